@@ -1,0 +1,1 @@
+"""Newton, continuation, spectra, time grids and checkpoints. Knows nothing of fish."""

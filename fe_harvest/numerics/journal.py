@@ -1,0 +1,116 @@
+"""Progress messages and checkpoints of the run in hand.
+
+Solvers `hold` their latest state as they go. It is written when one is due or a signal came.
+"""
+
+import sys
+import time
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass, field
+from typing import Any, Protocol
+
+from fe_harvest.errors import Interrupted
+from fe_harvest.numerics.parallel import Array, Comm, Halo, anywhere
+from fe_harvest.numerics.patch import Patch
+from fe_harvest.numerics.storage import Store
+
+type State = tuple[dict[str, Any], Array]
+
+
+class Nodes(Protocol):
+    """Where the rows of a distributed array lie."""
+
+    @property
+    def patch(self) -> Patch: ...
+    @property
+    def halo(self) -> Halo: ...
+
+
+@dataclass
+class Journal:
+    comm: Comm | None = None
+    store: Store | None = None
+    resume: bool = False
+    verbose: bool = False
+    seconds_between_saves: float = 10.0
+    stop_requested: bool = False
+    notes: list[str] = field(default_factory=list)
+    held: dict[str, tuple[Nodes, Callable[[], State]]] = field(default_factory=dict)
+    started: float = field(default_factory=time.monotonic)
+    last_save: float = field(default_factory=time.monotonic)
+    last_message: float = 0.0
+
+
+_stack = [Journal()]
+
+
+@contextmanager
+def recording(journal: Journal) -> Iterator[Journal]:
+    _stack.append(journal)
+    try:
+        yield journal
+    finally:
+        _stack.pop()
+
+
+def say(message: str, routine: bool = False) -> None:
+    """Show progress from rank 0. Routine messages come at most every two seconds."""
+    journal, now = _stack[-1], time.monotonic()
+    if journal.verbose and journal.comm and journal.comm.rank == 0:
+        if not routine or now - journal.last_message > 2:
+            print(f"[{now - journal.started:6.1f} s] {message}", file=sys.stderr, flush=True)
+            journal.last_message = now
+
+
+def note(message: str) -> None:
+    """Tell the user something that belongs in the summary too."""
+    if message not in _stack[-1].notes:
+        _stack[-1].notes.append(message)
+
+
+def hold(name: str, nodes: Nodes, state: Callable[[], State]) -> None:
+    """Offer the state from which the stage `name` can go on. Collective."""
+    if _stack[-1].store is not None:
+        _stack[-1].held[name] = (nodes, state)
+    poll()
+
+
+def poll() -> None:
+    """Save what is held if that is due, and stop if a signal asked for it. Collective."""
+    journal = _stack[-1]
+    if journal.comm is None or journal.store is None:
+        return
+    due = time.monotonic() - journal.last_save >= journal.seconds_between_saves
+    if not anywhere(journal.comm, due or journal.stop_requested):
+        return
+    flush()
+    if anywhere(journal.comm, journal.stop_requested):
+        raise Interrupted
+
+
+def flush() -> None:
+    """Save what is held. Collective."""
+    journal = _stack[-1]
+    for name, (nodes, state) in journal.held.items():
+        assert journal.store is not None
+        facts, values = state()
+        journal.store.put(name, facts, nodes.patch, values=nodes.halo.fill(values))
+        journal.last_save = time.monotonic()
+    journal.held.clear()
+
+
+def has(name: str) -> bool:
+    journal = _stack[-1]
+    return bool(journal.resume and journal.store and journal.store.entry(name))
+
+
+def recall(name: str, nodes: Nodes) -> State | None:
+    """What an earlier attempt at this run last saved for the stage `name`."""
+    journal = _stack[-1]
+    entry = journal.store.entry(name) if journal.store and journal.resume else None
+    if entry is None or journal.store is None:
+        return None
+    say(f"resuming from the checkpoint '{name}'")
+    targets = nodes.patch.points[: nodes.halo.owned]
+    return entry["facts"], journal.store.values(entry, "values", targets)

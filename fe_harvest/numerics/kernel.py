@@ -1,0 +1,189 @@
+"""Pointwise UFL expressions: named symbols, their derivatives, and evaluation on arrays.
+
+Evaluating with NumPy instead of compiled forms lets one call cover every point at every time,
+and means that a new formula or parameter value compiles nothing.
+"""
+
+import functools
+import operator
+import sys
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any
+
+import basix.ufl
+import numpy as np
+import ufl
+from ufl import classes
+from ufl.algorithms.apply_derivatives import apply_derivatives
+from ufl.corealg.traversal import unique_post_traversal
+
+from fe_harvest.errors import InputError
+
+type Expr = Any
+
+# UFL differentiates recursively, several frames for each level of an expression.
+sys.setrecursionlimit(max(sys.getrecursionlimit(), 10_000))
+
+_SCALARS = ufl.FunctionSpace(
+    ufl.Mesh(basix.ufl.element("P", "interval", 1, shape=(1,))),
+    basix.ufl.element("DG", "interval", 0),
+)
+
+
+class Symbol(ufl.Coefficient):
+    """A scalar whose values are given by name when a kernel is evaluated."""
+
+    def __init__(self, name: str) -> None:
+        super().__init__(_SCALARS)
+        self.name = name
+
+
+@functools.cache
+def symbol(name: str) -> Symbol:
+    return Symbol(name)
+
+
+ZERO = ufl.as_ufl(0.0)
+
+
+def is_zero(expression: Expr) -> bool:
+    return isinstance(ufl.as_ufl(expression), classes.Zero)
+
+
+def names_in(*expressions: Expr) -> set[str]:
+    nodes = (node for e in expressions for node in unique_post_traversal(ufl.as_ufl(e)))
+    return {node.name for node in nodes if isinstance(node, Symbol)}
+
+
+def derivative(expression: Expr, name: str) -> Expr:
+    if name not in names_in(expression):
+        return ZERO
+    return apply_derivatives(ufl.diff(expression, symbol(name)))
+
+
+def rewrite(expression: Expr, rule: Callable[[Expr], Expr]) -> Expr:
+    """Apply `rule` to every node, leaves first."""
+    expression = ufl.as_ufl(expression)
+    done: dict[Expr, Expr] = {}
+    for node in unique_post_traversal(expression):
+        operands = [done[operand] for operand in node.ufl_operands]
+        same = all(new is old for new, old in zip(operands, node.ufl_operands, strict=True))
+        done[node] = rule(node if same else node._ufl_expr_reconstruct_(*operands))
+    return done[expression]
+
+
+def substitute(expression: Expr, replacements: Mapping[str, Expr]) -> Expr:
+    def replace(node: Expr) -> Expr:
+        return ufl.as_ufl(replacements.get(node.name, node)) if isinstance(node, Symbol) else node
+
+    return rewrite(expression, replace)
+
+
+def comparisons_in(expression: Expr) -> list[Expr]:
+    nodes = unique_post_traversal(ufl.as_ufl(expression))
+    return [node for node in nodes if isinstance(node, classes.Condition)]
+
+
+_OPERATORS: dict[type, Callable[..., Any]] = {
+    classes.Sum: operator.add,
+    classes.Product: operator.mul,
+    classes.Division: operator.truediv,
+    classes.LT: operator.lt,
+    classes.LE: operator.le,
+    classes.GT: operator.gt,
+    classes.GE: operator.ge,
+    classes.EQ: operator.eq,
+    classes.NE: operator.ne,
+    classes.AndCondition: np.logical_and,
+    classes.OrCondition: np.logical_or,
+    classes.NotCondition: np.logical_not,
+}
+_FUNCTIONS: dict[type, str] = {
+    classes.Power: "power",
+    classes.Abs: "abs",
+    classes.Sqrt: "sqrt",
+    classes.Exp: "exp",
+    classes.Ln: "log",
+    classes.Sin: "sin",
+    classes.Cos: "cos",
+    classes.Tan: "tan",
+    classes.Sinh: "sinh",
+    classes.Cosh: "cosh",
+    classes.Tanh: "tanh",
+    classes.Asin: "arcsin",
+    classes.Acos: "arccos",
+    classes.Atan: "arctan",
+    classes.Atan2: "arctan2",
+    classes.MinValue: "minimum",
+    classes.MaxValue: "maximum",
+    classes.Conditional: "where",
+}
+_TRANSPARENT = (classes.Variable, classes.Real, classes.Conj)
+
+
+class Kernel:
+    """Scalar expressions, evaluated together on broadcasting arrays with shared subexpressions."""
+
+    def __init__(self, expressions: Sequence[Expr]) -> None:
+        self._slots: list[Any] = []
+        self._inputs: dict[str, int] = {}
+        self._steps: list[tuple[Callable[..., Any] | str, list[int], int, list[int]]] = []
+        slot_of: dict[Expr, int] = {}
+        roots = [ufl.as_ufl(expression) for expression in expressions]
+        for root in roots:
+            for node in unique_post_traversal(root):
+                if node not in slot_of:
+                    slot_of[node] = self._add(node, [slot_of[o] for o in node.ufl_operands])
+        self._outputs = [slot_of[root] for root in roots]
+        needed_later = set(self._outputs)
+        for _, arguments, _, released in reversed(self._steps):
+            released.extend(set(arguments) - needed_later)
+            needed_later.update(arguments)
+
+    def _add(self, node: Expr, arguments: list[int]) -> int:
+        if isinstance(node, _TRANSPARENT):
+            return arguments[0]
+        slot = len(self._slots)
+        is_number = isinstance(node, classes.RealValue | classes.Zero)
+        self._slots.append(np.float64(float(node)) if is_number else None)
+        if isinstance(node, Symbol):
+            self._inputs[node.name] = slot
+        elif isinstance(node, classes.Power) and self._slots[arguments[1]] == 2:
+            self._steps.append((operator.mul, [arguments[0]] * 2, slot, []))
+        elif action := _OPERATORS.get(type(node)) or _FUNCTIONS.get(type(node)):
+            self._steps.append((action, arguments, slot, []))
+        elif not is_number and not isinstance(node, classes.Label):
+            raise InputError(
+                f"a term uses UFL's {type(node).__name__} on the stock or a control; "
+                "terms must be pointwise functions of them"
+            )
+        return slot
+
+    def __call__(self, values: Mapping[str, Any], library: Any = np) -> list[Any]:
+        """Each expression's value. `library` supplies NumPy's functions, or traced ones."""
+        slots = self._slots.copy()
+        for name, slot in self._inputs.items():
+            value = values[name]
+            slots[slot] = np.float64(value) if isinstance(value, int | float) else value
+        with np.errstate(all="ignore"):
+            for action, arguments, slot, released in self._steps:
+                function = getattr(library, action) if isinstance(action, str) else action
+                slots[slot] = function(*[slots[argument] for argument in arguments])
+                for argument in released:
+                    slots[argument] = None
+        return [slots[slot] for slot in self._outputs]
+
+
+_KERNELS: dict[int, tuple[Expr, Kernel]] = {}
+
+
+def evaluate(expression: Expr, values: Mapping[str, Any]) -> Any:
+    """One expression's value, reusing its kernel."""
+    if isinstance(expression, int | float):
+        return np.float64(expression)
+    if id(expression) not in _KERNELS:
+        if len(_KERNELS) > 1000:
+            _KERNELS.clear()
+        # Holding the expression keeps its id from being reused.
+        _KERNELS[id(expression)] = (expression, Kernel([expression]))
+    return _KERNELS[id(expression)][1](values)[0]

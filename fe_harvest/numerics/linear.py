@@ -1,0 +1,236 @@
+"""Linear solvers on PETSc KSP, with NumPy arrays going in and out.
+
+Defaults are set before `setFromOptions`, so that PETSC_OPTIONS overrides them.
+"""
+
+from collections import Counter
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from typing import Any, Protocol
+
+import numpy as np
+from petsc4py import PETSc
+
+from fe_harvest.errors import SolverError
+from fe_harvest.numerics.parallel import Array, Comm, Halo, anywhere
+
+type Map = Callable[[Array], Array]
+
+#: Work done so far by this process, for summaries and benchmarks.
+WORK: Counter[str] = Counter()
+
+_MUMPS_OUT_OF_WORKSPACE = {-8, -9, -11, -14, -15, -17, -20}
+
+
+class Linear(Protocol):
+    """An operator that can be applied and inverted."""
+
+    def apply(self, x: Array) -> Array: ...
+    def solve(self, b: Array, rtol: float = ...) -> Array: ...
+    def close(self) -> None: ...
+
+
+def reason_name(reasons: type, code: int) -> str:
+    names = [name for name, value in vars(reasons).items() if value == code and name.isupper()]
+    return names[0] if names else str(code)
+
+
+@contextmanager
+def default_options(prefix: str, defaults: dict[str, Any]) -> Iterator[None]:
+    """Set, for the block, those PETSc options that the user has not."""
+    options = PETSc.Options(prefix or None)
+    added = [name for name in defaults if not options.hasName(name)]
+    for name in added:
+        options[name] = defaults[name]
+    try:
+        yield
+    finally:
+        for name in added:
+            del options[name]
+
+
+class Callbacks:
+    """Keeps Python exceptions from unwinding through PETSc, which would leak and print them."""
+
+    def __init__(self) -> None:
+        self.failure: BaseException | None = None
+
+    def run(self, function: Map, source: Any, target: Any) -> None:
+        if self.failure is None:
+            try:
+                target.array_w[:] = function(source.array_r)
+                return
+            except BaseException as error:
+                self.failure = error
+        target.array_w[:] = np.nan
+
+    def raise_failure(self) -> None:
+        failure, self.failure = self.failure, None
+        if failure is not None:
+            raise failure
+
+
+class Shell:
+    """The Python context of a matrix-free Mat or PC."""
+
+    def __init__(self, function: Map, callbacks: Callbacks) -> None:
+        self.function, self.callbacks = function, callbacks
+
+    def mult(self, _: Any, x: Any, y: Any) -> None:
+        self.callbacks.run(self.function, x, y)
+
+    apply = mult
+
+
+def shell_matrix(comm: Comm, size: int, function: Map, callbacks: Callbacks) -> Any:
+    sizes = (size, comm.allreduce(size))
+    matrix = PETSc.Mat().createPython((sizes, sizes), Shell(function, callbacks), comm=comm)
+    matrix.setUp()
+    return matrix
+
+
+def assemble(halo: Halo, local: Any, block: int) -> Any:
+    """Sum each rank's SciPy matrix over its owned and ghost nodes, `block` unknowns a node."""
+    sizes = (halo.owned * block, PETSc.DECIDE)
+    matrix = PETSc.Mat().create(halo.comm)
+    matrix.setSizes((sizes, sizes), bsize=block if block <= 8 else 1)
+    matrix.setType("aij")
+    if halo.comm.size == 1:
+        local = local.tocsr()
+        local.sum_duplicates()
+        indices = (local.indptr.astype(PETSc.IntType), local.indices.astype(PETSc.IntType))
+        matrix.setPreallocationCSR((*indices, local.data))
+        return matrix
+    index = (halo.global_index[:, None] * block + np.arange(block)).ravel().astype(PETSc.IntType)
+    entries = local.tocoo()
+    matrix.setPreallocationCOO(index[entries.row], index[entries.col])
+    matrix.setValuesCOO(entries.data)
+    return matrix
+
+
+class _Solver:
+    def __init__(self, comm: Comm, matrix: Any, prefix: str) -> None:
+        self.comm, self.matrix = comm, matrix
+        self.callbacks = Callbacks()
+        self.ksp = PETSc.KSP().create(comm)
+        self.ksp.setOptionsPrefix(prefix)
+        self.ksp.setOperators(matrix)
+        self._x, self._b = matrix.createVecs()
+
+    def apply(self, x: Array) -> Array:
+        self._x.array_w[:] = x
+        self.matrix.mult(self._x, self._b)
+        self.callbacks.raise_failure()
+        return np.array(self._b.array_r)
+
+    def solve(self, b: Array, rtol: float = 1e-10) -> Array:
+        self._b.array_w[:] = b
+        self.ksp.solve(self._b, self._x)
+        self.callbacks.raise_failure()
+        code = self.ksp.getConvergedReason()
+        if code < 0:
+            raise SolverError(f"a linear solve failed ({reason_name(PETSc.KSP.ConvergedReason, code)})")
+        return np.array(self._x.array_r)
+
+    def close(self) -> None:
+        for owned in (self.ksp, self.matrix, self._x, self._b):
+            owned.destroy()
+
+
+class Direct(_Solver):
+    """An LU factorisation, which takes over `matrix`."""
+
+    def __init__(self, comm: Comm, matrix: Any, prefix: str = "", pivot: bool = True, symmetric: bool = False) -> None:
+        super().__init__(comm, matrix, prefix)
+        self.ksp.setType("preonly")
+        self.ksp.setTolerances(rtol=1e-11)
+        pc = self.ksp.getPC()
+        pc.setType("cholesky" if symmetric and comm.size > 1 else "lu")
+        # PETSc's own LU solves much faster than MUMPS, but is serial and does not pivot.
+        if pivot or comm.size > 1:
+            pc.setFactorSolverType("mumps")
+        self.ksp.setFromOptions()
+        self._factorise(pc)
+
+    def _factorise(self, pc: Any) -> None:
+        WORK["factorisations"] += 1
+        self.ksp.setUp()
+        if pc.getType() not in ("lu", "cholesky") or pc.getFactorSolverType() != "mumps":
+            return
+        for extra_percent in (100, 400, 1600, 6400):
+            factor = pc.getFactorMatrix()
+            if not anywhere(self.comm, factor.getMumpsInfog(1) in _MUMPS_OUT_OF_WORKSPACE):
+                return
+            WORK["workspace_retries"] += 1
+            factor.setMumpsIcntl(14, extra_percent)
+            self.matrix.stateIncrease()
+            self.ksp.setOperators(self.matrix)
+            pc.setFailedReason(PETSc.PC.FailedReason.NOERROR)
+            self.ksp.setUp()
+
+
+class Multigrid(_Solver):
+    """One algebraic V-cycle: an approximate inverse, for use as a preconditioner."""
+
+    def __init__(self, comm: Comm, matrix: Any, prefix: str) -> None:
+        super().__init__(comm, matrix, prefix)
+        self.ksp.setType("preonly")
+        self.ksp.getPC().setType("gamg")
+        defaults = {
+            "pc_gamg_threshold": 0.02,
+            "pc_gamg_aggressive_coarsening": 0,
+            "pc_gamg_coarse_eq_limit": 200,
+            "mg_levels_ksp_max_it": 2,
+        }
+        with default_options(prefix, defaults):
+            self.ksp.setFromOptions()
+            self.ksp.setUp()
+
+
+class Krylov(_Solver):
+    """GMRES on a matrix-free operator, preconditioned from the right."""
+
+    def __init__(
+        self,
+        comm: Comm,
+        size: int,
+        apply: Map,
+        precondition: Map | None = None,
+        prefix: str = "",
+        restart: int = 60,
+        max_iterations: int = 300,
+    ) -> None:
+        callbacks = Callbacks()
+        super().__init__(comm, shell_matrix(comm, size, apply, callbacks), prefix)
+        self.callbacks = callbacks
+        self.ksp.setType("gmres")
+        self.ksp.setGMRESRestart(restart)
+        self.ksp.setPCSide(PETSc.PC.Side.RIGHT)
+        self.ksp.setTolerances(max_it=max_iterations)
+        pc = self.ksp.getPC()
+        pc.setType("python" if precondition else "none")
+        if precondition:
+            pc.setPythonContext(Shell(precondition, callbacks))
+        self.ksp.setFromOptions()
+        self._user_sets_tolerance = PETSc.Options(prefix).hasName("ksp_rtol")
+
+    def solve(self, b: Array, rtol: float = 1e-10) -> Array:
+        if not self._user_sets_tolerance:
+            self.ksp.setTolerances(rtol=rtol)
+        try:
+            return super().solve(b)
+        finally:
+            WORK["krylov_iterations"] += self.ksp.getIterationNumber()
+
+
+def differenced(comm: Comm, function: Map, x: Array, prefix: str) -> Krylov:
+    """The Jacobian of `function` at `x` by forward differences, for well-scaled unknowns."""
+    x = x.copy()
+    base = function(x)
+    reach = 1e-7 * (1 + comm.allreduce(float(x @ x)) ** 0.5)
+
+    def apply(direction: Array) -> Array:
+        step = reach / max(comm.allreduce(float(direction @ direction)) ** 0.5, 1e-200)
+        return (function(x + step * direction) - base) / step
+
+    return Krylov(comm, len(x), apply, prefix=prefix, restart=150)

@@ -1,0 +1,135 @@
+"""Nonlinear solves by PETSc SNES, for problems stated on NumPy arrays."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+from petsc4py import PETSc
+
+from fe_harvest.errors import SolverError
+from fe_harvest.numerics import journal
+from fe_harvest.numerics.linear import (
+    WORK,
+    Callbacks,
+    Linear,
+    Map,
+    Shell,
+    reason_name,
+    shell_matrix,
+)
+from fe_harvest.numerics.parallel import Array, Comm
+
+
+class _Newton:
+    """Lets SNES take its steps from a `Linear`, asking only for the accuracy it can use."""
+
+    def __init__(self, linearise: Callable[[Array], Linear], tolerance: float, forcing: float):
+        self.linearise, self.tolerance, self.forcing = linearise, tolerance, forcing
+        self.linear: Linear | None = None
+        self.at = np.empty(0)
+        self.norm = 1.0
+
+    def update(self, snes: Any, x: Any, *_: Any) -> None:
+        self.close()
+        self.at, self.norm = np.array(x.array_r), snes.getFunctionNorm()
+
+    def step(self, residual: Array) -> Array:
+        journal.poll()
+        WORK["newton_steps"] += 1
+        self.linear = self.linearise(self.at)
+        wanted = max(min(self.forcing, 10 * self.norm), 0.3 * self.tolerance / self.norm, 1e-6)
+        return self.linear.solve(residual, min(wanted, 0.1))
+
+    def apply(self, x: Array) -> Array:
+        assert self.linear is not None
+        return self.linear.apply(x)
+
+    def close(self) -> None:
+        if self.linear is not None:
+            self.linear.close()
+        self.linear = None
+
+
+def newton(
+    comm: Comm,
+    residual: Map,
+    linearise: Callable[[Array], Linear],
+    start: Array,
+    tolerance: float = 1e-10,
+    max_steps: int = 25,
+    forcing: float = 1e-2,
+    prefix: str = "",
+    watch: Callable[[Array, int, float], None] | None = None,
+) -> tuple[Array, int]:
+    """The root and the number of steps to it. The residual's norm ends below `tolerance`."""
+    callbacks, steps = Callbacks(), _Newton(linearise, tolerance, forcing)
+    snes = PETSc.SNES().create(comm)
+    jacobian = shell_matrix(comm, len(start), steps.apply, callbacks)
+    try:
+        snes.setOptionsPrefix(prefix)
+        snes.setType("newtonls")
+        snes.setJacobian(steps.update, jacobian)
+        ksp = snes.getKSP()
+        # The KSP that users' options reach is the one inside each `Linear`.
+        ksp.setOptionsPrefix("newton_shell_")
+        ksp.setType("preonly")
+        ksp.getPC().setType("python")
+        ksp.getPC().setPythonContext(Shell(steps.step, callbacks))
+        if watch:
+            snes.setMonitor(lambda s, step, norm: _watch(watch, s, step, norm, callbacks))
+        return _run(comm, snes, residual, start, tolerance, max_steps, callbacks)
+    finally:
+        steps.close()
+        snes.destroy()
+        jacobian.destroy()
+
+
+def fixed_point(comm: Comm, update: Map, start: Array, tolerance: float, max_steps: int, prefix: str) -> Array:
+    """Iterate a contraction until it moves its argument by less than `tolerance`."""
+    snes = PETSc.SNES().create(comm)
+    try:
+        snes.setOptionsPrefix(prefix)
+        snes.setType("nrichardson")
+        snes.getLineSearch().setType("none")
+        return _run(comm, snes, lambda x: x - update(x), start, tolerance, max_steps, Callbacks())[0]
+    finally:
+        snes.destroy()
+
+
+def _watch(watch: Callable[[Array, int, float], None], snes: Any, step: int, norm: float, calls: Callbacks) -> None:
+    try:
+        watch(np.array(snes.getSolution().array_r), step, norm)
+    except BaseException as error:
+        calls.failure = error
+
+
+def _run(
+    comm: Comm,
+    snes: Any,
+    residual: Map,
+    start: Array,
+    tolerance: float,
+    max_steps: int,
+    callbacks: Callbacks,
+) -> tuple[Array, int]:
+    x = PETSc.Vec().createMPI((len(start), PETSc.DECIDE), comm=comm)
+    f = x.duplicate()
+    try:
+        x.array_w[:] = start
+        snes.setFunction(lambda _, at, out: callbacks.run(residual, at, out), f)
+        # A short step is no sign of a root, so only the residual ends the iteration.
+        snes.setTolerances(atol=tolerance, rtol=0.0, stol=0.0, max_it=max_steps)
+        snes.setFromOptions()
+        with np.errstate(all="ignore"):
+            snes.solve(None, x)
+        callbacks.raise_failure()
+        code, steps = snes.getConvergedReason(), snes.getIterationNumber()
+        if code <= 0:
+            raise SolverError(
+                f"SNES stopped with {reason_name(PETSc.SNES.ConvergedReason, code)} after "
+                f"{steps} steps, at a residual of {snes.getFunctionNorm():.1e}"
+            )
+        return np.array(x.array_r), steps
+    finally:
+        x.destroy()
+        f.destroy()

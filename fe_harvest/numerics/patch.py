@@ -1,0 +1,106 @@
+"""One rank's share of a mesh as plain arrays, and interpolation between such shares.
+
+A patch knows nothing of how the mesh was numbered or split, so stored fields can be read on
+any number of ranks and onto any mesh of the same water.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from fe_harvest.numerics.parallel import Array, Comm
+
+
+@dataclass(frozen=True, eq=False)
+class Patch:
+    #: Node coordinates, a row each. A model without space has one node and no coordinate.
+    points: Array
+    #: Straight segments, triangles or tetrahedra that join all nodes.
+    cells: Array
+
+    @classmethod
+    def point(cls) -> "Patch":
+        return cls(np.zeros((1, 0)), np.zeros((1, 1), dtype=np.int32))
+
+    @property
+    def dimension(self) -> int:
+        return int(self.points.shape[1])
+
+    def within(self, box: Array) -> tuple["Patch", Array]:
+        """The cells that may touch `box`, and the nodes that they keep."""
+        keep = np.ones(len(self.cells), dtype=bool)
+        for axis in range(self.dimension):
+            corners = self.points[self.cells, axis]
+            low, high = corners.min(axis=1), corners.max(axis=1)
+            keep &= (2 * high - low >= box[0, axis]) & (2 * low - high <= box[1, axis])
+        nodes, cells = np.unique(self.cells[keep], return_inverse=True)
+        return Patch(self.points[nodes], cells.reshape(-1, self.cells.shape[1])), nodes
+
+    def locate(self, targets: Array) -> tuple[Array, Array, Array]:
+        """For each target: nodes, interpolation weights, and whether it lies in the patch."""
+        from scipy.spatial import KDTree
+
+        tree = KDTree(self.points[self.cells].mean(axis=1), balanced_tree=False)
+        nodes = np.zeros((len(targets), self.dimension + 1), dtype=np.int64)
+        weights = np.zeros(nodes.shape)
+        depth = np.full(len(targets), -np.inf)
+        reach = np.ptp(self.points[self.cells], axis=1).max() * self.dimension**0.5
+        for first, last in ((1, 1), (2, 4), (5, 6 * self.dimension**2)):
+            missing = np.flatnonzero(depth < -1e-9)
+            ranks = list(range(first, min(last, len(self.cells)) + 1))
+            if not len(missing) or not ranks:
+                break
+            distance, nearby = tree.query(targets[missing], ranks)
+            for column in range(len(ranks)):
+                hopeful = (depth[missing] < -1e-9) & ((distance[:, column] <= reach) | (first == 1))
+                rows, corners = missing[hopeful], self.cells[nearby[hopeful, column]]
+                candidate = _barycentric(self.points[corners], targets[rows])
+                better = candidate.min(axis=1) > depth[rows]
+                rows = rows[better]
+                nodes[rows], weights[rows] = corners[better], candidate[better]
+                depth[rows] = candidate[better].min(axis=1)
+        weights[weights < 1e-10] = 0
+        return nodes, weights / weights.sum(axis=1, keepdims=True), depth >= -1e-9
+
+    def interpolate(self, values: Array, targets: Array) -> Array:
+        """Nodal `values` at `targets`; a target outside takes the value of a nearby edge."""
+        if self.dimension == 0:
+            return values
+        if not len(targets):
+            return np.zeros((0, *values.shape[1:]))
+        nodes, weights, _ = self.locate(targets)
+        return combine(values, nodes, weights)
+
+
+def combine(values: Array, nodes: Array, weights: Array) -> Array:
+    result = np.zeros((len(nodes), *values.shape[1:]))
+    for corner in range(nodes.shape[1]):
+        result += weights[:, corner].reshape(-1, *[1] * (values.ndim - 1)) * values[nodes[:, corner]]
+    return result
+
+
+def _barycentric(corners: Array, targets: Array) -> Array:
+    edges = np.swapaxes(corners[:, 1:] - corners[:, :1], 1, 2)
+    tail = np.linalg.solve(edges, (targets - corners[:, 0])[..., None])[..., 0]
+    return np.column_stack([1 - tail.sum(axis=1), tail])
+
+
+def bounding_box(points: Array) -> Array:
+    return np.array([points.min(axis=0, initial=np.inf), points.max(axis=0, initial=-np.inf)])
+
+
+def merge(pieces: Sequence[tuple[Patch, Array]]) -> tuple[Patch, Array]:
+    """Several patches with their nodal values as one."""
+    offsets = np.cumsum([0] + [len(patch.points) for patch, _ in pieces])
+    points = np.concatenate([patch.points for patch, _ in pieces])
+    cells = np.concatenate([patch.cells + offsets[i] for i, (patch, _) in enumerate(pieces)])
+    return Patch(points, cells), np.concatenate([values for _, values in pieces])
+
+
+def transfer(comm: Comm, source: Patch, values: Array, targets: Array) -> Array:
+    """Interpolate a distributed field at each rank's own targets."""
+    if comm.size > 1 and source.dimension:
+        shares = [source.within(box) for box in comm.allgather(bounding_box(targets))]
+        source, values = merge(comm.alltoall([(patch, values[nodes]) for patch, nodes in shares]))
+    return source.interpolate(values, targets)

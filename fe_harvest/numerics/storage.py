@@ -1,0 +1,123 @@
+"""Files that are whole or absent, and distributed arrays stored in them."""
+
+import json
+import os
+import uuid
+import zipfile
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from pathlib import Path
+from typing import IO, Any
+
+import numpy as np
+
+from fe_harvest.errors import InputError, StorageError
+from fe_harvest.numerics.parallel import Array, Comm, on_root, together
+from fe_harvest.numerics.patch import Patch, bounding_box, merge
+
+CHECKPOINT_FORMAT = 1
+
+
+@contextmanager
+def replacing(path: Path, durable: bool = False) -> Iterator[IO[bytes]]:
+    """Write beside `path`, and take its place only when all is written."""
+    draft = path.with_name(f".{path.name}.{os.getpid()}.part")
+    try:
+        path.parent.mkdir(parents=True, exist_ok=True)
+        with draft.open("wb") as file:
+            yield file
+            if durable:
+                file.flush()
+                os.fsync(file.fileno())
+        draft.replace(path)
+    except OSError as error:
+        raise StorageError(f"cannot write {path}: {error.strerror or error}") from error
+    finally:
+        with suppress(OSError):
+            draft.unlink()
+
+
+def write_text(path: Path, text: str, durable: bool = False) -> None:
+    with replacing(path, durable) as file:
+        file.write(text.encode(errors="replace"))
+
+
+def plain(value: Any) -> Any:
+    """`value` with NumPy's types made JSON's; a number that is not finite becomes null."""
+    if isinstance(value, np.ndarray | np.generic):
+        value = value.tolist()
+    if isinstance(value, dict):
+        return {key: plain(item) for key, item in value.items()}
+    if isinstance(value, list | tuple):
+        return [plain(item) for item in value]
+    return None if isinstance(value, float) and not np.isfinite(value) else value
+
+
+def read_json(path: Path, newest_format: int) -> dict[str, Any]:
+    try:
+        content: dict[str, Any] = json.loads(path.read_text(encoding="utf-8"))
+        too_new = content["format"] > newest_format
+    except (OSError, ValueError, KeyError, TypeError) as error:
+        raise InputError(f"cannot read {path}: it is missing or damaged ({error})") from error
+    if too_new:
+        raise InputError(f"{path} has format {content['format']}: upgrade fe-harvest to read it")
+    return content
+
+
+class Store:
+    """Named entries in a folder: facts as JSON, and nodal values in one file for each rank.
+
+    The JSON file is replaced last, so a run killed at any moment leaves the entry before.
+    """
+
+    def __init__(self, comm: Comm, folder: Path) -> None:
+        self.comm, self.folder = comm, folder
+
+    def put(self, name: str, facts: dict[str, Any], patch: Patch, **arrays: Array) -> None:
+        token = self.comm.bcast(uuid.uuid4().hex[:8])
+        piece = f"{name}.{token}.{self.comm.rank}.npz"
+        # Without space every rank holds the same single node.
+        writes = patch.dimension > 0 or self.comm.rank == 0
+        with together(self.comm):
+            if writes:
+                with replacing(self.folder / piece, durable=True) as file:
+                    np.savez(file, points=patch.points, cells=patch.cells, **arrays)  # type: ignore[arg-type]
+        pieces = [piece for piece in self.comm.allgather(piece if writes else None) if piece]
+        entry = {"format": CHECKPOINT_FORMAT, "pieces": pieces, "facts": plain(facts)}
+
+        def commit() -> None:
+            write_text(self.folder / f"{name}.json", json.dumps(entry), durable=True)
+            for old in self.folder.glob(f"{name}.*.npz"):
+                if old.name not in pieces:
+                    old.unlink(missing_ok=True)
+
+        on_root(self.comm, commit)
+
+    def entry(self, name: str) -> dict[str, Any] | None:
+        path = self.folder / f"{name}.json"
+        return on_root(self.comm, lambda: read_json(path, CHECKPOINT_FORMAT) if path.exists() else None)
+
+    def piece(self, file: str, keys: list[str] | None = None) -> tuple[Patch, dict[str, Array]]:
+        path = self.folder / Path(file).name
+        try:
+            with np.load(path, allow_pickle=False) as archive:
+                keys = sorted(set(archive) - {"points", "cells"}) if keys is None else keys
+                return Patch(archive["points"], archive["cells"]), {k: archive[k] for k in keys}
+        except (OSError, ValueError, KeyError, EOFError, zipfile.BadZipFile) as error:
+            raise InputError(f"cannot read {path}: it is missing or damaged ({error})") from error
+
+    def values(self, entry: dict[str, Any], key: str, targets: Array) -> Array:
+        """A stored array, interpolated at this rank's `targets`."""
+        box, shares = bounding_box(targets), []
+        with together(self.comm):
+            for file in entry["pieces"]:
+                patch, _ = self.piece(file, [])
+                if patch.dimension != targets.shape[1]:
+                    raise InputError(f"{self.folder} is of a water with another dimension")
+                near, nodes = patch.within(box)
+                if len(nodes) or not shares:
+                    shares.append((near, self.piece(file, [key])[1][key][nodes]))
+            patch, values = merge(shares)
+            if len(targets) and not len(patch.cells):
+                raise InputError(f"{self.folder} is of a water that does not cover this one")
+        return patch.interpolate(values, targets)
