@@ -1,0 +1,1 @@
+"""Shapes, mesh files and shorelines, turned into finite elements with named parts."""

@@ -1,0 +1,146 @@
+"""Everything that needs Gmsh: reading its files, and meshing a lake."""
+
+import shutil
+import tempfile
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from fe_harvest.errors import InputError, SolverError
+from fe_harvest.geometry.rawmesh import Group, RawMesh
+from fe_harvest.numerics.parallel import Array
+
+MISSING_LIBRARIES = (
+    "Gmsh could not load ({error}). It needs OpenGL and X libraries even without a screen. "
+    "Debian or Ubuntu: apt-get install libglu1-mesa libgl1 libxcursor1 libxft2 libxinerama1 "
+    "libxrender1 libgomp1. Fedora or RHEL: dnf install mesa-libGLU libXcursor libXft libXinerama"
+)
+_CELL_TYPES = {
+    1: ("interval", 1),
+    8: ("interval", 2),
+    2: ("triangle", 1),
+    9: ("triangle", 2),
+    21: ("triangle", 3),
+    3: ("quadrilateral", 1),
+    10: ("quadrilateral", 2),
+    4: ("tetrahedron", 1),
+    11: ("tetrahedron", 2),
+    5: ("hexahedron", 1),
+}
+#: How much cells grow for each unit of distance from a fished shore.
+GRADING = 0.35
+
+
+@contextmanager
+def _gmsh() -> Iterator[Any]:
+    try:
+        import gmsh
+    except (OSError, ImportError) as error:
+        raise InputError(MISSING_LIBRARIES.format(error=error)) from error
+    ours = not gmsh.isInitialized()
+    if ours:
+        gmsh.initialize(readConfigFiles=False, interruptible=False)
+        gmsh.option.setNumber("General.Terminal", 0)
+    gmsh.model.add("fe-harvest")
+    try:
+        yield gmsh
+    finally:
+        gmsh.finalize() if ours else gmsh.model.remove()
+
+
+def _elements(gmsh: Any, dimension: int, entity: int = -1) -> dict[int, Array]:
+    kinds, tags, nodes = gmsh.model.mesh.getElements(dimension, entity)
+    return {k: n.reshape(len(t), -1) for k, t, n in zip(kinds, tags, nodes, strict=True) if len(t)}
+
+
+def _extract(gmsh: Any) -> RawMesh:
+    from dolfinx.io.gmsh import cell_perm_array
+    from dolfinx.mesh import to_type
+
+    dimension = max((d for d in (1, 2, 3) if _elements(gmsh, d)), default=0)
+    if not dimension:
+        raise InputError("the mesh has no cells")
+    cells = _elements(gmsh, dimension)
+    if len(cells) > 1 or not set(cells) <= set(_CELL_TYPES):
+        kinds = ", ".join(gmsh.model.mesh.getElementProperties(k)[0] for k in cells)
+        raise InputError(
+            f"the mesh has cells of the kinds: {kinds}. It must be all segments, triangles, "
+            "quadrilaterals, tetrahedra or hexahedra: mesh it again with one kind"
+        )
+    tags, points, _ = gmsh.model.mesh.getNodes()
+    order = np.argsort(tags)
+
+    def indices(kind: int, nodes: Array) -> Array:
+        if kind in _CELL_TYPES:
+            nodes = nodes[:, cell_perm_array(to_type(_CELL_TYPES[kind][0]), nodes.shape[1])]
+        return order[np.searchsorted(tags[order], nodes)]
+
+    groups = []
+    for dim, number in gmsh.model.getPhysicalGroups():
+        entities = gmsh.model.getEntitiesForPhysicalGroup(dim, number)
+        blocks = [indices(*block) for e in entities for block in _elements(gmsh, dim, e).items()]
+        if dim >= dimension - 1 and blocks:
+            name = gmsh.model.getPhysicalName(dim, number) or str(number)
+            groups.append(Group(name, number, dim < dimension, np.concatenate(blocks)))
+    ((kind, nodes),) = cells.items()
+    return RawMesh(points.reshape(-1, 3), indices(kind, nodes), *_CELL_TYPES[kind], groups)
+
+
+def read_msh(path: Path) -> RawMesh:
+    # Gmsh runs any other text, and an .opt file beside a mesh, as a script. So it gets a lone
+    # copy that starts as a mesh does.
+    with tempfile.TemporaryDirectory() as folder, _gmsh() as gmsh:
+        copy = Path(folder) / "mesh.msh"
+        with path.open("rb") as source, copy.open("wb") as target:
+            head = source.read(64).removeprefix(b"\xef\xbb\xbf").lstrip()
+            if not head.startswith(b"$MeshFormat"):
+                raise InputError(f"{path} is not a Gmsh mesh: it does not start with $MeshFormat")
+            target.write(head)
+            shutil.copyfileobj(source, target)
+        try:
+            gmsh.merge(str(copy))
+        except Exception as error:
+            reason = str(error).replace(str(copy), path.name)
+            raise InputError(f"Gmsh cannot read {path}: {reason}") from error
+        return _extract(gmsh)
+
+
+def mesh_lake(polygons: list[list[Array]], fished: Array, size: float, shore_size: float) -> RawMesh:
+    """Triangulate rings (mainland, then islands), with smaller cells near the `fished` points."""
+    with _gmsh() as gmsh:
+        geo = gmsh.model.geo
+        lines: dict[str, list[int]] = {"mainland": [], "islands": []}
+        for rings in polygons:
+            loops = []
+            for number, ring in enumerate(rings):
+                corners = [geo.addPoint(x, y, 0) for x, y in ring]
+                edges = [geo.addLine(*ends) for ends in zip(corners, np.roll(corners, -1), strict=True)]
+                lines["islands" if number else "mainland"] += edges
+                loops.append(geo.addCurveLoop(edges))
+            geo.addPlaneSurface(loops)
+        anchors = [geo.addPoint(x, y, 0) for x, y in fished]
+        geo.synchronize()
+        for name, edges in lines.items():
+            if edges:
+                gmsh.model.addPhysicalGroup(1, edges, name=name)
+        if anchors and shore_size < size:
+            fields = gmsh.model.mesh.field
+            distance, graded = fields.add("Distance"), fields.add("Threshold")
+            fields.setNumbers(distance, "PointsList", anchors)
+            reach = shore_size / 2 + (size - shore_size) / GRADING
+            settings = {"InField": distance, "SizeMin": shore_size, "SizeMax": size}
+            for key, value in (settings | {"DistMin": shore_size / 2, "DistMax": reach}).items():
+                fields.setNumber(graded, key, value)
+            fields.setAsBackgroundMesh(graded)
+        gmsh.option.setNumber("Mesh.MeshSizeMax", size)
+        gmsh.option.setNumber("Mesh.MeshSizeFromPoints", 0)
+        gmsh.option.setNumber("Mesh.MeshSizeExtendFromBoundary", 0)
+        gmsh.option.setNumber("Mesh.LcIntegrationPrecision", 1e-3)
+        try:
+            gmsh.model.mesh.generate(2)
+        except Exception as error:
+            raise SolverError(f"Gmsh could not mesh the shoreline ({error}): try a larger domain.simplify") from error
+        return _extract(gmsh)

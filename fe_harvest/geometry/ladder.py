@@ -1,0 +1,201 @@
+"""Ever finer discretisations of one water. Coarse ones start fine ones and measure their error."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from fe_harvest.errors import InputError, suggestion
+from fe_harvest.geometry import gmsh_models
+from fe_harvest.geometry.domain import MESH_SUFFIXES, Domain, Near
+from fe_harvest.geometry.rawmesh import RawMesh, distribute, require_cells
+from fe_harvest.geometry.shapes import shape
+from fe_harvest.geometry.space import Space
+from fe_harvest.geometry.water import Projection, Water, is_near
+from fe_harvest.numerics import journal
+from fe_harvest.numerics.limits import require_file, require_memory
+from fe_harvest.numerics.parallel import Array, Comm, largest, on_root
+
+
+@dataclass(frozen=True)
+class Needs:
+    """What a model asks of its mesh."""
+
+    #: The parts that controls live on, each with the key that names it.
+    parts: dict[str, str]
+    degree: int
+    #: Cells along the longest side of a shape in 1, 2 and 3 dimensions, unless `length` asks more.
+    cells: tuple[int, int, int]
+    #: The shortest length over which the stock changes, given sample points and their projection.
+    length: Callable[[Array, Projection | None], float]
+    bytes_per_node: float
+    #: Whether coefficients are continuous, so that they may be sampled on cell edges.
+    smooth: bool = True
+
+
+#: Default meshes stop at about this many nodes, in 1, 2 and 3 dimensions.
+_DEFAULT_NODES = (4000, 30_000, 30_000)
+
+
+class Ladder:
+    """Rungs 0 to `top` have cells halving to the size asked for. Higher rungs go on halving."""
+
+    def __init__(self, comm: Comm, domain: Domain, needs: Needs) -> None:
+        self.comm, self.domain, self.needs = comm, domain, needs
+        self.degree = domain.degree or needs.degree
+        self._waters: dict[int, Water] = {}
+        self._spaces: dict[tuple[int, int], Space] = {}
+        self._counts: Array | None = None
+        if domain.corners is not None:
+            self.top = self._plan_shape(domain.corners)
+        elif domain.file is not None and domain.file.suffix.lower() not in MESH_SUFFIXES:
+            self.top = self._plan_shoreline()
+        else:
+            self.top = self._plan_given()
+        water = self.water(0)
+        for name, key in needs.parts.items():
+            if name not in water.names():
+                raise InputError(f"{key}: there is no boundary or zone '{name}'. {suggestion(name, water.names())}")
+
+    def space(self, rung: int, degree: int | None = None) -> Space:
+        key = (rung, degree or self.degree)
+        if key not in self._spaces:
+            self._spaces[key] = Space(self.water(rung), key[1], self.needs.smooth)
+        return self._spaces[key]
+
+    def spaces(self) -> list[Callable[[], Space]]:
+        """Makers of each rung's space, coarsest first. A lone large P2 mesh starts from P1."""
+        makers: list[Callable[[], Space]] = [lambda r=r: self.space(r) for r in range(self.top + 1)]  # type: ignore[misc]
+        if self.top == 0 and self.degree == 2 and self.water(0).cell_count > 10_000:
+            makers.insert(0, lambda: self.space(0, 1))
+        return makers
+
+    def richer(self) -> Space:
+        """A space to measure the error of a mesh that has no coarser rung."""
+        return self.space(self.top, self.degree + 1)
+
+    def water(self, rung: int) -> Water:
+        if rung not in self._waters:
+            if self._counts is not None and self.domain.corners is not None:
+                counts = np.ceil(self._counts * 2.0 ** (rung - self.top))
+                self._require(float(np.prod(counts * self.degree + 1)))
+                require_cells(self.comm, int(np.prod(counts)))
+                self._waters[rung] = shape(self.comm, self.domain, self.domain.corners, counts)
+            else:
+                coarse = self.water(rung - 1)
+                self._require(self._nodes(coarse.cell_count * 2**coarse.dimension, coarse.dimension))
+                if not coarse.mesh.topology.cell_name().startswith(("int", "tri", "tet")):
+                    raise InputError("only meshes of triangles or tetrahedra can be refined: give a finer mesh")
+                if coarse.mesh.ufl_domain().ufl_coordinate_element().degree > 1:
+                    raise InputError("a mesh of curved cells cannot be refined: give a finer mesh")
+                self._waters[rung] = coarse.refined()
+        return self._waters[rung]
+
+    def _nodes(self, simplices: float, dimension: int) -> float:
+        return float(simplices * self.degree**dimension / (1, 2, 5)[dimension - 1])
+
+    def _require(self, nodes: float) -> None:
+        needed = nodes * self.needs.bytes_per_node
+        require_memory(self.comm, needed, f"a mesh of about {nodes:.2g} nodes", "Raise domain.size.")
+
+    def _plan_shape(self, corners: Array) -> int:
+        sides = corners[1] - corners[0]
+        dimension = len(sides)
+        samples = corners[0] + np.random.default_rng(0).random((200, dimension)) * sides
+        resolved = self.needs.length(samples, None) * self.degree / (12, 6, 4)[dimension - 1]
+        affordable = self.degree * (np.prod(sides) / _DEFAULT_NODES[dimension - 1]) ** (1 / dimension)
+        natural = min(sides.max() / self.needs.cells[dimension - 1], max(resolved, affordable))
+        if self.domain.size is None:
+            self._counts = 2 * np.ceil(sides / natural / 2 - 1e-9)
+        else:
+            self._counts = np.maximum(np.ceil(sides / self.domain.size - 1e-9), 1)
+        with np.errstate(over="ignore"):
+            self._require(float(np.prod(self._counts * self.degree + 1)))
+        halvings = max(1, round(np.log2(2 * natural / (self.domain.size or natural))))
+        return halvings if self._counts.max() > 1 else 0
+
+    def _plan_given(self) -> int:
+        domain = self.domain
+        if domain.file is None:
+            water = Water(domain.mesh, domain)
+        else:
+            water = distribute(self.comm, domain, self._read)
+        self._waters[0] = water
+        self._require(self._nodes(water.cell_count, water.dimension))
+        if domain.size is None:
+            return 0
+        longest = largest(self.comm, water.mesh.h(water.dimension, water.part("domain").entities))
+        halvings = max(0, int(np.ceil(np.log2(longest / domain.size) - 1e-9)))
+        growth = 2.0 ** min(halvings * water.dimension, 500)
+        self._require(self._nodes(water.cell_count * growth, water.dimension))
+        return halvings
+
+    def _read(self) -> RawMesh:
+        path = self.domain.file
+        assert path is not None
+        require_file(path, "mesh")
+        if path.suffix.lower() == ".msh":
+            return gmsh_models.read_msh(path)
+        from fe_harvest.geometry.xdmf import read_xdmf
+
+        return read_xdmf(path, self.domain.facets)
+
+    def _plan_shoreline(self) -> int:
+        from fe_harvest.geometry import gisfiles
+        from fe_harvest.geometry.shoreline import read_shoreline
+
+        domain, path = self.domain, self.domain.file
+        assert path is not None
+        if path.suffix.lower() not in gisfiles.SUFFIXES:
+            raise InputError(f"domain.file: {path.name} must end in {', '.join(MESH_SUFFIXES + gisfiles.SUFFIXES)}")
+        on_root(self.comm, lambda: require_file(path, "shoreline"))
+        source = on_root(self.comm, lambda: read_shoreline(domain))
+        area, length = source.outline.area, source.outline.length
+        natural = np.sqrt(area) / 14
+        size = domain.size or natural
+        samples = source.points(length / 200)
+        resolved = self.needs.length(samples, source.projection) * self.degree / 6
+        natural_shore = min(natural / 3, max(resolved, length * self.degree / 6000))
+        shore_size = min(size, domain.shore_size or (size / 3 if domain.size else natural_shore))
+        near_shore = 2.3 * length * (1 / shore_size - 1 / size) / gmsh_models.GRADING
+        is_fished = any(name != "domain" and name not in domain.zones for name in self.needs.parts)
+        self._require(self._nodes(2.3 * area / size / size + is_fished * near_shore, 2))
+        halvings = max(1, round(np.log2(2 * natural / size)))
+        coarse, coarse_shore = size * 2**halvings, shore_size * 2**halvings
+        lake = source.simplified(shore_size, domain.simplify)
+        fished = self._fished(lake.points(coarse_shore / 2), lake.projection)
+        journal.say(f"meshing {area:.6g} km² of water with {length:.6g} km of shore")
+        water = distribute(self.comm, domain, lambda: gmsh_models.mesh_lake(lake.rings(), fished, coarse, coarse_shore))
+        water.projection = lake.projection
+        water.facts["shoreline"] = {
+            "projection": lake.projection.definition,
+            "area_in_file": area,
+            "length_in_file": length,
+            "area_change": lake.outline.area / area - 1,
+            "length_change": lake.outline.length / length - 1,
+        }
+        for note in lake.notes:
+            journal.note(note)
+        self._waters[0] = water
+        return halvings
+
+    def _fished(self, shore: Array, projection: Projection) -> Array:
+        """The points of the shore at which cells should be small. In doubt, all."""
+
+        def inside(name: str, depth: int = 0) -> Array:
+            selector = self.domain.boundaries.get(name) or self.domain.zones.get(name)
+            if isinstance(selector, Near):
+                # A harbour may be smaller than the spacing of the points.
+                spacing = 3 * np.ptp(shore, axis=0).max() / len(shore) if depth == 0 else 0
+                return is_near(name, Near(selector.centre, selector.radius + spacing), shore, projection)
+            if callable(selector) and depth < 20:
+                return selector(shore, lambda other: inside(other, depth + 1))
+            raise LookupError(name)
+
+        fished = np.zeros(len(shore), dtype=bool)
+        for name in set(self.needs.parts) - {"domain", *self.domain.zones}:
+            try:
+                fished |= inside(name)
+            except LookupError:
+                return shore
+        return shore[fished]

@@ -1,0 +1,39 @@
+"""The result of the `mesh` verb: a water's measures and its parts as fields."""
+
+import basix
+import numpy as np
+
+from fe_harvest.geometry.space import Space
+from fe_harvest.outcome import Fields, Outcome
+
+
+def survey(space: Space) -> Outcome:
+    water, halo = space.water, space.halo
+    parts = [name for name in water.names() if name != "domain"]
+    kinds = {name: "boundary" if water.part(name).is_boundary else "zone" for name in parts}
+    corners = space.dofs.shape[1]
+    sizes = np.repeat(water.mesh.h(water.dimension, space.cells), corners)
+    summed, counted = (halo.sum(np.bincount(space.dofs.ravel(), w, halo.size)) for w in (sizes, np.ones(len(sizes))))
+    values = {"cell_size": halo.fill(summed / counted)}
+    for name in parts:
+        values[f"{kinds[name]}_{name}"] = np.isin(np.arange(halo.size), space.nodes(name).nodes).astype(float)
+    outlines = space.outlines({f"boundary_{name}": name for name in parts if name != "shore"})
+    edges = space.dofs[:, np.array(basix.topology(water.cell_type)[1])].reshape(-1, 2)
+    outlines["cells"] = np.unique(np.sort(edges, axis=1), axis=0) if water.cell_count < 60_000 else edges[:0]
+    summary = {
+        "measure": space.measure(),
+        "boundaries": {name: space.measure(name) for name in parts if kinds[name] == "boundary"},
+        "zones": {name: space.measure(name) for name in parts if kinds[name] == "zone"},
+        "mesh": space.facts(),
+    }
+    table = {"name": parts, "kind": list(kinds.values()), "measure": [space.measure(name) for name in parts]}
+    fields = Fields(
+        space.patch,
+        np.zeros(1),
+        {n: v[:, None, None] for n, v in values.items()},
+        "state",
+        None,
+        outlines,
+        space.functions,
+    )
+    return Outcome(summary, {"parts": table}, {"mesh": fields})

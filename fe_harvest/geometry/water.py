@@ -1,0 +1,224 @@
+"""A distributed mesh with named boundaries and zones."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field, replace
+from itertools import product
+from typing import Any
+
+import basix
+import numpy as np
+from dolfinx import mesh as meshes
+from mpi4py import MPI
+
+from fe_harvest.errors import InputError, suggestion
+from fe_harvest.geometry.domain import Domain, Entities, Near, Selector, Tagged
+from fe_harvest.numerics.parallel import Array, Comm, anywhere
+
+#: Maps rows of longitude and latitude to the mesh's kilometres.
+type Projection = Callable[[Array], Array]
+
+
+@dataclass(frozen=True, eq=False)
+class Part:
+    """This rank's own facets or cells of a boundary or zone, and the share of each within it."""
+
+    is_boundary: bool
+    entities: Array
+    shares: Array | float = 1.0
+
+
+@dataclass(eq=False)
+class Water:
+    mesh: Any
+    domain: Domain
+    #: The parts that came with the mesh.
+    groups: dict[str, Part] = field(default_factory=dict)
+    #: The name of the group that has a number in the mesh file, for boundaries and for zones.
+    numbers: dict[tuple[bool, int], str] = field(default_factory=dict)
+    projection: Projection | None = None
+    facts: dict[str, Any] = field(default_factory=dict)
+    _selected: dict[str, Part] = field(default_factory=dict)
+
+    def __post_init__(self) -> None:
+        top = self.mesh.topology
+        top.create_entities(top.dim - 1)
+        top.create_connectivity(top.dim - 1, top.dim)
+        top.create_connectivity(top.dim, top.dim - 1)
+        self.comm: Comm = self.mesh.comm
+        self.cell_type = self.mesh.basix_cell()
+        cells = Part(False, np.arange(top.index_map(top.dim).size_local, dtype=np.int32))
+        shore = Part(True, meshes.exterior_facet_indices(top))
+        # Groups may hold ghosts and inner facets; only one's own outer facets are shore.
+        self.groups = {
+            name: Part(p.is_boundary, np.intersect1d(p.entities, (shore if p.is_boundary else cells).entities))
+            for name, p in self.groups.items()
+        }
+        self.groups = {n: p for n, p in self.groups.items() if anywhere(self.comm, len(p.entities))}
+        self.groups |= {"domain": cells, "shore": shore}
+
+    @property
+    def dimension(self) -> int:
+        return int(self.mesh.topology.dim)
+
+    @property
+    def cell_count(self) -> int:
+        return int(self.mesh.topology.index_map(self.dimension).size_global)
+
+    def names(self) -> list[str]:
+        return list({**self.groups, **self.domain.boundaries, **self.domain.zones})
+
+    def part(self, name: str) -> Part:
+        if name not in self.domain.boundaries and name not in self.domain.zones:
+            return self.groups[name]
+        if name not in self._selected:
+            self._selected[name] = self._select(name)
+        return self._selected[name]
+
+    def _select(self, name: str) -> Part:
+        """Cut cells count by their share, so a part's measure does not depend on the mesh."""
+        is_boundary = name in self.domain.boundaries
+        entities = self.groups["shore" if is_boundary else "domain"].entities
+        dimension = self.dimension - is_boundary
+        kind = basix.cell.subentity_types(self.cell_type)[dimension][0]
+        samples = even_samples(kind)
+        shares = np.zeros(len(entities))
+        # One empty chunk still runs, so that a mistake is raised on every rank alike.
+        for chunk in np.array_split(np.arange(len(entities)), len(entities) // 5000 + 1):
+            points = self.place(is_boundary, entities[chunk], samples)
+            flat, owners = points.reshape(-1, points.shape[-1]), np.repeat(entities[chunk], len(samples))
+            inside = Indicator(self, flat, owners, is_boundary)(name)
+            shares[chunk] = inside.reshape(len(chunk), len(samples)).mean(axis=1)
+        if not anywhere(self.comm, shares):
+            table = "boundaries" if is_boundary else "zones"
+            raise InputError(f"domain.{table}.{name} selects nothing: check its formula or place")
+        return Part(is_boundary, entities[shares > 0], shares[shares > 0])
+
+    def sides(self, facets: Array) -> tuple[Array, Array]:
+        """The cell behind each outer facet, and which of its sides the facet is."""
+        top, dim = self.mesh.topology, self.dimension
+        behind = top.connectivity(dim - 1, dim)
+        cells = behind.array[behind.offsets[facets]]
+        count = len(basix.topology(self.cell_type)[dim - 1])
+        around = top.connectivity(dim, dim - 1).array.reshape(-1, count)[cells]
+        return cells, np.argmax(around == facets[:, None], axis=1)
+
+    def side_frame(self, side: int) -> tuple[Array, Array]:
+        """The origin and edge vectors (rows) of a side of the reference cell."""
+        corners = basix.geometry(self.cell_type)[basix.topology(self.cell_type)[-2][side]]
+        return corners[0], corners[1 : self.dimension] - corners[0]
+
+    def shape_functions(self, reference: Array) -> Array:
+        """The geometry's basis at points of the reference cell: values, then slopes."""
+        element = self.mesh.ufl_domain().ufl_coordinate_element().basix_element
+        return element.tabulate(1, np.ascontiguousarray(reference))[..., 0]
+
+    def corners(self, cells: Array) -> Array:
+        geometry = self.mesh.geometry
+        return geometry.x[geometry.dofmaps[0][cells], : geometry.dim]
+
+    def place(self, is_boundary: bool, entities: Array, reference: Array) -> Array:
+        """Coordinates of reference points in each entity: (entity, point, axis)."""
+        if not is_boundary:
+            return self.shape_functions(reference)[0] @ self.corners(entities)
+        cells, sides = self.sides(entities)
+        points = np.empty((len(cells), len(reference), self.mesh.geometry.dim))
+        for side in np.unique(sides):
+            origin, edges = self.side_frame(side)
+            points[sides == side] = self.place(False, cells[sides == side], origin + reference @ edges)
+        return points
+
+    def refined(self) -> "Water":
+        """Every cell split in halves along each axis, on the ranks that hold it."""
+        self.mesh.topology.create_entities(1)
+        option = meshes.RefinementOption.parent_cell_and_facet
+        if self.dimension == 1:
+            option = meshes.RefinementOption.parent_cell
+        fine, parent_cell, parent_facet = meshes.refine(self.mesh, option=option)
+        fine.topology.create_entities(self.dimension - 1)
+        fine.topology.create_connectivity(self.dimension, self.dimension - 1)
+        groups = {}
+        for name, part in self.groups.items():
+            if name in ("domain", "shore"):
+                continue
+            if not part.is_boundary:
+                entities = np.flatnonzero(np.isin(parent_cell, part.entities))
+            elif self.dimension == 1:
+                ends = self.place(True, part.entities, np.zeros((1, 0))).ravel()
+                entities = meshes.locate_entities_boundary(fine, 0, lambda x, e=ends: np.isin(x[0], e))
+            else:
+                ones = np.ones(len(part.entities), dtype=np.int32)
+                tags = meshes.meshtags(self.mesh, self.dimension - 1, part.entities, ones)
+                entities = meshes.transfer_meshtag(tags, fine, parent_cell, parent_facet).indices
+            groups[name] = Part(part.is_boundary, entities.astype(np.int32))
+        return replace(self, mesh=fine, groups=groups, _selected={})
+
+    def extent(self) -> Array:
+        x = self.mesh.geometry.x[:, : self.mesh.geometry.dim]
+        bounds = np.array([-x.min(axis=0, initial=np.inf), x.max(axis=0, initial=-np.inf)])
+        self.comm.Allreduce(MPI.IN_PLACE, bounds, MPI.MAX)
+        return bounds * [[-1], [1]]
+
+
+def even_samples(kind: Any) -> Array:
+    """Points spread evenly over a reference cell, whichever way its corners are numbered."""
+    dimension = len(basix.topology(kind)) - 1
+    if dimension == 0:
+        return np.zeros((1, 0))
+    n = {1: 256, 2: 6, 3: 4}[dimension]
+    lattice = np.array(list(product(range(n), repeat=dimension)))
+    if kind not in (basix.CellType.triangle, basix.CellType.tetrahedron):
+        return (lattice + 0.5) / n
+    # The centres of the upright and the inverted cells of a regular subdivision.
+    layers = range(1, dimension + 1)
+    return np.concatenate([(lattice[lattice.sum(1) <= n - k] + k / (dimension + 1)) / n for k in layers])
+
+
+@dataclass
+class Indicator:
+    """Whether points, which lie in the given facets or cells, belong to a named part."""
+
+    water: Water
+    points: Array
+    entities: Array
+    on_boundary: bool
+    _open: tuple[str, ...] = ()
+
+    def __call__(self, name: str) -> Array:
+        domain = self.water.domain
+        selector: Selector | None = domain.boundaries.get(name) or domain.zones.get(name)
+        if name in self._open:
+            raise InputError(f"the part '{name}' of the domain is defined through itself")
+        if selector is None:
+            if name not in self.water.groups:
+                within = f" in the formula of '{self._open[-1]}'" if self._open else ""
+                raise InputError(f"unknown name '{name}'{within}. {suggestion(name, self.water.names())}")
+            return self._member(name, self.water.groups[name])
+        is_boundary = name in domain.boundaries
+        if isinstance(selector, Entities):
+            return self._member(name, Part(is_boundary, selector.indices))
+        if isinstance(selector, Tagged):
+            return np.any([self._tagged(name, is_boundary, n) for n in selector.numbers], axis=0)
+        if isinstance(selector, Near):
+            return is_near(name, selector, self.points, self.water.projection)
+        return selector(self.points, replace(self, _open=(*self._open, name)))
+
+    def _tagged(self, name: str, is_boundary: bool, number: int) -> Array:
+        group = self.water.groups.get(self.water.numbers.get((is_boundary, number), ""))
+        if group is None:
+            known = [str(n) for kind, n in self.water.numbers if kind == is_boundary]
+            raise InputError(f"'{name}': the mesh has no such tag {number}. {suggestion(str(number), known)}")
+        return self._member(name, group)
+
+    def _member(self, name: str, part: Part) -> Array:
+        if part.is_boundary and not self.on_boundary:
+            raise InputError(f"the zone '{self._open[0]}' cannot be made of the boundary '{name}'")
+        behind = self.on_boundary and not part.is_boundary
+        return np.isin(self.water.sides(self.entities)[0] if behind else self.entities, part.entities)
+
+
+def is_near(name: str, near: Near, points: Array, projection: Projection | None) -> Array:
+    if len(near.centre) != points.shape[1]:
+        raise InputError(f"'{name}': `near` needs {points.shape[1]} coordinates")
+    centre = np.array([near.centre])
+    centre = projection(centre) if projection else centre
+    return np.linalg.norm(points - centre, axis=1) <= near.radius

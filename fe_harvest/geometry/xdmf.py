@@ -1,0 +1,100 @@
+"""XDMF meshes as DOLFINx and meshio write them, with their cell and facet tags."""
+
+from pathlib import Path
+from xml.etree import ElementTree
+
+import h5py
+import numpy as np
+from dolfinx import cpp
+from dolfinx.mesh import to_type
+
+from fe_harvest.errors import InputError
+from fe_harvest.geometry.rawmesh import CORNERS, DIMENSIONS, Group, RawMesh
+from fe_harvest.numerics.parallel import Array
+
+_CELL_TYPES = {
+    "polyvertex": ("point", 1),
+    "polyline": ("interval", 1),
+    "edge_3": ("interval", 2),
+    "triangle": ("triangle", 1),
+    "triangle_6": ("triangle", 2),
+    "quadrilateral": ("quadrilateral", 1),
+    "quadrilateral_9": ("quadrilateral", 2),
+    "tetrahedron": ("tetrahedron", 1),
+    "tetrahedron_10": ("tetrahedron", 2),
+    "hexahedron": ("hexahedron", 1),
+}
+type Element = ElementTree.Element
+
+
+def read_xdmf(path: Path, facets: Path | None) -> RawMesh:
+    """The mesh in `path`. `facets` may hold the boundary tags, on the same nodes."""
+    file = path
+    try:
+        grids = []
+        for file in [path, facets] if facets else [path]:
+            root = ElementTree.parse(file).getroot()
+            grids += [(file, grid, root) for grid in root.iter("Grid") if grid.find("Topology") is not None]
+        if not grids:
+            raise InputError(f"{path} holds no mesh")
+        file, grid, _ = max(grids, key=lambda item: DIMENSIONS[_cell_type(item[1])[0]])
+        mesh = RawMesh(_data(file, grid, "Geometry").astype(float), _cells(file, grid), *_cell_type(grid))
+        for file, grid, root in grids:
+            depth = DIMENSIONS[mesh.cell_type] - DIMENSIONS[_cell_type(grid)[0]]
+            if depth <= 1:
+                mesh.groups += _groups(file, grid, root, is_boundary=depth == 1)
+        return mesh
+    except InputError:
+        raise
+    except (ElementTree.ParseError, OSError, KeyError, ValueError, IndexError) as error:
+        raise InputError(f"cannot read the XDMF mesh {file}: {error}") from error
+
+
+def _cell_type(grid: Element) -> tuple[str, int]:
+    topology = grid.findall("Topology")[0]
+    name = topology.get("TopologyType") or topology.get("Type") or ""
+    if name.lower() not in _CELL_TYPES:
+        raise InputError(
+            f"the XDMF mesh has cells of the kind '{name}'. Write one kind of cell to a grid; "
+            "facet tags may go in a second file, named by domain.facets"
+        )
+    return _CELL_TYPES[name.lower()]
+
+
+def _data(file: Path, parent: Element, child: str = ".") -> Array:
+    item = parent.findall(f"{child}/DataItem")[0]
+    shape = [int(n) for n in item.get("Dimensions", "-1").split()]
+    if item.get("Format", "XML") == "XML":
+        return np.array((item.text or "").split(), dtype=float).reshape(shape)
+    if item.get("Format") != "HDF":
+        raise InputError(f"{file} stores its data as {item.get('Format')}; use HDF5 or XML")
+    name, _, dataset = (item.text or "").strip().rpartition(":")
+    with h5py.File(file.parent / name, "r") as heavy:
+        return np.reshape(heavy[dataset][()], shape)
+
+
+def _cells(file: Path, grid: Element) -> Array:
+    cells, (kind, _) = _data(file, grid, "Topology").astype(np.int64), _cell_type(grid)
+    cells = cells.reshape(-1, CORNERS[kind]) if cells.ndim == 1 else cells
+    return cells if kind == "point" else cells[:, cpp.io.perm_vtk(to_type(kind), cells.shape[1])]
+
+
+def _groups(file: Path, grid: Element, root: Element, is_boundary: bool) -> list[Group]:
+    # meshio keeps Gmsh's names as <map key="name" dim="…">number</map>, quoted as text.
+    names = {}
+    for information in root.iter("Information"):
+        if (information.text or "").lstrip().startswith("<"):
+            for entry in ElementTree.fromstring(information.text or "").iter("map"):
+                names[int(entry.get("dim", -1)), int(entry.text or 0)] = entry.get("key", "")
+    attributes = [a for a in grid.findall("Attribute") if a.get("Center") == "Cell"]
+    attributes.sort(key=lambda a: "physical" not in a.get("Name", "").lower())
+    for attribute in attributes:
+        tags, cells = _data(file, attribute).ravel(), _cells(file, grid)
+        numbers = np.unique(tags)
+        if len(tags) == len(cells) and np.all(numbers == np.round(numbers)) and len(numbers) <= 200:
+            dimension = DIMENSIONS[_cell_type(grid)[0]]
+            return [
+                Group(names.get((dimension, int(n)), str(int(n))), int(n), is_boundary, cells[tags == n])
+                for n in numbers
+            ]
+    return []
