@@ -1,0 +1,194 @@
+"""From a spatial or age case to its `Model`."""
+
+from collections.abc import Callable, Iterable, Mapping
+from typing import Any
+
+import numpy as np
+
+from fe_harvest.case import schema
+from fe_harvest.case.case import Case, locate
+from fe_harvest.case.measured import measured_field
+from fe_harvest.case.scope import Scope, located
+from fe_harvest.errors import InputError, suggestion
+from fe_harvest.geometry.domain import AXES, Domain, Entities, Near, Selector, Tagged, coordinates
+from fe_harvest.model import Control, Model, Species
+from fe_harvest.numerics.kernel import ZERO, Expr, evaluate, names_in, symbol
+from fe_harvest.numerics.parallel import Array
+
+
+class ModelBuilder:
+    def __init__(self, case: Case) -> None:
+        checked = case._checked
+        assert not isinstance(checked, schema.CohortCase)
+        self.case, self.checked = case, checked
+        self.has_ages = isinstance(checked, schema.AgeCase)
+        has_space = checked.domain is not None
+        self.scope = scope = Scope(
+            checked.parameters, checked.definitions, "xyz" * has_space + "a" * self.has_ages + "t"
+        )
+        self.totals = getattr(checked, "totals", {})
+        for table in ("species", "controls", "totals", "fields"):
+            scope.declare(table, getattr(checked, table, {}))
+        for name, spec in checked.fields.items():
+            with located(f"fields.{name}"):
+                scope.measured[name] = measured_field(name, locate(case, spec.file), spec, self.has_ages, has_space)
+        #: What a coefficient that is fixed in time may depend on.
+        self.fixed = {*AXES, *["@a"] * self.has_ages}
+        #: What the dynamics may depend on, besides controls.
+        self.state = {*self.fixed, *checked.species, *self.totals, *["@t"] * self.has_ages}
+        self.model = self._model()
+
+    def _model(self) -> Model:
+        checked, scope = self.checked, self.scope
+        corners, domain = self._domain(checked.domain) if checked.domain else (None, None)
+        axes = "xyz"[: len(corners[0]) if corners else 2 if domain else 0]
+        scope.refuse_shadowing(axes + "at" * self.has_ages)
+        discount = None
+        if checked.discount is not None:
+            rate = scope.number("discount", checked.discount, positive=not self.has_ages)
+            if rate < 0:
+                raise InputError(f"discount cannot be negative, and is {rate:g}")
+            discount = scope.terms["discount"]
+        ages: dict[str, Any] = {}
+        if isinstance(checked, schema.AgeCase):
+            scope.number("age.max", checked.age.max, positive=True)
+            summed = self.state - set(self.totals)
+            ages = {
+                "oldest_age": scope.terms["age.max"],
+                "age_cells": checked.age.cells,
+                "horizon": self._positive("horizon", checked.horizon),
+                "memory": self._positive("age.memory", checked.age.memory),
+                "totals": {
+                    n: scope.term(f"totals.{n}", t, {*summed, *checked.controls}) for n, t in self.totals.items()
+                },
+            }
+        species = tuple(self._species(name, spec) for name, spec in checked.species.items())
+        controls = tuple(self._control(name, spec) for name, spec in checked.controls.items())
+        scope.finish()
+        terms = dict(scope.terms)
+        return Model(species, controls, scope.parameters, terms, scope.measured, domain, corners, discount, **ages)
+
+    def _positive(self, key: str, term: Any) -> float | None:
+        return None if term is None else self.scope.number(key, term, positive=True)
+
+    def _controls_on(self, part: str) -> set[str]:
+        return {name for name, spec in self.checked.controls.items() if spec.on == part}
+
+    def _species(self, name: str, spec: Any) -> Species:
+        def term(field: str, allowed: Iterable[str]) -> Expr:
+            return self.scope.term(f"species.{name}.{field}", getattr(spec, field, 0), allowed)
+
+        dynamic = self.state | self._controls_on("domain")
+        flow = [
+            self.scope.term(f"species.{name}.flow.{i}", part, AXES) for i, part in enumerate(getattr(spec, "flow", ()))
+        ]
+        rates = {field: term(field, dynamic) for field in ("growth", "mortality", "fertility") if hasattr(spec, field)}
+        return Species(name, term("initial", self.fixed), term("diffusion", AXES), tuple(flow), **rates)
+
+    def _control(self, name: str, spec: Any) -> Control:
+        key, scope, varies = f"controls.{name}", self.scope, self._varies(name, spec)
+        if self.checked.domain is None and spec.on != "domain":
+            raise InputError(f"{key}.on is '{spec.on}', but the case has no [domain]")
+        beside = self._controls_on(spec.on)
+        ageless = {c for c in beside if "age" not in self._varies(c, self.checked.controls[c])}
+        overall = {*AXES, "@t", *self.totals, *ageless}
+
+        def by_species(table: str, allowed: set[str]) -> dict[str, Expr]:
+            terms = getattr(spec, table, {})
+            for species in terms:
+                if species not in self.checked.species:
+                    raise InputError(
+                        f"{key}.{table}: there is no species '{species}'. {suggestion(species, self.checked.species)}"
+                    )
+            return {s: scope.term(f"{key}.{table}.{s}", term, allowed) for s, term in terms.items()}
+
+        axes = {"space": AXES, "age": ["@a"], "time": ["@t"] * self.has_ages}
+        along = {axis for kind in varies for axis in axes[kind]}
+        lower, upper, guess = (
+            None if getattr(spec, field) is None else scope.term(f"{key}.{field}", getattr(spec, field), along)
+            for field in ("min", "max", "guess")
+        )
+        removal = by_species("removal", self.state | beside)
+        profit = scope.term(f"{key}.profit", spec.profit, self.state | beside)
+        cost = scope.term(f"{key}.cost", spec.cost, overall) if self.has_ages else ZERO
+        return Control(
+            name, spec.on, lower, upper, guess, removal, profit, cost, by_species("stocking", overall), varies
+        )
+
+    def _varies(self, name: str, spec: Any) -> frozenset[str]:
+        exist = {"time", *["age"] * self.has_ages, *["space"] * (self.checked.domain is not None)}
+        if getattr(spec, "varies", None) is not None:
+            return frozenset(exist & set(spec.varies))
+        # What is stocked at age 0, or paid for once, cannot differ from age to age.
+        once = [getattr(spec, "cost", 0), *getattr(spec, "stocking", {}).values()]
+        paid_once = name in names_in(*(self.scope.read(f"controls.{name}", term) for term in once))
+        return frozenset(exist - {"age"} if paid_once else exist)
+
+    def _domain(self, spec: schema.Domain) -> tuple[tuple[tuple[Expr, ...], ...] | None, Domain]:
+        kinds = [k for k in ("interval", "rectangle", "box", "file", "mesh") if getattr(spec, k) is not None]
+        if len(kinds) != 1:
+            raise InputError(
+                f"domain needs exactly one of interval, rectangle, box and file; it has {' and '.join(kinds) or 'none'}"
+            )
+        corners = numbers = None
+        if kinds[0] not in ("file", "mesh"):
+            key, given = f"domain.{kinds[0]}", getattr(spec, kinds[0])
+            rows = [[end] for end in given] if spec.interval else given
+            corners = tuple(tuple(self.scope.term(key, term) for term in row) for row in rows)
+            numbers = np.array([[self.scope.number(key, term) for term in row] for row in rows])
+            if np.any(numbers[1] <= numbers[0]):
+                raise InputError(f"{key} must run from smaller to larger coordinates")
+        if isinstance(spec.feature, bool) or not isinstance(spec.feature, str | int | None):
+            raise InputError("domain.feature must be a lake's name or its number")
+        for name in {*spec.boundaries, *spec.zones}:
+            if name in ("shore", "domain") or (name in spec.boundaries and name in spec.zones):
+                raise InputError(f"domain: the name '{name}' is taken; choose another for this part")
+        simplify = None if spec.simplify is None else max(0.0, self.scope.number("domain.simplify", spec.simplify))
+        return corners, Domain(
+            corners=numbers,
+            file=None if spec.file is None else locate(self.case, spec.file),
+            mesh=spec.mesh,
+            facets=None if spec.facets is None else locate(self.case, spec.facets),
+            feature=spec.feature,
+            crs=spec.crs,
+            simplify=simplify,
+            size=self._positive("domain.size", spec.size),
+            shore_size=self._positive("domain.shore_size", spec.shore_size),
+            degree=spec.degree,
+            boundaries={n: self._selector(f"domain.boundaries.{n}", p) for n, p in spec.boundaries.items()},
+            zones={n: self._selector(f"domain.zones.{n}", p) for n, p in spec.zones.items()},
+        )
+
+    def _selector(self, key: str, place: schema.Place) -> Selector:
+        scope = self.scope
+        ways = [way is not None for way in (place.where, place.near, place.tags, place.entities)]
+        if sum(ways) != 1 or (place.near is None) != (place.radius is None):
+            raise InputError(f"{key} needs either a formula, or `near` with `radius`, or `tags`")
+        if place.entities is not None:
+            return Entities(np.asarray(place.entities))
+        if place.tags is not None:
+            return Tagged(tuple(place.tags))
+        if place.near is not None:
+            centre = tuple(scope.number(f"{key}.near", term) for term in place.near)
+            return Near(centre, scope.number(f"{key}.radius", place.radius, positive=True))
+        # Any other name is a part, which only the mesh can confirm.
+        formula = scope.read(key, place.where, lambda n: scope.resolve(n) if scope.knows(n) else symbol(f"@part {n}"))
+        parts = sorted(name for name in names_in(formula) if name.startswith("@part "))
+        scope.term(key, formula, {*AXES, *parts})
+        if names_in(formula) & set(scope.measured):
+            raise InputError(f"{key} cannot depend on a measured field")
+
+        def indicator(points: Array, other: Callable[[str], Array]) -> Array:
+            others = {part: other(part.removeprefix("@part ")) * 1.0 for part in parts}
+            value = evaluate(formula, {**scope.parameters, **coordinates(points), **others})
+            return np.broadcast_to(value > 0, len(points))
+
+        return indicator
+
+    def policy(self, formulas: Mapping[str, Any]) -> dict[str, Expr]:
+        """Given controls, as expressions in place, age and time; spatial ones in the stock too."""
+        allowed = {*self.fixed, "@t", *(() if self.has_ages else self.checked.species)}
+        for name in formulas:
+            if name not in self.checked.controls:
+                raise InputError(f"the case has no control '{name}'. {suggestion(name, self.checked.controls)}")
+        return {name: self.scope.term(f"the policy for {name}", term, allowed) for name, term in formulas.items()}

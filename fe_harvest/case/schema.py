@@ -1,0 +1,237 @@
+"""The keys of a case file. docs/case-files.md explains them."""
+
+import math
+import numbers
+from collections.abc import Mapping
+from typing import Annotated, Any, Literal, get_args
+
+from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, ValidationError, WithJsonSchema
+
+from fe_harvest.errors import InputError, suggestion
+
+CASE_FORMAT = 1
+
+
+def _term(value: Any) -> Any:
+    is_number = isinstance(value, numbers.Real) and not isinstance(value, bool)
+    if is_number and not abs(value) <= 1e300:
+        raise ValueError("must be a finite number; leave the key out for no limit")
+    if not (is_number or isinstance(value, str) or callable(value)):
+        raise ValueError("must be a number or a formula in quotes")
+    return value
+
+
+def _bound(value: Any) -> Any:
+    return None if value is None or (isinstance(value, float) and math.isinf(value)) else _term(value)
+
+
+def _text(value: Any) -> Any:
+    return str(value) if isinstance(value, int) or hasattr(value, "__fspath__") else value
+
+
+_NUMBER_OR_FORMULA = WithJsonSchema({"type": ["number", "string"]})
+Term = Annotated[Any, BeforeValidator(_term), _NUMBER_OR_FORMULA]
+Bound = Annotated[Any, BeforeValidator(_bound), _NUMBER_OR_FORMULA]
+Text = Annotated[str, BeforeValidator(_text)]
+Corner2 = Annotated[list[Term], Field(min_length=2, max_length=2)]
+Corner3 = Annotated[list[Term], Field(min_length=3, max_length=3)]
+
+
+class Section(BaseModel):
+    model_config = ConfigDict(extra="forbid", defer_build=True)
+
+
+def key(description: str, default: Any = ..., **limits: Any) -> Any:
+    return Field(default, description=description, **limits)
+
+
+class Place(Section):
+    """A stretch of shore or a zone of water. A bare formula stands for `where`."""
+
+    where: Term | None = key("A formula in x, y, z and other parts; not zero inside", None)
+    near: list[Term] | None = key("The centre: [longitude, latitude] on a shoreline", None)
+    radius: Term | None = key("The distance from `near`, in km on a shoreline", None)
+    tags: list[int] | None = key("Numbers of the mesh file's groups", None, min_length=1)
+    entities: Any = key("Python only: this rank's facets or cells of `mesh`", None)
+
+
+def _place(value: Any) -> Any:
+    if isinstance(value, Mapping):
+        return value
+    return {"entities": value} if hasattr(value, "dtype") else {"where": value}
+
+
+Places = dict[str, Annotated[Place, BeforeValidator(_place, json_schema_input_type=Place | str)]]
+
+
+class Domain(Section):
+    interval: Corner2 | None = key("[from, to]", None)
+    rectangle: list[Corner2] | None = key("[[x0, y0], [x1, y1]]", None, min_length=2, max_length=2)
+    box: list[Corner3] | None = key("[[x0, y0, z0], [x1, y1, z1]]", None, min_length=2, max_length=2)
+    file: Text | None = key("A Gmsh or XDMF mesh, or a shoreline", None)
+    mesh: Any = key("Python only: a DOLFINx mesh", None)
+    facets: Text | None = key("A second XDMF file with the facet tags", None)
+    feature: Annotated[Any, WithJsonSchema({"type": ["string", "integer"]})] = key(
+        "Which lake of several: its name, or its number from 1", None
+    )
+    crs: Text | None = key("The shoreline's coordinate system, if the file lacks it", None)
+    simplify: Term | None = key("How far the simplified shore may stray, in km", None)
+    size: Term | None = key("The cell size", None)
+    shore_size: Term | None = key("The cell size at a fished shoreline", None)
+    degree: Literal[1, 2] | None = key("The degree of the elements", None)
+    boundaries: Places = key("Named stretches of shore", {})
+    zones: Places = key("Named zones of water", {})
+
+
+class MeasuredField(Section):
+    file: Text = key("A table with columns age, or x, y, z, or longitude and latitude")
+    column: Text | None = key("The column of values; by default the field's name", None)
+    sheet: Text | None = key("The sheet of an xlsx file", None)
+
+
+class _Species(Section):
+    initial: Term = key("The density at time 0")
+    diffusion: Term = key("The diffusion coefficient", 0)
+
+
+class SpatialSpecies(_Species):
+    growth: Term = key("The growth per unit of water and time", 0)
+    flow: list[Term] = key("The components of the velocity", [])
+
+
+class AgeSpecies(_Species):
+    mortality: Term = key("Deaths per individual and time", 0)
+    fertility: Term = key("Births per individual and time", 0)
+
+
+class SpatialControl(Section):
+    on: Text = key("The boundary or zone where it acts", "domain")
+    min: Bound = key("Its lower bound", None)
+    max: Bound = key("Its upper bound", None)
+    guess: Term | None = key("Where the search starts", None)
+    removal: dict[str, Term] = key("What it takes of each species", {})
+    profit: Term = key("The profit density where it acts", 0)
+
+
+class AgeControl(SpatialControl):
+    varies: list[Literal["age", "space", "time"]] | None = key("What it may vary with", None)
+    cost: Term = key("A cost per unit of water and time", 0)
+    stocking: dict[str, Term] = key("What it adds to each species at age 0", {})
+
+
+class Ages(Section):
+    max: Term = key("The greatest age")
+    cells: int | None = key("The number of age cells; the time step is one cell", None, ge=4)
+    memory: Term | None = key("GB for stored trajectories, beyond which they are recomputed", None)
+
+
+class _Case(Section):
+    format: Literal[1] = key("The version of the case format", 1)
+    title: Text | None = key("The heading of the report", None)
+    parameters: dict[str, Term] = key("Named numbers", {})
+    definitions: dict[str, Term] = key("Named formulas", {})
+
+
+class SpatialCase(_Case):
+    model: Literal["spatial"]
+    discount: Term = key("The discount rate")
+    domain: Domain
+    fields: dict[str, MeasuredField] = key("Measured coefficients", {})
+    species: dict[str, SpatialSpecies] = key("The stocks", min_length=1)
+    controls: dict[str, SpatialControl] = key("What the manager chooses", min_length=1)
+
+
+class AgeCase(_Case):
+    model: Literal["age"]
+    discount: Term | None = key("The discount rate", None)
+    horizon: Term | None = key("The end of the plan", None)
+    age: Ages
+    domain: Domain | None = None
+    fields: dict[str, MeasuredField] = key("Measured coefficients", {})
+    totals: dict[str, Term] = key("Integrals over age", {})
+    species: dict[str, AgeSpecies] = key("The stocks", min_length=1)
+    controls: dict[str, AgeControl] = key("What the manager chooses", min_length=1)
+
+
+class Assessment(Section):
+    folder: Text = key("The folder of Lowestoft-format files")
+    years: list[int] | None = key(
+        "[first, last] to average; by default the last three", None, min_length=2, max_length=2
+    )
+    mean_ages: list[int] | None = key("[first, last] ages whose mean F is one effort", None, min_length=2, max_length=2)
+    files: dict[str, Text] = key("Other file names", {})
+
+
+class Limits(Section):
+    min_ssb: Term | None = key("A floor on spawning biomass", None)
+    max_catch_change: Term | None = key("The largest yearly change in catch, as a share", None)
+    last_catch: Term | None = key("Last year's catch, from which the first change counts", None)
+
+
+class CohortCase(_Case):
+    model: Literal["cohort"]
+    table: Text | None = key("A CSV or xlsx table with a row for each age", None)
+    sheet: Text | None = key("The sheet of an xlsx file", None)
+    columns: dict[str, Text] = key("The table's own headers for our columns", {})
+    assessment: Assessment | None = None
+    at_age: dict[str, Annotated[Any, WithJsonSchema({"type": ["number", "string", "array"]})]] = key(
+        "Columns given here: a formula in the age a and the table's columns, or a list", {}
+    )
+    plus_group: bool = key("Whether the last age keeps its survivors", False)
+    recruitment: Term | None = key("A formula in ssb", None)
+    cost: Term = key("A formula in effort", 0)
+    discount_factor: Term = key("What next year's money is worth now", 1)
+    max_effort: Term | None = key("The greatest effort", None)
+    horizon: int | None = key("The years of a plan; by default for ever", None, ge=1, le=1000)
+    spawning_ratios: list[Term] = key("Further percentages for reference points", [])
+    limits: Limits = Limits.model_construct()
+
+
+type AnyCase = SpatialCase | AgeCase | CohortCase
+FAMILIES: dict[str, type[AnyCase]] = {"spatial": SpatialCase, "age": AgeCase, "cohort": CohortCase}
+
+
+def validated(data: Mapping[str, Any]) -> AnyCase:
+    if isinstance(data.get("format"), int) and data["format"] > CASE_FORMAT:
+        raise InputError(f"format: this fe-harvest reads format {CASE_FORMAT}, not {data['format']}; upgrade it")
+    family = data.get("model")
+    if not isinstance(family, str) or family not in FAMILIES:
+        fault = "is missing" if family is None else f"cannot be {family!r}"
+        raise InputError(f"model {fault}. {suggestion(str(family), FAMILIES)}")
+    try:
+        return FAMILIES[family].model_validate(data)
+    except ValidationError as error:
+        # A misspelt key also shows as a missing one, so it goes first.
+        faults = sorted(error.errors(), key=lambda fault: fault["type"] != "extra_forbidden")
+        raise InputError(_explained(FAMILIES[family], faults[0])) from None
+
+
+def _explained(section: type[Section], fault: Any) -> str:
+    path = [str(part) for part in fault["loc"]]
+    where = ".".join(path)
+    if fault["type"] == "missing":
+        return f"{where} is missing"
+    if fault["type"] != "extra_forbidden":
+        message = fault["msg"].removeprefix("Value error, ").removeprefix("Input ")
+        message = "should be a table" if fault["type"] in ("model_type", "dict_type") else message
+        return f"{where}: {message}, but is {str(fault['input'])[:60]!r}"
+    is_name = False
+    for part in path[:-1]:
+        if not is_name:
+            annotation = section.model_fields[part].annotation
+            section = _section_in(annotation) or section
+        is_name = not is_name and getattr(annotation, "__origin__", None) is dict
+    return f"unknown key '{where}'. {suggestion(path[-1], section.model_fields)}"
+
+
+def _section_in(annotation: Any) -> type[Section] | None:
+    if isinstance(annotation, type) and issubclass(annotation, Section):
+        return annotation
+    return next(filter(None, map(_section_in, get_args(annotation))), None)
+
+
+def json_schema() -> dict[str, Any]:
+    from pydantic import TypeAdapter
+
+    header = {"$schema": "https://json-schema.org/draft/2020-12/schema", "title": "fe-harvest case"}
+    return header | TypeAdapter(SpatialCase | AgeCase | CohortCase).json_schema()

@@ -1,0 +1,163 @@
+"""Tables of numbers from CSV and xlsx files, as spreadsheets and people save them."""
+
+import csv
+import io
+import re
+import warnings
+from collections.abc import Callable
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from fe_harvest.errors import InputError, suggestion
+from fe_harvest.numerics.limits import require_file
+from fe_harvest.numerics.parallel import Array
+from fe_harvest.text import read_text
+
+_NUMBER = re.compile(r"[+-]?([0-9]+\.?[0-9]*|\.[0-9]+)([eE][+-]?[0-9]+)?")
+_GROUPED = r"[+-]?[1-9][0-9]{{0,2}}(\{0}[0-9]{{3}})+(\{1}[0-9]*)?"
+_BLANKS = re.compile("[\u200b\ufeff]")
+_SPACED = re.compile(r"(?<=[0-9])[ \xa0\u202f\u2009'’](?=[0-9]{3}(?![0-9]))")
+type Row = tuple[int, list[Any]]
+
+
+def plain_header(header: Any) -> str:
+    """Without letter case, a unit in brackets, or the difference between spaces and dashes."""
+    text = _BLANKS.sub("", str(header)).strip().casefold()
+    return re.sub(r"[\s_-]+", "_", re.sub(r"\s*[(\[][^()\[\]]*[)\]]$", "", text) or text)
+
+
+@dataclass
+class Table:
+    path: Path
+    headers: list[str]
+    #: Each row's line in the file, and its cells.
+    rows: list[Row]
+    decimal: str | None
+
+    def has(self, name: str) -> bool:
+        return plain_header(name) in map(plain_header, self.headers)
+
+    def cells(self, name: str) -> list[tuple[int, Any]]:
+        matches = [i for i, header in enumerate(self.headers) if plain_header(header) == plain_header(name)]
+        exact = [i for i in matches if self.headers[i] == name]
+        if not matches:
+            raise InputError(f"{self.path} has no column '{name}'. {suggestion(name, filter(None, self.headers))}")
+        if len(matches) > 1 and len(exact) != 1:
+            raise InputError(f"{self.path} has {len(matches)} columns called '{name}': rename all but one")
+        column = (exact or matches)[0]
+        return [(line, cells[column] if column < len(cells) else "") for line, cells in self.rows]
+
+    def numbers(self, name: str) -> Array:
+        return np.array([self.number(cell, line, name) for line, cell in self.cells(name)])
+
+    def number(self, cell: Any, line: int, column: str) -> float:
+        where = f"{self.path}, line {line}, column '{column}'"
+        if isinstance(cell, int | float) and not isinstance(cell, bool):
+            return float(cell)
+        text = _compact(cell)
+        if not text:
+            raise InputError(f"{where}: the cell is empty")
+        if self.decimal is None and re.search("[.,]", text) and _NUMBER.fullmatch(text.replace(",", ".")):
+            raise InputError(
+                f"{where}: '{cell}' could have decimals or thousands, and nothing in the file tells "
+                "which. Save it without thousands separators, with commas between the columns"
+            )
+        decimal = self.decimal or "."
+        group = "," if decimal == "." else "."
+        if re.fullmatch(_GROUPED.format(group, decimal), text):
+            text = text.replace(group, "")
+        if group in text or not _NUMBER.fullmatch(text.replace(decimal, ".")):
+            mark = "points" if decimal == "." else "commas"
+            raise InputError(f"{where}: '{cell}' is not a number (this file has decimal {mark})")
+        value = float(text.replace(decimal, "."))
+        if not np.isfinite(value):
+            raise InputError(f"{where}: '{cell}' is too large")
+        return value
+
+
+def _compact(cell: Any) -> str:
+    return _SPACED.sub("", _BLANKS.sub("", str(cell)).strip().replace("−", "-"))
+
+
+def read_table(path: Path, is_header: Callable[[str], bool], sheet: str | None = None) -> Table:
+    """The table under the row in which `is_header` accepts most cells; titles may precede it."""
+    if path.suffix.lower() == ".xls":
+        raise InputError(f"{path} is in Excel's old format: save it as xlsx or CSV")
+    if path.suffix.lower() in (".xlsx", ".xlsm"):
+        readings = _sheets(path, sheet)
+    else:
+        text = read_text(path, "table")
+        readings = {delimiter: _delimited(text, delimiter) for delimiter in ",;\t| "}
+    scores = {
+        (reading, index): sum(isinstance(c, str) and is_header(plain_header(c)) for c in cells)
+        for reading, rows in readings.items()
+        for index, (_, cells) in enumerate(rows[:50])
+    }
+    if not any(scores.values()):
+        first = next((cells for rows in readings.values() for _, cells in rows[:1]), [])
+        raise InputError(f"{path} has no row with the expected headers. It starts with: {str(first)[:200]}")
+    reading, index = max(scores, key=scores.__getitem__)
+    rivals = {name for (name, _), score in scores.items() if score == scores[reading, index]}
+    is_text = len(reading) == 1 and reading in ",;\t| "
+    if len(rivals) > 1 and not is_text:
+        raise InputError(f"{path} has the table on several sheets: choose with `sheet` among {sorted(rivals)}")
+    (_, header), *rows = readings[reading][index:]
+    headers = [str(cell).strip() for cell in header]
+    rows = [(line, cells) for line, cells in rows if [str(c).strip() for c in cells] != headers]
+    for line, cells in rows if is_text else ():
+        if any(str(cell).strip() for cell in cells[len(headers) :]):
+            raise InputError(
+                f"{path}, line {line}: {len(cells)} cells under {len(headers)} headers. "
+                "With decimal commas, the columns must be separated by semicolons"
+            )
+    if not rows:
+        raise InputError(f"{path} has headers but no rows")
+    return Table(path, headers, rows, _decimal_mark(rows, default="." if reading == "," else None))
+
+
+def _filled(rows: list[Row]) -> list[Row]:
+    kept = [(line, cells) for line, cells in rows if any(_compact(cell) for cell in cells)]
+    return [(line, cells) for line, cells in kept if not str(cells[0]).lstrip().startswith("#")]
+
+
+def _delimited(text: str, delimiter: str) -> list[Row]:
+    if delimiter not in text[:20_000] and delimiter != ",":
+        return []
+    reader = csv.reader(io.StringIO(text), delimiter=delimiter, skipinitialspace=True)
+    try:
+        return _filled([(reader.line_num, cells) for cells in reader])
+    except csv.Error:
+        return []
+
+
+def _sheets(path: Path, sheet: str | None) -> dict[str, list[Row]]:
+    import openpyxl
+
+    require_file(path, "table")
+    try:
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore")
+            book = openpyxl.load_workbook(path, data_only=True)
+    except Exception as error:
+        raise InputError(f"{path} is not a readable xlsx file: {error}") from error
+    if sheet is not None and sheet not in book.sheetnames:
+        raise InputError(f"{path} has no sheet '{sheet}'. {suggestion(sheet, book.sheetnames)}")
+    return {
+        page.title: _filled([(n, ["" if c is None else c for c in row]) for n, row in enumerate(page.values, 1)])
+        for page in book.worksheets
+        if sheet in (None, page.title)
+    }
+
+
+def _decimal_mark(rows: list[Row], default: str | None) -> str | None:
+    """The mark that some cell proves to be decimal, as 0,25 does and 1,250 does not."""
+    votes = {".": 0, ",": 0}
+    for text in (_compact(cell) for _, cells in rows for cell in cells if isinstance(cell, str)):
+        mark = max(votes, key=text.rfind)
+        other = "," if mark == "." else "."
+        if mark in text and _NUMBER.fullmatch(text.replace(other, "").replace(mark, ".")):
+            votes[mark] += not re.fullmatch(_GROUPED.format(mark, other), text)
+    return max(votes, key=votes.__getitem__) if any(votes.values()) else default
