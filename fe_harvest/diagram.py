@@ -1,0 +1,66 @@
+"""Branches of steady states as a summary and tables."""
+
+from collections.abc import Callable, Iterable
+from typing import TYPE_CHECKING, Any
+
+from fe_harvest.errors import SolverError
+from fe_harvest.numerics import journal
+from fe_harvest.outcome import Outcome, state_row, table_of
+
+if TYPE_CHECKING:
+    from fe_harvest.numerics.continuation import Branch, Point, Tracer
+
+_UNFINISHED = {"steps": "reached the limit of points", "stalled": "could not be continued"}
+
+
+def describe_branches(
+    tracer: "Tracer",
+    main: "Branch",
+    sides: "list[tuple[Point, Branch]]",
+    measure: "Callable[[int, Point], dict[str, Any]]",
+) -> Outcome:
+    """`measure` gives the state's summary at a point of the branch with that number."""
+    outcome = Outcome({"points": [], "branches": []})
+    for number, (origin, branch) in enumerate([(None, main), *sides]):
+        last = tracer.parameter(branch.points[-1].state)
+        if branch.ended in _UNFINISHED and number == 0:
+            raise SolverError(
+                f"the branch {_UNFINISHED[branch.ended]} at {last:.7g}, after {len(branch.points)} points "
+                "and ever shorter steps. The stock may collapse or an effort grow without bound there: "
+                "end the branch before that value"
+            )
+        if branch.ended in _UNFINISHED:
+            journal.note(f"Side branch {number} {_UNFINISHED[branch.ended]} at {last:.7g}, and ends there.")
+        rows = []
+        for point in branch.points:
+            state, at = measure(number, point), tracer.parameter(point.state)
+            rows.append({"parameter": at, "kind": point.kind, **state_row(state)})
+            if point.kind:
+                special = {
+                    "kind": point.kind,
+                    "at": at,
+                    "branch": number,
+                    "profit": state["profit"],
+                    "multiplicity": point.multiplicity,
+                }
+                outcome.summary["points"].append(special)
+        outcome.tables[f"branch-{number}"] = table_of(rows)
+        begins = None if origin is None else tracer.parameter(origin.state)
+        outcome.summary["branches"].append({"from": begins, "to": last, "ended": branch.ended, "points": len(rows)})
+        outcome.summary.setdefault("end", state | {"at": last})
+    return outcome
+
+
+def describe_sweep(
+    values: Iterable[float],
+    state_at: Callable[[float], dict[str, Any]],
+    row_of: Callable[[dict[str, Any]], dict[str, Any]] = state_row,
+) -> Outcome:
+    """One optimum after another, where the optimum has corners that continuation cannot follow."""
+    rows = []
+    for value in values:
+        journal.say(f"sweeping: {value:.6g}", routine=True)
+        state = state_at(value)
+        rows.append({"parameter": value, "kind": "", **row_of(state)})
+    branch = {"from": None, "to": value, "ended": "range", "points": len(rows)}
+    return Outcome({"points": [], "branches": [branch], "end": state | {"at": value}}, {"branch-0": table_of(rows)})

@@ -1,0 +1,1 @@
+"""Stocks that grow, diffuse and drift, harvested for ever."""

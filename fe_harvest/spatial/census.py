@@ -1,0 +1,111 @@
+"""Searching for further steady states. No search can prove that it found them all."""
+
+from collections.abc import Iterator
+from contextlib import suppress
+from itertools import combinations
+
+import numpy as np
+
+from fe_harvest.errors import SolverError
+from fe_harvest.numerics import journal
+from fe_harvest.numerics.atlas import Atlas
+from fe_harvest.numerics.bifurcation import side_branches
+from fe_harvest.numerics.continuation import Tracer
+from fe_harvest.numerics.deflation import deflated_root
+from fe_harvest.numerics.parallel import Array
+from fe_harvest.spatial.branches import MIXING, SteadyFamily
+from fe_harvest.spatial.fishery import Fishery
+from fe_harvest.spatial.steady import State, first_state, settle, steady_system
+
+MOST_STATES = 40
+
+
+class Census:
+    def __init__(self, fishery: Fishery, states: list[State] | None = None) -> None:
+        self.fishery = fishery
+        self.states = states or [first_state(fishery)]
+        self.scales = fishery.scales(self.states[0].fields)
+        self._unphysical: list[Array] = []
+        self._switched: list[State] = []
+
+    def ranked(self) -> list[State]:
+        """States that paths can reach come first, each group by value."""
+        return sorted(self.states, key=lambda state: (state.defect > 0, -float(f"{state.value:.9g}")))
+
+    def add(self, state: State) -> bool:
+        if any(self.fishery.distance(state.fields, known.fields) < 1e-5 for known in self.states):
+            return False
+        if not self.fishery.is_physical(state.fields):
+            self._unphysical.append(state.fields)
+            return False
+        state.spectrum  # noqa: B018 (a state whose defect cannot be counted is of no use)
+        self.states.append(state)
+        journal.say(f"steady state {len(self.states)}: value {state.value:.7g}, defect {state.defect}", routine=True)
+        return True
+
+    def _try(self, seed: Array, max_steps: int) -> bool:
+        system = steady_system(self.fishery, self.scales)
+        space = self.fishery.space
+        known = [system.pack(f[..., None]) for f in (*(s.fields for s in self.states), *self._unphysical)]
+        weights = np.repeat(space.volumes / space.measure(), len(self.scales))
+        with suppress(SolverError):
+            root = deflated_root(system, system.pack(seed[..., None]), known, weights, max_steps)
+            return self.add(settle(self.fishery, system.unpack(root)[..., 0]))
+        return False
+
+    def _with_stock(self, stock: Array) -> Array:
+        return np.concatenate([stock, self.states[0].fields[:, self.fishery.count :]], axis=1)
+
+    def look_around(self, start: Array) -> None:
+        """A quick search: from the given stock, and from much more and less than the first state."""
+        stock = self.states[0].fields[:, : self.fishery.count]
+        for seed in (start, 2 * stock, 4 * stock, stock / 2):
+            self._try(self._with_stock(seed), max_steps=10)
+
+    def search(self) -> None:
+        """Deflation from flat and patterned seeds, then the side branches of what that found."""
+        self.look_around(self.fishery.initial)
+        for seed in self._seeds():
+            while len(self.states) < MOST_STATES and self._try(seed, max_steps=25):
+                pass
+        for state in [state for state in self.ranked() if state.defect][:3]:
+            self.switch_from(state)
+
+    def _seeds(self) -> Iterator[Array]:
+        space, count = self.fishery.space, self.fishery.count
+        stock = self.states[0].fields[:, :count]
+        for factor in (0.25, 0.6, 0.8, 1.5, 3.0, 8.0):
+            yield self._with_stock(factor * stock)
+        for a, b in list(combinations(self.states[:4], 2)):
+            yield (a.fields + b.fields) / 2
+        low, high = space.water.extent()
+        along = (space.x[: space.halo.owned] - low) / (high - low)
+        for axis in np.flatnonzero(high - low > 0.5 * max(high - low)):
+            for waves in (1, 2, 3, 4):
+                for sign in (1, -1):
+                    dip = (1 + sign * np.cos(waves * np.pi * along[:, axis : axis + 1])) / 2
+                    for depth in (0.35, 0.6):
+                        yield self._with_stock(stock * (1 - depth * dip**2))
+
+    def switch_from(self, state: State) -> None:
+        """Stir the water until the state's patterns vanish, and follow those patterns back."""
+        if state in self._switched:
+            return
+        self._switched.append(state)
+        journal.say("following side branches")
+        family = SteadyFamily(state, MIXING)
+        tracer = Tracer(family, 0.0, 2 * np.log(state.defect + 2))
+        with suppress(SolverError):
+            atlas = Atlas(tracer, most_points=120)
+            parent = atlas.complete("mixing", lambda: tracer.begin(family.pack(state), 0.0, 1))
+            branches = [parent]
+            for point in (point for point in parent.points if point.kind == "branch"):
+                for side in side_branches(tracer, parent, point):
+                    # Only where a side branch ends matters here, not what it meets on the way.
+                    for _ in tracer.follow(side, lambda *_: [], most_points=120):
+                        journal.say("following a side branch", routine=True)
+                    branches.append(side)
+            for end in (branch.points[-1] for branch in branches):
+                if end.state[-1] == 0 and len(self.states) < MOST_STATES:
+                    with suppress(SolverError):
+                        self.add(settle(self.fishery, family.state(tracer, end).fields))

@@ -1,0 +1,118 @@
+"""The controls that maximise the Hamiltonian at each point, and how they respond to the fields."""
+
+from typing import Any
+
+import numpy as np
+
+from fe_harvest.numerics.parallel import Array
+from fe_harvest.spatial.hamiltonian import Hamiltonian
+
+type Bounds = list[tuple[Any, Any]]
+type Entries = dict[tuple[int, int], Any]
+
+#: Slopes are taken this far inside a bound at zero, where a power law has no finite one.
+_INSIDE = 1e-100
+
+
+def maximise(h: Hamiltonian, values: dict[str, Any], bounds: Bounds, start: list[Array]) -> list[Array]:
+    """Sets the controls in `values` and returns them. NaN marks a point without a maximum."""
+    values.update(zip(h.efforts, start, strict=True))
+    coupled = any(i != j for i, j in h.slopes_by_efforts.keys)
+    for _ in range(60):
+        moving = np.zeros((), dtype=bool)
+        for j, name in enumerate(h.efforts):
+            before = values[name]
+            values[name] = _maximise_one(h, j, values, *bounds[j])
+            moving = moving | (abs(values[name] - before) > 1e-12 * abs(before) + 1e-200)
+        if not coupled or not moving.any():
+            return [values[name] for name in h.efforts]
+        _joint_step(h, values, bounds)
+    return [np.where(moving, np.nan, values[name]) for name in h.efforts]
+
+
+def _maximise_one(h: Hamiltonian, j: int, values: dict[str, Any], lower: Any, upper: Any) -> Array:
+    """Newton's method on the slope, kept inside a bracket of its change of sign."""
+    name, start = h.efforts[j], values[h.efforts[j]]
+
+    def slope_at(bound: Any, inward: float) -> Any:
+        if np.all(np.isinf(bound)):
+            return np.float64(inward)
+        return h.slope[j]({**values, name: bound + inward * _INSIDE})[0]
+
+    at_lower = np.broadcast_to(slope_at(lower, 1.0) <= 0, start.shape)
+    at_upper = np.broadcast_to(slope_at(upper, -1.0) >= 0, start.shape)
+    if np.any(at_lower & at_upper):
+        low_wins = h.value({**values, name: lower})[0] >= h.value({**values, name: upper})[0]
+        at_lower, at_upper = at_lower & (~at_upper | low_wins), at_upper & (~at_lower | ~low_wins)
+    left, right = (np.broadcast_to(bound, start.shape).astype(float) for bound in (lower, upper))
+    u = np.where((left < start) & (start < right), start, _between(left, right, lower))
+    settled = at_lower | at_upper
+    for _ in range(200):
+        if settled.all():
+            break
+        slope, curvature = h.slope[j]({**values, name: u})
+        left, right = np.where(slope > 0, u, left), np.where(slope < 0, u, right)
+        newton = u - slope / curvature
+        trusted = (curvature < 0) & (left <= newton) & (newton <= right) & (newton > lower) & (newton < upper)
+        step = np.where(trusted, newton, _between(left, right, lower))
+        step = np.where(np.isnan(slope) | (abs(step) > 1e40), np.nan, step)
+        tiny = np.where(trusted, 1e-8, 1e-14) * abs(u) + _INSIDE
+        u, settled = np.where(settled, u, step), settled | ~(abs(step - u) > tiny)
+    return np.where(at_lower, lower, np.where(at_upper, upper, np.where(settled, u, np.nan)))
+
+
+def _between(left: Array, right: Array, lower: Any) -> Array:
+    """A point that shrinks the bracket, by orders of magnitude while its scale is unknown."""
+    middle = np.where(left == lower, left + (right - left) / 16, (left + right) / 2)
+    upward = np.where(np.isinf(left), 0.0, left + np.maximum(1.0, 8 * abs(left)))
+    downward = right - np.maximum(1.0, 8 * abs(right))
+    return np.where(np.isinf(right), upward, np.where(np.isinf(left), downward, middle))
+
+
+def _free(h: Hamiltonian, values: dict[str, Any], bounds: Bounds) -> list[Array]:
+    return [
+        (values[u] > low + 2 * _INSIDE) & (values[u] < high) for u, (low, high) in zip(h.efforts, bounds, strict=True)
+    ]
+
+
+def _inverse_curvature(h: Hamiltonian, values: dict[str, Any], free: list[Array]) -> Entries:
+    """The inverse of H's Hessian in the controls that are off their bounds."""
+    hessian = h.slopes_by_efforts(values)
+    if all(i == j for i, j in hessian):
+        return {(i, j): np.where(free[i], 1 / entry, 0.0) for (i, j), entry in hessian.items()}
+    count = len(free)
+    dense = np.zeros((*free[0].shape, count, count))
+    for (i, j), entry in hessian.items():
+        dense[..., i, j] = np.where(free[i] & free[j], entry, 0.0)
+    for i in range(count):
+        dense[..., i, i] = np.where(free[i], dense[..., i, i] * (1 + 1e-13), -1.0)
+    dense[~(abs(np.linalg.det(dense)) > 0)] = -np.eye(count)
+    inverse = np.linalg.inv(dense)
+    return {(i, j): inverse[..., i, j] * (free[i] & free[j]) for i in range(count) for j in range(count)}
+
+
+def _joint_step(h: Hamiltonian, values: dict[str, Any], bounds: Bounds) -> None:
+    """Newton's step in all free controls, where it helps: one at a time can zigzag for long."""
+    free = _free(h, values, bounds)
+    slopes = [np.where(f, slope, 0.0) for f, slope in zip(free, h.all_slopes(values), strict=True)]
+    trial = dict(values)
+    for (i, j), entry in _inverse_curvature(h, values, free).items():
+        trial[h.efforts[i]] = trial[h.efforts[i]] - entry * slopes[j]
+    trial |= {u: np.clip(trial[u], *bounds[i]) for i, u in enumerate(h.efforts)}
+    before = h.value(values)[0]
+    better = h.value(trial)[0] >= before - 1e-13 * abs(before)
+    values.update({u: np.where(better, trial[u], values[u]) for u in h.efforts})
+
+
+def response(h: Hamiltonian, values: dict[str, Any], bounds: Bounds) -> Entries:
+    """What the controls' reaction adds to the rates' Jacobian, by implicit differentiation."""
+    free, fields = _free(h, values, bounds), len(h.fields)
+    mixed = {(u, f): np.where(free[u], entry, 0.0) for (u, f), entry in h.slopes_by_fields(values).items()}
+    added: Entries = {}
+    for (i, j), inverse in _inverse_curvature(h, values, free).items():
+        for row in (f for u, f in mixed if u == i):
+            for column in (f for u, f in mixed if u == j):
+                # A stock's rate is H's derivative in its costate, and the other way round.
+                key = ((row + fields // 2) % fields, column)
+                added[key] = added.get(key, 0.0) - mixed[i, row] * inverse * mixed[j, column]
+    return added

@@ -1,0 +1,150 @@
+"""Steady states of the canonical system, reached without a guess of the costates."""
+
+import functools
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from fe_harvest.errors import SolverError
+from fe_harvest.numerics import journal
+from fe_harvest.numerics.parallel import Array, largest
+from fe_harvest.numerics.patch import transfer
+from fe_harvest.numerics.spectra import Spectrum
+from fe_harvest.spatial.defect import canonical_spectrum
+from fe_harvest.spatial.fishery import Fishery, Optimal
+from fe_harvest.spatial.policy import Given
+from fe_harvest.spatial.system import Law, System
+
+
+@dataclass(eq=False)
+class State:
+    fishery: Fishery
+    #: Stocks and costates, shaped (owned node, field).
+    fields: Array
+
+    @functools.cached_property
+    def accounts(self) -> dict[str, float]:
+        columns = self.fishery.accounts(self.fishery.laws(), self.fields[..., None])
+        return {header: float(column[0]) for header, column in columns.items()}
+
+    @property
+    def value(self) -> float:
+        return self.accounts["profit"] / self.fishery.discount
+
+    @functools.cached_property
+    def spectrum(self) -> Spectrum:
+        return canonical_spectrum(self.fishery, self.fields, self.fishery.scales(self.fields))
+
+    @property
+    def defect(self) -> int:
+        return self.spectrum.index
+
+    def on(self, finer: Fishery) -> "State":
+        """The same state, solved again on another mesh."""
+        return settle(finer, moved(self.fishery, self.fields, finer))
+
+
+def moved(source: Fishery, fields: Array, target: Fishery) -> Array:
+    old, new = source.space, target.space
+    return transfer(source.comm, old.patch, old.halo.fill(fields), new.x[: new.halo.owned])
+
+
+def steady_system(fishery: Fishery, scales: Array, laws: Sequence[Law] | None = None) -> System:
+    return System(fishery, laws or fishery.laws(), [np.zeros((1, 1)), np.array([[fishery.discount]])], scales)
+
+
+def settle(fishery: Fishery, guess: Array, laws: Sequence[Law] | None = None, **limits: Any) -> State:
+    system = steady_system(fishery, fishery.scales(guess), laws)
+    return State(fishery, system.solve(guess[..., None], **limits)[0][..., 0])
+
+
+def relax(fishery: Fishery, stock: Array, efforts: list[list[Array]]) -> Array:
+    """A steady stock under fixed efforts, by implicit time steps that grow to infinity."""
+    laws = [Given.fixed(place, fixed) for place, fixed in zip(fishery.places.values(), efforts, strict=True)]
+    pace, scales = fishery.rate, fishery.scales(stock)
+    for _ in range(80):
+        system = System(fishery, laws, [np.array([[pace]])], scales, pace * stock[..., None])
+        try:
+            after = system.solve(stock[..., None], 1e-6, max_steps=8)[0][..., 0]
+            change = largest(fishery.comm, abs(after - stock) / np.maximum(scales, abs(stock)))
+        except SolverError:
+            change = np.inf
+        if change > 0.5 or not fishery.is_physical(after):
+            pace *= 4
+            continue
+        stock, scales = after, np.maximum(scales, fishery.scales(after))
+        if change * pace < 1e-3 * fishery.discount:
+            return stock
+        pace /= 8 if change < 0.05 else 2
+    raise SolverError("the stock does not settle under the guessed effort")
+
+
+def walk(fishery: Fishery, stock: Array, efforts: list[list[Array]]) -> State:
+    """From fixed efforts to optimal ones, tying each step to the last by a fading penalty."""
+    places = list(fishery.places.values())
+    stock = relax(fishery, stock, efforts)
+    fields = np.concatenate([stock, np.zeros_like(stock)], axis=1)
+    held = [Optimal(place, np.inf, fixed) for place, fixed in zip(places, efforts, strict=True)]
+    prices = _price_scale(fishery, held, fields)
+    system = steady_system(fishery, np.append(fishery.scales(stock), [prices] * fishery.count), held)
+    fields = system.solve(fields[..., None], 1e-6)[0][..., 0]
+    penalty, failures, drift = 10 * _curvature(fishery, held, fields), 0, 1.0
+    for step in range(120):
+        journal.say(f"approaching a steady state, step {step + 1}", routine=True)
+        free = drift < 0.02 or step % 10 == 9
+        laws = [Optimal(place, 0.0 if free else penalty, fixed) for place, fixed in zip(places, efforts, strict=True)]
+        try:
+            trial = settle(fishery, fields, laws, tolerance=1e-11 if free else 1e-5, max_steps=12).fields
+            change = largest(
+                fishery.comm, abs(trial - fields)[:, : fishery.count] / fishery.scales(trial, fields)[: fishery.count]
+            )
+        except SolverError:
+            change = np.inf
+        if change > 0.3 or not fishery.is_physical(trial):
+            penalty, failures, drift = penalty * (1 if free else 6), failures + 1, 1.0
+            if failures > 25:
+                break
+            continue
+        if free:
+            return State(fishery, trial)
+        fields, drift = trial, change
+        local = fishery.space.halo.fill(fields[..., None])
+        efforts = [list(law.accounts(law.place.points.gather(local))["efforts"].values()) for law in laws]
+        penalty /= 8 if change < 0.1 else 2
+    raise SolverError("the walk from little harvest towards the optimum stalled")
+
+
+def _price_scale(fishery: Fishery, held: list[Optimal], fields: Array) -> float:
+    """The size of the costates, judged by what the stock adds to profit."""
+    system = steady_system(fishery, np.ones(fields.shape[1]), held)
+    pull = system.imbalance(fields[..., None])[:, fishery.count :, 0] / fishery.space.volumes[:, None]
+    return largest(fishery.comm, abs(pull)) / fishery.rate or 1.0
+
+
+def _curvature(fishery: Fishery, held: list[Optimal], fields: Array) -> float:
+    local, curvatures = fishery.space.halo.fill(fields[..., None]), [0.0]
+    for law in held:
+        h = law.place.hamiltonian
+        values = law.values(law.place.points.gather(local)) | {"@penalty": 0.0}
+        values |= dict(zip(h.efforts, law.place.guess(0.1), strict=True))
+        curvatures += [largest(fishery.comm, np.nan_to_num(abs(slope(values)[1]), posinf=0.0)) for slope in h.slope]
+    return max(curvatures) or 1.0
+
+
+def first_state(fishery: Fishery) -> State:
+    """The state that is reached from the initial stock and the guessed effort, or next to none."""
+    attempts = []
+    for share in (1e-6, 0.1, 1.0):
+        try:
+            return walk(fishery, fishery.initial, [place.guess(share) for place in fishery.places.values()])
+        except SolverError as error:
+            attempts.append(str(error))
+            if all(control.guess is not None for control in fishery.model.controls):
+                break
+    raise SolverError(
+        f"no optimal steady state was found: {'; '.join(dict.fromkeys(attempts))}. Check that the "
+        "stock can persist and that profit has a maximum in each control. Then give the controls a "
+        "`guess` or a `max`, or start from another `initial` stock"
+    )
