@@ -1,0 +1,1 @@
+"""Age-structured stocks, with or without space."""

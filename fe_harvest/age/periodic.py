@@ -1,0 +1,117 @@
+"""Constant against periodic effort: the properness test, and the search for the best cycle."""
+
+from contextlib import closing, suppress
+from typing import Any
+
+import numpy as np
+
+from fe_harvest.age.cycle import Cycle
+from fe_harvest.age.implicit import PREFIX, Packing
+from fe_harvest.age.optimum import Optimum, optimise
+from fe_harvest.age.scheme import Scheme
+from fe_harvest.errors import SolverError
+from fe_harvest.numerics import journal
+from fe_harvest.numerics.linear import differenced
+from fe_harvest.numerics.parallel import Array, anywhere, dot, total
+
+#: Three phases hold a sinusoid, and the mean of a product of two, exactly.
+_PHASES = 2 * np.pi * np.arange(3) / 3
+
+
+class Properness:
+    """The second derivative of mean profit in the amplitude of a sinusoid added to one control.
+
+    The stock's response comes from the equations linearised at the constant optimum; the
+    curvature is that of the Lagrangian along it. Nothing is simulated.
+    """
+
+    def __init__(self, state: Optimum, index: int) -> None:
+        steady = state.problem
+        assert isinstance(steady, Cycle)
+        steady.value(state.controls)
+        assert steady.unknowns is not None
+        self.scheme, slot, control = steady.scheme, steady.layout.slots[index], state.controls[index]
+        self.multipliers = [np.repeat(m, 3, axis=0) / 3 for m in steady.adjoint(state.controls).multipliers]
+        self.unknowns = [np.repeat(u, 3, axis=0) for u in steady.unknowns]
+        self.controls, self.index = state.controls, index
+        free = (control > slot.lower + 1e-9 * slot.unit) & (control < slot.upper - 1e-9 * slot.unit)
+        #: Whether the effort can swing both ways. At a bound the test proves nothing.
+        self.interior = anywhere(steady.comm, free)
+        self.wave = np.sin(_PHASES)[:, None, None] * (free if self.interior else np.ones(control.shape))
+        self.nudge = 1e-3 * (steady.comm.allreduce(float(np.max(abs(control), initial=0)), op=max) or slot.unit)
+
+    def __call__(self, period: float) -> float:
+        scheme, comm = self.scheme, self.scheme.comm
+        lag = 2 * np.pi * scheme.step / period
+        cycle = Cycle(scheme, 3, (1 + 2 * np.cos(_PHASES[:, None] - lag - _PHASES)) / 3)
+        packing = Packing(scheme, self.unknowns)
+        base, multipliers = packing.pack(self.unknowns), packing.pack(self.multipliers, dual=True)
+
+        def evaluate(flat: Array, amplitude: float) -> tuple[float, Array]:
+            controls = list(self.controls)
+            controls[self.index] = controls[self.index] + amplitude * self.wave
+            result = scheme.update(cycle.window, None, packing.unpack(flat), controls)
+            return total(comm, cycle.objective(result)), packing.pack(result.unknowns) - flat
+
+        h = self.nudge
+        forcing = (evaluate(base, h)[1] - evaluate(base, -h)[1]) / (2 * h)
+        with closing(differenced(comm, lambda flat: evaluate(flat, 0.0)[1], base, PREFIX)) as jacobian:
+            response = -jacobian.solve(forcing, 1e-6)
+        lagrangians = [
+            p + dot(comm, multipliers, r) for p, r in (evaluate(base + e * response, e) for e in (-h, 0.0, h))
+        ]
+        return float((lagrangians[0] - 2 * lagrangians[1] + lagrangians[2]) / h**2)
+
+
+def _cycle(scheme: Scheme, steps: int, constant: Optimum, near: Optimum | None, tolerance: float) -> Optimum:
+    """The best cycle of this length, from a cycle `near` it or else from a pulse of the constant effort."""
+    cycle = Cycle(scheme, steps)
+    layout = cycle.layout
+    if near is None:
+        # The same mean effort, spent in a fifth of the time as far as the bounds allow.
+        pulse = np.maximum(np.cos(np.pi * (np.arange(steps) / steps - 0.5)), 0)[:, None, None] ** 16
+        arrays = layout.taken_from(constant.problem.layout, constant.controls)
+        for i, slot in enumerate(layout.slots):
+            if slot.shape[0] > 1 and slot.control.removal:
+                arrays[i] = np.clip(arrays[i] * pulse / pulse.mean(), slot.lower, slot.upper)
+    else:
+        old = near.problem.layout
+        period, ratio = len(old.times) * old.scheme.step, len(old.times) * old.scheme.step / (steps * scheme.step)
+        layout.times = cycle.times * ratio
+        arrays = layout.taken_from(old, near.controls, period)
+        layout.times = cycle.times
+    found = optimise(cycle, arrays, constant.money, tolerance, rounds=4)
+    journal.say(f"period {steps * scheme.step:.4g}: mean profit {found.value:.7g}")
+    return found
+
+
+def best_cycle(
+    coarse: Scheme, fine: Scheme, constant: Optimum, periods: list[float], longest: float | None
+) -> tuple[Optimum | None, list[dict[str, Any]]]:
+    """Try `periods` roughly, move the best one's length while that gains (up to `longest`), then refine."""
+    tried: dict[int, Optimum] = {}
+
+    def attempt(steps: int, near: Optimum | None) -> None:
+        if steps not in tried and steps >= 2 and steps * coarse.step <= (longest or np.inf) + 1e-9:
+            with suppress(SolverError):
+                tried[steps] = _cycle(coarse, steps, constant, near, 3e-3)
+
+    for period in periods:
+        attempt(max(2, int(min(period + coarse.step / 2, longest or np.inf) / coarse.step + 1e-9)), None)
+    if not tried:
+        raise SolverError("the optimiser converged for no cycle: give the controls a `max`, or try one --period")
+    flat = Cycle(coarse)
+    level = flat.value(flat.layout.taken_from(constant.problem.layout, constant.controls))
+    best = max(tried, key=lambda steps: tried[steps].value)
+    gains = tried[best].value > level + 1e-5 * constant.money
+    for _ in range(12 if longest and gains else 0):
+        for steps in (best - 1, best + 1):
+            attempt(steps, tried[best])
+        best, before = max(tried, key=lambda steps: tried[steps].value), best
+        if best == before:
+            break
+    rows = [{"period": steps * coarse.step, "gain": tried[steps].value - level} for steps in sorted(tried)]
+    if not gains:
+        return None, rows
+    steps = round((best * coarse.step if longest else periods[0]) / fine.step)
+    return _cycle(fine, steps, constant, tried[best], 3e-4), rows

@@ -1,0 +1,172 @@
+"""The optimal path of an age model, from a coarse grid to a fine one."""
+
+from collections.abc import Callable
+from contextlib import suppress
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+from scipy.optimize import minimize
+
+from fe_harvest.age.optimum import Optimum, optimise, tolerance_for
+from fe_harvest.age.scheme import Scheme
+from fe_harvest.age.stationary import best_state, ending_at
+from fe_harvest.age.trajectory import Trajectory
+from fe_harvest.errors import SolverError
+from fe_harvest.model import Model, inside
+from fe_harvest.numerics import journal
+from fe_harvest.numerics.kernel import names_in
+from fe_harvest.numerics.parallel import Array, largest, total
+
+#: An endless horizon is doubled until the value moves by less than this share of itself.
+_HORIZON_TOLERANCE = 3e-4
+
+
+def depends_on_time(model: Model) -> str | None:
+    """The key of a formula that does."""
+    return next((key for key, term in model.terms.items() if "@t" in names_in(term)), None)
+
+
+@dataclass
+class Planner:
+    model: Model
+    #: An earlier run's controls for a trajectory, and the initial stock if it is not the model's.
+    seed: Callable[[Trajectory], list[Array]] | None = None
+    start: Callable[[Scheme], list[Array]] | None = None
+    target: Optimum | None = None
+    best: Optimum | None = None
+    facts: dict[str, Any] = field(default_factory=lambda: {"values": [], "iterations": []})
+
+    def _trajectory(self, scheme: Scheme, horizon: float) -> Trajectory:
+        ending = ending_at(self.target) if self.target else None
+        return Trajectory(scheme, horizon, ending, self.start(scheme) if self.start else None)
+
+    def climb(self, scheme: Scheme) -> None:
+        """Solve on the next finer scheme."""
+        model, level = self.model, len(self.facts["values"])
+        journal.say(f"optimising on {scheme.cells} ages × {scheme.comm.allreduce(scheme.nodes)} nodes")
+        if model.horizon is None and not depends_on_time(model) and (level == 0 or self.target):
+            try:
+                self.target = best_state(scheme, model.discount, self.target)
+            except SolverError:
+                self.target = None
+                journal.note(
+                    "No optimal steady state was found, so the plan runs until the discount has made the rest worthless."
+                )
+        saved = journal.recall(f"controls-{level}", scheme.habitat)
+        if saved:
+            self.facts = saved[0]
+        elif level == 0 or (model.horizon is None and not self.target):
+            settling = min(3 * scheme.oldest, 6 / model.discount) if self.target else 10 / (model.discount or 1)
+            self.facts |= {"horizon": model.horizon or settling, "horizon_change": 0.0 if model.horizon else None}
+        problem = self._trajectory(scheme, self._whole_steps(scheme, self.facts["horizon"]))
+        arrays = _from_nodal(problem, saved[1]) if saved else self._guess(problem)
+        self.best = self._optimise(problem, arrays, level)
+        while self.facts["horizon_change"] is None:
+            self._lengthen(level)
+        self.facts["values"] = [*self.facts["values"][:level], self.best.value]
+        self.facts["iterations"] = [*self.facts["iterations"][:level], self.best.iterations]
+        if "best_constant" not in self.facts:
+            self.facts["best_constant"] = _best_constant(self.best)
+        self._hold(self.best.problem, self.best.controls, level)
+
+    def _whole_steps(self, scheme: Scheme, horizon: float) -> float:
+        return self.model.horizon or float(np.ceil(horizon / scheme.step - 1e-9) * scheme.step)
+
+    def _guess(self, problem: Trajectory) -> list[Array]:
+        if self.seed and self.best is None:
+            return self.seed(problem)
+        near = self.best or self.target
+        return problem.layout.taken_from(near.problem.layout, near.controls) if near else problem.layout.start(1e-3)
+
+    def _optimise(self, problem: Trajectory, arrays: list[Array], level: int) -> Optimum:
+        money = self.facts.get("money")
+        found = optimise(problem, arrays, money, watch=lambda now: self._hold(problem, now, level))
+        # The residual is relative to the money in play, which is known well only now.
+        if money is None and found.money > 3 * problem.turnover > 0:
+            found = optimise(problem, found.controls, problem.turnover, tolerance_for(problem))
+        self.facts["money"] = problem.turnover or found.money
+        return found
+
+    def _lengthen(self, level: int) -> None:
+        assert self.best is not None
+        short, scheme = self.best, self.best.problem.scheme
+        horizon, rate = self.facts["horizon"], self.model.discount
+        if not self.target:
+            self.facts["horizon_change"] = np.exp(-rate * horizon) * short.money
+            return
+        problem = self._trajectory(scheme, self._whole_steps(scheme, 2 * horizon))
+        steady = problem.layout.taken_from(self.target.problem.layout, self.target.controls)
+        arrays = problem.layout.taken_from(short.problem.layout, short.controls)
+        for array, rest in zip(arrays, steady, strict=True):
+            array[len(short.problem.times) :] = rest[len(short.problem.times) :]
+        long = optimise(problem, arrays, short.money)
+        change = abs(long.value - short.value)
+        if change <= _HORIZON_TOLERANCE * short.money or rate * horizon > 12:
+            self.facts["horizon_change"] = change
+        else:
+            self.best, self.facts["horizon"] = long, 2 * horizon
+
+    def _hold(self, problem: Any, arrays: list[Array], level: int) -> None:
+        facts, nodes = dict(self.facts), problem.scheme.nodes
+
+        def state() -> journal.State:
+            spread = [np.broadcast_to(a, (len(a), nodes, a.shape[2])).swapaxes(0, 1) for a in arrays]
+            return facts, np.concatenate([a.reshape(nodes, a.shape[1] * a.shape[2]) for a in spread], axis=1)
+
+        journal.hold(f"controls-{level}", problem.scheme.habitat, state)
+
+
+def _from_nodal(problem: Trajectory, values: Array) -> list[Array]:
+    arrays, first = [], 0
+    for slot in problem.layout.slots:
+        steps, _, lanes = slot.shape
+        array = values[:, first : first + steps * lanes].reshape(len(values), steps, lanes).swapaxes(0, 1)
+        arrays.append(array if "space" in slot.control.varies else shared(problem, array))
+        first += steps * lanes
+    return arrays
+
+
+def shared(problem: Any, array: Array, part: str = "domain") -> Array:
+    """The mean over a part's nodes, keeping that axis."""
+    scheme = problem.scheme
+    weights = scheme.habitat.volumes * scheme.habitat.shares[part] / scheme.measure(part)
+    return np.asarray(total(problem.comm, np.einsum("n,knl->kl", weights, array)))[:, None]
+
+
+def _best_constant(best: Optimum) -> dict[str, Any] | None:
+    """The best controls that are the same at all ages, places and times."""
+    path, base = best.problem, best.problem.scheme
+    assert isinstance(path, Trajectory)
+    rate, endless = base.model.discount, base.model.horizon is None
+    scheme = Scheme(base.model, base.habitat, base.cells, optimising=False, terms=base.terms)
+    problem = Trajectory(scheme, path.horizon, start=path.start)
+    if endless:
+        # A constant policy's last profit goes on for ever.
+        problem.worth[-1] += np.exp(-rate * path.horizon) / rate
+    slots = problem.layout.slots
+    bounds = [(largest(base.comm, s.lower) / s.unit, -largest(base.comm, -s.upper) / s.unit) for s in slots]
+
+    def negative(levels: Array) -> tuple[float, Array]:
+        arrays = [np.full((1, 1, 1), level * slot.unit) for level, slot in zip(levels, slots, strict=True)]
+        value = problem.value(arrays)
+        slopes = [
+            total(base.comm, slope.sum()) * slot.unit for slope, slot in zip(problem.slopes(arrays), slots, strict=True)
+        ]
+        return -value / best.money, -np.array(slopes) / best.money
+
+    if any(low > high for low, high in bounds):
+        return None
+    start = [
+        float(inside(low, high, 0.9 if slot.control.stocking else 0.2))
+        for (low, high), slot in zip(bounds, slots, strict=True)
+    ]
+    with suppress(SolverError):
+        found = minimize(
+            negative, start, jac=True, bounds=bounds, method="SLSQP", options={"ftol": 1e-5, "maxiter": 30}
+        )
+        if found.success:
+            value = -found.fun * best.money
+            levels = {slot.control.name: level * slot.unit for level, slot in zip(found.x, slots, strict=True)}
+            return {"value": value, "controls": levels, "gain": best.value - value}
+    return None

@@ -1,0 +1,96 @@
+"""What happened in each step: densities, shadow prices, switching functions and accounts."""
+
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from fe_harvest.age.cohorts import feasible_slope
+from fe_harvest.age.scheme import Pass, Scheme, Window
+from fe_harvest.numerics.parallel import Array, total
+
+
+@dataclass
+class Record:
+    """Fields are shaped (step, node, lane), with one lane for a total."""
+
+    scheme: Scheme
+    steps: int
+    #: Which steps' fields to keep, if not all.
+    kept: Array | None = None
+    fields: dict[str, Array] = field(default_factory=dict)
+    columns: dict[str, Array] = field(default_factory=dict)
+
+    def _keep(self, name: str, first: int, values: Any, shape: tuple[int, int, int]) -> None:
+        kept = np.arange(self.steps) if self.kept is None else self.kept
+        if name not in self.fields:
+            self.fields[name] = np.zeros((len(kept), *shape[1:]))
+        inside = np.flatnonzero((first <= kept) & (kept < first + shape[0]))
+        self.fields[name][inside] = np.broadcast_to(values, shape)[kept[inside] - first]
+
+    def _account(self, header: str, first: int, local: Array) -> None:
+        self.columns.setdefault(header, np.zeros(self.steps))[first : first + len(local)] = total(
+            self.scheme.comm, local
+        )
+
+    def add(self, first: int, window: Window, evaluation: Pass) -> None:
+        scheme, values, habitat = self.scheme, evaluation.values, self.scheme.habitat
+        shape, by_age = (len(window.times), scheme.nodes, scheme.cells + 1), scheme.lanes(window.share)[2]
+
+        def integral(density: Any, nodes: Array = habitat.volumes) -> Array:
+            return np.broadcast_to(density, shape) @ by_age @ nodes
+
+        self._account("profit", first, evaluation.profit)
+        for s, (name, details) in enumerate(zip(scheme.names, evaluation.details, strict=True)):
+            self._keep(f"stock_{name}", first, values[name], shape)
+            self._account(f"stock_{name}", first, integral(values[name]))
+            self._account(
+                f"catch_{name}", first, integral(details["hazard"] * values[name] + details["take"] * details["share"])
+            )
+            if scheme.terms.has_take[s]:
+                self._account(f"cut_{name}", first, integral(details["take"] * (1 - details["share"])))
+        for name in scheme.model.totals:
+            self._keep(f"total_{name}", first, values[name], (*shape[:2], 1))
+            self._account(f"total_{name}", first, integral(values[name]) / (scheme.oldest * scheme.measure()))
+        for control in scheme.model.controls:
+            share, effort = habitat.shares[control.on], values[control.name]
+            lanes = shape[2] if np.shape(effort)[-1] > 1 else 1
+            self._keep(f"effort_{control.name}", first, effort * (share > 0)[:, None], (*shape[:2], lanes))
+            mean = integral(effort, habitat.volumes * share) / (scheme.oldest * scheme.measure(control.on))
+            self._account(f"effort_{control.name}", first, mean)
+
+    def add_prices(self, first: int, window: Window, evaluation: Pass, worth: Array, after: list[Array] | None) -> None:
+        """`worth` is how much each step's profit rate counts; `after`, the derivative in what leaves."""
+        scheme = self.scheme
+        exposure = scheme.lanes(window.share)[1]
+        per_fish = (worth / window.share)[:, None, None] * scheme.habitat.volumes[:, None]
+        for s, (name, lanes) in enumerate(zip(scheme.names, evaluation.lanes, strict=True)):
+            before = np.zeros(lanes.shape) if lanes.entering is None else lanes.entering / per_fish
+            later = np.zeros(lanes.shape) if lanes.leaving is None else lanes.leaving.copy()
+            if after is not None:
+                later[-1, :, :-1] += after[s]
+            later /= per_fish
+            for prices in (before, later):
+                prices[:, :, 0] /= window.share
+            self._keep(f"shadow_price_{name}", first, (before + later) / 2, lanes.shape)
+            for control in (control for control, species in scheme.capped.items() if species == name):
+                details = evaluation.details[s]
+                margin, removal = scheme.terms.margins[control](evaluation.values)
+                switch = margin - removal * later * details["half"]
+                binding = feasible_slope(details["ratio"], scheme.rounding) * details["take"]
+                cost = binding * switch / np.maximum(details["cap"] * removal * exposure, 1e-300)
+                self._keep(f"switching_{control}", first, switch, lanes.shape)
+                self._keep(f"multiplier_{name}", first, cost, lanes.shape)
+
+    def choices_where_empty(self, arrays: list[Array], uppers: list[Any]) -> list[Array]:
+        """Where a cohort is gone a rate changes nothing, but it sets what a stray fish is worth.
+
+        Choosing it by the switching function there makes the shadow prices the true ones.
+        """
+        scheme, chosen = self.scheme, list(arrays)
+        for i, control in enumerate(scheme.model.controls):
+            if control.name in scheme.capped:
+                stock = self.fields[f"stock_{scheme.capped[control.name]}"]
+                best = np.where(self.fields[f"switching_{control.name}"] > 0, uppers[i], 0.0)
+                chosen[i] = np.where(stock < 1e-7 * scheme.size, best, arrays[i])
+        return chosen

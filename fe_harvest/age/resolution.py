@@ -1,0 +1,117 @@
+"""Which age cells and meshes a verb works on."""
+
+import itertools
+from collections.abc import Callable, Iterator
+
+import numpy as np
+
+from fe_harvest.age.habitat import Habitat, ladder_for
+from fe_harvest.age.scheme import Scheme, Window
+from fe_harvest.errors import InputError
+from fe_harvest.geometry.shapes import stretch
+from fe_harvest.model import Model, inside
+from fe_harvest.numerics import journal
+from fe_harvest.numerics.kernel import names_in
+from fe_harvest.numerics.limits import require_memory
+from fe_harvest.numerics.parallel import Comm, anywhere
+
+MOST_STEPS = 10**6
+
+
+class Resolution:
+    def __init__(self, model: Model, comm: Comm, cells: int, steps: float, optimising: bool = True) -> None:
+        self.model, self.comm, self.cells, self.steps, self.optimising = model, comm, cells, steps, optimising
+        if steps > MOST_STEPS:
+            raise InputError(
+                f"the horizon needs {steps:.3g} time steps, more than {MOST_STEPS}: lower `horizon` or age.cells"
+            )
+        self._require(cells, steps, 1)
+        self.ladder = ladder_for(model, comm, self._bytes(cells, steps)) if model.domain else None
+        self.top = self.ladder.top if self.ladder else 0
+
+    @classmethod
+    def stationary(cls, model: Model, comm: Comm) -> "Resolution":
+        by_age = any("age" in control.varies for control in model.controls)
+        return cls(model, comm, model.age_cells or (40 if model.domain else 400 if by_age else 600), 1)
+
+    @classmethod
+    def evolving(cls, model: Model, comm: Comm, horizon: float, optimising: bool = True) -> "Resolution":
+        """By default as many cells as keep the steps between a dozen and a few hundred."""
+        lives = horizon / model.number(model.oldest_age)
+        steps = (60 if model.domain else 300) * (1 if optimising else 20)
+        cells = np.clip(
+            steps / lives, 24 if model.domain else 60, max(100 if model.domain else 200, min(12 / lives, 400))
+        )
+        cells = model.age_cells or 2 * int(np.ceil(cells / 2))
+        return cls(model, comm, cells, np.ceil(cells * lives), optimising)
+
+    def _bytes(self, cells: int, steps: float) -> float:
+        """For each node: a step's tape, and the optimiser's vectors over all steps."""
+        by_age = sum("age" in control.varies for control in self.model.controls)
+        vectors = (12 if self.optimising else 2) * by_age * steps + 4 * len(self.model.species) * min(steps, 20)
+        return 8.0 * cells * (60 * len(self.model.species) + vectors)
+
+    def _require(self, cells: int, steps: float, nodes: int) -> None:
+        what = f"{cells} age cells × {steps:.0f} time steps" + f" × {nodes} nodes" * (nodes > 1)
+        require_memory(
+            self.comm,
+            nodes * self._bytes(cells, steps),
+            what,
+            "Lower age.cells" + ", or raise domain.size." * (nodes > 1),
+        )
+
+    def scheme(self, cells: int, rung: int) -> Scheme:
+        space = self.ladder.space(rung) if self.ladder else None
+        self._require(cells, max(1, self.steps * cells / self.cells), space.size if space else 1)
+        scheme = Scheme(self.model, Habitat(self.model, space), cells, self.optimising)
+        for species, stock in zip(self.model.species, scheme.initial, strict=True):
+            if anywhere(scheme.comm, stock < 0):
+                raise InputError(f"species.{species.name}.initial is negative somewhere")
+        window = Window(np.array([scheme.step / 2]))
+        known = scheme.known(window)
+        controls = [inside(*self.model.bounds(control, known), 0.37) for control in self.model.controls]
+        scheme.check(window, [np.maximum(stock, 1e-3 * scheme.size) for stock in scheme.initial], controls)
+        return scheme
+
+    def finest(self) -> Scheme:
+        return self.scheme(self.cells, self.top)
+
+    def schemes(self) -> Iterator[Scheme]:
+        """Each halves the cells of the one before, in age and, if it can, in space."""
+        if self.ladder and self.top == 0:
+            journal.note("The error estimate covers age and time, but not the mesh, which has no coarser version.")
+        for below in range(max(1, min(self.top, 2)), -1, -1):
+            yield self.scheme(max(2, self.cells >> below), max(0, self.top - below))
+
+    def climbing(self) -> Iterator[tuple[Scheme, bool]]:
+        """The schemes and then ever finer ones, with whether each is at least the one asked for."""
+        for scheme in self.schemes():
+            yield scheme, scheme.cells == self.cells
+        for above in itertools.count(1):
+            yield self.scheme(self.cells << above, self.top + above), True
+
+    def for_cycles(self, period: float, exact: bool) -> tuple[Scheme, Scheme]:
+        """Schemes to search and to refine on. With `exact` their steps divide the period, nearly."""
+        oldest = self.model.number(self.model.oldest_age)
+        cells = self.model.age_cells or (self.cells if self.ladder else int(np.clip(100 * oldest / period, 100, 300)))
+        if exact:
+            near = range(int(0.85 * cells), cells + 1)
+            cells = min(near, key=lambda n: (round(abs((n * period / oldest + 0.5) % 1 - 0.5), 6), -n))
+        return self.scheme(max(4, cells // 2), max(0, self.top - 1)), self.scheme(cells, self.top)
+
+    def varying(self, origin: Scheme, parameter: str) -> Callable[[float], Scheme]:
+        """The scheme at other values of a parameter, on the same nodes."""
+        model, space = self.model, origin.habitat.space
+        reshapes = model.shape_depends_on(parameter)
+        moves = reshapes or parameter in names_in(*(species.diffusion for species in model.species))
+
+        def scheme_at(value: float) -> Scheme:
+            changed = model.at(parameter, value)
+            if reshapes and space and changed.domain and changed.domain.corners is not None:
+                stretch(space.water, changed.domain.corners)
+                space.remeasure()
+            return Scheme(
+                changed, Habitat(changed, space) if moves else origin.habitat, origin.cells, terms=origin.terms
+            )
+
+        return scheme_at

@@ -1,0 +1,290 @@
+"""The verbs of the age family."""
+
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager
+from typing import Any
+
+import numpy as np
+
+from fe_harvest.age import describe
+from fe_harvest.age.branches import StationaryFamily
+from fe_harvest.age.controls import resampled
+from fe_harvest.age.habitat import ladder_for
+from fe_harvest.age.optimum import Optimum, recorded, switches
+from fe_harvest.age.periodic import Properness, best_cycle
+from fe_harvest.age.plan import Planner, depends_on_time, shared
+from fe_harvest.age.record import Record
+from fe_harvest.age.resolution import Resolution
+from fe_harvest.age.scheme import Scheme
+from fe_harvest.age.stationary import best_state, intensity_curve
+from fe_harvest.age.trajectory import Trajectory
+from fe_harvest.diagram import describe_branches, describe_sweep
+from fe_harvest.errors import InputError, SolverError
+from fe_harvest.geometry.ladder import Ladder
+from fe_harvest.model import Model
+from fe_harvest.numerics import journal
+from fe_harvest.numerics.atlas import Atlas
+from fe_harvest.numerics.bifurcation import turning_points
+from fe_harvest.numerics.continuation import Tracer
+from fe_harvest.numerics.kernel import Expr
+from fe_harvest.numerics.parallel import Array, Comm, anywhere
+from fe_harvest.outcome import Outcome, Saved, table_of
+
+
+def meshes(model: Model, comm: Comm) -> Ladder:
+    if model.domain is None:
+        raise InputError("this case has no [domain], so there is no mesh to build")
+    return ladder_for(model, comm, 500.0)
+
+
+def _require_autonomous(model: Model) -> None:
+    if key := depends_on_time(model):
+        raise InputError(f"{key} depends on the time t, so there is no steady state: use `solve` or `simulate`")
+
+
+def _steady_state(resolution: Resolution, discount: float) -> tuple[Optimum, float]:
+    """The state on the finest scheme, and how far its profit is from that on the one before."""
+    _require_autonomous(resolution.model)
+    state, change = None, np.nan
+    for scheme in resolution.schemes():
+        finer = best_state(scheme, discount, state)
+        state, change = finer, abs(finer.value - state.value) if state else np.nan
+    assert state is not None
+    return state, change
+
+
+def steady(model: Model, comm: Comm, curves: bool = True) -> Outcome:
+    state, change = _steady_state(Resolution.stationary(model, comm), model.discount)
+    summary, record = describe.state_summary(state, model.discount)
+    scheme, tables = state.problem.scheme, {"profile": describe.profile(record)}
+    summary |= {"profit_error_estimate": change, "mesh": describe.resolution(scheme)}
+    if curves:
+        tables["intensity"], summary["collapse_effort"] = intensity_curve(state)
+    return Outcome(summary, tables, {"states": describe.as_fields(scheme, [0], record.fields, "state")})
+
+
+def _saved_stock(saved: Saved) -> Callable[[Scheme], list[Array]]:
+    def stocks(scheme: Scheme) -> list[Array]:
+        centres = (np.arange(scheme.cells) + 0.5) * scheme.step
+        return [
+            resampled(saved.at(f"stock_{name}", scheme.habitat.x)[..., -1], 1, np.asarray(saved.ages), centres)
+            for name in scheme.names
+        ]
+
+    return stocks
+
+
+def _saved_controls(saved: Saved, problem: Trajectory) -> list[Array]:
+    arrays = [
+        saved.at(f"effort_{s.control.name}", problem.scheme.habitat.x).transpose(2, 0, 1) for s in problem.layout.slots
+    ]
+    arrays = [
+        a if "space" in s.control.varies else shared(problem, a, s.control.on)
+        for a, s in zip(arrays, problem.layout.slots, strict=True)
+    ]
+    if period := saved.facts.get("period"):
+        arrays = [resampled(a, 0, saved.frames, problem.times % period, period) for a in arrays]
+    return problem.layout.fitted(arrays, problem.times if period else saved.frames, np.asarray(saved.ages))
+
+
+def _frames(problem: Trajectory) -> Array | None:
+    """All steps, unless their fields would be too large to keep."""
+    scheme = problem.scheme
+    most = max(10, int(3e7 / (scheme.comm.allreduce(scheme.nodes) * scheme.cells)))
+    return None if len(problem.times) <= most else np.unique(np.linspace(0, len(problem.times) - 1, most).astype(int))
+
+
+def solve(
+    model: Model, comm: Comm, tolerance: float | None = None, start: Saved | None = None, seed: Saved | None = None
+) -> Outcome:
+    if model.horizon is None and not model.discount:
+        raise InputError("`solve` needs a `horizon` or a `discount`. For the long-run mean use `steady` and `periodic`")
+    resolution = Resolution.evolving(
+        model, comm, model.horizon or min(3 * model.number(model.oldest_age), 6 / model.discount)
+    )
+    planner = Planner(
+        model,
+        (lambda problem: _saved_controls(seed, problem)) if seed else None,
+        _saved_stock(start) if start else None,
+    )
+    facts, errors = planner.facts, {}
+    for scheme, is_final in resolution.climbing():
+        planner.climb(scheme)
+        facts = planner.facts
+        if is_final:
+            errors = {"grid": abs(facts["values"][-1] - facts["values"][-2]), "horizon": 2 * facts["horizon_change"]}
+            if tolerance is None or sum(errors.values()) <= tolerance * abs(facts["values"][-1]):
+                break
+            if errors["horizon"] > tolerance * abs(facts["values"][-1]):
+                raise SolverError(
+                    f"the endless horizon cannot be cut to within {tolerance:g}: set a `horizon`, or ask for less"
+                )
+    best = planner.best
+    assert best is not None and isinstance(best.problem, Trajectory)
+    problem, kept = best.problem, _frames(best.problem)
+    record = recorded(problem, best.controls, kept)
+    summary = {
+        "value": best.value,
+        "error_estimate": sum(errors.values()),
+        "errors": errors,
+        "residual": best.residual,
+        "complementarity": describe.complementarity(record),
+        "iterations": facts["iterations"],
+        "best_constant": facts["best_constant"],
+        "horizon": problem.horizon,
+        "time_steps": len(problem.times),
+        "recomputed": problem.stride > 1,
+        "target": describe.state_summary(planner.target, model.discount)[0] if planner.target else None,
+        "mesh": describe.resolution(problem.scheme),
+    }
+    fields = describe.as_fields(
+        problem.scheme, problem.times[np.s_[:] if kept is None else kept], record.fields, "time"
+    )
+    return Outcome(summary, {"path": describe.history(record, problem.times)}, {"path": fields})
+
+
+def simulate(
+    model: Model, comm: Comm, formulas: Mapping[str, Expr], policy: Saved | None = None, start: Saved | None = None
+) -> Outcome:
+    rate, oldest = model.discount, model.number(model.oldest_age)
+    horizon = model.horizon or (min(12 / rate, 40 * oldest) if rate else 30 * oldest)
+    scheme = Resolution.evolving(model, comm, horizon, optimising=False).finest()
+    problem = Trajectory(scheme, horizon, start=_saved_stock(start)(scheme) if start else None)
+    layout = problem.layout
+    model.check(scheme.comm, layout.known, "the policy")
+    given, arrays = layout.given(formulas), _saved_controls(policy, problem) if policy else layout.start()
+    for i, slot in enumerate(layout.slots):
+        if slot.control.name in given:
+            asked = given[slot.control.name]
+            if asked.shape[2] > 1 and "age" not in slot.control.varies:
+                raise InputError(
+                    f"the policy for {slot.control.name} depends on age, but the control does not vary with age"
+                )
+            arrays[i] = np.clip(asked, slot.lower, slot.upper)
+            if anywhere(scheme.comm, abs(arrays[i] - asked) > 1e-9 * slot.unit):
+                journal.note("The policy went beyond a control's bounds and was held within them.")
+    record = Record(scheme, len(problem.times), _frames(problem))
+    with _naming_failures(problem):
+        value = problem.value(arrays, record, keep=False)
+    if model.horizon is None:
+        # A smooth window gives the mean of a cycle without knowing its period.
+        late = np.sin(np.pi * np.maximum(2 * problem.times / horizon - 1, 0)) ** 4
+        mean = float(late @ problem.profits / late.sum())
+        value = value + np.exp(-rate * horizon) * mean / rate if rate else mean
+    summary = {
+        "value": value,
+        "horizon": horizon,
+        "time_steps": len(problem.times),
+        "mesh": describe.resolution(scheme),
+    }
+    summary["cut"] = {}
+    for name in (name for name in scheme.names if f"cut_{name}" in record.columns):
+        cut, caught = (float(record.columns[f"{kind}_{name}"].mean() * horizon) for kind in ("cut", "catch"))
+        summary["cut"][name] = {"amount": cut, "share": cut / (cut + caught) if cut else 0.0}
+    times = problem.times[np.s_[:] if record.kept is None else record.kept]
+    return Outcome(
+        summary,
+        {"path": describe.history(record, problem.times)},
+        {"path": describe.as_fields(scheme, times, record.fields, "time")},
+    )
+
+
+@contextmanager
+def _naming_failures(problem: Trajectory) -> Iterator[None]:
+    try:
+        yield
+    except SolverError:
+        problem.scheme.check(*problem.failure)
+        raise
+
+
+def periodic(model: Model, comm: Comm, period: float | None = None, max_period: float | None = None) -> Outcome:
+    if model.discount or model.horizon:
+        journal.note("Cycles are compared by their long-run mean profit; the discount and the horizon play no part.")
+    resolution = Resolution.stationary(model, comm)
+    constant, _ = _steady_state(resolution, 0.0)
+    scheme = constant.problem.scheme
+    timed = [i for i, control in enumerate(model.controls) if "time" in control.varies]
+    if not timed:
+        raise InputError("no control varies with time, so there is no cycle to compare")
+    longest = None if period else max_period or scheme.oldest
+    if (period or longest or 0) < 8 * scheme.step or (period or longest or 0) > 20 * scheme.oldest:
+        raise InputError(
+            f"the period must be between {8 * scheme.step:.3g} (eight age cells) and {20 * scheme.oldest:.3g}"
+        )
+    periods = (
+        np.linspace(max(longest / 20, 8 * scheme.step), longest, 39 if model.domain is None else 10)
+        if longest
+        else [period]
+    )
+    test = []
+    for index in timed:
+        properness = Properness(constant, index)
+        journal.say(f"testing {len(periods)} periods of {model.controls[index].name}")
+        entry = {"control": model.controls[index].name, "interior": properness.interior}
+        test += [{"period": float(p), "second_derivative": properness(p), **entry} for p in periods]  # type: ignore[arg-type]
+    coarse, fine = resolution.for_cycles(period or longest or 0, exact=period is not None)
+    best, tried = best_cycle(coarse, fine, constant, _promising(test[: len(periods)]), longest)
+    outcome = Outcome(
+        {"test": test, "mesh": describe.resolution(scheme)}, {"test": table_of(test), "periods": table_of(tried)}
+    )
+    outcome.summary["constant"], record = describe.state_summary(constant, 0.0)
+    outcome.fields["states"] = describe.as_fields(scheme, [0], record.fields, "state")
+    cycle = {"found": False, "period": None, "profit": constant.value, "gain": 0.0}
+    if best and (gain := best.value - best_state(fine, 0.0, constant).value) > 1e-6 * constant.money:
+        length = len(best.problem.times) * fine.step
+        cycle = {"found": True, "period": length, "profit": best.value, "gain": gain, "residual": best.residual}
+        record = recorded(best.problem, best.controls)
+        outcome.tables["cycle"] = describe.history(record, best.problem.times)
+        outcome.fields["cycle"] = describe.as_fields(fine, best.problem.times, record.fields, "time")
+        outcome.fields["cycle"].facts["period"] = length
+    outcome.summary["cycle"] = cycle
+    return outcome
+
+
+def _promising(test: list[dict[str, Any]]) -> list[float]:
+    """The periods of the highest peaks of the test, and the longest."""
+    heights = np.array([-np.inf, *(entry["second_derivative"] for entry in test), -np.inf])
+    peaks = np.flatnonzero((heights[1:-1] > heights[:-2]) & (heights[1:-1] >= heights[2:]))
+    return [
+        test[i]["period"] for i in dict.fromkeys([*sorted(peaks, key=lambda i: -heights[i + 1])[:3], len(test) - 1])
+    ]
+
+
+def branch(model: Model, comm: Comm, parameter: str, to: float) -> Outcome:
+    resolution, begin = Resolution.stationary(model, comm), model.parameters[parameter]
+    origin, _ = _steady_state(resolution, model.discount)
+    scheme_at, frames = resolution.varying(origin.problem.scheme, parameter), []
+
+    def summary_of(state: Optimum) -> dict[str, Any]:
+        summary, record = describe.state_summary(state, state.problem.scheme.model.discount)
+        frames.append(record.fields)
+        return summary
+
+    outcome = None
+    if not switches(origin.problem):
+        family = StationaryFamily(origin, scheme_at)
+        tracer = Tracer(family, begin, to)
+        try:
+            main = Atlas(tracer, between=turning_points, most_points=150).complete(
+                "branch-0", lambda: tracer.begin(family.start, begin, to - begin)
+            )
+            outcome = describe_branches(
+                tracer, main, [], lambda _, point: summary_of(family.state(point.x, tracer.parameter(point.state)))
+            )
+        except SolverError as error:
+            journal.note(f"Continuation failed ({error}), so the parameter was swept; folds would not show.")
+    if outcome is None:
+        frames.clear()
+        latest = [origin]
+
+        def state_at(value: float) -> dict[str, Any]:
+            scheme = scheme_at(value)
+            latest[0] = best_state(scheme, scheme.model.discount, latest[0])
+            return summary_of(latest[0])
+
+        outcome = describe_sweep(np.linspace(begin, to, 21), state_at)
+    stacked = {name: np.concatenate([frame[name] for frame in frames]) for name in frames[0]}
+    outcome.fields["branch-0"] = describe.as_fields(origin.problem.scheme, np.arange(len(frames)), stacked, "point")
+    outcome.summary["mesh"] = describe.resolution(origin.problem.scheme)
+    return outcome
