@@ -1,0 +1,134 @@
+"""The best sequence of efforts. The value is not concave in it, so the search is global but proves nothing."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.optimize import minimize
+
+from fe_harvest.cohort.stock import Stock
+from fe_harvest.cohort.years import Years, discounts, memory_of
+from fe_harvest.errors import SolverError
+from fe_harvest.numerics import journal
+from fe_harvest.numerics.parallel import Array
+
+
+@dataclass
+class Sequences:
+    """Efforts chosen by a few unknowns: year t takes unknown `index[t]` and counts `weights[t]`."""
+
+    stock: Stock
+    index: Array
+    weights: Array
+
+    @classmethod
+    def of_plan(cls, stock: Stock, negligible: float, most: int) -> "Sequences":
+        """Free efforts until the discount leaves only `negligible`, then one effort for ever."""
+        if stock.horizon:
+            return cls(stock, np.arange(stock.horizon), discounts(stock, stock.horizon))
+        free = int(np.clip(np.log(negligible) / np.log(stock.discount_factor), 5, most))
+        years = free + min(memory_of(stock), 60) + 1
+        return cls(stock, np.minimum(np.arange(years), free), discounts(stock, years, 1))
+
+    @property
+    def size(self) -> int:
+        return int(self.index.max()) + 1
+
+    @property
+    def scale(self) -> Array:
+        """Makes late unknowns weigh as much as early ones."""
+        shares = np.bincount(self.index, self.weights)
+        return np.sqrt(np.maximum(shares / shares.max(), 1e-8)) * self.stock.exposure.max()
+
+    def values(self, unknowns: Array) -> Array:
+        """Of each column."""
+        chunks = np.array_split(unknowns, unknowns.shape[1] // 50 + 1, axis=1)
+        return np.concatenate([self.weights @ Years(self.stock, chunk[self.index]).profit for chunk in chunks])
+
+    def value_and_slopes(self, unknowns: Array) -> tuple[float, Array]:
+        years = Years(self.stock, unknowns[self.index][:, None])
+        return float(self.weights @ years.profit[:, 0]), np.bincount(
+            self.index, years.slopes(self.weights[:, None])[:, 0]
+        )
+
+    def money(self, unknowns: Array) -> float:
+        years = Years(self.stock, np.maximum(unknowns, 1e-2 * self.stock.effort_limit)[self.index][:, None])
+        return float(self.weights @ abs(years.revenue[:, 0])) or 1.0
+
+    def polish(self, start: Array, iterations: int = 300) -> tuple[Array, float]:
+        scale, money = self.scale, self.money(start)
+
+        def negative(scaled: Array) -> tuple[float, Array]:
+            value, slopes = self.value_and_slopes(scaled / scale)
+            return -100 * value / money, -100 * slopes / scale / money
+
+        bounds = np.column_stack([0 * scale, self.stock.effort_limit * scale])
+        options = {"maxiter": iterations, "ftol": 1e-15, "gtol": 1e-8}
+        found = minimize(negative, start * scale, jac=True, bounds=bounds, method="L-BFGS-B", options=options)
+        return np.clip(found.x / scale, 0, self.stock.effort_limit), -found.fun * money / 100
+
+    def residual(self, unknowns: Array) -> float:
+        """The size of the projected gradient, relative to the revenue."""
+        scale = self.scale
+        step = self.value_and_slopes(unknowns)[1] / scale**2 / self.money(unknowns)
+        return float(np.linalg.norm((np.clip(unknowns + step, 0, self.stock.effort_limit) - unknowns) * scale))
+
+
+def pulse_patterns(years: int, periods: list[int], limit: float) -> Array:
+    """Columns of one to three fishing years in each period, at every phase."""
+    year = np.arange(years)
+    patterns = [
+        level * ((year - phase) % period < width)
+        for period in periods
+        for phase in range(period)
+        for width in range(1, min(3, period - 1) + 1)
+        for level in (limit, limit / 4)
+    ]
+    return np.reshape(patterns, (-1, years)).T
+
+
+def _neighbours(efforts: Array, years: int, limit: float) -> Array:
+    """Changes that no gradient sees: the later plan a year earlier or later, or a year switched."""
+    changed = []
+    for year in range(min(years, len(efforts) - 1)):
+        if year and efforts[year] == efforts[year - 1] == 0:
+            continue
+        changed += [np.append(np.delete(efforts, year), efforts[-1]), np.insert(efforts, year, 0.0)[:-1]]
+        changed += [np.insert(efforts, year, efforts[year])[:-1], efforts.copy(), efforts.copy()]
+        changed[-1][year : year + 2] = efforts[year : year + 2][::-1]
+        changed[-2][year] = 0.0 if efforts[year] else limit
+    return np.transpose(changed) if changed else efforts[:, None]
+
+
+def best_constant(plan: Sequences) -> tuple[float, float]:
+    constant = Sequences(plan.stock, 0 * plan.index, plan.weights)
+    levels = np.append(0.0, np.geomspace(1e-3, 1, 40))[None] * plan.stock.effort_limit
+    effort, value = constant.polish(levels[:, np.argmax(constant.values(levels))])
+    return float(effort[0]), value
+
+
+def search(plan: Sequences) -> tuple[Array, float]:
+    """Polish the best of many pulse patterns and a constant, then improve them by shifts."""
+    limit, ages = plan.stock.effort_limit, len(plan.stock.ages)
+    patterns = pulse_patterns(plan.size, list(range(2, min(ages + 4, 20))), limit)
+    screened = plan.values(patterns)
+    rng = np.random.default_rng(0)
+    constant = np.full(plan.size, best_constant(plan)[0])
+    ruffled = np.clip(constant * rng.uniform(0.5, 1.5, plan.size), 0, limit)
+    starts = [constant, ruffled, *patterns.T[np.argsort(-screened, kind="stable")[:8]]]
+    found = sorted((plan.polish(start, 60) for start in starts), key=lambda entry: -entry[1])
+    for i, (efforts, value) in enumerate(found[:3]):
+        for _ in range(12):
+            journal.say(f"search {i + 1} of 3: value {value:.8g}", routine=True)
+            nearby = _neighbours(efforts, 100, limit)
+            hopeful = nearby.T[np.argsort(-plan.values(nearby), kind="stable")[:2]]
+            trial = max((plan.polish(start, 30) for start in hopeful), key=lambda entry: entry[1])
+            if trial[1] <= value + 1e-7 * abs(value):
+                break
+            efforts, value = trial
+        found[i] = (efforts, value)
+    efforts, value = plan.polish(max(found, key=lambda entry: entry[1])[0], 2000)
+    if not plan.residual(efforts) < 1e-5:
+        raise SolverError(
+            f"the plan's gradient stayed at {plan.residual(efforts):.1e}: check that cost and recruitment are smooth"
+        )
+    return efforts, value
