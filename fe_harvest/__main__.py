@@ -1,0 +1,3 @@
+from fe_harvest.cli.main import main
+
+raise SystemExit(main())

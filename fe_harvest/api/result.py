@@ -1,0 +1,178 @@
+"""What every verb returns."""
+
+import html
+import io
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from mpi4py import MPI
+
+from fe_harvest.errors import InputError, suggestion
+from fe_harvest.numerics.parallel import Array, Comm, on_root
+from fe_harvest.numerics.patch import transfer
+from fe_harvest.numerics.storage import plain, replacing
+from fe_harvest.outcome import Fields, Outcome, Saved
+from fe_harvest.output.answer import answer
+from fe_harvest.output.folder import RunFolder, read_run
+from fe_harvest.output.grids import over_age
+from fe_harvest.output.maps import Probe
+from fe_harvest.output.panels import draw
+from fe_harvest.output.report import panels, report_html
+
+
+class Result:
+    """A run's summary, tables and fields. Under MPI, call its methods on every rank."""
+
+    def __init__(self, comm: Comm, outcome: Outcome, case: dict[str, Any]) -> None:
+        self._comm, self._outcome, self._case = comm, outcome, case
+        #: What summary.json holds.
+        self.summary: dict[str, Any] = plain(outcome.summary)
+        #: Each table's columns, by header.
+        self.tables: dict[str, dict[str, Array]] = {
+            name: {header: np.asarray(column) for header, column in table.items()}
+            for name, table in outcome.tables.items()
+        }
+
+    @property
+    def value(self) -> float | None:
+        return self.summary.get("value")
+
+    def _fields(self, series: str | None = None) -> Fields:
+        available = self._outcome.fields
+        if not available:
+            raise InputError("this result has tables but no fields")
+        name = series or ("cycle" if "cycle" in available else next(iter(available)))
+        if name not in available:
+            raise InputError(f"there is no series '{name}'. {suggestion(name, available)}")
+        return available[name]
+
+    def _named(self, name: str, series: str | None) -> Fields:
+        fields = self._fields(series)
+        if name not in fields.values:
+            raise InputError(f"there is no field '{name}'. {suggestion(name, fields.values)}")
+        return replace(fields, values={name: fields.values[name]})
+
+    def axes(self, series: str | None = None) -> dict[str, Any]:
+        """The `names` of a series' fields, its `frames` (times, states or points) and its `ages`."""
+        fields = self._fields(series)
+        return {"names": list(fields.values), "frames": fields.frames, "ages": fields.ages}
+
+    def sample(self, name: str, points: Any = None, *, series: str | None = None) -> Array:
+        """A field at points (rows of coordinates), shaped (point, age, frame); NaN outside the water."""
+        fields = self._named(name, series)
+        if not fields.patch.dimension:
+            return fields.values[name]
+        if points is None:
+            raise InputError("this field varies in space: give the points at which to sample it")
+        return Probe(self._comm, fields, np.reshape(points, (-1, fields.patch.dimension)).astype(float))(
+            fields.values[name]
+        )
+
+    def function(
+        self, name: str, frame: int = -1, *, age: float | None = None, series: str | None = None, space: Any = None
+    ) -> Any:
+        """A field as a DOLFINx function, on the run's own space or on the Lagrange `space` given.
+
+        Without `age`, an age-structured stock is summed over age and other fields are averaged.
+        """
+        from dolfinx import fem
+
+        fields = self._named(name, series)
+        if not fields.patch.dimension or (space or fields.functions) is None:
+            raise InputError("this result has no function space: give one with space=…, or use `sample`")
+        values = over_age(fields, name)[:, frame]
+        if age is not None and fields.ages is not None and fields.values[name].shape[1] > 1:
+            values = fields.values[name][:, :, frame] @ [
+                np.interp(age, fields.ages, unit) for unit in np.eye(len(fields.ages))
+            ]
+        if space is not None:
+            values = transfer(
+                self._comm, fields.patch, values, space.tabulate_dof_coordinates()[:, : fields.patch.dimension]
+            )
+        function = fem.Function(space or fields.functions, name=name)
+        function.x.array[:] = values
+        return function
+
+    def plot(
+        self,
+        name: str | None = None,
+        frame: int = -1,
+        *,
+        file: str | Path | None = None,
+        series: str | None = None,
+        window: bool = False,
+    ) -> Any:
+        """A picture of a field by PyVista, or of the main curve if there are no fields.
+
+        Returns a PIL image on rank 0. If nothing can be rendered it warns and returns None.
+        """
+        from PIL import Image
+
+        from fe_harvest.output.scene import render
+
+        if self._outcome.fields:
+            images = render(self._comm, self._fields(series), name or self._main_field(series), frame, window)
+        else:
+            images = (
+                [Image.open(io.BytesIO(draw(panels(self._comm, self._outcome)[0])))] if self._comm.rank == 0 else []
+            )
+        self._write(images, file, "PNG")
+        return images[0] if images else None
+
+    def animate(self, file: str | Path, name: str | None = None, *, series: str | None = None) -> None:
+        """Write a GIF of a field through its frames. If nothing can be rendered it warns."""
+        from fe_harvest.output.scene import render
+
+        images = render(self._comm, self._fields(series), name or self._main_field(series), None)
+        self._write(images, file, "GIF", save_all=True, append_images=images[1:], duration=200, loop=0)
+
+    def _main_field(self, series: str | None) -> str:
+        return min(self._fields(series).values, key=lambda name: not name.startswith("stock_"))
+
+    def _write(self, images: list[Any], file: str | Path | None, kind: str, **options: Any) -> None:
+        def write() -> None:
+            if images and file:
+                with replacing(Path(file)) as target:
+                    images[0].save(target, kind, **options)
+
+        on_root(self._comm, write)
+
+    def save(self, folder: str | Path, *, overwrite: bool = False) -> None:
+        """Write the run folder, with its report and its fields for ParaView."""
+        target = RunFolder(self._comm, Path(folder))
+        target.claim(overwrite=overwrite)
+        target.publish(self._outcome, self._case)
+
+    def _saved(self, state: int | None = None, series: str | None = None) -> Saved:
+        """The fields for another run to start from. Of steady states, one: by default the best."""
+        fields, comm = self._fields(series), self._comm
+        state = (
+            0 if state is None and fields.axis == "state" else -1 if state is None and fields.axis == "point" else state
+        )
+        if state is not None and not -len(fields.frames) <= state < len(fields.frames):
+            raise InputError(f"the saved run has no state {state}: they run from 0 to {len(fields.frames) - 1}")
+        frames = np.s_[:] if state is None else [state]
+
+        def at(name: str, points: Array) -> Array:
+            if name not in fields.values:
+                raise InputError(f"the saved run has no field '{name}'. {suggestion(name, fields.values)}")
+            if points.shape[1] != fields.patch.dimension:
+                raise InputError(f"the saved run is {fields.patch.dimension}D, and this case is {points.shape[1]}D")
+            return transfer(comm, fields.patch, fields.values[name][..., frames], points)
+
+        return Saved(fields.frames[frames], fields.ages, fields.axis, fields.facts if state is None else {}, at)
+
+    def __repr__(self) -> str:
+        return "\n".join(answer(self._outcome, self._case) + [f"Note: {note}" for note in self.summary["notes"]])
+
+    def _repr_html_(self) -> str:
+        page = html.escape(report_html(self._comm, self._outcome, self._case))
+        return f'<iframe sandbox style="width:100%;height:42rem;border:0" srcdoc="{page}"></iframe>'
+
+
+def open_run(folder: str | Path, *, comm: Comm | None = None) -> Result:
+    """A finished run, on any number of ranks."""
+    comm = comm or MPI.COMM_WORLD
+    return Result(comm, *read_run(comm, Path(folder)))

@@ -1,0 +1,142 @@
+"""What surrounds every verb: ranks, the run folder, checkpoints, and the summary's common keys."""
+
+import os
+import platform
+import signal
+import sys
+import threading
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any, TypedDict
+
+import numpy as np
+from mpi4py import MPI
+
+import fe_harvest
+from fe_harvest.api.result import Result
+from fe_harvest.case.case import Case, fingerprint, load, resolved
+from fe_harvest.errors import InputError, Interrupted, suggestion
+from fe_harvest.numerics import journal
+from fe_harvest.numerics.parallel import Comm
+from fe_harvest.numerics.storage import Store
+from fe_harvest.outcome import Outcome
+from fe_harvest.output.folder import RUN_FORMAT, RunFolder
+
+type CaseLike = Case | str | Path
+
+
+class RunOptions(TypedDict, total=False):
+    """The keywords that every verb takes."""
+
+    #: The run folder. Without it nothing is written and nothing is checkpointed.
+    out: str | Path | None
+    resume: bool
+    overwrite: bool
+    checkpoint_seconds: float
+    progress: bool
+    #: By default that of the case's own mesh, or else all ranks.
+    comm: Comm | None
+
+
+def require_matching_launcher() -> None:
+    """Under another MPI's launcher every process is alone, and all would write the same files."""
+    for variable in ("OMPI_COMM_WORLD_SIZE", "PMI_SIZE", "SLURM_STEP_NUM_TASKS"):
+        launched = os.environ.get(variable, "")
+        if launched.isdecimal() and int(launched) > 1 and MPI.COMM_WORLD.size == 1:
+            library = " ".join(MPI.Get_library_version().split()[:3])
+            raise InputError(
+                f"{launched} processes were started ({variable}), but each is alone: the launcher does not belong to "
+                f"this Python's MPI ({library}). Use {Path(sys.executable).with_name('mpirun')} if it exists, or "
+                f"`srun --mpi=pmi2`. If they are meant to be separate runs, unset {variable}"
+            )
+
+
+def versions() -> dict[str, str]:
+    found = {"fe-harvest": fe_harvest.__version__, "python": platform.python_version(), "numpy": np.__version__}
+    return found | {
+        name: sys.modules[name].__version__ for name in ("dolfinx", "petsc4py", "slepc4py") if name in sys.modules
+    }
+
+
+def as_case(case: CaseLike) -> Case:
+    return case if isinstance(case, Case) else load(case)
+
+
+def communicator(case: Case, options: RunOptions) -> Comm:
+    mesh = getattr(getattr(case._checked, "domain", None), "mesh", None)
+    if mesh is not None and not hasattr(mesh, "topology"):
+        raise InputError("domain.mesh must be a DOLFINx mesh; for a mesh file use domain.file")
+    return mesh.comm if mesh is not None else options.get("comm") or MPI.COMM_WORLD
+
+
+@contextmanager
+def _saving_on_signals(book: journal.Journal) -> Iterator[None]:
+    """The first signal asks for a checkpoint and a stop. A second Ctrl-C stops at once."""
+    if book.store is None or threading.current_thread() is not threading.main_thread():
+        yield
+        return
+
+    def request_stop(number: int, _: Any) -> None:
+        if book.stop_requested and number == signal.SIGINT:
+            raise KeyboardInterrupt
+        book.stop_requested = True
+
+    before = {number: signal.signal(number, request_stop) for number in (signal.SIGINT, signal.SIGTERM)}
+    try:
+        yield
+    finally:
+        for number, handler in before.items():
+            signal.signal(number, handler)
+
+
+def run(
+    verb: str, case: Case, arguments: dict[str, Any], work: Callable[[Comm], Outcome], options: RunOptions
+) -> Result:
+    for name in options:
+        if name not in RunOptions.__annotations__:
+            raise TypeError(
+                f"{verb}() has no keyword '{name}'. {suggestion(name, [*RunOptions.__annotations__, *arguments])}"
+            )
+    comm, out, folder = communicator(case, options), options.get("out"), None
+    book = journal.Journal(
+        comm, None, options.get("resume", False), options.get("progress", False), notes=list(case._notes)
+    )
+    book.seconds_between_saves = options.get("checkpoint_seconds", book.seconds_between_saves)
+    if out is not None:
+        require_matching_launcher()
+        folder = RunFolder(comm, Path(out), comm.bcast(fingerprint(case, verb, arguments)))
+        folder.claim(book.resume, options.get("overwrite", False))
+        book.store = Store(comm, folder.checkpoints)
+    elif book.resume:
+        raise InputError("resume needs the run folder: give `out`")
+    try:
+        with journal.recording(book), _saving_on_signals(book):
+            outcome = work(comm)
+            outcome.tables = {name: table for name, table in outcome.tables.items() if table}
+            head = {
+                "format": RUN_FORMAT,
+                "verb": verb,
+                "model": case._checked.model,
+                "title": case._checked.title or case._name,
+            }
+            outcome.summary = (
+                head
+                | outcome.summary
+                | {
+                    "notes": book.notes,
+                    "tables": list(outcome.tables),
+                    "fields": list(outcome.fields),
+                    "ranks": comm.size,
+                    "versions": versions(),
+                }
+            )
+            if folder:
+                journal.flush()
+                journal.say("writing the run folder")
+                folder.publish(outcome, resolved(case))
+    except BaseException as error:
+        if folder and not isinstance(error, Interrupted):
+            folder.release()
+        raise
+    return Result(comm, outcome, resolved(case))

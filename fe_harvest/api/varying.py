@@ -1,0 +1,81 @@
+"""Making any number of a case a parameter, to follow or to optimise."""
+
+import numbers
+from collections.abc import Callable
+
+import numpy as np
+
+from fe_harvest.case.case import Case, path_of, value_at
+from fe_harvest.case.scope import Scope
+from fe_harvest.errors import InputError, SolverError
+from fe_harvest.numerics import journal
+from fe_harvest.numerics.kernel import names_in
+from fe_harvest.outcome import Table
+
+#: Keys that set the discretisation or the time span rather than the fishery.
+_FIXED = (
+    "domain.size",
+    "domain.shore_size",
+    "domain.simplify",
+    "domain.degree",
+    "domain.zones",
+    "domain.boundaries",
+    "age.cells",
+    "horizon",
+    "format",
+)
+
+
+def as_parameter(case: Case, key: str) -> tuple[Case, str, float]:
+    """The case with `key` given by a numeric parameter, that parameter's name, and its value."""
+    term, path, checked = value_at(case, key), path_of(case._data, key), case._checked
+    if (
+        (key.startswith(_FIXED)
+        and path[0] != "parameters")
+        or not isinstance(term, numbers.Real | str)
+        or isinstance(term, bool)
+    ):
+        raise InputError(f"'{key}' cannot be varied: name a parameter, or a key that holds one number of the model")
+    value = Scope(checked.parameters, checked.definitions).number(key, term)
+    if path[0] == "parameters":
+        return case.set({key: value}), path[1], value
+    name = "varied"
+    while name in repr(case._data):
+        name += "_"
+    return case.set({f"parameters.{name}": value, key: name}), name, value
+
+
+def require_effect(terms: dict, name: str, key: str) -> None:
+    users = [used for used, term in terms.items() if name in names_in(term)]
+    if fixed := [used for used in users if used.startswith(_FIXED)]:
+        raise InputError(f"'{key}' changes {fixed[0]}, which must stay fixed along a branch")
+    if not users:
+        raise InputError(f"nothing in the case depends on '{key}'")
+
+
+def best_parameter(profit_at: Callable[[float], float], low: float, high: float) -> tuple[float, Table]:
+    """A scan, since profit may have several peaks, and then Brent's method around the highest."""
+    from scipy.optimize import minimize_scalar
+
+    tried: dict[float, float] = {}
+
+    def loss(value: float) -> float:
+        try:
+            tried[value] = profit_at(value)
+        except SolverError as error:
+            raise SolverError(f"at the parameter value {value:g}: {error}") from error
+        journal.say(f"at {value:.6g} the profit is {tried[value]:.8g}", routine=True)
+        return -tried[value]
+
+    grid = np.linspace(low, high, 9)
+    top = int(np.argmin([loss(float(value)) for value in grid]))
+    minimize_scalar(
+        loss,
+        bounds=(grid[max(top - 1, 0)], grid[min(top + 1, 8)]),
+        method="bounded",
+        options={"xatol": 1e-4 * (high - low)},
+    )
+    return float(max(tried, key=tried.__getitem__)), {
+        "parameter": sorted(tried),
+        "profit": [tried[value] for value in sorted(tried)],
+    }

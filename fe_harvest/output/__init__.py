@@ -1,0 +1,1 @@
+"""Run folders, ParaView files, figures and reports."""

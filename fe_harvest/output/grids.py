@@ -1,0 +1,76 @@
+"""Fields as VTK grids. Age is an extra axis in 1D and 2D; in 3D it becomes totals and chosen ages."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from fe_harvest.numerics.parallel import Array
+from fe_harvest.numerics.patch import Patch
+from fe_harvest.outcome import Fields
+
+_SIMPLEX = {0: 1, 1: 3, 2: 5, 3: 10}
+_PRISM = {0: 3, 1: 9, 2: 13}
+
+
+def over_age(fields: Fields, name: str) -> Array:
+    """Shaped (node, frame): a stock's integral over age, and any other field's mean."""
+    values, ages = fields.values[name], fields.ages
+    if ages is None or values.shape[1] == 1:
+        return values[:, 0]
+    weights = np.full(len(ages), ages[2] - ages[1])
+    weights[[0, -1]] /= 2
+    return np.einsum("nak,a->nk", values, weights if name.startswith("stock_") else weights / weights.sum())
+
+
+def with_time_as_space(fields: Fields) -> Fields:
+    """Without space, time takes its place, so that a whole path is one age × time grid."""
+    if fields.patch.dimension or len(fields.frames) == 1:
+        return fields
+    steps = np.arange(len(fields.frames) - 1)
+    patch = Patch(fields.frames[:, None], np.column_stack([steps, steps + 1]))
+    return replace(
+        fields, patch=patch, frames=np.zeros(1), values={n: v.transpose(2, 1, 0) for n, v in fields.values.items()}
+    )
+
+
+@dataclass
+class Grid:
+    fields: Fields
+    most_ages: int = 10**6
+
+    def __post_init__(self) -> None:
+        patch, ages = self.fields.patch, self.fields.ages
+        self.points, self.cells, self.cell_type = patch.points, patch.cells, _SIMPLEX[patch.dimension]
+        self.layers = None if ages is None else thinned(len(ages), 5 if patch.dimension == 3 else self.most_ages)
+        if ages is not None and self.layers is not None and patch.dimension < 3:
+            count, cells = len(self.layers), patch.cells
+            self.points = np.column_stack(
+                [np.repeat(patch.points, count, axis=0), np.tile(ages[self.layers], len(patch.points))]
+            )
+            if patch.dimension == 2:
+                # VTK wants a wedge's base to face its top.
+                a, b = (patch.points[cells[:, i]] - patch.points[cells[:, 0]] for i in (1, 2))
+                cells = np.where((a[:, 0] * b[:, 1] < a[:, 1] * b[:, 0])[:, None], cells[:, ::-1], cells)
+            base = (cells[:, None] * count + np.arange(count - 1)[:, None]).reshape(-1, cells.shape[1])
+            self.cells = np.column_stack([base, (base[:, ::-1] if patch.dimension == 1 else base) + 1])
+            self.cell_type = _PRISM[patch.dimension]
+        self.points = np.pad(self.points, ((0, 0), (0, 3 - self.points.shape[1])))
+
+    def arrays(self, frame: int) -> dict[str, Array]:
+        fields, arrays = self.fields, {}
+        for name, values in fields.values.items():
+            there = values[:, :, frame]
+            if fields.ages is None or self.layers is None:
+                arrays[name] = there[:, 0]
+            elif fields.patch.dimension < 3:
+                arrays[name] = np.broadcast_to(there, (len(there), len(fields.ages)))[:, self.layers].ravel()
+            else:
+                arrays[name] = over_age(replace(fields, values={name: there[..., None]}), name)[:, 0]
+                if there.shape[1] > 1:
+                    arrays |= {f"{name}_at_age_{fields.ages[i]:.3g}": there[:, i] for i in self.layers}
+        return arrays
+
+
+def thinned(count: int, most: int) -> Array:
+    """At most `most` evenly spread indices, with the first and the last."""
+    return np.unique(np.linspace(0, count - 1, min(count, most)).round().astype(int))

@@ -1,0 +1,133 @@
+"""The kinds of figure in a report, and their drawing."""
+
+import io
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from fe_harvest.numerics.parallel import Array
+
+COLOURS = ("#1f6f9f", "#d9652b", "#3c8d4f", "#9a4f9e", "#b8961e", "#5d6b75", "#c2405a", "#2aa5a5")
+_MARKERS = {"fold": "o", "branch": "s", "hopf": "^"}
+
+
+@dataclass
+class Line:
+    x: Any
+    y: Any
+    label: str = ""
+    #: "-", "--", ":", "steps", "bars", "faint", or a kind of special point.
+    style: str = "-"
+    colour: int | None = None
+
+
+@dataclass
+class Panel:
+    title: str
+    x_label: str
+    y_label: str
+    lines: list[Line] = field(default_factory=list)
+    #: A picture: its x and y, and values shaped (y, x).
+    image: tuple[Array, Array, Array] | None = None
+    #: Segments (segment, end, axis): drawn plain, and drawn coloured by their values.
+    shore: Array | None = None
+    edges: Array | None = None
+    coloured: tuple[Array, Array] | None = None
+    scale_label: str = ""
+    colour_range: tuple[float, float] | None = None
+    is_map: bool = False
+    #: Below this the x axis is linear and above it logarithmic, if it is set.
+    log_from: float | None = None
+    y_range: tuple[float, float] | None = None
+
+
+def draw(panel: Panel) -> bytes:
+    """A PNG."""
+    import matplotlib
+    from matplotlib.backends.backend_agg import FigureCanvasAgg
+    from matplotlib.figure import Figure
+
+    # Users' names must not be read as mathematics.
+    style = {
+        "text.parse_math": False,
+        "font.size": 10,
+        "axes.formatter.limits": (-3, 5),
+        "axes.formatter.useoffset": False,
+    }
+    with matplotlib.rc_context(style):  # type: ignore[arg-type]
+        figure = Figure(figsize=(5.2, 3.6), dpi=130)
+        has_scale = panel.image is not None or panel.coloured is not None
+        axes = figure.add_axes((0.155, 0.145, 0.65 if has_scale else 0.81, 0.79))
+        axes.set(xlabel=panel.x_label, ylabel=panel.y_label)
+        if (shown := _draw_picture(axes, panel)) is not None:
+            figure.colorbar(shown, cax=figure.add_axes((0.825, 0.145, 0.025, 0.79)), label=panel.scale_label)
+        _draw_lines(axes, panel)
+        if panel.log_from:
+            axes.set_xscale("symlog", linthresh=panel.log_from, linscale=0.6)
+            axes.xaxis.set_major_formatter("{x:g}")
+        canvas, png = FigureCanvasAgg(figure), io.BytesIO()
+        canvas.print_png(png, pil_kwargs={"compress_level": 3})
+    return png.getvalue()
+
+
+def _draw_picture(axes: Any, panel: Panel) -> Any:
+    from matplotlib.collections import LineCollection
+
+    shown = None
+    values = panel.image[2] if panel.image else panel.coloured[1] if panel.coloured else np.zeros(1)
+    finite = values[np.isfinite(values)]
+    low, high = panel.colour_range or ((finite.min(), finite.max()) if finite.size else (0, 1))
+    # Rounding must not look like a pattern.
+    margin = max(0.0, 1e-3 * max(abs(low), abs(high), 1e-9) - (high - low))
+    limits = (low - margin, high + margin)
+    if panel.image:
+        shown = axes.pcolormesh(*panel.image, shading="nearest", cmap="viridis", clim=limits)
+    for segments, width, colour in ((panel.edges, 0.25, "#7a99ad"), (panel.shore, 0.8, "#33414a")):
+        if segments is not None:
+            axes.add_collection(LineCollection(list(segments), linewidths=width, colors=colour))
+    if panel.coloured:
+        segments, values = panel.coloured
+        shown = LineCollection(list(segments), array=values, cmap="plasma", linewidths=3, capstyle="round", clim=limits)
+        axes.add_collection(shown)
+    if panel.is_map:
+        axes.use_sticky_edges = False
+        axes.autoscale_view()
+        axes.set_aspect("equal", adjustable="datalim")
+    return shown
+
+
+def _draw_lines(axes: Any, panel: Panel) -> None:
+    handles = {}
+    for i, line in enumerate(panel.lines):
+        colour = COLOURS[(i if line.colour is None else line.colour) % len(COLOURS)]
+        if line.style == "bars":
+            handle = axes.bar(line.x, line.y, color=colour)
+        elif line.style == "faint":
+            (handle,) = axes.plot(line.x, line.y, color="#c5ccd1", linewidth=0.7, zorder=1)
+        elif line.style in ("-", "--", ":", "steps"):
+            form = {"drawstyle": "steps-mid"} if line.style == "steps" else {"linestyle": line.style}
+            (handle,) = axes.plot(line.x, line.y, color=colour, linewidth=1.7, **form)
+        else:
+            fill = "white" if line.style in _MARKERS else colour
+            (handle,) = axes.plot(
+                line.x,
+                line.y,
+                _MARKERS.get(line.style, "o"),
+                color=fill,
+                markeredgecolor="#222",
+                markersize=5,
+                zorder=4,
+            )
+        if line.label:
+            handles.setdefault(line.label, handle)
+    if panel.lines and not panel.is_map:
+        axes.grid(color="#e8ebed")
+        axes.set_axisbelow(True)
+        low, high = panel.y_range or axes.get_ylim()
+        margin = max(0.0, 1e-3 * max(abs(low), abs(high)) - (high - low))
+        axes.set_ylim(low - margin, high + margin)
+    if len(handles) > 1 or (handles and panel.is_map):
+        axes.legend(
+            list(handles.values())[:12], [f" {label}"[:40] for label in handles][:12], fontsize=8, framealpha=0.85
+        )
