@@ -101,6 +101,14 @@ class Layout:
         steps, _, lanes = slot.weights
         return float(steps.sum() * self.scheme.measure(slot.control.on) * lanes.sum())
 
+    def calibrate(self, money: float) -> None:
+        """Measure each control in units that make the value's curvature in it about one."""
+        for slot, curvature in zip(self.slots, self.scheme.curvatures(), strict=True):
+            if curvature > 0:
+                extent = self.step_weights.sum() * self.scheme.measure(slot.control.on)
+                natural = float(np.sqrt(money / (curvature * extent)))
+                slot.unit = min(natural, largest(self.comm, slot.upper - slot.lower)) or natural
+
     def weights(self) -> Array:
         """For each control they sum to one."""
         return self._joined(lambda _, slot: slot.weight() / self._mass(slot))

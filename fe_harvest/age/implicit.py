@@ -14,7 +14,7 @@ from fe_harvest.age.scheme import Pass, Scheme, Window
 from fe_harvest.errors import SolverError
 from fe_harvest.numerics.linear import Krylov, Map, differenced
 from fe_harvest.numerics.newton import fixed_point, newton
-from fe_harvest.numerics.parallel import Array, anywhere, largest
+from fe_harvest.numerics.parallel import Array, anywhere, dot, largest
 
 TOLERANCE = 1e-11
 PREFIX = "age_"
@@ -90,37 +90,41 @@ def adjoint(
     objective: Callable[[Pass], Any],
     fade: float = 1.0,
     tolerance: float = TOLERANCE,
+    guess: list[Array] | None = None,
 ) -> Adjoint:
     """The derivatives of `objective` when the unknowns follow `incoming` and `controls`."""
     packing, latest = Packing(scheme, unknowns), []
+    first, last = len(unknowns), len(unknowns) + len(controls)
 
-    def traced(incoming: Any, unknowns: Any, controls: Any) -> Any:
-        latest[:] = [scheme.update(window, incoming, unknowns, controls, fade)]
+    def traced(inputs: Any) -> Any:
+        parts = [inputs[i] for i in range(len(inputs))]
+        latest.append(scheme.update(window, incoming and parts[last:], parts[:first], parts[first:last], fade))
         return autograd.builtins.list([objective(latest[0]), *latest[0].unknowns])
 
     with np.errstate(all="ignore"):
-        pull_back, _ = make_vjp(lambda y: traced(incoming, y, controls))(unknowns)
-        zeros = [np.zeros(shape) for shape in packing.shapes]
-        source = packing.pack(pull_back([1.0, *zeros]), dual=True)
+        pull_back, _ = make_vjp(traced)([*unknowns, *controls, *(incoming or [])])
+        multipliers = guess or [np.zeros(shape) for shape in packing.shapes]
+        # A short window's iteration contracts fast, and its last round yields the derivatives too.
+        for _ in range(12 if window.advance is None else 1):
+            slopes = pull_back([1.0, *multipliers])
+            after = packing.pack(slopes[:first], dual=True)
+            change = after - packing.pack(multipliers, dual=True)
+            wanted = tolerance * dot(scheme.comm, after, after) ** 0.5
+            if (size := dot(scheme.comm, change, change) ** 0.5) <= wanted:
+                break
+            multipliers, before = slopes[:first], multipliers
+        else:
 
-        def operator(flat: Array) -> Array:
-            return flat - packing.pack(pull_back([0.0, *packing.unpack(flat, dual=True)]), dual=True)
+            def operator(flat: Array) -> Array:
+                return flat - packing.pack(pull_back([0.0, *packing.unpack(flat, dual=True)])[:first], dual=True)
 
-        with closing(Krylov(scheme.comm, len(source), operator, prefix=PREFIX, restart=150)) as solver:
-            multipliers = packing.unpack(solver.solve(source, tolerance), dual=True)
-        count = len(controls)
-
-        def by_inputs(inputs: Any) -> Any:
-            arriving = incoming and [inputs[count + s] for s in range(len(incoming))]
-            # Traced too, so that the cohorts' transpose runs even if no control reaches them.
-            births = [inputs[len(inputs) - len(scheme.names) + s] for s in range(len(scheme.names))]
-            return traced(arriving, births + unknowns[len(births) :], [inputs[i] for i in range(count)])
-
-        pull_back, _ = make_vjp(by_inputs)([*controls, *(incoming or []), *unknowns[: len(scheme.names)]])
-        slopes = pull_back([1.0, *multipliers])
+            with closing(Krylov(scheme.comm, len(change), operator, prefix=PREFIX, restart=150)) as solver:
+                correction = packing.unpack(solver.solve(change, min(0.1, max(wanted / size, 1e-12))), dual=True)
+            multipliers = [m + c for m, c in zip(before, correction, strict=True)]
+            slopes = pull_back([1.0, *multipliers])
     evaluation = latest[0]
     evaluation.values = {name: getval(value) for name, value in evaluation.values.items()}
     evaluation.details = [{key: getval(value) for key, value in d.items()} for d in evaluation.details]
     evaluation.entering, evaluation.profit = [getval(e) for e in evaluation.entering], getval(evaluation.profit)
     evaluation.unknowns, evaluation.leaving = [], []
-    return Adjoint(incoming and slopes[count : count + len(incoming)], slopes[:count], multipliers, evaluation)
+    return Adjoint(incoming and slopes[last:], slopes[first:last], multipliers, evaluation)

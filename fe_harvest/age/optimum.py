@@ -18,7 +18,7 @@ type Problem = Trajectory | Cycle
 
 #: Optimality residuals that count as converged: for smooth policies, and for on/off ones, whose
 #: value errs by about the residual times the share of cells that are in doubt.
-SMOOTH_TOLERANCE, SWITCHING_TOLERANCE = 1e-6, 1e-4
+SMOOTH_TOLERANCE, SWITCHING_TOLERANCE = 1e-5, 1e-4
 #: The vectors that TAO keeps, and the most memory that it may take for them.
 _TAO_VECTORS, _TAO_BYTES = 55, 2.5e9
 
@@ -48,10 +48,8 @@ def tolerance_for(problem: Problem) -> float:
 
 
 def _typical_money(problem: Problem, arrays: list[Array]) -> float:
-    """The profit in play, from the start or, if that earns nothing, from a modest harvest."""
+    """The profit in play, at the start or with a little more of every control."""
     problem.value(arrays)
-    if problem.turnover > 0 and all(anywhere(problem.comm, array) for array in arrays):
-        return problem.turnover
     turnover, layout = problem.turnover, problem.layout
     for share in (0.1, 0.01):
         try:
@@ -66,6 +64,7 @@ def _typical_money(problem: Problem, arrays: list[Array]) -> float:
 
 def ascent_on(problem: Problem, money: float, tolerance: float) -> Ascent:
     layout = problem.layout
+    layout.calibrate(money)
 
     def objective(flat: Array) -> tuple[float, Array]:
         arrays = layout.unpack(flat)

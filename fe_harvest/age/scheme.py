@@ -111,6 +111,12 @@ class Scheme:
         values |= dict.fromkeys([*self.names, *self.model.totals], self.size)
         return values | {c.name: inside(*self.model.bounds(c, values), 0.37) for c in self.model.controls}
 
+    def curvatures(self) -> list[float]:
+        """The typical second derivative of profit in each control, per unit of water and time."""
+        found = self.terms.curvatures(self._probe())
+        sizes = [float(np.mean(np.nan_to_num(abs(curvature), posinf=0.0))) for curvature in found]
+        return [self.comm.bcast(self.oldest * profit + cost) for profit, cost in zip(sizes[::2], sizes[1::2], strict=True)]
+
     def _can_cap(self, removal: Any) -> bool:
         control, others = removal.control, [r for r in self.terms.rate_removals if r is not removal]
         alone = all(r.species != removal.species and r.control is not control for r in others)

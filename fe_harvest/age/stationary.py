@@ -49,7 +49,7 @@ def best_state(scheme: Scheme, discount: float, near: Optimum | None = None) -> 
         arrays, money = _best_start(cycle)
     else:
         arrays, money = cycle.layout.taken_from(near.problem.layout, near.controls), near.money
-    tolerance = tolerance_for(cycle) / 10
+    tolerance = 1e-5 if switches(cycle) else 1e-6
     if not discount:
         return optimise(cycle, arrays, money, tolerance)
     fade, iterations, damping, before = np.exp(-discount * scheme.step), 0, 1.0, np.inf

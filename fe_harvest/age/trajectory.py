@@ -31,6 +31,7 @@ class _Stage:
 
     arriving: list[Array]
     unknowns: list[Array]
+    multipliers: list[Array] | None = None
 
 
 class Trajectory:
@@ -43,7 +44,7 @@ class Trajectory:
         rest = horizon / scheme.step - full
         points = self.comm.allreduce(scheme.nodes) * scheme.cells
         # Small problems take many steps at once, since each pass costs more in calls than in sums.
-        length = max(1, min(scheme.cells // 3, 30_000 // points if scheme.habitat.space is None else 1))
+        length = max(1, min(scheme.cells // 3, 35_000 // points if self.comm.size == 1 else 1))
         middles = (np.arange(full) + 0.5) * scheme.step
         self.windows = [Window(middles[k : k + length]) for k in range(0, full, length)]
         if rest > 1e-9 or not full:
@@ -55,13 +56,16 @@ class Trajectory:
         self.layout = Layout(scheme, self.times, self.worth)
         budget = 1e9 * scheme.model.memory if scheme.model.memory else memory_available(self.comm) / 4
         stored = (
-            8 * points * (len(scheme.names) * len(self.windows) + len(scheme.terms.unknown_stocks) * len(self.times))
+            8 * points * (len(scheme.names) * len(self.windows) + 2 * len(scheme.terms.unknown_stocks) * len(self.times))
         )
         #: Every so many windows are kept for the adjoint. Those between are solved again.
         self.stride = 1 if stored <= budget else int(np.ceil(np.sqrt(len(self.windows))))
         self._stages: dict[int, _Stage] = {}
         #: The discounted sum of the steps' profits without their signs: the scale of the value.
         self.turnover = 0.0
+        self._latest: list[Array] = [np.zeros(0)]
+        #: The window at which the equations last had no solution, with its stocks and controls.
+        self.failure: tuple[Window, list[Array], list[Array]] | None = None
 
     def _controls(self, arrays: list[Array], w: int) -> list[Array]:
         return [a if len(a) == 1 else a[self.firsts[w] : self.firsts[w + 1]] for a in arrays]
@@ -94,7 +98,7 @@ class Trajectory:
                     f"the age equations have no solution near time {window.times[0]:.4g} ({error}): "
                     "raise age.cells, which shortens the time step"
                 ) from None
-            yield w, _Stage(arriving, before), evaluation
+            yield w, _Stage(arriving, before, self._stages[w].multipliers if w in self._stages else None), evaluation
             w += 1
             if w == len(self.windows):
                 return
@@ -145,7 +149,10 @@ class Trajectory:
             )
 
         incoming = [np.maximum(stock, 0.0) for stock in stage.arriving]
-        found = adjoint(scheme, window, incoming, stage.unknowns, self._controls(arrays, w), objective, tolerance=1e-9)
+        # The last gradient's multipliers are the best guess, and else those of the next window.
+        guess = stage.multipliers or (self._latest if len(self._latest[0]) == len(window.times) else None)
+        found = adjoint(scheme, window, incoming, stage.unknowns, self._controls(arrays, w), objective, tolerance=1e-8, guess=guess)
+        stage.multipliers = self._latest = found.multipliers
         for whole, part in zip(self._controls(slopes, w), found.controls, strict=True):
             whole += part
         if record:

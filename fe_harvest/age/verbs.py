@@ -194,7 +194,8 @@ def _naming_failures(problem: Trajectory) -> Iterator[None]:
     try:
         yield
     except SolverError:
-        problem.scheme.check(*problem.failure)
+        if problem.failure:
+            problem.scheme.check(*problem.failure)
         raise
 
 

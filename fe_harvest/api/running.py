@@ -1,5 +1,6 @@
 """What surrounds every verb: ranks, the run folder, checkpoints, and the summary's common keys."""
 
+import importlib
 import os
 import platform
 import signal
@@ -98,6 +99,8 @@ def run(
             raise TypeError(
                 f"{verb}() has no keyword '{name}'. {suggestion(name, [*RunOptions.__annotations__, *arguments])}"
             )
+    # PETSc takes over the signals when it is imported, so that must come before our handlers.
+    importlib.import_module(f"fe_harvest.{case._checked.model}.verbs")
     comm, out, folder = communicator(case, options), options.get("out"), None
     book = journal.Journal(
         comm, None, options.get("resume", False), options.get("progress", False), notes=list(case._notes)

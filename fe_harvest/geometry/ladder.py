@@ -151,10 +151,10 @@ class Ladder:
         on_root(self.comm, lambda: require_file(path, "shoreline"))
         source = on_root(self.comm, lambda: read_shoreline(domain))
         area, length = source.outline.area, source.outline.length
-        natural = np.sqrt(area) / 14
+        natural = np.sqrt(area) / 9
         size = domain.size or natural
         samples = source.points(length / 200)
-        resolved = self.needs.length(samples, source.projection) * self.degree / 6
+        resolved = self.needs.length(samples, source.projection) * self.degree / 3.5
         natural_shore = min(natural / 3, max(resolved, length * self.degree / 6000))
         shore_size = min(size, domain.shore_size or (size / 3 if domain.size else natural_shore))
         near_shore = 2.3 * length * (1 / shore_size - 1 / size) / gmsh_models.GRADING

@@ -76,6 +76,30 @@ class Points:
         nodes = np.unique(self.basis.indices)
         return nodes, self.basis[:, nodes].T.tocsr()
 
+    def products(self, values: Array) -> tuple[Array, Array, Array]:
+        """Rows, columns and entries of Σ value · φᵢ φⱼ, for each column of `values`. Entries repeat."""
+        if self.nodes is not None:
+            return self.nodes, self.nodes, values
+        rows, columns, entries, first = [], [], [], 0
+        for cells, tabulated, pairs in self._pairs:
+            count = len(cells) * tabulated.shape[1]
+            there = values[first : first + count].reshape(len(cells), tabulated.shape[1], values.shape[1])
+            rows.append(self.space.dofs[cells][:, pairs[0]].ravel())
+            columns.append(self.space.dofs[cells][:, pairs[1]].ravel())
+            entries.append((tabulated @ there).reshape(-1, values.shape[1]))
+            first += count
+        return np.concatenate(rows), np.concatenate(columns), np.concatenate(entries)
+
+    @functools.cached_property
+    def _pairs(self) -> list[tuple[Array, Array, tuple[Array, ...]]]:
+        tables = []
+        for cells, at in self.runs:
+            values = self.space.element.tabulate(0, at)[0, ..., 0]
+            products = np.einsum("qi,qj->ijq", values, values)
+            pairs = np.nonzero(abs(products).max(axis=2) > 1e-13)
+            tables.append((cells, products[pairs], pairs))
+        return tables
+
     def integral(self, values: Array) -> Any:
         return total(self.space.comm, np.tensordot(self.weights, values, 1)[()])
 

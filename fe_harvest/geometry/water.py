@@ -133,21 +133,19 @@ class Water:
         option = meshes.RefinementOption.parent_cell_and_facet
         if self.dimension == 1:
             option = meshes.RefinementOption.parent_cell
-        fine, parent_cell, parent_facet = meshes.refine(self.mesh, option=option)
+        fine, parent_cell, parent_facet = meshes.refine(self.mesh, partitioner=None, option=option)
         fine.topology.create_entities(self.dimension - 1)
         fine.topology.create_connectivity(self.dimension, self.dimension - 1)
         groups = {}
         for name, part in self.groups.items():
             if name in ("domain", "shore"):
                 continue
-            if not part.is_boundary:
-                entities = np.flatnonzero(np.isin(parent_cell, part.entities))
-            elif self.dimension == 1:
+            if part.is_boundary and self.dimension == 1:
                 ends = self.place(True, part.entities, np.zeros((1, 0))).ravel()
                 entities = meshes.locate_entities_boundary(fine, 0, lambda x, e=ends: np.isin(x[0], e))
             else:
                 ones = np.ones(len(part.entities), dtype=np.int32)
-                tags = meshes.meshtags(self.mesh, self.dimension - 1, part.entities, ones)
+                tags = meshes.meshtags(self.mesh, self.dimension - part.is_boundary, part.entities, ones)
                 entities = meshes.transfer_meshtag(tags, fine, parent_cell, parent_facet).indices
             groups[name] = Part(part.is_boundary, entities.astype(np.int32))
         return replace(self, mesh=fine, groups=groups, _selected={})

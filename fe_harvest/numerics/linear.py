@@ -140,12 +140,12 @@ class _Solver:
 class Direct(_Solver):
     """An LU factorisation, which takes over `matrix`."""
 
-    def __init__(self, comm: Comm, matrix: Any, prefix: str = "", pivot: bool = True, symmetric: bool = False) -> None:
+    def __init__(self, comm: Comm, matrix: Any, prefix: str = "", pivot: bool = True) -> None:
         super().__init__(comm, matrix, prefix)
         self.ksp.setType("preonly")
         self.ksp.setTolerances(rtol=1e-11)
         pc = self.ksp.getPC()
-        pc.setType("cholesky" if symmetric and comm.size > 1 else "lu")
+        pc.setType("lu")
         # PETSc's own LU solves much faster than MUMPS, but is serial and does not pivot.
         if pivot or comm.size > 1:
             pc.setFactorSolverType("mumps")

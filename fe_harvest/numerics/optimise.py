@@ -98,7 +98,9 @@ class Ascent:
         """TAO's bound-constrained L-BFGS, on unknowns scaled so that its norm is the weighted one."""
         if self.converged:
             return
-        root = np.sqrt(self.weights)
+        # TAO's first step is 2/|gradient|² long. This scale makes that a step of one.
+        stretch, origin = 2 / self.best.residual**2, self.best.value
+        root = np.sqrt(stretch * self.weights)
         vectors = [PETSc.Vec().createWithArray(root * a, comm=self.comm) for a in (self.best.x, self.lower, self.upper)]
         for bound in vectors[1:]:
             np.clip(bound.array, PETSc.NINFINITY, PETSc.INFINITY, out=bound.array)
@@ -108,10 +110,10 @@ class Ascent:
             x = np.clip(scaled.array_r / root, self.lower, self.upper)
             try:
                 if not failures:
-                    if self.comm.allreduce(not np.allclose(x, latest[0].x, rtol=1e-15, atol=0)):
+                    if self.comm.allreduce(not np.allclose(x, latest[0].x, rtol=1e-14, atol=0)):
                         latest[0] = self.evaluate(x)
                     out.array_w[:] = -root * latest[0].gradient
-                    return -latest[0].value
+                    return stretch * (origin - latest[0].value)
             except SolverError:
                 pass
             except BaseException as error:

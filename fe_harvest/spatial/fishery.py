@@ -14,7 +14,7 @@ from fe_harvest.model import Model, Species, inside
 from fe_harvest.numerics.kernel import evaluate, names_in
 from fe_harvest.numerics.parallel import Array, Comm, anywhere, largest, smallest, total
 from fe_harvest.spatial import control_law
-from fe_harvest.spatial.hamiltonian import PENALTY, Hamiltonian, anchor, costate, hamiltonians
+from fe_harvest.spatial.hamiltonian import PENALTY, Hamiltonian, anchor, costate, hamiltonians, scarce
 
 #: Peak bytes for each node and species, measured on lakes with quadratic elements.
 STEADY_BYTES, PATH_BYTES = 3e3, 4e4
@@ -26,6 +26,9 @@ class Place:
     def __init__(self, model: Model, hamiltonian: Hamiltonian, points: Points) -> None:
         self.model, self.hamiltonian, self.points = model, hamiltonian, points
         self.known = model.values_at(points, axes=1)
+        for species in model.species:
+            size = largest(points.space.comm, abs(evaluate(species.initial, self.known)))
+            self.known[scarce(species.name)] = 1e-4 * size if 0 < size < np.inf else 1e-9
         self.bounds = [model.bounds(control, self.known) for control in hamiltonian.controls]
 
     def values(self, fields: Array) -> dict[str, Any]:

@@ -21,6 +21,10 @@ def costate(species: str) -> str:
     return f"@costate {species}"
 
 
+def scarce(species: str) -> str:
+    return f"@scarce {species}"
+
+
 def anchor(control: str) -> str:
     return f"@anchor {control}"
 

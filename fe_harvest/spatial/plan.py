@@ -24,7 +24,7 @@ from fe_harvest.spatial.steady import State, moved, settle
 TIME_TOLERANCES = (5e-6, 3e-5)
 
 
-def rank_paths(census: Census, start: Array, tolerance: float) -> tuple[list[tuple[Path, float]], list[dict[str, Any]]]:
+def rank_paths(census: Census, start: Array, tolerance: float, last_resort: bool = False) -> tuple[list[tuple[Path, float]], list[dict[str, Any]]]:
     """Paths to the states of defect 0 with their time errors, best first, and the states not reached."""
     fishery = census.fishery
 
@@ -39,6 +39,7 @@ def rank_paths(census: Census, start: Array, tolerance: float) -> tuple[list[tup
         journal.say(f"seeking a path to the steady state of value {target.value:.6g}")
         try:
             with closing(Router(target)) as router:
+                router.sweeps.last_resort = last_resort
                 path = router.find(start, shortest=0.1 if paths else 4e-3)
                 paths.append(router.resolve(path, tolerance))
         except SolverError as error:
@@ -141,9 +142,10 @@ class Planner:
             states = np.stack([state.fields for state in census.states], axis=-1)
             journal.hold(name, fishery.space, lambda: ({}, states))
         paths, missed = rank_paths(census, start, self._time_tolerance(fishery))
-        if not paths and not self.thorough:
-            census.search()
-            paths, missed = rank_paths(census, start, self._time_tolerance(fishery))
+        if not paths:
+            if not self.thorough:
+                census.search()
+            paths, missed = rank_paths(census, start, self._time_tolerance(fishery), last_resort=True)
         if not paths:
             tried = "; ".join(miss["reason"] for miss in missed[:3]) or "every state found has a positive defect"
             raise SolverError(
@@ -187,6 +189,7 @@ class Planner:
             try:
                 path = router.solve(guess.start, guess.grid, guess.fields, EXACT, watch=watch)
             except SolverError:
+                router.sweeps.last_resort = True
                 path = router.find(guess.start)
                 path = router.solve(guess.start, guess.grid, path.on(guess.grid), EXACT, max_steps=25)
         if name:

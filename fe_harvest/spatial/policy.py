@@ -8,11 +8,31 @@ from typing import Any
 import numpy as np
 import ufl
 
-from fe_harvest.numerics.kernel import Expr, Kernel, substitute, symbol
+from fe_harvest.numerics.kernel import Expr, Kernel, names_in, rewrite, substitute, symbol
 from fe_harvest.numerics.parallel import Array
 from fe_harvest.spatial.control_law import Entries
 from fe_harvest.spatial.fishery import Place
-from fe_harvest.spatial.hamiltonian import Hamiltonian, SparseKernel
+from fe_harvest.spatial.hamiltonian import Hamiltonian, SparseKernel, scarce
+
+
+def _softened(term: Expr, stocks: list[str]) -> Expr:
+    """Fractional powers of a stock, continued by their chord once it is scarce.
+
+    A fixed effort can empty a shore, where such a power has no slope and then no value.
+    """
+
+    def rule(node: Expr) -> Expr:
+        is_power = isinstance(node, ufl.classes.Power)
+        whole = is_power and isinstance(node.ufl_operands[1], ufl.classes.RealValue) and float(node.ufl_operands[1]) % 1 == 0
+        if whole or not (is_power or isinstance(node, ufl.classes.Sqrt)):
+            return node
+        for name in sorted(names_in(node) & set(stocks)):
+            stock, level = symbol(name), symbol(scarce(name))
+            above, empty = (substitute(node, {name: at}) for at in (ufl.max_value(stock, level), 1e-200 * level))
+            node = ufl.conditional(ufl.lt(stock, level), empty + (above - empty) * stock / level, above)
+        return node
+
+    return rewrite(term, rule)
 
 
 class Rules:
@@ -24,10 +44,10 @@ class Rules:
             effort = ufl.as_ufl(formulas.get(control.name, symbol(control.name)))
             effort = effort if control.lower is None else ufl.max_value(effort, control.lower)
             efforts[control.name] = effort if control.upper is None else ufl.min_value(effort, control.upper)
-        changes = [substitute(change, efforts) for change in h.changes]
+        changes = [substitute(_softened(change, h.stocks), efforts) for change in h.changes]
         self.rates = Kernel(changes)
         self.slopes = SparseKernel.jacobian(changes, h.stocks)
-        self.totals = Kernel([substitute(term, efforts) for term in (h.profit, *h.removals)])
+        self.totals = Kernel([substitute(_softened(term, h.stocks), efforts) for term in (h.profit, *h.removals)])
         self.efforts = Kernel(list(efforts.values()))
         self.asked = Kernel([formulas.get(name, symbol(name)) for name in efforts])
 
@@ -52,25 +72,16 @@ class Given:
     def _values(self, stocks: Array) -> dict[str, Any]:
         return self.place.values(stocks) | self.given
 
-    def _extended(self, evaluate: Any, stocks: Array, as_slopes: bool = False) -> Any:
-        """A power of the stock has no value below zero, which an emptied shore can undershoot."""
-        result = evaluate(self._values(stocks))
-        if not np.any(stocks <= 0):
-            return result
-        emptied = evaluate(self._values(np.maximum(stocks, 0.0)))
-        if as_slopes:
-            return {key: np.where(np.isfinite(entry), entry, 0.0) for key, entry in result.items()}
-        return [np.where(np.isnan(value), zero, value) for value, zero in zip(result, emptied, strict=True)]
-
     def rates(self, stocks: Array) -> list[Any]:
-        return self._extended(self.rules.rates, stocks)
+        return self.rules.rates(self._values(stocks))
 
     def slopes(self, stocks: Array) -> Entries:
-        return self._extended(self.rules.slopes, stocks, as_slopes=True)
+        return self.rules.slopes(self._values(stocks))
 
     def accounts(self, stocks: Array) -> dict[str, Any]:
-        efforts = zip(self.place.hamiltonian.efforts, self.rules.efforts(self._values(stocks)), strict=True)
-        return {"totals": self._extended(self.rules.totals, stocks), "efforts": dict(efforts)}
+        values = self._values(stocks)
+        efforts = zip(self.place.hamiltonian.efforts, self.rules.efforts(values), strict=True)
+        return {"totals": self.rules.totals(values), "efforts": dict(efforts)}
 
     def is_cut(self, stocks: Array) -> bool:
         """Whether a bound changed what the policy asked for."""

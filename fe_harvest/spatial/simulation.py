@@ -1,7 +1,7 @@
 """The stock and its value under a given policy, by collocation with adaptive steps."""
 
 from collections.abc import Callable
-from contextlib import closing, suppress
+from contextlib import closing
 from dataclasses import dataclass
 
 import numpy as np
@@ -45,7 +45,7 @@ def _sweeps(fishery: Fishery, laws: list[Given], stock: Array) -> Sweeps:
     return Sweeps(fishery, frozen.slopes(stock[..., None]))
 
 
-def simulate(fishery: Fishery, policy: Policy, start: Array, tolerance: float = 1e-4, keep: bool = True) -> Simulation:
+def simulate(fishery: Fishery, policy: Policy, start: Array, tolerance: float = 1e-4) -> Simulation:
     rho, comm = fishery.discount, fishery.comm
     now, step, stock, scales = 0.0, 1e-3 / fishery.rate, start, fishery.scales(start)
     times, stocks, value, cut, richest = [0.0], [start], 0.0, False, 1e-300
@@ -55,7 +55,7 @@ def simulate(fishery: Fishery, policy: Policy, start: Array, tolerance: float = 
             laws = policy(grid.times)
             try:
                 guess = np.repeat(stock[..., None], grid.stages, axis=2)
-                stages, _ = _system(fishery, laws, stock, grid, scales, sweeps).solve(guess, 1e-4 * tolerance, 15)
+                stages, _ = _system(fishery, laws, stock, grid, scales, sweeps).solve(guess, 1e-3 * tolerance, 15)
             except SolverError as error:
                 step /= 4
                 if step * fishery.rate < 1e-10:
@@ -80,9 +80,8 @@ def simulate(fishery: Fishery, policy: Policy, start: Array, tolerance: float = 
             value, richest = value + grid.weights @ profit, max(richest, *abs(profit))
             now, stock = now + step, stages[..., -1]
             scales = np.maximum(scales, fishery.scales(stock))
-            if keep:
-                times.append(now)
-                stocks.append(stock)
+            times.append(now)
+            stocks.append(stock)
             journal.say(f"simulating: time {now:.4g}", routine=True)
             if rho * now >= _DISCOUNT_TIMES:
                 value += np.exp(-rho * now) * profit[-1] / rho
@@ -92,7 +91,7 @@ def simulate(fishery: Fishery, policy: Policy, start: Array, tolerance: float = 
 
 
 def best_constant(path: Path) -> dict[str, object] | None:
-    """The best efforts that are the same everywhere and always, found near the optimal ones."""
+    """The best efforts that are the same everywhere and always, among those that the stock can bear."""
     fishery = path.target.fishery
     grid, places = path.grid, list(fishery.places.values())
     while grid.discount * grid.edges[-1] < 8:
@@ -105,7 +104,9 @@ def best_constant(path: Path) -> dict[str, object] | None:
     ]
     accounts = fishery.accounts(fishery.laws(), path.fields)
     efforts = np.array([path.grid.weights @ accounts[f"effort_{name}"] for name in names]) / path.grid.weights.sum()
-    efforts = np.clip(efforts, *np.transpose(bounds))
+    # One effort must suit the weakest place and the long run, so start low.
+    efforts = np.minimum(efforts, [path.target.accounts[f"effort_{name}"] for name in names])
+    efforts = np.clip(0.9 * efforts, *np.transpose(bounds))
     stocks, scales = path.on(grid)[:, : fishery.count], fishery.scales(path.start, path.target.fields)[: fishery.count]
 
     def laws_for(levels: Array) -> list[Given]:
@@ -115,16 +116,20 @@ def best_constant(path: Path) -> dict[str, object] | None:
     with closing(_sweeps(fishery, laws_for(efforts), path.target.fields[:, : fishery.count])) as sweeps:
 
         def value_of(levels: Array) -> float:
-            nonlocal stocks
+            nonlocal stocks, settled
             laws = laws_for(levels)
-            with suppress(SolverError):
-                stocks = _system(fishery, laws, path.start, grid, scales, sweeps).solve(stocks, 1e-6, 8)[0]
-                profit = fishery.accounts(laws, stocks)["profit"]
-                return float(
-                    grid.weights @ profit + np.exp(-grid.discount * grid.edges[-1]) * profit[-1] / grid.discount
-                )
-            return -np.inf
+            try:
+                # An effort without a steady stock nearby leads to a collapse, and fails here quickly.
+                steady = System(fishery, laws, [np.zeros((1, 1))], scales).solve(settled, 1e-6, 7)[0]
+                guess = stocks + (steady - stocks[..., -1:]) * -np.expm1(-grid.times * fishery.rate)
+                stocks, settled = _system(fishery, laws, path.start, grid, scales, sweeps).solve(guess, 1e-5, 7)[0], steady
+            except SolverError:
+                return -np.inf
+            profit = fishery.accounts(laws, stocks)["profit"]
+            return float(grid.weights @ profit + np.exp(-grid.discount * grid.edges[-1]) * profit[-1] / grid.discount)
 
+        settled = stocks[..., :1]
+        sweeps.patience = 30
         efforts, value = _climb(value_of, efforts, bounds)
     return {"value": value, "controls": dict(zip(names, efforts, strict=True))} if np.isfinite(value) else None
 
@@ -133,11 +138,11 @@ def _climb(value_of: Callable[[Array], float], x: Array, bounds: list[tuple[floa
     """Parabolic steps along one axis after another. A failed evaluation is −∞ and is backed away from."""
     lower, upper = np.transpose(bounds)
     best = value_of(x)
-    for _ in range(4):
+    for _ in range(8):
         if not np.isfinite(best):
             x = np.clip(0.7 * x, lower, upper)
             best = value_of(x)
-    widths = 0.05 * abs(x)
+    widths = 0.1 * abs(x)
     for _ in range(8 if np.isfinite(best) else 0):
         before = best
         for axis in np.flatnonzero(widths):
@@ -149,10 +154,10 @@ def _climb(value_of: Callable[[Array], float], x: Array, bounds: list[tuple[floa
                 shift = np.clip((low - high) / (2 * bend), -5, 5) if bend < 0 else 4 * np.sign(high - low)
                 trials.append(np.clip(x + shift * unit, lower, upper))
                 values.append(value_of(trials[-1]))
-            elif max(values) <= best:
-                widths[axis] /= 3
+            else:
+                widths[axis] /= 2.5
             if max(values) > best:
                 x, best = trials[int(np.argmax(values))], max(values)
-        if best - before < 2e-4 * abs(best) and np.isfinite(bend if widths.any() else 0):
+        if best - before < 2e-4 * abs(best) and (np.all(widths <= 0.01 * abs(x)) or np.isfinite(bend)):
             break
     return x, best

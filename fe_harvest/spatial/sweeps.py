@@ -19,6 +19,8 @@ from fe_harvest.spatial.fishery import Fishery
 
 #: The most unknowns at one time that are factorised in 1, 2 and 3 dimensions; more go to multigrid.
 FACTORISED = (10**7, 200_000, 15_000)
+#: A distributed MUMPS solve takes longer than a V-cycle at any size.
+FACTORISED_IN_PARALLEL = (10**7, 0, 0)
 _STEP_RATIO = 3.0
 
 type Slopes = list[tuple[Points, Entries]]
@@ -45,13 +47,8 @@ def blocks(space: Space, transports: list[Any], slopes: Slopes, in_time: Any, ti
         add(entries.row, entries.col, (f, f), entries.data[:, None])
     for points, by_key in slopes:
         for key, values in by_key.items():
-            if points.nodes is not None:
-                add(points.nodes, points.nodes, key, -values)
-                continue
-            for instant, weights in enumerate(np.broadcast_to(values, (len(values), times)).T):
-                entries = (points.basis.T @ (sparse.diags_array(weights) @ points.basis)).tocoo()
-                first, second = (f * times + instant for f in key)
-                parts.append((entries.row * block + first, entries.col * block + second, -entries.data))
+            rows, columns, products = points.products(values)
+            add(rows, columns, key, -products)
     rows, columns, data = (np.concatenate([part[i].ravel() for part in parts]) for i in range(3))
     return sparse.coo_array((data, (rows, columns)), shape=(space.halo.size * block,) * 2).tocsr()
 
@@ -68,6 +65,10 @@ class Sweeps:
         self.symmetric = self.count == 1 and not fishery.model.species[0].flow
         #: Set when GMRES could not converge with these sweeps.
         self.failed = False
+        #: Whether a whole path may then be factorised.
+        self.last_resort = False
+        #: The most GMRES iterations before giving up.
+        self.patience = 120
         self.grid: TimeGrid | None = None
         self._solvers: dict[tuple[int, bool], Linear] = {}
 
@@ -88,9 +89,10 @@ class Sweeps:
             ]
             local = blocks(self.space, self.fishery.transports, tamed, shift * sparse.eye_array(self.count), 1)
             matrix = assemble(self.space.halo, local.T if key[1] else local, self.count)
-            limit = PETSc.Options().getInt("harvest_factorised_limit", FACTORISED[self.space.water.dimension - 1])
+            limits = FACTORISED if self.space.comm.size == 1 else FACTORISED_IN_PARALLEL
+            limit = PETSc.Options().getInt("harvest_factorised_limit", limits[self.space.water.dimension - 1])
             if self.space.size * self.count <= limit:
-                self._solvers[key] = Direct(self.space.comm, matrix, "sweep_", pivot=False, symmetric=self.symmetric)
+                self._solvers[key] = Direct(self.space.comm, matrix, "sweep_", pivot=False)
             else:
                 self._solvers[key] = Multigrid(self.space.comm, matrix, "sweep_")
         return self._solvers[key]

@@ -24,7 +24,7 @@ from fe_harvest.spatial.sweeps import Sweeps, blocks
 DIRECT_STEADY = (10**7, 100_000, 20_000)
 DIRECT_PATH = (200_000, 8000, 8000)
 #: The most for which a factorisation is tried after the sweeps have failed.
-DIRECT_RESCUE = (10**6, 400_000, 100_000)
+DIRECT_RESCUE = (10**6, 200_000, 60_000)
 
 
 class Law(Protocol):
@@ -133,7 +133,9 @@ class Jacobian:
         self.system, self.slopes = system, system.slopes(fields)
         _, count, times = system.shape
         dimension, unknowns = system.space.water.dimension, system.space.size * count * times
-        self._rescuable = unknowns <= DIRECT_RESCUE[dimension - 1]
+        # Factorising a whole path is so slow that a shorter continuation step is tried first.
+        permitted = times <= 3 or bool(system.sweeps and system.sweeps.last_resort)
+        self._rescuable = permitted and unknowns <= DIRECT_RESCUE[dimension - 1]
         limit = (DIRECT_STEADY if times <= 3 else DIRECT_PATH)[dimension - 1] / (
             1 if times == 1 else 1 + 3 * (times <= 3)
         )
@@ -147,7 +149,7 @@ class Jacobian:
             self._own_sweeps = Sweeps(system.fishery, self.slopes)
         self.sweeps = system.sweeps or self._own_sweeps
         size = int(np.prod(system.shape))
-        self.solver = Krylov(system.comm, size, self.apply, self._precondition, restart=40, max_iterations=200)
+        self.solver = Krylov(system.comm, size, self.apply, self._precondition, restart=60, max_iterations=self.sweeps.patience)
 
     def apply(self, flat: Array) -> Array:
         system = self.system

@@ -58,7 +58,7 @@ def _states(model: Model, ladder: Ladder, search: bool, seed: Saved | None = Non
     census = Census(fishery, [found])
     if search:
         census.search()
-    elif found.defect and not seed:
+    elif not seed:
         census.look_around(fishery.initial)
     states = census.ranked() if search else census.ranked()[:1]
     for make in makers[level + 1 :]:
