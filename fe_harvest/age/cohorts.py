@@ -4,6 +4,7 @@ Arrays are shaped (step, node, lane). In each step lane 0 holds the newborn, and
 cohort that moves from age cell i − 1 to cell i.
 """
 
+import functools
 from dataclasses import dataclass
 from typing import Any
 
@@ -57,6 +58,14 @@ class Lanes:
     entering: Array | None = None
     leaving: Array | None = None
 
+    @functools.cached_property
+    def diagonals(self) -> Array | None:
+        """The step at which each cohort is in each lane, if cohorts only age round a cycle."""
+        steps, _, lanes = self.shape
+        if self.advance is None or self.diffusion is not None or np.count_nonzero(self.advance) > steps:
+            return None
+        return ((np.arange(steps)[:, None] + np.arange(lanes)) % steps)[:, None]
+
     def slices(self) -> list[tuple[Any, Any]]:
         """Pairs of what leaves and where it enters, in causal order."""
         steps, _, lanes = self.shape
@@ -80,8 +89,10 @@ def entering(incoming: Any, births: Any, survival: Any, loss: Any, reach: Any, l
     if lanes.advance is None:
         stock[0, :, 1:] = incoming
     survival = np.broadcast_to(survival, lanes.shape)
-    if loss is None and lanes.diffusion is None and lanes.advance is not None and len(stock) == 1:
-        stock[:, :, 1:] = stock[:, :, :1] * np.cumprod(survival[:, :, :-1], axis=2)
+    if loss is None and lanes.diagonals is not None:
+        along = np.take_along_axis(survival, lanes.diagonals, axis=0)
+        along = np.cumprod(np.concatenate([stock[:, :, :1], along[:, :, :-1]], axis=2), axis=2)
+        np.put_along_axis(stock, lanes.diagonals, along, axis=0)
         return stock
     if loss is not None:
         loss, reach, exempt = (np.broadcast_to(a, lanes.shape) for a in (loss, reach, lanes.exempt))
@@ -96,8 +107,28 @@ def entering(incoming: Any, births: Any, survival: Any, loss: Any, reach: Any, l
     return stock
 
 
+def _swept_back(lanes: Lanes, slope: Array, gradient: Array) -> tuple[Array, Array]:
+    """The derivatives in what enters and leaves each lane, given the direct ones."""
+    total, leaving = np.array(gradient), np.zeros(lanes.shape)
+    if lanes.diagonals is None:
+        for source, target in reversed(lanes.slices()):
+            leaving[source] = lanes.fade * lanes.move(total[target], transposed=True)
+            total[source] += slope[source] * leaving[source]
+        return total, leaving
+    along, carried = (np.take_along_axis(a, lanes.diagonals, axis=0) for a in (total, lanes.fade * slope))
+    # The recursion by doubling: each round reaches twice as far along a cohort's life.
+    reach = 1
+    while reach < lanes.shape[2]:
+        along[:, :, :-reach] += carried[:, :, :-reach] * along[:, :, reach:]
+        carried[:, :, :-reach] = carried[:, :, :-reach] * carried[:, :, reach:]
+        reach *= 2
+    np.put_along_axis(total, lanes.diagonals, along, axis=0)
+    leaving[:, :, :-1] = lanes.fade * np.roll(total[:, :, 1:], -1, axis=0)
+    return total, leaving
+
+
 def _transpose(argnums: list[int], stock: Array, args: tuple[Any, ...], _: Any) -> Any:
-    incoming, births, survival, loss, reach, lanes = args
+    survival, loss, reach, lanes = args[2:]
     here = np.maximum(stock, 0.0)
     slope = np.broadcast_to(survival, lanes.shape)
     if loss is not None:
@@ -108,10 +139,7 @@ def _transpose(argnums: list[int], stock: Array, args: tuple[Any, ...], _: Any) 
         slope = slope * (stock > -lanes.noise)
 
     def pull_back(gradient: Array) -> tuple[Array, ...]:
-        total, leaving = np.array(gradient), np.zeros(lanes.shape)
-        for source, target in reversed(lanes.slices()):
-            leaving[source] = lanes.fade * lanes.move(total[target], transposed=True)
-            total[source] += slope[source] * leaving[source]
+        total, leaving = _swept_back(lanes, slope, gradient)
         lanes.entering, lanes.leaving = total, leaving
         by_argument = (
             lambda: total[0, :, 1:],

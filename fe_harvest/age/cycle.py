@@ -34,6 +34,7 @@ class Cycle:
         #: What the next step is worth in `slopes`: below one they are those of a discounted rest point.
         self.fade = 1.0
         self.turnover = 0.0
+        self._multipliers: list[Array] | None = None
 
     def objective(self, evaluation: Pass) -> Any:
         rents = (anp.sum(r * n) for r, n in zip(self.rent or (), evaluation.entering, strict=False))
@@ -97,7 +98,9 @@ class Cycle:
     def adjoint(self, arrays: list[Array]) -> Adjoint:
         WORK["adjoint_sweeps"] += 1
         assert self.unknowns is not None
-        return adjoint(self.scheme, self.window, None, self.unknowns, arrays, self.objective, self.fade)
+        found = adjoint(self.scheme, self.window, None, self.unknowns, arrays, self.objective, self.fade, guess=self._multipliers)
+        self._multipliers = found.multipliers
+        return found
 
     def slopes(self, arrays: list[Array], record: Record | None = None) -> list[Array]:
         found = self.adjoint(arrays)

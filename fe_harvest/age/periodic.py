@@ -7,7 +7,7 @@ import numpy as np
 
 from fe_harvest.age.cycle import Cycle
 from fe_harvest.age.implicit import PREFIX, Packing
-from fe_harvest.age.optimum import Optimum, optimise
+from fe_harvest.age.optimum import Optimum, ascent_on, optimise
 from fe_harvest.age.scheme import Scheme
 from fe_harvest.errors import SolverError
 from fe_harvest.numerics import journal
@@ -63,24 +63,33 @@ class Properness:
         return float((lagrangians[0] - 2 * lagrangians[1] + lagrangians[2]) / h**2)
 
 
-def _cycle(scheme: Scheme, steps: int, constant: Optimum, near: Optimum | None, tolerance: float) -> Optimum:
+def _cycle(scheme: Scheme, steps: int, constant: Optimum, near: Optimum | None, tolerance: float | None) -> Optimum:
     """The best cycle of this length, from a cycle `near` it or else from a pulse of the constant effort."""
     cycle = Cycle(scheme, steps)
     layout = cycle.layout
     if near is None:
-        # The same mean effort, spent in a fifth of the time as far as the bounds allow.
-        pulse = np.maximum(np.cos(np.pi * (np.arange(steps) / steps - 0.5)), 0)[:, None, None] ** 16
-        arrays = layout.taken_from(constant.problem.layout, constant.controls)
+        # The same mean effort, spent in a tenth of the time or as fast as the bound allows.
+        arrays, phase = layout.taken_from(constant.problem.layout, constant.controls), np.arange(steps)[:, None, None]
         for i, slot in enumerate(layout.slots):
             if slot.shape[0] > 1 and slot.control.removal:
-                arrays[i] = np.clip(arrays[i] * pulse / pulse.mean(), slot.lower, slot.upper)
+                height = np.maximum(np.minimum(10 * arrays[i], slot.upper), 1e-300)
+                pulse = height * np.clip(steps * arrays[i] / height - (phase - steps // 3) % steps, 0, 1)
+                arrays[i] = np.clip(pulse, slot.lower, slot.upper)
     else:
         old = near.problem.layout
         period, ratio = len(old.times) * old.scheme.step, len(old.times) * old.scheme.step / (steps * scheme.step)
         layout.times = cycle.times * ratio
         arrays = layout.taken_from(old, near.controls, period)
         layout.times = cycle.times
-    found = optimise(cycle, arrays, constant.money, tolerance, rounds=4)
+    if tolerance is None:
+        # Any cycle's profit is a lower bound for its period, so a few steps do for screening.
+        ascent = ascent_on(cycle, constant.money, 3e-3)
+        ascent.begin(layout.pack(arrays))
+        ascent.quasi_newton(15)
+        best = ascent.best
+        found = Optimum(cycle, layout.unpack(best.x), best.value * constant.money, best.residual, 15, constant.money)
+    else:
+        found = optimise(cycle, arrays, constant.money, tolerance)
     journal.say(f"period {steps * scheme.step:.4g}: mean profit {found.value:.7g}")
     return found
 
@@ -94,7 +103,7 @@ def best_cycle(
     def attempt(steps: int, near: Optimum | None) -> None:
         if steps not in tried and steps >= 2 and steps * coarse.step <= (longest or np.inf) + 1e-9:
             with suppress(SolverError):
-                tried[steps] = _cycle(coarse, steps, constant, near, 3e-3)
+                tried[steps] = _cycle(coarse, steps, constant, near, None)
 
     for period in periods:
         attempt(max(2, int(min(period + coarse.step / 2, longest or np.inf) / coarse.step + 1e-9)), None)
@@ -107,6 +116,9 @@ def best_cycle(
     for _ in range(12 if longest and gains else 0):
         for steps in (best - 1, best + 1):
             attempt(steps, tried[best])
+        # The middle gets as many steps as its neighbours had in all, or they would win by those.
+        with suppress(SolverError):
+            tried[best] = _cycle(coarse, best, constant, tried[best], None)
         best, before = max(tried, key=lambda steps: tried[steps].value), best
         if best == before:
             break
@@ -114,4 +126,4 @@ def best_cycle(
     if not gains:
         return None, rows
     steps = round((best * coarse.step if longest else periods[0]) / fine.step)
-    return _cycle(fine, steps, constant, tried[best], 3e-4), rows
+    return _cycle(fine, steps, constant, tried[best], 1e-3), rows

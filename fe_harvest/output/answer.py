@@ -113,6 +113,7 @@ def _solve(outcome: Outcome, case: dict[str, Any]) -> Iterator[str]:
         levels = listed(f"{name} = {number(float(level), 3)}" for name, level in constant["controls"].items())
         share = f" ({constant['gain'] / abs(constant['value']):.1%})" if constant["value"] else ""
         free = ", which ignores the limits" * ("limits" in summary)
+        free += " that lets the stock collapse nowhere" * (summary["model"] == "spatial")
         yield f"That is {number(abs(constant['gain']), 3)}{share.replace('-', '')} {'more' if constant['gain'] >= 0 else 'less'} than the best constant effort found ({levels}){free}."
     if "limits" in summary:
         yield f"The limits cost {number(summary['limits']['cost'])}, out of {number(summary['limits']['value_without'], 7)} without them."

@@ -65,6 +65,7 @@ def draw(panel: Panel) -> bytes:
         _draw_lines(axes, panel)
         if panel.log_from:
             axes.set_xscale("symlog", linthresh=panel.log_from, linscale=0.6)
+            axes.set_xlim(left=0)
             axes.xaxis.set_major_formatter("{x:g}")
         canvas, png = FigureCanvasAgg(figure), io.BytesIO()
         canvas.print_png(png, pil_kwargs={"compress_level": 3})

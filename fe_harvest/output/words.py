@@ -22,7 +22,7 @@ def split(header: str) -> tuple[str, str]:
 
 def label(header: str) -> str:
     kind, name = split(header)
-    return f"{KINDS[kind]} of {name}" if name else header.replace("_", " ")
+    return f"{KINDS[kind]}{' of' * (kind not in ('effort', 'total'))} {name}" if name else header.replace("_", " ")
 
 
 def capital(text: str) -> str:
