@@ -48,11 +48,12 @@ class Layout:
 
     def _slot(self, control: Control) -> Slot:
         scheme, habitat = self.scheme, self.scheme.habitat
-        nodes, owned = habitat.volumes * habitat.shares[control.on], np.s_[:]
+        nodes = habitat.volumes * habitat.shares[control.on]
+        owned: slice | Array = slice(None)
         if "space" not in control.varies:
-            nodes, owned = np.array([scheme.measure(control.on)]), np.s_[: int(self.comm.rank == 0)]
+            nodes, owned = np.array([scheme.measure(control.on)]), slice(int(self.comm.rank == 0))
         elif np.any(nodes <= 0):
-            owned = np.flatnonzero(nodes > 0)  # type: ignore[assignment]
+            owned = np.flatnonzero(nodes > 0)
         steps = self.step_weights if "time" in control.varies else self.step_weights.sum(keepdims=True)
         lanes = scheme.lanes(1.0)[2] if "age" in control.varies else np.ones(1)
         lower, upper = (None if bound is None else self.sample(bound) for bound in (control.lower, control.upper))

@@ -98,7 +98,9 @@ class Cycle:
     def adjoint(self, arrays: list[Array]) -> Adjoint:
         WORK["adjoint_sweeps"] += 1
         assert self.unknowns is not None
-        found = adjoint(self.scheme, self.window, None, self.unknowns, arrays, self.objective, self.fade, guess=self._multipliers)
+        found = adjoint(
+            self.scheme, self.window, None, self.unknowns, arrays, self.objective, self.fade, guess=self._multipliers
+        )
         self._multipliers = found.multipliers
         return found
 

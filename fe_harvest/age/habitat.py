@@ -77,7 +77,8 @@ class Habitat:
         else:
             if not space.lumpable:
                 raise InputError(
-                    "domain.degree: age models take degree 1 on triangles and tetrahedra, which keeps densities non-negative"
+                    "domain.degree: age models take degree 1 on triangles and tetrahedra, "
+                    "which keeps densities non-negative"
                 )
             self.comm, self.halo, self.patch, self.volumes = space.comm, space.halo, space.patch, space.volumes
             owned = np.arange(space.halo.owned)

@@ -51,7 +51,8 @@ class Planner:
             except SolverError:
                 self.target = None
                 journal.note(
-                    "No optimal steady state was found, so the plan runs until the discount has made the rest worthless."
+                    "No optimal steady state was found, so the plan runs until the "
+                    "discount has made the rest worthless."
                 )
         saved = journal.recall(f"controls-{level}", scheme.habitat)
         if saved:

@@ -115,7 +115,9 @@ class Scheme:
         """The typical second derivative of profit in each control, per unit of water and time."""
         found = self.terms.curvatures(self._probe())
         sizes = [float(np.mean(np.nan_to_num(abs(curvature), posinf=0.0))) for curvature in found]
-        return [self.comm.bcast(self.oldest * profit + cost) for profit, cost in zip(sizes[::2], sizes[1::2], strict=True)]
+        return [
+            self.comm.bcast(self.oldest * profit + cost) for profit, cost in zip(sizes[::2], sizes[1::2], strict=True)
+        ]
 
     def _can_cap(self, removal: Any) -> bool:
         control, others = removal.control, [r for r in self.terms.rate_removals if r is not removal]

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from fe_harvest.age.cycle import Cycle
-from fe_harvest.age.optimum import Optimum, ascent_on, optimise, switches, tolerance_for
+from fe_harvest.age.optimum import Optimum, ascent_on, optimise, switches
 from fe_harvest.age.record import Record
 from fe_harvest.age.scheme import Scheme
 from fe_harvest.age.trajectory import Ending

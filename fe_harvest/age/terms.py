@@ -124,7 +124,9 @@ class Terms:
         profit = sum((placed(c, c.profit) for c in controls), ZERO)
         cost = sum((placed(c, c.cost) for c in controls), ZERO)
         self.money = Kernel([profit, cost])
-        self.curvatures = Kernel([derivative(derivative(term, c.name), c.name) for c in controls for term in (profit, cost)])
+        self.curvatures = Kernel(
+            [derivative(derivative(term, c.name), c.name) for c in controls for term in (profit, cost)]
+        )
         self.margins = {
             r.control.name: Kernel([derivative(profit, r.control.name), derivative(r.regardless, r.control.name)])
             for r in self.rate_removals

@@ -56,7 +56,9 @@ class Trajectory:
         self.layout = Layout(scheme, self.times, self.worth)
         budget = 1e9 * scheme.model.memory if scheme.model.memory else memory_available(self.comm) / 4
         stored = (
-            8 * points * (len(scheme.names) * len(self.windows) + 2 * len(scheme.terms.unknown_stocks) * len(self.times))
+            8
+            * points
+            * (len(scheme.names) * len(self.windows) + 2 * len(scheme.terms.unknown_stocks) * len(self.times))
         )
         #: Every so many windows are kept for the adjoint. Those between are solved again.
         self.stride = 1 if stored <= budget else int(np.ceil(np.sqrt(len(self.windows))))
@@ -151,7 +153,9 @@ class Trajectory:
         incoming = [np.maximum(stock, 0.0) for stock in stage.arriving]
         # The last gradient's multipliers are the best guess, and else those of the next window.
         guess = stage.multipliers or (self._latest if len(self._latest[0]) == len(window.times) else None)
-        found = adjoint(scheme, window, incoming, stage.unknowns, self._controls(arrays, w), objective, tolerance=1e-8, guess=guess)
+        found = adjoint(
+            scheme, window, incoming, stage.unknowns, self._controls(arrays, w), objective, tolerance=1e-8, guess=guess
+        )
         stage.multipliers = self._latest = found.multipliers
         for whole, part in zip(self._controls(slopes, w), found.controls, strict=True):
             whole += part

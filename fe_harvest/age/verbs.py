@@ -171,7 +171,7 @@ def simulate(
         late = np.sin(np.pi * np.maximum(2 * problem.times / horizon - 1, 0)) ** 4
         mean = float(late @ problem.profits / late.sum())
         value = value + np.exp(-rate * horizon) * mean / rate if rate else mean
-    summary = {
+    summary: dict[str, Any] = {
         "value": value,
         "horizon": horizon,
         "time_steps": len(problem.times),
@@ -247,9 +247,8 @@ def _promising(test: list[dict[str, Any]]) -> list[float]:
     """The periods of the highest peaks of the test, and the longest."""
     heights = np.array([-np.inf, *(entry["second_derivative"] for entry in test), -np.inf])
     peaks = np.flatnonzero((heights[1:-1] > heights[:-2]) & (heights[1:-1] >= heights[2:]))
-    return [
-        test[i]["period"] for i in dict.fromkeys([*sorted(peaks, key=lambda i: -heights[i + 1])[:3], len(test) - 1])
-    ]
+    highest: list[int] = peaks[np.argsort(-heights[peaks + 1])[:3]].tolist()
+    return [test[i]["period"] for i in dict.fromkeys([*highest, len(test) - 1])]
 
 
 def branch(model: Model, comm: Comm, parameter: str, to: float) -> Outcome:

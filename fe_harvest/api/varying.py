@@ -30,8 +30,7 @@ def as_parameter(case: Case, key: str) -> tuple[Case, str, float]:
     """The case with `key` given by a numeric parameter, that parameter's name, and its value."""
     term, path, checked = value_at(case, key), path_of(case._data, key), case._checked
     if (
-        (key.startswith(_FIXED)
-        and path[0] != "parameters")
+        (key.startswith(_FIXED) and path[0] != "parameters")
         or not isinstance(term, numbers.Real | str)
         or isinstance(term, bool)
     ):

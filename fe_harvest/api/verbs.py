@@ -44,7 +44,8 @@ def _given(case: Case, what: str, families: str, **arguments: Any) -> dict[str, 
     if (given or not arguments) and case._checked.model not in families.split():
         option = f" with '{next(iter(given))}'" if given else ""
         raise InputError(
-            f"`{what}`{option} is for {' and '.join(families.split())} models, and this is of model '{case._checked.model}'"
+            f"`{what}`{option} is for {' and '.join(families.split())} models, and "
+            f"this is of model '{case._checked.model}'"
         )
     return given
 

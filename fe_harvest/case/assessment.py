@@ -98,7 +98,8 @@ def read_assessment(folder: Path, spec: Assessment) -> dict[str, Array]:
     for matrix in data.values():
         if not np.array_equal(matrix.ages, ages):
             raise InputError(
-                f"{matrix.path} has ages {matrix.ages[0]} to {matrix.ages[-1]}, but F at age has {ages[0]} to {ages[-1]}"
+                f"{matrix.path} has ages {matrix.ages[0]} to {matrix.ages[-1]}, "
+                f"but F at age has {ages[0]} to {ages[-1]}"
             )
     latest = min(int(matrix.years[-1]) for matrix in data.values())
     first, last = spec.years or (max(latest - 2, *(int(m.years[0]) for m in data.values())), latest)
@@ -139,6 +140,7 @@ def _abundance(yearly: dict[str, Array], last: int) -> dict[str, Array]:
     abundance = np.append(np.exp(np.log(numbers[:, 0]).mean()), survivors[:-1])
     abundance[-1] += survivors[-1]
     journal.note(
-        f"The abundance is that at the start of {last + 1}, from catches and F; recruits are their geometric mean over those years."
+        f"The abundance is that at the start of {last + 1}, from catches and F; recruits "
+        "are their geometric mean over those years."
     )
     return {"abundance": abundance}

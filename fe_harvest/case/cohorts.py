@@ -124,7 +124,7 @@ class StockBuilder:
         stock = Stock(
             ages=columns.pop("age"),
             abundance=columns.pop("abundance", None),
-            **(defaults | columns),  # type: ignore[arg-type]
+            **(defaults | columns),
             plus_group=plus_group,
             recruitment=None if spec.recruitment is None else curve("recruitment", "ssb"),
             cost=curve("cost", "effort"),

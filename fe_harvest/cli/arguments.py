@@ -129,7 +129,10 @@ def parser() -> Parser:
     main = Parser(
         prog="fe-harvest",
         description="Optimal harvesting of spatial, age-structured and cohort stocks. Runs alone or under mpirun.",
-        epilog="Try: fe-harvest solve lake\nExit codes: 0 done, 1 a solver or a disk failed, 2 bad input, 130 stopped by a signal.",
+        epilog=(
+            "Try: fe-harvest solve lake\nExit codes: 0 done, 1 a solver or a disk "
+            "failed, 2 bad input, 130 stopped by a signal."
+        ),
     )
     main.add_argument("--version", action="version", version=f"fe-harvest {__version__}")
     verbs = main.add_subparsers(dest="verb", metavar="VERB", required=True)

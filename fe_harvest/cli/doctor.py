@@ -7,8 +7,14 @@ import sys
 from pathlib import Path
 
 _PYTHON = [sys.executable, "-c"]
-_RANKS = "from mpi4py import MPI; c = MPI.COMM_WORLD; assert c.allreduce(1) == 2, 'each process is alone'; c.rank or print('two ranks talk to each other')"
-_SOLVE = "import fe_harvest as f; v = f.steady('coast').value; assert abs(v - 4.094872) < 1e-4, v; print('the coast example gives its reference value')"
+_RANKS = (
+    "from mpi4py import MPI; c = MPI.COMM_WORLD; assert c.allreduce(1) == 2, 'each process is "
+    "alone'; c.rank or print('two ranks talk to each other')"
+)
+_SOLVE = (
+    "import fe_harvest as f; v = f.steady('coast').value; assert abs(v - 4.094872) < 1e-4, "
+    "v; print('the coast example gives its reference value')"
+)
 #: What is checked, whether fe-harvest needs it, how, and what to do if it fails.
 _CHECKS = [
     (
@@ -26,7 +32,8 @@ _CHECKS = [
     (
         "PETSc",
         True,
-        "from mpi4py import MPI; import dolfinx; from petsc4py import PETSc as P; assert P.Sys.hasExternalPackage('mumps'), 'no MUMPS'; "
+        "from mpi4py import MPI; import dolfinx; from petsc4py import PETSc as P; assert "
+        "P.Sys.hasExternalPackage('mumps'), 'no MUMPS'; "
         "assert P.ScalarType is P.RealType, 'complex scalars'; print(*P.Sys.getVersion(), sep='.')",
         "use a real-valued PETSc with MUMPS, and no petsc4py from PyPI beside the DOLFINx wheel",
     ),
@@ -58,7 +65,8 @@ _CHECKS = [
     (
         "PyVista",
         False,
-        "import pyvista as p; s = p.Plotter(off_screen=True); s.add_mesh(p.Sphere()); s.screenshot(); print('renders without a screen')",
+        "import pyvista as p; s = p.Plotter(off_screen=True); s.add_mesh(p.Sphere()); "
+        "s.screenshot(); print('renders without a screen')",
         "for Result.plot: apt-get install libosmesa6",
     ),
 ]

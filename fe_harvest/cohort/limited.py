@@ -23,13 +23,15 @@ class _Constraints:
             unfished = Years(stock, np.zeros((years, 1))).ssb[:, 0]
             if unfished[-1] <= limits.min_ssb:
                 raise InputError(
-                    f"limits.min_ssb is {limits.min_ssb:g}, but without any fishing the spawning biomass only reaches {unfished[-1]:.6g}"
+                    f"limits.min_ssb is {limits.min_ssb:g}, but without any fishing the spawning "
+                    f"biomass only reaches {unfished[-1]:.6g}"
                 )
             below = np.flatnonzero(unfished < limits.min_ssb)
             self.closed = int(below[-1]) + 1 if len(below) else 0
             if self.closed:
                 journal.note(
-                    f"The stock is below limits.min_ssb, so the fishery stays closed until year {self.closed}, when the floor is reached."
+                    "The stock is below limits.min_ssb, so the fishery stays closed until "
+                    f"year {self.closed}, when the floor is reached."
                 )
             rows = unit[self.closed :] / limits.min_ssb
             on_ssb, on_catch, offsets = [rows], [0 * rows], [-np.ones(len(rows))]
@@ -43,7 +45,8 @@ class _Constraints:
                 offsets.append(
                     (np.arange(first, years) == 0) * (limits.max_catch_change + sign) * (limits.last_catch or 0) / size
                 )
-        self.on_ssb, self.on_catch, self.offsets = map(np.concatenate, (on_ssb, on_catch, offsets))
+        self.on_ssb, self.on_catch = np.concatenate(on_ssb), np.concatenate(on_catch)
+        self.offsets = np.concatenate(offsets)
 
     def slack(self, efforts: Array) -> Array:
         years = Years(self.plan.stock, efforts[self.plan.index][:, None])
@@ -62,11 +65,8 @@ def limited_search(plan: Sequences, free_efforts: Array) -> tuple[Array, float]:
     constraints, scale, limit = _Constraints(plan), plan.scale, plan.stock.effort_limit
     upper = np.where(np.arange(plan.size) < constraints.closed, 0.0, limit)
     constant, pulses = np.full(plan.size, best_constant(plan)[0]), np.resize(free_efforts, plan.size)
-    while (
-        constant[0] > 1e-3 * limit
-        and constraints.slack(np.minimum(constant, upper))[: len(constraints.on_ssb.any(1).nonzero()[0])].min(initial=0)
-        < 0
-    ):
+    floors = constraints.on_ssb.any(axis=1)
+    while constant[0] > 1e-3 * limit and np.any(constraints.slack(np.minimum(constant, upper))[floors] < 0):
         constant *= 0.9
     money, found = plan.money(constant) / 100, []
 

@@ -101,7 +101,8 @@ def solve(stock: Stock) -> Outcome:
         efforts, value = limited_search(plan, efforts)
         summary = {"limits": {"value_without": max(free, value), "cost": max(free - value, 0.0)}}
     journal.note(
-        "The value is not concave in the efforts. This is the best plan that a global search found; it is not proven optimal."
+        "The value is not concave in the efforts. This is the best plan that a "
+        "global search found; it is not proven optimal."
     )
     years = plan.size if stock.horizon else plan.size - 1
     summary |= {

@@ -116,10 +116,7 @@ class Ladder:
 
     def _plan_given(self) -> int:
         domain = self.domain
-        if domain.file is None:
-            water = Water(domain.mesh, domain)
-        else:
-            water = distribute(self.comm, domain, self._read)
+        water = Water(domain.mesh, domain) if domain.file is None else distribute(self.comm, domain, self._read)
         self._waters[0] = water
         self._require(self._nodes(water.cell_count, water.dimension))
         if domain.size is None:

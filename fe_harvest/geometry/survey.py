@@ -16,7 +16,9 @@ def survey(space: Space) -> Outcome:
     summed, counted = (halo.sum(np.bincount(space.dofs.ravel(), w, halo.size)) for w in (sizes, np.ones(len(sizes))))
     values = {"cell_size": halo.fill(summed / counted)}
     for name in parts:
-        values[f"{kinds[name]}_{name}"] = np.isin(np.arange(halo.size), space.nodes(name).nodes).astype(float)
+        values[f"{kinds[name]}_{name}"] = np.isin(np.arange(halo.size), np.asarray(space.nodes(name).nodes)).astype(
+            float
+        )
     outlines = space.outlines({f"boundary_{name}": name for name in parts if name != "shore"})
     edges = space.dofs[:, np.array(basix.topology(water.cell_type)[1])].reshape(-1, 2)
     outlines["cells"] = np.unique(np.sort(edges, axis=1), axis=0) if water.cell_count < 60_000 else edges[:0]

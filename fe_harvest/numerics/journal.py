@@ -57,10 +57,10 @@ def recording(journal: Journal) -> Iterator[Journal]:
 def say(message: str, routine: bool = False) -> None:
     """Show progress from rank 0. Routine messages come at most every two seconds."""
     journal, now = _stack[-1], time.monotonic()
-    if journal.verbose and journal.comm and journal.comm.rank == 0:
-        if not routine or now - journal.last_message > 2:
-            print(f"[{now - journal.started:6.1f} s] {message}", file=sys.stderr, flush=True)
-            journal.last_message = now
+    speaks = journal.verbose and journal.comm is not None and journal.comm.rank == 0
+    if speaks and (not routine or now - journal.last_message > 2):
+        print(f"[{now - journal.started:6.1f} s] {message}", file=sys.stderr, flush=True)
+        journal.last_message = now
 
 
 def note(message: str) -> None:

@@ -23,7 +23,7 @@ from fe_harvest.numerics.parallel import Array, Comm
 class _Newton:
     """Lets SNES take its steps from a `Linear`, asking only for the accuracy it can use."""
 
-    def __init__(self, linearise: Callable[[Array], Linear], tolerance: float, forcing: float):
+    def __init__(self, linearise: Callable[[Array], Linear], tolerance: float, forcing: float) -> None:
         self.linearise, self.tolerance, self.forcing = linearise, tolerance, forcing
         self.linear: Linear | None = None
         self.at = np.empty(0)

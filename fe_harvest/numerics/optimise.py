@@ -104,7 +104,8 @@ class Ascent:
         vectors = [PETSc.Vec().createWithArray(root * a, comm=self.comm) for a in (self.best.x, self.lower, self.upper)]
         for bound in vectors[1:]:
             np.clip(bound.array, PETSc.NINFINITY, PETSc.INFINITY, out=bound.array)
-        gradient, failures, latest = vectors[0].duplicate(), [], [self.best]
+        gradient, latest = vectors[0].duplicate(), [self.best]
+        failures: list[BaseException] = []
 
         def evaluate(_: Any, scaled: Any, out: Any) -> float:
             x = np.clip(scaled.array_r / root, self.lower, self.upper)

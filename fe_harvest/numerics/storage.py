@@ -108,7 +108,8 @@ class Store:
 
     def values(self, entry: dict[str, Any], key: str, targets: Array) -> Array:
         """A stored array, interpolated at this rank's `targets`."""
-        box, shares = bounding_box(targets), []
+        box = bounding_box(targets)
+        shares: list[tuple[Patch, Array]] = []
         with together(self.comm):
             for file in entry["pieces"]:
                 patch, _ = self.piece(file, [])

@@ -71,7 +71,10 @@ def _steady(outcome: Outcome, case: dict[str, Any]) -> Iterator[str]:
         )
     if "states" in state:
         reachable = sum(other["defect"] == 0 for other in state["states"])
-        yield f"Steady states found: {len(state['states'])}, of which {reachable} with defect 0. Which is best to head for depends on the initial stock; `solve` compares the paths."
+        yield (
+            f"Steady states found: {len(state['states'])}, of which {reachable} with defect 0. Which is best to "
+            "head for depends on the initial stock; `solve` compares the paths."
+        )
     if state.get("collapse_effort"):
         yield f"The stock collapses at a constant effort of {number(state['collapse_effort'], 3)}."
     if "second_order" in state:
@@ -96,7 +99,11 @@ def _solve(outcome: Outcome, case: dict[str, Any]) -> Iterator[str]:
             plan = listed(f"year {year} (effort {number(float(efforts[year]), 3)})" for year in fished)
             yield f"Fish in pulses. Counting this year as 0, the fishing years of the first {len(efforts)} are: {plan}."
         else:
-            yield f"Fish with an effort of {number(float(efforts[0]), 3)} this year, and between {number(float(efforts.min()), 3)} and {number(float(efforts.max()), 3)} over the first {len(efforts)}."
+            yield (
+                f"Fish with an effort of {number(float(efforts[0]), 3)} this year, and "
+                f"between {number(float(efforts.min()), 3)} "
+                f"and {number(float(efforts.max()), 3)} over the first {len(efforts)}."
+            )
         yield f"The best plan found is worth {number(summary['value'], 7)}."
     else:
         efforts = {split(header)[1]: column for header, column in path.items() if split(header)[0] == "effort"}
@@ -104,19 +111,32 @@ def _solve(outcome: Outcome, case: dict[str, Any]) -> Iterator[str]:
             f"{name} at a mean of {number(float(column[0]), 3)}{_where(case, name)}" for name, column in efforts.items()
         )
         if summary["target"]:
-            yield f"Start with {first}, and move towards {_policy(summary['target'], case)}{_when(path['time'], efforts)}."
+            yield (
+                f"Start with {first}, and move towards "
+                f"{_policy(summary['target'], case)}{_when(path['time'], efforts)}."
+            )
         else:
             last = listed(f"{name} at {number(float(column[-1]), 3)}" for name, column in efforts.items())
             yield f"Start with {first}, and end at time {number(float(summary['horizon']))} with {last}."
-        yield f"This policy is worth {number(summary['value'], 7)}, with an estimated error of {number(summary['error_estimate'], 2)}."
+        yield (
+            f"This policy is worth {number(summary['value'], 7)}, with an estimated error "
+            f"of {number(summary['error_estimate'], 2)}."
+        )
     if constant := summary["best_constant"]:
         levels = listed(f"{name} = {number(float(level), 3)}" for name, level in constant["controls"].items())
         share = f" ({constant['gain'] / abs(constant['value']):.1%})" if constant["value"] else ""
         free = ", which ignores the limits" * ("limits" in summary)
         free += " that lets the stock collapse nowhere" * (summary["model"] == "spatial")
-        yield f"That is {number(abs(constant['gain']), 3)}{share.replace('-', '')} {'more' if constant['gain'] >= 0 else 'less'} than the best constant effort found ({levels}){free}."
+        yield (
+            f"That is {number(abs(constant['gain']), 3)}{share.replace('-', '')} "
+            f"{'more' if constant['gain'] >= 0 else 'less'} "
+            f"than the best constant effort found ({levels}){free}."
+        )
     if "limits" in summary:
-        yield f"The limits cost {number(summary['limits']['cost'])}, out of {number(summary['limits']['value_without'], 7)} without them."
+        yield (
+            f"The limits cost {number(summary['limits']['cost'])}, out of "
+            f"{number(summary['limits']['value_without'], 7)} without them."
+        )
     if rivals := [rival for rival in summary.get("rivals", ()) if rival["value"] is not None]:
         yield f"Paths to other steady states are worth {listed(number(rival['value'], 7) for rival in rivals)}."
 
@@ -136,7 +156,10 @@ def _simulate(outcome: Outcome, case: dict[str, Any]) -> Iterator[str]:
     )
     for name, cut in summary.get("cut", {}).items():
         if cut["share"] > 1e-9:
-            yield f"The rate asked for more {name} than there was: {number(cut['amount'])} ({cut['share']:.1%} of it) was cut."
+            yield (
+                f"The rate asked for more {name} than there was: {number(cut['amount'])} "
+                f"({cut['share']:.1%} of it) was cut."
+            )
 
 
 def _branch(outcome: Outcome, case: dict[str, Any]) -> Iterator[str]:
@@ -144,7 +167,9 @@ def _branch(outcome: Outcome, case: dict[str, Any]) -> Iterator[str]:
     name, end = summary["parameter"], summary["end"]
     start = float(outcome.tables["branch-0"]["parameter"][0])
     turned = " It turned back, and left the range where it began." if end["at"] == start else ""
-    yield f"The optimal steady state was followed from {name} = {number(start)} towards {number(summary['to'])}.{turned}"
+    yield (
+        f"The optimal steady state was followed from {name} = {number(start)} towards {number(summary['to'])}.{turned}"
+    )
     yield f"At its end, {name} = {number(end['at'])}, the policy is {_policy(end, case)}. That {_earns(end)}."
     meanings = {
         "fold": "The state tips (a fold) at",
@@ -158,7 +183,10 @@ def _branch(outcome: Outcome, case: dict[str, Any]) -> Iterator[str]:
             yield f"{meaning} {name} = {listed(places)}."
     if len(summary["branches"]) > 1:
         kinds = Counter(point["kind"] for point in summary["points"] if point["branch"])
-        yield f"{len(summary['branches']) - 1} side branches were followed. Special points on them: {listed(f'{n} × {kind}' for kind, n in kinds.items())}."
+        yield (
+            f"{len(summary['branches']) - 1} side branches were followed. Special points on them: "
+            f"{listed(f'{n} × {kind}' for kind, n in kinds.items())}."
+        )
     elif not summary["points"]:
         yield "No tipping point was met."
 
@@ -169,27 +197,48 @@ def _periodic(outcome: Outcome, case: dict[str, Any]) -> Iterator[str]:
     if not cycle["found"]:
         yield "No cycle was found that beats constant effort."
     elif "efforts" in cycle:
-        yield f"Repeat these efforts every {cycle['period']} years: {', '.join(number(round(float(e), 4), 3) for e in cycle['efforts'])}."
-        yield f"That earns {number(cycle['profit'], 6)} a year on average, and gains {number(cycle['gain'])} {'a year' if cycle['value'] is None else 'in value'} over the best constant effort."
+        yield (
+            f"Repeat these efforts every {cycle['period']} years: "
+            f"{', '.join(number(round(float(e), 4), 3) for e in cycle['efforts'])}."
+        )
+        yield (
+            f"That earns {number(cycle['profit'], 6)} a year on average, and gains {number(cycle['gain'])} "
+            f"{'a year' if cycle['value'] is None else 'in value'} over the best constant effort."
+        )
     else:
         share = f" ({cycle['gain'] / abs(constant['profit']):.1%})" if constant["profit"] else ""
-        yield f"Fish in cycles of period {number(cycle['period'], 3)}. They earn {number(cycle['profit'], 6)} per unit of time, {number(cycle['gain'], 3)}{share} more than constant effort."
+        yield (
+            f"Fish in cycles of period {number(cycle['period'], 3)}. They earn {number(cycle['profit'], 6)} per "
+            f"unit of time, {number(cycle['gain'], 3)}{share} more than constant effort."
+        )
     yield f"The stationary policy is {_policy(constant, case)}, and {_earns(constant)}."
     if "test" in summary:
         top = max(summary["test"], key=lambda entry: entry["second_derivative"])
         verdict = "small swings gain" if top["second_derivative"] > 0 else "small swings lose"
         verdict = verdict if top["interior"] else "the effort is at a bound, where this proves nothing"
-        yield f"The second derivative of mean profit is greatest, {number(top['second_derivative'])}, at period {number(top['period'], 3)}: {verdict}."
+        yield (
+            f"The second derivative of mean profit is greatest, {number(top['second_derivative'])}, "
+            f"at period {number(top['period'], 3)}: {verdict}."
+        )
     if "lifespan" in summary:
         lifespan = summary["lifespan"]
-        yield f"If a pulse took every fish, the best would come every {lifespan['imperfect']} years. With perfect selectivity fish would be taken in year {lifespan['perfect']} of their life."
+        yield (
+            f"If a pulse took every fish, the best would come every {lifespan['imperfect']} years. With perfect "
+            f"selectivity fish would be taken in year {lifespan['perfect']} of their life."
+        )
     if summary.get("overtakes_at") is not None:
-        yield f"Pulses and constant effort change places at {summary['parameter']} = {number(summary['overtakes_at'], 6)}."
+        yield (
+            f"Pulses and constant effort change places at {summary['parameter']} "
+            f"= {number(summary['overtakes_at'], 6)}."
+        )
 
 
 def _skiba(outcome: Outcome, case: dict[str, Any]) -> Iterator[str]:
     summary = outcome.summary
-    yield f"From the stock at {summary['parameter']} = {number(summary['at'], 6)} two different policies are each worth {number(summary['value'], 7)}."
+    yield (
+        f"From the stock at {summary['parameter']} = {number(summary['at'], 6)} two different "
+        f"policies are each worth {number(summary['value'], 7)}."
+    )
     for side, target in zip(("Below", "Above"), summary["targets"], strict=True):
         yield f"{side} it, head for {_policy(target, case)}, which {_earns(target)}."
 
@@ -197,7 +246,13 @@ def _skiba(outcome: Outcome, case: dict[str, Any]) -> Iterator[str]:
 def _mesh(outcome: Outcome, case: dict[str, Any]) -> Iterator[str]:
     summary = outcome.summary
     mesh, in_km = summary["mesh"], "shoreline" in summary["mesh"]
-    yield f"The water measures {number(summary['measure'], 6)}{' km²' * in_km}, in {mesh['cells']:,} cells with {mesh['nodes']:,} nodes of degree {mesh['degree']}."
+    yield (
+        f"The water measures {number(summary['measure'], 6)}{' km²' * in_km}, in {mesh['cells']:,} cells "
+        f"with {mesh['nodes']:,} nodes of degree {mesh['degree']}."
+    )
     for kind, unit in (("boundaries", " km"), ("zones", " km²")):
         if summary[kind]:
-            yield f"{kind.capitalize()}: {listed(f'{name} {number(size, 5)}{unit * in_km}' for name, size in summary[kind].items())}."
+            yield (
+                f"{kind.capitalize()}: "
+                f"{listed(f'{name} {number(size, 5)}{unit * in_km}' for name, size in summary[kind].items())}."
+            )

@@ -118,12 +118,12 @@ def _comparisons(outcome: Outcome) -> Iterator[Panel]:
             "profit",
             [Line(tried["parameter"], tried["profit"], style="dot")],
         )
-    if values := tables.get("values"):
+    if tied := tables.get("values"):
         yield Panel(
             "The value of heading for each target",
             parameter,
             "value",
-            [Line(values["parameter"], values[f"value_{i}"], f"target {i}", "dot") for i in (1, 2)],
+            [Line(tied["parameter"], tied[f"value_{i}"], f"target {i}", "dot") for i in (1, 2)],
         )
         first, second = tables["path-1"], tables["path-2"]
         for header in (header for header in first if split(header)[0] in ("stock", "effort")):

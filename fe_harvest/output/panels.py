@@ -99,7 +99,7 @@ def _draw_picture(axes: Any, panel: Panel) -> Any:
 
 
 def _draw_lines(axes: Any, panel: Panel) -> None:
-    handles = {}
+    handles: dict[str, Any] = {}
     for i, line in enumerate(panel.lines):
         colour = COLOURS[(i if line.colour is None else line.colour) % len(COLOURS)]
         if line.style == "bars":

@@ -13,7 +13,10 @@ from fe_harvest.output.grids import Grid, thinned, with_time_as_space
 #: Frames and ages are thinned so that a series holds about this many points in all.
 MOST_POINTS = 6e6
 _TYPES = {"float64": "Float64", "int32": "Int32", "uint8": "UInt8"}
-_HEAD = '<?xml version="1.0" encoding="UTF-8"?>\n<VTKFile type="{}" version="1.0" byte_order="LittleEndian" header_type="UInt64">\n'
+_HEAD = (
+    '<?xml version="1.0" encoding="UTF-8"?>\n<VTKFile type="{}" version="1.0" '
+    'byte_order="LittleEndian" header_type="UInt64">\n'
+)
 
 
 def write_series(comm: Comm, folder: Path, name: str, fields: Fields) -> None:
@@ -31,7 +34,10 @@ def write_series(comm: Comm, folder: Path, name: str, fields: Fields) -> None:
                 data = "".join(f'<PDataArray type="Float64" Name={quoteattr(label)}/>' for label in arrays)
                 pieces = "".join(f'<Piece Source="{frame}-{rank}.vtu"/>' for rank in range(ranks))
                 points = '<PPoints><PDataArray type="Float64" NumberOfComponents="3"/></PPoints>'
-                body = f'<PUnstructuredGrid GhostLevel="0"><PPointData>{data}</PPointData>{points}{pieces}</PUnstructuredGrid>'
+                body = (
+                    "<PUnstructuredGrid "
+                    f'GhostLevel="0"><PPointData>{data}</PPointData>{points}{pieces}</PUnstructuredGrid>'
+                )
                 write_text(folder / name / f"{frame}.pvtu", f"{_HEAD.format('PUnstructuredGrid')}{body}</VTKFile>\n")
         if comm.rank == 0:
             ending = ".pvtu" if ranks > 1 else "-0.vtu"
@@ -59,7 +65,8 @@ def _write_piece(path: Path, grid: Grid, arrays: dict[str, Array]) -> None:
     cells += element(np.full(count, grid.cell_type, dtype=np.uint8), 'Name="types"')
     data = "".join(element(values.astype(float), f"Name={quoteattr(name)}") for name, values in arrays.items())
     head = (
-        f'{_HEAD.format("UnstructuredGrid")}<UnstructuredGrid><Piece NumberOfPoints="{len(grid.points)}" NumberOfCells="{count}">'
+        f"{_HEAD.format('UnstructuredGrid')}<UnstructuredGrid><Piece "
+        f'NumberOfPoints="{len(grid.points)}" NumberOfCells="{count}">'
         f"<Points>{points}</Points><Cells>{cells}</Cells><PointData>{data}</PointData>"
         '</Piece></UnstructuredGrid>\n<AppendedData encoding="raw">\n_'
     )

@@ -54,7 +54,7 @@ class Optimal:
 
     def values(self, fields: Array) -> dict[str, Any]:
         h, values = self.place.hamiltonian, self.place.values(fields)
-        anchors = self.anchors or [np.float64(0.0)] * len(h.efforts)
+        anchors = self.anchors or [np.zeros(())] * len(h.efforts)
         values |= {PENALTY: self.penalty, **dict(zip(map(anchor, h.efforts), anchors, strict=True))}
         if self.penalty == np.inf or not h.efforts:
             return values | dict(zip(h.efforts, anchors, strict=True))

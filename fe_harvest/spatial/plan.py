@@ -24,7 +24,9 @@ from fe_harvest.spatial.steady import State, moved, settle
 TIME_TOLERANCES = (5e-6, 3e-5)
 
 
-def rank_paths(census: Census, start: Array, tolerance: float, last_resort: bool = False) -> tuple[list[tuple[Path, float]], list[dict[str, Any]]]:
+def rank_paths(
+    census: Census, start: Array, tolerance: float, last_resort: bool = False
+) -> tuple[list[tuple[Path, float]], list[dict[str, Any]]]:
     """Paths to the states of defect 0 with their time errors, best first, and the states not reached."""
     fishery = census.fishery
 

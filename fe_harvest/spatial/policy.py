@@ -23,7 +23,11 @@ def _softened(term: Expr, stocks: list[str]) -> Expr:
 
     def rule(node: Expr) -> Expr:
         is_power = isinstance(node, ufl.classes.Power)
-        whole = is_power and isinstance(node.ufl_operands[1], ufl.classes.RealValue) and float(node.ufl_operands[1]) % 1 == 0
+        whole = (
+            is_power
+            and isinstance(node.ufl_operands[1], ufl.classes.RealValue)
+            and float(node.ufl_operands[1]) % 1 == 0
+        )
         if whole or not (is_power or isinstance(node, ufl.classes.Sqrt)):
             return node
         for name in sorted(names_in(node) & set(stocks)):

@@ -109,6 +109,8 @@ def best_constant(path: Path) -> dict[str, object] | None:
     efforts = np.clip(0.9 * efforts, *np.transpose(bounds))
     stocks, scales = path.on(grid)[:, : fishery.count], fishery.scales(path.start, path.target.fields)[: fishery.count]
 
+    settled = stocks[..., :1]
+
     def laws_for(levels: Array) -> list[Given]:
         level = dict(zip(names, levels, strict=True))
         return [Given.fixed(place, [level[name] for name in place.hamiltonian.efforts]) for place in places]
@@ -122,13 +124,15 @@ def best_constant(path: Path) -> dict[str, object] | None:
                 # An effort without a steady stock nearby leads to a collapse, and fails here quickly.
                 steady = System(fishery, laws, [np.zeros((1, 1))], scales).solve(settled, 1e-6, 7)[0]
                 guess = stocks + (steady - stocks[..., -1:]) * -np.expm1(-grid.times * fishery.rate)
-                stocks, settled = _system(fishery, laws, path.start, grid, scales, sweeps).solve(guess, 1e-5, 7)[0], steady
+                stocks, settled = (
+                    _system(fishery, laws, path.start, grid, scales, sweeps).solve(guess, 1e-5, 7)[0],
+                    steady,
+                )
             except SolverError:
                 return -np.inf
             profit = fishery.accounts(laws, stocks)["profit"]
             return float(grid.weights @ profit + np.exp(-grid.discount * grid.edges[-1]) * profit[-1] / grid.discount)
 
-        settled = stocks[..., :1]
         sweeps.patience = 30
         efforts, value = _climb(value_of, efforts, bounds)
     return {"value": value, "controls": dict(zip(names, efforts, strict=True))} if np.isfinite(value) else None

@@ -2,7 +2,9 @@
 
 import functools
 from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import dataclass
+from itertools import product
 from typing import Any
 
 import numpy as np
@@ -82,7 +84,10 @@ def relax(fishery: Fishery, stock: Array, efforts: list[list[Array]]) -> Array:
 
 
 def walk(fishery: Fishery, stock: Array, efforts: list[list[Array]]) -> State:
-    """From fixed efforts to optimal ones, tying each step to the last by a fading penalty."""
+    """From fixed efforts to optimal ones, by fading a penalty on leaving them.
+
+    Each step is an optimum of its own, so it can hold a stock that a fixed effort would collapse.
+    """
     places = list(fishery.places.values())
     stock = relax(fishery, stock, efforts)
     fields = np.concatenate([stock, np.zeros_like(stock)], axis=1)
@@ -90,29 +95,32 @@ def walk(fishery: Fishery, stock: Array, efforts: list[list[Array]]) -> State:
     prices = _price_scale(fishery, held, fields)
     system = steady_system(fishery, np.append(fishery.scales(stock), [prices] * fishery.count), held)
     fields = system.solve(fields[..., None], 1e-6)[0][..., 0]
-    penalty, failures, drift = 10 * _curvature(fishery, held, fields), 0, 1.0
-    for step in range(120):
-        journal.say(f"approaching a steady state, step {step + 1}", routine=True)
-        free = drift < 0.02 or step % 10 == 9
-        laws = [Optimal(place, 0.0 if free else penalty, fixed) for place, fixed in zip(places, efforts, strict=True)]
+
+    def attempt(penalty: float, reach: float) -> tuple[Array, float] | None:
+        laws = [Optimal(place, penalty, fixed) for place, fixed in zip(places, efforts, strict=True)]
         try:
-            trial = settle(fishery, fields, laws, tolerance=1e-11 if free else 1e-5, max_steps=12).fields
-            change = largest(
-                fishery.comm, abs(trial - fields)[:, : fishery.count] / fishery.scales(trial, fields)[: fishery.count]
-            )
+            trial = settle(fishery, fields, laws, tolerance=1e-5 if penalty else 1e-11, max_steps=10).fields
         except SolverError:
-            change = np.inf
-        if change > 0.3 or not fishery.is_physical(trial):
-            penalty, failures, drift = penalty * (1 if free else 6), failures + 1, 1.0
-            if failures > 25:
+            return None
+        change = largest(fishery.comm, (abs(trial - fields) / fishery.scales(trial, fields))[:, : fishery.count])
+        return (trial, change) if change < reach and fishery.is_physical(trial) else None
+
+    gentle = _curvature(fishery, held, fields)
+    penalty, ratio, moved_off = 400 * gentle, 4.0, False
+    for step in range(80):
+        journal.say(f"approaching a steady state, step {step + 1}", routine=True)
+        if (result := attempt(penalty / ratio, 0.2)) is None:
+            penalty, ratio = (penalty, ratio**0.5) if moved_off else (10 * penalty, ratio)
+            if ratio < 1.03 or penalty > 1e14 * gentle:
                 break
             continue
-        if free:
-            return State(fishery, trial)
-        fields, drift = trial, change
-        local = fishery.space.halo.fill(fields[..., None])
-        efforts = [list(law.accounts(law.place.points.gather(local))["efforts"].values()) for law in laws]
-        penalty /= 8 if change < 0.1 else 2
+        (fields, change), penalty, moved_off = result, penalty / ratio, True
+        ratio = min(ratio**1.5, 10.0) if change < 0.08 else ratio
+        if change < 0.03 and penalty < 10 * gentle and (result := attempt(0.0, 0.1)):
+            return State(fishery, result[0])
+    # The states that were followed ended in a fold. Another may lie beyond it.
+    if result := attempt(0.0, np.inf):
+        return State(fishery, result[0])
     raise SolverError("the walk from little harvest towards the optimum stalled")
 
 
@@ -143,6 +151,11 @@ def first_state(fishery: Fishery) -> State:
             attempts.append(str(error))
             if all(control.guess is not None for control in fishery.model.controls):
                 break
+    for factor, price in product((1.0, 2.0, 0.5, 4.0), (1.0, -1.0)):
+        with suppress(SolverError):
+            state = settle(fishery, np.concatenate([factor * fishery.initial, 0 * fishery.initial + price], axis=1))
+            if fishery.is_physical(state.fields):
+                return state
     raise SolverError(
         f"no optimal steady state was found: {'; '.join(dict.fromkeys(attempts))}. Check that the "
         "stock can persist and that profit has a maximum in each control. Then give the controls a "

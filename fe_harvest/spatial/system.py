@@ -148,8 +148,11 @@ class Jacobian:
         if system.sweeps is None:
             self._own_sweeps = Sweeps(system.fishery, self.slopes)
         self.sweeps = system.sweeps or self._own_sweeps
+        assert self.sweeps is not None
         size = int(np.prod(system.shape))
-        self.solver = Krylov(system.comm, size, self.apply, self._precondition, restart=60, max_iterations=self.sweeps.patience)
+        self.solver = Krylov(
+            system.comm, size, self.apply, self._precondition, restart=60, max_iterations=self.sweeps.patience
+        )
 
     def apply(self, flat: Array) -> Array:
         system = self.system

@@ -202,7 +202,8 @@ def skiba(model: Model, comm: Comm, parameter: str, low: float, high: float) -> 
     users = [key for key, term in model.terms.items() if parameter in names_in(term)]
     if not users or any(not key.endswith(".initial") for key in users):
         raise InputError(
-            f"the parameter must change the initial stock and nothing else; it is used in: {', '.join(users) or 'nothing'}"
+            "the parameter must change the initial stock and nothing else; it is "
+            f"used in: {', '.join(users) or 'nothing'}"
         )
     fisheries = [Fishery(model, make()) for make in ladder_for(model, comm, 2 * PATH_BYTES).spaces()]
     fisheries[0].require_control_law()

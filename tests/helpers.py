@@ -1,0 +1,53 @@
+import json
+import os
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+
+import fe_harvest as fh
+
+ROOT = Path(__file__).parent.parent
+SHARED = ROOT.parent / "shared" / "data"
+needs_shared = pytest.mark.skipif(not SHARED.is_dir(), reason="the public data folder is absent")
+
+
+def launcher(ranks):
+    beside = Path(sys.executable).with_name("mpirun")
+    return [str(beside) if beside.exists() else "mpirun", "-n", str(ranks)] if ranks > 1 else []
+
+
+def command(*words, ranks=1):
+    return [*launcher(ranks), sys.executable, "-m", "fe_harvest", *map(str, words)]
+
+
+def execute(words, env=None, cwd=None, timeout=300):
+    # MPICH ends its ranks itself when this runs out.
+    env = {**os.environ, "MPIEXEC_TIMEOUT": str(timeout), **(env or {})}
+    return subprocess.run(
+        words, capture_output=True, text=True, env=env, cwd=cwd, timeout=timeout + 10, stdin=subprocess.DEVNULL
+    )
+
+
+def cli(*words, ranks=1, **options):
+    return execute(command(*words, ranks=ranks), **options)
+
+
+def summary_of(*words, out, **options):
+    done = cli(*words, "--json", "--out", out, **options)
+    assert done.returncode == 0, done.stderr[-2000:]
+    return json.loads(done.stdout)
+
+
+def on_ranks(ranks, code, **options):
+    """Run Python code under MPI, and return the JSON that it prints."""
+    done = execute([*launcher(ranks), sys.executable, "-m", "mpi4py", "-c", code], cwd=ROOT / "tests", **options)
+    assert done.returncode == 0, done.stderr[-2000:]
+    return json.loads(done.stdout)
+
+
+def refusal(call, *arguments, **keywords):
+    with pytest.raises(fh.InputError) as caught:
+        call(*arguments, **keywords)
+    return str(caught.value)

@@ -1,0 +1,76 @@
+"""A Taylor test of the age family's gradient, on a model with every kind of term."""
+
+import json
+
+import numpy as np
+from mpi4py import MPI
+
+import fe_harvest as fh
+from fe_harvest.age.cycle import Cycle
+from fe_harvest.age.optimum import ascent_on
+from fe_harvest.age.resolution import Resolution
+from fe_harvest.age.trajectory import Trajectory
+from fe_harvest.case.continuous import ModelBuilder
+
+CASE = fh.Case(
+    model="age",
+    discount=0.3,
+    age={"max": 1, "cells": 8},
+    domain={"rectangle": [[0, 0], [2, 1]], "size": 0.25, "zones": {"east": "x > 1.1"}},
+    totals={"P": "p * a", "Q": "q"},
+    species={
+        "p": {
+            "diffusion": "0.1 + 0.1 * x",
+            "mortality": "0.2 + 0.3 * Q + 0.5 * P + 0.1 * q",
+            "fertility": "4 * (a > 0.3) / (1 + P)",
+            "initial": "2 + cos(x) - a",
+        },
+        "q": {
+            "diffusion": 0.05,
+            "mortality": "0.3 * Q - 0.05 * p",
+            "fertility": "2 * P / (0.2 + P)",
+            "initial": "1 + y",
+        },
+    },
+    controls={
+        "u": {"on": "east", "min": 0, "max": 1, "removal": {"p": "u * p / (1 + p)"}, "profit": "u * p / (1 + p) - u^2"},
+        "w": {
+            "on": "left",
+            "varies": ["time", "space"],
+            "min": 0,
+            "max": 1,
+            "removal": {"q": "w * q"},
+            "profit": "w * q",
+            "cost": "w^2 * Q",
+        },
+        "r": {"min": 0, "max": 0.5, "removal": {"q": "r"}, "profit": "a * r"},
+        "s": {"varies": ["time"], "min": 0, "max": 1, "stocking": {"p": "s"}, "cost": "s^2"},
+    },
+)
+
+
+def orders(kind):
+    """The observed orders of the Taylor remainder, and the value."""
+    scheme = Resolution.stationary(ModelBuilder(CASE).model, MPI.COMM_WORLD).finest()
+    problem = Trajectory(scheme, 0.43) if kind == "path" else Cycle(scheme, 2)
+    layout, ascent = problem.layout, ascent_on(problem, 1.0, 0.0)
+    wave = np.sin(3 * scheme.habitat.x.sum(axis=1))[:, None]
+    shapes = [(slot.shape, slot.shape[1] > 1) for slot in layout.slots]
+    direction = layout.pack(
+        [
+            np.cos(np.arange(s[0])[:, None, None] + np.arange(s[2])) * (wave if varied else 1) + 0.3
+            for s, varied in shapes
+        ]
+    )
+    here = ascent.evaluate(layout.pack(layout.start(0.4)))
+    slope = ascent.inner(here.gradient, direction)
+    remainders = [
+        abs(ascent.evaluate(here.x + h * direction).value - here.value - h * slope) for h in (4e-3, 2e-3, 1e-3)
+    ]
+    return list(-np.diff(np.log2(remainders))), here.value
+
+
+def main():
+    found = orders("path")
+    if MPI.COMM_WORLD.rank == 0:
+        print(json.dumps(found))

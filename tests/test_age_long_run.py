@@ -1,0 +1,117 @@
+import numpy as np
+import pytest
+from helpers import summary_of
+from scipy.integrate import quad
+from scipy.optimize import brentq, minimize_scalar
+
+import fe_harvest as fh
+
+
+def survival(a):
+    return np.exp(-0.05 * a - 0.01 * a * a)
+
+
+def test_rate_control_has_the_closed_form_profile():
+    run = fh.steady("pond-rate")
+    ((start, stop),) = run.summary["harvest_ages"]["u"]
+    assert (start, stop) == pytest.approx((3.214, 4.931), abs=0.01)
+    profile = run.tables["profile"]
+    exact = [
+        max(0, survival(a) * (1 - 0.4 * quad(lambda s: 1 / survival(s), 3.214, max(a, 3.214))[0]))
+        for a in profile["age"]
+    ]
+    assert profile["stock_fish"] == pytest.approx(exact, abs=4e-3)
+    assert np.all(profile["multiplier_fish"] >= 0)
+    assert profile["multiplier_fish"][profile["age"] < 4.8].max() == 0
+    # Where the pond is empty and a fish would be taken at once, η = (r + μ) price − price′.
+    a = 8.0
+    multiplier = (0.1 + 0.02 * a) * 4 * a * a / (9 + a * a) - 72 * a / (9 + a * a) ** 2
+    assert np.interp(a, profile["age"], profile["multiplier_fish"]) == pytest.approx(multiplier, rel=0.02)
+    assert run.summary["complementarity"] < 1e-3
+
+
+def test_effort_control_has_the_nonlocal_term_and_the_closed_form_profile():
+    run = fh.steady("pond-effort")
+    start, crowd = run.summary["harvest_ages"]["w"][0][0], 0.02 * run.summary["totals"]["E"]["mean"]
+    assert start == pytest.approx(2.633, abs=0.015)
+    profile = run.tables["profile"]
+    a = profile["age"]
+    assert profile["stock_fish"][1:] == pytest.approx(
+        (survival(a) * np.exp(-crowd * a - np.maximum(a - start, 0)))[1:], abs=3e-3
+    )
+    assert np.all((profile["switching_w"] > 0)[abs(a - start) > 0.03] == (a > start)[abs(a - start) > 0.03])
+
+
+def selective_profit(effort, first_age):
+    """The stationary profile in closed form, with its integrals by quadrature."""
+
+    def integral(weight, crowding, low, high):
+        density = lambda a: weight(a) * np.exp(-(0.005 + crowding) * a - effort * max(a - first_age, 0))  # noqa: E731
+        return quad(density, low, high, points=[np.clip(first_age, low, high)], epsrel=1e-12)[0]
+
+    crowding = brentq(lambda m: integral(lambda a: 0.16, m, 10, 20) - 1, -1, 1, xtol=1e-14)
+    births = 1000 * crowding / integral(lambda a: a / (10 + a), crowding, 0, 30)
+    return effort * (births * integral(lambda a: a / (10 + a), crowding, first_age, 30) - 2)
+
+
+@pytest.mark.parametrize("first_age", [12.0, 12.03, 12.077])
+def test_a_knife_edge_between_nodes_costs_no_accuracy(first_age):
+    exact = -minimize_scalar(lambda v: -selective_profit(v, first_age), bounds=(0.01, 0.1), options={"xatol": 1e-9}).fun
+    assert fh.steady(fh.load("selective", {"age.cells": 300}, first_age=first_age)).summary["profit"] == pytest.approx(
+        exact, rel=5e-5
+    )
+
+
+def test_collapse_and_optima_at_the_bounds():
+    case = fh.load("selective", {"age.cells": 150}, first_age=0)
+    collapse = brentq(lambda v: quad(lambda a: 0.16 * np.exp(-(0.005 + v) * a), 10, 20)[0] - 1, 0, 1)
+    assert fh.steady(case).summary["collapse_effort"] == pytest.approx(collapse, rel=1e-3)
+    assert fh.steady(case.set(c=100)).summary["controls"]["v"]["mean"] == 0
+    assert fh.steady(case.set({"controls.v.max": 0.005})).summary["controls"]["v"]["mean"] == pytest.approx(0.005)
+
+
+def test_no_cycle_beats_constant_effort_with_unselective_gear():
+    summary = fh.periodic(fh.load("selective", {"age.cells": 120}, first_age=0), max_period=10).summary
+    assert not summary["cycle"]["found"]
+    assert max(entry["second_derivative"] for entry in summary["test"]) < 1e-3
+
+
+def test_the_second_derivative_agrees_with_simulation():
+    case = fh.load("selective", {"age.cells": 120})
+    summary = fh.periodic(case, period=6.25).summary
+    level, swing = summary["constant"]["controls"]["v"]["mean"], 0.01
+    wavy, flat = (fh.simulate(case, {"v": f"{level} + {e} * sin(2 * pi * t / 6.25)"}).value for e in (swing, 0))
+    assert 2 * (wavy - flat) / swing**2 == pytest.approx(summary["test"][0]["second_derivative"], rel=0.01)
+
+
+def test_the_first_age_is_optimised_with_the_effort():
+    def best(first_age):
+        return -minimize_scalar(lambda v: -selective_profit(v, first_age), bounds=(0.01, 1)).fun
+
+    summary = fh.steady(fh.load("selective", {"age.cells": 150}), optimise=("first_age", 14, 26)).summary
+    exact = minimize_scalar(lambda a: -best(a), bounds=(14, 26), options={"xatol": 0.01})
+    assert summary["profit"] == pytest.approx(-exact.fun, rel=1e-3)
+    assert summary["optimised"]["at"] == pytest.approx(exact.x, abs=0.3)
+
+
+def test_a_uniform_water_has_the_steady_state_of_no_water(tmp_path):
+    flat = fh.steady(fh.load("selective", {"age.cells": 12})).summary["profit"]
+    changes = (
+        "age.cells=12",
+        "domain.interval=[0,2]",
+        "domain.size=0.25",
+        "species.n.diffusion=0.01",
+        'controls.v.varies=["space"]',
+    )
+    summary = summary_of(
+        "steady", "selective", *(word for change in changes for word in ("--set", change)), out=tmp_path, ranks=2
+    )
+    assert summary["profit"] == pytest.approx(2 * flat, rel=1e-7)
+
+
+@pytest.mark.parametrize(("name", "key", "to"), [("selective", "c", 8), ("pond-effort", "crowding", 0.05)])
+def test_branches_end_in_the_steady_state(name, key, to):
+    case = fh.load(name, {"age.cells": 60})
+    summary = fh.branch(case, key, to).summary
+    assert summary["notes"] == []
+    assert summary["end"]["profit"] == pytest.approx(fh.steady(case.set({key: to})).summary["profit"], rel=1e-4)

@@ -1,0 +1,163 @@
+"""Run folders, checkpoints, signals and failures under MPI."""
+
+import json
+import os
+import signal
+import subprocess
+import sys
+import time
+from pathlib import Path
+
+import pytest
+from helpers import cli, command, execute, launcher, refusal, summary_of
+
+import fe_harvest as fh
+from fe_harvest.errors import StorageError
+from fe_harvest.numerics import storage
+
+SOLVE = (
+    "solve",
+    "coast",
+    "--set",
+    "domain.rectangle=[[0,0],[12,2]]",
+    "--set",
+    "domain.size=0.4",
+    "--set",
+    "domain.degree=1",
+    "--set",
+    "c=1",
+)
+BRANCH = ("branch", "coast", "--set", "domain.size=1", "--parameter", "c", "--to", 0.6)
+AGE = ("solve", "prey-predator", "--set", "age.cells=40", "--set", "species.p1.initial=3+x")
+
+
+def descendants(pid):
+    children = [int(c) for task in Path(f"/proc/{pid}/task").glob("*") for c in (task / "children").read_text().split()]
+    return [pid, *(d for child in children for d in descendants(child))]
+
+
+def started(words, out, entry, ranks, seconds=0):
+    """A running job that has just saved this checkpoint."""
+    job = subprocess.Popen(
+        command(*words, "--out", out, "--checkpoint-seconds", seconds, ranks=ranks),
+        stdout=subprocess.DEVNULL,
+        stderr=subprocess.PIPE,
+        text=True,
+    )
+    deadline = time.monotonic() + 120
+    while not list(out.glob(f"checkpoint/{entry}")):
+        assert job.poll() is None and time.monotonic() < deadline, "the job ended before its checkpoint"
+        time.sleep(0.005)
+    return job
+
+
+@pytest.mark.parametrize(
+    ("words", "entry"),
+    [
+        (SOLVE, "*/states-0.*.npz"),
+        (SOLVE, "*/path-0.json"),
+        (SOLVE, "*/path-1.json"),
+        (BRANCH, "*/branch-0.json"),
+        (AGE, "*/controls-1.json"),
+    ],
+)
+def test_killed_on_two_ranks_and_resumed_on_three(words, entry, tmp_path):
+    job = started(words, tmp_path / "run", entry, ranks=2)
+    for pid in reversed(descendants(job.pid)):
+        os.kill(pid, signal.SIGKILL)
+    job.communicate()
+    assert not (tmp_path / "run/summary.json").exists()
+    done = cli(*words, "--out", tmp_path / "run", "--resume", "--json", ranks=3)
+    assert done.returncode == 0, done.stderr
+    assert "resuming" in done.stderr or entry.endswith("npz")
+    resumed, whole = json.loads(done.stdout), summary_of(*words, out=tmp_path / "whole")
+    assert resumed.get("end", resumed)["value"] == pytest.approx(whole.get("end", whole)["value"], rel=1e-8)
+
+
+@pytest.mark.parametrize(("number", "ranks"), [(signal.SIGTERM, 1), (signal.SIGINT, 1), (signal.SIGTERM, 2)])
+def test_signals_save_first(number, ranks, tmp_path):
+    job = started(
+        ("branch", "shallow-lake", "--parameter", "b", "--to", 0.8, "--switch"), tmp_path, "*", ranks, seconds=1000
+    )
+    while "branch-0: point" not in job.stderr.readline():
+        assert job.poll() is None
+    job.send_signal(number)
+    assert "checkpoint is saved" in job.communicate(timeout=60)[1]
+    assert list(tmp_path.glob("checkpoint/*/branch-0.json"))
+
+
+def test_an_earlier_run_is_kept_unless_asked(tmp_path):
+    first = fh.steady("hake", out=tmp_path)
+    other = fh.load("hake", discount_factor=0.5)
+    assert "--overwrite" in refusal(fh.steady, other, out=tmp_path)
+    assert "cannot be resumed" in refusal(fh.steady, other, out=tmp_path, resume=True)
+    refusal(fh.steady, fh.load("hake", discount_factor=2), out=tmp_path, overwrite=True)
+    assert fh.open_run(tmp_path).value == first.value
+    (tmp_path / "mine.txt").write_text("keep")
+    assert fh.steady(other, out=tmp_path, overwrite=True).value == fh.open_run(tmp_path).value != first.value
+    assert (tmp_path / "mine.txt").exists()
+
+
+def test_a_full_disk_is_reported_and_spares_the_last_checkpoint(tmp_path, monkeypatch):
+    case, real, calls = fh.load("coast", {"domain.size": 1}), storage.np.savez, []
+
+    def fills_up(file, **arrays):
+        calls.append(file)
+        if len(calls) > 3:
+            file.write(b"half a file")
+            raise OSError(28, "No space left on device")
+        real(file, **arrays)
+
+    with monkeypatch.context() as patched, pytest.raises(StorageError, match="No space left"):
+        patched.setattr(storage.np, "savez", fills_up)
+        fh.solve(case, out=tmp_path, checkpoint_seconds=0)
+    assert not list(tmp_path.rglob("*.part"))
+    assert list(tmp_path.rglob("path-1.json"))
+    assert fh.solve(case, out=tmp_path, resume=True).value == pytest.approx(fh.solve(case).value, rel=1e-10)
+
+
+def test_an_unwritable_folder_is_reported_at_once(tmp_path):
+    (tmp_path / "file").touch()
+    done = cli("solve", "lake", "--out", tmp_path / "file/run", ranks=2)
+    assert (done.returncode, done.stderr.count("cannot write"), "meshing" in done.stderr) == (1, 1, False)
+
+
+def test_a_finished_run_seeds_a_finer_mesh(tmp_path):
+    fh.solve(fh.load("coast", {"domain.size": 1}), out=tmp_path)
+    assert fh.solve("coast", seed=tmp_path).value == pytest.approx(4.63401, rel=1e-5)
+
+
+def test_an_error_on_one_rank_ends_all_with_one_message(tmp_path):
+    code = (
+        "import sys; from mpi4py import MPI; from fe_harvest.cli.main import "
+        "main; from fe_harvest.spatial import verbs\n"
+        "def starved(*_): raise MemoryError\n"
+        "if MPI.COMM_WORLD.rank: verbs.first_state = starved\n"
+        f"sys.exit(main(['steady', 'coast', '--out', {str(tmp_path)!r}]))"
+    )
+    done = execute([*launcher(3), sys.executable, "-c", code], timeout=60)
+    assert (done.returncode != 0, done.stderr.count("out of memory")) == (True, 1)
+
+
+def test_a_foreign_launcher_is_refused(tmp_path):
+    done = cli(
+        "steady", "hake", "--out", tmp_path / "run", env={"OMPI_COMM_WORLD_SIZE": "2", "OMPI_COMM_WORLD_RANK": "0"}
+    )
+    assert (done.returncode, "each is alone" in done.stderr, (tmp_path / "run").exists()) == (2, True, False)
+
+
+def test_a_killed_compilation_does_no_harm_and_parameters_compile_nothing(tmp_path):
+    env, cache = {"XDG_CACHE_HOME": str(tmp_path)}, tmp_path / "fe-harvest"
+    summary_of("steady", "coast", out=tmp_path / "a", env=env)
+    for built in [*cache.glob("*.cached"), *cache.glob("*.so")]:
+        built.unlink()
+    summary_of("steady", "coast", out=tmp_path / "b", env=env, timeout=60)
+    before = {path: path.stat().st_mtime for path in cache.glob("*.so")}
+    summary_of("steady", "coast", "--set", "c=0.3", "--set", "species.v.diffusion=2+x", out=tmp_path / "c", env=env)
+    assert before and before == {path: path.stat().st_mtime for path in cache.glob("*.so")}
+
+
+def test_doctor_finds_a_healthy_installation_and_a_missing_compiler():
+    assert cli("doctor").returncode == 0
+    done = cli("doctor", env={"CC": "no-such-compiler"})
+    assert (done.returncode, "FAIL  C compiler" in done.stdout) == (1, True)
