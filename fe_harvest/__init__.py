@@ -10,6 +10,11 @@ __version__ = "0.1.0"
 for _variable in ("OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"):
     os.environ.setdefault(_variable, os.environ.get("OMP_NUM_THREADS", "1"))
 
+# MPICH's waiting ranks spin. With more ranks than cores they must nap, or they starve the others.
+if int(os.environ.get("MPI_LOCALNRANKS", 1)) > (os.cpu_count() or 1):
+    os.environ.setdefault("MPIR_CVAR_CH4_PROGRESS_THROTTLE", "1")
+    os.environ.setdefault("MPIR_CVAR_CH4_PROGRESS_THROTTLE_NO_PROGRESS_COUNT", "100")
+
 if TYPE_CHECKING:
     from fe_harvest.api.result import Result, open_run
     from fe_harvest.api.verbs import branch, mesh, periodic, simulate, skiba, solve, steady

@@ -124,6 +124,10 @@ class Model:
     def check(self, comm: Comm, values: Mapping[str, Any], prefix: str = "") -> None:
         """Name the first formula that is not a number, or out of range, at these values."""
         with together(comm):
+            for control in self.controls:
+                if f"controls.{control.name}.".startswith(prefix):
+                    crossed = np.greater(*self.bounds(control, values))
+                    self._refuse(f"controls.{control.name}.min", "is above its max", crossed, values)
             for key, term in self.terms.items():
                 if key.startswith(prefix) and names_in(term) <= set(values):
                     value = evaluate(term, values)
@@ -131,10 +135,6 @@ class Model:
                     self._refuse(key, "is infinite", np.isinf(value), values)
                     if key.endswith(".diffusion"):
                         self._refuse(key, "is negative", value < 0, values)
-            for control in self.controls:
-                if f"controls.{control.name}.".startswith(prefix):
-                    crossed = np.greater(*self.bounds(control, values))
-                    self._refuse(f"controls.{control.name}.min", "is above its max", crossed, values)
 
     def _refuse(self, key: str, fault: str, wrong: Any, values: Mapping[str, Any]) -> None:
         if not np.any(wrong):

@@ -2,8 +2,9 @@
 
 import json
 
-import numpy as np
 from mpi4py import MPI
+
+import numpy as np
 
 import fe_harvest as fh
 from fe_harvest.age.cycle import Cycle

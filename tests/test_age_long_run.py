@@ -54,12 +54,16 @@ def selective_profit(effort, first_age):
     return effort * (births * integral(lambda a: a / (10 + a), crowding, first_age, 30) - 2)
 
 
-@pytest.mark.parametrize("first_age", [12.0, 12.03, 12.077])
-def test_a_knife_edge_between_nodes_costs_no_accuracy(first_age):
-    exact = -minimize_scalar(lambda v: -selective_profit(v, first_age), bounds=(0.01, 0.1), options={"xatol": 1e-9}).fun
-    assert fh.steady(fh.load("selective", {"age.cells": 300}, first_age=first_age)).summary["profit"] == pytest.approx(
-        exact, rel=5e-5
-    )
+def test_a_knife_edge_between_nodes_costs_no_accuracy():
+    def error(first_age):
+        best = minimize_scalar(lambda v: -selective_profit(v, first_age), bounds=(0.01, 0.1), options={"xatol": 1e-9})
+        return abs(
+            fh.steady(fh.load("selective", {"age.cells": 300}, first_age=first_age)).summary["profit"] + best.fun
+        )
+
+    on_a_node = error(12.0)
+    assert on_a_node < 1e-4 * 0.4
+    assert max(error(12.03), error(12.077)) < 1.1 * on_a_node
 
 
 def test_collapse_and_optima_at_the_bounds():

@@ -159,5 +159,5 @@ def test_seasonal_stocking_has_the_mean_profit_of_its_mean():
 
 
 def test_a_formula_that_fails_later_is_named():
-    case = fh.load("selective", {"species.n.mortality": "0.01 * sqrt(30 - biomass)", "horizon": 90, "age.cells": 30})
+    case = fh.load("selective", {"species.n.mortality": "0.001 * sqrt(30 - biomass)", "horizon": 90, "age.cells": 30})
     assert "species.n.mortality is not a number" in refusal(fh.simulate, case, {"v": 0})

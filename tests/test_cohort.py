@@ -49,7 +49,10 @@ def test_hake_against_the_recomputed_tables():
     assert np.array(summary["pulse_values"])[[0, 1, 10]] == pytest.approx([2.808, 4.376, 26.948], abs=1e-3)
     assert summary["lifespan"]["imperfect"] == 11
     assert summary["constant"]["profit"] == pytest.approx(302.5e3, rel=1e-3)
-    assert summary["cycle"]["value"] >= 6.513e6
+    assert (
+        summary["cycle"]["value"]
+        >= max(fh.simulate("hake", {"effort": np.roll([5, 5, 0, 0, 0, 0, 0, 0], k)}).value for k in range(8)) - 1
+    )
     assert fh.simulate("hake", {"effort": summary["cycle"]["efforts"]}).value == pytest.approx(
         summary["cycle"]["value"], rel=1e-9
     )
@@ -86,7 +89,7 @@ def test_a_point_that_does_not_exist_is_said_not_to():
 
 
 def test_patience_leads_to_f_max():
-    run = fh.branch("hake", "discount_factor", 1.0)
+    run = fh.branch(fh.load("hake", {"at_age.price": 1}), "discount_factor", 1.0)
     assert np.all(np.diff(run.tables["branch-0"]["effort"]) < 0)
     assert run.summary["end"]["effort"] == pytest.approx(run.summary["end"]["reference_points"]["f_max"], rel=1e-7)
 

@@ -1,6 +1,8 @@
 import json
 import zipfile
 
+from mpi4py import MPI
+
 import meshio
 import numpy as np
 import pyogrio.raw
@@ -9,7 +11,6 @@ import pytest
 import shapely
 from dolfinx import io, mesh
 from helpers import SHARED, cli, needs_shared, refusal, summary_of
-from mpi4py import MPI
 from shapely.geometry import mapping
 
 import fe_harvest as fh
@@ -131,9 +132,11 @@ def test_harbours_and_reserves_have_their_true_sizes(tmp_path):
 
 
 # A unit square at z = 0, with an unused node and a side that is in two groups.
-MSH = """$MeshFormat\n2.2 0 8\n$EndMeshFormat\n$PhysicalNames\n3\n1 1 "left"\n1 2 "banks"\n2 3 "south"\n$EndPhysicalNames
+MSH = """$MeshFormat\n2.2 0 8\n$EndMeshFormat
+$PhysicalNames\n3\n1 1 "left"\n1 2 "banks"\n2 3 "south"\n$EndPhysicalNames
 $Nodes\n6\n1 0 0 0\n2 1 0 0\n3 1 1 0\n4 0 1 0\n5 0.5 0.5 0\n9 7 7 7\n$EndNodes\n$Elements\n7
-1 1 2 1 1 4 1\n2 1 2 2 1 4 1\n3 1 2 2 2 2 3\n4 2 2 3 1 1 2 5\n5 2 2 4 2 2 3 5\n6 2 2 4 2 3 4 5\n7 2 2 4 2 4 1 5\n$EndElements\n"""
+1 1 2 1 1 4 1\n2 1 2 2 1 4 1\n3 1 2 2 2 2 3
+4 2 2 3 1 1 2 5\n5 2 2 4 2 2 3 5\n6 2 2 4 2 3 4 5\n7 2 2 4 2 4 1 5\n$EndElements\n"""
 
 
 def test_gmsh_groups_survive_refinement_on_two_ranks(tmp_path):

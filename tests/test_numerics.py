@@ -1,8 +1,9 @@
 """The continuation engine and the time grid, on problems that have nothing to do with fish."""
 
+from mpi4py import MPI
+
 import numpy as np
 import pytest
-from mpi4py import MPI
 from scipy import sparse
 
 from fe_harvest.geometry.domain import Domain

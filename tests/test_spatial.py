@@ -1,9 +1,10 @@
+from mpi4py import MPI
+
 import numpy as np
 import pytest
 import ufl
 from dolfinx import fem, mesh
 from helpers import ROOT, cli, needs_shared, refusal, summary_of
-from mpi4py import MPI
 from scipy.linalg import solve_continuous_are
 
 import fe_harvest as fh

@@ -115,18 +115,22 @@ class Layout:
         return self._joined(lambda _, slot: slot.weight() / self._mass(slot))
 
     def densities(self, slopes: list[Array]) -> list[Array]:
-        """Derivatives per unit of water, age and discounted time: the switching functions."""
+        """Derivatives per unit of water, age and discounted time: the switching functions. Overwrites `slopes`."""
         densities = []
         for slot, slope in zip(self.slots, slopes, strict=True):
             slope = slope if "space" in slot.control.varies else total(self.comm, slope)
-            weight = slot.weight()
-            densities.append(np.divide(slope, weight, out=np.zeros(slot.shape), where=weight > 0))
+            steps, nodes, lanes = slot.weights
+            slope /= steps[:, None, None] * lanes
+            slope /= np.where(nodes > 0, nodes, np.inf)[:, None]
+            densities.append(slope)
         return densities
 
     def gradient(self, slopes: list[Array], money: float) -> Array:
         """The gradient of value/money in the packed vector, divided by `weights`."""
         densities = self.densities(slopes)
-        return self._joined(lambda i, slot: densities[i] * (self._mass(slot) * slot.unit / money))
+        for slot, density in zip(self.slots, densities, strict=True):
+            density *= self._mass(slot) * slot.unit / money
+        return self._joined(lambda i, _: densities[i])
 
     def fitted(self, arrays: list[Array], times: Array, ages: Array, period: float | None = None) -> list[Array]:
         """Controls on these nodes, but at other times and ages, interpolated to this layout."""

@@ -12,7 +12,7 @@ from fe_harvest.age.implicit import Adjoint, Packing, adjoint, newton_krylov
 from fe_harvest.age.record import Record
 from fe_harvest.age.scheme import Pass, Scheme, Window
 from fe_harvest.errors import SolverError
-from fe_harvest.numerics.linear import WORK
+from fe_harvest.numerics.journal import WORK
 from fe_harvest.numerics.parallel import Array, largest, total
 
 #: A trickle of newcomers, relative to the initial stock. With it extinction is no second root

@@ -2,8 +2,9 @@
 
 from typing import Any
 
-import numpy as np
 from mpi4py import MPI
+
+import numpy as np
 from scipy import sparse
 from scipy.special import ive
 

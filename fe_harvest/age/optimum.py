@@ -1,5 +1,6 @@
 """The best controls of a trajectory or a cycle."""
 
+import functools
 from collections.abc import Callable
 from dataclasses import dataclass
 
@@ -18,7 +19,7 @@ type Problem = Trajectory | Cycle
 
 #: Optimality residuals that count as converged: for smooth policies, and for on/off ones, whose
 #: value errs by about the residual times the share of cells that are in doubt.
-SMOOTH_TOLERANCE, SWITCHING_TOLERANCE = 1e-5, 1e-4
+SMOOTH_TOLERANCE, SWITCHING_TOLERANCE = 3e-5, 1e-4
 #: The vectors that TAO keeps, and the most memory that it may take for them.
 _TAO_VECTORS, _TAO_BYTES = 55, 2.5e9
 
@@ -69,7 +70,9 @@ def ascent_on(problem: Problem, money: float, tolerance: float) -> Ascent:
     def objective(flat: Array) -> tuple[float, Array]:
         arrays = layout.unpack(flat)
         value = problem.value(arrays)
-        gradient = layout.gradient(problem.slopes(arrays), money)
+        slopes = problem.slopes(arrays)
+        del arrays
+        gradient = layout.gradient(slopes, money)
         if anywhere(problem.comm, ~np.isfinite(gradient)):
             raise SolverError("the gradient of the value is not finite")
         return value / money, gradient
@@ -82,7 +85,7 @@ def optimise(
     arrays: list[Array],
     money: float | None = None,
     tolerance: float | None = None,
-    watch: Callable[[list[Array]], None] | None = None,
+    watch: Callable[[Callable[[], list[Array]]], None] | None = None,
     rounds: int = 12,
 ) -> Optimum:
     layout, on_off = problem.layout, switches(problem)
@@ -94,12 +97,13 @@ def optimise(
             f"iteration {count}: value {iterate.value * money:.8g}, residual {iterate.residual:.1e}", routine=True
         )
         if watch:
-            watch(layout.unpack(iterate.x))
+            watch(functools.partial(layout.unpack, iterate.x))
 
     ascent.watch = report
     size = 8 * _TAO_VECTORS * problem.comm.allreduce(len(ascent.weights))
     frugal = size > min(_TAO_BYTES * problem.comm.size / 2, memory_available(problem.comm) / 3)
     ascent.begin(layout.pack(arrays))
+    del arrays
     for _ in range(rounds):
         before = ascent.iterations
         if on_off or frugal or _ > 0:

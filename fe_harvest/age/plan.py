@@ -61,15 +61,16 @@ class Planner:
             settling = min(3 * scheme.oldest, 6 / model.discount) if self.target else 10 / (model.discount or 1)
             self.facts |= {"horizon": model.horizon or settling, "horizon_change": 0.0 if model.horizon else None}
         problem = self._trajectory(scheme, self._whole_steps(scheme, self.facts["horizon"]))
-        arrays = _from_nodal(problem, saved[1]) if saved else self._guess(problem)
-        self.best = self._optimise(problem, arrays, level)
+        with problem.naming_failures():
+            self.best = self._optimise(problem, saved[1] if saved else None, level)
         while self.facts["horizon_change"] is None:
             self._lengthen(level)
         self.facts["values"] = [*self.facts["values"][:level], self.best.value]
         self.facts["iterations"] = [*self.facts["iterations"][:level], self.best.iterations]
         if "best_constant" not in self.facts:
             self.facts["best_constant"] = _best_constant(self.best)
-        self._hold(self.best.problem, self.best.controls, level)
+        controls = self.best.controls
+        self._hold(self.best.problem, lambda: controls, level)
 
     def _whole_steps(self, scheme: Scheme, horizon: float) -> float:
         return self.model.horizon or float(np.ceil(horizon / scheme.step - 1e-9) * scheme.step)
@@ -80,9 +81,14 @@ class Planner:
         near = self.best or self.target
         return problem.layout.taken_from(near.problem.layout, near.controls) if near else problem.layout.start(1e-3)
 
-    def _optimise(self, problem: Trajectory, arrays: list[Array], level: int) -> Optimum:
+    def _optimise(self, problem: Trajectory, saved: Array | None, level: int) -> Optimum:
         money = self.facts.get("money")
-        found = optimise(problem, arrays, money, watch=lambda now: self._hold(problem, now, level))
+        found = optimise(
+            problem,
+            self._guess(problem) if saved is None else _from_nodal(problem, saved),
+            money,
+            watch=lambda now: self._hold(problem, now, level),
+        )
         # The residual is relative to the money in play, which is known well only now.
         if money is None and found.money > 3 * problem.turnover > 0:
             found = optimise(problem, found.controls, problem.turnover, tolerance_for(problem))
@@ -108,11 +114,11 @@ class Planner:
         else:
             self.best, self.facts["horizon"] = long, 2 * horizon
 
-    def _hold(self, problem: Any, arrays: list[Array], level: int) -> None:
+    def _hold(self, problem: Any, controls: Callable[[], list[Array]], level: int) -> None:
         facts, nodes = dict(self.facts), problem.scheme.nodes
 
         def state() -> journal.State:
-            spread = [np.broadcast_to(a, (len(a), nodes, a.shape[2])).swapaxes(0, 1) for a in arrays]
+            spread = [np.broadcast_to(a, (len(a), nodes, a.shape[2])).swapaxes(0, 1) for a in controls()]
             return facts, np.concatenate([a.reshape(nodes, a.shape[1] * a.shape[2]) for a in spread], axis=1)
 
         journal.hold(f"controls-{level}", problem.scheme.habitat, state)

@@ -1,6 +1,7 @@
 """The stock over a finite time, its value, and the value's exact gradient."""
 
 from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass
 
 import autograd.numpy as anp
@@ -12,8 +13,8 @@ from fe_harvest.age.record import Record
 from fe_harvest.age.scheme import Pass, Scheme, Window
 from fe_harvest.errors import SolverError
 from fe_harvest.numerics import journal
+from fe_harvest.numerics.journal import WORK
 from fe_harvest.numerics.limits import memory_available
-from fe_harvest.numerics.linear import WORK
 from fe_harvest.numerics.parallel import Array, anywhere, total
 
 
@@ -67,7 +68,7 @@ class Trajectory:
         self.turnover = 0.0
         self._latest: list[Array] = [np.zeros(0)]
         #: The window at which the equations last had no solution, with its stocks and controls.
-        self.failure: tuple[Window, list[Array], list[Array]] | None = None
+        self._failure: tuple[Window, list[Array], list[Array]] | None = None
 
     def _controls(self, arrays: list[Array], w: int) -> list[Array]:
         return [a if len(a) == 1 else a[self.firsts[w] : self.firsts[w + 1]] for a in arrays]
@@ -95,7 +96,7 @@ class Trajectory:
                     raise SolverError("the profit is not a finite number")
             except SolverError as error:
                 self._stages.pop(w, None)
-                self.failure = (window, incoming, controls)
+                self._failure = (window, incoming, controls)
                 raise SolverError(
                     f"the age equations have no solution near time {window.times[0]:.4g} ({error}): "
                     "raise age.cells, which shortens the time step"
@@ -108,7 +109,7 @@ class Trajectory:
 
     def value(self, arrays: list[Array], record: Record | None = None, keep: bool = True) -> float:
         WORK["forward_sweeps"] += 1
-        scheme, profits = self.scheme, []
+        scheme, profits, self._failure = self.scheme, [], None
         for w, stage, evaluation in self._march(arrays, 0, scheme.habitat.diffuse(self.start, self._lead(0))):
             profits.append(evaluation.profit)
             if keep and w % self.stride == 0:
@@ -123,6 +124,22 @@ class Trajectory:
             value += np.exp(-scheme.model.discount * self.horizon) * (self.ending.constant + stocks)
         return value
 
+    @contextmanager
+    def naming_failures(self) -> Iterator[None]:
+        """If the block fails because a formula stopped being a number, say which and where."""
+        try:
+            yield
+        except SolverError:
+            if self._failure:
+                window, incoming, controls = self._failure
+                self.scheme.check(window, incoming, controls)
+                unknowns = self.scheme.guess(window, incoming, controls)
+                for _ in range(3):
+                    evaluation = self.scheme.update(window, incoming, unknowns, controls)
+                    unknowns = evaluation.unknowns
+                    self.scheme.model.check(self.comm, evaluation.values)
+            raise
+
     def slopes(self, arrays: list[Array], record: Record | None = None) -> list[Array]:
         """The derivatives of the value that `value` last computed, shaped like the controls."""
         WORK["adjoint_sweeps"] += 1
@@ -136,6 +153,7 @@ class Trajectory:
                 stages = [stage for _, (_, stage, _) in zip(range(self.stride), again, strict=False)]
             for w in reversed(range(first, first + len(stages))):
                 journal.poll()
+                journal.say(f"adjoint at time {self.windows[w].times[0]:.4g}", routine=True)
                 after = self._pull_back(w, stages.pop(), arrays, after, slopes, record)
         return slopes
 

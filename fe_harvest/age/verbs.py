@@ -1,7 +1,6 @@
 """The verbs of the age family."""
 
-from collections.abc import Callable, Iterator, Mapping
-from contextlib import contextmanager
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import numpy as np
@@ -164,7 +163,7 @@ def simulate(
             if anywhere(scheme.comm, abs(arrays[i] - asked) > 1e-9 * slot.unit):
                 journal.note("The policy went beyond a control's bounds and was held within them.")
     record = Record(scheme, len(problem.times), _frames(problem))
-    with _naming_failures(problem):
+    with problem.naming_failures():
         value = problem.value(arrays, record, keep=False)
     if model.horizon is None:
         # A smooth window gives the mean of a cycle without knowing its period.
@@ -187,16 +186,6 @@ def simulate(
         {"path": describe.history(record, problem.times)},
         {"path": describe.as_fields(scheme, times, record.fields, "time")},
     )
-
-
-@contextmanager
-def _naming_failures(problem: Trajectory) -> Iterator[None]:
-    try:
-        yield
-    except SolverError:
-        if problem.failure:
-            problem.scheme.check(*problem.failure)
-        raise
 
 
 def periodic(model: Model, comm: Comm, period: float | None = None, max_period: float | None = None) -> Outcome:
@@ -232,7 +221,9 @@ def periodic(model: Model, comm: Comm, period: float | None = None, max_period: 
     outcome.summary["constant"], record = describe.state_summary(constant, 0.0)
     outcome.fields["states"] = describe.as_fields(scheme, [0], record.fields, "state")
     cycle = {"found": False, "period": None, "profit": constant.value, "gain": 0.0}
-    if best and (gain := best.value - best_state(fine, 0.0, constant).value) > 1e-6 * constant.money:
+    gain = best.value - best_state(fine, 0.0, constant).value if best else 0.0
+    # A gain that the grid made shrinks with the step. A real one stays.
+    if best and gain > max(1e-6 * constant.money, max(row["gain"] for row in tried) / 2):
         length = len(best.problem.times) * fine.step
         cycle = {"found": True, "period": length, "profit": best.value, "gain": gain, "residual": best.residual}
         record = recorded(best.problem, best.controls)

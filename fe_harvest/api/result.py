@@ -6,8 +6,9 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-import numpy as np
 from mpi4py import MPI
+
+import numpy as np
 
 from fe_harvest.errors import InputError, suggestion
 from fe_harvest.numerics.parallel import Array, Comm, on_root

@@ -11,8 +11,9 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import Any, TypedDict
 
-import numpy as np
 from mpi4py import MPI
+
+import numpy as np
 
 import fe_harvest
 from fe_harvest.api.result import Result
@@ -115,6 +116,7 @@ def run(
         raise InputError("resume needs the run folder: give `out`")
     try:
         with journal.recording(book), _saving_on_signals(book):
+            before = journal.WORK.copy()
             outcome = work(comm)
             outcome.tables = {name: table for name, table in outcome.tables.items() if table}
             head = {
@@ -130,6 +132,7 @@ def run(
                     "notes": book.notes,
                     "tables": list(outcome.tables),
                     "fields": list(outcome.fields),
+                    "work": dict(journal.WORK - before),
                     "ranks": comm.size,
                     "versions": versions(),
                 }

@@ -134,7 +134,10 @@ class ModelBuilder:
         if kinds[0] not in ("file", "mesh"):
             key, given = f"domain.{kinds[0]}", getattr(spec, kinds[0])
             rows = [[end] for end in given] if spec.interval else given
-            corners = tuple(tuple(self.scope.term(key, term) for term in row) for row in rows)
+            corners = tuple(
+                tuple(self.scope.term(f"{key}.{i}.{j}", term) for j, term in enumerate(row))
+                for i, row in enumerate(rows)
+            )
             numbers = np.array([[self.scope.number(key, term) for term in row] for row in rows])
             if np.any(numbers[1] <= numbers[0]):
                 raise InputError(f"{key} must run from smaller to larger coordinates")

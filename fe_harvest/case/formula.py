@@ -12,7 +12,7 @@ import ufl
 from ufl.classes import RealValue, Zero
 
 from fe_harvest.errors import InputError, suggestion
-from fe_harvest.numerics.kernel import Expr
+from fe_harvest.numerics.kernel import Expr, absolute
 
 LONGEST, DEEPEST = 4000, 40
 
@@ -45,7 +45,7 @@ FUNCTIONS: dict[str, tuple[Callable[..., Any], Callable[..., Any]]] = {
     "sin": (np.sin, ufl.sin),
     "cos": (np.cos, ufl.cos),
     "tanh": (np.tanh, _tanh),
-    "abs": (np.abs, abs),
+    "abs": (np.abs, absolute),
     "min": (np.minimum, ufl.min_value),
     "max": (np.maximum, ufl.max_value),
 }

@@ -5,10 +5,11 @@ from dataclasses import dataclass, field, replace
 from itertools import product
 from typing import Any
 
+from mpi4py import MPI
+
 import basix
 import numpy as np
 from dolfinx import mesh as meshes
-from mpi4py import MPI
 
 from fe_harvest.errors import InputError, suggestion
 from fe_harvest.geometry.domain import Domain, Entities, Near, Selector, Tagged

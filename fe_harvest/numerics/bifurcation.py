@@ -1,7 +1,7 @@
 """Folds, branch points and Hopf points along a branch, and the side branches at them."""
 
 from collections.abc import Iterator
-from itertools import combinations, pairwise
+from itertools import combinations, pairwise, product
 
 import numpy as np
 
@@ -116,9 +116,11 @@ def _localised(tracer: Tracer, plane: list[Array]) -> list[Array]:
 
 
 def _step_aside(tracer: Tracer, parent: Branch, point: Point, heading: Array) -> Point | None:
-    for step in (FIRST_STEP / 2, FIRST_STEP / 10, 2 * FIRST_STEP):
+    # At the point itself the rest of a larger kernel is singular, so the guess is moved off it.
+    offsets = (1.0, -1.0, 0.0) if point.multiplicity > 1 else (0.0,)
+    for step, offset in product((FIRST_STEP / 2, FIRST_STEP / 10, 2 * FIRST_STEP), offsets):
         try:
-            state, _ = tracer.correct(point.state + step * heading, heading)
+            state, _ = tracer.correct(point.state + step * (heading + offset * point.tangent), heading)
             apart = min(tracer.distance(state, a, b) for a, b in pairwise(parent.points))
             near = tracer.norm(state - point.state) < 10 * step
             if apart > step / 3 and near and 0 < state[-1] < 1:

@@ -187,6 +187,8 @@ class Tracer:
                 branch.ended = "range"
             elif len(branch.points) > 8 and self._closes(branch.points[0], last, point):
                 branch.ended = "loop"
+            elif len(branch.points) > 20 and self.norm(point.state - branch.points[-20].state) < 2e-3:
+                branch.ended = "stalled"
             elif len(branch.points) >= most_points:
                 branch.ended = "steps"
             yield point

@@ -5,6 +5,7 @@ Solvers `hold` their latest state as they go. It is written when one is due or a
 
 import sys
 import time
+from collections import Counter
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, field
@@ -14,6 +15,9 @@ from fe_harvest.errors import Interrupted
 from fe_harvest.numerics.parallel import Array, Comm, Halo, anywhere
 from fe_harvest.numerics.patch import Patch
 from fe_harvest.numerics.storage import Store
+
+#: Work done so far by this process, for summaries and benchmarks.
+WORK: Counter[str] = Counter()
 
 type State = tuple[dict[str, Any], Array]
 
@@ -67,6 +71,16 @@ def note(message: str) -> None:
     """Tell the user something that belongs in the summary too."""
     if message not in _stack[-1].notes:
         _stack[-1].notes.append(message)
+
+
+@contextmanager
+def without_notes() -> Iterator[None]:
+    """For inner work whose remarks would mean nothing to the user."""
+    notes, count = _stack[-1].notes, len(_stack[-1].notes)
+    try:
+        yield
+    finally:
+        del notes[count:]
 
 
 def hold(name: str, nodes: Nodes, state: Callable[[], State]) -> None:

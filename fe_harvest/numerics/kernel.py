@@ -61,6 +61,11 @@ def derivative(expression: Expr, name: str) -> Expr:
     return apply_derivatives(ufl.diff(expression, symbol(name)))
 
 
+def absolute(expression: Expr) -> Expr:
+    """UFL's own abs of an abs becomes its own operand, and then nothing can traverse it."""
+    return expression if isinstance(expression, classes.Abs) else abs(expression)
+
+
 def rewrite(expression: Expr, rule: Callable[[Expr], Expr]) -> Expr:
     """Apply `rule` to every node, leaves first."""
     expression = ufl.as_ufl(expression)
@@ -68,7 +73,8 @@ def rewrite(expression: Expr, rule: Callable[[Expr], Expr]) -> Expr:
     for node in unique_post_traversal(expression):
         operands = [done[operand] for operand in node.ufl_operands]
         same = all(new is old for new, old in zip(operands, node.ufl_operands, strict=True))
-        done[node] = rule(node if same else node._ufl_expr_reconstruct_(*operands))
+        rebuild = absolute if isinstance(node, classes.Abs) else node._ufl_expr_reconstruct_
+        done[node] = rule(node if same else rebuild(*operands))
     return done[expression]
 
 

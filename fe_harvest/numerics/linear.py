@@ -3,7 +3,6 @@
 Defaults are set before `setFromOptions`, so that PETSC_OPTIONS overrides them.
 """
 
-from collections import Counter
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from typing import Any, Protocol
@@ -12,12 +11,10 @@ import numpy as np
 from petsc4py import PETSc
 
 from fe_harvest.errors import SolverError
+from fe_harvest.numerics.journal import WORK
 from fe_harvest.numerics.parallel import Array, Comm, Halo, anywhere
 
 type Map = Callable[[Array], Array]
-
-#: Work done so far by this process, for summaries and benchmarks.
-WORK: Counter[str] = Counter()
 
 _MUMPS_OUT_OF_WORKSPACE = {-8, -9, -11, -14, -15, -17, -20}
 
@@ -112,10 +109,13 @@ class _Solver:
     def __init__(self, comm: Comm, matrix: Any, prefix: str) -> None:
         self.comm, self.matrix = comm, matrix
         self.callbacks = Callbacks()
-        self.ksp = PETSc.KSP().create(comm)
-        self.ksp.setOptionsPrefix(prefix)
-        self.ksp.setOperators(matrix)
+        self._create_ksp(prefix)
         self._x, self._b = matrix.createVecs()
+
+    def _create_ksp(self, prefix: str) -> None:
+        self.ksp = PETSc.KSP().create(self.comm)
+        self.ksp.setOptionsPrefix(prefix)
+        self.ksp.setOperators(self.matrix)
 
     def apply(self, x: Array) -> Array:
         self._x.array_w[:] = x
@@ -142,31 +142,34 @@ class Direct(_Solver):
 
     def __init__(self, comm: Comm, matrix: Any, prefix: str = "", pivot: bool = True) -> None:
         super().__init__(comm, matrix, prefix)
+        WORK["factorisations"] += 1
+        # PETSc's own LU solves much faster than MUMPS, but is serial and does not pivot.
+        package = "mumps" if pivot or comm.size > 1 else "petsc"
+        options, relaxation = PETSc.Options(prefix or None), "mat_mumps_icntl_14"
+        if self._factorise(package):
+            return
+        users = options.getString(relaxation, "")
+        for extra_percent in (100, 400, 1600, 6400):
+            WORK["workspace_retries"] += 1
+            self.ksp.destroy()
+            self._create_ksp(prefix)
+            options[relaxation] = extra_percent
+            if self._factorise(package):
+                break
+        options.setValue(relaxation, users) if users else options.delValue(relaxation)
+
+    def _factorise(self, package: str) -> bool:
+        """False if MUMPS ran out of workspace."""
         self.ksp.setType("preonly")
         self.ksp.setTolerances(rtol=1e-11)
         pc = self.ksp.getPC()
         pc.setType("lu")
-        # PETSc's own LU solves much faster than MUMPS, but is serial and does not pivot.
-        if pivot or comm.size > 1:
-            pc.setFactorSolverType("mumps")
+        pc.setFactorSolverType(package)
         self.ksp.setFromOptions()
-        self._factorise(pc)
-
-    def _factorise(self, pc: Any) -> None:
-        WORK["factorisations"] += 1
         self.ksp.setUp()
         if pc.getType() not in ("lu", "cholesky") or pc.getFactorSolverType() != "mumps":
-            return
-        for extra_percent in (100, 400, 1600, 6400):
-            factor = pc.getFactorMatrix()
-            if not anywhere(self.comm, factor.getMumpsInfog(1) in _MUMPS_OUT_OF_WORKSPACE):
-                return
-            WORK["workspace_retries"] += 1
-            factor.setMumpsIcntl(14, extra_percent)
-            self.matrix.stateIncrease()
-            self.ksp.setOperators(self.matrix)
-            pc.setFailedReason(PETSc.PC.FailedReason.NOERROR)
-            self.ksp.setUp()
+            return True
+        return not anywhere(self.comm, pc.getFactorMatrix().getMumpsInfog(1) in _MUMPS_OUT_OF_WORKSPACE)
 
 
 class Multigrid(_Solver):

@@ -14,6 +14,9 @@ from fe_harvest.numerics.parallel import Array, Comm, dot
 #: Gives the value, and the gradient divided by the weights.
 type Objective = Callable[[Array], tuple[float, Array]]
 
+#: Values come from iterative solves, so smaller differences mean nothing.
+_NOISE = 1e-8
+
 
 @dataclass
 class Iterate:
@@ -82,9 +85,13 @@ class Ascent:
                 slope = self.inner(here.gradient, step)
                 try:
                     trial = self.evaluate(here.x + step)
-                    if trial.value >= here.value + 1e-3 * slope - 1e-13:
+                    gain = trial.value - here.value
+                    if abs(gain) < _NOISE:
+                        # The slopes at both ends tell a gain that is too small to see in the values.
+                        gain = (slope + self.inner(trial.gradient, step)) / 2
+                    if gain >= 1e-3 * slope:
                         break
-                    shrink = np.clip(slope / (2 * (slope - trial.value + here.value)), 0.05, 0.5)
+                    shrink = np.clip(slope / (2 * (slope - gain)), 0.02, 0.5)
                 except SolverError:
                     shrink = 0.2
                 pace = shrink * min(pace, self.inner(step, step) / max(slope, 1e-300))

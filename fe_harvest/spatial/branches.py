@@ -11,7 +11,7 @@ from fe_harvest.numerics.linear import Linear
 from fe_harvest.numerics.parallel import Array
 from fe_harvest.numerics.spectra import Spectrum
 from fe_harvest.spatial.defect import canonical_spectrum
-from fe_harvest.spatial.fishery import Fishery
+from fe_harvest.spatial.fishery import Fishery, Optimal
 from fe_harvest.spatial.steady import State, steady_system
 from fe_harvest.spatial.system import System
 
@@ -31,7 +31,8 @@ class SteadyFamily:
         # A stretched mesh is shared by all parameter values, so only the latest is valid.
         self.system = functools.lru_cache(maxsize=1 if self._reshapes else 4)(self._system)
         self.tolerance = max(1e-10, 4 * steady_system(self.origin, self.scales).rounding)
-        self._laws: list = []
+        self._laws: list[Optimal] = []
+        self.counts_defect = True
 
     def _system(self, p: float) -> System:
         origin, model = self.origin, self.origin.model.at(self.parameter, p)
@@ -61,6 +62,8 @@ class SteadyFamily:
         A pair μ, discount − μ that is real or lies on the mirror line has a real product, which
         unlike μ does not turn a corner where the pair meets that line.
         """
+        if not self.counts_defect:
+            return Spectrum(0, np.zeros(0))
         system = self.system(p)
         fishery = system.fishery
         found = canonical_spectrum(fishery, system.unpack(x)[..., 0], self.scales, True, vectors)

@@ -95,17 +95,17 @@ class Census:
         journal.say("following side branches")
         family = SteadyFamily(state, MIXING)
         tracer = Tracer(family, 0.0, 2 * np.log(state.defect + 2))
-        with suppress(SolverError):
+        with suppress(SolverError), journal.without_notes():
             atlas = Atlas(tracer, most_points=120)
             parent = atlas.complete("mixing", lambda: tracer.begin(family.pack(state), 0.0, 1))
-            branches = [parent]
-            for point in (point for point in parent.points if point.kind == "branch"):
-                for side in side_branches(tracer, parent, point):
-                    # Only where a side branch ends matters here, not what it meets on the way.
-                    for _ in tracer.follow(side, lambda *_: [], most_points=120):
-                        journal.say("following a side branch", routine=True)
-                    branches.append(side)
-            for end in (branch.points[-1] for branch in branches):
+            forks = [point for point in parent.points if point.kind == "branch"][: 2 * state.defect]
+            sides = [side for point in forks for side in side_branches(tracer, parent, point)]
+            # Only where a side branch ends matters here, not what it meets on the way.
+            family.counts_defect = False
+            for side in sides:
+                for _ in tracer.follow(side, lambda *_: [], most_points=120):
+                    journal.say("following a side branch", routine=True)
+            for end in (branch.points[-1] for branch in (parent, *sides)):
                 if end.state[-1] == 0 and len(self.states) < MOST_STATES:
                     with suppress(SolverError):
                         self.add(settle(self.fishery, family.state(tracer, end).fields))

@@ -151,6 +151,16 @@ class Fishery:
         place = self.places["domain"]
         return self.discount + largest(self.comm, _growth_rate(place.hamiltonian, self._at_start(place)))
 
+    @functools.cached_property
+    def prices(self) -> Array:
+        """The size of each costate, judged by what the initial stock adds to profit."""
+        pulls = np.zeros(self.count)
+        for place in self.places.values():
+            values = self._at_start(place) | {costate(name): 0.0 for name in place.hamiltonian.stocks}
+            for s, pull in enumerate(place.hamiltonian.rates(values)[self.count :]):
+                pulls[s] += np.sum(place.points.weights[:, None] * np.nan_to_num(abs(pull), posinf=0.0))
+        return np.asarray(total(self.comm, pulls)) / self.space.measure() / self.rate
+
     def laws(self) -> list[Optimal]:
         return [Optimal(place) for place in self.places.values()]
 
@@ -183,7 +193,8 @@ class Fishery:
             for f in range(array.shape[1]):
                 sizes[f] = max(sizes[f], largest(self.comm, abs(array[:, f])))
         for f in range(self.count):
-            sizes[f] = max(sizes[f], 1e-3 * largest(self.comm, abs(self.initial[:, f])))
+            sizes[f] = max(sizes[f], 0.03 * largest(self.comm, abs(self.initial[:, f])))
+        sizes[self.count :] = np.maximum(sizes[self.count :], 0.03 * self.prices[: len(sizes) - self.count])
         for group in sizes.reshape(-1, self.count):
             group[group <= 1e-13 * group.max()] = group.max() or 1.0
         return sizes

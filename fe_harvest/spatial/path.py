@@ -84,8 +84,6 @@ class Router:
                 watch(system.unpack(flat))
 
         fields, _ = system.solve(guess, tolerance, max_steps, report)
-        if not self.fishery.is_physical(fields):
-            raise SolverError("the path leads through a negative stock")
         return Path(self.target, start, grid, fields, self._lagrangian(system, grid, fields))
 
     def _lagrangian(self, system: System, grid: TimeGrid, fields: Array) -> float:

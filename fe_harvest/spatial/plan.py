@@ -35,18 +35,25 @@ def rank_paths(
 
     if by_distance()[0].defect:
         census.switch_from(by_distance()[0])
+    targets = [state for state in by_distance() if state.defect == 0]
     paths: list[tuple[Path, float]] = []
-    missed = []
-    for target in (state for state in by_distance() if state.defect == 0):
-        journal.say(f"seeking a path to the steady state of value {target.value:.6g}")
-        try:
-            with closing(Router(target)) as router:
-                router.sweeps.last_resort = last_resort
-                path = router.find(start, shortest=0.1 if paths else 4e-3)
-                paths.append(router.resolve(path, tolerance))
-        except SolverError as error:
-            missed.append({"target_value": target.value, "value": None, "reason": str(error)})
-    return sorted(paths, key=lambda entry: -entry[0].value), missed
+    missed: dict[State, str] = {}
+    # Long steps first for every target, since one out of reach would take many short ones.
+    for shortest in (0.1, 5e-4):
+        for target in targets:
+            journal.say(f"seeking a path to the steady state of value {target.value:.6g}")
+            try:
+                with closing(Router(target)) as router:
+                    router.sweeps.last_resort = last_resort
+                    paths.append(router.resolve(router.find(start, shortest=shortest), tolerance))
+                missed.pop(target, None)
+            except SolverError as error:
+                missed[target] = str(error)
+        # A better state than any reached is worth the short steps.
+        targets = [t for t in missed if all(t.value > path.target.value + 1e-9 * abs(t.value) for path, _ in paths)]
+        targets = sorted(targets, key=lambda state: -state.value)[: 1 if paths else 3]
+    paths.sort(key=lambda entry: (not fishery.is_physical(entry[0].fields), -entry[0].value))
+    return paths, [{"target_value": t.value, "value": None, "reason": reason} for t, reason in missed.items()]
 
 
 @dataclass
@@ -64,6 +71,9 @@ class Planner:
 
     def __post_init__(self) -> None:
         self._makers = self.ladder.spaces()
+        # A saved state may sit on a ridge, from which its copy on a coarser mesh falls the other way.
+        if self.start and self._makers[-1]().size <= 2000:
+            self._makers = self._makers[-1:]
         self._fisheries: dict[int, Fishery] = {}
 
     def _space(self, level: int) -> Space:
@@ -91,8 +101,15 @@ class Planner:
 
     def _check_on_richer_space(self, path: Path) -> None:
         journal.say("estimating the mesh's error with elements of one degree more")
-        richer = self._carried(path, Fishery(self.model, self.ladder.richer()), None)
-        self.facts["mesh_error"] = 2 * abs(richer.value - path.value)
+        fishery = Fishery(self.model, self.ladder.richer())
+        try:
+            self.facts["mesh_error"] = 2 * abs(self._carried(path, fishery, None).value - path.value)
+        except SolverError:
+            self.facts["mesh_error"] = 2 * abs(path.target.on(fishery).value - path.target.value)
+            journal.note(
+                "The path was not found again with richer elements, so it may hinge on the exact initial stock. "
+                "The mesh's error is estimated from the target alone, and may be larger."
+            )
 
     def errors(self, path: Path) -> dict[str, float]:
         values = self.facts["values"]

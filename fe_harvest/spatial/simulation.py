@@ -32,7 +32,7 @@ class Simulation:
     was_cut: bool
 
 
-def _system(
+def stock_system(
     fishery: Fishery, laws: list[Given], start: Array, grid: TimeGrid, scales: Array, sweeps: Sweeps | None
 ) -> System:
     if sweeps:
@@ -40,7 +40,7 @@ def _system(
     return System(fishery, laws, [grid.derivative[:, 1:]], scales, -start[..., None] * grid.derivative[:, 0], sweeps)
 
 
-def _sweeps(fishery: Fishery, laws: list[Given], stock: Array) -> Sweeps:
+def sweeps_for(fishery: Fishery, laws: list[Given], stock: Array) -> Sweeps:
     frozen = System(fishery, laws, [np.zeros((1, 1))], fishery.scales(stock))
     return Sweeps(fishery, frozen.slopes(stock[..., None]))
 
@@ -49,13 +49,13 @@ def simulate(fishery: Fishery, policy: Policy, start: Array, tolerance: float = 
     rho, comm = fishery.discount, fishery.comm
     now, step, stock, scales = 0.0, 1e-3 / fishery.rate, start, fishery.scales(start)
     times, stocks, value, cut, richest = [0.0], [start], 0.0, False, 1e-300
-    with closing(_sweeps(fishery, policy(np.zeros(1)), start)) as sweeps:
+    with closing(sweeps_for(fishery, policy(np.zeros(1)), start)) as sweeps:
         for _ in range(20_000):
             grid = TimeGrid(np.array([now, now + step]), rho)
             laws = policy(grid.times)
             try:
                 guess = np.repeat(stock[..., None], grid.stages, axis=2)
-                stages, _ = _system(fishery, laws, stock, grid, scales, sweeps).solve(guess, 1e-3 * tolerance, 15)
+                stages, _ = stock_system(fishery, laws, stock, grid, scales, sweeps).solve(guess, 1e-3 * tolerance, 15)
             except SolverError as error:
                 step /= 4
                 if step * fishery.rate < 1e-10:
@@ -115,7 +115,7 @@ def best_constant(path: Path) -> dict[str, object] | None:
         level = dict(zip(names, levels, strict=True))
         return [Given.fixed(place, [level[name] for name in place.hamiltonian.efforts]) for place in places]
 
-    with closing(_sweeps(fishery, laws_for(efforts), path.target.fields[:, : fishery.count])) as sweeps:
+    with closing(sweeps_for(fishery, laws_for(efforts), path.target.fields[:, : fishery.count])) as sweeps:
 
         def value_of(levels: Array) -> float:
             nonlocal stocks, settled
@@ -125,7 +125,7 @@ def best_constant(path: Path) -> dict[str, object] | None:
                 steady = System(fishery, laws, [np.zeros((1, 1))], scales).solve(settled, 1e-6, 7)[0]
                 guess = stocks + (steady - stocks[..., -1:]) * -np.expm1(-grid.times * fishery.rate)
                 stocks, settled = (
-                    _system(fishery, laws, path.start, grid, scales, sweeps).solve(guess, 1e-5, 7)[0],
+                    stock_system(fishery, laws, path.start, grid, scales, sweeps).solve(guess, 1e-5, 7)[0],
                     steady,
                 )
             except SolverError:

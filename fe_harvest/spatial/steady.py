@@ -92,9 +92,7 @@ def walk(fishery: Fishery, stock: Array, efforts: list[list[Array]]) -> State:
     stock = relax(fishery, stock, efforts)
     fields = np.concatenate([stock, np.zeros_like(stock)], axis=1)
     held = [Optimal(place, np.inf, fixed) for place, fixed in zip(places, efforts, strict=True)]
-    prices = _price_scale(fishery, held, fields)
-    system = steady_system(fishery, np.append(fishery.scales(stock), [prices] * fishery.count), held)
-    fields = system.solve(fields[..., None], 1e-6)[0][..., 0]
+    fields = settle(fishery, fields, held, tolerance=1e-6).fields
 
     def attempt(penalty: float, reach: float) -> tuple[Array, float] | None:
         laws = [Optimal(place, penalty, fixed) for place, fixed in zip(places, efforts, strict=True)]
@@ -122,13 +120,6 @@ def walk(fishery: Fishery, stock: Array, efforts: list[list[Array]]) -> State:
     if result := attempt(0.0, np.inf):
         return State(fishery, result[0])
     raise SolverError("the walk from little harvest towards the optimum stalled")
-
-
-def _price_scale(fishery: Fishery, held: list[Optimal], fields: Array) -> float:
-    """The size of the costates, judged by what the stock adds to profit."""
-    system = steady_system(fishery, np.ones(fields.shape[1]), held)
-    pull = system.imbalance(fields[..., None])[:, fishery.count :, 0] / fishery.space.volumes[:, None]
-    return largest(fishery.comm, abs(pull)) / fishery.rate or 1.0
 
 
 def _curvature(fishery: Fishery, held: list[Optimal], fields: Array) -> float:

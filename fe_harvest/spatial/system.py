@@ -134,11 +134,13 @@ class Jacobian:
         _, count, times = system.shape
         dimension, unknowns = system.space.water.dimension, system.space.size * count * times
         # Factorising a whole path is so slow that a shorter continuation step is tried first.
-        permitted = times <= 3 or bool(system.sweeps and system.sweeps.last_resort)
+        permitted = times <= 3 or dimension == 1 or bool(system.sweeps and system.sweeps.last_resort)
         self._rescuable = permitted and unknowns <= DIRECT_RESCUE[dimension - 1]
         limit = (DIRECT_STEADY if times <= 3 else DIRECT_PATH)[dimension - 1] / (
             1 if times == 1 else 1 + 3 * (times <= 3)
         )
+        # The factors of a long path fill with the square of its times.
+        limit *= min(1.0, (60 / times) ** 3)
         limit = PETSc.Options().getInt("harvest_direct_limit", int(limit))
         self._own_sweeps = None
         # A user who names a preconditioner needs a matrix for it.

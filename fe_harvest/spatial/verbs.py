@@ -109,6 +109,14 @@ def solve(
     errors, facts = planner.errors(path), planner.facts
     if facts["lead"] is not None and facts["lead"] < sum(errors.values()):
         journal.note("A path to another steady state is worth the same, to within the error estimate.")
+    if not path.target.fishery.is_physical(path.fields):
+        journal.note(
+            "The stock becomes negative on this path: nothing in the model keeps "
+            "a harvest from taking more than there is."
+        )
+    if constant := facts["best_constant"]:
+        # The gain was measured on the coarsest mesh, whose error the two values share.
+        constant["value"] = path.value - constant["gain"]
     summary = {
         "value": path.value,
         "error_estimate": sum(errors.values()),

@@ -1,0 +1,107 @@
+"""All benchmarks, or those named: ./run benchmark [NAME …]. docs/performance.md holds the figures."""
+
+import json
+import sys
+import tempfile
+from pathlib import Path
+from typing import Any
+
+from measure import Measured, measure, product
+
+HERE = Path(__file__).parent
+CONSTANCE = HERE.parent / "tests/cases/constance.toml"
+
+
+def show(work: str, run: Measured) -> None:
+    output = run.output
+    if output is not None and "verb" in output:
+        kept = {
+            key: output[key] for key in ("value", "error_estimate", "defect", "iterations", "work") if key in output
+        }
+        output = kept | {"nodes": output.get("mesh", {}).get("nodes")}
+    print(
+        f"{work:44}{run.seconds:7.2f} s {run.gigabytes:6.2f} GB  {'did not finish' if output is None else output}",
+        flush=True,
+    )
+
+
+def inside(name: str, *arguments: Any, **options: Any) -> Measured:
+    return measure([HERE / "internals.py", name, json.dumps(arguments)], **options)
+
+
+def lake(size: float) -> dict[str, Any]:
+    return {"domain.degree": 1, "domain.size": size, "domain.shore_size": size}
+
+
+def against_peer(name: str, case: str, changes: dict[str, Any]) -> None:
+    show(name, product("solve", case, changes))
+    with tempfile.TemporaryDirectory() as folder:
+        inside("export", case, changes, f"{folder}/problem.npz")
+        show(f"{name}, CasADi + IPOPT", measure([HERE / "peer.py", f"{folder}/problem.npz"], limit=300))
+
+
+def start() -> None:
+    run = measure(["-m", "fe_harvest", "--help"])
+    show("--help", Measured(run.seconds, run.gigabytes, {}))
+    with tempfile.TemporaryDirectory() as cache:
+        for name in ("steady lake, first run", "steady lake, again"):
+            show(name, product("steady", "lake", {}, env={"XDG_CACHE_HOME": cache}))
+
+
+def peers() -> None:
+    product("steady", "coast", {})
+    against_peer("coast path to 1e-4", "coast", {"domain.size": 0.4})
+    against_peer("lake path, 1,000 nodes", "lake", lake(0.56))
+
+
+def examples() -> None:
+    for name in ("coast", "lake", "prey-predator", "pond-effort", "hake"):
+        show(f"solve {name}", product("solve", name, {}))
+    show("periodic selective", product("periodic", "selective", {}))
+    flat = {"domain.rectangle": [[-14, -7], [14, 7]], "domain.size": 0.95, "domain.degree": 1, "b": 0.65}
+    show(
+        "shallow lake in 2D",
+        product("solve", "shallow-lake", flat | {"species.P.initial": "0.5+0.2*cos(x/4)*cos(y/3)"}),
+    )
+    show("Lake Constance, 2 ranks", product("solve", CONSTANCE, {}, ranks=2))
+
+
+def baseline() -> None:
+    show("[value, forward sweeps, adjoint sweeps]", inside("baseline"))
+
+
+def paths() -> None:
+    show("a path in forward simulations", inside("sweeps", "lake", lake(0.17)))
+    show("lake path, 10,000 nodes, 1 rank", product("solve", "lake", lake(0.17)))
+    show("lake path, 10,000 nodes, 2 ranks", product("solve", "lake", lake(0.17), ranks=2))
+    show("lake path, 100,000 nodes, 2 ranks", product("solve", "lake", lake(0.05), ranks=2))
+
+
+def space_age() -> None:
+    square = {"domain.rectangle": [[0, 0], [1, 1]], "age.cells": 100, "species.p1.initial": "3+2*cos(pi*x)*cos(pi*y)"}
+    for nodes, size in (("1,000", 1 / 31), ("10,000", 0.01)):
+        show(
+            f"space × age, {nodes} nodes, 2 ranks",
+            product("solve", "prey-predator", square | {"domain.size": size}, ranks=2),
+        )
+
+
+def steady() -> None:
+    box = {"domain.box": [[0, 0, 0], [20, 10, 10]], "domain.size": 0.43}
+    show("steady, 200,000 nodes in 3D, 2 ranks", product("steady", "coast", box, ranks=2))
+    show("steady, 1,000,000 nodes in 2D, 2 ranks", product("steady", "lake", lake(0.016), ranks=2))
+
+
+def ranks() -> None:
+    multigrid = {"PETSC_OPTIONS": "-harvest_direct_limit 0 -harvest_factorised_limit 0"}
+    for count in (1, 2, 4, 8):
+        show(f"iterations, {count} ranks", inside("ranks", "lake", lake(0.1), ranks=count, env=multigrid))
+
+
+BENCHMARKS = {job.__name__: job for job in (start, peers, examples, baseline, paths, space_age, steady, ranks)}
+
+if __name__ == "__main__":
+    if unknown := set(sys.argv[1:]) - set(BENCHMARKS):
+        sys.exit(f"unknown: {', '.join(unknown)}. The benchmarks are: {', '.join(BENCHMARKS)}")
+    for name in sys.argv[1:] or BENCHMARKS:
+        BENCHMARKS[name]()

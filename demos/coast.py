@@ -1,0 +1,50 @@
+# ---
+# jupyter:
+#   jupytext:
+#     formats: py:percent
+# ---
+
+# %% [markdown]
+# # Fishing from the shore (Uecker & Upmann 2016)
+#
+# A stock $v$ diffuses along a coast and grows as $-v(v-\beta)(v-1)$. Anglers at $x=0$ catch
+# $h=v^\alpha k^{1-\alpha}$ with effort $k$, and we maximise $\int_0^\infty e^{-\rho t}(ph-ck)\,dt$.
+# We find the steady states, follow the best one as effort gets dearer, and leave a bad one.
+
+# %%
+from mpi4py import MPI
+
+import matplotlib.pyplot as plt
+import numpy as np
+
+import fe_harvest as fh
+
+case = fh.load("coast", {"domain.size": 0.5})
+census = fh.steady(case, search=True)
+states = census.summary["states"]
+
+# %% [markdown]
+# Only states of defect 0 can be the end of an optimal path. The best of them is the first.
+
+# %%
+branch = fh.branch(case, "c", 2.0).tables["branch-0"]
+bad = next(number for number, state in enumerate(states) if state["defect"] > 0)
+path = fh.solve(case, start=census, state=bad)
+
+# %% [markdown]
+# Leaving the bad state is worth more than staying in it.
+
+# %%
+x = np.linspace(0, 20, 200)
+profiles, history = census.sample("stock_v", x)[:, 0], path.sample("stock_v", x)[:, 0]
+figure, (left, middle, right) = plt.subplots(1, 3, figsize=(13, 3.6), layout="constrained")
+for state, profile in zip(states[:4], profiles.T, strict=False):
+    left.plot(x, profile, label=f"value {state['value']:.3f}, defect {state['defect']}")
+left.set(xlabel="x", ylabel="stock", title="Steady states")
+left.legend()
+middle.plot(branch["parameter"], branch["profit"])
+middle.set(xlabel="cost of effort c", ylabel="profit", title="The best state's branch")
+figure.colorbar(right.pcolormesh(path.axes()["frames"], x, history), label="stock")
+right.set(xlabel="time", ylabel="x", title=f"Leaving a bad state: {path.value:.3f} > {states[bad]['value']:.3f}")
+if MPI.COMM_WORLD.rank == 0:
+    figure.savefig("coast.png")

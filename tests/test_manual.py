@@ -1,0 +1,42 @@
+"""The demos run, and so do the commands and code in the README and the docs."""
+
+import os
+import re
+import sys
+from pathlib import Path
+
+import jupytext
+import pytest
+from helpers import ROOT, execute, launcher
+
+import fe_harvest as fh
+
+SPATIAL = {"basin", "coast", "new_model", "own_lake", "prey_predator"}
+PAGES = [ROOT / "README.md", ROOT / "meshes/README.md", *sorted((ROOT / "docs").glob("*.md"))]
+BLOCK = re.compile(r"^```(sh|python|toml)\n(.*?)^```", re.MULTILINE | re.DOTALL)
+
+
+@pytest.mark.parametrize("demo", sorted((ROOT / "demos").glob("*.py")), ids=lambda path: path.stem)
+def test_demo(demo, tmp_path):
+    assert jupytext.read(demo).cells[0].cell_type == "markdown"
+    done = execute([*launcher(2 if demo.stem in SPATIAL else 1), sys.executable, "-m", "mpi4py", demo], cwd=tmp_path)
+    assert done.returncode == 0, done.stderr[-2000:]
+    assert (tmp_path / f"{demo.stem}.png").stat().st_size > 5000
+
+
+@pytest.mark.parametrize(
+    "page", [page for page in PAGES if BLOCK.search(page.read_text())], ids=lambda page: str(page.relative_to(ROOT))
+)
+def test_page(page, tmp_path):
+    (tmp_path / "meshes").symlink_to(ROOT / "meshes")
+    env = {"PATH": f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}"}
+    for language, code in BLOCK.findall(page.read_text()):
+        if language == "toml":
+            (tmp_path / "case.toml").write_text(code)
+            assert fh.steady(tmp_path / "case.toml").value > 0
+            continue
+        # ./run is what started these tests.
+        script = re.sub(r"^\./run (test|benchmark).*", "", code, flags=re.MULTILINE)
+        script = script.replace("./run mpirun", "mpirun").replace("./run", "fe-harvest")
+        done = execute(["bash", "-ec", script] if language == "sh" else [sys.executable, "-c", code], env, tmp_path)
+        assert done.returncode == 0, f"{code}\n{done.stderr[-2000:]}"
