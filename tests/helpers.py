@@ -4,6 +4,8 @@ import subprocess
 import sys
 from pathlib import Path
 
+from mpi4py import MPI
+
 import pytest
 
 import fe_harvest as fh
@@ -51,3 +53,11 @@ def refusal(call, *arguments, **keywords):
     with pytest.raises(fh.InputError) as caught:
         call(*arguments, **keywords)
     return str(caught.value)
+
+
+def fishery_of(case):
+    from fe_harvest.case.continuous import ModelBuilder
+    from fe_harvest.spatial.fishery import Fishery, ladder_for
+
+    model = ModelBuilder(case).model
+    return Fishery(model, ladder_for(model, MPI.COMM_WORLD, 1).spaces()[-1]())

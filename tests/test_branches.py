@@ -1,8 +1,9 @@
 import numpy as np
 import pytest
-from helpers import ROOT, needs_shared, refusal, summary_of
+from helpers import ROOT, fishery_of, needs_shared, refusal, summary_of
 
 import fe_harvest as fh
+from fe_harvest.spatial.steady import settle
 
 
 @pytest.mark.parametrize("cost", ["c1", "c2"])
@@ -70,3 +71,11 @@ def test_rivals_are_listed_with_their_values():
 
 def test_a_parameter_without_effect_is_refused():
     assert "nothing in the case depends" in refusal(fh.branch, fh.load("coast", {"parameters.spare": 1}), "spare", 2)
+
+
+def test_double_eigenvalues_count_twice_in_the_defect():
+    """Cosine modes (0, 0), (1, 0), (0, 1) and (1, 1) of the middle flat state are unstable on this square."""
+    changes = {"domain.rectangle": [[0, 0], [10, 10]], "domain.size": 10 / 6, "species.P.initial": 0.87}
+    fishery = fishery_of(fh.load("shallow-lake", changes, b=0.65))
+    middle = settle(fishery, np.tile([0.8734, -0.26], (len(fishery.initial), 1)))
+    assert (middle.fields[0, 0], middle.defect) == (pytest.approx(0.8734, abs=1e-4), 4)

@@ -89,6 +89,7 @@ def test_zipped_shapefiles_and_a_missing_projection(tmp_path):
     with zipfile.ZipFile(tmp_path / "all.zip", "w") as archive:
         for part in tmp_path.glob("lake.*"):
             archive.write(part, f"folder/{part.name}")
+        archive.writestr("metadata.json", "{}")
     assert meshed(tmp_path / "all.zip")["measure"] == pytest.approx(AREA, rel=1e-4)
     (tmp_path / "lake.prj").unlink()
     assert "domain.crs" in refusal(meshed, shapefile)

@@ -177,8 +177,12 @@ def test_examples_copy_out_and_fit_the_schema(tmp_path):
         jsonschema.validate({"model": "cohort", "tabel": "x"}, schema)
 
 
-def test_runs_of_format_1_still_open():
+def test_runs_of_format_1_still_open_and_resume(tmp_path):
     run = fh.open_run(ROOT / "tests/stored/format-1")
     assert run.value == pytest.approx(4.634, rel=1e-2)
     assert run.sample("stock_v", [20.0])[0, 0, 0] == 1
     assert run.tables["path"]["time"][0] == 0
+    shutil.copytree(ROOT / "tests/stored/format-1", tmp_path / "run")
+    done = cli("solve", "coast", "--set", "domain.size=1.25", "--out", tmp_path / "run", "--resume", "--json")
+    assert "resuming" in done.stderr
+    assert json.loads(done.stdout)["value"] == pytest.approx(run.value, rel=1e-8)

@@ -79,11 +79,11 @@ def test_signals_save_first(number, ranks, tmp_path):
     job = started(
         ("branch", "shallow-lake", "--parameter", "b", "--to", 0.8, "--switch"), tmp_path, "*", ranks, seconds=1000
     )
-    while "branch-0: point" not in job.stderr.readline():
+    while ": point" not in job.stderr.readline():
         assert job.poll() is None
     job.send_signal(number)
     assert "checkpoint is saved" in job.communicate(timeout=60)[1]
-    assert list(tmp_path.glob("checkpoint/*/branch-0.json"))
+    assert list(tmp_path.glob("checkpoint/*/branch-*.json"))
 
 
 def test_an_earlier_run_is_kept_unless_asked(tmp_path):

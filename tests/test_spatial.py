@@ -37,7 +37,7 @@ def test_order_in_space_and_an_honest_estimate(degree, order):
     sizes = (1 / 16, 1 / 32) if degree == 1 else (1 / 3, 1 / 6)
     runs = [fh.solve(quadratic({"interval": [0, 1], "size": size, "degree": degree})) for size in sizes]
     errors = [abs(run.value - EXACT) for run in runs]
-    assert np.log2(errors[0] / errors[1]) == pytest.approx(order, abs=0.5)
+    assert np.log2(errors[0] / errors[1]) > order - 0.2
     assert all(error <= run.summary["error_estimate"] for error, run in zip(errors, runs, strict=True))
 
 
@@ -186,3 +186,8 @@ def test_cheap_effort_on_lake_constance(tmp_path):
     summary = summary_of(*words, out=tmp_path, ranks=2)
     assert summary["target"]["defect"] == 0
     assert summary["value"] > summary["target"]["value"] > 229.7
+
+
+def test_a_users_own_mesh_is_never_refined_behind_their_back():
+    case = quadratic({"mesh": mesh.create_unit_square(MPI.COMM_WORLD, 4, 4), "size": 0.1})
+    assert "refine it yourself" in refusal(fh.steady, case)

@@ -72,7 +72,9 @@ class Record:
             later /= per_fish
             for prices in (before, later):
                 prices[:, :, 0] /= window.share
-            self._keep(f"shadow_price_{name}", first, (before + later) / 2, lanes.shape)
+            # The newborn enter at mid-step, so their price needs no averaging.
+            middle = np.concatenate([before[:, :, :1], (before + later)[:, :, 1:] / 2], axis=2)
+            self._keep(f"shadow_price_{name}", first, middle, lanes.shape)
             for control in (control for control, species in scheme.capped.items() if species == name):
                 details = evaluation.details[s]
                 margin, removal = scheme.terms.margins[control](evaluation.values)

@@ -3,6 +3,7 @@
 import hashlib
 import inspect
 import json
+import os
 import tomllib
 from collections.abc import Mapping
 from pathlib import Path
@@ -143,8 +144,10 @@ def resolved(case: Case) -> dict[str, Any]:
 
 
 def locate(case: Case, file: str | Path) -> Path:
-    """A file named in the case. Windows separators count as separators."""
-    return (case._folder / Path(str(file).replace("\\", "/").replace("\0", "")).expanduser()).resolve()
+    """A file named in the case: beside it, or failing that from here. Windows separators count too."""
+    path = Path(os.path.expanduser(str(file).replace("\\", "/").replace("\0", "")))
+    beside = case._folder / path
+    return (path if os.path.exists(path) and not os.path.exists(beside) else beside).resolve()
 
 
 def fingerprint(case: Case, *more: Any) -> str:

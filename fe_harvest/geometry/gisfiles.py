@@ -107,6 +107,8 @@ def _gdal(path: Path) -> Iterator[Feature]:
         if path.suffix.lower() == ".zip":
             with zipfile.ZipFile(path) as archive:
                 inside = [n for n in archive.namelist() if n.lower().endswith(SUFFIXES)]
+            # Beside a shapefile or the like, a .json file is metadata.
+            inside = [n for n in inside if not n.lower().endswith(".json")] or inside
             sources = [f"/vsizip/{sources[0]}/{n}" for n in inside if "__MACOSX" not in n]
         for source in sources:
             for layer, _ in pyogrio.list_layers(source):

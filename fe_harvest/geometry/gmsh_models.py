@@ -30,6 +30,17 @@ _CELL_TYPES = {
     11: ("tetrahedron", 2),
     5: ("hexahedron", 1),
 }
+#: Gmsh's options are global, and the caller may be using it too.
+_OPTIONS = {
+    "ElementOrder": 1,
+    "RecombineAll": 0,
+    "MeshSizeFactor": 1,
+    "MeshSizeMin": 0,
+    "MeshSizeMax": 1e22,
+    "MeshSizeFromPoints": 0,
+    "MeshSizeExtendFromBoundary": 0,
+    "LcIntegrationPrecision": 1e-3,
+}
 #: How much cells grow for each unit of distance from a fished shore.
 GRADING = 0.35
 
@@ -44,10 +55,15 @@ def _gmsh() -> Iterator[Any]:
     if ours:
         gmsh.initialize(readConfigFiles=False, interruptible=False)
         gmsh.option.setNumber("General.Terminal", 0)
+    callers = {name: gmsh.option.getNumber(f"Mesh.{name}") for name in _OPTIONS}
     gmsh.model.add("fe-harvest")
     try:
+        for name, value in _OPTIONS.items():
+            gmsh.option.setNumber(f"Mesh.{name}", value)
         yield gmsh
     finally:
+        for name, value in callers.items():
+            gmsh.option.setNumber(f"Mesh.{name}", value)
         gmsh.finalize() if ours else gmsh.model.remove()
 
 
@@ -136,9 +152,6 @@ def mesh_lake(polygons: list[list[Array]], fished: Array, size: float, shore_siz
                 fields.setNumber(graded, key, value)
             fields.setAsBackgroundMesh(graded)
         gmsh.option.setNumber("Mesh.MeshSizeMax", size)
-        gmsh.option.setNumber("Mesh.MeshSizeFromPoints", 0)
-        gmsh.option.setNumber("Mesh.MeshSizeExtendFromBoundary", 0)
-        gmsh.option.setNumber("Mesh.LcIntegrationPrecision", 1e-3)
         try:
             gmsh.model.mesh.generate(2)
         except Exception as error:

@@ -82,6 +82,11 @@ class Ladder:
                 require_cells(self.comm, int(np.prod(counts)))
                 self._waters[rung] = shape(self.comm, self.domain, self.domain.corners, counts)
             else:
+                if self.domain.mesh is not None:
+                    raise InputError(
+                        "your own DOLFINx mesh is not refined, since its facets, cells and functions would not "
+                        "follow: refine it yourself, and leave out domain.size and tolerance"
+                    )
                 coarse = self.water(rung - 1)
                 self._require(self._nodes(coarse.cell_count * 2**coarse.dimension, coarse.dimension))
                 if not coarse.mesh.topology.cell_name().startswith(("int", "tri", "tet")):
@@ -116,6 +121,10 @@ class Ladder:
 
     def _plan_given(self) -> int:
         domain = self.domain
+        if domain.mesh is not None and domain.mesh.geometry.dim != domain.mesh.topology.dim:
+            raise InputError(
+                f"domain.mesh must have as many coordinates as dimensions: make it with gdim={domain.mesh.topology.dim}"
+            )
         water = Water(domain.mesh, domain) if domain.file is None else distribute(self.comm, domain, self._read)
         self._waters[0] = water
         self._require(self._nodes(water.cell_count, water.dimension))

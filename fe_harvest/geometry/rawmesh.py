@@ -57,6 +57,8 @@ class RawMesh:
             )
         groups = []
         for group in self.groups:
+            if group.nodes.max(initial=0) >= len(number):
+                raise InputError(f"the group '{group.name}' has nodes that the mesh does not list")
             nodes = number[group.nodes]
             groups.append(Group(group.name, group.number, group.is_boundary, nodes[(nodes >= 0).all(1)]))
         return RawMesh(points[:, :dimension], number[cells], self.cell_type, self.degree, groups)

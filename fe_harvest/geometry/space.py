@@ -111,7 +111,7 @@ class Points:
             reference = self.space.element.points
             local = np.zeros(self.space.halo.size)
             local[dofs] = self.space.expression(expression, reference).eval(mesh, self.space.cells)
-            return local[self.nodes]
+            return self.space.halo.fill(local[: self.space.halo.owned])[self.nodes]
         parts = [self.space.expression(expression, at).eval(mesh, cells) for cells, at in self.runs]
         return np.concatenate([part.ravel() for part in parts])
 

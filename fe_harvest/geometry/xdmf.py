@@ -41,6 +41,12 @@ def read_xdmf(path: Path, facets: Path | None) -> RawMesh:
         mesh = RawMesh(_data(file, grid, "Geometry").astype(float), _cells(file, grid), *_cell_type(grid))
         for file, grid, root in grids:
             depth = DIMENSIONS[mesh.cell_type] - DIMENSIONS[_cell_type(grid)[0]]
+            if grid.find("Geometry/DataItem") is not None and not np.array_equal(
+                _data(file, grid, "Geometry"), mesh.points
+            ):
+                raise InputError(
+                    f"the tags in {file} are on other nodes than the mesh: write both with the same points"
+                )
             if depth <= 1:
                 mesh.groups += _groups(file, grid, root, is_boundary=depth == 1)
         return mesh

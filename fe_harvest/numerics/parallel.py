@@ -47,9 +47,11 @@ def together(comm: Comm) -> Iterator[None]:
     failure: Exception | None = None
     try:
         yield
-    except (InputError, SolverError, StorageError) as error:
+    except Exception as error:
         failure = error
-    for first in comm.allgather(failure):
+    # Other kinds of error may not survive pickling.
+    portable = isinstance(failure, InputError | SolverError | StorageError | MemoryError | None)
+    for first in comm.allgather(failure if portable else RuntimeError(f"rank {comm.rank}: {failure!r}")):
         if first is not None:
             raise failure or first
 

@@ -10,7 +10,7 @@ from fe_harvest.numerics.parallel import Array, Comm, largest, smallest, total
 from fe_harvest.numerics.patch import combine
 from fe_harvest.outcome import Fields, Outcome
 from fe_harvest.output.charts import time_scale
-from fe_harvest.output.grids import over_age
+from fe_harvest.output.grids import over_age, thinned
 from fe_harvest.output.panels import Line, Panel
 from fe_harvest.output.words import capital, label, number, split
 
@@ -96,6 +96,10 @@ class Pictures:
         fields, ages = self.fields, self.fields.ages
         assert ages is not None
         names = [name for name in self.names if fields.values[name].shape[1] > 1]
+        # Where no bound is reached a switching function is only the optimiser's residual.
+        sizes = {name: largest(self.comm, abs(fields.values[name])) for name in names}
+        faint = 1e-3 * max((size for name, size in sizes.items() if split(name)[0] == "shadow_price"), default=0)
+        names = [name for name in names if split(name)[0] != "switching" or sizes[name] > faint]
         for name in names if len(fields.frames) > 1 else ():
             title = f"{capital(label(name))}: age × time" + ", mean over the water" * bool(self.dimension)
             yield Panel(title, "time", "age", image=(fields.frames, ages, self._mean(name)), scale_label=label(name))
@@ -128,7 +132,7 @@ class Pictures:
                     frames[-1:] if split(name)[0] == "shadow_price" or fields.ages is not None else frames[:4]
                 ):
                     yield self.map(name, frame, f", {caption}" if caption else "")
-            elif self.dimension == 1:
+            elif self.dimension == 1 and (fields.ages is None or fields.values[name].shape[1] == 1):
                 (x,), probe = self.raster
                 values = probe(over_age(fields, name))
                 lines = [Line(x, values[:, frame], caption) for frame, caption in zip(shown, captions, strict=True)]
@@ -145,8 +149,10 @@ class Pictures:
                     )
 
     def phase_portrait(self, name: str, shown: list[int], captions: list[str], orbits: Any) -> Panel:
-        (x,), probe = self.raster
-        stocks = probe(over_age(self.fields, name))
+        # At the nodes, since between them the slope would be a staircase.
+        x = np.unique(np.concatenate(self.comm.allgather(self.fields.patch.points[:, 0])).round(10))
+        x = x[thinned(len(x), 400)]
+        stocks = Probe(self.comm, self.fields, x[:, None])(over_age(self.fields, name))
         slopes = np.gradient(stocks, x, axis=0, edge_order=2)
         reach, lines = 1.3 * abs(slopes).max() or 0.1, []
         if orbits:

@@ -32,11 +32,11 @@ def _surface(plotter: Any, scene: dict[str, Any], data: Any, frame: int) -> None
         clim=(data["values"].min(), data["values"].max()),
         scalar_bar_args=bar,
         lighting=len(axes) == 3,
-        ambient=0.3,
+        ambient=0.3 * (len(axes) == 3),
     )
     titles = {f"{axis}title": title for axis, title in zip("xyz", [*axes, "z"], strict=False)}
     plotter.show_bounds(
-        axes_ranges=ranges.ravel(),
+        axes_ranges=ranges.ravel().round(9) + 0.0,
         location="outer",
         fmt="%.3g",
         font_size=12,
@@ -46,7 +46,7 @@ def _surface(plotter: Any, scene: dict[str, Any], data: Any, frame: int) -> None
     )
     plotter.add_text(scene["captions"][frame], font_size=12)
     plotter.view_xy() if len(axes) == 2 else plotter.view_isometric()
-    plotter.camera.zoom(1.05 if len(axes) == 2 else 0.85)
+    plotter.camera.zoom(1.05 if len(axes) == 2 else 0.75)
 
 
 def main(folder: Path) -> None:

@@ -18,7 +18,7 @@ from fe_harvest.spatial.system import System
 
 #: A path has arrived when its last stock is this close to the target, relative to its size.
 ARRIVED = 2e-3
-ROUGH, EXACT = 1e-5, 1e-8
+ROUGH, EXACT = 1e-5, 5e-10
 
 
 @dataclass(eq=False)
