@@ -60,6 +60,7 @@ def describe_sweep(
     rows = []
     for value in values:
         journal.say(f"sweeping: {value:.6g}", routine=True)
+        journal.poll()
         state = state_at(value)
         rows.append({"parameter": value, "kind": "", **row_of(state)})
     branch = {"from": None, "to": value, "ended": "range", "points": len(rows)}

@@ -17,7 +17,7 @@ class StorageError(OSError):
 
 
 class Interrupted(KeyboardInterrupt):
-    """A signal stopped the run, after its checkpoint was saved."""
+    """A signal stopped the run, after what there was to save had been saved."""
 
 
 def suggestion(name: str, valid: Iterable[str]) -> str:

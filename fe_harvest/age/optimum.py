@@ -130,6 +130,8 @@ def recorded(problem: Problem, arrays: list[Array], kept: Array | None = None) -
     problem.value(arrays, record)
     densities = problem.layout.densities(problem.slopes(arrays, record))
     for slot, density in zip(problem.layout.slots, densities, strict=True):
+        if slot.shape[1:] == (1, 1) and "space" not in slot.control.varies:
+            record.columns[f"switching_{slot.control.name}"] = np.broadcast_to(density[:, 0, 0], len(problem.times))
         shape = (len(problem.times), problem.scheme.nodes, slot.shape[2])
         record.fields.setdefault(
             f"switching_{slot.control.name}", np.broadcast_to(density, shape)[np.s_[:] if kept is None else kept]

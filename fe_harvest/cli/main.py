@@ -116,9 +116,7 @@ def _explained(error: BaseException) -> tuple[int, str]:
     if isinstance(error, SolverError | StorageError):
         return 1, f"failed: {error}"
     if isinstance(error, KeyboardInterrupt):
-        return 130, "stopped" + ": the checkpoint is saved; repeat the command with --resume to go on" * isinstance(
-            error, Interrupted
-        )
+        return 130, f"stopped: {error}" if isinstance(error, Interrupted) else "stopped"
     if isinstance(error, MemoryError):
         return 1, "failed: out of memory. Raise domain.size, lower age.cells, or use more machines"
     if isinstance(error, ImportError):

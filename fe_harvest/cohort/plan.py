@@ -119,6 +119,7 @@ def search(plan: Sequences) -> tuple[Array, float]:
     for i, (efforts, value) in enumerate(found[:3]):
         for _ in range(12):
             journal.say(f"search {i + 1} of 3: value {value:.8g}", routine=True)
+            journal.poll()
             nearby = _neighbours(efforts, 100, limit)
             hopeful = nearby.T[np.argsort(-plan.values(nearby), kind="stable")[:2]]
             trial = max((plan.polish(start, 30) for start in hopeful), key=lambda entry: entry[1])

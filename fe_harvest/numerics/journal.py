@@ -100,7 +100,8 @@ def poll() -> None:
         return
     flush()
     if anywhere(journal.comm, journal.stop_requested):
-        raise Interrupted
+        saved = any(journal.store.folder.glob("*.json"))
+        raise Interrupted("the checkpoint is saved; add --resume to go on" if saved else "nothing was worth saving yet")
 
 
 def flush() -> None:

@@ -39,7 +39,6 @@ class Ascent:
     tolerance: float
     watch: Callable[[Iterate, int], None] = lambda *_: None
     iterations: int = 0
-    evaluations: int = 0
     best: Iterate = field(init=False)
     _pace: float = 1.0
 
@@ -47,7 +46,6 @@ class Ascent:
         return dot(self.comm, self.weights * a, b)
 
     def evaluate(self, x: Array) -> Iterate:
-        self.evaluations += 1
         value, gradient = self.objective(x)
         move = np.clip(x + gradient, self.lower, self.upper)
         move -= x

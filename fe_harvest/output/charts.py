@@ -58,7 +58,7 @@ def charts(outcome: Outcome) -> Iterator[Panel]:
             yield from _by_kind(
                 table,
                 "time",
-                ("effort", "catch", "profit", "stock"),
+                ("effort", "switching", "catch", "profit", "stock"),
                 f"{{}} {span}",
                 log_from=time_scale(table["time"]),
             )

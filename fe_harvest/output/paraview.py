@@ -1,7 +1,7 @@
 """Time series for ParaView: each rank writes its own piece of each frame."""
 
+import html
 from pathlib import Path
-from xml.sax.saxutils import quoteattr
 
 import numpy as np
 
@@ -31,7 +31,7 @@ def write_series(comm: Comm, folder: Path, name: str, fields: Fields) -> None:
             arrays = grid.arrays(frame)
             _write_piece(folder / name / f"{frame}-{comm.rank}.vtu", grid, arrays)
             if comm.rank == 0 and ranks > 1:
-                data = "".join(f'<PDataArray type="Float64" Name={quoteattr(label)}/>' for label in arrays)
+                data = "".join(f'<PDataArray type="Float64" Name="{html.escape(label)}"/>' for label in arrays)
                 pieces = "".join(f'<Piece Source="{frame}-{rank}.vtu"/>' for rank in range(ranks))
                 points = '<PPoints><PDataArray type="Float64" NumberOfComponents="3"/></PPoints>'
                 body = (
@@ -63,7 +63,7 @@ def _write_piece(path: Path, grid: Grid, arrays: dict[str, Array]) -> None:
     cells = element(grid.cells.astype(np.int32), 'Name="connectivity"')
     cells += element(np.arange(1, count + 1, dtype=np.int32) * corners, 'Name="offsets"')
     cells += element(np.full(count, grid.cell_type, dtype=np.uint8), 'Name="types"')
-    data = "".join(element(values.astype(float), f"Name={quoteattr(name)}") for name, values in arrays.items())
+    data = "".join(element(values.astype(float), f'Name="{html.escape(name)}"') for name, values in arrays.items())
     head = (
         f"{_HEAD.format('UnstructuredGrid')}<UnstructuredGrid><Piece "
         f'NumberOfPoints="{len(grid.points)}" NumberOfCells="{count}">'
