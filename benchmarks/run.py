@@ -37,7 +37,7 @@ def against_peer(name: str, case: str, changes: dict[str, Any]) -> None:
     show(name, product("solve", case, changes))
     with tempfile.TemporaryDirectory() as folder:
         inside("export", case, changes, f"{folder}/problem.npz")
-        show(f"{name}, CasADi + IPOPT", measure([HERE / "peer.py", f"{folder}/problem.npz"], limit=300))
+        show(f"{name}, CasADi + IPOPT", measure([HERE / "peer.py", f"{folder}/problem.npz"], limit=100))
 
 
 def start() -> None:

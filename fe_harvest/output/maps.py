@@ -154,7 +154,7 @@ class Pictures:
         x = x[thinned(len(x), 400)]
         stocks = Probe(self.comm, self.fields, x[:, None])(over_age(self.fields, name))
         slopes = np.gradient(stocks, x, axis=0, edge_order=2)
-        reach, lines = 1.3 * abs(slopes).max() or 0.1, []
+        reach, lines = max(1.3 * abs(slopes).max(), 0.1 * abs(stocks).max() / np.ptp(x), 1e-12), []
         if orbits:
             # Away from the shores, v′²/2 + potential(v) is constant along a steady state.
             stock, potential = orbits["stock"], orbits["potential"]

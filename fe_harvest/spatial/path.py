@@ -18,7 +18,7 @@ from fe_harvest.spatial.system import System
 
 #: A path has arrived when its last stock is this close to the target, relative to its size.
 ARRIVED = 2e-3
-ROUGH, EXACT = 1e-5, 5e-10
+ROUGH, EXACT = 1e-5, 3e-9
 
 
 @dataclass(eq=False)
@@ -103,7 +103,8 @@ class Router:
     def first_grid(self) -> TimeGrid:
         fishery = self.fishery
         decay = slowest_decay(self.target.spectrum)
-        horizon = min(12 / max(decay, 1e-300), 30 / fishery.discount)
+        # Rounded, since the decay is only rough and its last digits depend on the number of ranks.
+        horizon = 2 ** np.round(np.log2(min(12 / max(decay, 1e-300), 30 / fishery.discount)))
         return TimeGrid.graded(min(0.02 / fishery.rate, horizon / 100), horizon, fishery.discount, 2.5)
 
     def find(self, start: Array, near: Path | None = None, shortest: float = 2e-3) -> Path:
