@@ -51,7 +51,7 @@ def start() -> None:
 def peers() -> None:
     product("steady", "coast", {})
     against_peer("coast path to 1e-4", "coast", {"domain.size": 0.4})
-    against_peer("lake path, 1,000 nodes", "lake", lake(0.56))
+    against_peer("lake path, 1,000 nodes", "lake", lake(0.55))
 
 
 def examples() -> None:
@@ -71,9 +71,9 @@ def baseline() -> None:
 
 
 def paths() -> None:
-    show("a path in forward simulations", inside("sweeps", "lake", lake(0.17)))
-    show("lake path, 10,000 nodes, 1 rank", product("solve", "lake", lake(0.17)))
-    show("lake path, 10,000 nodes, 2 ranks", product("solve", "lake", lake(0.17), ranks=2))
+    show("a path in forward simulations", inside("sweeps", "lake", lake(0.16)))
+    show("lake path, 10,000 nodes, 1 rank", product("solve", "lake", lake(0.16)))
+    show("lake path, 10,000 nodes, 2 ranks", product("solve", "lake", lake(0.16), ranks=2))
     show("lake path, 100,000 nodes, 2 ranks", product("solve", "lake", lake(0.05), ranks=2))
 
 

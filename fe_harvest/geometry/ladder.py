@@ -167,8 +167,12 @@ class Ladder:
         is_fished = any(name != "domain" and name not in domain.zones for name in self.needs.parts)
         self._require(self._nodes(2.3 * area / size / size + is_fished * near_shore, 2))
         halvings = max(1, round(np.log2(2 * natural / size)))
-        coarse, coarse_shore = size * 2**halvings, shore_size * 2**halvings
         lake = source.simplified(shore_size, domain.simplify)
+        # Cells much longer than the outline's edges cannot be had, and refining would multiply the excess.
+        edge = length / sum(len(ring) for rings in lake.rings() for ring in rings)
+        while halvings > 1 and shore_size * 2**halvings > 1.5 * edge and area < 250 * (size * 2**halvings) ** 2:
+            halvings -= 1
+        coarse, coarse_shore = size * 2**halvings, shore_size * 2**halvings
         fished = self._fished(lake.points(coarse_shore / 2), lake.projection)
         journal.say(f"meshing {area:.6g} km² of water with {length:.6g} km of shore")
         water = distribute(self.comm, domain, lambda: gmsh_models.mesh_lake(lake.rings(), fished, coarse, coarse_shore))
