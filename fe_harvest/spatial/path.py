@@ -104,7 +104,7 @@ class Router:
         fishery = self.fishery
         decay = slowest_decay(self.target.spectrum)
         # Rounded, since the decay is only rough and its last digits depend on the number of ranks.
-        horizon = 2 ** np.round(np.log2(min(12 / max(decay, 1e-300), 30 / fishery.discount)))
+        horizon = 2.0 ** round(float(np.log2(min(12 / max(decay, 1e-300), 30 / fishery.discount))))
         return TimeGrid.graded(min(0.02 / fishery.rate, horizon / 100), horizon, fishery.discount, 2.5)
 
     def find(self, start: Array, near: Path | None = None, shortest: float = 2e-3) -> Path:
