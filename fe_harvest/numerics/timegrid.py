@@ -32,6 +32,26 @@ def lagrange(nodes: Array, at: Array) -> Array:
     return np.vander(at, size, True) @ np.linalg.inv(np.vander(nodes, size, True))
 
 
+def one_shift(block: Array, shift: float) -> tuple[Array, Array]:
+    """S⁻¹ and S for which S · shift (I − subdiagonal) · S⁻¹ is near a step's derivative `block`.
+
+    A step then takes solves with one matrix only. The two differ on the highest divided difference alone,
+    by the term of rank one that moves all eigenvalues to `shift` (Ackermann's formula).
+    """
+    size = len(block)
+    if size == 1:
+        return np.ones((1, 1)), np.ones((1, 1))
+    power, unit = np.linalg.matrix_power, np.eye(size)
+    nodes = np.linalg.solve(block, np.ones(size)) * shift
+    gap = unit - block / shift
+    roughness = np.linalg.inv(np.vander(nodes))[0]
+    observed = np.array([roughness @ power(gap, k) for k in range(size)])
+    nilpotent = gap - np.outer(power(gap, size) @ np.linalg.inv(observed)[:, -1], roughness)
+    first = np.linalg.svd(power(nilpotent, size - 1))[2][0]
+    chain = np.column_stack([power(nilpotent, k) @ first for k in range(size)])
+    return np.linalg.inv(chain), chain
+
+
 @dataclass(frozen=True, eq=False)
 class TimeGrid:
     """Steps between `edges`. A path is held at `times`, which leave out the first edge."""

@@ -40,7 +40,9 @@ class Path:
 
 def sweeps_about(target: State) -> Sweeps:
     fishery = target.fishery
-    return Sweeps(fishery, steady_system(fishery, fishery.scales(target.fields)).slopes(target.fields[..., None]))
+    return Sweeps(
+        fishery, target.fields, steady_system(fishery, fishery.scales(target.fields)).slopes(target.fields[..., None])
+    )
 
 
 class Router:
@@ -59,10 +61,9 @@ class Router:
             [-start[..., None] * grid.derivative[:, 0], -self.target.fields[:, count:, None] * grid.adjoint[:, -1]],
             axis=1,
         )
-        self.sweeps.grid = grid
         operators = [grid.derivative[:, 1:], grid.adjoint[:, :-1]]
         return System(
-            fishery, fishery.laws(), operators, fishery.scales(self.target.fields, start), source, self.sweeps
+            fishery, fishery.laws(), operators, fishery.scales(self.target.fields, start), source, self.sweeps, grid
         )
 
     def solve(

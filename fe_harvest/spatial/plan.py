@@ -16,7 +16,7 @@ from fe_harvest.numerics.parallel import Array
 from fe_harvest.numerics.timegrid import TimeGrid
 from fe_harvest.spatial.census import Census
 from fe_harvest.spatial.fishery import Fishery
-from fe_harvest.spatial.path import EXACT, Path, Router, value_scale
+from fe_harvest.spatial.path import EXACT, ROUGH, Path, Router, value_scale
 from fe_harvest.spatial.simulation import best_constant
 from fe_harvest.spatial.steady import State, moved, settle
 
@@ -93,7 +93,7 @@ class Planner:
         level, path = self._resumed() or self._first()
         while level < len(self._makers) - 1 or (self.tolerance and not self._meets(path, self.tolerance)):
             level += 1
-            path = self._carried(path, self.fishery(level), f"path-{level}")
+            path = self._carried(path, self.fishery(level), level)
             self._fisheries.pop(level - 1, None)
         if len(self.facts["values"]) == 1:
             self._check_on_richer_space(path)
@@ -192,25 +192,29 @@ class Planner:
         self.facts = {"time_change": change, "rivals": [], "lead": None}
         return path
 
-    def _carried(self, path: Path, fishery: Fishery, name: str | None) -> Path:
+    def _carried(self, path: Path, fishery: Fishery, level: int | None) -> Path:
         journal.say(f"refining to {fishery.space.size} nodes × {len(path.grid.times)} times")
         guess = Path(
             path.target.on(fishery), self._start(fishery), path.grid, moved(path.target.fishery, path.fields, fishery)
         )
-        return self._solved(guess, name)
+        return self._solved(guess, level)
 
-    def _solved(self, guess: Path, name: str | None) -> Path:
+    def _solved(self, guess: Path, level: int | None) -> Path:
+        """A path that only leads to a finer one, or checks one, is solved roughly: its value is still accurate."""
+        name = None if level is None else f"path-{level}"
+        tolerance = ROUGH / 10 if level is None or level < len(self._makers) - 1 else EXACT
+
         def watch(fields: Array) -> None:
             if name:
                 self._hold(name, guess, fields, done=False)
 
         with closing(Router(guess.target)) as router:
             try:
-                path = router.solve(guess.start, guess.grid, guess.fields, EXACT, watch=watch)
+                path = router.solve(guess.start, guess.grid, guess.fields, tolerance, watch=watch)
             except SolverError:
                 router.sweeps.last_resort = True
                 path = router.find(guess.start)
-                path = router.solve(guess.start, guess.grid, path.on(guess.grid), EXACT, max_steps=25)
+                path = router.solve(guess.start, guess.grid, path.on(guess.grid), tolerance, max_steps=25)
         if name:
             self.facts["values"] = [*self.facts["values"], path.value]
             self._hold(name, path, path.fields, done=True)
@@ -231,4 +235,4 @@ class Planner:
         path = Path(
             settle(fishery, values[..., -1]), self._start(fishery), grid, values[..., :-1], self.facts["values"][-1]
         )
-        return level, path if self.facts.pop("done") else self._solved(path, f"path-{level}")
+        return level, path if self.facts.pop("done") else self._solved(path, level)

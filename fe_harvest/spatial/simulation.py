@@ -35,14 +35,14 @@ class Simulation:
 def stock_system(
     fishery: Fishery, laws: list[Given], start: Array, grid: TimeGrid, scales: Array, sweeps: Sweeps | None
 ) -> System:
-    if sweeps:
-        sweeps.grid = grid
-    return System(fishery, laws, [grid.derivative[:, 1:]], scales, -start[..., None] * grid.derivative[:, 0], sweeps)
+    return System(
+        fishery, laws, [grid.derivative[:, 1:]], scales, -start[..., None] * grid.derivative[:, 0], sweeps, grid
+    )
 
 
 def sweeps_for(fishery: Fishery, laws: list[Given], stock: Array) -> Sweeps:
     frozen = System(fishery, laws, [np.zeros((1, 1))], fishery.scales(stock))
-    return Sweeps(fishery, frozen.slopes(stock[..., None]))
+    return Sweeps(fishery, stock, frozen.slopes(stock[..., None]))
 
 
 def simulate(fishery: Fishery, policy: Policy, start: Array, tolerance: float = 1e-4) -> Simulation:

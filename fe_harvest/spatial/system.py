@@ -12,17 +12,19 @@ from petsc4py import PETSc
 from scipy import sparse
 
 from fe_harvest.errors import SolverError
-from fe_harvest.geometry.space import Points, multiply
+from fe_harvest.geometry.space import multiply
 from fe_harvest.numerics.linear import Direct, Krylov, Linear, assemble
 from fe_harvest.numerics.newton import newton
 from fe_harvest.numerics.parallel import Array, anywhere, total
+from fe_harvest.numerics.timegrid import TimeGrid
 from fe_harvest.spatial.control_law import Entries
 from fe_harvest.spatial.fishery import Fishery, Place
-from fe_harvest.spatial.sweeps import Sweeps, blocks
+from fe_harvest.spatial.slopes import Slopes, add_product, blocks
+from fe_harvest.spatial.sweeps import Sweeps
 
 #: The most unknowns that are factorised whole in 1, 2 and 3 dimensions: at one time, and at many.
 DIRECT_STEADY = (10**7, 100_000, 20_000)
-DIRECT_PATH = (200_000, 8000, 8000)
+DIRECT_PATH = (200_000, 2000, 2000)
 #: The most for which a factorisation is tried after the sweeps have failed.
 DIRECT_RESCUE = (10**6, 200_000, 60_000)
 
@@ -45,7 +47,9 @@ class System:
         scales: Array,
         source: Array | None = None,
         sweeps: Sweeps | None = None,
+        grid: TimeGrid | None = None,
     ) -> None:
+        self.grid = grid
         self.fishery, self.laws, self.source, self.sweeps = fishery, laws, source, sweeps
         self.space, self.comm, self.operators = fishery.space, fishery.comm, operators
         self.transports = [*fishery.transports, *(k.T for k in fishery.transports)][: len(scales)]
@@ -98,7 +102,7 @@ class System:
     def residual(self, flat: Array) -> Array:
         return self.weigh(self.imbalance(self.unpack(flat)))
 
-    def slopes(self, fields: Array) -> list[tuple[Points, Entries]]:
+    def slopes(self, fields: Array) -> Slopes:
         """The rates' Jacobian at each place, times the quadrature weights."""
         local, slopes = self.space.halo.fill(fields), []
         for law in self.laws:
@@ -148,10 +152,11 @@ class Jacobian:
             self.solver: Linear = self._factorised()
             return
         if system.sweeps is None:
-            self._own_sweeps = Sweeps(system.fishery, self.slopes)
+            self._own_sweeps = Sweeps(system.fishery, fields[..., -1], self.slopes)
         self.sweeps = system.sweeps or self._own_sweeps
         assert self.sweeps is not None
         size = int(np.prod(system.shape))
+        self._swept = self.sweeps.inverse(system.operators[0], system.grid, self.slopes)
         self.solver = Krylov(
             system.comm, size, self.apply, self._precondition, restart=60, max_iterations=self.sweeps.patience
         )
@@ -160,18 +165,11 @@ class Jacobian:
         system = self.system
         local = system.space.halo.fill(system.unpack(flat))
         rows = system.transported(local)
-        for points, entries in self.slopes:
-            there = points.gather(local)
-            rates = np.zeros_like(there)
-            for (row, column), entry in entries.items():
-                rates[:, row] -= entry * there[:, column]
-            points.spread(rates, rows)
+        add_product(self.slopes, -local, rows)
         return system.weigh(system.space.halo.sum(rows))
 
     def _precondition(self, flat: Array) -> Array:
-        assert self.sweeps is not None
-        system = self.system
-        return system.pack(self.sweeps.solve(system.unweigh(flat), system.operators, self.slopes))
+        return self.system.pack(self._swept(self.system.unweigh(flat)))
 
     def _factorised(self) -> Linear:
         system, (_, count, times) = self.system, self.system.shape

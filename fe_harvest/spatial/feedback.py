@@ -1,0 +1,59 @@
+"""A rough optimal feedback, which lets the sweeps see that the controls respond to the stock.
+
+An optimal state lies near a fold of the dynamics under fixed effort, or beyond it. Sweeps through those
+dynamics amplify slow modes that the controls in fact damp.
+"""
+
+import numpy as np
+
+from fe_harvest.geometry.space import multiply
+from fe_harvest.numerics.parallel import Array, largest, total
+from fe_harvest.spatial.control_law import Entries
+from fe_harvest.spatial.fishery import Fishery
+from fe_harvest.spatial.slopes import Slopes
+
+#: Faster modes need less feedback than the slow one that it is made for.
+_CAUTION = 0.7
+
+
+def feedback(fishery: Fishery, slopes: Slopes, costates: Array) -> Array:
+    """The matrix P of δ costates ≈ P δ stocks, from the Riccati equation of one mode in space.
+
+    The mode has the shape of the costates, which are large where the stock matters to the catch.
+    """
+    count, space, comm = fishery.count, fishery.space, fishery.comm
+    mode = space.halo.fill(sum(abs(price) / (largest(comm, abs(price)) or 1.0) for price in costates.T))
+    flow = np.zeros((2 * count, 2 * count))
+    for points, entries in slopes:
+        squares = points.gather(mode) ** 2
+        for key, entry in entries.items():
+            flow[key] += squares @ entry[:, -1]
+    flow -= np.diag([mode @ multiply(transport, mode) for transport in fishery.transports] * 2)
+    flow = total(comm, flow) / (total(comm, mode @ multiply(space.mass, mode)) or 1.0)
+    flow[count:] = fishery.discount * np.eye(2 * count)[count:] - flow[count:]
+    values, vectors = np.linalg.eig(flow)
+    order = np.argsort(values.real)
+    if values.real[order[count]] - values.real[order[count - 1]] < 1e-3 * fishery.discount:
+        return np.zeros((count, count))
+    stable = vectors[:, order[:count]]
+    riccati = (stable[count:] @ np.linalg.pinv(stable[:count], rcond=1e-8)).real
+    # Only the part that damps is safe to apply to every mode.
+    gains, axes = np.linalg.eigh(riccati + riccati.T)
+    return np.asarray(axes * np.minimum(_CAUTION * gains / 2, 0) @ axes.T)
+
+
+def reaction(entries: Entries, gain: Array) -> Entries:
+    """What feedback adds to the slopes in the stocks: B P for the stocks' rates, and −P B P for the costates'.
+
+    B is the slope of the stocks' rates in the costates.
+    """
+    count = len(gain)
+    added: Entries = {}
+    for (i, j), entry in entries.items():
+        if i < count <= j:
+            for k in np.flatnonzero(gain[j - count]):
+                pull = entry * gain[j - count, k]
+                added[i, k] = added.get((i, k), 0.0) + pull
+                for row in np.flatnonzero(gain[:, i]):
+                    added[count + row, k] = added.get((count + row, k), 0.0) - gain[row, i] * pull
+    return added
