@@ -1,3 +1,3 @@
-from fe_harvest.cli.main import main
+from fe_harvest.cli.main import command
 
-raise SystemExit(main())
+raise SystemExit(command())

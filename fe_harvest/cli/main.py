@@ -1,6 +1,7 @@
 """The command: run a verb, print its answer, and end all ranks with one message if it fails."""
 
 import argparse
+import gc
 import itertools
 import json
 import os
@@ -33,6 +34,15 @@ def main(words: list[str] | None = None) -> int:
         return 0
     except (Exception, KeyboardInterrupt) as error:
         return _fail(error, failures)
+
+
+def command() -> int:
+    """`main` for a process that does nothing else."""
+    # The libraries make a million lasting objects. Searching them for garbage costs a sixth of a short run.
+    gc.set_threshold(50_000, 5, 20)
+    code = main()
+    gc.freeze()
+    return code
 
 
 def _tool(arguments: argparse.Namespace) -> int:

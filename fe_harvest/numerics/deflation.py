@@ -20,7 +20,7 @@ class Equations(Protocol):
 _REACH = 0.1
 
 
-def deflated_root(equations: Equations, start: Array, known: list[Array], weights: Array, max_steps: int) -> Array:
+def deflated_root(equations: Equations, start: Array, known: list[Array], weights: Array, hasty: bool) -> Array:
     """A rough root of the residual times Π (1 + reach² / distance² to each known root)."""
     comm = equations.comm
 
@@ -50,4 +50,6 @@ def deflated_root(equations: Equations, start: Array, known: list[Array], weight
         def close(self) -> None:
             self.jacobian.close()
 
-    return newton(comm, lambda x: factor(x) * equations.residual(x), Deflated, start, 1e-6, max_steps)[0]
+    return newton(
+        comm, lambda x: factor(x) * equations.residual(x), Deflated, start, 1e-6, 10 if hasty else 25, hasty=hasty
+    )[0]

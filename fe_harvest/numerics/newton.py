@@ -23,8 +23,10 @@ from fe_harvest.numerics.parallel import Array, Comm
 class _Newton:
     """Lets SNES take its steps from a `Linear`, asking only for the accuracy it can use."""
 
-    def __init__(self, linearise: Callable[[Array], Linear], tolerance: float, forcing: float) -> None:
+    def __init__(self, linearise: Callable[[Array], Linear], tolerance: float, forcing: float, hasty: bool) -> None:
         self.linearise, self.tolerance, self.forcing = linearise, tolerance, forcing
+        self.least_progress = 0.1 if hasty else 1e-3
+        self.norms: list[float] = []
         self.linear: Linear | None = None
         self.at = np.empty(0)
         self.norm = 1.0
@@ -35,6 +37,9 @@ class _Newton:
 
     def step(self, residual: Array) -> Array:
         journal.poll()
+        self.norms.append(self.norm)
+        if len(self.norms) > 2 and self.norm > (1 - self.least_progress) * self.norms[-3]:
+            raise SolverError(f"SNES stalled after {len(self.norms) - 1} steps, at a residual of {self.norm:.1e}")
         WORK["newton_steps"] += 1
         self.linear = self.linearise(self.at)
         wanted = max(min(self.forcing, 10 * self.norm), 0.3 * self.tolerance / self.norm, 1e-6)
@@ -60,9 +65,13 @@ def newton(
     forcing: float = 1e-2,
     prefix: str = "",
     watch: Callable[[Array, int, float], None] | None = None,
+    hasty: bool = False,
 ) -> tuple[Array, int]:
-    """The root and the number of steps to it. The residual's norm ends below `tolerance`."""
-    callbacks, steps = Callbacks(), _Newton(linearise, tolerance, forcing)
+    """The root and the number of steps to it. The residual's norm ends below `tolerance`.
+
+    A `hasty` attempt gives up as soon as it crawls, for callers that have something better to try.
+    """
+    callbacks, steps = Callbacks(), _Newton(linearise, tolerance, forcing, hasty)
     snes = PETSc.SNES().create(comm)
     jacobian = shell_matrix(comm, len(start), steps.apply, callbacks)
     try:

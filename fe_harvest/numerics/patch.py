@@ -39,6 +39,8 @@ class Patch:
 
     def locate(self, targets: Array) -> tuple[Array, Array, Array]:
         """For each target: nodes, interpolation weights, and whether it lies in the patch."""
+        if self.dimension == 1:
+            return self._locate_on_line(targets)
         from scipy.spatial import KDTree
 
         tree = KDTree(self.points[self.cells].mean(axis=1), balanced_tree=False)
@@ -62,6 +64,17 @@ class Patch:
                 depth[rows] = candidate[better].min(axis=1)
         weights[weights < 1e-10] = 0
         return nodes, weights / weights.sum(axis=1, keepdims=True), depth >= -1e-9
+
+    def _locate_on_line(self, targets: Array) -> tuple[Array, Array, Array]:
+        ends = np.sort(self.points[self.cells, 0], axis=1)
+        order = np.argsort(ends[:, 0])
+        # A target in a gap between cells belongs to the nearer one.
+        borders = (ends[order[:-1], 1] + ends[order[1:], 0]) / 2
+        nodes = self.cells[order[np.searchsorted(borders, targets[:, 0])]]
+        weights = _barycentric(self.points[nodes], targets)
+        inside = weights.min(axis=1) >= -1e-9
+        weights[weights < 1e-10] = 0
+        return nodes, weights / weights.sum(axis=1, keepdims=True), inside
 
     def interpolate(self, values: Array, targets: Array) -> Array:
         """Nodal `values` at `targets`; a target outside takes the value of a nearby edge."""

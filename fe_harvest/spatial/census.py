@@ -43,13 +43,13 @@ class Census:
         journal.say(f"steady state {len(self.states)}: value {state.value:.7g}, defect {state.defect}", routine=True)
         return True
 
-    def _try(self, seed: Array, max_steps: int) -> bool:
+    def _try(self, seed: Array, hasty: bool) -> bool:
         system = steady_system(self.fishery, self.scales)
         space = self.fishery.space
         known = [system.pack(f[..., None]) for f in (*(s.fields for s in self.states), *self._unphysical)]
         weights = np.repeat(space.volumes / space.measure(), len(self.scales))
         with suppress(SolverError):
-            root = deflated_root(system, system.pack(seed[..., None]), known, weights, max_steps)
+            root = deflated_root(system, system.pack(seed[..., None]), known, weights, hasty)
             return self.add(settle(self.fishery, system.unpack(root)[..., 0]))
         return False
 
@@ -60,13 +60,13 @@ class Census:
         """A quick search: from the given stock, and from much more and less than the first state."""
         stock = self.states[0].fields[:, : self.fishery.count]
         for seed in (start, 2 * stock, 4 * stock, stock / 2):
-            self._try(self._with_stock(seed), max_steps=10)
+            self._try(self._with_stock(seed), hasty=True)
 
     def search(self) -> None:
         """Deflation from flat and patterned seeds, then the side branches of what that found."""
         self.look_around(self.fishery.initial)
         for seed in self._seeds():
-            while len(self.states) < MOST_STATES and self._try(seed, max_steps=25):
+            while len(self.states) < MOST_STATES and self._try(seed, hasty=False):
                 pass
         for state in [state for state in self.ranked() if state.defect][:3]:
             self.switch_from(state)

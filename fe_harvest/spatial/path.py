@@ -74,6 +74,7 @@ class Router:
         tolerance: float = ROUGH,
         max_steps: int = 12,
         watch: Callable[[Array], None] | None = None,
+        hasty: bool = False,
     ) -> Path:
         system = self.system(start, grid)
 
@@ -84,7 +85,7 @@ class Router:
             if watch:
                 watch(system.unpack(flat))
 
-        fields, _ = system.solve(guess, tolerance, max_steps, report)
+        fields, _ = system.solve(guess, tolerance, max_steps, report, hasty)
         return Path(self.target, start, grid, fields, self._lagrangian(system, grid, fields))
 
     def _lagrangian(self, system: System, grid: TimeGrid, fields: Array) -> float:
@@ -121,7 +122,7 @@ class Router:
             if before is not None:
                 guess = guess + (guess - before.on(path.grid)) * step / last_step
             try:
-                trial = self.solve(origin + (reached + step) * (start - origin), path.grid, guess)
+                trial = self.solve(origin + (reached + step) * (start - origin), path.grid, guess, hasty=True)
                 before, path = path, self._arrive(trial)
             except SolverError as error:
                 step /= 2

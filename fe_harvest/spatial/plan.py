@@ -15,9 +15,9 @@ from fe_harvest.numerics import journal
 from fe_harvest.numerics.parallel import Array
 from fe_harvest.numerics.timegrid import TimeGrid
 from fe_harvest.spatial.census import Census
+from fe_harvest.spatial.constant import best_constant
 from fe_harvest.spatial.fishery import Fishery
 from fe_harvest.spatial.path import EXACT, ROUGH, Path, Router, value_scale
-from fe_harvest.spatial.simulation import best_constant
 from fe_harvest.spatial.steady import State, moved, settle
 
 #: The relative error allowed to the time steps in 1D, and elsewhere, where meshes err more.

@@ -8,10 +8,9 @@ import numpy as np
 
 from fe_harvest.errors import SolverError
 from fe_harvest.numerics import journal
-from fe_harvest.numerics.parallel import Array, anywhere, largest, total
+from fe_harvest.numerics.parallel import Array, anywhere, total
 from fe_harvest.numerics.timegrid import TimeGrid
 from fe_harvest.spatial.fishery import Fishery
-from fe_harvest.spatial.path import Path
 from fe_harvest.spatial.policy import Given
 from fe_harvest.spatial.sweeps import Sweeps
 from fe_harvest.spatial.system import System
@@ -88,80 +87,3 @@ def simulate(fishery: Fishery, policy: Policy, start: Array, tolerance: float = 
                 return Simulation(np.array(times), np.stack(stocks, axis=-1), float(value), cut)
             step = min(step * min(3.0, 0.9 * max(excess, 1e-9) ** (-1 / 3)), (0.25 + rho * now / 4) / rho)
     raise SolverError("the simulation needs more than 20000 time steps: the policy changes too fast")
-
-
-def best_constant(path: Path) -> dict[str, object] | None:
-    """The best efforts that are the same everywhere and always, among those that the stock can bear."""
-    fishery = path.target.fishery
-    grid, places = path.grid, list(fishery.places.values())
-    while grid.discount * grid.edges[-1] < 8:
-        grid = grid.extended()
-    names = [name for place in places for name in place.hamiltonian.efforts]
-    bounds = [
-        (largest(fishery.comm, low), -largest(fishery.comm, -np.asarray(high)))
-        for p in places
-        for low, high in p.bounds
-    ]
-    accounts = fishery.accounts(fishery.laws(), path.fields)
-    efforts = np.array([path.grid.weights @ accounts[f"effort_{name}"] for name in names]) / path.grid.weights.sum()
-    # One effort must suit the weakest place and the long run, so start low.
-    efforts = np.minimum(efforts, [path.target.accounts[f"effort_{name}"] for name in names])
-    efforts = np.clip(0.9 * efforts, *np.transpose(bounds))
-    stocks, scales = path.on(grid)[:, : fishery.count], fishery.scales(path.start, path.target.fields)[: fishery.count]
-
-    settled = stocks[..., :1]
-
-    def laws_for(levels: Array) -> list[Given]:
-        level = dict(zip(names, levels, strict=True))
-        return [Given.fixed(place, [level[name] for name in place.hamiltonian.efforts]) for place in places]
-
-    with closing(sweeps_for(fishery, laws_for(efforts), path.target.fields[:, : fishery.count])) as sweeps:
-
-        def value_of(levels: Array) -> float:
-            nonlocal stocks, settled
-            laws = laws_for(levels)
-            try:
-                # An effort without a steady stock nearby leads to a collapse, and fails here quickly.
-                steady = System(fishery, laws, [np.zeros((1, 1))], scales).solve(settled, 1e-6, 7)[0]
-                guess = stocks + (steady - stocks[..., -1:]) * -np.expm1(-grid.times * fishery.rate)
-                stocks, settled = (
-                    stock_system(fishery, laws, path.start, grid, scales, sweeps).solve(guess, 1e-5, 7)[0],
-                    steady,
-                )
-            except SolverError:
-                return -np.inf
-            profit = fishery.accounts(laws, stocks)["profit"]
-            return float(grid.weights @ profit + np.exp(-grid.discount * grid.edges[-1]) * profit[-1] / grid.discount)
-
-        sweeps.patience = 30
-        efforts, value = _climb(value_of, efforts, bounds)
-    return {"value": value, "controls": dict(zip(names, efforts, strict=True))} if np.isfinite(value) else None
-
-
-def _climb(value_of: Callable[[Array], float], x: Array, bounds: list[tuple[float, float]]) -> tuple[Array, float]:
-    """Parabolic steps along one axis after another. A failed evaluation is −∞ and is backed away from."""
-    lower, upper = np.transpose(bounds)
-    best = value_of(x)
-    for _ in range(8):
-        if not np.isfinite(best):
-            x = np.clip(0.7 * x, lower, upper)
-            best = value_of(x)
-    widths = 0.1 * abs(x)
-    for _ in range(8 if np.isfinite(best) else 0):
-        before = best
-        for axis in np.flatnonzero(widths):
-            unit = np.eye(len(x))[axis] * widths[axis]
-            trials = [np.clip(x + sign * unit, lower, upper) for sign in (-1, 1)]
-            low, high = values = [value_of(trial) for trial in trials]
-            bend = low + high - 2 * best
-            if np.isfinite(bend):
-                shift = np.clip((low - high) / (2 * bend), -5, 5) if bend < 0 else 4 * np.sign(high - low)
-                trials.append(np.clip(x + shift * unit, lower, upper))
-                values.append(value_of(trials[-1]))
-            else:
-                widths[axis] /= 2.5
-            if max(values) > best:
-                x, best = trials[int(np.argmax(values))], max(values)
-        if best - before < 2e-4 * abs(best) and (np.all(widths <= 0.01 * abs(x)) or np.isfinite(bend)):
-            break
-    return x, best

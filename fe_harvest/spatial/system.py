@@ -122,10 +122,11 @@ class System:
         tolerance: float = 1e-11,
         max_steps: int = 20,
         watch: Callable[[Array, int, float], None] | None = None,
+        hasty: bool = False,
     ) -> tuple[Array, int]:
         tolerance = max(tolerance, self.rounding)
         root, steps = newton(
-            self.comm, self.residual, self.linearise, self.pack(start), tolerance, max_steps, watch=watch
+            self.comm, self.residual, self.linearise, self.pack(start), tolerance, max_steps, watch=watch, hasty=hasty
         )
         return self.unpack(root), steps
 

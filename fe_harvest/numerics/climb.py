@@ -1,0 +1,74 @@
+"""Maximising a dear function of a few variables, within a region that is cheap to test but unknown."""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from fe_harvest.numerics.parallel import Array
+
+#: Gains below this share of the value are not sought, and the region's edge is placed to this share of a variable.
+_GAIN, _EDGE = 1e-4, 0.01
+
+
+def climb(
+    value_of: Callable[[Array], float], allowed: Callable[[Array], bool], x: Array, bounds: Array
+) -> tuple[Array, float]:
+    """Along one axis after another. `value_of` is asked only at the last point allowed, and may fail with −∞."""
+    best, widths = value_of(x), 0.1 * abs(x)
+    for _ in range(6 if np.isfinite(best) else 0):
+        before = best
+        for axis in np.flatnonzero(widths):
+
+            def at(level: float, origin: Array = x, axis: int = axis) -> Array:
+                return np.where(np.arange(len(origin)) == axis, level, origin)
+
+            level, best = _along(
+                lambda t: value_of(at(t)), lambda t: allowed(at(t)), {x[axis]: best}, widths[axis], list(bounds[axis])
+            )
+            x = at(level)
+        if np.count_nonzero(widths) < 2 or best - before < 2 * _GAIN * abs(best):
+            break
+    return x, best
+
+
+def _along(
+    value_of: Callable[[float], float],
+    allowed: Callable[[float], bool],
+    values: dict[float, float],
+    width: float,
+    ends: list[float],
+) -> tuple[float, float]:
+    for _ in range(12):
+        here = max(values, key=values.__getitem__)
+        trial = _next_trial(values, here, width, ends)
+        if trial is None:
+            break
+        if not allowed(trial):
+            inside, outside = here, trial
+            while abs(outside - inside) > _EDGE * max(abs(inside), width):
+                middle = (inside + outside) / 2
+                inside, outside = (middle, outside) if allowed(middle) else (inside, middle)
+            trial = ends[int(trial > here)] = inside
+        if trial not in values:
+            values[trial] = value_of(trial)
+    return max(values.items(), key=lambda entry: entry[1])
+
+
+def _next_trial(values: dict[float, float], here: float, width: float, ends: list[float]) -> float | None:
+    """Outwards until the best point has a neighbour on each side, then to the top of their parabola."""
+    below = max((t for t in values if t < here), default=None)
+    above = min((t for t in values if t > here), default=None)
+    reach = max(width, 2 * (max(values) - min(values)))
+    if above is None and here < ends[1]:
+        return min(here + reach, ends[1])
+    if below is None and here > ends[0]:
+        return max(here - reach, ends[0])
+    if below is None or above is None or not np.isfinite(values[below] + values[above]):
+        # At an end the top may lie just inside, and beside a failure just short of it.
+        near = min((t for t in (below, above) if t is not None), key=values.__getitem__, default=here)
+        if np.isfinite(values[near]):
+            return here + np.sign(near - here) * width / 2 if abs(near - here) > width else None
+        return (here + near) / 2 if abs(near - here) > _EDGE * max(abs(here), width) else None
+    bend, slope, _ = np.polyfit([below - here, 0, above - here], [values[t] for t in (below, here, above)], 2)
+    promising = bend < 0 and slope**2 / (-4 * bend) > _GAIN * abs(values[here])
+    return here - slope / (2 * bend) if promising else None

@@ -1,0 +1,69 @@
+"""The best constant effort, against which an optimal path is measured."""
+
+from contextlib import closing
+
+import numpy as np
+
+from fe_harvest.errors import SolverError
+from fe_harvest.numerics.climb import climb
+from fe_harvest.numerics.parallel import Array, largest
+from fe_harvest.spatial.path import Path
+from fe_harvest.spatial.policy import Given
+from fe_harvest.spatial.simulation import stock_system, sweeps_for
+from fe_harvest.spatial.system import System
+
+
+def best_constant(path: Path) -> dict[str, object] | None:
+    """The best efforts that are the same everywhere and always, among those that the stock can bear."""
+    fishery = path.target.fishery
+    grid, places = path.grid, list(fishery.places.values())
+    while grid.discount * grid.edges[-1] < 8:
+        grid = grid.extended()
+    names = [name for place in places for name in place.hamiltonian.efforts]
+    bounds = [
+        (largest(fishery.comm, low), -largest(fishery.comm, -np.asarray(high)))
+        for p in places
+        for low, high in p.bounds
+    ]
+    accounts = fishery.accounts(fishery.laws(), path.fields)
+    efforts = np.array([path.grid.weights @ accounts[f"effort_{name}"] for name in names]) / path.grid.weights.sum()
+    # One effort must suit the weakest place and the long run, so start low.
+    efforts = np.minimum(efforts, [path.target.accounts[f"effort_{name}"] for name in names])
+    efforts = np.clip(0.9 * efforts, *np.transpose(bounds))
+    stocks, scales = path.on(grid)[:, : fishery.count], fishery.scales(path.start, path.target.fields)[: fishery.count]
+    settled = stocks[..., :1]
+
+    def laws_for(levels: Array) -> list[Given]:
+        level = dict(zip(names, levels, strict=True))
+        return [Given.fixed(place, [level[name] for name in place.hamiltonian.efforts]) for place in places]
+
+    def bearable(levels: Array) -> bool:
+        """An effort without a steady stock nearby leads to a collapse."""
+        nonlocal settled
+        try:
+            settled = System(fishery, laws_for(levels), [np.zeros((1, 1))], scales).solve(settled, 1e-6, 7, hasty=True)[
+                0
+            ]
+        except SolverError:
+            return False
+        return True
+
+    def value_of(levels: Array) -> float:
+        nonlocal stocks
+        laws, guess = laws_for(levels), stocks + (settled - stocks[..., -1:]) * -np.expm1(-grid.times * fishery.rate)
+        try:
+            stocks = stock_system(fishery, laws, path.start, grid, scales, sweeps).solve(guess, 1e-5, 7, hasty=True)[0]
+        except SolverError:
+            return -np.inf
+        profit = fishery.accounts(laws, stocks)["profit"]
+        return float(grid.weights @ profit + np.exp(-grid.discount * grid.edges[-1]) * profit[-1] / grid.discount)
+
+    for _ in range(12):
+        if bearable(efforts):
+            with closing(sweeps_for(fishery, laws_for(efforts), settled[..., 0])) as sweeps:
+                sweeps.patience = 30
+                best, value = climb(value_of, bearable, efforts, np.array(bounds))
+            if np.isfinite(value):
+                return {"value": value, "controls": dict(zip(names, best, strict=True))}
+        efforts = np.clip(0.6 * efforts, *np.transpose(bounds))
+    return None
