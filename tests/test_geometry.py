@@ -157,6 +157,29 @@ def test_gmsh_groups_survive_refinement_on_two_ranks(tmp_path):
     assert summary["zones"] == pytest.approx({"south": 0.25, "4": 0.75})
 
 
+@pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16", "cp1252"])
+def test_meshes_and_kml_saved_on_windows(encoding, tmp_path):
+    (tmp_path / "m.msh").write_text(MSH.replace("banks", "côte"), encoding=encoding, newline="\r\n")
+    assert meshed(tmp_path / "m.msh")["boundaries"]["côte"] == pytest.approx(2)
+    kml = gis_file(tmp_path / "lake.kml", "EPSG:4326")
+    text = kml.read_text().replace("utf-8", encoding).replace("<Polygon>", "<name>Léman</name><Polygon>")
+    kml.write_text(text, encoding=encoding, newline="\r\n")
+    assert meshed(kml, feature="Le\u0301man")["measure"] == pytest.approx(AREA, rel=1e-4)
+
+
+def test_a_callers_gmsh_options_neither_act_nor_change(tmp_path):
+    import gmsh
+
+    file = geojson(tmp_path / "lake.geojson", LAKE)
+    cells = meshed(file)["mesh"]["cells"]
+    gmsh.initialize(interruptible=False)
+    try:
+        gmsh.option.setNumber("Mesh.MeshSizeFactor", 5)
+        assert (meshed(file)["mesh"]["cells"], gmsh.option.getNumber("Mesh.MeshSizeFactor")) == (cells, 5)
+    finally:
+        gmsh.finalize()
+
+
 def test_more_ranks_than_cells_is_refused(tmp_path):
     done = cli("steady", "coast", "--set", "domain.size=10", "--out", tmp_path, ranks=3)
     assert (done.returncode, done.stderr.count("too few for 3 ranks")) == (2, 1)
@@ -185,6 +208,8 @@ def test_xdmf_from_meshio_with_a_facet_file_and_curved_cells(tmp_path):
     meshio.write_points_cells(tmp_path / "f.xdmf", points, {"line3": [[2, 0, 5]]}, cell_data={"tag": [[5]]})
     summary = meshed(tmp_path / "m.xdmf", facets=tmp_path / "f.xdmf")
     assert (summary["measure"], summary["boundaries"]["5"]) == pytest.approx((0.5 + 2 / 3 * 0.15, 1))
+    meshio.write_points_cells(tmp_path / "f.xdmf", points[::-1], {"line3": [[2, 0, 5]]}, cell_data={"tag": [[5]]})
+    assert "other nodes" in refusal(meshed, tmp_path / "m.xdmf", facets=tmp_path / "f.xdmf")
 
 
 @needs_shared

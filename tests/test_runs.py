@@ -27,8 +27,22 @@ SOLVE = (
     "--set",
     "c=1",
 )
-BRANCH = ("branch", "coast", "--set", "domain.size=1", "--parameter", "c", "--to", 0.6)
+# Along this branch the mesh is stretched, too.
+BRANCH = (
+    "branch",
+    "shallow-lake",
+    "--set",
+    "domain.size=4",
+    "--set",
+    "species.P.growth=0.001*x-b*P+P^2/(1+P^2)",
+    "--parameter",
+    "L",
+    "--to",
+    16,
+)
 AGE = ("solve", "prey-predator", "--set", "age.cells=40", "--set", "species.p1.initial=3+x")
+AGE_BRANCH = ("branch", "selective", "--set", "age.cells=30", "--parameter", "first_age", "--to", 12)
+AGE_SWEEP = ("branch", "pond-rate", "--set", "age.cells=20", "--parameter", "age.max", "--to", 9)
 
 
 def descendants(pid):
@@ -59,6 +73,9 @@ def started(words, out, entry, ranks, seconds=0):
         (SOLVE, "*/path-1.json"),
         (BRANCH, "*/branch-0.json"),
         (AGE, "*/controls-1.json"),
+        (AGE_BRANCH, "*/branch-0.json"),
+        (AGE_SWEEP, "*/point-3.json"),
+        (("solve", "hake", "--set", "horizon=20"), "*/search.json"),
     ],
 )
 def test_killed_on_two_ranks_and_resumed_on_three(words, entry, tmp_path):
@@ -71,7 +88,8 @@ def test_killed_on_two_ranks_and_resumed_on_three(words, entry, tmp_path):
     assert done.returncode == 0, done.stderr
     assert "resuming" in done.stderr or entry.endswith("npz")
     resumed, whole = json.loads(done.stdout), summary_of(*words, out=tmp_path / "whole")
-    assert resumed.get("end", resumed)["value"] == pytest.approx(whole.get("end", whole)["value"], rel=1e-8)
+    ends = [run["end"]["profit"] if "end" in run else run["value"] for run in (resumed, whole)]
+    assert ends[0] == pytest.approx(ends[1], rel=1e-8)
 
 
 @pytest.mark.parametrize(("number", "ranks"), [(signal.SIGTERM, 1), (signal.SIGINT, 1), (signal.SIGTERM, 2)])

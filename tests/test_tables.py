@@ -61,6 +61,7 @@ def test_xlsx_and_a_plus_group(tmp_path):
         (CLEAN.replace("0.25", "0,25"), "line 3"),
         (CLEAN.replace("0.25", "n/a"), "'n/a' is not a number"),
         (CLEAN.replace("0.25", ""), "empty"),
+        (CLEAN.replace("\n3,", "\n#DIV/0!,"), "'#DIV/0!' is not a number"),
         (CLEAN.replace("0.25", "-0.25"), "mortality at age 2"),
         (CLEAN.replace("\n3,", "\n5,"), "age 5 follows age 2"),
         (CLEAN.replace("weight", "wieght"), "Did you mean 'wieght'"),

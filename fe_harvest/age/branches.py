@@ -5,6 +5,7 @@ from collections.abc import Callable
 
 import numpy as np
 
+from fe_harvest.age.checkpoints import controls_from_rows, from_rows, to_rows
 from fe_harvest.age.cycle import Cycle
 from fe_harvest.age.implicit import PREFIX, Packing
 from fe_harvest.age.optimum import Optimum
@@ -24,7 +25,7 @@ class StationaryFamily:
         assert isinstance(origin, Cycle)
         origin.value(state.controls)
         assert origin.unknowns is not None
-        self.comm, self.money = origin.comm, state.money
+        self._origin, self.comm, self.money = origin, origin.comm, state.money
         self.packing = Packing(origin.scheme, origin.unknowns)
         self.cycle = functools.lru_cache(maxsize=4)(lambda p: Cycle(scheme_at(p)))
         self._roots = np.sqrt(origin.layout.weights())
@@ -40,6 +41,17 @@ class StationaryFamily:
         cycle.fade = np.exp(-cycle.scheme.model.discount * cycle.scheme.step)
         cycle.unknowns = cycle.decode(self.packing, x[: self._split])
         return cycle, x[self._split :] / self._roots
+
+    def to_rows(self, x: Array) -> Array:
+        cycle = self._origin
+        controls = cycle.layout.unpack(x[self._split :] / self._roots)
+        return to_rows([*controls, *self.packing.unpack(x[: self._split])], cycle.scheme.nodes)
+
+    def from_rows(self, rows: Array) -> Array:
+        cycle, slots = self._origin, self._origin.layout.slots
+        stock = from_rows(rows, [*(slot.shape for slot in slots), *self.packing.shapes])[len(slots) :]
+        controls = cycle.layout.pack(controls_from_rows(cycle, rows))
+        return np.concatenate([self.packing.pack(stock), controls * self._roots])
 
     def residual(self, x: Array, p: float) -> Array:
         cycle, controls = self._at(x, p)

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 from scipy.optimize import minimize
 
+from fe_harvest.age.checkpoints import controls_from_rows, to_rows
 from fe_harvest.age.optimum import Optimum, optimise, tolerance_for
 from fe_harvest.age.scheme import Scheme
 from fe_harvest.age.stationary import best_state, ending_at
@@ -85,7 +86,7 @@ class Planner:
         money = self.facts.get("money")
         found = optimise(
             problem,
-            self._guess(problem) if saved is None else _from_nodal(problem, saved),
+            self._guess(problem) if saved is None else controls_from_rows(problem, saved),
             money,
             watch=lambda now: self._hold(problem, now, level),
         )
@@ -115,30 +116,8 @@ class Planner:
             self.best, self.facts["horizon"] = long, 2 * horizon
 
     def _hold(self, problem: Any, controls: Callable[[], list[Array]], level: int) -> None:
-        facts, nodes = dict(self.facts), problem.scheme.nodes
-
-        def state() -> journal.State:
-            spread = [np.broadcast_to(a, (len(a), nodes, a.shape[2])).swapaxes(0, 1) for a in controls()]
-            return facts, np.concatenate([a.reshape(nodes, a.shape[1] * a.shape[2]) for a in spread], axis=1)
-
-        journal.hold(f"controls-{level}", problem.scheme.habitat, state)
-
-
-def _from_nodal(problem: Trajectory, values: Array) -> list[Array]:
-    arrays, first = [], 0
-    for slot in problem.layout.slots:
-        steps, _, lanes = slot.shape
-        array = values[:, first : first + steps * lanes].reshape(len(values), steps, lanes).swapaxes(0, 1)
-        arrays.append(array if "space" in slot.control.varies else shared(problem, array))
-        first += steps * lanes
-    return arrays
-
-
-def shared(problem: Any, array: Array, part: str = "domain") -> Array:
-    """The mean over a part's nodes, keeping that axis."""
-    scheme = problem.scheme
-    weights = scheme.habitat.volumes * scheme.habitat.shares[part] / scheme.measure(part)
-    return np.asarray(total(problem.comm, np.einsum("n,knl->kl", weights, array)))[:, None]
+        facts, scheme = dict(self.facts), problem.scheme
+        journal.hold(f"controls-{level}", scheme.habitat, lambda: (facts, to_rows(controls(), scheme.nodes)))
 
 
 def _best_constant(best: Optimum) -> dict[str, Any] | None:

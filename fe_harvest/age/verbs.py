@@ -7,11 +7,12 @@ import numpy as np
 
 from fe_harvest.age import describe
 from fe_harvest.age.branches import StationaryFamily
+from fe_harvest.age.checkpoints import checkpointed_state, shared
 from fe_harvest.age.controls import resampled
 from fe_harvest.age.habitat import ladder_for
 from fe_harvest.age.optimum import Optimum, recorded, switches
 from fe_harvest.age.periodic import Properness, best_cycle
-from fe_harvest.age.plan import Planner, depends_on_time, shared
+from fe_harvest.age.plan import Planner, depends_on_time
 from fe_harvest.age.record import Record
 from fe_harvest.age.resolution import Resolution
 from fe_harvest.age.scheme import Scheme
@@ -244,7 +245,8 @@ def _promising(test: list[dict[str, Any]]) -> list[float]:
 
 def branch(model: Model, comm: Comm, parameter: str, to: float) -> Outcome:
     resolution, begin = Resolution.stationary(model, comm), model.parameters[parameter]
-    origin, _ = _steady_state(resolution, model.discount)
+    finest = resolution.finest()
+    origin = checkpointed_state("origin", finest, lambda: _steady_state(resolution, model.discount)[0])
     scheme_at, frames = resolution.varying(origin.problem.scheme, parameter), []
 
     def summary_of(state: Optimum) -> dict[str, Any]:
@@ -257,7 +259,7 @@ def branch(model: Model, comm: Comm, parameter: str, to: float) -> Outcome:
         family = StationaryFamily(origin, scheme_at)
         tracer = Tracer(family, begin, to)
         try:
-            main = Atlas(tracer, between=turning_points, most_points=150).complete(
+            main = Atlas(tracer, finest.habitat, family, turning_points, most_points=150).complete(
                 "branch-0", lambda: tracer.begin(family.start, begin, to - begin)
             )
             outcome = describe_branches(
@@ -271,7 +273,9 @@ def branch(model: Model, comm: Comm, parameter: str, to: float) -> Outcome:
 
         def state_at(value: float) -> dict[str, Any]:
             scheme = scheme_at(value)
-            latest[0] = best_state(scheme, scheme.model.discount, latest[0])
+            latest[0] = checkpointed_state(
+                f"point-{len(frames)}", scheme, lambda: best_state(scheme, scheme.model.discount, latest[0])
+            )
             return summary_of(latest[0])
 
         outcome = describe_sweep(np.linspace(begin, to, 21), state_at)

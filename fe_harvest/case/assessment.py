@@ -74,6 +74,9 @@ def read_lowestoft(path: Path) -> Matrix:
 def _read_by_year(path: Path) -> Matrix:
     table = read_table(path, lambda header: header == "year")
     columns = sorted((int(m[1]), h) for h in table.headers if (m := re.fullmatch(r"\D*(\d+)\+?", h)))
+    known = {header for _, header in columns}
+    if unread := [h for h in table.headers if re.search(r"\d", h) and h not in known]:
+        raise InputError(f"{path}: the header '{unread[0]}' is not a whole age")
     years = table.numbers("year").astype(int)
     order = np.argsort(years)
     if not columns or np.any(np.diff(years[order]) != 1):

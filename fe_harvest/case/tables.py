@@ -20,6 +20,8 @@ _NUMBER = re.compile(r"[+-]?([0-9]+\.?[0-9]*|\.[0-9]+)([eE][+-]?[0-9]+)?")
 _GROUPED = r"[+-]?[1-9][0-9]{{0,2}}(\{0}[0-9]{{3}})+(\{1}[0-9]*)?"
 _BLANKS = re.compile("[\u200b\ufeff]")
 _SPACED = re.compile(r"(?<=[0-9])[ \xa0\u202f\u2009'’](?=[0-9]{3}(?![0-9]))")
+#: A spreadsheet's errors, such as #N/A and #DIV/0!, start like a comment and are none.
+_COMMENT = re.compile(r"\s*#(?!(N/A|NV|[A-ZÀ-Ý¡¿/0]+[!?])\s*$)")
 type Row = tuple[int, list[Any]]
 
 
@@ -120,7 +122,7 @@ def read_table(path: Path, is_header: Callable[[str], bool], sheet: str | None =
 
 def _filled(rows: list[Row]) -> list[Row]:
     kept = [(line, cells) for line, cells in rows if any(_compact(cell) for cell in cells)]
-    return [(line, cells) for line, cells in kept if not str(cells[0]).lstrip().startswith("#")]
+    return [(line, cells) for line, cells in kept if not _COMMENT.match(str(cells[0]))]
 
 
 def _delimited(text: str, delimiter: str) -> list[Row]:

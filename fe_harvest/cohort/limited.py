@@ -68,10 +68,11 @@ def limited_search(plan: Sequences, free_efforts: Array) -> tuple[Array, float]:
     floors = constraints.on_ssb.any(axis=1)
     while constant[0] > 1e-3 * limit and np.any(constraints.slack(np.minimum(constant, upper))[floors] < 0):
         constant *= 0.9
-    money, found = plan.money(constant) / 100, []
+    money = plan.money(constant) / 100
 
     @functools.lru_cache(maxsize=1)
     def negative(raw: bytes) -> tuple[float, Array]:
+        journal.poll()
         value, slopes = plan.value_and_slopes(np.frombuffer(raw) / scale)
         return -value / money, -slopes / scale / money
 
@@ -80,7 +81,8 @@ def limited_search(plan: Sequences, free_efforts: Array) -> tuple[Array, float]:
         "fun": lambda x: constraints.slack(x / scale),
         "jac": lambda x: constraints.jacobian(x / scale) / scale,
     }
-    for share in (0.0, 0.1, 0.6):
+
+    def attempt(share: float) -> tuple[Array, float] | None:
         start = np.minimum((1 - share) * constant + share * pulses, upper) * scale
         result = minimize(
             lambda x: negative(x.tobytes()), start, jac=True, bounds=np.column_stack([0 * upper, upper * scale]),
@@ -89,7 +91,11 @@ def limited_search(plan: Sequences, free_efforts: Array) -> tuple[Array, float]:
         efforts = np.clip(result.x / scale, 0, upper)
         journal.say(f"within the limits: value {-result.fun * money:.8g}, {result.message.lower()}")
         if result.success and constraints.slack(efforts).min(initial=0) > -1e-6:
-            found.append((efforts, plan.value_and_slopes(efforts)[0]))
+            return efforts, plan.value_and_slopes(efforts)[0]
+        return None
+
+    stage = journal.Stages("limited")
+    found = [(np.array(entry[0]), entry[1]) for share in (0.0, 0.1, 0.6) if (entry := stage(attempt, share))]
     if not found:
         raise SolverError(
             "no plan within the limits was found. They may contradict each other or max_effort: loosen one"

@@ -106,6 +106,19 @@ def best_constant(plan: Sequences) -> tuple[float, float]:
     return float(effort[0]), value
 
 
+def _shifted(plan: Sequences, efforts: Array, value: float) -> tuple[Array, float]:
+    for _ in range(12):
+        journal.say(f"searching: value {value:.8g}", routine=True)
+        journal.poll()
+        nearby = _neighbours(efforts, 100, plan.stock.effort_limit)
+        hopeful = nearby.T[np.argsort(-plan.values(nearby), kind="stable")[:2]]
+        trial = max((plan.polish(start, 30) for start in hopeful), key=lambda entry: entry[1])
+        if trial[1] <= value + 1e-7 * abs(value):
+            break
+        efforts, value = trial
+    return efforts, value
+
+
 def search(plan: Sequences) -> tuple[Array, float]:
     """Polish the best of many pulse patterns and a constant, then improve them by shifts."""
     limit, ages = plan.stock.effort_limit, len(plan.stock.ages)
@@ -115,19 +128,10 @@ def search(plan: Sequences) -> tuple[Array, float]:
     constant = np.full(plan.size, best_constant(plan)[0])
     ruffled = np.clip(constant * rng.uniform(0.5, 1.5, plan.size), 0, limit)
     starts = [constant, ruffled, *patterns.T[np.argsort(-screened, kind="stable")[:8]]]
-    found = sorted((plan.polish(start, 60) for start in starts), key=lambda entry: -entry[1])
-    for i, (efforts, value) in enumerate(found[:3]):
-        for _ in range(12):
-            journal.say(f"search {i + 1} of 3: value {value:.8g}", routine=True)
-            journal.poll()
-            nearby = _neighbours(efforts, 100, limit)
-            hopeful = nearby.T[np.argsort(-plan.values(nearby), kind="stable")[:2]]
-            trial = max((plan.polish(start, 30) for start in hopeful), key=lambda entry: entry[1])
-            if trial[1] <= value + 1e-7 * abs(value):
-                break
-            efforts, value = trial
-        found[i] = (efforts, value)
-    efforts, value = plan.polish(max(found, key=lambda entry: entry[1])[0], 2000)
+    stage = journal.Stages("search")
+    found = sorted((stage(plan.polish, start, 60) for start in starts), key=lambda entry: -entry[1])
+    improved = [stage(_shifted, plan, np.array(efforts), value) for efforts, value in found[:3]]
+    efforts, value = plan.polish(np.array(max(improved, key=lambda entry: entry[1])[0]), 2000)
     if not plan.residual(efforts) < 1e-5:
         raise SolverError(
             f"the plan's gradient stayed at {plan.residual(efforts):.1e}: check that cost and recruitment are smooth"

@@ -140,6 +140,7 @@ def branch(stock_at: Callable[[float], Stock], start: float, to: float) -> Outco
     def row_of(state: dict[str, Any]) -> dict[str, Any]:
         return {name: state[name] for name in _COLUMNS} | {"curvature": state["second_order"]["curvature"]}
 
-    outcome = describe_sweep(np.linspace(start, to, 41), lambda p: stationary_state(stock_at(p)), row_of)
+    stage = journal.Stages("sweep")
+    outcome = describe_sweep(np.linspace(start, to, 41), lambda p: stage(stationary_state, stock_at(p)), row_of)
     outcome.summary["end"]["reference_points"] = equilibrium.reference_points(stock_at(to))
     return outcome

@@ -1,6 +1,8 @@
 """Reading one lake's outline and its coordinate system from a GIS file."""
 
 import json
+import re
+import unicodedata
 import warnings
 import zipfile
 from collections.abc import Iterator
@@ -40,8 +42,8 @@ def read_lake(path: Path, wanted: str | int | None) -> Feature:
         raise InputError(
             f"{path} holds {len(features)} lakes: choose one with domain.feature, by name or number. {listing}"
         )
-    text = str(wanted).strip().casefold()
-    named = [i for i, f in enumerate(features) if text in (name.casefold() for name in f.names)]
+    text = _folded(str(wanted))
+    named = [i for i, f in enumerate(features) if text in map(_folded, f.names)]
     if isinstance(wanted, int) or (not named and text.isdecimal()):
         if not 1 <= int(wanted) <= len(features):
             raise InputError(f"domain.feature is {wanted}, but {path} holds only: {listing}")
@@ -53,6 +55,10 @@ def read_lake(path: Path, wanted: str | int | None) -> Feature:
         choices = "; ".join(labels[i] for i in named)
         raise InputError(f"domain.feature: several lakes are called '{wanted}'. Choose by number: {choices}")
     return features[named[0]]
+
+
+def _folded(name: str) -> str:
+    return unicodedata.normalize("NFKC", name.strip().casefold())
 
 
 def _names(attributes: dict[str, Any]) -> list[str]:
@@ -102,7 +108,10 @@ def _geojson(path: Path) -> list[Feature]:
 def _gdal(path: Path) -> Iterator[Feature]:
     import pyogrio
 
-    sources = [str(path.resolve())]
+    sources: list[Any] = [str(path.resolve())]
+    if path.suffix.lower() == ".kml":
+        # GDAL's KML reader knows few encodings.
+        sources = [re.sub(r"^\s*<\?xml[^>]*>", '<?xml version="1.0"?>', read_text(path, "shoreline")).encode()]
     try:
         if path.suffix.lower() == ".zip":
             with zipfile.ZipFile(path) as archive:

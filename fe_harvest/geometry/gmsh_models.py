@@ -1,5 +1,7 @@
 """Everything that needs Gmsh: reading its files, and meshing a lake."""
 
+import os
+import re
 import shutil
 import tempfile
 from collections.abc import Iterator
@@ -12,6 +14,7 @@ import numpy as np
 from fe_harvest.errors import InputError, SolverError
 from fe_harvest.geometry.rawmesh import Group, RawMesh
 from fe_harvest.numerics.parallel import Array
+from fe_harvest.text import read_text
 
 MISSING_LIBRARIES = (
     "Gmsh could not load ({error}). It needs OpenGL and X libraries even without a screen. "
@@ -72,6 +75,13 @@ def _elements(gmsh: Any, dimension: int, entity: int = -1) -> dict[int, Array]:
     return {k: n.reshape(len(t), -1) for k, t, n in zip(kinds, tags, nodes, strict=True) if len(t)}
 
 
+def _group_name(gmsh: Any, dimension: int, number: int) -> str:
+    try:
+        return str(gmsh.model.getPhysicalName(dimension, number))
+    except UnicodeDecodeError as error:
+        return error.object.decode("cp1252", errors="replace")
+
+
 def _extract(gmsh: Any) -> RawMesh:
     from dolfinx.io.gmsh import cell_perm_array
     from dolfinx.mesh import to_type
@@ -99,7 +109,7 @@ def _extract(gmsh: Any) -> RawMesh:
         entities = gmsh.model.getEntitiesForPhysicalGroup(dim, number)
         blocks = [indices(*block) for e in entities for block in _elements(gmsh, dim, e).items()]
         if dim >= dimension - 1 and blocks:
-            name = gmsh.model.getPhysicalName(dim, number) or str(number)
+            name = _group_name(gmsh, dim, number) or str(number)
             groups.append(Group(name, number, dim < dimension, np.concatenate(blocks)))
     ((kind, nodes),) = cells.items()
     return RawMesh(points.reshape(-1, 3), indices(kind, nodes), *_CELL_TYPES[kind], groups)
@@ -112,6 +122,10 @@ def read_msh(path: Path) -> RawMesh:
         copy = Path(folder) / "mesh.msh"
         with path.open("rb") as source, copy.open("wb") as target:
             head = source.read(64).removeprefix(b"\xef\xbb\xbf").lstrip()
+            # Text that an editor or PowerShell saved, which Gmsh would refuse or read in part.
+            if head[:2] in (b"\xff\xfe", b"\xfe\xff") or re.match(rb"\$MeshFormat\s+\S+ 0 ", head):
+                head = read_text(path, "mesh").lstrip().encode()
+                source.seek(0, os.SEEK_END)
             if not head.startswith(b"$MeshFormat"):
                 raise InputError(f"{path} is not a Gmsh mesh: it does not start with $MeshFormat")
             target.write(head)

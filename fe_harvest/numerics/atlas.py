@@ -3,32 +3,42 @@
 from collections.abc import Callable
 from dataclasses import dataclass
 from itertools import pairwise
+from typing import Protocol
 
 import numpy as np
 
 from fe_harvest.numerics import journal
 from fe_harvest.numerics.bifurcation import side_branches, special_points
 from fe_harvest.numerics.continuation import Branch, Point, Tracer
+from fe_harvest.numerics.parallel import Array
+
+
+class Rows(Protocol):
+    """A linear map between a problem's unknowns and an array with a row for each owned node."""
+
+    def to_rows(self, x: Array) -> Array: ...
+    def from_rows(self, rows: Array) -> Array: ...
 
 
 @dataclass
 class Atlas:
-    """`nodes` says where the unknowns lie; without it nothing is checkpointed."""
+    """`nodes` and `rows` say where the unknowns lie; without them nothing is checkpointed."""
 
     tracer: Tracer
     nodes: journal.Nodes | None = None
+    rows: Rows | None = None
     between: Callable[[Tracer, Point, Point], list[Point]] = special_points
     most_points: int = 500
 
     def complete(self, name: str, begin: Callable[[], Branch]) -> Branch:
-        nodes = self.nodes
+        nodes, rows = self.nodes, self.rows
         saved = journal.recall(name, nodes) if nodes else None
-        branch = _restored(*saved) if saved else begin()
+        branch = _restored(*saved, rows) if saved and rows else begin()
         for point in self.tracer.follow(branch, self.between, self.most_points):
             at = self.tracer.parameter(point.state)
             journal.say(f"{name}: point {len(branch.points)} at {at:.6g}", routine=True)
-            if nodes:
-                journal.hold(name, nodes, lambda: _stored(branch, nodes.halo.owned))
+            if nodes and rows:
+                journal.hold(name, nodes, lambda: _stored(branch, rows))
         return branch
 
     def sides(self, parent: Branch) -> list[tuple[Point, Branch]]:
@@ -46,21 +56,20 @@ class Atlas:
         return min(distances, default=1.0) < 1e-3
 
 
-def _stored(branch: Branch, owned: int) -> journal.State:
+def _stored(branch: Branch, rows: Rows) -> journal.State:
     points = [
         [p.state[-1], p.tangent[-1], p.index, p.critical.real, p.critical.imag, p.kind, p.multiplicity]
         for p in branch.points
     ]
-    block = len(branch.points[0].x) // max(owned, 1)
-    columns = [v[:-1].reshape(owned, block) for p in branch.points for v in (p.state, p.tangent)]
+    columns = [rows.to_rows(v[:-1]) for p in branch.points for v in (p.state, p.tangent)]
     return {"points": points, "step": branch.step, "ended": branch.ended}, np.stack(columns, -1)
 
 
-def _restored(facts: dict, values: np.ndarray) -> Branch:
+def _restored(facts: dict, values: Array, rows: Rows) -> Branch:
     points = [
         Point(
-            np.append(values[..., 2 * i].ravel(), level),
-            np.append(values[..., 2 * i + 1].ravel(), slope),
+            np.append(rows.from_rows(values[..., 2 * i]), level),
+            np.append(rows.from_rows(values[..., 2 * i + 1]), slope),
             index,
             complex(real, imaginary),
             kind,

@@ -17,7 +17,7 @@ def climb(
     best, widths = value_of(x), 0.1 * abs(x)
     for _ in range(6 if np.isfinite(best) else 0):
         before = best
-        for axis in np.flatnonzero(widths):
+        for axis in np.flatnonzero(widths).tolist():
 
             def at(level: float, origin: Array = x, axis: int = axis) -> Array:
                 return np.where(np.arange(len(origin)) == axis, level, origin)

@@ -9,12 +9,16 @@ from collections import Counter
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, field
-from typing import Any, Protocol
+from typing import Any, NamedTuple, Protocol
+
+from mpi4py import MPI
+
+import numpy as np
 
 from fe_harvest.errors import Interrupted
 from fe_harvest.numerics.parallel import Array, Comm, Halo, anywhere
 from fe_harvest.numerics.patch import Patch
-from fe_harvest.numerics.storage import Store
+from fe_harvest.numerics.storage import Store, plain
 
 #: Work done so far by this process, for summaries and benchmarks.
 WORK: Counter[str] = Counter()
@@ -29,6 +33,13 @@ class Nodes(Protocol):
     def patch(self) -> Patch: ...
     @property
     def halo(self) -> Halo: ...
+
+
+class FixedNodes(NamedTuple):
+    """Nodes as they lie now, even if their mesh is stretched later."""
+
+    patch: Patch
+    halo: Halo
 
 
 @dataclass
@@ -129,3 +140,23 @@ def recall(name: str, nodes: Nodes) -> State | None:
     say(f"resuming from the checkpoint '{name}'")
     targets = nodes.patch.points[: nodes.halo.owned]
     return entry["facts"], journal.store.values(entry, "values", targets)
+
+
+_NOWHERE = FixedNodes(Patch.point(), Halo(MPI.COMM_SELF, 1, np.zeros(0, dtype=int), np.zeros(0, dtype=int)))
+
+
+class Stages:
+    """Checkpoints for work without a mesh, done in stages whose results are plain numbers, lists and dicts."""
+
+    def __init__(self, name: str) -> None:
+        saved = recall(name, _NOWHERE)
+        self._name, self._next = name, 0
+        self._results: list[Any] = saved[0]["results"] if saved else []
+
+    def __call__(self, work: Callable[..., Any], *arguments: Any) -> Any:
+        """The next stage's result, which an earlier attempt may have saved."""
+        if self._next == len(self._results):
+            self._results.append(plain(work(*arguments)))
+            hold(self._name, _NOWHERE, lambda: ({"results": self._results}, np.zeros(1)))
+        self._next += 1
+        return self._results[self._next - 1]

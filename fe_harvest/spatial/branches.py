@@ -50,6 +50,12 @@ class SteadyFamily:
         self._laws = laws
         return steady_system(fishery, self.scales, laws)
 
+    def to_rows(self, x: Array) -> Array:
+        return x.reshape(-1, len(self.scales))
+
+    def from_rows(self, rows: Array) -> Array:
+        return rows.ravel()
+
     def residual(self, x: Array, p: float) -> Array:
         return self.system(p).residual(x)
 

@@ -22,7 +22,7 @@ def feedback(fishery: Fishery, slopes: Slopes, costates: Array) -> Array:
     The mode has the shape of the costates, which are large where the stock matters to the catch.
     """
     count, space, comm = fishery.count, fishery.space, fishery.comm
-    mode = space.halo.fill(sum(abs(price) / (largest(comm, abs(price)) or 1.0) for price in costates.T))
+    mode = space.halo.fill(abs(costates) @ [1 / (largest(comm, abs(price)) or 1.0) for price in costates.T])
     flow = np.zeros((2 * count, 2 * count))
     for points, entries in slopes:
         squares = points.gather(mode) ** 2
@@ -51,9 +51,9 @@ def reaction(entries: Entries, gain: Array) -> Entries:
     added: Entries = {}
     for (i, j), entry in entries.items():
         if i < count <= j:
-            for k in np.flatnonzero(gain[j - count]):
+            for k in np.flatnonzero(gain[j - count]).tolist():
                 pull = entry * gain[j - count, k]
                 added[i, k] = added.get((i, k), 0.0) + pull
-                for row in np.flatnonzero(gain[:, i]):
+                for row in np.flatnonzero(gain[:, i]).tolist():
                     added[count + row, k] = added.get((count + row, k), 0.0) - gain[row, i] * pull
     return added

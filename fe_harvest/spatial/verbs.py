@@ -186,7 +186,8 @@ def branch(
     origin = _states(model, ladder_for(model, comm, 10 * STEADY_BYTES), False, seed)[0]
     family, begin = SteadyFamily(origin, parameter), model.parameters[parameter]
     tracer = Tracer(family, begin, to)
-    atlas = Atlas(tracer, origin.fishery.space)
+    space = origin.fishery.space
+    atlas = Atlas(tracer, journal.FixedNodes(space.patch, space.halo), family)
     main = atlas.complete("branch-0", lambda: tracer.begin(family.pack(origin), begin, to - begin))
     sides = atlas.sides(main) if switch else []
     frames: list[list[dict[str, Array]]] = [[] for _ in range(1 + len(sides))]
