@@ -32,7 +32,7 @@ BRANCH = (
     "branch",
     "shallow-lake",
     "--set",
-    "domain.size=4",
+    "domain.size=2",
     "--set",
     "species.P.growth=0.001*x-b*P+P^2/(1+P^2)",
     "--parameter",
