@@ -4,8 +4,10 @@ import numpy as np
 import pytest
 import ufl
 from dolfinx import fem, mesh
-from helpers import ROOT, cli, needs_shared, refusal, summary_of
+from helpers import ROOT, cli, fishery_of, needs_shared, refusal, summary_of
+from scipy.integrate import quad
 from scipy.linalg import solve_continuous_are
+from scipy.optimize import minimize_scalar
 
 import fe_harvest as fh
 from fe_harvest.numerics.linear import default_options
@@ -76,6 +78,31 @@ def test_ufl_terms_on_the_users_own_simplices(dimension):
     run = fh.solve(case)
     assert abs(run.value - EXACT) <= run.summary["error_estimate"] < 2e-3
     assert run.function("stock_v", 0).x.array.max() == pytest.approx(2)
+
+
+def test_the_sweeps_feedback_is_a_share_of_the_riccati_gain():
+    from fe_harvest.spatial import feedback
+    from fe_harvest.spatial.steady import steady_system
+
+    fishery = fishery_of(quadratic({"interval": [0, 1], "size": 0.25}))
+    fields = np.ones((len(fishery.initial), 2, 1))
+    gain = feedback.feedback(fishery, steady_system(fishery, np.ones(2)).slopes(fields), fields[:, 1:, 0])
+    assert gain.item() == pytest.approx(-2 * riccati(0) * feedback._CAUTION)
+
+
+def test_the_best_constant_effort_matches_the_logistic_closed_form():
+    """From a flat stock of 1, effort e gives v(t) = (1 − e) / (1 − e·exp(−(1 − e) t))."""
+
+    def loss(e):
+        catch = quad(lambda t: np.exp(-RHO * t) * e * (1 - e) / (1 - e * np.exp((e - 1) * t)), 0, np.inf)[0]
+        return 0.5 * e * e / RHO - catch
+
+    exact = minimize_scalar(loss, bounds=(0, 0.9))
+    changes = {"species.v.growth": "v * (1 - v)", "controls.u.removal.v": "u * v", "controls.u.min": 0}
+    case = quadratic({"interval": [0, 1], "size": 0.25}, 1).set(changes | {"controls.u.profit": "u * v - u^2 / 2"})
+    found = fh.solve(case).summary["best_constant"]
+    assert found["value"] == pytest.approx(-exact.fun, rel=2e-4)
+    assert found["controls"]["u"] == pytest.approx(exact.x, rel=0.02)
 
 
 def test_coupled_controls_and_species_match_the_matrix_riccati_equation():
