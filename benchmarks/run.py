@@ -1,5 +1,6 @@
 """All benchmarks, or those named: ./run benchmark [NAME …]. docs/performance.md holds the figures."""
 
+import compileall
 import json
 import sys
 import tempfile
@@ -72,9 +73,9 @@ def baseline() -> None:
 
 def paths() -> None:
     show("a path in forward simulations", inside("sweeps", "lake", lake(0.16)))
-    show("lake path, 10,000 nodes, 1 rank", product("solve", "lake", lake(0.16)))
-    show("lake path, 10,000 nodes, 2 ranks", product("solve", "lake", lake(0.16), ranks=2))
-    show("lake path, 100,000 nodes, 2 ranks", product("solve", "lake", lake(0.05), ranks=2))
+    for nodes, size in (("10,000", 0.16), ("100,000", 0.05)):
+        for count in (1, 2):
+            show(f"lake path, {nodes} nodes, on {count}", product("solve", "lake", lake(size), ranks=count))
 
 
 def space_age() -> None:
@@ -103,5 +104,7 @@ BENCHMARKS = {job.__name__: job for job in (start, peers, examples, baseline, pa
 if __name__ == "__main__":
     if unknown := set(sys.argv[1:]) - set(BENCHMARKS):
         sys.exit(f"unknown: {', '.join(unknown)}. The benchmarks are: {', '.join(BENCHMARKS)}")
+    # As pip does when it installs a wheel.
+    compileall.compile_dir(HERE.parent / "fe_harvest", quiet=1)
     for name in sys.argv[1:] or BENCHMARKS:
         BENCHMARKS[name]()
