@@ -50,6 +50,7 @@ def __getattr__(name: str) -> Any:
     """Imported on first use, so that `--help` is quick."""
     if name not in __all__:
         raise AttributeError(f"module 'fe_harvest' has no attribute '{name}'")
+    importlib.import_module("fe_harvest.numerics.launcher").require_startable_mpi()
     return getattr(importlib.import_module(f"fe_harvest.{_HOMES.get(name, 'api.verbs')}"), name)
 
 

@@ -6,6 +6,7 @@ import signal
 import subprocess
 import sys
 import time
+from importlib.metadata import distributions
 from pathlib import Path
 
 import pytest
@@ -162,6 +163,13 @@ def test_a_foreign_launcher_is_refused(tmp_path):
         "steady", "hake", "--out", tmp_path / "run", env={"OMPI_COMM_WORLD_SIZE": "2", "OMPI_COMM_WORLD_RANK": "0"}
     )
     assert (done.returncode, "each is alone" in done.stderr, (tmp_path / "run").exists()) == (2, True, False)
+
+
+@pytest.mark.skipif(not any(distributions(name="mpich")), reason="the MPI is not the one from pip")
+@pytest.mark.parametrize("rank", [0, 1])
+def test_a_pmix_launcher_is_refused_before_mpich_can_abort(rank, tmp_path):
+    done = cli("steady", "hake", "--out", tmp_path, env={"PMIX_NAMESPACE": "job", "PMIX_RANK": str(rank)})
+    assert (done.returncode, done.stderr.count("launcher does not belong")) == (2, 1 - rank)
 
 
 def test_a_killed_compilation_does_no_harm_and_parameters_compile_nothing(tmp_path):

@@ -1,7 +1,6 @@
 """What surrounds every verb: ranks, the run folder, checkpoints, and the summary's common keys."""
 
 import importlib
-import os
 import platform
 import signal
 import sys
@@ -20,6 +19,7 @@ from fe_harvest.api.result import Result
 from fe_harvest.case.case import Case, fingerprint, load, resolved
 from fe_harvest.errors import InputError, Interrupted, suggestion
 from fe_harvest.numerics import journal
+from fe_harvest.numerics.launcher import require_matching_launcher
 from fe_harvest.numerics.parallel import Comm
 from fe_harvest.numerics.storage import Store
 from fe_harvest.outcome import Outcome
@@ -39,19 +39,6 @@ class RunOptions(TypedDict, total=False):
     progress: bool
     #: By default that of the case's own mesh, or else all ranks.
     comm: Comm | None
-
-
-def require_matching_launcher() -> None:
-    """Under another MPI's launcher every process is alone, and all would write the same files."""
-    for variable in ("OMPI_COMM_WORLD_SIZE", "PMI_SIZE", "SLURM_STEP_NUM_TASKS"):
-        launched = os.environ.get(variable, "")
-        if launched.isdecimal() and int(launched) > 1 and MPI.COMM_WORLD.size == 1:
-            library = " ".join(MPI.Get_library_version().split()[:3])
-            raise InputError(
-                f"{launched} processes were started ({variable}), but each is alone: the launcher does not belong to "
-                f"this Python's MPI ({library}). Use {Path(sys.executable).with_name('mpirun')} if it exists, or "
-                f"`srun --mpi=pmi2`. If they are meant to be separate runs, unset {variable}"
-            )
 
 
 def versions() -> dict[str, str]:

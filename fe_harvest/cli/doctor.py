@@ -77,7 +77,8 @@ def _attempt(command: list[str]) -> tuple[bool, str]:
         done = subprocess.run(command, capture_output=True, text=True, timeout=120, stdin=subprocess.DEVNULL)
     except (OSError, subprocess.TimeoutExpired) as error:
         return False, str(error)[-200:]
-    lines = (done.stderr if done.returncode else done.stdout).strip().splitlines()
+    printed = done.stderr if done.returncode else done.stdout
+    lines = [line.strip() for line in printed.splitlines() if line.strip("- ")]
     return done.returncode == 0, lines[-1] if lines else f"exit code {done.returncode}"
 
 

@@ -16,6 +16,7 @@ from typing import Any
 
 from fe_harvest.cli.arguments import VERBS, parse
 from fe_harvest.errors import InputError, Interrupted, SolverError, StorageError
+from fe_harvest.numerics import launcher
 
 #: How long a rank that failed waits for the others to fail too, before it ends them.
 _GRACE_SECONDS = 5.0
@@ -27,6 +28,7 @@ def main(words: list[str] | None = None) -> int:
         arguments = parse(sys.argv[1:] if words is None else words)
         if arguments.verb not in VERBS:
             return _tool(arguments)
+        launcher.require_startable_mpi()
         from mpi4py import MPI
 
         failures = MPI.COMM_WORLD.Dup()
@@ -65,11 +67,11 @@ def _tool(arguments: argparse.Namespace) -> int:
 
 
 def _run(arguments: argparse.Namespace, comm: Any) -> None:
-    from fe_harvest.api import running, verbs
+    from fe_harvest.api import verbs
     from fe_harvest.case.case import load
     from fe_harvest.numerics.parallel import on_root
 
-    running.require_matching_launcher()
+    launcher.require_matching_launcher()
     keywords = vars(arguments).copy()
     verb, as_json = keywords.pop("verb"), keywords.pop("json")
     case = load(keywords.pop("case"), dict(keywords.pop("set")))
@@ -140,14 +142,16 @@ def _explained(error: BaseException) -> tuple[int, str]:
 
 def _fail(error: BaseException, comm: Any) -> int:
     code, message = _explained(error)
-    launched_as = os.environ.get("PMI_RANK") or os.environ.get("OMPI_COMM_WORLD_RANK") or "0"
-    speaks, alone = launched_as == "0", False
+    speaks, alone = launcher.launched_rank() == 0, False
     if comm is not None and comm.size > 1:
         # Later ranks wait longer, so that of several that failed only the first speaks.
         everyone, deadline = comm.Ibarrier(), time.monotonic() + _GRACE_SECONDS + 20 * comm.rank / max(comm.size, 20)
         while (alone := not everyone.Test()) and time.monotonic() < deadline:
             time.sleep(0.01)
         speaks = alone or comm.rank == 0
+    elif not speaks:
+        # The first exit makes the launcher kill the rest, perhaps before rank 0 has spoken.
+        time.sleep(1)
     if speaks:
         print(f"fe-harvest{f' (rank {comm.rank})' if alone else ''}: {message}", file=sys.stderr, flush=True)
     if alone:

@@ -1,0 +1,45 @@
+"""Refusing a launcher that belongs to another MPI. Importing this does not start MPI."""
+
+import os
+import sys
+from pathlib import Path
+
+from fe_harvest.errors import InputError
+
+
+def _advice(library: str) -> str:
+    return (
+        f"the launcher does not belong to this Python's MPI ({library}). "
+        f"Use {Path(sys.executable).with_name('mpirun')} if it exists, or `srun --mpi=pmi2`"
+    )
+
+
+def require_startable_mpi() -> None:
+    """Under Open MPI's launcher, or Slurm's PMIx, the MPICH from pip aborts as it starts."""
+    chosen = "MPI4PY_MPIABI" in os.environ or "MPI4PY_LIBMPI" in os.environ
+    if "PMIX_NAMESPACE" not in os.environ or chosen or "mpi4py.MPI" in sys.modules:
+        return
+    from importlib.metadata import distributions
+
+    for mpich in distributions(name="mpich"):
+        raise InputError(_advice(f"MPICH {mpich.version}"))
+
+
+def require_matching_launcher() -> None:
+    """Under other launchers every process is alone, and all would write the same files."""
+    from mpi4py import MPI
+
+    for variable in ("OMPI_COMM_WORLD_SIZE", "PMI_SIZE", "SLURM_STEP_NUM_TASKS"):
+        launched = os.environ.get(variable, "")
+        if launched.isdecimal() and int(launched) > 1 and MPI.COMM_WORLD.size == 1:
+            library = " ".join(MPI.Get_library_version().split()[:3])
+            raise InputError(
+                f"{launched} processes were started ({variable}), but each is alone: {_advice(library)}. "
+                f"If they are meant to be separate runs, unset {variable}"
+            )
+
+
+def launched_rank() -> int:
+    """This process's number as its launcher gave it, whether or not MPI has started."""
+    numbers = (os.environ.get(name, "") for name in ("PMI_RANK", "OMPI_COMM_WORLD_RANK", "PMIX_RANK"))
+    return next((int(number) for number in numbers if number.isdecimal()), 0)
