@@ -60,6 +60,8 @@ def draw(panel: Panel) -> bytes:
         has_scale = panel.image is not None or panel.coloured is not None
         axes = figure.add_axes((0.155, 0.145, 0.65, 0.79) if has_scale else (0.19, 0.145, 0.775, 0.79))
         axes.set(xlabel=panel.x_label, ylabel=panel.y_label)
+        # With more, long labels run into each other.
+        axes.locator_params(axis="x", nbins=6)
         if (shown := _draw_picture(axes, panel)) is not None:
             figure.colorbar(shown, cax=figure.add_axes((0.825, 0.145, 0.025, 0.79)), label=panel.scale_label)
         _draw_lines(axes, panel)

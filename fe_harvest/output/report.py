@@ -48,11 +48,8 @@ _EVIDENCE = {
 def panels(comm: Comm, outcome: Outcome) -> list[Panel]:
     """Collective. On a real water the maps come first."""
     fields, curves = list(pictures(comm, outcome)), list(charts(outcome))
-    return (
-        fields + curves
-        if any(panel.is_map for panel in fields) and outcome.summary["verb"] != "branch"
-        else curves + fields
-    )
+    maps = [panel for panel in fields if panel.is_map and outcome.summary["verb"] != "branch"]
+    return maps + curves + [panel for panel in fields if not (maps and panel.is_map)]
 
 
 def _evidence(summary: dict[str, Any]) -> Iterator[tuple[str, str]]:
