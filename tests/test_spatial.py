@@ -90,19 +90,26 @@ def test_the_sweeps_feedback_is_a_share_of_the_riccati_gain():
     assert gain.item() == pytest.approx(-2 * riccati(0) * feedback._CAUTION)
 
 
-def test_the_best_constant_effort_matches_the_logistic_closed_form():
-    """From a flat stock of 1, effort e gives v(t) = (1 − e) / (1 − e·exp(−(1 − e) t))."""
-
+@pytest.mark.parametrize(("start", "rho", "cost"), [(1, 0.1, 0.5), (0.1, 0.1, 0.5), (1, 3, 0.05)])
+def test_the_best_constant_effort_matches_the_logistic_closed_form(start, rho, cost):
     def loss(e):
-        catch = quad(lambda t: np.exp(-RHO * t) * e * (1 - e) / (1 - e * np.exp((e - 1) * t)), 0, np.inf)[0]
-        return 0.5 * e * e / RHO - catch
+        def stock(t):
+            return 1 / (np.exp((e - 1) * t) / start - np.expm1((e - 1) * t) / (1 - e))
 
-    exact = minimize_scalar(loss, bounds=(0, 0.9))
-    changes = {"species.v.growth": "v * (1 - v)", "controls.u.removal.v": "u * v", "controls.u.min": 0}
-    case = quadratic({"interval": [0, 1], "size": 0.25}, 1).set(changes | {"controls.u.profit": "u * v - u^2 / 2"})
+        return (cost * e * e + e / 10) / rho - quad(lambda t: np.exp(-rho * t) * e * stock(t), 0, 30 / rho)[0]
+
+    exact = minimize_scalar(loss, bounds=(0, 0.9 if rho < 1 else 5))
+    case = fh.Case(
+        model="spatial",
+        discount=rho,
+        domain={"interval": [0, 1], "size": 0.25},
+        species={"v": {"diffusion": 1, "growth": "v * (1 - v)", "initial": start}},
+        controls={"e": {"min": 0, "removal": {"v": "e * v"}, "profit": f"e * v - {cost} * e^2 - e / 10"}},
+    )
     found = fh.solve(case).summary["best_constant"]
-    assert found["value"] == pytest.approx(-exact.fun, rel=2e-4)
-    assert found["controls"]["u"] == pytest.approx(exact.x, rel=0.02)
+    assert found["value"] == pytest.approx(-exact.fun, rel=3e-4)
+    assert found["controls"]["e"] == pytest.approx(exact.x, rel=0.03)
+    assert found["exhausts"] == (exact.x > 1)
 
 
 def test_coupled_controls_and_species_match_the_matrix_riccati_equation():

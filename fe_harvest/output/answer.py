@@ -126,7 +126,8 @@ def _solve(outcome: Outcome, case: dict[str, Any]) -> Iterator[str]:
         levels = listed(f"{name} = {number(float(level), 3)}" for name, level in constant["controls"].items())
         share = f" ({constant['gain'] / abs(constant['value']):.1%})" if constant["value"] else ""
         free = ", which ignores the limits" * ("limits" in summary)
-        free += " that lets the stock collapse nowhere" * (summary["model"] == "spatial")
+        if summary["model"] == "spatial":
+            free = ", which slowly exhausts the stock" if constant.get("exhausts") else " that the stock can bear"
         yield (
             f"That is {number(abs(constant['gain']), 3)}{share.replace('-', '')} "
             f"{'more' if constant['gain'] >= 0 else 'less'} "

@@ -6,7 +6,7 @@ import numpy as np
 
 from fe_harvest.errors import SolverError
 from fe_harvest.numerics.climb import climb
-from fe_harvest.numerics.parallel import Array, largest
+from fe_harvest.numerics.parallel import Array, largest, total
 from fe_harvest.spatial.path import Path
 from fe_harvest.spatial.policy import Given
 from fe_harvest.spatial.simulation import stock_system, sweeps_for
@@ -28,25 +28,29 @@ def best_constant(path: Path) -> dict[str, object] | None:
     accounts = fishery.accounts(fishery.laws(), path.fields)
     efforts = np.array([path.grid.weights @ accounts[f"effort_{name}"] for name in names]) / path.grid.weights.sum()
     # One effort must suit the weakest place and the long run, so start low.
-    efforts = np.minimum(efforts, [path.target.accounts[f"effort_{name}"] for name in names])
-    efforts = np.clip(0.9 * efforts, *np.transpose(bounds))
+    efforts = 0.9 * np.minimum(efforts, [path.target.accounts[f"effort_{name}"] for name in names])
     stocks, scales = path.on(grid)[:, : fishery.count], fishery.scales(path.start, path.target.fields)[: fishery.count]
+    target = path.target.fields[:, : fishery.count]
     settled = stocks[..., :1]
 
     def laws_for(levels: Array) -> list[Given]:
         level = dict(zip(names, levels, strict=True))
         return [Given.fixed(place, [level[name] for name in place.hamiltonian.efforts]) for place in places]
 
-    def bearable(levels: Array) -> bool:
-        """An effort without a steady stock nearby leads to a collapse."""
+    def bearable(levels: Array, near: Array | None = None) -> bool:
+        """An effort without a steady stock nearby leads to a sudden collapse."""
         nonlocal settled
+        system = System(fishery, laws_for(levels), [np.zeros((1, 1))], scales)
         try:
-            settled = System(fishery, laws_for(levels), [np.zeros((1, 1))], scales).solve(settled, 1e-6, 7, hasty=True)[
-                0
-            ]
+            settled = system.solve(settled if near is None else near[..., None], 1e-6, 7, hasty=True)[0]
         except SolverError:
             return False
         return True
+
+    def exhausted() -> bool:
+        """Whether a species that the optimal policy keeps has dwindled to nothing."""
+        left, kept = (total(fishery.comm, fishery.space.volumes @ stock) for stock in (settled[..., 0], target))
+        return bool(np.any((left < 1e-3 * kept) & (kept > 1e-3 * scales * fishery.space.measure())))
 
     def value_of(levels: Array) -> float:
         nonlocal stocks
@@ -58,12 +62,16 @@ def best_constant(path: Path) -> dict[str, object] | None:
         profit = fishery.accounts(laws, stocks)["profit"]
         return float(grid.weights @ profit + np.exp(-grid.discount * grid.edges[-1]) * profit[-1] / grid.discount)
 
-    for _ in range(12):
-        if bearable(efforts):
-            with closing(sweeps_for(fishery, laws_for(efforts), settled[..., 0])) as sweeps:
+    # From a depleted stock Newton's method would find the empty water, or the threshold of collapse.
+    for near in (np.maximum(path.start, target), np.minimum(path.start, target)):
+        for share in 0.6 ** np.arange(10):
+            levels = np.clip(share * efforts, *np.transpose(bounds))
+            if not bearable(levels, near) or exhausted():
+                continue
+            with closing(sweeps_for(fishery, laws_for(levels), settled[..., 0])) as sweeps:
                 sweeps.patience = 30
-                best, value = climb(value_of, bearable, efforts, np.array(bounds))
+                best, value = climb(value_of, bearable, levels, np.array(bounds))
             if np.isfinite(value):
-                return {"value": value, "controls": dict(zip(names, best, strict=True))}
-        efforts = np.clip(0.6 * efforts, *np.transpose(bounds))
+                exhausts = bearable(best) and exhausted()
+                return {"value": value, "controls": dict(zip(names, best, strict=True)), "exhausts": exhausts}
     return None
