@@ -5,6 +5,7 @@ import os
 import subprocess
 import sys
 import tempfile
+import threading
 import time
 from contextlib import suppress
 from dataclasses import dataclass
@@ -12,6 +13,8 @@ from pathlib import Path
 from typing import Any
 
 import psutil
+
+SHORT = 20
 
 
 @dataclass
@@ -27,34 +30,45 @@ def launcher(ranks: int) -> list[str]:
 
 
 def measure(words: list[Any], ranks: int = 1, limit: float = 900, env: dict[str, str] | None = None) -> Measured:
-    """Run Python with these arguments. Memory is the peak of the ranks' summed resident sets."""
+    """Run Python with these arguments. Of short runs, which vary most, take the median of three."""
     command = [*launcher(ranks), sys.executable, *map(str, words)]
-    with tempfile.TemporaryFile("w+") as printed:
-        start, peak = time.perf_counter(), 0
-        job = psutil.Popen(
-            command,
-            stdout=printed,
-            env=os.environ | {"OPENBLAS_NUM_THREADS": "1"} | (env or {}),
-            stdin=subprocess.DEVNULL,
-        )
-        while job.poll() is None:
+    environment = os.environ | {"OPENBLAS_NUM_THREADS": "1"} | (env or {})
+    first = once(command, environment, limit)
+    if first.seconds > SHORT:
+        return first
+    return sorted([first, *(once(command, environment, limit) for _ in range(2))], key=lambda run: run.seconds)[1]
+
+
+def once(command: list[str], environment: dict[str, str], limit: float = 900) -> Measured:
+    """Memory is the peak of the ranks' summed resident sets."""
+    peak, ended = 0, threading.Event()
+
+    def watch() -> None:
+        nonlocal peak
+        while not ended.wait(0.25):
             with suppress(psutil.Error):
-                family = [job, *job.children(recursive=True)]
+                parent = psutil.Process(job.pid)
+                family = [parent, *parent.children(recursive=True)]
                 peak = max(peak, sum(process.memory_info().rss for process in family))
                 if time.perf_counter() - start > limit:
                     for process in reversed(family):
                         process.kill()
-            time.sleep(min(0.25, 0.01 + (time.perf_counter() - start) / 50))
-        seconds = time.perf_counter() - start
-        printed.seek(0)
-        try:
-            return Measured(seconds, peak / 1e9, json.load(printed))
-        except ValueError:
-            return Measured(seconds, peak / 1e9, None)
+
+    start = time.perf_counter()
+    job = subprocess.Popen(command, stdout=subprocess.PIPE, env=environment, stdin=subprocess.DEVNULL)
+    threading.Thread(target=watch, daemon=True).start()
+    printed, _ = job.communicate()
+    seconds = time.perf_counter() - start
+    ended.set()
+    try:
+        return Measured(seconds, peak / 1e9, json.loads(printed))
+    except ValueError:
+        return Measured(seconds, peak / 1e9, None)
 
 
 def product(verb: str, case: Any, changes: dict[str, Any], ranks: int = 1, **options: Any) -> Measured:
     """The command, report and ParaView files included."""
     sets = [word for key, value in changes.items() for word in ("--set", f"{key}={value}")]
     with tempfile.TemporaryDirectory() as out:
-        return measure(["-m", "fe_harvest", verb, case, *sets, "--json", "--quiet", "--out", out], ranks, **options)
+        flags = ["--json", "--quiet", "--out", out, "--overwrite"]
+        return measure(["-m", "fe_harvest", verb, case, *sets, *flags], ranks, **options)

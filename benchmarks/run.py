@@ -2,15 +2,17 @@
 
 import compileall
 import json
+import os
 import sys
 import tempfile
 from pathlib import Path
 from typing import Any
 
-from measure import Measured, measure, product
+from measure import Measured, measure, once, product
 
 HERE = Path(__file__).parent
 CONSTANCE = HERE.parent / "tests/cases/constance.toml"
+SHORELINES = HERE.parent.parent / "shared/data/lakes"
 
 
 def show(work: str, run: Measured) -> None:
@@ -44,13 +46,13 @@ def against_peer(name: str, case: str, changes: dict[str, Any]) -> None:
 def start() -> None:
     run = measure(["-m", "fe_harvest", "--help"])
     show("--help", Measured(run.seconds, run.gigabytes, {}))
-    with tempfile.TemporaryDirectory() as cache:
-        for name in ("steady lake, first run", "steady lake, again"):
-            show(name, product("steady", "lake", {}, env={"XDG_CACHE_HOME": cache}))
+    with tempfile.TemporaryDirectory() as folder:
+        command = [sys.executable, "-m", "fe_harvest", "solve", "lake", "--json", "--quiet", "--out"]
+        for name in ("first run", "again"):
+            show(f"solve lake, {name}", once([*command, f"{folder}/{name}"], os.environ | {"XDG_CACHE_HOME": folder}))
 
 
 def peers() -> None:
-    product("steady", "coast", {})
     against_peer("coast path to 1e-4", "coast", {"domain.size": 0.4})
     against_peer("lake path, 1,000 nodes", "lake", lake(0.55))
 
@@ -64,7 +66,13 @@ def examples() -> None:
         "shallow lake in 2D",
         product("solve", "shallow-lake", flat | {"species.P.initial": "0.5+0.2*cos(x/4)*cos(y/3)"}),
     )
-    show("Lake Constance, 2 ranks", product("solve", CONSTANCE, {}, ranks=2))
+
+
+def lakes() -> None:
+    for name in ("constance", "saimaa", "victoria"):
+        shoreline = (SHORELINES / f"{name}.geojson").resolve()
+        if shoreline.exists():
+            show(f"Lake {name.title()}, 2 ranks", product("solve", CONSTANCE, {"domain.file": shoreline}, ranks=2))
 
 
 def baseline() -> None:
@@ -99,7 +107,7 @@ def ranks() -> None:
         show(f"iterations, {count} ranks", inside("ranks", "lake", lake(0.1), ranks=count, env=multigrid))
 
 
-BENCHMARKS = {job.__name__: job for job in (start, peers, examples, baseline, paths, space_age, steady, ranks)}
+BENCHMARKS = {job.__name__: job for job in (start, peers, examples, lakes, baseline, paths, space_age, steady, ranks)}
 
 if __name__ == "__main__":
     if unknown := set(sys.argv[1:]) - set(BENCHMARKS):
