@@ -90,7 +90,7 @@ def test_the_sweeps_feedback_is_a_share_of_the_riccati_gain():
     assert gain.item() == pytest.approx(-2 * riccati(0) * feedback._CAUTION)
 
 
-@pytest.mark.parametrize(("start", "rho", "cost"), [(1, 0.1, 0.5), (0.1, 0.1, 0.5), (1, 3, 0.05)])
+@pytest.mark.parametrize(("start", "rho", "cost"), [(1, 0.1, 0.5), (0.1, 0.1, 0.5), (0.2, 0.1, 0.01), (1, 3, 0.05)])
 def test_the_best_constant_effort_matches_the_logistic_closed_form(start, rho, cost):
     def loss(e):
         def stock(t):
@@ -110,6 +110,18 @@ def test_the_best_constant_effort_matches_the_logistic_closed_form(start, rho, c
     assert found["value"] == pytest.approx(-exact.fun, rel=3e-4)
     assert found["controls"]["e"] == pytest.approx(exact.x, rel=0.03)
     assert found["exhausts"] == (exact.x > 1)
+
+
+def test_the_best_constant_effort_earns_its_value_where_the_mesh_matters():
+    case = fh.Case(
+        model="spatial",
+        discount=0.05,
+        domain={"interval": [0, 20], "size": 1, "degree": 1, "zones": {"open": "x < 7.3"}},
+        species={"v": {"diffusion": 1, "growth": "v * (1 - v)", "initial": 1}},
+        controls={"e": {"on": "open", "min": 0, "removal": {"v": "e * v"}, "profit": "e * v - 0.3 * e^2"}},
+    )
+    found = fh.solve(case).summary["best_constant"]
+    assert fh.simulate(case, found["controls"]).value == pytest.approx(found["value"], rel=2e-5)
 
 
 def test_coupled_controls_and_species_match_the_matrix_riccati_equation():

@@ -48,7 +48,9 @@ def _along(
             while abs(outside - inside) > _EDGE * max(abs(inside), width):
                 middle = (inside + outside) / 2
                 inside, outside = (middle, outside) if allowed(middle) else (inside, middle)
-            trial = ends[int(trial > here)] = inside
+            # A long step may fail where short ones do not.
+            if outside != trial or not allowed(trial):
+                trial = ends[int(trial > here)] = inside
         if trial not in values:
             values[trial] = value_of(trial)
     return max(values.items(), key=lambda entry: entry[1])

@@ -15,7 +15,7 @@ from fe_harvest.numerics import journal
 from fe_harvest.numerics.parallel import Array
 from fe_harvest.numerics.timegrid import TimeGrid
 from fe_harvest.spatial.census import Census
-from fe_harvest.spatial.constant import best_constant
+from fe_harvest.spatial.constant import best_constant, revalued
 from fe_harvest.spatial.fishery import Fishery
 from fe_harvest.spatial.path import EXACT, ROUGH, Path, Router, value_scale
 from fe_harvest.spatial.steady import State, moved, settle
@@ -97,6 +97,8 @@ class Planner:
             self._fisheries.pop(level - 1, None)
         if len(self.facts["values"]) == 1:
             self._check_on_richer_space(path)
+        elif self.facts["best_constant"]:
+            self.facts["best_constant"] = revalued(self.facts["best_constant"], path)
         return path
 
     def _check_on_richer_space(self, path: Path) -> None:
@@ -143,10 +145,7 @@ class Planner:
                 path = router.solve(path.start, path.grid.extended(), path.on(path.grid.extended()))
             if level == len(self._makers) - 1:
                 path = router.solve(path.start, path.grid, path.fields, EXACT)
-        constant = best_constant(path)
-        if constant:
-            constant["gain"] = path.value - constant["value"]  # type: ignore[operator]
-        self.facts |= {"values": [path.value], "best_constant": constant}
+        self.facts |= {"values": [path.value], "best_constant": best_constant(path)}
         self._hold(f"path-{level}", path, path.fields, done=True)
         return level, path
 

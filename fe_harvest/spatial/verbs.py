@@ -114,9 +114,8 @@ def solve(
             "The stock becomes negative on this path: nothing in the model keeps "
             "a harvest from taking more than there is."
         )
-    if constant := facts["best_constant"]:
-        # The gain was measured on the coarsest mesh, whose error the two values share.
-        constant["value"] = path.value - constant["gain"]
+    if not facts["best_constant"]:
+        journal.note("No constant effort was found to compare this policy with. `simulate` values any that you give.")
     summary = {
         "value": path.value,
         "error_estimate": sum(errors.values()),
