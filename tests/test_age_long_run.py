@@ -74,6 +74,36 @@ def test_collapse_and_optima_at_the_bounds():
     assert fh.steady(case.set({"controls.v.max": 0.005})).summary["controls"]["v"]["mean"] == pytest.approx(0.005)
 
 
+def test_a_discounted_steady_state_converges_below_the_noise_of_its_values():
+    caught = "F * n / (1 + exp(18 - 3 * a))"
+    case = fh.Case(
+        model="age",
+        discount=0.05,
+        age={"max": 15},
+        definitions={"w": "0.001 * (1 - exp(-0.3 * a))^3", "caught": caught},
+        totals={"ssb": "w * n * (a > 3)"},
+        species={
+            "n": {
+                "mortality": 0.25,
+                "fertility": "w * (a > 3) * 8000 / (1 + ssb / 500)",
+                "initial": "2e6 * exp(-a / 2)",
+            }
+        },
+        controls={
+            "F": {
+                "min": 0,
+                "max": 2,
+                "removal": {"n": "caught"},
+                "profit": "4000 * w * caught",
+                "cost": "2e5 * (F + F^2)",
+            }
+        },
+    )
+    steady, path = fh.steady(case).summary, fh.solve(case.set({"age.cells": 30})).tables["path"]
+    assert steady["residual"] <= 1e-6
+    assert steady["controls"]["F"]["mean"] == pytest.approx(path["effort_F"][-10], rel=0.02)
+
+
 def test_no_cycle_beats_constant_effort_with_unselective_gear():
     summary = fh.periodic(fh.load("selective", {"age.cells": 120}, first_age=0), max_period=10).summary
     assert not summary["cycle"]["found"]

@@ -104,15 +104,16 @@ def optimise(
     frugal = size > min(_TAO_BYTES * problem.comm.size / 2, memory_available(problem.comm) / 3)
     ascent.begin(layout.pack(arrays))
     del arrays
-    for _ in range(rounds):
-        before = ascent.iterations
-        if on_off or frugal or _ > 0:
+    for attempt in range(rounds):
+        # Secant steps go by slopes, so they still move where TAO's line search sees only noise in the values.
+        before, secant = ascent.iterations, on_off or frugal or attempt > 0
+        if secant:
             ascent.spectral_steps(40 if frugal else 15, leap=on_off)
         if not frugal:
             ascent.quasi_newton(60)
         if problem.scheme.capped:
             ascent.begin(layout.pack(_settled_where_empty(problem, layout.unpack(ascent.best.x))))
-        if ascent.converged or ascent.iterations == before:
+        if ascent.converged or (secant and ascent.iterations == before):
             break
     best = ascent.best
     if not ascent.converged:
