@@ -7,7 +7,7 @@ import jsonschema
 import numpy as np
 import pytest
 import pyvista
-from helpers import ROOT, cli, execute, summary_of
+from helpers import ROOT, cli, execute, on_ranks, summary_of
 from PIL import Image
 
 import fe_harvest as fh
@@ -120,10 +120,19 @@ def test_one_call_plots_any_result(runs, name, tmp_path):
     assert np.asarray(Image.open(tmp_path / "plot.png").convert("L")).std() > 5
 
 
+def test_effort_on_a_shore_is_plain_to_see_from_two_ranks(runs, tmp_path):
+    plot = f"fh.open_run('{runs / 'lake'}').plot('effort_k', file='{tmp_path / 'plot.png'}')"
+    assert on_ranks(2, f"import fe_harvest as fh; {plot} and print(1)")
+    above_the_scale = np.asarray(Image.open(tmp_path / "plot.png").convert("RGB"))[:550]
+    assert (np.ptp(above_the_scale, axis=2) > 50).sum() > 4000
+
+
 def test_animation_and_a_renderer_that_crashes(runs, tmp_path, monkeypatch):
     run = fh.open_run(runs / "line-age")
     run.animate(tmp_path / "path.gif")
     assert Image.open(tmp_path / "path.gif").n_frames == len(run.axes()["frames"])
+    with pytest.raises(fh.InputError, match="GIF"):
+        run.animate(tmp_path / "path.mp4")
     monkeypatch.setattr("sys.executable", "/bin/false")
     with pytest.warns(UserWarning, match="could not render"):
         assert run.plot() is None

@@ -111,10 +111,9 @@ class Result:
         """
         from PIL import Image
 
-        from fe_harvest.output.scene import render
-
+        _require_suffix(file, ".png")
         if self._outcome.fields:
-            images = render(self._comm, self._fields(series), name or self._main_field(series), frame, window)
+            images = self._render(name, series, frame, window)
         else:
             images = (
                 [Image.open(io.BytesIO(draw(panels(self._comm, self._outcome)[0])))] if self._comm.rank == 0 else []
@@ -124,13 +123,16 @@ class Result:
 
     def animate(self, file: str | Path, name: str | None = None, *, series: str | None = None) -> None:
         """Write a GIF of a field through its frames. If nothing can be rendered it warns."""
-        from fe_harvest.output.scene import render
-
-        images = render(self._comm, self._fields(series), name or self._main_field(series), None)
+        _require_suffix(file, ".gif")
+        images = self._render(name, series, None)
         self._write(images, file, "GIF", save_all=True, append_images=images[1:], duration=200, loop=0)
 
-    def _main_field(self, series: str | None) -> str:
-        return min(self._fields(series).values, key=lambda name: not name.startswith("stock_"))
+    def _render(self, name: str | None, series: str | None, frame: int | None, window: bool = False) -> list[Any]:
+        from fe_harvest.output.scene import render
+
+        fields = self._fields(series)
+        name = name or min(fields.values, key=lambda name: not name.startswith("stock_"))
+        return render(self._comm, fields, name, frame, "shoreline" in self.summary.get("mesh", {}), window)
 
     def _write(self, images: list[Any], file: str | Path | None, kind: str, **options: Any) -> None:
         def write() -> None:
@@ -171,6 +173,11 @@ class Result:
     def _repr_html_(self) -> str:
         page = html.escape(report_html(self._comm, self._outcome, self._case))
         return f'<iframe sandbox style="width:100%;height:42rem;border:0" srcdoc="{page}"></iframe>'
+
+
+def _require_suffix(file: str | Path | None, suffix: str) -> None:
+    if file and Path(file).suffix.lower() != suffix:
+        raise InputError(f"'{file}' would be a {suffix[1:].upper()} file: end its name with {suffix}")
 
 
 def open_run(folder: str | Path, *, comm: Comm | None = None) -> Result:

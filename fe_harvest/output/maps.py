@@ -191,7 +191,9 @@ class Pictures:
         )
         if self.comm.allreduce(len(patch.cells)) <= 60_000:
             panel.edges = self._gathered(patch.points[self.fields.outlines["cells"], :2])
-        for name in (name for name in parts if name in self.fields.outlines):
+        # The longest first, or a union would hide its parts.
+        lengths = {n: self.comm.allreduce(len(self.fields.outlines[n])) for n in parts if n in self.fields.outlines}
+        for name in sorted(lengths, key=lambda name: -lengths[name]):
             ends = np.pad(
                 self._gathered(patch.points[self.fields.outlines[name]]),
                 ((0, 0), (0, 1), (0, 0)),

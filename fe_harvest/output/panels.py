@@ -67,7 +67,7 @@ def draw(panel: Panel) -> bytes:
         _draw_lines(axes, panel)
         if panel.log_from:
             axes.set_xscale("symlog", linthresh=panel.log_from, linscale=0.6)
-            axes.set_xlim(left=0)
+            axes.set(xlim=(0, None), xlabel=f"{panel.x_label} (logarithmic from {panel.log_from:g})")
             axes.xaxis.set_major_formatter("{x:g}")
         canvas, png = FigureCanvasAgg(figure), io.BytesIO()
         canvas.print_png(png, pil_kwargs={"compress_level": 3})

@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 import pyvista
+from matplotlib.ticker import MaxNLocator
 
 
 def _curve(plotter: Any, scene: dict[str, Any], x: Any, values: Any, frame: int) -> None:
@@ -17,33 +18,53 @@ def _curve(plotter: Any, scene: dict[str, Any], x: Any, values: Any, frame: int)
     plotter.add_chart(chart)
 
 
-def _surface(plotter: Any, scene: dict[str, Any], data: Any, frame: int) -> None:
-    points, axes = data["points"].copy(), scene["axes"]
-    ranges = np.column_stack([points.min(axis=0), points.max(axis=0)])
-    if scene["stretch"]:
-        # Age has its own unit, so it is drawn as long as suits the picture.
-        sizes = np.ptp(points, axis=0)
-        points[:, len(axes) - 1] *= 0.6 * sizes[: len(axes) - 1].max() / sizes[len(axes) - 1]
-    grid = pyvista.UnstructuredGrid({scene["cell_type"]: data["cells"]}, points)
-    bar = {"title": scene["label"] + "\n", "fmt": "%.3g", "position_x": 0.2, "position_y": 0.02}
-    plotter.add_mesh(
-        grid,
-        scalars=data["values"][frame],
-        clim=(data["values"].min(), data["values"].max()),
-        scalar_bar_args=bar,
-        lighting=len(axes) == 3,
-        ambient=0.3 * (len(axes) == 3),
-    )
-    titles = {f"{axis}title": title for axis, title in zip("xyz", [*axes, "z"], strict=False)}
+def _frame(plotter: Any, axes: list[str], points: Any, stretch: Any) -> None:
+    """Axes that end on round numbers, since VTK spaces its labels evenly between the ends."""
+    lengths = np.ptp(points, axis=0) * stretch
+    ticks = [
+        MaxNLocator(max(1, round(8 * length / lengths.max())), steps=[1, 2, 5, 10]).tick_values(min(along), max(along))
+        for along, length in zip(points.T[: len(axes)], lengths, strict=False)
+    ]
+    ticks += [[0.0, 0.0]] * (3 - len(axes))
+    ranges = np.array([[along[0], along[-1]] for along in ticks]).round(12) + 0.0
+    options: dict[str, Any] = {f"{axis}title": title for axis, title in zip("xyz", axes, strict=False)}
+    options |= {f"n_{axis}labels": len(along) for axis, along in zip("xyz", ticks, strict=True)}
     plotter.show_bounds(
-        axes_ranges=ranges.ravel().round(9) + 0.0,
+        bounds=(ranges * stretch[:, None]).ravel(),
+        axes_ranges=ranges.ravel(),
         location="outer",
-        fmt="%.3g",
+        fmt="%.4g",
         font_size=12,
         show_zaxis=len(axes) == 3,
         use_3d_text=False,
-        **titles,
+        **options,
     )
+
+
+def _surface(plotter: Any, scene: dict[str, Any], data: Any, frame: int) -> None:
+    points, axes, stretch = data["points"], scene["axes"], np.ones(3)
+    if scene["stretch"]:
+        # Age has its own unit, so it is drawn as long as suits the picture.
+        sizes = np.ptp(points, axis=0)
+        stretch[len(axes) - 1] = 0.6 * sizes[: len(axes) - 1].max() / sizes[len(axes) - 1]
+    grid, values = pyvista.UnstructuredGrid({scene["cell_type"]: data["cells"]}, points * stretch), data["values"]
+    if "shore" in data:
+        plotter.add_mesh(grid, color="#dde6eb", lighting=False)
+        grid, values = (
+            pyvista.line_segments_from_points(np.pad(data["shore"], ((0, 0), (0, 1)))),
+            data["shore_values"].T,
+        )
+    bar = {"title": scene["label"] + "\n", "fmt": "%.3g", "position_x": 0.2, "position_y": 0.02}
+    plotter.add_mesh(
+        grid,
+        scalars=values[frame],
+        clim=(values.min(), values.max()),
+        scalar_bar_args=bar,
+        line_width=6,
+        lighting=len(axes) == 3,
+        ambient=0.3 * (len(axes) == 3),
+    )
+    _frame(plotter, axes, points, stretch)
     plotter.add_text(scene["captions"][frame], font_size=12)
     plotter.view_xy() if len(axes) == 2 else plotter.view_isometric()
     plotter.camera.zoom(1.05 if len(axes) == 2 else 0.75)

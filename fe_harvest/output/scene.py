@@ -48,19 +48,30 @@ def _job(comm: Comm, fields: Fields, name: str, frames: list[int]) -> tuple[dict
     }, arrays
 
 
-def render(comm: Comm, fields: Fields, name: str, frame: int | None, window: bool = False) -> list[Image.Image]:
+def _shore(comm: Comm, fields: Fields, name: str, frames: list[int]) -> dict[str, Any]:
+    """The segments on which a shore's effort lives, with their values. On the surface it would be a hairline."""
+    if name not in fields.outlines or fields.ages is not None:
+        return {}
+    ends = fields.outlines[name].ravel()
+    pieces = comm.gather((fields.patch.points[ends], fields.values[name][ends, 0][:, frames])) or ()
+    return dict(zip(("shore", "shore_values"), map(np.concatenate, zip(*pieces, strict=True)), strict=False))
+
+
+def render(
+    comm: Comm, fields: Fields, name: str, frame: int | None, in_km: bool, window: bool = False
+) -> list[Image.Image]:
     """One frame, or with None up to 40. Collective; rank 0 gets the images, unless rendering fails."""
     flat = not fields.patch.dimension and len(fields.frames) > 1 and frame is not None
     count = len(fields.frames)
     if frame is not None and not -count <= frame < count:
         raise InputError(f"there is no frame {frame}: the run has {count}")
-    if flat:
-        job = _job(comm, with_time_as_space(fields), name, [0])
-    else:
-        job = _job(comm, fields, name, list(thinned(count, 40)) if frame is None else [frame])
+    frames = [0] if flat else list(thinned(count, 40)) if frame is None else [frame]
+    job = _job(comm, with_time_as_space(fields) if flat else fields, name, frames)
+    shore = _shore(comm, fields, name, frames)
     if job is None:
         return []
-    scene, arrays = job
+    scene, arrays = job[0], job[1] | shore
+    scene["axes"] = [axis + " (km)" * (in_km and axis != "age") for axis in scene["axes"]]
     if flat:
         scene["axes"][0] = fields.axis
     with tempfile.TemporaryDirectory() as name:
