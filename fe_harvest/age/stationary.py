@@ -12,6 +12,7 @@ from fe_harvest.age.scheme import Scheme
 from fe_harvest.age.trajectory import Ending
 from fe_harvest.errors import SolverError
 from fe_harvest.model import inside
+from fe_harvest.numerics import journal
 from fe_harvest.numerics.parallel import Array
 from fe_harvest.outcome import Table, table_of
 
@@ -114,6 +115,8 @@ def intensity_curve(state: Optimum) -> tuple[Table, float | None]:
     with suppress(SolverError):
         rows.append(row_at(0.0))
         living = [n for n in base.names if rows[0][f"stock_{n}"] > 1e-6 * base.size * base.oldest * base.measure()]
+        for name in (name for name in base.names if name not in living):
+            journal.note(f"With the least harvest there is next to no {name}: it does not replace itself.")
         intensity = 0.01 if switches(cycle) else 0.002
         while intensity <= 1 and len(rows) < 80:
             rows.append(row_at(intensity))

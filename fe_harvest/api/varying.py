@@ -47,7 +47,7 @@ def as_parameter(case: Case, key: str) -> tuple[Case, str, float]:
 def require_effect(terms: dict, name: str, key: str) -> None:
     users = [used for used, term in terms.items() if name in names_in(term)]
     if fixed := [used for used in users if used.startswith(_FIXED)]:
-        raise InputError(f"'{key}' changes {fixed[0]}, which must stay fixed along a branch")
+        raise InputError(f"'{key}' changes {fixed[0]}, which must stay fixed here: make a run for each value")
     if not users:
         raise InputError(f"nothing in the case depends on '{key}'")
 

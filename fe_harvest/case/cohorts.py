@@ -167,6 +167,10 @@ def _check(stock: Stock) -> None:
     for message, wrong in faults.items():
         if wrong:
             raise InputError(message)
+    if stock.discount_factor < 0.5:
+        journal.note("The discount_factor is below 0.5. It is 1 / (1 + rate): a rate of 5% is 0.952.")
+    if (stock.limits.max_catch_change or 0) > 1:
+        journal.note("limits.max_catch_change is above 100%. It is a share: 15% is 0.15.")
     stock.cost.check(np.linspace(0, stock.effort_limit, 50))
     if stock.recruitment:
         stock.recruitment.check(BIOMASSES)

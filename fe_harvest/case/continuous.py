@@ -1,6 +1,6 @@
 """From a spatial or age case to its `Model`."""
 
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -12,8 +12,17 @@ from fe_harvest.case.scope import Scope, located
 from fe_harvest.errors import InputError, suggestion
 from fe_harvest.geometry.domain import AXES, Domain, Entities, Near, Selector, Tagged, coordinates
 from fe_harvest.model import Control, Model, Species
+from fe_harvest.numerics import journal
 from fe_harvest.numerics.kernel import ZERO, Expr, evaluate, names_in, symbol
 from fe_harvest.numerics.parallel import Array
+
+
+def _note_idle_controls(species: Iterable[Species], controls: Sequence[Control], totals: Mapping[str, Expr]) -> None:
+    changes = [*totals.values(), *(rate for s in species for rate in (s.growth, s.mortality, s.fertility))]
+    changes += [term for control in controls for term in (*control.removal.values(), *control.stocking.values())]
+    acting = names_in(*changes)
+    for name in (control.name for control in controls if control.name not in acting):
+        journal.note(f"The control {name} changes no stock. If it should, give it a `removal` that uses {name}.")
 
 
 class ModelBuilder:
@@ -48,6 +57,8 @@ class ModelBuilder:
             rate = scope.number("discount", checked.discount, positive=not self.has_ages)
             if rate < 0:
                 raise InputError(f"discount cannot be negative, and is {rate:g}")
+            if rate >= 1:
+                journal.note("The discount is 100% or more for each unit of time. It is a share: 5% is 0.05.")
             discount = scope.terms["discount"]
         ages: dict[str, Any] = {}
         if isinstance(checked, schema.AgeCase):
@@ -65,6 +76,7 @@ class ModelBuilder:
         species = tuple(self._species(name, spec) for name, spec in checked.species.items())
         controls = tuple(self._control(name, spec) for name, spec in checked.controls.items())
         scope.finish()
+        _note_idle_controls(species, controls, ages.get("totals", {}))
         terms = dict(scope.terms)
         return Model(species, controls, scope.parameters, terms, scope.measured, domain, corners, discount, **ages)
 

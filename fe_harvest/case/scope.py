@@ -33,7 +33,7 @@ def located(key: str) -> Iterator[None]:
     except _Located:
         raise
     except InputError as error:
-        raise _Located(f"{key}: {error}") from None
+        raise _Located(f"{key}: {error}") from error.__cause__
 
 
 def _normal(name: str) -> str:
@@ -114,7 +114,7 @@ class Scope:
                 if callable(term) and not isinstance(term, Expr):
                     wanted = inspect.signature(term).parameters.values()
                     needed = [p.name for p in wanted if p.default is p.empty]
-                    term = term(*map(resolve or self.resolve, needed))
+                    term = _called(term, [(resolve or self.resolve)(name) for name in needed])
                 expression = self._from_ufl(term)
             _check_size(expression)
         return expression
@@ -169,6 +169,16 @@ class Scope:
         if any(isinstance(n, ufl.classes.CompoundDerivative) and names_in(n) for n in nodes):
             raise InputError("a term cannot take a derivative in space of the stock or a control")
         return split(expand_indices(expand_derivatives(term)))
+
+
+def _called(function: Callable[..., Any], symbols: list[Expr]) -> Any:
+    try:
+        return function(*symbols)
+    except (TypeError, ValueError) as error:
+        raise InputError(
+            f"the function failed on UFL symbols ({error}). Use ufl.exp, ufl.ln, ufl.max_value and "
+            "ufl.conditional in place of NumPy, math and `if`"
+        ) from error
 
 
 def _check_size(expression: Expr) -> None:

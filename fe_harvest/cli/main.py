@@ -42,7 +42,9 @@ def command() -> int:
     """`main` for a process that does nothing else."""
     # The libraries make a million lasting objects. Searching them for garbage costs a sixth of a short run.
     gc.set_threshold(50_000, 5, 20)
-    code = main()
+    if code := main():
+        # A traceback that is never freed makes Basix print a page about leaks.
+        gc.collect()
     gc.freeze()
     return code
 

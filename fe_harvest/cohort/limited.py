@@ -30,8 +30,10 @@ class _Constraints:
             self.closed = int(below[-1]) + 1 if len(below) else 0
             if self.closed:
                 journal.note(
-                    "The stock is below limits.min_ssb, so the fishery stays closed until "
+                    "The stock is below limits.min_ssb, so the fishery stays closed at least until "
                     f"year {self.closed}, when the floor is reached."
+                    + " The cap on the change in catch holds from then on."
+                    * (limits.max_catch_change is not None)
                 )
             rows = unit[self.closed :] / limits.min_ssb
             on_ssb, on_catch, offsets = [rows], [0 * rows], [-np.ones(len(rows))]

@@ -88,6 +88,7 @@ def best_cycle(stock: Stock, periods: list[int]) -> tuple[dict[str, Any], dict[s
         "efforts": efforts,
         "profit": float(last.profit[-period:].mean()),
         "yield": float(last.catch[-period:].mean()),
+        "lowest_ssb": float(last.ssb[-period:].min()),
         "value": value if stock.discount_factor < 1 else None,
         "gain": value - constant,
     }

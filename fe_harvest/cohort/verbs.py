@@ -24,8 +24,18 @@ def _state(stock: Stock) -> dict[str, Any]:
     return stationary_state(stock) | {"reference_points": equilibrium.reference_points(stock)}
 
 
+def _note_limits(stock: Stock, policy: str, ssb: Any) -> None:
+    """Only `solve` keeps to the limits, and nobody should think that the other verbs do."""
+    floor = stock.limits.min_ssb
+    if floor is not None or stock.limits.max_catch_change is not None:
+        lowest = float(np.min(ssb))
+        breach = f" Under {policy} the spawning biomass is as low as {lowest:.6g}, below limits.min_ssb."
+        journal.note(f"Only `solve` keeps to [limits].{breach if floor is not None and lowest < floor else ''}")
+
+
 def steady(stock: Stock) -> Outcome:
     state = _state(stock)
+    _note_limits(stock, "this effort", state["ssb"])
     points = {name: effort for name, effort in state["reference_points"].items() if effort is not None}
     rows = []
     for name, effort in points.items():
@@ -60,6 +70,7 @@ def periodic(
     longest = max(int(asked), len(stock.ages))
     values, holds = pulses.pulse_values(stock, longest), pulses.is_locally_optimal(stock, longest)
     cycle, tried = pulses.best_cycle(stock, [int(asked)] if period else list(range(1, int(asked) + 1)))
+    _note_limits(stock, "the cycle", cycle["lowest_ssb"])
     summary = {
         "constant": _state(stock),
         "pulse_values": values,
@@ -100,6 +111,7 @@ def solve(stock: Stock) -> Outcome:
         plan, free = Sequences.of_plan(stock, 1e-2, 100), value
         efforts, value = limited_search(plan, efforts)
         summary = {"limits": {"value_without": max(free, value), "cost": max(free - value, 0.0)}}
+        summary["limits"]["min_ssb"] = stock.limits.min_ssb
     journal.note(
         "The value is not concave in the efforts. This is the best plan that a "
         "global search found; it is not proven optimal."
@@ -128,6 +140,7 @@ def simulate(stock: Stock, efforts_in: Callable[[Array], Array]) -> Outcome:
     if np.any(efforts != asked):
         journal.note("The policy went beyond 0 or max_effort and was held within them.")
     run = Years(stock, efforts[:, None])
+    _note_limits(stock, "this policy", run.ssb)
     # 2520 years hold a whole number of cycles of every length up to ten.
     weights = discounts(stock, years, 0 if stock.horizon else 1 if beta < 1 else 2520)
     return Outcome(
@@ -142,5 +155,6 @@ def branch(stock_at: Callable[[float], Stock], start: float, to: float) -> Outco
 
     stage = journal.Stages("sweep")
     outcome = describe_sweep(np.linspace(start, to, 41), lambda p: stage(stationary_state, stock_at(p)), row_of)
+    _note_limits(stock_at(to), "the last effort", outcome.summary["end"]["ssb"])
     outcome.summary["end"]["reference_points"] = equilibrium.reference_points(stock_at(to))
     return outcome

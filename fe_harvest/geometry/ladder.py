@@ -11,7 +11,7 @@ from fe_harvest.geometry.domain import MESH_SUFFIXES, Domain, Near
 from fe_harvest.geometry.rawmesh import RawMesh, distribute, require_cells
 from fe_harvest.geometry.shapes import shape
 from fe_harvest.geometry.space import Space
-from fe_harvest.geometry.water import Projection, Water, is_near
+from fe_harvest.geometry.water import Projection, Water, distances
 from fe_harvest.numerics import journal
 from fe_harvest.numerics.limits import require_file, require_memory
 from fe_harvest.numerics.parallel import Array, Comm, largest, on_root
@@ -197,7 +197,7 @@ class Ladder:
             if isinstance(selector, Near):
                 # A harbour may be smaller than the spacing of the points.
                 spacing = 3 * np.ptp(shore, axis=0).max() / len(shore) if depth == 0 else 0
-                return is_near(name, Near(selector.centre, selector.radius + spacing), shore, projection)
+                return distances(name, selector, shore, projection) <= selector.radius + spacing
             if callable(selector) and depth < 20:
                 return selector(shore, lambda other: inside(other, depth + 1))
             raise LookupError(name)

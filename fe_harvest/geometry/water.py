@@ -13,7 +13,7 @@ from dolfinx import mesh as meshes
 
 from fe_harvest.errors import InputError, suggestion
 from fe_harvest.geometry.domain import Domain, Entities, Near, Selector, Tagged
-from fe_harvest.numerics.parallel import Array, Comm, anywhere
+from fe_harvest.numerics.parallel import Array, Comm, anywhere, smallest
 
 #: Maps rows of longitude and latitude to the mesh's kilometres.
 type Projection = Callable[[Array], Array]
@@ -91,8 +91,21 @@ class Water:
             shares[chunk] = inside.reshape(len(chunk), len(samples)).mean(axis=1)
         if not anywhere(self.comm, shares):
             table = "boundaries" if is_boundary else "zones"
-            raise InputError(f"domain.{table}.{name} selects nothing: check its formula or place")
+            raise InputError(f"domain.{table}.{name} selects nothing: {self._why_empty(name, is_boundary)}")
         return Part(is_boundary, entities[shares > 0], shares[shares > 0])
+
+    def _why_empty(self, name: str, is_boundary: bool) -> str:
+        selector = self.domain.boundaries.get(name) or self.domain.zones.get(name)
+        if not isinstance(selector, Near):
+            return "check its formula or place"
+        entities = self.groups["shore" if is_boundary else "domain"].entities
+        middles = meshes.compute_midpoints(self.mesh, self.dimension - is_boundary, entities)[:, : len(selector.centre)]
+        distance = smallest(self.comm, distances(name, selector, middles, self.projection))
+        unit, order = (" km", " `near` is a longitude and then a latitude.") if self.projection else ("", "")
+        return (
+            f"the {'shore' if is_boundary else 'water'} is about {distance:.3g}{unit} away, "
+            f"and the radius is {selector.radius:g}.{order}"
+        )
 
     def sides(self, facets: Array) -> tuple[Array, Array]:
         """The cell behind each outer facet, and which of its sides the facet is."""
@@ -198,7 +211,7 @@ class Indicator:
         if isinstance(selector, Tagged):
             return np.any([self._tagged(name, is_boundary, n) for n in selector.numbers], axis=0)
         if isinstance(selector, Near):
-            return is_near(name, selector, self.points, self.water.projection)
+            return distances(name, selector, self.points, self.water.projection) <= selector.radius
         return selector(self.points, replace(self, _open=(*self._open, name)))
 
     def _tagged(self, name: str, is_boundary: bool, number: int) -> Array:
@@ -215,9 +228,9 @@ class Indicator:
         return np.isin(self.water.sides(self.entities)[0] if behind else self.entities, part.entities)
 
 
-def is_near(name: str, near: Near, points: Array, projection: Projection | None) -> Array:
+def distances(name: str, near: Near, points: Array, projection: Projection | None) -> Array:
     if len(near.centre) != points.shape[1]:
         raise InputError(f"'{name}': `near` needs {points.shape[1]} coordinates")
     centre = np.array([near.centre])
     centre = projection(centre) if projection else centre
-    return np.linalg.norm(points - centre, axis=1) <= near.radius
+    return np.linalg.norm(points - centre, axis=1)

@@ -24,9 +24,20 @@ def answer(outcome: Outcome, case: dict[str, Any]) -> list[str]:
         "skiba": _skiba,
     }
     sentences = list(writers[summary["verb"]](outcome, case))
+    sentences += _negative_efforts(outcome, case)
     if best := summary.get("optimised"):
         sentences.insert(0, f"The best {best['parameter']} is {number(best['at'])}.")
     return sentences
+
+
+def _negative_efforts(outcome: Outcome, case: dict[str, Any]) -> Iterator[str]:
+    """A forgotten `min` is the commonest cause of an answer that makes no sense."""
+    summary, path = outcome.summary, outcome.tables.get("path", {})
+    spreads = (summary.get("target") or summary).get("controls", {})
+    for name, control in case.get("controls", {}).items() if summary["verb"] in ("solve", "steady") else ():
+        lowest = min(spreads.get(name, {}).get("min", 0), np.min(path.get(f"effort_{name}", 0)))
+        if lowest < 0 and control.get("min") is None:
+            yield f"{name} has no `min`, and becomes negative. If it cannot be, give it `min = 0`."
 
 
 def _where(case: dict[str, Any], control: str) -> str:
@@ -104,12 +115,19 @@ def _solve(outcome: Outcome, case: dict[str, Any]) -> Iterator[str]:
                 f"between {number(float(efforts.min()), 3)} "
                 f"and {number(float(efforts.max()), 3)} over the first {len(efforts)}."
             )
-        yield f"The best plan found is worth {number(summary['value'], 7)}."
+        error = summary["error_estimate"]
+        more = f" Varying the effort in the far future could add up to about {number(error, 2)}." if error else ""
+        yield f"The best plan found is worth {number(summary['value'], 7)}.{more}"
     else:
         efforts = {split(header)[1]: column for header, column in path.items() if split(header)[0] == "effort"}
         first = listed(
             f"{name} at a mean of {number(float(column[0]), 3)}{_where(case, name)}" for name, column in efforts.items()
         )
+        if not any(np.any(column) for column in efforts.values()):
+            # Rounding errors must not be passed off as a value, or as a gain.
+            yield f"Leave {listed(efforts)} at 0 throughout: no effort pays."
+            yield f"This policy is worth {number(summary['value'] if np.any(path['profit']) else 0, 7)}."
+            return
         if summary["target"]:
             yield (
                 f"Start with {first}, and move towards "
@@ -122,17 +140,8 @@ def _solve(outcome: Outcome, case: dict[str, Any]) -> Iterator[str]:
             f"This policy is worth {number(summary['value'], 7)}, with an estimated error "
             f"of {number(summary['error_estimate'], 2)}."
         )
-    if constant := summary["best_constant"]:
-        levels = listed(f"{name} = {number(float(level), 3)}" for name, level in constant["controls"].items())
-        share = f" ({constant['gain'] / abs(constant['value']):.1%})" if constant["value"] else ""
-        free = ", which ignores the limits" * ("limits" in summary)
-        if summary["model"] == "spatial":
-            free = ", which slowly exhausts the stock" if constant.get("exhausts") else " that the stock can bear"
-        yield (
-            f"That is {number(abs(constant['gain']), 3)}{share.replace('-', '')} "
-            f"{'more' if constant['gain'] >= 0 else 'less'} "
-            f"than the best constant effort found ({levels}){free}."
-        )
+    if summary["best_constant"]:
+        yield _against_constant(summary)
     if "limits" in summary:
         yield (
             f"The limits cost {number(summary['limits']['cost'])}, out of "
@@ -140,6 +149,20 @@ def _solve(outcome: Outcome, case: dict[str, Any]) -> Iterator[str]:
         )
     if rivals := [rival for rival in summary.get("rivals", ()) if rival["value"] is not None]:
         yield f"Paths to other steady states are worth {listed(number(rival['value'], 7) for rival in rivals)}."
+
+
+def _against_constant(summary: Summary) -> str:
+    constant = summary["best_constant"]
+    levels = listed(f"{name} = {number(float(level), 3)}" for name, level in constant["controls"].items())
+    rival = f"the best constant effort found ({levels})"
+    if summary["model"] == "spatial":
+        rival += ", which slowly exhausts the stock" if constant.get("exhausts") else " that the stock can bear"
+    rival += ", which ignores the limits" * ("limits" in summary)
+    gain = constant["gain"]
+    if abs(gain) <= 1e-9 * abs(summary["value"]):
+        return f"That is the same as {rival}."
+    share = f" ({abs(gain / constant['value']):.1%})" if abs(constant["value"]) > 1e-6 * abs(gain) else ""
+    return f"That is {number(abs(gain), 3)}{share} {'more' if gain > 0 else 'less'} than {rival}."
 
 
 def _when(times: Any, efforts: dict[str, Any]) -> str:
@@ -202,9 +225,10 @@ def _periodic(outcome: Outcome, case: dict[str, Any]) -> Iterator[str]:
             f"Repeat these efforts every {cycle['period']} years: "
             f"{', '.join(number(round(float(e), 4), 3) for e in cycle['efforts'])}."
         )
+        worth = "" if cycle["value"] is None else f", and is worth {number(cycle['value'], 6)} from today's stock"
         yield (
-            f"That earns {number(cycle['profit'], 6)} a year on average, and gains {number(cycle['gain'])} "
-            f"{'a year' if cycle['value'] is None else 'in value'} over the best constant effort."
+            f"That earns {number(cycle['profit'], 6)} a year on average{worth}: {number(cycle['gain'])} "
+            "more than the best constant effort."
         )
     else:
         share = f" ({cycle['gain'] / abs(constant['profit']):.1%})" if constant["profit"] else ""
@@ -212,7 +236,7 @@ def _periodic(outcome: Outcome, case: dict[str, Any]) -> Iterator[str]:
             f"Fish in cycles of period {number(cycle['period'], 3)}. They earn {number(cycle['profit'], 6)} per "
             f"unit of time, {number(cycle['gain'], 3)}{share} more than constant effort."
         )
-    yield f"The stationary policy is {_policy(constant, case)}, and {_earns(constant)}."
+    yield f"The stationary policy is {_policy(constant, case)}. Once the stock has settled, it {_earns(constant)}."
     if "test" in summary:
         top = max(summary["test"], key=lambda entry: entry["second_derivative"])
         verdict = "small swings gain" if top["second_derivative"] > 0 else "small swings lose"

@@ -53,7 +53,11 @@ def charts(outcome: Outcome) -> Iterator[Panel]:
         if "year" in table:
             table = {header: column[:60] for header, column in table.items()}
             yield from _by_kind(table, "year", ("effort", "yield", "profit"), f"{{}} {span}", "bars")
-            yield from _by_kind(table, "year", ("ssb",), f"{{}} {span}")
+            for panel in _by_kind(table, "year", ("ssb",), f"{{}} {span}"):
+                if floor := summary.get("limits", {}).get("min_ssb"):
+                    panel.lines[0].label = "spawning biomass"
+                    panel.lines.append(Line([0, max(table["year"])], [floor, floor], "the floor", "--"))
+                yield panel
         else:
             yield from _by_kind(
                 table,
