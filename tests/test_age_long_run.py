@@ -104,6 +104,30 @@ def test_a_discounted_steady_state_converges_below_the_noise_of_its_values():
     assert steady["controls"]["F"]["mean"] == pytest.approx(path["effort_F"][-10], rel=0.02)
 
 
+def test_with_linear_costs_the_discounted_steady_state_is_where_a_blip_of_effort_gains_nothing():
+    case = fh.Case(
+        model="age",
+        discount=0.075,
+        age={"max": 23, "cells": 92},
+        definitions={"w": "0.92 * (1 - exp(-0.13 * a))^3", "caught": "F * n / (1 + exp(8 - 3.3 * a))"},
+        totals={"ssb": "w * n * (a > 5)"},
+        species={
+            "n": {
+                "mortality": 0.117,
+                "fertility": "w * (a > 5) * 6.2 / (1 + 0.123 * ssb)",
+                "initial": "30 * exp(-a / 5)",
+            }
+        },
+        controls={
+            "F": {"min": 0, "max": 1.6, "removal": {"n": "caught"}, "profit": "125 * w * caught", "cost": "2300 * F"}
+        },
+    )
+    state = fh.steady(case)
+    best = state.summary["controls"]["F"]["mean"]
+    more, less = (fh.simulate(case, {"F": f"{best} + {blip} * (t < 1)"}, start=state).value for blip in (0.01, -0.01))
+    assert abs(more - less) / 0.02 < 0.01 * 2300
+
+
 def test_no_cycle_beats_constant_effort_with_unselective_gear():
     summary = fh.periodic(fh.load("selective", {"age.cells": 120}, first_age=0), max_period=10).summary
     assert not summary["cycle"]["found"]

@@ -13,7 +13,7 @@ from fe_harvest.age.trajectory import Ending
 from fe_harvest.errors import SolverError
 from fe_harvest.model import inside
 from fe_harvest.numerics import journal
-from fe_harvest.numerics.parallel import Array
+from fe_harvest.numerics.parallel import Array, total
 from fe_harvest.outcome import Table, table_of
 
 
@@ -56,15 +56,19 @@ def best_state(scheme: Scheme, discount: float, near: Optimum | None = None) -> 
     fade, iterations, damping, before = np.exp(-discount * scheme.step), 0, 1.0, np.inf
     if near is None:
         arrays = optimise(cycle, arrays, money, 1e3 * tolerance).controls
-    rent = None
+    rent = move = [np.zeros(())] * len(scheme.names)
     for _ in range(60):
         cycle.rent, cycle.fade = None, fade
         here = ascent_on(cycle, money, tolerance).evaluate(cycle.layout.pack(arrays))
         if here.residual <= tolerance and iterations:
             return Optimum(cycle, arrays, here.value * money, here.residual, iterations, money)
-        damping, before = damping / 2 if here.residual > 0.9 * before else damping, here.residual
         interest = [(1 - fade) * price * (np.arange(scheme.cells + 1) > 0) for price in cycle.prices]
-        rent = interest if rent is None else [r + damping * (new - r) for r, new in zip(rent, interest, strict=True)]
+        last, move = move, [new - old for new, old in zip(interest, rent, strict=True)]
+        if here.residual > 0.9 * before:
+            # Bounds cap the residual, so far from the rest point it does not fall. Only swings call for damping.
+            swings = total(scheme.comm, sum(np.vdot(a, b) for a, b in zip(move, last, strict=True))) < 0
+            damping = damping / 2 if swings else min(1.0, 1.2 * damping)
+        rent, before = [old + damping * step for old, step in zip(rent, move, strict=True)], here.residual
         cycle.rent, cycle.fade = rent, 1.0
         found = optimise(cycle, arrays, money, max(tolerance / 3, min(here.residual / 30, 1e-3)))
         arrays, iterations = found.controls, iterations + max(found.iterations, 1)
