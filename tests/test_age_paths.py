@@ -161,3 +161,18 @@ def test_seasonal_stocking_has_the_mean_profit_of_its_mean():
 def test_a_formula_that_fails_later_is_named():
     case = fh.load("selective", {"species.n.mortality": "0.001 * sqrt(30 - biomass)", "horizon": 90, "age.cells": 30})
     assert "species.n.mortality is not a number" in refusal(fh.simulate, case, {"v": 0})
+
+
+def test_a_plan_that_pulses_for_ever_is_said_to():
+    case = fh.Case(
+        model="age",
+        discount=0.3,
+        age={"max": 6, "cells": 12},
+        totals={"ssb": "a^2 * n"},
+        species={"n": {"mortality": 0.2, "fertility": "20 * a^2 / (1 + 20 * ssb)", "initial": "exp(-a)"}},
+        controls={"F": {"min": 0, "max": 1, "varies": ["time"], "removal": {"n": "F * n"}, "profit": "a^3 * F * n"}},
+    )
+    run = fh.solve(case)
+    assert "does not settle" in repr(run)
+    twice = fh.solve(case.set(horizon=2 * run.summary["horizon"]), seed=run)
+    assert abs(twice.value - run.value) < run.summary["errors"]["horizon"]

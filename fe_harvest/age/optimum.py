@@ -86,7 +86,7 @@ def optimise(
     money: float | None = None,
     tolerance: float | None = None,
     watch: Callable[[Callable[[], list[Array]]], None] | None = None,
-    rounds: int = 12,
+    rounds: int = 24,
 ) -> Optimum:
     layout, on_off = problem.layout, switches(problem)
     money = money or _typical_money(problem, arrays)

@@ -17,7 +17,7 @@ from fe_harvest.errors import SolverError
 from fe_harvest.model import Model, inside
 from fe_harvest.numerics import journal
 from fe_harvest.numerics.kernel import names_in
-from fe_harvest.numerics.parallel import Array, largest, total
+from fe_harvest.numerics.parallel import Array, Comm, largest, total
 
 #: An endless horizon is doubled until the value moves by less than this share of itself.
 _HORIZON_TOLERANCE = 3e-4
@@ -26,6 +26,19 @@ _HORIZON_TOLERANCE = 3e-4
 def depends_on_time(model: Model) -> str | None:
     """The key of a formula that does."""
     return next((key for key, term in model.terms.items() if "@t" in names_in(term)), None)
+
+
+def _repeated(comm: Comm, arrays: list[Array], known: int) -> list[Array]:
+    """Controls that go on as they did before the end of their first `known` steps made itself felt."""
+    last, span = 3 * known // 4, max(1, known // 4)
+
+    def mismatch(lag: int) -> float:
+        gaps = (a[last - span : last] - a[last - span - lag : last - lag] for a in arrays if len(a) > 1)
+        return float(total(comm, float(sum(np.sum(gap**2) for gap in gaps))))
+
+    lag = min(range(max(1, span // 2), last - span + 1), key=mismatch, default=1)
+    steps = np.arange(max(map(len, arrays)))
+    return [a[np.where(steps < last, steps, last - lag + (steps - last) % lag)] if len(a) > 1 else a for a in arrays]
 
 
 @dataclass
@@ -108,12 +121,18 @@ class Planner:
         arrays = problem.layout.taken_from(short.problem.layout, short.controls)
         for array, rest in zip(arrays, steady, strict=True):
             array[len(short.problem.times) :] = rest[len(short.problem.times) :]
+        with suppress(SolverError):
+            # The steady state is a saddle for a plan that pulses, and the optimiser leaves it slowly.
+            arrays = max(arrays, _repeated(scheme.comm, arrays, len(short.problem.times)), key=problem.value)
         long = optimise(problem, arrays, short.money)
         change = abs(long.value - short.value)
         if change <= _HORIZON_TOLERANCE * short.money or rate * horizon > 12:
             self.facts["horizon_change"] = change
-        else:
-            self.best, self.facts["horizon"] = long, 2 * horizon
+            return
+        self.best, self.facts["horizon"] = long, 2 * horizon
+        # Pulses never settle, and gain alike in every span. Then the discount tells what is left beyond.
+        if (left := change / np.expm1(rate * horizon)) <= _HORIZON_TOLERANCE * short.money:
+            self.facts["horizon_change"] = left
 
     def _hold(self, problem: Any, controls: Callable[[], list[Array]], level: int) -> None:
         facts, scheme = dict(self.facts), problem.scheme

@@ -1,5 +1,6 @@
 """The stock over a finite time, its value, and the value's exact gradient."""
 
+import time
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
@@ -54,7 +55,7 @@ class Trajectory:
         self.times = np.concatenate([window.times for window in self.windows])
         lengths = np.concatenate([np.full(len(w.times), w.share * scheme.step) for w in self.windows])
         self.worth = lengths * np.exp(-scheme.model.discount * self.times)
-        self.layout = Layout(scheme, self.times, self.worth)
+        self.layout, self._begun = Layout(scheme, self.times, self.worth), time.monotonic()
         budget = 1e9 * scheme.model.memory if scheme.model.memory else memory_available(self.comm) / 4
         stored = (
             8
@@ -82,7 +83,7 @@ class Trajectory:
         scheme, before = self.scheme, None
         while True:
             journal.poll()
-            journal.say(f"time {self.windows[w].times[0]:.4g} of {self.horizon:.4g}", routine=True)
+            self._show("time", w)
             window, controls = self.windows[w], self._controls(arrays, w)
             incoming = [np.maximum(stock, 0.0) for stock in arriving]
             guess = self._stages[w].unknowns if w in self._stages else None
@@ -107,8 +108,14 @@ class Trajectory:
                 return
             arriving = scheme.habitat.diffuse(evaluation.leaving, self._lead(w))
 
+    def _show(self, what: str, w: int) -> None:
+        """Quick sweeps keep quiet, or they would crowd out the optimiser's iterations."""
+        if time.monotonic() - self._begun > 2:
+            journal.say(f"{what} {self.windows[w].times[0]:.4g} of {self.horizon:.4g}", routine=True)
+
     def value(self, arrays: list[Array], record: Record | None = None, keep: bool = True) -> float:
         WORK["forward_sweeps"] += 1
+        self._begun = time.monotonic()
         scheme, profits, self._failure = self.scheme, [], None
         for w, stage, evaluation in self._march(arrays, 0, scheme.habitat.diffuse(self.start, self._lead(0))):
             profits.append(evaluation.profit)
@@ -153,7 +160,7 @@ class Trajectory:
                 stages = [stage for _, (_, stage, _) in zip(range(self.stride), again, strict=False)]
             for w in reversed(range(first, first + len(stages))):
                 journal.poll()
-                journal.say(f"adjoint at time {self.windows[w].times[0]:.4g}", routine=True)
+                self._show("adjoint at time", w)
                 after = self._pull_back(w, stages.pop(), arrays, after, slopes, record)
         return slopes
 

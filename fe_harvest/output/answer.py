@@ -128,7 +128,12 @@ def _solve(outcome: Outcome, case: dict[str, Any]) -> Iterator[str]:
             yield f"Leave {listed(efforts)} at 0 throughout: no effort pays."
             yield f"This policy is worth {number(summary['value'] if np.any(path['profit']) else 0, 7)}."
             return
-        if summary["target"]:
+        if summary["target"] and (swinging := _swinging(path["time"], efforts)):
+            yield (
+                f"Start with {first}. The effort does not settle: {listed(swinging)}. "
+                f"The steady state, which it circles, has {_policy(summary['target'], case)}."
+            )
+        elif summary["target"]:
             yield (
                 f"Start with {first}, and move towards "
                 f"{_policy(summary['target'], case)}{_when(path['time'], efforts)}."
@@ -159,10 +164,22 @@ def _against_constant(summary: Summary) -> str:
         rival += ", which slowly exhausts the stock" if constant.get("exhausts") else " that the stock can bear"
     rival += ", which ignores the limits" * ("limits" in summary)
     gain = constant["gain"]
-    if abs(gain) <= 1e-9 * abs(summary["value"]):
-        return f"That is the same as {rival}."
+    # Only limits can make the optimum worth less, so any other shortfall is an error of the grids.
+    if -summary["error_estimate"] * ("limits" not in summary) <= gain <= 1e-9 * abs(summary["value"]):
+        return f"That is no more than {rival}."
     share = f" ({abs(gain / constant['value']):.1%})" if abs(constant["value"]) > 1e-6 * abs(gain) else ""
     return f"That is {number(abs(gain), 3)}{share} {'more' if gain > 0 else 'less'} than {rival}."
+
+
+def _swinging(times: Any, efforts: dict[str, Any]) -> list[str]:
+    """The efforts that still rise and fall by half their size in the second half of the plan."""
+    phrases = []
+    for name, effort in efforts.items():
+        late = np.asarray(effort)[np.asarray(times) > times[-1] / 2]
+        size = max(abs(late).max(initial=0), 0.1 * abs(effort).max())
+        if len(late) > 2 and min(np.max(np.maximum.accumulate(s * late) - s * late) for s in (1, -1)) > size / 2:
+            phrases.append(f"{name} goes on swinging between {number(late.min(), 3)} and {number(late.max(), 3)}")
+    return phrases
 
 
 def _when(times: Any, efforts: dict[str, Any]) -> str:
