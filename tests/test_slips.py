@@ -68,3 +68,11 @@ def test_numpy_in_a_term_is_pointed_to_ufl():
 def test_a_mistake_in_a_cohort_formula_is_all_that_is_printed(tmp_path):
     done = cli("steady", "hake", "--set", "cost=6*efort", "--out", tmp_path)
     assert (done.returncode, len(done.stderr.splitlines())) == (2, 1)
+
+
+def test_a_stock_near_its_threshold_still_gets_a_best_constant_effort():
+    growth = "0.32 * v * (v - 0.2) * (1 - v)"
+    gear = {"min": 0, "removal": {"v": "e * v / (1 + 6 * e)"}, "profit": "e * v / (1 + 6 * e) - 0.05 * e"}
+    case = POND.set({"discount": 0.093, "species.v.growth": growth, "species.v.initial": 0.3, "controls.e": gear})
+    found = fh.solve(case).summary["best_constant"]
+    assert fh.simulate(case, found["controls"]).value == pytest.approx(found["value"], rel=1e-3)

@@ -1,7 +1,7 @@
 """Pseudo-arclength continuation of F(x, p) = 0, for any problem that can linearise itself."""
 
 from collections.abc import Callable, Iterator
-from contextlib import closing
+from contextlib import closing, suppress
 from dataclasses import dataclass, field
 from typing import Protocol
 
@@ -16,8 +16,8 @@ from fe_harvest.numerics.spectra import Spectrum
 FIRST_STEP, LONGEST_STEP, SHORTEST_STEP = 0.02, 0.12, 1e-7
 #: The cosine of the largest turn in one step. Sharper turns risk a jump to another branch.
 _STRAIGHT = 0.97
-#: Where steps below the first length fail, a corner is leapt by the second, in the parameter alone.
-_CORNERED, _LEAP = 1e-5, 2e-4
+#: Where steps have shrunk to the first length, a corner is leapt by one of the others, in the parameter alone.
+_CORNERED, _LEAPS = 1e-5, (3e-4, 3e-3)
 
 
 class Problem(Protocol):
@@ -178,7 +178,7 @@ class Tracer:
                 leaps = _CORNERED / 2 <= branch.step < _CORNERED and abs(last.tangent[-1]) > 0.05
                 point, steps = self._leap(last) if leaps else self._advance(last, branch.step)
                 special = between(self, last, point)
-                branch.step = 10 * _LEAP if leaps else branch.step
+                branch.step = _LEAPS[-1] if leaps else branch.step
             except SolverError:
                 branch.step /= 2
                 branch.ended = "stalled" if branch.step < SHORTEST_STEP else ""
@@ -221,10 +221,12 @@ class Tracer:
     def _leap(self, last: Point) -> tuple[Point, int]:
         """An effort that reaches its bound everywhere at once makes a corner that Newton's method circles."""
         forward = np.append(np.zeros_like(last.x), np.sign(last.tangent[-1]))
-        state = self.land(last.state, float(np.clip(last.state[-1] + _LEAP * forward[-1], 0, 1)))
-        if self.norm(state - last.state) > 30 * _LEAP:
-            raise SolverError("the leap left the branch")
-        return self.examine(state, forward), 0
+        for leap in _LEAPS:
+            with suppress(SolverError):
+                state = self.land(last.state, float(np.clip(last.state[-1] + leap * forward[-1], 0, 1)))
+                if self.norm(state - last.state) < 3 * leap / abs(last.tangent[-1]):
+                    return self.examine(state, forward), 0
+        raise SolverError("no leap stays on the branch")
 
     def _closes(self, first: Point, a: Point, b: Point) -> bool:
         passes = self.distance(first.state, a, b) < 0.05 * self.norm(b.state - a.state)

@@ -1,6 +1,7 @@
 """The best constant effort, against which an optimal path is measured."""
 
-from contextlib import closing
+from collections.abc import Iterator
+from contextlib import closing, suppress
 from typing import Any
 
 import numpy as np
@@ -74,9 +75,12 @@ class _Constant:
         profit = fishery.accounts(laws, self.stocks)["profit"]
         return float(grid.weights @ profit + np.exp(-grid.discount * grid.edges[-1]) * profit[-1] / grid.discount)
 
-    def guesses(self) -> tuple[Array, Array]:
-        """Of a first steady stock: one too high and one too low, lest the threshold of collapse be found."""
-        return np.maximum(self.path.start, self.target), np.minimum(self.path.start, self.target)
+    def guesses(self, levels: Array) -> Iterator[Array]:
+        """Of a first steady stock. From any one, Newton's method may find the threshold of collapse instead."""
+        high = np.maximum(self.path.start, self.target)
+        yield from (high, np.minimum(self.path.start, self.target))
+        with suppress(SolverError):
+            yield relax(self.fishery, high, self._by_place(levels / 100))
 
 
 def best_constant(path: Path) -> dict[str, Any] | None:
@@ -91,7 +95,7 @@ def best_constant(path: Path) -> dict[str, Any] | None:
     efforts = np.array([path.grid.weights @ accounts[header] for header in headers]) / path.grid.weights.sum()
     # One effort must suit the weakest place and the long run, so start low.
     efforts = 0.9 * np.minimum(efforts, [path.target.accounts[header] for header in headers])
-    for near in constant.guesses():
+    for near in constant.guesses(efforts):
         for share in 0.6 ** np.arange(10):
             levels = np.clip(share * efforts, *np.transpose(bounds))
             if not constant.bearable(levels, near) or constant.exhausted(constant.settled):
@@ -115,7 +119,7 @@ def revalued(found: dict[str, Any], path: Path) -> dict[str, Any]:
     if abs(path.value - found["value"] - gain) > 0.003 * abs(gain):
         constant = _Constant(path)
         levels = np.array([found["controls"][name] for name in constant.names])
-        for near in constant.guesses():
+        for near in constant.guesses(levels):
             if constant.bearable(levels, near):
                 with closing(constant.sweeps(levels)) as sweeps:
                     value = constant.value(levels, sweeps)
