@@ -134,6 +134,30 @@ def test_no_cycle_beats_constant_effort_with_unselective_gear():
     assert max(entry["second_derivative"] for entry in summary["test"]) < 1e-3
 
 
+def selective_cycle_profit(efforts, period, substeps):
+    """The mean profit of a repeated effort once the stock has settled, by a first-order scheme."""
+    efforts = np.repeat(efforts, substeps)
+    step = period / len(efforts)
+    age = np.arange(step / 2, 30, step)
+    size, fertility, stock = age / (10 + age), 0.16 * ((age > 10) & (age < 20)), np.ones_like(age)
+    for _ in range(60):
+        profit = 0.0
+        for effort in efforts:
+            mortality = 0.005 + 0.001 * step * size @ stock
+            caught = stock * (1 - np.exp(-step * effort * (age > 10)))
+            profit += step * (size @ caught - 2 * effort)
+            stock = (stock - caught) * np.exp(-step * mortality)
+            stock = np.r_[step * fertility @ stock, stock[:-1]]
+    return profit / period
+
+
+def test_a_cycle_of_one_generation_earns_its_profit_in_another_scheme():
+    run = fh.periodic("selective", period=15.6)
+    coarse, fine = (selective_cycle_profit(run.tables["cycle"]["effort_v"], 15.6, n) for n in (3, 6))
+    assert run.summary["cycle"]["profit"] == pytest.approx(2 * fine - coarse, rel=3e-3)
+    assert run.summary["cycle"]["profit"] > 1.3 * run.summary["constant"]["profit"]
+
+
 def test_the_second_derivative_agrees_with_simulation():
     case = fh.load("selective", {"age.cells": 120})
     summary = fh.periodic(case, period=6.25).summary
