@@ -19,7 +19,7 @@ from fe_harvest.age.trajectory import Trajectory
 from fe_harvest.case.continuous import ModelBuilder
 from fe_harvest.numerics.journal import WORK
 from fe_harvest.numerics.timegrid import TimeGrid
-from fe_harvest.spatial.fishery import Fishery, ladder_for
+from fe_harvest.spatial.fishery import Fishery, hierarchy_for
 from fe_harvest.spatial.path import EXACT, Router
 from fe_harvest.spatial.policy import Given
 from fe_harvest.spatial.simulation import stock_system, sweeps_for
@@ -30,7 +30,7 @@ WORLD = MPI.COMM_WORLD
 
 def fisheries(case: str, changes: dict[str, Any]) -> list[Fishery]:
     model = ModelBuilder(fh.load(case, changes)).model
-    return [Fishery(model, make()) for make in ladder_for(model, WORLD, 1).spaces()]
+    return [Fishery(model, make()) for make in hierarchy_for(model, WORLD, 1).spaces()]
 
 
 def export(case: str, changes: dict[str, Any], file: str) -> dict[str, int]:

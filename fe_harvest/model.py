@@ -103,7 +103,7 @@ class Model:
 
     def values_at(self, points: "Points", axes: int = 0) -> dict[str, Any]:
         """Parameters, coordinates and measured fields at `points`, with `axes` further axes."""
-        values = self.values_near(points.x, points.space.water.projection, axes)
+        values = self.values_near(points.x, points.space.tagged.projection, axes)
         for name, measured in self.measured.items():
             if measured.on_mesh is not None:
                 values[name] = points.evaluate(measured.on_mesh).reshape(-1, *[1] * axes)

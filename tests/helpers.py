@@ -57,7 +57,7 @@ def refusal(call, *arguments, **keywords):
 
 def fishery_of(case):
     from fe_harvest.case.continuous import ModelBuilder
-    from fe_harvest.spatial.fishery import Fishery, ladder_for
+    from fe_harvest.spatial.fishery import Fishery, hierarchy_for
 
     model = ModelBuilder(case).model
-    return Fishery(model, ladder_for(model, MPI.COMM_WORLD, 1).spaces()[-1]())
+    return Fishery(model, hierarchy_for(model, MPI.COMM_WORLD, 1).spaces()[-1]())

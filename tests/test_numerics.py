@@ -9,7 +9,7 @@ from scipy import sparse
 from fe_harvest.geometry.domain import Domain
 from fe_harvest.geometry.shapes import shape
 from fe_harvest.geometry.space import Space
-from fe_harvest.numerics.atlas import Atlas
+from fe_harvest.numerics.branch_following import BranchFollower
 from fe_harvest.numerics.climb import climb
 from fe_harvest.numerics.continuation import Tracer
 from fe_harvest.numerics.linear import WORK, Direct, assemble, default_options
@@ -54,7 +54,7 @@ def laplacian(dimension, cells, clamped):
 
 def follow(problem, x, start, end, **options):
     tracer = Tracer(problem, start, end)
-    atlas = Atlas(tracer, **options)
+    atlas = BranchFollower(tracer, **options)
     branch = atlas.complete("branch", lambda: tracer.begin(x, start, end - start))
     return atlas, branch, [(p.kind, tracer.parameter(p.state)) for p in branch.points if p.kind]
 

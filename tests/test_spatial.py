@@ -46,12 +46,12 @@ def test_order_in_space_and_an_honest_estimate(degree, order):
 def test_order_in_time():
     from fe_harvest.case.continuous import ModelBuilder
     from fe_harvest.numerics.timegrid import TimeGrid
-    from fe_harvest.spatial.fishery import Fishery, ladder_for
+    from fe_harvest.spatial.fishery import Fishery, hierarchy_for
     from fe_harvest.spatial.path import Router
     from fe_harvest.spatial.steady import first_state
 
     model = ModelBuilder(quadratic({"interval": [0, 1], "size": 0.25}, initial=1)).model
-    fishery = Fishery(model, ladder_for(model, MPI.COMM_WORLD, 1).space(0))
+    fishery = Fishery(model, hierarchy_for(model, MPI.COMM_WORLD, 1).space(0))
     router, errors = Router(first_state(fishery)), []
     for steps in (16, 32):
         grid = TimeGrid(np.linspace(0, 16, steps + 1), RHO)

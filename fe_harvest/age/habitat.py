@@ -9,7 +9,7 @@ from scipy import sparse
 from scipy.special import ive
 
 from fe_harvest.errors import InputError
-from fe_harvest.geometry.ladder import Ladder, Needs
+from fe_harvest.geometry.hierarchy import MeshHierarchy, MeshNeeds
 from fe_harvest.geometry.space import Points, Space
 from fe_harvest.model import Model, Species
 from fe_harvest.numerics.kernel import evaluate, is_zero
@@ -110,6 +110,8 @@ class Habitat:
         return self.space.facts() if self.space else {}
 
 
-def ladder_for(model: Model, comm: Comm, bytes_per_node: float) -> Ladder:
+def hierarchy_for(model: Model, comm: Comm, bytes_per_node: float) -> MeshHierarchy:
     assert model.domain is not None
-    return Ladder(comm, model.domain, Needs(model.parts(), 1, (64, 24, 12), lambda *_: np.inf, bytes_per_node))
+    return MeshHierarchy(
+        comm, model.domain, MeshNeeds(model.parts(), 1, (64, 24, 12), lambda *_: np.inf, bytes_per_node)
+    )

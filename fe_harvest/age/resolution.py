@@ -5,7 +5,7 @@ from collections.abc import Callable, Iterator
 
 import numpy as np
 
-from fe_harvest.age.habitat import Habitat, ladder_for
+from fe_harvest.age.habitat import Habitat, hierarchy_for
 from fe_harvest.age.scheme import Scheme, Window
 from fe_harvest.errors import InputError
 from fe_harvest.geometry.shapes import stretch
@@ -26,8 +26,8 @@ class Resolution:
                 f"the horizon needs {steps:.3g} time steps, more than {MOST_STEPS}: lower `horizon` or age.cells"
             )
         self._require(cells, steps, 1)
-        self.ladder = ladder_for(model, comm, self._bytes(cells, steps)) if model.domain else None
-        self.top = self.ladder.top if self.ladder else 0
+        self.hierarchy = hierarchy_for(model, comm, self._bytes(cells, steps)) if model.domain else None
+        self.top = self.hierarchy.top if self.hierarchy else 0
 
     @classmethod
     def stationary(cls, model: Model, comm: Comm) -> "Resolution":
@@ -60,8 +60,8 @@ class Resolution:
             "Lower age.cells" + ", or raise domain.size." * (nodes > 1),
         )
 
-    def scheme(self, cells: int, rung: int) -> Scheme:
-        space = self.ladder.space(rung) if self.ladder else None
+    def scheme(self, cells: int, level: int) -> Scheme:
+        space = self.hierarchy.space(level) if self.hierarchy else None
         self._require(cells, max(1, self.steps * cells / self.cells), space.size if space else 1)
         scheme = Scheme(self.model, Habitat(self.model, space), cells, self.optimising)
         for species, stock in zip(self.model.species, scheme.initial, strict=True):
@@ -78,7 +78,7 @@ class Resolution:
 
     def schemes(self) -> Iterator[Scheme]:
         """Each halves the cells of the one before, in age and, if it can, in space."""
-        if self.ladder and self.top == 0:
+        if self.hierarchy and self.top == 0:
             journal.note("The error estimate covers age and time, but not the mesh, which has no coarser version.")
         for below in range(max(1, min(self.top, 2)), -1, -1):
             yield self.scheme(max(2, self.cells >> below), max(0, self.top - below))
@@ -93,7 +93,9 @@ class Resolution:
     def for_cycles(self, period: float, exact: bool) -> tuple[Scheme, Scheme]:
         """Schemes to search and to refine on. With `exact` their steps divide the period, nearly."""
         oldest = self.model.number(self.model.oldest_age)
-        cells = self.model.age_cells or (self.cells if self.ladder else int(np.clip(100 * oldest / period, 100, 300)))
+        cells = self.model.age_cells or (
+            self.cells if self.hierarchy else int(np.clip(100 * oldest / period, 100, 300))
+        )
         if exact:
             near = range(int(0.85 * cells), cells + 1)
             cells = min(near, key=lambda n: (round(abs((n * period / oldest + 0.5) % 1 - 0.5), 6), -n))
@@ -108,7 +110,7 @@ class Resolution:
         def scheme_at(value: float) -> Scheme:
             changed = model.at(parameter, value)
             if reshapes and space and changed.domain and changed.domain.corners is not None:
-                stretch(space.water, changed.domain.corners)
+                stretch(space.tagged, changed.domain.corners)
                 space.remeasure()
             return Scheme(
                 changed, Habitat(changed, space) if moves else origin.habitat, origin.cells, terms=origin.terms

@@ -9,7 +9,7 @@ from fe_harvest.age import describe
 from fe_harvest.age.branches import StationaryFamily
 from fe_harvest.age.checkpoints import checkpointed_state, shared
 from fe_harvest.age.controls import resampled
-from fe_harvest.age.habitat import ladder_for
+from fe_harvest.age.habitat import hierarchy_for
 from fe_harvest.age.optimum import Optimum, recorded, switches
 from fe_harvest.age.periodic import Properness, best_cycle
 from fe_harvest.age.plan import Planner, depends_on_time
@@ -20,21 +20,21 @@ from fe_harvest.age.stationary import best_state, intensity_curve
 from fe_harvest.age.trajectory import Trajectory
 from fe_harvest.diagram import describe_branches, describe_sweep
 from fe_harvest.errors import InputError, SolverError
-from fe_harvest.geometry.ladder import Ladder
+from fe_harvest.geometry.hierarchy import MeshHierarchy
 from fe_harvest.model import Model
 from fe_harvest.numerics import journal
-from fe_harvest.numerics.atlas import Atlas
 from fe_harvest.numerics.bifurcation import turning_points
+from fe_harvest.numerics.branch_following import BranchFollower
 from fe_harvest.numerics.continuation import Tracer
 from fe_harvest.numerics.kernel import Expr
 from fe_harvest.numerics.parallel import Array, Comm, anywhere
 from fe_harvest.outcome import Outcome, Saved, table_of
 
 
-def meshes(model: Model, comm: Comm) -> Ladder:
+def meshes(model: Model, comm: Comm) -> MeshHierarchy:
     if model.domain is None:
         raise InputError("this case has no [domain], so there is no mesh to build")
-    return ladder_for(model, comm, 500.0)
+    return hierarchy_for(model, comm, 500.0)
 
 
 def _require_autonomous(model: Model) -> None:
@@ -259,7 +259,7 @@ def branch(model: Model, comm: Comm, parameter: str, to: float) -> Outcome:
         family = StationaryFamily(origin, scheme_at)
         tracer = Tracer(family, begin, to)
         try:
-            main = Atlas(tracer, finest.habitat, family, turning_points, most_points=150).complete(
+            main = BranchFollower(tracer, finest.habitat, family, turning_points, most_points=150).complete(
                 "branch-0", lambda: tracer.begin(family.start, begin, to - begin)
             )
             outcome = describe_branches(

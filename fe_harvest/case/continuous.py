@@ -174,7 +174,7 @@ class ModelBuilder:
             zones={n: self._selector(f"domain.zones.{n}", p) for n, p in spec.zones.items()},
         )
 
-    def _selector(self, key: str, place: schema.Place) -> Selector:
+    def _selector(self, key: str, place: schema.PartSpec) -> Selector:
         scope = self.scope
         ways = [way is not None for way in (place.where, place.near, place.tags, place.entities)]
         if sum(ways) != 1 or (place.near is None) != (place.radius is None):

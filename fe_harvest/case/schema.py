@@ -45,7 +45,7 @@ def key(description: str, default: Any = ..., **limits: Any) -> Any:
     return Field(default, description=description, **limits)
 
 
-class Place(Section):
+class PartSpec(Section):
     """A stretch of shore or a zone of water. A bare formula stands for `where`."""
 
     where: Term | None = key("A formula in x, y, z and other parts; not zero inside", None)
@@ -55,13 +55,13 @@ class Place(Section):
     entities: Any = key("Python only: this rank's facets or cells of `mesh`", None)
 
 
-def _place(value: Any) -> Any:
+def _part_spec(value: Any) -> Any:
     if isinstance(value, Mapping):
         return value
     return {"entities": value} if hasattr(value, "dtype") else {"where": value}
 
 
-Places = dict[str, Annotated[Place, BeforeValidator(_place, json_schema_input_type=Place | str)]]
+PartSpecs = dict[str, Annotated[PartSpec, BeforeValidator(_part_spec, json_schema_input_type=PartSpec | str)]]
 
 
 class Domain(Section):
@@ -79,8 +79,8 @@ class Domain(Section):
     size: Term | None = key("The cell size", None)
     shore_size: Term | None = key("The cell size at a fished shoreline", None)
     degree: Literal[1, 2] | None = key("The degree of the elements", None)
-    boundaries: Places = key("Named stretches of shore", {})
-    zones: Places = key("Named zones of water", {})
+    boundaries: PartSpecs = key("Named stretches of shore", {})
+    zones: PartSpecs = key("Named zones of water", {})
 
 
 class MeasuredField(Section):

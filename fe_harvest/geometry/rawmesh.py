@@ -11,7 +11,7 @@ from dolfinx import mesh as meshes
 
 from fe_harvest.errors import InputError
 from fe_harvest.geometry.domain import Domain
-from fe_harvest.geometry.water import Part, Water
+from fe_harvest.geometry.tagged_mesh import Part, TaggedMesh
 from fe_harvest.numerics.parallel import Array, Comm, together
 
 CORNERS = {"point": 1, "interval": 2, "triangle": 3, "quadrilateral": 4, "tetrahedron": 4, "hexahedron": 8}
@@ -72,7 +72,7 @@ def require_cells(comm: Comm, cells: int) -> None:
         )
 
 
-def distribute(comm: Comm, domain: Domain, read: Callable[[], RawMesh]) -> Water:
+def distribute(comm: Comm, domain: Domain, read: Callable[[], RawMesh]) -> TaggedMesh:
     """Call `read` on rank 0 and deal its cells out."""
     raw = None
     with together(comm):
@@ -104,4 +104,4 @@ def distribute(comm: Comm, domain: Domain, read: Callable[[], RawMesh]) -> Water
         name = f"{group.name}_{group.number}" if taken else group.name
         groups[name] = Part(group.is_boundary, tags.indices)
         numbers[group.is_boundary, group.number] = name
-    return Water(mesh, domain, groups, numbers)
+    return TaggedMesh(mesh, domain, groups, numbers)

@@ -18,7 +18,7 @@ from scipy import sparse
 
 from fe_harvest.errors import InputError
 from fe_harvest.geometry.compiler import compiled
-from fe_harvest.geometry.water import Part, Water
+from fe_harvest.geometry.tagged_mesh import Part, TaggedMesh
 from fe_harvest.numerics.parallel import Array, Halo, anywhere, total
 from fe_harvest.numerics.patch import Patch
 
@@ -105,7 +105,7 @@ class Points:
 
     def evaluate(self, expression: Any) -> Array:
         """A UFL expression on the user's own mesh, at the points."""
-        mesh = self.space.water.mesh
+        mesh = self.space.tagged.mesh
         if self.nodes is not None:
             dofs = self.space.dofs
             reference = self.space.element.points
@@ -133,17 +133,17 @@ def _gauss(kind: Any, degree: int) -> tuple[Array, Array]:
 class Space:
     """Where the nodes make a quadrature rule of full order, terms are integrated by it."""
 
-    def __init__(self, water: Water, degree: int, smooth: bool = True) -> None:
-        self.water, self.degree, self.smooth, self.comm = water, degree, smooth, water.comm
-        self.functions = fem.functionspace(water.mesh, ("Lagrange", degree))
+    def __init__(self, tagged: TaggedMesh, degree: int, smooth: bool = True) -> None:
+        self.tagged, self.degree, self.smooth, self.comm = tagged, degree, smooth, tagged.comm
+        self.functions = fem.functionspace(tagged.mesh, ("Lagrange", degree))
         self.element = self.functions.ufl_element().basix_element
-        self.cells = water.part("domain").entities
+        self.cells = tagged.part("domain").entities
         self.dofs = self.functions.dofmap.list[self.cells]
         index = self.functions.dofmap.index_map
         self.halo = Halo(self.comm, index.size_local, np.array(index.ghosts), np.array(index.owners))
         self.size = int(index.size_global)
-        self.x = self.functions.tabulate_dof_coordinates()[:, : water.dimension].copy()
-        self.lumpable = degree == 1 or water.cell_type not in _SIMPLICES
+        self.x = self.functions.tabulate_dof_coordinates()[:, : tagged.dimension].copy()
+        self.lumpable = degree == 1 or tagged.cell_type not in _SIMPLICES
         self.lumped = self.lumpable and smooth
         self._points: dict[str, Points] = {}
         self._measures: dict[str, float] = {}
@@ -156,11 +156,11 @@ class Space:
 
     def outlines(self, parts: dict[str, str]) -> dict[str, Array]:
         """In 2D, the shore and each of `parts` that is a boundary, as pairs of nodes."""
-        parts = {"shore": "shore", **parts} if self.water.dimension == 2 else {}
-        return {label: self._outline(part) for label, part in parts.items() if self.water.part(part).is_boundary}
+        parts = {"shore": "shore", **parts} if self.tagged.dimension == 2 else {}
+        return {label: self._outline(part) for label, part in parts.items() if self.tagged.part(part).is_boundary}
 
     def _outline(self, name: str) -> Array:
-        cells, sides = self.water.sides(self.water.part(name).entities)
+        cells, sides = self.tagged.sides(self.tagged.part(name).entities)
         segments = [np.zeros((0, 2), dtype=np.int32)]
         for side, closure in enumerate(self.element.entity_closure_dofs[1]):
             along = [closure[0], *closure[2:], closure[1]]
@@ -170,7 +170,7 @@ class Space:
 
     def points(self, name: str = "domain") -> Points:
         if name not in self._points:
-            self._points[name] = self._quadrature(self.water.part(name))
+            self._points[name] = self._quadrature(self.tagged.part(name))
         return self._points[name]
 
     def nodes(self, name: str = "domain") -> Points:
@@ -195,16 +195,16 @@ class Space:
         return diagonal * (self.measure() / total(self.comm, diagonal.sum()))
 
     def _quadrature(self, part: Part) -> Points:
-        water = self.water
+        tagged = self.tagged
         shares = np.broadcast_to(part.shares, part.entities.shape)
-        kind = basix.cell.subentity_types(water.cell_type)[water.dimension - part.is_boundary][0]
+        kind = basix.cell.subentity_types(tagged.cell_type)[tagged.dimension - part.is_boundary][0]
         reference, rule = _gauss(kind, self.degree)
         if part.is_boundary:
-            cells, sides = water.sides(part.entities)
-            frames = [water.side_frame(s) for s in range(len(basix.topology(water.cell_type)[-2]))]
+            cells, sides = tagged.sides(part.entities)
+            frames = [tagged.side_frame(s) for s in range(len(basix.topology(tagged.cell_type)[-2]))]
         else:
             cells, sides = part.entities, np.zeros(len(part.entities), dtype=int)
-            frames = [(np.zeros(water.dimension), np.eye(water.dimension))]
+            frames = [(np.zeros(tagged.dimension), np.eye(tagged.dimension))]
         runs, weights, lumps, bases, places = [], [], np.zeros(self.halo.size), [], []
         for side, (origin, edges) in enumerate(frames):
             run, at = cells[sides == side], origin + reference @ edges
@@ -216,7 +216,7 @@ class Space:
                 continue
             runs.append((run, at))
             weights.append(weight.ravel())
-            places.append(water.place(False, run, at).reshape(-1, water.dimension))
+            places.append(tagged.place(False, run, at).reshape(-1, tagged.dimension))
             bases.append(self._basis(run, values))
         if self.lumped:
             nodes = np.flatnonzero(lumps)
@@ -228,11 +228,11 @@ class Space:
         """How much the mesh magnifies the reference measure along `edges`: (cell, point)."""
         if not len(edges):
             return np.ones((len(cells), len(at)))
-        slopes = np.einsum("ed,dqn->qen", edges, self.water.shape_functions(at)[1:])
+        slopes = np.einsum("ed,dqn->qen", edges, self.tagged.shape_functions(at)[1:])
         slopes = slopes[:1] if np.allclose(slopes, slopes[0]) else slopes
         stretch = np.empty((len(cells), len(slopes)))
         for chunk in np.array_split(np.arange(len(cells)), len(cells) // 20_000 + 1):
-            tangents = np.einsum("qen,cnx->cqex", slopes, self.water.corners(cells[chunk]), optimize=True)
+            tangents = np.einsum("qen,cnx->cqex", slopes, self.tagged.corners(cells[chunk]), optimize=True)
             stretch[chunk] = np.sqrt(abs(np.linalg.det(tangents @ np.swapaxes(tangents, 2, 3))))
         if anywhere(self.comm, stretch == 0):
             raise InputError("the mesh has a cell without any size")
@@ -251,10 +251,10 @@ class Space:
 
     @functools.cached_property
     def _transport_rule(self) -> tuple[Array, Array]:
-        if self.water.cell_type in _SIMPLICES or not self.lumped:
-            return _gauss(self.water.cell_type, self.degree)
+        if self.tagged.cell_type in _SIMPLICES or not self.lumped:
+            return _gauss(self.tagged.cell_type, self.degree)
         # On tensor cells the nodal rule couples nodes along grid lines only.
-        points, weights = _gauss(self.water.cell_type, self.degree)
+        points, weights = _gauss(self.tagged.cell_type, self.degree)
         return self.element.points, weights @ self.element.tabulate(0, points)[0, ..., 0]
 
     def transport(self, coefficients: Callable[[Points], tuple[Array, list[Array]]]) -> Any:
@@ -262,8 +262,8 @@ class Space:
 
         `coefficients` gives the diffusion and the flow's components (or none) at points.
         """
-        water, (reference, weights) = self.water, self._transport_rule
-        x = water.place(False, self.cells, reference).reshape(-1, water.dimension)
+        tagged, (reference, weights) = self.tagged, self._transport_rule
+        x = tagged.place(False, self.cells, reference).reshape(-1, tagged.dimension)
         diffusion, flow = coefficients(Points(self, x, np.zeros(0), runs=((self.cells, reference),)))
         if self._form is None:
             self._form = self._transport_form(reference, weights)
@@ -272,7 +272,7 @@ class Space:
         diffusivity.x.array[slots] = diffusion
         velocity.x.array[:] = 0
         for axis, component in enumerate(flow):
-            velocity.x.array[slots * water.dimension + axis] = component
+            velocity.x.array[slots * tagged.dimension + axis] = component
         size = self.halo.size
         matrix = sparse.csr_array(fem.assemble_matrix(form).to_scipy(ghosted=True))[:size, :size].copy()
         typical = np.repeat(abs(matrix.diagonal()), np.diff(matrix.indptr))
@@ -281,33 +281,33 @@ class Space:
         return matrix
 
     def _transport_form(self, points: Array, weights: Array) -> tuple[Any, Any, Any]:
-        mesh = self.water.mesh
+        mesh = self.tagged.mesh
 
         def coefficient(*shape: int) -> Any:
-            element = basix.ufl.quadrature_element(self.water.cell_type, shape, points=points, weights=weights)
+            element = basix.ufl.quadrature_element(self.tagged.cell_type, shape, points=points, weights=weights)
             return fem.Function(fem.functionspace(mesh, element))
 
-        diffusion, flow = coefficient(), coefficient(self.water.dimension)
+        diffusion, flow = coefficient(), coefficient(self.tagged.dimension)
         v, w = ufl.TrialFunction(self.functions), ufl.TestFunction(self.functions)
         form = ufl.dot(diffusion * ufl.grad(v) - flow * v, ufl.grad(w)) * ufl.dx
         return compiled(self.comm, lambda comm, jit: fem.form(form, jit_options=jit, jit_comm=comm)), diffusion, flow
 
     def remeasure(self) -> None:
         """Forget what depends on the nodes' places, after the mesh has been stretched."""
-        self.x = self.functions.tabulate_dof_coordinates()[:, : self.water.dimension].copy()
+        self.x = self.functions.tabulate_dof_coordinates()[:, : self.tagged.dimension].copy()
         self._points.clear()
         self._measures.clear()
         for name in ("patch", "mass", "volumes"):
             vars(self).pop(name, None)
 
     def facts(self) -> dict[str, Any]:
-        water = self.water
+        tagged = self.tagged
         return {
-            "dimension": water.dimension,
-            "cells": water.cell_count,
+            "dimension": tagged.dimension,
+            "cells": tagged.cell_count,
             "degree": self.degree,
             "nodes": self.size,
-        } | water.facts
+        } | tagged.facts
 
 
 def _simplices(points: Array) -> Array:

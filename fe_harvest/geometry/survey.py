@@ -8,11 +8,11 @@ from fe_harvest.outcome import Fields, Outcome
 
 
 def survey(space: Space) -> Outcome:
-    water, halo = space.water, space.halo
-    parts = [name for name in water.names() if name != "domain"]
-    kinds = {name: "boundary" if water.part(name).is_boundary else "zone" for name in parts}
+    tagged, halo = space.tagged, space.halo
+    parts = [name for name in tagged.names() if name != "domain"]
+    kinds = {name: "boundary" if tagged.part(name).is_boundary else "zone" for name in parts}
     corners = space.dofs.shape[1]
-    sizes = np.repeat(water.mesh.h(water.dimension, space.cells), corners)
+    sizes = np.repeat(tagged.mesh.h(tagged.dimension, space.cells), corners)
     summed, counted = (halo.sum(np.bincount(space.dofs.ravel(), w, halo.size)) for w in (sizes, np.ones(len(sizes))))
     values = {"cell_size": halo.fill(summed / counted)}
     for name in parts:
@@ -20,8 +20,8 @@ def survey(space: Space) -> Outcome:
             float
         )
     outlines = space.outlines({f"boundary_{name}": name for name in parts if name != "shore"})
-    edges = space.dofs[:, np.array(basix.topology(water.cell_type)[1])].reshape(-1, 2)
-    outlines["cells"] = np.unique(np.sort(edges, axis=1), axis=0) if water.cell_count < 60_000 else edges[:0]
+    edges = space.dofs[:, np.array(basix.topology(tagged.cell_type)[1])].reshape(-1, 2)
+    outlines["cells"] = np.unique(np.sort(edges, axis=1), axis=0) if tagged.cell_count < 60_000 else edges[:0]
     summary = {
         "measure": space.measure(),
         "boundaries": {name: space.measure(name) for name in parts if kinds[name] == "boundary"},

@@ -20,7 +20,7 @@ _STRAIGHT = 0.97
 _CORNERED, _LEAPS = 1e-5, (3e-4, 3e-3)
 
 
-class Problem(Protocol):
+class ParametrisedSystem(Protocol):
     @property
     def comm(self) -> Comm: ...
     @property
@@ -96,7 +96,7 @@ class _Bordered:
 class Tracer:
     """Follows branches of `problem` while the parameter stays between `start` and `end`."""
 
-    def __init__(self, problem: Problem, start: float, end: float) -> None:
+    def __init__(self, problem: ParametrisedSystem, start: float, end: float) -> None:
         self.problem, self.comm = problem, problem.comm
         self.low, self.high = min(start, end), max(start, end)
         self.span = self.high - self.low

@@ -23,7 +23,7 @@ from fe_harvest.numerics.storage import Store, plain
 #: Work done so far by this process, for summaries and benchmarks.
 WORK: Counter[str] = Counter()
 
-type State = tuple[dict[str, Any], Array]
+type Snapshot = tuple[dict[str, Any], Array]
 
 
 class Nodes(Protocol):
@@ -51,7 +51,7 @@ class Journal:
     seconds_between_saves: float = 10.0
     stop_requested: bool = False
     notes: list[str] = field(default_factory=list)
-    held: dict[str, tuple[Nodes, Callable[[], State]]] = field(default_factory=dict)
+    held: dict[str, tuple[Nodes, Callable[[], Snapshot]]] = field(default_factory=dict)
     started: float = field(default_factory=time.monotonic)
     last_save: float = field(default_factory=time.monotonic)
     last_message: float = 0.0
@@ -94,7 +94,7 @@ def without_notes() -> Iterator[None]:
         del notes[count:]
 
 
-def hold(name: str, nodes: Nodes, state: Callable[[], State]) -> None:
+def hold(name: str, nodes: Nodes, state: Callable[[], Snapshot]) -> None:
     """Offer the state from which the stage `name` can go on. Collective."""
     if _stack[-1].store is not None:
         _stack[-1].held[name] = (nodes, state)
@@ -131,7 +131,7 @@ def has(name: str) -> bool:
     return bool(journal.resume and journal.store and journal.store.entry(name))
 
 
-def recall(name: str, nodes: Nodes) -> State | None:
+def recall(name: str, nodes: Nodes) -> Snapshot | None:
     """What an earlier attempt at this run last saved for the stage `name`."""
     journal = _stack[-1]
     entry = journal.store.entry(name) if journal.store and journal.resume else None

@@ -39,7 +39,7 @@ class SteadyFamily:
         if model.discount <= 0:
             raise InputError(f"the discount rate is not positive at {p:g}: end the branch before that")
         if self._reshapes and model.domain is not None and model.domain.corners is not None:
-            stretch(origin.space.water, model.domain.corners)
+            stretch(origin.space.tagged, model.domain.corners)
             origin.space.remeasure()
         fishery = Fishery(model, origin.space, like=origin)
         if self.parameter == MIXING:

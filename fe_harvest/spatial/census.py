@@ -8,8 +8,8 @@ import numpy as np
 
 from fe_harvest.errors import SolverError
 from fe_harvest.numerics import journal
-from fe_harvest.numerics.atlas import Atlas
 from fe_harvest.numerics.bifurcation import side_branches
+from fe_harvest.numerics.branch_following import BranchFollower
 from fe_harvest.numerics.continuation import Tracer
 from fe_harvest.numerics.deflation import deflated_root
 from fe_harvest.numerics.parallel import Array
@@ -78,7 +78,7 @@ class Census:
             yield self._with_stock(factor * stock)
         for a, b in list(combinations(self.states[:4], 2)):
             yield (a.fields + b.fields) / 2
-        low, high = space.water.extent()
+        low, high = space.tagged.extent()
         along = (space.x[: space.halo.owned] - low) / (high - low)
         for axis in np.flatnonzero(high - low > 0.5 * max(high - low)):
             for waves in (1, 2, 3, 4):
@@ -96,8 +96,8 @@ class Census:
         family = SteadyFamily(state, MIXING)
         tracer = Tracer(family, 0.0, 2 * np.log(state.defect + 2))
         with suppress(SolverError), journal.without_notes():
-            atlas = Atlas(tracer, most_points=120)
-            parent = atlas.complete("mixing", lambda: tracer.begin(family.pack(state), 0.0, 1))
+            follower = BranchFollower(tracer, most_points=120)
+            parent = follower.complete("mixing", lambda: tracer.begin(family.pack(state), 0.0, 1))
             forks = [point for point in parent.points if point.kind == "branch"][: 2 * state.defect]
             sides = [side for point in forks for side in side_branches(tracer, parent, point)]
             # Only where a side branch ends matters here, not what it meets on the way.

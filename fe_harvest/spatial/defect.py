@@ -37,7 +37,7 @@ def canonical_spectrum(
         size, count, tolerance = fields.size, *((8, 1e-9) if precise else (4, 1e-2))
         values, modes = eigenvalues_near(fishery.comm, size, shifted_inverse, half, enough, count, tolerance, vectors)
     # A rough pass can misplace an eigenvalue near the edge, and miss the copies of a multiple one.
-    counted = space.water.dimension > 1 and np.any(abs(values.real - half) <= half)
+    counted = space.tagged.dimension > 1 and np.any(abs(values.real - half) <= half)
     if not precise and (counted or np.any(abs(abs(values.real - half) - half) < 0.03 * abs(values - half))):
         return canonical_spectrum(fishery, fields, scales, True, vectors)
     return Spectrum((int(np.sum(abs(values.real - half) <= half)) + 1) // 2, values, modes)

@@ -93,9 +93,9 @@ def potential(states: list[State]) -> Table:
     fishery = states[0].fishery
     model, species = fishery.model, fishery.model.species[0]
     uniform = names_in(species.growth, species.diffusion) <= {species.name, *model.parameters}
-    untouched = all(fishery.space.water.part(control.on).is_boundary for control in model.controls)
+    untouched = all(fishery.space.tagged.part(control.on).is_boundary for control in model.controls)
     if (
-        fishery.space.water.dimension > 1
+        fishery.space.tagged.dimension > 1
         or fishery.count > 1
         or species.flow
         or is_zero(species.diffusion)

@@ -7,9 +7,9 @@ from typing import Any
 import numpy as np
 
 from fe_harvest.errors import InputError
-from fe_harvest.geometry.ladder import Ladder, Needs
+from fe_harvest.geometry.hierarchy import MeshHierarchy, MeshNeeds
 from fe_harvest.geometry.space import Points, Space
-from fe_harvest.geometry.water import Projection
+from fe_harvest.geometry.tagged_mesh import Projection
 from fe_harvest.model import Model, Species, inside
 from fe_harvest.numerics.kernel import evaluate, names_in
 from fe_harvest.numerics.parallel import Array, Comm, anywhere, largest, smallest, total
@@ -125,8 +125,8 @@ class Fishery:
 
     def _check(self) -> None:
         for species in self.model.species:
-            if len(species.flow) not in (0, self.space.water.dimension):
-                raise InputError(f"species.{species.name}.flow needs {self.space.water.dimension} components")
+            if len(species.flow) not in (0, self.space.tagged.dimension):
+                raise InputError(f"species.{species.name}.flow needs {self.space.tagged.dimension} components")
         for part, place in self.places.items():
             values = self._at_start(place)
             prefixes = ["species."] * (part == "domain") + [f"controls.{u}." for u in place.hamiltonian.efforts]
@@ -220,7 +220,7 @@ def _growth_rate(h: Hamiltonian, values: dict[str, Any]) -> Any:
     return np.nan_to_num(functools.reduce(np.maximum, slopes, np.float64(0)), posinf=0.0)
 
 
-def ladder_for(model: Model, comm: Comm, bytes_per_node: float) -> Ladder:
+def hierarchy_for(model: Model, comm: Comm, bytes_per_node: float) -> MeshHierarchy:
     h = hamiltonians(model.species, model.controls)["domain"]
 
     def length(x: Array, projection: Projection | None) -> float:
@@ -237,5 +237,7 @@ def ladder_for(model: Model, comm: Comm, bytes_per_node: float) -> Ladder:
         return float(min(lengths))
 
     assert model.domain is not None
-    needs = Needs(model.parts(), 2, (96, 32, 16), length, bytes_per_node * len(model.species), model.is_continuous())
-    return Ladder(comm, model.domain, needs)
+    needs = MeshNeeds(
+        model.parts(), 2, (96, 32, 16), length, bytes_per_node * len(model.species), model.is_continuous()
+    )
+    return MeshHierarchy(comm, model.domain, needs)

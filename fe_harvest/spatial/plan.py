@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from fe_harvest.errors import SolverError
-from fe_harvest.geometry.ladder import Ladder
+from fe_harvest.geometry.hierarchy import MeshHierarchy
 from fe_harvest.geometry.space import Space
 from fe_harvest.model import Model
 from fe_harvest.numerics import journal
@@ -59,7 +59,7 @@ def rank_paths(
 @dataclass
 class Planner:
     model: Model
-    ladder: Ladder
+    hierarchy: MeshHierarchy
     tolerance: float | None = None
     thorough: bool = False
     #: The initial stock on a mesh, if it is not the model's.
@@ -70,7 +70,7 @@ class Planner:
     facts: dict[str, Any] = field(default_factory=dict)
 
     def __post_init__(self) -> None:
-        self._makers = self.ladder.spaces()
+        self._makers = self.hierarchy.spaces()
         # A saved state may sit on a ridge, from which its copy on a coarser mesh falls the other way.
         if self.start and self._makers[-1]().size <= 2000:
             self._makers = self._makers[-1:]
@@ -78,7 +78,7 @@ class Planner:
 
     def _space(self, level: int) -> Space:
         beyond = level - len(self._makers) + 1
-        return self._makers[level]() if beyond <= 0 else self.ladder.space(self.ladder.top + beyond)
+        return self._makers[level]() if beyond <= 0 else self.hierarchy.space(self.hierarchy.top + beyond)
 
     def fishery(self, level: int) -> Fishery:
         if level not in self._fisheries:
@@ -103,7 +103,7 @@ class Planner:
 
     def _check_on_richer_space(self, path: Path) -> None:
         journal.say("estimating the mesh's error with elements of one degree more")
-        fishery = Fishery(self.model, self.ladder.richer())
+        fishery = Fishery(self.model, self.hierarchy.richer())
         try:
             self.facts["mesh_error"] = 2 * abs(self._carried(path, fishery, None).value - path.value)
         except SolverError:
@@ -128,7 +128,7 @@ class Planner:
         return sum(errors.values()) <= allowed
 
     def _time_tolerance(self, fishery: Fishery) -> float:
-        return min(TIME_TOLERANCES[fishery.space.water.dimension > 1], (self.tolerance or 1) / 8)
+        return min(TIME_TOLERANCES[fishery.space.tagged.dimension > 1], (self.tolerance or 1) / 8)
 
     def _first(self) -> tuple[int, Path]:
         """A mesh may be too coarse to have a solution, so the next is tried before giving up."""

@@ -89,7 +89,7 @@ class Sweeps:
             local = blocks(self.space, self.fishery.transports, tamed, shift * sparse.eye_array(self.count), 1)
             matrix = assemble(self.space.halo, local.T if key[1] else local, self.count)
             limits = FACTORISED if self.space.comm.size == 1 else FACTORISED_IN_PARALLEL
-            limit = PETSc.Options().getInt("harvest_factorised_limit", limits[self.space.water.dimension - 1])
+            limit = PETSc.Options().getInt("harvest_factorised_limit", limits[self.space.tagged.dimension - 1])
             if self.space.size * self.count <= limit:
                 # The default ordering gives quadratic elements half as much fill again.
                 metis = self.space.comm.size == 1 and PETSc.Sys.hasExternalPackage("metis")

@@ -137,7 +137,7 @@ class Jacobian:
     def __init__(self, system: System, fields: Array) -> None:
         self.system, self.slopes = system, system.slopes(fields)
         _, count, times = system.shape
-        dimension, unknowns = system.space.water.dimension, system.space.size * count * times
+        dimension, unknowns = system.space.tagged.dimension, system.space.size * count * times
         # Factorising a whole path is so slow that a shorter continuation step is tried first.
         permitted = times <= 3 or dimension == 1 or bool(system.sweeps and system.sweeps.last_resort)
         self._rescuable = permitted and unknowns <= DIRECT_RESCUE[dimension - 1]

@@ -8,10 +8,10 @@ import numpy as np
 
 from fe_harvest.diagram import describe_branches
 from fe_harvest.errors import InputError, SolverError
-from fe_harvest.geometry.ladder import Ladder
+from fe_harvest.geometry.hierarchy import MeshHierarchy
 from fe_harvest.model import Model
 from fe_harvest.numerics import journal
-from fe_harvest.numerics.atlas import Atlas
+from fe_harvest.numerics.branch_following import BranchFollower
 from fe_harvest.numerics.continuation import Tracer
 from fe_harvest.numerics.kernel import Expr, names_in
 from fe_harvest.numerics.parallel import Array, Comm
@@ -20,15 +20,15 @@ from fe_harvest.outcome import Outcome, Saved, state_row, table_of
 from fe_harvest.spatial import describe, simulation
 from fe_harvest.spatial.branches import SteadyFamily
 from fe_harvest.spatial.census import Census
-from fe_harvest.spatial.fishery import PATH_BYTES, STEADY_BYTES, Fishery, Place, ladder_for
+from fe_harvest.spatial.fishery import PATH_BYTES, STEADY_BYTES, Fishery, Place, hierarchy_for
 from fe_harvest.spatial.plan import Planner
 from fe_harvest.spatial.policy import Given, Rules
 from fe_harvest.spatial.skiba import indifference
 from fe_harvest.spatial.steady import State, first_state, settle
 
 
-def meshes(model: Model, comm: Comm) -> Ladder:
-    return ladder_for(model, comm, 500.0)
+def meshes(model: Model, comm: Comm) -> MeshHierarchy:
+    return hierarchy_for(model, comm, 500.0)
 
 
 def _saved_fields(saved: Saved, fishery: Fishery, count: int) -> Array:
@@ -36,9 +36,9 @@ def _saved_fields(saved: Saved, fishery: Fishery, count: int) -> Array:
     return np.stack([saved.at(name, points)[:, 0] for name in describe.field_names(fishery)[:count]], axis=1)
 
 
-def _states(model: Model, ladder: Ladder, search: bool, seed: Saved | None = None) -> list[State]:
+def _states(model: Model, hierarchy: MeshHierarchy, search: bool, seed: Saved | None = None) -> list[State]:
     """Found on a coarse mesh, solved again on the finer ones, and ranked."""
-    makers = ladder.spaces()
+    makers = hierarchy.spaces()
     # Patterns need more resolution than smooth states, so a search takes the finest cheap mesh.
     first = min(1, len(makers) - 1) if search and makers[0]().size < 1500 else 0
     for level in range(first, len(makers)):
@@ -76,7 +76,7 @@ def _states(model: Model, ladder: Ladder, search: bool, seed: Saved | None = Non
 
 
 def steady(model: Model, comm: Comm, search: bool = False, seed: Saved | None = None) -> Outcome:
-    states = _states(model, ladder_for(model, comm, STEADY_BYTES), search, seed)
+    states = _states(model, hierarchy_for(model, comm, STEADY_BYTES), search, seed)
     summaries = [describe.state_summary(state) for state in states]
     summary = summaries[0] | {"mesh": states[0].fishery.space.facts()}
     if search:
@@ -98,7 +98,7 @@ def solve(
     start: Saved | None = None,
     seed: Saved | None = None,
 ) -> Outcome:
-    planner = Planner(model, ladder_for(model, comm, PATH_BYTES), tolerance, search)
+    planner = Planner(model, hierarchy_for(model, comm, PATH_BYTES), tolerance, search)
     if start:
         planner.start = lambda fishery: _saved_fields(start, fishery, fishery.count)[..., -1]
     if seed:
@@ -135,7 +135,7 @@ def solve(
 def simulate(
     model: Model, comm: Comm, formulas: Mapping[str, Expr], policy: Saved | None = None, start: Saved | None = None
 ) -> Outcome:
-    fishery = Fishery(model, ladder_for(model, comm, PATH_BYTES).spaces()[-1]())
+    fishery = Fishery(model, hierarchy_for(model, comm, PATH_BYTES).spaces()[-1]())
     space = fishery.space
     rules = {id(h): Rules(h, formulas) for h in fishery.hamiltonians.values()}
     replayed = {
@@ -182,13 +182,13 @@ def _in_time(saved: Saved, times: Array) -> Array:
 def branch(
     model: Model, comm: Comm, parameter: str, to: float, switch: bool = False, seed: Saved | None = None
 ) -> Outcome:
-    origin = _states(model, ladder_for(model, comm, 10 * STEADY_BYTES), False, seed)[0]
+    origin = _states(model, hierarchy_for(model, comm, 10 * STEADY_BYTES), False, seed)[0]
     family, begin = SteadyFamily(origin, parameter), model.parameters[parameter]
     tracer = Tracer(family, begin, to)
     space = origin.fishery.space
-    atlas = Atlas(tracer, journal.FixedNodes(space.patch, space.halo), family)
-    main = atlas.complete("branch-0", lambda: tracer.begin(family.pack(origin), begin, to - begin))
-    sides = atlas.sides(main) if switch else []
+    follower = BranchFollower(tracer, journal.FixedNodes(space.patch, space.halo), family)
+    main = follower.complete("branch-0", lambda: tracer.begin(family.pack(origin), begin, to - begin))
+    sides = follower.sides(main) if switch else []
     frames: list[list[dict[str, Array]]] = [[] for _ in range(1 + len(sides))]
 
     def measure(number: int, point: Any) -> dict[str, Any]:
@@ -213,7 +213,7 @@ def skiba(model: Model, comm: Comm, parameter: str, low: float, high: float) -> 
             "the parameter must change the initial stock and nothing else; it is "
             f"used in: {', '.join(users) or 'nothing'}"
         )
-    fisheries = [Fishery(model, make()) for make in ladder_for(model, comm, 2 * PATH_BYTES).spaces()]
+    fisheries = [Fishery(model, make()) for make in hierarchy_for(model, comm, 2 * PATH_BYTES).spaces()]
     fisheries[0].require_control_law()
     at, paths, rows = indifference(fisheries, parameter, low, high)
     outcome = Outcome(

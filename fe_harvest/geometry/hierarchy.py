@@ -11,14 +11,14 @@ from fe_harvest.geometry.domain import MESH_SUFFIXES, Domain, Near
 from fe_harvest.geometry.rawmesh import RawMesh, distribute, require_cells
 from fe_harvest.geometry.shapes import shape
 from fe_harvest.geometry.space import Space
-from fe_harvest.geometry.water import Projection, Water, distances
+from fe_harvest.geometry.tagged_mesh import Projection, TaggedMesh, distances
 from fe_harvest.numerics import journal
 from fe_harvest.numerics.limits import require_file, require_memory
 from fe_harvest.numerics.parallel import Array, Comm, largest, on_root
 
 
 @dataclass(frozen=True)
-class Needs:
+class MeshNeeds:
     """What a model asks of its mesh."""
 
     #: The parts that controls live on, each with the key that names it.
@@ -37,13 +37,13 @@ class Needs:
 _DEFAULT_NODES = (4000, 30_000, 30_000)
 
 
-class Ladder:
-    """Rungs 0 to `top` have cells halving to the size asked for. Higher rungs go on halving."""
+class MeshHierarchy:
+    """Levels 0 to `top` have cells halving to the size asked for. Higher levels go on halving."""
 
-    def __init__(self, comm: Comm, domain: Domain, needs: Needs) -> None:
+    def __init__(self, comm: Comm, domain: Domain, needs: MeshNeeds) -> None:
         self.comm, self.domain, self.needs = comm, domain, needs
         self.degree = domain.degree or needs.degree
-        self._waters: dict[int, Water] = {}
+        self._meshes: dict[int, TaggedMesh] = {}
         self._spaces: dict[tuple[int, int], Space] = {}
         self._counts: Array | None = None
         if domain.corners is not None:
@@ -52,49 +52,49 @@ class Ladder:
             self.top = self._plan_shoreline()
         else:
             self.top = self._plan_given()
-        water = self.water(0)
+        tagged = self.tagged(0)
         for name, key in needs.parts.items():
-            if name not in water.names():
-                raise InputError(f"{key}: there is no boundary or zone '{name}'. {suggestion(name, water.names())}")
+            if name not in tagged.names():
+                raise InputError(f"{key}: there is no boundary or zone '{name}'. {suggestion(name, tagged.names())}")
 
-    def space(self, rung: int, degree: int | None = None) -> Space:
-        key = (rung, degree or self.degree)
+    def space(self, level: int, degree: int | None = None) -> Space:
+        key = (level, degree or self.degree)
         if key not in self._spaces:
-            self._spaces[key] = Space(self.water(rung), key[1], self.needs.smooth)
+            self._spaces[key] = Space(self.tagged(level), key[1], self.needs.smooth)
         return self._spaces[key]
 
     def spaces(self) -> list[Callable[[], Space]]:
-        """Makers of each rung's space, coarsest first. A lone large P2 mesh starts from P1."""
+        """Makers of each level's space, coarsest first. A lone large P2 mesh starts from P1."""
         makers: list[Callable[[], Space]] = [lambda r=r: self.space(r) for r in range(self.top + 1)]  # type: ignore[misc]
-        if self.top == 0 and self.degree == 2 and self.water(0).cell_count > 10_000:
+        if self.top == 0 and self.degree == 2 and self.tagged(0).cell_count > 10_000:
             makers.insert(0, lambda: self.space(0, 1))
         return makers
 
     def richer(self) -> Space:
-        """A space to measure the error of a mesh that has no coarser rung."""
+        """A space to measure the error of a mesh that has no coarser level."""
         return self.space(self.top, self.degree + 1)
 
-    def water(self, rung: int) -> Water:
-        if rung not in self._waters:
+    def tagged(self, level: int) -> TaggedMesh:
+        if level not in self._meshes:
             if self._counts is not None and self.domain.corners is not None:
-                counts = np.ceil(self._counts * 2.0 ** (rung - self.top))
+                counts = np.ceil(self._counts * 2.0 ** (level - self.top))
                 self._require(float(np.prod(counts * self.degree + 1)))
                 require_cells(self.comm, int(np.prod(counts)))
-                self._waters[rung] = shape(self.comm, self.domain, self.domain.corners, counts)
+                self._meshes[level] = shape(self.comm, self.domain, self.domain.corners, counts)
             else:
                 if self.domain.mesh is not None:
                     raise InputError(
                         "your own DOLFINx mesh is not refined, since its facets, cells and functions would not "
                         "follow: refine it yourself, and leave out domain.size and tolerance"
                     )
-                coarse = self.water(rung - 1)
+                coarse = self.tagged(level - 1)
                 self._require(self._nodes(coarse.cell_count * 2**coarse.dimension, coarse.dimension))
                 if not coarse.mesh.topology.cell_name().startswith(("int", "tri", "tet")):
                     raise InputError("only meshes of triangles or tetrahedra can be refined: give a finer mesh")
                 if coarse.mesh.ufl_domain().ufl_coordinate_element().degree > 1:
                     raise InputError("a mesh of curved cells cannot be refined: give a finer mesh")
-                self._waters[rung] = coarse.refined()
-        return self._waters[rung]
+                self._meshes[level] = coarse.refined()
+        return self._meshes[level]
 
     def _nodes(self, simplices: float, dimension: int) -> float:
         return float(simplices * self.degree**dimension / (1, 2, 5)[dimension - 1])
@@ -125,15 +125,15 @@ class Ladder:
             raise InputError(
                 f"domain.mesh must have as many coordinates as dimensions: make it with gdim={domain.mesh.topology.dim}"
             )
-        water = Water(domain.mesh, domain) if domain.file is None else distribute(self.comm, domain, self._read)
-        self._waters[0] = water
-        self._require(self._nodes(water.cell_count, water.dimension))
+        tagged = TaggedMesh(domain.mesh, domain) if domain.file is None else distribute(self.comm, domain, self._read)
+        self._meshes[0] = tagged
+        self._require(self._nodes(tagged.cell_count, tagged.dimension))
         if domain.size is None:
             return 0
-        longest = largest(self.comm, water.mesh.h(water.dimension, water.part("domain").entities))
+        longest = largest(self.comm, tagged.mesh.h(tagged.dimension, tagged.part("domain").entities))
         halvings = max(0, int(np.ceil(np.log2(longest / domain.size) - 1e-9)))
-        growth = 2.0 ** min(halvings * water.dimension, 500)
-        self._require(self._nodes(water.cell_count * growth, water.dimension))
+        growth = 2.0 ** min(halvings * tagged.dimension, 500)
+        self._require(self._nodes(tagged.cell_count * growth, tagged.dimension))
         return halvings
 
     def _read(self) -> RawMesh:
@@ -175,9 +175,11 @@ class Ladder:
         coarse, coarse_shore = size * 2**halvings, shore_size * 2**halvings
         fished = self._fished(lake.points(coarse_shore / 2), lake.projection)
         journal.say(f"meshing {area:.6g} km² of water with {length:.6g} km of shore")
-        water = distribute(self.comm, domain, lambda: gmsh_models.mesh_lake(lake.rings(), fished, coarse, coarse_shore))
-        water.projection = lake.projection
-        water.facts["shoreline"] = {
+        tagged = distribute(
+            self.comm, domain, lambda: gmsh_models.mesh_lake(lake.rings(), fished, coarse, coarse_shore)
+        )
+        tagged.projection = lake.projection
+        tagged.facts["shoreline"] = {
             "projection": lake.projection.definition,
             "area_in_file": area,
             "length_in_file": length,
@@ -186,7 +188,7 @@ class Ladder:
         }
         for note in lake.notes:
             journal.note(note)
-        self._waters[0] = water
+        self._meshes[0] = tagged
         return halvings
 
     def _fished(self, shore: Array, projection: Projection) -> Array:

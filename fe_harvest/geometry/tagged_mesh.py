@@ -29,7 +29,7 @@ class Part:
 
 
 @dataclass(eq=False)
-class Water:
+class TaggedMesh:
     mesh: Any
     domain: Domain
     #: The parts that came with the mesh.
@@ -141,7 +141,7 @@ class Water:
             points[sides == side] = self.place(False, cells[sides == side], origin + reference @ edges)
         return points
 
-    def refined(self) -> "Water":
+    def refined(self) -> "TaggedMesh":
         """Every cell split in halves along each axis, on the ranks that hold it."""
         self.mesh.topology.create_entities(1)
         option = meshes.RefinementOption.parent_cell_and_facet
@@ -189,35 +189,35 @@ def even_samples(kind: Any) -> Array:
 class Indicator:
     """Whether points, which lie in the given facets or cells, belong to a named part."""
 
-    water: Water
+    tagged: TaggedMesh
     points: Array
     entities: Array
     on_boundary: bool
     _open: tuple[str, ...] = ()
 
     def __call__(self, name: str) -> Array:
-        domain = self.water.domain
+        domain = self.tagged.domain
         selector: Selector | None = domain.boundaries.get(name) or domain.zones.get(name)
         if name in self._open:
             raise InputError(f"the part '{name}' of the domain is defined through itself")
         if selector is None:
-            if name not in self.water.groups:
+            if name not in self.tagged.groups:
                 within = f" in the formula of '{self._open[-1]}'" if self._open else ""
-                raise InputError(f"unknown name '{name}'{within}. {suggestion(name, self.water.names())}")
-            return self._member(name, self.water.groups[name])
+                raise InputError(f"unknown name '{name}'{within}. {suggestion(name, self.tagged.names())}")
+            return self._member(name, self.tagged.groups[name])
         is_boundary = name in domain.boundaries
         if isinstance(selector, Entities):
             return self._member(name, Part(is_boundary, selector.indices))
         if isinstance(selector, Tagged):
             return np.any([self._tagged(name, is_boundary, n) for n in selector.numbers], axis=0)
         if isinstance(selector, Near):
-            return distances(name, selector, self.points, self.water.projection) <= selector.radius
+            return distances(name, selector, self.points, self.tagged.projection) <= selector.radius
         return selector(self.points, replace(self, _open=(*self._open, name)))
 
     def _tagged(self, name: str, is_boundary: bool, number: int) -> Array:
-        group = self.water.groups.get(self.water.numbers.get((is_boundary, number), ""))
+        group = self.tagged.groups.get(self.tagged.numbers.get((is_boundary, number), ""))
         if group is None:
-            known = [str(n) for kind, n in self.water.numbers if kind == is_boundary]
+            known = [str(n) for kind, n in self.tagged.numbers if kind == is_boundary]
             raise InputError(f"'{name}': the mesh has no such tag {number}. {suggestion(str(number), known)}")
         return self._member(name, group)
 
@@ -225,7 +225,7 @@ class Indicator:
         if part.is_boundary and not self.on_boundary:
             raise InputError(f"the zone '{self._open[0]}' cannot be made of the boundary '{name}'")
         behind = self.on_boundary and not part.is_boundary
-        return np.isin(self.water.sides(self.entities)[0] if behind else self.entities, part.entities)
+        return np.isin(self.tagged.sides(self.entities)[0] if behind else self.entities, part.entities)
 
 
 def distances(name: str, near: Near, points: Array, projection: Projection | None) -> Array:

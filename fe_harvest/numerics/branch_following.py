@@ -21,7 +21,7 @@ class Rows(Protocol):
 
 
 @dataclass
-class Atlas:
+class BranchFollower:
     """`nodes` and `rows` say where the unknowns lie; without them nothing is checkpointed."""
 
     tracer: Tracer
@@ -56,7 +56,7 @@ class Atlas:
         return min(distances, default=1.0) < 1e-3
 
 
-def _stored(branch: Branch, rows: Rows) -> journal.State:
+def _stored(branch: Branch, rows: Rows) -> journal.Snapshot:
     points = [
         [p.state[-1], p.tangent[-1], p.index, p.critical.real, p.critical.imag, p.kind, p.multiplicity]
         for p in branch.points
