@@ -6,7 +6,7 @@ The spatial and the age family both read it. Coordinates, age and time are the s
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, Literal, NamedTuple
 
 import numpy as np
 
@@ -28,6 +28,14 @@ class Species:
     growth: Expr = ZERO
     mortality: Expr = ZERO
     fertility: Expr = ZERO
+    #: By boundary: the density there, and the whole outward flux there.
+    fixed: Mapping[str, Expr] = field(default_factory=dict)
+    outflow: Mapping[str, Expr] = field(default_factory=dict)
+    #: By the species or measured field whose gradient it climbs.
+    taxis: Mapping[str, Expr] = field(default_factory=dict)
+    #: The least density that the case asks for. None leaves it to the default, and so does a floor that is lifted.
+    floor: Expr | None = None
+    floor_is_lifted: bool = False
 
 
 @dataclass(frozen=True, eq=False)
@@ -43,6 +51,24 @@ class Control:
     cost: Expr = ZERO
     stocking: Mapping[str, Expr] = field(default_factory=dict)
     varies: frozenset[str] = frozenset()
+
+
+class Share(NamedTuple):
+    """One integral of a spatial total: `density` over the places of the part `on` that lie `within` another."""
+
+    on: str
+    within: str
+    density: Expr
+
+
+@dataclass(frozen=True, eq=False)
+class Limit:
+    """One bound on a total, at all times or summed over each period."""
+
+    total: str
+    side: Literal["min", "max"]
+    level: Expr
+    per_period: bool
 
 
 @dataclass(frozen=True, eq=False)
@@ -68,7 +94,15 @@ class Model:
     #: A shape's two corners, which may depend on parameters.
     corners: tuple[tuple[Expr, ...], ...] | None
     discount_rate: Expr | None
+    #: An age model's integrands over age.
     totals: Mapping[str, Expr] = field(default_factory=dict)
+    #: A spatial model's totals, each the sum of some integrals.
+    integrals: Mapping[str, tuple[Share, ...]] = field(default_factory=dict)
+    limits: tuple[Limit, ...] = ()
+    #: What is earned once for the whole water, and what a unit of water is worth at the horizon.
+    profit: Expr = ZERO
+    terminal: Expr = ZERO
+    period: float | None = None
     oldest_age: Expr = ZERO
     age_cells: int | None = None
     horizon: float | None = None
@@ -77,6 +111,8 @@ class Model:
     def at(self, name: str, value: float) -> "Model":
         """The same model with one parameter changed."""
         moved = replace(self, parameters={**self.parameters, name: value})
+        spans = {key: moved.number(self.terms[key]) if key in self.terms else None for key in ("horizon", "period")}
+        moved = replace(moved, horizon=spans["horizon"], period=spans["period"])
         if self.corners is None or self.domain is None or not self.shape_depends_on(name):
             return moved
         corners = np.array([[moved.number(e) for e in corner] for corner in self.corners])
@@ -93,7 +129,16 @@ class Model:
         return 0.0 if self.discount_rate is None else self.number(self.discount_rate)
 
     def parts(self) -> dict[str, str]:
-        return {control.on: f"controls.{control.name}.on" for control in self.controls}
+        """The parts of the water that the model uses, each with a key that names it."""
+        parts = {share.within: f"totals.{name}.on" for name, shares in self.integrals.items() for share in shares}
+        for species in self.species:
+            parts |= {edge: f"species.{species.name}.fixed.{edge}" for edge in species.fixed}
+            parts |= {edge: f"species.{species.name}.outflow.{edge}" for edge in species.outflow}
+        return parts | {control.on: f"controls.{control.name}.on" for control in self.controls}
+
+    def depends_on_time(self) -> str | None:
+        """The key of a formula of the model that does."""
+        return next((key for key, term in self.terms.items() if "@t" in names_in(term)), None)
 
     def is_continuous(self) -> bool:
         """Whether no coefficient of the equations can jump from one place to the next."""
@@ -103,7 +148,7 @@ class Model:
 
     def values_at(self, points: "Points", axes: int = 0) -> dict[str, Any]:
         """Parameters, coordinates and measured fields at `points`, with `axes` further axes."""
-        values = self.values_near(points.x, points.space.tagged.projection, axes)
+        values = self.values_near(points.x, points.space.projection, axes)
         for name, measured in self.measured.items():
             if measured.on_mesh is not None:
                 values[name] = points.evaluate(measured.on_mesh).reshape(-1, *[1] * axes)
@@ -125,7 +170,8 @@ class Model:
         """Name the first formula that is not a number, or out of range, at these values."""
         with together(comm):
             for control in self.controls:
-                if f"controls.{control.name}.".startswith(prefix):
+                bounds = [bound for bound in (control.lower, control.upper) if bound is not None]
+                if f"controls.{control.name}.".startswith(prefix) and names_in(*bounds) <= set(values):
                     crossed = np.greater(*self.bounds(control, values))
                     self._refuse(f"controls.{control.name}.min", "is above its max", crossed, values)
             for key, term in self.terms.items():

@@ -1,12 +1,14 @@
 """From a spatial or age case to its `Model`."""
 
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
 from fe_harvest.case import schema
 from fe_harvest.case.case import Case, locate
+from fe_harvest.case.market import with_market
 from fe_harvest.case.measured import measured_field
 from fe_harvest.case.scope import Scope, located
 from fe_harvest.errors import InputError, suggestion
@@ -17,11 +19,12 @@ from fe_harvest.numerics.kernel import ZERO, Expr, evaluate, names_in, symbol
 from fe_harvest.numerics.parallel import Array
 
 
-def _note_idle_controls(species: Iterable[Species], controls: Sequence[Control], totals: Mapping[str, Expr]) -> None:
-    changes = [*totals.values(), *(rate for s in species for rate in (s.growth, s.mortality, s.fertility))]
-    changes += [term for control in controls for term in (*control.removal.values(), *control.stocking.values())]
+def _note_idle_controls(model: Model) -> None:
+    changes = [*model.totals.values(), *(share.density for shares in model.integrals.values() for share in shares)]
+    changes += [rate for species in model.species for rate in (species.growth, species.mortality, species.fertility)]
+    changes += [term for control in model.controls for term in (*control.removal.values(), *control.stocking.values())]
     acting = names_in(*changes)
-    for name in (control.name for control in controls if control.name not in acting):
+    for name in (control.name for control in model.controls if control.name not in acting):
         journal.note(f"The control {name} changes no stock. If it should, give it a `removal` that uses {name}.")
 
 
@@ -35,7 +38,7 @@ class ModelBuilder:
         self.scope = scope = Scope(
             checked.parameters, checked.definitions, "xyz" * has_space + "a" * self.has_ages + "t"
         )
-        self.totals = getattr(checked, "totals", {})
+        self.totals = checked.totals
         for table in ("species", "controls", "totals", "fields"):
             scope.declare(table, getattr(checked, table, {}))
         for name, spec in checked.fields.items():
@@ -44,41 +47,59 @@ class ModelBuilder:
         #: What a coefficient that is fixed in time may depend on.
         self.fixed = {*AXES, *["@a"] * self.has_ages}
         #: What the dynamics may depend on, besides controls.
-        self.state = {*self.fixed, *checked.species, *self.totals, *["@t"] * self.has_ages}
+        self.state = {*self.fixed, *checked.species, *self.totals, "@t"}
         self.model = self._model()
 
     def _model(self) -> Model:
         checked, scope = self.checked, self.scope
         corners, domain = self._domain(checked.domain) if checked.domain else (None, None)
         axes = "xyz"[: len(corners[0]) if corners else 2 if domain else 0]
-        scope.refuse_shadowing(axes + "at" * self.has_ages)
+        scope.refuse_shadowing(axes + "a" * self.has_ages + "t" * self._has_clock())
         discount = None
         if checked.discount is not None:
-            rate = scope.number("discount", checked.discount, positive=not self.has_ages)
+            rate = scope.number("discount", checked.discount)
             if rate < 0:
                 raise InputError(f"discount cannot be negative, and is {rate:g}")
             if rate >= 1:
                 journal.note("The discount is 100% or more for each unit of time. It is a share: 5% is 0.05.")
             discount = scope.terms["discount"]
-        ages: dict[str, Any] = {}
+        model = Model(
+            tuple(self._species(name, spec) for name, spec in checked.species.items()),
+            tuple(self._control(name, spec) for name, spec in checked.controls.items()),
+            scope.parameters,
+            {},
+            scope.measured,
+            domain,
+            corners,
+            discount,
+            horizon=self._positive("horizon", checked.horizon),
+        )
         if isinstance(checked, schema.AgeCase):
-            scope.number("age.max", checked.age.max, positive=True)
-            summed = self.state - set(self.totals)
-            ages = {
-                "oldest_age": scope.terms["age.max"],
-                "age_cells": checked.age.cells,
-                "horizon": self._positive("horizon", checked.horizon),
-                "memory": self._positive("age.memory", checked.age.memory),
-                "totals": {
-                    n: scope.term(f"totals.{n}", t, {*summed, *checked.controls}) for n, t in self.totals.items()
-                },
-            }
-        species = tuple(self._species(name, spec) for name, spec in checked.species.items())
-        controls = tuple(self._control(name, spec) for name, spec in checked.controls.items())
+            model = self._with_ages(model, checked)
+        else:
+            model = with_market(replace(model, period=self._positive("period", checked.period)), checked, scope)
         scope.finish()
-        _note_idle_controls(species, controls, ages.get("totals", {}))
-        terms = dict(scope.terms)
-        return Model(species, controls, scope.parameters, terms, scope.measured, domain, corners, discount, **ages)
+        model = replace(model, terms=dict(scope.terms))
+        if not self._has_clock() and (key := model.depends_on_time()):
+            raise InputError(f"{key} cannot depend on 't' unless the case has a `period` or a `horizon`")
+        _note_idle_controls(model)
+        return model
+
+    def _with_ages(self, model: Model, checked: schema.AgeCase) -> Model:
+        scope, summed = self.scope, {*(self.state - set(self.totals)), *checked.controls}
+        scope.number("age.max", checked.age.max, positive=True)
+        return replace(
+            model,
+            oldest_age=scope.terms["age.max"],
+            age_cells=checked.age.cells,
+            memory=self._positive("age.memory", checked.age.memory),
+            totals={name: scope.term(f"totals.{name}", term, summed) for name, term in checked.totals.items()},
+        )
+
+    def _has_clock(self) -> bool:
+        """Without one, a spatial case is free to use the name t for something else."""
+        checked = self.checked
+        return not isinstance(checked, schema.SpatialCase) or not (checked.horizon is None and checked.period is None)
 
     def _positive(self, key: str, term: Any) -> float | None:
         return None if term is None else self.scope.number(key, term, positive=True)
@@ -91,11 +112,38 @@ class ModelBuilder:
             return self.scope.term(f"species.{name}.{field}", getattr(spec, field, 0), allowed)
 
         dynamic = self.state | self._controls_on("domain")
-        flow = [
-            self.scope.term(f"species.{name}.flow.{i}", part, AXES) for i, part in enumerate(getattr(spec, "flow", ()))
-        ]
+        moving = set(AXES) if self.has_ages else self.state
+        flow = [self.scope.term(f"species.{name}.flow.{i}", part, moving) for i, part in enumerate(spec.flow)]
         rates = {field: term(field, dynamic) for field in ("growth", "mortality", "fertility") if hasattr(spec, field)}
-        return Species(name, term("initial", self.fixed), term("diffusion", AXES), tuple(flow), **rates)
+
+        def table(field: str, allowed: Iterable[str]) -> dict[str, Expr]:
+            entries = getattr(spec, field, {}).items()
+            return {entry: self.scope.term(f"species.{name}.{field}.{entry}", term, allowed) for entry, term in entries}
+
+        for field in ("flow", "fixed", "outflow", "taxis"):
+            if getattr(spec, field, None) and self.checked.domain is None:
+                raise InputError(f"species.{name}.{field} needs a [domain]: without one the stock is well mixed")
+        if both := sorted(set(spec.fixed) & set(spec.outflow)):
+            raise InputError(f"species.{name}: '{both[0]}' cannot be both `fixed` and an `outflow`")
+        climbable = [*self.checked.species, *self.checked.fields]
+        for other in (other for other in getattr(spec, "taxis", {}) if other not in climbable):
+            raise InputError(
+                f"species.{name}.taxis: there is no species or measured field '{other}'. {suggestion(other, climbable)}"
+            )
+        floor = getattr(spec, "min", None)
+        is_lifted = isinstance(floor, float) and floor == -np.inf
+        return Species(
+            name,
+            term("initial", self.fixed),
+            term("diffusion", moving),
+            tuple(flow),
+            fixed=table("fixed", self.state - set(self.checked.species)),
+            outflow=table("outflow", self.state),
+            taxis=table("taxis", self.state),
+            floor=None if floor is None or is_lifted else term("min", {*AXES, "@t"}),
+            floor_is_lifted=is_lifted,
+            **rates,
+        )
 
     def _control(self, name: str, spec: Any) -> Control:
         key, scope, varies = f"controls.{name}", self.scope, self._varies(name, spec)
@@ -114,11 +162,15 @@ class ModelBuilder:
                     )
             return {s: scope.term(f"{key}.{table}.{s}", term, allowed) for s, term in terms.items()}
 
-        axes = {"space": AXES, "age": ["@a"], "time": ["@t"] * self.has_ages}
+        axes = {"space": AXES, "age": ["@a"], "time": ["@t"]}
         along = {axis for kind in varies for axis in axes[kind]}
+        # A capacity may follow the totals in time, and the stocks where the control is free in space too.
+        capacity = set() if self.has_ages or "time" not in varies else {*self.totals}
+        if not self.has_ages and "time" in varies and ("space" in varies or self.checked.domain is None):
+            capacity |= {*self.checked.species}
         lower, upper, guess = (
-            None if getattr(spec, field) is None else scope.term(f"{key}.{field}", getattr(spec, field), along)
-            for field in ("min", "max", "guess")
+            None if getattr(spec, field) is None else scope.term(f"{key}.{field}", getattr(spec, field), allowed)
+            for field, allowed in (("min", along | capacity), ("max", along | capacity), ("guess", along))
         )
         removal = by_species("removal", self.state | beside)
         profit = scope.term(f"{key}.profit", spec.profit, self.state | beside)
@@ -133,7 +185,7 @@ class ModelBuilder:
             return frozenset(exist & set(spec.varies))
         # What is stocked at age 0, or paid for once, cannot differ from age to age.
         once = [getattr(spec, "cost", 0), *getattr(spec, "stocking", {}).values()]
-        paid_once = name in names_in(*(self.scope.read(f"controls.{name}", term) for term in once))
+        paid_once = self.has_ages and name in names_in(*(self.scope.read(f"controls.{name}", term) for term in once))
         return frozenset(exist - {"age"} if paid_once else exist)
 
     def _domain(self, spec: schema.Domain) -> tuple[tuple[tuple[Expr, ...], ...] | None, Domain]:

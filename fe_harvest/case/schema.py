@@ -25,6 +25,10 @@ def _bound(value: Any) -> Any:
     return None if value is None or (isinstance(value, float) and math.isinf(value)) else _term(value)
 
 
+def _floor(value: Any) -> Any:
+    return -math.inf if isinstance(value, float | str) and str(value) == "-inf" else value and _term(value)
+
+
 def _text(value: Any) -> Any:
     return str(value) if isinstance(value, int) or hasattr(value, "__fspath__") else value
 
@@ -32,6 +36,7 @@ def _text(value: Any) -> Any:
 _NUMBER_OR_FORMULA = WithJsonSchema({"type": ["number", "string"]})
 Term = Annotated[Any, BeforeValidator(_term), _NUMBER_OR_FORMULA]
 Bound = Annotated[Any, BeforeValidator(_bound), _NUMBER_OR_FORMULA]
+Floor = Annotated[Any, BeforeValidator(_floor), _NUMBER_OR_FORMULA]
 Text = Annotated[str, BeforeValidator(_text)]
 Corner2 = Annotated[list[Term], Field(min_length=2, max_length=2)]
 Corner3 = Annotated[list[Term], Field(min_length=3, max_length=3)]
@@ -89,14 +94,29 @@ class MeasuredField(Section):
     sheet: Text | None = key("The sheet of an xlsx file", None)
 
 
-class _Species(Section):
+class _Named(Section):
+    label: Text | None = key("What the answer and the axes call it", None)
+    unit: Text | None = key("Its unit, as a word; nothing is converted", None)
+
+
+class Units(Section):
+    time: Text | None = key("The unit of time", None)
+    length: Text | None = key("The unit of length", None)
+    money: Text | None = key("The unit of money", None)
+
+
+class _Species(_Named):
     initial: Term = key("The density at time 0")
     diffusion: Term = key("The diffusion coefficient", 0)
+    flow: list[Term] = key("The components of the velocity", [])
+    fixed: dict[str, Term] = key("The density on each named boundary; 0 is a lethal edge", {})
+    outflow: dict[str, Term] = key("The whole outward flux on each named boundary; it is no catch", {})
 
 
 class SpatialSpecies(_Species):
     growth: Term = key("The growth per unit of water and time", 0)
-    flow: list[Term] = key("The components of the velocity", [])
+    taxis: dict[str, Term] = key("How strongly it climbs the gradient of a species or a measured field", {})
+    min: Floor = key("A floor at every point; by default 0 for a harvested stock, and -inf lifts it", None)
 
 
 class AgeSpecies(_Species):
@@ -104,7 +124,7 @@ class AgeSpecies(_Species):
     fertility: Term = key("Births per individual and time", 0)
 
 
-class SpatialControl(Section):
+class _Control(_Named):
     on: Text = key("The boundary or zone where it acts", "domain")
     min: Bound = key("Its lower bound", None)
     max: Bound = key("Its upper bound", None)
@@ -113,7 +133,31 @@ class SpatialControl(Section):
     profit: Term = key("The profit density where it acts", 0)
 
 
-class AgeControl(SpatialControl):
+class SpatialControl(_Control):
+    varies: list[Literal["space", "time"]] | None = key("What it may vary with; by default both", None)
+
+
+class Total(Section):
+    """A bare formula stands for `formula`."""
+
+    formula: Term = key("What is integrated")
+    on: Text = key("The boundary or zone that it is integrated over", "domain")
+
+
+def _total(value: Any) -> Any:
+    return value if isinstance(value, Mapping) else {"formula": value}
+
+
+Totals = dict[str, Annotated[Total, BeforeValidator(_total, json_schema_input_type=Total | str)]]
+
+
+class TotalLimit(Section):
+    min: Bound = key("The least that the total may be", None)
+    max: Bound = key("The most that the total may be", None)
+    per: Literal["period"] | None = key("Bounds the total summed over each period, instead of at all times", None)
+
+
+class AgeControl(_Control):
     varies: list[Literal["age", "space", "time"]] | None = key("What it may vary with", None)
     cost: Term = key("A cost per unit of water and time", 0)
     stocking: dict[str, Term] = key("What it adds to each species at age 0", {})
@@ -130,12 +174,23 @@ class _Case(Section):
     title: Text | None = key("The heading of the report", None)
     parameters: dict[str, Term] = key("Named numbers", {})
     definitions: dict[str, Term] = key("Named formulas", {})
+    units: Units = Units.model_construct()
+
+
+def _family(name: Any) -> Any:
+    return "spatial" if name == "biomass" else name
 
 
 class SpatialCase(_Case):
-    model: Literal["spatial"]
-    discount: Term = key("The discount rate")
-    domain: Domain
+    model: Annotated[Literal["spatial"], BeforeValidator(_family), WithJsonSchema({"enum": ["spatial", "biomass"]})]
+    discount: Term | None = key("The discount rate", None)
+    horizon: Term | None = key("The end of the plan", None)
+    terminal: Term | None = key("What the stocks left at the horizon are worth, as a density", None)
+    period: Term | None = key("The length of the year: t runs from 0 to it, and starts again", None)
+    profit: Term = key("A formula in totals and t, earned once for the whole water", 0)
+    domain: Domain | None = None
+    totals: Totals = key("Integrals over the water, or over a part", {})
+    limits: dict[str, TotalLimit] = key("Bounds on totals", {})
     fields: dict[str, MeasuredField] = key("Measured coefficients", {})
     species: dict[str, SpatialSpecies] = key("The stocks", min_length=1)
     controls: dict[str, SpatialControl] = key("What the manager chooses", min_length=1)
@@ -188,7 +243,12 @@ class CohortCase(_Case):
 
 
 type AnyCase = SpatialCase | AgeCase | CohortCase
-FAMILIES: dict[str, type[AnyCase]] = {"spatial": SpatialCase, "age": AgeCase, "cohort": CohortCase}
+FAMILIES: dict[str, type[AnyCase]] = {
+    "spatial": SpatialCase,
+    "biomass": SpatialCase,
+    "age": AgeCase,
+    "cohort": CohortCase,
+}
 
 
 def validated(data: Mapping[str, Any]) -> AnyCase:

@@ -145,6 +145,7 @@ class Space:
         self.x = self.functions.tabulate_dof_coordinates()[:, : tagged.dimension].copy()
         self.lumpable = degree == 1 or tagged.cell_type not in _SIMPLICES
         self.lumped = self.lumpable and smooth
+        self.dimension, self.projection = tagged.dimension, tagged.projection
         self._points: dict[str, Points] = {}
         self._measures: dict[str, float] = {}
         self._form: tuple[Any, Any, Any] | None = None

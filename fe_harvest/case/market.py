@@ -1,0 +1,68 @@
+"""The keys of a spatial case that concern the whole water: totals, their limits, and the profit made of them."""
+
+from collections.abc import Iterator
+from dataclasses import replace
+from itertools import combinations
+
+from fe_harvest.case import schema
+from fe_harvest.case.scope import Scope
+from fe_harvest.errors import InputError, suggestion
+from fe_harvest.geometry.domain import AXES
+from fe_harvest.model import Limit, Model, Share
+from fe_harvest.numerics.kernel import ZERO, Expr, derivative, is_zero, names_in, substitute
+
+
+def with_market(model: Model, case: schema.SpatialCase, scope: Scope) -> Model:
+    if case.terminal is not None and case.horizon is None:
+        raise InputError("terminal is what the stocks are worth at the horizon, and the case has no `horizon`")
+    anything = {*AXES, "@t", *case.species, *case.controls, *case.totals}
+    integrals = {}
+    for name, total in case.totals.items():
+        if case.domain is None and total.on != "domain":
+            raise InputError(f"totals.{name}.on is '{total.on}', but the case has no [domain]")
+        formula = scope.term(f"totals.{name}", total.formula, anything - {name})
+        integrals[name] = tuple(_shares(model, name, formula, total.on))
+    terminal = 0 if case.terminal is None else case.terminal
+    return replace(
+        model,
+        integrals=integrals,
+        limits=tuple(_limits(case, scope)),
+        profit=scope.term("profit", case.profit, {"@t", *case.totals}),
+        terminal=scope.term("terminal", terminal, {*AXES, *case.species, *case.totals}),
+    )
+
+
+def _shares(model: Model, name: str, formula: Expr, on: str) -> Iterator[Share]:
+    """A control is zero where it does not act, so what it adds to the formula is integrated where it does."""
+    used = [control for control in model.controls if control.name in names_in(formula)]
+    for one, other in combinations(used, 2):
+        if one.on != other.on and other.name in names_in(derivative(formula, one.name)):
+            raise InputError(
+                f"totals.{name} multiplies {one.name} and {other.name}, which act on different parts: "
+                "it can only add what each of them does"
+            )
+    if not used or all(control.on == on for control in used):
+        yield Share(on, on, formula)
+        return
+
+    def only(part: str | None) -> Expr:
+        return substitute(formula, {control.name: ZERO for control in used if control.on != part})
+
+    if not is_zero(only(None)):
+        yield Share(on, on, only(None))
+    for part in dict.fromkeys(control.on for control in used):
+        yield Share(part, part if on == "domain" else on, only(part) - only(None))
+
+
+def _limits(case: schema.SpatialCase, scope: Scope) -> Iterator[Limit]:
+    for name, spec in case.limits.items():
+        key, per_period = f"limits.{name}", spec.per == "period"
+        if name not in case.totals:
+            raise InputError(f"{key}: there is no total '{name}'. {suggestion(name, case.totals)}")
+        if per_period and case.period is None:
+            raise InputError(f'{key}.per is "period", and the case has no `period`')
+        allowed = set() if per_period else {"@t", *case.totals} - {name}
+        if spec.min is not None:
+            yield Limit(name, "min", scope.term(f"{key}.min", spec.min, allowed), per_period)
+        if spec.max is not None:
+            yield Limit(name, "max", scope.term(f"{key}.max", spec.max, allowed), per_period)
