@@ -16,6 +16,7 @@ if int(os.environ.get("MPI_LOCALNRANKS", 1)) > (os.cpu_count() or 1):
     os.environ.setdefault("MPIR_CVAR_CH4_PROGRESS_THROTTLE_NO_PROGRESS_COUNT", "100")
 
 if TYPE_CHECKING:
+    from fe_harvest.api.forms import forms
     from fe_harvest.api.result import Result, open_run
     from fe_harvest.api.verbs import branch, mesh, periodic, simulate, skiba, solve, steady
     from fe_harvest.case.case import Case, load
@@ -27,6 +28,7 @@ __all__ = [
     "Result",
     "SolverError",
     "branch",
+    "forms",
     "load",
     "mesh",
     "open_run",
@@ -39,6 +41,7 @@ __all__ = [
 _HOMES = {
     "Case": "case.case",
     "load": "case.case",
+    "forms": "api.forms",
     "InputError": "errors",
     "SolverError": "errors",
     "Result": "api.result",

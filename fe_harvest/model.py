@@ -16,7 +16,7 @@ from fe_harvest.numerics.kernel import ZERO, Expr, comparisons_in, evaluate, nam
 from fe_harvest.numerics.parallel import Array, Comm, together
 
 if TYPE_CHECKING:
-    from fe_harvest.geometry.space import Points
+    from fe_harvest.geometry.points import Points
 
 
 @dataclass(frozen=True, eq=False)

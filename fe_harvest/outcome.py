@@ -11,6 +11,8 @@ from fe_harvest.numerics.patch import Patch
 
 #: Columns by header.
 type Table = dict[str, Any]
+#: What goes into summary.json. docs/command.md lists the keys of each verb.
+type Summary = dict[str, Any]
 
 
 @dataclass(eq=False)

@@ -1,12 +1,11 @@
-"""Lagrange elements on a water: quadrature over its parts, and its transport operators.
+"""Lagrange elements on a water: quadrature over its parts, and the assembly of linear terms.
 
 Matrices here are each rank's own cells' contributions, over its owned and ghost nodes.
 `Halo.sum` completes a product with them.
 """
 
 import functools
-from collections.abc import Callable
-from dataclasses import dataclass
+from collections.abc import Sequence
 from typing import Any
 
 import basix
@@ -18,108 +17,15 @@ from scipy import sparse
 
 from fe_harvest.errors import InputError
 from fe_harvest.geometry.compiler import compiled
+from fe_harvest.geometry.points import Points
 from fe_harvest.geometry.tagged_mesh import Part, TaggedMesh
 from fe_harvest.numerics.parallel import Array, Halo, anywhere, total
 from fe_harvest.numerics.patch import Patch
 
+#: The partial derivatives of a test and of a trial function that one coefficient multiplies.
+type Pairs = tuple[tuple[tuple[int, ...], tuple[int, ...]], ...]
+
 _SIMPLICES = (basix.CellType.triangle, basix.CellType.tetrahedron)
-
-
-@dataclass(frozen=True, eq=False)
-class Points:
-    """Places at which terms are evaluated, and their quadrature weights."""
-
-    space: "Space"
-    x: Array
-    weights: Array
-    #: Which node each point is, or else the basis functions' values at the points.
-    nodes: Array | None = None
-    basis: Any = None
-    #: For points that are not nodes: runs of (cells, reference points).
-    runs: tuple[tuple[Array, Array], ...] = ()
-
-    @functools.cached_property
-    def matrix(self) -> Any:
-        if self.nodes is None:
-            return self.basis
-        count = len(self.nodes)
-        entries = (np.ones(count), self.nodes, np.arange(count + 1))
-        return sparse.csr_array(entries, shape=(count, self.space.halo.size))
-
-    @functools.cached_property
-    def _transpose(self) -> Any:
-        return self.matrix.T
-
-    @property
-    def _are_all_nodes(self) -> bool:
-        return self.nodes is not None and len(self.nodes) == self.space.halo.size
-
-    def gather(self, local: Array) -> Array:
-        """Values at the points, from values at owned and ghost nodes."""
-        if self.nodes is None:
-            return multiply(self.basis, local)
-        return local if self._are_all_nodes else local[self.nodes]
-
-    def spread(self, values: Array, local: Array) -> None:
-        """Add to `local` the transpose of `gather` applied to `values`."""
-        if self.nodes is None and len(self.x) > len(local) / 4:
-            local += multiply(self._transpose, values)
-        elif self.nodes is None:
-            local[self._touched[0]] += multiply(self._touched[1], values)
-        elif self._are_all_nodes:
-            local += values
-        else:
-            local[self.nodes] += values
-
-    @functools.cached_property
-    def _touched(self) -> tuple[Array, Any]:
-        nodes = np.unique(self.basis.indices)
-        return nodes, self.basis[:, nodes].T.tocsr()
-
-    def products(self, values: Array) -> tuple[Array, Array, Array]:
-        """Rows, columns and entries of Σ value · φᵢ φⱼ, for each column of `values`. Entries repeat."""
-        if self.nodes is not None:
-            return self.nodes, self.nodes, values
-        rows, columns, entries, first = [], [], [], 0
-        for cells, tabulated, pairs in self._pairs:
-            count = len(cells) * tabulated.shape[1]
-            there = values[first : first + count].reshape(len(cells), tabulated.shape[1], values.shape[1])
-            rows.append(self.space.dofs[cells][:, pairs[0]].ravel())
-            columns.append(self.space.dofs[cells][:, pairs[1]].ravel())
-            entries.append((tabulated @ there).reshape(-1, values.shape[1]))
-            first += count
-        return np.concatenate(rows), np.concatenate(columns), np.concatenate(entries)
-
-    @functools.cached_property
-    def _pairs(self) -> list[tuple[Array, Array, tuple[Array, ...]]]:
-        tables = []
-        for cells, at in self.runs:
-            values = self.space.element.tabulate(0, at)[0, ..., 0]
-            products = np.einsum("qi,qj->ijq", values, values)
-            pairs = np.nonzero(abs(products).max(axis=2) > 1e-13)
-            tables.append((cells, products[pairs], pairs))
-        return tables
-
-    def integral(self, values: Array) -> Any:
-        return total(self.space.comm, np.tensordot(self.weights, values, 1)[()])
-
-    def evaluate(self, expression: Any) -> Array:
-        """A UFL expression on the user's own mesh, at the points."""
-        mesh = self.space.tagged.mesh
-        if self.nodes is not None:
-            dofs = self.space.dofs
-            reference = self.space.element.points
-            local = np.zeros(self.space.halo.size)
-            local[dofs] = self.space.expression(expression, reference).eval(mesh, self.space.cells)
-            return self.space.halo.fill(local[: self.space.halo.owned])[self.nodes]
-        parts = [self.space.expression(expression, at).eval(mesh, cells) for cells, at in self.runs]
-        return np.concatenate([part.ravel() for part in parts])
-
-
-def multiply(matrix: Any, values: Array) -> Array:
-    """A sparse matrix times the first axis of `values`."""
-    flat = values.reshape(len(values), int(np.prod(values.shape[1:])))
-    return (matrix @ flat).reshape(matrix.shape[0], *values.shape[1:])
 
 
 def _gauss(kind: Any, degree: int) -> tuple[Array, Array]:
@@ -143,12 +49,14 @@ class Space:
         self.halo = Halo(self.comm, index.size_local, np.array(index.ghosts), np.array(index.owners))
         self.size = int(index.size_global)
         self.x = self.functions.tabulate_dof_coordinates()[:, : tagged.dimension].copy()
-        self.lumpable = degree == 1 or tagged.cell_type not in _SIMPLICES
+        self.is_simplex = tagged.cell_type in _SIMPLICES
+        self.lumpable = degree == 1 or not self.is_simplex
         self.lumped = self.lumpable and smooth
         self.dimension, self.projection = tagged.dimension, tagged.projection
         self._points: dict[str, Points] = {}
         self._measures: dict[str, float] = {}
-        self._form: tuple[Any, Any, Any] | None = None
+        self._flux_points: dict[str, Points] = {}
+        self._forms: dict[tuple[Pairs, ...], tuple[Any, list[Any]]] = {}
 
     @functools.cached_property
     def patch(self) -> Patch:
@@ -168,6 +76,9 @@ class Space:
             nodes = self.dofs[cells[sides == side]][:, along]
             segments.append(np.stack([nodes[:, :-1], nodes[:, 1:]], axis=-1).reshape(-1, 2))
         return np.concatenate(segments)
+
+    def is_boundary(self, name: str) -> bool:
+        return self.tagged.part(name).is_boundary
 
     def points(self, name: str = "domain") -> Points:
         if name not in self._points:
@@ -195,35 +106,59 @@ class Space:
         diagonal = self.halo.sum(self.mass.diagonal())
         return diagonal * (self.measure() / total(self.comm, diagonal.sum()))
 
-    def _quadrature(self, part: Part) -> Points:
-        tagged = self.tagged
-        shares = np.broadcast_to(part.shares, part.entities.shape)
+    def flux_points(self, name: str = "domain") -> Points:
+        """Points for terms with derivatives. Each lies in one cell, since a gradient jumps between cells."""
+        if name not in self._flux_points:
+            self._flux_points[name] = self._quadrature(self.tagged.part(name), for_fluxes=True)
+        return self._flux_points[name]
+
+    def share(self, on: str, within: str) -> Array:
+        """At the points of the part `on`: how much of their weight lies in the part `within` too."""
+        outer, inner = self.tagged.part(on), self.tagged.part(within)
+        _, here, there = np.intersect1d(outer.entities, inner.entities, return_indices=True)
+        shares = np.zeros(len(outer.entities))
+        shares[here] = np.minimum(outer.share_of_each[here], inner.share_of_each[there])
+        points, overlap = self.points(on), self._quadrature(Part(outer.is_boundary, outer.entities, shares))
+        if points.nodes is None:
+            return overlap.weights / points.weights
+        part, whole = (self.halo.fill(self.nodal_weights(each)) for each in (overlap, points))
+        return part[points.nodes] / whole[points.nodes]
+
+    def nodal_weights(self, points: Points) -> Array:
+        """Each owned node's share of the points' weights."""
+        return self.halo.sum(points.matrix.T @ points.weights)
+
+    def _quadrature(self, part: Part, for_fluxes: bool = False) -> Points:
+        tagged, shares, lumped = self.tagged, part.share_of_each, self.lumped and not for_fluxes
         kind = basix.cell.subentity_types(tagged.cell_type)[tagged.dimension - part.is_boundary][0]
-        reference, rule = _gauss(kind, self.degree)
+        reference, rule = self.flux_rule if for_fluxes and not part.is_boundary else _gauss(kind, self.degree)
         if part.is_boundary:
             cells, sides = tagged.sides(part.entities)
             frames = [tagged.side_frame(s) for s in range(len(basix.topology(tagged.cell_type)[-2]))]
         else:
             cells, sides = part.entities, np.zeros(len(part.entities), dtype=int)
             frames = [(np.zeros(tagged.dimension), np.eye(tagged.dimension))]
-        runs, weights, lumps, bases, places = [], [], np.zeros(self.halo.size), [], []
+        runs, weights, lumps, bases, places, normals = [], [], np.zeros(self.halo.size), [], [], []
         for side, (origin, edges) in enumerate(frames):
             run, at = cells[sides == side], origin + reference @ edges
             weight = self._stretch(run, at, edges) * rule * shares[sides == side, None]
             values = self.element.tabulate(0, at)[0, ..., 0]
             values[abs(values) < 1e-13] = 0
-            if self.lumped:
+            if lumped:
                 lumps += np.bincount(self.dofs[run].ravel(), (weight @ values).ravel(), len(lumps))
                 continue
             runs.append((run, at))
             weights.append(weight.ravel())
             places.append(tagged.place(False, run, at).reshape(-1, tagged.dimension))
-            bases.append(self._basis(run, values))
-        if self.lumped:
+            bases.append(self.basis_matrix(run, values))
+            bases[-1].eliminate_zeros()
+            if for_fluxes and part.is_boundary:
+                normals.append(tagged.normals(run, side, at).reshape(-1, tagged.dimension))
+        if lumped:
             nodes = np.flatnonzero(lumps)
             return Points(self, self.x[nodes], lumps[nodes], nodes)
-        basis = sparse.vstack(bases, format="csr")
-        return Points(self, np.concatenate(places), np.concatenate(weights), None, basis, tuple(runs))
+        basis, outward = sparse.vstack(bases, format="csr"), np.concatenate(normals) if normals else None
+        return Points(self, np.concatenate(places), np.concatenate(weights), None, basis, tuple(runs), outward)
 
     def _stretch(self, cells: Array, at: Array, edges: Array) -> Array:
         """How much the mesh magnifies the reference measure along `edges`: (cell, point)."""
@@ -239,41 +174,43 @@ class Space:
             raise InputError("the mesh has a cell without any size")
         return np.broadcast_to(stretch, (len(cells), len(at)))
 
-    def _basis(self, cells: Array, values: Array) -> Any:
-        count, (points, width) = len(cells), values.shape
+    def basis_matrix(self, cells: Array, values: Array) -> Any:
+        """A row for each point of each cell, from basis values shaped (point, node) or (cell, point, node)."""
+        count, (points, width) = len(cells), values.shape[-2:]
         columns = np.repeat(self.dofs[cells], points, axis=0).ravel()
-        entries = (np.tile(values.ravel(), count), columns, np.arange(count * points + 1) * width)
-        basis = sparse.csr_array(entries, shape=(count * points, self.halo.size))
-        basis.eliminate_zeros()
-        return basis
+        data = np.broadcast_to(values, (count, points, width)).flatten()
+        return sparse.csr_array(
+            (data, columns, np.arange(count * points + 1) * width), (count * points, self.halo.size)
+        )
 
     def expression(self, expression: Any, reference: Array) -> Any:
         return compiled(self.comm, lambda comm, jit: fem.Expression(expression, reference, comm, jit_options=jit))
 
     @functools.cached_property
-    def _transport_rule(self) -> tuple[Array, Array]:
-        if self.tagged.cell_type in _SIMPLICES or not self.lumped:
+    def flux_rule(self) -> tuple[Array, Array]:
+        if self.is_simplex or not self.lumped:
             return _gauss(self.tagged.cell_type, self.degree)
         # On tensor cells the nodal rule couples nodes along grid lines only.
         points, weights = _gauss(self.tagged.cell_type, self.degree)
         return self.element.points, weights @ self.element.tabulate(0, points)[0, ..., 0]
 
-    def transport(self, coefficients: Callable[[Points], tuple[Array, list[Array]]]) -> Any:
-        """The matrix of −∇·(diffusion ∇v − flow v), with no flux through the shore.
+    def flux_samples(self) -> Points:
+        """The places of the domain's `flux_points` alone, for the coefficients that `assemble` takes."""
+        reference = self.flux_rule[0]
+        x = self.tagged.place(False, self.cells, reference).reshape(-1, self.dimension)
+        return Points(self, x, np.zeros(0), runs=((self.cells, reference),))
 
-        `coefficients` gives the diffusion and the flow's components (or none) at points.
+    def assemble(self, terms: Sequence[tuple[Array, Pairs]]) -> Any:
+        """The matrix of ∫ Σ coefficient · ∂φᵢ ∂φⱼ dx, by DOLFINx. Coefficients are given at the `flux_samples`.
+
+        They are functions on the quadrature points, so a new formula compiles nothing.
         """
-        tagged, (reference, weights) = self.tagged, self._transport_rule
-        x = tagged.place(False, self.cells, reference).reshape(-1, tagged.dimension)
-        diffusion, flow = coefficients(Points(self, x, np.zeros(0), runs=((self.cells, reference),)))
-        if self._form is None:
-            self._form = self._transport_form(reference, weights)
-        form, diffusivity, velocity = self._form
-        slots = diffusivity.function_space.dofmap.list[self.cells].ravel()
-        diffusivity.x.array[slots] = diffusion
-        velocity.x.array[:] = 0
-        for axis, component in enumerate(flow):
-            velocity.x.array[slots * tagged.dimension + axis] = component
+        structure = tuple(pairs for _, pairs in terms)
+        if structure not in self._forms:
+            self._forms[structure] = self._form(structure)
+        form, coefficients = self._forms[structure]
+        for function, (values, _) in zip(coefficients, terms, strict=True):
+            function.x.array[function.function_space.dofmap.list[self.cells].ravel()] = values
         size = self.halo.size
         matrix = sparse.csr_array(fem.assemble_matrix(form).to_scipy(ghosted=True))[:size, :size].copy()
         typical = np.repeat(abs(matrix.diagonal()), np.diff(matrix.indptr))
@@ -281,22 +218,32 @@ class Space:
         matrix.eliminate_zeros()
         return matrix
 
-    def _transport_form(self, points: Array, weights: Array) -> tuple[Any, Any, Any]:
-        mesh = self.tagged.mesh
+    def _form(self, structure: tuple[Pairs, ...]) -> tuple[Any, list[Any]]:
+        points, weights = self.flux_rule
+        element = basix.ufl.quadrature_element(self.tagged.cell_type, (), points=points, weights=weights)
+        samples = fem.functionspace(self.tagged.mesh, element)
+        coefficients = [fem.Function(samples) for _ in structure]
+        trial, test = ufl.TrialFunction(self.functions), ufl.TestFunction(self.functions)
 
-        def coefficient(*shape: int) -> Any:
-            element = basix.ufl.quadrature_element(self.tagged.cell_type, shape, points=points, weights=weights)
-            return fem.Function(fem.functionspace(mesh, element))
+        def partial(function: Any, axes: tuple[int, ...]) -> Any:
+            return function.dx(*axes) if axes else function
 
-        diffusion, flow = coefficient(), coefficient(self.tagged.dimension)
-        v, w = ufl.TrialFunction(self.functions), ufl.TestFunction(self.functions)
-        form = ufl.dot(diffusion * ufl.grad(v) - flow * v, ufl.grad(w)) * ufl.dx
-        return compiled(self.comm, lambda comm, jit: fem.form(form, jit_options=jit, jit_comm=comm)), diffusion, flow
+        integrand = sum(
+            coefficient * sum(partial(test, of_test) * partial(trial, of_trial) for of_test, of_trial in pairs)
+            for coefficient, pairs in zip(coefficients, structure, strict=True)
+        )
+        form = integrand * ufl.dx
+        return compiled(self.comm, lambda comm, jit: fem.form(form, jit_options=jit, jit_comm=comm)), coefficients
+
+    def transport(self, coefficients: Any) -> Any:
+        diffusion, _ = coefficients(self.flux_samples())
+        return self.assemble([(diffusion, tuple(((i,), (i,)) for i in range(self.dimension)))])
 
     def remeasure(self) -> None:
         """Forget what depends on the nodes' places, after the mesh has been stretched."""
         self.x = self.functions.tabulate_dof_coordinates()[:, : self.tagged.dimension].copy()
         self._points.clear()
+        self._flux_points.clear()
         self._measures.clear()
         for name in ("patch", "mass", "volumes"):
             vars(self).pop(name, None)

@@ -27,6 +27,10 @@ class Part:
     entities: Array
     shares: Array | float = 1.0
 
+    @property
+    def share_of_each(self) -> Array:
+        return np.broadcast_to(self.shares, self.entities.shape)
+
 
 @dataclass(eq=False)
 class TaggedMesh:
@@ -129,6 +133,34 @@ class TaggedMesh:
     def corners(self, cells: Array) -> Array:
         geometry = self.mesh.geometry
         return geometry.x[geometry.dofmaps[0][cells], : geometry.dim]
+
+    def jacobians(self, cells: Array, reference: Array) -> Array:
+        """The derivative of the place in the reference coordinates: (cell, point, axis, reference axis)."""
+        return np.einsum("rqn,cnx->cqxr", self.shape_functions(reference)[1:], self.corners(cells))
+
+    def normals(self, cells: Array, side: int, reference: Array) -> Array:
+        """The outward unit normal at reference points on one side of the cells: (cell, point, axis)."""
+        outward = basix.cell.facet_outward_normals(self.cell_type)[side]
+        normals = np.einsum("r,cqrx->cqx", outward, np.linalg.inv(self.jacobians(cells, reference)))
+        return normals / np.linalg.norm(normals, axis=-1, keepdims=True)
+
+    def cell_sizes(self) -> tuple[Array, Array]:
+        """Each own cell's longest edge, and its least height, as the least stretch of the reference cell."""
+        cells, middle = self.groups["domain"].entities, basix.geometry(self.cell_type).mean(axis=0, keepdims=True)
+        ends = self.corners(cells)[:, np.array(basix.topology(self.cell_type)[1])]
+        longest = np.linalg.norm(ends[:, :, 1] - ends[:, :, 0], axis=-1).max(axis=1)
+        return longest, np.linalg.svd(self.jacobians(cells, middle)[:, 0], compute_uv=False)[:, -1]
+
+    def walls(self, open_parts: list[str]) -> Array:
+        """For each own cell, the sum of the outward normals of its sides on the shore, less those on these parts."""
+        closed = self.groups["shore"].entities
+        for name in open_parts:
+            closed = np.setdiff1d(closed, self.part(name).entities)
+        (cells, sides), summed = self.sides(closed), np.zeros((len(self.groups["domain"].entities), self.dimension))
+        for side in np.unique(sides):
+            origin = self.side_frame(side)[0][None]
+            summed[cells[sides == side]] += self.normals(cells[sides == side], side, origin)[:, 0]
+        return summed
 
     def place(self, is_boundary: bool, entities: Array, reference: Array) -> Array:
         """Coordinates of reference points in each entity: (entity, point, axis)."""

@@ -20,6 +20,10 @@ from ufl.corealg.traversal import unique_post_traversal
 from fe_harvest.errors import InputError
 
 type Expr = Any
+#: A number or an array of them, which broadcast together.
+type Numbers = Any
+#: What each symbol stands for, by name.
+type Values = dict[str, Numbers]
 
 # UFL differentiates recursively, several frames for each level of an expression.
 sys.setrecursionlimit(max(sys.getrecursionlimit(), 10_000))
@@ -165,7 +169,7 @@ class Kernel:
             )
         return slot
 
-    def __call__(self, values: Mapping[str, Any], library: Any = np) -> list[Any]:
+    def __call__(self, values: Mapping[str, Numbers], library: Any = np) -> list[Any]:
         """Each expression's value. `library` supplies NumPy's functions, or traced ones."""
         slots = self._slots.copy()
         for name, slot in self._inputs.items():
@@ -183,7 +187,7 @@ class Kernel:
 _KERNELS: dict[int, tuple[Expr, Kernel]] = {}
 
 
-def evaluate(expression: Expr, values: Mapping[str, Any]) -> Any:
+def evaluate(expression: Expr, values: Mapping[str, Numbers]) -> Numbers:
     """One expression's value, reusing its kernel."""
     if isinstance(expression, int | float):
         return np.float64(expression)

@@ -4,7 +4,7 @@ from contextlib import closing
 
 import numpy as np
 
-from fe_harvest.geometry.space import multiply
+from fe_harvest.geometry.points import multiply
 from fe_harvest.numerics.kernel import evaluate
 from fe_harvest.numerics.parallel import Array, largest
 from fe_harvest.numerics.spectra import Spectrum, eigenvalues_near

@@ -6,7 +6,7 @@ dynamics amplify slow modes that the controls in fact damp.
 
 import numpy as np
 
-from fe_harvest.geometry.space import multiply
+from fe_harvest.geometry.points import multiply
 from fe_harvest.numerics.parallel import Array, largest, total
 from fe_harvest.spatial.control_law import Entries
 from fe_harvest.spatial.fishery import Fishery

@@ -8,7 +8,8 @@ import numpy as np
 
 from fe_harvest.errors import InputError
 from fe_harvest.geometry.hierarchy import MeshHierarchy, MeshNeeds
-from fe_harvest.geometry.space import Points, Space
+from fe_harvest.geometry.points import Points
+from fe_harvest.geometry.space import Space
 from fe_harvest.geometry.tagged_mesh import Projection
 from fe_harvest.model import Model, Species, inside
 from fe_harvest.numerics.kernel import evaluate, names_in

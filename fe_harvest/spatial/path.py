@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from fe_harvest.errors import SolverError
-from fe_harvest.geometry.space import multiply
+from fe_harvest.geometry.points import multiply
 from fe_harvest.numerics import journal
 from fe_harvest.numerics.parallel import Array, total
 from fe_harvest.numerics.timegrid import TimeGrid

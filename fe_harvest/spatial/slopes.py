@@ -5,7 +5,8 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from fe_harvest.geometry.space import Points, Space
+from fe_harvest.geometry.points import Points
+from fe_harvest.geometry.space import Space
 from fe_harvest.numerics.parallel import Array
 from fe_harvest.spatial.control_law import Entries
 

@@ -10,7 +10,7 @@ import numpy as np
 from petsc4py import PETSc
 from scipy import sparse
 
-from fe_harvest.geometry.space import multiply
+from fe_harvest.geometry.points import multiply
 from fe_harvest.numerics.linear import WORK, Direct, Linear, Map, Multigrid, assemble, default_options
 from fe_harvest.numerics.parallel import Array
 from fe_harvest.numerics.timegrid import TimeGrid, one_shift

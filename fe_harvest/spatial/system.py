@@ -12,7 +12,7 @@ from petsc4py import PETSc
 from scipy import sparse
 
 from fe_harvest.errors import SolverError
-from fe_harvest.geometry.space import multiply
+from fe_harvest.geometry.points import multiply
 from fe_harvest.numerics.linear import Direct, Krylov, Linear, assemble
 from fe_harvest.numerics.newton import newton
 from fe_harvest.numerics.parallel import Array, anywhere, total
