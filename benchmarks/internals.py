@@ -9,6 +9,7 @@ from typing import Any
 from mpi4py import MPI
 
 import numpy as np
+from fe_harvest.spatial.policy import Given
 from scipy import sparse
 from scipy.optimize import minimize
 
@@ -19,74 +20,73 @@ from fe_harvest.age.trajectory import Trajectory
 from fe_harvest.case.continuous import ModelBuilder
 from fe_harvest.numerics.journal import WORK
 from fe_harvest.numerics.timegrid import TimeGrid
-from fe_harvest.spatial.fishery import Fishery, hierarchy_for
-from fe_harvest.spatial.path import EXACT, Router
-from fe_harvest.spatial.policy import Given
+from fe_harvest.spatial.path import EXACT, PathSolver
+from fe_harvest.spatial.problem import DiscreteProblem, hierarchy_for
 from fe_harvest.spatial.simulation import stock_system, sweeps_for
-from fe_harvest.spatial.steady import State, first_state, steady_system
+from fe_harvest.spatial.steady import SteadyState, first_state, steady_system
 
 WORLD = MPI.COMM_WORLD
 
 
-def fisheries(case: str, changes: dict[str, Any]) -> list[Fishery]:
+def problems(case: str, changes: dict[str, Any]) -> list[DiscreteProblem]:
     model = ModelBuilder(fh.load(case, changes)).model
-    return [Fishery(model, make()) for make in hierarchy_for(model, WORLD, 1).spaces()]
+    return [DiscreteProblem(model, make()) for make in hierarchy_for(model, WORLD, 1).spaces()]
 
 
 def export(case: str, changes: dict[str, Any], file: str) -> dict[str, int]:
     """The peer's input, so that its time holds neither meshing nor assembly."""
-    fishery = fisheries(case, changes)[-1]
-    space, shore = fishery.space, fishery.space.points(fishery.model.controls[0].on)
-    operator = (sparse.diags_array(1 / space.volumes) @ fishery.transports[0]).tocoo()
-    grid = TimeGrid.graded(0.05, 400, fishery.discount, 2.5)
+    problem = problems(case, changes)[-1]
+    space, shore = problem.space, problem.space.points(problem.model.controls[0].on)
+    operator = (sparse.diags_array(1 / space.volumes) @ problem.transports[0]).tocoo()
+    grid = TimeGrid.graded(0.05, 400, problem.discount, 2.5)
     matrix = {"rows": operator.row, "columns": operator.col, "entries": operator.data}
     steps = {"derivative": grid.derivative, "weights": grid.weights, "horizon": grid.edges[-1]}
-    cost = fishery.model.parameters["c"]
+    cost = problem.model.parameters["c"]
     np.savez(file, shore=shore.nodes, lengths=shore.weights, volumes=space.volumes, cost=cost, **matrix, **steps)
     return {"nodes": space.size}
 
 
-def target_of(case: str, changes: dict[str, Any]) -> State:
-    coarse, *finer = fisheries(case, changes)
+def target_of(case: str, changes: dict[str, Any]) -> SteadyState:
+    coarse, *finer = problems(case, changes)
     state = first_state(coarse)
     spectrum = state.spectrum
-    for fishery in finer:
-        state = state.on(fishery)
+    for problem in finer:
+        state = state.on(problem)
     state.spectrum = spectrum
     return state
 
 
 def sweeps(case: str, changes: dict[str, Any]) -> dict[str, float]:
     """A path from a cold start, against marching the stock through the same steps."""
-    router = Router(target_of(case, changes))
-    fishery, grid, start = router.fishery, router.first_grid, time.perf_counter()
-    router.solve(fishery.initial, grid, np.repeat(router.target.fields[..., None], len(grid.times), 2), EXACT)
+    solver = PathSolver(target_of(case, changes))
+    problem, grid, start = solver.problem, solver.first_grid, time.perf_counter()
+    solver.solve(problem.initial, grid, np.repeat(solver.target.fields[..., None], len(grid.times), 2), EXACT)
     optimal, start = time.perf_counter() - start, time.perf_counter()
-    laws = [Given.fixed(place, [0.005] * len(place.hamiltonian.efforts)) for place in fishery.places.values()]
-    stock, shared = fishery.initial, sweeps_for(fishery, laws, fishery.initial)
+    laws = [Given.fixed(place, [0.005] * len(place.hamiltonian.efforts)) for place in problem.places.values()]
+    stock, shared = problem.initial, sweeps_for(problem, laws, problem.initial)
     for step in range(len(grid.edges) - 1):
-        one = TimeGrid(grid.edges[step : step + 2], fishery.discount)
-        system = stock_system(fishery, laws, stock, one, fishery.scales(stock), shared)
+        one = TimeGrid(grid.edges[step : step + 2], problem.discount)
+        system = stock_system(problem, laws, stock, one, problem.scales(stock), shared)
         stock = system.solve(np.repeat(stock[..., None], one.stages, 2), EXACT)[0][..., -1]
-    return {"nodes": fishery.space.size, "simulations": round(optimal / (time.perf_counter() - start), 1)}
+    return {"nodes": problem.space.size, "simulations": round(optimal / (time.perf_counter() - start), 1)}
 
 
 def ranks(case: str, changes: dict[str, Any]) -> dict[str, Any]:
     """GMRES iterations for one steady and one path Jacobian, at a uniform stock and price."""
-    fishery = fisheries(case, changes)[-1]
-    fields = np.tile([0.9, 0.5], (fishery.space.halo.owned, 1))
-    grid = TimeGrid.graded(0.05, 50, fishery.discount, 10)
+    problem = problems(case, changes)[-1]
+    fields = np.tile([0.9, 0.5], (problem.space.halo.owned, 1))
+    grid = TimeGrid.graded(0.05, 50, problem.discount, 10)
     systems = {
-        "steady": steady_system(fishery, np.ones(2)),
-        "path": Router(State(fishery, fields)).system(fishery.initial, grid),
+        "steady": steady_system(problem, np.ones(2)),
+        "path": PathSolver(SteadyState(problem, fields)).system(problem.initial, grid),
     }
-    found: dict[str, Any] = {"nodes": fishery.space.size}
+    found: dict[str, Any] = {"nodes": problem.space.size}
     for name, system in systems.items():
         WORK.clear()
         x = system.pack(np.repeat(fields[..., None], system.shape[2], 2))
         system.linearise(x).solve(system.residual(x), 1e-3)
         found[name] = WORK["krylov_iterations"]
-    halo = fishery.space.halo
+    halo = problem.space.halo
     memory = WORLD.allgather(resource.getrusage(resource.RUSAGE_SELF).ru_maxrss // 1000)
     return found | {
         "MB on rank 0": memory[0],

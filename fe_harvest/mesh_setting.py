@@ -37,7 +37,9 @@ class MeshSetting:
         self._by_cell = fem.functionspace(self.mesh, ("DG", 0))
         self.constants = {name: fem.Constant(self.mesh, float(p)) for name, p in {**model.parameters, "@t": 0}.items()}
         x = ufl.SpatialCoordinate(self.mesh)
-        self._named = {name: x[axis] if axis < self.dimension else 0.0 for axis, name in enumerate(AXES)}
+        self._named: dict[str, Expr] = {
+            name: x[axis] if axis < self.dimension else 0.0 for axis, name in enumerate(AXES)
+        }
         self._named |= {name: self._cellwise(space.cells, v) for name, v in cell_properties(model, space).items()}
         for name, measured in model.measured.items():
             self._named[name] = fem.Function(space.functions) if measured.on_mesh is None else measured.on_mesh
@@ -47,6 +49,9 @@ class MeshSetting:
         # DOLFINx wants one list of tagged entities for each kind of integral.
         self._entities: dict[str, list[tuple[int, Array]]] = {"dx": [], "ds": []}
         self._pieces: dict[str, list[tuple[Expr, str, int]]] = {}
+
+    def define(self, functions: dict[str, Expr]) -> None:
+        self._named |= functions
 
     def function(self, name: str) -> Expr:
         return self._named[name]

@@ -107,6 +107,8 @@ class Model:
     age_cells: int | None = None
     horizon: float | None = None
     memory: float | None = None
+    #: Reads the case again with one parameter changed, which unlike `at` also moves zones and boundaries.
+    rebuilt: "Callable[[str, float], Model] | None" = None
 
     def at(self, name: str, value: float) -> "Model":
         """The same model with one parameter changed."""
@@ -123,6 +125,9 @@ class Model:
 
     def number(self, expression: Expr) -> float:
         return float(evaluate(expression, self.parameters))
+
+    def discounted(self, rate: float) -> "Model":
+        return replace(self, discount_rate=ZERO + rate)
 
     @property
     def discount(self) -> float:

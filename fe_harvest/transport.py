@@ -74,15 +74,17 @@ def transport(species: Species, v: Expr, test: Expr, on: Setting) -> Iterator[uf
 def _held_at(density: Expr, v: Expr, test: Expr, diffusion: Expr, drift: Expr, on: Setting) -> Expr:
     """Nitsche's symmetric terms for v = density, with the flow taken from upwind.
 
-    As diffusion vanishes the condition lets go where the water leaves, so a layer that the mesh cannot resolve
-    causes no wiggles, in the stock or in its costate.
+    Where the water leaves too fast for a cell to resolve the layer before the edge, the diffusive terms fade out, so
+    that the layer causes no wiggles.
     """
-    n, excess = on.normal, v - density
-    penalty = _NITSCHE_MARGIN * on.dimension * on.degree**2 / on.function(CELL_HEIGHT)
+    n, excess, height = on.normal, v - density, on.function(CELL_HEIGHT)
+    penalty = _NITSCHE_MARGIN * on.dimension * on.degree**2 / height
     outward = dot(drift, n)
+    # Whole up to a Péclet number of 3, and nothing from 6 on.
+    holding = max_value(0, min_value(diffusion, 2 * diffusion - max_value(outward, 0) * height / 3))
     carried = max_value(outward, 0) * v + min_value(outward, 0) * density
-    flux = diffusion * (penalty * excess - dot(grad(v), n)) + carried
-    return -test * flux + diffusion * dot(grad(test), n) * excess
+    flux = holding * (penalty * excess - dot(grad(v), n)) + carried
+    return -test * flux + holding * dot(grad(test), n) * excess
 
 
 def _stabilisation(v: Expr, test: Expr, diffusion: Expr, flow: Expr, walls: Expr, on: Setting) -> Expr:

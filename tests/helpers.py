@@ -55,9 +55,9 @@ def refusal(call, *arguments, **keywords):
     return str(caught.value)
 
 
-def fishery_of(case):
+def problem_of(case):
     from fe_harvest.case.continuous import ModelBuilder
-    from fe_harvest.spatial.fishery import Fishery, hierarchy_for
+    from fe_harvest.spatial.problem import DiscreteProblem, hierarchy_for
 
     model = ModelBuilder(case).model
-    return Fishery(model, hierarchy_for(model, MPI.COMM_WORLD, 1).spaces()[-1]())
+    return DiscreteProblem(model, hierarchy_for(model, MPI.COMM_WORLD, 1).spaces()[-1]())

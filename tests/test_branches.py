@@ -1,9 +1,9 @@
 import numpy as np
 import pytest
-from helpers import ROOT, fishery_of, needs_shared, refusal, summary_of
+from helpers import ROOT, needs_shared, problem_of, refusal, summary_of
 
 import fe_harvest as fh
-from fe_harvest.spatial.steady import settle
+from fe_harvest.spatial.steady import solve_steady
 
 
 @pytest.mark.parametrize("cost", ["c1", "c2"])
@@ -52,10 +52,10 @@ def test_the_flat_skiba_point_of_the_shallow_lake():
 
 def test_a_path_out_of_a_bad_steady_state():
     case = fh.load("coast", {"domain.size": 0.5})
-    census = fh.steady(case, search=True)
-    bad = min(range(len(census.summary["states"])), key=lambda i: abs(census.summary["states"][i]["value"] - 3.73482))
-    run = fh.solve(case, start=census, state=bad)
-    assert run.value > census.summary["states"][bad]["value"]
+    search = fh.steady(case, search=True)
+    bad = min(range(len(search.summary["states"])), key=lambda i: abs(search.summary["states"][i]["value"] - 3.73482))
+    run = fh.solve(case, start=search, state=bad)
+    assert run.value > search.summary["states"][bad]["value"]
     assert run.summary["target"]["defect"] == 0
 
 
@@ -76,6 +76,6 @@ def test_a_parameter_without_effect_is_refused():
 def test_double_eigenvalues_count_twice_in_the_defect():
     """Cosine modes (0, 0), (1, 0), (0, 1) and (1, 1) of the middle flat state are unstable on this square."""
     changes = {"domain.rectangle": [[0, 0], [10, 10]], "domain.size": 10 / 6, "species.P.initial": 0.87}
-    fishery = fishery_of(fh.load("shallow-lake", changes, b=0.65))
-    middle = settle(fishery, np.tile([0.8734, -0.26], (len(fishery.initial), 1)))
+    problem = problem_of(fh.load("shallow-lake", changes, b=0.65))
+    middle = solve_steady(problem, np.tile([0.8734, -0.26], (len(problem.initial), 1)))
     assert (middle.fields[0, 0], middle.defect) == (pytest.approx(0.8734, abs=1e-4), 4)

@@ -4,13 +4,13 @@ from mpi4py import MPI
 
 import numpy as np
 import pytest
+from fe_harvest.numerics.climb import climb
 from scipy import sparse
 
 from fe_harvest.geometry.domain import Domain
 from fe_harvest.geometry.shapes import shape
 from fe_harvest.geometry.space import Space
 from fe_harvest.numerics.branch_following import BranchFollower
-from fe_harvest.numerics.climb import climb
 from fe_harvest.numerics.continuation import Tracer
 from fe_harvest.numerics.linear import WORK, Direct, assemble, default_options
 from fe_harvest.numerics.parallel import Halo

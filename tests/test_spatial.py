@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 import ufl
 from dolfinx import fem, mesh
-from helpers import ROOT, cli, fishery_of, needs_shared, refusal, summary_of
+from helpers import ROOT, cli, needs_shared, problem_of, refusal, summary_of
 from scipy.integrate import quad
 from scipy.linalg import solve_continuous_are
 from scipy.optimize import minimize_scalar
@@ -46,18 +46,18 @@ def test_order_in_space_and_an_honest_estimate(degree, order):
 def test_order_in_time():
     from fe_harvest.case.continuous import ModelBuilder
     from fe_harvest.numerics.timegrid import TimeGrid
-    from fe_harvest.spatial.fishery import Fishery, hierarchy_for
-    from fe_harvest.spatial.path import Router
+    from fe_harvest.spatial.path import PathSolver
+    from fe_harvest.spatial.problem import DiscreteProblem, hierarchy_for
     from fe_harvest.spatial.steady import first_state
 
     model = ModelBuilder(quadratic({"interval": [0, 1], "size": 0.25}, initial=1)).model
-    fishery = Fishery(model, hierarchy_for(model, MPI.COMM_WORLD, 1).space(0))
-    router, errors = Router(first_state(fishery)), []
+    problem = DiscreteProblem(model, hierarchy_for(model, MPI.COMM_WORLD, 1).space(0))
+    solver, errors = PathSolver(first_state(problem)), []
     for steps in (16, 32):
         grid = TimeGrid(np.linspace(0, 16, steps + 1), RHO)
-        path = router.solve(fishery.initial, grid, np.zeros((len(fishery.initial), 2, 3 * steps)), 1e-10)
+        path = solver.solve(problem.initial, grid, np.zeros((len(problem.initial), 2, 3 * steps)), 1e-10)
         errors.append(abs(path.value + riccati(0)))
-    router.close()
+    solver.close()
     assert np.log2(errors[0] / errors[1]) == pytest.approx(5, abs=0.5)
 
 
@@ -84,9 +84,9 @@ def test_the_sweeps_feedback_is_a_share_of_the_riccati_gain():
     from fe_harvest.spatial import feedback
     from fe_harvest.spatial.steady import steady_system
 
-    fishery = fishery_of(quadratic({"interval": [0, 1], "size": 0.25}))
-    fields = np.ones((len(fishery.initial), 2, 1))
-    gain = feedback.feedback(fishery, steady_system(fishery, np.ones(2)).slopes(fields), fields[:, 1:, 0])
+    problem = problem_of(quadratic({"interval": [0, 1], "size": 0.25}))
+    fields = np.ones((len(problem.initial), 2, 1))
+    gain = feedback.feedback(problem, steady_system(problem, np.ones(2)).slopes(fields), fields[:, 1:, 0])
     assert gain.item() == pytest.approx(-2 * riccati(0) * feedback._CAUTION)
 
 

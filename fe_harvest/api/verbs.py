@@ -109,7 +109,7 @@ def _optimised(case: Case, comm: Comm, optimise: Range | None, verb: Callable[[C
     if not (math.isfinite(low) and math.isfinite(high) and low < high):
         raise InputError(f"the range of '{key}' must run from a smaller number to a larger one")
     varied, name, _ = as_parameter(case, key)
-    quick = {"curves": False} if case._checked.model == "age" else {}
+    quick = {"curves": False} if case._checked.model != "cohort" else {}
 
     def profit_at(value: float) -> float:
         with journal.recording(journal.Journal()):

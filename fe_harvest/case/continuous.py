@@ -79,7 +79,9 @@ class ModelBuilder:
         else:
             model = with_market(replace(model, period=self._positive("period", checked.period)), checked, scope)
         scope.finish()
-        model = replace(model, terms=dict(scope.terms))
+        model = replace(
+            model, terms=dict(scope.terms), rebuilt=lambda name, p: ModelBuilder(self.case.set({name: p})).model
+        )
         if not self._has_clock() and (key := model.depends_on_time()):
             raise InputError(f"{key} cannot depend on 't' unless the case has a `period` or a `horizon`")
         _note_idle_controls(model)
@@ -254,7 +256,7 @@ class ModelBuilder:
 
     def policy(self, formulas: Mapping[str, Any]) -> dict[str, Expr]:
         """Given controls, as expressions in place, age and time; spatial ones in the stock too."""
-        allowed = {*self.fixed, "@t", *(() if self.has_ages else self.checked.species)}
+        allowed = {*self.fixed, "@t", *(() if self.has_ages else (*self.checked.species, *self.totals))}
         for name in formulas:
             if name not in self.checked.controls:
                 raise InputError(f"the case has no control '{name}'. {suggestion(name, self.checked.controls)}")

@@ -44,7 +44,7 @@ class MeshHierarchy:
         self.comm, self.domain, self.needs = comm, domain, needs
         self.degree = domain.degree or needs.degree
         self._meshes: dict[int, TaggedMesh] = {}
-        self._spaces: dict[tuple[int, int], Space] = {}
+        self._spaces: dict[tuple[int, int, bool], Space] = {}
         self._counts: Array | None = None
         if domain.corners is not None:
             self.top = self._plan_shape(domain.corners)
@@ -57,10 +57,11 @@ class MeshHierarchy:
             if name not in tagged.names():
                 raise InputError(f"{key}: there is no boundary or zone '{name}'. {suggestion(name, tagged.names())}")
 
-    def space(self, level: int, degree: int | None = None) -> Space:
-        key = (level, degree or self.degree)
+    def space(self, level: int, degree: int | None = None, nodal: bool = False) -> Space:
+        """With `nodal`, terms are integrated at the nodes if the elements allow it, even where they jump."""
+        key = (level, degree or self.degree, nodal or self.needs.smooth)
         if key not in self._spaces:
-            self._spaces[key] = Space(self.tagged(level), key[1], self.needs.smooth)
+            self._spaces[key] = Space(self.tagged(level), *key[1:])
         return self._spaces[key]
 
     def spaces(self) -> list[Callable[[], Space]]:

@@ -112,17 +112,26 @@ class Space:
             self._flux_points[name] = self._quadrature(self.tagged.part(name), for_fluxes=True)
         return self._flux_points[name]
 
-    def share(self, on: str, within: str) -> Array:
-        """At the points of the part `on`: how much of their weight lies in the part `within` too."""
+    def owned_points(self, name: str = "domain") -> Points:
+        """A nodal rule in which each node counts once, on the rank that owns it."""
+        if (key := f"@owned {name}") not in self._points:
+            weights = self.nodal_weights(self.points(name))
+            nodes = np.flatnonzero(weights)
+            self._points[key] = Points(self, self.x[nodes], weights[nodes], nodes)
+        return self._points[key]
+
+    def share(self, points: Points, on: str, within: str) -> Array:
+        """At the `points` of the part `on`: how much of their weight lies in the part `within` too."""
         outer, inner = self.tagged.part(on), self.tagged.part(within)
         _, here, there = np.intersect1d(outer.entities, inner.entities, return_indices=True)
         shares = np.zeros(len(outer.entities))
         shares[here] = np.minimum(outer.share_of_each[here], inner.share_of_each[there])
-        points, overlap = self.points(on), self._quadrature(Part(outer.is_boundary, outer.entities, shares))
+        overlap = self._quadrature(Part(outer.is_boundary, outer.entities, shares))
         if points.nodes is None:
             return overlap.weights / points.weights
-        part, whole = (self.halo.fill(self.nodal_weights(each)) for each in (overlap, points))
-        return part[points.nodes] / whole[points.nodes]
+        sizes = (abs(each.matrix).T @ each.weights for each in (overlap, self.points(on)))
+        part, whole = (self.halo.fill(self.halo.sum(size)) for size in sizes)
+        return part[points.nodes] / np.maximum(whole[points.nodes], 1e-300)
 
     def nodal_weights(self, points: Points) -> Array:
         """Each owned node's share of the points' weights."""
@@ -235,6 +244,12 @@ class Space:
         form = integrand * ufl.dx
         return compiled(self.comm, lambda comm, jit: fem.form(form, jit_options=jit, jit_comm=comm)), coefficients
 
+    @functools.cached_property
+    def laplacian(self) -> Any:
+        """With a trace of mass, which makes it definite."""
+        stiffness = self.assemble([(np.ones(1), tuple(((axis,), (axis,)) for axis in range(self.dimension)))])
+        return stiffness + self.mass * (1e-3 / self.measure() ** (2 / self.dimension))
+
     def transport(self, coefficients: Any) -> Any:
         diffusion, _ = coefficients(self.flux_samples())
         return self.assemble([(diffusion, tuple(((i,), (i,)) for i in range(self.dimension)))])
@@ -245,7 +260,7 @@ class Space:
         self._points.clear()
         self._flux_points.clear()
         self._measures.clear()
-        for name in ("patch", "mass", "volumes"):
+        for name in ("patch", "mass", "volumes", "laplacian"):
             vars(self).pop(name, None)
 
     def facts(self) -> dict[str, Any]:

@@ -184,6 +184,21 @@ class Kernel:
         return [slots[slot] for slot in self._outputs]
 
 
+class SparseKernel:
+    """The entries of a vector or a matrix that are not identically zero, by any keys."""
+
+    def __init__(self, entries: Mapping[Any, Expr]) -> None:
+        entries = {key: entry for key, entry in entries.items() if not is_zero(entry)}
+        self.keys, self._kernel = tuple(entries), Kernel(list(entries.values()))
+
+    @classmethod
+    def jacobian(cls, rows: Sequence[Expr], names: Sequence[str]) -> "SparseKernel":
+        return cls({(i, j): derivative(row, name) for i, row in enumerate(rows) for j, name in enumerate(names)})
+
+    def __call__(self, values: Mapping[str, Numbers]) -> dict[Any, Numbers]:
+        return dict(zip(self.keys, self._kernel(values), strict=True))
+
+
 _KERNELS: dict[int, tuple[Expr, Kernel]] = {}
 
 

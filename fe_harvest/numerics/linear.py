@@ -9,6 +9,7 @@ from typing import Any, Protocol
 
 import numpy as np
 from petsc4py import PETSc
+from scipy import sparse
 
 from fe_harvest.errors import SolverError
 from fe_harvest.numerics.journal import WORK
@@ -16,6 +17,8 @@ from fe_harvest.numerics.parallel import Array, Comm, Halo, anywhere
 
 type Map = Callable[[Array], Array]
 
+#: PETSc is told of blocks of unknowns up to this size, which helps its multigrid.
+_LARGEST_BLOCK = 8
 _MUMPS_OUT_OF_WORKSPACE = {-8, -9, -11, -14, -15, -17, -20}
 
 
@@ -88,20 +91,24 @@ def shell_matrix(comm: Comm, size: int, function: Map, callbacks: Callbacks) -> 
 
 def assemble(halo: Halo, local: Any, block: int) -> Any:
     """Sum each rank's SciPy matrix over its owned and ghost nodes, `block` unknowns a node."""
-    sizes = (halo.owned * block, PETSc.DECIDE)
-    matrix = PETSc.Mat().create(halo.comm)
-    matrix.setSizes((sizes, sizes), bsize=block if block <= 8 else 1)
-    matrix.setType("aij")
-    if halo.comm.size == 1:
-        local = local.tocsr()
-        local.sum_duplicates()
-        indices = (local.indptr.astype(PETSc.IntType), local.indices.astype(PETSc.IntType))
-        matrix.setPreallocationCSR((*indices, local.data))
-        return matrix
-    index = (halo.global_index[:, None] * block + np.arange(block)).ravel().astype(PETSc.IntType)
+    index = (halo.global_index[:, None] * block + np.arange(block)).ravel()
     entries = local.tocoo()
-    matrix.setPreallocationCOO(index[entries.row], index[entries.col])
-    matrix.setValuesCOO(entries.data)
+    return from_triplets(halo.comm, halo.owned * block, index[entries.row], index[entries.col], entries.data, block)
+
+
+def from_triplets(comm: Comm, size: int, rows: Array, columns: Array, values: Array, block: int = 1) -> Any:
+    """The square matrix with `size` rows on this rank that sums all ranks' entries, given by global index."""
+    matrix = PETSc.Mat().create(comm)
+    matrix.setSizes(((size, PETSc.DECIDE),) * 2, bsize=block if block <= _LARGEST_BLOCK else 1)
+    matrix.setType("aij")
+    if comm.size == 1:
+        summed = sparse.csr_array((values, (rows, columns)), shape=(size, size))
+        summed.sum_duplicates()
+        indices = (summed.indptr.astype(PETSc.IntType), summed.indices.astype(PETSc.IntType))
+        matrix.setPreallocationCSR((*indices, summed.data))
+    else:
+        matrix.setPreallocationCOO(rows.astype(PETSc.IntType), columns.astype(PETSc.IntType))
+        matrix.setValuesCOO(np.ascontiguousarray(values))
     return matrix
 
 
@@ -202,8 +209,10 @@ class Krylov(_Solver):
         prefix: str = "",
         restart: int = 60,
         max_iterations: int = 300,
+        release: Callable[[], None] | None = None,
     ) -> None:
-        callbacks = Callbacks()
+        """`release` frees what the preconditioner holds, when this solver is closed."""
+        callbacks, self._release = Callbacks(), release
         super().__init__(comm, shell_matrix(comm, size, apply, callbacks), prefix)
         self.callbacks = callbacks
         self.ksp.setType("gmres")
@@ -224,6 +233,12 @@ class Krylov(_Solver):
             return super().solve(b)
         finally:
             WORK["krylov_iterations"] += self.ksp.getIterationNumber()
+            WORK["krylov_solves"] += 1
+
+    def close(self) -> None:
+        super().close()
+        if self._release:
+            self._release()
 
 
 def differenced(comm: Comm, function: Map, x: Array, prefix: str) -> Krylov:

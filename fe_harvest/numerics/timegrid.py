@@ -6,16 +6,25 @@ and its exact discrete adjoint keeps a steady costate steady, however long the s
 
 import functools
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 from numpy.polynomial import legendre
+from scipy import sparse
 
 from fe_harvest.numerics.parallel import Array
 
 STAGES = 3
+#: Up to this many times a dense product is the faster.
+_DENSE_TIMES = 150
+#: A time this near an edge, relative to the horizon, belongs to the step that ends there.
+_EDGE_SLACK = 1e-14
+#: A time this near a whole number of periods is that number.
+_WHOLE = 1e-9
 _POINTS, _WEIGHTS = legendre.leggauss(48)
 
 
+@functools.lru_cache(maxsize=4096)
 def _radau(decay: float, stages: int) -> tuple[Array, Array]:
     """Nodes in (0, 1], the last at 1, and weights for the integral of f(s)·exp(−decay·s)."""
     s = (_POINTS + 1) / 2
@@ -35,8 +44,10 @@ def lagrange(nodes: Array, at: Array) -> Array:
 def one_shift(block: Array, shift: float) -> tuple[Array, Array]:
     """S⁻¹ and S for which S · shift (I − subdiagonal) · S⁻¹ is near a step's derivative `block`.
 
-    A step then takes solves with one matrix only. The two differ on the highest divided difference alone,
-    by the term of rank one that moves all eigenvalues to `shift` (Ackermann's formula).
+    A step then takes solves with one matrix only. Let G = I − block / shift, and let the row r take the highest
+    divided difference of the stages. Ackermann's formula gives the column k = Gˢ O⁻¹ eₛ, where O has the rows r Gⁱ,
+    for which N = G − k r is nilpotent. So shift (I − N) has the one eigenvalue `shift`, and agrees with `block` on all
+    polynomials of degree below s − 1. The columns of S are a Jordan chain f, N f, N² f, … of N.
     """
     size = len(block)
     if size == 1:
@@ -50,6 +61,14 @@ def one_shift(block: Array, shift: float) -> tuple[Array, Array]:
     first = np.linalg.svd(power(nilpotent, size - 1))[2][0]
     chain = np.column_stack([power(nilpotent, k) @ first for k in range(size)])
     return np.linalg.inv(chain), chain
+
+
+def along_time(matrix: Any, values: Array) -> Array:
+    """A sparse matrix applied to the last axis of `values`."""
+    if matrix.shape[1] <= _DENSE_TIMES:
+        return np.asarray(values @ matrix.toarray().T)
+    flat = values.reshape(-1, values.shape[-1])
+    return np.asarray((matrix @ flat.T).T).reshape(*values.shape[:-1], matrix.shape[0])
 
 
 @dataclass(frozen=True, eq=False)
@@ -89,42 +108,42 @@ class TimeGrid:
         return (size[:, None] * self._rules[:, 1]).ravel()
 
     @functools.cached_property
-    def derivative(self) -> Array:
-        """Maps the starting value and the values at `times` to the slopes at `times`."""
-        s = self.stages
-        matrix = np.zeros((len(self.times), len(self.times) + 1))
-        for step, length in enumerate(np.diff(self.edges)):
-            nodes = np.append(0.0, self._rules[step, 0])
-            slopes = np.vander(nodes[1:], s, True) * np.arange(1, s + 1)
-            block = slopes @ np.linalg.inv(np.vander(nodes, s + 1, True))[1:]
-            matrix[step * s : step * s + s, step * s : step * s + s + 1] = block / length
-        return matrix
+    def derivative(self) -> sparse.csr_array:
+        """Maps the starting value and the values at `times` to the rates of change at `times`."""
+        s, lengths = self.stages, np.diff(self.edges)
+        nodes = np.pad(self._rules[:, 0], ((0, 0), (1, 0)))[..., None]
+        blocks = nodes[:, 1:] ** np.arange(s) * np.arange(1, s + 1) @ np.linalg.inv(nodes ** np.arange(s + 1))[:, 1:]
+        rows, columns = np.repeat(np.arange(len(self.times)), s + 1), np.tile(np.arange(s + 1), len(self.times))
+        entries = ((blocks / lengths[:, None, None]).ravel(), (rows, rows // s * s + columns))
+        return sparse.csr_array(entries, shape=(len(self.times), len(self.times) + 1))
 
-    @functools.cached_property
-    def adjoint(self) -> Array:
-        """Maps a costate at `times`, then its final value, to discount·λ − λ′."""
-        inner = self.derivative[:, 1:].T * self.weights / self.weights[:, None]
-        final = np.zeros(len(self.times))
-        final[-1] = -np.exp(-self.discount * self.edges[-1]) / self.weights[-1]
-        return np.column_stack([inner, final])
+    def interpolation(self, at: Array, bounded: bool = False) -> sparse.csr_array:
+        """Maps values at `times` to values at `at`, held constant beyond the horizon.
 
-    def interpolation(self, at: Array) -> Array:
-        """Maps values at `times` to values at `at`, held constant beyond the horizon."""
-        s = self.stages
-        at = np.clip(at, self.edges[0], self.edges[-1])
-        step_of = np.clip(np.searchsorted(self.edges, at) - 1, 0, len(self.edges) - 2)
-        matrix = np.zeros((len(at), len(self.times)))
-        for step in np.unique(step_of):
-            start, end = self.edges[step : step + 2]
-            rows = step_of == step
-            local = (at[rows] - start) / (end - start)
-            matrix[rows, step * s : step * s + s] = lagrange(self._rules[step, 0], local)
-        return matrix
+        It follows each step's polynomial, or if `bounded` the broken line, which cannot overshoot at a switch.
+        """
+        s, at = self.stages, np.clip(at, self.edges[0], self.edges[-1])
+        step_of = np.clip(np.searchsorted(self.edges, at - _EDGE_SLACK * self.edges[-1]) - 1, 0, len(self.edges) - 2)
+        local = (at - self.edges[step_of]) / np.diff(self.edges)[step_of]
+        nodes = self._rules[step_of, 0]
+        if bounded:
+            ramps = np.clip((local[:, None] - nodes[:, :-1]) / np.diff(nodes), 0, 1)
+            weights = -np.diff(np.pad(ramps, ((0, 0), (1, 1)), constant_values=((0, 0), (1, 0))))
+        else:
+            weights = (local[:, None, None] ** np.arange(s) @ np.linalg.inv(nodes[..., None] ** np.arange(s)))[:, 0]
+        entries = (weights.ravel(), (step_of[:, None] * s + np.arange(s)).ravel(), np.arange(len(at) + 1) * s)
+        return sparse.csr_array(entries, shape=(len(at), len(self.times)))
+
+    def folded(self, times: Array, period: float | None) -> Array:
+        """Times beyond the horizon, moved back into the last period."""
+        if not period:
+            return times
+        return np.asarray(times - period * np.ceil(np.maximum(times - self.edges[-1], 0) / period - _WHOLE))
 
     def jumps(self, start: Array, values: Array) -> Array:
         """How far each step's values, traced back, miss its start: a measure of local error."""
         s = self.stages
-        back = np.array([lagrange(nodes, np.zeros(1))[0] for nodes in self._rules[:, 0]])
+        back = np.linalg.inv(self._rules[:, 0, :, None] ** np.arange(s))[:, 0]
         steps = values.reshape(*values.shape[:-1], len(back), s)
         before = np.concatenate([start[..., None], steps[..., :-1, -1]], axis=-1)
         return (steps * back).sum(-1) - before

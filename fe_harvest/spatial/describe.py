@@ -1,109 +1,163 @@
-"""States and paths as summaries, tables and named fields."""
+"""Solutions as summaries, tables and named fields."""
 
 from collections.abc import Callable
-from typing import Any
+from dataclasses import replace
 
 import numpy as np
 
+from fe_harvest.geometry.points import Points
+from fe_harvest.numerics import closure as closures
+from fe_harvest.numerics.closure import Closure
 from fe_harvest.numerics.kernel import evaluate, is_zero, names_in
-from fe_harvest.numerics.parallel import Array, largest, smallest
-from fe_harvest.outcome import Fields, Table
-from fe_harvest.spatial.fishery import Fishery, Optimal, Place
-from fe_harvest.spatial.path import Path
-from fe_harvest.spatial.steady import State, steady_system
+from fe_harvest.numerics.parallel import Array, largest, smallest, total
+from fe_harvest.outcome import Fields, Summary, Table
+from fe_harvest.spatial import switching
+from fe_harvest.spatial.control_rules import Given
+from fe_harvest.spatial.interior import barrier_residual
+from fe_harvest.spatial.part import LocalTerms, clock
+from fe_harvest.spatial.problem import DiscreteProblem
+from fe_harvest.spatial.solution import Solution
+from fe_harvest.spatial.weak_form import ACCRUAL
 
 
-def field_names(fishery: Fishery) -> list[str]:
-    return [f"{kind}_{s.name}" for kind in ("stock", "shadow_price") for s in fishery.model.species]
-
-
-def _efforts(fishery: Fishery, local: Array, law_at: Callable[[Place], Any]) -> dict[str, tuple[Array, Array]]:
-    """Each control at the nodes of its part, and those nodes."""
-    efforts = {}
-    for part, hamiltonian in fishery.hamiltonians.items():
+def nodal_values(
+    problem: DiscreteProblem, unknowns: Array, closure: Closure, rule_for: Callable[[LocalTerms], Given] | None = None
+) -> dict[str, Array]:
+    """Stocks, shadow prices, efforts and switching functions, shaped (node, 1, time). Efforts are 0 off their part."""
+    space, now = problem.space, clock(closure)
+    local = space.halo.fill(unknowns).copy()
+    values = {name: local[:, c] for name, c in problem.headers().items() if problem.blocks[c].is_field}
+    margins = switching.switching_functions(problem, local)
+    for part, hamiltonian in problem.formulation.hamiltonians.items():
         if hamiltonian.efforts:
-            nodes = fishery.space.nodes(part)
-            there = nodes.gather(local)
-            for name, effort in law_at(Place(fishery.model, hamiltonian, nodes)).accounts(there)["efforts"].items():
-                efforts[name] = (np.broadcast_to(effort, there[:, 0].shape), np.asarray(nodes.nodes))
-    return efforts
+            nodes = space.nodes(part)
+            rule = (rule_for or problem.rule)(problem.terms_at(part, nodes))
+            efforts = hamiltonian.applied(rule.values(nodes.gather(local), now))
+            for name, effort in zip(hamiltonian.efforts, efforts, strict=True):
+                there = {f"effort_{name}": effort}
+                there |= {f"switching_{name}": nodes.gather(margins[name])} if name in margins else {}
+                for header, at_nodes in there.items():
+                    values[header] = np.zeros_like(local[:, 0])
+                    values[header][nodes.nodes] = at_nodes
+    # Nitsche's method meets a fixed density only nearly, and the true one is known.
+    for s, species in enumerate(problem.model.species):
+        for edge, density in species.fixed.items():
+            nodes = space.nodes(edge)
+            local[nodes.nodes, s] = evaluate(density, _known(problem, nodes).values(nodes.gather(local), now))
+    return {name: each[:, None] for name, each in values.items()}
 
 
-def state_summary(state: State) -> dict[str, Any]:
-    fishery, accounts = state.fishery, state.accounts
-    names = [species.name for species in fishery.model.species]
+def _known(problem: DiscreteProblem, nodes: Points) -> LocalTerms:
+    return problem.terms_at("domain", nodes)
 
-    def spread(values: Array, header: str) -> dict[str, float]:
-        return {"min": smallest(fishery.comm, values), "max": largest(fishery.comm, values), "mean": accounts[header]}
 
-    efforts = _efforts(fishery, fishery.space.halo.fill(state.fields[..., None]), Optimal)
-    system = steady_system(fishery, fishery.scales(state.fields))
-    residual = system.residual(system.pack(state.fields[..., None]))
-    return {
-        "profit": accounts["profit"],
-        "value": state.value,
-        "defect": state.defect,
-        "species": {n: spread(state.fields[:, i], f"stock_{n}") for i, n in enumerate(names)},
-        "shadow_prices": {n: spread(state.fields[:, len(names) + i], f"shadow_price_{n}") for i, n in enumerate(names)},
-        "controls": {n: spread(effort, f"effort_{n}") for n, (effort, _) in efforts.items()},
-        "catch": {n: accounts[f"catch_{n}"] for n in names},
-        "residual": fishery.comm.allreduce(float(residual @ residual)) ** 0.5,
+def limit_prices(solution: Solution) -> dict[str, Array]:
+    """By total, at each time: what one more unit of slack earns per unit of time. It is 0 where no limit binds."""
+    problem, prices = solution.problem, {}
+    for i, each in enumerate(problem.formulation.inequalities):
+        if each.is_whole:
+            column = problem.formulation.column[each.multiplier]
+            price = solution.unknowns[:, column] * (solution.binding[:, i] > 0.5)
+            price = total(problem.comm, problem.weights[:, column] @ price)
+            if each.timing == "period":
+                price = price * clock(solution.closure)[ACCRUAL] / problem.model.period
+            prices[each.subject] = prices.get(each.subject, 0.0) + price
+    return prices
+
+
+def state_summary(state: Solution, defect: int | None) -> Summary:
+    """Of a steady state, or of a cycle, whose means are taken over the period too."""
+    problem, model, residual = state.problem, state.problem.model, barrier_residual(state)
+    state = switching.snapped(state)
+    means, names = state.means, [species.name for species in model.species]
+    values = nodal_values(problem, state.unknowns, state.closure)
+    values |= {f"total_{name}": state.accounts[f"total_{name}"] for name in model.integrals}
+    for control in model.controls:
+        values[f"effort_{control.name}"] = values[f"effort_{control.name}"][problem.space.nodes(control.on).nodes]
+
+    def spread(header: str) -> dict[str, float]:
+        there = values[header]
+        return {"min": smallest(problem.comm, there), "max": largest(problem.comm, there), "mean": means[header]}
+
+    summary: Summary = {
+        "profit": means["profit"],
+        "value": means["profit"] / model.discount if model.discount else None,
     }
+    summary |= {} if defect is None else {"defect": defect}
+    summary |= {
+        "species": {name: spread(f"stock_{name}") for name in names},
+        "shadow_prices": {name: spread(f"shadow_price_{name}") for name in names},
+        "controls": {control.name: spread(f"effort_{control.name}") for control in model.controls},
+        "totals": {name: spread(f"total_{name}") for name in model.integrals},
+        "limits": {name: {"price": float(state.closure.mean @ p)} for name, p in limit_prices(state).items()},
+        "catch": {name: means[f"catch_{name}"] for name in names},
+        "reserves": switching.reserves(state),
+        "residual": residual,
+    }
+    if state.closure.grid:
+        summary |= {"period": model.period, "switches": switching.switches(state)}
+    return summary
 
 
-def nodal_values(fishery: Fishery, fields: Array, law_at: Callable[[Place], Any] = Optimal) -> dict[str, Array]:
-    """Stocks, shadow prices and efforts by name. An effort is zero where it does not act."""
-    local = fishery.space.halo.fill(fields)
-    values = {name: local[:, f, None] for f, name in enumerate(field_names(fishery)[: fields.shape[1]])}
-    for name, (effort, nodes) in _efforts(fishery, local, law_at).items():
-        values[f"effort_{name}"] = np.zeros((len(local), 1, fields.shape[2]))
-        values[f"effort_{name}"][nodes, 0] = effort
-    return values
-
-
-def as_fields(fishery: Fishery, frames: Any, values: dict[str, Array], axis: str) -> Fields:
-    space = fishery.space
-    outlines = space.outlines({f"effort_{c.name}": c.on for c in fishery.model.controls})
+def as_fields(problem: DiscreteProblem, frames: Array, values: dict[str, Array], axis: str) -> Fields:
+    space = problem.space
+    parts = {f"{kind}_{c.name}": c.on for c in problem.model.controls for kind in ("effort", "switching")}
+    outlines = space.outlines({name: part for name, part in parts.items() if name in values})
     return Fields(
         space.patch, np.asarray(frames, dtype=float), values, axis, outlines=outlines, functions=space.functions
     )
 
 
-def stacked(frames: list[dict[str, Array]]) -> dict[str, Array]:
-    return {name: np.concatenate([frame[name] for frame in frames], axis=2) for name in frames[0]}
+def mean_values(state: Solution) -> dict[str, Array]:
+    """The nodal values of a steady state, or their means over a cycle."""
+    values = nodal_values(state.problem, switching.snapped(state).unknowns, state.closure)
+    return {name: each @ state.closure.mean[:, None] for name, each in values.items()}
 
 
-def states_fields(states: list[State]) -> Fields:
-    values = stacked([nodal_values(state.fishery, state.fields[..., None]) for state in states])
-    return as_fields(states[0].fishery, np.arange(len(states)), values, "state")
+def stacked(problem: DiscreteProblem, frames: list[dict[str, Array]], axis: str) -> Fields:
+    values = {name: np.concatenate([frame[name] for frame in frames], axis=2) for name in frames[0]}
+    return as_fields(problem, np.arange(len(frames)), values, axis)
 
 
-def path_results(path: Path) -> tuple[Table, Fields]:
-    fishery, grid = path.target.fishery, path.grid
-    first = path.fields @ grid.interpolation(np.zeros(1)).T
-    first[:, : fishery.count, 0] = path.start
-    fields, times = np.concatenate([first, path.fields], axis=2), np.append(0.0, grid.times)
-    series = as_fields(fishery, times, nodal_values(fishery, fields), "time")
+def states_fields(states: list[Solution]) -> Fields:
+    return stacked(states[0].problem, [mean_values(state) for state in states], "state")
+
+
+def over_time(solution: Solution) -> tuple[Table, Fields]:
+    """A path or a cycle at time 0 and at the times of its grid."""
+    solution = switching.snapped(solution)
+    problem, grid, count = solution.problem, solution.closure.grid, solution.problem.count
+    assert grid is not None
+    first, held = solution.at(np.zeros(1)), solution.unknowns[..., : len(grid.times)]
+    first[:, :count, 0] = held[:, :count, -1] if solution.start is None else solution.start
+    now = closures.instants(np.append(0.0, grid.times), problem.model.period)
+    final = np.append(0.0, solution.closure.final[: len(grid.times)])
+    shown = Solution(problem, replace(now, grid=grid), np.concatenate([first, held], axis=2), barrier=solution.barrier)
+    vars(shown.closure)["final"] = final
+    table: Table = {"time": now.times, **shown.accounts}
+    for name, margin in switching.switching_functions(problem, shown.unknowns).items():
+        column = problem.formulation.column[name]
+        table[f"switching_{name}"] = total(problem.comm, problem.weights[:, column] @ margin) / problem.extents[column]
+    table |= {f"limit_price_{name}": price for name, price in limit_prices(shown).items()}
+    series = as_fields(problem, now.times, nodal_values(problem, shown.unknowns, shown.closure), "time")
     series.facts = {"edges": grid.edges, "discount": grid.discount}
-    return {"time": times, **fishery.accounts(fishery.laws(), fields)}, series
+    series.facts |= {"period": problem.model.period} if problem.model.period and not solution.closure.is_finite else {}
+    series.facts |= {"nodal": True} if problem.formulation.controls == "kept" else {}
+    return table, series
 
 
-def potential(states: list[State]) -> Table:
+def potential(states: list[Solution]) -> Table:
     """For one species in uniform 1D water: the integral of growth/diffusion, for the phase portrait."""
-    fishery = states[0].fishery
-    model, species = fishery.model, fishery.model.species[0]
-    uniform = names_in(species.growth, species.diffusion) <= {species.name, *model.parameters}
-    untouched = all(fishery.space.tagged.part(control.on).is_boundary for control in model.controls)
-    if (
-        fishery.space.tagged.dimension > 1
-        or fishery.count > 1
-        or species.flow
-        or is_zero(species.diffusion)
-        or not (uniform and untouched)
-    ):
+    problem = states[0].problem
+    model, species = problem.model, problem.model.species[0]
+    uniform = names_in(species.growth) <= {species.name, *model.parameters}
+    diffuses = not is_zero(species.diffusion) and names_in(species.diffusion) <= set(model.parameters)
+    untouched = all(problem.space.is_boundary(control.on) for control in model.controls)
+    drifts = species.flow or species.taxis or model.period
+    if problem.space.dimension != 1 or problem.count > 1 or drifts or not (uniform and diffuses and untouched):
         return {}
-    stocks = np.concatenate([state.fields[:, 0] for state in states])
-    low, high = smallest(fishery.comm, stocks), largest(fishery.comm, stocks)
+    stocks = np.concatenate([state.unknowns[:, 0, 0] for state in states])
+    low, high = smallest(problem.comm, stocks), largest(problem.comm, stocks)
     stock = np.linspace(low - 0.15 * (high - low), high + 0.15 * (high - low), 400)
     force = np.nan_to_num(
         evaluate(species.growth / species.diffusion, {**model.parameters, species.name: stock}) + 0 * stock

@@ -4,36 +4,39 @@ An optimal state lies near a fold of the dynamics under fixed effort, or beyond 
 dynamics amplify slow modes that the controls in fact damp.
 """
 
+from typing import Any
+
 import numpy as np
 
 from fe_harvest.geometry.points import multiply
 from fe_harvest.numerics.parallel import Array, largest, total
-from fe_harvest.spatial.control_law import Entries
-from fe_harvest.spatial.fishery import Fishery
-from fe_harvest.spatial.slopes import Slopes
+from fe_harvest.spatial.pointwise import Entries, Pointwise
+from fe_harvest.spatial.problem import DiscreteProblem
 
 #: Faster modes need less feedback than the slow one that it is made for.
 _CAUTION = 0.7
+#: Stable and unstable modes closer than this share of the discount cannot be told apart.
+_LEAST_GAP = 1e-3
 
 
-def feedback(fishery: Fishery, slopes: Slopes, costates: Array) -> Array:
+def feedback(problem: DiscreteProblem, transports: list[Any], pointwise: Pointwise, costates: Array) -> Array:
     """The matrix P of δ costates ≈ P δ stocks, from the Riccati equation of one mode in space.
 
     The mode has the shape of the costates, which are large where the stock matters to the catch.
     """
-    count, space, comm = fishery.count, fishery.space, fishery.comm
+    count, space, comm = problem.count, problem.space, problem.comm
     mode = space.halo.fill(abs(costates) @ [1 / (largest(comm, abs(price)) or 1.0) for price in costates.T])
     flow = np.zeros((2 * count, 2 * count))
-    for points, entries in slopes:
+    for points, entries in pointwise:
         squares = points.gather(mode) ** 2
         for key, entry in entries.items():
             flow[key] += squares @ entry[:, -1]
-    flow -= np.diag([mode @ multiply(transport, mode) for transport in fishery.transports] * 2)
+    flow -= np.diag([mode @ multiply(transport, mode) for transport in transports] * 2)
     flow = total(comm, flow) / (total(comm, mode @ multiply(space.mass, mode)) or 1.0)
-    flow[count:] = fishery.discount * np.eye(2 * count)[count:] - flow[count:]
+    flow[count:] = problem.discount * np.eye(2 * count)[count:] - flow[count:]
     values, vectors = np.linalg.eig(flow)
     order = np.argsort(values.real)
-    if values.real[order[count]] - values.real[order[count - 1]] < 1e-3 * fishery.discount:
+    if values.real[order[count]] - values.real[order[count - 1]] <= _LEAST_GAP * problem.discount:
         return np.zeros((count, count))
     stable = vectors[:, order[:count]]
     riccati = (stable[count:] @ np.linalg.pinv(stable[:count], rcond=1e-8)).real
@@ -43,9 +46,9 @@ def feedback(fishery: Fishery, slopes: Slopes, costates: Array) -> Array:
 
 
 def reaction(entries: Entries, gain: Array) -> Entries:
-    """What feedback adds to the slopes in the stocks: B P for the stocks' rates, and −P B P for the costates'.
+    """What feedback adds to the derivatives in the stocks: B P for the stocks' rates, and −P B P for the costates'.
 
-    B is the slope of the stocks' rates in the costates.
+    B is the derivative of the stocks' rates in the costates.
     """
     count = len(gain)
     added: Entries = {}

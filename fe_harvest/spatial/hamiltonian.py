@@ -1,86 +1,138 @@
-"""The Lagrangian's pointwise part, and everything that UFL derives from it.
-
-With H = profit + Σ costate · (growth − removal) on each part of the water,
-
-    L = ∫ exp(−discount·t) [ Σ_parts ∫ H − ∫ costate · (∂v/∂t + transport v) ] dt.
-
-Its derivative in the costates is the state equation, in the stocks the costate equation with
-its Robin terms, and in the controls the control law.
-"""
+"""The kernels of one lowered integrand: what multiplies each test function, and the derivatives of that."""
 
 import functools
-from dataclasses import dataclass
+from collections.abc import Callable, Sequence
 
-from fe_harvest.model import Control, Species
-from fe_harvest.numerics.kernel import ZERO, Expr, Kernel, derivative, is_zero, symbol
+from fe_harvest.model import Control
+from fe_harvest.numerics.kernel import (
+    ZERO,
+    Expr,
+    Kernel,
+    SparseKernel,
+    Values,
+    derivative,
+    is_zero,
+    names_in,
+    substitute,
+    symbol,
+)
+from fe_harvest.numerics.lowering import Axes, Partial
+from fe_harvest.spatial.blocks import Block
+from fe_harvest.spatial.weak_form import FINAL
 
+#: The symbol of the weight of a penalty that holds controls near their anchors.
 PENALTY = "@penalty"
-
-
-def costate(species: str) -> str:
-    return f"@costate {species}"
-
-
-def scarce(species: str) -> str:
-    return f"@scarce {species}"
 
 
 def anchor(control: str) -> str:
     return f"@anchor {control}"
 
 
-@dataclass(frozen=True)
-class SparseKernel:
-    """The entries of a vector or matrix that are not identically zero."""
-
-    keys: tuple[tuple[int, int], ...]
-    kernel: Kernel
-
-    @classmethod
-    def jacobian(cls, rows: list[Expr], names: list[str]) -> "SparseKernel":
-        entries = {(i, j): derivative(row, name) for i, row in enumerate(rows) for j, name in enumerate(names)}
-        entries = {key: entry for key, entry in entries.items() if not is_zero(entry)}
-        return cls(tuple(entries), Kernel(list(entries.values())))
-
-    def __call__(self, values: dict) -> dict:
-        return dict(zip(self.keys, self.kernel(values), strict=True))
-
-
 class Hamiltonian:
-    """On one part of the water. Fields are the stocks, followed by their costates."""
+    """The terms of the Lagrangian on one part that hold no derivative.
 
-    def __init__(self, species: tuple[Species, ...], controls: tuple[Control, ...], grows: bool) -> None:
-        self.controls = controls
-        self.stocks = [s.name for s in species]
-        self.fields = [*self.stocks, *map(costate, self.stocks)]
+    `duals` are all the Lagrangian's multipliers, and `given` puts a policy in the place of the controls.
+    """
+
+    def __init__(
+        self,
+        expression: Expr,
+        blocks: Sequence[Block],
+        controls: Sequence[Control],
+        duals: Sequence[str],
+        given: Callable[[Expr], Expr],
+    ) -> None:
+        self.expression, self.controls = given(expression), controls
+        self.columns = [block.name for block in blocks]
         self.efforts = [control.name for control in controls]
-        self.removals = [sum((c.removal.get(s.name, ZERO) for c in controls), ZERO) for s in species]
-        self.changes = [(s.growth if grows else ZERO) - r for s, r in zip(species, self.removals, strict=True)]
-        self.profit = sum((control.profit for control in controls), ZERO)
-        gains = (symbol(costate(s)) * change for s, change in zip(self.stocks, self.changes, strict=True))
-        self.expression = sum(gains, self.profit)
+        #: The column whose equation is the derivative in each column's unknown.
+        self.equation_of = {self.columns.index(b.dual): i for i, b in enumerate(blocks) if b.dual in self.columns}
+        self._rates = [derivative(self.expression, block.dual) for block in blocks]
+        self._objective = substitute(self.expression, dict.fromkeys(duals, ZERO))
+        stocks = [block.name for block in blocks if block.kind == "stock"]
+        self._removals = {f"catch_{s}": given(sum((c.removal.get(s, ZERO) for c in controls), ZERO)) for s in stocks}
+        self._efforts = [given(symbol(name)) for name in self.efforts]
 
-        # The penalty holds controls near an anchor while a steady state is approached.
-        pulls = [symbol(PENALTY) * (symbol(u) - symbol(anchor(u))) for u in self.efforts]
-        margins = [derivative(self.expression, u) for u in self.efforts]
-        self.curvatures = [derivative(m, u) for m, u in zip(margins, self.efforts, strict=True)]
-        slopes = [margin - pull for margin, pull in zip(margins, pulls, strict=True)]
-        self.slope = [Kernel([s, derivative(s, u)]) for s, u in zip(slopes, self.efforts, strict=True)]
-        self.all_slopes = Kernel(slopes)
-        self.slopes_by_efforts = SparseKernel.jacobian(slopes, self.efforts)
-        self.slopes_by_fields = SparseKernel.jacobian(slopes, self.fields)
+    @functools.cached_property
+    def rates(self) -> SparseKernel:
+        """By column, what multiplies the test function of its equation."""
+        return SparseKernel(dict(enumerate(self._rates)))
 
-        rates = [*self.changes, *(derivative(self.expression, v) for v in self.stocks)]
-        self.rates = Kernel(rates)
-        self.rates_by_fields = SparseKernel.jacobian(rates, self.fields)
-        self.value = Kernel([self.expression])
-        self.accounts = Kernel([self.profit, *self.removals])
+    @functools.cached_property
+    def jacobian(self) -> SparseKernel:
+        return SparseKernel.jacobian(self._rates, self.columns)
+
+    @functools.cached_property
+    def value(self) -> Kernel:
+        return Kernel([self.expression])
+
+    @functools.cached_property
+    def objective(self) -> SparseKernel:
+        """The profit, with the terminal value."""
+        return SparseKernel({0: self._objective})
+
+    @functools.cached_property
+    def accounts(self) -> Callable[[Values], Values]:
+        """The profit, each species' removal and each control, by a table's headers."""
+        terms = {"profit": substitute(self._objective, {FINAL: ZERO}), **self._removals}
+        terms |= {f"effort_{name}": effort for name, effort in zip(self.efforts, self._efforts, strict=True)}
+        kernel = Kernel(list(terms.values()))
+        return lambda values: dict(zip(terms, kernel(values), strict=True))
+
+    @functools.cached_property
+    def applied(self) -> Kernel:
+        """Each control."""
+        return Kernel(self._efforts)
+
+    @functools.cached_property
+    def curvatures(self) -> list[Expr]:
+        """∂²H/∂u² of each control."""
+        return [derivative(derivative(self.expression, u), u) for u in self.efforts]
+
+    @functools.cached_property
+    def _margins(self) -> list[Expr]:
+        """∂H/∂u of each control, less the pull of the penalty."""
+        return [
+            derivative(self.expression, u) - symbol(PENALTY) * (symbol(u) - symbol(anchor(u))) for u in self.efforts
+        ]
+
+    @functools.cached_property
+    def margins(self) -> Kernel:
+        return Kernel(self._margins)
+
+    @functools.cached_property
+    def margin_and_curvature(self) -> list[Kernel]:
+        return [Kernel([margin, derivative(margin, u)]) for margin, u in zip(self._margins, self.efforts, strict=True)]
+
+    @functools.cached_property
+    def margins_by_efforts(self) -> SparseKernel:
+        return SparseKernel.jacobian(self._margins, self.efforts)
+
+    @functools.cached_property
+    def margins_by_columns(self) -> SparseKernel:
+        return SparseKernel.jacobian(self._margins, self.columns)
 
 
-@functools.lru_cache(maxsize=16)
-def hamiltonians(species: tuple[Species, ...], controls: tuple[Control, ...]) -> dict[str, Hamiltonian]:
-    """By part, the whole domain first."""
-    parts = dict.fromkeys(["domain", *(control.on for control in controls)])
-    return {
-        part: Hamiltonian(species, tuple(c for c in controls if c.on == part), grows=part == "domain") for part in parts
-    }
+#: A column of the unknowns, and a partial derivative of it.
+type Slot = tuple[int, Axes]
+
+
+class FluxKernels:
+    """Terms with derivatives that cannot be assembled once: on an edge, nonlinear, or changing in time."""
+
+    def __init__(self, expression: Expr, blocks: Sequence[Block]) -> None:
+        self.names = names_in(expression)
+        partials = sorted(map(Partial.labelled, self.names))
+        #: The symbol of each unknown's value or derivative that occurs.
+        self.inputs = {(i, p.axes): p.label for i, b in enumerate(blocks) for p in partials if p.name == b.name}
+        tests = {(i, p.axes): p.label for i, b in enumerate(blocks) for p in partials if p.name == b.dual}
+        rates = {slot: derivative(expression, label) for slot, label in tests.items()}
+        rates = {slot: rate for slot, rate in rates.items() if not is_zero(rate)}
+        self.rates = SparseKernel(rates)
+        self.jacobian = SparseKernel(
+            {
+                (test, slot): derivative(rate, label)
+                for test, rate in rates.items()
+                for slot, label in self.inputs.items()
+            }
+        )

@@ -8,63 +8,71 @@ import numpy as np
 
 from fe_harvest.errors import SolverError
 from fe_harvest.geometry.points import multiply
+from fe_harvest.numerics import closure as closures
 from fe_harvest.numerics import journal
 from fe_harvest.numerics.parallel import Array, total
-from fe_harvest.numerics.timegrid import TimeGrid
+from fe_harvest.numerics.timegrid import TimeGrid, along_time
 from fe_harvest.spatial.defect import slowest_decay
-from fe_harvest.spatial.steady import State, steady_system
-from fe_harvest.spatial.sweeps import Sweeps
-from fe_harvest.spatial.system import System
+from fe_harvest.spatial.jacobian import Jacobian
+from fe_harvest.spatial.solution import Solution
+from fe_harvest.spatial.solver_policy import SolverPolicy
+from fe_harvest.spatial.steady import SteadyState
+from fe_harvest.spatial.system import OptimalitySystem
 
 #: A path has arrived when its last stock is this close to the target, relative to its size.
 ARRIVED = 2e-3
+#: Newton's tolerance for a path that leads to another, and for the answer.
 ROUGH, EXACT = 1e-5, 3e-9
+#: The first horizon in the target's own times and at most in discount times; the first step in the stock's own times;
+#: and how steps grow.
+_DECAY_TIMES, _DISCOUNT_TIMES, _FIRST_STEP, _GROWTH = 12, 30, 0.02, 2.5
+#: After the first number of discount times nothing is worth anything, so a slow approach will do. The second ends it.
+_WORTHLESS, _LONGEST = 25, 100
+#: The continuation splits a step whose stocks jump by more than this, up to so many steps.
+_COARSE_JUMP, _MOST_COARSE_STEPS = 0.01, 60
+#: Refinement splits the steps above this share of the roughest, in at most so many rounds, up to so many times.
+_MARKED, _MOST_ROUNDS, _MOST_TIMES = 0.05, 8, 300
 
 
 @dataclass(eq=False)
 class Path:
-    target: State
+    target: SteadyState
     start: Array
     grid: TimeGrid
-    #: Stocks and costates, shaped (owned node, field, time).
+    #: Shaped (owned node, column, time).
     fields: Array
     value: float = np.nan
 
     @property
     def gap(self) -> float:
-        return self.target.fishery.distance(self.fields[:, :, -1], self.target.fields)
+        return self.target.problem.distance(self.fields[:, :, -1], self.target.fields)
 
     def on(self, grid: TimeGrid) -> Array:
-        return self.fields @ self.grid.interpolation(grid.times).T
+        return along_time(self.grid.interpolation(grid.times), self.fields)
+
+    def solution(self) -> Solution:
+        """The same path under the endless closure, with the target for its tail."""
+        unknowns = np.concatenate([self.fields, self.target.fields[..., None]], axis=2)
+        solution = Solution(self.target.problem, closures.endless(self.grid), unknowns, self.start)
+        vars(solution)["value"] = self.value
+        return solution
 
 
-def sweeps_about(target: State) -> Sweeps:
-    fishery = target.fishery
-    return Sweeps(
-        fishery, target.fields, steady_system(fishery, fishery.scales(target.fields)).slopes(target.fields[..., None])
-    )
-
-
-class Router:
+class PathSolver:
     """Solves for paths to one target. Close it to free its factorisations."""
 
-    def __init__(self, target: State) -> None:
-        self.target, self.fishery = target, target.fishery
-        self.sweeps = sweeps_about(target)
+    def __init__(self, target: SteadyState) -> None:
+        self.target, self.problem = target, target.problem
+        self.policy = SolverPolicy(about=Jacobian(target.solution.system(), target.solution.unknowns))
 
     def close(self) -> None:
-        self.sweeps.close()
+        self.policy.close()
 
-    def system(self, start: Array, grid: TimeGrid) -> System:
-        fishery, count = self.fishery, self.fishery.count
-        source = np.concatenate(
-            [-start[..., None] * grid.derivative[:, 0], -self.target.fields[:, count:, None] * grid.adjoint[:, -1]],
-            axis=1,
-        )
-        operators = [grid.derivative[:, 1:], grid.adjoint[:, :-1]]
-        return System(
-            fishery, fishery.laws(), operators, fishery.scales(self.target.fields, start), source, self.sweeps, grid
-        )
+    def system(self, start: Array, grid: TimeGrid) -> OptimalitySystem:
+        problem, steady = self.problem, self.target.fields
+        end = steady[:, problem.count : 2 * problem.count]
+        scales = problem.scales(steady, start)
+        return OptimalitySystem(problem, closures.approaching(grid), scales, start, end, policy=self.policy)
 
     def solve(
         self,
@@ -80,38 +88,34 @@ class Router:
 
         def report(flat: Array, step: int, norm: float) -> None:
             journal.say(
-                f"path on {self.fishery.space.size} nodes: Newton step {step}, residual {norm:.1e}", routine=True
+                f"path on {self.problem.space.size} nodes: Newton step {step}, residual {norm:.1e}", routine=True
             )
             if watch:
                 watch(system.unpack(flat))
 
-        fields, _ = system.solve(guess, tolerance, max_steps, report, hasty)
-        return Path(self.target, start, grid, fields, self._lagrangian(system, grid, fields))
+        fields = system.solve(guess, tolerance, max_steps, report, hasty)
+        return Path(self.target, start, grid, fields, self._value(system, grid, fields))
 
-    def _lagrangian(self, system: System, grid: TimeGrid, fields: Array) -> float:
-        """The value, with the tail beyond the horizon. Its error is the residual's squared."""
-        fishery, count, space = self.fishery, self.fishery.count, self.fishery.space
-        profit = fishery.accounts(list(system.laws), fields)["profit"]
-        owed = np.einsum("nst,nst->t", fields[:, count:], system.imbalance(fields)[:, :count])
-        surplus = space.halo.sum(
-            multiply(space.mass, space.halo.fill(fields[:, :count, -1] - self.target.fields[:, :count]))
-        )
-        tail = self.target.value + total(fishery.comm, np.vdot(self.target.fields[:, count:], surplus))
-        return float(
-            grid.weights @ (profit - total(fishery.comm, owed)) + np.exp(-grid.discount * grid.edges[-1]) * tail
-        )
+    def _value(self, system: OptimalitySystem, grid: TimeGrid, fields: Array) -> float:
+        """With the target's value beyond the horizon, and the stock that is left over at the target's prices."""
+        count, space, steady = self.problem.count, self.problem.space, self.target.fields
+        surplus = space.halo.sum(multiply(space.mass, space.halo.fill(fields[:, :count, -1] - steady[:, :count])))
+        tail = self.target.value + total(space.comm, np.vdot(steady[:, count : 2 * count], surplus))
+        return float(grid.weights @ system.lagrangian(fields) + np.exp(-grid.discount * grid.edges[-1]) * tail)
 
     @functools.cached_property
     def first_grid(self) -> TimeGrid:
-        fishery = self.fishery
+        problem = self.problem
         decay = slowest_decay(self.target.spectrum)
         # Rounded, since the decay is only rough and its last digits depend on the number of ranks.
-        horizon = 2.0 ** round(float(np.log2(min(12 / max(decay, 1e-300), 30 / fishery.discount))))
-        return TimeGrid.graded(min(0.02 / fishery.rate, horizon / 100), horizon, fishery.discount, 2.5)
+        horizon = 2.0 ** round(
+            float(np.log2(min(_DECAY_TIMES / max(decay, 1e-300), _DISCOUNT_TIMES / problem.discount)))
+        )
+        return TimeGrid.graded(min(_FIRST_STEP / problem.rate, horizon / 100), horizon, problem.discount, _GROWTH)
 
     def find(self, start: Array, near: Path | None = None, shortest: float = 2e-3) -> Path:
         """Continue in the initial stock from the target, or from the path `near`."""
-        steady, count = self.target.fields, self.fishery.count
+        steady, count = self.target.fields, self.problem.count
         grid = self.first_grid
         path = near or Path(self.target, steady[:, :count], grid, np.repeat(steady[..., None], len(grid.times), 2))
         origin, before = path.start, None
@@ -140,10 +144,9 @@ class Router:
     def _arrive(self, path: Path) -> Path:
         for _ in range(5):
             gap, grid = path.gap, path.grid
-            # After 25 discount times nothing is worth anything, so a slow approach will do.
-            if gap < ARRIVED or (grid.discount * grid.edges[-1] > 25 and gap < 20 * ARRIVED):
+            if gap < ARRIVED or (grid.discount * grid.edges[-1] > _WORTHLESS and gap < 20 * ARRIVED):
                 return path
-            if grid.discount * grid.edges[-1] > 100:
+            if grid.discount * grid.edges[-1] > _LONGEST:
                 break
             path = self.solve(path.start, grid.extended(), path.on(grid.extended()))
             if path.gap > 0.9 * gap:
@@ -152,19 +155,19 @@ class Router:
 
     def _roughness(self, path: Path) -> Array:
         """Each step's mean square jump in the stocks, relative to their size."""
-        fishery = self.fishery
+        problem = self.problem
         jumps = (
-            path.grid.jumps(path.start, path.fields[:, : fishery.count])
-            / fishery.scales(path.start, path.target.fields)[: fishery.count, None]
+            path.grid.jumps(path.start, path.fields[:, : problem.count])
+            / problem.scales(path.start, path.target.fields)[: problem.count, None]
         )
         return np.asarray(
-            total(fishery.comm, np.einsum("n,nst->t", fishery.space.volumes, jumps**2)) / fishery.space.measure()
+            total(problem.comm, np.einsum("n,nst->t", problem.space.volumes, jumps**2)) / problem.space.measure()
         )
 
     def _resolve_roughly(self, path: Path) -> Path:
         """Split steps so coarse that the continuation could lose its way in them."""
-        coarse = self._roughness(path) > 0.01**2
-        if not coarse.any() or len(coarse) > 60:
+        coarse = self._roughness(path) > _COARSE_JUMP**2
+        if not coarse.any() or len(coarse) > _MOST_COARSE_STEPS:
             return path
         try:
             return self.solve(path.start, path.grid.split(coarse), path.on(path.grid.split(coarse)))
@@ -173,13 +176,13 @@ class Router:
 
     def resolve(self, path: Path, tolerance: float) -> tuple[Path, float]:
         """Refine until halving every step moves the value by less than `tolerance`, and by how much."""
-        for attempt in range(8):
+        for attempt in range(1, _MOST_ROUNDS + 1):
             halved = self.solve(path.start, path.grid.split(), path.on(path.grid.split()), max_steps=25)
             change = abs(halved.value - path.value)
-            if change <= tolerance * value_scale(path) or attempt == 7 or len(path.grid.times) > 300:
+            if change <= tolerance * value_scale(path) or attempt == _MOST_ROUNDS or len(path.grid.times) > _MOST_TIMES:
                 break
             weighted = self._roughness(path) * np.exp(-path.grid.discount * path.grid.edges[:-1])
-            grid = path.grid.split(weighted > 0.05 * weighted.max())
+            grid = path.grid.split(weighted > _MARKED * weighted.max())
             path = self.solve(path.start, grid, halved.on(grid), max_steps=25)
         return path, change
 

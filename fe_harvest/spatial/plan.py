@@ -2,236 +2,264 @@
 
 from collections.abc import Callable
 from contextlib import closing
-from dataclasses import dataclass, field
-from typing import Any
+from dataclasses import asdict, dataclass, field
+from typing import NotRequired, TypedDict
 
 import numpy as np
 
 from fe_harvest.errors import SolverError
-from fe_harvest.geometry.hierarchy import MeshHierarchy
 from fe_harvest.geometry.space import Space
 from fe_harvest.model import Model
 from fe_harvest.numerics import journal
 from fe_harvest.numerics.parallel import Array
 from fe_harvest.numerics.timegrid import TimeGrid
-from fe_harvest.spatial.census import Census
-from fe_harvest.spatial.constant import best_constant, revalued
-from fe_harvest.spatial.fishery import Fishery
-from fe_harvest.spatial.path import EXACT, ROUGH, Path, Router, value_scale
-from fe_harvest.spatial.steady import State, moved, settle
+from fe_harvest.spatial.constant import BestConstant, best_constant, revalued
+from fe_harvest.spatial.meshes import MOST_LEVELS, Meshes
+from fe_harvest.spatial.path import EXACT, ROUGH, Path, PathSolver, value_scale
+from fe_harvest.spatial.problem import DiscreteProblem
+from fe_harvest.spatial.search import SteadySearch
+from fe_harvest.spatial.solution import moved
+from fe_harvest.spatial.steady import SteadyState, solve_steady
 
 #: The relative error allowed to the time steps in 1D, and elsewhere, where meshes err more.
 TIME_TOLERANCES = (5e-6, 3e-5)
+#: The shortest steps of the continuation in the initial stock: for every target, and then for the promising ones.
+_SHORTEST_STEPS = (0.1, 5e-4)
+#: A path from a saved state is sought on the finest mesh alone if that has at most this many nodes.
+_SMALL_MESH = 2000
+#: If the coarsest mesh has no solution the next is tried, up to this many nodes.
+_SECOND_TRY = 50_000
+
+
+class Rival(TypedDict):
+    """Another target, and the value of the path to it or the reason why none was found."""
+
+    target_value: float
+    value: float | None
+    reason: NotRequired[str]
+
+
+@dataclass
+class Findings:
+    """What is known beside the path itself. It is checkpointed with the path."""
+
+    #: How far halving every time step moved the value.
+    time_change: float = 0.0
+    rivals: list[Rival] = field(default_factory=list)
+    #: How much more the path is worth than the best rival.
+    lead: float | None = None
+    #: The value on each mesh.
+    values: list[float] = field(default_factory=list)
+    #: For a mesh without a coarser one: from elements of one degree more.
+    mesh_error: float | None = None
+    best_constant: BestConstant | None = None
 
 
 def rank_paths(
-    census: Census, start: Array, tolerance: float, last_resort: bool = False
-) -> tuple[list[tuple[Path, float]], list[dict[str, Any]]]:
+    search: SteadySearch, start: Array, tolerance: float, last_resort: bool = False
+) -> tuple[list[tuple[Path, float]], list[Rival]]:
     """Paths to the states of defect 0 with their time errors, best first, and the states not reached."""
-    fishery = census.fishery
+    problem = search.problem
 
-    def by_distance() -> list[State]:
-        return sorted(census.states, key=lambda state: fishery.distance(state.fields, start))
+    def by_distance() -> list[SteadyState]:
+        return sorted(search.states, key=lambda state: problem.distance(state.fields, start))
 
     if by_distance()[0].defect:
-        census.switch_from(by_distance()[0])
+        search.switch_from(by_distance()[0])
     targets = [state for state in by_distance() if state.defect == 0]
     paths: list[tuple[Path, float]] = []
-    missed: dict[State, str] = {}
+    missed: dict[SteadyState, str] = {}
     # Long steps first for every target, since one out of reach would take many short ones.
-    for shortest in (0.1, 5e-4):
+    for shortest in _SHORTEST_STEPS:
         for target in targets:
             journal.say(f"seeking a path to the steady state of value {target.value:.6g}")
             try:
-                with closing(Router(target)) as router:
-                    router.sweeps.last_resort = last_resort
-                    paths.append(router.resolve(router.find(start, shortest=shortest), tolerance))
+                with closing(PathSolver(target)) as solver:
+                    solver.policy.last_resort = last_resort
+                    paths.append(solver.resolve(solver.find(start, shortest=shortest), tolerance))
                 missed.pop(target, None)
             except SolverError as error:
                 missed[target] = str(error)
         # A better state than any reached is worth the short steps.
         targets = [t for t in missed if all(t.value > path.target.value + 1e-9 * abs(t.value) for path, _ in paths)]
         targets = sorted(targets, key=lambda state: -state.value)[: 1 if paths else 3]
-    paths.sort(key=lambda entry: (not fishery.is_physical(entry[0].fields), -entry[0].value))
+    paths.sort(key=lambda entry: (not problem.is_physical(entry[0].fields), -entry[0].value))
     return paths, [{"target_value": t.value, "value": None, "reason": reason} for t, reason in missed.items()]
 
 
 @dataclass
 class Planner:
     model: Model
-    hierarchy: MeshHierarchy
+    meshes: Meshes
     tolerance: float | None = None
     thorough: bool = False
     #: The initial stock on a mesh, if it is not the model's.
-    start: Callable[[Fishery], Array] | None = None
+    start: Callable[[DiscreteProblem], Array] | None = None
     #: An earlier run's path on a mesh, to take in place of a search.
-    seed: Callable[[Fishery], tuple[Array, Array]] | None = None
-    #: What is known beside the path itself. It is checkpointed with the path.
-    facts: dict[str, Any] = field(default_factory=dict)
+    seed: Callable[[DiscreteProblem], tuple[Array, Array]] | None = None
+    findings: Findings = field(default_factory=Findings)
 
     def __post_init__(self) -> None:
-        self._makers = self.hierarchy.spaces()
         # A saved state may sit on a ridge, from which its copy on a coarser mesh falls the other way.
-        if self.start and self._makers[-1]().size <= 2000:
-            self._makers = self._makers[-1:]
-        self._fisheries: dict[int, Fishery] = {}
+        self._skipped = self.meshes.count() - 1 if self.start and self.meshes.finest().size <= _SMALL_MESH else 0
+        self._top = self.meshes.count() - 1 - self._skipped
+        self._problems: dict[int, DiscreteProblem] = {}
 
     def _space(self, level: int) -> Space:
-        beyond = level - len(self._makers) + 1
-        return self._makers[level]() if beyond <= 0 else self.hierarchy.space(self.hierarchy.top + beyond)
+        return self.meshes.space(level + self._skipped)
 
-    def fishery(self, level: int) -> Fishery:
-        if level not in self._fisheries:
-            self._fisheries[level] = Fishery(self.model, self._space(level))
-        return self._fisheries[level]
+    def problem(self, level: int) -> DiscreteProblem:
+        if level not in self._problems:
+            self._problems[level] = DiscreteProblem(self.model, self._space(level))
+        return self._problems[level]
 
-    def _start(self, fishery: Fishery) -> Array:
-        return self.start(fishery) if self.start else fishery.initial
+    def _start(self, problem: DiscreteProblem) -> Array:
+        return self.start(problem) if self.start else problem.initial
 
     def run(self) -> Path:
-        self.fishery(0).require_control_law()
         level, path = self._resumed() or self._first()
-        while level < len(self._makers) - 1 or (self.tolerance and not self._meets(path, self.tolerance)):
+        while level < self._top or (self.tolerance and not self._meets(path, self.tolerance)):
             level += 1
-            path = self._carried(path, self.fishery(level), level)
-            self._fisheries.pop(level - 1, None)
-        if len(self.facts["values"]) == 1:
+            path = self._carried(path, self.problem(level), level)
+            self._problems.pop(level - 1, None)
+        if len(self.findings.values) == 1:
             self._check_on_richer_space(path)
-        elif self.facts["best_constant"]:
-            self.facts["best_constant"] = revalued(self.facts["best_constant"], path)
+        elif self.findings.best_constant:
+            self.findings.best_constant = revalued(self.findings.best_constant, path.solution())
         return path
 
     def _check_on_richer_space(self, path: Path) -> None:
+        if self.meshes.hierarchy is None:
+            return
         journal.say("estimating the mesh's error with elements of one degree more")
-        fishery = Fishery(self.model, self.hierarchy.richer())
+        problem = DiscreteProblem(self.model, self.meshes.hierarchy.richer())
         try:
-            self.facts["mesh_error"] = 2 * abs(self._carried(path, fishery, None).value - path.value)
+            self.findings.mesh_error = 2 * abs(self._carried(path, problem, None).value - path.value)
         except SolverError:
-            self.facts["mesh_error"] = 2 * abs(path.target.on(fishery).value - path.target.value)
+            self.findings.mesh_error = 2 * abs(path.target.on(problem).value - path.target.value)
             journal.note(
                 "The path was not found again with richer elements, so it may hinge on the exact initial stock. "
                 "The mesh's error is estimated from the target alone, and may be larger."
             )
 
     def errors(self, path: Path) -> dict[str, float]:
-        values = self.facts["values"]
-        mesh = abs(values[-1] - values[-2]) if len(values) > 1 else self.facts.get("mesh_error", np.inf)
+        values = self.findings.values
+        mesh = abs(values[-1] - values[-2]) if len(values) > 1 else self.findings.mesh_error or 0.0
         horizon = np.exp(-path.grid.discount * path.grid.edges[-1]) * path.gap * value_scale(path)
-        return {"time_step": 2 * self.facts["time_change"], "horizon": float(horizon), "mesh": mesh}
+        return {"time_step": 2 * self.findings.time_change, "horizon": float(horizon), "mesh": mesh}
 
     def _meets(self, path: Path, tolerance: float) -> bool:
-        if len(self.facts["values"]) == 1:
+        if len(self.findings.values) == 1:
             self._check_on_richer_space(path)
         errors, allowed = self.errors(path), tolerance * value_scale(path)
         if errors["time_step"] + errors["horizon"] > allowed:
             raise SolverError(f"the time grid cannot reach a tolerance of {tolerance:g}: ask for a larger one")
         return sum(errors.values()) <= allowed
 
-    def _time_tolerance(self, fishery: Fishery) -> float:
-        return min(TIME_TOLERANCES[fishery.space.tagged.dimension > 1], (self.tolerance or 1) / 8)
+    def _time_tolerance(self, problem: DiscreteProblem) -> float:
+        return min(TIME_TOLERANCES[problem.space.dimension > 1], (self.tolerance or 1) / 8)
 
     def _first(self) -> tuple[int, Path]:
         """A mesh may be too coarse to have a solution, so the next is tried before giving up."""
-        for level in range(min(2, len(self._makers))):
-            fishery = self.fishery(level)
+        for level in range(min(1, self._top) + 1):
+            problem = self.problem(level)
             try:
-                path = self._seeded(fishery) if self.seed else self._searched(fishery, level)
+                path = self._seeded(problem) if self.seed else self._searched(problem, level)
                 break
             except SolverError:
-                if level == min(2, len(self._makers)) - 1 or self._space(level + 1).size > 50_000:
+                if level == min(1, self._top) or self._space(level + 1).size > _SECOND_TRY:
                     raise
-        with closing(Router(path.target)) as router:
+        with closing(PathSolver(path.target)) as solver:
             while self.tolerance and np.exp(-path.grid.discount * path.grid.edges[-1]) * path.gap > self.tolerance / 8:
-                path = router.solve(path.start, path.grid.extended(), path.on(path.grid.extended()))
-            if level == len(self._makers) - 1:
-                path = router.solve(path.start, path.grid, path.fields, EXACT)
-        self.facts |= {"values": [path.value], "best_constant": best_constant(path)}
+                path = solver.solve(path.start, path.grid.extended(), path.on(path.grid.extended()))
+            if level == self._top:
+                path = solver.solve(path.start, path.grid, path.fields, EXACT)
+        self.findings.values = [path.value]
+        self.findings.best_constant = best_constant(path.solution(), self.meshes.first_nodal())
         self._hold(f"path-{level}", path, path.fields, done=True)
         return level, path
 
-    def _searched(self, fishery: Fishery, level: int) -> Path:
-        start, name = self._start(fishery), f"states-{level}"
-        journal.say(f"looking for steady states on {fishery.space.size} nodes")
-        if saved := journal.recall(name, fishery.space):
-            census = Census(fishery, [settle(fishery, saved[1][..., i]) for i in range(saved[1].shape[2])])
+    def _searched(self, problem: DiscreteProblem, level: int) -> Path:
+        start, name = self._start(problem), f"states-{level}"
+        journal.say(f"looking for steady states on {problem.space.size} nodes")
+        if saved := journal.recall(name, problem.space):
+            search = SteadySearch(problem, [solve_steady(problem, saved[1][..., i]) for i in range(saved[1].shape[2])])
         else:
-            census = Census(fishery)
-            census.search() if self.thorough else census.look_around(start)
-            states = np.stack([state.fields for state in census.states], axis=-1)
-            journal.hold(name, fishery.space, lambda: ({}, states))
-        paths, missed = rank_paths(census, start, self._time_tolerance(fishery))
+            search = SteadySearch(problem)
+            search.search() if self.thorough else search.look_around(start)
+            states = np.stack([state.fields for state in search.states], axis=-1)
+            journal.hold(name, problem.space, lambda: ({}, states))
+        paths, missed = rank_paths(search, start, self._time_tolerance(problem))
         if not paths:
             if not self.thorough:
-                census.search()
-            paths, missed = rank_paths(census, start, self._time_tolerance(fishery), last_resort=True)
+                search.search()
+            paths, missed = rank_paths(search, start, self._time_tolerance(problem), last_resort=True)
         if not paths:
             tried = "; ".join(miss["reason"] for miss in missed[:3]) or "every state found has a positive defect"
             raise SolverError(
-                f"no path from the initial stock reaches any of the {len(census.states)} steady states "
-                f"found: {tried}. The best policy may cycle or exhaust the stock. Try an `initial` stock "
-                "nearer to a state of `steady --all`, or a smaller domain.size"
+                f"no path from the initial stock reaches any of the {len(search.states)} steady states found: {tried}"
             )
         (best, change), *others = paths
-        rivals = [{"target_value": path.target.value, "value": path.value} for path, _ in others]
-        self.facts = {
-            "time_change": change,
-            "rivals": rivals + missed,
-            "lead": best.value - others[0][0].value if others else None,
-        }
+        rivals: list[Rival] = [{"target_value": path.target.value, "value": path.value} for path, _ in others]
+        self.findings = Findings(change, rivals + missed, best.value - others[0][0].value if others else None)
         return best
 
-    def _seeded(self, fishery: Fishery) -> Path:
+    def _seeded(self, problem: DiscreteProblem) -> Path:
         assert self.seed is not None
-        edges, fields = self.seed(fishery)
-        with closing(Router(settle(fishery, fields[..., -1]))) as router:
+        edges, fields = self.seed(problem)
+        with closing(PathSolver(solve_steady(problem, fields[..., -1]))) as solver:
             saved = Path(
-                router.target, fields[:, : fishery.count, 0], TimeGrid(edges, fishery.discount), fields[..., 1:]
+                solver.target, fields[:, : problem.count, 0], TimeGrid(edges, problem.discount), fields[..., 1:]
             )
-            path, change = router.resolve(router.find(self._start(fishery), near=saved), self._time_tolerance(fishery))
-        self.facts = {"time_change": change, "rivals": [], "lead": None}
+            path, change = solver.resolve(solver.find(self._start(problem), near=saved), self._time_tolerance(problem))
+        self.findings = Findings(change)
         return path
 
-    def _carried(self, path: Path, fishery: Fishery, level: int | None) -> Path:
-        journal.say(f"refining to {fishery.space.size} nodes × {len(path.grid.times)} times")
+    def _carried(self, path: Path, problem: DiscreteProblem, level: int | None) -> Path:
+        journal.say(f"refining to {problem.space.size} nodes × {len(path.grid.times)} times")
         guess = Path(
-            path.target.on(fishery), self._start(fishery), path.grid, moved(path.target.fishery, path.fields, fishery)
+            path.target.on(problem), self._start(problem), path.grid, moved(path.target.problem, path.fields, problem)
         )
         return self._solved(guess, level)
 
     def _solved(self, guess: Path, level: int | None) -> Path:
         """A path that only leads to a finer one, or checks one, is solved roughly: its value is still accurate."""
         name = None if level is None else f"path-{level}"
-        tolerance = ROUGH / 10 if level is None or level < len(self._makers) - 1 else EXACT
+        tolerance = ROUGH / 10 if level is None or level < self._top else EXACT
 
         def watch(fields: Array) -> None:
             if name:
                 self._hold(name, guess, fields, done=False)
 
-        with closing(Router(guess.target)) as router:
+        with closing(PathSolver(guess.target)) as solver:
             try:
-                path = router.solve(guess.start, guess.grid, guess.fields, tolerance, watch=watch)
+                path = solver.solve(guess.start, guess.grid, guess.fields, tolerance, watch=watch)
             except SolverError:
-                router.sweeps.last_resort = True
-                path = router.find(guess.start)
-                path = router.solve(guess.start, guess.grid, path.on(guess.grid), tolerance, max_steps=25)
+                solver.policy.last_resort = True
+                path = solver.find(guess.start)
+                path = solver.solve(guess.start, guess.grid, path.on(guess.grid), tolerance, max_steps=25)
         if name:
-            self.facts["values"] = [*self.facts["values"], path.value]
+            self.findings.values = [*self.findings.values, path.value]
             self._hold(name, path, path.fields, done=True)
         return path
 
     def _hold(self, name: str, path: Path, fields: Array, done: bool) -> None:
-        facts = self.facts | {"edges": path.grid.edges, "done": done}
-        target, space = path.target.fields, path.target.fishery.space
+        facts = asdict(self.findings) | {"edges": path.grid.edges, "done": done}
+        target, space = path.target.fields, path.target.problem.space
         journal.hold(name, space, lambda: (facts, np.concatenate([fields, target[..., None]], axis=2)))
 
     def _resumed(self) -> tuple[int, Path] | None:
-        level = next((level for level in range(30, -1, -1) if journal.has(f"path-{level}")), None)
+        level = next((level for level in range(MOST_LEVELS, -1, -1) if journal.has(f"path-{level}")), None)
         saved = None if level is None else journal.recall(f"path-{level}", self._space(level))
         if level is None or saved is None:
             return None
-        (self.facts, values), fishery = saved, self.fishery(level)
-        grid = TimeGrid(np.array(self.facts.pop("edges")), fishery.discount)
-        path = Path(
-            settle(fishery, values[..., -1]), self._start(fishery), grid, values[..., :-1], self.facts["values"][-1]
+        (facts, values), problem = saved, self.problem(level)
+        grid, done, constant = (
+            TimeGrid(np.array(facts.pop("edges")), problem.discount),
+            facts.pop("done"),
+            facts.pop("best_constant"),
         )
-        return level, path if self.facts.pop("done") else self._solved(path, level)
+        self.findings = Findings(**facts, best_constant=constant and BestConstant(**constant))
+        target = solve_steady(problem, values[..., -1])
+        path = Path(target, self._start(problem), grid, values[..., :-1], self.findings.values[-1])
+        return level, path if done else self._solved(path, level)

@@ -1,89 +1,163 @@
 """The stock and its value under a given policy, by collocation with adaptive steps."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from contextlib import closing
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 
 from fe_harvest.errors import SolverError
+from fe_harvest.numerics import closure as closures
 from fe_harvest.numerics import journal
-from fe_harvest.numerics.parallel import Array, anywhere, total
+from fe_harvest.numerics.closure import Closure
+from fe_harvest.numerics.kernel import evaluate
+from fe_harvest.numerics.parallel import Array, total
 from fe_harvest.numerics.timegrid import TimeGrid
-from fe_harvest.spatial.fishery import Fishery
-from fe_harvest.spatial.policy import Given
-from fe_harvest.spatial.sweeps import Sweeps
-from fe_harvest.spatial.system import System
+from fe_harvest.spatial.control_rules import Given
+from fe_harvest.spatial.problem import DiscreteProblem
+from fe_harvest.spatial.solver_policy import SolverPolicy
+from fe_harvest.spatial.system import OptimalitySystem
+from fe_harvest.spatial.time_grids import landmarks
 
-#: The laws at each place, at these times.
+#: The rules of each part, at these times.
 type Policy = Callable[[Array], list[Given]]
 
-#: The simulation ends after this many discount times, and holds its last profit for ever.
+#: An endless simulation ends after this many discount times, and holds its last profit for ever.
 _DISCOUNT_TIMES = 18
+#: Without a discount it lasts this many of the stock's own times. With seasons it lasts at most this many years.
+_OWN_TIMES, _MOST_YEARS = 1000.0, 400
+#: Seasons have settled when a year changes the stock by less than this share of the tolerance.
+_REPEATS = 0.1
+#: Steps in units of the stock's own time: the first; one that is taken whatever its error; one that is a breakdown.
+_FIRST_STEP, _ALWAYS_TAKEN, _BREAKDOWN = 1e-3, 1e-8, 1e-10
+#: A step is refused if its error is this many times the tolerance. Errors grow with the cube of the step.
+_REFUSED, _ORDER = 2.0, 3
+#: The next step is this share of the one that would just meet the tolerance, within these factors of the last.
+_SAFETY, _MOST_SHRINKING, _MOST_GROWTH = 0.85, 0.2, 3.0
+#: Newton's tolerance as a share of the step's, and its most steps.
+_NEWTON_SHARE, _NEWTON_STEPS = 1e-3, 15
+_MOST_STEPS = 20_000
+
+
+class Step(NamedTuple):
+    closure: Closure
+    #: Shaped (owned node, column, stage).
+    stages: Array
+    accounts: dict[str, Array]
 
 
 @dataclass
 class Simulation:
-    times: Array
-    #: Shaped (owned node, species, time).
-    stocks: Array
+    steps: list[Step]
+    #: The stocks and totals at time 0, shaped (owned node, column).
+    first: Array
     value: float
-    was_cut: bool
+
+    @property
+    def times(self) -> Array:
+        return np.array([0.0, *(step.closure.times[-1] for step in self.steps)])
+
+    def stage_accounts(self) -> tuple[dict[str, Array], Array, Array]:
+        """The accounts at all stages, their times, and their weights in a plain integral."""
+        steps = self.steps
+        accounts = {header: np.concatenate([step.accounts[header] for step in steps]) for header in steps[0].accounts}
+        weights = [step.closure.mean * length for step, length in zip(steps, np.diff(self.times), strict=True)]
+        return accounts, np.concatenate([step.closure.times for step in steps]), np.concatenate(weights)
+
+    @property
+    def unknowns(self) -> Array:
+        return np.stack([self.first, *(step.stages[..., -1] for step in self.steps)], axis=-1)
 
 
-def stock_system(
-    fishery: Fishery, laws: list[Given], start: Array, grid: TimeGrid, scales: Array, sweeps: Sweeps | None
-) -> System:
-    return System(
-        fishery, laws, [grid.derivative[:, 1:]], scales, -start[..., None] * grid.derivative[:, 0], sweeps, grid
-    )
+def simulate(
+    problem: DiscreteProblem, policy: Policy, start: Array, tolerance: float = 1e-4, switches: Array | None = None
+) -> Simulation:
+    """`switches` are times at which the policy may jump. After the last it repeats with the seasons."""
+    model, rho = problem.model, problem.discount
+    end = model.horizon or (_DISCOUNT_TIMES / rho if rho else _OWN_TIMES / problem.rate)
+    if model.period and not model.horizon:
+        end = model.period * min(np.ceil(end / model.period), _MOST_YEARS)
+    switches = np.zeros(1) if switches is None else switches
+    first = _with_totals(problem, policy, start)
+    steps, year, last_year = [], 0, first
+    for step in _march(problem, policy, first, np.union1d(landmarks(model, end), switches[switches < end]), tolerance):
+        steps.append(step._replace(stages=step.stages[..., -1:]))
+        now, stock = step.closure.times[-1], step.stages[..., -1]
+        if model.period and not model.horizon and now >= (year + 1) * model.period * (1 - 1e-12):
+            if now >= switches[-1] and problem.distance(stock, last_year) < _REPEATS * tolerance:
+                break
+            year, last_year = year + 1, stock
+    return Simulation(steps, first, _value(problem, policy, steps))
 
 
-def sweeps_for(fishery: Fishery, laws: list[Given], stock: Array) -> Sweeps:
-    frozen = System(fishery, laws, [np.zeros((1, 1))], fishery.scales(stock))
-    return Sweeps(fishery, stock, frozen.slopes(stock[..., None]))
+def _value(problem: DiscreteProblem, policy: Policy, steps: list[Step]) -> float:
+    model, rho, last = problem.model, problem.discount, steps[-1]
+    times, weights = (np.concatenate([getattr(s.closure, name) for s in steps]) for name in ("times", "weights"))
+    profit, end = np.concatenate([step.accounts["profit"] for step in steps]), times[-1]
+    if model.horizon:
+        now = closures.instants(times[-1:], model.period)
+        rule, values = next(problem.evaluated(policy(now.times)[:1], last.stages, now))
+        points = rule.terms.points
+        left = points.integral(np.broadcast_to(evaluate(model.terminal, values), (len(points.x), 1)))
+        return float(weights @ profit + np.exp(-rho * end) * left[0])
+    late = times > end - model.period * (1 - 1e-9) if model.period else times == end
+    if rho:
+        return float(weights @ profit + np.exp(-rho * end) / rho * np.average(profit[late], weights=weights[late]))
+    # A smooth window gives the mean of a cycle without knowing its period.
+    window = late if model.period else np.sin(np.pi * np.maximum(2 * times / end - 1, 0)) ** 4
+    return float(np.average(profit, weights=weights * window))
 
 
-def simulate(fishery: Fishery, policy: Policy, start: Array, tolerance: float = 1e-4) -> Simulation:
-    rho, comm = fishery.discount, fishery.comm
-    now, step, stock, scales = 0.0, 1e-3 / fishery.rate, start, fishery.scales(start)
-    times, stocks, value, cut, richest = [0.0], [start], 0.0, False, 1e-300
-    with closing(sweeps_for(fishery, policy(np.zeros(1)), start)) as sweeps:
-        for _ in range(20_000):
-            grid = TimeGrid(np.array([now, now + step]), rho)
-            laws = policy(grid.times)
+def _with_totals(problem: DiscreteProblem, policy: Policy, stock: Array) -> Array:
+    unknowns, now = problem.starting_from(stock)[..., None], closures.steady(0.0)
+    if totals := problem.formulation.columns("total"):
+        system = OptimalitySystem(problem, now, problem.scales(unknowns), rules=policy(now.times))
+        # One total may use another.
+        for _ in range(len(totals) + 1):
+            unknowns[:, totals] -= total(problem.comm, system.rows(unknowns)[:, totals].sum(axis=0))
+    return unknowns[..., 0]
+
+
+def _march(problem: DiscreteProblem, policy: Policy, state: Array, stops: Array, tolerance: float) -> Iterator[Step]:
+    """Steps that end at each of the `stops`, up to the last."""
+    rho, rate, count, period = problem.discount, problem.rate, problem.count, problem.model.period
+    now, wanted, scales, richest, before = 0.0, _FIRST_STEP / rate, problem.scales(state), 1e-300, None
+    with closing(SolverPolicy()) as solvers:
+        for _ in range(_MOST_STEPS):
+            stop = stops[np.searchsorted(stops, now * (1 + 1e-12), side="right")]
+            end = stop if now + 1.1 * wanted >= stop else now + wanted
+            grid, length = TimeGrid(np.array([now, end]), rho), end - now
+            closure, rules = replace(closures.approaching(grid, period), from_end=None), policy(grid.times)
+            system = OptimalitySystem(problem, closure, scales, state[:, :count], rules=rules, policy=solvers)
             try:
-                guess = np.repeat(stock[..., None], grid.stages, axis=2)
-                stages, _ = stock_system(fishery, laws, stock, grid, scales, sweeps).solve(guess, 1e-3 * tolerance, 15)
+                guess = np.repeat(state[..., None], grid.stages, axis=2)
+                stages = system.solve(guess, _NEWTON_SHARE * tolerance, _NEWTON_STEPS)
             except SolverError as error:
-                step /= 4
-                if step * fishery.rate < 1e-10:
-                    raise SolverError(
-                        f"the simulation broke down at time {now:.6g} ({error}): the policy may "
-                        "take more than there is, or make a formula meaningless"
-                    ) from None
+                wanted = length / 4
+                if wanted * rate < _BREAKDOWN:
+                    raise SolverError(f"the simulation broke down at time {now:.6g} ({error})") from None
                 continue
-            profit = fishery.accounts(laws, stages)["profit"]
+            accounts = problem.accounts(stages, closure, rules)
+            profit = accounts["profit"]
             if not np.isfinite(profit).all():
                 raise SolverError(f"the profit under this policy is not a finite number at time {now:.6g}")
-            before = fishery.accounts(policy(np.array([now])), stock[..., None])["profit"]
-            jumps = (grid.jumps(stock, stages)[..., 0] / scales) ** 2
-            in_stock = np.sqrt(total(comm, fishery.space.volumes @ jumps.sum(axis=1)) / fishery.space.measure())
-            in_profit = abs(grid.jumps(before[0], profit)[0]) / max(richest, *abs(profit)) * min(1, 10 * rho * step)
-            excess = max(in_stock, np.nan_to_num(in_profit)) * np.exp(-rho * now / 2) / tolerance
-            if excess > 2 and step * fishery.rate > 1e-8:
-                step *= max(0.2, 0.8 * excess ** (-1 / 3))
+            jumps = (grid.jumps(state[:, :count], stages[:, :count])[..., 0] / scales[:count]) ** 2
+            in_stock = np.sqrt(total(problem.comm, problem.space.volumes @ jumps.sum(axis=1)) / problem.space.measure())
+            # The profit may jump at a stop, and elsewhere counts by the step's share of the value.
+            in_profit = 0.0 if before is None else abs(grid.jumps(before, profit)[0]) / max(richest, *abs(profit))
+            in_profit *= min(1, 10 * length * max(rho, 1 / stops[-1]))
+            excess = max(in_stock, in_profit, 1e-9 * tolerance) * np.exp(-rho * now / 2) / tolerance
+            factor = np.clip(_SAFETY * excess ** (-1 / _ORDER), _MOST_SHRINKING, _MOST_GROWTH)
+            if excess > _REFUSED and length * rate > _ALWAYS_TAKEN:
+                wanted = length * factor
                 continue
-            local = fishery.space.halo.fill(stages)
-            cut = cut or anywhere(comm, [law.is_cut(law.place.points.gather(local)) for law in laws])
-            value, richest = value + grid.weights @ profit, max(richest, *abs(profit))
-            now, stock = now + step, stages[..., -1]
-            scales = np.maximum(scales, fishery.scales(stock))
-            times.append(now)
-            stocks.append(stock)
+            yield Step(closure, stages, accounts)
+            if end == stops[-1]:
+                return
+            now, state, richest = end, stages[..., -1], max(richest, *abs(profit))
+            before, scales = None if end == stop else profit[-1], np.maximum(scales, problem.scales(state))
             journal.say(f"simulating: time {now:.4g}", routine=True)
-            if rho * now >= _DISCOUNT_TIMES:
-                value += np.exp(-rho * now) * profit[-1] / rho
-                return Simulation(np.array(times), np.stack(stocks, axis=-1), float(value), cut)
-            step = min(step * min(3.0, 0.9 * max(excess, 1e-9) ** (-1 / 3)), (0.25 + rho * now / 4) / rho)
-    raise SolverError("the simulation needs more than 20000 time steps: the policy changes too fast")
+            longest = (1 + rho * now) / rho / 4 if rho else stops[-1] / 40
+            wanted = min(max(length * factor, wanted * (end == stop)), longest, (period or np.inf) / 4)
+    raise SolverError(f"the simulation needs more than {_MOST_STEPS} time steps: the policy changes too fast")

@@ -8,27 +8,27 @@ import numpy as np
 from fe_harvest.errors import SolverError
 from fe_harvest.numerics import journal
 from fe_harvest.numerics.parallel import Array
-from fe_harvest.spatial.census import Census
-from fe_harvest.spatial.fishery import Fishery
-from fe_harvest.spatial.path import Path, Router
+from fe_harvest.spatial.path import Path, PathSolver
 from fe_harvest.spatial.plan import TIME_TOLERANCES, rank_paths
-from fe_harvest.spatial.steady import moved
+from fe_harvest.spatial.problem import DiscreteProblem
+from fe_harvest.spatial.search import SteadySearch
+from fe_harvest.spatial.solution import moved
 
 
 def indifference(
-    fisheries: list[Fishery], parameter: str, low: float, high: float
+    problems: list[DiscreteProblem], parameter: str, low: float, high: float
 ) -> tuple[float, list[Path], list[dict[str, float]]]:
     """The parameter of the tie, the two paths from there, and the values met on the way."""
-    coarse = fisheries[0]
+    coarse = problems[0]
 
-    def start_on(fishery: Fishery) -> Callable[[float], Array]:
-        return lambda p: Fishery(fishery.model.at(parameter, p), fishery.space, like=fishery).initial
+    def start_on(problem: DiscreteProblem) -> Callable[[float], Array]:
+        return lambda p: problem.varied(problem.model.at(parameter, p)).initial
 
-    start, census, paths = start_on(coarse), Census(coarse), []
+    start, search, paths = start_on(coarse), SteadySearch(coarse), []
     for end in (low, high):
-        census.look_around(start(end))
+        search.look_around(start(end))
     for end in (low, high):
-        ranked, _ = rank_paths(census, start(end), TIME_TOLERANCES[0])
+        ranked, _ = rank_paths(search, start(end), TIME_TOLERANCES[0])
         if not ranked:
             raise SolverError(f"no optimal path was found from the stock at {end:g}: choose another end")
         paths.append(ranked[0][0])
@@ -39,23 +39,23 @@ def indifference(
         )
     rows: list[dict[str, float]] = []
     with ExitStack() as stack:
-        routers = [stack.enter_context(closing(Router(path.target))) for path in paths]
-        tie, slope = _tie(routers, paths, start, low, high, rows)
-        paths = [router.resolve(path, TIME_TOLERANCES[0] / 5)[0] for router, path in zip(routers, paths, strict=True)]
-    for fishery in fisheries:
+        solvers = [stack.enter_context(closing(PathSolver(path.target))) for path in paths]
+        tie, slope = _tie(solvers, paths, start, low, high, rows)
+        paths = [solver.resolve(path, TIME_TOLERANCES[0] / 5)[0] for solver, path in zip(solvers, paths, strict=True)]
+    for problem in problems:
         for _ in range(2):
             for i, path in enumerate(paths):
-                source = path.target.fishery
-                target = path.target if source is fishery else path.target.on(fishery)
-                guess = path.fields if source is fishery else moved(source, path.fields, fishery)
-                with closing(Router(target)) as router:
-                    paths[i] = router.solve(start_on(fishery)(tie), path.grid, guess, max_steps=25)
+                source = path.target.problem
+                target = path.target if source is problem else path.target.on(problem)
+                guess = path.fields if source is problem else moved(source, path.fields, problem)
+                with closing(PathSolver(target)) as solver:
+                    paths[i] = solver.solve(start_on(problem)(tie), path.grid, guess, max_steps=25)
             at, tie = tie, tie - (paths[0].value - paths[1].value) / slope
     return at, paths, sorted(rows, key=lambda row: row["parameter"])
 
 
 def _tie(
-    routers: list[Router],
+    solvers: list[PathSolver],
     paths: list[Path],
     start: Callable[[float], Array],
     low: float,
@@ -67,9 +67,9 @@ def _tie(
     p = (low + high) / 2
     for _ in range(40):
         values = [-np.inf, -np.inf]
-        for i, router in enumerate(routers):
+        for i, solver in enumerate(solvers):
             try:
-                paths[i] = router.find(start(p), near=paths[i], shortest=0.05)
+                paths[i] = solver.find(start(p), near=paths[i], shortest=0.05)
                 values[i] = paths[i].value
             except SolverError:
                 continue

@@ -5,150 +5,185 @@ from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import dataclass
 from itertools import product
-from typing import Any
 
 import numpy as np
 
 from fe_harvest.errors import SolverError
+from fe_harvest.numerics import closure as closures
 from fe_harvest.numerics import journal
+from fe_harvest.numerics.closure import Closure
 from fe_harvest.numerics.parallel import Array, largest
-from fe_harvest.numerics.patch import transfer
 from fe_harvest.numerics.spectra import Spectrum
+from fe_harvest.spatial.control_rules import Given, Maximising
 from fe_harvest.spatial.defect import canonical_spectrum
-from fe_harvest.spatial.fishery import Fishery, Optimal
-from fe_harvest.spatial.policy import Given
-from fe_harvest.spatial.system import Law, System
+from fe_harvest.spatial.hamiltonian import PENALTY
+from fe_harvest.spatial.problem import DiscreteProblem
+from fe_harvest.spatial.solution import Solution, moved
+from fe_harvest.spatial.system import TIGHT, OptimalitySystem
+
+#: Newton's tolerance for states that only lead to others, and its most steps there.
+_ROUGH, _FEW_STEPS = 1e-6, 10
+#: The most steps in pseudo-time, and in the penalty.
+_MOST_STEPS = 80
+
+#: Pseudo-time: a step that changes a stock by more than the first share is refused, and one that changes it by less
+#: than the second is followed by a much longer one.
+_REFUSED, _CALM = 0.5, 0.05
+#: The stock has settled when it changes by less than this share in a discount time.
+_SETTLED = 1e-3
+#: Without a discount, this share of the stock's own rate stands in for it.
+_SLOWEST = 0.03
+
+#: Continuation in the penalty: the first penalty, and the one below which it is tried without, in units of the
+#: Hamiltonian's own curvature. Beyond the third the controls have not moved at all.
+_FIRST_PENALTY, _SMALL_PENALTY, _HOPELESS_PENALTY = 400.0, 10.0, 1e14
+#: The factor by which the penalty falls: at first, at least and at most.
+_FIRST_RATIO, _LEAST_RATIO, _MOST_RATIO = 4.0, 1.03, 10.0
+#: Changes of the stock in one step: the most allowed; one that lengthens the next; one after which the penalty is
+#: dropped; and the most allowed then.
+_MOST_CHANGE, _EASY_CHANGE, _LAST_CHANGE, _MOST_LEAP = 0.2, 0.08, 0.03, 0.1
+
+#: The shares of each control's range that the continuation starts from, in turn.
+_FIRST_SHARES = (1e-6, 0.1, 1.0)
+#: If all fail, Newton's method starts from these multiples of the initial stock, with costates of either sign.
+_LAST_SEEDS = tuple(product((1.0, 2.0, 0.5, 4.0), (1.0, -1.0)))
 
 
 @dataclass(eq=False)
-class State:
-    fishery: Fishery
-    #: Stocks and costates, shaped (owned node, field).
+class SteadyState:
+    problem: DiscreteProblem
+    #: Shaped (owned node, column).
     fields: Array
 
     @functools.cached_property
-    def accounts(self) -> dict[str, float]:
-        columns = self.fishery.accounts(self.fishery.laws(), self.fields[..., None])
-        return {header: float(column[0]) for header, column in columns.items()}
+    def solution(self) -> Solution:
+        return Solution(self.problem, closures.steady(self.problem.discount), self.fields[..., None])
 
     @property
     def value(self) -> float:
-        return self.accounts["profit"] / self.fishery.discount
+        """The worth of its profit for ever, or without a discount that profit."""
+        return self.solution.means["profit"] / (self.problem.discount or 1.0)
 
     @functools.cached_property
     def spectrum(self) -> Spectrum:
-        return canonical_spectrum(self.fishery, self.fields, self.fishery.scales(self.fields))
+        return canonical_spectrum(self.solution)
 
     @property
     def defect(self) -> int:
         return self.spectrum.index
 
-    def on(self, finer: Fishery) -> "State":
+    def on(self, finer: DiscreteProblem) -> "SteadyState":
         """The same state, solved again on another mesh."""
-        return settle(finer, moved(self.fishery, self.fields, finer))
+        return solve_steady(finer, moved(self.problem, self.fields, finer))
 
 
-def moved(source: Fishery, fields: Array, target: Fishery) -> Array:
-    old, new = source.space, target.space
-    return transfer(source.comm, old.patch, old.halo.fill(fields), new.x[: new.halo.owned])
+def steady_system(problem: DiscreteProblem, scales: Array, rules: Sequence[Given] | None = None) -> OptimalitySystem:
+    return OptimalitySystem(problem, closures.steady(problem.discount), scales, rules=rules)
 
 
-def steady_system(fishery: Fishery, scales: Array, laws: Sequence[Law] | None = None) -> System:
-    return System(fishery, laws or fishery.laws(), [np.zeros((1, 1)), np.array([[fishery.discount]])], scales)
+def solve_steady(
+    problem: DiscreteProblem,
+    guess: Array,
+    rules: Sequence[Given] | None = None,
+    tolerance: float = TIGHT,
+    max_steps: int = 20,
+) -> SteadyState:
+    system = steady_system(problem, problem.scales(guess), rules)
+    return SteadyState(problem, system.solve(guess[..., None], tolerance, max_steps)[..., 0])
 
 
-def settle(fishery: Fishery, guess: Array, laws: Sequence[Law] | None = None, **limits: Any) -> State:
-    system = steady_system(fishery, fishery.scales(guess), laws)
-    return State(fishery, system.solve(guess[..., None], **limits)[0][..., 0])
-
-
-def relax(fishery: Fishery, stock: Array, efforts: list[list[Array]]) -> Array:
-    """A steady stock under fixed efforts, by implicit time steps that grow to infinity."""
-    laws = [Given.fixed(place, fixed) for place, fixed in zip(fishery.places.values(), efforts, strict=True)]
-    pace, scales = fishery.rate, fishery.scales(stock)
-    for _ in range(80):
-        system = System(fishery, laws, [np.array([[pace]])], scales, pace * stock[..., None])
+def relax(problem: DiscreteProblem, stock: Array, efforts: list[list[Array]], now: Closure | None = None) -> Array:
+    """A steady stock under fixed efforts, by implicit time steps that grow to infinity. `now` sets the time."""
+    given, count = problem.given(), problem.count
+    by_part = zip(given.parts.values(), efforts, strict=True)
+    rules = [Given(terms, dict(zip(terms.hamiltonian.efforts, fixed, strict=True))) for terms, fixed in by_part]
+    unknowns, pace = given.starting_from(stock), problem.rate
+    scales, time = given.scales(unknowns), now.times[0] if now else 0.0
+    for _ in range(_MOST_STEPS):
+        system = OptimalitySystem(given, closures.implicit_step(1 / pace, time), scales, stock, rules=rules)
         try:
-            after = system.solve(stock[..., None], 1e-6, max_steps=8)[0][..., 0]
-            change = largest(fishery.comm, abs(after - stock) / np.maximum(scales, abs(stock)))
+            after = system.solve(unknowns[..., None], _ROUGH, _FEW_STEPS)[..., 0]
+            change = largest(problem.comm, abs(after[:, :count] - stock) / np.maximum(scales[:count], abs(stock)))
         except SolverError:
             change = np.inf
-        if change > 0.5 or not fishery.is_physical(after):
+        if change > _REFUSED or not problem.is_physical(after):
             pace *= 4
             continue
-        stock, scales = after, np.maximum(scales, fishery.scales(after))
-        if change * pace < 1e-3 * fishery.discount:
+        unknowns, stock, scales = after, after[:, :count], np.maximum(scales, given.scales(after))
+        if change * pace < _SETTLED * (problem.discount or _SLOWEST * problem.rate):
             return stock
-        pace /= 8 if change < 0.05 else 2
+        pace /= 8 if change < _CALM else 2
     raise SolverError("the stock does not settle under the guessed effort")
 
 
-def walk(fishery: Fishery, stock: Array, efforts: list[list[Array]]) -> State:
-    """From fixed efforts to optimal ones, by fading a penalty on leaving them.
+def penalty_continuation(problem: DiscreteProblem, stock: Array, efforts: list[list[Array]]) -> SteadyState:
+    """From fixed efforts to optimal ones, by lowering a penalty on leaving them to zero.
 
     Each step is an optimum of its own, so it can hold a stock that a fixed effort would collapse.
     """
-    places = list(fishery.places.values())
-    stock = relax(fishery, stock, efforts)
-    fields = np.concatenate([stock, np.zeros_like(stock)], axis=1)
-    held = [Optimal(place, np.inf, fixed) for place, fixed in zip(places, efforts, strict=True)]
-    fields = settle(fishery, fields, held, tolerance=1e-6).fields
+
+    def penalised(penalty: float) -> list[Maximising]:
+        by_part = zip(problem.parts.values(), efforts, strict=True)
+        return [Maximising(terms, penalty=penalty, anchors=fixed) for terms, fixed in by_part]
+
+    fields = problem.starting_from(relax(problem, stock, efforts))
+    fields = solve_steady(problem, fields, penalised(np.inf), _ROUGH).fields
 
     def attempt(penalty: float, reach: float) -> tuple[Array, float] | None:
-        laws = [Optimal(place, penalty, fixed) for place, fixed in zip(places, efforts, strict=True)]
         try:
-            trial = settle(fishery, fields, laws, tolerance=1e-5 if penalty else 1e-11, max_steps=10).fields
+            trial = solve_steady(
+                problem, fields, penalised(penalty), 10 * _ROUGH if penalty else TIGHT, _FEW_STEPS
+            ).fields
         except SolverError:
             return None
-        change = largest(fishery.comm, (abs(trial - fields) / fishery.scales(trial, fields))[:, : fishery.count])
-        return (trial, change) if change < reach and fishery.is_physical(trial) else None
+        change = largest(problem.comm, (abs(trial - fields) / problem.scales(trial, fields))[:, : problem.count])
+        return (trial, change) if change < reach and problem.is_physical(trial) else None
 
-    gentle = _curvature(fishery, held, fields)
-    penalty, ratio, moved_off = 400 * gentle, 4.0, False
-    for step in range(80):
+    curvature = _curvature(problem, penalised(np.inf), fields)
+    penalty, ratio, moved_off = _FIRST_PENALTY * curvature, _FIRST_RATIO, False
+    for step in range(_MOST_STEPS):
         journal.say(f"approaching a steady state, step {step + 1}", routine=True)
-        if (result := attempt(penalty / ratio, 0.2)) is None:
+        if (result := attempt(penalty / ratio, _MOST_CHANGE)) is None:
             penalty, ratio = (penalty, ratio**0.5) if moved_off else (10 * penalty, ratio)
-            if ratio < 1.03 or penalty > 1e14 * gentle:
+            if ratio < _LEAST_RATIO or penalty > _HOPELESS_PENALTY * curvature:
                 break
             continue
         (fields, change), penalty, moved_off = result, penalty / ratio, True
-        ratio = min(ratio**1.5, 10.0) if change < 0.08 else ratio
-        if change < 0.03 and penalty < 10 * gentle and (result := attempt(0.0, 0.1)):
-            return State(fishery, result[0])
+        ratio = min(ratio**1.5, _MOST_RATIO) if change < _EASY_CHANGE else ratio
+        if change < _LAST_CHANGE and penalty < _SMALL_PENALTY * curvature and (result := attempt(0.0, _MOST_LEAP)):
+            return SteadyState(problem, result[0])
     # The states that were followed ended in a fold. Another may lie beyond it.
     if result := attempt(0.0, np.inf):
-        return State(fishery, result[0])
-    raise SolverError("the walk from little harvest towards the optimum stalled")
+        return SteadyState(problem, result[0])
+    raise SolverError("the continuation from little harvest towards the optimum stalled")
 
 
-def _curvature(fishery: Fishery, held: list[Optimal], fields: Array) -> float:
-    local, curvatures = fishery.space.halo.fill(fields[..., None]), [0.0]
-    for law in held:
-        h = law.place.hamiltonian
-        values = law.values(law.place.points.gather(local)) | {"@penalty": 0.0}
-        values |= dict(zip(h.efforts, law.place.guess(0.1), strict=True))
-        curvatures += [largest(fishery.comm, np.nan_to_num(abs(slope(values)[1]), posinf=0.0)) for slope in h.slope]
+def _curvature(problem: DiscreteProblem, held: list[Maximising], fields: Array) -> float:
+    curvatures = [0.0]
+    for rule, values in problem.evaluated(held, fields[..., None], closures.steady(0.0)):
+        h = rule.terms.hamiltonian
+        values |= {PENALTY: 0.0} | dict(zip(h.efforts, rule.terms.guess(values, _FIRST_SHARES[1]), strict=True))
+        found = (np.nan_to_num(abs(kernel(values)[1]), posinf=0.0) for kernel in h.margin_and_curvature)
+        curvatures += [largest(problem.comm, each) for each in found]
     return max(curvatures) or 1.0
 
 
-def first_state(fishery: Fishery) -> State:
+def first_state(problem: DiscreteProblem) -> SteadyState:
     """The state that is reached from the initial stock and the guessed effort, or next to none."""
     attempts = []
-    for share in (1e-6, 0.1, 1.0):
+    for share in _FIRST_SHARES:
         try:
-            return walk(fishery, fishery.initial, [place.guess(share) for place in fishery.places.values()])
+            efforts = [terms.guess(terms.known, share) for terms in problem.parts.values()]
+            return penalty_continuation(problem, problem.initial, efforts)
         except SolverError as error:
             attempts.append(str(error))
-            if all(control.guess is not None for control in fishery.model.controls):
+            if all(control.guess is not None for control in problem.model.controls):
                 break
-    for factor, price in product((1.0, 2.0, 0.5, 4.0), (1.0, -1.0)):
+    for factor, price in _LAST_SEEDS:
         with suppress(SolverError):
-            state = settle(fishery, np.concatenate([factor * fishery.initial, 0 * fishery.initial + price], axis=1))
-            if fishery.is_physical(state.fields):
+            seed = problem.starting_from(factor * problem.initial)
+            seed[:, problem.formulation.columns("costate")] = price
+            state = solve_steady(problem, seed)
+            if problem.is_physical(state.fields):
                 return state
-    raise SolverError(
-        f"no optimal steady state was found: {'; '.join(dict.fromkeys(attempts))}. Check that the "
-        "stock can persist and that profit has a maximum in each control. Then give the controls a "
-        "`guess` or a `max`, or start from another `initial` stock"
-    )
+    raise SolverError(f"no optimal steady state was found: {'; '.join(dict.fromkeys(attempts))}")

@@ -4,26 +4,29 @@ The sweeps are about one frozen state. All stages of a step, and all steps of ab
 share a factorisation or a multigrid set-up.
 """
 
-from typing import NamedTuple
+from collections.abc import Callable
+from itertools import chain
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
-from petsc4py import PETSc
 from scipy import sparse
 
 from fe_harvest.geometry.points import multiply
-from fe_harvest.numerics.linear import WORK, Direct, Linear, Map, Multigrid, assemble, default_options
-from fe_harvest.numerics.parallel import Array
-from fe_harvest.numerics.timegrid import TimeGrid, one_shift
+from fe_harvest.geometry.space import Space
+from fe_harvest.numerics.closure import Closure
+from fe_harvest.numerics.linear import WORK, Linear, Map, from_triplets
+from fe_harvest.numerics.parallel import Array, total
+from fe_harvest.numerics.timegrid import one_shift
 from fe_harvest.spatial.feedback import feedback, reaction
-from fe_harvest.spatial.fishery import Fishery
-from fe_harvest.spatial.slopes import Slopes, add_product, blocks
+from fe_harvest.spatial.pointwise import Pointwise, add_product, indexed, linear_triplets, pointwise_triplets
 
-#: The most unknowns at one time that are factorised in 1, 2 and 3 dimensions; more go to multigrid.
-FACTORISED = (10**7, 200_000, 15_000)
-#: A distributed MUMPS solve takes longer than a V-cycle at any size.
-FACTORISED_IN_PARALLEL = (10**7, 0, 0)
+if TYPE_CHECKING:
+    from fe_harvest.spatial.jacobian import Jacobian
+
 #: Shifts within this factor share a solver: on a path, and in a simulation's lone steps of any length.
 _SHARED_ON_PATH, _SHARED_ALONE = 1.15, 1.5
+#: Without a discount, the least shift as a share of the stock's own rate.
+_LEAST_SHIFT = 0.01
 
 
 class _Step(NamedTuple):
@@ -37,29 +40,42 @@ class _Step(NamedTuple):
 
 
 class Sweeps:
-    """About `fields`, shaped (owned node, field), whose slopes are the last of `slopes` in time."""
+    """Frozen about the last time of a Jacobian, or about its mean over the last period.
 
-    def __init__(self, fishery: Fishery, fields: Array, slopes: Slopes) -> None:
-        self.fishery, self.space, self.count = fishery, fishery.space, fishery.count
-        count = self.count
-        frozen = [(points, {key: e[:, -1:].copy() for key, e in entries.items()}) for points, entries in slopes]
-        self._gain = feedback(fishery, frozen, fields[:, count:]) if fields.shape[1] > count else np.zeros((count, 1))
-        self._reactions = [reaction(entries, self._gain) for _, entries in frozen]
+    `solver_for` inverts the matrix of one stage.
+    """
+
+    def __init__(self, about: "Jacobian", solver_for: Callable[[Space, Any], Linear]) -> None:
+        problem, closure = about.system.problem, about.system.closure
+        self.problem, self.space, self.count, self.fields = (
+            problem,
+            problem.space,
+            problem.count,
+            about.system.packing.fields,
+        )
+        self._transports, self._solver_for = about.mean_transports(), solver_for
+        last = closure.years == closure.years[-1] if closure.period else np.arange(len(closure.times))[-1:]
+
+        def mean(values: Array) -> Array:
+            return np.asarray((values[..., last] if values.shape[-1] > 1 else values).mean(axis=-1, keepdims=True))
+
+        frozen = [
+            (points, {key: mean(entry) for key, entry in entries.items() if max(key) < self.fields})
+            for points, entries in about.pointwise
+        ]
+        gain = np.zeros((self.count, 1))
+        if self.fields > self.count:
+            gain = feedback(problem, self._transports, frozen, mean(about.unknowns)[:, self.count : self.fields, 0])
+        self._reactions = [reaction(entries, gain) for _, entries in frozen]
         self._frozen = self._closed_loop(frozen, 0)
-        self._symmetric = count == 1 and not fishery.model.species[0].flow
-        #: Set when GMRES could not converge with these sweeps.
-        self.failed = False
-        #: Whether a whole path may then be factorised.
-        self.last_resort = False
-        #: The most GMRES iterations before giving up.
-        self.patience = 120
+        self._symmetric = self.count == 1 and not problem.model.species[0].flow and not problem.fluxes
         self._solvers: dict[tuple[float, bool], Linear] = {}
         self._shifts: list[float] = []
 
-    def _closed_loop(self, slopes: Slopes, first: int) -> Slopes:
-        """The slopes in the stocks, feedback included, of the rates from field `first` on: stocks or costates."""
+    def _closed_loop(self, pointwise: Pointwise, first: int) -> Pointwise:
+        """The derivatives in the stocks, feedback included, of the rates of the stocks or of the costates."""
         closed = []
-        for (points, entries), added in zip(slopes, self._reactions, strict=True):
+        for (points, entries), added in zip(pointwise, self._reactions, strict=True):
             keys = sorted((i, j) for i, j in {*entries, *added} if j < self.count and 0 <= i - first < self.count)
             closed.append(
                 (points, {(i - first, j): entries.get((i, j), 0.0) + added.get((i, j), 0.0) for i, j in keys})
@@ -86,41 +102,43 @@ class Sweeps:
                 )
                 for n, (points, entries) in enumerate(self._frozen)
             ]
-            local = blocks(self.space, self.fishery.transports, tamed, shift * sparse.eye_array(self.count), 1)
-            matrix = assemble(self.space.halo, local.T if key[1] else local, self.count)
-            limits = FACTORISED if self.space.comm.size == 1 else FACTORISED_IN_PARALLEL
-            limit = PETSc.Options().getInt("harvest_factorised_limit", limits[self.space.tagged.dimension - 1])
-            if self.space.size * self.count <= limit:
-                # The default ordering gives quadratic elements half as much fill again.
-                metis = self.space.comm.size == 1 and PETSc.Sys.hasExternalPackage("metis")
-                with default_options("sweep_", {"pc_factor_mat_ordering_type": "metisnd"} if metis else {}):
-                    self._solvers[key] = Direct(self.space.comm, matrix, "sweep_", pivot=False)
-            else:
-                self._solvers[key] = Multigrid(self.space.comm, matrix, "sweep_")
+            count, halo = self.count, self.space.halo
+            linear = linear_triplets(self.space.mass, self._transports, [sparse.csr_array([[shift]])] * count)
+            index = (halo.global_index[:, None] * count + np.arange(count))[..., None]
+            rows, columns, values = indexed(chain(linear, pointwise_triplets(tamed)), index)
+            rows, columns = (columns, rows) if key[1] else (rows, columns)
+            matrix = from_triplets(halo.comm, halo.owned * count, rows, columns, values, count)
+            self._solvers[key] = self._solver_for(self.space, matrix)
         return self._solvers[key]
 
-    def inverse(self, operator: Array, grid: TimeGrid | None, slopes: Slopes) -> Map:
-        """An approximate inverse of the Jacobian with these slopes, and this time operator of the stocks."""
-        count, halo = self.count, self.space.halo
-        stages = grid.stages if grid else 1
+    def inverse(self, closure: Closure, pointwise: Pointwise) -> Map:
+        """An approximate inverse of the Jacobian with these pointwise terms. It leaves out what ties a cycle's ends."""
+        count, fields, halo, problem = self.count, self.fields, self.space.halo, self.problem
+        least = problem.discount / 2 or _LEAST_SHIFT * problem.rate
         steps = []
-        for first in range(0, len(operator), stages):
-            rows = slice(first, first + stages)
-            block = operator[rows, rows]
-            shift = max(abs(np.linalg.det(block)) ** (1 / stages), self.fishery.discount / 2)
-            shift = self._shared(shift, _SHARED_ON_PATH if len(operator) > stages else _SHARED_ALONE)
-            steps.append(_Step(rows, shift, *one_shift(block, shift), -operator[rows, first - 1]))
-        weights = grid.weights if grid else np.ones(1)
-        coupling = self._closed_loop(slopes, count)
+        for span in closure.steps:
+            near = closure.forward[span, max(span.start - 1, 0) : span.stop].toarray()
+            block = near[:, -len(near) :]
+            shift = max(abs(np.linalg.det(block)) ** (1 / len(block)), least)
+            shift = self._shared(shift, _SHARED_ON_PATH if len(closure.steps) > 1 else _SHARED_ALONE)
+            steps.append(_Step(span, shift, *one_shift(block, shift), -near[:, 0]))
+        coupling, weights = self._closed_loop(pointwise, count) if fields > count else [], closure.weights
+        to_totals = [(at, {k: e for k, e in entries.items() if k[1] < fields <= k[0]}) for at, entries in pointwise]
 
         def apply(rows: Array) -> Array:
             WORK["sweeps"] += 1
-            result = np.empty_like(rows)
+            result = np.zeros_like(rows)
             result[:, :count] = self._forward(steps, rows[:, :count])
-            if rows.shape[1] > count:
+            if fields > count:
                 forcing = np.zeros((halo.size, count, rows.shape[2]))
                 add_product(coupling, halo.fill(result[:, :count]), forcing)
-                result[:, count:] = self._backward(steps, (rows[:, count:] + halo.sum(forcing)) * weights) / weights
+                forced = (rows[:, count:fields] + halo.sum(forcing)) * weights
+                result[:, count:fields] = self._backward(steps, forced) / weights
+            if rows.shape[1] > fields:
+                # Totals and prices follow from the fields, and GMRES makes up for their effect on them.
+                forcing = np.zeros((halo.size, *rows.shape[1:]))
+                add_product(to_totals, halo.fill(result), forcing)
+                result[:, fields:] = total(halo.comm, rows[:, fields:].sum(axis=0) + forcing[:, fields:].sum(axis=0))
             return result
 
         return apply

@@ -1,204 +1,180 @@
-"""The discrete equations at one time or many, as one system for Newton's method.
+"""The discrete optimality system: blocks of unknowns, and a closure in time.
 
-Unknowns are shaped (node, field, time). The fields are the stocks, or stocks and costates.
-For each field:  mass · (time operator) + transport − ∫ rates = mass · source.
+Unknowns are shaped (owned node, column, time). The residual is minus the derivative of the Lagrangian. For a field it is
+
+    mass · (time operator) + transport − ∫ rates − mass · source.
 """
 
+import functools
 from collections.abc import Callable, Sequence
-from typing import Any, Protocol
 
 import numpy as np
-from petsc4py import PETSc
-from scipy import sparse
 
-from fe_harvest.errors import SolverError
 from fe_harvest.geometry.points import multiply
-from fe_harvest.numerics.linear import Direct, Krylov, Linear, assemble
+from fe_harvest.numerics.closure import Closure
 from fe_harvest.numerics.newton import newton
-from fe_harvest.numerics.parallel import Array, anywhere, total
-from fe_harvest.numerics.timegrid import TimeGrid
-from fe_harvest.spatial.control_law import Entries
-from fe_harvest.spatial.fishery import Fishery, Place
-from fe_harvest.spatial.slopes import Slopes, add_product, blocks
-from fe_harvest.spatial.sweeps import Sweeps
+from fe_harvest.numerics.parallel import Array, total
+from fe_harvest.numerics.timegrid import along_time
+from fe_harvest.spatial.control_rules import Given
+from fe_harvest.spatial.jacobian import Jacobian
+from fe_harvest.spatial.packing import Packing
+from fe_harvest.spatial.part import clock
+from fe_harvest.spatial.problem import DiscreteProblem
+from fe_harvest.spatial.solver_policy import SolverPolicy
 
-#: The most unknowns that are factorised whole in 1, 2 and 3 dimensions: at one time, and at many.
-DIRECT_STEADY = (10**7, 100_000, 20_000)
-DIRECT_PATH = (200_000, 2000, 2000)
-#: The most for which a factorisation is tried after the sweeps have failed.
-DIRECT_RESCUE = (10**6, 200_000, 60_000)
-
-
-class Law(Protocol):
-    @property
-    def place(self) -> Place: ...
-    def rates(self, fields: Array) -> list[Any]: ...
-    def slopes(self, fields: Array) -> Entries: ...
+#: The scaled residual at which Newton's method ends by default.
+TIGHT = 1e-11
+#: The relative rounding error of a row's largest term, with a margin. No residual can be asked to be smaller.
+_ROUNDING = 2e-15
 
 
-class System:
-    """`operators` holds the time operator of the stocks and, if there are any, of the costates."""
+class OptimalitySystem:
+    """`start` is the stock at time 0 and `end` the costate at the horizon, where the closure needs them."""
 
     def __init__(
         self,
-        fishery: Fishery,
-        laws: Sequence[Law],
-        operators: list[Array],
+        problem: DiscreteProblem,
+        closure: Closure,
         scales: Array,
-        source: Array | None = None,
-        sweeps: Sweeps | None = None,
-        grid: TimeGrid | None = None,
+        start: Array | None = None,
+        end: Array | None = None,
+        rules: Sequence[Given] | None = None,
+        policy: SolverPolicy | None = None,
     ) -> None:
-        self.grid = grid
-        self.fishery, self.laws, self.source, self.sweeps = fishery, laws, source, sweeps
-        self.space, self.comm, self.operators = fishery.space, fishery.comm, operators
-        self.transports = [*fishery.transports, *(k.T for k in fishery.transports)][: len(scales)]
-        self.shape = (self.space.halo.owned, len(scales), len(operators[0]))
-        self.scales = scales[:, None]
-        # Rows are weighted to the mean square of the relative change that would satisfy them.
-        pace = (abs(operators[0]).sum(axis=1) / 2 + fishery.rate) * np.sqrt(self.shape[2])
-        self._by_node = 1 / np.sqrt(self.space.volumes * self.space.measure())[:, None, None]
-        self._by_slot = 1 / (self.scales * pace)
-        stiffest = self.space.halo.sum(np.max([abs(k.diagonal()) for k in fishery.transports], axis=0))
-        rounding = total(self.comm, np.sum((stiffest * self._by_node[:, 0, 0]) ** 2)) * np.sum(pace**-2.0)
-        self.rounding = 2e-15 * float(np.sqrt(rounding * len(scales)))
+        self.problem, self.closure, self.scales, self.policy = problem, closure, scales, policy
+        self.space, self.comm, self.rules = problem.space, problem.comm, rules or problem.rules()
+        self.packing = Packing(self.space.halo, problem.blocks, closure, problem.weights)
+        count, fields = problem.count, self.packing.fields
+        self.operators = ([closure.forward] * count + [closure.adjoint] * count)[:fields]
+        self.transports = [*problem.transports, *(matrix.T for matrix in problem.transports)][:fields]
+        given = ((0, start, closure.from_start), (count, end, closure.from_end))
+        self._sources = {
+            first + s: (self.space.halo.fill(values)[:, s], along)
+            for first, values, along in given
+            if values is not None and along is not None
+            for s in range(count)
+        }
+        self._pace = (abs(closure.forward).sum(axis=1) / 2 + problem.rate) * np.sqrt(len(closure.times))
+
+    @functools.cached_property
+    def row_weights(self) -> tuple[Array, Array]:
+        """Factors by (node, column, 1) and (column, time).
+
+        They make the norm of a residual the root mean square of the relative change that would satisfy it.
+        """
+        problem = self.problem
+        with np.errstate(divide="ignore"):
+            by_node = np.where(problem.weights > 0, 1 / np.sqrt(problem.weights * problem.extents), 0.0)
+        by_time = np.empty(self.packing.shape[1:])
+        for c, block in enumerate(problem.blocks):
+            by_node[:, c] = by_node[:, c] if block.varies_in_space else 1 / problem.extents[c]
+            size = self.scales[c]
+            if block.kind in ("control", "multiplier"):
+                size = problem.magnitudes.profit / problem.extents[c] / size
+            by_time[c] = 1 / (size * (self._pace if block.is_field else np.sqrt(self.packing.groups(block)[-1] + 1)))
+        return by_node[..., None], by_time
+
+    @functools.cached_property
+    def rounding(self) -> float:
+        stiffest = self.space.halo.sum(np.max([abs(k.diagonal()) for k in self.problem.transports], axis=0))
+        squares = total(self.comm, np.sum((stiffest * self.row_weights[0][:, 0, 0]) ** 2)) * np.sum(self._pace**-2.0)
+        # Nitsche's penalty makes an edge's rows stiffer still.
+        edges = 1 + 10 * bool(self.problem.fluxes)
+        return _ROUNDING * edges * float(np.sqrt(squares * self.packing.fields))
 
     def weigh(self, rows: Array) -> Array:
-        return (rows * self._by_node * self._by_slot).ravel()
+        return self.packing.pack_rows(rows * self.row_weights[0] * self.row_weights[1])
 
     def unweigh(self, flat: Array) -> Array:
-        return flat.reshape(self.shape) / self._by_node / self._by_slot
+        by_node, by_time = self.row_weights
+        return self.packing.unpack_rows(flat) / np.where(by_node > 0, by_node, 1.0) / by_time
 
-    def pack(self, fields: Array) -> Array:
-        return (fields / self.scales).ravel()
+    def pack(self, unknowns: Array) -> Array:
+        return self.packing.pack(unknowns / self.scales[:, None])
 
     def unpack(self, flat: Array) -> Array:
-        return flat.reshape(self.shape) * self.scales
+        return self.packing.unpack(flat) * self.scales[:, None]
 
-    def transported(self, local: Array, source: Array | None = None) -> Array:
-        """The linear terms, summed over this rank's cells."""
-        rows, count = np.empty_like(local), self.fishery.count
-        for f, transport in enumerate(self.transports):
+    def mean_square_weights(self) -> Array:
+        """For the packed unknowns at one time: makes the sum of weights · x² a mean square, whatever the mesh."""
+        return self.packing.pack_rows((self.problem.weights / self.problem.extents)[..., None])
+
+    def linear_terms(self, local: Array, with_source: bool = False) -> Array:
+        """Time operators and constant transport, summed over this rank's cells."""
+        rows = np.empty_like(local)
+        rows[:, len(self.transports) :] = 0
+        for f, (operator, transport) in enumerate(zip(self.operators, self.transports, strict=True)):
             field = np.ascontiguousarray(local[:, f])
-            change = field @ self.operators[f // count].T
-            if source is not None:
-                change -= source[:, f]
+            change = along_time(operator, field)
+            if with_source and f in self._sources:
+                change += np.outer(*self._sources[f])
             rows[:, f] = multiply(self.space.mass, change) + multiply(transport, field)
         return rows
 
-    def imbalance(self, fields: Array) -> Array:
-        halo = self.space.halo
-        local = halo.fill(fields)
-        rows = self.transported(local, None if self.source is None else halo.fill(self.source))
-        for law in self.laws:
-            points = law.place.points
-            there = points.gather(local)
-            rates = np.empty_like(there)
-            for f, rate in enumerate(law.rates(there)):
-                rates[:, f] = -points.weights[:, None] * rate
-            points.spread(rates, rows)
-        return halo.sum(rows)
+    def rows(self, unknowns: Array) -> Array:
+        """The residual before it is scaled and packed."""
+        local, now = self.space.halo.fill(unknowns), clock(self.closure)
+        rows = self.linear_terms(local, with_source=True)
+        for rule in self.rules:
+            terms = rule.terms
+            there = terms.points.gather(local)
+            rates = np.zeros_like(there)
+            for column, rate in terms.evaluate(terms.hamiltonian.rates, rule.values(there, now)).items():
+                rates[:, column] = -terms.points.weights[:, None] * rate
+            terms.points.spread(rates, rows)
+        for flux in self.problem.fluxes:
+            for slot, rate in flux.kernels.rates(flux.values(local, now)).items():
+                flux.spread(slot, -flux.weights * rate, rows)
+        return self.space.halo.sum(rows)
+
+    def objective(self, unknowns: Array) -> Array:
+        """The profit at each time, with the terminal value at the last."""
+        value = np.zeros(len(self.closure.times))
+        for rule, values in self.problem.evaluated(self.rules, unknowns, self.closure):
+            points = rule.terms.points
+            for density in rule.terms.evaluate(rule.terms.hamiltonian.objective, values).values():
+                value += points.weights @ np.broadcast_to(density, (len(points.x), len(value)))
+        return np.asarray(total(self.comm, value))
+
+    def lagrangian(self, unknowns: Array, counted: Array | float = 1.0) -> Array:
+        """At each time: the objective less each multiplier times its equation's residual.
+
+        It is stationary at a solution, so its error is the residual's squared. `counted` weighs the inequalities.
+        """
+        problem, value = self.problem, np.zeros(len(self.closure.times))
+        rows, column = self.rows(unknowns), problem.formulation.column
+        for c in problem.formulation.columns("stock", "total"):
+            value -= np.einsum("nt,nt->t", unknowns[:, column[problem.blocks[c].dual]], rows[:, c])
+        if multipliers := problem.formulation.columns("multiplier"):
+            value -= np.sum(counted * unknowns[:, multipliers] * rows[:, multipliers], axis=(0, 1))
+        return np.asarray(self.objective(unknowns) + total(self.comm, value))
+
+    def norm(self, rows: Array) -> float:
+        """Of a residual, with the equations of the pointwise unknowns."""
+        pointwise = [c for c, block in enumerate(self.problem.blocks) if block.is_pointwise]
+        by_node, by_time = self.row_weights
+        squares = np.sum(self.weigh(rows) ** 2) + np.sum(
+            (rows[:, pointwise] * by_node[:, pointwise] * by_time[pointwise]) ** 2
+        )
+        return float(np.sqrt(total(self.comm, squares)))
 
     def residual(self, flat: Array) -> Array:
-        return self.weigh(self.imbalance(self.unpack(flat)))
+        return self.weigh(self.rows(self.unpack(flat)))
 
-    def slopes(self, fields: Array) -> Slopes:
-        """The rates' Jacobian at each place, times the quadrature weights."""
-        local, slopes = self.space.halo.fill(fields), []
-        for law in self.laws:
-            points = law.place.points
-            entries = law.slopes(points.gather(local))
-            slopes.append((points, {key: points.weights[:, None] * e for key, e in entries.items()}))
-        if anywhere(self.comm, [not np.isfinite(e).all() for _, es in slopes for e in es.values()]):
-            raise SolverError("the Jacobian is not finite")
-        return slopes
-
-    def linearise(self, flat: Array) -> Linear:
+    def linearise(self, flat: Array) -> Jacobian:
         return Jacobian(self, self.unpack(flat))
 
     def solve(
         self,
-        start: Array,
-        tolerance: float = 1e-11,
+        guess: Array,
+        tolerance: float = TIGHT,
         max_steps: int = 20,
         watch: Callable[[Array, int, float], None] | None = None,
         hasty: bool = False,
-    ) -> tuple[Array, int]:
+    ) -> Array:
+        """By SNES, for a system without inequalities."""
         tolerance = max(tolerance, self.rounding)
-        root, steps = newton(
-            self.comm, self.residual, self.linearise, self.pack(start), tolerance, max_steps, watch=watch, hasty=hasty
+        root, _ = newton(
+            self.comm, self.residual, self.linearise, self.pack(guess), tolerance, max_steps, watch=watch, hasty=hasty
         )
-        return self.unpack(root), steps
-
-
-class Jacobian:
-    """Factorised whole if small, else inverted by GMRES with sweeps."""
-
-    def __init__(self, system: System, fields: Array) -> None:
-        self.system, self.slopes = system, system.slopes(fields)
-        _, count, times = system.shape
-        dimension, unknowns = system.space.tagged.dimension, system.space.size * count * times
-        # Factorising a whole path is so slow that a shorter continuation step is tried first.
-        permitted = times <= 3 or dimension == 1 or bool(system.sweeps and system.sweeps.last_resort)
-        self._rescuable = permitted and unknowns <= DIRECT_RESCUE[dimension - 1]
-        limit = (DIRECT_STEADY if times <= 3 else DIRECT_PATH)[dimension - 1] / (
-            1 if times == 1 else 1 + 3 * (times <= 3)
-        )
-        # The factors of a long path fill with the square of its times.
-        limit *= min(1.0, (60 / times) ** 3)
-        limit = PETSc.Options().getInt("harvest_direct_limit", int(limit))
-        self._own_sweeps = None
-        # A user who names a preconditioner needs a matrix for it.
-        if unknowns <= limit or PETSc.Options().hasName("pc_type") or (system.sweeps and system.sweeps.failed):
-            self.solver: Linear = self._factorised()
-            return
-        if system.sweeps is None:
-            self._own_sweeps = Sweeps(system.fishery, fields[..., -1], self.slopes)
-        self.sweeps = system.sweeps or self._own_sweeps
-        assert self.sweeps is not None
-        size = int(np.prod(system.shape))
-        self._swept = self.sweeps.inverse(system.operators[0], system.grid, self.slopes)
-        self.solver = Krylov(
-            system.comm, size, self.apply, self._precondition, restart=60, max_iterations=self.sweeps.patience
-        )
-
-    def apply(self, flat: Array) -> Array:
-        system = self.system
-        local = system.space.halo.fill(system.unpack(flat))
-        rows = system.transported(local)
-        add_product(self.slopes, -local, rows)
-        return system.weigh(system.space.halo.sum(rows))
-
-    def _precondition(self, flat: Array) -> Array:
-        return self.system.pack(self._swept(self.system.unweigh(flat)))
-
-    def _factorised(self) -> Linear:
-        system, (_, count, times) = self.system, self.system.shape
-        in_time = sparse.block_diag(
-            [sparse.coo_array(system.operators[f // system.fishery.count]) for f in range(count)]
-        )
-        local = blocks(system.space, system.transports, self.slopes, in_time, times)
-        matrix = assemble(system.space.halo, local, count * times)
-        right, left = matrix.createVecs()
-        left.array_w[:] = system.weigh(np.ones(system.shape))
-        right.array_w[:] = system.unpack(np.ones(right.getLocalSize())).ravel()
-        matrix.diagonalScale(left, right)
-        left.destroy()
-        right.destroy()
-        return Direct(system.comm, matrix)
-
-    def solve(self, b: Array, rtol: float = 1e-10) -> Array:
-        try:
-            return self.solver.solve(b, rtol)
-        except SolverError:
-            if not (isinstance(self.solver, Krylov) and self._rescuable and self.sweeps):
-                raise
-        self.sweeps.failed = True
-        self.solver.close()
-        self.solver = self._factorised()
-        return self.solver.solve(b)
-
-    def close(self) -> None:
-        self.solver.close()
-        if self._own_sweeps:
-            self._own_sweeps.close()
+        return self.unpack(root)

@@ -14,28 +14,37 @@ from fe_harvest.numerics.continuation import Tracer
 from fe_harvest.numerics.deflation import deflated_root
 from fe_harvest.numerics.parallel import Array
 from fe_harvest.spatial.branches import MIXING, SteadyFamily
-from fe_harvest.spatial.fishery import Fishery
-from fe_harvest.spatial.steady import State, first_state, settle, steady_system
+from fe_harvest.spatial.problem import DiscreteProblem
+from fe_harvest.spatial.solution import exhausted
+from fe_harvest.spatial.steady import SteadyState, first_state, solve_steady, steady_system
 
 MOST_STATES = 40
+#: States whose stocks are nearer than this are the same.
+SAME_STATE = 1e-5
+#: The most points of a branch that is followed only to see where it ends.
+_MOST_POINTS = 120
 
 
-class Census:
-    def __init__(self, fishery: Fishery, states: list[State] | None = None) -> None:
-        self.fishery = fishery
-        self.states = states or [first_state(fishery)]
-        self.scales = fishery.scales(self.states[0].fields)
+class SteadySearch:
+    def __init__(self, problem: DiscreteProblem, states: list[SteadyState] | None = None) -> None:
+        self.problem = problem
+        self.states = states or [first_state(problem)]
+        self.scales = problem.scales(self.states[0].fields)
         self._unphysical: list[Array] = []
-        self._switched: list[State] = []
+        self._switched: list[SteadyState] = []
 
-    def ranked(self) -> list[State]:
-        """States that paths can reach come first, each group by value."""
-        return sorted(self.states, key=lambda state: (state.defect > 0, -float(f"{state.value:.9g}")))
+    def ranked(self) -> list[SteadyState]:
+        """States that paths can reach come first, each group by value. An empty sea comes last."""
 
-    def add(self, state: State) -> bool:
-        if any(self.fishery.distance(state.fields, known.fields) < 1e-5 for known in self.states):
+        def is_empty(state: SteadyState) -> bool:
+            return len(exhausted(state.solution)) == self.problem.count
+
+        return sorted(self.states, key=lambda state: (is_empty(state), state.defect > 0, -float(f"{state.value:.9g}")))
+
+    def add(self, state: SteadyState) -> bool:
+        if any(self.problem.distance(state.fields, known.fields) < SAME_STATE for known in self.states):
             return False
-        if not self.fishery.is_physical(state.fields):
+        if not self.problem.is_physical(state.fields):
             self._unphysical.append(state.fields)
             return False
         state.spectrum  # noqa: B018 (a state whose defect cannot be counted is of no use)
@@ -44,27 +53,26 @@ class Census:
         return True
 
     def _try(self, seed: Array, hasty: bool) -> bool:
-        system = steady_system(self.fishery, self.scales)
-        space = self.fishery.space
+        system = steady_system(self.problem, self.scales)
         known = [system.pack(f[..., None]) for f in (*(s.fields for s in self.states), *self._unphysical)]
-        weights = np.repeat(space.volumes / space.measure(), len(self.scales))
+        weights = system.mean_square_weights()
         with suppress(SolverError):
             root = deflated_root(system, system.pack(seed[..., None]), known, weights, hasty)
-            return self.add(settle(self.fishery, system.unpack(root)[..., 0]))
+            return self.add(solve_steady(self.problem, system.unpack(root)[..., 0]))
         return False
 
     def _with_stock(self, stock: Array) -> Array:
-        return np.concatenate([stock, self.states[0].fields[:, self.fishery.count :]], axis=1)
+        return np.concatenate([stock, self.states[0].fields[:, self.problem.count :]], axis=1)
 
     def look_around(self, start: Array) -> None:
         """A quick search: from the given stock, and from much more and less than the first state."""
-        stock = self.states[0].fields[:, : self.fishery.count]
+        stock = self.states[0].fields[:, : self.problem.count]
         for seed in (start, 2 * stock, 4 * stock, stock / 2):
             self._try(self._with_stock(seed), hasty=True)
 
     def search(self) -> None:
         """Deflation from flat and patterned seeds, then the side branches of what that found."""
-        self.look_around(self.fishery.initial)
+        self.look_around(self.problem.initial)
         for seed in self._seeds():
             while len(self.states) < MOST_STATES and self._try(seed, hasty=False):
                 pass
@@ -72,12 +80,14 @@ class Census:
             self.switch_from(state)
 
     def _seeds(self) -> Iterator[Array]:
-        space, count = self.fishery.space, self.fishery.count
+        space, count = self.problem.space, self.problem.count
         stock = self.states[0].fields[:, :count]
         for factor in (0.25, 0.6, 0.8, 1.5, 3.0, 8.0):
             yield self._with_stock(factor * stock)
         for a, b in list(combinations(self.states[:4], 2)):
             yield (a.fields + b.fields) / 2
+        if not space.dimension:
+            return
         low, high = space.tagged.extent()
         along = (space.x[: space.halo.owned] - low) / (high - low)
         for axis in np.flatnonzero(high - low > 0.5 * max(high - low)):
@@ -87,25 +97,25 @@ class Census:
                     for depth in (0.35, 0.6):
                         yield self._with_stock(stock * (1 - depth * dip**2))
 
-    def switch_from(self, state: State) -> None:
+    def switch_from(self, state: SteadyState) -> None:
         """Stir the water until the state's patterns vanish, and follow those patterns back."""
-        if state in self._switched:
+        if state in self._switched or not self.problem.space.dimension:
             return
         self._switched.append(state)
         journal.say("following side branches")
         family = SteadyFamily(state, MIXING)
         tracer = Tracer(family, 0.0, 2 * np.log(state.defect + 2))
         with suppress(SolverError), journal.without_notes():
-            follower = BranchFollower(tracer, most_points=120)
+            follower = BranchFollower(tracer, most_points=_MOST_POINTS)
             parent = follower.complete("mixing", lambda: tracer.begin(family.pack(state), 0.0, 1))
             forks = [point for point in parent.points if point.kind == "branch"][: 2 * state.defect]
             sides = [side for point in forks for side in side_branches(tracer, parent, point)]
             # Only where a side branch ends matters here, not what it meets on the way.
             family.counts_defect = False
             for side in sides:
-                for _ in tracer.follow(side, lambda *_: [], most_points=120):
+                for _ in tracer.follow(side, lambda *_: [], most_points=_MOST_POINTS):
                     journal.say("following a side branch", routine=True)
             for end in (branch.points[-1] for branch in (parent, *sides)):
                 if end.state[-1] == 0 and len(self.states) < MOST_STATES:
                     with suppress(SolverError):
-                        self.add(settle(self.fishery, family.state(tracer, end).fields))
+                        self.add(solve_steady(self.problem, family.state(tracer, end).fields))

@@ -10,7 +10,7 @@ from fe_harvest.numerics.parallel import Array
 _GAIN, _EDGE = 1e-4, 0.01
 
 
-def climb(
+def coordinate_ascent(
     value_of: Callable[[Array], float], allowed: Callable[[Array], bool], x: Array, bounds: Array
 ) -> tuple[Array, float]:
     """Along one axis after another. `value_of` is asked only at the last point allowed, and may fail with −∞."""

@@ -1,0 +1,141 @@
+"""The Lagrangian, lowered for one choice of unknowns. It depends on no mesh and on no parameter's value."""
+
+import weakref
+from collections.abc import Callable, Mapping, Sequence
+from typing import Literal
+
+import ufl
+
+from fe_harvest.discrete_terms import bilinear_coefficients
+from fe_harvest.model import Control, Model, Species
+from fe_harvest.numerics.kernel import ZERO, Expr, names_in, rewrite, substitute, symbol
+from fe_harvest.numerics.lowering import Axes, Integrand, Partial
+from fe_harvest.setting import SymbolicSetting
+from fe_harvest.spatial import weak_form
+from fe_harvest.spatial.blocks import Block, canonical_blocks, kept_blocks, state_blocks
+from fe_harvest.spatial.hamiltonian import FluxKernels, Hamiltonian
+from fe_harvest.spatial.weak_form import Inequality, costate
+
+#: How the controls enter. They are eliminated by maximising the Hamiltonian at each point; or kept as unknowns,
+#: with a multiplier for each inequality; or given, so that only the state equations remain.
+type Controls = Literal["eliminated", "kept", "given"]
+
+#: Stands for a stock of nothing, where zero itself would divide.
+_NEXT_TO_NOTHING = 1e-200
+
+
+def scarce(species: str) -> str:
+    """The symbol of the level below which a stock's fractional powers are softened."""
+    return f"@scarce {species}"
+
+
+class Formulation:
+    def __init__(
+        self,
+        model: Model,
+        dimension: int,
+        degree: int,
+        controls: Controls,
+        floors: Sequence[str] = (),
+        policy: Mapping[str, Expr] | None = None,
+    ) -> None:
+        """`floors` names the stocks that are held above their floor. `policy` gives formulas for given controls."""
+        self.controls, self.floors, self.policy = controls, floors, policy or {}
+        levels = {s.name: ZERO if s.floor is None else s.floor for s in model.species if s.name in floors}
+        self.inequalities: list[Inequality] = list(weak_form.inequalities(model, levels)) * (controls == "kept")
+        everything = kept_blocks(model, self.inequalities)
+        self.blocks: list[Block] = {"eliminated": canonical_blocks(model), "given": state_blocks(model)}.get(
+            controls, everything
+        )
+        self.column = {block.name: i for i, block in enumerate(self.blocks)}
+        setting = SymbolicSetting(model, dimension, degree)
+        #: By species, the coefficients of the transport that is assembled once.
+        self.transports: list[list[dict[tuple[Axes, Axes], Expr]]] = [[] for _ in model.species]
+        pointwise, fluxes = dict.fromkeys(["domain", *(c.on for c in model.controls)], ZERO), dict[str, Expr]()
+        rates = {weak_form.rate(species.name) for species in model.species}
+        for integrand in setting.lower(weak_form.lagrangian(model, setting, self.inequalities)):
+            part, expression = integrand.part, integrand.expression
+            if names_in(expression) & rates:
+                continue  # The closure in time applies it.
+            if not integrand.has_derivatives and not _is_at_fixed_edge(integrand):
+                pointwise[part] = pointwise.get(part, ZERO) + expression
+            elif not self._assembled_once(model, integrand):
+                fluxes[part] = fluxes.get(part, ZERO) + expression
+        duals = [block.name for block in everything if block.kind in ("costate", "price", "multiplier")]
+        self.hamiltonians = {}
+        for part, expression in pointwise.items():
+            acting = [control for control in model.controls if control.on == part]
+            self.hamiltonians[part] = Hamiltonian(expression, self.blocks, acting, duals, self._given(model, acting))
+        self.fluxes = {part: FluxKernels(expression, self.blocks) for part, expression in fluxes.items()}
+
+    def _assembled_once(self, model: Model, integrand: Integrand) -> bool:
+        """Takes a term that is bilinear in one stock and its costate, with coefficients that never change."""
+        changing = {"@t", *(block.name for block in canonical_blocks(model))}
+        partials = [Partial.labelled(label) for label in names_in(integrand.expression)]
+        for s, species in enumerate(model.species):
+            pair = {species.name, costate(species.name)}
+            if integrand.part == "domain" and {p.name for p in partials if p.axes or p.name in changing} == pair:
+                products = bilinear_coefficients(-integrand.expression, costate(species.name), species.name)
+                if not {Partial.labelled(label).name for label in names_in(*products.values())} & pair:
+                    self.transports[s].append(products)
+                    return True
+        return False
+
+    def _given(self, model: Model, acting: Sequence[Control]) -> Callable[[Expr], Expr]:
+        """Puts the policy, held within its bounds, in the place of the controls."""
+        if self.controls != "given":
+            return lambda term: term
+        efforts = {}
+        for control in acting:
+            effort = ufl.as_ufl(self.policy.get(control.name, symbol(control.name)))
+            for species in (s for s in model.species if s.name in self.floors and s.name in control.removal):
+                # A harvest that asks for more than there is gets what there is.
+                left = symbol(species.name) - (ZERO if species.floor is None else species.floor)
+                effort = ufl.min_value(effort, effort * ufl.max_value(0, left / symbol(scarce(species.name))))
+            effort = effort if control.lower is None else ufl.max_value(effort, control.lower)
+            efforts[control.name] = effort if control.upper is None else ufl.min_value(effort, control.upper)
+        return lambda term: substitute(_softened(term, model.species), efforts)
+
+    def columns(self, *kinds: str) -> list[int]:
+        return [i for i, block in enumerate(self.blocks) if block.kind in kinds]
+
+
+def _is_at_fixed_edge(integrand: Integrand) -> bool:
+    """Without diffusion Nitsche's terms have no derivative left, but they still need the normal."""
+    return any(name.startswith("@normal") for name in names_in(integrand.expression))
+
+
+def _softened(term: Expr, species: Sequence[Species]) -> Expr:
+    """Fractional powers of a stock, continued by their chord once it is scarce.
+
+    A fixed effort can empty a shore, where such a power has no derivative and then no value.
+    """
+
+    def rule(node: Expr) -> Expr:
+        is_power = isinstance(node, ufl.classes.Power)
+        exponent = node.ufl_operands[1] if is_power else None
+        is_whole = isinstance(exponent, ufl.classes.RealValue) and float(exponent) % 1 == 0
+        if is_whole or not (is_power or isinstance(node, ufl.classes.Sqrt)):
+            return node
+        for name in sorted(names_in(node) & {each.name for each in species}):
+            stock, level = symbol(name), symbol(scarce(name))
+            above, empty = (
+                substitute(node, {name: at}) for at in (ufl.max_value(stock, level), _NEXT_TO_NOTHING * level)
+            )
+            node = ufl.conditional(ufl.lt(stock, level), empty + (above - empty) * stock / level, above)
+        return node
+
+    return rewrite(term, rule)
+
+
+_LOWERED: "weakref.WeakKeyDictionary[Species, dict[tuple[object, ...], Formulation]]" = weakref.WeakKeyDictionary()
+
+
+def formulation(
+    model: Model, dimension: int, degree: int, controls: Controls, floors: Sequence[str] = ()
+) -> Formulation:
+    """Lowered once for all meshes and parameter values of a model."""
+    known, key = _LOWERED.setdefault(model.species[0], {}), (model.controls, dimension, degree, controls, *floors)
+    if key not in known:
+        known[key] = Formulation(model, dimension, degree, controls, floors)
+    return known[key]

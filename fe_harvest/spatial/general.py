@@ -1,0 +1,280 @@
+"""Optima under any closure and any constraints: from a plain guess on a coarse mesh to the finest.
+
+The interior-point method finds the optimum on the coarsest mesh. The horizon and the time steps are settled there.
+A model that needs no inequalities then goes on by Newton's method, with its controls eliminated.
+"""
+
+from collections.abc import Callable
+from contextlib import closing, suppress
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+
+from fe_harvest.errors import InputError, SolverError
+from fe_harvest.model import Model
+from fe_harvest.numerics import closure as closures
+from fe_harvest.numerics import journal
+from fe_harvest.numerics.closure import Closure
+from fe_harvest.numerics.parallel import Array
+from fe_harvest.numerics.timegrid import TimeGrid
+from fe_harvest.spatial import time_grids
+from fe_harvest.spatial.guesses import plain_guess
+from fe_harvest.spatial.interior import COLD, SEEDED, WARM, Infeasible, interior_point
+from fe_harvest.spatial.meshes import MOST_LEVELS, Meshes
+from fe_harvest.spatial.problem import DiscreteProblem
+from fe_harvest.spatial.solution import Solution, exhausted
+from fe_harvest.spatial.solver_policy import SolverPolicy
+from fe_harvest.spatial.structure import needs_inequalities, require_optimum
+
+#: The last barrier: of a solve that only leads to another, and of the answer at one time and at many.
+_BARRIER_ON_THE_WAY, _BARRIER_STEADY, _BARRIER_PATH = 1e-6, 1e-10, 1e-8
+#: In two and three dimensions the mesh errs more than this barrier does.
+_BARRIER_LAKE = 1e-6
+#: Newton's tolerance where the controls are eliminated, and the most steps.
+_NEWTON_TOLERANCE, _NEWTON_STEPS = 1e-7, 25
+#: The relative error allowed to the time steps, by dimension.
+_TIME_TOLERANCES = (2e-6, 1e-5, 1e-4, 1e-4)
+#: Steps are split if their error indicator is above this share of the largest, in at most so many rounds.
+_MARKED, _MOST_ROUNDS = 0.1, 10
+#: Refinement stops at this many times for each first one.
+_MOST_GROWTH = 8
+#: A plan has arrived when its tail is this near its last stock, and is worthless after this many discount times.
+_ARRIVED, _WORTHLESS = 1e-3, 20.0
+_MOST_DOUBLINGS, _MOST_YEARS = 12, 80
+#: The shares of each control's range from which the search starts, in turn.
+_STARTS = (0.1, 0.5, 0.01)
+#: Optima whose values differ by less than this share are the same.
+_SAME_VALUE = 1e-4
+
+
+@dataclass
+class Progress:
+    """What is known of the errors so far. It is checkpointed with the solution."""
+
+    #: The value on each mesh.
+    values: list[float] = field(default_factory=list)
+    #: How far halving every time step moved the value.
+    time_change: float = 0.0
+
+
+def solved(guess: Solution, barrier: float = _BARRIER_ON_THE_WAY) -> Solution:
+    """From a guess that is near."""
+    if guess.problem.formulation.controls == "kept":
+        try:
+            return interior_point(guess, barrier, WARM)
+        except Infeasible:
+            raise
+        except SolverError:
+            return interior_point(guess, barrier, COLD)
+    with closing(SolverPolicy(last_resort=True)) as policy:
+        return replace(guess, unknowns=guess.system(policy).solve(guess.unknowns, _NEWTON_TOLERANCE, _NEWTON_STEPS))
+
+
+def last_barrier(problem: DiscreteProblem, closure: Closure) -> float:
+    if closure.grid is None:
+        return _BARRIER_STEADY if problem.space.dimension < 2 else _BARRIER_PATH
+    return _BARRIER_PATH if problem.space.dimension < 2 else _BARRIER_LAKE
+
+
+def followed(guess: Solution) -> Solution:
+    """From the solution at a nearby value of a parameter."""
+    tolerance = _TIME_TOLERANCES[guess.problem.space.dimension]
+    return solved(resolved_in_time(solved(guess), tolerance)[0], last_barrier(guess.problem, guess.closure))
+
+
+def from_scratch(problem: DiscreteProblem, closure: Closure, start: Array | None, thorough: bool) -> list[Solution]:
+    """The distinct optima that plain guesses lead to, best first.
+
+    Unless it is `thorough` the search ends at the first, or in the long run at the first that is no empty sea.
+    """
+    found: list[Solution] = []
+    failures = []
+    for share in _STARTS:
+        try:
+            optimum = interior_point(plain_guess(problem, closure, start, share), _BARRIER_ON_THE_WAY, COLD)
+        except SolverError as error:
+            failures.append(error)
+            continue
+        if all(abs(optimum.value - other.value) > _SAME_VALUE * optimum.value_scale for other in found):
+            found.append(optimum)
+        if not thorough and (start is not None or not exhausted(optimum)):
+            break
+    if physical := [each for each in found if problem.is_physical(each.unknowns)]:
+        return sorted(physical, key=lambda each: -each.value)
+    infeasible = [error for error in failures if isinstance(error, Infeasible)]
+    if infeasible and not found:
+        least = min(infeasible, key=lambda error: error.shortfall)
+        raise InputError(
+            f"{least.inequality.key} cannot be met: every policy that was tried misses it, the nearest by "
+            f"{least.shortfall:.3g}, and its price grows without bound. Loosen it, or the bounds of the controls"
+        )
+    reasons = "; ".join(dict.fromkeys(map(str, failures))) or "each solution has a negative stock"
+    raise SolverError(f"no optimum was found from {len(_STARTS)} first guesses: {reasons}")
+
+
+def tail_gap(solution: Solution) -> float:
+    """How far the stock of an endless plan still moves after its horizon."""
+    x, tail = solution.unknowns, solution.closure.tail
+    return solution.problem.distance(x[..., -1], x[..., -1 - tail]) if tail else 0.0
+
+
+def arrived(solution: Solution) -> Solution:
+    """With a horizon after which the stock has settled, or nothing is worth anything."""
+    for _ in range(_MOST_DOUBLINGS):
+        closure = solution.closure
+        spent = closure.discount * closure.times[-1]
+        if tail_gap(solution) < _ARRIVED or spent > _WORTHLESS or closure.years[-1] > _MOST_YEARS / 2:
+            break
+        solution = solved(solution.under(time_grids.lengthened(closure)))
+    return solution
+
+
+def resolved_in_time(solution: Solution, tolerance: float) -> tuple[Solution, float]:
+    """Refined until halving every step moves the value by less than `tolerance` of it, and by how much."""
+    closure, most = solution.closure, _MOST_GROWTH * max(len(solution.closure.times), 60)
+    if closure.grid is None:
+        return solution, 0.0
+
+    def split(source: Solution, steps: Array | slice) -> Solution:
+        assert solution.closure.grid is not None
+        return solved(source.under(time_grids.regridded(closure, solution.closure.grid.split(steps), closure.period)))
+
+    # An indicator of one is the profit that is in play while the stock turns over once.
+    span = 1 / closure.times[-1] if solution.start is None else 1.0
+    unit = solution.problem.magnitudes.profit / solution.problem.rate * span
+    for attempt in range(_MOST_ROUNDS + 1):
+        errors, allowed = time_grids.step_errors(solution), tolerance * solution.value_scale
+        is_last, source = attempt == _MOST_ROUNDS or len(solution.closure.times) > most, solution
+        if is_last or unit * errors.sum() <= _TRUST * allowed:
+            source = split(solution, slice(None))
+            change = abs(source.value - solution.value)
+            if is_last or change <= allowed:
+                break
+        solution = split(source, errors > _MARKED * errors.max())
+    # Halving may leave a switch no better placed, by chance.
+    return solution, max(change, unit * float(errors.sum()) / _TRUST)
+
+
+#: The indicators overstate the error by at least about this factor.
+_TRUST = 10.0
+
+
+@dataclass
+class GeneralSolver:
+    """`start` gives the initial stock of a path on a mesh. Without it the long run is sought."""
+
+    model: Model
+    meshes: Meshes
+    start: Callable[[DiscreteProblem], Array] | None = None
+    tolerance: float | None = None
+    #: Whether every first guess is tried.
+    thorough: bool = False
+    #: Whether the controls are kept as unknowns on all meshes.
+    keeps: bool = False
+    #: A first guess on the first mesh, in place of a plain one.
+    seed: Callable[[DiscreteProblem, Closure], Solution] | None = None
+    progress: Progress = field(default_factory=Progress)
+    #: The solution on the first mesh of the answer's own kind.
+    coarse: Solution | None = None
+
+    def __post_init__(self) -> None:
+        probe = DiscreteProblem(self.model, self.meshes.first_nodal())
+        require_optimum(probe)
+        self.keeps = self.keeps or needs_inequalities(probe)
+        self._first = DiscreteProblem(self.model, probe.space, "kept", probe.magnitudes.exhaustible, like=probe)
+
+    def _problem(self, level: int) -> DiscreteProblem:
+        space = self.meshes.space(level, nodal=self.keeps)
+        if self.keeps and space is self._first.space:
+            return self._first
+        controls = ("kept", self._first.floors) if self.keeps else ("eliminated", ())
+        return DiscreteProblem(self.model, space, *controls, like=self._first)  # type: ignore[arg-type]
+
+    def _start(self, problem: DiscreteProblem) -> Array | None:
+        return self.start(problem) if self.start else None
+
+    def firsts(self, thorough: bool = False) -> list[Solution]:
+        """The optima on the first mesh, best first."""
+        problem = self._first
+        closure = time_grids.path_closure(problem) if self.start else time_grids.long_run_closure(problem)
+        journal.say(f"optimising on {problem.space.size} nodes × {len(closure.times)} times")
+        if self.seed:
+            with suppress(SolverError):
+                return [interior_point(self.seed(problem, closure), _BARRIER_ON_THE_WAY, SEEDED)]
+        return from_scratch(problem, closure, self._start(problem), thorough)
+
+    def run(self, first: Solution | None = None) -> Solution:
+        if resumed := self._resumed():
+            return self._refined(*resumed)
+        first = arrived(first or self.firsts(self.thorough)[0])
+        if not self.keeps:
+            # The control law fails where the curvature is slight, and the interior-point method does not.
+            with suppress(SolverError):
+                return self._refined(0, self._settled(first))
+            self.keeps = True
+        return self._refined(0, self._settled(first))
+
+    def _settled(self, first: Solution) -> Solution:
+        problem = self._problem(0)
+        solution = first if problem is first.problem else solved(first.on(problem, self._start(problem)))
+        tolerance = min(_TIME_TOLERANCES[problem.space.dimension], (self.tolerance or 1) / 8)
+        solution, change = resolved_in_time(solution, tolerance)
+        self.progress = Progress([solution.value], change)
+        self._hold(0, solution)
+        return solution
+
+    def _refined(self, level: int, solution: Solution) -> Solution:
+        self.coarse, top = solution, self.meshes.count(nodal=self.keeps) - 1
+        while level < top or self._wants_finer(solution):
+            level += 1
+            problem = self._problem(level)
+            journal.say(f"refining to {problem.space.size} nodes × {len(solution.closure.times)} times")
+            barrier = last_barrier(problem, solution.closure) if level >= top else _BARRIER_ON_THE_WAY
+            solution = solved(solution.on(problem, self._start(problem)), barrier)
+            self.progress.values.append(solution.value)
+            self._hold(level, solution)
+        barrier = last_barrier(solution.problem, solution.closure)
+        return solved(solution, barrier) if solution.barrier > barrier else solution
+
+    def errors(self, solution: Solution) -> dict[str, float]:
+        closure, values = solution.closure, self.progress.values
+        beyond = np.exp(-closure.discount * closure.times[-1 - closure.tail]) if closure.tail else 0.0
+        errors = {
+            "time_step": 2 * self.progress.time_change,
+            "horizon": float(beyond * tail_gap(solution) ** 2 * solution.value_scale),
+            "mesh": abs(values[-1] - values[-2]) if len(values) > 1 else 0.0,
+        }
+        return errors | ({"barrier": 2 * solution.barrier * solution.value_scale} if solution.barrier else {})
+
+    def _wants_finer(self, solution: Solution) -> bool:
+        if self.tolerance is None:
+            return False
+        errors, allowed = self.errors(solution), self.tolerance * solution.value_scale
+        if sum(errors.values()) - errors["mesh"] > allowed:
+            raise SolverError(f"the time grid cannot reach a tolerance of {self.tolerance:g}: ask for a larger one")
+        is_unknown = len(self.progress.values) == 1 and solution.problem.space.dimension > 0
+        return is_unknown or sum(errors.values()) > allowed
+
+    def _hold(self, level: int, solution: Solution) -> None:
+        grid = solution.closure.grid
+        facts = {
+            "values": list(self.progress.values),
+            "time_change": self.progress.time_change,
+            "edges": grid and grid.edges,
+            "barrier": solution.barrier,
+            "keeps": self.keeps,
+        }
+        if self.start:
+            journal.hold(f"plan-{level}-{self.keeps:d}", solution.problem.space, lambda: (facts, solution.unknowns))
+
+    def _resumed(self) -> tuple[int, Solution] | None:
+        names = [(level, keeps) for keeps in (True, False) for level in range(MOST_LEVELS, -1, -1)]
+        for level, keeps in (name for name in names if self.start and journal.has("plan-{}-{:d}".format(*name))):
+            self.keeps = keeps
+            problem = self._problem(level)
+            facts, unknowns = journal.recall(f"plan-{level}-{keeps:d}", problem.space) or ({}, np.zeros(0))
+            grid = TimeGrid(np.array(facts["edges"]), problem.discount)
+            closure = (closures.finite if self.model.horizon else closures.endless)(grid, self.model.period)
+            self.progress = Progress(facts["values"], facts["time_change"])
+            return level, Solution(problem, closure, unknowns, self._start(problem), facts["barrier"])
+        return None

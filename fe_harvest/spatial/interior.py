@@ -1,0 +1,253 @@
+"""A primal-dual interior-point method, for systems that keep their controls and inequalities.
+
+Each inequality g ≥ 0 has a slack s and a multiplier z, scaled to be of order one. Newton's method is applied to
+
+    the optimality system,   g − s = 0,   z s = barrier,
+
+while the barrier falls to nothing. A linear control needs no curvature of its own: its bounds lend it z / s, which
+vanishes on a singular arc and grows without bound where the control is at a bound.
+"""
+
+from collections.abc import Callable
+from contextlib import closing
+from dataclasses import dataclass, replace
+
+import numpy as np
+from petsc4py import PETSc
+
+from fe_harvest.errors import SolverError
+from fe_harvest.numerics import journal
+from fe_harvest.numerics.parallel import Array, largest, smallest, total
+from fe_harvest.spatial.jacobian import Jacobian
+from fe_harvest.spatial.solution import Solution
+from fe_harvest.spatial.solver_policy import SolverPolicy
+from fe_harvest.spatial.weak_form import Inequality
+
+
+@dataclass(frozen=True)
+class Settings:
+    #: The first barrier. A large one forgets a poor guess, and a small one makes use of a good one.
+    first: float
+    #: The weight of a penalty on changing the controls, to begin with. It makes the first steps a gradient ascent.
+    regularisation: float = 0.0
+    #: Whether each step is checked to lead uphill, which costs a second linear solve.
+    ascends: bool = False
+    most_steps: int = 80
+
+
+#: For a plain guess, for an earlier run, and for the solution on a coarser grid.
+COLD = Settings(first=3e-2, regularisation=1.0, ascends=True, most_steps=200)
+SEEDED = Settings(first=1e-3, regularisation=0.1, ascends=True, most_steps=200)
+WARM = Settings(first=1e-4)
+
+#: The barrier falls once the residual is below this many times itself, and below the second number.
+_CENTRED, _ROUGH = 10.0, 0.03
+#: It then falls to the lesser of this share of itself and this power.
+_FALL, _POWER = 0.15, 1.4
+#: A step covers at most this share of the way to a slack or a multiplier of zero.
+_TO_BOUNDARY = 0.99
+#: No stock changes in one step by more than this share of its scale.
+_TRUSTED = 0.4
+#: A step that multiplies the residual by more than this is halved, at most this many times.
+_WORSENING, _HALVINGS = 10.0, 12
+#: The regularisation changes by this factor, between these limits.
+_ADAPTING, _LEAST_REGULARISATION, _MOST_REGULARISATION = 4.0, 1e-4, 1e8
+#: Steps shorter than the first share raise the regularisation, and those longer than the second lower it.
+_SHORT, _LONG = 0.05, 0.3
+#: Each linear solve leaves this share of the residual.
+_FORCING = 0.02
+#: A multiplier this large beside a violation this large shows an inequality that cannot be met.
+_UNBOUNDED_PRICE, _VIOLATION = 1e3, 1e-5
+
+
+class Infeasible(SolverError):
+    """The iteration ended with an inequality violated and its price growing without bound."""
+
+    def __init__(self, inequality: Inequality, shortfall: float) -> None:
+        super().__init__(f"{inequality.key} stays violated by {shortfall:.3g} while its price grows without bound")
+        self.inequality, self.shortfall = inequality, shortfall
+
+
+class _Iteration:
+    def __init__(self, guess: Solution, settings: Settings, policy: SolverPolicy) -> None:
+        self.problem = problem = guess.problem
+        self.system, self.comm, self.settings = guess.system(policy), problem.comm, settings
+        self.barrier, self.regularisation = settings.first, settings.regularisation
+        self.columns = columns = problem.formulation.columns("multiplier")
+        self._weights = problem.weights[:, columns, None]
+        is_free = np.array([problem.blocks[c].varies_in_space for c in columns], dtype=bool)[:, None]
+        #: Where each inequality applies, and what its summed equation is divided by to give a slack.
+        self._applies = ~is_free | (self._weights > 0)
+        self._measure = np.where(is_free & self._applies, self._weights, problem.extents[columns, None])
+        self._price = problem.typical[columns, None]
+        self._size = problem.magnitudes.profit / problem.extents[columns, None] / self._price
+        # A guess need not repeat what is tied.
+        self.x = guess.unknowns.copy()
+        packed = [c for c, block in enumerate(problem.blocks) if not block.is_field and not block.is_pointwise]
+        self.x[:, packed] = self.system.unpack(self.system.pack(self.x))[:, packed]
+        self.slack = self._centre()
+        self.rows = self.system.rows(self.x)
+
+    def multipliers(self, x: Array) -> Array:
+        return np.asarray(x[:, self.columns] / self._price)
+
+    def gaps(self, rows: Array) -> Array:
+        """The scaled value g of each inequality."""
+        gaps = -self.system.packing.summed(rows)[:, self.columns] / self._measure / self._size
+        return np.where(self._applies, gaps, 1.0)
+
+    def _centre(self) -> Array:
+        """Move the guess to where z s = barrier, keeping whichever of the two is the larger."""
+        formulation, root = self.problem.formulation, np.sqrt(self.barrier)
+        gaps, z = self.gaps(self.system.rows(self.x)), self.multipliers(self.x)
+        slack = np.where(z > np.maximum(gaps, root), self.barrier / np.maximum(z, root), np.maximum(gaps, root))
+        for control in self.problem.model.controls:
+            bounds = [i for i, each in enumerate(formulation.inequalities) if each.subject == control.name]
+            width = gaps[:, bounds].sum(axis=1) if len(bounds) == 2 else np.inf
+            shift = np.zeros_like(gaps[:, 0]) if bounds else 0.0
+            for i in bounds:
+                room = np.minimum(slack[:, i], width / 2)
+                moves = (gaps[:, i] < room) | (z[:, i] > np.maximum(gaps[:, i], root))
+                inward = 1 if formulation.inequalities[i].side == "min" else -1
+                shift = np.where(moves & ((shift == 0) | (gaps[:, i] < room)), inward * (room - gaps[:, i]), shift)
+            self.x[:, formulation.column[control.name]] += shift * self.problem.magnitudes.sizes[control.name]
+            for i in bounds:
+                slack[:, i] = gaps[:, i] + shift * (1 if formulation.inequalities[i].side == "min" else -1)
+        slack = np.where(self._applies & (slack > 0), slack, 1.0)
+        self.x[:, self.columns] = self.barrier / slack * self._price
+        return slack
+
+    def _towards(self, rows: Array, slack: Array) -> Array:
+        """The residual whose multipliers' equations are g = `slack`."""
+        rows = rows.copy()
+        rows[:, self.columns] += self._weights * self._size * slack
+        return rows
+
+    def error(self, x: Array, slack: Array, rows: Array) -> float:
+        shares = self._weights / self.problem.extents[self.columns, None] / x.shape[2]
+        squares = total(self.comm, np.sum(shares * (self.multipliers(x) * slack - self.barrier) ** 2))
+        return float(np.hypot(self.system.norm(self._towards(rows, slack)), np.sqrt(squares)))
+
+    def _direction(self, error: float) -> Array | None:
+        """Newton's step, or None if with this regularisation it is not known to lead uphill."""
+        problem, z = self.problem, self.multipliers(self.x)
+        ratio = -self.slack / z * self._size / self._price
+        diagonal = {column: ratio[:, i] for i, column in enumerate(self.columns)}
+        for c in problem.formulation.columns("control"):
+            curvature = problem.magnitudes.profit / problem.extents[c] / problem.typical[c] ** 2
+            diagonal[c] = np.full_like(self.x[:, c], self.regularisation * curvature)
+        rows = self._towards(self.rows, self.barrier / z)
+        with closing(Jacobian(self.system, self.x, diagonal)) as jacobian:
+            if self.settings.ascends and not self._is_concave(jacobian, rows):
+                return None
+            return jacobian.step(rows, _FORCING * error)
+
+    def _is_concave(self, jacobian: Jacobian, rows: Array) -> bool:
+        """Whether the part of the step that keeps to the constraints has negative curvature (Chiang and Zavala)."""
+        problem, gradient = self.problem, np.zeros_like(rows)
+        primal = problem.formulation.columns("costate", "price", "control")
+        gradient[:, primal] = rows[:, primal]
+        tangent = jacobian.step(gradient, _FORCING * self.system.norm(gradient))
+        moves = tangent[:, [problem.formulation.column[problem.blocks[c].dual] for c in primal]]
+        return bool(
+            total(self.comm, np.einsum("nct,nct,t->", moves, rows[:, primal], self.system.closure.weights)) <= 0
+        )
+
+    def _longest(self, values: Array, change: Array) -> float:
+        reach = largest(self.comm, np.where(self._applies, -change / values, 0.0))
+        return min(1.0, max(_TO_BOUNDARY, 1 - self.barrier) / max(reach, 1e-300))
+
+    def advance(self, error: float) -> None:
+        journal.WORK["newton_steps"] += 1
+        while (step := self._direction(error)) is None:
+            self._regularise(more=True)
+        z, dz, stocks = self.multipliers(self.x), self.multipliers(step), slice(self.problem.count)
+        ds = np.where(self._applies, (self.barrier - self.slack * dz) / z - self.slack, 0.0)
+        sizes = np.maximum(self.system.scales[stocks, None], abs(self.x[:, stocks]))
+        trusted = _TRUSTED / max(largest(self.comm, abs(step[:, stocks]) / sizes), _TRUSTED)
+        primal, dual = min(self._longest(self.slack, ds), trusted), self._longest(z, dz)
+        for _ in range(_HALVINGS):
+            x, slack = self.x + primal * step, self.slack + primal * ds
+            x[:, self.columns] = (z + dual * dz) * self._price
+            rows = self.system.rows(x)
+            if self.error(x, slack, rows) < _WORSENING * max(error, _ROUGH):
+                break
+            primal, dual = primal / 2, dual / 2
+        else:
+            raise SolverError(f"the interior-point method found no step from a residual of {error:.1e}")
+        self.x, self.slack, self.rows, self.length = x, slack, rows, (primal, dual, trusted)
+        if primal > _LONG or trusted < _SHORT:
+            self._regularise(more=trusted < _SHORT)
+
+    def _regularise(self, more: bool) -> None:
+        if more:
+            self.regularisation = _ADAPTING * max(self.regularisation, _LEAST_REGULARISATION)
+        else:
+            self.regularisation = self.regularisation / _ADAPTING * (self.regularisation > _LEAST_REGULARISATION)
+        if self.regularisation > _MOST_REGULARISATION:
+            raise SolverError("the interior-point method found no direction that leads uphill")
+
+    def infeasibility(self) -> Infeasible | None:
+        gaps, z, found = self.gaps(self.rows), self.multipliers(self.x), None
+        for i, each in enumerate(self.problem.formulation.inequalities):
+            violation, price = -smallest(self.comm, gaps[:, i]), largest(self.comm, z[:, i] * (gaps[:, i] < 0))
+            if violation > _VIOLATION and price > _UNBOUNDED_PRICE and (found is None or each.is_whole):
+                found = Infeasible(each, violation * float(self._size[i, 0]))
+        return found
+
+
+def barrier_jacobian(solution: Solution, scales: Array | None = None) -> Jacobian:
+    """The Jacobian at a solution, where each slack is the barrier over its multiplier."""
+    problem, x = solution.problem, solution.unknowns
+    densities = solution.barrier * problem.magnitudes.profit / problem.extents
+    diagonal = {c: -densities[c] / x[:, c] ** 2 for c in problem.formulation.columns("multiplier")}
+    return Jacobian(solution.system(scales=scales), x, diagonal)
+
+
+def barrier_residual(solution: Solution) -> float:
+    """The norm of the residual at a solution, where each slack is the barrier over its multiplier."""
+    problem, system = solution.problem, solution.system()
+    rows = system.rows(solution.unknowns)
+    for c in problem.formulation.columns("multiplier"):
+        share = problem.weights[:, c, None] / problem.extents[c]
+        rows[:, c] += share * solution.barrier * problem.magnitudes.profit / solution.unknowns[:, c]
+    return system.norm(rows)
+
+
+def interior_point(
+    guess: Solution, last: float, settings: Settings = WARM, watch: Callable[[Solution], None] | None = None
+) -> Solution:
+    """The solution at the barrier `last`."""
+    with closing(SolverPolicy(last_resort=True)) as policy, np.errstate(all="ignore"):
+        it = _Iteration(guess, replace(settings, first=max(settings.first, last)), policy)
+        most_steps = PETSc.Options().getInt("snes_max_it", settings.most_steps)
+        error, floor = np.inf, 10 * it.system.rounding
+        try:
+            for count in range(most_steps + 1):
+                journal.poll()
+                while (error := it.error(it.x, it.slack, it.rows)) <= max(min(_CENTRED * it.barrier, _ROUGH), floor):
+                    if it.barrier <= last:
+                        return replace(guess, unknowns=it.x, barrier=last)
+                    it.barrier = max(last, min(_FALL * it.barrier, it.barrier**_POWER))
+                journal.say(
+                    f"interior point: step {count}, barrier {it.barrier:.0e}, residual {error:.1e}", routine=True
+                )
+                if watch:
+                    watch(replace(guess, unknowns=it.x, barrier=it.barrier))
+                it.advance(error)
+                if DEBUG:
+                    print(
+                        f"  {it.x.shape} {count} mu {it.barrier:.0e} err {error:.1e} reg {it.regularisation:.0e} len {np.round(it.length, 3)} kry {journal.WORK['krylov_iterations']}",
+                        flush=True,
+                    )
+            raise SolverError(
+                f"the interior-point method stopped after {most_steps} steps, "
+                f"at a barrier of {it.barrier:.0e} and a residual of {error:.1e}"
+            )
+        except SolverError as failure:
+            raise it.infeasibility() or failure from None
+
+
+import os
+
+DEBUG = os.environ.get("IPD")

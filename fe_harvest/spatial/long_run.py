@@ -1,0 +1,128 @@
+"""The best steady states or cycles of a model, by the method that suits it."""
+
+from contextlib import suppress
+from dataclasses import dataclass
+
+from fe_harvest.errors import InputError, SolverError
+from fe_harvest.model import Model
+from fe_harvest.numerics import journal
+from fe_harvest.outcome import Saved, Summary
+from fe_harvest.spatial import describe, saved
+from fe_harvest.spatial.defect import canonical_spectrum
+from fe_harvest.spatial.general import GeneralSolver
+from fe_harvest.spatial.meshes import Meshes
+from fe_harvest.spatial.problem import DiscreteProblem
+from fe_harvest.spatial.search import SAME_STATE, SteadySearch
+from fe_harvest.spatial.solution import Solution, exhausted
+from fe_harvest.spatial.steady import SteadyState, first_state, solve_steady
+from fe_harvest.spatial.structure import breaks_floor, has_control_law
+
+#: Patterns need more resolution than smooth states, so a search starts on the second mesh if the first is this small.
+_CHEAP_MESH = 1500
+
+
+@dataclass(frozen=True)
+class LongRun:
+    solution: Solution
+    #: None for a cycle.
+    defect: int | None
+    #: That of the profit, from coarser grids.
+    error_estimate: float | None = None
+
+    @classmethod
+    def of(cls, solution: Solution, error_estimate: float | None = None) -> "LongRun":
+        return cls(solution, None if solution.closure.grid else canonical_spectrum(solution).index, error_estimate)
+
+    def summary(self) -> Summary:
+        return describe.state_summary(self.solution, self.defect)
+
+
+def long_runs(model: Model, meshes: Meshes, search: bool = False, seed: Saved | None = None) -> list[LongRun]:
+    """The best first."""
+    if model.period is None and (key := model.depends_on_time()):
+        raise InputError(
+            f"{key} depends on the time t and the case has no `period`, so there is no steady state: "
+            "use `solve` or `simulate`"
+        )
+    coarse, roots, failure = DiscreteProblem(model, meshes.space(0)), [], ""
+    if has_control_law(coarse):
+        try:
+            states, coarser = _roots(coarse, meshes, search, seed)
+            roots = [
+                LongRun(state.solution, state.defect, _change(state, coarser))
+                for state in states
+                if not breaks_floor(state.solution)
+            ]
+        except SolverError as error:
+            failure = f"{error}; and "
+        if roots and not exhausted(roots[0].solution):
+            return roots
+    try:
+        found = _optima(model, meshes, search, seed)
+    except SolverError as error:
+        if roots:
+            return roots
+        raise SolverError(f"{failure}{error}") from None
+    return roots if roots and roots[0].solution.value >= found[0].solution.value - _tie(found[0]) else found
+
+
+def _tie(found: LongRun) -> float:
+    return (found.error_estimate or 0.0) + 1e-6 * found.solution.value_scale
+
+
+def _change(state: SteadyState, coarser: list[SteadyState]) -> float | None:
+    """How far the profit moved from the mesh before."""
+    changes = [abs(state.solution.means["profit"] - other.solution.means["profit"]) for other in coarser]
+    return min(changes, default=None if state.problem.space.dimension else 0.0)
+
+
+def _optima(model: Model, meshes: Meshes, search: bool, seed: Saved | None) -> list[LongRun]:
+    def solver() -> GeneralSolver:
+        return GeneralSolver(
+            model, meshes, seed=seed and (lambda problem, closure: saved.guess(seed, problem, closure, None))
+        )
+
+    found = []
+    for first in solver().firsts(thorough=search)[: None if search else 1]:
+        general = solver()
+        solution = general.run(first)
+        found.append(LongRun.of(solution, sum(general.errors(solution).values())))
+    return found
+
+
+def _roots(
+    problem: DiscreteProblem, meshes: Meshes, thorough: bool, seed: Saved | None
+) -> tuple[list[SteadyState], list[SteadyState]]:
+    """Roots of the canonical system: found on a coarse mesh, solved again on the finer ones, and ranked.
+
+    Those on the mesh before the last come with them.
+    """
+    model, count = problem.model, meshes.count()
+    first = min(1, count - 1) if thorough and problem.space.size < _CHEAP_MESH else 0
+    for level in range(first, count):
+        problem = DiscreteProblem(model, meshes.space(level)) if level else problem
+        journal.say(f"looking for steady states on {problem.space.size} nodes")
+        try:
+            found = solve_steady(problem, saved.unknowns(seed, problem)[..., -1]) if seed else first_state(problem)
+            break
+        except SolverError:
+            if level >= min(1, count - 1):
+                raise
+    search = SteadySearch(problem, [found])
+    if thorough:
+        search.search()
+    elif not seed:
+        search.look_around(problem.initial)
+    states, coarser = search.ranked() if thorough else search.ranked()[:1], []
+    for space in map(meshes.space, range(level + 1, count)):
+        problem = DiscreteProblem(model, space, like=problem)
+        journal.say(f"refining to {space.size} nodes")
+        finer: list[SteadyState] = []
+        for state in states:
+            with suppress(SolverError):
+                state = state.on(problem)
+                if all(problem.distance(state.fields, other.fields) > SAME_STATE for other in finer):
+                    finer.append(state)
+        states, coarser = finer or [first_state(problem)], states
+    journal.say("counting the defect")
+    return SteadySearch(problem, states).ranked(), coarser

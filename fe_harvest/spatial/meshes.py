@@ -1,0 +1,106 @@
+"""The meshes that a spatial model is solved on, coarsest first."""
+
+import functools
+from collections.abc import Callable
+
+import numpy as np
+
+from fe_harvest.geometry.hierarchy import MeshHierarchy, MeshNeeds
+from fe_harvest.geometry.space import Space
+from fe_harvest.geometry.tagged_mesh import Projection
+from fe_harvest.geometry.well_mixed import WellMixed
+from fe_harvest.model import Model, inside
+from fe_harvest.numerics import journal
+from fe_harvest.numerics.kernel import ZERO, derivative, evaluate
+from fe_harvest.numerics.parallel import Array, Comm
+
+#: Peak bytes for each node and species, measured on lakes with quadratic elements.
+MESH_BYTES, STEADY_BYTES, PATH_BYTES = 500.0, 3e3, 4e4
+#: The default cells along a shape's longest side, in 1, 2 and 3 dimensions.
+_CELLS = (96, 32, 16)
+#: A flow's boundary layer is resolved over this many times diffusion / speed.
+_LAYER = 4
+#: Where the flow is so fast that this layer is below this share of the distance over which the stock grows, it is not.
+_THINNEST = 0.05
+#: A shape gets a further, coarser level for the interior-point method if that leaves this many cells along a side.
+_FEWEST_CELLS = 8
+#: No run has more meshes than this.
+MOST_LEVELS = 30
+
+
+class Meshes:
+    """Kept controls live at the nodes, so they take `nodal` spaces, whose quadrature points are their nodes.
+
+    On triangles and tetrahedra those are linear elements, with one more halving in the place of degree 2.
+    """
+
+    def __init__(self, model: Model, comm: Comm, bytes_per_node: float) -> None:
+        self.hierarchy = hierarchy_for(model, comm, bytes_per_node) if model.domain else None
+        self._well_mixed = WellMixed()
+
+    @functools.cached_property
+    def _standard(self) -> list[Callable[[], Space]]:
+        return self.hierarchy.spaces() if self.hierarchy else [lambda: self._well_mixed]
+
+    @functools.cached_property
+    def _nodal(self) -> tuple[range, int]:
+        """The levels of the hierarchy, and the degree."""
+        hierarchy = self.hierarchy
+        assert hierarchy is not None
+        tagged, domain = hierarchy.tagged(0), hierarchy.domain
+        if domain.corners is not None and tagged.dimension:
+            per_side = tagged.cell_count ** (1 / tagged.dimension) / 2
+            is_large = per_side >= _FEWEST_CELLS and per_side**tagged.dimension >= 4 * tagged.comm.size
+            return range(-is_large, hierarchy.top + 1), hierarchy.degree
+        if hierarchy.degree == 1 or not tagged.is_simplex:
+            return range(hierarchy.top + 1), hierarchy.degree
+        can_halve = domain.mesh is None and tagged.mesh.ufl_domain().ufl_coordinate_element().degree == 1
+        return range(hierarchy.top + 1 + can_halve), 1
+
+    def count(self, nodal: bool = False) -> int:
+        return len(self._nodal[0] if nodal and self.hierarchy else self._standard)
+
+    def space(self, level: int, nodal: bool = False) -> Space:
+        """Levels beyond the last go on halving."""
+        hierarchy, beyond = self.hierarchy, level - len(self._standard) + 1
+        if hierarchy is None:
+            return self._well_mixed
+        if not nodal:
+            return self._standard[level]() if beyond <= 0 else hierarchy.space(hierarchy.top + beyond)
+        levels, degree = self._nodal
+        if level and hierarchy.domain.degree not in (None, degree):
+            journal.note("This model's controls live at the nodes, so it is solved with elements of degree 1.")
+        return hierarchy.space(levels.start + level, degree, nodal=True)
+
+    def first_nodal(self) -> Space:
+        return self.space(0, nodal=True)
+
+    def finest(self, nodal: bool = False) -> Space:
+        return self.space(self.count(nodal) - 1, nodal)
+
+
+def hierarchy_for(model: Model, comm: Comm, bytes_per_node: float) -> MeshHierarchy:
+    def length(x: Array, projection: Projection | None) -> float:
+        """The shortest length over which a stock changes."""
+        values = model.values_near(x, projection) | dict.fromkeys(model.integrals, 1.0)
+        values |= {"@t": (model.period or model.horizon or 0.0) / 3}
+        values |= {s.name: evaluate(s.initial, values) for s in model.species}
+        values |= {c.name: inside(*model.bounds(c, values), 0.1) for c in model.controls}
+        in_water = [control for control in model.controls if control.on == "domain"]
+        changes = [
+            (s.growth - sum((c.removal.get(s.name, ZERO) for c in in_water), ZERO), s.name) for s in model.species
+        ]
+        rates = (np.max(np.nan_to_num(abs(evaluate(derivative(*each), values)), posinf=0.0)) for each in changes)
+        rate, lengths = model.discount + max(rates), [np.inf]
+        for species in model.species:
+            diffusion = np.mean(evaluate(species.diffusion, values))
+            speed = max((np.max(abs(evaluate(part, values))) for part in species.flow), default=0.0)
+            if diffusion > 0 and rate > 0:
+                lengths.append(max(np.sqrt(diffusion / rate), _THINNEST * speed / rate))
+            if diffusion > 0 and speed > 0:
+                lengths.append(max(_LAYER * diffusion / speed, _THINNEST * speed / rate if rate else 0.0))
+        return float(min(lengths))
+
+    assert model.domain is not None
+    needs = MeshNeeds(model.parts(), 2, _CELLS, length, bytes_per_node * len(model.species), model.is_continuous())
+    return MeshHierarchy(comm, model.domain, needs)

@@ -1,0 +1,113 @@
+"""The one place that chooses how a Jacobian is inverted. Limits by dimension are for 0, 1, 2 and 3."""
+
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any
+
+from petsc4py import PETSc
+
+from fe_harvest.geometry.space import Space
+from fe_harvest.numerics.linear import Direct, Krylov, Linear, Multigrid, default_options
+from fe_harvest.numerics.parallel import Array
+from fe_harvest.spatial.sweeps import Sweeps
+from fe_harvest.spatial.time_lines import TimeLineMultigrid
+
+if TYPE_CHECKING:
+    from fe_harvest.spatial.jacobian import Jacobian
+
+_ANY = 10**9
+#: The most unknowns that are factorised whole: at one time, on a path, and on a path with kept controls.
+_DIRECT_STEADY = (_ANY, 10**7, 100_000, 20_000)
+_DIRECT_PATH = (_ANY, 200_000, 2000, 2000)
+_DIRECT_KEPT = (_ANY, 30_000, 12_000, 8000)
+#: The most for which a factorisation is tried after GMRES has failed.
+_DIRECT_RESCUE = (_ANY, 10**6, 200_000, 60_000)
+#: The factors of one step's three stages cost about this many times those of one time.
+_STEP_COST = 4
+#: Beyond this many times the factors of a path fill so fast that the limit falls with the cube.
+_SHORT_PATH = 60
+#: The most unknowns at one time that a sweep factorises. In parallel a V-cycle beats MUMPS at any size.
+_SWEEP_FACTORISED = (_ANY, 10**7, 200_000, 15_000)
+_SWEEP_FACTORISED_IN_PARALLEL = (_ANY, 10**7, 0, 0)
+
+
+@dataclass
+class SolverPolicy:
+    """Small systems are factorised. Large ones go to GMRES, with sweeps in time if the controls are eliminated or
+    given, and else with multigrid. Systems that share a policy share its sweeps. Close it to free them.
+    """
+
+    #: The sweeps are frozen about the last time of this Jacobian, or else of the first that needs them.
+    about: "Jacobian | None" = None
+    #: Whether a whole path may be factorised when GMRES fails. It is so slow that shorter steps are tried first.
+    last_resort: bool = False
+    #: The most GMRES iterations before giving up.
+    patience: int = 120
+    _sweeps: Sweeps | None = None
+    _gmres_failed: bool = False
+
+    def solver(self, jacobian: "Jacobian") -> Linear:
+        system = jacobian.system
+        # A user who names a preconditioner needs a matrix for it.
+        if self._gmres_failed or PETSc.Options().hasName("pc_type") or self._is_small(jacobian):
+            return Direct(system.comm, jacobian.matrix())
+        if system.problem.formulation.controls == "kept":
+            multigrid = TimeLineMultigrid(jacobian)
+            inverse, release = multigrid.cycle, multigrid.close
+        else:
+            self._sweeps = self._sweeps or Sweeps(self.about or jacobian, self.for_sweep)
+            inverse, release = self._sweeps.inverse(system.closure, jacobian.pointwise), None
+
+        def precondition(flat: Array) -> Array:
+            return system.pack(inverse(system.unweigh(flat)))
+
+        size = system.packing.size
+        return Krylov(system.comm, size, jacobian.apply, precondition, max_iterations=self.patience, release=release)
+
+    def _is_small(self, jacobian: "Jacobian") -> bool:
+        system = jacobian.system
+        dimension, times, blocks = system.space.dimension, len(system.closure.times), system.problem.blocks
+        # Neither preconditioner knows a map of effort that holds for all time.
+        if not dimension or any(b.varies_in_space and not (b.is_field or b.is_pointwise) for b in blocks):
+            return True
+        if len(system.closure.steps) == 1:
+            limit = _DIRECT_STEADY[dimension] / (1 if times == 1 else _STEP_COST)
+        elif system.problem.formulation.controls == "kept":
+            limit = _DIRECT_KEPT[dimension]
+        else:
+            limit = _DIRECT_PATH[dimension] * min(1.0, (_SHORT_PATH / times) ** 3)
+        return bool(_unknowns(jacobian) <= PETSc.Options().getInt("harvest_direct_limit", int(limit)))
+
+    def rescue(self, jacobian: "Jacobian", failed: Linear) -> Linear | None:
+        """A factorisation in the place of GMRES, now and from now on, if that can be afforded."""
+        system = jacobian.system
+        permitted = len(system.closure.steps) == 1 or system.space.dimension == 1 or self.last_resort
+        if (
+            not isinstance(failed, Krylov)
+            or not permitted
+            or _unknowns(jacobian) > _DIRECT_RESCUE[system.space.dimension]
+        ):
+            return None
+        self._gmres_failed = True
+        return Direct(system.comm, jacobian.matrix())
+
+    @staticmethod
+    def for_sweep(space: Space, matrix: Any) -> Linear:
+        """The solver of one stage of a sweep."""
+        serial = space.comm.size == 1
+        limits = _SWEEP_FACTORISED if serial else _SWEEP_FACTORISED_IN_PARALLEL
+        if matrix.getSize()[0] > PETSc.Options().getInt("harvest_factorised_limit", limits[space.dimension]):
+            return Multigrid(space.comm, matrix, "sweep_")
+        # The default ordering gives quadratic elements half as much fill again.
+        metis = serial and PETSc.Sys.hasExternalPackage("metis")
+        with default_options("sweep_", {"pc_factor_mat_ordering_type": "metisnd"} if metis else {}):
+            return Direct(space.comm, matrix, "sweep_", pivot=False)
+
+    def close(self) -> None:
+        if self._sweeps:
+            self._sweeps.close()
+        self._sweeps = None
+
+
+def _unknowns(jacobian: "Jacobian") -> int:
+    system = jacobian.system
+    return system.space.size * system.packing.fields * len(system.closure.times)
