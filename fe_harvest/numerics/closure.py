@@ -1,8 +1,8 @@
 """Closures in time: what ties the ends of an optimality system.
 
 A closure gives the times at which the unknowns are held, the weight of each in the objective, and two banded
-operators: `forward` v ≈ ∂v/∂t for the stocks, and `adjoint` λ ≈ discount·λ − ∂λ/∂t for the costates. With the weights W,
-adjoint = W⁻¹ forwardᵀ W wherever the problem is an optimisation, so that the costates are exact discrete multipliers.
+operators: `forward` v ≈ ∂v/∂t for the stocks, and `adjoint` λ ≈ discount·λ − ∂λ/∂t for the costates. With the
+weights W, adjoint = W⁻¹ forwardᵀ W wherever the problem is an optimisation, so the costates are exact multipliers.
 """
 
 import functools

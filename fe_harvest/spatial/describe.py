@@ -53,7 +53,7 @@ def _known(problem: DiscreteProblem, nodes: Points) -> LocalTerms:
 
 def limit_prices(solution: Solution) -> dict[str, Array]:
     """By total, at each time: what one more unit of slack earns per unit of time. It is 0 where no limit binds."""
-    problem, prices = solution.problem, {}
+    problem, prices = solution.problem, dict[str, Array]()
     for i, each in enumerate(problem.formulation.inequalities):
         if each.is_whole:
             column = problem.formulation.column[each.multiplier]

@@ -38,6 +38,8 @@ _TIME_TOLERANCES = (2e-6, 1e-5, 1e-4, 1e-4)
 _MARKED, _MOST_ROUNDS = 0.1, 10
 #: Refinement stops at this many times for each first one.
 _MOST_GROWTH = 8
+#: The indicators overstate the error by at least about this factor.
+_TRUST = 10.0
 #: A plan has arrived when its tail is this near its last stock, and is worthless after this many discount times.
 _ARRIVED, _WORTHLESS = 1e-3, 20.0
 _MOST_DOUBLINGS, _MOST_YEARS = 12, 80
@@ -153,10 +155,6 @@ def resolved_in_time(solution: Solution, tolerance: float) -> tuple[Solution, fl
         solution = split(source, errors > _MARKED * errors.max())
     # Halving may leave a switch no better placed, by chance.
     return solution, max(change, unit * float(errors.sum()) / _TRUST)
-
-
-#: The indicators overstate the error by at least about this factor.
-_TRUST = 10.0
 
 
 @dataclass

@@ -175,7 +175,7 @@ class _Iteration:
             primal, dual = primal / 2, dual / 2
         else:
             raise SolverError(f"the interior-point method found no step from a residual of {error:.1e}")
-        self.x, self.slack, self.rows, self.length = x, slack, rows, (primal, dual, trusted)
+        self.x, self.slack, self.rows = x, slack, rows
         if primal > _LONG or trusted < _SHORT:
             self._regularise(more=trusted < _SHORT)
 
@@ -235,19 +235,9 @@ def interior_point(
                 if watch:
                     watch(replace(guess, unknowns=it.x, barrier=it.barrier))
                 it.advance(error)
-                if DEBUG:
-                    print(
-                        f"  {it.x.shape} {count} mu {it.barrier:.0e} err {error:.1e} reg {it.regularisation:.0e} len {np.round(it.length, 3)} kry {journal.WORK['krylov_iterations']}",
-                        flush=True,
-                    )
             raise SolverError(
                 f"the interior-point method stopped after {most_steps} steps, "
                 f"at a barrier of {it.barrier:.0e} and a residual of {error:.1e}"
             )
         except SolverError as failure:
             raise it.infeasibility() or failure from None
-
-
-import os
-
-DEBUG = os.environ.get("IPD")

@@ -37,7 +37,7 @@ class Jacobian:
             (flux, {key: flux.weights * e for key, e in flux.kernels.jacobian(flux.values(local, now)).items()})
             for flux in problem.fluxes
         ]
-        found = (entry for _, entries in (*self.pointwise, *self.fluxes) for entry in entries.values())  # type: ignore[attr-defined]
+        found = (entry for _, entries in (*self.pointwise, *self.fluxes) for entry in entries.values())
         if anywhere(system.comm, [not np.isfinite(entry).all() for entry in found]):
             raise SolverError("the Jacobian is not finite")
         #: At the owned nodes: the entries that the eliminations start from, and those steps.

@@ -16,7 +16,7 @@ def broken_limits(model: Model, accounts: dict[str, Array], times: Array, weight
     now, broken = closures.instants(times, model.period), []
     values = {**model.parameters, "@t": now.clock} | {name: accounts[f"total_{name}"] for name in model.integrals}
     for limit in model.limits:
-        level, reached = evaluate(limit.level, values), values[limit.total]
+        level, reached = evaluate(limit.level, values), accounts[f"total_{limit.total}"]
         if limit.per_period:
             reached = model.period * np.bincount(now.years, weights * reached) / np.bincount(now.years, weights)
         excess = reached - level if limit.side == "max" else level - reached

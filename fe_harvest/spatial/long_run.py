@@ -78,9 +78,10 @@ def _change(state: SteadyState, coarser: list[SteadyState]) -> float | None:
 
 def _optima(model: Model, meshes: Meshes, search: bool, seed: Saved | None) -> list[LongRun]:
     def solver() -> GeneralSolver:
-        return GeneralSolver(
-            model, meshes, seed=seed and (lambda problem, closure: saved.guess(seed, problem, closure, None))
-        )
+        general = GeneralSolver(model, meshes)
+        if seed:
+            general.seed = lambda problem, closure: saved.guess(seed, problem, closure, None)
+        return general
 
     found = []
     for first in solver().firsts(thorough=search)[: None if search else 1]:

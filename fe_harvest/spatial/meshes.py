@@ -52,7 +52,7 @@ class Meshes:
             per_side = tagged.cell_count ** (1 / tagged.dimension) / 2
             is_large = per_side >= _FEWEST_CELLS and per_side**tagged.dimension >= 4 * tagged.comm.size
             return range(-is_large, hierarchy.top + 1), hierarchy.degree
-        if hierarchy.degree == 1 or not tagged.is_simplex:
+        if hierarchy.degree == 1 or not hierarchy.space(0, 1).is_simplex:
             return range(hierarchy.top + 1), hierarchy.degree
         can_halve = domain.mesh is None and tagged.mesh.ufl_domain().ufl_coordinate_element().degree == 1
         return range(hierarchy.top + 1 + can_halve), 1

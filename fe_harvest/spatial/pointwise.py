@@ -77,7 +77,9 @@ def pointwise_triplets(pointwise: Pointwise) -> Iterator[Triplets]:
             yield Triplets(key, rows, columns, -products)
 
 
-def indexed(triplets: Iterator[Triplets], index: Array, factors: tuple[Array, Array] | None = None) -> list[Array]:
+def indexed(
+    triplets: Iterator[Triplets], index: Array, factors: tuple[Array, Array] | None = None
+) -> tuple[Array, Array, Array]:
     """Rows, columns and values, given each (node, column, time)'s `index` and the `factors` of rows and columns.
 
     What has a negative index is left out.
@@ -90,4 +92,4 @@ def indexed(triplets: Iterator[Triplets], index: Array, factors: tuple[Array, Ar
         parts.append((rows.ravel(), columns.ravel(), np.broadcast_to(values, rows.shape).ravel()))
     rows, columns, values = (np.concatenate(each) for each in zip(*parts, strict=True))
     used = (rows >= 0) & (columns >= 0)
-    return [rows, columns, values] if used.all() else [rows[used], columns[used], values[used]]
+    return (rows, columns, values) if used.all() else (rows[used], columns[used], values[used])

@@ -13,6 +13,11 @@ from fe_harvest.spatial.problem import DiscreteProblem
 from fe_harvest.spatial.solver_policy import SolverPolicy
 from fe_harvest.spatial.system import OptimalitySystem
 
+#: A value counts as zero below this share of the profit in play.
+_LEAST_VALUE = 1e-4
+#: A stock below this share of its first size is gone.
+_GONE = 1e-3
+
 
 @dataclass(frozen=True, eq=False)
 class Solution:
@@ -90,10 +95,6 @@ class Solution:
         return Solution(problem, self.closure, unknowns, start, barrier)
 
 
-#: A value counts as zero below this share of the profit in play.
-_LEAST_VALUE = 1e-4
-
-
 def moved(source: DiscreteProblem, unknowns: Array, target: DiscreteProblem) -> Array:
     """Interpolated to another mesh. What lives on a part is taken from that part's nodes alone."""
     old, new = source.space, target.space
@@ -111,10 +112,6 @@ def moved(source: DiscreteProblem, unknowns: Array, target: DiscreteProblem) -> 
             mean, reach = total(source.comm, weights @ unknowns[:, c]) / source.extents[c], there(inside)
             result[:, c] = np.where(reach > 0, there(unknowns[:, c] * inside) / np.maximum(reach, 1e-300), mean)
     return result
-
-
-#: A stock below this share of its typical size is gone.
-_GONE = 1e-3
 
 
 def exhausted(solution: Solution) -> list[str]:

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any
 from petsc4py import PETSc
 
 from fe_harvest.geometry.space import Space
-from fe_harvest.numerics.linear import Direct, Krylov, Linear, Multigrid, default_options
+from fe_harvest.numerics.linear import Direct, Krylov, Linear, Map, Multigrid, default_options
 from fe_harvest.numerics.parallel import Array
 from fe_harvest.spatial.sweeps import Sweeps
 from fe_harvest.spatial.time_lines import TimeLineMultigrid
@@ -50,6 +50,7 @@ class SolverPolicy:
         # A user who names a preconditioner needs a matrix for it.
         if self._gmres_failed or PETSc.Options().hasName("pc_type") or self._is_small(jacobian):
             return Direct(system.comm, jacobian.matrix())
+        inverse: Map
         if system.problem.formulation.controls == "kept":
             multigrid = TimeLineMultigrid(jacobian)
             inverse, release = multigrid.cycle, multigrid.close

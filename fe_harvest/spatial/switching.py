@@ -59,7 +59,7 @@ def switching_functions(problem: DiscreteProblem, unknowns: Array) -> dict[str, 
 
 
 def at_bounds(solution: Solution) -> dict[str, tuple[Array, Array, Array, Array]]:
-    """For each control: its points' places and weights, and whether it is at its `min` and at its `max` at each time."""
+    """For each control: its points' places and weights, and whether it is at its `min` and its `max` at each time."""
     problem, found = solution.problem, {}
     for rule, values in problem.evaluated(problem.rules(), solution.unknowns, solution.closure):
         terms, points = rule.terms, rule.terms.points

@@ -1,6 +1,6 @@
 """The discrete optimality system: blocks of unknowns, and a closure in time.
 
-Unknowns are shaped (owned node, column, time). The residual is minus the derivative of the Lagrangian. For a field it is
+Unknowns are shaped (owned node, column, time). The residual is minus the derivative of the Lagrangian. For a field:
 
     mass · (time operator) + transport − ∫ rates − mass · source.
 """

@@ -23,6 +23,8 @@ _FIRST_STEP, _FIRST_HORIZON, _GROWTH = 0.05, 40.0, 1.7
 _SEASONAL_HORIZON, _MOST_FIRST_YEARS = 8.0, 10
 #: An edge gives way to a jump that lies within this share of a step.
 _CROWDED = 0.3
+#: A switch that is misplaced within a step loses about this share of step × change of multiplier × change of control.
+_SWITCH = 0.01
 
 
 def jumps_in_time(model: Model, span: float) -> Array:
@@ -135,7 +137,3 @@ def step_errors(solution: Solution) -> Array:
         moved = np.ptp(u, axis=2) * np.minimum(np.ptp(z, axis=2), 1.0) * switches
         errors += _SWITCH * problem.weights[:, column] / problem.extents[column] @ moved * lengths * problem.rate
     return np.asarray(total(problem.comm, errors) * np.exp(-grid.discount * grid.edges[:-1]))
-
-
-#: A switch that is misplaced within a step loses about this share of step × change of multiplier × change of control.
-_SWITCH = 0.01
