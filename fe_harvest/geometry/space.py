@@ -173,11 +173,11 @@ class Space:
         """How much the mesh magnifies the reference measure along `edges`: (cell, point)."""
         if not len(edges):
             return np.ones((len(cells), len(at)))
-        slopes = np.einsum("ed,dqn->qen", edges, self.tagged.shape_functions(at)[1:])
-        slopes = slopes[:1] if np.allclose(slopes, slopes[0]) else slopes
-        stretch = np.empty((len(cells), len(slopes)))
+        gradients = np.einsum("ed,dqn->qen", edges, self.tagged.shape_functions(at)[1:])
+        gradients = gradients[:1] if np.allclose(gradients, gradients[0]) else gradients
+        stretch = np.empty((len(cells), len(gradients)))
         for chunk in np.array_split(np.arange(len(cells)), len(cells) // 20_000 + 1):
-            tangents = np.einsum("qen,cnx->cqex", slopes, self.tagged.corners(cells[chunk]), optimize=True)
+            tangents = np.einsum("qen,cnx->cqex", gradients, self.tagged.corners(cells[chunk]), optimize=True)
             stretch[chunk] = np.sqrt(abs(np.linalg.det(tangents @ np.swapaxes(tangents, 2, 3))))
         if anywhere(self.comm, stretch == 0):
             raise InputError("the mesh has a cell without any size")

@@ -9,6 +9,7 @@ from mpi4py import MPI
 
 import basix
 import numpy as np
+from dolfinx import la
 from dolfinx import mesh as meshes
 
 from fe_harvest.errors import InputError, suggestion
@@ -52,7 +53,7 @@ class TaggedMesh:
         self.comm: Comm = self.mesh.comm
         self.cell_type = self.mesh.basix_cell()
         cells = Part(False, np.arange(top.index_map(top.dim).size_local, dtype=np.int32))
-        shore = Part(True, meshes.exterior_facet_indices(top))
+        shore = Part(True, _outer_facets(top))
         # Groups may hold ghosts and inner facets; only one's own outer facets are shore.
         self.groups = {
             name: Part(p.is_boundary, np.intersect1d(p.entities, (shore if p.is_boundary else cells).entities))
@@ -126,7 +127,7 @@ class TaggedMesh:
         return corners[0], corners[1 : self.dimension] - corners[0]
 
     def shape_functions(self, reference: Array) -> Array:
-        """The geometry's basis at points of the reference cell: values, then slopes."""
+        """The geometry's basis at points of the reference cell: values, then derivatives."""
         element = self.mesh.ufl_domain().ufl_coordinate_element().basix_element
         return element.tabulate(1, np.ascontiguousarray(reference))[..., 0]
 
@@ -201,6 +202,17 @@ class TaggedMesh:
         bounds = np.array([-x.min(axis=0, initial=np.inf), x.max(axis=0, initial=-np.inf)])
         self.comm.Allreduce(MPI.IN_PLACE, bounds, MPI.MAX)
         return bounds * [[-1], [1]]
+
+
+def _outer_facets(topology: Any) -> Array:
+    """This rank's facets with a cell on one side only. In 1D DOLFINx would count the vertices between ranks too."""
+    if topology.dim > 1:
+        return np.asarray(meshes.exterior_facet_indices(topology))
+    ends = topology.connectivity(1, 0).array.reshape(-1, 2)[: topology.index_map(1).size_local]
+    cells_around = la.vector(topology.index_map(0))
+    np.add.at(cells_around.array, ends, 1)
+    cells_around.scatter_reverse(la.InsertMode.add)
+    return np.flatnonzero(cells_around.array[: topology.index_map(0).size_local] == 1).astype(np.int32)
 
 
 def even_samples(kind: Any) -> Array:

@@ -19,6 +19,7 @@ from fe_harvest.errors import SolverError
 from fe_harvest.numerics import journal
 from fe_harvest.numerics.parallel import Array, largest, smallest, total
 from fe_harvest.spatial.jacobian import Jacobian
+from fe_harvest.spatial.problem import DiscreteProblem
 from fe_harvest.spatial.solution import Solution
 from fe_harvest.spatial.solver_policy import SolverPolicy
 from fe_harvest.spatial.weak_form import Inequality
@@ -56,8 +57,8 @@ _ADAPTING, _LEAST_REGULARISATION, _MOST_REGULARISATION = 4.0, 1e-4, 1e8
 _SHORT, _LONG = 0.05, 0.3
 #: Each linear solve leaves this share of the residual.
 _FORCING = 0.02
-#: A multiplier this large beside a violation this large shows an inequality that cannot be met.
-_UNBOUNDED_PRICE, _VIOLATION = 1e3, 1e-5
+#: A multiplier this large, beside a violation above the root of the barrier, shows an inequality that cannot be met.
+_UNBOUNDED_PRICE = 1e3
 
 
 class Infeasible(SolverError):
@@ -66,6 +67,17 @@ class Infeasible(SolverError):
     def __init__(self, inequality: Inequality, shortfall: float) -> None:
         super().__init__(f"{inequality.key} stays violated by {shortfall:.3g} while its price grows without bound")
         self.inequality, self.shortfall = inequality, shortfall
+
+
+def relaxation(problem: DiscreteProblem) -> Array:
+    """For each inequality, 1 if the barrier loosens it and else 0, shaped (inequality, 1).
+
+    No policy keeps a stock clear of its floor where it dies out by itself, nor a catch below a quota of nothing, and a
+    plain barrier would drive such a multiplier to infinity. These inequalities are g + ε z ≥ 0 with ε = barrier: a
+    quadratic penalty on breaking them (Moreau–Yosida), which hardens as the barrier falls.
+    """
+    loosened = {*problem.model.integrals, *problem.magnitudes.regular_at_floor}
+    return np.array([each.subject in loosened for each in problem.formulation.inequalities], dtype=float)[:, None]
 
 
 class _Iteration:
@@ -85,6 +97,11 @@ class _Iteration:
         self.x = guess.unknowns.copy()
         packed = [c for c, block in enumerate(problem.blocks) if not block.is_field and not block.is_pointwise]
         self.x[:, packed] = self.system.unpack(self.system.pack(self.x))[:, packed]
+        self._is_state = np.array([block.kind in ("stock", "total") for block in problem.blocks])[:, None]
+        self._is_dual = np.array([block.kind in ("costate", "price", "multiplier") for block in problem.blocks])[
+            :, None
+        ]
+        self._relaxed = relaxation(problem)
         self.slack = self._centre()
         self.rows = self.system.rows(self.x)
 
@@ -117,26 +134,26 @@ class _Iteration:
         self.x[:, self.columns] = self.barrier / slack * self._price
         return slack
 
-    def _towards(self, rows: Array, slack: Array) -> Array:
-        """The residual whose multipliers' equations are g = `slack`."""
+    def _towards(self, rows: Array, slack: Array, z: Array) -> Array:
+        """The residual whose multipliers' equations are g + ε z = `slack`."""
         rows = rows.copy()
-        rows[:, self.columns] += self._weights * self._size * slack
+        rows[:, self.columns] += self._weights * self._size * (slack - self.barrier * self._relaxed * z)
         return rows
 
     def error(self, x: Array, slack: Array, rows: Array) -> float:
         shares = self._weights / self.problem.extents[self.columns, None] / x.shape[2]
         squares = total(self.comm, np.sum(shares * (self.multipliers(x) * slack - self.barrier) ** 2))
-        return float(np.hypot(self.system.norm(self._towards(rows, slack)), np.sqrt(squares)))
+        return float(np.hypot(self.system.norm(self._towards(rows, slack, self.multipliers(x))), np.sqrt(squares)))
 
     def _direction(self, error: float) -> Array | None:
         """Newton's step, or None if with this regularisation it is not known to lead uphill."""
         problem, z = self.problem, self.multipliers(self.x)
-        ratio = -self.slack / z * self._size / self._price
+        ratio = -(self.slack / z + self.barrier * self._relaxed) * self._size / self._price
         diagonal = {column: ratio[:, i] for i, column in enumerate(self.columns)}
-        for c in problem.formulation.columns("control"):
-            curvature = problem.magnitudes.profit / problem.extents[c] / problem.typical[c] ** 2
+        for c in problem.formulation.columns("control", "stock"):
+            curvature = problem.magnitudes.profit / problem.extents[c] / self.system.scales[c] ** 2
             diagonal[c] = np.full_like(self.x[:, c], self.regularisation * curvature)
-        rows = self._towards(self.rows, self.barrier / z)
+        rows = self._towards(self.rows, self.barrier / z, z)
         with closing(Jacobian(self.system, self.x, diagonal)) as jacobian:
             if self.settings.ascends and not self._is_concave(jacobian, rows):
                 return None
@@ -166,11 +183,12 @@ class _Iteration:
         sizes = np.maximum(self.system.scales[stocks, None], abs(self.x[:, stocks]))
         trusted = _TRUSTED / max(largest(self.comm, abs(step[:, stocks]) / sizes), _TRUSTED)
         primal, dual = min(self._longest(self.slack, ds), trusted), self._longest(z, dz)
+        allowed = _WORSENING * max(self._state_residual(self.rows), _ROUGH)
         for _ in range(_HALVINGS):
-            x, slack = self.x + primal * step, self.slack + primal * ds
+            x, slack = self.x + np.where(self._is_dual, dual, primal) * step, self.slack + primal * ds
             x[:, self.columns] = (z + dual * dz) * self._price
             rows = self.system.rows(x)
-            if self.error(x, slack, rows) < _WORSENING * max(error, _ROUGH):
+            if self._state_residual(rows) < allowed:
                 break
             primal, dual = primal / 2, dual / 2
         else:
@@ -178,6 +196,10 @@ class _Iteration:
         self.x, self.slack, self.rows = x, slack, rows
         if primal > _LONG or trusted < _SHORT:
             self._regularise(more=trusted < _SHORT)
+
+    def _state_residual(self, rows: Array) -> float:
+        """The norm of the residual of the state equations alone. It is NaN if any other is."""
+        return self.system.norm(rows * self._is_state)
 
     def _regularise(self, more: bool) -> None:
         if more:
@@ -191,7 +213,7 @@ class _Iteration:
         gaps, z, found = self.gaps(self.rows), self.multipliers(self.x), None
         for i, each in enumerate(self.problem.formulation.inequalities):
             violation, price = -smallest(self.comm, gaps[:, i]), largest(self.comm, z[:, i] * (gaps[:, i] < 0))
-            if violation > _VIOLATION and price > _UNBOUNDED_PRICE and (found is None or each.is_whole):
+            if violation > np.sqrt(self.barrier) and price > _UNBOUNDED_PRICE and (found is None or each.is_whole):
                 found = Infeasible(each, violation * float(self._size[i, 0]))
         return found
 
@@ -200,7 +222,10 @@ def barrier_jacobian(solution: Solution, scales: Array | None = None) -> Jacobia
     """The Jacobian at a solution, where each slack is the barrier over its multiplier."""
     problem, x = solution.problem, solution.unknowns
     densities = solution.barrier * problem.magnitudes.profit / problem.extents
-    diagonal = {c: -densities[c] / x[:, c] ** 2 for c in problem.formulation.columns("multiplier")}
+    diagonal = {
+        c: -densities[c] * (1 / x[:, c] ** 2 + loosened / problem.typical[c] ** 2)
+        for c, loosened in zip(problem.formulation.columns("multiplier"), relaxation(problem), strict=True)
+    }
     return Jacobian(solution.system(scales=scales), x, diagonal)
 
 
@@ -208,9 +233,11 @@ def barrier_residual(solution: Solution) -> float:
     """The norm of the residual at a solution, where each slack is the barrier over its multiplier."""
     problem, system = solution.problem, solution.system()
     rows = system.rows(solution.unknowns)
-    for c in problem.formulation.columns("multiplier"):
-        share = problem.weights[:, c, None] / problem.extents[c]
-        rows[:, c] += share * solution.barrier * problem.magnitudes.profit / solution.unknowns[:, c]
+    for c, loosened in zip(problem.formulation.columns("multiplier"), relaxation(problem), strict=True):
+        share = problem.weights[:, c, None] / problem.extents[c] * solution.barrier * problem.magnitudes.profit
+        rows[:, c] += share * (
+            1 / solution.unknowns[:, c] - loosened * solution.unknowns[:, c] / problem.typical[c] ** 2
+        )
     return system.norm(rows)
 
 
@@ -227,6 +254,8 @@ def interior_point(
                 journal.poll()
                 while (error := it.error(it.x, it.slack, it.rows)) <= max(min(_CENTRED * it.barrier, _ROUGH), floor):
                     if it.barrier <= last:
+                        if infeasible := it.infeasibility():
+                            raise infeasible
                         return replace(guess, unknowns=it.x, barrier=last)
                     it.barrier = max(last, min(_FALL * it.barrier, it.barrier**_POWER))
                 journal.say(

@@ -24,7 +24,7 @@ _FINEST = 1e-13
 
 
 class Jacobian:
-    """`diagonal` holds densities that are added for some columns: the barrier's terms, and any regularisation."""
+    """`diagonal` holds densities that are taken from ∂²L/∂column²: the barrier's terms, and any regularisation."""
 
     def __init__(self, system: "OptimalitySystem", unknowns: Array, diagonal: dict[int, Array] | None = None) -> None:
         self.system, self.unknowns, problem = system, unknowns, system.problem
@@ -60,7 +60,8 @@ class Jacobian:
             if (column, column) in entries and problem.blocks[column].is_pointwise:
                 entries[column, column] = -abs(entries[column, column])
         for column, density in diagonal.items():
-            entries[column, column] = entries.get((column, column), 0.0) - problem.weights[:, column, None] * density
+            key = (problem.formulation.column[problem.blocks[column].dual], column)
+            entries[key] = entries.get(key, 0.0) - problem.weights[:, column, None] * density
         entries = dict(entries)
         # Multipliers go first: their pivots are never zero, and they give a linear control its own.
         for column in reversed([c for c, block in enumerate(problem.blocks) if block.is_pointwise]):

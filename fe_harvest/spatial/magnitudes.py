@@ -8,7 +8,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from fe_harvest.geometry.space import Space
-from fe_harvest.model import Control, Model, inside
+from fe_harvest.model import Control, Model, Species, inside
 from fe_harvest.numerics.kernel import Expr, Numbers, Values, derivative, evaluate
 from fe_harvest.numerics.parallel import anywhere, largest
 from fe_harvest.spatial.formulation import formulation
@@ -19,6 +19,8 @@ from fe_harvest.spatial.weak_form import ACCRUAL, FINAL, PER_VOLUME, costate, pr
 _TIMES, _EFFORT = (np.arange(12) + 0.43) / 12, 0.37
 #: A control's size is at most this many times the effort that takes the stock as fast as it changes by itself.
 _MOST_EFFORT = 3.0
+#: Formulas are tried this share of a stock's size below its floor.
+_JUST_BELOW = 0.03
 
 
 @dataclass(frozen=True)
@@ -29,12 +31,16 @@ class Magnitudes:
     profit: float
     #: Of each stock, costate, total, price and control. All are positive.
     sizes: dict[str, float]
+    #: How much of each stock the controls can take in the time 1 / rate, up to its size.
+    harvested: dict[str, float]
     #: The totals and their prices at the start.
     start: dict[str, float]
     #: The controls in which the Hamiltonian is linear.
     linear: tuple[str, ...]
     #: The stocks that have a floor, which their removal could reach.
     exhaustible: tuple[str, ...]
+    #: The stocks whose formulas are finite at their floor and just below it.
+    regular_at_floor: tuple[str, ...]
 
 
 class _Sample:
@@ -119,7 +125,17 @@ def magnitudes(model: Model, space: Space) -> Magnitudes:
         limits = (sample.peak(evaluate(limit.level, water)) for limit in model.limits if limit.total == name)
         sizes[name] = abs(start[name]) or max(limits, default=0.0) or 1.0
         sizes[price(name)] = max(abs(start[price(name)]), profit / sizes[name])
-    return Magnitudes(rate, profit, sizes, start, _linear(sample, sizes), _exhaustible(sample, sizes))
+    regular = tuple(s.name for s in model.species if _is_regular_at_floor(sample, s, sizes[s.name]))
+    harvested = {name: min(_removal(sample, name, sizes) / rate or np.inf, sizes[name]) for name in stocks}
+    linear, exhaustible = _linear(sample, sizes), _exhaustible(sample, sizes)
+    return Magnitudes(rate, profit, sizes, harvested, start, linear, exhaustible, regular)
+
+
+def _removal(sample: _Sample, name: str, sizes: dict[str, float]) -> float:
+    """Of a stock by all controls at their typical size, for each unit of water."""
+    harvests = (control for control in sample.model.controls if name in control.removal)
+    taken = (sizes[c.name] * sample.integral(c.on, derivative(c.removal[name], c.name)) for c in harvests)
+    return sum(taken) / sample.space.measure()
 
 
 def _rate_when_scarce(sample: _Sample, name: str, growth: Expr, sizes: dict[str, float]) -> float:
@@ -184,3 +200,13 @@ def _exhaustible(sample: _Sample, sizes: dict[str, float]) -> tuple[str, ...]:
         if species.floor is not None or (takes and not is_negative):
             found.append(name)
     return tuple(found)
+
+
+def _is_regular_at_floor(sample: _Sample, species: Species, size: float) -> bool:
+    for part, h in sample.hamiltonians.items():
+        values = sample.values[part]
+        floor = np.zeros(()) if species.floor is None else evaluate(species.floor, values)
+        for stock in (floor, floor - _JUST_BELOW * size):
+            if anywhere(sample.comm, ~np.isfinite(evaluate(h.expression, values | {species.name: stock}))):
+                return False
+    return True

@@ -166,9 +166,8 @@ class DiscreteProblem:
         """The typical size of each column. That of a multiplier makes multiplier × slack a typical profit."""
         sizes, profit = dict(self.magnitudes.sizes), self.magnitudes.profit
         for each in self.formulation.inequalities:
-            sizes[each.multiplier] = (
-                profit / self.extents[self.formulation.column[each.multiplier]] / sizes[each.subject]
-            )
+            slack = self.magnitudes.harvested.get(each.subject, sizes[each.subject])
+            sizes[each.multiplier] = profit / self.extents[self.formulation.column[each.multiplier]] / slack
         return np.array([sizes[block.name] for block in self.blocks])
 
     def scales(self, *arrays: Array) -> Array:

@@ -126,7 +126,7 @@ def _bounds(model: Model, control: Control) -> Iterator[Inequality]:
 def _limit(model: Model, limit: Limit) -> Inequality:
     """The accrual undoes the discount, so that a sum over a period counts early and late alike."""
     level = limit.level / model.terms["period"] if limit.per_period else limit.level
-    slack = (symbol(limit.total) - level) * (1 if limit.side == "min" else -1) + symbol(leeway(limit.total))
+    slack = (symbol(limit.total) - level) * (1 if limit.side == "min" else -1)
     when: Timing = "period" if limit.per_period else "time"
     slack = symbol(ACCRUAL) * slack if limit.per_period else slack
     return Inequality(f"limits.{limit.total}.{limit.side}", limit.total, limit.side, slack, "domain", False, when, True)
