@@ -57,7 +57,8 @@ def refusal(call, *arguments, **keywords):
 
 def problem_of(case):
     from fe_harvest.case.continuous import ModelBuilder
-    from fe_harvest.spatial.problem import DiscreteProblem, hierarchy_for
+    from fe_harvest.spatial.meshes import hierarchy_for
+    from fe_harvest.spatial.problem import DiscreteProblem
 
     model = ModelBuilder(case).model
     return DiscreteProblem(model, hierarchy_for(model, MPI.COMM_WORLD, 1).spaces()[-1]())

@@ -4,14 +4,15 @@ from mpi4py import MPI
 
 import numpy as np
 import pytest
-from fe_harvest.numerics.climb import climb
 from scipy import sparse
 
 from fe_harvest.geometry.domain import Domain
 from fe_harvest.geometry.shapes import shape
 from fe_harvest.geometry.space import Space
+from fe_harvest.numerics import closure as closures
 from fe_harvest.numerics.branch_following import BranchFollower
 from fe_harvest.numerics.continuation import Tracer
+from fe_harvest.numerics.line_search import coordinate_ascent
 from fe_harvest.numerics.linear import WORK, Direct, assemble, default_options
 from fe_harvest.numerics.parallel import Halo
 from fe_harvest.numerics.spectra import Spectrum, eigenvalues_near
@@ -133,7 +134,7 @@ def test_time_grid_is_of_fifth_order():
 
 def test_a_steady_costate_stays_steady_on_long_steps():
     grid = TimeGrid.graded(0.01, 900, discount=0.03, growth=3)
-    assert grid.adjoint.sum(axis=1) == pytest.approx(0.03, abs=1e-9)
+    assert closures.endless(grid).adjoint.sum(axis=1) == pytest.approx(0.03, abs=1e-9)
 
 
 @pytest.mark.parametrize("length", [0.01, 1, 100])
@@ -152,13 +153,13 @@ def test_a_step_with_one_shift_differs_from_radau_only_on_quadratics(length):
     [(lambda x: True, 9, [2, 1]), (lambda x: True, 1.4, [1.4, 1.15]), (lambda x: x[0] < 1.4, 9, [1.4, 1.15])],
     ids=["inside", "at a bound", "at an unknown edge"],
 )
-def test_climb_finds_the_top_of_a_tilted_bowl(allowed, upper, top):
+def test_coordinate_ascent_finds_the_top_of_a_tilted_bowl(allowed, upper, top):
     def bowl(x):
         assert allowed(x)
         a, b = x - [2, 1]
         return 1 - a * a - b * b - a * b / 2
 
-    found, value = climb(bowl, allowed, np.array([0.5, 0.5]), np.array([[0, upper], [0, 9]]))
+    found, value = coordinate_ascent(bowl, allowed, np.array([0.5, 0.5]), np.array([[0, upper], [0, 9]]))
     assert found == pytest.approx(top, rel=0.015)
     assert value == bowl(found)
 

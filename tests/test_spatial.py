@@ -46,8 +46,9 @@ def test_order_in_space_and_an_honest_estimate(degree, order):
 def test_order_in_time():
     from fe_harvest.case.continuous import ModelBuilder
     from fe_harvest.numerics.timegrid import TimeGrid
+    from fe_harvest.spatial.meshes import hierarchy_for
     from fe_harvest.spatial.path import PathSolver
-    from fe_harvest.spatial.problem import DiscreteProblem, hierarchy_for
+    from fe_harvest.spatial.problem import DiscreteProblem
     from fe_harvest.spatial.steady import first_state
 
     model = ModelBuilder(quadratic({"interval": [0, 1], "size": 0.25}, initial=1)).model
@@ -86,7 +87,9 @@ def test_the_sweeps_feedback_is_a_share_of_the_riccati_gain():
 
     problem = problem_of(quadratic({"interval": [0, 1], "size": 0.25}))
     fields = np.ones((len(problem.initial), 2, 1))
-    gain = feedback.feedback(problem, steady_system(problem, np.ones(2)).slopes(fields), fields[:, 1:, 0])
+    system = steady_system(problem, np.ones(2))
+    entries = system.linearise(system.pack(fields)).pointwise
+    gain = feedback.feedback(problem, problem.transports, entries, fields[:, 1:, 0])
     assert gain.item() == pytest.approx(-2 * riccati(0) * feedback._CAUTION)
 
 
@@ -197,7 +200,7 @@ def test_an_effort_that_empties_the_shore_can_be_simulated():
     assert run.value < 4
 
 
-def test_linear_profit_is_refused_with_advice():
+def test_linear_profit_without_a_bound_is_refused_with_advice():
     case = fh.load("coast", {"definitions.catch": "k * v"})
     assert "quadratic cost" in refusal(fh.steady, case)
 
