@@ -72,12 +72,14 @@ class Infeasible(SolverError):
 def relaxation(problem: DiscreteProblem) -> Array:
     """For each inequality, 1 if the barrier loosens it and else 0, shaped (inequality, 1).
 
-    No policy keeps a stock clear of its floor where it dies out by itself, nor a catch below a quota of nothing, and a
-    plain barrier would drive such a multiplier to infinity. These inequalities are g + ε z ≥ 0 with ε = barrier: a
-    quadratic penalty on breaking them (Moreau–Yosida), which hardens as the barrier falls.
+    No policy keeps a stock clear of its floor where it dies out by itself, nor the catch from an empty sea above zero,
+    nor a catch below a quota of nothing, and a plain barrier would drive such a multiplier to infinity. These
+    inequalities are g + ε z ≥ 0 with ε = barrier: a quadratic penalty on breaking them (Moreau–Yosida), which hardens
+    as the barrier falls.
     """
-    loosened = {*problem.model.integrals, *problem.magnitudes.regular_at_floor}
-    return np.array([each.subject in loosened for each in problem.formulation.inequalities], dtype=float)[:, None]
+    regular, inequalities = problem.magnitudes.regular_at_floor, problem.formulation.inequalities
+    loosened = [each.is_whole or (each.side == "min" and each.subject in regular) for each in inequalities]
+    return np.array(loosened, dtype=float)[:, None]
 
 
 class _Iteration:

@@ -8,8 +8,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from fe_harvest.geometry.space import Space
-from fe_harvest.model import Control, Model, Species, inside
-from fe_harvest.numerics.kernel import Expr, Numbers, Values, derivative, evaluate
+from fe_harvest.model import Control, Model, inside
+from fe_harvest.numerics.kernel import ZERO, Expr, Numbers, Values, derivative, evaluate
 from fe_harvest.numerics.parallel import anywhere, largest
 from fe_harvest.spatial.formulation import formulation
 from fe_harvest.spatial.weak_form import ACCRUAL, FINAL, PER_VOLUME, costate, price, share
@@ -39,7 +39,7 @@ class Magnitudes:
     linear: tuple[str, ...]
     #: The stocks that have a floor, which their removal could reach.
     exhaustible: tuple[str, ...]
-    #: The stocks whose formulas are finite at their floor and just below it.
+    #: The stocks, and the controls that can exhaust one, whose formulas are finite at their least value and just below.
     regular_at_floor: tuple[str, ...]
 
 
@@ -125,9 +125,11 @@ def magnitudes(model: Model, space: Space) -> Magnitudes:
         limits = (sample.peak(evaluate(limit.level, water)) for limit in model.limits if limit.total == name)
         sizes[name] = abs(start[name]) or max(limits, default=0.0) or 1.0
         sizes[price(name)] = max(abs(start[price(name)]), profit / sizes[name])
-    regular = tuple(s.name for s in model.species if _is_regular_at_floor(sample, s, sizes[s.name]))
     harvested = {name: min(_removal(sample, name, sizes) / rate or np.inf, sizes[name]) for name in stocks}
     linear, exhaustible = _linear(sample, sizes), _exhaustible(sample, sizes)
+    floors = {species.name: ZERO if species.floor is None else species.floor for species in model.species}
+    floors |= {c.name: c.lower for c in model.controls if c.lower is not None and set(c.removal) & set(exhaustible)}
+    regular = tuple(name for name, floor in floors.items() if _is_regular_at(sample, name, floor, sizes[name]))
     return Magnitudes(rate, profit, sizes, harvested, start, linear, exhaustible, regular)
 
 
@@ -202,11 +204,11 @@ def _exhaustible(sample: _Sample, sizes: dict[str, float]) -> tuple[str, ...]:
     return tuple(found)
 
 
-def _is_regular_at_floor(sample: _Sample, species: Species, size: float) -> bool:
+def _is_regular_at(sample: _Sample, name: str, floor: Expr, size: float) -> bool:
     for part, h in sample.hamiltonians.items():
         values = sample.values[part]
-        floor = np.zeros(()) if species.floor is None else evaluate(species.floor, values)
-        for stock in (floor, floor - _JUST_BELOW * size):
-            if anywhere(sample.comm, ~np.isfinite(evaluate(h.expression, values | {species.name: stock}))):
+        for below in (0.0, _JUST_BELOW * size) if name in values else ():
+            there = values | {name: np.asarray(evaluate(floor, values)) - below}
+            if anywhere(sample.comm, ~np.isfinite(evaluate(h.expression, there))):
                 return False
     return True
