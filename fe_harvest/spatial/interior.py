@@ -45,8 +45,10 @@ WARM = Settings(first=1e-4)
 _CENTRED, _ROUGH = 10.0, 0.03
 #: It then falls to the lesser of this share of itself and this power.
 _FALL, _POWER = 0.15, 1.4
-#: A step covers at most this share of the way to a slack or a multiplier of zero.
+#: A step covers at most this share of the way to a slack of zero, where formulas may end.
 _TO_BOUNDARY = 0.99
+#: Multipliers and loosened slacks shorten no step, lest one node hold up all. Each stops at this share of itself.
+_MOST_FALL = 0.02
 #: No stock changes in one step by more than this share of its scale.
 _TRUSTED = 0.4
 #: A step that multiplies the residual by more than this is halved, at most this many times.
@@ -100,9 +102,6 @@ class _Iteration:
         packed = [c for c, block in enumerate(problem.blocks) if not block.is_field and not block.is_pointwise]
         self.x[:, packed] = self.system.unpack(self.system.pack(self.x))[:, packed]
         self._is_state = np.array([block.kind in ("stock", "total") for block in problem.blocks])[:, None]
-        self._is_dual = np.array([block.kind in ("costate", "price", "multiplier") for block in problem.blocks])[
-            :, None
-        ]
         self._relaxed = relaxation(problem)
         self.slack = self._centre()
         self.rows = self.system.rows(self.x)
@@ -184,19 +183,20 @@ class _Iteration:
         ds = np.where(self._applies, (self.barrier - self.slack * dz) / z - self.slack, 0.0)
         sizes = np.maximum(self.system.scales[stocks, None], abs(self.x[:, stocks]))
         trusted = _TRUSTED / max(largest(self.comm, abs(step[:, stocks]) / sizes), _TRUSTED)
-        primal, dual = min(self._longest(self.slack, ds), trusted), self._longest(z, dz)
+        length = min(self._longest(self.slack, ds * (1 - self._relaxed)), trusted)
+        least_slack = _MOST_FALL * self._relaxed * self.slack
         allowed = _WORSENING * max(self._state_residual(self.rows), _ROUGH)
         for _ in range(_HALVINGS):
-            x, slack = self.x + np.where(self._is_dual, dual, primal) * step, self.slack + primal * ds
-            x[:, self.columns] = (z + dual * dz) * self._price
+            x, slack = self.x + length * step, np.maximum(self.slack + length * ds, least_slack)
+            x[:, self.columns] = np.maximum(z + length * dz, _MOST_FALL * z) * self._price
             rows = self.system.rows(x)
             if self._state_residual(rows) < allowed:
                 break
-            primal, dual = primal / 2, dual / 2
+            length /= 2
         else:
             raise SolverError(f"the interior-point method found no step from a residual of {error:.1e}")
         self.x, self.slack, self.rows = x, slack, rows
-        if primal > _LONG or trusted < _SHORT:
+        if length > _LONG or trusted < _SHORT:
             self._regularise(more=trusted < _SHORT)
 
     def _state_residual(self, rows: Array) -> float:
