@@ -112,6 +112,28 @@ def from_triplets(comm: Comm, size: int, rows: Array, columns: Array, values: Ar
     return matrix
 
 
+def negative_eigenvalues(comm: Comm, matrix: Any) -> int:
+    """Of a symmetric matrix, which this takes over: the negative pivots of its LDLᵀ factors, by Sylvester's law."""
+    pc = PETSc.PC().create(comm)
+    try:
+        matrix.setOption(PETSc.Mat.Option.SYMMETRIC, True)
+        pc.setOperators(matrix)
+        pc.setType("cholesky")
+        pc.setFactorSolverType("mumps")
+        pc.setFactorSetUpSolverType()
+        factors = pc.getFactorMatrix()
+        # ScaLAPACK would hide the last pivots, and a saddle-point matrix delays many.
+        factors.setMumpsIcntl(13, 1)
+        factors.setMumpsIcntl(14, 400)
+        pc.setUp()
+        if (code := factors.getMumpsInfog(1)) < 0:
+            raise SolverError(f"the Hessian could not be factorised (MUMPS error {code})")
+        return int(factors.getMumpsInfog(12))
+    finally:
+        pc.destroy()
+        matrix.destroy()
+
+
 class _Solver:
     def __init__(self, comm: Comm, matrix: Any, prefix: str) -> None:
         self.comm, self.matrix = comm, matrix

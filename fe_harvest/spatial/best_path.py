@@ -1,146 +1,240 @@
-"""The optimal path of a model, by the method that suits it, with what is known of its errors and its rivals."""
+"""The optimal path of a model: the best of the paths to steady states and of the referee's plans."""
 
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import dataclass, field, replace
 
-import numpy as np
-
-from fe_harvest.errors import SolverError
-from fe_harvest.model import Model
-from fe_harvest.numerics import closure as closures
+from fe_harvest.errors import InputError, SolverError
 from fe_harvest.numerics import journal
 from fe_harvest.numerics.parallel import Array
-from fe_harvest.numerics.timegrid import TimeGrid
-from fe_harvest.outcome import Saved
-from fe_harvest.spatial import saved
+from fe_harvest.spatial import checks, saved
 from fe_harvest.spatial.constant import BestConstant, best_constant, revalued
-from fe_harvest.spatial.general import GeneralSolver, last_barrier, solved, tail_gap
-from fe_harvest.spatial.long_run import LongRun
-from fe_harvest.spatial.meshes import Meshes
+from fe_harvest.spatial.general import GeneralSolver, first_problem, tail_gap
+from fe_harvest.spatial.keeping import Keeping, keeping_floor
+from fe_harvest.spatial.long_run import LongRun, target_of
 from fe_harvest.spatial.plan import Planner, Rival
 from fe_harvest.spatial.problem import DiscreteProblem
+from fe_harvest.spatial.referee import Referee
+from fe_harvest.spatial.request import Request
+from fe_harvest.spatial.second_order import is_concave
 from fe_harvest.spatial.solution import Solution, exhausted
-from fe_harvest.spatial.steady import solve_steady
-from fe_harvest.spatial.structure import breaks_floor, has_control_law
+from fe_harvest.spatial.structure import has_control_law, reaches_floor
 
 #: Without a discount or a horizon, the path is that for a discount of this share of the stock's own rate. It is
 #: the path that in the end overtakes all others.
 _VANISHING_DISCOUNT = 1e-6
-#: A tail that lies further than this from the steady state found from it does not lead there.
-_NEAR_TARGET = 0.05
+#: Beside paths to steady states, the referee runs by default on at most this many nodes.
+_MOST_REFEREED_NODES = 4000
+#: The referee's plan is refined if it is behind by less than this share of the value, plus this many times the
+#: difference between the referee's grids and the finest.
+_CLOSE, _GRID_MARGIN = 2e-3, 2.0
+#: Values that differ by less than this share are equal, and the earlier plan stands.
+_TIE = 1e-6
 
 
-@dataclass
-class Request:
-    model: Model
-    meshes: Meshes
-    tolerance: float | None = None
-    thorough: bool = False
-    start: Saved | None = None
-    seed: Saved | None = None
+@dataclass(eq=False)
+class Candidate:
+    """A local optimum, solved to the end."""
 
-    def first_stock(self, problem: DiscreteProblem) -> Array:
-        return saved.stock(self.start, problem) if self.start else problem.initial
-
-
-@dataclass
-class BestPath:
     solution: Solution
+    #: The same on the first mesh.
+    coarse: Solution
     errors: dict[str, float]
     #: Where it leads, and how far from there it is at its horizon.
     target: LongRun | None = None
     gap: float | None = None
-    best_constant: BestConstant | None = None
+
+    @property
+    def error(self) -> float:
+        return sum(self.errors.values())
+
+    def beats(self, other: "Candidate") -> bool:
+        margin = max(_TIE * other.solution.value_scale, min(self.error, other.error))
+        return self.solution.value > other.solution.value + margin
+
+
+@dataclass
+class BestPath:
+    best: Candidate
     rivals: list[Rival] = field(default_factory=list)
     #: How much more it is worth than the best rival.
     lead: float | None = None
+    best_constant: BestConstant | None = None
+    #: If it exhausts a stock: the best plan that does not.
+    keeping: Keeping | None = None
+    evidence: list[checks.Check] = field(default_factory=list)
     #: Whether the objective is the long-run mean, which is the target's profit.
     is_mean: bool = False
 
 
 def best_path(request: Request) -> BestPath:
-    model, failure = request.model, ""
+    model = request.model
     if request.seed:
         saved.edges(request.seed)
-    coarse = DiscreteProblem(model, request.meshes.space(0))
-    if not model.discount and not model.horizon:
-        return _overtaking(request, coarse.rate)
-    if has_control_law(coarse) and not model.horizon:
-        try:
-            found = _towards_target(request)
-            if not breaks_floor(found.solution):
-                return found
-        except SolverError as error:
-            if request.tolerance and "tolerance" in str(error):
-                raise
-            failure = f"{error}; and "
-    try:
-        return _general(request)
-    except SolverError as error:
-        raise SolverError(f"{failure}{error}") from None
-
-
-def _towards_target(request: Request) -> BestPath:
-    start: Callable[[DiscreteProblem], Array] | None = request.first_stock if request.start else None
-    planner = Planner(request.model, request.meshes, request.tolerance, request.thorough, start)
-    if seed := request.seed:
-        planner.seed = lambda problem: (saved.edges(seed), saved.unknowns(seed, problem))
-    path = planner.run()
-    target, found = LongRun(path.target.solution, path.target.defect), planner.findings
-    return BestPath(
-        path.solution(), planner.errors(path), target, path.gap, found.best_constant, found.rivals, found.lead
-    )
-
-
-def _solver(request: Request) -> GeneralSolver:
-    solver = GeneralSolver(request.model, request.meshes, request.first_stock, request.tolerance, request.thorough)
-    if seed := request.seed:
-        solver.seed = lambda problem, closure: saved.guess(seed, problem, closure, request.first_stock(problem))
-    return solver
-
-
-def _general(request: Request) -> BestPath:
-    solver = _solver(request)
-    solution = solver.run()
-    found = BestPath(solution, solver.errors(solution))
-    if solution.closure.tail:
-        found.target, found.gap = _target(solution, request.model), tail_gap(solution)
-    assert solver.coarse is not None
-    if constant := best_constant(solver.coarse, request.meshes.first_nodal()):
-        found.best_constant = constant if solver.coarse is solution else revalued(constant, solution)
-    return found
-
-
-def _overtaking(request: Request, rate: float) -> BestPath:
-    model = request.model
-    solver = _solver(replace(request, model=model.discounted(_VANISHING_DISCOUNT * rate)))
-    solution = solver.run()
-    if (target := _target(solution, model)) is None:
+    if model.discount or model.horizon:
+        contest = _Contest(request)
+        return contest.result(contest.run())
+    rate = _VANISHING_DISCOUNT * DiscreteProblem(model, request.meshes.space(0)).rate
+    contest = _Contest(replace(request, model=model.discounted(rate)), seeks_targets=False)
+    best = contest.run()
+    if (target := target_of(best.solution, model)) is None:
         raise SolverError("the best path settles into no steady state or cycle, so it has no long-run mean")
-    errors = {name: error * solution.problem.discount for name, error in solver.errors(solution).items()}
-    return BestPath(solution, errors, target, tail_gap(solution), is_mean=True)
+    best = replace(best, target=target, errors={name: error * rate for name, error in best.errors.items()})
+    return BestPath(best, evidence=contest.evidence(best, scale=rate), is_mean=True)
 
 
-def _target(path: Solution, model: Model) -> LongRun | None:
-    """The steady state or cycle that an endless path leads to, solved from its tail."""
-    problem, tail, grid, period = path.problem.varied(model), path.closure.tail, path.closure.grid, model.period
-    assert grid is not None
-    closure = closures.steady(model.discount)
-    if period:
-        edges = grid.edges[-1 - tail // grid.stages :]
-        closure = closures.periodic(TimeGrid(np.append(edges[:-1] - edges[0], period), model.discount))
-    guess = Solution(problem, closure, path.unknowns[..., -tail:], barrier=path.barrier)
-    # What holds for all time was chosen for the whole path, and an exhausted stock has no shadow price of its own.
-    if any(block.timing == "constant" for block in problem.blocks) or exhausted(path):
-        return LongRun(guess, None)
-    try:
-        if period or problem.formulation.controls == "kept":
-            state = solved(guess, last_barrier(problem, closure))
-        else:
-            state = solve_steady(problem, guess.unknowns[..., 0]).solution
-        if problem.distance(state.unknowns[..., -1], guess.unknowns[..., -1]) < _NEAR_TARGET:
-            return LongRun.of(state)
-    except SolverError:
-        pass
-    journal.note("The path has not settled when the discount has made the rest worthless, so it has no target.")
-    return None
+class _Contest:
+    def __init__(self, request: Request, seeks_targets: bool = True) -> None:
+        self.request, self.problem = request, first_problem(request.model, request.meshes)
+        self.seeks_targets = seeks_targets and has_control_law(self.problem) and not request.model.horizon
+        self.referee = Referee(self.problem, request.first_stock(self.problem))
+        self.candidates: list[Candidate] = []
+        #: The referee's plans that have been refined, or are a path that was found otherwise.
+        self.settled: dict[Solution, Candidate | None] = {}
+        self.planner: Planner | None = None
+        self.failures: list[str] = []
+        self.beats_seed: float | None = None
+
+    def run(self) -> Candidate:
+        request, referee = self.request, self.referee
+        if not self.seeks_targets or request.thorough or self.problem.space.size <= _MOST_REFEREED_NODES:
+            referee.search(request.thorough)
+        # A global optimum on a floor is no path of the canonical system, which knows no floors.
+        if self.seeks_targets and not any(reaches_floor(each) and is_concave(each) for each in referee.optima[:1]):
+            self._enter(self._towards_target)
+        if request.seed and not self.candidates:
+            self._enter(self._seeded)
+        is_seeded = bool(request.seed and self.candidates)
+        if not referee.tried and not self.candidates:
+            referee.search()
+        if referee.tried and self._suspects_patterns():
+            referee.search_patterns()
+        for optimum in referee.optima:
+            if optimum not in self.settled and self._is_promising(optimum):
+                self._refine(optimum)
+        if not self.candidates:
+            failure = referee.failure() if not referee.optima else None
+            if isinstance(failure, InputError):
+                raise failure
+            raise SolverError("; and ".join(dict.fromkeys([*self.failures, *([str(failure)] if failure else [])])))
+        best = self._best()
+        if is_seeded and best is not self.candidates[0]:
+            self.beats_seed = best.solution.value
+            return self.candidates[0]
+        return best
+
+    def _best(self) -> Candidate:
+        best = self.candidates[0]
+        for candidate in self.candidates[1:]:
+            best = candidate if candidate.beats(best) else best
+        return best
+
+    def _suspects_patterns(self) -> bool:
+        """A steady state with a defect is a sign that patterned ones compete."""
+        targets = [candidate.target for candidate in self.candidates if candidate.target]
+        return any(target.defect for target in targets) or bool(self.planner and self.planner.findings.met_defect)
+
+    def _enter(self, find: Callable[[], Candidate]) -> Candidate | None:
+        try:
+            self.candidates.append(found := find())
+        except SolverError as error:
+            if self.request.tolerance and "tolerance" in str(error):
+                raise
+            self.failures.append(str(error))
+            return None
+        if own := self.referee.own(found.coarse):
+            self.settled.setdefault(own, found)
+        return found
+
+    def _is_promising(self, optimum: Solution) -> bool:
+        if not self.candidates:
+            return True
+        best = self._best().solution
+        same = [(rough.value, each.solution.value) for rough, each in self.settled.items() if each]
+        margin = _GRID_MARGIN * max((abs(rough - fine) for rough, fine in same), default=10 * _CLOSE * best.value_scale)
+        return optimum.value > best.value - margin - _CLOSE * best.value_scale
+
+    def _solver(self, name: str) -> GeneralSolver:
+        request = self.request
+        return GeneralSolver(self.problem, request.meshes, request.first_stock, request.tolerance, name)
+
+    def _refine(self, optimum: Solution) -> Candidate | None:
+        index = self.referee.optima.index(optimum)
+        self.settled[optimum] = self._enter(lambda: self._refined(self._solver(f"plan{index or ''}"), optimum))
+        return self.settled[optimum]
+
+    def _seeded(self) -> Candidate:
+        assert self.request.seed is not None
+        solver = self._solver("seeded")
+        return self._refined(solver, solver.seeded(self.request.seed))
+
+    def _refined(self, solver: GeneralSolver, first: Solution) -> Candidate:
+        solution = solver.run(first)
+        found = Candidate(solution, solver.coarse or solution, solver.errors(solution))
+        if solution.closure.tail:
+            found.target, found.gap = target_of(solution, self.request.model), tail_gap(solution)
+        return found
+
+    def _towards_target(self) -> Candidate:
+        request = self.request
+        start: Callable[[DiscreteProblem], Array] | None = request.first_stock if request.start else None
+        self.planner = planner = Planner(request.model, request.meshes, request.tolerance, request.thorough, start)
+        planner.is_persistent = not self.referee.optima
+        if seed := request.seed:
+            planner.seed = lambda problem: (saved.edges(seed), saved.unknowns(seed, problem))
+        path = planner.run()
+        solution, target = path.solution(), LongRun(path.target.solution, path.target.defect)
+        coarse = solution if planner.coarse is path or not planner.coarse else planner.coarse.solution()
+        return Candidate(solution, coarse, planner.errors(path), target, path.gap)
+
+    def result(self, best: Candidate) -> BestPath:
+        found = BestPath(best, evidence=self.evidence(best))
+        if constant := best_constant(best.coarse, self.problem.space):
+            found.best_constant = constant if best.coarse is best.solution else revalued(constant, best.solution)
+        if exhausted(best.solution):
+            found.keeping = self._keeping(best)
+        elif best.solution.closure.tail and not best.target:
+            journal.note("The path has not settled when the discount has made the rest worthless, so it has no target.")
+        found.rivals = self._rivals(best)
+        values = [rival["value"] for rival in found.rivals if rival["value"] is not None]
+        found.lead = best.solution.value - max(values) if values and self.beats_seed is None else None
+        return found
+
+    def _rivals(self, best: Candidate) -> list[Rival]:
+        def rival(path: Solution, reason: str | None = None) -> Rival:
+            endless = path.accounts["profit"][-path.closure.tail :].mean() / (path.problem.discount or 1.0)
+            entry = Rival(target_value=float(endless) if path.closure.tail else None, value=path.value)
+            return entry | {"reason": reason} if reason else entry
+
+        distinct = [each for each in self.candidates if self.referee.are_distinct(each.coarse, best.coarse)]
+        found = [rival(each.solution) for each in distinct] + (self.planner.findings.rivals if self.planner else [])
+        rough = (each for each in self.referee.optima if not self.settled.get(each))
+        return found + [rival(each, "found by direct ascent, and valued on its grids") for each in rough]
+
+    def _keeping(self, best: Candidate) -> Keeping | None:
+        """The best local optimum that keeps the stocks, or else the optimum above a floor."""
+        gone = set(exhausted(best.solution))
+        for optimum in (each for each in self.referee.optima if not gone & set(exhausted(each))):
+            if optimum not in self.settled:
+                self._refine(optimum)
+                break
+        if values := [each.solution.value for each in self.candidates if not gone & set(exhausted(each.solution))]:
+            return Keeping(max(values))
+        with suppress(SolverError, InputError), journal.without_notes():
+            return keeping_floor(self.request, self.problem, sorted(gone))
+        return None
+
+    def evidence(self, best: Candidate, scale: float = 1.0) -> list[checks.Check]:
+        journal.say("checking the answer")
+        own, findings = self.referee.own(best.coarse), self.planner and self.planner.findings
+        targets = len(findings.rivals) + 1 if findings and findings.values and not self.request.seed else 0
+        found = [
+            checks.rivals(self.referee, own, targets, self.beats_seed),
+            checks.second_order(self.referee, own),
+            checks.replay(best.coarse, scale),
+            *([checks.defect(best.target)] if best.target and best.target.defect is not None else []),
+            checks.concavity(best.coarse),
+        ]
+        for check in (check for check in found if check["holds"] is False):
+            journal.note(check["says"])
+        return found

@@ -4,32 +4,21 @@ It is the model with every control tied in space and in time. That leaves a few 
 eliminated by solving for it, and the value is maximised over those numbers. An effort may collapse the stock.
 """
 
-from contextlib import closing, suppress
+from contextlib import closing
 from dataclasses import asdict, dataclass, replace
 
 import numpy as np
 
-from fe_harvest.errors import SolverError
 from fe_harvest.geometry.space import Space
 from fe_harvest.numerics.line_search import coordinate_ascent
 from fe_harvest.numerics.parallel import Array, largest, smallest
 from fe_harvest.outcome import Summary
-from fe_harvest.spatial import time_grids
 from fe_harvest.spatial.control_rules import Given
-from fe_harvest.spatial.limits import broken_limits
-from fe_harvest.spatial.problem import DiscreteProblem
-from fe_harvest.spatial.simulation import simulate
-from fe_harvest.spatial.solution import Solution, moved
-from fe_harvest.spatial.solver_policy import SolverPolicy
-from fe_harvest.spatial.system import OptimalitySystem
+from fe_harvest.spatial.solution import Solution
+from fe_harvest.spatial.valuation import VALUING, Trial, Valuation
 
-#: The tolerance of a simulation's steps in the search, and in valuing what it found.
-_SEARCHING, _VALUING = 3e-2, 3e-3
-#: All times are solved at once if that takes at most this many Newton steps to this residual, and GMRES this many.
-_NEWTON_STEPS, _NEWTON_TOLERANCE, _PATIENCE = 7, 1e-5, 30
-#: That solution stands if the squared jumps of the stock, discounted, sum to less than this. Else the stock collapses
-#: faster than those steps can follow, and is simulated.
-_SMOOTH = 1e-5
+#: The tolerance of a simulation's steps in the search.
+_SEARCHING = 3e-2
 #: The search starts from this share of the optimal policy's mean effort, and falls by the factor until limits are met.
 _FIRST_SHARE, _FALL, _MOST_FALLS = 0.9, 0.6, 10
 #: The stock is exhausted below this share of what the optimal policy keeps.
@@ -49,68 +38,19 @@ class BestConstant:
         return asdict(self)
 
 
-@dataclass(frozen=True)
-class _Trial:
-    value: float
-    meets_limits: bool
-    #: Each species' last mean stock.
-    left: Array
-
-
-class _Tied:
+class _Tied(Valuation):
     """Efforts that are the same everywhere and always, as far as their bounds allow."""
 
     def __init__(self, path: Solution, space: Space, tolerance: float) -> None:
-        source, closure = path.problem, path.closure
-        floors = source.magnitudes.exhaustible
-        self.problem = problem = DiscreteProblem(source.model, space, "given", floors, like=source)
-        assert path.start is not None
-        self.start, self.tolerance = moved(source, path.start, problem), tolerance
-        self.closure = closure
-        kept = source.formulation.columns("stock", "total")
-        self.guess = moved(source, path.unknowns[:, : kept[-1] + 1], problem)[:, kept]
-        self.scales, self.solvers = problem.scales(self.guess, self.start), SolverPolicy(patience=_PATIENCE)
-        self._trials: dict[tuple[float, ...], _Trial] = {}
+        super().__init__(path, space, tolerance)
+        self._trials: dict[tuple[float, ...], Trial] = {}
 
-    def close(self) -> None:
-        self.solvers.close()
-
-    def trial(self, levels: Array) -> _Trial:
+    def at(self, levels: Array) -> Trial:
         if tuple(levels) not in self._trials:
             given = {control.name: level for control, level in zip(self.problem.model.controls, levels, strict=True)}
             rules = [Given(terms, dict(given)) for terms in self.problem.parts.values()]
-            found = _Trial(-np.inf, True, np.zeros(0))
-            with suppress(SolverError):
-                found = self._at_once(rules) or self._simulated(rules)
-            self._trials[tuple(levels)] = found
+            self._trials[tuple(levels)] = self.trial(lambda _: rules)
         return self._trials[tuple(levels)]
-
-    def _at_once(self, rules: list[Given]) -> _Trial | None:
-        problem, closure = self.problem, self.closure
-        system = OptimalitySystem(problem, closure, self.scales, self.start, rules=rules, policy=self.solvers)
-        try:
-            unknowns = system.solve(self.guess, _NEWTON_TOLERANCE, _NEWTON_STEPS, hasty=True)
-        except SolverError:
-            return None
-        path = Solution(problem, closure, unknowns, self.start)
-        drift = problem.distance(unknowns[..., -1], unknowns[..., -1 - closure.tail]) ** 2
-        beyond = np.exp(-closure.discount * closure.times[-1]) * drift
-        if time_grids.step_errors(path)[1:].sum() + beyond > _SMOOTH * self.tolerance / _VALUING:
-            return None
-        if not problem.is_physical(unknowns):
-            return None
-        self.guess, accounts = unknowns, problem.accounts(unknowns, closure, rules)
-        value = float(closure.weights @ system.objective(unknowns))
-        return self._trial(value, accounts, closure.times, closure.mean)
-
-    def _simulated(self, rules: list[Given]) -> _Trial:
-        run = simulate(self.problem, lambda _: rules, self.start, self.tolerance)
-        return self._trial(run.value, *run.stage_accounts())
-
-    def _trial(self, value: float, accounts: dict[str, Array], times: Array, weights: Array) -> _Trial:
-        model = self.problem.model
-        left = np.array([accounts[f"stock_{species.name}"][-1] for species in model.species])
-        return _Trial(value, not broken_limits(model, accounts, times, weights), left)
 
 
 def _ranges(path: Solution) -> Array:
@@ -133,19 +73,17 @@ def best_constant(path: Solution, search_on: Space) -> BestConstant | None:
     first = _FIRST_SHARE * np.where(late.mean(axis=1) > 0.1 * means, np.minimum(means, late.mean(axis=1)), means)
     with closing(_Tied(path, search_on, _SEARCHING)) as tied:
         starts = (np.clip(first * _FALL**k, *ranges.T) for k in range(_MOST_FALLS))
-        levels = next((x for x in starts if tied.trial(x).meets_limits and np.isfinite(tied.trial(x).value)), None)
+        levels = next((x for x in starts if tied.at(x).meets_limits and np.isfinite(tied.at(x).value)), None)
         if levels is None:
             return None
-        levels, _ = coordinate_ascent(
-            lambda x: tied.trial(x).value, lambda x: tied.trial(x).meets_limits, levels, ranges
-        )
+        levels, _ = coordinate_ascent(lambda x: tied.at(x).value, lambda x: tied.at(x).meets_limits, levels, ranges)
     controls = {control.name: float(level) for control, level in zip(model.controls, levels, strict=True)}
     return _valued(BestConstant(np.nan, controls, np.nan), path)
 
 
 def _valued(found: BestConstant, path: Solution) -> BestConstant | None:
-    with closing(_Tied(path, path.problem.space, _VALUING)) as tied:
-        trial = tied.trial(np.array([found.controls[control.name] for control in path.problem.model.controls]))
+    with closing(_Tied(path, path.problem.space, VALUING)) as tied:
+        trial = tied.at(np.array([found.controls[control.name] for control in path.problem.model.controls]))
     if not np.isfinite(trial.value):
         return None
     kept = np.array([path.accounts[f"stock_{species.name}"][-1] for species in path.problem.model.species])

@@ -10,24 +10,24 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from fe_harvest.errors import InputError, SolverError
+from fe_harvest.errors import SolverError
 from fe_harvest.model import Model
 from fe_harvest.numerics import closure as closures
 from fe_harvest.numerics import journal
 from fe_harvest.numerics.closure import Closure
 from fe_harvest.numerics.parallel import Array
-from fe_harvest.numerics.timegrid import TimeGrid
-from fe_harvest.spatial import time_grids
-from fe_harvest.spatial.guesses import plain_guess
+from fe_harvest.numerics.timegrid import STAGES, TimeGrid
+from fe_harvest.outcome import Saved
+from fe_harvest.spatial import saved, time_grids
 from fe_harvest.spatial.interior import COLD, SEEDED, WARM, Infeasible, interior_point
 from fe_harvest.spatial.meshes import MOST_LEVELS, Meshes
 from fe_harvest.spatial.problem import DiscreteProblem
-from fe_harvest.spatial.solution import Solution, exhausted
+from fe_harvest.spatial.solution import Solution
 from fe_harvest.spatial.solver_policy import SolverPolicy
 from fe_harvest.spatial.structure import needs_inequalities, require_optimum
 
 #: The last barrier: of a solve that only leads to another, and of the answer at one time and at many.
-_BARRIER_ON_THE_WAY, _BARRIER_STEADY, _BARRIER_PATH = 1e-6, 1e-10, 1e-8
+BARRIER_ON_THE_WAY, _BARRIER_STEADY, _BARRIER_PATH = 1e-6, 1e-10, 1e-8
 #: In two and three dimensions the mesh errs more than this barrier does.
 _BARRIER_LAKE = 1e-6
 #: Newton's tolerance where the controls are eliminated, and the most steps.
@@ -43,10 +43,6 @@ _TRUST = 10.0
 #: A plan has arrived when its tail is this near its last stock, and is worthless after this many discount times.
 _ARRIVED, _WORTHLESS = 1e-3, 20.0
 _MOST_DOUBLINGS, _MOST_YEARS = 12, 80
-#: The shares of each control's range from which the search starts, in turn.
-_STARTS = (0.1, 0.5, 0.01)
-#: Optima whose values differ by less than this share are the same.
-_SAME_VALUE = 1e-4
 
 
 @dataclass
@@ -59,7 +55,7 @@ class Progress:
     time_change: float = 0.0
 
 
-def solved(guess: Solution, barrier: float = _BARRIER_ON_THE_WAY) -> Solution:
+def solved(guess: Solution, barrier: float = BARRIER_ON_THE_WAY) -> Solution:
     """From a guess that is near."""
     if guess.problem.formulation.controls == "kept":
         try:
@@ -84,34 +80,11 @@ def followed(guess: Solution) -> Solution:
     return solved(resolved_in_time(solved(guess), tolerance)[0], last_barrier(guess.problem, guess.closure))
 
 
-def from_scratch(problem: DiscreteProblem, closure: Closure, start: Array | None, thorough: bool) -> list[Solution]:
-    """The distinct optima that plain guesses lead to, best first.
-
-    Unless it is `thorough` the search ends at the first, or in the long run at the first that is no empty sea.
-    """
-    found: list[Solution] = []
-    failures = []
-    for share in _STARTS:
-        try:
-            optimum = interior_point(plain_guess(problem, closure, start, share), _BARRIER_ON_THE_WAY, COLD)
-        except SolverError as error:
-            failures.append(error)
-            continue
-        if all(abs(optimum.value - other.value) > _SAME_VALUE * optimum.value_scale for other in found):
-            found.append(optimum)
-        if not thorough and (start is not None or not exhausted(optimum)):
-            break
-    if physical := [each for each in found if problem.is_physical(each.unknowns)]:
-        return sorted(physical, key=lambda each: -each.value)
-    infeasible = [error for error in failures if isinstance(error, Infeasible)]
-    if infeasible and not found:
-        least = min(infeasible, key=lambda error: error.shortfall)
-        raise InputError(
-            f"{least.inequality.key} cannot be met: every policy that was tried misses it, the nearest by "
-            f"{least.shortfall:.3g}, and its price grows without bound. Loosen it, or the bounds of the controls"
-        )
-    reasons = "; ".join(dict.fromkeys(map(str, failures))) or "each solution has a negative stock"
-    raise SolverError(f"no optimum was found from {len(_STARTS)} first guesses: {reasons}")
+def first_problem(model: Model, meshes: Meshes) -> DiscreteProblem:
+    """On the coarsest mesh, with the controls kept and every floor that can be reached."""
+    probe = DiscreteProblem(model, meshes.first_nodal())
+    require_optimum(probe)
+    return DiscreteProblem(model, probe.space, "kept", probe.magnitudes.exhaustible, like=probe)
 
 
 def tail_gap(solution: Solution) -> float:
@@ -161,50 +134,47 @@ def resolved_in_time(solution: Solution, tolerance: float) -> tuple[Solution, fl
 class GeneralSolver:
     """`start` gives the initial stock of a path on a mesh. Without it the long run is sought."""
 
-    model: Model
+    #: That of `first_problem`.
+    first: DiscreteProblem
     meshes: Meshes
     start: Callable[[DiscreteProblem], Array] | None = None
     tolerance: float | None = None
-    #: Whether every first guess is tried.
-    thorough: bool = False
-    #: Whether the controls are kept as unknowns on all meshes.
-    keeps: bool = False
-    #: A first guess on the first mesh, in place of a plain one.
-    seed: Callable[[DiscreteProblem, Closure], Solution] | None = None
+    #: Of its checkpoints.
+    name: str = "plan"
     progress: Progress = field(default_factory=Progress)
     #: The solution on the first mesh of the answer's own kind.
     coarse: Solution | None = None
 
     def __post_init__(self) -> None:
-        probe = DiscreteProblem(self.model, self.meshes.first_nodal())
-        require_optimum(probe)
-        self.keeps = self.keeps or needs_inequalities(probe)
-        self._first = DiscreteProblem(self.model, probe.space, "kept", probe.magnitudes.exhaustible, like=probe)
+        self.model = self.first.model
+        #: Whether the controls are kept as unknowns on all meshes.
+        self.keeps = needs_inequalities(self.first)
 
     def _problem(self, level: int) -> DiscreteProblem:
         space = self.meshes.space(level, nodal=self.keeps)
-        if self.keeps and space is self._first.space:
-            return self._first
-        controls = ("kept", self._first.floors) if self.keeps else ("eliminated", ())
-        return DiscreteProblem(self.model, space, *controls, like=self._first)  # type: ignore[arg-type]
+        if self.keeps and space is self.first.space:
+            return self.first
+        controls = ("kept", self.first.floors) if self.keeps else ("eliminated", ())
+        return DiscreteProblem(self.model, space, *controls, like=self.first)  # type: ignore[arg-type]
 
     def _start(self, problem: DiscreteProblem) -> Array | None:
         return self.start(problem) if self.start else None
 
-    def firsts(self, thorough: bool = False) -> list[Solution]:
-        """The optima on the first mesh, best first."""
-        problem = self._first
-        closure = time_grids.path_closure(problem) if self.start else time_grids.long_run_closure(problem)
-        journal.say(f"optimising on {problem.space.size} nodes × {len(closure.times)} times")
-        if self.seed:
-            with suppress(SolverError):
-                return [interior_point(self.seed(problem, closure), _BARRIER_ON_THE_WAY, SEEDED)]
-        return from_scratch(problem, closure, self._start(problem), thorough)
+    def _closure(self) -> Closure:
+        return time_grids.path_closure(self.first) if self.start else time_grids.long_run_closure(self.first)
 
-    def run(self, first: Solution | None = None) -> Solution:
+    def seeded(self, seed: Saved) -> Solution:
+        """The optimum on the first mesh that an earlier run leads to."""
+        guess = saved.guess(seed, self.first, self._closure(), self._start(self.first))
+        return interior_point(guess, BARRIER_ON_THE_WAY, SEEDED)
+
+    def run(self, first: Solution) -> Solution:
+        """From an optimum on the first mesh, which may be rough."""
         if resumed := self._resumed():
             return self._refined(*resumed)
-        first = arrived(first or self.firsts(self.thorough)[0])
+        if first.closure.grid and first.closure.grid.stages != STAGES:
+            first = solved(first.under(self._closure()))
+        first = arrived(solved(first) if first.barrier > BARRIER_ON_THE_WAY else first)
         if not self.keeps:
             # The control law fails where the curvature is slight, and the interior-point method does not.
             with suppress(SolverError):
@@ -227,7 +197,7 @@ class GeneralSolver:
             level += 1
             problem = self._problem(level)
             journal.say(f"refining to {problem.space.size} nodes × {len(solution.closure.times)} times")
-            barrier = last_barrier(problem, solution.closure) if level >= top else _BARRIER_ON_THE_WAY
+            barrier = last_barrier(problem, solution.closure) if level >= top else BARRIER_ON_THE_WAY
             solution = solved(solution.on(problem, self._start(problem)), barrier)
             self.progress.values.append(solution.value)
             self._hold(level, solution)
@@ -263,14 +233,18 @@ class GeneralSolver:
             "keeps": self.keeps,
         }
         if self.start:
-            journal.hold(f"plan-{level}-{self.keeps:d}", solution.problem.space, lambda: (facts, solution.unknowns))
+            journal.hold(
+                f"{self.name}-{level}-{self.keeps:d}", solution.problem.space, lambda: (facts, solution.unknowns)
+            )
 
     def _resumed(self) -> tuple[int, Solution] | None:
         names = [(level, keeps) for keeps in (True, False) for level in range(MOST_LEVELS, -1, -1)]
-        for level, keeps in (name for name in names if self.start and journal.has("plan-{}-{:d}".format(*name))):
+        for level, keeps in (
+            name for name in names if self.start and journal.has("{}-{}-{:d}".format(self.name, *name))
+        ):
             self.keeps = keeps
             problem = self._problem(level)
-            facts, unknowns = journal.recall(f"plan-{level}-{keeps:d}", problem.space) or ({}, np.zeros(0))
+            facts, unknowns = journal.recall(f"{self.name}-{level}-{keeps:d}", problem.space) or ({}, np.zeros(0))
             grid = TimeGrid(np.array(facts["edges"]), problem.discount)
             closure = (closures.finite if self.model.horizon else closures.endless)(grid, self.model.period)
             self.progress = Progress(facts["values"], facts["time_change"])

@@ -15,7 +15,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 from petsc4py import PETSc
 
-from fe_harvest.errors import SolverError
+from fe_harvest.errors import InputError, SolverError
 from fe_harvest.numerics import journal
 from fe_harvest.numerics.parallel import Array, largest, smallest, total
 from fe_harvest.spatial.jacobian import Jacobian
@@ -36,8 +36,9 @@ class Settings:
     most_steps: int = 80
 
 
-#: For a plain guess, for an earlier run, and for the solution on a coarser grid.
+#: For a plain guess; for one that aims at a kind of optimum; for an earlier run; for the solution on a coarser grid.
 COLD = Settings(first=3e-2, regularisation=1.0, ascends=True, most_steps=200)
+GUIDED = Settings(first=3e-3, regularisation=1.0, ascends=True, most_steps=120)
 SEEDED = Settings(first=1e-3, regularisation=0.1, ascends=True, most_steps=200)
 WARM = Settings(first=1e-4)
 
@@ -69,6 +70,19 @@ class Infeasible(SolverError):
     def __init__(self, inequality: Inequality, shortfall: float) -> None:
         super().__init__(f"{inequality.key} stays violated by {shortfall:.3g} while its price grows without bound")
         self.inequality, self.shortfall = inequality, shortfall
+
+
+def no_optimum(failures: list[SolverError], guesses: int) -> Exception:
+    """The error for first guesses that all ended in these failures, or in a negative stock."""
+    infeasible = [error for error in failures if isinstance(error, Infeasible)]
+    if infeasible and len(failures) == guesses:
+        least = min(infeasible, key=lambda error: error.shortfall)
+        return InputError(
+            f"{least.inequality.key} cannot be met: every policy that was tried misses it, the nearest by "
+            f"{least.shortfall:.3g}, and its price grows without bound. Loosen it, or the bounds of the controls"
+        )
+    reasons = "; ".join(list(dict.fromkeys(map(str, failures)))[:3]) or "each solution has a negative stock"
+    return SolverError(f"no optimum was found from {guesses} first guesses: {reasons}")
 
 
 def relaxation(problem: DiscreteProblem) -> Array:

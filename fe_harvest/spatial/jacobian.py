@@ -10,7 +10,7 @@ from scipy import sparse
 from fe_harvest.errors import SolverError
 from fe_harvest.geometry.points import Points
 from fe_harvest.numerics.linear import from_triplets
-from fe_harvest.numerics.parallel import Array, anywhere, dot
+from fe_harvest.numerics.parallel import Array, anywhere, dot, total
 from fe_harvest.spatial import pointwise
 from fe_harvest.spatial.part import clock
 from fe_harvest.spatial.pointwise import Elimination, Entries, Pointwise, Triplets
@@ -43,6 +43,7 @@ class Jacobian:
         #: At the owned nodes: the entries that the eliminations start from, and those steps.
         self.uncondensed: Entries = {}
         self.eliminations: list[Elimination] = []
+        self._convex: list[tuple[int, Array]] = []
         if problem.formulation.controls == "kept":
             self._condense(diagonal or {})
         self._owns_policy, self.policy = system.policy is None, system.policy or SolverPolicy()
@@ -58,6 +59,7 @@ class Jacobian:
         for column in problem.formulation.columns("control"):
             # Where the Hamiltonian is convex in a control, Newton's step would head for its minimum.
             if (column, column) in entries and problem.blocks[column].is_pointwise:
+                self._convex.append((column, np.maximum(entries[column, column], 0)))
                 entries[column, column] = -abs(entries[column, column])
         for column, density in diagonal.items():
             key = (problem.formulation.column[problem.blocks[column].dual], column)
@@ -88,18 +90,38 @@ class Jacobian:
                 nodes, others, products = flux.points.partial_products(test, trial, values)
                 yield Triplets((row, column), nodes, others, -products)
 
-    def matrix(self) -> Any:
-        """All of it, assembled for PETSc."""
-        system, packing = self.system, self.system.packing
-        triplets = chain(
+    def _triplets(self) -> Iterator[Triplets]:
+        system = self.system
+        return chain(
             pointwise.linear_triplets(system.space.mass, system.transports, system.operators),
             pointwise.pointwise_triplets(self.pointwise),
             self._flux_triplets(),
         )
+
+    def matrix(self) -> Any:
+        """All of it, assembled for PETSc."""
+        system, packing = self.system, self.system.packing
         by_node, by_time = system.row_weights
         left = system.space.halo.fill(by_node) * (by_time * packing.time_shares)
         right = np.broadcast_to(system.scales[:, None], left.shape)
-        return from_triplets(system.comm, packing.size, *pointwise.indexed(triplets, packing.index, (left, right)))
+        entries = pointwise.indexed(self._triplets(), packing.index, (left, right))
+        return from_triplets(system.comm, packing.size, *entries)
+
+    def symmetric_matrix(self) -> Any:
+        """Minus the Hessian of the discounted Lagrangian, scaled alike on both sides so that late times still count."""
+        system, packing, problem = self.system, self.system.packing, self.system.problem
+        weights, duals = system.closure.weights, [problem.formulation.column[block.dual] for block in problem.blocks]
+        spans = np.array([np.bincount(groups, weights)[groups] for groups in map(packing.groups, problem.blocks)])
+        right = np.broadcast_to(system.scales[:, None] / np.sqrt(spans), packing.index.shape)
+        factors = (right[:, duals] * weights, right)
+        entries = pointwise.indexed(self._triplets(), packing.index, factors, packing.index[:, duals])
+        return from_triplets(system.comm, packing.size, *entries)
+
+    def convex_controls(self) -> int:
+        """At how many nodes and times a control off its bounds is at a minimum of the Hamiltonian."""
+        pivots = {each.column: each.pivot for each in self.eliminations}
+        counts = (np.sum(pivots[column] + 2 * convexity > 0, where=convexity > 0) for column, convexity in self._convex)
+        return int(total(self.system.comm, sum(counts)))
 
     def mean_transports(self) -> list[Any]:
         """Each stock's transport of itself, as a mean over time: what preconditioners work with."""

@@ -3,13 +3,19 @@
 from contextlib import suppress
 from dataclasses import dataclass
 
+import numpy as np
+
 from fe_harvest.errors import InputError, SolverError
 from fe_harvest.model import Model
+from fe_harvest.numerics import closure as closures
 from fe_harvest.numerics import journal
+from fe_harvest.numerics.timegrid import TimeGrid
 from fe_harvest.outcome import Saved, Summary
-from fe_harvest.spatial import describe, saved
+from fe_harvest.spatial import describe, saved, time_grids
 from fe_harvest.spatial.defect import canonical_spectrum
-from fe_harvest.spatial.general import GeneralSolver
+from fe_harvest.spatial.general import BARRIER_ON_THE_WAY, GeneralSolver, first_problem, last_barrier, solved
+from fe_harvest.spatial.guesses import FIRST_GUESSES, patterned_guesses, plain_guess
+from fe_harvest.spatial.interior import COLD, interior_point, no_optimum
 from fe_harvest.spatial.meshes import Meshes
 from fe_harvest.spatial.problem import DiscreteProblem
 from fe_harvest.spatial.search import SAME_STATE, SteadySearch
@@ -19,6 +25,12 @@ from fe_harvest.spatial.structure import breaks_floor, has_control_law
 
 #: Patterns need more resolution than smooth states, so a search starts on the second mesh if the first is this small.
 _CHEAP_MESH = 1500
+#: Optima whose values differ by less than this share are the same.
+_SAME_VALUE = 1e-4
+#: The patterned first guesses of a thorough search.
+_PATTERNS = 6
+#: A tail that lies further than this from the steady state found from it does not lead there.
+_NEAR_TARGET = 0.05
 
 
 @dataclass(frozen=True)
@@ -77,18 +89,62 @@ def _change(state: SteadyState, coarser: list[SteadyState]) -> float | None:
 
 
 def _optima(model: Model, meshes: Meshes, search: bool, seed: Saved | None) -> list[LongRun]:
-    def solver() -> GeneralSolver:
-        general = GeneralSolver(model, meshes)
-        if seed:
-            general.seed = lambda problem, closure: saved.guess(seed, problem, closure, None)
-        return general
-
-    found = []
-    for first in solver().firsts(thorough=search)[: None if search else 1]:
-        general = solver()
-        solution = general.run(first)
-        found.append(LongRun.of(solution, sum(general.errors(solution).values())))
+    problem, firsts, found = first_problem(model, meshes), [], []
+    if seed:
+        with suppress(SolverError):
+            firsts = [GeneralSolver(problem, meshes).seeded(seed)]
+    for first in (firsts or _from_guesses(problem, search))[: None if search else 1]:
+        solver = GeneralSolver(problem, meshes)
+        solution = solver.run(first)
+        found.append(LongRun.of(solution, sum(solver.errors(solution).values())))
     return found
+
+
+def _from_guesses(problem: DiscreteProblem, thorough: bool) -> list[Solution]:
+    """The distinct optima that first guesses lead to, best first.
+
+    Unless it is `thorough` the search ends at the first that is no empty sea.
+    """
+    closure, failures = time_grids.long_run_closure(problem), []
+    guesses = [*FIRST_GUESSES, *patterned_guesses(problem, _PATTERNS * thorough)]
+    found: list[Solution] = []
+    journal.say(f"optimising on {problem.space.size} nodes × {len(closure.times)} times")
+    for guess in guesses:
+        try:
+            optimum = interior_point(plain_guess(problem, closure, None, guess), BARRIER_ON_THE_WAY, COLD)
+        except SolverError as error:
+            failures.append(error)
+            continue
+        is_new = all(abs(optimum.value - other.value) > _SAME_VALUE * optimum.value_scale for other in found)
+        if is_new and problem.is_physical(optimum.unknowns):
+            found.append(optimum)
+            if not thorough and not exhausted(optimum):
+                break
+    if not found:
+        raise no_optimum(failures, len(guesses))
+    return sorted(found, key=lambda each: -each.value)
+
+
+def target_of(path: Solution, model: Model) -> LongRun | None:
+    """The steady state or cycle that an endless path leads to, solved from its tail."""
+    problem, tail, grid, period = path.problem.varied(model), path.closure.tail, path.closure.grid, model.period
+    assert grid is not None
+    closure = closures.steady(model.discount)
+    if period:
+        edges = grid.edges[-1 - tail // grid.stages :]
+        closure = closures.periodic(TimeGrid(np.append(edges[:-1] - edges[0], period), model.discount))
+    guess = Solution(problem, closure, path.unknowns[..., -tail:], barrier=path.barrier)
+    # What holds for all time was chosen for the whole path, and an exhausted stock has no shadow price of its own.
+    if any(block.timing == "constant" for block in problem.blocks) or exhausted(path):
+        return LongRun(guess, None)
+    with suppress(SolverError):
+        if period or problem.formulation.controls == "kept":
+            state = solved(guess, last_barrier(problem, closure))
+        else:
+            state = solve_steady(problem, guess.unknowns[..., 0]).solution
+        if problem.distance(state.unknowns[..., -1], guess.unknowns[..., -1]) < _NEAR_TARGET:
+            return LongRun.of(state)
+    return None
 
 
 def _roots(

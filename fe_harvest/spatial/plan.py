@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from contextlib import closing
-from dataclasses import asdict, dataclass, field
+from dataclasses import asdict, dataclass, field, fields
 from typing import NotRequired, TypedDict
 
 import numpy as np
@@ -13,13 +13,13 @@ from fe_harvest.model import Model
 from fe_harvest.numerics import journal
 from fe_harvest.numerics.parallel import Array
 from fe_harvest.numerics.timegrid import TimeGrid
-from fe_harvest.spatial.constant import BestConstant, best_constant, revalued
 from fe_harvest.spatial.meshes import MOST_LEVELS, Meshes
 from fe_harvest.spatial.path import EXACT, ROUGH, Path, PathSolver, value_scale
 from fe_harvest.spatial.problem import DiscreteProblem
 from fe_harvest.spatial.search import SteadySearch
 from fe_harvest.spatial.solution import moved
 from fe_harvest.spatial.steady import SteadyState, solve_steady
+from fe_harvest.spatial.structure import breaks_floor
 
 #: The relative error allowed to the time steps in 1D, and elsewhere, where meshes err more.
 TIME_TOLERANCES = (5e-6, 3e-5)
@@ -32,9 +32,9 @@ _SECOND_TRY = 50_000
 
 
 class Rival(TypedDict):
-    """Another target, and the value of the path to it or the reason why none was found."""
+    """Another plan: the worth of where it ends, and its value or the reason why none was found."""
 
-    target_value: float
+    target_value: float | None
     value: float | None
     reason: NotRequired[str]
 
@@ -46,13 +46,12 @@ class Findings:
     #: How far halving every time step moved the value.
     time_change: float = 0.0
     rivals: list[Rival] = field(default_factory=list)
-    #: How much more the path is worth than the best rival.
-    lead: float | None = None
+    #: Whether a steady state with a defect was found.
+    met_defect: bool = False
     #: The value on each mesh.
     values: list[float] = field(default_factory=list)
     #: For a mesh without a coarser one: from elements of one degree more.
     mesh_error: float | None = None
-    best_constant: BestConstant | None = None
 
 
 def rank_paths(
@@ -87,6 +86,12 @@ def rank_paths(
     return paths, [{"target_value": t.value, "value": None, "reason": reason} for t, reason in missed.items()]
 
 
+def _above_floors(path: Path) -> Path:
+    if breaks_floor(path.solution()):
+        raise SolverError("the best path to a steady state takes more than there is")
+    return path
+
+
 @dataclass
 class Planner:
     model: Model
@@ -97,6 +102,10 @@ class Planner:
     start: Callable[[DiscreteProblem], Array] | None = None
     #: An earlier run's path on a mesh, to take in place of a search.
     seed: Callable[[DiscreteProblem], tuple[Array, Array]] | None = None
+    #: Whether a thorough search follows if the quick one gives no path.
+    is_persistent: bool = True
+    #: The path on the first mesh that was solved.
+    coarse: Path | None = None
     findings: Findings = field(default_factory=Findings)
 
     def __post_init__(self) -> None:
@@ -118,15 +127,14 @@ class Planner:
 
     def run(self) -> Path:
         level, path = self._resumed() or self._first()
+        self.coarse = path
         while level < self._top or (self.tolerance and not self._meets(path, self.tolerance)):
             level += 1
             path = self._carried(path, self.problem(level), level)
             self._problems.pop(level - 1, None)
         if len(self.findings.values) == 1:
             self._check_on_richer_space(path)
-        elif self.findings.best_constant:
-            self.findings.best_constant = revalued(self.findings.best_constant, path.solution())
-        return path
+        return _above_floors(path)
 
     def _check_on_richer_space(self, path: Path) -> None:
         if self.meshes.hierarchy is None:
@@ -167,15 +175,14 @@ class Planner:
                 path = self._seeded(problem) if self.seed else self._searched(problem, level)
                 break
             except SolverError:
-                if level == min(1, self._top) or self._space(level + 1).size > _SECOND_TRY:
+                if level == min(1, self._top) or not self.is_persistent or self._space(level + 1).size > _SECOND_TRY:
                     raise
         with closing(PathSolver(path.target)) as solver:
             while self.tolerance and np.exp(-path.grid.discount * path.grid.edges[-1]) * path.gap > self.tolerance / 8:
                 path = solver.solve(path.start, path.grid.extended(), path.on(path.grid.extended()))
             if level == self._top:
                 path = solver.solve(path.start, path.grid, path.fields, EXACT)
-        self.findings.values = [path.value]
-        self.findings.best_constant = best_constant(path.solution(), self.meshes.first_nodal())
+        self.findings.values = [_above_floors(path).value]
         self._hold(f"path-{level}", path, path.fields, done=True)
         return level, path
 
@@ -190,7 +197,7 @@ class Planner:
             states = np.stack([state.fields for state in search.states], axis=-1)
             journal.hold(name, problem.space, lambda: ({}, states))
         paths, missed = rank_paths(search, start, self._time_tolerance(problem))
-        if not paths:
+        if not paths and self.is_persistent:
             if not self.thorough:
                 search.search()
             paths, missed = rank_paths(search, start, self._time_tolerance(problem), last_resort=True)
@@ -201,7 +208,7 @@ class Planner:
             )
         (best, change), *others = paths
         rivals: list[Rival] = [{"target_value": path.target.value, "value": path.value} for path, _ in others]
-        self.findings = Findings(change, rivals + missed, best.value - others[0][0].value if others else None)
+        self.findings = Findings(change, rivals + missed, any(state.defect for state in search.states))
         return best
 
     def _seeded(self, problem: DiscreteProblem) -> Path:
@@ -254,12 +261,8 @@ class Planner:
         if level is None or saved is None:
             return None
         (facts, values), problem = saved, self.problem(level)
-        grid, done, constant = (
-            TimeGrid(np.array(facts.pop("edges")), problem.discount),
-            facts.pop("done"),
-            facts.pop("best_constant"),
-        )
-        self.findings = Findings(**facts, best_constant=constant and BestConstant(**constant))
+        grid, done = TimeGrid(np.array(facts["edges"]), problem.discount), facts["done"]
+        self.findings = Findings(**{each.name: facts[each.name] for each in fields(Findings) if each.name in facts})
         target = solve_steady(problem, values[..., -1])
         path = Path(target, self._start(problem), grid, values[..., :-1], self.findings.values[-1])
         return level, path if done else self._solved(path, level)

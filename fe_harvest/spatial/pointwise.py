@@ -78,15 +78,18 @@ def pointwise_triplets(pointwise: Pointwise) -> Iterator[Triplets]:
 
 
 def indexed(
-    triplets: Iterator[Triplets], index: Array, factors: tuple[Array, Array] | None = None
+    triplets: Iterator[Triplets],
+    index: Array,
+    factors: tuple[Array, Array] | None = None,
+    row_index: Array | None = None,
 ) -> tuple[Array, Array, Array]:
     """Rows, columns and values, given each (node, column, time)'s `index` and the `factors` of rows and columns.
 
     What has a negative index is left out.
     """
-    parts = []
+    parts, row_index = [], index if row_index is None else row_index
     for (i, j), nodes, others, values, (times, other_times) in triplets:
-        rows, columns = index[:, i, times][nodes], index[:, j, other_times][others]
+        rows, columns = row_index[:, i, times][nodes], index[:, j, other_times][others]
         if factors:
             values = values * factors[0][:, i, times][nodes] * factors[1][:, j, other_times][others]
         parts.append((rows.ravel(), columns.ravel(), np.broadcast_to(values, rows.shape).ravel()))

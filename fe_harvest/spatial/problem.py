@@ -182,10 +182,11 @@ class DiscreteProblem:
                 scales[columns] = np.where(group > _NEGLIGIBLE * group.max(), group, group.max())
         return scales
 
-    def distance(self, a: Array, b: Array) -> float:
+    def distance(self, a: Array, b: Array, scales: Array | None = None) -> float:
         """The root mean square difference of two stocks, relative to their size."""
         a, b = a[:, : self.count], b[:, : self.count]
-        squares = (((a - b) / self.scales(a, b)[: self.count]) ** 2).sum(axis=1)
+        scales = self.scales(a, b) if scales is None else scales
+        squares = (((a - b) / scales[: self.count]) ** 2).sum(axis=1)
         return float(np.sqrt(total(self.comm, self.space.volumes @ squares) / self.space.measure()))
 
     def negative_stocks(self, unknowns: Array, slack: float = _UNDERSHOOT) -> list[str]:

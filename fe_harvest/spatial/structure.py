@@ -3,6 +3,7 @@
 from fe_harvest.errors import InputError
 from fe_harvest.model import Model
 from fe_harvest.numerics.kernel import derivative, names_in
+from fe_harvest.numerics.parallel import anywhere
 from fe_harvest.spatial.problem import DiscreteProblem
 from fe_harvest.spatial.solution import Solution
 from fe_harvest.spatial.weak_form import timing, varies_in_space
@@ -34,6 +35,12 @@ def breaks_floor(solution: Solution) -> bool:
     """Whether a solution found without the default floors takes a stock below one."""
     problem = solution.problem
     return bool(set(problem.negative_stocks(solution.unknowns, _BELOW_FLOOR)) & set(problem.magnitudes.exhaustible))
+
+
+def reaches_floor(solution: Solution) -> bool:
+    """Whether a floor of a stock binds anywhere, in a solution that keeps its inequalities."""
+    floors = [each.key.startswith("species.") for each in solution.problem.formulation.inequalities]
+    return anywhere(solution.problem.comm, solution.binding[:, floors] > 0.5)
 
 
 def require_optimum(problem: DiscreteProblem) -> None:

@@ -19,6 +19,7 @@ _SAMPLES, _BISECTIONS = 4096, 45
 _STEPS_A_PERIOD, _LEAST_STEPS, _MOST_STEPS = 6, 12, 60
 #: An endless plan's first step and its horizon, in units of the stock's own time, and how its steps grow.
 _FIRST_STEP, _FIRST_HORIZON, _GROWTH = 0.05, 40.0, 1.7
+_ROUGH_FIRST_STEP, _ROUGH_GROWTH = 0.3, 2.0
 #: The same horizon with seasons, where each year costs alike, and the most years to begin with.
 _SEASONAL_HORIZON, _MOST_FIRST_YEARS = 8.0, 10
 #: An edge gives way to a jump that lies within this share of a step.
@@ -75,8 +76,12 @@ def long_run_closure(problem: DiscreteProblem) -> Closure:
     return closures.periodic(TimeGrid(_divided(model, model.period, model.period / _STEPS_A_PERIOD), problem.discount))
 
 
-def path_closure(problem: DiscreteProblem) -> Closure:
+def path_closure(problem: DiscreteProblem, is_rough: bool = False) -> Closure:
+    """A rough one has far fewer steps: enough to tell one optimum from another."""
     model, rate, period = problem.model, problem.rate, problem.model.period
+    if is_rough and not (model.horizon or period):
+        grid = TimeGrid.graded(_ROUGH_FIRST_STEP / rate, _FIRST_HORIZON / rate, problem.discount, _ROUGH_GROWTH)
+        return closures.endless(replace(grid, stages=1))
     if model.horizon:
         longest = np.clip(1 / rate, model.horizon / _MOST_STEPS, model.horizon / _LEAST_STEPS)
         edges = _divided(model, model.horizon, min(longest, (period or np.inf) / _STEPS_A_PERIOD))

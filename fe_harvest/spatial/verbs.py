@@ -13,12 +13,13 @@ from fe_harvest.numerics.kernel import names_in
 from fe_harvest.numerics.parallel import Array, Comm
 from fe_harvest.outcome import Outcome, Saved, Summary, state_row, table_of
 from fe_harvest.spatial import describe, general, switching, variation
-from fe_harvest.spatial.best_path import Request, best_path
+from fe_harvest.spatial.best_path import best_path
 from fe_harvest.spatial.branches import SteadyFamily
 from fe_harvest.spatial.long_run import LongRun, long_runs
 from fe_harvest.spatial.meshes import MESH_BYTES, PATH_BYTES, STEADY_BYTES, Meshes, hierarchy_for
 from fe_harvest.spatial.problem import DiscreteProblem
 from fe_harvest.spatial.replay import simulate
+from fe_harvest.spatial.request import Request
 from fe_harvest.spatial.sensitivities import sensitivities
 from fe_harvest.spatial.skiba import indifference
 from fe_harvest.spatial.solution import exhausted
@@ -71,10 +72,10 @@ def solve(
     seed: Saved | None = None,
 ) -> Outcome:
     found = best_path(Request(model, Meshes(model, comm, PATH_BYTES), tolerance, search, start, seed))
-    path, target, error = found.solution, found.target, sum(found.errors.values())
+    path, target, error = found.best.solution, found.best.target, found.best.error
     valued = target.solution if target and found.is_mean else path
     if found.lead is not None and found.lead < error:
-        journal.note("A path to another steady state is worth the same, to within the error estimate.")
+        journal.note("Another plan is worth the same, to within the error estimate.")
     if not path.problem.is_physical(path.unknowns):
         journal.note("The stock becomes negative on this path. Give it a `min` if it must not.")
     if not found.best_constant and not found.is_mean:
@@ -85,16 +86,19 @@ def solve(
         "value": valued.value,
         "is_mean": found.is_mean,
         "error_estimate": error,
-        "errors": found.errors,
+        "errors": found.best.errors,
         "target": target and target.summary(),
         "exhausts": exhausted(path),
+        "keeping_value": found.keeping and found.keeping.value,
+        "keeping_share": found.keeping and found.keeping.share,
+        "checks": found.evidence,
         "switches": switching.switches(switching.snapped(path)) if path.problem.magnitudes.linear else {},
         "sensitivities": sensitivities(valued, keeps_start=start is not None),
         "rivals": found.rivals,
         "best_constant": found.best_constant and found.best_constant.summary(),
         "horizon": grid.edges[-1],
         "time_steps": len(grid.edges) - 1,
-        "distance_to_target": found.gap,
+        "distance_to_target": found.best.gap,
         "mesh": path.problem.space.facts(),
     }
     outcome = Outcome(summary)

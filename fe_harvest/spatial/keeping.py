@@ -1,0 +1,42 @@
+"""What it would cost to keep a stock that the best policy exhausts."""
+
+from dataclasses import dataclass, replace
+
+from fe_harvest.model import Limit, Share
+from fe_harvest.numerics import journal
+from fe_harvest.numerics.kernel import ZERO, symbol
+from fe_harvest.numerics.parallel import total
+from fe_harvest.spatial.general import GeneralSolver, first_problem
+from fe_harvest.spatial.problem import DiscreteProblem
+from fe_harvest.spatial.referee import Referee
+from fe_harvest.spatial.request import Request
+
+#: Where no optimum keeps the stock, keeping less always earns more. The comparison then keeps this share of it.
+_KEPT_SHARE = 0.1
+
+
+@dataclass(frozen=True)
+class Keeping:
+    value: float
+    #: The share of the initial biomass below which the plan may not go. None for an optimum that needs no floor.
+    share: float | None = None
+
+
+def keeping_floor(request: Request, coarse: DiscreteProblem, gone: list[str]) -> Keeping:
+    """The optimum with a floor under the biomass of these species."""
+    journal.say("seeking the best policy that keeps the stock")
+    model = request.model
+    biomasses = total(coarse.comm, coarse.space.volumes @ request.first_stock(coarse))
+    first = {species.name: biomass for species, biomass in zip(model.species, biomasses, strict=True)}
+    integrals = {f"@biomass {name}": (Share("domain", "domain", symbol(name)),) for name in gone}
+    limits = tuple(Limit(f"@biomass {name}", "min", ZERO + _KEPT_SHARE * float(first[name]), False) for name in gone)
+    # Lowered forms are kept by species, so other unknowns need other species.
+    species = tuple(replace(each) for each in model.species)
+    model = replace(model, species=species, integrals={**model.integrals, **integrals}, limits=model.limits + limits)
+    problem = first_problem(model, request.meshes)
+    referee = Referee(problem, request.first_stock(problem))
+    referee.search()
+    if not referee.optima:
+        raise referee.failure()
+    solver = GeneralSolver(problem, request.meshes, request.first_stock, name="keeping")
+    return Keeping(solver.run(referee.optima[0]).value, _KEPT_SHARE)

@@ -1,0 +1,25 @@
+"""What `solve` is asked for."""
+
+from dataclasses import dataclass
+
+from fe_harvest.model import Model
+from fe_harvest.numerics.parallel import Array
+from fe_harvest.outcome import Saved
+from fe_harvest.spatial import saved
+from fe_harvest.spatial.meshes import Meshes
+from fe_harvest.spatial.problem import DiscreteProblem
+
+
+@dataclass(frozen=True)
+class Request:
+    model: Model
+    meshes: Meshes
+    tolerance: float | None = None
+    #: Whether every search is made, however long it takes.
+    thorough: bool = False
+    #: Earlier runs: one whose last stock is the first here, and one whose path is the first guess.
+    start: Saved | None = None
+    seed: Saved | None = None
+
+    def first_stock(self, problem: DiscreteProblem) -> Array:
+        return saved.stock(self.start, problem) if self.start else problem.initial

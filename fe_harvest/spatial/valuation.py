@@ -1,0 +1,110 @@
+"""What a given policy earns from the stock that a known path starts with. Only the state equations are used."""
+
+from contextlib import closing, suppress
+from dataclasses import dataclass
+
+import numpy as np
+
+from fe_harvest.errors import SolverError
+from fe_harvest.geometry.space import Space
+from fe_harvest.numerics import closure as closures
+from fe_harvest.numerics.parallel import Array
+from fe_harvest.numerics.timegrid import along_time
+from fe_harvest.spatial import time_grids
+from fe_harvest.spatial.control_rules import Given
+from fe_harvest.spatial.limits import broken_limits
+from fe_harvest.spatial.problem import DiscreteProblem
+from fe_harvest.spatial.simulation import Policy, simulate
+from fe_harvest.spatial.solution import Solution, moved
+from fe_harvest.spatial.solver_policy import SolverPolicy
+from fe_harvest.spatial.system import OptimalitySystem
+
+#: The tolerance of a simulation's steps, for a value that is reported.
+VALUING = 3e-3
+#: All times are solved at once if that takes at most this many Newton steps to this residual, and GMRES this many.
+_NEWTON_STEPS, _NEWTON_TOLERANCE, _PATIENCE = 7, 1e-5, 30
+#: That solution stands if the squared jumps of the stock, discounted, sum to less than this. Else the stock collapses
+#: faster than those steps can follow, and is simulated.
+_SMOOTH = 1e-5
+
+
+@dataclass(frozen=True)
+class Trial:
+    #: −∞ if the stock could not be computed.
+    value: float
+    meets_limits: bool
+    #: Each species' last mean stock.
+    left: Array
+
+
+class Valuation:
+    """On the space given and, where they suffice, on the path's time steps. Close it to free its factorisations."""
+
+    def __init__(self, path: Solution, space: Space, tolerance: float) -> None:
+        source = path.problem
+        floors = source.magnitudes.exhaustible
+        self.problem = problem = DiscreteProblem(source.model, space, "given", floors, like=source)
+        assert path.start is not None
+        self.start, self.tolerance, self.closure = moved(source, path.start, problem), tolerance, path.closure
+        kept = source.formulation.columns("stock", "total")
+        self.guess = moved(source, path.unknowns[:, : kept[-1] + 1], problem)[:, kept]
+        self.scales, self.solvers = problem.scales(self.guess, self.start), SolverPolicy(patience=_PATIENCE)
+
+    def close(self) -> None:
+        self.solvers.close()
+
+    def trial(self, policy: Policy, switches: Array | None = None) -> Trial:
+        with suppress(SolverError):
+            if found := self._at_once(policy(self.closure.times)):
+                return found
+            run = simulate(self.problem, policy, self.start, self.tolerance, switches)
+            return self._trial(run.value, *run.stage_accounts())
+        return Trial(-np.inf, True, np.zeros(0))
+
+    def _at_once(self, rules: list[Given]) -> Trial | None:
+        problem, closure = self.problem, self.closure
+        system = OptimalitySystem(problem, closure, self.scales, self.start, rules=rules, policy=self.solvers)
+        try:
+            unknowns = system.solve(self.guess, _NEWTON_TOLERANCE, _NEWTON_STEPS, hasty=True)
+        except SolverError:
+            return None
+        path = Solution(problem, closure, unknowns, self.start)
+        drift = problem.distance(unknowns[..., -1], unknowns[..., -1 - closure.tail]) ** 2
+        beyond = np.exp(-closure.discount * closure.times[-1]) * drift
+        if time_grids.step_errors(path)[1:].sum() + beyond > _SMOOTH * self.tolerance / VALUING:
+            return None
+        if not problem.is_physical(unknowns):
+            return None
+        self.guess, accounts = unknowns, problem.accounts(unknowns, closure, rules)
+        value = float(closure.weights @ system.objective(unknowns))
+        return self._trial(value, accounts, closure.times, closure.mean)
+
+    def _trial(self, value: float, accounts: dict[str, Array], times: Array, weights: Array) -> Trial:
+        model = self.problem.model
+        left = np.array([accounts[f"stock_{species.name}"][-1] for species in model.species])
+        return Trial(value, not broken_limits(model, accounts, times, weights), left)
+
+
+def replayed(path: Solution) -> float:
+    """What the path's efforts earn when they are applied as they stand, on steps of half the length."""
+    problem, closure, grid = path.problem, path.closure, path.closure.grid
+    assert grid is not None
+
+    def unknowns_at(times: Array) -> Array:
+        values = along_time(
+            grid.interpolation(grid.folded(times, closure.period)), path.unknowns[..., : len(grid.times)]
+        )
+        if closure.tail == 1:
+            values[..., times > grid.edges[-1]] = path.unknowns[..., -1:]
+        return values
+
+    def policy(times: Array) -> list[Given]:
+        optimal = problem.evaluated(problem.rules(), unknowns_at(times), closures.instants(times, closure.period))
+        return [
+            Given(valuation.problem.parts[rule.terms.part], {u: values[u] for u in rule.terms.hamiltonian.efforts})
+            for rule, values in optimal
+        ]
+
+    halved = path.under(time_grids.regridded(closure, grid.split(), closure.period))
+    with closing(Valuation(halved, problem.space, VALUING)) as valuation:
+        return valuation.trial(policy, grid.edges).value
