@@ -11,8 +11,9 @@ from . import Estimate
 
 COARSEST = 64
 GRADING = 4  # nodes below the start lie at s^GRADING, since V may go like a small power of v near 0
-SETTLED = 1e-11  # the relative gain at which policy iteration stops
-ROUNDING = 1e-9  # of the value: a tridiagonal solve loses about the number of nodes times the machine precision
+MOST_ITERATIONS = 1000
+SETTLED = 1e-10  # the relative gain at which policy iteration stops
+ROUNDING = 1e-8  # of the value: a tridiagonal solve loses about the number of nodes times the machine precision
 NEGLIGIBLE = 1e-12  # of the value of the largest stock
 
 
@@ -45,22 +46,23 @@ def _policy_iteration(model, stocks, values):
     above = np.append(below[1:], np.inf)
     growth, catchability = model.growth(v), fishing.catchability(v)
     holding = growth / catchability
-    for _ in range(len(stocks) + 100):
+    held = np.clip(holding, 0, fishing.limit)
+    control, nodes = held, np.arange(len(v))
+    for _ in range(MOST_ITERATIONS):
         backward = np.diff(values) / below
         forward = np.append(backward[1:], 0)
-        rising = np.clip(fishing.best(v, forward), 0, np.clip(holding, 0, fishing.limit))
-        falling = np.clip(fishing.best(v, backward), np.clip(holding, 0, fishing.limit), fishing.limit)
-        controls = np.array([rising, falling])
+        rising = np.clip(fishing.best(v, forward), 0, held)
+        falling = np.clip(fishing.best(v, backward), held, fishing.limit)
+        # The last control competes too, since near an empty stock V′ meets the price to within rounding.
+        controls = np.array([control, rising, falling])
         drifts = catchability * (holding - controls)
-        profits = fishing.profit(v, controls)
-        hamiltonians = profits + drifts * np.where(drifts > 0, forward, backward)
-        falls = hamiltonians[1] > hamiltonians[0]
-        drift, profit = np.where(falls, drifts[1], drifts[0]), np.where(falls, profits[1], profits[0])
-        up, down = np.maximum(drift, 0) / above, np.maximum(-drift, 0) / below
-        # Unit diagonals keep the pivoting from mixing rows whose values differ by many orders.
-        total = model.discount + up + down
-        bands = np.array([np.roll(-up / total, 1), np.ones_like(v), np.roll(-down / total, -1)])
-        previous, values = values, np.append(0, solve_banded((1, 1), bands, profit / total))
-        if np.all(np.abs(values - previous) <= SETTLED * np.abs(values) + NEGLIGIBLE * SETTLED * values[-1]):
+        up, down = np.maximum(drifts, 0) / above, np.maximum(-drifts, 0) / below
+        # V = gain + up·V(next node) + down·V(previous node). Unit diagonals keep small values from drowning.
+        gain, up, down = np.array([fishing.profit(v, controls), up, down]) / (model.discount + up + down)
+        chosen = np.argmax(gain + up * np.append(values[2:], 0) + down * values[:-1], axis=0), nodes
+        control = controls[chosen]
+        bands = np.array([np.roll(-up[chosen], 1), np.ones_like(v), np.roll(-down[chosen], -1)])
+        previous, values = values, np.append(0, solve_banded((1, 1), bands, gain[chosen]))
+        if np.all(np.abs(values - previous) <= SETTLED * (np.abs(values) + NEGLIGIBLE * values[-1])):
             return values
     raise RuntimeError(f"policy iteration did not settle on {len(stocks)} nodes")

@@ -51,6 +51,7 @@ class WellMixed:
     initial: float
     case: dict | None = None
     description: str = ""
+    worth: float = 1.0  # the capacity at its price: the scale against which a value counts as 0
 
 
 def quadratic_fishing(catchability, margin, curvature, limit=np.inf):
@@ -108,7 +109,7 @@ def well_mixed(seed):
         "controls": {"u": {"min": 0, **control}},
     }
     description = f"{law}, {words}, discount/rate {discount / rate:.2g}, start {share:.2g}" + real_units * ", units"
-    return WellMixed(growth, K, fishing, discount, initial, case, description)
+    return WellMixed(growth, K, fishing, discount, initial, case, description, p * K)
 
 
 def _catch(draw, K, p, top_yield):
