@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from dataclasses import dataclass
 
-from . import dynamic_programming, models
+from . import dynamic_programming, models, spatial_models, transcription
 
 RELATIVE_FLOOR = 1e-6  # of the value: a difference this small is never wrong
 ABSOLUTE_FLOOR = 1e-9  # of the model's worth, for optima at or near 0
@@ -23,4 +23,5 @@ class Kind:
 
 KINDS = {
     "well-mixed": Kind(models.well_mixed, dynamic_programming.optimum, lower_bound_only=False),
+    "spatial": Kind(spatial_models.spatial, transcription.optimum, lower_bound_only=True),
 }
