@@ -21,7 +21,7 @@ LAST_CHANGE, HORIZON = 6.5, 8  # discount × time. Beyond the horizon the last p
 LARGEST_EFFORT = 30  # times the typical one, for a gear without a limit
 STARTS = (0.05, 0.3, 1.5)  # even efforts, in units of the typical one. A fourth start is patterned
 # The time steps that each stage may spend, which makes its cost about the same for all models.
-STEPS_PER_START, STEPS_TO_CLIMB, STEPS_TO_POLISH = 6_000, 25_000, 35_000
+STEPS_PER_START, STEPS_TO_CLIMB, STEPS_TO_POLISH = 5_000, 18_000, 30_000
 COMPLEX_STEP = 1e-30
 
 
@@ -87,12 +87,19 @@ class Transcription:
             pattern * np.minimum(self.typical, self.limits)
         ]
 
+    def tables(self, unknowns):
+        return np.split(unknowns.reshape(PIECES, -1), self.splits, axis=1)
+
     def policy(self, unknowns):
-        return Policy(self.times, np.split(unknowns.reshape(PIECES, -1), self.splits, axis=1), CELLS)
+        """The search cannot see the effort on a lethal edge, so that takes its neighbour's."""
+        living = np.flatnonzero(self.grid.alive)
+        nearest = np.clip(np.arange(CELLS + 1), living[0], living[-1])
+        tables = [table[:, nearest] if table.shape[1] > 1 else table for table in self.tables(unknowns)]
+        return Policy(self.times, tables, CELLS)
 
     def value_and_gradient(self, unknowns):
         model, grid = self.model, self.grid
-        efforts = [table[self.piece] for table in self.policy(unknowns).efforts]
+        efforts = [table[self.piece] for table in self.tables(unknowns)]
         gears = list(zip(model.gears, self.parts, efforts, strict=True))
         inertia = grid.volumes / self.steps[:, None, None]
         diagonals = inertia + grid.conductances * 2 * grid.volumes / grid.x[1]
