@@ -8,7 +8,7 @@ from scipy.integrate import odeint
 
 from . import Estimate
 
-REFINEMENTS = (2, 4, 8)  # of the policy's own grid
+REFINEMENTS = (1, 2, 4)  # of the policy's own grid
 TOLERANCE = 1e-7  # of LSODA, relative
 SMALLEST_STOCK = 1e-13  # its absolute tolerance: a stock may recover from very little
 TIME_ERROR = 30 * TOLERANCE  # of the value, summed over all steps

@@ -13,7 +13,7 @@ from scipy.optimize import Bounds, minimize
 
 from .replay import Grid, Policy, earned, simulated
 
-CELLS = 32
+CELLS = 64
 PIECES = 40  # of time, on each of which the efforts are constant
 FIRST_PIECE = 0.08  # about its length, in units of 1/rate. The others grow geometrically
 LONGEST_STEP = 0.5  # in units of 1/rate: explicit growth stays stable
@@ -50,7 +50,7 @@ def best_policy(model):
     trials = [climb(coarse.value_and_gradient, start, STEPS_PER_START // steps) for start in coarse.starts()]
     _, climbed = climb(coarse.value_and_gradient, min(trials, key=lambda trial: trial[0])[1], STEPS_TO_CLIMB // steps)
     _, polished = climb(extrapolated, climbed, STEPS_TO_POLISH // (3 * steps))
-    return max(map(coarse.policy, (climbed, polished)), key=lambda policy: simulated(model, policy, 2 * CELLS))
+    return max(map(coarse.policy, (climbed, polished)), key=lambda policy: simulated(model, policy, CELLS))
 
 
 class Transcription:
