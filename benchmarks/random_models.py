@@ -28,6 +28,7 @@ from oracles.kinds import KINDS
 
 CACHE_FORMAT = 1
 WALL_TIME_FACTOR = 10  # a solve that hangs uses no CPU, so it also ends at this multiple of its limit on the clock
+START_SECONDS = 60  # on the clock, for a new process to import the solver
 
 
 class Attempt(NamedTuple):
@@ -67,7 +68,7 @@ class Worker:
             far_end.close()
         self.connection.send(case)
         try:
-            if self.connection.poll(WALL_TIME_FACTOR * self.seconds):
+            if self.connection.poll(START_SECONDS + WALL_TIME_FACTOR * self.seconds):
                 return Attempt(*self.connection.recv())
             self.process.kill()
         except (EOFError, ConnectionResetError):
