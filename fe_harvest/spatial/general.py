@@ -63,7 +63,7 @@ def solved(guess: Solution, barrier: float = BARRIER_ON_THE_WAY) -> Solution:
         except Infeasible:
             raise
         except SolverError:
-            return interior_point(guess, barrier, COLD)
+            return interior_point(guess, barrier, replace(COLD, is_guess=False))
     with closing(SolverPolicy(last_resort=True)) as policy:
         return replace(guess, unknowns=guess.system(policy).solve(guess.unknowns, _NEWTON_TOLERANCE, _NEWTON_STEPS))
 

@@ -1,51 +1,49 @@
-"""Plain first guesses for the interior-point method."""
+"""First guesses for the interior-point method: a simple policy, and the stock that it leaves.
 
+The stock must roughly obey its equation. One that is merely drawn may be unstable, and its shadow prices then mislead.
+"""
+
+import functools
 from contextlib import suppress
 from dataclasses import dataclass
-from typing import Literal
 
 import numpy as np
+import ufl
 
 from fe_harvest.errors import SolverError
 from fe_harvest.model import inside
 from fe_harvest.numerics import closure as closures
 from fe_harvest.numerics.closure import Closure
-from fe_harvest.numerics.kernel import evaluate
+from fe_harvest.numerics.kernel import Values, evaluate, symbol
 from fe_harvest.numerics.parallel import Array, total
 from fe_harvest.spatial.control_rules import Given
-from fe_harvest.spatial.part import clock
+from fe_harvest.spatial.formulation import Formulation
+from fe_harvest.spatial.part import LocalTerms, clock
 from fe_harvest.spatial.problem import DiscreteProblem
 from fe_harvest.spatial.solution import Solution
-from fe_harvest.spatial.steady import relax
+from fe_harvest.spatial.steady import relaxation_steps
 
-#: A stock that is guessed to change does so over this many of its own times.
-_CHANGING = 2.0
-#: A stock that is fished out is guessed to end at this share of its first size.
-_FISHED_OUT = 0.02
-#: A pattern takes up to this share of the stock away.
-_PATTERN_DEPTH = 0.7
+#: A stock that stays positive is guessed to keep this share of its first size.
+_LEAST_STOCK = 1e-4
+#: Bounds are looked at so many times in a period or a horizon.
+_SAMPLED_TIMES = 24
 
 
 @dataclass(frozen=True)
 class FirstGuess:
     name: str
-    #: The share of each control's typical size, unless the case has a `guess` and the guess is not aimed.
+    #: The share of each control's typical size.
     effort: float
-    #: Where the stock goes. In the long run a stock that stands still is one that has settled under the effort.
-    stock: Literal["stands still", "settles", "is fished out"] = "stands still"
-    #: A cosine pattern in the stock: its axis, and its number of half waves, negative for the opposite phase.
+    #: Whether it is meant to find an optimum of one kind. If not, the case's own `guess` takes its place.
+    is_aimed: bool = True
+    #: A cosine pattern in the effort: its axis, and its number of half waves, negative for the opposite phase.
     pattern: tuple[int, int] | None = None
-
-    @property
-    def is_aimed(self) -> bool:
-        """Whether it is meant to find an optimum of one kind."""
-        return self.stock != "stands still" or self.pattern is not None
 
 
 FIRST_GUESSES = (
-    FirstGuess("a modest effort", 0.1),
-    FirstGuess("rebuilding", 0.01, "settles"),
-    FirstGuess("fishing out", 0.5, "is fished out"),
+    FirstGuess("a modest effort", 0.1, is_aimed=False),
+    FirstGuess("rebuilding", 1e-3),
+    FirstGuess("fishing out", 0.8),
 )
 
 
@@ -56,37 +54,45 @@ def patterned_guesses(problem: DiscreteProblem, count: int) -> list[FirstGuess]:
     low, high = problem.space.tagged.extent()
     axes = np.flatnonzero(high - low > 0.5 * max(high - low)).tolist()
     patterns = [(axis, sign * waves) for waves in range(1, count) for axis in axes for sign in (1, -1)]
-    return [FirstGuess(f"pattern {i + 1}", 0.1, pattern=pattern) for i, pattern in enumerate(patterns[:count])]
+    return [FirstGuess(f"pattern {i + 1}", 0.5, pattern=pattern) for i, pattern in enumerate(patterns[:count])]
 
 
-def plain_guess(problem: DiscreteProblem, closure: Closure, start: Array | None, guess: FirstGuess) -> Solution:
-    first = last = problem.initial if start is None else start
-    if guess.stock == "is fished out":
-        last = _FISHED_OUT * first
-    elif guess.stock == "settles" or start is None:
-        with suppress(SolverError):
-            now = closures.steady(0.0, closure.times[-1] / 2)
-            last = relax(problem, first, _efforts(problem, problem.starting_from(first)[..., None], now, guess), now)
-    if guess.pattern:
-        (axis, waves), space = guess.pattern, problem.space
-        low, high = space.tagged.extent()
-        along = ((space.x[: space.halo.owned] - low) / (high - low))[:, axis : axis + 1]
-        last = last * (1 - _PATTERN_DEPTH * (1 + np.sign(waves) * np.cos(waves * np.pi * along)) / 2)
-    left = np.exp(-problem.rate * closure.times / _CHANGING) * (start is not None)
-    unknowns = np.repeat(problem.starting_from(last)[..., None], len(closure.times), axis=2)
-    unknowns[:, : problem.count] += (first - last)[..., None] * left
-    return Solution(problem, closure, with_efforts(problem, unknowns, closure, guess), start)
+@functools.lru_cache(maxsize=1)
+def _state_equations(problem: DiscreteProblem) -> DiscreteProblem:
+    """A control that could empty the water falls in proportion to the stock, once that is below its first size."""
+    model, space, policy = problem.model, problem.space, {}
+    for control, name in problem.magnitudes.emptying.items():
+        policy[control] = symbol(control) * ufl.min_value(symbol(name) / problem.magnitudes.sizes[name], 1)
+    if not policy:
+        return problem.given()
+    return DiscreteProblem(model, space, Formulation(model, space.dimension, space.degree, "given", (), policy), like=problem)
 
 
-def with_efforts(
-    problem: DiscreteProblem, unknowns: Array, closure: Closure, guess: FirstGuess = FIRST_GUESSES[0]
-) -> Array:
-    """With guessed controls, and the totals that follow."""
-    for terms, efforts in zip(problem.parts.values(), _efforts(problem, unknowns, closure, guess), strict=True):
-        for control, effort in zip(terms.hamiltonian.controls, efforts, strict=True):
-            column = problem.formulation.column[control.name]
-            unknowns[terms.points.nodes, column] = effort
-    return with_totals(problem, unknowns, closure)
+def first_guess(problem: DiscreteProblem, closure: Closure, start: Array | None, guess: FirstGuess) -> Solution:
+    """Without a `start` it is the stock that settles."""
+    given, count, times = _state_equations(problem), problem.count, closure.times
+    first = problem.initial if start is None else start
+    now = closures.steady(0.0, (problem.model.period or problem.model.horizon or 0.0) / 2)
+    rules = [Given(terms, _efforts(given, terms, first, guess)) for terms in given.parts.values()]
+    history = [(0.0, first)]
+    with suppress(SolverError):
+        for time, stock in relaxation_steps(given, first, rules, now):
+            history.append((time, stock))
+            if start is not None and time > times[-1]:
+                break
+    known, stocks = np.array([time for time, _ in history]), np.stack([stock for _, stock in history], axis=-1)
+    blend = np.array([np.interp(times + (known[-1] if start is None else 0), known, unit) for unit in np.eye(len(known))])
+    unknowns = np.repeat(problem.starting_from(first)[..., None], len(times), axis=2)
+    unknowns[:, :count] = stocks @ blend
+    for name in problem.magnitudes.positive:
+        stock = unknowns[:, problem.formulation.column[name]]
+        np.maximum(stock, _LEAST_STOCK * problem.magnitudes.sizes[name], out=stock)
+    states = unknowns[:, problem.formulation.columns("stock", "total")]
+    for rule, values in given.evaluated(rules, states, closure):
+        h = rule.terms.hamiltonian
+        for name, effort in zip(h.efforts, h.applied(values), strict=True):
+            unknowns[rule.terms.points.nodes, problem.formulation.column[name]] = effort
+    return Solution(problem, closure, with_totals(problem, unknowns, closure), start)
 
 
 def with_totals(problem: DiscreteProblem, unknowns: Array, closure: Closure) -> Array:
@@ -96,15 +102,20 @@ def with_totals(problem: DiscreteProblem, unknowns: Array, closure: Closure) -> 
     return unknowns
 
 
-def _efforts(problem: DiscreteProblem, unknowns: Array, closure: Closure, guess: FirstGuess) -> list[list[Array]]:
-    local, found = problem.space.halo.fill(unknowns), []
-    for terms in problem.parts.values():
-        values = Given(terms).values(terms.points.gather(local), clock(closure))
-        efforts = []
-        for control, (lower, upper) in zip(terms.hamiltonian.controls, terms.bounds(values), strict=True):
-            size = problem.magnitudes.sizes[control.name]
-            effort = inside(lower, np.minimum(upper, np.maximum(lower, 0) + size), guess.effort, size)
-            effort = effort if control.guess is None or guess.is_aimed else evaluate(control.guess, values)
-            efforts.append(np.clip(effort, lower, upper) + np.zeros((len(terms.points.x), 1)))
-        found.append(efforts)
-    return found
+def _efforts(given: DiscreteProblem, terms: LocalTerms, stock: Array, guess: FirstGuess) -> Values:
+    """At the points of one part. Bounds that change are applied later, so the widest count here."""
+    model, space, share = given.model, given.space, np.full((len(terms.points.x), 1), guess.effort)
+    if guess.pattern:
+        (axis, waves), (low, high) = guess.pattern, space.tagged.extent()
+        along = ((terms.points.x - low) / (high - low))[:, axis : axis + 1]
+        share *= (1.01 + np.sign(waves) * np.cos(waves * np.pi * along)) / 2
+    times = closures.instants(np.linspace(0, model.period or model.horizon or 0.0, _SAMPLED_TIMES), model.period)
+    values = terms.values(terms.points.gather(space.halo.fill(given.starting_from(stock)[..., None])), clock(times))
+    efforts: Values = {}
+    for control, (lower, upper) in zip(terms.hamiltonian.controls, terms.bounds(values), strict=True):
+        size = given.magnitudes.sizes[control.name]
+        effort = inside(lower, np.minimum(upper, np.maximum(lower, 0) + size), share, size)
+        if control.guess is not None and not guess.is_aimed:
+            effort = evaluate(control.guess, values) + 0 * share
+        efforts[control.name] = effort.max(axis=1, keepdims=True)
+    return efforts

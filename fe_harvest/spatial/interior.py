@@ -34,11 +34,13 @@ class Settings:
     #: Whether each step is checked to lead uphill, which costs a second linear solve.
     ascends: bool = False
     most_steps: int = 80
+    #: Whether it starts from a policy alone, without costates.
+    is_guess: bool = False
 
 
 #: For a plain guess; for one that aims at a kind of optimum; for an earlier run; for the solution on a coarser grid.
-COLD = Settings(first=3e-2, regularisation=1.0, ascends=True, most_steps=200)
-GUIDED = Settings(first=3e-3, regularisation=1.0, ascends=True, most_steps=120)
+COLD = Settings(first=3e-2, regularisation=1.0, ascends=True, most_steps=200, is_guess=True)
+GUIDED = Settings(first=3e-3, regularisation=1.0, ascends=True, most_steps=120, is_guess=True)
 SEEDED = Settings(first=1e-3, regularisation=0.1, ascends=True, most_steps=200)
 WARM = Settings(first=1e-4)
 
@@ -50,6 +52,10 @@ _FALL, _POWER = 0.15, 1.4
 _TO_BOUNDARY = 0.99
 #: Multipliers and loosened slacks shorten no step, lest one node hold up all. Each stops at this share of itself.
 _MOST_FALL = 0.02
+#: A stock that stays positive loses at most the first share of itself in a step, or the second of its typical size.
+_MOST_LOSS, _CROSSING = 0.8, 1e-3
+#: A guessed control is at least this share of its size from its bounds.
+_ROOM = 1e-4
 #: No stock changes in one step by more than this share of its scale.
 _TRUSTED = 0.4
 #: A step that multiplies the residual by more than this is halved, at most this many times.
@@ -100,6 +106,7 @@ def relaxation(problem: DiscreteProblem) -> Array:
 
 class _Iteration:
     def __init__(self, guess: Solution, settings: Settings, policy: SolverPolicy) -> None:
+        self.guess = guess
         self.problem = problem = guess.problem
         self.system, self.comm, self.settings = guess.system(policy), problem.comm, settings
         self.barrier, self.regularisation = settings.first, settings.regularisation
@@ -117,6 +124,9 @@ class _Iteration:
         self.x[:, packed] = self.system.unpack(self.system.pack(self.x))[:, packed]
         self._is_state = np.array([block.kind in ("stock", "total") for block in problem.blocks])[:, None]
         self._relaxed = relaxation(problem)
+        is_bound = np.array([each.key.startswith("controls.") for each in problem.formulation.inequalities])
+        #: The slacks that shorten the whole step: floors below which a formula is no number.
+        self._blocks = (1 - self._relaxed) * ~is_bound.astype(bool)[:, None]
         self.slack = self._centre()
         self.rows = self.system.rows(self.x)
 
@@ -130,7 +140,8 @@ class _Iteration:
 
     def _centre(self) -> Array:
         """Move the guess to where z s = barrier, keeping whichever of the two is the larger."""
-        formulation, root = self.problem.formulation, np.sqrt(self.barrier)
+        formulation = self.problem.formulation
+        root = _ROOM if self.settings.is_guess else np.sqrt(self.barrier)
         gaps, z = self.gaps(self.system.rows(self.x)), self.multipliers(self.x)
         slack = np.where(z > np.maximum(gaps, root), self.barrier / np.maximum(z, root), np.maximum(gaps, root))
         for control in self.problem.model.controls:
@@ -160,14 +171,20 @@ class _Iteration:
         squares = total(self.comm, np.sum(shares * (self.multipliers(x) * slack - self.barrier) ** 2))
         return float(np.hypot(self.system.norm(self._towards(rows, slack, self.multipliers(x))), np.sqrt(squares)))
 
-    def _direction(self, error: float) -> Array | None:
-        """Newton's step, or None if with this regularisation it is not known to lead uphill."""
+    def _diagonal(self, regularisations: dict[int, float]) -> dict[int, Array]:
+        """What the barrier adds to the Hessian, and a penalty on moving each of these columns."""
         problem, z = self.problem, self.multipliers(self.x)
         ratio = -(self.slack / z + self.barrier * self._relaxed) * self._size / self._price
         diagonal = {column: ratio[:, i] for i, column in enumerate(self.columns)}
-        for c in problem.formulation.columns("control", "stock"):
+        for c, weight in regularisations.items():
             curvature = problem.magnitudes.profit / problem.extents[c] / self.system.scales[c] ** 2
-            diagonal[c] = np.full_like(self.x[:, c], self.regularisation * curvature)
+            diagonal[c] = np.full_like(self.x[:, c], weight * curvature)
+        return diagonal
+
+    def _direction(self, error: float) -> Array | None:
+        """Newton's step, or None if with this regularisation it is not known to lead uphill."""
+        z, moving = self.multipliers(self.x), self.problem.formulation.columns("control", "stock")
+        diagonal = self._diagonal(dict.fromkeys(moving, self.regularisation))
         rows = self._towards(self.rows, self.barrier / z, z)
         with closing(Jacobian(self.system, self.x, diagonal)) as jacobian:
             if self.settings.ascends and not self._is_concave(jacobian, rows):
@@ -189,6 +206,21 @@ class _Iteration:
         reach = largest(self.comm, np.where(self._applies, -change / values, 0.0))
         return min(1.0, max(_TO_BOUNDARY, 1 - self.barrier) / max(reach, 1e-300))
 
+    def price_the_guess(self) -> None:
+        """Solve for the costates of the policy as it stands. Without them the first step would be myopic."""
+        problem, duals = self.problem, self.problem.formulation.columns("costate", "price")
+        rows = np.zeros_like(self.rows)
+        rows[:, duals] = self.rows[:, duals]
+        diagonal = self._diagonal(dict.fromkeys(problem.formulation.columns("control"), _MOST_REGULARISATION))
+        with closing(Jacobian(self.system, self.x, diagonal)) as jacobian:
+            self.x[:, duals] += jacobian.step(rows, _FORCING * self.system.norm(rows))[:, duals]
+        self.rescale()
+
+    def rescale(self) -> None:
+        """Stocks and costates may be far from their typical sizes, so they are measured against themselves."""
+        self.system = replace(self.guess, unknowns=self.x).system(self.system.policy)
+        self.rows = self.system.rows(self.x)
+
     def advance(self, error: float) -> None:
         journal.WORK["newton_steps"] += 1
         while (step := self._direction(error)) is None:
@@ -196,12 +228,11 @@ class _Iteration:
         z, dz, stocks = self.multipliers(self.x), self.multipliers(step), slice(self.problem.count)
         ds = np.where(self._applies, (self.barrier - self.slack * dz) / z - self.slack, 0.0)
         sizes = np.maximum(self.system.scales[stocks, None], abs(self.x[:, stocks]))
-        trusted = _TRUSTED / max(largest(self.comm, abs(step[:, stocks]) / sizes), _TRUSTED)
-        length = min(self._longest(self.slack, ds * (1 - self._relaxed)), trusted)
-        least_slack = _MOST_FALL * self._relaxed * self.slack
+        length = trusted = _TRUSTED / max(largest(self.comm, abs(step[:, stocks]) / sizes), _TRUSTED)
+        length = min(length, self._longest(self.slack, ds * self._blocks))
         allowed = _WORSENING * max(self._state_residual(self.rows), _ROUGH)
         for _ in range(_HALVINGS):
-            x, slack = self.x + length * step, np.maximum(self.slack + length * ds, least_slack)
+            x, slack = self._moved(length * step, length * ds)
             x[:, self.columns] = np.maximum(z + length * dz, _MOST_FALL * z) * self._price
             rows = self.system.rows(x)
             if self._state_residual(rows) < allowed:
@@ -209,9 +240,24 @@ class _Iteration:
             length /= 2
         else:
             raise SolverError(f"the interior-point method found no step from a residual of {error:.1e}")
-        self.x, self.slack, self.rows = x, slack, rows
+        self.x, self.slack, self.rows = x, slack, rows; self.dbg=np.round([length,trusted],3)  # DEBUG
         if length > _LONG or trusted < _SHORT:
             self._regularise(more=trusted < _SHORT)
+
+    def _moved(self, step: Array, ds: Array) -> tuple[Array, Array]:
+        """The unknowns and slacks after a step, where each control and each positive stock stops short of its limit."""
+        problem, x = self.problem, self.x + step
+        slack = np.maximum(self.slack + ds, _MOST_FALL * self.slack)
+        for i, each in enumerate(problem.formulation.inequalities):
+            if each.key.startswith("controls.") and not self._relaxed[i]:
+                held_back = (slack - self.slack - ds)[:, i] * self._size[i] * (1 if each.side == "min" else -1)
+                x[:, problem.formulation.column[each.subject]] += held_back
+        for name in problem.magnitudes.positive:
+            # Collocation may undershoot where a stock collapses, so it may cross zero slowly if its formulas allow.
+            column, crossing = problem.formulation.column[name], name in problem.magnitudes.regular_at_floor
+            fall = np.maximum(_MOST_LOSS * abs(self.x[:, column]), crossing * _CROSSING * problem.typical[column])
+            x[:, column] = np.maximum(x[:, column], self.x[:, column] - fall)
+        return x, slack
 
     def _state_residual(self, rows: Array) -> float:
         """The norm of the residual of the state equations alone. It is NaN if any other is."""
@@ -266,6 +312,8 @@ def interior_point(
         most_steps = PETSc.Options().getInt("snes_max_it", settings.most_steps)
         error, floor = np.inf, 10 * it.system.rounding
         try:
+            if settings.is_guess:
+                it.price_the_guess()
             for count in range(most_steps + 1):
                 journal.poll()
                 while (error := it.error(it.x, it.slack, it.rows)) <= max(min(_CENTRED * it.barrier, _ROUGH), floor):

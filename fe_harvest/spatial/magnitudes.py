@@ -8,7 +8,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from fe_harvest.geometry.space import Space
-from fe_harvest.model import Control, Model, inside
+from fe_harvest.model import Control, Model, Species, inside
 from fe_harvest.numerics.kernel import ZERO, Expr, Numbers, Values, derivative, evaluate
 from fe_harvest.numerics.parallel import anywhere, largest
 from fe_harvest.spatial.formulation import formulation
@@ -21,6 +21,8 @@ _TIMES, _EFFORT = (np.arange(12) + 0.43) / 12, 0.37
 _MOST_EFFORT = 3.0
 #: Formulas are tried this share of a stock's size below its floor.
 _JUST_BELOW = 0.03
+#: Two shares of a stock's size, at which it is scarce and far scarcer.
+_SCARCE = (1e-6, 1e-12)
 
 
 @dataclass(frozen=True)
@@ -41,6 +43,10 @@ class Magnitudes:
     exhaustible: tuple[str, ...]
     #: The stocks, and the controls that can exhaust one, whose formulas are finite at their least value and just below.
     regular_at_floor: tuple[str, ...]
+    #: The stocks that stay positive by themselves, since nothing is removed where there is nothing.
+    positive: tuple[str, ...]
+    #: By control, a stock that a fixed amount of it would empty in finite time.
+    emptying: dict[str, str]
 
 
 class _Sample:
@@ -130,7 +136,8 @@ def magnitudes(model: Model, space: Space) -> Magnitudes:
     floors = {species.name: ZERO if species.floor is None else species.floor for species in model.species}
     floors |= {c.name: c.lower for c in model.controls if c.lower is not None and set(c.removal) & set(exhaustible)}
     regular = tuple(name for name, floor in floors.items() if _is_regular_at(sample, name, floor, sizes[name]))
-    return Magnitudes(rate, profit, sizes, harvested, start, linear, exhaustible, regular)
+    positive = tuple(s.name for s in model.species if _stays_positive(sample, s))
+    return Magnitudes(rate, profit, sizes, harvested, start, linear, exhaustible, regular, positive, _emptying(sample, sizes, (*positive, *exhaustible)))
 
 
 def _removal(sample: _Sample, name: str, sizes: dict[str, float]) -> float:
@@ -202,6 +209,26 @@ def _exhaustible(sample: _Sample, sizes: dict[str, float]) -> tuple[str, ...]:
         if species.floor is not None or (takes and not is_negative):
             found.append(name)
     return tuple(found)
+
+
+def _stays_positive(sample: _Sample, species: Species) -> bool:
+    name, empty = species.name, {species.name: 0.0}
+    removals = (sample.integral(c.on, c.removal[name], empty) for c in sample.model.controls if name in c.removal)
+    falls = evaluate(species.growth, sample.values["domain"] | empty) < 0
+    is_negative = anywhere(sample.comm, falls | (sample.values["domain"][name] < 0))
+    return not (any(removals) or is_negative or species.floor_is_lifted)
+
+
+def _emptying(sample: _Sample, sizes: dict[str, float], stocks: tuple[str, ...]) -> dict[str, str]:
+    """The removal for each unit of stock grows without bound as the stock vanishes."""
+    found = {}
+    for control, name in ((c, name) for c in sample.model.controls for name in stocks if name in c.removal):
+        low, lower = (
+            sample.integral(control.on, control.removal[name], {name: share * sizes[name]}) / share for share in _SCARCE
+        )
+        if lower > 2 * low:
+            found[control.name] = name
+    return found
 
 
 def _is_regular_at(sample: _Sample, name: str, floor: Expr, size: float) -> bool:

@@ -14,7 +14,7 @@ from fe_harvest.numerics import journal
 from fe_harvest.numerics.closure import Closure
 from fe_harvest.numerics.parallel import Array
 from fe_harvest.spatial import time_grids
-from fe_harvest.spatial.guesses import FIRST_GUESSES, FirstGuess, patterned_guesses, plain_guess
+from fe_harvest.spatial.guesses import FIRST_GUESSES, FirstGuess, patterned_guesses, first_guess
 from fe_harvest.spatial.interior import COLD, GUIDED, interior_point, no_optimum
 from fe_harvest.spatial.problem import DiscreteProblem
 from fe_harvest.spatial.second_order import uphill_directions
@@ -68,7 +68,7 @@ class Referee:
     def _ascend(self, guess: FirstGuess) -> None:
         self.tried.append(guess.name)
         try:
-            first = plain_guess(self.problem, self.closure, self.start, guess)
+            first = first_guess(self.problem, self.closure, self.start, guess)
             found = interior_point(first, _ROUGH_BARRIER, GUIDED if guess.is_aimed else COLD)
         except SolverError as error:
             self.failures.append(error)
@@ -116,5 +116,5 @@ class Referee:
 def _valued(optimum: Solution) -> Solution:
     if optimum.barrier > _VALUING_BARRIER:
         with suppress(SolverError):
-            return interior_point(optimum, _VALUING_BARRIER, replace(GUIDED, first=optimum.barrier, regularisation=0))
+            return interior_point(optimum, _VALUING_BARRIER, replace(GUIDED, first=optimum.barrier, regularisation=0, is_guess=False))
     return optimum

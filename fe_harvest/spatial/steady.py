@@ -1,7 +1,7 @@
 """Steady states of the canonical system, reached without a guess of the costates."""
 
 import functools
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
 from itertools import product
@@ -92,26 +92,36 @@ def solve_steady(
     return SteadyState(problem, system.solve(guess[..., None], tolerance, max_steps)[..., 0])
 
 
-def relax(problem: DiscreteProblem, stock: Array, efforts: list[list[Array]], now: Closure | None = None) -> Array:
-    """A steady stock under fixed efforts, by implicit time steps that grow to infinity. `now` sets the time."""
-    given, count = problem.given(), problem.count
+def relax(problem: DiscreteProblem, stock: Array, efforts: list[list[Array]]) -> Array:
+    """A steady stock under fixed efforts."""
+    given = problem.given()
     by_part = zip(given.parts.values(), efforts, strict=True)
     rules = [Given(terms, dict(zip(terms.hamiltonian.efforts, fixed, strict=True))) for terms, fixed in by_part]
-    unknowns, pace = given.starting_from(stock), problem.rate
-    scales, time = given.scales(unknowns), now.times[0] if now else 0.0
+    *_, (_, settled) = relaxation_steps(given, stock, rules, closures.steady(0.0))
+    return settled
+
+
+def relaxation_steps(
+    given: DiscreteProblem, stock: Array, rules: Sequence[Given], now: Closure
+) -> Iterator[tuple[float, Array]]:
+    """Times and stocks, by implicit steps that grow to infinity, until the stock settles. Formulas stay at `now`."""
+    unknowns, pace, count, time = given.starting_from(stock), given.rate, given.count, 0.0
+    scales = given.scales(unknowns)
     for _ in range(_MOST_STEPS):
-        system = OptimalitySystem(given, closures.implicit_step(1 / pace, time), scales, stock, rules=rules)
+        system = OptimalitySystem(given, closures.implicit_step(1 / pace, now.times[0]), scales, stock, rules=rules)
         try:
             after = system.solve(unknowns[..., None], _ROUGH, _FEW_STEPS)[..., 0]
-            change = largest(problem.comm, abs(after[:, :count] - stock) / np.maximum(scales[:count], abs(stock)))
+            change = largest(given.comm, abs(after[:, :count] - stock) / np.maximum(scales[:count], abs(stock)))
         except SolverError:
             change = np.inf
-        if change > _REFUSED or not problem.is_physical(after):
+        if change > _REFUSED or not given.is_physical(after):
             pace *= 4
             continue
         unknowns, stock, scales = after, after[:, :count], np.maximum(scales, given.scales(after))
-        if change * pace < _SETTLED * (problem.discount or _SLOWEST * problem.rate):
-            return stock
+        time += 1 / pace
+        yield time, stock
+        if change * pace < _SETTLED * (given.discount or _SLOWEST * given.rate):
+            return
         pace /= 8 if change < _CALM else 2
     raise SolverError("the stock does not settle under the guessed effort")
 
