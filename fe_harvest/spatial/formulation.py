@@ -88,12 +88,11 @@ class Formulation:
         efforts = {}
         for control in acting:
             effort = ufl.as_ufl(self.policy.get(control.name, symbol(control.name)))
-            for species in (s for s in model.species if s.name in self.floors and s.name in control.removal):
-                # A harvest that asks for more than there is gets what there is.
-                left = symbol(species.name) - (ZERO if species.floor is None else species.floor)
-                effort = ufl.min_value(effort, effort * ufl.max_value(0, left / symbol(scarce(species.name))))
             effort = effort if control.lower is None else ufl.max_value(effort, control.lower)
-            efforts[control.name] = effort if control.upper is None else ufl.min_value(effort, control.upper)
+            effort = effort if control.upper is None else ufl.min_value(effort, control.upper)
+            for species in (s for s in model.species if s.name in self.floors and s.name in control.removal):
+                effort = _cut_at_floor(effort, species)
+            efforts[control.name] = effort
         return lambda term: substitute(_softened(term, model.species), efforts)
 
     def columns(self, *kinds: str) -> list[int]:
@@ -103,6 +102,15 @@ class Formulation:
 def _is_at_fixed_edge(integrand: Integrand) -> bool:
     """Without diffusion Nitsche's terms have no derivative left, but they still need the normal."""
     return any(name.startswith("@normal") for name in names_in(integrand.expression))
+
+
+def _cut_at_floor(effort: Expr, species: Species) -> Expr:
+    """A harvest that asks for more than there is gets what there is: it falls linearly once the stock is scarce.
+
+    Below zero the line goes on, which gives back what a time step has taken in error.
+    """
+    left = symbol(species.name) if species.floor is None else ufl.max_value(symbol(species.name) - species.floor, 0)
+    return effort - ufl.max_value(effort, 0) * ufl.max_value(0, 1 - left / symbol(scarce(species.name)))
 
 
 def _softened(term: Expr, species: Sequence[Species]) -> Expr:

@@ -57,13 +57,13 @@ _MOST_LOSS, _CROSSING = 0.8, 1e-3
 #: A guessed control is at least this share of its size from its bounds.
 _ROOM = 1e-4
 #: No stock changes in one step by more than this share of its scale.
-_TRUSTED = 0.4
+_TRUSTED = 0.3
 #: A step that multiplies the residual by more than this is halved, at most this many times.
 _WORSENING, _HALVINGS = 10.0, 12
 #: The regularisation changes by this factor, between these limits.
 _ADAPTING, _LEAST_REGULARISATION, _MOST_REGULARISATION = 4.0, 1e-4, 1e8
 #: Steps shorter than the first share raise the regularisation, and those longer than the second lower it.
-_SHORT, _LONG = 0.05, 0.3
+_SHORT, _LONG = 0.5, 0.9
 #: Each linear solve leaves this share of the residual.
 _FORCING = 0.02
 #: A multiplier this large, beside a violation above the root of the barrier, shows an inequality that cannot be met.

@@ -38,8 +38,13 @@ class DiscreteProblem:
         controls: Controls | Formulation = "eliminated",
         floors: Sequence[str] = (),
         like: "DiscreteProblem | None" = None,
+        scarcity: float = _SCARCE,
     ) -> None:
-        """`like` is the same problem at another parameter value or in other unknowns, whose magnitudes are kept."""
+        """`like` is the same problem at another parameter value or in other unknowns, whose magnitudes are kept.
+
+        Under a given policy a stock is scarce below the share `scarcity` of what can be harvested.
+        """
+        self._scarcity = scarcity
         self.model, self.space, self.comm = model, space, space.comm
         self.count, self.discount = len(model.species), model.discount
         if like is None:
@@ -71,7 +76,7 @@ class DiscreteProblem:
         constants: Values = {PER_VOLUME: 1 / self.space.measure()}
         constants |= {leeway(name): _LEEWAY * size for name, size in sizes.items()}
         for species in self.model.species:
-            constants[scarce(species.name)] = _SCARCE * sizes[species.name]
+            constants[scarce(species.name)] = self._scarcity * self.magnitudes.harvested[species.name]
             if species.fixed and species.name in self.floors and points.nodes is not None:
                 # An edge's own density is no choice, and Nitsche's method meets it only nearly.
                 held = np.isin(points.nodes, np.concatenate([self.space.nodes(edge).nodes for edge in species.fixed]))

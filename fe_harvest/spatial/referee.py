@@ -77,7 +77,7 @@ class Referee:
             return
         self._rough.append(found)
         optima = [*self.optima, found]
-        if len(optima) > 1:
+        if len(optima) > 1 or not self.problem.is_physical(found.unknowns):
             optima = sorted(map(_valued, optima), key=lambda each: -each.value)
         self.optima = []
         for each in (each for each in optima if self.problem.is_physical(each.unknowns)):

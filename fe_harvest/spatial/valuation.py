@@ -43,7 +43,7 @@ class Valuation:
     def __init__(self, path: Solution, space: Space, tolerance: float) -> None:
         source = path.problem
         floors = source.magnitudes.exhaustible
-        self.problem = problem = DiscreteProblem(source.model, space, "given", floors, like=source)
+        self.problem = problem = DiscreteProblem(source.model, space, "given", floors, source, scarcity=tolerance)
         assert path.start is not None
         self.start, self.tolerance, self.closure = moved(source, path.start, problem), tolerance, path.closure
         kept = source.formulation.columns("stock", "total")
