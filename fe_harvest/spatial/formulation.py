@@ -8,25 +8,18 @@ import ufl
 
 from fe_harvest.discrete_terms import bilinear_coefficients
 from fe_harvest.model import Control, Model, Species
-from fe_harvest.numerics.kernel import ZERO, Expr, names_in, rewrite, substitute, symbol
+from fe_harvest.numerics.kernel import ZERO, Expr, names_in, substitute, symbol
 from fe_harvest.numerics.lowering import Axes, Integrand, Partial
 from fe_harvest.setting import SymbolicSetting
 from fe_harvest.spatial import weak_form
 from fe_harvest.spatial.blocks import Block, canonical_blocks, kept_blocks, state_blocks
 from fe_harvest.spatial.hamiltonian import FluxKernels, Hamiltonian
+from fe_harvest.spatial.scarcity import cut_at_floor, has_root_of, softened
 from fe_harvest.spatial.weak_form import Inequality, costate
 
 #: How the controls enter. They are eliminated by maximising the Hamiltonian at each point; or kept as unknowns,
 #: with a multiplier for each inequality; or given, so that only the state equations remain.
 type Controls = Literal["eliminated", "kept", "given"]
-
-#: Stands for a stock of nothing, where zero itself would divide.
-_NEXT_TO_NOTHING = 1e-200
-
-
-def scarce(species: str) -> str:
-    """The symbol of the level below which a stock's fractional powers are softened."""
-    return f"@scarce {species}"
 
 
 class Formulation:
@@ -84,16 +77,16 @@ class Formulation:
     def _given(self, model: Model, acting: Sequence[Control]) -> Callable[[Expr], Expr]:
         """Puts the policy, held within its bounds, in the place of the controls."""
         if self.controls != "given":
-            return lambda term: term
+            return lambda term: softened(term, model.species) if self.controls == "kept" else term
         efforts = {}
         for control in acting:
             effort = ufl.as_ufl(self.policy.get(control.name, symbol(control.name)))
             effort = effort if control.lower is None else ufl.max_value(effort, control.lower)
             effort = effort if control.upper is None else ufl.min_value(effort, control.upper)
             for species in (s for s in model.species if s.name in self.floors and s.name in control.removal):
-                effort = _cut_at_floor(effort, species)
+                effort = cut_at_floor(effort, species, gives_back=not has_root_of(model, control.name))
             efforts[control.name] = effort
-        return lambda term: substitute(_softened(term, model.species), efforts)
+        return lambda term: substitute(softened(term, model.species), efforts)
 
     def columns(self, *kinds: str) -> list[int]:
         return [i for i, block in enumerate(self.blocks) if block.kind in kinds]
@@ -102,38 +95,6 @@ class Formulation:
 def _is_at_fixed_edge(integrand: Integrand) -> bool:
     """Without diffusion Nitsche's terms have no derivative left, but they still need the normal."""
     return any(name.startswith("@normal") for name in names_in(integrand.expression))
-
-
-def _cut_at_floor(effort: Expr, species: Species) -> Expr:
-    """A harvest that asks for more than there is gets what there is: it falls linearly once the stock is scarce.
-
-    Below zero the line goes on, which gives back what a time step has taken in error.
-    """
-    left = symbol(species.name) if species.floor is None else ufl.max_value(symbol(species.name) - species.floor, 0)
-    return effort - ufl.max_value(effort, 0) * ufl.max_value(0, 1 - left / symbol(scarce(species.name)))
-
-
-def _softened(term: Expr, species: Sequence[Species]) -> Expr:
-    """Fractional powers of a stock, continued by their chord once it is scarce.
-
-    A fixed effort can empty a shore, where such a power has no derivative and then no value.
-    """
-
-    def rule(node: Expr) -> Expr:
-        is_power = isinstance(node, ufl.classes.Power)
-        exponent = node.ufl_operands[1] if is_power else None
-        is_whole = isinstance(exponent, ufl.classes.RealValue) and float(exponent) % 1 == 0
-        if is_whole or not (is_power or isinstance(node, ufl.classes.Sqrt)):
-            return node
-        for name in sorted(names_in(node) & {each.name for each in species}):
-            stock, level = symbol(name), symbol(scarce(name))
-            above, empty = (
-                substitute(node, {name: at}) for at in (ufl.max_value(stock, level), _NEXT_TO_NOTHING * level)
-            )
-            node = ufl.conditional(ufl.lt(stock, level), empty + (above - empty) * stock / level, above)
-        return node
-
-    return rewrite(term, rule)
 
 
 _LOWERED: "weakref.WeakKeyDictionary[Species, dict[tuple[object, ...], Formulation]]" = weakref.WeakKeyDictionary()

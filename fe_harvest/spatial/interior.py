@@ -108,7 +108,11 @@ class _Iteration:
     def __init__(self, guess: Solution, settings: Settings, policy: SolverPolicy) -> None:
         self.guess = guess
         self.problem = problem = guess.problem
-        self.system, self.comm, self.settings = guess.system(policy), problem.comm, settings
+        self.system, self.comm, self.settings = (
+            replace(guess, barrier=settings.first).system(policy),
+            problem.comm,
+            settings,
+        )
         self.barrier, self.regularisation = settings.first, settings.regularisation
         self.columns = columns = problem.formulation.columns("multiplier")
         self._weights = problem.weights[:, columns, None]
@@ -218,7 +222,7 @@ class _Iteration:
 
     def rescale(self) -> None:
         """Stocks and costates may be far from their typical sizes, so they are measured against themselves."""
-        self.system = replace(self.guess, unknowns=self.x).system(self.system.policy)
+        self.system = replace(self.guess, unknowns=self.x, barrier=self.barrier).system(self.system.policy)
         self.rows = self.system.rows(self.x)
 
     def advance(self, error: float) -> None:
@@ -240,7 +244,8 @@ class _Iteration:
             length /= 2
         else:
             raise SolverError(f"the interior-point method found no step from a residual of {error:.1e}")
-        self.x, self.slack, self.rows = x, slack, rows; self.dbg=np.round([length,trusted],3)  # DEBUG
+        self.x, self.slack, self.rows = x, slack, rows
+        self.dbg = np.round([length, trusted], 3)  # DEBUG
         if length > _LONG or trusted < _SHORT:
             self._regularise(more=trusted < _SHORT)
 
@@ -322,6 +327,7 @@ def interior_point(
                             raise infeasible
                         return replace(guess, unknowns=it.x, barrier=last)
                     it.barrier = max(last, min(_FALL * it.barrier, it.barrier**_POWER))
+                    it.rescale()
                 journal.say(
                     f"interior point: step {count}, barrier {it.barrier:.0e}, residual {error:.1e}", routine=True
                 )

@@ -14,7 +14,7 @@ from fe_harvest.outcome import Saved, Summary
 from fe_harvest.spatial import describe, saved, time_grids
 from fe_harvest.spatial.defect import canonical_spectrum
 from fe_harvest.spatial.general import BARRIER_ON_THE_WAY, GeneralSolver, first_problem, last_barrier, solved
-from fe_harvest.spatial.guesses import FIRST_GUESSES, patterned_guesses, first_guess
+from fe_harvest.spatial.guesses import FIRST_GUESSES, first_guess, patterned_guesses
 from fe_harvest.spatial.interior import COLD, interior_point, no_optimum
 from fe_harvest.spatial.meshes import Meshes
 from fe_harvest.spatial.problem import DiscreteProblem

@@ -12,6 +12,7 @@ from fe_harvest.model import Control, Model, Species, inside
 from fe_harvest.numerics.kernel import ZERO, Expr, Numbers, Values, derivative, evaluate
 from fe_harvest.numerics.parallel import anywhere, largest
 from fe_harvest.spatial.formulation import formulation
+from fe_harvest.spatial.scarcity import scarce, softened
 from fe_harvest.spatial.weak_form import ACCRUAL, FINAL, PER_VOLUME, costate, price, share
 
 #: Shares of a period or horizon at which formulas are sampled, and of its range at which a control is. They are of no
@@ -55,6 +56,7 @@ class _Sample:
     def __init__(self, model: Model, space: Space) -> None:
         self.model, self.space, self.comm = model, space, space.comm
         self.hamiltonians = formulation(model, space.dimension, space.degree, "eliminated").hamiltonians
+        self.softened = {part: softened(h.expression, model.species) for part, h in self.hamiltonians.items()}
         span = model.period or model.horizon
         self.times = span * _TIMES if span and model.depends_on_time() else np.zeros(1)
         common = {"@t": self.times, FINAL: 0.0, ACCRUAL: 1.0, PER_VOLUME: 1 / space.measure()}
@@ -137,7 +139,18 @@ def magnitudes(model: Model, space: Space) -> Magnitudes:
     floors |= {c.name: c.lower for c in model.controls if c.lower is not None and set(c.removal) & set(exhaustible)}
     regular = tuple(name for name, floor in floors.items() if _is_regular_at(sample, name, floor, sizes[name]))
     positive = tuple(s.name for s in model.species if _stays_positive(sample, s))
-    return Magnitudes(rate, profit, sizes, harvested, start, linear, exhaustible, regular, positive, _emptying(sample, sizes, (*positive, *exhaustible)))
+    return Magnitudes(
+        rate,
+        profit,
+        sizes,
+        harvested,
+        start,
+        linear,
+        exhaustible,
+        regular,
+        positive,
+        _emptying(sample, sizes, (*positive, *exhaustible)),
+    )
 
 
 def _removal(sample: _Sample, name: str, sizes: dict[str, float]) -> float:
@@ -232,10 +245,11 @@ def _emptying(sample: _Sample, sizes: dict[str, float], stocks: tuple[str, ...])
 
 
 def _is_regular_at(sample: _Sample, name: str, floor: Expr, size: float) -> bool:
-    for part, h in sample.hamiltonians.items():
+    levels = {scarce(species.name): _JUST_BELOW * size for species in sample.model.species}
+    for part, expression in sample.softened.items():
         values = sample.values[part]
         for below in (0.0, _JUST_BELOW * size) if name in values else ():
-            there = values | {name: np.asarray(evaluate(floor, values)) - below}
-            if anywhere(sample.comm, ~np.isfinite(evaluate(h.expression, there))):
+            there = values | levels | {name: np.asarray(evaluate(floor, values)) - below}
+            if anywhere(sample.comm, ~np.isfinite(evaluate(expression, there))):
                 return False
     return True

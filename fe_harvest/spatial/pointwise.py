@@ -63,11 +63,19 @@ class Triplets(NamedTuple):
 
 def linear_triplets(mass: Any, transports: Sequence[Any], in_time: Sequence[Any]) -> Iterator[Triplets]:
     """Of mass ⊗ time operator + transport, for each field."""
-    mass = mass.tocoo()
+    nodes, others, masses = _entries(mass)
     for f, (transport, operator) in enumerate(zip(transports, in_time, strict=True)):
-        operator, transport = operator.tocoo(), transport.tocoo()
-        yield Triplets((f, f), mass.row, mass.col, np.outer(mass.data, operator.data), (operator.row, operator.col))
-        yield Triplets((f, f), transport.row, transport.col, transport.data[:, None])
+        times, other_times, rates = _entries(operator)
+        yield Triplets((f, f), nodes, others, np.outer(masses, rates), (times, other_times))
+        rows, columns, values = _entries(transport)
+        yield Triplets((f, f), rows, columns, values[:, None])
+
+
+def _entries(matrix: Any) -> tuple[Array, Array, Array]:
+    """Rows, columns and values. On small systems SciPy's own conversion costs more than the factorisation."""
+    matrix = matrix if matrix.format in ("csr", "csc") else matrix.tocsr()
+    outer = np.repeat(np.arange(len(matrix.indptr) - 1), np.diff(matrix.indptr))
+    return (outer, matrix.indices, matrix.data) if matrix.format == "csr" else (matrix.indices, outer, matrix.data)
 
 
 def pointwise_triplets(pointwise: Pointwise) -> Iterator[Triplets]:

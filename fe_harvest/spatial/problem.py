@@ -16,9 +16,10 @@ from fe_harvest.numerics.closure import Closure
 from fe_harvest.numerics.kernel import Numbers, Values, evaluate, names_in
 from fe_harvest.numerics.parallel import Array, largest, smallest, total
 from fe_harvest.spatial.control_rules import Given, Maximising
-from fe_harvest.spatial.formulation import Controls, Formulation, formulation, scarce
+from fe_harvest.spatial.formulation import Controls, Formulation, formulation
 from fe_harvest.spatial.magnitudes import Magnitudes, magnitudes
 from fe_harvest.spatial.part import FluxTerms, LocalTerms, clock
+from fe_harvest.spatial.scarcity import scarce
 from fe_harvest.spatial.weak_form import PER_VOLUME, leeway
 
 #: Shares of a quantity's typical size. A stock is scarce below the first. The second is the least scale of an unknown,
@@ -127,7 +128,11 @@ class DiscreteProblem:
     def rule(self, terms: LocalTerms) -> Given:
         return Maximising(terms) if self.formulation.controls == "eliminated" else Given(terms)
 
-    def rules(self) -> list[Given]:
+    def rules(self, barrier: float = 0.0) -> list[Given]:
+        """Under a barrier a stock is scarce below its root, so that the softening vanishes with it."""
+        if barrier > self._scarcity**2:
+            levels: Values = {scarce(name): np.sqrt(barrier) * size for name, size in self.magnitudes.harvested.items()}
+            return [Given(terms, levels) for terms in self.parts.values()]
         return [self.rule(terms) for terms in self.parts.values()]
 
     def evaluated(self, rules: Sequence[Given], unknowns: Array, closure: Closure) -> Iterator[tuple[Given, Values]]:

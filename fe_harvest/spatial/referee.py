@@ -14,7 +14,7 @@ from fe_harvest.numerics import journal
 from fe_harvest.numerics.closure import Closure
 from fe_harvest.numerics.parallel import Array
 from fe_harvest.spatial import time_grids
-from fe_harvest.spatial.guesses import FIRST_GUESSES, FirstGuess, patterned_guesses, first_guess
+from fe_harvest.spatial.guesses import FIRST_GUESSES, FirstGuess, first_guess, patterned_guesses
 from fe_harvest.spatial.interior import COLD, GUIDED, interior_point, no_optimum
 from fe_harvest.spatial.problem import DiscreteProblem
 from fe_harvest.spatial.second_order import uphill_directions
@@ -116,5 +116,7 @@ class Referee:
 def _valued(optimum: Solution) -> Solution:
     if optimum.barrier > _VALUING_BARRIER:
         with suppress(SolverError):
-            return interior_point(optimum, _VALUING_BARRIER, replace(GUIDED, first=optimum.barrier, regularisation=0, is_guess=False))
+            return interior_point(
+                optimum, _VALUING_BARRIER, replace(GUIDED, first=optimum.barrier, regularisation=0, is_guess=False)
+            )
     return optimum

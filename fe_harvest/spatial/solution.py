@@ -33,11 +33,12 @@ class Solution:
     def system(self, policy: SolverPolicy | None = None, scales: Array | None = None) -> OptimalitySystem:
         known = (self.unknowns,) if self.start is None else (self.unknowns, self.start)
         scales = self.problem.scales(*known) if scales is None else scales
-        return OptimalitySystem(self.problem, self.closure, scales, self.start, policy=policy)
+        rules = self.problem.rules(self.barrier)
+        return OptimalitySystem(self.problem, self.closure, scales, self.start, None, rules, policy)
 
     @functools.cached_property
     def accounts(self) -> dict[str, Array]:
-        return self.problem.accounts(self.unknowns, self.closure)
+        return self.problem.accounts(self.unknowns, self.closure, self.problem.rules(self.barrier))
 
     @functools.cached_property
     def means(self) -> dict[str, float]:
