@@ -20,9 +20,10 @@ RICH = {
 }
 
 
+@pytest.mark.parametrize("cost", ["2e4 * effort^2", "2e5 * yield / biomass + 0.3 * revenue + 2e9 * effort / ssb"])
 @pytest.mark.parametrize("first_age", [0, 1, 3])
-def test_gradients_and_the_lerner_rule_match_differences(first_age):
-    stock = StockBuilder(fh.load("hake", RICH | {"at_age.age": f"a - 1 + {first_age}"})).stock
+def test_gradients_and_the_lerner_rule_match_differences(first_age, cost):
+    stock = StockBuilder(fh.load("hake", RICH | {"cost": cost, "at_age.age": f"a - 1 + {first_age}"})).stock
     rng, weights = np.random.default_rng(1), 0.95 ** np.arange(500)[:, None]
     efforts, direction = rng.uniform(0, 2, (2, 500, 1))
 
@@ -30,12 +31,12 @@ def test_gradients_and_the_lerner_rule_match_differences(first_age):
         years = Years(stock, e)
         return (weights * (years.profit + 2 * years.ssb - years.catch)).sum()
 
-    slope = (Years(stock, efforts).slopes(weights, 2 * weights, -weights) * direction).sum()
+    slope = (Years(stock, efforts).gradient(weights, 2 * weights, -weights) * direction).sum()
     assert slope == pytest.approx(
         (total(efforts + 1e-6 * direction) - total(efforts - 1e-6 * direction)) / 2e-6, rel=1e-6
     )
-    steady = Years(stock, np.full((500, 1), 0.7), equilibrium(stock, 0.7)["numbers"])
-    assert steady.slopes(weights)[1, 0] / 0.95 == pytest.approx(marginal_value(stock, 0.7), rel=1e-6)
+    steady = Years(stock, np.full((500, 1), 0.7), equilibrium(stock, 0.7).numbers)
+    assert steady.gradient(weights)[1, 0] / 0.95 == pytest.approx(marginal_value(stock, 0.7), rel=1e-6)
 
 
 def test_pulses_overtake_in_the_two_age_case():
@@ -145,7 +146,7 @@ def test_plaice_as_published():
         assert points["effort"][i] == pytest.approx(row["harvest"], rel=1e-5)
         assert (points["ssb"][i], points["profit"][i]) == pytest.approx((row["ssb"], row["profit"]), rel=1e-5, abs=1)
     effort, spawning = np.loadtxt(folder / "published_spr_curve.csv", delimiter=",", skiprows=1).T
-    assert per_recruit(StockBuilder(case).stock, effort)["ssb"] == pytest.approx(spawning, rel=1e-5)
+    assert per_recruit(StockBuilder(case).stock, effort).ssb == pytest.approx(spawning, rel=1e-5)
 
 
 @needs_shared

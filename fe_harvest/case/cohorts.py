@@ -1,7 +1,7 @@
 """From a cohort case and its table to a `Stock`."""
 
 import numbers
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from typing import Any
 
 import numpy as np
@@ -12,10 +12,11 @@ from fe_harvest.case.schema import CohortCase
 from fe_harvest.case.scope import Scope
 from fe_harvest.case.tables import Table, plain_header, read_table
 from fe_harvest.cohort.equilibrium import BIOMASSES
-from fe_harvest.cohort.stock import Curve, Limits, Stock
+from fe_harvest.cohort.formulas import COST_VARIABLES, Cost, Recruitment
+from fe_harvest.cohort.stock import Limits, Stock
 from fe_harvest.errors import InputError, suggestion
 from fe_harvest.numerics import journal
-from fe_harvest.numerics.kernel import evaluate
+from fe_harvest.numerics.kernel import Expr, evaluate
 from fe_harvest.numerics.parallel import Array
 
 REQUIRED = ("mortality", "weight", "selectivity")
@@ -76,6 +77,8 @@ class StockBuilder:
         if has_plus and not stated:
             journal.note("The oldest age is taken as a plus group; plus_group = false would let it die out.")
         self.scope.declare("the cohort model", ["ssb", "effort"])
+        # A case may use the other names for parameters or definitions of its own.
+        self.scope.declare("the cohort model", [name for name in COST_VARIABLES if not self.scope.knows(name)])
         self.stock = self._stock(self._completed(columns), spec.plus_group if stated else has_plus)
         self.scope.finish()
 
@@ -111,8 +114,8 @@ class StockBuilder:
     def _stock(self, columns: dict[str, Array], plus_group: bool) -> Stock:
         spec, scope, zeros = self.spec, self.scope, np.zeros(len(columns["age"]))
 
-        def curve(key: str, variable: str) -> Curve:
-            return Curve(key, scope.term(key, getattr(spec, key), [variable]), variable, scope.parameters)
+        def formula(key: str, variables: Iterable[str]) -> Expr:
+            return scope.term(key, getattr(spec, key), variables)
 
         def optional(key: str, term: Any) -> float | None:
             return None if term is None else scope.number(key, term, positive=True)
@@ -121,13 +124,14 @@ class StockBuilder:
             "price": zeros + 1,
             "catch_weight": columns["weight"],
         }
+        law = None if spec.recruitment is None else Recruitment(formula("recruitment", ["ssb"]), scope.parameters)
         stock = Stock(
             ages=columns.pop("age"),
             abundance=columns.pop("abundance", None),
             **(defaults | columns),
             plus_group=plus_group,
-            recruitment=None if spec.recruitment is None else curve("recruitment", "ssb"),
-            cost=curve("cost", "effort"),
+            recruitment=law,
+            cost=Cost(formula("cost", COST_VARIABLES), scope.parameters),
             discount_factor=scope.number("discount_factor", spec.discount_factor, positive=True),
             max_effort=optional("max_effort", spec.max_effort),
             horizon=spec.horizon,
@@ -160,6 +164,7 @@ def _check(stock: Stock) -> None:
         "spawning_ratios are percentages below 100": any(ratio >= 100 for ratio in stock.spawning_ratios),
         "recruitment and limits.min_ssb need a maturity column": not stock.maturity.any()
         and (stock.recruitment or stock.limits.min_ssb),
+        "a cost that uses ssb needs a maturity column": "ssb" in stock.cost.uses and not stock.maturity.any(),
         "with a recruitment law, fish of age 0 cannot be mature": stock.recruitment
         and stock.ages[0] == 0
         and stock.maturity[0] > 0,

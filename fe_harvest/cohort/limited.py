@@ -5,17 +5,26 @@ import functools
 import numpy as np
 from scipy.optimize import minimize
 
-from fe_harvest.cohort.plan import Sequences, best_constant
+from fe_harvest.cohort.plan import EffortPlan, best_constant
 from fe_harvest.cohort.years import Years
 from fe_harvest.errors import InputError, SolverError
 from fe_harvest.numerics import journal
 from fe_harvest.numerics.parallel import Array
 
+#: How much of the free plan's pulses is mixed into the constant effort, for each start.
+_PULSE_SHARES = (0.0, 0.1, 0.6)
+#: The constant start is lowered by this factor until it keeps the floor, or is this share of the greatest effort.
+_LOWERING, _LOWEST_START = 0.9, 1e-3
+#: SLSQP stops at this change of the value, in percent of the revenue.
+_STOPPING = {"maxiter": 400, "ftol": 1e-7}
+#: The share by which a limit may be missed.
+_FEASIBILITY = 1e-6
+
 
 class _Constraints:
     """Rows that are linear in the years' spawning biomass and catch, and must not be negative."""
 
-    def __init__(self, plan: Sequences) -> None:
+    def __init__(self, plan: EffortPlan) -> None:
         stock, limits, years = plan.stock, plan.stock.limits, len(plan.index)
         self.plan, self.closed, unit = plan, 0, np.eye(years)
         on_ssb, on_catch, offsets = [np.zeros((0, years))], [np.zeros((0, years))], [np.zeros(0)]
@@ -57,26 +66,26 @@ class _Constraints:
     def jacobian(self, efforts: Array) -> Array:
         plan = self.plan
         years, unit = Years(plan.stock, efforts[plan.index][:, None]), np.eye(len(plan.index))
-        by_year = self.on_ssb @ years.slopes(ssb=unit).T if self.on_ssb.any() else 0.0
-        by_year = by_year + (self.on_catch @ years.slopes(catch=unit).T if self.on_catch.any() else 0.0)
+        by_year = self.on_ssb @ years.gradient(ssb=unit).T if self.on_ssb.any() else 0.0
+        by_year = by_year + (self.on_catch @ years.gradient(catch=unit).T if self.on_catch.any() else 0.0)
         return by_year @ np.eye(plan.size)[plan.index]
 
 
-def limited_search(plan: Sequences, free_efforts: Array) -> tuple[Array, float]:
+def limited_search(plan: EffortPlan, free_efforts: Array) -> tuple[Array, float]:
     """Sequential quadratic programming from a constant effort, and from softened free pulses."""
     constraints, scale, limit = _Constraints(plan), plan.scale, plan.stock.effort_limit
     upper = np.where(np.arange(plan.size) < constraints.closed, 0.0, limit)
     constant, pulses = np.full(plan.size, best_constant(plan)[0]), np.resize(free_efforts, plan.size)
     floors = constraints.on_ssb.any(axis=1)
-    while constant[0] > 1e-3 * limit and np.any(constraints.slack(np.minimum(constant, upper))[floors] < 0):
-        constant *= 0.9
-    money = plan.money(constant) / 100
+    while constant[0] > _LOWEST_START * limit and np.any(constraints.slack(np.minimum(constant, upper))[floors] < 0):
+        constant *= _LOWERING
+    percent = plan.revenue_scale(constant) / 100
 
     @functools.lru_cache(maxsize=1)
     def negative(raw: bytes) -> tuple[float, Array]:
         journal.poll()
-        value, slopes = plan.value_and_slopes(np.frombuffer(raw) / scale)
-        return -value / money, -slopes / scale / money
+        value, gradient = plan.value_and_gradient(np.frombuffer(raw) / scale)
+        return -value / percent, -gradient / scale / percent
 
     rows = {
         "type": "ineq",
@@ -88,16 +97,16 @@ def limited_search(plan: Sequences, free_efforts: Array) -> tuple[Array, float]:
         start = np.minimum((1 - share) * constant + share * pulses, upper) * scale
         result = minimize(
             lambda x: negative(x.tobytes()), start, jac=True, bounds=np.column_stack([0 * upper, upper * scale]),
-            constraints=rows, method="SLSQP", options={"maxiter": 400, "ftol": 1e-7},
+            constraints=rows, method="SLSQP", options=_STOPPING,
         )  # fmt: skip
         efforts = np.clip(result.x / scale, 0, upper)
-        journal.say(f"within the limits: value {-result.fun * money:.8g}, {result.message.lower()}")
-        if result.success and constraints.slack(efforts).min(initial=0) > -1e-6:
-            return efforts, plan.value_and_slopes(efforts)[0]
+        journal.say(f"within the limits: value {-result.fun * percent:.8g}, {result.message.lower()}")
+        if result.success and constraints.slack(efforts).min(initial=0) > -_FEASIBILITY:
+            return efforts, plan.value_and_gradient(efforts)[0]
         return None
 
     stage = journal.Stages("limited")
-    found = [(np.array(entry[0]), entry[1]) for share in (0.0, 0.1, 0.6) if (entry := stage(attempt, share))]
+    found = [(np.array(entry[0]), entry[1]) for share in _PULSE_SHARES if (entry := stage(attempt, share))]
     if not found:
         raise SolverError(
             "no plan within the limits was found. They may contradict each other or max_effort: loosen one"

@@ -1,17 +1,20 @@
 """Pulse fishing: ideal pulses that take everything, and the best cycle with the real gear."""
 
 from collections.abc import Callable
-from typing import Any
 
 import numpy as np
 from scipy.optimize import brentq
 
 from fe_harvest.cohort.equilibrium import equilibrium
-from fe_harvest.cohort.plan import Sequences, pulse_patterns
+from fe_harvest.cohort.plan import TIE, EffortPlan, pulse_patterns
 from fe_harvest.cohort.stationary import stationary_effort
 from fe_harvest.cohort.stock import Stock
 from fe_harvest.cohort.years import Years, discounts, memory_of
 from fe_harvest.numerics.parallel import Array
+from fe_harvest.outcome import Summary
+
+#: Stands for no mortality in (1 − exp(−M)) / M, and is the accuracy of a parameter at which two values tie.
+_TINY = 1e-12
 
 
 def _worth_by_age(stock: Stock, years: int) -> Array:
@@ -40,7 +43,7 @@ def lifespans(stock: Stock, longest: int) -> dict[str, int]:
 def is_locally_optimal(stock: Stock, longest: int) -> list[bool]:
     """For each length, the sufficient condition that every younger fish is worth more if left."""
     worth = _worth_by_age(stock, longest) * stock.discount_factor ** np.arange(longest)
-    deaths = np.maximum(stock.mortality[np.minimum(np.arange(longest), len(stock.ages) - 1)], 1e-12)
+    deaths = np.maximum(stock.mortality[np.minimum(np.arange(longest), len(stock.ages) - 1)], _TINY)
     early = worth * -np.expm1(-deaths) / deaths
     return [bool(holds) for holds in np.logical_and.accumulate([np.all(worth[j] > early[:j]) for j in range(longest)])]
 
@@ -53,7 +56,8 @@ def overtaking(
     def values(p: float) -> tuple[float, float]:
         stock = stock_at(p)
         state = equilibrium(stock, stationary_effort(stock))
-        constant = state["revenue"] / max(state["recruits"], 1e-300) / (1 - stock.discount_factor or 1)
+        revenue = state.year.revenue / state.recruits if state.recruits else 0.0
+        constant = revenue / (1 - stock.discount_factor or 1)
         return float(pulse_values(stock, longest).max()), float(constant)
 
     grid = np.linspace(start, end, 21)
@@ -64,26 +68,26 @@ def overtaking(
     )
     if not len(changes):
         return None, table
-    return brentq(lambda p: np.subtract(*values(p)), grid[changes[0]], grid[changes[0] + 1], xtol=1e-12), table
+    return brentq(lambda p: np.subtract(*values(p)), grid[changes[0]], grid[changes[0] + 1], xtol=_TINY), table
 
 
-def best_cycle(stock: Stock, periods: list[int]) -> tuple[dict[str, Any], dict[str, list[float]]]:
+def best_cycle(stock: Stock, periods: list[int]) -> tuple[Summary, dict[str, list[float]]]:
     """The repeating efforts of most value from today's stock, or without a discount of most mean profit."""
     found = {}
     for period in dict.fromkeys([1, *periods]):
         years = period * (memory_of(stock) // period + 2)
-        repeating = Sequences(stock, np.arange(years) % period, discounts(stock, years, period))
+        repeating = EffortPlan(stock, np.arange(years) % period, discounts(stock, years, period))
         levels = np.outer(np.ones(period), np.geomspace(1e-3, 1, 25) * stock.effort_limit)
         starts = np.column_stack([levels, pulse_patterns(period, [period], stock.effort_limit)])
-        polished = [repeating.polish(starts[:, i]) for i in np.argsort(-repeating.values(starts))[:3]]
-        found[period] = (*max(polished, key=lambda entry: entry[1]), repeating)
+        optima = [repeating.local_optimum(starts[:, i]) for i in np.argsort(-repeating.values(starts))[:3]]
+        found[period] = (*max(optima, key=lambda entry: entry[1]), repeating)
     constant = found[1][1]
     # Of equal cycles, such as one and its double, the shortest.
-    period = max(periods, key=lambda p: found[p][1] - 1e-7 * p * abs(constant))
+    period = max(periods, key=lambda p: found[p][1] - TIE * p * abs(constant))
     efforts, value, repeating = found[period]
     last = Years(stock, efforts[repeating.index][:, None])
     cycle = {
-        "found": bool(value > constant + 1e-7 * abs(constant)),
+        "found": bool(value > constant + TIE * abs(constant)),
         "period": period,
         "efforts": efforts,
         "profit": float(last.profit[-period:].mean()),

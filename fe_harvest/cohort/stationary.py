@@ -1,6 +1,6 @@
 """The stationary optimum by the Lerner rule, and whether it can be optimal."""
 
-from typing import Any
+from typing import TypedDict
 
 import numpy as np
 
@@ -8,60 +8,79 @@ from fe_harvest.cohort.equilibrium import crash_effort, efforts_up_to, equilibri
 from fe_harvest.cohort.stock import Stock
 from fe_harvest.cohort.years import Years, discounts, memory_of
 from fe_harvest.numerics import journal
+from fe_harvest.numerics.kernel import Numbers
+from fe_harvest.outcome import Summary
+
+#: The search stops this share short of the crash effort, where there is no stock to take derivatives at.
+_SHORT_OF_CRASH = 1e-6
+#: The relative step of the central difference of exact gradients that gives the curvature.
+_CURVATURE_STEP = 1e-4
 
 
-def marginal_value(stock: Stock, effort: Any) -> Any:
-    """What one year's extra effort gains now, less what it costs all later years."""
+class SecondOrder(TypedDict):
+    curvature: float
+    per_recruit: float
+    can_be_optimal: bool
+
+
+def marginal_value(stock: Stock, effort: Numbers) -> Numbers:
+    """What one year's extra effort gains now, less what it costs all later years.
+
+    It is ∂profit/∂effort + Σ N (q ∂spawning/∂effort + β p(age + 1) ∂survival/∂effort), with the stationary shadow
+    prices p = ∂profit/∂N + q · spawning + β · survival · p(age + 1) of a fish, and q = β^lag · recruitment′ · p(first
+    age) of a unit of spawning biomass.
+    """
     beta, state = stock.discount_factor, equilibrium(stock, effort)
-    fish, change = stock.per_fish(effort), stock.per_fish_slopes(effort)
-    # What a fish of each age will yet earn and spawn, discounted, from next year on.
-    futures = []
-    for stream in (fish.revenue, fish.spawning):
-        worth = stream.copy()
-        worth[..., -1] /= 1 - beta * fish.survival[..., -1] * stock.plus_group
+    fish, change = stock.per_fish(effort), stock.per_fish_derivative(effort)
+    weights = stock.profit_gradient(state.year)
+
+    def over_remaining_life(yearly: Numbers) -> Numbers:
+        discounted = yearly.copy()
+        discounted[..., -1] /= 1 - beta * fish.survival[..., -1] * stock.plus_group
         for age in reversed(range(len(stock.ages) - 1)):
-            worth[..., age] += beta * fish.survival[..., age] * worth[..., age + 1]
-        futures.append(worth)
-    earns, spawns = futures
-    spawner = np.zeros(np.shape(effort))
+            discounted[..., age] += beta * fish.survival[..., age] * discounted[..., age + 1]
+        return discounted
+
+    earns, spawns = over_remaining_life(fish.weighted(weights)), over_remaining_life(fish.spawning)
+    spawner_price = np.zeros(np.shape(effort))
     if stock.recruitment is not None:
-        bred = beta ** stock.ages[0] * stock.recruitment.slope(state["ssb"])
-        spawner = bred * earns[..., 0] / (1 - bred * spawns[..., 0])
-    worth = earns + spawner[..., None] * spawns
-    later = beta * np.concatenate([worth[..., 1:], worth[..., -1:] * stock.plus_group], axis=-1)
-    per_fish = change.revenue + spawner[..., None] * change.spawning + later * change.survival
-    return (state["numbers"] * per_fish).sum(axis=-1) - stock.cost.slope(np.asarray(effort, dtype=float))
+        response = beta ** stock.ages[0] * stock.recruitment.derivative(state.year.ssb)
+        spawner_price = response * earns[..., 0] / (1 - response * spawns[..., 0])
+    prices = earns + spawner_price[..., None] * spawns
+    later = beta * np.concatenate([prices[..., 1:], prices[..., -1:] * stock.plus_group], axis=-1)
+    per_fish = change.weighted(weights) + spawner_price[..., None] * change.spawning + later * change.survival
+    return (state.numbers * per_fish).sum(axis=-1) + weights.effort
 
 
 def stationary_effort(stock: Stock) -> float:
     crash = crash_effort(stock)
-    limit = min(stock.effort_limit, crash * (1 - 1e-6) if crash else np.inf)
+    limit = min(stock.effort_limit, crash * (1 - _SHORT_OF_CRASH) if crash else np.inf)
     candidates = falling_roots(lambda effort: marginal_value(stock, effort), efforts_up_to(limit)) if limit else []
     candidates += [0.0] * bool(marginal_value(stock, 0.0) <= 0) + [limit] * bool(marginal_value(stock, limit) > 0)
-    return float(max(candidates, key=lambda effort: equilibrium(stock, effort)["profit"]))
+    return float(max(candidates, key=lambda effort: equilibrium(stock, effort).profit))
 
 
-def second_order(stock: Stock, effort: float) -> dict[str, Any]:
+def second_order(stock: Stock, effort: float) -> SecondOrder:
     """The curvature of the value in one year's effort, which must not be positive at an optimum."""
-    state, years, step = equilibrium(stock, effort), memory_of(stock) + 1, 1e-4 * (effort or 1.0)
+    state, years, step = equilibrium(stock, effort), memory_of(stock) + 1, _CURVATURE_STEP * (effort or 1.0)
     efforts = np.full((years + 1, 2), effort)
     efforts[1] += (step, -step)
     # The second year is varied, since the first year's recruits are already born.
-    slopes = Years(stock, efforts, state["numbers"]).slopes(discounts(stock, years + 1)[:, None])[1]
-    curvature = float(slopes[0] - slopes[1]) / (2 * step * stock.discount_factor)
+    gradients = Years(stock, efforts, state.numbers).gradient(discounts(stock, years + 1)[:, None])[1]
+    curvature = float(gradients[0] - gradients[1]) / (2 * step * stock.discount_factor)
     interior = 0 < effort < stock.effort_limit
     return {
         "curvature": curvature,
-        "per_recruit": curvature / (float(state["recruits"]) or 1.0),
+        "per_recruit": curvature / (float(state.recruits) or 1.0),
         "can_be_optimal": curvature < 0 or not interior,
     }
 
 
-def stationary_state(stock: Stock) -> dict[str, Any]:
+def stationary_state(stock: Stock) -> Summary:
     effort, beta = stationary_effort(stock), stock.discount_factor
-    state = {name: float(value) for name, value in equilibrium(stock, effort).items() if name != "numbers"}
+    state = {name: float(value) for name, value in equilibrium(stock, effort).columns().items()}
     crash = crash_effort(stock)
-    if crash and effort > crash * (1 - 1e-5):
+    if crash and effort > crash * (1 - 10 * _SHORT_OF_CRASH):
         journal.note(
             "At this discount it pays to fish the stock out: the stationary effort is the one at which it crashes."
         )

@@ -1,35 +1,20 @@
 """A stock of yearly age classes, and what one year's effort does to it."""
 
 import functools
-from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
-from fe_harvest.errors import InputError
-from fe_harvest.numerics.kernel import Expr, Kernel, derivative
+from fe_harvest.cohort.formulas import Cost, Recruitment, Year
+from fe_harvest.numerics.kernel import Numbers
 from fe_harvest.numerics.parallel import Array
 
-
-class Curve:
-    """A formula in one variable, with its slope."""
-
-    def __init__(self, key: str, formula: Expr, variable: str, parameters: Mapping[str, float]) -> None:
-        self.key, self.variable, self.parameters = key, variable, dict(parameters)
-        self._value, self._slope = Kernel([formula]), Kernel([derivative(formula, variable)])
-
-    def __call__(self, x: Any) -> Any:
-        return self._value({**self.parameters, self.variable: x})[0] + 0 * x
-
-    def slope(self, x: Any) -> Any:
-        # A root's slope at zero is infinite; a steep one points the same way.
-        return self._slope({**self.parameters, self.variable: np.where(x == 0, 1e-12, x)})[0] + 0 * x
-
-    def check(self, x: Array) -> None:
-        wrong = np.isnan(self(x))
-        if wrong.any():
-            raise InputError(f"{self.key} is not a number (NaN) at {self.variable} = {x[np.argmax(wrong)]:.6g}")
+#: f′(x) = Im f(x + i h) / h to rounding for so small an h, since nothing is subtracted.
+COMPLEX_STEP = 1e-30
+#: Below this total mortality (1 − exp(−Z)) / Z loses digits, and 1 − Z / 2 is as exact.
+_SMALL_MORTALITY = 1e-5
+#: A fishing mortality that leaves next to nothing: exp(−20) = 2e-9.
+_EXHAUSTING_MORTALITY = 20
 
 
 @dataclass(frozen=True)
@@ -48,6 +33,22 @@ class PerFish:
     spawning: Array
     catch: Array
     revenue: Array
+    #: Its weight at the start of the year.
+    biomass: Array
+
+    def weighted(self, weights: Year) -> Array:
+        """What it adds to a weighted sum of the year's catch, revenue, spawning biomass and biomass."""
+        return (
+            np.asarray(weights.catch)[..., None] * self.catch
+            + np.asarray(weights.revenue)[..., None] * self.revenue
+            + np.asarray(weights.ssb)[..., None] * self.spawning
+            + np.asarray(weights.biomass)[..., None] * self.biomass
+        )
+
+    def summed(self, effort: Numbers, numbers: Array) -> Year:
+        """The year of a stock with these numbers at age."""
+        each = (self.catch, self.revenue, self.spawning, self.biomass)
+        return Year(effort, *(np.einsum("...a,...a->...", numbers, values) for values in each))
 
 
 @dataclass(frozen=True, eq=False)
@@ -64,8 +65,8 @@ class Stock:
     mortality_before_spawning: Array
     abundance: Array | None
     plus_group: bool
-    recruitment: Curve | None
-    cost: Curve
+    recruitment: Recruitment | None
+    cost: Cost
     discount_factor: float
     max_effort: float | None
     horizon: int | None = None
@@ -84,19 +85,29 @@ class Stock:
     @property
     def effort_limit(self) -> float:
         """Without `max_effort`, one that leaves next to nothing of the most exposed age."""
-        return self.max_effort if self.max_effort is not None else 20 / float(self.exposure.max())
+        return self.max_effort if self.max_effort is not None else _EXHAUSTING_MORTALITY / float(self.exposure.max())
 
-    def per_fish(self, effort: Any) -> PerFish:
-        """Baranov's catch. Complex efforts give derivatives without rounding."""
+    def per_fish(self, effort: Numbers) -> PerFish:
+        """With Z = mortality + effort · exposure, exp(−Z) survive and effort · selectivity · (1 − exp(−Z)) / Z land.
+
+        That is Baranov's catch equation. The effort may be complex.
+        """
         effort = np.asarray(effort)[..., None]
         fishing = effort * self.exposure
         deaths = self.mortality + fishing
-        small = abs(deaths) < 1e-5
+        small = abs(deaths) < _SMALL_MORTALITY
         dying = np.where(small, 1 - deaths / 2, (1 - np.exp(-deaths)) / np.where(small, 1, deaths))
         catch = effort * self.selectivity * dying * self.catch_weight
         before = self.fishing_before_spawning * fishing + self.mortality_before_spawning * self.mortality
-        return PerFish(np.exp(-deaths), self.maturity * self.weight * np.exp(-before), catch, catch * self.price)
+        spawning = self.maturity * self.weight * np.exp(-before)
+        return PerFish(np.exp(-deaths), spawning, catch, catch * self.price, self.weight)
 
-    def per_fish_slopes(self, effort: Any) -> PerFish:
-        shifted = self.per_fish(np.asarray(effort) + 1e-30j)
-        return PerFish(*(1e30 * value.imag for value in vars(shifted).values()))
+    def per_fish_derivative(self, effort: Numbers) -> PerFish:
+        """In the effort."""
+        shifted = self.per_fish(np.asarray(effort) + 1j * COMPLEX_STEP)
+        return PerFish(*(value.imag / COMPLEX_STEP for value in vars(shifted).values()))
+
+    def profit_gradient(self, year: Year) -> Year:
+        """The derivative of revenue − cost in each of the year's results."""
+        cost = self.cost.gradient(year)
+        return Year(-cost.effort, -cost.catch, 1 - cost.revenue, -cost.ssb, -cost.biomass)

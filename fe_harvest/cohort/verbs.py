@@ -1,30 +1,36 @@
 """The verbs of the cohort family."""
 
 from collections.abc import Callable
-from typing import Any
 
 import numpy as np
 
 from fe_harvest.cohort import equilibrium, pulses
 from fe_harvest.cohort.limited import limited_search
-from fe_harvest.cohort.plan import Sequences, best_constant, search
+from fe_harvest.cohort.plan import EffortPlan, best_constant, search
 from fe_harvest.cohort.stationary import stationary_state
 from fe_harvest.cohort.stock import Stock
 from fe_harvest.cohort.years import Years, discounts, memory_of
 from fe_harvest.diagram import describe_sweep
 from fe_harvest.errors import InputError
 from fe_harvest.numerics import journal
+from fe_harvest.numerics.kernel import Numbers
 from fe_harvest.numerics.parallel import Array
-from fe_harvest.outcome import Outcome, table_of
+from fe_harvest.outcome import Outcome, Summary, Table, table_of
 
 _COLUMNS = ("effort", "yield", "ssb", "profit")
+#: Efforts are free until the discount leaves this share, for at most so many years. SLSQP is dense, so limits get less.
+_FREE_YEARS, _FREE_YEARS_WITH_LIMITS = (1e-4, 300), (1e-2, 100)
+#: An endless simulation runs until the discount leaves this share, for at most so many years.
+_NEGLIGIBLE, _LONGEST_SIMULATION = 1e-12, 20_000
+#: A long-run mean is taken over so many years, which hold a whole number of cycles of every length up to ten.
+_MEAN_YEARS = 2520
 
 
-def _state(stock: Stock) -> dict[str, Any]:
+def _state(stock: Stock) -> Summary:
     return stationary_state(stock) | {"reference_points": equilibrium.reference_points(stock)}
 
 
-def _note_limits(stock: Stock, policy: str, ssb: Any) -> None:
+def _note_limits(stock: Stock, policy: str, ssb: Numbers) -> None:
     """Only `solve` keeps to the limits, and nobody should think that the other verbs do."""
     floor = stock.limits.min_ssb
     if floor is not None or stock.limits.max_catch_change is not None:
@@ -39,11 +45,8 @@ def steady(stock: Stock) -> Outcome:
     points = {name: effort for name, effort in state["reference_points"].items() if effort is not None}
     rows = []
     for name, effort in points.items():
-        there = equilibrium.equilibrium(stock, effort)
-        rows.append(
-            {"name": name, "effort": effort}
-            | {key: float(there[key]) for key in ("yield", "recruits", "ssb", "revenue", "cost", "profit")}
-        )
+        there = equilibrium.equilibrium(stock, effort).columns()
+        rows.append({"name": name, "effort": effort} | {key: float(value) for key, value in there.items()})
     shown = 1.1 * points["f_crash"] if "f_crash" in points else 2 * max(state["effort"], *points.values(), 0.1)
     by_age = {
         "age": stock.ages,
@@ -52,7 +55,7 @@ def steady(stock: Stock) -> Outcome:
         "selectivity": stock.selectivity,
         "maturity": stock.maturity,
     }
-    by_age["abundance"] = equilibrium.equilibrium(stock, state["effort"])["numbers"]
+    by_age["abundance"] = equilibrium.equilibrium(stock, state["effort"]).numbers
     return Outcome(
         state, {"curves": equilibrium.curves(stock, shown), "reference_points": table_of(rows), "ages": by_age}
     )
@@ -78,12 +81,12 @@ def periodic(
         "pulse_is_local_optimum": holds,
         "cycle": cycle,
     }
-    tables: dict[str, Any] = {
+    tables: dict[str, Table] = {
         "pulses": {"length": np.arange(1, longest + 1), "value_per_recruit": values, "local_optimum": holds},
         "periods": tried,
         "cycle": {"year": np.arange(cycle["period"]), "effort": cycle["efforts"]},
     }
-    if stock.recruitment is not None or stock.cost(np.float64(1.0)):
+    if stock.recruitment is not None or stock.cost.uses_stock or stock.cost.of_effort(1.0):
         journal.note(
             "Ideal pulses are valued for each recruit and before costs. The best cycle counts costs and recruitment."
         )
@@ -103,12 +106,12 @@ def solve(stock: Stock) -> Outcome:
         journal.note(f"The case has no max_effort, so effort was held below {stock.effort_limit:.4g}.")
     if stock.abundance is None:
         journal.note("The table has no abundance, so the plan starts from the unfished stock.")
-    plan = Sequences.of_plan(stock, 1e-4, 300)
+    plan = EffortPlan.of_plan(stock, *_FREE_YEARS)
     efforts, value = search(plan)
     effort, constant = best_constant(plan)
-    summary: dict[str, Any] = {"residual": plan.residual(efforts)}
+    summary: Summary = {"residual": plan.residual(efforts)}
     if stock.limits.min_ssb is not None or stock.limits.max_catch_change is not None:
-        plan, free = Sequences.of_plan(stock, 1e-2, 100), value
+        plan, free = EffortPlan.of_plan(stock, *_FREE_YEARS_WITH_LIMITS), value
         efforts, value = limited_search(plan, efforts)
         summary = {"limits": {"value_without": max(free, value), "cost": max(free - value, 0.0)}}
         summary["limits"]["min_ssb"] = stock.limits.min_ssb
@@ -131,7 +134,9 @@ def solve(stock: Stock) -> Outcome:
 def simulate(stock: Stock, efforts_in: Callable[[Array], Array]) -> Outcome:
     beta = stock.discount_factor
     years = stock.horizon or (
-        int(min(np.log(1e-12) / np.log(beta), 20_000)) + 2 if beta < 1 else memory_of(stock) + 2520
+        int(min(np.log(_NEGLIGIBLE) / np.log(beta), _LONGEST_SIMULATION)) + 2
+        if beta < 1
+        else memory_of(stock) + _MEAN_YEARS
     )
     asked = np.broadcast_to(efforts_in(np.arange(years, dtype=float)), years)
     if not np.isfinite(asked).all():
@@ -141,8 +146,7 @@ def simulate(stock: Stock, efforts_in: Callable[[Array], Array]) -> Outcome:
         journal.note("The policy went beyond 0 or max_effort and was held within them.")
     run = Years(stock, efforts[:, None])
     _note_limits(stock, "this policy", run.ssb)
-    # 2520 years hold a whole number of cycles of every length up to ten.
-    weights = discounts(stock, years, 0 if stock.horizon else 1 if beta < 1 else 2520)
+    weights = discounts(stock, years, 0 if stock.horizon else 1 if beta < 1 else _MEAN_YEARS)
     return Outcome(
         {"value": float(weights @ run.profit[:, 0])},
         {"path": {name: column[:1000] for name, column in run.table().items()}},
@@ -150,7 +154,7 @@ def simulate(stock: Stock, efforts_in: Callable[[Array], Array]) -> Outcome:
 
 
 def branch(stock_at: Callable[[float], Stock], start: float, to: float) -> Outcome:
-    def row_of(state: dict[str, Any]) -> dict[str, Any]:
+    def row_of(state: Summary) -> Summary:
         return {name: state[name] for name in _COLUMNS} | {"curvature": state["second_order"]["curvature"]}
 
     stage = journal.Stages("sweep")

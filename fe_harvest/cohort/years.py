@@ -3,18 +3,21 @@
 Arrays are shaped (year, sequence, age): many sequences run at once.
 """
 
-from typing import Any
-
 import numpy as np
 
 from fe_harvest.cohort.equilibrium import equilibrium
+from fe_harvest.cohort.formulas import Year
 from fe_harvest.cohort.stock import Stock
+from fe_harvest.numerics.kernel import Numbers
 from fe_harvest.numerics.parallel import Array
+
+#: Years beyond one lifetime in which a plus group or a recruitment law still carries the start along.
+_LONG_MEMORY = 150
 
 
 def starting_numbers(stock: Stock) -> Array:
     """Today's abundance, or else the unfished stock."""
-    return equilibrium(stock, 0.0)["numbers"] if stock.abundance is None else stock.abundance
+    return equilibrium(stock, 0.0).numbers if stock.abundance is None else stock.abundance
 
 
 class Years:
@@ -35,32 +38,33 @@ class Years:
                     numbers[year, :, -1] += numbers[year - 1, :, -1] * survival[year - 1, :, -1]
             if law and 0 < year + self.lag < len(efforts):
                 numbers[year + self.lag, :, 0] = law((numbers[year] * self.fish.spawning[year]).sum(axis=-1))
-        self.ssb = (numbers * self.fish.spawning).sum(axis=-1)
-        self.catch = (numbers * self.fish.catch).sum(axis=-1)
-        self.revenue = (numbers * self.fish.revenue).sum(axis=-1)
-        self.profit = self.revenue - stock.cost(efforts)
+        self.results = self.fish.summed(efforts, numbers)
+        self.ssb, self.catch, self.revenue = self.results.ssb, self.results.catch, self.results.revenue
+        self.profit = self.revenue - stock.cost(self.results)
 
-    def slopes(self, profit: Any = 0.0, ssb: Any = 0.0, catch: Any = 0.0) -> Array:
-        """The derivative in each effort of the sum of the years' results times these weights."""
+    def gradient(self, profit: Numbers = 0.0, ssb: Numbers = 0.0, catch: Numbers = 0.0) -> Array:
+        """The derivative in each effort of the sum of the years' results times these weights.
+
+        The shadow price of a fish is what it adds to that sum in its year, plus survival times the price of a fish
+        one year older a year later, plus its spawning times recruitment′ times the price of those recruits.
+        """
         stock, fish, law = self.stock, self.fish, self.stock.recruitment
         shape = np.broadcast_shapes(self.efforts.shape, np.shape(profit), np.shape(ssb), np.shape(catch))
-        profit, ssb, catch = (np.zeros(shape) + weight for weight in (profit, ssb, catch))
-        worth = profit[..., None] * fish.revenue + catch[..., None] * fish.catch + ssb[..., None] * fish.spawning
-        later, response = np.zeros(worth.shape), law.slope(self.ssb) if law else None
+        weights = Year(*(np.zeros(shape) + profit * part for part in stock.profit_gradient(self.results)))
+        weights = weights._replace(ssb=weights.ssb + ssb, catch=weights.catch + catch)
+        prices = fish.weighted(weights)
+        later, response = np.zeros(prices.shape), law.derivative(self.ssb) if law else None
         for year in reversed(range(shape[0])):
             if year + 1 < shape[0]:
-                later[year, :, :-1] = worth[year + 1, :, 1:]
-                later[year, :, -1] = worth[year + 1, :, -1] * stock.plus_group
-                worth[year] += later[year] * fish.survival[year]
+                later[year, :, :-1] = prices[year + 1, :, 1:]
+                later[year, :, -1] = prices[year + 1, :, -1] * stock.plus_group
+                prices[year] += later[year] * fish.survival[year]
             if response is not None and 0 < year + self.lag < shape[0]:
-                bred = worth[year + self.lag, :, 0] * response[year]
-                ssb[year] += bred
-                worth[year] += bred[:, None] * fish.spawning[year]
-        change = stock.per_fish_slopes(self.efforts)
-        direct = profit[..., None] * change.revenue + catch[..., None] * change.catch + ssb[..., None] * change.spawning
-        return (self.numbers * (direct + later * change.survival)).sum(axis=-1) - profit * stock.cost.slope(
-            self.efforts
-        )
+                spawner_price = prices[year + self.lag, :, 0] * response[year]
+                weights.ssb[year] += spawner_price
+                prices[year] += spawner_price[:, None] * fish.spawning[year]
+        change = stock.per_fish_derivative(self.efforts)
+        return (self.numbers * (change.weighted(weights) + later * change.survival)).sum(axis=-1) + weights.effort
 
     def table(self) -> dict[str, Array]:
         columns = {
@@ -79,7 +83,7 @@ class Years:
 
 def memory_of(stock: Stock) -> int:
     """The years after which the stock has all but forgotten where it started."""
-    return len(stock.ages) + 150 * (stock.plus_group or stock.recruitment is not None)
+    return len(stock.ages) + _LONG_MEMORY * (stock.plus_group or stock.recruitment is not None)
 
 
 def discounts(stock: Stock, years: int, period: int = 0) -> Array:
