@@ -106,8 +106,8 @@ def baseline() -> dict[str, Any]:
         value, before = problem.value(controls), -np.inf
         while value - before > 1e-6:
             # The gradient is (1 + q) p − 2 u, and the rule looks at the sign of (1 + q) p alone.
-            gradients = layout.densities(problem.slopes(controls))
-            moves = [s.upper * (g + 2 * u > 0) - u for s, g, u in zip(layout.slots, gradients, controls, strict=True)]
+            gradients = layout.densities(problem.gradient(controls))
+            moves = [s.upper * (g + 2 * u > 0) - u for s, g, u in zip(layout.blocks, gradients, controls, strict=True)]
 
             def along(shares: Any, origin: Any = controls, moves: Any = moves) -> Any:
                 return [u + share * move for u, share, move in zip(origin, shares, moves, strict=True)]

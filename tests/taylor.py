@@ -53,10 +53,10 @@ CASE = fh.Case(
 def orders(kind):
     """The observed orders of the Taylor remainder, and the value."""
     scheme = Resolution.stationary(ModelBuilder(CASE).model, MPI.COMM_WORLD).finest()
-    problem = Trajectory(scheme, 0.43) if kind == "path" else Cycle(scheme, 2)
-    layout, ascent = problem.layout, ascent_on(problem, 1.0, 0.0)
+    functional = Trajectory(scheme, 0.43) if kind == "path" else Cycle(scheme, 2)
+    layout, ascent = functional.layout, ascent_on(functional, 1.0, 0.0)
     wave = np.sin(3 * scheme.habitat.x.sum(axis=1))[:, None]
-    shapes = [(slot.shape, slot.shape[1] > 1) for slot in layout.slots]
+    shapes = [(block.shape, block.shape[1] > 1) for block in layout.blocks]
     direction = layout.pack(
         [
             np.cos(np.arange(s[0])[:, None, None] + np.arange(s[2])) * (wave if varied else 1) + 0.3

@@ -109,11 +109,11 @@ def test_the_same_optimum_from_any_start_in_as_many_iterations_on_any_mesh():
 
 
 def test_recomputing_from_checkpoints_gives_the_same_gradient():
-    stored, frugal = trajectory(160), trajectory(160, {"age.memory": 1e-9})
-    assert (stored.stride, frugal.stride > 1) == (1, True)
+    stored, low_memory = trajectory(160), trajectory(160, {"age.memory": 1e-9})
+    assert (stored.stride, low_memory.stride > 1) == (1, True)
     controls = stored.layout.start(0.3)
-    assert frugal.value(controls) == pytest.approx(stored.value(controls))
-    assert frugal.slopes(controls)[0] == pytest.approx(stored.slopes(controls)[0], rel=1e-6, abs=1e-13)
+    assert low_memory.value(controls) == pytest.approx(stored.value(controls))
+    assert low_memory.gradient(controls)[0] == pytest.approx(stored.gradient(controls)[0], rel=1e-6, abs=1e-13)
 
 
 def test_linear_profit_gives_an_on_off_policy():

@@ -1,4 +1,4 @@
-"""Age-structured steady states as a problem for the continuation engine."""
+"""Age-structured steady states as equations for the continuation engine."""
 
 import functools
 from collections.abc import Callable
@@ -14,31 +14,35 @@ from fe_harvest.numerics.linear import Linear, differenced
 from fe_harvest.numerics.parallel import Array
 from fe_harvest.numerics.spectra import Spectrum
 
+#: Controls solve u = clip(u + step · gradient). A short step keeps far bounds from hiding the gradient.
+_PROJECTION_STEP = 1e-2
+
 
 class StationaryFamily:
     """The unknowns are a steady step's and the controls. No spectrum is computed: only folds show."""
 
+    #: The gradient comes from an iterative solve, so the residual is known to little better than this.
     tolerance = 1e-8
 
     def __init__(self, state: Optimum, scheme_at: Callable[[float], Scheme]) -> None:
-        origin = state.problem
+        origin = state.functional
         assert isinstance(origin, Cycle)
         origin.value(state.controls)
         assert origin.unknowns is not None
-        self._origin, self.comm, self.money = origin, origin.comm, state.money
+        self._origin, self.comm, self.profit_scale = origin, origin.comm, state.profit_scale
         self.packing = Packing(origin.scheme, origin.unknowns)
         self.cycle = functools.lru_cache(maxsize=4)(lambda p: Cycle(scheme_at(p)))
         self._roots = np.sqrt(origin.layout.weights())
-        self._units = [slot.unit for slot in origin.layout.slots]
+        self._units = [block.unit for block in origin.layout.blocks]
         stock, controls = origin.encode(self.packing, origin.unknowns), origin.layout.pack(state.controls) * self._roots
         self._split, self.start = len(stock), np.concatenate([stock, controls])
         self.weights = np.ones(len(self.start))
 
     def _at(self, x: Array, p: float) -> tuple[Cycle, Array]:
         cycle = self.cycle(p)
-        for slot, unit in zip(cycle.layout.slots, self._units, strict=True):
-            slot.unit = unit
-        cycle.fade = np.exp(-cycle.scheme.model.discount * cycle.scheme.step)
+        for block, unit in zip(cycle.layout.blocks, self._units, strict=True):
+            block.unit = unit
+        cycle.discount_factor = cycle.scheme.discount_factor()
         cycle.unknowns = cycle.decode(self.packing, x[: self._split])
         return cycle, x[self._split :] / self._roots
 
@@ -48,17 +52,16 @@ class StationaryFamily:
         return to_rows([*controls, *self.packing.unpack(x[: self._split])], cycle.scheme.nodes)
 
     def from_rows(self, rows: Array) -> Array:
-        cycle, slots = self._origin, self._origin.layout.slots
-        stock = from_rows(rows, [*(slot.shape for slot in slots), *self.packing.shapes])[len(slots) :]
+        cycle, blocks = self._origin, self._origin.layout.blocks
+        stock = from_rows(rows, [*(block.shape for block in blocks), *self.packing.shapes])[len(blocks) :]
         controls = cycle.layout.pack(controls_from_rows(cycle, rows))
         return np.concatenate([self.packing.pack(stock), controls * self._roots])
 
     def residual(self, x: Array, p: float) -> Array:
         cycle, controls = self._at(x, p)
         arrays = cycle.layout.unpack(controls)
-        stock = cycle.imbalance(self.packing, x[: self._split], arrays)
-        # A short step, so that the bounds do not hide the gradient far from them.
-        step = 1e-2 * cycle.layout.gradient(cycle.slopes(arrays), self.money)
+        stock = cycle.residual(self.packing, x[: self._split], arrays)
+        step = _PROJECTION_STEP * cycle.layout.packed_gradient(cycle.gradient(arrays), self.profit_scale)
         return np.concatenate([stock, (controls - np.clip(controls + step, *cycle.layout.bounds())) * self._roots])
 
     def linearise(self, x: Array, p: float) -> Linear:
@@ -71,5 +74,10 @@ class StationaryFamily:
         cycle, controls = self._at(x, p)
         arrays, residual = cycle.layout.unpack(controls), self.residual(x, p)
         return Optimum(
-            cycle, arrays, cycle.value(arrays), self.comm.allreduce(float(residual @ residual)) ** 0.5, 0, self.money
+            cycle,
+            arrays,
+            cycle.value(arrays),
+            self.comm.allreduce(float(residual @ residual)) ** 0.5,
+            0,
+            self.profit_scale,
         )

@@ -1,15 +1,40 @@
-"""Arrays over (step, node, lane) in checkpoints, which hold one row for each node."""
+"""Arrays over (step, node, age) and the solvers' progress in checkpoints, which hold one row for each node."""
 
 from collections.abc import Callable
-from typing import Any
+from dataclasses import dataclass
+from typing import TypedDict
 
 import numpy as np
 
 from fe_harvest.age.cycle import Cycle
-from fe_harvest.age.optimum import Optimum, Problem
+from fe_harvest.age.optimum import Optimum, ReducedFunctional
 from fe_harvest.age.scheme import Scheme
 from fe_harvest.numerics import journal
-from fe_harvest.numerics.parallel import Array, total
+from fe_harvest.numerics.parallel import Array
+
+#: Stored format 1 has the profit scale under this key.
+_PROFIT_SCALE = "money"
+
+
+class BestConstant(TypedDict):
+    value: float
+    controls: dict[str, float]
+    gain: float
+
+
+@dataclass(frozen=True)
+class Progress:
+    """How far a plan has come from coarse schemes to fine ones."""
+
+    horizon: float = 0.0
+    #: What a longer horizon would change in the value. None until that is known.
+    horizon_change: float | None = None
+    profit_scale: float | None = None
+    #: Of each scheme that is done.
+    values: tuple[float, ...] = ()
+    iterations: tuple[int, ...] = ()
+    #: Sought on the first scheme.
+    best_constant: BestConstant | None = None
 
 
 def to_rows(arrays: list[Array], nodes: int) -> Array:
@@ -17,33 +42,52 @@ def to_rows(arrays: list[Array], nodes: int) -> Array:
     return np.concatenate([a.reshape(nodes, a.shape[1] * a.shape[2]) for a in spread], axis=1)
 
 
-def from_rows(rows: Array, shapes: list[Any]) -> list[Array]:
-    parts = np.split(rows, np.cumsum([steps * lanes for steps, _, lanes in shapes]), axis=1)
+def from_rows(rows: Array, shapes: list[tuple[int, ...]]) -> list[Array]:
+    parts = np.split(rows, np.cumsum([steps * ages for steps, _, ages in shapes]), axis=1)
     return [part.reshape(len(rows), s[0], s[2]).swapaxes(0, 1) for part, s in zip(parts, shapes, strict=False)]
 
 
-def controls_from_rows(problem: Problem, rows: Array) -> list[Array]:
-    slots = problem.layout.slots
-    arrays = from_rows(rows, [slot.shape for slot in slots])
-    return [a if "space" in s.control.varies else shared(problem, a) for a, s in zip(arrays, slots, strict=True)]
+def controls_from_rows(functional: ReducedFunctional, rows: Array) -> list[Array]:
+    blocks = functional.layout.blocks
+    arrays = from_rows(rows, [block.shape for block in blocks])
+    return [
+        array if "space" in block.control.varies else functional.scheme.mean_over("domain", array)[:, None]
+        for array, block in zip(arrays, blocks, strict=True)
+    ]
 
 
-def shared(problem: Problem, array: Array, part: str = "domain") -> Array:
-    """The mean over a part's nodes, keeping that axis."""
-    scheme = problem.scheme
-    weights = scheme.habitat.volumes * scheme.habitat.shares[part] / scheme.measure(part)
-    return np.asarray(total(problem.comm, np.einsum("n,knl->kl", weights, array)))[:, None]
+def hold_plan(level: int, scheme: Scheme, progress: Progress, controls: Callable[[], list[Array]]) -> None:
+    facts = {_PROFIT_SCALE if key == "profit_scale" else key: value for key, value in vars(progress).items()}
+    journal.hold(f"controls-{level}", scheme.habitat, lambda: (facts, to_rows(controls(), scheme.nodes)))
+
+
+def recall_plan(level: int, scheme: Scheme) -> tuple[Progress, Array] | None:
+    """The progress, and the rows of the controls, that an earlier attempt at this run saved."""
+    saved = journal.recall(f"controls-{level}", scheme.habitat)
+    if saved is None:
+        return None
+    facts, rows = saved
+    progress = Progress(
+        facts["horizon"],
+        facts["horizon_change"],
+        facts.get(_PROFIT_SCALE),
+        tuple(facts["values"]),
+        tuple(facts["iterations"]),
+        facts.get("best_constant"),
+    )
+    return progress, rows
 
 
 def checkpointed_state(name: str, scheme: Scheme, solve: Callable[[], Optimum]) -> Optimum:
     """The steady state that an earlier attempt at this run saved, or else that of `solve`."""
     if saved := journal.recall(name, scheme.habitat):
         (facts, rows), cycle = saved, Cycle(scheme)
-        cycle.fade = np.exp(-scheme.model.discount * scheme.step)
-        cycle.layout.calibrate(facts["money"])
+        cycle.discount_factor = scheme.discount_factor()
+        cycle.layout.calibrate(facts[_PROFIT_SCALE])
         controls = controls_from_rows(cycle, rows)
-        return Optimum(cycle, controls, cycle.value(controls), **facts)
+        value = cycle.value(controls)
+        return Optimum(cycle, controls, value, facts["residual"], facts["iterations"], facts[_PROFIT_SCALE])
     state = solve()
-    facts = {"residual": state.residual, "iterations": state.iterations, "money": state.money}
+    facts = {"residual": state.residual, "iterations": state.iterations, _PROFIT_SCALE: state.profit_scale}
     journal.hold(name, scheme.habitat, lambda: (facts, to_rows(state.controls, scheme.nodes)))
     return state

@@ -1,19 +1,21 @@
 """Records of age models as summaries, tables and named fields."""
 
-from typing import Any
-
 import numpy as np
+from numpy.typing import ArrayLike
 
 from fe_harvest.age.optimum import Optimum, recorded
 from fe_harvest.age.record import Record
 from fe_harvest.age.scheme import Scheme
+from fe_harvest.numerics.arrays import TINY
 from fe_harvest.numerics.parallel import Array, largest, smallest, total
-from fe_harvest.outcome import Fields, Table
+from fe_harvest.outcome import Fields, Summary, Table
 
 _GROUPS = {"species": "stock", "controls": "effort", "shadow_prices": "shadow_price", "totals": "total"}
+#: An effort is on above this share of its greatest value, which counts as at least the second.
+_ON, _LEAST_EFFORT = 1e-3, 1e-12
 
 
-def resolution(scheme: Scheme) -> dict[str, Any]:
+def resolution(scheme: Scheme) -> Summary:
     return {"age_cells": scheme.cells, "time_step": scheme.step, **scheme.habitat.facts()}
 
 
@@ -22,21 +24,19 @@ def _parts(scheme: Scheme) -> dict[str, str]:
 
 
 def _by_age(scheme: Scheme, name: str, values: Array) -> Array:
-    """The mean over the water where a field lives, shaped (step, lane)."""
-    part = _parts(scheme).get(name, "domain")
-    weights = scheme.habitat.volumes * scheme.habitat.shares[part] / scheme.measure(part)
-    return np.asarray(total(scheme.comm, np.einsum("n,knl->kl", weights, values)))
+    """The mean over the water where a field lives, shaped (step, age)."""
+    return scheme.mean_over(_parts(scheme).get(name, "domain"), values)
 
 
-def state_summary(state: Optimum, discount: float) -> tuple[dict[str, Any], Record]:
-    scheme = state.problem.scheme
-    record, model = recorded(state.problem, state.controls), scheme.model
+def state_summary(state: Optimum, discount: float) -> tuple[Summary, Record]:
+    scheme = state.functional.scheme
+    record, model = recorded(state.functional, state.controls), scheme.model
 
     def spread(name: str) -> dict[str, float]:
         values = record.fields[name]
         there = values[:, scheme.habitat.shares[_parts(scheme).get(name, "domain")] > 0]
         by_age = _by_age(scheme, name, values).mean(axis=0)
-        mean = by_age @ scheme.lanes(1.0)[2] / scheme.oldest if len(by_age) > 1 else by_age[0]
+        mean = by_age @ scheme.age_rule(1.0).weights / scheme.oldest if len(by_age) > 1 else by_age[0]
         return {"min": smallest(scheme.comm, there), "max": largest(scheme.comm, there), "mean": float(mean)}
 
     names = {
@@ -46,22 +46,25 @@ def state_summary(state: Optimum, discount: float) -> tuple[dict[str, Any], Reco
         "controls": [c.name for c in model.controls],
     }
     profit = float(record.columns["profit"].mean())
-    summary: dict[str, Any] = {"profit": profit, "value": profit / discount if discount else None}
+    summary: Summary = {"profit": profit, "value": profit / discount if discount else None}
     summary |= {group: {n: spread(f"{prefix}_{n}") for n in names[group]} for group, prefix in _GROUPS.items()}
     summary["catch"] = {name: float(record.columns[f"catch_{name}"].mean()) for name in scheme.names}
     summary["multipliers"] = {name: spread(f"multiplier_{name}") for name in scheme.capped.values()}
     summary["harvest_ages"] = {
-        slot.control.name: _spans(scheme, _by_age(scheme, name, record.fields[name]).mean(axis=0))
-        for slot in state.problem.layout.slots
-        if slot.shape[2] > 1 and (name := f"effort_{slot.control.name}")
+        block.control.name: _spans(scheme, _by_age(scheme, name, record.fields[name]).mean(axis=0))
+        for block in state.functional.layout.blocks
+        if block.shape[2] > 1 and (name := f"effort_{block.control.name}")
     }
     return summary | {"residual": state.residual, "complementarity": complementarity(record)}, record
 
 
 def _spans(scheme: Scheme, effort: Array) -> list[list[float]]:
-    """The ages from and to which an effort is on. A partly used lane counts by its share."""
-    weights = scheme.lanes(1.0)[2]
-    edges, on = np.append(0.0, np.cumsum(weights)), np.r_[False, effort > 1e-3 * effort.max(initial=1e-12), False]
+    """The ages from and to which an effort is on. A partly used age counts by its share."""
+    weights = scheme.age_rule(1.0).weights
+    edges, on = (
+        np.append(0.0, np.cumsum(weights)),
+        np.r_[False, effort > _ON * effort.max(initial=_LEAST_EFFORT), False],
+    )
     spans = []
     for first, last in np.flatnonzero(on[1:] != on[:-1]).reshape(-1, 2):
         part, size = effort[first:last] * weights[first:last], min(2, (last - first) // 3)
@@ -79,18 +82,18 @@ def complementarity(record: Record) -> float:
     scheme, gap = record.scheme, 0.0
     for name in scheme.capped.values():
         product = abs(record.fields[f"multiplier_{name}"] * record.fields[f"stock_{name}"])
-        gap += total(scheme.comm, float((product @ scheme.lanes(1.0)[2] @ scheme.habitat.volumes).mean()))
-    return float(gap / max(abs(record.columns["profit"]).mean(), 1e-300))
+        gap += total(scheme.comm, float((product @ scheme.age_rule(1.0).weights @ scheme.habitat.volumes).mean()))
+    return float(gap / max(abs(record.columns["profit"]).mean(), TINY))
 
 
 def profile(record: Record) -> Table:
     """A steady state by age, as means over the water."""
     scheme = record.scheme
     columns = {name: _by_age(scheme, name, v)[0] for name, v in sorted(record.fields.items()) if v.shape[2] > 1}
-    return {"age": scheme.lanes(1.0)[0], **columns}
+    return {"age": scheme.age_rule(1.0).ages, **columns}
 
 
-def as_fields(scheme: Scheme, frames: Any, fields: dict[str, Array], axis: str) -> Fields:
+def as_fields(scheme: Scheme, frames: ArrayLike, fields: dict[str, Array], axis: str) -> Fields:
     habitat, space = scheme.habitat, scheme.habitat.space
     values = {name: habitat.halo.fill(fields.pop(name).transpose(1, 2, 0)) for name in sorted(fields)}
     outlines = space.outlines(_parts(scheme)) if space else {}
@@ -99,7 +102,7 @@ def as_fields(scheme: Scheme, frames: Any, fields: dict[str, Array], axis: str) 
         np.asarray(frames, dtype=float),
         values,
         axis,
-        scheme.lanes(1.0)[0],
+        scheme.age_rule(1.0).ages,
         outlines,
         space and space.functions,
     )

@@ -1,67 +1,22 @@
-"""The spatial side of an age model: nodes with their shares of water, and diffusion among them."""
-
-from typing import Any
+"""The spatial side of an age model: nodes with their shares of water, and the species' movement among them."""
 
 from mpi4py import MPI
 
 import numpy as np
-from scipy import sparse
-from scipy.special import ive
 
+from fe_harvest.age.movement import Movement, moves
+from fe_harvest.discrete_terms import check_edges
 from fe_harvest.errors import InputError
 from fe_harvest.geometry.hierarchy import MeshHierarchy, MeshNeeds
-from fe_harvest.geometry.space import Points, Space
-from fe_harvest.model import Model, Species
-from fe_harvest.numerics.kernel import evaluate, is_zero
-from fe_harvest.numerics.parallel import Array, Comm, Halo, largest
+from fe_harvest.geometry.points import Points
+from fe_harvest.geometry.space import Space
+from fe_harvest.model import Model
+from fe_harvest.numerics.parallel import Array, Comm, Halo
 from fe_harvest.numerics.patch import Patch
+from fe_harvest.outcome import Summary
 
-
-class Diffusion:
-    """exp(−time · mass⁻¹ stiffness), for all ages at once, by a Chebyshev series.
-
-    The exact exponential keeps densities non-negative at any step, which no rational scheme of
-    second order does, and the series needs only products with the stiffness matrix.
-    """
-
-    def __init__(self, space: Space, stiffness: Any) -> None:
-        self.halo, self.volumes = space.halo, space.volumes[:, None]
-        self.bound = largest(space.comm, self.halo.sum(abs(stiffness).sum(axis=1)) / space.volumes)
-        scale = 4 / max(self.bound, 1e-300) / self.halo.fill(space.volumes)
-        owned = np.arange(self.halo.size) < self.halo.owned
-        # Twice the operator, shifted so that its spectrum lies in [−1, 1].
-        self.doubled = (sparse.diags_array(2.0 * owned) - sparse.diags_array(scale) @ stiffness).tocsr()
-        self._dense: dict[float, Array] = {}
-        self._small = space.comm.size == 1 and space.size <= 400
-
-    def __call__(self, values: Array, time: float, transposed: bool = False) -> Array:
-        """`values` is shaped (owned node, column)."""
-        if transposed:
-            return self.volumes * self(values / self.volumes, time)
-        if not self._small:
-            return self._series(values, time)
-        if time not in self._dense:
-            self._dense[time] = self._series(np.eye(len(values)), time)
-        return self._dense[time] @ values
-
-    def _series(self, values: Array, time: float) -> Array:
-        reach = time * self.bound / 2
-        weights = ive(np.arange(int(8 * np.sqrt(reach)) + 12), reach)
-        weights = weights[: max(2, np.count_nonzero(weights > 1e-11))]
-        weights[1:] *= 2
-        weights /= weights.sum()
-
-        def doubled(term: Array) -> Array:
-            return self.halo.sum(self.doubled @ self.halo.fill(term))
-
-        before, term = values, doubled(np.ascontiguousarray(values)) / 2
-        result = weights[0] * before + weights[1] * term
-        for weight in weights[2:]:
-            after = doubled(term)
-            after -= before
-            before, term = term, after
-            result += weight * term
-        return result
+#: Cells along the longest side of a shape in 1, 2 and 3 dimensions, unless the case gives a size.
+_DEFAULT_CELLS = (64, 24, 12)
 
 
 class Habitat:
@@ -69,6 +24,8 @@ class Habitat:
 
     def __init__(self, model: Model, space: Space | None) -> None:
         self.model, self.space = model, space
+        #: For each part, its measure at each node over the node's volume.
+        self.shares: dict[str, Array]
         if space is None:
             nothing = np.zeros(0, dtype=int)
             self.comm: Comm = MPI.COMM_SELF
@@ -81,37 +38,23 @@ class Habitat:
                     "domain.degree: age models take degree 1 on triangles and tetrahedra, "
                     "which keeps densities non-negative"
                 )
+            check_edges(model, space)
             self.comm, self.halo, self.patch, self.volumes = space.comm, space.halo, space.patch, space.volumes
             owned = np.arange(space.halo.owned)
             self.known = model.values_at(Points(space, space.x[owned], self.volumes, owned), axes=1)
-            self.shares = {part: self._share(space, part) for part in {"domain": "", **model.parts()}}
+            parts = dict.fromkeys(["domain", *model.parts()])
+            self.shares = {part: space.nodal_weights(space.points(part)) / self.volumes for part in parts}
         self.x = self.patch.points[: self.halo.owned]
-        self.diffusions = [self._diffusion(species) for species in model.species]
+        self.movements = [
+            Movement(model, s, space, self.shares) if space and (moves(s) or s.fixed or s.outflow) else None
+            for s in model.species
+        ]
 
-    def _share(self, space: Space, part: str) -> Array:
-        points = space.points(part)
-        return self.halo.sum(points.matrix.T @ points.weights) / self.volumes
-
-    def _diffusion(self, species: Species) -> Diffusion | None:
-        if self.space is None or is_zero(species.diffusion):
-            return None
-
-        def coefficients(points: Points) -> tuple[Array, list[Array]]:
-            values = self.model.values_at(points)
-            self.model.check(self.comm, values, f"species.{species.name}.diffusion")
-            return evaluate(species.diffusion, values), []
-
-        return Diffusion(self.space, self.space.transport(coefficients))
-
-    def diffuse(self, stocks: list[Array], time: float, transposed: bool = False) -> list[Array]:
-        return [s if d is None else d(s, time, transposed) for d, s in zip(self.diffusions, stocks, strict=True)]
-
-    def facts(self) -> dict[str, Any]:
+    def facts(self) -> Summary:
         return self.space.facts() if self.space else {}
 
 
 def hierarchy_for(model: Model, comm: Comm, bytes_per_node: float) -> MeshHierarchy:
     assert model.domain is not None
-    return MeshHierarchy(
-        comm, model.domain, MeshNeeds(model.parts(), 1, (64, 24, 12), lambda *_: np.inf, bytes_per_node)
-    )
+    needs = MeshNeeds(model.parts(), 1, _DEFAULT_CELLS, lambda *_: np.inf, bytes_per_node)
+    return MeshHierarchy(comm, model.domain, needs)

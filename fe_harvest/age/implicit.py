@@ -1,23 +1,36 @@
-"""Solving a window's equations by SNES, and their exact adjoint."""
+"""A window's equations z = G(z) by SNES, and their exact adjoint (I − G′ᵀ) μ = ∂J/∂z by KSP.
+
+G is `Scheme.update`, and both solvers take their options under `PREFIX`.
+"""
 
 from collections.abc import Callable
 from contextlib import closing
 from dataclasses import dataclass
-from typing import Any
 
 import autograd.builtins
 import numpy as np
 from autograd import make_vjp
-from autograd.tracer import getval
 
-from fe_harvest.age.scheme import Pass, Scheme, Window
+from fe_harvest.age.scheme import Evaluation, Scheme, Window
 from fe_harvest.errors import SolverError
+from fe_harvest.numerics.kernel import Numbers
 from fe_harvest.numerics.linear import Krylov, Map, differenced
 from fe_harvest.numerics.newton import fixed_point, newton
 from fe_harvest.numerics.parallel import Array, anywhere, dot, largest
 
-TOLERANCE = 1e-11
 PREFIX = "age_"
+#: The root mean square of the scaled residual at a solution, a few hundred times its rounding.
+TOLERANCE = 1e-11
+#: Unknowns below this share of the initial stock are scaled by that stock instead of by themselves.
+_NEGLIGIBLE = 1e-6
+#: The loosest relative accuracy of a Newton step.
+_FORCING = 1e-3
+#: A window's most steps of Richardson's iteration, and then of Newton's method.
+_RICHARDSON_STEPS, _NEWTON_STEPS = 40, 25
+#: GMRES is asked for a reduction between these: it cannot do better than the first.
+_TIGHTEST, _LOOSEST = 1e-12, 0.1
+#: GMRES stalls on a cycle if it restarts early, and its vectors are small beside the tape.
+_RESTART = 150
 
 
 class Packing:
@@ -27,7 +40,7 @@ class Packing:
         self.shapes = [u.shape for u in unknowns]
         sizes = np.array([largest(scheme.comm, abs(u)) for u in unknowns])
         self.roots = np.sqrt([scheme.comm.allreduce(u.size) for u in unknowns])
-        self.sizes = np.where((sizes > 1e-6 * scheme.size) & np.isfinite(sizes), sizes, scheme.size)
+        self.sizes = np.where((sizes > _NEGLIGIBLE * scheme.size) & np.isfinite(sizes), sizes, scheme.size)
         self.scales = self.sizes * self.roots
         self.ends = np.cumsum([u.size for u in unknowns])[:-1]
 
@@ -47,13 +60,17 @@ def newton_krylov(scheme: Scheme, residual: Map, start: Array, max_steps: int) -
     def linearise(x: Array) -> Krylov:
         return differenced(scheme.comm, residual, x, PREFIX)
 
-    return newton(scheme.comm, residual, linearise, start, TOLERANCE, max_steps, 1e-3, PREFIX)[0]
+    return newton(scheme.comm, residual, linearise, start, TOLERANCE, max_steps, _FORCING, PREFIX)[0]
 
 
 def solve_window(
     scheme: Scheme, window: Window, incoming: list[Array], controls: list[Array], guess: list[Array]
-) -> tuple[list[Array], Pass]:
-    """The unknowns, and the evaluation at them. Short steps make `update` a contraction."""
+) -> tuple[list[Array], Evaluation]:
+    """The unknowns, and the evaluation at them.
+
+    Short steps make G a strong contraction, so Richardson's iteration needs fewer evaluations than Newton–Krylov, which
+    takes over if it fails.
+    """
     latest = [scheme.update(window, incoming, guess, controls)]
     packing = Packing(scheme, [np.maximum(abs(a), abs(b)) for a, b in zip(guess, latest[0].unknowns, strict=True)])
     start = packing.pack(latest[0].unknowns)
@@ -64,9 +81,9 @@ def solve_window(
         return packing.pack(latest[0].unknowns)
 
     try:
-        root = fixed_point(scheme.comm, update, start, TOLERANCE, 40, PREFIX)
+        root = fixed_point(scheme.comm, update, start, TOLERANCE, _RICHARDSON_STEPS, PREFIX)
     except SolverError:
-        root = newton_krylov(scheme, lambda flat: flat - update(flat), packing.pack(guess), 25)
+        root = newton_krylov(scheme, lambda flat: flat - update(flat), packing.pack(guess), _NEWTON_STEPS)
     if anywhere(scheme.comm, root != reached[0]):
         update(root)
     return packing.unpack(root), latest[0]
@@ -77,8 +94,8 @@ class Adjoint:
     incoming: list[Array] | None
     controls: list[Array]
     multipliers: list[Array]
-    #: The evaluation, whose lanes hold the derivatives in the stocks.
-    evaluation: Pass
+    #: The evaluation, whose characteristics hold the derivatives in the stocks.
+    evaluation: Evaluation
 
 
 def adjoint(
@@ -87,8 +104,8 @@ def adjoint(
     incoming: list[Array] | None,
     unknowns: list[Array],
     controls: list[Array],
-    objective: Callable[[Pass], Any],
-    fade: float = 1.0,
+    objective: Callable[[Evaluation], Numbers],
+    discount_factor: float = 1.0,
     tolerance: float = TOLERANCE,
     guess: list[Array] | None = None,
 ) -> Adjoint:
@@ -96,35 +113,28 @@ def adjoint(
     packing, latest = Packing(scheme, unknowns), []
     first, last = len(unknowns), len(unknowns) + len(controls)
 
-    def traced(inputs: Any) -> Any:
+    def traced(inputs: Numbers) -> Numbers:
         parts = [inputs[i] for i in range(len(inputs))]
-        latest.append(scheme.update(window, incoming and parts[last:], parts[:first], parts[first:last], fade))
+        latest.append(
+            scheme.update(window, incoming and parts[last:], parts[:first], parts[first:last], discount_factor)
+        )
         return autograd.builtins.list([objective(latest[0]), *latest[0].unknowns])
 
     with np.errstate(all="ignore"):
         pull_back, _ = make_vjp(traced)([*unknowns, *controls, *(incoming or [])])
         multipliers = guess or [np.zeros(shape) for shape in packing.shapes]
-        # A short window's iteration contracts fast, and its last round yields the derivatives too.
-        for _ in range(12 if window.advance is None else 1):
-            slopes = pull_back([1.0, *multipliers])
-            after = packing.pack(slopes[:first], dual=True)
-            change = after - packing.pack(multipliers, dual=True)
-            wanted = tolerance * dot(scheme.comm, after, after) ** 0.5
-            if (size := dot(scheme.comm, change, change) ** 0.5) <= wanted:
-                break
-            multipliers, before = slopes[:first], multipliers
-        else:
+        gradient = pull_back([1.0, *multipliers])
+        wanted = packing.pack(gradient[:first], dual=True)
+        residual = wanted - packing.pack(multipliers, dual=True)
+        allowed = tolerance * dot(scheme.comm, wanted, wanted) ** 0.5
+        # Written so that a residual that is not a number goes to the KSP too, which fails on it.
+        if not (size := dot(scheme.comm, residual, residual) ** 0.5) <= allowed:
 
             def operator(flat: Array) -> Array:
                 return flat - packing.pack(pull_back([0.0, *packing.unpack(flat, dual=True)])[:first], dual=True)
 
-            with closing(Krylov(scheme.comm, len(change), operator, prefix=PREFIX, restart=150)) as solver:
-                correction = packing.unpack(solver.solve(change, min(0.1, max(wanted / size, 1e-12))), dual=True)
-            multipliers = [m + c for m, c in zip(before, correction, strict=True)]
-            slopes = pull_back([1.0, *multipliers])
-    evaluation = latest[0]
-    evaluation.values = {name: getval(value) for name, value in evaluation.values.items()}
-    evaluation.details = [{key: getval(value) for key, value in d.items()} for d in evaluation.details]
-    evaluation.entering, evaluation.profit = [getval(e) for e in evaluation.entering], getval(evaluation.profit)
-    evaluation.unknowns, evaluation.leaving = [], []
-    return Adjoint(incoming and slopes[last:], slopes[first:last], multipliers, evaluation)
+            with closing(Krylov(scheme.comm, len(residual), operator, prefix=PREFIX, restart=_RESTART)) as solver:
+                correction = solver.solve(residual, min(_LOOSEST, max(_TIGHTEST, allowed / size)))
+            multipliers = [m + c for m, c in zip(multipliers, packing.unpack(correction, dual=True), strict=True)]
+            gradient = pull_back([1.0, *multipliers])
+    return Adjoint(incoming and gradient[last:], gradient[first:last], multipliers, latest[0].untraced())

@@ -15,104 +15,115 @@ from fe_harvest.numerics.limits import memory_available
 from fe_harvest.numerics.optimise import Ascent, Iterate
 from fe_harvest.numerics.parallel import Array, anywhere
 
-type Problem = Trajectory | Cycle
+#: The value as a function of the controls alone, with its gradient.
+type ReducedFunctional = Trajectory | Cycle
 
 #: Optimality residuals that count as converged: for smooth policies, and for on/off ones, whose
 #: value errs by about the residual times the share of cells that are in doubt.
 SMOOTH_TOLERANCE, SWITCHING_TOLERANCE = 3e-5, 1e-4
 #: The vectors that TAO keeps, and the most memory that it may take for them.
 _TAO_VECTORS, _TAO_BYTES = 55, 2.5e9
+#: The steps in one round: secant steps before TAO's, secant steps without TAO, and TAO's.
+_SECANT_STEPS, _SECANT_STEPS_ALONE, _TAO_STEPS = 15, 40, 60
+#: The shares of their ranges that are added to the controls to see the profit in play. The second is for a stock
+#: that does not bear the first.
+_TRIAL_SHARES = (0.1, 0.01)
+#: The most passes that choose rates by their switching function. Each may change the prices of younger fish.
+_CHOICE_PASSES = 6
 
 
 @dataclass
 class Optimum:
-    problem: Problem
+    functional: ReducedFunctional
     controls: list[Array]
     value: float
     residual: float
     iterations: int
-    #: The amount of money against which the residual is measured.
-    money: float
+    #: The profit in play, against which the residual is measured.
+    profit_scale: float
 
 
-def switches(problem: Problem) -> bool:
+def switches(functional: ReducedFunctional) -> bool:
     """Whether some control is linear and free enough to be on or off from cell to cell."""
-    linear = problem.scheme.terms.linear
+    linear = functional.scheme.terms.linear
     free = [
-        slot for slot in problem.layout.slots if slot.shape[0] * slot.shape[2] > 1 or "space" in slot.control.varies
+        block
+        for block in functional.layout.blocks
+        if block.shape[0] * block.shape[2] > 1 or "space" in block.control.varies
     ]
-    return any(slot.control.name in linear for slot in free)
+    return any(block.control.name in linear for block in free)
 
 
-def tolerance_for(problem: Problem) -> float:
-    return SWITCHING_TOLERANCE if switches(problem) else SMOOTH_TOLERANCE
+def tolerance_for(functional: ReducedFunctional) -> float:
+    return SWITCHING_TOLERANCE if switches(functional) else SMOOTH_TOLERANCE
 
 
-def _typical_money(problem: Problem, arrays: list[Array]) -> float:
+def _typical_profit(functional: ReducedFunctional, arrays: list[Array]) -> float:
     """The profit in play, at the start or with a little more of every control."""
-    problem.value(arrays)
-    turnover, layout = problem.turnover, problem.layout
-    for share in (0.1, 0.01):
+    functional.value(arrays)
+    turnover, layout = functional.turnover, functional.layout
+    for share in _TRIAL_SHARES:
         try:
-            problem.value(
-                [np.clip(a + share * s.unit, s.lower, s.upper) for a, s in zip(arrays, layout.slots, strict=True)]
+            functional.value(
+                [np.clip(a + share * s.unit, s.lower, s.upper) for a, s in zip(arrays, layout.blocks, strict=True)]
             )
-            return max(turnover, problem.turnover) or 1.0
+            return max(turnover, functional.turnover) or 1.0
         except SolverError:
             continue
     return turnover or 1.0
 
 
-def ascent_on(problem: Problem, money: float, tolerance: float) -> Ascent:
-    layout = problem.layout
-    layout.calibrate(money)
+def ascent_on(functional: ReducedFunctional, profit_scale: float, tolerance: float) -> Ascent:
+    layout = functional.layout
+    layout.calibrate(profit_scale)
 
     def objective(flat: Array) -> tuple[float, Array]:
         arrays = layout.unpack(flat)
-        value = problem.value(arrays)
-        slopes = problem.slopes(arrays)
+        value = functional.value(arrays)
+        by_control = functional.gradient(arrays)
         del arrays
-        gradient = layout.gradient(slopes, money)
-        if anywhere(problem.comm, ~np.isfinite(gradient)):
+        gradient = layout.packed_gradient(by_control, profit_scale)
+        if anywhere(functional.comm, ~np.isfinite(gradient)):
             raise SolverError("the gradient of the value is not finite")
-        return value / money, gradient
+        return value / profit_scale, gradient
 
-    return Ascent(problem.comm, objective, layout.weights(), *layout.bounds(), tolerance)
+    return Ascent(functional.comm, objective, layout.weights(), *layout.bounds(), tolerance)
 
 
 def optimise(
-    problem: Problem,
+    functional: ReducedFunctional,
     arrays: list[Array],
-    money: float | None = None,
+    profit_scale: float | None = None,
     tolerance: float | None = None,
     watch: Callable[[Callable[[], list[Array]]], None] | None = None,
     rounds: int = 24,
 ) -> Optimum:
-    layout, on_off = problem.layout, switches(problem)
-    money = money or _typical_money(problem, arrays)
-    ascent = ascent_on(problem, money, tolerance or tolerance_for(problem))
+    layout, on_off = functional.layout, switches(functional)
+    profit_scale = profit_scale or _typical_profit(functional, arrays)
+    ascent = ascent_on(functional, profit_scale, tolerance or tolerance_for(functional))
 
     def report(iterate: Iterate, count: int) -> None:
         journal.say(
-            f"iteration {count}: value {iterate.value * money:.8g}, residual {iterate.residual:.1e}", routine=True
+            f"iteration {count}: value {iterate.value * profit_scale:.8g}, residual {iterate.residual:.1e}",
+            routine=True,
         )
         if watch:
             watch(functools.partial(layout.unpack, iterate.x))
 
     ascent.watch = report
-    size = 8 * _TAO_VECTORS * problem.comm.allreduce(len(ascent.weights))
-    frugal = size > min(_TAO_BYTES * problem.comm.size / 2, memory_available(problem.comm) / 3)
+    size = 8 * _TAO_VECTORS * functional.comm.allreduce(len(ascent.weights))
+    low_memory = size > min(_TAO_BYTES * functional.comm.size / 2, memory_available(functional.comm) / 3)
     ascent.begin(layout.pack(arrays))
     del arrays
     for attempt in range(rounds):
-        # Secant steps go by slopes, so they still move where TAO's line search sees only noise in the values.
-        before, secant = ascent.iterations, on_off or frugal or attempt > 0
+        # Secant steps go by gradients, so they still move where TAO's line search sees only noise in the values.
+        before, secant = ascent.iterations, on_off or low_memory or attempt > 0
         if secant:
-            ascent.spectral_steps(40 if frugal else 15, leap=on_off)
-        if not frugal:
-            ascent.quasi_newton(60)
-        if problem.scheme.capped:
-            ascent.begin(layout.pack(_settled_where_empty(problem, layout.unpack(ascent.best.x))))
+            ascent.spectral_steps(_SECANT_STEPS_ALONE if low_memory else _SECANT_STEPS, to_bounds=on_off)
+        if not low_memory:
+            ascent.quasi_newton(_TAO_STEPS)
+        if functional.scheme.capped:
+            ascent.begin(layout.pack(_chosen_where_empty(functional, layout.unpack(ascent.best.x))))
         if ascent.converged or (secant and ascent.iterations == before):
             break
     best = ascent.best
@@ -122,28 +133,32 @@ def optimise(
             f"above {ascent.tolerance:.0e}. Give every control a `min`, a `max` and a `guess` of the right "
             "size, or add a small quadratic cost to a control whose profit is linear"
         )
-    return Optimum(problem, layout.unpack(best.x), best.value * money, best.residual, ascent.iterations, money)
+    return Optimum(
+        functional, layout.unpack(best.x), best.value * profit_scale, best.residual, ascent.iterations, profit_scale
+    )
 
 
-def recorded(problem: Problem, arrays: list[Array], kept: Array | None = None) -> Record:
+def recorded(functional: ReducedFunctional, arrays: list[Array], kept: Array | None = None) -> Record:
     """Everything about these controls, switching functions included."""
-    record = Record(problem.scheme, len(problem.times), kept)
-    problem.value(arrays, record)
-    densities = problem.layout.densities(problem.slopes(arrays, record))
-    for slot, density in zip(problem.layout.slots, densities, strict=True):
-        if slot.shape[1:] == (1, 1) and "space" not in slot.control.varies:
-            record.columns[f"switching_{slot.control.name}"] = np.broadcast_to(density[:, 0, 0], len(problem.times))
-        shape = (len(problem.times), problem.scheme.nodes, slot.shape[2])
+    record = Record(functional.scheme, len(functional.times), kept)
+    functional.value(arrays, record)
+    densities = functional.layout.densities(functional.gradient(arrays, record))
+    for block, density in zip(functional.layout.blocks, densities, strict=True):
+        if block.shape[1:] == (1, 1) and "space" not in block.control.varies:
+            record.columns[f"switching_{block.control.name}"] = np.broadcast_to(density[:, 0, 0], len(functional.times))
+        shape = (len(functional.times), functional.scheme.nodes, block.shape[2])
         record.fields.setdefault(
-            f"switching_{slot.control.name}", np.broadcast_to(density, shape)[np.s_[:] if kept is None else kept]
+            f"switching_{block.control.name}", np.broadcast_to(density, shape)[np.s_[:] if kept is None else kept]
         )
     return record
 
 
-def _settled_where_empty(problem: Problem, arrays: list[Array]) -> list[Array]:
-    for _ in range(6):
-        chosen = recorded(problem, arrays).choices_where_empty(arrays, [slot.upper for slot in problem.layout.slots])
-        if not anywhere(problem.comm, [np.any(a != b) for a, b in zip(arrays, chosen, strict=True)]):
+def _chosen_where_empty(functional: ReducedFunctional, arrays: list[Array]) -> list[Array]:
+    for _ in range(_CHOICE_PASSES):
+        chosen = recorded(functional, arrays).choices_where_empty(
+            arrays, [block.upper for block in functional.layout.blocks]
+        )
+        if not anywhere(functional.comm, [np.any(a != b) for a, b in zip(arrays, chosen, strict=True)]):
             break
         arrays = chosen
     return arrays

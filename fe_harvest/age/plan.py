@@ -2,30 +2,53 @@
 
 from collections.abc import Callable
 from contextlib import suppress
-from dataclasses import dataclass, field
-from typing import Any
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 from scipy.optimize import minimize
 
-from fe_harvest.age.checkpoints import controls_from_rows, to_rows
+from fe_harvest.age.checkpoints import BestConstant, Progress, controls_from_rows, hold_plan, recall_plan
 from fe_harvest.age.optimum import Optimum, optimise, tolerance_for
-from fe_harvest.age.scheme import Scheme
-from fe_harvest.age.stationary import best_state, ending_at
+from fe_harvest.age.scheme import STEP_ROUNDING, Scheme
+from fe_harvest.age.stationary import best_state, terminal_value_at
 from fe_harvest.age.trajectory import Trajectory
 from fe_harvest.errors import SolverError
 from fe_harvest.model import Model, inside
 from fe_harvest.numerics import journal
-from fe_harvest.numerics.kernel import names_in
 from fe_harvest.numerics.parallel import Array, Comm, largest, total
 
 #: An endless horizon is doubled until the value moves by less than this share of itself.
 _HORIZON_TOLERANCE = 3e-4
+#: Horizons, as the discount rate times their length: the longest first one that ends in a steady state; that of a
+#: plan without one; and that beyond which none is doubled. exp(−6) is 2e-3, exp(−10) 5e-5, and exp(−12) 6e-6.
+_FIRST_DISCOUNTING, _FULL_DISCOUNTING, _LAST_DISCOUNTING = 6, 10, 12
+#: A stock comes near its steady state within about so many lifetimes.
+_LIFETIMES = 3
+#: Without a better guess, harvests start at this share of their range.
+_FIRST_HARVEST = 1e-3
+#: A first solve is repeated if it overestimated the profit in play by more than this factor.
+_SCALE_MISMATCH = 3
+#: The best constants are sought from these shares of their ranges, and to this share of the profit in play.
+_CONSTANT_STOCKING, _CONSTANT_HARVEST, _CONSTANT_STOPPING = 0.9, 0.2, {"ftol": 1e-5, "maxiter": 30}
 
 
-def depends_on_time(model: Model) -> str | None:
-    """The key of a formula that does."""
-    return next((key for key, term in model.terms.items() if "@t" in names_in(term)), None)
+def first_horizon(model: Model) -> float:
+    """The case's own, or else one by which the stock should be near its steady state."""
+    return model.horizon or min(_LIFETIMES * model.number(model.oldest_age), _FIRST_DISCOUNTING / model.discount)
+
+
+@dataclass(frozen=True)
+class Plan:
+    """The best path on one scheme."""
+
+    best: Optimum
+    target: Optimum | None
+    #: The change in value from the scheme before, and twice that from a longer horizon.
+    grid_error: float
+    horizon_error: float
+    #: The optimiser's, on each scheme so far.
+    iterations: tuple[int, ...]
+    best_constant: BestConstant | None
 
 
 def _repeated(comm: Comm, arrays: list[Array], known: int) -> list[Array]:
@@ -49,17 +72,17 @@ class Planner:
     start: Callable[[Scheme], list[Array]] | None = None
     target: Optimum | None = None
     best: Optimum | None = None
-    facts: dict[str, Any] = field(default_factory=lambda: {"values": [], "iterations": []})
+    progress: Progress = field(default_factory=Progress)
 
     def _trajectory(self, scheme: Scheme, horizon: float) -> Trajectory:
-        ending = ending_at(self.target) if self.target else None
-        return Trajectory(scheme, horizon, ending, self.start(scheme) if self.start else None)
+        terminal = terminal_value_at(self.target) if self.target else None
+        return Trajectory(scheme, horizon, terminal, self.start(scheme) if self.start else None)
 
-    def climb(self, scheme: Scheme) -> None:
+    def refine(self, scheme: Scheme) -> Plan:
         """Solve on the next finer scheme."""
-        model, level = self.model, len(self.facts["values"])
+        model, level = self.model, len(self.progress.values)
         journal.say(f"optimising on {scheme.cells} ages × {scheme.comm.allreduce(scheme.nodes)} nodes")
-        if model.horizon is None and not depends_on_time(model) and (level == 0 or self.target):
+        if model.horizon is None and not model.depends_on_time() and (level == 0 or self.target):
             try:
                 self.target = best_state(scheme, model.discount, self.target)
             except SolverError:
@@ -68,110 +91,113 @@ class Planner:
                     "No optimal steady state was found, so the plan runs until the "
                     "discount has made the rest worthless."
                 )
-        saved = journal.recall(f"controls-{level}", scheme.habitat)
-        if saved:
-            self.facts = saved[0]
+        if saved := recall_plan(level, scheme):
+            self.progress = saved[0]
         elif level == 0 or (model.horizon is None and not self.target):
-            settling = min(3 * scheme.oldest, 6 / model.discount) if self.target else 10 / (model.discount or 1)
-            self.facts |= {"horizon": model.horizon or settling, "horizon_change": 0.0 if model.horizon else None}
-        problem = self._trajectory(scheme, self._whole_steps(scheme, self.facts["horizon"]))
-        with problem.naming_failures():
-            self.best = self._optimise(problem, saved[1] if saved else None, level)
-        while self.facts["horizon_change"] is None:
-            self._lengthen(level)
-        self.facts["values"] = [*self.facts["values"][:level], self.best.value]
-        self.facts["iterations"] = [*self.facts["iterations"][:level], self.best.iterations]
-        if "best_constant" not in self.facts:
-            self.facts["best_constant"] = _best_constant(self.best)
-        controls = self.best.controls
-        self._hold(self.best.problem, lambda: controls, level)
+            horizon = first_horizon(model) if model.horizon or self.target else _FULL_DISCOUNTING / model.discount
+            self.progress = replace(self.progress, horizon=horizon, horizon_change=0.0 if model.horizon else None)
+        path = self._trajectory(scheme, self._whole_steps(scheme, self.progress.horizon))
+        with path.naming_failures():
+            self.best = self._optimise(path, saved[1] if saved else None, level)
+        while (horizon_change := self.progress.horizon_change) is None:
+            self._lengthen()
+        best, before = self.best, self.progress
+        self.progress = done = replace(
+            before,
+            values=(*before.values[:level], best.value),
+            iterations=(*before.iterations[:level], best.iterations),
+            best_constant=before.best_constant if before.values else _best_constant(best),
+        )
+        hold_plan(level, scheme, done, lambda: best.controls)
+        grid_error = abs(best.value - done.values[-2]) if level else np.inf
+        return Plan(best, self.target, grid_error, 2 * horizon_change, done.iterations, done.best_constant)
 
     def _whole_steps(self, scheme: Scheme, horizon: float) -> float:
-        return self.model.horizon or float(np.ceil(horizon / scheme.step - 1e-9) * scheme.step)
+        return self.model.horizon or float(np.ceil(horizon / scheme.step - STEP_ROUNDING) * scheme.step)
 
-    def _guess(self, problem: Trajectory) -> list[Array]:
+    def _guess(self, functional: Trajectory) -> list[Array]:
         if self.seed and self.best is None:
-            return self.seed(problem)
+            return self.seed(functional)
         near = self.best or self.target
-        return problem.layout.taken_from(near.problem.layout, near.controls) if near else problem.layout.start(1e-3)
-
-    def _optimise(self, problem: Trajectory, saved: Array | None, level: int) -> Optimum:
-        money = self.facts.get("money")
-        found = optimise(
-            problem,
-            self._guess(problem) if saved is None else controls_from_rows(problem, saved),
-            money,
-            watch=lambda now: self._hold(problem, now, level),
+        return (
+            functional.layout.taken_from(near.functional.layout, near.controls)
+            if near
+            else functional.layout.start(_FIRST_HARVEST)
         )
-        # The residual is relative to the money in play, which is known well only now.
-        if money is None and found.money > 3 * problem.turnover > 0:
-            found = optimise(problem, found.controls, problem.turnover, tolerance_for(problem))
-        self.facts["money"] = problem.turnover or found.money
+
+    def _optimise(self, functional: Trajectory, saved: Array | None, level: int) -> Optimum:
+        profit_scale = self.progress.profit_scale
+        found = optimise(
+            functional,
+            self._guess(functional) if saved is None else controls_from_rows(functional, saved),
+            profit_scale,
+            watch=lambda now: hold_plan(level, functional.scheme, self.progress, now),
+        )
+        # The residual is relative to the profit in play, which is known well only now.
+        if profit_scale is None and found.profit_scale > _SCALE_MISMATCH * functional.turnover > 0:
+            found = optimise(functional, found.controls, functional.turnover, tolerance_for(functional))
+        self.progress = replace(self.progress, profit_scale=functional.turnover or found.profit_scale)
         return found
 
-    def _lengthen(self, level: int) -> None:
+    def _lengthen(self) -> None:
+        """Double the horizon, or find that this would change little."""
         assert self.best is not None
-        short, scheme = self.best, self.best.problem.scheme
-        horizon, rate = self.facts["horizon"], self.model.discount
+        short, scheme = self.best, self.best.functional.scheme
+        horizon, rate = self.progress.horizon, self.model.discount
         if not self.target:
-            self.facts["horizon_change"] = np.exp(-rate * horizon) * short.money
+            self.progress = replace(self.progress, horizon_change=np.exp(-rate * horizon) * short.profit_scale)
             return
-        problem = self._trajectory(scheme, self._whole_steps(scheme, 2 * horizon))
-        steady = problem.layout.taken_from(self.target.problem.layout, self.target.controls)
-        arrays = problem.layout.taken_from(short.problem.layout, short.controls)
+        functional = self._trajectory(scheme, self._whole_steps(scheme, 2 * horizon))
+        steady = functional.layout.taken_from(self.target.functional.layout, self.target.controls)
+        arrays = functional.layout.taken_from(short.functional.layout, short.controls)
         for array, rest in zip(arrays, steady, strict=True):
-            array[len(short.problem.times) :] = rest[len(short.problem.times) :]
+            array[len(short.functional.times) :] = rest[len(short.functional.times) :]
         with suppress(SolverError):
             # The steady state is a saddle for a plan that pulses, and the optimiser leaves it slowly.
-            arrays = max(arrays, _repeated(scheme.comm, arrays, len(short.problem.times)), key=problem.value)
-        long = optimise(problem, arrays, short.money)
+            arrays = max(arrays, _repeated(scheme.comm, arrays, len(short.functional.times)), key=functional.value)
+        long = optimise(functional, arrays, short.profit_scale)
         change = abs(long.value - short.value)
-        if change <= _HORIZON_TOLERANCE * short.money or rate * horizon > 12:
-            self.facts["horizon_change"] = change
+        if change <= _HORIZON_TOLERANCE * short.profit_scale or rate * horizon > _LAST_DISCOUNTING:
+            self.progress = replace(self.progress, horizon_change=change)
             return
-        self.best, self.facts["horizon"] = long, 2 * horizon
-        # Pulses never settle, and gain alike in every span. Then the discount tells what is left beyond.
-        if (left := change / np.expm1(rate * horizon)) <= _HORIZON_TOLERANCE * short.money:
-            self.facts["horizon_change"] = left
-
-    def _hold(self, problem: Any, controls: Callable[[], list[Array]], level: int) -> None:
-        facts, scheme = dict(self.facts), problem.scheme
-        journal.hold(f"controls-{level}", scheme.habitat, lambda: (facts, to_rows(controls(), scheme.nodes)))
+        self.best, self.progress = long, replace(self.progress, horizon=2 * horizon)
+        # Pulses go on for ever, and gain alike in every span. Then the discount tells what is left beyond.
+        if (left := change / np.expm1(rate * horizon)) <= _HORIZON_TOLERANCE * short.profit_scale:
+            self.progress = replace(self.progress, horizon_change=left)
 
 
-def _best_constant(best: Optimum) -> dict[str, Any] | None:
+def _best_constant(best: Optimum) -> BestConstant | None:
     """The best controls that are the same at all ages, places and times."""
-    path, base = best.problem, best.problem.scheme
+    path, base = best.functional, best.functional.scheme
     assert isinstance(path, Trajectory)
     rate, endless = base.model.discount, base.model.horizon is None
     scheme = Scheme(base.model, base.habitat, base.cells, optimising=False, terms=base.terms)
-    problem = Trajectory(scheme, path.horizon, start=path.start)
+    functional = Trajectory(scheme, path.horizon, start=path.start)
     if endless:
         # A constant policy's last profit goes on for ever.
-        problem.worth[-1] += np.exp(-rate * path.horizon) / rate
-    slots = problem.layout.slots
-    bounds = [(largest(base.comm, s.lower) / s.unit, -largest(base.comm, -s.upper) / s.unit) for s in slots]
+        functional.step_weights[-1] += np.exp(-rate * path.horizon) / rate
+    blocks = functional.layout.blocks
+    bounds = [(largest(base.comm, s.lower) / s.unit, -largest(base.comm, -s.upper) / s.unit) for s in blocks]
 
     def negative(levels: Array) -> tuple[float, Array]:
-        arrays = [np.full((1, 1, 1), level * slot.unit) for level, slot in zip(levels, slots, strict=True)]
-        value = problem.value(arrays)
-        slopes = [
-            total(base.comm, slope.sum()) * slot.unit for slope, slot in zip(problem.slopes(arrays), slots, strict=True)
+        arrays = [np.full((1, 1, 1), level * block.unit) for level, block in zip(levels, blocks, strict=True)]
+        value = functional.value(arrays)
+        gradient = [
+            total(base.comm, part.sum()) * block.unit
+            for part, block in zip(functional.gradient(arrays), blocks, strict=True)
         ]
-        return -value / best.money, -np.array(slopes) / best.money
+        return -value / best.profit_scale, -np.array(gradient) / best.profit_scale
 
     if any(low > high for low, high in bounds):
         return None
     start = [
-        float(inside(low, high, 0.9 if slot.control.stocking else 0.2))
-        for (low, high), slot in zip(bounds, slots, strict=True)
+        float(inside(low, high, _CONSTANT_STOCKING if block.control.stocking else _CONSTANT_HARVEST))
+        for (low, high), block in zip(bounds, blocks, strict=True)
     ]
     with suppress(SolverError):
-        found = minimize(
-            negative, start, jac=True, bounds=bounds, method="SLSQP", options={"ftol": 1e-5, "maxiter": 30}
-        )
+        found = minimize(negative, start, jac=True, bounds=bounds, method="SLSQP", options=_CONSTANT_STOPPING)
         if found.success:
-            value = -found.fun * best.money
-            levels = {slot.control.name: level * slot.unit for level, slot in zip(found.x, slots, strict=True)}
+            value = -found.fun * best.profit_scale
+            levels = {block.control.name: level * block.unit for level, block in zip(found.x, blocks, strict=True)}
             return {"value": value, "controls": levels, "gain": best.value - value}
     return None

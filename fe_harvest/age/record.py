@@ -1,18 +1,22 @@
 """What happened in each step: densities, shadow prices, switching functions and accounts."""
 
 from dataclasses import dataclass, field
-from typing import Any
 
 import numpy as np
 
-from fe_harvest.age.cohorts import feasible_slope
-from fe_harvest.age.scheme import Pass, Scheme, Window
+from fe_harvest.age.characteristics import feasible_derivative
+from fe_harvest.age.scheme import Evaluation, Scheme, Window
+from fe_harvest.numerics.arrays import TINY
+from fe_harvest.numerics.kernel import Numbers
 from fe_harvest.numerics.parallel import Array, total
+
+#: A cohort below this share of the largest initial density is gone.
+_EMPTY = 1e-7
 
 
 @dataclass
 class Record:
-    """Fields are shaped (step, node, lane), with one lane for a total."""
+    """Fields are shaped (step, node, age), with one age for a total."""
 
     scheme: Scheme
     steps: int
@@ -21,7 +25,7 @@ class Record:
     fields: dict[str, Array] = field(default_factory=dict)
     columns: dict[str, Array] = field(default_factory=dict)
 
-    def _keep(self, name: str, first: int, values: Any, shape: tuple[int, int, int]) -> None:
+    def _keep(self, name: str, first: int, values: Numbers, shape: tuple[int, int, int]) -> None:
         kept = np.arange(self.steps) if self.kept is None else self.kept
         if name not in self.fields:
             self.fields[name] = np.zeros((len(kept), *shape[1:]))
@@ -33,40 +37,44 @@ class Record:
             self.scheme.comm, local
         )
 
-    def add(self, first: int, window: Window, evaluation: Pass) -> None:
+    def add(self, first: int, window: Window, evaluation: Evaluation) -> None:
         scheme, values, habitat = self.scheme, evaluation.values, self.scheme.habitat
-        shape, by_age = (len(window.times), scheme.nodes, scheme.cells + 1), scheme.lanes(window.share)[2]
+        shape, by_age = (len(window.times), scheme.nodes, scheme.cells + 1), scheme.age_rule(window.share).weights
 
-        def integral(density: Any, nodes: Array = habitat.volumes) -> Array:
+        def integral(density: Numbers, nodes: Array = habitat.volumes) -> Array:
             return np.broadcast_to(density, shape) @ by_age @ nodes
 
         self._account("profit", first, evaluation.profit)
-        for s, (name, details) in enumerate(zip(scheme.names, evaluation.details, strict=True)):
+        for s, (name, removals) in enumerate(zip(scheme.names, evaluation.removals, strict=True)):
             self._keep(f"stock_{name}", first, values[name], shape)
             self._account(f"stock_{name}", first, integral(values[name]))
             self._account(
-                f"catch_{name}", first, integral(details["hazard"] * values[name] + details["take"] * details["share"])
+                f"catch_{name}",
+                first,
+                integral(removals.rates.hazard * values[name] + removals.rates.take * removals.share),
             )
             if scheme.terms.has_take[s]:
-                self._account(f"cut_{name}", first, integral(details["take"] * (1 - details["share"])))
+                self._account(f"cut_{name}", first, integral(removals.rates.take * (1 - removals.share)))
         for name in scheme.model.totals:
             self._keep(f"total_{name}", first, values[name], (*shape[:2], 1))
             self._account(f"total_{name}", first, integral(values[name]) / (scheme.oldest * scheme.measure()))
         for control in scheme.model.controls:
             share, effort = habitat.shares[control.on], values[control.name]
-            lanes = shape[2] if np.shape(effort)[-1] > 1 else 1
-            self._keep(f"effort_{control.name}", first, effort * (share > 0)[:, None], (*shape[:2], lanes))
+            ages = shape[2] if np.shape(effort)[-1] > 1 else 1
+            self._keep(f"effort_{control.name}", first, effort * (share > 0)[:, None], (*shape[:2], ages))
             mean = integral(effort, habitat.volumes * share) / (scheme.oldest * scheme.measure(control.on))
             self._account(f"effort_{control.name}", first, mean)
 
-    def add_prices(self, first: int, window: Window, evaluation: Pass, worth: Array, after: list[Array] | None) -> None:
-        """`worth` is how much each step's profit rate counts; `after`, the derivative in what leaves."""
+    def add_prices(
+        self, first: int, window: Window, evaluation: Evaluation, step_weights: Array, after: list[Array] | None
+    ) -> None:
+        """`step_weights` is how much each step's profit rate counts; `after`, the derivative in what leaves."""
         scheme = self.scheme
-        exposure = scheme.lanes(window.share)[1]
-        per_fish = (worth / window.share)[:, None, None] * scheme.habitat.volumes[:, None]
-        for s, (name, lanes) in enumerate(zip(scheme.names, evaluation.lanes, strict=True)):
-            before = np.zeros(lanes.shape) if lanes.entering is None else lanes.entering / per_fish
-            later = np.zeros(lanes.shape) if lanes.leaving is None else lanes.leaving.copy()
+        exposure = scheme.age_rule(window.share).exposure
+        per_fish = (step_weights / window.share)[:, None, None] * scheme.habitat.volumes[:, None]
+        for s, (name, cohorts) in enumerate(zip(scheme.names, evaluation.characteristics, strict=True)):
+            before = np.zeros(cohorts.shape) if cohorts.entering is None else cohorts.entering / per_fish
+            later = np.zeros(cohorts.shape) if cohorts.leaving is None else cohorts.leaving.copy()
             if after is not None:
                 later[-1, :, :-1] += after[s]
             later /= per_fish
@@ -74,17 +82,17 @@ class Record:
                 prices[:, :, 0] /= window.share
             # The newborn enter at mid-step, so their price needs no averaging.
             middle = np.concatenate([before[:, :, :1], (before + later)[:, :, 1:] / 2], axis=2)
-            self._keep(f"shadow_price_{name}", first, middle, lanes.shape)
+            self._keep(f"shadow_price_{name}", first, middle, cohorts.shape)
             for control in (control for control, species in scheme.capped.items() if species == name):
-                details = evaluation.details[s]
+                removals = evaluation.removals[s]
                 margin, removal = scheme.terms.margins[control](evaluation.values)
-                switch = margin - removal * later * details["half"]
-                binding = feasible_slope(details["ratio"], scheme.rounding) * details["take"]
-                cost = binding * switch / np.maximum(details["cap"] * removal * exposure, 1e-300)
-                self._keep(f"switching_{control}", first, switch, lanes.shape)
-                self._keep(f"multiplier_{name}", first, cost, lanes.shape)
+                switch = margin - removal * later * removals.half_survival
+                binding = feasible_derivative(removals.ratio, scheme.rounding) * removals.rates.take
+                cost = binding * switch / np.maximum(removals.rates.cap * removal * exposure, TINY)
+                self._keep(f"switching_{control}", first, switch, cohorts.shape)
+                self._keep(f"multiplier_{name}", first, cost, cohorts.shape)
 
-    def choices_where_empty(self, arrays: list[Array], uppers: list[Any]) -> list[Array]:
+    def choices_where_empty(self, arrays: list[Array], uppers: list[Numbers]) -> list[Array]:
         """Where a cohort is gone a rate changes nothing, but it sets what a stray fish is worth.
 
         Choosing it by the switching function there makes the shadow prices the true ones.
@@ -94,5 +102,5 @@ class Record:
             if control.name in scheme.capped:
                 stock = self.fields[f"stock_{scheme.capped[control.name]}"]
                 best = np.where(self.fields[f"switching_{control.name}"] > 0, uppers[i], 0.0)
-                chosen[i] = np.where(stock < 1e-7 * scheme.size, best, arrays[i])
+                chosen[i] = np.where(stock < _EMPTY * scheme.size, best, arrays[i])
         return chosen

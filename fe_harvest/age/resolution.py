@@ -6,7 +6,7 @@ from collections.abc import Callable, Iterator
 import numpy as np
 
 from fe_harvest.age.habitat import Habitat, hierarchy_for
-from fe_harvest.age.scheme import Scheme, Window
+from fe_harvest.age.scheme import PROBE_SHARE, Scheme, Window
 from fe_harvest.errors import InputError
 from fe_harvest.geometry.shapes import stretch
 from fe_harvest.model import Model, inside
@@ -16,6 +16,10 @@ from fe_harvest.numerics.limits import require_memory
 from fe_harvest.numerics.parallel import Comm, anywhere
 
 MOST_STEPS = 10**6
+#: Formulas are checked with at least this share of the largest initial density, since they may divide by a stock.
+_LEAST_CHECKED = 1e-3
+#: The share of the age cells that a cycle keeps at least, when some are given up so that its steps divide its period.
+_CELLS_KEPT = 0.85
 
 
 class Resolution:
@@ -69,8 +73,8 @@ class Resolution:
                 raise InputError(f"species.{species.name}.initial is negative somewhere")
         window = Window(np.array([scheme.step / 2]))
         known = scheme.known(window)
-        controls = [inside(*self.model.bounds(control, known), 0.37) for control in self.model.controls]
-        scheme.check(window, [np.maximum(stock, 1e-3 * scheme.size) for stock in scheme.initial], controls)
+        controls = [inside(*self.model.bounds(control, known), PROBE_SHARE) for control in self.model.controls]
+        scheme.check(window, [np.maximum(stock, _LEAST_CHECKED * scheme.size) for stock in scheme.initial], controls)
         return scheme
 
     def finest(self) -> Scheme:
@@ -83,7 +87,7 @@ class Resolution:
         for below in range(max(1, min(self.top, 2)), -1, -1):
             yield self.scheme(max(2, self.cells >> below), max(0, self.top - below))
 
-    def climbing(self) -> Iterator[tuple[Scheme, bool]]:
+    def refinements(self) -> Iterator[tuple[Scheme, bool]]:
         """The schemes and then ever finer ones, with whether each is at least the one asked for."""
         for scheme in self.schemes():
             yield scheme, scheme.cells == self.cells
@@ -97,7 +101,7 @@ class Resolution:
             self.cells if self.hierarchy else int(np.clip(100 * oldest / period, 100, 300))
         )
         if exact:
-            near = range(int(0.85 * cells), cells + 1)
+            near = range(int(_CELLS_KEPT * cells), cells + 1)
             cells = min(near, key=lambda n: (round(abs((n * period / oldest + 0.5) % 1 - 0.5), 6), -n))
         return self.scheme(max(4, cells // 2), max(0, self.top - 1)), self.scheme(cells, self.top)
 
@@ -105,7 +109,8 @@ class Resolution:
         """The scheme at other values of a parameter, on the same nodes."""
         model, space = self.model, origin.habitat.space
         reshapes = model.shape_depends_on(parameter)
-        moves = reshapes or parameter in names_in(*(species.diffusion for species in model.species))
+        moving = (term for s in model.species for term in (s.diffusion, *s.flow, *s.outflow.values()))
+        moves = reshapes or parameter in names_in(*moving)
 
         def scheme_at(value: float) -> Scheme:
             changed = model.at(parameter, value)

@@ -1,26 +1,66 @@
 """Time steps of the age equations. The time step is one age cell, so ageing is an exact shift.
 
 In a step a cohort decays for half the time, is harvested, and decays again, with all rates taken
-at mid-step. Diffusion acts from one mid-step to the next. The mid-step births, totals and
+at mid-step. Transport acts from one mid-step to the next. The mid-step births, totals and
 interacting densities are the unknowns of `Scheme.update`, whose fixed point is the solution.
 """
 
 import functools
 from dataclasses import dataclass, field
-from typing import Any
+from typing import NamedTuple
 
 import autograd.numpy as anp
 import numpy as np
+from autograd.tracer import getval
 
-from fe_harvest.age import cohorts
+from fe_harvest.age import characteristics
+from fe_harvest.age.characteristics import Characteristics
 from fe_harvest.age.habitat import Habitat
-from fe_harvest.age.terms import NOTHING, TRACE, TRACED, WIDTH, Terms, averaged, share_of
+from fe_harvest.age.terms import NOTHING, TRACE, TRACED, WIDTH, Removal, Terms, averaged, share_of
 from fe_harvest.model import Model, inside
-from fe_harvest.numerics.kernel import derivative, evaluate, names_in
+from fe_harvest.numerics.kernel import Expr, Numbers, Values, derivative, evaluate, names_in
 from fe_harvest.numerics.parallel import Array, anywhere, largest, total
 
 #: How widely the cut of a rate is rounded for the optimiser, and for a given policy.
 SMOOTH, SHARP = 0.25, 1e-9
+#: Shares of the largest initial density: one that stands for none when a loss is divided by it; one by which
+#: transport may fall below zero through rounding; and one that keeps a rate of zero from dividing.
+_TRACE, _NOISE, _LEAST_TAKE = 1e-12, 1e-8, 1e-30
+#: A span that is within this share of a whole number of steps is one.
+STEP_ROUNDING = 1e-9
+#: Formulas are probed this far up a control's range, and at these lifetimes: odd, so that they vanish by no accident.
+PROBE_SHARE, _PROBE_TIMES = 0.37, np.linspace(0.013, 7.7, 7)
+#: The points in an age cell over which a formula is averaged.
+_SAMPLES = 8
+
+
+class AgeRule(NamedTuple):
+    """For each cohort of a step: its age at mid-step, its time of exposure, and its weight in integrals over age."""
+
+    ages: Array
+    exposure: Array
+    weights: Array
+
+
+class Rates(NamedTuple):
+    """A species' loss is (mortality + hazard) · stock + take."""
+
+    mortality: Numbers
+    hazard: Numbers
+    take: Numbers
+    #: The take against which a shortage is measured: for the optimiser, that of the control's upper bound.
+    cap: Numbers
+
+
+class Removals(NamedTuple):
+    """What a step takes of one species."""
+
+    rates: Rates
+    #: The share of a cohort that survives half the step.
+    half_survival: Numbers
+    #: The stock over what the cap would take, and the share of the take that it can bear.
+    ratio: Numbers = np.inf
+    share: Numbers = 1.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -31,25 +71,31 @@ class Window:
     times: Array
     #: The share of a full step that each lasts. Only a horizon's last step is short.
     share: float = 1.0
-    #: For a cycle, as in `cohorts.Lanes`.
-    advance: Array | None = None
+    #: For a cycle, as in `Characteristics`.
+    shift: Array | None = None
 
 
 @dataclass
-class Pass:
+class Evaluation:
     """What one evaluation of a window gives."""
 
-    unknowns: list[Any]
+    unknowns: list[Numbers]
     #: This rank's profit per unit of time, in each step.
-    profit: Any
-    #: Each species at the window's end, by age cell, before it diffuses.
-    leaving: list[Any] = field(default_factory=list)
-    entering: list[Any] = field(default_factory=list)
-    lanes: list[cohorts.Lanes] = field(default_factory=list)
+    profit: Numbers
+    #: Each species at the window's end, by age cell, before it moves.
+    leaving: list[Numbers] = field(default_factory=list)
+    entering: list[Numbers] = field(default_factory=list)
+    characteristics: list[Characteristics] = field(default_factory=list)
     #: Every symbol at mid-step.
-    values: dict[str, Any] = field(default_factory=dict)
-    #: For each species, what the results are made from.
-    details: list[dict[str, Any]] = field(default_factory=list)
+    values: Values = field(default_factory=dict)
+    removals: list[Removals] = field(default_factory=list)
+
+    def untraced(self) -> "Evaluation":
+        """With plain arrays in place of autograd's, and only what results are made from."""
+        removals = [Removals(Rates(*map(getval, r.rates)), *map(getval, r[1:])) for r in self.removals]
+        values = {name: getval(value) for name, value in self.values.items()}
+        entering = [getval(stock) for stock in self.entering]
+        return Evaluation([], getval(self.profit), [], entering, self.characteristics, values, removals)
 
 
 class Scheme:
@@ -63,53 +109,81 @@ class Scheme:
         self.names = [species.name for species in model.species]
         self._constants = {**habitat.known, **model.parameters, NOTHING: 0.0}
         self._constants |= {share_of(c.name): habitat.shares[c.on][:, None] for c in model.controls}
-        self.lanes = functools.cache(self._lanes)
+        self.age_rule = functools.cache(self._age_rule)
+        self._fixed_density = functools.cache(self._fixed_density_in)
+        self._immigration = functools.cache(self._immigration_in)
         self.size = max(largest(self.comm, stock) for stock in self.initial) or 1.0
-        self._constants[TRACE] = 1e-12 * self.size
-        self.terms = terms or Terms(model.species, model.controls, model.totals, self._probe())
+        self._constants[TRACE] = _TRACE * self.size
+        #: A stock that is no further below zero than this is so by rounding.
+        self.noise = _NOISE * self.size
+        self.terms = terms or Terms(model, self._probe())
         #: Rate controls that stand for a share of what can be taken, so that n ≥ 0 is a bound.
         self.capped = {r.control.name: r.species for r in self.terms.rate_removals if optimising and self._can_cap(r)}
 
-    def _lanes(self, share: float) -> tuple[Array, Array, Array]:
-        """Each lane's age at mid-step, time of exposure, and weight in integrals over age."""
+    def _age_rule(self, share: float) -> AgeRule:
+        """The first and the last cohort are there for only a part of the step, and are taken at its centroid."""
         ages = np.arange(self.cells + 1) - 0.5 + share / 2
         ages[[0, -1]] = share / 3, self.cells - 0.5 + share / 6
         exposure = np.full(self.cells + 1, share)
         exposure[[0, -1]] = share / 2, share * (1 - share / 2)
         weights = np.ones(self.cells + 1)
         weights[[0, -1]] = share / 2, 1 - share / 2
-        return ages * self.step, exposure * self.step, weights * self.step
+        return AgeRule(ages * self.step, exposure * self.step, weights * self.step)
 
-    def known(self, window: Window) -> dict[str, Any]:
-        ages = self.lanes(window.share)[0]
+    def known(self, window: Window) -> Values:
+        ages = self.age_rule(window.share).ages
         width = np.minimum(self.step, np.minimum(ages, self.oldest - ages))
         return self._at_ages(ages, width) | {"@t": window.times[:, None, None]}
 
-    def _at_ages(self, ages: Array, width: Any) -> dict[str, Any]:
+    def _at_ages(self, ages: Array, width: Numbers) -> Values:
         measured = {name: data.over_age(ages) for name, data in self.model.measured.items() if data.over_age}
         return {**self._constants, **measured, "@a": ages, WIDTH: width}
 
     @functools.cached_property
     def initial(self) -> list[Array]:
         """Each species' mean over each age cell, shaped (node, cell)."""
-        means = [np.zeros((self.nodes, self.cells)) for _ in self.names]
-        formulas = [averaged(species.initial, set()) for species in self.model.species]
-        for offset in (np.arange(8) + 0.5) / 8:
-            values = self._at_ages((np.arange(self.cells) + offset) * self.step, self.step / 16)
-            for species, formula, mean in zip(self.model.species, formulas, means, strict=True):
-                self.model.check(self.comm, values, f"species.{species.name}.initial")
-                mean += evaluate(formula, values) / 8
-        return means
+        return [self._cell_means(s.initial, f"species.{s.name}.initial") for s in self.model.species]
 
-    def _probe(self) -> dict[str, Any]:
+    def _cell_means(self, formula: Expr, key: str) -> Array:
+        """`key` is how the formulas start that are checked on the way."""
+        mean, formula = np.zeros((self.nodes, self.cells)), averaged(formula, set())
+        for offset in (np.arange(_SAMPLES) + 0.5) / _SAMPLES:
+            values = self._at_ages((np.arange(self.cells) + offset) * self.step, self.step / (2 * _SAMPLES))
+            self.model.check(self.comm, values, key)
+            mean += evaluate(formula, values) / _SAMPLES
+        return mean
+
+    def _immigration_in(self, s: int, time: float) -> Array | None:
+        species, movement = self.model.species[s], self.habitat.movements[s]
+        if movement is None or not (species.fixed or species.outflow):
+            return None
+        key = f"species.{species.name}.fixed."
+        return movement.immigration(lambda formula: self._cell_means(formula, key), time)
+
+    def _fixed_density_in(self, s: int, share: float) -> Array:
+        movement, known = self.habitat.movements[s], self.known(Window(np.zeros(1), share))
+        assert movement is not None
+        return movement.fixed_density(lambda formula: evaluate(averaged(formula, set()), known))
+
+    def move(self, stocks: list[Array], time: float) -> list[Array]:
+        """Each species, by age cell, after transport over this time."""
+        moved = [n if m is None else m(n, time) for m, n in zip(self.habitat.movements, stocks, strict=True)]
+        return [n if (added := self._immigration(s, time)) is None else n + added for s, n in enumerate(moved)]
+
+    def move_transposed(self, gradients: list[Array], time: float) -> list[Array]:
+        return [
+            g if m is None else m.transposed(g, time) for m, g in zip(self.habitat.movements, gradients, strict=True)
+        ]
+
+    def _probe(self) -> Values:
         """Typical values of all symbols, alike on every rank."""
-        values = self.known(Window(np.linspace(0.013, 7.7, 7) * self.oldest))
+        values = self.known(Window(_PROBE_TIMES * self.oldest))
         sampled = {n: v for n, v in values.items() if np.ndim(v) == 2}
         rows = slice(None, None, self.nodes // 20 + 1)
         values |= {n: np.concatenate(self.comm.allgather(v[rows])) for n, v in sampled.items()}
         values |= {share_of(c.name): 1.0 for c in self.model.controls}
         values |= dict.fromkeys([*self.names, *self.model.totals], self.size)
-        return values | {c.name: inside(*self.model.bounds(c, values), 0.37) for c in self.model.controls}
+        return values | {c.name: inside(*self.model.bounds(c, values), PROBE_SHARE) for c in self.model.controls}
 
     def curvatures(self) -> list[float]:
         """The typical second derivative of profit in each control, per unit of water and time."""
@@ -119,7 +193,7 @@ class Scheme:
             self.comm.bcast(self.oldest * profit + cost) for profit, cost in zip(sizes[::2], sizes[1::2], strict=True)
         ]
 
-    def _can_cap(self, removal: Any) -> bool:
+    def _can_cap(self, removal: Removal) -> bool:
         control, others = removal.control, [r for r in self.terms.rate_removals if r is not removal]
         alone = all(r.species != removal.species and r.control is not control for r in others)
         free = {"age", "time", *["space"] * (self.habitat.space is not None)} <= control.varies
@@ -136,18 +210,18 @@ class Scheme:
     def check(self, window: Window, stocks: list[Array], controls: list[Array]) -> None:
         """Name a formula that fails on these stocks, given by age cell."""
         values = self.known(window) | {c.name: u for c, u in zip(self.model.controls, controls, strict=True)}
-        values |= {name: by_lane(stock) for name, stock in zip(self.names, stocks, strict=True)}
+        values |= {name: at_age_nodes(stock) for name, stock in zip(self.names, stocks, strict=True)}
         self.model.check(self.comm, values, "totals.")
         self.model.check(self.comm, values | self._totals(window, values))
 
-    def _over_age(self, window: Window, density: Any) -> Any:
+    def _over_age(self, window: Window, density: Numbers) -> Numbers:
         shape = (len(window.times), self.nodes, self.cells + 1)
-        weights = self.lanes(window.share)[2]
+        weights = self.age_rule(window.share).weights
         if anp.shape(density) != shape:
             density = density + np.zeros(shape)
         return anp.reshape(anp.dot(anp.reshape(density, (-1, shape[2])), weights), (*shape[:2], 1))
 
-    def _totals(self, window: Window, values: dict[str, Any]) -> dict[str, Any]:
+    def _totals(self, window: Window, values: Values) -> Values:
         densities = self.terms.totals(values, TRACED)
         return {name: self._over_age(window, d) for name, d in zip(self.model.totals, densities, strict=True)}
 
@@ -156,19 +230,22 @@ class Scheme:
         steps = (len(window.times), self.nodes)
         values = self.known(window) | {c.name: u for c, u in zip(self.model.controls, controls, strict=True)}
         values |= {
-            n: np.broadcast_to(by_lane(s), (*steps, self.cells + 1)) for n, s in zip(self.names, stocks, strict=True)
+            n: np.broadcast_to(at_age_nodes(s), (*steps, self.cells + 1))
+            for n, s in zip(self.names, stocks, strict=True)
         }
         values |= self._totals(window, values)
         births = [values[name][:, :, :1] for name in self.names]
         return births + [values[name] for name in (*self.terms.unknown_totals, *self.terms.unknown_stocks)]
 
-    def update(self, window: Window, incoming: Any, unknowns: Any, controls: Any, fade: float = 1.0) -> Pass:
+    def update(
+        self, window: Window, incoming: Numbers, unknowns: Numbers, controls: Numbers, discount_factor: float = 1.0
+    ) -> Evaluation:
         """The unknowns that follow from these. Autograd can trace it in its three arrays."""
         terms, count = self.terms, len(self.names)
         lagged = [*terms.unknown_totals, *terms.unknown_stocks]
         values = self.known(window) | {c.name: controls[i] for i, c in enumerate(self.model.controls)}
         values |= {name: unknowns[count + i] for i, name in enumerate(lagged)}
-        rates, result = terms.rates(values, TRACED), Pass([], 0.0)
+        rates, result = terms.rates(values, TRACED), Evaluation([], 0.0)
         caps = rates[2::3]
         if self.capped:
             uppers = {c.name: self.model.bounds(c, values)[1] for c in self.model.controls if c.name in self.capped}
@@ -176,14 +253,14 @@ class Scheme:
             caps = [most[s] if name in self.capped.values() else caps[s] for s, name in enumerate(self.names)]
         for s, name in enumerate(self.names):
             arriving = None if incoming is None else incoming[s]
-            values[name] = self._cohorts(
-                window, s, arriving, unknowns[s], (*rates[3 * s : 3 * s + 3], caps[s]), fade, result
-            )
+            own = Rates(rates[3 * s], rates[3 * s + 1], rates[3 * s + 2], caps[s])
+            values[name] = self._cohorts(window, s, arriving, unknowns[s], own, discount_factor, result)
+            if self.model.species[s].fixed and (movement := self.habitat.movements[s]):
+                held = self._fixed_density(s, window.share)
+                values[name] = values[name] * ~movement.is_fixed + held
         for control in dict.fromkeys(removal.control for removal in terms.rate_removals):
             shares = [
-                result.details[self.names.index(r.species)]["share"]
-                for r in terms.rate_removals
-                if r.control is control
+                result.removals[self.names.index(r.species)].share for r in terms.rate_removals if r.control is control
             ]
             values[control.name] = values[control.name] * functools.reduce(anp.minimum, shares)
         values |= self._totals(window, values)
@@ -191,49 +268,78 @@ class Scheme:
         result.unknowns = [self._over_age(window, b) + stocked for b, stocked in born] + [
             values[name] for name in lagged
         ]
-        profit, cost = terms.money(values, TRACED)
+        profit, cost = terms.profit_and_cost(values, TRACED)
         result.profit = anp.dot((self._over_age(window, profit) - cost)[:, :, 0], self.habitat.volumes)
         result.values = values
         return result
 
     def _cohorts(
-        self, window: Window, s: int, incoming: Any, births: Any, rates: tuple[Any, ...], fade: float, result: Pass
-    ) -> Any:
-        """One species' density at mid-step. The rest of its story is added to `result`."""
+        self,
+        window: Window,
+        s: int,
+        incoming: Numbers,
+        births: Numbers,
+        rates: Rates,
+        discount_factor: float,
+        result: Evaluation,
+    ) -> Numbers:
+        """One species' density at mid-step. All else about it is added to `result`.
+
+        Over the exposure τ a share h = exp(−(mortality + hazard) τ / 2) survives each half, so h² n − h τ take leaves.
+        """
         mortality, hazard, take, cap = rates
-        exposure, diffusion = self.lanes(window.share)[1], self.habitat.diffusions[s]
+        exposure, movement = self.age_rule(window.share).exposure, self.habitat.movements[s]
         shape = (len(window.times), self.nodes, self.cells + 1)
-        lanes = cohorts.Lanes(shape, self.step, diffusion, 1e-8 * self.size, self.rounding, window.advance, fade)
+        cohorts = Characteristics(
+            shape,
+            self.step,
+            movement,
+            self._immigration(s, self.step),
+            self.noise,
+            self.rounding,
+            window.shift,
+            discount_factor,
+        )
         decay = anp.exp(mortality * (-exposure / 2))
         # exp(−z) and (1 − exp(−z))/z as fractions, which stay positive and need no case for z = 0.
         z = hazard * (exposure / 2)
         series = 1 + z * (0.5 + z * (1 / 6))
         escape = 1 / (1 + z * series)
         half = decay * escape
-        survival, loss, reach = half * half, None, None
+        survival, loss, supply = half * half, None, None
         if self.terms.has_take[s]:
             loss = half * (take * exposure)
-            reach = half / anp.maximum(cap * exposure, 1e-30 * self.size)
-            lanes.exempt = 2.0 * (take < 0)
-        stock = cohorts.entering(incoming, births, survival, loss, reach, lanes)
+            supply = half / anp.maximum(cap * exposure, _LEAST_TAKE * self.size)
+            cohorts.exempt = 2.0 * (take < 0)
+        stock = characteristics.entering(incoming, births, survival, loss, supply, cohorts)
         result.entering.append(stock)
-        if diffusion is not None and (shape[0] > 1 or window.advance is not None):
-            stock = cohorts.non_negative(stock, lanes.noise)
+        if movement is not None and (shape[0] > 1 or window.shift is not None):
+            stock = characteristics.non_negative(stock, cohorts.noise)
         middle, leaving = stock * (decay * (1 + escape)), stock * survival
-        details = {"hazard": hazard, "half": half, "take": take, "share": 1.0}
+        removals = Removals(rates, half)
         if loss is not None:
-            details |= {"ratio": reach * stock + lanes.exempt, "cap": cap}
-            details["share"] = cohorts.feasible(details["ratio"], self.rounding)
-            middle, leaving = middle - details["share"] * (take * exposure), leaving - details["share"] * loss
+            ratio = supply * stock + cohorts.exempt
+            share = characteristics.feasible(ratio, self.rounding)
+            removals = Removals(rates, half, ratio, share)
+            middle, leaving = middle - share * (take * exposure), leaving - share * loss
         result.leaving.append(leaving[-1, :, :-1])
-        result.lanes.append(lanes)
-        result.details.append(details)
+        result.characteristics.append(cohorts)
+        result.removals.append(removals)
         return middle * (series * escape * 0.5)
+
+    def discount_factor(self) -> float:
+        """Over one step."""
+        return float(np.exp(-self.model.discount * self.step))
+
+    def mean_over(self, part: str, values: Array) -> Array:
+        """The mean of (step, node, age) over the nodes of a part."""
+        weights = self.habitat.volumes * self.habitat.shares[part] / self.measure(part)
+        return np.asarray(total(self.comm, np.einsum("n,knl->kl", weights, values)))
 
     def measure(self, part: str = "domain") -> float:
         return float(total(self.comm, self.habitat.volumes @ self.habitat.shares[part]))
 
 
-def by_lane(by_cell: Array) -> Array:
+def at_age_nodes(by_cell: Array) -> Array:
     """From age cells to the nodes between them."""
     return np.concatenate([by_cell[:, :1], (by_cell[:, 1:] + by_cell[:, :-1]) / 2, by_cell[:, -1:]], axis=1)

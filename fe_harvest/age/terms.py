@@ -1,10 +1,9 @@
-"""An age model's formulas, sorted into what one time step needs."""
+"""The lowered weak form, as kernels for what one time step needs."""
 
 import functools
-from collections.abc import Mapping
+from collections.abc import Callable
 from dataclasses import dataclass
 from types import SimpleNamespace
-from typing import Any
 
 import autograd.numpy as anp
 import numpy as np
@@ -12,26 +11,43 @@ import ufl
 from autograd.extend import defvjp, primitive
 from autograd.numpy.numpy_vjps import unbroadcast_f
 
-from fe_harvest.model import Control, Species
-from fe_harvest.numerics.kernel import ZERO, Expr, Kernel, derivative, is_zero, names_in, rewrite, substitute, symbol
+from fe_harvest.age.lowered import Pointwise, lower
+from fe_harvest.model import Control, Model
+from fe_harvest.numerics.kernel import (
+    ZERO,
+    Expr,
+    Kernel,
+    Numbers,
+    Values,
+    comparisons_in,
+    derivative,
+    is_zero,
+    names_in,
+    rewrite,
+    substitute,
+    symbol,
+)
 
 #: Symbols: the width over which a knife edge is averaged, a stock of nothing, and next to nothing.
 WIDTH, NOTHING, TRACE = "@width", "@nothing", "@trace"
+#: A root's derivative at zero is infinite. It is taken here instead, where it points the same way and is finite.
+_NEAR_ZERO = 1e-12
+#: Keeps a knife edge defined where the compared quantity does not change with age.
+_LEAST_WIDTH = 1e-150
 
 
 @primitive
-def _power(base: Any, exponent: Any) -> Any:
+def _power(base: Numbers, exponent: Numbers) -> Numbers:
     return base**exponent
 
 
-def _power_slope(base: Any, exponent: Any) -> Any:
-    # A root's slope at zero is infinite. A steep one points the same way and keeps sums finite.
-    return exponent * anp.where(base == 0, 1e-12, base) ** (exponent - 1)
+def _power_derivative(base: Numbers, exponent: Numbers) -> Numbers:
+    return exponent * anp.where(base == 0, _NEAR_ZERO, base) ** (exponent - 1)
 
 
 defvjp(
     _power,
-    lambda _, base, exponent: unbroadcast_f(base, lambda g: g * _power_slope(base, exponent)),
+    lambda _, base, exponent: unbroadcast_f(base, lambda g: g * _power_derivative(base, exponent)),
     lambda result, base, exponent: unbroadcast_f(exponent, lambda g: g * result * anp.log(anp.where(base, base, 1.0))),
 )
 #: NumPy's functions for kernels, such that autograd can follow them.
@@ -56,7 +72,7 @@ def averaged(expression: Expr, variable: set[str]) -> Expr:
             return node
         left, right = condition.ufl_operands
         beyond = left - right if isinstance(condition, kinds[:2]) else right - left
-        z = beyond / (abs(derivative(beyond, "@a")) * symbol(WIDTH) + 1e-150)
+        z = beyond / (abs(derivative(beyond, "@a")) * symbol(WIDTH) + _LEAST_WIDTH)
         z = ufl.max_value(-1.0, ufl.min_value(1.0, z))
         share = 0.5 + z - z * abs(z) / 2
         return share * true + (1 - share) * false
@@ -64,7 +80,7 @@ def averaged(expression: Expr, variable: set[str]) -> Expr:
     return rewrite(expression, rule)
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Removal:
     """One control's removal of one species."""
 
@@ -77,53 +93,59 @@ class Removal:
         """The part that does not fall with the stock: a rate, as opposed to an effort."""
         return substitute(self.expression, {self.species: symbol(NOTHING)})
 
-    def hazard(self, is_rate: bool) -> Expr:
-        """The rest, for each individual."""
-        slope = derivative(self.expression, self.species)
-        if self.species not in names_in(slope):
-            return slope
-        stock = ufl.max_value(symbol(self.species), symbol(TRACE))
-        rest = substitute(self.expression, {self.species: stock}) - (self.regardless if is_rate else ZERO)
-        return rest / stock
+
+def _per_individual(loss: Expr, species: str, regardless: Expr = ZERO) -> Expr:
+    """(loss − regardless) / stock, without the division if the loss is linear in the stock."""
+    marginal = derivative(loss, species)
+    if species not in names_in(marginal, *comparisons_in(loss)):
+        return marginal
+    stock = ufl.max_value(symbol(species), symbol(TRACE))
+    return (substitute(loss, {species: stock}) - regardless) / stock
 
 
 class Terms:
-    def __init__(
-        self,
-        species: tuple[Species, ...],
-        controls: tuple[Control, ...],
-        totals: Mapping[str, Expr],
-        probe: Mapping[str, Any],
-    ) -> None:
+    """A species' loss is split into (mortality + hazard) · stock + take. Hazard and take are its catch."""
+
+    def __init__(self, model: Model, probe: Values) -> None:
         """`probe` gives every symbol a typical value, to tell rates from efforts."""
-        names = [s.name for s in species]
-        variable = {*names, *totals, *(c.name for c in controls)}
+        names, controls = [s.name for s in model.species], model.controls
+        variable = {*names, *model.totals, *(c.name for c in controls)}
+        nature, harvests = lower(model)
 
-        def placed(control: Control, term: Expr) -> Expr:
+        def placed(control: Control | None, term: Expr) -> Expr:
             term = averaged(term, variable)
-            return term if control.on == "domain" else symbol(share_of(control.name)) * term
+            return term if control is None or control.on == "domain" else symbol(share_of(control.name)) * term
 
-        removals = [Removal(c, s, placed(c, term)) for c in controls for s, term in c.removal.items()]
+        def summed(pick: Callable[[Pointwise], list[Expr]]) -> list[Expr]:
+            sources = zip((None, *controls), (nature, *harvests), strict=True)
+            rows = [[placed(control, term) for term in pick(terms)] for control, terms in sources]
+            return [sum(column, ZERO) for column in zip(*rows, strict=True)]
+
+        removals = [
+            Removal(control, name, placed(control, loss))
+            for control, terms in zip(controls, harvests, strict=True)
+            for name, loss in zip(names, terms.losses, strict=True)
+            if not is_zero(loss)
+        ]
         self.rate_removals = [r for r in removals if np.any(np.abs(Kernel([r.regardless])(probe)[0]) > 0)]
         rates = []
-        for s in species:
-            hazards = (r.hazard(r in self.rate_removals) for r in removals if r.species == s.name)
-            takes = (r.regardless for r in self.rate_removals if r.species == s.name)
-            rates += [averaged(s.mortality, variable), sum(hazards, ZERO), sum(takes, ZERO)]
+        for name, deaths in zip(names, nature.losses, strict=True):
+            takes = {r: r.regardless if r in self.rate_removals else ZERO for r in removals if r.species == name}
+            hazard = sum((_per_individual(r.expression, name, take) for r, take in takes.items()), ZERO)
+            rates += [_per_individual(placed(None, deaths), name), hazard, sum(takes.values(), ZERO)]
         #: Mortality, hazard and take of each species in turn.
         self.rates = Kernel(rates)
         self.takes = Kernel(rates[2::3])
         self.has_take = [not is_zero(take) for take in rates[2::3]]
         #: The rates are taken at mid-step, so the values that they use are the step's unknowns.
-        self.unknown_totals = [name for name in totals if name in names_in(*rates)]
+        self.unknown_totals = [name for name in model.totals if name in names_in(*rates)]
         self.unknown_stocks = [name for name in names if name in names_in(*rates)]
 
-        self.totals = Kernel([averaged(term, variable) for term in totals.values()])
-        self.births = Kernel([averaged(s.fertility, variable) * symbol(s.name) for s in species])
-        self.stocking = Kernel([sum((placed(c, c.stocking.get(n, ZERO)) for c in controls), ZERO) for n in names])
-        profit = sum((placed(c, c.profit) for c in controls), ZERO)
-        cost = sum((placed(c, c.cost) for c in controls), ZERO)
-        self.money = Kernel([profit, cost])
+        self.totals = Kernel(summed(lambda terms: terms.totals))
+        self.births = Kernel(summed(lambda terms: terms.births))
+        self.stocking = Kernel(summed(lambda terms: terms.stocking))
+        profit, cost = summed(lambda terms: [terms.profit, terms.cost])
+        self.profit_and_cost = Kernel([profit, cost])
         self.curvatures = Kernel(
             [derivative(derivative(term, c.name), c.name) for c in controls for term in (profit, cost)]
         )
@@ -131,6 +153,6 @@ class Terms:
             r.control.name: Kernel([derivative(profit, r.control.name), derivative(r.regardless, r.control.name)])
             for r in self.rate_removals
         }
-        declared = [t for c in controls for t in (c.profit, c.cost, *c.removal.values(), *c.stocking.values())]
+        declared = [term for h in harvests for term in (h.profit, h.cost, *h.losses, *h.stocking)]
         #: Controls in which everything is linear: their optimum is on or off wherever it is not singular.
         self.linear = {c.name for c in controls if all(c.name not in names_in(derivative(t, c.name)) for t in declared)}

@@ -1,18 +1,17 @@
 """The verbs of the age family."""
 
 from collections.abc import Callable, Mapping
-from typing import Any
+from typing import TypedDict
 
 import numpy as np
 
 from fe_harvest.age import describe
 from fe_harvest.age.branches import StationaryFamily
-from fe_harvest.age.checkpoints import checkpointed_state, shared
-from fe_harvest.age.controls import resampled
+from fe_harvest.age.checkpoints import checkpointed_state
 from fe_harvest.age.habitat import hierarchy_for
 from fe_harvest.age.optimum import Optimum, recorded, switches
 from fe_harvest.age.periodic import Properness, best_cycle
-from fe_harvest.age.plan import Planner, depends_on_time
+from fe_harvest.age.plan import Planner, first_horizon
 from fe_harvest.age.record import Record
 from fe_harvest.age.resolution import Resolution
 from fe_harvest.age.scheme import Scheme
@@ -23,22 +22,41 @@ from fe_harvest.errors import InputError, SolverError
 from fe_harvest.geometry.hierarchy import MeshHierarchy
 from fe_harvest.model import Model
 from fe_harvest.numerics import journal
+from fe_harvest.numerics.arrays import resampled
 from fe_harvest.numerics.bifurcation import turning_points
 from fe_harvest.numerics.branch_following import BranchFollower
 from fe_harvest.numerics.continuation import Tracer
 from fe_harvest.numerics.kernel import Expr
 from fe_harvest.numerics.parallel import Array, Comm, anywhere
-from fe_harvest.outcome import Outcome, Saved, table_of
+from fe_harvest.outcome import Outcome, Saved, Summary, table_of
+
+#: What a node of a bare mesh takes, in bytes.
+_MESH_BYTES = 500.0
+#: The most values of one field of a path that are kept, unless that leaves fewer frames than this.
+_MOST_VALUES, _FEWEST_FRAMES = 3e7, 10
+#: An endless simulation lasts until the discount leaves exp(−12), but at most so many lifetimes; without one, fewer.
+_DISCOUNTING, _DISCOUNTED_LIFETIMES, _MEAN_LIFETIMES = 12, 40, 30
+#: A policy that passes a bound by less than this share of the control's unit does so by rounding.
+_BOUND_ROUNDING = 1e-9
+#: A cycle that gains less than this share of the profit in play is not reported.
+_LEAST_GAIN = 1e-6
+
+
+class PeriodTest(TypedDict):
+    period: float
+    second_derivative: float
+    control: str
+    interior: bool
 
 
 def meshes(model: Model, comm: Comm) -> MeshHierarchy:
     if model.domain is None:
         raise InputError("this case has no [domain], so there is no mesh to build")
-    return hierarchy_for(model, comm, 500.0)
+    return hierarchy_for(model, comm, _MESH_BYTES)
 
 
 def _require_autonomous(model: Model) -> None:
-    if key := depends_on_time(model):
+    if key := model.depends_on_time():
         raise InputError(f"{key} depends on the time t, so there is no steady state: use `solve` or `simulate`")
 
 
@@ -56,7 +74,7 @@ def _steady_state(resolution: Resolution, discount: float) -> tuple[Optimum, flo
 def steady(model: Model, comm: Comm, curves: bool = True) -> Outcome:
     state, change = _steady_state(Resolution.stationary(model, comm), model.discount)
     summary, record = describe.state_summary(state, model.discount)
-    scheme, tables = state.problem.scheme, {"profile": describe.profile(record)}
+    scheme, tables = state.functional.scheme, {"profile": describe.profile(record)}
     summary |= {"profit_error_estimate": change, "mesh": describe.resolution(scheme)}
     if curves:
         tables["intensity"], summary["collapse_effort"] = intensity_curve(state)
@@ -74,24 +92,24 @@ def _saved_stock(saved: Saved) -> Callable[[Scheme], list[Array]]:
     return stocks
 
 
-def _saved_controls(saved: Saved, problem: Trajectory) -> list[Array]:
+def _saved_controls(saved: Saved, path: Trajectory) -> list[Array]:
     arrays = [
-        saved.at(f"effort_{s.control.name}", problem.scheme.habitat.x).transpose(2, 0, 1) for s in problem.layout.slots
+        saved.at(f"effort_{s.control.name}", path.scheme.habitat.x).transpose(2, 0, 1) for s in path.layout.blocks
     ]
     arrays = [
-        a if "space" in s.control.varies else shared(problem, a, s.control.on)
-        for a, s in zip(arrays, problem.layout.slots, strict=True)
+        a if "space" in s.control.varies else path.scheme.mean_over(s.control.on, a)[:, None]
+        for a, s in zip(arrays, path.layout.blocks, strict=True)
     ]
     if period := saved.facts.get("period"):
-        arrays = [resampled(a, 0, saved.frames, problem.times % period, period) for a in arrays]
-    return problem.layout.fitted(arrays, problem.times if period else saved.frames, np.asarray(saved.ages))
+        arrays = [resampled(a, 0, saved.frames, path.times % period, period) for a in arrays]
+    return path.layout.fitted(arrays, path.times if period else saved.frames, np.asarray(saved.ages))
 
 
-def _frames(problem: Trajectory) -> Array | None:
+def _frames(path: Trajectory) -> Array | None:
     """All steps, unless their fields would be too large to keep."""
-    scheme = problem.scheme
-    most = max(10, int(3e7 / (scheme.comm.allreduce(scheme.nodes) * scheme.cells)))
-    return None if len(problem.times) <= most else np.unique(np.linspace(0, len(problem.times) - 1, most).astype(int))
+    scheme = path.scheme
+    most = max(_FEWEST_FRAMES, int(_MOST_VALUES / (scheme.comm.allreduce(scheme.nodes) * scheme.cells)))
+    return None if len(path.times) <= most else np.unique(np.linspace(0, len(path.times) - 1, most).astype(int))
 
 
 def solve(
@@ -99,92 +117,87 @@ def solve(
 ) -> Outcome:
     if model.horizon is None and not model.discount:
         raise InputError("`solve` needs a `horizon` or a `discount`. For the long-run mean use `steady` and `periodic`")
-    resolution = Resolution.evolving(
-        model, comm, model.horizon or min(3 * model.number(model.oldest_age), 6 / model.discount)
-    )
+    resolution = Resolution.evolving(model, comm, first_horizon(model))
     planner = Planner(
         model,
-        (lambda problem: _saved_controls(seed, problem)) if seed else None,
+        (lambda path: _saved_controls(seed, path)) if seed else None,
         _saved_stock(start) if start else None,
     )
-    facts, errors = planner.facts, {}
-    for scheme, is_final in resolution.climbing():
-        planner.climb(scheme)
-        facts = planner.facts
+    for scheme, is_final in resolution.refinements():
+        plan = planner.refine(scheme)
+        best, errors = plan.best, {"grid": plan.grid_error, "horizon": plan.horizon_error}
         if is_final:
-            errors = {"grid": abs(facts["values"][-1] - facts["values"][-2]), "horizon": 2 * facts["horizon_change"]}
-            if tolerance is None or sum(errors.values()) <= tolerance * abs(facts["values"][-1]):
+            if tolerance is None or sum(errors.values()) <= tolerance * abs(best.value):
                 break
-            if errors["horizon"] > tolerance * abs(facts["values"][-1]):
+            if plan.horizon_error > tolerance * abs(best.value):
                 raise SolverError(
                     f"the endless horizon cannot be cut to within {tolerance:g}: set a `horizon`, or ask for less"
                 )
-    best = planner.best
-    assert best is not None and isinstance(best.problem, Trajectory)
-    problem, kept = best.problem, _frames(best.problem)
-    record = recorded(problem, best.controls, kept)
+    assert isinstance(best.functional, Trajectory)
+    path, kept = best.functional, _frames(best.functional)
+    record = recorded(path, best.controls, kept)
     summary = {
         "value": best.value,
         "error_estimate": sum(errors.values()),
         "errors": errors,
         "residual": best.residual,
         "complementarity": describe.complementarity(record),
-        "iterations": facts["iterations"],
-        "best_constant": facts["best_constant"],
-        "horizon": problem.horizon,
-        "time_steps": len(problem.times),
-        "recomputed": problem.stride > 1,
-        "target": describe.state_summary(planner.target, model.discount)[0] if planner.target else None,
-        "mesh": describe.resolution(problem.scheme),
+        "iterations": list(plan.iterations),
+        "best_constant": plan.best_constant,
+        "horizon": path.horizon,
+        "time_steps": len(path.times),
+        "recomputed": path.stride > 1,
+        "target": describe.state_summary(plan.target, model.discount)[0] if plan.target else None,
+        "mesh": describe.resolution(path.scheme),
     }
-    fields = describe.as_fields(
-        problem.scheme, problem.times[np.s_[:] if kept is None else kept], record.fields, "time"
-    )
-    return Outcome(summary, {"path": describe.history(record, problem.times)}, {"path": fields})
+    fields = describe.as_fields(path.scheme, path.times[np.s_[:] if kept is None else kept], record.fields, "time")
+    return Outcome(summary, {"path": describe.history(record, path.times)}, {"path": fields})
 
 
 def simulate(
     model: Model, comm: Comm, formulas: Mapping[str, Expr], policy: Saved | None = None, start: Saved | None = None
 ) -> Outcome:
     rate, oldest = model.discount, model.number(model.oldest_age)
-    horizon = model.horizon or (min(12 / rate, 40 * oldest) if rate else 30 * oldest)
+    horizon = model.horizon or (
+        min(_DISCOUNTING / rate, _DISCOUNTED_LIFETIMES * oldest) if rate else _MEAN_LIFETIMES * oldest
+    )
     scheme = Resolution.evolving(model, comm, horizon, optimising=False).finest()
-    problem = Trajectory(scheme, horizon, start=_saved_stock(start)(scheme) if start else None)
-    layout = problem.layout
+    path = Trajectory(scheme, horizon, start=_saved_stock(start)(scheme) if start else None)
+    layout = path.layout
     model.check(scheme.comm, layout.known, "the policy")
-    given, arrays = layout.given(formulas), _saved_controls(policy, problem) if policy else layout.start()
-    for i, slot in enumerate(layout.slots):
-        if slot.control.name in given:
-            asked = given[slot.control.name]
-            if asked.shape[2] > 1 and "age" not in slot.control.varies:
+    given, arrays = layout.given(formulas), _saved_controls(policy, path) if policy else layout.start()
+    for i, block in enumerate(layout.blocks):
+        if block.control.name in given:
+            asked = given[block.control.name]
+            if asked.shape[2] > 1 and "age" not in block.control.varies:
                 raise InputError(
-                    f"the policy for {slot.control.name} depends on age, but the control does not vary with age"
+                    f"the policy for {block.control.name} depends on age, but the control does not vary with age"
                 )
-            arrays[i] = np.clip(asked, slot.lower, slot.upper)
-            if anywhere(scheme.comm, abs(arrays[i] - asked) > 1e-9 * slot.unit):
+            arrays[i] = np.clip(asked, block.lower, block.upper)
+            if anywhere(scheme.comm, abs(arrays[i] - asked) > _BOUND_ROUNDING * block.unit):
                 journal.note("The policy went beyond a control's bounds and was held within them.")
-    record = Record(scheme, len(problem.times), _frames(problem))
-    with problem.naming_failures():
-        value = problem.value(arrays, record, keep=False)
+    record = Record(scheme, len(path.times), _frames(path))
+    with path.naming_failures():
+        value = path.value(arrays, record, keep=False)
     if model.horizon is None:
         # A smooth window gives the mean of a cycle without knowing its period.
-        late = np.sin(np.pi * np.maximum(2 * problem.times / horizon - 1, 0)) ** 4
-        mean = float(late @ problem.profits / late.sum())
+        late = np.sin(np.pi * np.maximum(2 * path.times / horizon - 1, 0)) ** 4
+        mean = float(late @ path.profits / late.sum())
         value = value + np.exp(-rate * horizon) * mean / rate if rate else mean
-    summary: dict[str, Any] = {
+    summary: Summary = {
         "value": value,
         "horizon": horizon,
-        "time_steps": len(problem.times),
+        "time_steps": len(path.times),
         "mesh": describe.resolution(scheme),
     }
     summary["cut"] = {}
     for name in (name for name in scheme.names if f"cut_{name}" in record.columns):
         cut, caught = (float(record.columns[f"{kind}_{name}"].mean() * horizon) for kind in ("cut", "catch"))
         summary["cut"][name] = {"amount": cut, "share": cut / (cut + caught) if cut else 0.0}
-    times = problem.times[np.s_[:] if record.kept is None else record.kept]
+    times = path.times[np.s_[:] if record.kept is None else record.kept]
     return Outcome(
         summary,
-        {"path": describe.history(record, problem.times)},
+        {"path": describe.history(record, path.times)},
         {"path": describe.as_fields(scheme, times, record.fields, "time")},
     )
 
@@ -194,7 +207,7 @@ def periodic(model: Model, comm: Comm, period: float | None = None, max_period: 
         journal.note("Cycles are compared by their long-run mean profit; the discount and the horizon play no part.")
     resolution = Resolution.stationary(model, comm)
     constant, _ = _steady_state(resolution, 0.0)
-    scheme = constant.problem.scheme
+    scheme = constant.functional.scheme
     timed = [i for i, control in enumerate(model.controls) if "time" in control.varies]
     if not timed:
         raise InputError("no control varies with time, so there is no cycle to compare")
@@ -206,36 +219,40 @@ def periodic(model: Model, comm: Comm, period: float | None = None, max_period: 
     periods = (
         np.linspace(max(longest / 20, 8 * scheme.step), longest, 39 if model.domain is None else 10)
         if longest
-        else [period]
+        else np.array([period])
     )
-    test = []
+    test: list[PeriodTest] = []
     for index in timed:
         properness = Properness(constant, index)
         journal.say(f"testing {len(periods)} periods of {model.controls[index].name}")
-        entry = {"control": model.controls[index].name, "interior": properness.interior}
-        test += [{"period": float(p), "second_derivative": properness(p), **entry} for p in periods]  # type: ignore[arg-type]
+        name, interior = model.controls[index].name, properness.interior
+        test += [
+            PeriodTest(period=float(p), second_derivative=properness(p), control=name, interior=interior)
+            for p in periods
+        ]
     coarse, fine = resolution.for_cycles(period or longest or 0, exact=period is not None)
     best, tried = best_cycle(coarse, fine, constant, _promising(test[: len(periods)]), longest)
     outcome = Outcome(
-        {"test": test, "mesh": describe.resolution(scheme)}, {"test": table_of(test), "periods": table_of(tried)}
+        {"test": test, "mesh": describe.resolution(scheme)},
+        {"test": table_of([dict(row) for row in test]), "periods": table_of([dict(row) for row in tried])},
     )
     outcome.summary["constant"], record = describe.state_summary(constant, 0.0)
     outcome.fields["states"] = describe.as_fields(scheme, [0], record.fields, "state")
     cycle = {"found": False, "period": None, "profit": constant.value, "gain": 0.0}
     gain = best.value - best_state(fine, 0.0, constant).value if best else 0.0
     # A gain that the grid made shrinks with the step. A real one stays.
-    if best and gain > max(1e-6 * constant.money, max(row["gain"] for row in tried) / 2):
-        length = len(best.problem.times) * fine.step
+    if best and gain > max(_LEAST_GAIN * constant.profit_scale, max(row["gain"] for row in tried) / 2):
+        length = len(best.functional.times) * fine.step
         cycle = {"found": True, "period": length, "profit": best.value, "gain": gain, "residual": best.residual}
-        record = recorded(best.problem, best.controls)
-        outcome.tables["cycle"] = describe.history(record, best.problem.times)
-        outcome.fields["cycle"] = describe.as_fields(fine, best.problem.times, record.fields, "time")
+        record = recorded(best.functional, best.controls)
+        outcome.tables["cycle"] = describe.history(record, best.functional.times)
+        outcome.fields["cycle"] = describe.as_fields(fine, best.functional.times, record.fields, "time")
         outcome.fields["cycle"].facts["period"] = length
     outcome.summary["cycle"] = cycle
     return outcome
 
 
-def _promising(test: list[dict[str, Any]]) -> list[float]:
+def _promising(test: list[PeriodTest]) -> list[float]:
     """The periods of the highest peaks of the test, and the longest."""
     heights = np.array([-np.inf, *(entry["second_derivative"] for entry in test), -np.inf])
     peaks = np.flatnonzero((heights[1:-1] > heights[:-2]) & (heights[1:-1] >= heights[2:]))
@@ -247,15 +264,15 @@ def branch(model: Model, comm: Comm, parameter: str, to: float) -> Outcome:
     resolution, begin = Resolution.stationary(model, comm), model.parameters[parameter]
     finest = resolution.finest()
     origin = checkpointed_state("origin", finest, lambda: _steady_state(resolution, model.discount)[0])
-    scheme_at, frames = resolution.varying(origin.problem.scheme, parameter), []
+    scheme_at, frames = resolution.varying(origin.functional.scheme, parameter), []
 
-    def summary_of(state: Optimum) -> dict[str, Any]:
-        summary, record = describe.state_summary(state, state.problem.scheme.model.discount)
+    def summary_of(state: Optimum) -> Summary:
+        summary, record = describe.state_summary(state, state.functional.scheme.model.discount)
         frames.append(record.fields)
         return summary
 
     outcome = None
-    if not switches(origin.problem):
+    if not switches(origin.functional):
         family = StationaryFamily(origin, scheme_at)
         tracer = Tracer(family, begin, to)
         try:
@@ -271,7 +288,7 @@ def branch(model: Model, comm: Comm, parameter: str, to: float) -> Outcome:
         frames.clear()
         latest = [origin]
 
-        def state_at(value: float) -> dict[str, Any]:
+        def state_at(value: float) -> Summary:
             scheme = scheme_at(value)
             latest[0] = checkpointed_state(
                 f"point-{len(frames)}", scheme, lambda: best_state(scheme, scheme.model.discount, latest[0])
@@ -280,6 +297,6 @@ def branch(model: Model, comm: Comm, parameter: str, to: float) -> Outcome:
 
         outcome = describe_sweep(np.linspace(begin, to, 21), state_at)
     stacked = {name: np.concatenate([frame[name] for frame in frames]) for name in frames[0]}
-    outcome.fields["branch-0"] = describe.as_fields(origin.problem.scheme, np.arange(len(frames)), stacked, "point")
-    outcome.summary["mesh"] = describe.resolution(origin.problem.scheme)
+    outcome.fields["branch-0"] = describe.as_fields(origin.functional.scheme, np.arange(len(frames)), stacked, "point")
+    outcome.summary["mesh"] = describe.resolution(origin.functional.scheme)
     return outcome

@@ -8,6 +8,7 @@ import numpy as np
 from petsc4py import PETSc
 
 from fe_harvest.errors import SolverError
+from fe_harvest.numerics.arrays import TINY
 from fe_harvest.numerics.linear import default_options
 from fe_harvest.numerics.parallel import Array, Comm, dot
 
@@ -16,6 +17,18 @@ type Objective = Callable[[Array], tuple[float, Array]]
 
 #: Values come from iterative solves, so smaller differences mean nothing.
 _NOISE = 1e-8
+#: An iterate of TAO may be lower than the best by this much, through rounding.
+_ROUNDING = 1e-13
+#: Scaling an iterate and scaling it back changes it by less than this share.
+_SCALING_ERROR = 1e-14
+#: The longest multiple of the gradient that is tried, and the most by which any unknown moves in a step.
+_LONGEST_STEP, _LARGEST_MOVE = 1e6, 10
+#: Armijo's condition: a step must gain this share of what the gradient promises. So many are tried.
+_SUFFICIENT_GAIN, _BACKTRACKS = 1e-3, 25
+#: A step is cut to the top of a parabola, within these shares of itself; or to the last, if the objective failed.
+_DEEPEST_CUT, _MILDEST_CUT, _CUT_AFTER_FAILURE = 0.02, 0.5, 0.2
+#: Where the objective is not concave along a step, the next is so many times as long.
+_GROWTH = 4
 
 
 @dataclass
@@ -40,7 +53,7 @@ class Ascent:
     watch: Callable[[Iterate, int], None] = lambda *_: None
     iterations: int = 0
     best: Iterate = field(init=False)
-    _pace: float = 1.0
+    _length: float = 1.0
 
     def inner(self, a: Array, b: Array) -> float:
         return dot(self.comm, self.weights * a, b)
@@ -63,40 +76,45 @@ class Ascent:
         self.iterations += 1
         self.watch(iterate, self.iterations)
 
-    def spectral_steps(self, count: int, leap: bool) -> None:
+    def spectral_steps(self, count: int, to_bounds: bool) -> None:
         """Projected secant steps of Barzilai and Borwein, which keep only a few vectors.
 
-        With `leap` the first step goes all the way to the bounds, as suits on/off controls.
+        A step is clip(x + length · g) − x, with length = ⟨s, s⟩ / ⟨s, g before − g after⟩ of the step s before it.
+        With `to_bounds` the first step goes all the way to the bounds, as suits on/off controls.
         """
-        pace = 1e6 if leap else self._pace
+        length = _LONGEST_STEP if to_bounds else self._length
         for _ in range(count):
             if self.converged:
                 return
             here = self.best
-            for _ in range(25):
+            for _ in range(_BACKTRACKS):
                 step = np.clip(
-                    here.x + pace * here.gradient,
-                    np.maximum(self.lower, here.x - 10),
-                    np.minimum(self.upper, here.x + 10),
+                    here.x + length * here.gradient,
+                    np.maximum(self.lower, here.x - _LARGEST_MOVE),
+                    np.minimum(self.upper, here.x + _LARGEST_MOVE),
                 )
                 step -= here.x
-                slope = self.inner(here.gradient, step)
+                promised = self.inner(here.gradient, step)
                 try:
                     trial = self.evaluate(here.x + step)
                     gain = trial.value - here.value
                     if abs(gain) < _NOISE:
-                        # The slopes at both ends tell a gain that is too small to see in the values.
-                        gain = (slope + self.inner(trial.gradient, step)) / 2
-                    if gain >= 1e-3 * slope:
+                        # The gradients at both ends tell a gain that is too small to see in the values.
+                        gain = (promised + self.inner(trial.gradient, step)) / 2
+                    if gain >= _SUFFICIENT_GAIN * promised:
                         break
-                    shrink = np.clip(slope / (2 * (slope - gain)), 0.02, 0.5)
+                    shrink = np.clip(promised / (2 * (promised - gain)), _DEEPEST_CUT, _MILDEST_CUT)
                 except SolverError:
-                    shrink = 0.2
-                pace = shrink * min(pace, self.inner(step, step) / max(slope, 1e-300))
+                    shrink = _CUT_AFTER_FAILURE
+                length = shrink * min(length, self.inner(step, step) / max(promised, TINY))
             else:
                 return
-            bend = slope - self.inner(step, trial.gradient)
-            pace = self._pace = min(self.inner(step, step) / bend, 1e6) if bend > 0 else 1e6 if leap else 4 * pace
+            curvature = promised - self.inner(step, trial.gradient)
+            if curvature > 0:
+                length = min(self.inner(step, step) / curvature, _LONGEST_STEP)
+            else:
+                length = _LONGEST_STEP if to_bounds else _GROWTH * length
+            self._length = length
             self._accept(trial)
 
     def quasi_newton(self, count: int) -> None:
@@ -104,8 +122,8 @@ class Ascent:
         if self.converged:
             return
         # TAO's first step is 2/|gradient|² long. This scale makes that a step of one.
-        stretch, origin = 2 / self.best.residual**2, self.best.value
-        root = np.sqrt(stretch * self.weights)
+        scale, origin = 2 / self.best.residual**2, self.best.value
+        root = np.sqrt(scale * self.weights)
         vectors = [PETSc.Vec().createWithArray(root * a, comm=self.comm) for a in (self.best.x, self.lower, self.upper)]
         for bound in vectors[1:]:
             np.clip(bound.array, PETSc.NINFINITY, PETSc.INFINITY, out=bound.array)
@@ -116,10 +134,10 @@ class Ascent:
             x = np.clip(scaled.array_r / root, self.lower, self.upper)
             try:
                 if not failures:
-                    if self.comm.allreduce(not np.allclose(x, latest[0].x, rtol=1e-14, atol=0)):
+                    if self.comm.allreduce(not np.allclose(x, latest[0].x, rtol=_SCALING_ERROR, atol=0)):
                         latest[0] = self.evaluate(x)
                     out.array_w[:] = -root * latest[0].gradient
-                    return stretch * (origin - latest[0].value)
+                    return scale * (origin - latest[0].value)
             except SolverError:
                 pass
             except BaseException as error:
@@ -127,9 +145,9 @@ class Ascent:
             out.array_w[:] = 0
             return np.inf
 
-        def judge(tao: Any) -> None:
+        def test_convergence(tao: Any) -> None:
             try:
-                if latest[0] is not self.best and latest[0].value >= self.best.value - 1e-13:
+                if latest[0] is not self.best and latest[0].value >= self.best.value - _ROUNDING:
                     self._accept(latest[0])
             except BaseException as error:
                 failures.append(error)
@@ -142,7 +160,7 @@ class Ascent:
             tao.setObjectiveGradient(evaluate, gradient)
             tao.setVariableBounds((vectors[1], vectors[2]))
             tao.setTolerances(0.0, 0.0, 0.0)
-            tao.setConvergenceTest(judge)
+            tao.setConvergenceTest(test_convergence)
             # A diagonal rescaling would undo the weights.
             with default_options("", {"tao_bqnls_mat_lmvm_scale_type": "scalar", "tao_bqnls_mat_lmvm_hist_size": 10}):
                 tao.setFromOptions()
