@@ -8,6 +8,7 @@ import numpy as np
 from fe_harvest.age import describe
 from fe_harvest.age.branches import StationaryFamily
 from fe_harvest.age.checkpoints import checkpointed_state
+from fe_harvest.age.forms import AgeForms, build_forms
 from fe_harvest.age.habitat import hierarchy_for
 from fe_harvest.age.optimum import Optimum, recorded, switches
 from fe_harvest.age.periodic import Properness, best_cycle
@@ -53,6 +54,13 @@ def meshes(model: Model, comm: Comm) -> MeshHierarchy:
     if model.domain is None:
         raise InputError("this case has no [domain], so there is no mesh to build")
     return hierarchy_for(model, comm, _MESH_BYTES)
+
+
+def forms(model: Model, comm: Comm) -> AgeForms:
+    """On the mesh and the age cells that `steady` ends on."""
+    resolution = Resolution.stationary(model, comm)
+    water = resolution.hierarchy.space(resolution.top) if resolution.hierarchy else None
+    return build_forms(model, water, resolution.cells)
 
 
 def _require_autonomous(model: Model) -> None:

@@ -13,6 +13,7 @@ in n is the costate equation, with λ = 0 at a = A. Its derivative in a control 
 """
 
 from collections.abc import Iterator
+from dataclasses import replace
 from typing import Protocol
 
 import ufl
@@ -53,13 +54,14 @@ def running(integral: str) -> str:
 
 
 def integrals_over_age(model: Model) -> list[str]:
-    return [*(births(species.name) for species in model.species), *model.totals]
+    return [*model.totals, *(births(species.name) for species in model.species)]
 
 
 def lagrangian(model: Model, on: AgeSetting) -> ufl.Form:
     """Without the term −∫ λ ∂n/∂t, so that its derivative in λ is the weak form of ∂n/∂t."""
     forms = [*nature(model, on), *(form for control in model.controls for form in harvest(control, on))]
-    forms += [form for species in model.species for form in movement(species, on)]
+    forms += [form for species in model.species for form in ageing(species, on)]
+    forms += [form for species in model.species if model.domain for form in movement(species, on)]
     forms += [form for name in integrals_over_age(model) for form in integration(name, on)]
     return sum(forms)
 
@@ -86,13 +88,19 @@ def harvest(control: Control, on: Setting) -> Iterator[ufl.Form]:
     yield from _integral(on.formula(control.profit) - taken + once, on.measure(control.on))
 
 
-def movement(species: Species, on: AgeSetting) -> Iterator[ufl.Form]:
-    """Ageing, with the newborn flowing in and the oldest out, and transport in the water."""
+def ageing(species: Species, on: AgeSetting) -> Iterator[ufl.Form]:
+    """−∂n/∂a by parts, with the newborn flowing in and the oldest out."""
     n, price = on.function(species.name), on.function(shadow_price(species.name))
     yield n * on.along_age(price) * on.measure("domain")
     yield price * on.function(births(species.name)) * on.face(is_oldest=False)
     yield -price * n * on.face(is_oldest=True)
-    yield from map(on.within_water, transport(species, n, price, on))
+
+
+def movement(species: Species, on: AgeSetting) -> Iterator[ufl.Form]:
+    """−∇·j, which has no part along the age."""
+    n, price = on.function(species.name), on.function(shadow_price(species.name))
+    padded = replace(species, flow=(*species.flow, ZERO)) if species.flow else species
+    return map(on.within_water, transport(padded, n, price, on))
 
 
 def integration(name: str, on: AgeSetting) -> Iterator[ufl.Form]:
