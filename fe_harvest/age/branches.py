@@ -42,7 +42,7 @@ class StationaryFamily:
         cycle = self.cycle(p)
         for block, unit in zip(cycle.layout.blocks, self._units, strict=True):
             block.unit = unit
-        cycle.discount_factor = cycle.scheme.discount_factor()
+        cycle.discount = cycle.scheme.model.discount
         cycle.unknowns = cycle.decode(self.packing, x[: self._split])
         return cycle, x[self._split :] / self._roots
 

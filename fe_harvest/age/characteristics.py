@@ -17,6 +17,9 @@ from fe_harvest.numerics.arrays import sum_to
 from fe_harvest.numerics.kernel import Numbers
 from fe_harvest.numerics.parallel import Array
 
+#: Picks one step, or one age, from an array.
+type Index = tuple[Any, ...]
+
 
 def _feasible(ratio: Numbers, rounding: float) -> Numbers:
     beyond = np.clip(ratio - (1 - rounding), 0, 2 * rounding)
@@ -46,7 +49,8 @@ class Characteristics:
     """How one species' cohorts pass from step to step."""
 
     shape: tuple[int, int, int]
-    step: float
+    #: The time from each age node to the next. Only a steady state may have unequal ones.
+    gaps: Array
     movement: Movement | None
     #: What the edges add in a step, by (node, age cell).
     immigration: Array | None
@@ -56,8 +60,8 @@ class Characteristics:
     rounding: float
     #: For a cycle: maps what leaves the steps to what enters them. None starts from `incoming`.
     shift: Array | None = None
-    #: The discount over one step, in the transpose, for a discounted steady state.
-    discount_factor: float = 1.0
+    #: The discount rate in the transpose, for a discounted steady state.
+    discount: float = 0.0
     #: Where a negative rate adds fish, which no shortage cuts.
     exempt: Numbers = 0.0
     #: The derivatives in what enters and leaves at each age, from the latest transpose.
@@ -72,29 +76,36 @@ class Characteristics:
             return None
         return ((np.arange(steps)[:, None] + np.arange(ages)) % steps)[:, None]
 
-    def slices(self) -> list[tuple[Any, Any]]:
+    @functools.cached_property
+    def discount_factors(self) -> Array:
+        """Over each gap."""
+        return np.exp(-self.discount * self.gaps)
+
+    def slices(self) -> list[tuple[Index, Index]]:
         """Pairs of what leaves and where it enters, in causal order."""
         steps, _, ages = self.shape
         if self.shift is None:
             return [(np.s_[k, :, :-1], np.s_[k + 1, :, 1:]) for k in range(steps - 1)]
         return [(np.s_[:, :, i], np.s_[:, :, i + 1]) for i in range(ages - 1)]
 
-    def forward(self, leaving: Array, source: tuple[Any, ...]) -> Array:
+    def forward(self, leaving: Array, source: Index) -> Array:
         """What enters the next step, from what leaves at `source`, which is one of the `slices`."""
         if self.shift is None:
-            moved = leaving if self.movement is None else self.movement(leaving, self.step)
+            moved = leaving if self.movement is None else self.movement(leaving, self.gaps[0])
             return moved if self.immigration is None else moved + self.immigration
         moved = self.shift @ leaving if len(leaving) > 1 else leaving
         if self.movement is not None:
-            moved = self.movement(moved.T, self.step).T
+            moved = self.movement(moved.T, self.gaps[source[2]]).T
         return moved if self.immigration is None else moved + self.immigration[:, source[2]]
 
-    def backward(self, gradient: Array) -> Array:
-        """The transpose of `forward`."""
+    def backward(self, gradient: Array, source: Index) -> Array:
+        """The transpose of `forward`, discounted."""
         if self.shift is None:
-            return gradient if self.movement is None else self.movement.transposed(gradient, self.step)
+            return gradient if self.movement is None else self.movement.transposed(gradient, self.gaps[0])
         gradient = self.shift.T @ gradient if len(gradient) > 1 else gradient
-        return gradient if self.movement is None else self.movement.transposed(gradient.T, self.step).T
+        if self.movement is not None:
+            gradient = self.movement.transposed(gradient.T, self.gaps[source[2]]).T
+        return self.discount_factors[source[2]] * gradient
 
 
 @primitive
@@ -133,12 +144,11 @@ def _swept_back(cohorts: Characteristics, retention: Array, gradient: Array) -> 
     total, leaving = np.array(gradient), np.zeros(cohorts.shape)
     if cohorts.diagonals is None:
         for source, target in reversed(cohorts.slices()):
-            leaving[source] = cohorts.discount_factor * cohorts.backward(total[target])
+            leaving[source] = cohorts.backward(total[target], source)
             total[source] += retention[source] * leaving[source]
         return total, leaving
-    along, carried = (
-        np.take_along_axis(a, cohorts.diagonals, axis=0) for a in (total, cohorts.discount_factor * retention)
-    )
+    discounted = np.append(cohorts.discount_factors, 0.0) * retention
+    along, carried = (np.take_along_axis(a, cohorts.diagonals, axis=0) for a in (total, discounted))
     # The recursion by doubling: each round reaches twice as far along a cohort's life.
     span = 1
     while span < cohorts.shape[2]:
@@ -146,7 +156,7 @@ def _swept_back(cohorts: Characteristics, retention: Array, gradient: Array) -> 
         carried[:, :, :-span] = carried[:, :, :-span] * carried[:, :, span:]
         span *= 2
     np.put_along_axis(total, cohorts.diagonals, along, axis=0)
-    leaving[:, :, :-1] = cohorts.discount_factor * np.roll(total[:, :, 1:], -1, axis=0)
+    leaving[:, :, :-1] = cohorts.discount_factors * np.roll(total[:, :, 1:], -1, axis=0)
     return total, leaving
 
 

@@ -82,7 +82,7 @@ def checkpointed_state(name: str, scheme: Scheme, solve: Callable[[], Optimum]) 
     """The steady state that an earlier attempt at this run saved, or else that of `solve`."""
     if saved := journal.recall(name, scheme.habitat):
         (facts, rows), cycle = saved, Cycle(scheme)
-        cycle.discount_factor = scheme.discount_factor()
+        cycle.discount = scheme.model.discount
         cycle.layout.calibrate(facts[_PROFIT_SCALE])
         controls = controls_from_rows(cycle, rows)
         value = cycle.value(controls)

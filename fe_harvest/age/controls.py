@@ -8,8 +8,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from fe_harvest.age.scheme import Scheme, Window
+from fe_harvest.age.scheme import Scheme
 from fe_harvest.age.terms import averaged
+from fe_harvest.age.window import Window
 from fe_harvest.model import Control, inside
 from fe_harvest.numerics.arrays import resampled, sum_to
 from fe_harvest.numerics.kernel import Expr, Numbers, evaluate

@@ -9,7 +9,8 @@ import numpy as np
 from fe_harvest.age.controls import Layout
 from fe_harvest.age.implicit import PREFIX, TOLERANCE, Adjoint, Packing, adjoint, newton_krylov
 from fe_harvest.age.record import Record
-from fe_harvest.age.scheme import Evaluation, Scheme, Window
+from fe_harvest.age.scheme import Scheme
+from fe_harvest.age.window import Evaluation, Window
 from fe_harvest.errors import SolverError
 from fe_harvest.numerics.journal import WORK
 from fe_harvest.numerics.kernel import Numbers
@@ -39,8 +40,8 @@ class Cycle:
         self.layout = Layout(scheme, self.times, self.step_weights)
         self.unknowns: list[Array] | None = None
         self.rent: list[Array] | None = None
-        #: The discount over one step in `gradient`: below one it is that of a discounted rest point.
-        self.discount_factor = 1.0
+        #: The discount rate in `gradient`: above zero the gradient is that of a discounted rest point.
+        self.discount = 0.0
         self.turnover = 0.0
         self._multipliers: list[Array] | None = None
 
@@ -126,7 +127,7 @@ class Cycle:
             self.unknowns,
             arrays,
             self.objective,
-            self.discount_factor,
+            self.discount,
             guess=self._multipliers,
         )
         self._multipliers = found.multipliers

@@ -6,6 +6,7 @@ from numpy.typing import ArrayLike
 from fe_harvest.age.optimum import Optimum, recorded
 from fe_harvest.age.record import Record
 from fe_harvest.age.scheme import Scheme
+from fe_harvest.age.trajectory import Trajectory
 from fe_harvest.numerics.arrays import TINY
 from fe_harvest.numerics.parallel import Array, largest, smallest, total
 from fe_harvest.outcome import Fields, Summary, Table
@@ -13,10 +14,13 @@ from fe_harvest.outcome import Fields, Summary, Table
 _GROUPS = {"species": "stock", "controls": "effort", "shadow_prices": "shadow_price", "totals": "total"}
 #: An effort is on above this share of its greatest value, which counts as at least the second.
 _ON, _LEAST_EFFORT = 1e-3, 1e-12
+#: The most values of one field of a path that are kept, unless that leaves fewer frames than this.
+_MOST_VALUES, _FEWEST_FRAMES = 3e7, 10
 
 
 def resolution(scheme: Scheme) -> Summary:
-    return {"age_cells": scheme.cells, "time_step": scheme.step, **scheme.habitat.facts()}
+    facts = {"age_cells": round(scheme.oldest / scheme.step), "time_step": scheme.step, **scheme.habitat.facts()}
+    return facts | ({"finest_age_cell": float(scheme.age_rule(1.0).weights.min())} if scheme.grid.is_graded else {})
 
 
 def _parts(scheme: Scheme) -> dict[str, str]:
@@ -61,10 +65,7 @@ def state_summary(state: Optimum, discount: float) -> tuple[Summary, Record]:
 def _spans(scheme: Scheme, effort: Array) -> list[list[float]]:
     """The ages from and to which an effort is on. A partly used age counts by its share."""
     weights = scheme.age_rule(1.0).weights
-    edges, on = (
-        np.append(0.0, np.cumsum(weights)),
-        np.r_[False, effort > _ON * effort.max(initial=_LEAST_EFFORT), False],
-    )
+    edges, on = scheme.grid.span_edges(), np.r_[False, effort > _ON * effort.max(initial=_LEAST_EFFORT), False]
     spans = []
     for first, last in np.flatnonzero(on[1:] != on[:-1]).reshape(-1, 2):
         part, size = effort[first:last] * weights[first:last], min(2, (last - first) // 3)
@@ -91,6 +92,13 @@ def profile(record: Record) -> Table:
     scheme = record.scheme
     columns = {name: _by_age(scheme, name, v)[0] for name, v in sorted(record.fields.items()) if v.shape[2] > 1}
     return {"age": scheme.age_rule(1.0).ages, **columns}
+
+
+def kept_steps(path: Trajectory) -> Array | None:
+    """All steps, unless their fields would be too large to keep."""
+    scheme = path.scheme
+    most = max(_FEWEST_FRAMES, int(_MOST_VALUES / (scheme.comm.allreduce(scheme.nodes) * scheme.cells)))
+    return None if len(path.times) <= most else np.unique(np.linspace(0, len(path.times) - 1, most).astype(int))
 
 
 def as_fields(scheme: Scheme, frames: ArrayLike, fields: dict[str, Array], axis: str) -> Fields:

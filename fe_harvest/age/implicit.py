@@ -11,7 +11,8 @@ import autograd.builtins
 import numpy as np
 from autograd import make_vjp
 
-from fe_harvest.age.scheme import Evaluation, Scheme, Window
+from fe_harvest.age.scheme import Scheme
+from fe_harvest.age.window import Evaluation, Window
 from fe_harvest.errors import SolverError
 from fe_harvest.numerics.kernel import Numbers
 from fe_harvest.numerics.linear import Krylov, Map, differenced
@@ -105,7 +106,7 @@ def adjoint(
     unknowns: list[Array],
     controls: list[Array],
     objective: Callable[[Evaluation], Numbers],
-    discount_factor: float = 1.0,
+    discount: float = 0.0,
     tolerance: float = TOLERANCE,
     guess: list[Array] | None = None,
 ) -> Adjoint:
@@ -115,9 +116,7 @@ def adjoint(
 
     def traced(inputs: Numbers) -> Numbers:
         parts = [inputs[i] for i in range(len(inputs))]
-        latest.append(
-            scheme.update(window, incoming and parts[last:], parts[:first], parts[first:last], discount_factor)
-        )
+        latest.append(scheme.update(window, incoming and parts[last:], parts[:first], parts[first:last], discount))
         return autograd.builtins.list([objective(latest[0]), *latest[0].unknowns])
 
     with np.errstate(all="ignore"):

@@ -171,7 +171,7 @@ def _best_constant(best: Optimum) -> BestConstant | None:
     path, base = best.functional, best.functional.scheme
     assert isinstance(path, Trajectory)
     rate, endless = base.model.discount, base.model.horizon is None
-    scheme = Scheme(base.model, base.habitat, base.cells, optimising=False, terms=base.terms)
+    scheme = base.on(base.grid, optimising=False)
     functional = Trajectory(scheme, path.horizon, start=path.start)
     if endless:
         # A constant policy's last profit goes on for ever.

@@ -5,8 +5,10 @@ from collections.abc import Callable, Iterator
 
 import numpy as np
 
+from fe_harvest.age.grid import AgeGrid
 from fe_harvest.age.habitat import Habitat, hierarchy_for
-from fe_harvest.age.scheme import PROBE_SHARE, Scheme, Window
+from fe_harvest.age.scheme import PROBE_SHARE, Scheme
+from fe_harvest.age.window import Window
 from fe_harvest.errors import InputError
 from fe_harvest.geometry.shapes import stretch
 from fe_harvest.model import Model, inside
@@ -20,6 +22,10 @@ MOST_STEPS = 10**6
 _LEAST_CHECKED = 1e-3
 #: The share of the age cells that a cycle keeps at least, when some are given up so that its steps divide its period.
 _CELLS_KEPT = 0.85
+
+
+def _grid(model: Model, cells: int) -> AgeGrid:
+    return AgeGrid(model.number(model.oldest_age), cells)
 
 
 class Resolution:
@@ -67,7 +73,7 @@ class Resolution:
     def scheme(self, cells: int, level: int) -> Scheme:
         space = self.hierarchy.space(level) if self.hierarchy else None
         self._require(cells, max(1, self.steps * cells / self.cells), space.size if space else 1)
-        scheme = Scheme(self.model, Habitat(self.model, space), cells, self.optimising)
+        scheme = Scheme(self.model, Habitat(self.model, space), _grid(self.model, cells), self.optimising)
         for species, stock in zip(self.model.species, scheme.initial, strict=True):
             if anywhere(scheme.comm, stock < 0):
                 raise InputError(f"species.{species.name}.initial is negative somewhere")
@@ -117,8 +123,7 @@ class Resolution:
             if reshapes and space and changed.domain and changed.domain.corners is not None:
                 stretch(space.tagged, changed.domain.corners)
                 space.remeasure()
-            return Scheme(
-                changed, Habitat(changed, space) if moves else origin.habitat, origin.cells, terms=origin.terms
-            )
+            habitat = Habitat(changed, space) if moves else origin.habitat
+            return Scheme(changed, habitat, _grid(changed, origin.cells), terms=origin.terms)
 
         return scheme_at

@@ -6,17 +6,16 @@ interacting densities are the unknowns of `Scheme.update`, whose fixed point is 
 """
 
 import functools
-from dataclasses import dataclass, field
-from typing import NamedTuple
 
 import autograd.numpy as anp
 import numpy as np
-from autograd.tracer import getval
 
 from fe_harvest.age import characteristics
 from fe_harvest.age.characteristics import Characteristics
+from fe_harvest.age.grid import AgeGrid
 from fe_harvest.age.habitat import Habitat
-from fe_harvest.age.terms import NOTHING, TRACE, TRACED, WIDTH, Removal, Terms, averaged, share_of
+from fe_harvest.age.terms import NOTHING, SHEARED, TRACE, TRACED, WIDTH, Removal, Terms, averaged, share_of
+from fe_harvest.age.window import Evaluation, Rates, Removals, Window
 from fe_harvest.model import Model, inside
 from fe_harvest.numerics.kernel import Expr, Numbers, Values, derivative, evaluate, names_in
 from fe_harvest.numerics.parallel import Array, anywhere, largest, total
@@ -34,84 +33,20 @@ PROBE_SHARE, _PROBE_TIMES = 0.37, np.linspace(0.013, 7.7, 7)
 _SAMPLES = 8
 
 
-class AgeRule(NamedTuple):
-    """For each cohort of a step: its age at mid-step, its time of exposure, and its weight in integrals over age."""
-
-    ages: Array
-    exposure: Array
-    weights: Array
-
-
-class Rates(NamedTuple):
-    """A species' loss is (mortality + hazard) · stock + take."""
-
-    mortality: Numbers
-    hazard: Numbers
-    take: Numbers
-    #: The take against which a shortage is measured: for the optimiser, that of the control's upper bound.
-    cap: Numbers
-
-
-class Removals(NamedTuple):
-    """What a step takes of one species."""
-
-    rates: Rates
-    #: The share of a cohort that survives half the step.
-    half_survival: Numbers
-    #: The stock over what the cap would take, and the share of the take that it can bear.
-    ratio: Numbers = np.inf
-    share: Numbers = 1.0
-
-
-@dataclass(frozen=True, eq=False)
-class Window:
-    """Steps that are solved together."""
-
-    #: The middle of each step.
-    times: Array
-    #: The share of a full step that each lasts. Only a horizon's last step is short.
-    share: float = 1.0
-    #: For a cycle, as in `Characteristics`.
-    shift: Array | None = None
-
-
-@dataclass
-class Evaluation:
-    """What one evaluation of a window gives."""
-
-    unknowns: list[Numbers]
-    #: This rank's profit per unit of time, in each step.
-    profit: Numbers
-    #: Each species at the window's end, by age cell, before it moves.
-    leaving: list[Numbers] = field(default_factory=list)
-    entering: list[Numbers] = field(default_factory=list)
-    characteristics: list[Characteristics] = field(default_factory=list)
-    #: Every symbol at mid-step.
-    values: Values = field(default_factory=dict)
-    removals: list[Removals] = field(default_factory=list)
-
-    def untraced(self) -> "Evaluation":
-        """With plain arrays in place of autograd's, and only what results are made from."""
-        removals = [Removals(Rates(*map(getval, r.rates)), *map(getval, r[1:])) for r in self.removals]
-        values = {name: getval(value) for name, value in self.values.items()}
-        entering = [getval(stock) for stock in self.entering]
-        return Evaluation([], getval(self.profit), [], entering, self.characteristics, values, removals)
-
-
 class Scheme:
     def __init__(
-        self, model: Model, habitat: Habitat, cells: int, optimising: bool = True, terms: Terms | None = None
+        self, model: Model, habitat: Habitat, grid: AgeGrid, optimising: bool = True, terms: Terms | None = None
     ) -> None:
-        self.model, self.habitat, self.cells, self.comm = model, habitat, cells, habitat.comm
-        self.oldest = model.number(model.oldest_age)
-        self.step, self.nodes = self.oldest / cells, len(habitat.volumes)
+        self.model, self.habitat, self.grid, self.comm = model, habitat, grid, habitat.comm
+        self.oldest, self.cells, self.step, self.age_rule = grid.oldest, grid.cells, grid.step, grid.rule
+        self.nodes = len(habitat.volumes)
         self.rounding = SMOOTH if optimising else SHARP
         self.names = [species.name for species in model.species]
         self._constants = {**habitat.known, **model.parameters, NOTHING: 0.0}
         self._constants |= {share_of(c.name): habitat.shares[c.on][:, None] for c in model.controls}
-        self.age_rule = functools.cache(self._age_rule)
         self._fixed_density = functools.cache(self._fixed_density_in)
         self._immigration = functools.cache(self._immigration_in)
+        self._immigration_by_gap = functools.cache(self._immigration_between_nodes)
         self.size = max(largest(self.comm, stock) for stock in self.initial) or 1.0
         self._constants[TRACE] = _TRACE * self.size
         #: A stock that is no further below zero than this is so by rounding.
@@ -120,24 +55,17 @@ class Scheme:
         #: Rate controls that stand for a share of what can be taken, so that n ≥ 0 is a bound.
         self.capped = {r.control.name: r.species for r in self.terms.rate_removals if optimising and self._can_cap(r)}
 
-    def _age_rule(self, share: float) -> AgeRule:
-        """The first and the last cohort are there for only a part of the step, and are taken at its centroid."""
-        ages = np.arange(self.cells + 1) - 0.5 + share / 2
-        ages[[0, -1]] = share / 3, self.cells - 0.5 + share / 6
-        exposure = np.full(self.cells + 1, share)
-        exposure[[0, -1]] = share / 2, share * (1 - share / 2)
-        weights = np.ones(self.cells + 1)
-        weights[[0, -1]] = share / 2, 1 - share / 2
-        return AgeRule(ages * self.step, exposure * self.step, weights * self.step)
+    def on(self, grid: AgeGrid, optimising: bool = True) -> "Scheme":
+        """The same equations on these age cells."""
+        return Scheme(self.model, self.habitat, grid, optimising, self.terms)
 
     def known(self, window: Window) -> Values:
-        ages = self.age_rule(window.share).ages
-        width = np.minimum(self.step, np.minimum(ages, self.oldest - ages))
-        return self._at_ages(ages, width) | {"@t": window.times[:, None, None]}
+        rule = self.age_rule(window.share)
+        return self._at_ages(rule.ages, rule.widths) | {"@t": window.times[:, None, None]}
 
     def _at_ages(self, ages: Array, width: Numbers) -> Values:
         measured = {name: data.over_age(ages) for name, data in self.model.measured.items() if data.over_age}
-        return {**self._constants, **measured, "@a": ages, WIDTH: width}
+        return {**self._constants, **measured, "@a": ages, WIDTH: width, SHEARED: float(not self.grid.is_graded)}
 
     @functools.cached_property
     def initial(self) -> list[Array]:
@@ -148,7 +76,7 @@ class Scheme:
         """`key` is how the formulas start that are checked on the way."""
         mean, formula = np.zeros((self.nodes, self.cells)), averaged(formula, set())
         for offset in (np.arange(_SAMPLES) + 0.5) / _SAMPLES:
-            values = self._at_ages((np.arange(self.cells) + offset) * self.step, self.step / (2 * _SAMPLES))
+            values = self._at_ages(self.grid.nodes[:-1] + offset * self.grid.gaps, self.grid.gaps / (2 * _SAMPLES))
             self.model.check(self.comm, values, key)
             mean += evaluate(formula, values) / _SAMPLES
         return mean
@@ -159,6 +87,14 @@ class Scheme:
             return None
         key = f"species.{species.name}.fixed."
         return movement.immigration(lambda formula: self._cell_means(formula, key), time)
+
+    def _immigration_between_nodes(self, s: int) -> Array | None:
+        """What the edges add to a cohort on its way from each age node to the next."""
+        added = self._immigration(s, self.step)
+        if added is not None and self.grid.is_graded:
+            gaps = self.grid.gaps
+            added = sum(self._immigration(s, float(gap)) * (gaps == gap) for gap in np.unique(gaps))
+        return added
 
     def _fixed_density_in(self, s: int, share: float) -> Array:
         movement, known = self.habitat.movements[s], self.known(Window(np.zeros(1), share))
@@ -238,7 +174,7 @@ class Scheme:
         return births + [values[name] for name in (*self.terms.unknown_totals, *self.terms.unknown_stocks)]
 
     def update(
-        self, window: Window, incoming: Numbers, unknowns: Numbers, controls: Numbers, discount_factor: float = 1.0
+        self, window: Window, incoming: Numbers, unknowns: Numbers, controls: Numbers, discount: float = 0.0
     ) -> Evaluation:
         """The unknowns that follow from these. Autograd can trace it in its three arrays."""
         terms, count = self.terms, len(self.names)
@@ -254,7 +190,7 @@ class Scheme:
         for s, name in enumerate(self.names):
             arriving = None if incoming is None else incoming[s]
             own = Rates(rates[3 * s], rates[3 * s + 1], rates[3 * s + 2], caps[s])
-            values[name] = self._cohorts(window, s, arriving, unknowns[s], own, discount_factor, result)
+            values[name] = self._cohorts(window, s, arriving, unknowns[s], own, discount, result)
             if self.model.species[s].fixed and (movement := self.habitat.movements[s]):
                 held = self._fixed_density(s, window.share)
                 values[name] = values[name] * ~movement.is_fixed + held
@@ -280,7 +216,7 @@ class Scheme:
         incoming: Numbers,
         births: Numbers,
         rates: Rates,
-        discount_factor: float,
+        discount: float,
         result: Evaluation,
     ) -> Numbers:
         """One species' density at mid-step. All else about it is added to `result`.
@@ -292,13 +228,13 @@ class Scheme:
         shape = (len(window.times), self.nodes, self.cells + 1)
         cohorts = Characteristics(
             shape,
-            self.step,
+            self.grid.gaps,
             movement,
-            self._immigration(s, self.step),
+            self._immigration_by_gap(s),
             self.noise,
             self.rounding,
             window.shift,
-            discount_factor,
+            discount,
         )
         decay = anp.exp(mortality * (-exposure / 2))
         # exp(−z) and (1 − exp(−z))/z as fractions, which stay positive and need no case for z = 0.
@@ -326,10 +262,6 @@ class Scheme:
         result.characteristics.append(cohorts)
         result.removals.append(removals)
         return middle * (series * escape * 0.5)
-
-    def discount_factor(self) -> float:
-        """Over one step."""
-        return float(np.exp(-self.model.discount * self.step))
 
     def mean_over(self, part: str, values: Array) -> Array:
         """The mean of (step, node, age) over the nodes of a part."""

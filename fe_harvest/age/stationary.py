@@ -71,23 +71,25 @@ def best_state(scheme: Scheme, discount: float, near: Optimum | None = None) -> 
     tolerance = _SWITCHING_TOLERANCE if switches(cycle) else _SMOOTH_TOLERANCE
     if not discount:
         return optimise(cycle, arrays, profit_scale, tolerance)
-    discount_factor, iterations, damping, before = float(np.exp(-discount * scheme.step)), 0, 1.0, np.inf
+    iterations, damping, before = 0, 1.0, np.inf
+    # The newborn have not been kept from an earlier step, and owe no interest.
+    interest_rates = np.append(0.0, -np.expm1(-discount * scheme.grid.gaps))
     if near is None:
         arrays = optimise(cycle, arrays, profit_scale, _START_SLACK * tolerance).controls
     rent = move = [np.zeros(())] * len(scheme.names)
     for _ in range(_PRICE_UPDATES):
-        cycle.rent, cycle.discount_factor = None, discount_factor
+        cycle.rent, cycle.discount = None, discount
         here = ascent_on(cycle, profit_scale, tolerance).evaluate(cycle.layout.pack(arrays))
         if here.residual <= tolerance and iterations:
             return Optimum(cycle, arrays, here.value * profit_scale, here.residual, iterations, profit_scale)
-        interest = [(1 - discount_factor) * price * (np.arange(scheme.cells + 1) > 0) for price in cycle.prices]
+        interest = [interest_rates * price for price in cycle.prices]
         last, move = move, [new - old for new, old in zip(interest, rent, strict=True)]
         if here.residual > _STALLED * before:
             # Bounds cap the residual, so far from the rest point it does not fall. Only swings call for damping.
             swings = total(scheme.comm, sum(np.vdot(a, b) for a, b in zip(move, last, strict=True))) < 0
             damping = damping / 2 if swings else min(1.0, _EASING * damping)
         rent, before = [old + damping * step for old, step in zip(rent, move, strict=True)], here.residual
-        cycle.rent, cycle.discount_factor = rent, 1.0
+        cycle.rent, cycle.discount = rent, 0.0
         found = optimise(
             cycle, arrays, profit_scale, max(tolerance / 3, min(here.residual / _INNER_REDUCTION, _INNER_TOLERANCE))
         )
@@ -104,17 +106,17 @@ def terminal_value_at(state: Optimum) -> TerminalValue:
     assert isinstance(cycle, Cycle)
     cycle.value(state.controls)
     cycle.gradient(state.controls)
-    weight = scheme.step * np.sqrt(cycle.discount_factor)
+    discount_factor = np.exp(-cycle.discount * scheme.step)
+    weight = scheme.step * np.sqrt(discount_factor)
     prices = scheme.move_transposed([weight * price[0, :, 1:] for price in cycle.prices], scheme.step)
     stock = scheme.comm.allreduce(sum(np.vdot(p, n) for p, n in zip(prices, cycle.evaluation.leaving, strict=True)))
-    return TerminalValue(state.value * weight / (1 - cycle.discount_factor) - stock, prices)
+    return TerminalValue(state.value * weight / (1 - discount_factor) - stock, prices)
 
 
 def intensity_curve(state: Optimum) -> tuple[Table, float | None]:
     """Profit, catch and stock when every harvest is one constant, and where the stock collapses."""
-    model = state.functional.scheme.model
     base = state.functional.scheme
-    cycle = Cycle(Scheme(model, base.habitat, base.cells, optimising=False, terms=base.terms))
+    cycle = Cycle(base.on(base.grid, optimising=False))
     blocks = cycle.layout.blocks
     harvests = [i for i, block in enumerate(blocks) if block.control.removal]
     if not harvests:

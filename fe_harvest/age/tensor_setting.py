@@ -35,7 +35,9 @@ class TensorSetting:
         self._named |= {name: self._measured(model, name) for name in model.measured}
         if water:
             cells = np.arange(len(tensor.parents))
-            self._named |= {n: self._cellwise(cells, v[tensor.parents]) for n, v in cell_properties(model, water).items()}
+            self._named |= {
+                n: self._cellwise(cells, v[tensor.parents]) for n, v in cell_properties(model, water).items()
+            }
             self._named |= {wall(species.name, age): ZERO for species in model.species}
         self._named |= self.constants | functions
         # DOLFINx wants one list of tagged entities for each kind of integral.

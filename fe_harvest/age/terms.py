@@ -30,6 +30,8 @@ from fe_harvest.numerics.kernel import (
 
 #: Symbols: the width over which a knife edge is averaged, a stock of nothing, and next to nothing.
 WIDTH, NOTHING, TRACE = "@width", "@nothing", "@trace"
+#: A symbol that is 1 where a cell's fish age during a time step, and 0 on the graded cells of a steady state.
+SHEARED = "@sheared"
 #: A root's derivative at zero is infinite. It is taken here instead, where it points the same way and is finite.
 _NEAR_ZERO = 1e-12
 #: Keeps a knife edge defined where the compared quantity does not change with age.
@@ -60,7 +62,10 @@ def share_of(control: str) -> str:
 
 
 def averaged(expression: Expr, variable: set[str]) -> Expr:
-    """Replace each knife edge in age by the share of a step that a cohort spends beyond it."""
+    """Replace each knife edge in age by the share of a step that a cohort spends beyond it.
+
+    The ages of a sheared cell have a triangular distribution, twice as wide as the cell. Those of another are uniform.
+    """
 
     def rule(node: Expr) -> Expr:
         if not isinstance(node, ufl.classes.Conditional):
@@ -73,8 +78,9 @@ def averaged(expression: Expr, variable: set[str]) -> Expr:
         left, right = condition.ufl_operands
         beyond = left - right if isinstance(condition, kinds[:2]) else right - left
         z = beyond / (abs(derivative(beyond, "@a")) * symbol(WIDTH) + _LEAST_WIDTH)
-        z = ufl.max_value(-1.0, ufl.min_value(1.0, z))
-        share = 0.5 + z - z * abs(z) / 2
+        reach = (1 + symbol(SHEARED)) / 2
+        z = ufl.max_value(-reach, ufl.min_value(reach, z))
+        share = 0.5 + z - symbol(SHEARED) / 2 * z * abs(z)
         return share * true + (1 - share) * false
 
     return rewrite(expression, rule)

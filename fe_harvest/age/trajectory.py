@@ -11,7 +11,8 @@ import numpy as np
 from fe_harvest.age.controls import Layout
 from fe_harvest.age.implicit import adjoint, solve_window
 from fe_harvest.age.record import Record
-from fe_harvest.age.scheme import STEP_ROUNDING, Evaluation, Scheme, Window
+from fe_harvest.age.scheme import STEP_ROUNDING, Scheme
+from fe_harvest.age.window import Evaluation, Window
 from fe_harvest.errors import SolverError
 from fe_harvest.numerics import journal
 from fe_harvest.numerics.journal import WORK

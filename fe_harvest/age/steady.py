@@ -1,0 +1,46 @@
+"""The optimal steady state from coarse grids to fine ones, with the error of its profit."""
+
+from typing import NamedTuple
+
+from fe_harvest.age.grid import graded_like
+from fe_harvest.age.optimum import Optimum
+from fe_harvest.age.resolution import Resolution
+from fe_harvest.age.stationary import best_state
+from fe_harvest.age.switching import ResolvedState, with_jumps_resolved
+from fe_harvest.errors import InputError
+
+
+class EstimatedState(NamedTuple):
+    state: Optimum
+    profit_error: float
+
+
+def _require_autonomous(resolution: Resolution) -> None:
+    if key := resolution.model.depends_on_time():
+        raise InputError(f"{key} depends on the time t, so there is no steady state: use `solve` or `simulate`")
+
+
+def steady_state(resolution: Resolution, discount: float) -> EstimatedState:
+    """On the finest scheme, with its age cells split where a control jumps."""
+    _require_autonomous(resolution)
+    found: list[ResolvedState] = []
+    for scheme in resolution.schemes():
+        near = found[-1].state if found else None
+        if near and near.functional.scheme.grid.is_graded:
+            scheme = scheme.on(graded_like(scheme.grid, near.functional.scheme.grid))
+        found = [*found[-1:], with_jumps_resolved(best_state(scheme, discount, near), discount)]
+    coarse, fine = found
+    # The coarse grid's jumps may hide a part of the change, which is three times an error of second order.
+    return EstimatedState(
+        fine.state, abs(fine.state.value - coarse.state.value) + fine.jump_error + coarse.jump_error / 3
+    )
+
+
+def steady_state_on_equal_cells(resolution: Resolution, discount: float) -> Optimum:
+    """For cycles and branches, which start from it."""
+    _require_autonomous(resolution)
+    state = None
+    for scheme in resolution.schemes():
+        state = best_state(scheme, discount, state)
+    assert state is not None
+    return state
