@@ -58,11 +58,13 @@ def measures():
     domain = {
         "mesh": mesh.create_unit_square(MPI.COMM_WORLD, 4, 4),
         "zones": {"east": "x > 0.5"},
-        "boundaries": {"corner": "(x < 0.001) + (y < 0.001) * (x < 0.5)"},
+        "boundaries": {"corner": "(x < 1e-9) + (y < 1e-9) * (x < 0.5)"},
     }
     controls = {"u": {"on": "east", "profit": "u * a * x"}, "w": {"on": "corner", "profit": "w * a * (1 + y)"}}
     species = {"n": {"initial": 1, "diffusion": 1}}
-    forms = fh.forms(fh.Case(model="age", age={"max": 2, "cells": 3}, domain=domain, species=species, controls=controls))
+    forms = fh.forms(
+        fh.Case(model="age", age={"max": 2, "cells": 4}, domain=domain, species=species, controls=controls)
+    )
     found = []
     for name in controls:
         forms.controls[name].x.array[:] = 1

@@ -43,7 +43,6 @@ def gaps(case):
 
 def test_without_water_the_forms_have_the_fast_steady_state_to_second_order():
     coarse, fine = gaps(case_of(40)), gaps(case_of(80))
-    print(coarse, fine)
     assert fine.max() < 1e-3
     assert np.log2(coarse / fine).min() > 1.8
 
@@ -51,7 +50,6 @@ def test_without_water_the_forms_have_the_fast_steady_state_to_second_order():
 @pytest.mark.slow
 def test_in_a_river_the_forms_have_the_fast_steady_state():
     coarse, fine = (gaps(case_of(n, {"interval": [0, 1], "size": 1 / n}, **RIVER)) for n in (24, 48))
-    print(coarse, fine)
     assert fine.max() < 3e-3
     assert np.log2(coarse / fine).min() > 1.7
 
@@ -71,7 +69,6 @@ def test_in_two_dimensions_the_forms_have_the_fast_profit(cell):
     domain = {"mesh": mesh.create_unit_square(MPI.COMM_WORLD, 8, 8, mesh.CellType[cell])}
     case = case_of(16, domain, diffusion=0.2, flow=[0.3, "0.2 * x"], outflow={"shore": "0.2 * x * n"})
     forms = solved(case, costate=False)
-    print(integral(forms, forms.profit), fh.steady(case).summary["profit"])
     assert integral(forms, forms.profit) == pytest.approx(fh.steady(case).summary["profit"], rel=1e-2)
 
 
