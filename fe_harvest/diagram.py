@@ -64,4 +64,5 @@ def describe_sweep(
         state = state_at(value)
         rows.append({"parameter": value, "kind": "", **row_of(state)})
     branch = {"from": None, "to": value, "ended": "range", "points": len(rows)}
-    return Outcome({"points": [], "branches": [branch], "end": state | {"at": value}}, {"branch-0": table_of(rows)})
+    summary = {"points": [], "branches": [branch], "end": state | {"at": value}, "swept": True}
+    return Outcome(summary, {"branch-0": table_of(rows)})

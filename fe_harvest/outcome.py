@@ -1,18 +1,30 @@
 """What a verb found, in a form that all model families share and the output layer draws."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, TypedDict
 
 import numpy as np
 
 from fe_harvest.numerics.parallel import Array
 from fe_harvest.numerics.patch import Patch
 
-#: Columns by header.
+#: Columns by header, as a family writes them: arrays or lists, of numbers or text.
 type Table = dict[str, Any]
-#: What goes into summary.json. docs/command.md lists the keys of each verb.
+#: A summary, or a part of one, while a family puts it together. `summaries` has the record that it must end as.
 type Summary = dict[str, Any]
+
+
+class Facts(TypedDict, total=False):
+    """What a later run needs to start from a series of fields."""
+
+    #: The edges of the time steps, and the discount rate that placed the times within them.
+    edges: Array | list[float]
+    discount: float
+    #: After how long the frames repeat.
+    period: float
+    #: Whether the efforts were unknowns at the nodes.
+    nodal: bool
 
 
 @dataclass(eq=False)
@@ -32,13 +44,12 @@ class Fields:
     outlines: dict[str, Array] = field(default_factory=dict)
     #: The DOLFINx function space of the nodes, until the fields are stored.
     functions: Any = None
-    #: What a later run needs to start from these fields.
-    facts: dict[str, Any] = field(default_factory=dict)
+    facts: Facts = field(default_factory=Facts)
 
 
 @dataclass(eq=False)
 class Outcome:
-    summary: dict[str, Any]
+    summary: Summary
     tables: dict[str, Table] = field(default_factory=dict)
     fields: dict[str, Fields] = field(default_factory=dict)
 
@@ -50,20 +61,23 @@ class Saved:
     frames: Array
     ages: Array | None
     axis: str
-    facts: dict[str, Any]
+    facts: Facts
     #: Takes a field's name and this rank's points; gives (point, age, frame).
     at: Callable[[str, Array], Array]
 
 
-def table_of(rows: list[dict[str, Any]]) -> Table:
+def table_of(rows: Sequence[Mapping[str, object]]) -> Table:
     headers = dict.fromkeys(header for row in rows for header in row)
     return {header: [row.get(header, np.nan) for row in rows] for header in headers}
 
 
-def state_row(state: dict[str, Any]) -> dict[str, Any]:
+def state_row(state: Summary) -> dict[str, float]:
     """A state's summary as one row of a table."""
     row = {key: state[key] for key in ("profit", "value", "defect") if state.get(key) is not None}
     groups = {"species": "stock", "shadow_prices": "shadow_price", "controls": "effort", "totals": "total"}
     for group, prefix in groups.items():
         row |= {f"{prefix}_{name}": values["mean"] for name, values in state.get(group, {}).items()}
+    row |= {f"limit_price_{name}": limit["price"] for name, limit in state.get("limits", {}).items()}
+    for side in ("min", "max"):
+        row |= {f"at_{side}_{name}": shares[side] for name, shares in state.get("regimes", {}).items()}
     return row | {f"catch_{name}": catch for name, catch in state.get("catch", {}).items()}

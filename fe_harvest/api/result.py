@@ -18,16 +18,19 @@ from fe_harvest.outcome import Fields, Outcome, Saved
 from fe_harvest.output.answer import answer
 from fe_harvest.output.folder import RunFolder, read_run
 from fe_harvest.output.grids import over_age
-from fe_harvest.output.maps import Probe
 from fe_harvest.output.panels import draw
+from fe_harvest.output.probe import Probe
 from fe_harvest.output.report import panels, report_html
+from fe_harvest.output.run import Run
+from fe_harvest.output.stated_case import StatedCase
 
 
 class Result:
     """A run's summary, tables and fields. Under MPI, call its methods on every rank."""
 
-    def __init__(self, comm: Comm, outcome: Outcome, case: dict[str, Any]) -> None:
+    def __init__(self, comm: Comm, outcome: Outcome, case: StatedCase) -> None:
         self._comm, self._outcome, self._case = comm, outcome, case
+        self._run = Run.of(outcome, case)
         #: What summary.json holds.
         self.summary: dict[str, Any] = plain(outcome.summary)
         #: Each table's columns, by header.
@@ -115,9 +118,7 @@ class Result:
         if self._outcome.fields:
             images = self._render(name, series, frame, window)
         else:
-            images = (
-                [Image.open(io.BytesIO(draw(panels(self._comm, self._outcome)[0])))] if self._comm.rank == 0 else []
-            )
+            images = [Image.open(io.BytesIO(draw(panels(self._comm, self._run)[0])))] if self._comm.rank == 0 else []
         self._write(images, file, "PNG")
         return images[0] if images else None
 
@@ -132,7 +133,7 @@ class Result:
 
         fields = self._fields(series)
         name = name or min(fields.values, key=lambda name: not name.startswith("stock_"))
-        return render(self._comm, fields, name, frame, "shoreline" in self.summary.get("mesh", {}), window)
+        return render(self._comm, fields, name, frame, self._run.words, window)
 
     def _write(self, images: list[Any], file: str | Path | None, kind: str, **options: Any) -> None:
         def write() -> None:
@@ -168,10 +169,10 @@ class Result:
         return Saved(fields.frames[frames], fields.ages, fields.axis, fields.facts if state is None else {}, at)
 
     def __repr__(self) -> str:
-        return "\n".join(answer(self._outcome, self._case) + [f"Note: {note}" for note in self.summary["notes"]])
+        return "\n".join(answer(self._run) + [f"Note: {note}" for note in self.summary["notes"]])
 
     def _repr_html_(self) -> str:
-        page = html.escape(report_html(self._comm, self._outcome, self._case))
+        page = html.escape(report_html(self._comm, self._run))
         return f'<iframe sandbox style="width:100%;height:42rem;border:0" srcdoc="{page}"></iframe>'
 
 

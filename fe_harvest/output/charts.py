@@ -1,39 +1,16 @@
 """The curves of a report, drawn from a run's tables."""
 
 from collections.abc import Iterator
-from typing import Any
 
 import numpy as np
 
-from fe_harvest.outcome import Outcome, Table
 from fe_harvest.output.panels import Line, Panel
-from fe_harvest.output.words import KINDS, capital, label, split
+from fe_harvest.output.run import Run
+from fe_harvest.output.time_charts import by_kind, time_charts, time_scale
+from fe_harvest.output.words import capital, split
 
-
-def time_scale(times: Any) -> float | None:
-    """Where a logarithmic axis should start, if the times are graded."""
-    steps = np.diff(times)
-    return (
-        float(10 ** np.floor(np.log10(times[-1] / 100)))
-        if len(steps) > 3 and steps.max() > 30 * steps.min() > 0 and steps[0] < steps.max() / 30
-        else None
-    )
-
-
-def _by_kind(
-    table: Table, x: str, kinds: tuple[str, ...], title: str, style: str = "-", **layout: Any
-) -> Iterator[Panel]:
-    for kind in kinds:
-        headers = [header for header in table if header == kind or split(header)[0] == kind]
-        words = KINDS.get(kind, "spawning biomass" if kind == "ssb" else label(kind))
-        if headers:
-            lines = [Line(table[x], table[header], split(header)[1], style) for header in headers]
-            named = label(headers[0]) if len(headers) == 1 and kind in KINDS else words
-            panel = Panel(title.format(capital(words)), x, named, lines, **layout)
-            if kind == "multiplier":
-                # At the greatest age it has a point mass, which would flatten the rest.
-                panel.y_range = (0, 1.3 * max(np.percentile(line.y, 98) for line in lines) or 1.0)
-            yield panel
+#: The years of a cohort's plan that are shown.
+_YEARS = 60
 
 
 def _marked(panel: Panel, marks: dict[str, float | None]) -> Panel:
@@ -44,44 +21,43 @@ def _marked(panel: Panel, marks: dict[str, float | None]) -> Panel:
     return panel
 
 
-def charts(outcome: Outcome) -> Iterator[Panel]:
-    summary, tables = outcome.summary, outcome.tables
+def charts(run: Run) -> Iterator[Panel]:
+    summary, tables, words = run.summary, run.tables, run.words
     if summary["verb"] == "branch":
-        yield from _diagrams(outcome)
-    for name in (name for name in ("path", "cycle") if name in tables):
-        table, span = tables[name], "over time" if name == "path" else "through one cycle"
-        if "year" in table:
-            table = {header: column[:60] for header, column in table.items()}
-            yield from _by_kind(table, "year", ("effort", "yield", "profit"), f"{{}} {span}", "bars")
-            for panel in _by_kind(table, "year", ("ssb",), f"{{}} {span}"):
-                if floor := summary.get("limits", {}).get("min_ssb"):
-                    panel.lines[0].label = "spawning biomass"
-                    panel.lines.append(Line([0, max(table["year"])], [floor, floor], "the floor", "--"))
-                yield panel
-        else:
-            yield from _by_kind(
-                table,
-                "time",
-                ("effort", "switching", "catch", "profit", "stock"),
-                f"{{}} {span}",
-                log_from=time_scale(table["time"]),
-            )
-    if "profile" in tables:
-        yield from _by_kind(
-            tables["profile"], "age", ("effort", "switching", "stock", "shadow_price", "multiplier"), "{} by age"
-        )
-    if tables.get("intensity"):
-        yield from _by_kind(tables["intensity"], "effort", ("profit", "catch", "stock"), "{} under one constant effort")
-    if "curves" in tables:
+        yield from _diagrams(run, summary["parameter"])
+    yield from _yearly(run)
+    yield from time_charts(run)
+    for kind in ("effort", "switching", "stock", "shadow_price", "multiplier"):
+        yield from by_kind(words, tables.get("profile", {}), "age", kind, "{} by age")
+    for kind in ("profit", "catch", "stock"):
+        yield from by_kind(words, tables.get("intensity", {}), "effort", kind, "{} under one constant effort")
+    if "curves" in tables and summary["verb"] == "steady":
         marks = {"stationary optimum": summary["effort"], **summary["reference_points"]}
-        for panel in _by_kind(tables["curves"], "effort", ("yield", "profit", "ssb"), "{} in equilibrium"):
-            yield _marked(panel, marks)
-        yield from _by_kind(tables["ages"], "age", ("selectivity",), "{} by age", "bars")
-    yield from _comparisons(outcome)
+        for kind in ("yield", "profit", "ssb"):
+            for panel in by_kind(words, tables["curves"], "effort", kind, "{} in equilibrium"):
+                yield _marked(panel, marks)
+        yield from by_kind(words, tables["ages"], "age", "selectivity", "{} by age", "bars")
+    yield from _comparisons(run)
 
 
-def _comparisons(outcome: Outcome) -> Iterator[Panel]:
-    tables, parameter = outcome.tables, outcome.summary.get("parameter", "parameter")
+def _yearly(run: Run) -> Iterator[Panel]:
+    summary = run.summary
+    floor = summary["limits"]["min_ssb"] if summary["verb"] == "solve" and "limits" in summary else None
+    for name, title in (("path", "{} over time"), ("cycle", "{} through one cycle")):
+        if "year" not in run.tables.get(name, {}):
+            continue
+        table = {header: column[:_YEARS] for header, column in run.tables[name].items()}
+        for kind in ("effort", "yield", "profit"):
+            yield from by_kind(run.words, table, "year", kind, title, "bars")
+        for panel in by_kind(run.words, table, "year", "ssb", title):
+            if floor:
+                panel.lines[0].label = "spawning biomass"
+                panel.lines.append(Line([0, max(table["year"])], [floor, floor], "the floor", "--"))
+            yield panel
+
+
+def _comparisons(run: Run) -> Iterator[Panel]:
+    tables, words, parameter = run.tables, run.words, str(run.summary.get("parameter", "parameter"))
     if test := tables.get("test"):
         periods, values, controls = (np.asarray(test[key]) for key in ("period", "second_derivative", "control"))
         lines = [
@@ -118,8 +94,8 @@ def _comparisons(outcome: Outcome) -> Iterator[Panel]:
     if tried := tables.get("optimised"):
         yield Panel(
             "Profit at the parameter's values tried",
-            outcome.summary["optimised"]["parameter"],
-            "profit",
+            run.summary["optimised"]["parameter"],
+            words.axis("profit"),
             [Line(tried["parameter"], tried["profit"], style="dot")],
         )
     if tied := tables.get("values"):
@@ -133,26 +109,27 @@ def _comparisons(outcome: Outcome) -> Iterator[Panel]:
         for header in (header for header in first if split(header)[0] in ("stock", "effort")):
             lines = [Line(path["time"], path[header], f"to target {i}") for i, path in enumerate((first, second), 1)]
             yield Panel(
-                f"{capital(label(header))} on the two paths",
-                "time",
-                label(header),
+                f"{capital(words.label(header))} on the two paths",
+                words.axis("time"),
+                words.axis(header),
                 lines,
                 log_from=time_scale(first["time"]),
             )
 
 
-def _diagrams(outcome: Outcome) -> Iterator[Panel]:
-    branches = [table for name, table in outcome.tables.items() if name.startswith("branch-")]
-    parameter = outcome.summary["parameter"]
+def _diagrams(run: Run, parameter: str) -> Iterator[Panel]:
+    branches = [table for name, table in run.tables.items() if name.startswith("branch-")]
     for header in (header for header in branches[0] if header not in ("parameter", "kind", "defect", "value")):
+        if split(header)[0] in ("at_min", "at_max") and not branches[0][header].any():
+            continue
         lines = []
         for colour, table in enumerate(branches):
             x, y, kinds = (np.asarray(table[key]) for key in ("parameter", header, "kind"))
             defects = np.asarray(table.get("defect", 0 * x))
             solid = np.maximum(defects[1:], defects[:-1]) == 0
-            for run in np.split(np.arange(len(solid)), np.flatnonzero(np.diff(solid)) + 1):
-                if len(run):
-                    span, style = slice(run[0], run[-1] + 2), "-" if solid[run[0]] else "--"
+            for stretch in np.split(np.arange(len(solid)), np.flatnonzero(np.diff(solid)) + 1):
+                if len(stretch):
+                    span, style = slice(stretch[0], stretch[-1] + 2), "-" if solid[stretch[0]] else "--"
                     name = {"-": "defect 0", "--": "defect above 0"}[style] if "defect" in table else ""
                     lines.append(Line(x[span], y[span], name, style, (colour + 1) // 2))
             lines += [
@@ -160,4 +137,4 @@ def _diagrams(outcome: Outcome) -> Iterator[Panel]:
                 for kind in ("fold", "branch", "hopf")
                 if kind in kinds
             ]
-        yield Panel(f"{capital(label(header))} against {parameter}", parameter, label(header), lines)
+        yield Panel(f"{capital(run.words.label(header))} against {parameter}", parameter, run.words.axis(header), lines)

@@ -8,7 +8,7 @@ import tomllib
 from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
+from typing import cast
 
 import numpy as np
 import tomli_w
@@ -20,7 +20,9 @@ from fe_harvest.numerics.storage import Store, plain, read_json, write_text
 from fe_harvest.outcome import Fields, Outcome
 from fe_harvest.output.paraview import write_series
 from fe_harvest.output.report import report_html
+from fe_harvest.output.run import Run
 from fe_harvest.output.sheets import read_csv, write_csv
+from fe_harvest.output.stated_case import StatedCase
 
 RUN_FORMAT = 1
 _RESULTS = ("tables", "fields", "data", "case.toml", "report.html", "summary.json")
@@ -74,20 +76,20 @@ class RunFolder:
                 for folder in (self.checkpoints, self.checkpoints.parent, self.path):
                     folder.rmdir()
 
-    def publish(self, outcome: Outcome, case: dict[str, Any]) -> None:
+    def publish(self, outcome: Outcome, case: StatedCase) -> None:
         comm, draft = self.comm, self.path / ".draft"
         on_root(comm, lambda: shutil.rmtree(draft, ignore_errors=True))
         try:
             for name, fields in outcome.fields.items():
                 _store(Store(comm, draft / "data"), name, fields)
                 write_series(comm, draft / "fields", name, fields)
-            page = report_html(comm, outcome, case)
+            page = report_html(comm, Run.of(outcome, case))
             on_root(comm, lambda: self._finish(draft, outcome, case, page))
         except StorageError:
             on_root(comm, lambda: shutil.rmtree(draft, ignore_errors=True))
             raise
 
-    def _finish(self, draft: Path, outcome: Outcome, case: dict[str, Any], page: str) -> None:
+    def _finish(self, draft: Path, outcome: Outcome, case: StatedCase, page: str) -> None:
         for name, table in outcome.tables.items():
             write_csv(draft / "tables" / f"{name}.csv", table)
         write_text(draft / "case.toml", tomli_w.dumps(case))
@@ -141,7 +143,7 @@ def _restore(store: Store, name: str) -> Fields:
     return Fields(patch, np.array(facts["frames"]), values, facts["axis"], ages, outlines, facts=facts["facts"])
 
 
-def read_run(comm: Comm, path: Path) -> tuple[Outcome, dict[str, Any]]:
+def read_run(comm: Comm, path: Path) -> tuple[Outcome, StatedCase]:
     with together(comm):
         if not (path / "summary.json").is_file():
             hint = (
@@ -157,4 +159,4 @@ def read_run(comm: Comm, path: Path) -> tuple[Outcome, dict[str, Any]]:
         except (OSError, ValueError) as error:
             raise InputError(f"cannot read {path / 'case.toml'}: it is missing or damaged ({error})") from error
     fields = {name: _restore(Store(comm, path / "data"), Path(name).name) for name in summary["fields"]}
-    return Outcome(summary, tables, fields), case
+    return Outcome(summary, tables, fields), cast(StatedCase, case)

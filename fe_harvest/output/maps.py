@@ -2,44 +2,29 @@
 
 import functools
 from collections.abc import Iterator
-from typing import Any
 
 import numpy as np
 
 from fe_harvest.numerics.parallel import Array, Comm, largest, smallest, total
-from fe_harvest.numerics.patch import combine
-from fe_harvest.outcome import Fields, Outcome
-from fe_harvest.output.charts import time_scale
+from fe_harvest.outcome import Fields
 from fe_harvest.output.grids import over_age, thinned
-from fe_harvest.output.panels import Line, Panel
-from fe_harvest.output.words import capital, label, number, split
+from fe_harvest.output.panels import Line, Panel, Span
+from fe_harvest.output.probe import Probe
+from fe_harvest.output.run import Columns, Run
+from fe_harvest.output.time_charts import path_axis
+from fe_harvest.output.words import Wording, capital, number, split
 
-
-class Probe:
-    """Reads distributed fields at points that all ranks share. Outside the water it gives NaN."""
-
-    def __init__(self, comm: Comm, fields: Fields, points: Array) -> None:
-        patch, self.comm, self.size = fields.patch, comm, len(points)
-        self.rows, self.nodes, self.weights = np.zeros(0, dtype=int), np.zeros((0, 1), dtype=int), np.zeros((0, 1))
-        if len(patch.cells):
-            nodes, weights, inside = patch.locate(points)
-            self.rows, self.nodes, self.weights = np.flatnonzero(inside), nodes[inside], weights[inside]
-        self.count = total(comm, np.bincount(self.rows, minlength=len(points)))
-
-    def __call__(self, values: Array) -> Array:
-        sampled = np.zeros((self.size, *values.shape[1:]))
-        sampled[self.rows] = combine(values, self.nodes, self.weights)
-        count = np.where(self.count > 0, self.count, np.nan).reshape(-1, *[1] * (values.ndim - 1))
-        return np.asarray(total(self.comm, sampled) / count)
+#: The most steady states that are drawn.
+_MOST_STATES = 8
 
 
 class Pictures:
-    def __init__(self, comm: Comm, fields: Fields, in_km: bool) -> None:
+    def __init__(self, comm: Comm, fields: Fields, words: Wording) -> None:
         self.comm, self.fields, self.dimension = comm, fields, fields.patch.dimension
-        self.unit = " (km)" * in_km
+        self.words = words
         points = fields.patch.points
         self.box = [(smallest(comm, points[:, i]), largest(comm, points[:, i])) for i in range(self.dimension)]
-        self.names = sorted(fields.values, key=lambda name: split(name)[0] != "effort")
+        self.names = sorted(fields.values, key=lambda name: (split(name)[0] != "effort", split(name)[0] != "switching"))
         self.names = [name for name in self.names if split(name)[0] not in ("total", "multiplier")]
 
     def _raster(self, pixels: int) -> tuple[list[Array], Probe]:
@@ -63,9 +48,19 @@ class Pictures:
     def map(self, name: str, frame: int, when: str) -> Panel:
         values = over_age(self.fields, name)[:, frame]
         summed = self.fields.values[name].shape[1] > 1
-        title = capital(label(name)) + (", all ages" * summed) + when + (", section at mid z" * (self.dimension == 3))
+        title = (
+            capital(self.words.label(name))
+            + (", all ages" * summed)
+            + when
+            + (", section at mid z" * (self.dimension == 3))
+        )
         panel = Panel(
-            title, f"x{self.unit}", f"y{self.unit}", shore=self.segments("shore"), scale_label=label(name), is_map=True
+            title,
+            self.words.axis("x"),
+            self.words.axis("y"),
+            shore=self.segments("shore"),
+            scale_label=self.words.axis(name),
+            is_map=True,
         )
         if (segments := self.segments(name)) is not None:
             panel.coloured = (segments, self._gathered(values[self.fields.outlines[name]].mean(axis=1)))
@@ -76,7 +71,7 @@ class Pictures:
 
     def _acts_in_water(self, name: str) -> bool:
         """Whether a field is more than an effort at the ends of an interval, or on a box's face."""
-        if split(name)[0] != "effort" or self.dimension == 2:
+        if split(name)[0] not in ("effort", "switching") or self.dimension == 2:
             return True
         corners = self.fields.values[name].any(axis=(1, 2))[self.fields.patch.cells]
         return self.comm.allreduce(int(corners.all(axis=1).sum())) > 0
@@ -101,8 +96,14 @@ class Pictures:
         faint = 1e-3 * max((size for name, size in sizes.items() if split(name)[0] == "shadow_price"), default=0)
         names = [name for name in names if split(name)[0] != "switching" or sizes[name] > faint]
         for name in names if len(fields.frames) > 1 else ():
-            title = f"{capital(label(name))}: age × time" + ", mean over the water" * bool(self.dimension)
-            yield Panel(title, "time", "age", image=(fields.frames, ages, self._mean(name)), scale_label=label(name))
+            title = f"{capital(self.words.label(name))}: age × time" + ", mean over the water" * bool(self.dimension)
+            yield Panel(
+                title,
+                self.words.axis("time"),
+                self.words.axis("age"),
+                image=(fields.frames, ages, self._mean(name)),
+                scale_label=self.words.axis(name),
+            )
         if self.dimension:
             (x, *_), probe = self._raster(120 if self.dimension == 1 else 50)
             frame = len(fields.frames) // 2
@@ -116,39 +117,49 @@ class Pictures:
                     probe(fields.values[name][:, :, frame]).reshape(len(x), -1, len(ages))
                 ).mean(axis=1)
                 yield Panel(
-                    f"{capital(label(name))}: age × space{when}",
-                    f"x{self.unit}",
-                    "age",
+                    f"{capital(self.words.label(name))}: age × space{when}",
+                    self.words.axis("x"),
+                    self.words.axis("age"),
                     image=(x, ages, across.filled(np.nan).T),
-                    scale_label=label(name),
+                    scale_label=self.words.axis(name),
                 )
 
-    def in_space(self, shown: list[int], captions: list[str]) -> Iterator[Panel]:
+    def in_space(
+        self, shown: list[int], captions: list[str], reserves: dict[str, list[Span]], log_from: float | None
+    ) -> Iterator[Panel]:
+        """The `shown` frames. In one dimension also all times up to the last of them, and each control's reserves."""
         fields = self.fields
-        for name in (n for n in self.names if split(n)[0] != "switching" and self._acts_in_water(n)):
+        names = [name for name in self.names if fields.ages is None or split(name)[0] != "switching"]
+        for name in filter(self._acts_in_water, names):
+            is_price = split(name)[0] in ("shadow_price", "switching")
             if self.dimension > 1:
                 frames = list(zip(shown, captions, strict=True))
-                for frame, caption in (
-                    frames[-1:] if split(name)[0] == "shadow_price" or fields.ages is not None else frames[:4]
-                ):
+                for frame, caption in frames[-1:] if is_price or fields.ages is not None else frames[:4]:
                     yield self.map(name, frame, f", {caption}" if caption else "")
             elif self.dimension == 1 and (fields.ages is None or fields.values[name].shape[1] == 1):
                 (x,), probe = self.raster
                 values = probe(over_age(fields, name))
                 lines = [Line(x, values[:, frame], caption) for frame, caption in zip(shown, captions, strict=True)]
-                yield Panel(f"{capital(label(name))} along the water", "x", label(name), lines)
-                if fields.axis == "time" and fields.ages is None and split(name)[0] != "shadow_price":
-                    image, scale = (fields.frames, x, values), time_scale(fields.frames)
+                spans = reserves.get(split(name)[1], [])
+                yield Panel(
+                    f"{capital(self.words.label(name))} along the water",
+                    self.words.axis("x"),
+                    self.words.axis(name),
+                    lines,
+                    spans,
+                )
+                if fields.axis == "time" and fields.ages is None and not is_price:
+                    image = (fields.frames[: shown[-1] + 1], x, values[:, : shown[-1] + 1])
                     yield Panel(
-                        f"{capital(label(name))}: space × time",
-                        "time",
-                        "x",
+                        f"{capital(self.words.label(name))}: space × time",
+                        self.words.axis("time"),
+                        self.words.axis("x"),
                         image=image,
-                        scale_label=label(name),
-                        log_from=scale,
+                        scale_label=self.words.axis(name),
+                        log_from=log_from,
                     )
 
-    def phase_portrait(self, name: str, shown: list[int], captions: list[str], orbits: Any) -> Panel:
+    def phase_portrait(self, name: str, shown: list[int], captions: list[str], orbits: Columns | None) -> Panel:
         # At the nodes, since between them the slope would be a staircase.
         x = np.unique(np.concatenate(self.comm.allgather(self.fields.patch.points[:, 0])).round(10))
         x = x[thinned(len(x), 400)]
@@ -165,7 +176,11 @@ class Pictures:
             flat = np.ptp(stocks[:, frame]) < 1e-6 * abs(stocks).max()
             lines.append(Line(stocks[:, frame], slopes[:, frame], caption, "dot" if flat else "-", i))
         return Panel(
-            "Phase portrait of the steady states", label(name), "its slope in x", lines, y_range=(-reach, reach)
+            "Phase portrait of the steady states",
+            self.words.axis(name),
+            "its slope in x",
+            lines,
+            y_range=(-reach, reach),
         )
 
     def mesh(self) -> Iterator[Panel]:
@@ -177,15 +192,15 @@ class Pictures:
             (x,), probe = self.raster
             yield Panel(
                 "The cell size along the water",
-                "x",
+                self.words.axis("x"),
                 "cell size",
                 [Line(x, probe(self.fields.values["cell_size"][:, 0, 0]))],
             )
             return
         panel = Panel(
             "The mesh and its boundaries" + " (seen along z)" * (self.dimension == 3),
-            f"x{self.unit}",
-            f"y{self.unit}",
+            self.words.axis("x"),
+            self.words.axis("y"),
             is_map=True,
             shore=self.segments("shore"),
         )
@@ -205,34 +220,58 @@ class Pictures:
             yield self.map(name, 0, "")
 
 
-def pictures(comm: Comm, outcome: Outcome) -> Iterator[Panel]:
+def pictures(comm: Comm, run: Run) -> Iterator[Panel]:
     """Collective. The panels are whole on rank 0."""
-    summary = outcome.summary
-    name = next((name for name in ("mesh", "path", "cycle", "states", "branch-0") if name in outcome.fields), None)
+    name = next((name for name in ("mesh", "path", "cycle", "states", "branch-0") if name in run.fields), None)
     if name is None:
         return
-    fields = outcome.fields[name]
-    drawn, last = Pictures(comm, fields, "shoreline" in summary.get("mesh", {})), len(fields.frames) - 1
+    fields, state = run.fields[name], run.state
+    drawn = Pictures(comm, fields, run.words)
     if name == "mesh":
         yield from drawn.mesh()
         return
-    if fields.axis == "time":
-        early = int(np.searchsorted(fields.frames, time_scale(fields.frames) or fields.frames[last // 4]))
-        shown = sorted({0, early, (early + last) // 2, last} if drawn.dimension == 1 else {early, last})
-        captions = [f"time {number(float(fields.frames[frame]), 2)}" for frame in shown]
-    elif fields.axis == "point":
-        shown = sorted({0, last // 2, last})
-        captions = [
-            f"{summary['parameter']} = {number(float(outcome.tables[name]['parameter'][frame]))}" for frame in shown
-        ]
-    else:
-        shown = list(range(min(last + 1, 8)))
-        captions = [
-            f"state {i}, defect {state['defect']}" for i, state in enumerate(summary.get("states", ())[:8])
-        ] or [""]
+    end, log_from = path_axis(run) if name == "path" else (fields.frames[-1], None)
+    shown, captions = _moments(run, name, end, log_from) if fields.axis == "time" else _states(run, name)
+    reserves = {
+        control: [Span(start, stop, "at its min") for start, stop in reserve.get("intervals", ())]
+        for control, reserve in (state.get("reserves", {}) if state and run.summary["verb"] == "steady" else {}).items()
+    }
     if fields.ages is not None and fields.axis != "point":
         yield from drawn.by_age()
-    yield from drawn.in_space(shown, captions)
+    yield from drawn.in_space(shown, captions, reserves, log_from)
     stocks = [name for name in fields.values if split(name)[0] == "stock"]
-    if drawn.dimension == 1 and len(stocks) == 1 and fields.ages is None and fields.axis != "time":
-        yield drawn.phase_portrait(stocks[0], shown, captions, outcome.tables.get("potential"))
+    # The orbits of a phase portrait are those of one stock that only diffuses, in a state that does not change.
+    is_plain = "period" not in run.case and not any(s.get("flow") for s in run.case["species"].values())
+    if drawn.dimension == 1 and len(stocks) == 1 and fields.ages is None and fields.axis != "time" and is_plain:
+        yield drawn.phase_portrait(stocks[0], shown, captions, run.tables.get("potential"))
+
+
+def _moments(run: Run, series: str, end: float, log_from: float | None) -> tuple[list[int], list[str]]:
+    """The frames of a path or a cycle that are shown, up to the time `end`, and their captions."""
+    fields = run.fields[series]
+    times, is_line = fields.frames, fields.patch.dimension == 1
+    if series == "cycle":
+        wanted = end * np.array([0.25, 0.5, 0.75, 1])
+    elif log_from:
+        wanted = np.array([0, log_from, np.sqrt(log_from * end), end] if is_line else [log_from, end])
+    elif run.period and end > run.period:
+        # Even shares of several periods could all fall in the same season.
+        wanted = np.array(
+            [0, end - run.period * 2 / 3, end - run.period / 3, end] if is_line else [end - run.period / 2, end]
+        )
+    else:
+        wanted = end * np.array([0, 0.25, 0.6, 1] if is_line else [0.25, 1])
+    shown = sorted({int(np.argmin(abs(times - time))) for time in wanted})
+    return shown, [run.words.time(float(times[frame]), 2) for frame in shown]
+
+
+def _states(run: Run, series: str) -> tuple[list[int], list[str]]:
+    """The states or the points of a branch that are shown, and their captions."""
+    summary, last = run.summary, len(run.fields[series].frames) - 1
+    if summary["verb"] == "branch":
+        shown, at = sorted({0, last // 2, last}), run.tables[series]["parameter"]
+        mean = ", mean of the cycle" * ("period" in run.case)
+        return shown, [f"{summary['parameter']} = {number(float(at[frame]))}{mean}" for frame in shown]
+    states = summary.get("states", [])[:_MOST_STATES] if summary["verb"] == "steady" else []
+    captions = [f"state {i}, defect {state['defect']}" for i, state in enumerate(states)] or [""]
+    return list(range(len(captions))), captions

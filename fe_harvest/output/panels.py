@@ -1,23 +1,38 @@
 """The kinds of figure in a report, and their drawing."""
 
 import io
+from collections.abc import Sequence
 from dataclasses import dataclass, field
-from typing import Any
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
 from fe_harvest.numerics.parallel import Array
 
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.cm import ScalarMappable
+
 COLOURS = ("#1f6f9f", "#d9652b", "#3c8d4f", "#9a4f9e", "#b8961e", "#5d6b75", "#c2405a", "#2aa5a5")
 _MARKERS = {"fold": "o", "branch": "s", "hopf": "^"}
+#: The colours behind stretches of an axis, by their labels.
+_SHADES = {"at its min": "#dcefdc", "at its max": "#fbe2d2", "singular": "#e3e9f7", "closed": "#e2e2e2"}
+
+
+class Span(NamedTuple):
+    """A shaded stretch of the x axis."""
+
+    start: float
+    end: float
+    label: str
 
 
 @dataclass
 class Line:
-    x: Any
-    y: Any
+    x: Array | Sequence[float]
+    y: Array | Sequence[float]
     label: str = ""
-    #: "-", "--", ":", "steps", "bars", "faint", or a kind of special point.
+    #: "-", "--", ":", "bars", "faint", or a kind of special point.
     style: str = "-"
     colour: int | None = None
 
@@ -28,6 +43,7 @@ class Panel:
     x_label: str
     y_label: str
     lines: list[Line] = field(default_factory=list)
+    spans: list[Span] = field(default_factory=list)
     #: A picture: its x and y, and values shaped (y, x).
     image: tuple[Array, Array, Array] | None = None
     #: Segments (segment, end, axis): drawn plain, and drawn coloured by their values.
@@ -74,10 +90,10 @@ def draw(panel: Panel) -> bytes:
     return png.getvalue()
 
 
-def _draw_picture(axes: Any, panel: Panel) -> Any:
+def _draw_picture(axes: "Axes", panel: Panel) -> "ScalarMappable | None":
     from matplotlib.collections import LineCollection
 
-    shown = None
+    shown: ScalarMappable | None = None
     values = panel.image[2] if panel.image else panel.coloured[1] if panel.coloured else np.zeros(1)
     finite = values[np.isfinite(values)]
     low, high = panel.colour_range or ((finite.min(), finite.max()) if finite.size else (0, 1))
@@ -91,8 +107,8 @@ def _draw_picture(axes: Any, panel: Panel) -> Any:
             axes.add_collection(LineCollection(list(segments), linewidths=width, colors=colour))
     if panel.coloured:
         segments, values = panel.coloured
-        shown = LineCollection(list(segments), array=values, cmap="plasma", linewidths=3, capstyle="round", clim=limits)
-        axes.add_collection(shown)
+        lines = LineCollection(list(segments), array=values, cmap="plasma", linewidths=3, capstyle="round", clim=limits)
+        shown = axes.add_collection(lines)
     if panel.is_map:
         axes.use_sticky_edges = False
         axes.autoscale_view()
@@ -100,17 +116,17 @@ def _draw_picture(axes: Any, panel: Panel) -> Any:
     return shown
 
 
-def _draw_lines(axes: Any, panel: Panel) -> None:
-    handles: dict[str, Any] = {}
+def _draw_lines(axes: "Axes", panel: Panel) -> None:
+    handles: dict[str, object] = {}
+    handle: object
     for i, line in enumerate(panel.lines):
         colour = COLOURS[(i if line.colour is None else line.colour) % len(COLOURS)]
         if line.style == "bars":
             handle = axes.bar(line.x, line.y, color=colour)
         elif line.style == "faint":
             (handle,) = axes.plot(line.x, line.y, color="#c5ccd1", linewidth=0.7, zorder=1)
-        elif line.style in ("-", "--", ":", "steps"):
-            form = {"drawstyle": "steps-mid"} if line.style == "steps" else {"linestyle": line.style}
-            (handle,) = axes.plot(line.x, line.y, color=colour, linewidth=1.7, **form)
+        elif line.style in ("-", "--", ":"):
+            (handle,) = axes.plot(line.x, line.y, color=colour, linewidth=1.7, linestyle=line.style)
         else:
             fill = "white" if line.style in _MARKERS else colour
             (handle,) = axes.plot(
@@ -122,15 +138,17 @@ def _draw_lines(axes: Any, panel: Panel) -> None:
                 markersize=5,
                 zorder=4,
             )
-        if line.label:
+        if line.label and (len(panel.lines) > 1 or panel.is_map):
             handles.setdefault(line.label, handle)
+    for span in panel.spans:
+        handles.setdefault(span.label, axes.axvspan(span.start, span.end, color=_SHADES[span.label], lw=0, zorder=0))
     if panel.lines and not panel.is_map:
         axes.grid(color="#e8ebed")
         axes.set_axisbelow(True)
         low, high = panel.y_range or axes.get_ylim()
         margin = max(0.0, 1e-3 * max(abs(low), abs(high)) - (high - low))
         axes.set_ylim(low - margin, high + margin)
-    if len(handles) > 1 or (handles and panel.is_map):
+    if len(handles) > 1 or (handles and (panel.is_map or panel.spans)):
         axes.legend(
             list(handles.values())[:12], [f" {label}"[:40] for label in handles][:12], fontsize=8, framealpha=0.85
         )

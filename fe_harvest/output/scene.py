@@ -11,20 +11,31 @@ import tempfile
 import warnings
 from dataclasses import replace
 from pathlib import Path
-from typing import Any
+from typing import TypedDict
 
 import numpy as np
 from PIL import Image
 
 from fe_harvest.errors import InputError, suggestion
-from fe_harvest.numerics.parallel import Comm
+from fe_harvest.numerics.parallel import Array, Comm
 from fe_harvest.numerics.patch import merge
 from fe_harvest.outcome import Fields
 from fe_harvest.output.grids import Grid, thinned, with_time_as_space
-from fe_harvest.output.words import label, number
+from fe_harvest.output.words import Wording, number
 
 
-def _job(comm: Comm, fields: Fields, name: str, frames: list[int]) -> tuple[dict[str, Any], dict[str, Any]] | None:
+class _Scene(TypedDict):
+    label: str
+    axes: list[str]
+    captions: list[str]
+    cell_type: int
+    #: Whether the axes are scaled to a cube, because one of them is age.
+    stretch: bool
+
+
+def _job(
+    comm: Comm, fields: Fields, name: str, frames: list[int], label: str
+) -> tuple[_Scene, dict[str, Array]] | None:
     """What the renderer needs, on rank 0."""
     if name not in fields.values:
         raise InputError(f"there is no field '{name}'. {suggestion(name, fields.values)}")
@@ -40,7 +51,7 @@ def _job(comm: Comm, fields: Fields, name: str, frames: list[int]) -> tuple[dict
     stack = np.array([grid.arrays(frame)[name] for frame in range(len(frames))])
     arrays = {"points": grid.points, "cells": grid.cells, "values": stack}
     return {
-        "label": label(name),
+        "label": label,
         "axes": axes,
         "captions": captions,
         "cell_type": grid.cell_type,
@@ -48,7 +59,7 @@ def _job(comm: Comm, fields: Fields, name: str, frames: list[int]) -> tuple[dict
     }, arrays
 
 
-def _shore(comm: Comm, fields: Fields, name: str, frames: list[int]) -> dict[str, Any]:
+def _shore(comm: Comm, fields: Fields, name: str, frames: list[int]) -> dict[str, Array]:
     """The segments on which a shore's effort lives, with their values. On the surface it would be a hairline."""
     if name not in fields.outlines or fields.ages is not None:
         return {}
@@ -58,7 +69,7 @@ def _shore(comm: Comm, fields: Fields, name: str, frames: list[int]) -> dict[str
 
 
 def render(
-    comm: Comm, fields: Fields, name: str, frame: int | None, in_km: bool, window: bool = False
+    comm: Comm, fields: Fields, name: str, frame: int | None, words: Wording, window: bool = False
 ) -> list[Image.Image]:
     """One frame, or with None up to 40. Collective; rank 0 gets the images, unless rendering fails."""
     flat = not fields.patch.dimension and len(fields.frames) > 1 and frame is not None
@@ -66,18 +77,18 @@ def render(
     if frame is not None and not -count <= frame < count:
         raise InputError(f"there is no frame {frame}: the run has {count}")
     frames = [0] if flat else list(thinned(count, 40)) if frame is None else [frame]
-    job = _job(comm, with_time_as_space(fields) if flat else fields, name, frames)
+    job = _job(comm, with_time_as_space(fields) if flat else fields, name, frames, words.axis(name))
     shore = _shore(comm, fields, name, frames)
     if job is None:
         return []
     scene, arrays = job[0], job[1] | shore
-    scene["axes"] = [axis + " (km)" * (in_km and axis != "age") for axis in scene["axes"]]
     if flat:
         scene["axes"][0] = fields.axis
+    scene["axes"] = [words.axis(axis) for axis in scene["axes"]]
     with tempfile.TemporaryDirectory() as name:
         folder = Path(name)
-        np.savez(folder / "grid.npz", **arrays)
-        (folder / "scene.json").write_text(json.dumps(scene | {"window": window}))
+        np.savez(folder / "grid.npz", allow_pickle=False, **arrays)
+        (folder / "scene.json").write_text(json.dumps({**scene, "window": window}))
         script = Path(__file__).with_name("renderer.py")
         try:
             done = subprocess.run(

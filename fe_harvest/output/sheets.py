@@ -3,16 +3,16 @@
 import csv
 import io
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
 from fe_harvest.errors import InputError
+from fe_harvest.numerics.parallel import Array
 from fe_harvest.numerics.storage import plain, write_text
 from fe_harvest.outcome import Table
 
 
-def _cell(value: Any) -> Any:
+def _cell(value: object) -> object:
     """A leading apostrophe keeps a spreadsheet from running text as a formula."""
     runs = isinstance(value, str) and value.lstrip(" ").startswith(("=", "+", "-", "@", "\t", "\r", "'"))
     return f"'{value}" if runs else value
@@ -39,7 +39,7 @@ def read_csv(path: Path) -> Table:
     return {header.removeprefix("'"): _column(header, cells) for header, *cells in columns}
 
 
-def _column(header: str, cells: list[str]) -> Any:
+def _column(header: str, cells: list[str]) -> Array | list[str]:
     if cells and set(cells) <= {"True", "False"}:
         return np.array(cells) == "True"
     try:

@@ -1,17 +1,28 @@
-"""Numbers and names as a report words them."""
+"""Numbers, names and units as a report words them."""
 
-from typing import Any
+from collections.abc import Iterable
+from dataclasses import dataclass
 
+from fe_harvest.output.stated_case import Named, StatedCase, StatedLimit
+
+#: What a column or a field is called, by the prefix of its header. The user's name fills the gap.
 KINDS = {
-    "shadow_price": "shadow price",
-    "stock": "stock",
-    "effort": "effort",
-    "catch": "catch",
-    "total": "total",
-    "switching": "switching function",
-    "multiplier": "multiplier of n ≥ 0",
-    "cut": "cut from the rate",
+    "shadow_price": "shadow price of {}",
+    "stock": "stock of {}",
+    "effort": "effort {}",
+    "catch": "catch of {}",
+    "total": "total {}",
+    "switching": "switching function of {}",
+    "multiplier": "multiplier of n ≥ 0 of {}",
+    "cut": "cut from the rate of {}",
+    "limit_price": "price of the limit on {}",
+    "limit_min": "lower limit on {}",
+    "limit_max": "upper limit on {}",
+    "at_min": "share with {} at its min",
+    "at_max": "share with {} at its max",
 }
+#: Units of time that have a singular and a plural. Any other is written as it was given.
+_CALENDAR = ("year", "season", "month", "week", "day", "hour")
 
 
 def split(header: str) -> tuple[str, str]:
@@ -20,16 +31,18 @@ def split(header: str) -> tuple[str, str]:
     return kind, header[len(kind) + 1 :]
 
 
-def label(header: str) -> str:
-    kind, name = split(header)
-    return f"{KINDS[kind]}{' of' * (kind not in ('effort', 'total'))} {name}" if name else header.replace("_", " ")
+def kind_words(kind: str) -> str:
+    """What several columns of one kind are called together."""
+    if kind not in KINDS:
+        return "spawning biomass" if kind == "ssb" else kind.replace("_", " ")
+    return KINDS[kind].removesuffix(" {}").removesuffix(" of").removesuffix(" on").format("the control")
 
 
 def capital(text: str) -> str:
     return text[:1].upper() + text[1:]
 
 
-def number(value: Any, digits: int = 4) -> str:
+def number(value: object, digits: int = 4) -> str:
     if value is None:
         return "none"
     if isinstance(value, bool):
@@ -39,6 +52,100 @@ def number(value: Any, digits: int = 4) -> str:
     return f"{value:,.0f}" if 10 ** (digits - 1) <= abs(value) < 1e12 else f"{value:.{digits}g}"
 
 
-def listed(items: Any) -> str:
+def percent(share: float, sign: str = "") -> str:
+    return f"{100 * share:{sign}.{2 if abs(share) < 0.995 else 3}g}%" if abs(share) < 9.99 else f"{share:{sign},.0%}"
+
+
+def listed(items: Iterable[str]) -> str:
     *others, last = list(items) or ["none"]
     return f"{', '.join(others)} and {last}" if others else last
+
+
+def bounded(name: str, limit: StatedLimit) -> str:
+    """A limit as an inequality."""
+    summed = f"{name} summed over each period" if "per" in limit else name
+    if "min" in limit and "max" in limit:
+        return f"{limit['min']} ≤ {summed} ≤ {limit['max']}"
+    return f"{summed} ≥ {limit['min']}" if "min" in limit else f"{summed} ≤ {limit.get('max', '∞')}"
+
+
+def _with(text: str, unit: str) -> str:
+    return f"{text} {unit}" if unit else text
+
+
+@dataclass(frozen=True)
+class Wording:
+    """A case's own labels and units."""
+
+    case: StatedCase
+    model: str
+    #: A shoreline is projected to km, whatever the case says.
+    in_km: bool = False
+
+    def _named(self, name: str) -> Named:
+        return self.case.get("species", {}).get(name) or self.case.get("controls", {}).get(name) or {}
+
+    def name(self, name: str) -> str:
+        return str(self._named(name).get("label") or name)
+
+    def amount(self, name: str, value: float, digits: int = 4) -> str:
+        return _with(number(value, digits), self._named(name).get("unit", ""))
+
+    @property
+    def length(self) -> str:
+        return "km" if self.in_km else self.case.get("units", {}).get("length", "")
+
+    @property
+    def _money(self) -> str:
+        return self.case.get("units", {}).get("money", "")
+
+    def _time(self, plural: bool) -> str:
+        unit = str(self.case.get("units", {}).get("time", ""))
+        return unit.removesuffix("s") + "s" * plural if unit.removesuffix("s") in _CALENDAR else unit
+
+    @property
+    def per_time(self) -> str:
+        return "a year" if self.model == "cohort" else f"per {self._time(False) or 'unit of time'}"
+
+    def money(self, value: float, digits: int = 4) -> str:
+        return _with(number(value, digits), self._money)
+
+    def duration(self, value: float, digits: int = 3) -> str:
+        return _with(number(value, digits), self._time(number(value, digits) != "1"))
+
+    def time(self, value: float, digits: int = 3) -> str:
+        return f"{'t =' if self._time(False) else 'time'} {self.duration(value, digits)}"
+
+    def part(self, control: str) -> str:
+        """Where a control acts."""
+        part = self.case.get("controls", {}).get(control, {}).get("on", "domain")
+        return {"domain": "the water", "shore": "the shore"}.get(part, f"'{part}'")
+
+    def label(self, header: str) -> str:
+        """What a column or a field is called."""
+        kind, name = split(header)
+        if not name:
+            return kind_words(kind)
+        if kind == "effort" and (name == kind or self.name(name) != name):
+            return self.name(name)
+        return KINDS[kind].format(self.name(name))
+
+    def unit(self, header: str) -> str:
+        kind, name = split(header)
+        own, time, in_space = str(self._named(name).get("unit", "")), self._time(False), "domain" in self.case
+        # An integral over the water has another unit than the density, which the case does not name.
+        if kind == "effort" or (kind == "stock" and (self.model == "spatial" or not in_space)):
+            return own
+        if kind in ("catch", "profit"):
+            amount = self._money if kind == "profit" else own * (not in_space)
+            return amount and f"{amount} {self.per_time}"
+        if kind == "shadow_price" and own and self._money and not in_space:
+            return f"{self._money} per {own}"
+        if header in ("time", "age", "period"):
+            return self._time(True) if time else ""
+        return {"x": self.length, "y": self.length, "z": self.length, "value": self._money}.get(header, "")
+
+    def axis(self, header: str, text: str | None = None) -> str:
+        """A column's label, or `text`, with the column's unit."""
+        text, unit = self.label(header) if text is None else text, self.unit(header)
+        return f"{text} ({unit})" if unit else text

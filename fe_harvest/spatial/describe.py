@@ -92,6 +92,7 @@ def state_summary(state: Solution, defect: int | None) -> Summary:
         "limits": {name: {"price": float(state.closure.mean @ p)} for name, p in limit_prices(state).items()},
         "catch": {name: means[f"catch_{name}"] for name in names},
         "reserves": switching.reserves(state),
+        "regimes": switching.regimes(state),
         "residual": residual,
     }
     if state.closure.grid:
@@ -123,6 +124,18 @@ def states_fields(states: list[Solution]) -> Fields:
     return stacked(states[0].problem, [mean_values(state) for state in states], "state")
 
 
+def _limit_levels(solution: Solution) -> Table:
+    """At each time, of the limits that hold at all times."""
+    model, times = solution.problem.model, solution.closure.clock
+    totals = {name: solution.accounts[f"total_{name}"] for name in model.integrals}
+    values = {**model.parameters, "@t": times, **totals}
+    return {
+        f"limit_{limit.side}_{limit.total}": evaluate(limit.level, values) + np.zeros(len(times))
+        for limit in model.limits
+        if not limit.per_period
+    }
+
+
 def over_time(solution: Solution) -> tuple[Table, Fields]:
     """A path or a cycle at time 0 and at the times of its grid."""
     solution = switching.snapped(solution)
@@ -131,18 +144,24 @@ def over_time(solution: Solution) -> tuple[Table, Fields]:
     first, held = solution.at(np.zeros(1)), solution.unknowns[..., : len(grid.times)]
     first[:, :count, 0] = held[:, :count, -1] if solution.start is None else solution.start
     now = closures.instants(np.append(0.0, grid.times), problem.model.period)
-    final = np.append(0.0, solution.closure.final[: len(grid.times)])
-    shown = Solution(problem, replace(now, grid=grid), np.concatenate([first, held], axis=2), barrier=solution.barrier)
-    vars(shown.closure)["final"] = final
+    # Time 0 has no weight in the objective. The others keep theirs, by which the terminal value is spread.
+    weights = np.append(0.0, solution.closure.weights[: len(grid.times)])
+    now = replace(now, grid=grid, weights=weights, is_finite=solution.closure.is_finite)
+    shown = Solution(problem, now, np.concatenate([first, held], axis=2), barrier=solution.barrier)
     table: Table = {"time": now.times, **shown.accounts}
     for name, margin in switching.switching_functions(problem, shown.unknowns).items():
         column = problem.formulation.column[name]
         table[f"switching_{name}"] = total(problem.comm, problem.weights[:, column] @ margin) / problem.extents[column]
     table |= {f"limit_price_{name}": price for name, price in limit_prices(shown).items()}
+    table |= _limit_levels(shown)
+    for name, (low, high) in switching.shares_at_bounds(shown).items():
+        table |= {f"at_min_{name}": low, f"at_max_{name}": high}
     series = as_fields(problem, now.times, nodal_values(problem, shown.unknowns, shown.closure), "time")
     series.facts = {"edges": grid.edges, "discount": grid.discount}
-    series.facts |= {"period": problem.model.period} if problem.model.period and not solution.closure.is_finite else {}
-    series.facts |= {"nodal": True} if problem.formulation.controls == "kept" else {}
+    if problem.model.period and not solution.closure.is_finite:
+        series.facts["period"] = problem.model.period
+    if problem.formulation.controls == "kept":
+        series.facts["nodal"] = True
     return table, series
 
 

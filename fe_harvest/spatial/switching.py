@@ -2,7 +2,6 @@
 
 from dataclasses import replace
 from itertools import pairwise
-from typing import Literal, NotRequired, TypedDict
 
 import numpy as np
 
@@ -10,9 +9,7 @@ from fe_harvest.numerics.parallel import Array, total
 from fe_harvest.spatial.problem import DiscreteProblem
 from fe_harvest.spatial.solution import Solution
 from fe_harvest.spatial.time_grids import landmarks
-
-#: "closed" is where the bounds meet, and "mixed" where the regime differs from place to place.
-type Regime = Literal["min", "max", "singular", "mixed", "closed"]
+from fe_harvest.summaries import Reserve, Shares, Switch
 
 #: A regime holds if it does on all but this share of the control's part.
 _ALMOST = 1e-6
@@ -20,15 +17,6 @@ _ALMOST = 1e-6
 _AT_BOUND = 1e-7
 #: The most stretches of a reserve that are listed.
 _MOST_INTERVALS = 20
-
-Switch = TypedDict("Switch", {"time": float, "from": Regime, "to": Regime})
-
-
-class Reserve(TypedDict):
-    #: Of the control's part, where it is at its `min` throughout.
-    share: float
-    #: In one dimension, from where to where.
-    intervals: NotRequired[list[list[float]]]
 
 
 def snapped(solution: Solution) -> Solution:
@@ -71,6 +59,25 @@ def at_bounds(solution: Solution) -> dict[str, tuple[Array, Array, Array, Array]
             )
             found[name] = (points.x, points.weights / problem.space.measure(terms.part), *sides)
     return found  # type: ignore[return-value]
+
+
+def shares_at_bounds(solution: Solution) -> dict[str, tuple[Array, Array]]:
+    """For each linear control and time, the shares of its part at its `min`, and at a `max` above that."""
+    comm, linear = solution.problem.comm, solution.problem.magnitudes.linear
+    return {
+        name: (total(comm, weights @ low), total(comm, weights @ (high & ~low)))
+        for name, (_, weights, low, high) in (at_bounds(solution) if linear else {}).items()
+        if name in linear
+    }
+
+
+def regimes(state: Solution) -> dict[str, Shares]:
+    """Of a steady state or a cycle."""
+    found = {}
+    for name, shares in shares_at_bounds(state).items():
+        low, high = (float(state.closure.mean @ share) for share in shares)
+        found[name] = Shares(min=low, max=high, singular=max(0.0, 1 - low - high))
+    return found
 
 
 def reserves(state: Solution) -> dict[str, Reserve]:

@@ -1,0 +1,70 @@
+"""A finished run as the answer and the report read it."""
+
+from dataclasses import dataclass
+from typing import cast
+
+import numpy as np
+
+from fe_harvest.numerics.parallel import Array
+from fe_harvest.numerics.storage import plain
+from fe_harvest.outcome import Fields, Outcome
+from fe_harvest.output.stated_case import StatedCase, StatedLimit, Term
+from fe_harvest.output.words import Wording, split
+from fe_harvest.summaries import RunSummary, State
+
+type Columns = dict[str, Array]
+
+
+@dataclass(frozen=True)
+class Run:
+    summary: RunSummary
+    tables: dict[str, Columns]
+    fields: dict[str, Fields]
+    case: StatedCase
+
+    @classmethod
+    def of(cls, outcome: Outcome, case: StatedCase) -> "Run":
+        tables = {
+            name: {header: np.asarray(column) for header, column in table.items()}
+            for name, table in outcome.tables.items()
+        }
+        return cls(cast(RunSummary, plain(outcome.summary)), tables, outcome.fields, case)
+
+    @property
+    def words(self) -> Wording:
+        return Wording(self.case, self.summary["model"], "shoreline" in self.summary.get("mesh", {}))
+
+    @property
+    def state(self) -> State | None:
+        """The steady state or cycle that the run found, leads to, or ends its branch with."""
+        summary = self.summary
+        if summary["verb"] == "steady":
+            return summary
+        if summary["verb"] == "solve":
+            return summary["target"]
+        return summary["end"] if summary["verb"] == "branch" else None
+
+    @property
+    def period(self) -> float | None:
+        """That of the seasons, if the run or the case gives it as a number."""
+        if self.state and "period" in self.state:
+            return self.state["period"]
+        stated = self.case.get("period")
+        stated = self.parameters.get(stated) if isinstance(stated, str) else stated
+        return None if isinstance(stated, str) else stated
+
+    @property
+    def parameters(self) -> dict[str, Term]:
+        """With the one that the run chose at its best value."""
+        stated, best = self.case.get("parameters", {}), self.summary.get("optimised")
+        return stated | {best["parameter"].removeprefix("parameters."): best["at"]} if best else stated
+
+    @property
+    def limits(self) -> dict[str, StatedLimit]:
+        """The limits on totals."""
+        return {name: limit for name, limit in self.case.get("limits", {}).items() if isinstance(limit, dict)}
+
+
+def of_kind(table: Columns, kind: str) -> Columns:
+    """The columns of one kind, by the user's names."""
+    return {split(header)[1]: column for header, column in table.items() if split(header)[0] == kind}

@@ -1,0 +1,74 @@
+"""The keys of a case that the answer and the report read, as the user stated them and case.toml stores them."""
+
+from typing import TypedDict
+
+#: A number or a formula. One that was given from Python is described in words.
+type Term = float | str
+
+
+class Named(TypedDict, total=False):
+    label: str
+    unit: str
+
+
+class StatedSpecies(Named, total=False):
+    initial: Term
+    growth: Term
+    mortality: Term
+    fertility: Term
+    diffusion: Term
+    flow: list[Term]
+    taxis: dict[str, Term]
+    fixed: dict[str, Term]
+    outflow: dict[str, Term]
+    min: Term
+
+
+class StatedControl(Named, total=False):
+    on: str
+    min: Term
+    max: Term
+    varies: list[str]
+    removal: dict[str, Term]
+    stocking: dict[str, Term]
+    profit: Term
+    cost: Term
+
+
+class StatedTotal(TypedDict, total=False):
+    formula: Term
+    on: str
+
+
+class StatedLimit(TypedDict, total=False):
+    min: Term
+    max: Term
+    per: str
+
+
+class StatedUnits(TypedDict, total=False):
+    time: str
+    length: str
+    money: str
+
+
+class StatedCase(TypedDict, total=False):
+    parameters: dict[str, Term]
+    definitions: dict[str, Term]
+    units: StatedUnits
+    discount: Term
+    horizon: Term
+    terminal: Term
+    period: Term
+    profit: Term
+    domain: dict[str, object]
+    species: dict[str, StatedSpecies]
+    controls: dict[str, StatedControl]
+    totals: dict[str, Term | StatedTotal]
+    #: A spatial model's by total, or a cohort's numbers.
+    limits: dict[str, StatedLimit | Term]
+    discount_factor: Term
+    cost: Term
+    recruitment: Term
+    max_effort: Term
+    at_age: dict[str, Term | list[float]]

@@ -1,0 +1,118 @@
+"""The curves of a path or a cycle in continuous time."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from fe_harvest.numerics.parallel import Array
+from fe_harvest.output.arcs import Arc, arcs
+from fe_harvest.output.panels import Line, Panel, Span
+from fe_harvest.output.run import Columns, Run, of_kind
+from fe_harvest.output.words import Wording, capital, kind_words, split
+
+#: An endless path is shown for twice the time that its stocks and efforts take to come within this share of their last.
+_SETTLED = 0.01
+#: The periods of an endless seasonal path that are shown.
+_PERIODS = 5
+#: Times are graded if the longest step is this many times the first.
+_GRADED = 30
+#: A multiplier may have a point mass, which would flatten the rest. Its axis ends this far above this percentile.
+_HEADROOM, _PERCENTILE = 1.3, 98
+_SHADES = {"min": "at its min", "max": "at its max", "singular": "singular", "closed": "closed"}
+
+
+def time_scale(times: Array) -> float | None:
+    """Where a logarithmic axis should start, if the times are graded."""
+    steps = np.diff(times)
+    is_graded = len(steps) > 3 and steps.max() > _GRADED * steps[0] > 0
+    return float(10 ** np.floor(np.log10(times[-1] / 100))) if is_graded else None
+
+
+def path_axis(run: Run) -> tuple[float, float | None]:
+    """The time up to which the path is shown, and that from which its axis is logarithmic."""
+    path = run.tables["path"]
+    times, end = path["time"], float(path["time"][-1])
+    if run.summary["model"] != "spatial" or "horizon" in run.case:
+        return end, None
+    if "period" in run.case:
+        return min(end, _PERIODS * (run.period or end)), None
+    columns = [*of_kind(path, "stock").values(), *of_kind(path, "effort").values()]
+    moving = np.any([abs(column - column[-1]) > _SETTLED * np.ptp(column) for column in columns], axis=0)
+    switches = [arc.start for found in arcs(run).values() for arc in found[1:]]
+    end = min(end, 2 * max([*times[1:][moving[:-1]], *switches], default=end))
+    end = float(times[np.searchsorted(times, end)])
+    return end, None if switches else time_scale(times[times <= end])
+
+
+def by_kind(words: Wording, table: Columns, x: str, kind: str, title: str, style: str = "-") -> Iterator[Panel]:
+    """One panel with the columns of a kind, if there are any. Their name fills the gap in `title`."""
+    headers = [header for header in table if split(header)[0] == kind]
+    if not headers:
+        return
+    same_unit = len({words.unit(header) for header in headers}) == 1
+    names = [words.name(split(header)[1]) for header in headers]
+    lines = [
+        Line(table[x], table[header], name if same_unit else words.axis(header, name), style)
+        for header, name in zip(headers, names, strict=True)
+    ]
+    named = words.label(headers[0]) if len(headers) == 1 else kind_words(kind)
+    panel = Panel(title.format(capital(named)), words.axis(x), words.axis(headers[0], named) if same_unit else named)
+    panel.lines = lines
+    if kind in ("multiplier", "limit_price"):
+        top = _HEADROOM * max(float(np.percentile(line.y, _PERCENTILE)) for line in lines)
+        panel.y_range = (0, top) if top > 0 else None
+    yield panel
+
+
+def time_charts(run: Run) -> Iterator[Panel]:
+    if "time" in (path := run.tables.get("path", {})):
+        times, (end, log_from) = path["time"], path_axis(run)
+        is_cut = bool(run.period) and end < times[-1]
+        span = f"in the first {_PERIODS} periods" if is_cut else "over time"
+        for panel in _panels(run, _rows(path, times <= end), span, arcs(run)):
+            panel.log_from = log_from
+            yield panel
+        if is_cut and run.period:
+            last = _rows(path, times >= times[-1] - run.period)
+            for kind in ("effort", "stock"):
+                yield from by_kind(run.words, last, "time", kind, "{} in the last period computed")
+    if "time" in (cycle := run.tables.get("cycle", {})):
+        yield from _panels(run, cycle, "through one cycle", arcs(run))
+
+
+def _rows(table: Columns, kept: Array) -> Columns:
+    return {header: column[kept] for header, column in table.items()}
+
+
+def _panels(run: Run, table: Columns, span: str, linear: dict[str, list[Arc]]) -> Iterator[Panel]:
+    words, times = run.words, table["time"]
+    averaged = run.summary["model"] == "spatial" and "domain" in run.case
+
+    def curves(kind: str, headers: list[str] | None = None) -> list[Panel]:
+        part = table if headers is None else {header: table[header] for header in ("time", *headers)}
+        mean = " (mean over space)" * (averaged and kind in ("effort", "switching", "stock"))
+        return list(by_kind(words, part, "time", kind, f"{{}} {span}{mean}"))
+
+    for name, found in linear.items():
+        shaded = [arc for arc in found if arc.regime in _SHADES and arc.start < times[-1]]
+        is_mixed = any(arc.regime == "mixed" for arc in found)
+        # The mean of a switching function says nothing where its sign differs from place to place.
+        for kind in ("effort",) if is_mixed else ("effort", "switching"):
+            for panel in curves(kind, [f"{kind}_{name}"] * (f"{kind}_{name}" in table)):
+                panel.spans = [Span(arc.start, min(arc.end, times[-1]), _SHADES[arc.regime]) for arc in shaded]
+                yield panel
+        if is_mixed:
+            lines = [Line(times, 100 * table[f"at_{side}_{name}"], _SHADES[side]) for side in ("min", "max")]
+            title = f"Where {words.name(name)} is at a bound {span}"
+            yield Panel(title, words.axis("time"), f"% of {words.part(name)}", lines, y_range=(-2, 102))
+    for kind in ("effort", "switching"):
+        yield from curves(kind, [f"{kind}_{name}" for name in of_kind(table, kind) if name not in linear])
+    for kind in ("catch", "profit", "stock"):
+        yield from curves(kind)
+    for name in of_kind(table, "total") if run.summary["model"] == "spatial" else ():
+        (panel,) = curves("total", [f"total_{name}"])
+        for header in (f"limit_{side}_{name}" for side in ("min", "max")):
+            if header in table:
+                panel.lines.append(Line(times, table[header], words.label(header), "--"))
+        yield panel
+        yield from curves("limit_price", [f"limit_price_{name}"] * (f"limit_price_{name}" in table))

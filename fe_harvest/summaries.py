@@ -1,0 +1,245 @@
+"""The keys of summary.json, verb by verb. docs/command.md explains them.
+
+A key that is not required is given by some model families only, or only when the case or a flag calls for it.
+"""
+
+from typing import Literal, NotRequired, Required, TypedDict
+
+#: Where a linear control lies. "closed" is where its bounds meet, and "mixed" where that differs from place to place.
+type Regime = Literal["min", "max", "singular", "mixed", "closed"]
+
+Switch = TypedDict("Switch", {"time": float, "from": Regime, "to": Regime})
+
+
+class Spread(TypedDict):
+    min: float
+    max: float
+    mean: float
+
+
+class Reserve(TypedDict):
+    #: Of the control's part, where it is at its `min` throughout.
+    share: float
+    #: In one dimension, from where to where.
+    intervals: NotRequired[list[list[float]]]
+
+
+class Shares(TypedDict):
+    """Of a linear control's part, and of the period if there is one. Where the bounds meet counts as `min`."""
+
+    min: float
+    max: float
+    singular: float
+
+
+class Price(TypedDict):
+    price: float
+
+
+class SecondOrder(TypedDict):
+    curvature: float
+    per_recruit: float
+    can_be_optimal: bool
+
+
+class Check(TypedDict):
+    name: str
+    #: None if the check could not tell.
+    holds: bool | None
+    says: str
+
+
+class MeshFacts(TypedDict, total=False):
+    dimension: int
+    cells: int
+    nodes: int
+    degree: int
+    age_cells: int
+    time_step: float
+    shoreline: object
+
+
+# `yield` is a keyword of Python.
+_Yield = TypedDict("_Yield", {"yield": float}, total=False)
+
+
+class State(_Yield, total=False):
+    """A steady state, or a cycle with its means over the period."""
+
+    profit: Required[float]
+    value: float | None
+    residual: float
+    species: dict[str, Spread]
+    shadow_prices: dict[str, Spread]
+    controls: dict[str, Spread]
+    totals: dict[str, Spread]
+    catch: dict[str, float]
+    # Spatial models.
+    defect: int
+    limits: dict[str, Price]
+    reserves: dict[str, Reserve]
+    regimes: dict[str, Shares]
+    period: float
+    switches: dict[str, list[Switch]]
+    # Age models.
+    harvest_ages: dict[str, list[list[float]]]
+    multipliers: dict[str, Spread]
+    complementarity: float
+    # Cohorts.
+    effort: float
+    ssb: float
+    second_order: SecondOrder
+    reference_points: dict[str, float | None]
+
+
+class Optimised(TypedDict):
+    parameter: str
+    at: float
+
+
+class _Head(TypedDict):
+    format: int
+    model: Literal["spatial", "age", "cohort"]
+    title: str
+    notes: list[str]
+    tables: list[str]
+    fields: list[str]
+    work: dict[str, int]
+    ranks: int
+    versions: dict[str, str]
+    mesh: NotRequired[MeshFacts]
+    checks: NotRequired[list[Check]]
+    optimised: NotRequired[Optimised]
+
+
+class SteadySummary(_Head, State, total=False):
+    verb: Required[Literal["steady"]]
+    profit_error_estimate: float | None
+    sensitivities: dict[str, float | None]
+    states: list[State]
+    collapse_effort: float | None
+
+
+class ConstantEffort(TypedDict):
+    value: float
+    controls: dict[str, float]
+    gain: float
+    exhausts: NotRequired[bool]
+
+
+class Rival(TypedDict):
+    target_value: float
+    value: float | None
+    reason: NotRequired[str]
+
+
+class CohortLimits(TypedDict):
+    value_without: float
+    cost: float
+    min_ssb: float | None
+
+
+class SolveSummary(_Head, total=False):
+    verb: Required[Literal["solve"]]
+    value: Required[float]
+    error_estimate: Required[float]
+    target: Required[State | None]
+    best_constant: Required[ConstantEffort | None]
+    errors: dict[str, float]
+    horizon: float
+    time_steps: int
+    is_mean: bool
+    #: The species that the policy exhausts, and what the best policy that keeps them is worth.
+    exhausts: list[str]
+    keeping_value: float | None
+    switches: dict[str, list[Switch]]
+    sensitivities: dict[str, float | None]
+    rivals: list[Rival]
+    distance_to_target: float | None
+    efforts: list[float]
+    limits: CohortLimits
+
+
+class Cut(TypedDict):
+    amount: float
+    share: float
+
+
+class SimulateSummary(_Head):
+    verb: Literal["simulate"]
+    value: float
+    is_mean: bool
+    cut: NotRequired[dict[str, Cut]]
+
+
+class SpecialPoint(TypedDict):
+    kind: str
+    at: float
+    branch: int
+    profit: float
+    multiplicity: int
+
+
+BranchExtent = TypedDict("BranchExtent", {"from": float | None, "to": float, "ended": str, "points": int})
+
+
+class BranchEnd(State):
+    at: float
+
+
+class BranchSummary(_Head):
+    verb: Literal["branch"]
+    parameter: str
+    to: float
+    points: list[SpecialPoint]
+    branches: list[BranchExtent]
+    end: BranchEnd
+    #: Whether the points are optima in even steps, between which special points do not show.
+    swept: NotRequired[bool]
+
+
+class BestCycle(TypedDict):
+    found: bool
+    period: float | None
+    profit: float
+    gain: float
+    efforts: NotRequired[list[float]]
+    value: NotRequired[float | None]
+
+
+class PropernessTest(TypedDict):
+    period: float
+    second_derivative: float
+    control: str
+    interior: bool
+
+
+class PeriodicSummary(_Head, total=False):
+    verb: Required[Literal["periodic"]]
+    constant: Required[State]
+    cycle: Required[BestCycle]
+    test: list[PropernessTest]
+    lifespan: dict[str, int]
+    parameter: str
+    overtakes_at: float | None
+
+
+class SkibaSummary(_Head):
+    verb: Literal["skiba"]
+    parameter: str
+    at: float
+    value: float
+    values: list[float]
+    targets: list[State]
+
+
+class MeshSummary(_Head):
+    verb: Literal["mesh"]
+    measure: float
+    boundaries: dict[str, float]
+    zones: dict[str, float]
+
+
+type RunSummary = (
+    SolveSummary | SteadySummary | SimulateSummary | BranchSummary | PeriodicSummary | SkibaSummary | MeshSummary
+)
