@@ -9,7 +9,7 @@ from fe_harvest.output.answer_paths import solve, worth
 from fe_harvest.output.answer_states import details, earns, policy, steady
 from fe_harvest.output.run import Run
 from fe_harvest.output.words import listed, number
-from fe_harvest.summaries import BranchSummary, MeshSummary, PeriodicSummary, SimulateSummary, SkibaSummary
+from fe_harvest.summaries import BranchSummary, Check, MeshSummary, PeriodicSummary, SimulateSummary, SkibaSummary
 
 #: A share of a rate below this was cut by rounding.
 _UNCUT = 1e-9
@@ -21,8 +21,16 @@ def answer(run: Run) -> list[str]:
         *([f"The best {best['parameter']} is {number(best['at'])}."] if best else []),
         *_of_verb(run),
         *_negative_efforts(run),
-        *(f"A check failed: {check['says']}" for check in run.summary.get("checks", ()) if check["holds"] is False),
+        *_checks(run.summary.get("checks", [])),
     ]
+
+
+def _checks(checks: list[Check]) -> Iterator[str]:
+    """The report has every finding. Here only one that speaks against the answer is spelt out."""
+    for verdict, lead in ((True, "Checks passed"), (None, "Checks that could not tell")):
+        if names := [check["name"] for check in checks if check["holds"] is verdict]:
+            yield f"{lead}: {'; '.join(names)}."
+    yield from (f"The check '{check['name']}' failed. {check['says']}" for check in checks if check["holds"] is False)
 
 
 def _of_verb(run: Run) -> Iterator[str]:

@@ -72,19 +72,12 @@ def _yearly_plan(summary: SolveSummary, efforts: Array, words: Wording) -> Itera
     yield f"The best plan found is worth {words.money(summary['value'], 7)}.{more}"
 
 
-def _is_one_level(run: Run, control: str) -> bool:
-    """Whether the table's mean of a control is the control itself."""
-    is_end = run.summary.get("mesh", {}).get("dimension") == 1 and run.words.part(control) in ("'left'", "'right'")
-    is_uniform = "domain" not in run.case or is_end or "space" in states.tied_in(run, control)
-    return run.summary["model"] == "spatial" and is_uniform
-
-
 def _course(run: Run, summary: SolveSummary, efforts: Columns) -> str:
     words, times, target = run.words, run.tables["path"]["time"], summary["target"]
 
     def levels(row: int, placed: bool) -> str:
         return listed(
-            f"{words.name(name)} at {'a mean of ' * (not _is_one_level(run, name))}"
+            f"{words.name(name)} at {'a mean of ' * (not run.is_one_level(name))}"
             f"{words.amount(name, float(column[row]), 3)}{states.where(words, name) * placed}"
             for name, column in efforts.items()
         )
@@ -131,9 +124,12 @@ def _exhaustion(summary: SolveSummary, words: Wording) -> Iterator[str]:
     if not (gone := summary.get("exhausts")):
         return
     names = f" of {listed(map(words.name, gone))}" if isinstance(gone, list) else ""
-    yield f"This policy exhausts the stock{names}."
+    yield f"Exhausting the stock{names} earns most, and this policy does so."
     if (keeping := summary.get("keeping_value")) is not None:
-        yield f"The best policy found that keeps the stock {worth(keeping, summary.get('is_mean', False), words)}."
+        yield (
+            f"The best policy found that keeps the stock {worth(keeping, summary.get('is_mean', False), words)}, "
+            f"which is {words.money(summary['value'] - keeping, 3)} less."
+        )
     elif "keeping_value" in summary:
         yield "No policy that keeps the stock was found."
 

@@ -2,13 +2,15 @@
 
 from collections.abc import Iterator
 
-from fe_harvest.output.arcs import REGIMES, arcs
+from fe_harvest.output.arcs import REGIMES, arcs, cycle_arcs
 from fe_harvest.output.run import Run
 from fe_harvest.output.words import Wording, bounded, listed, number, percent
 from fe_harvest.summaries import SolveSummary, State, SteadySummary
 
 #: An effort that varies by less than this share is one level, and one below this share of its highest is off.
 _LEVEL = 1e-3
+#: A regime on less than this share of a control's part is not named.
+_SLIVER = 0.01
 #: The most arcs, stretches and parameters that one sentence names. The report lists more.
 _MOST_NAMED = 5
 #: A sensitivity is worth a mention if 1% more of the parameter changes the value by this share.
@@ -85,33 +87,26 @@ def steady(run: Run, state: SteadySummary) -> Iterator[str]:
     yield from sensitivities(run, state)
 
 
-def tied_in(run: Run, control: str) -> set[str]:
-    """The axes of a spatial model along which the case holds a control to one level."""
-    varies = run.case["controls"][control].get("varies")
-    if varies is None or run.summary["model"] != "spatial":
-        return set()
-    return {"time", *["space"] * ("domain" in run.case)} - set(varies)
-
-
 def ties(run: Run) -> Iterator[str]:
     words = run.words
     for name in run.case.get("controls", {}):
-        if tied := tied_in(run, name):
+        if tied := run.tied_in(name):
             ways = {"space": f"all over {words.part(name)}", "time": "at all times"}
             yield f"The case ties {words.name(name)} to one level {listed(ways[axis] for axis in sorted(tied))}."
 
 
 def switching(run: Run) -> Iterator[str]:
     """The arcs of each linear control."""
-    words, is_cycle = run.words, run.summary["verb"] == "steady"
-    for name, found in arcs(run).items():
+    words, of_cycle = run.words, cycle_arcs(run)
+    subject = "It" if not of_cycle else "In each period it" if run.summary["verb"] == "steady" else "In that cycle it"
+    for name, found in (of_cycle or arcs(run)).items():
         phrases = [f"{REGIMES[arc.regime]} until {words.time(arc.end)}" for arc in found[:-1]][:_MOST_NAMED]
         if not phrases and found[0].regime == "mixed":
             continue
         more = len(found) - 1 - len(phrases)
         last = f"switches {more} more time{'s' * (more > 1)}" if more else REGIMES[found[-1].regime]
         yield (
-            f"Profit is linear in {words.name(name)}. {'In each period it' if is_cycle else 'It'} is "
+            f"Profit is linear in {words.name(name)}. {subject} is "
             f"{', then '.join([*phrases, last])}{' throughout' * (not phrases)}."
         )
 
@@ -135,10 +130,10 @@ def details(run: Run, state: State, lead: str = "") -> Iterator[str]:
         )
     for name, shares in () if is_cycle else state.get("regimes", {}).items():
         held = {"min": shares["min"], "max": shares["max"], "singular": shares["singular"]}
-        phrases = {REGIMES[regime]: held[regime] for regime in REGIMES if held.get(regime, 0) > _LEVEL}
+        phrases = {REGIMES[regime]: held[regime] for regime in REGIMES if held.get(regime, 0) > _SLIVER}
         if len(phrases) > 1:
             parts = listed(f"{regime} on {percent(share)}" for regime, share in phrases.items())
-            yield sentence(f"the control {words.name(name)} is {parts} of {words.part(name)}")
+            yield sentence(f"{'the control ' * (words.name(name) == name)}{words.name(name)} is {parts} of {words.part(name)}")
         elif not lead:
             yield f"Profit is linear in {words.name(name)}, which is {listed(phrases)}."
     if run.summary["model"] == "spatial" and (totals := state.get("totals")):

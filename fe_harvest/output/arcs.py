@@ -5,8 +5,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from fe_harvest.output.run import Columns, Run
-from fe_harvest.summaries import Regime
+from fe_harvest.output.run import Run
+from fe_harvest.summaries import Regime, Switch
 
 REGIMES: dict[Regime, str] = {
     "min": "at its min",
@@ -28,19 +28,33 @@ class Arc(NamedTuple):
 def arcs(run: Run) -> dict[str, list[Arc]]:
     """Of each linear control, along the path of `solve` or through the cycle of `steady`."""
     summary = run.summary
-    if summary["verb"] != "solve" and summary["verb"] != "steady":
-        return {}
-    found = {}
+    if summary["verb"] != "solve":
+        return cycle_arcs(run) if summary["verb"] == "steady" else {}
+    path, found = run.tables["path"], {}
     for name, switches in summary.get("switches", {}).items():
-        table = run.tables["path" if summary["verb"] == "solve" else "cycle"]
-        regimes = [switches[0]["from"] if switches else _only_regime(table, name), *(s["to"] for s in switches)]
-        times = [0.0, *(switch["time"] for switch in switches), float(table["time"][-1])]
-        found[name] = [Arc(*span, regime) for span, regime in zip(pairwise(times), regimes, strict=True)]
+        low, high = (float(np.median(path[f"at_{side}_{name}"])) for side in ("min", "max"))
+        found[name] = _between(switches, float(path["time"][-1]), _prevailing(low, high))
     return found
 
 
-def _only_regime(table: Columns, name: str) -> Regime:
-    low, high = (np.median(table[f"at_{side}_{name}"]) for side in ("min", "max"))
+def cycle_arcs(run: Run) -> dict[str, list[Arc]]:
+    """Through the cycle that a run found or leads to, if there is one."""
+    if not (cycle := run.state):
+        return {}
+    return {
+        name: _between(switches, cycle["period"], _prevailing(cycle["regimes"][name]["min"], cycle["regimes"][name]["max"]))
+        for name, switches in cycle.get("switches", {}).items()
+    }
+
+
+def _between(switches: list[Switch], end: float, otherwise: Regime) -> list[Arc]:
+    regimes = [switches[0]["from"] if switches else otherwise, *(switch["to"] for switch in switches)]
+    times = [0.0, *(switch["time"] for switch in switches), end]
+    return [Arc(*span, regime) for span, regime in zip(pairwise(times), regimes, strict=True)]
+
+
+def _prevailing(low: float, high: float) -> Regime:
+    """That of a control which never switches, from its shares at each bound."""
     if max(low, high) > _EVERYWHERE:
         return "min" if low > high else "max"
     return "singular" if low + high < 1 - _EVERYWHERE else "mixed"

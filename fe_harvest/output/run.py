@@ -64,6 +64,20 @@ class Run:
         """The limits on totals."""
         return {name: limit for name, limit in self.case.get("limits", {}).items() if isinstance(limit, dict)}
 
+    def tied_in(self, control: str) -> set[str]:
+        """The axes of a spatial model along which the case holds a control to one level."""
+        varies = self.case["controls"][control].get("varies")
+        if varies is None or self.summary["model"] != "spatial":
+            return set()
+        return {"time", *["space"] * ("domain" in self.case)} - set(varies)
+
+    def is_one_level(self, control: str) -> bool:
+        """Whether the table's mean of a control is the control itself."""
+        part = self.case["controls"][control].get("on")
+        is_end = self.summary.get("mesh", {}).get("dimension") == 1 and part in ("left", "right")
+        is_uniform = "domain" not in self.case or is_end or "space" in self.tied_in(control)
+        return self.summary["model"] == "spatial" and is_uniform
+
 
 def of_kind(table: Columns, kind: str) -> Columns:
     """The columns of one kind, by the user's names."""

@@ -12,6 +12,8 @@ from fe_harvest.output.words import Wording, capital, kind_words, split
 
 #: An endless path is shown for twice the time that its stocks and efforts take to come within this share of their last.
 _SETTLED = 0.01
+#: A change below this share of a column is rounding.
+_ROUNDING = 1e-9
 #: The periods of an endless seasonal path that are shown.
 _PERIODS = 5
 #: Times are graded if the longest step is this many times the first.
@@ -37,11 +39,11 @@ def path_axis(run: Run) -> tuple[float, float | None]:
     if "period" in run.case:
         return min(end, _PERIODS * (run.period or end)), None
     columns = [*of_kind(path, "stock").values(), *of_kind(path, "effort").values()]
-    moving = np.any([abs(column - column[-1]) > _SETTLED * np.ptp(column) for column in columns], axis=0)
+    moving = np.any([abs(c - c[-1]) > max(_SETTLED * np.ptp(c), _ROUNDING * abs(c[-1])) for c in columns], axis=0)
     switches = [arc.start for found in arcs(run).values() for arc in found[1:]]
     end = min(end, 2 * max([*times[1:][moving[:-1]], *switches], default=end))
     end = float(times[np.searchsorted(times, end)])
-    return end, None if switches else time_scale(times[times <= end])
+    return end, None if min(switches, default=0) > end / _GRADED else time_scale(times[times <= end])
 
 
 def by_kind(words: Wording, table: Columns, x: str, kind: str, title: str, style: str = "-") -> Iterator[Panel]:
@@ -90,7 +92,10 @@ def _panels(run: Run, table: Columns, span: str, linear: dict[str, list[Arc]]) -
 
     def curves(kind: str, headers: list[str] | None = None) -> list[Panel]:
         part = table if headers is None else {header: table[header] for header in ("time", *headers)}
-        mean = " (mean over space)" * (averaged and kind in ("effort", "switching", "stock"))
+        varies = kind == "stock" or (
+            kind in ("effort", "switching") and not all(map(run.is_one_level, of_kind(part, kind)))
+        )
+        mean = " (mean over space)" * (averaged and varies)
         return list(by_kind(words, part, "time", kind, f"{{}} {span}{mean}"))
 
     for name, found in linear.items():
@@ -107,7 +112,8 @@ def _panels(run: Run, table: Columns, span: str, linear: dict[str, list[Arc]]) -
             yield Panel(title, words.axis("time"), f"% of {words.part(name)}", lines, y_range=(-2, 102))
     for kind in ("effort", "switching"):
         yield from curves(kind, [f"{kind}_{name}" for name in of_kind(table, kind) if name not in linear])
-    for kind in ("catch", "profit", "stock"):
+    yield from curves("catch", [f"catch_{name}" for name, catch in of_kind(table, "catch").items() if catch.any()])
+    for kind in ("profit", "stock"):
         yield from curves(kind)
     for name in of_kind(table, "total") if run.summary["model"] == "spatial" else ():
         (panel,) = curves("total", [f"total_{name}"])

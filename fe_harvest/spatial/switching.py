@@ -2,14 +2,17 @@
 
 from dataclasses import replace
 from itertools import pairwise
+from typing import NamedTuple, cast
 
 import numpy as np
+from scipy import sparse
 
+from fe_harvest.geometry.points import Points
 from fe_harvest.numerics.parallel import Array, total
 from fe_harvest.spatial.problem import DiscreteProblem
 from fe_harvest.spatial.solution import Solution
 from fe_harvest.spatial.time_grids import landmarks
-from fe_harvest.summaries import Reserve, Shares, Switch
+from fe_harvest.summaries import Regime, Reserve, Shares, Switch
 
 #: A regime holds if it does on all but this share of the control's part.
 _ALMOST = 1e-6
@@ -17,6 +20,22 @@ _ALMOST = 1e-6
 _AT_BOUND = 1e-7
 #: The most stretches of a reserve that are listed.
 _MOST_INTERVALS = 20
+#: After a jump, a step's mean effort still rings if it is off the next one's by under this share of the jump, and the
+#: change after that is smaller by this factor.
+_RINGING, _DECAY = 0.1, 0.3
+
+
+class AtBounds(NamedTuple):
+    """A control at its points. All but the first two are shaped (point, time)."""
+
+    x: Array
+    #: The points' shares of the control's part.
+    weights: Array
+    is_low: Array
+    is_high: Array
+    #: How much of each point's weight is at the `min`, and how much at a `max` above that.
+    low: Array
+    high: Array
 
 
 def snapped(solution: Solution) -> Solution:
@@ -46,27 +65,47 @@ def switching_functions(problem: DiscreteProblem, unknowns: Array) -> dict[str, 
     return found if problem.formulation.controls == "kept" else {}
 
 
-def at_bounds(solution: Solution) -> dict[str, tuple[Array, Array, Array, Array]]:
-    """For each control: its points' places and weights, and whether it is at its `min` and its `max` at each time."""
+def _beside(points: Points, marked: Array) -> Array:
+    """Whether each point, which is a node, shares a cell with a marked one. Collective."""
+    space, dofs = points.space, points.space.dofs
+    starts = np.arange(len(dofs) + 1) * dofs.shape[1]
+    cells = sparse.csr_array((np.ones(dofs.size), dofs.ravel(), starts), shape=(len(dofs), space.halo.size))
+    owned = np.zeros((space.halo.owned, marked.shape[1]))
+    owned[points.nodes] = marked
+    return np.asarray(space.halo.sum(cells.T @ (cells @ space.halo.fill(owned)))[points.nodes] > 0)
+
+
+def at_bounds(solution: Solution) -> dict[str, AtBounds]:
+    """By control.
+
+    A linear control jumps from bound to bound, and the mesh leaves a node on that border in between. It counts towards
+    each bound by its nearness to it, and is not singular.
+    """
     problem, found = solution.problem, {}
+    has_borders = problem.formulation.controls == "kept" and problem.space.dimension > 0
     for rule, values in problem.evaluated(problem.rules(), solution.unknowns, solution.closure):
         terms, points = rule.terms, rule.terms.points
         shape = (len(points.x), len(solution.closure.times))
-        for name, (low, high) in zip(terms.hamiltonian.efforts, terms.bounds(values), strict=True):
-            slack = _AT_BOUND * problem.magnitudes.sizes[name]
-            sides = (
-                np.broadcast_to(side, shape) for side in (values[name] <= low + slack, values[name] >= high - slack)
-            )
-            found[name] = (points.x, points.weights / problem.space.measure(terms.part), *sides)
-    return found  # type: ignore[return-value]
+        for name, (least, most) in zip(terms.hamiltonian.efforts, terms.bounds(values), strict=True):
+            effort, slack = np.broadcast_to(values[name], shape), _AT_BOUND * problem.magnitudes.sizes[name]
+            is_low, is_high = effort <= least + slack, effort >= most - slack
+            low, high = is_low * 1.0, (is_high & ~is_low) * 1.0
+            if has_borders and name in problem.magnitudes.linear:
+                on_border = _beside(points, low) & _beside(points, high) & ~is_low & ~is_high
+                lowest, highest = (np.broadcast_to(bound, shape)[on_border] for bound in (least, most))
+                high[on_border] = (effort[on_border] - lowest) / (highest - lowest)
+                low[on_border] = 1 - high[on_border]
+            weights = points.weights / problem.space.measure(terms.part)
+            found[name] = AtBounds(points.x, weights, is_low, is_high, low, high)
+    return found
 
 
 def shares_at_bounds(solution: Solution) -> dict[str, tuple[Array, Array]]:
     """For each linear control and time, the shares of its part at its `min`, and at a `max` above that."""
     comm, linear = solution.problem.comm, solution.problem.magnitudes.linear
     return {
-        name: (total(comm, weights @ low), total(comm, weights @ (high & ~low)))
-        for name, (_, weights, low, high) in (at_bounds(solution) if linear else {}).items()
+        name: (total(comm, at.weights @ at.low), total(comm, at.weights @ at.high))
+        for name, at in (at_bounds(solution) if linear else {}).items()
         if name in linear
     }
 
@@ -83,19 +122,22 @@ def regimes(state: Solution) -> dict[str, Shares]:
 def reserves(state: Solution) -> dict[str, Reserve]:
     """Of a steady state or a cycle, for each control that is left at its `min` in some places and not in others."""
     comm, found = state.problem.comm, {}
-    for name, (x, weights, low, _) in at_bounds(state).items():
-        closed = low.all(axis=1)
-        if _ALMOST < (share := total(comm, weights @ closed)) < 1 - _ALMOST:
+    for name, at in at_bounds(state).items():
+        closed = at.low.min(axis=1)
+        if _ALMOST < (share := total(comm, at.weights @ closed)) < 1 - _ALMOST:
             found[name] = Reserve(share=float(share))
             if state.problem.space.dimension == 1:
-                found[name]["intervals"] = _intervals(np.concatenate(comm.allgather(np.column_stack([x, closed]))))
+                line = np.concatenate(comm.allgather(np.column_stack([at.x, closed])))
+                found[name]["intervals"] = _intervals(*line[np.argsort(line[:, 0])].T)
     return found
 
 
-def _intervals(line: Array) -> list[list[float]]:
-    x, closed = line[np.argsort(line[:, 0])].T
+def _intervals(x: Array, closed: Array) -> list[list[float]]:
+    """A point stands for the stretch half-way to its neighbours. One that is partly closed lengthens the interval."""
     borders = np.concatenate([x[:1], (x[1:] + x[:-1]) / 2, x[-1:]])
-    return borders[np.flatnonzero(np.diff(closed, prepend=0, append=0))].reshape(-1, 2)[:_MOST_INTERVALS].tolist()
+    first, beyond = np.flatnonzero(np.diff(closed == 1, prepend=False, append=False)).reshape(-1, 2).T
+    more = np.pad(closed * np.diff(borders), 1)
+    return np.column_stack([borders[first] - more[first], borders[beyond] + more[beyond + 1]])[:_MOST_INTERVALS].tolist()
 
 
 def switches(solution: Solution) -> dict[str, list[Switch]]:
@@ -103,7 +145,7 @@ def switches(solution: Solution) -> dict[str, list[Switch]]:
     problem, grid, found = solution.problem, solution.closure.grid, {}
     assert grid is not None
     marks = landmarks(problem.model, grid.edges[-1])
-    for name, (_, weights, low, high) in at_bounds(solution).items():
+    for name, (_, weights, low, high, *_) in at_bounds(solution).items():
         if name in problem.magnitudes.linear:
             states = {"closed": low & high, "min": low, "max": high, "singular": ~low & ~high}
             holds = [
@@ -133,7 +175,18 @@ def _switches(solution: Solution, regimes: Array, effort: Array, marks: Array) -
         if len(jump := marks[(marks >= times[end - 1] * (1 - 1e-9)) & (marks < times[begin])]):
             time = jump[0]
         elif "mixed" not in (regimes[first], regimes[begin]) and means[before] != means[after]:
+            after = _past_ringing(means, before, after, (last - 1) // stages)
             shares = (means[before + 1 : after] - means[after]) / (means[before] - means[after])
-            time = edges[before + 1] + np.clip(shares, 0, 1) @ np.diff(edges)[before + 1 : after]
-        found.append({"time": float(time), "from": str(regimes[first]), "to": str(regimes[begin])})  # type: ignore[typeddict-item]
+            time = edges[before + 1] + shares @ np.diff(edges)[before + 1 : after]
+            time = np.clip(time, edges[before + 1], edges[after])
+        old, new = (cast(Regime, str(regimes[index])) for index in (first, begin))
+        found.append({"time": float(time), "from": old, "to": new})
     return found
+
+
+def _past_ringing(means: Array, before: int, after: int, last: int) -> int:
+    """The step `after` a jump, or the next one up to `last` if that step's mean effort still rings."""
+    if after + 2 > last:
+        return after
+    swing, next_swing = abs(np.diff(means[after : after + 3]))
+    return after + int(swing < _RINGING * abs(means[before] - means[after]) and next_swing < _DECAY * swing)
