@@ -151,8 +151,12 @@ def locate(case: Case, file: str | Path) -> Path:
 
 
 def fingerprint(case: Case, *more: Any) -> str:
-    """Changes when the case, a file that it reads, or `more` changes."""
+    """Changes when the case, a file that it reads, or `more` changes. Labels and units do not count."""
     data = resolved(case)
+    data.pop("units", None)
+    for named in (*data.get("species", {}).values(), *data.get("controls", {}).values()):
+        for key in ("label", "unit"):
+            named.pop(key, None)
     domain = data.get("domain", {})
     files = [domain.get("file"), data.get("table"), *(f["file"] for f in data.get("fields", {}).values())]
     text = json.dumps([data, more], sort_keys=True, default=str)
