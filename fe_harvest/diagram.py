@@ -1,11 +1,11 @@
 """Branches of steady states as a summary and tables."""
 
-from collections.abc import Callable, Iterable
-from typing import TYPE_CHECKING, Any
+from collections.abc import Callable, Iterable, Mapping
+from typing import TYPE_CHECKING
 
 from fe_harvest.errors import SolverError
 from fe_harvest.numerics import journal
-from fe_harvest.outcome import Outcome, state_row, table_of
+from fe_harvest.outcome import Outcome, Summary, state_row, table_of
 
 if TYPE_CHECKING:
     from fe_harvest.numerics.continuation import Branch, Point, Tracer
@@ -17,7 +17,7 @@ def describe_branches(
     tracer: "Tracer",
     main: "Branch",
     sides: "list[tuple[Point, Branch]]",
-    measure: "Callable[[int, Point], dict[str, Any]]",
+    measure: "Callable[[int, Point], Summary]",
 ) -> Outcome:
     """`measure` gives the state's summary at a point of the branch with that number."""
     outcome = Outcome({"points": [], "branches": []})
@@ -53,8 +53,8 @@ def describe_branches(
 
 def describe_sweep(
     values: Iterable[float],
-    state_at: Callable[[float], dict[str, Any]],
-    row_of: Callable[[dict[str, Any]], dict[str, Any]] = state_row,
+    state_at: Callable[[float], Summary],
+    row_of: Callable[[Summary], Mapping[str, object]] = state_row,
 ) -> Outcome:
     """One optimum after another, where the optimum has corners that continuation cannot follow."""
     rows = []

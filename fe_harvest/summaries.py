@@ -63,7 +63,7 @@ class MeshFacts(TypedDict, total=False):
 _Yield = TypedDict("_Yield", {"yield": float}, total=False)
 
 
-class State(_Yield, total=False):
+class StateSummary(_Yield, total=False):
     """A steady state, or a cycle with its means over the period."""
 
     profit: Required[float]
@@ -112,11 +112,11 @@ class _Head(TypedDict):
     optimised: NotRequired[Optimised]
 
 
-class SteadySummary(_Head, State, total=False):
+class SteadySummary(_Head, StateSummary, total=False):
     verb: Required[Literal["steady"]]
     profit_error_estimate: float | None
     sensitivities: dict[str, float | None]
-    states: list[State]
+    states: list[StateSummary]
     collapse_effort: float | None
 
 
@@ -143,7 +143,7 @@ class SolveSummary(_Head, total=False):
     verb: Required[Literal["solve"]]
     value: Required[float]
     error_estimate: Required[float]
-    target: Required[State | None]
+    target: Required[StateSummary | None]
     best_constant: Required[ConstantEffort | None]
     errors: dict[str, float]
     horizon: float
@@ -183,7 +183,7 @@ class SpecialPoint(TypedDict):
 BranchExtent = TypedDict("BranchExtent", {"from": float | None, "to": float, "ended": str, "points": int})
 
 
-class BranchEnd(State):
+class BranchEnd(StateSummary):
     at: float
 
 
@@ -216,7 +216,7 @@ class PropernessTest(TypedDict):
 
 class PeriodicSummary(_Head, total=False):
     verb: Required[Literal["periodic"]]
-    constant: Required[State]
+    constant: Required[StateSummary]
     cycle: Required[BestCycle]
     test: list[PropernessTest]
     lifespan: dict[str, int]
@@ -230,7 +230,7 @@ class SkibaSummary(_Head):
     at: float
     value: float
     values: list[float]
-    targets: list[State]
+    targets: list[StateSummary]
 
 
 class MeshSummary(_Head):

@@ -4,7 +4,7 @@ import html
 import io
 from dataclasses import replace
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any, TypedDict
 
 from mpi4py import MPI
 
@@ -24,6 +24,18 @@ from fe_harvest.output.report import panels, report_html
 from fe_harvest.output.run import Run
 from fe_harvest.output.stated_case import StatedCase
 
+if TYPE_CHECKING:
+    from dolfinx import fem
+    from numpy.typing import ArrayLike
+    from PIL.Image import Image
+
+
+class Axes(TypedDict):
+    names: list[str]
+    #: Times, or the numbers of states or of a branch's points.
+    frames: Array
+    ages: Array | None
+
 
 class Result:
     """A run's summary, tables and fields. Under MPI, call its methods on every rank."""
@@ -34,13 +46,11 @@ class Result:
         #: What summary.json holds.
         self.summary: dict[str, Any] = plain(outcome.summary)
         #: Each table's columns, by header.
-        self.tables: dict[str, dict[str, Array]] = {
-            name: {header: np.asarray(column) for header, column in table.items()}
-            for name, table in outcome.tables.items()
-        }
+        self.tables: dict[str, dict[str, Array]] = {name: dict(table) for name, table in self._run.tables.items()}
 
     @property
     def value(self) -> float | None:
+        """The summary's `value`, or None for a verb without one."""
         return self.summary.get("value")
 
     def _fields(self, series: str | None = None) -> Fields:
@@ -58,13 +68,23 @@ class Result:
             raise InputError(f"there is no field '{name}'. {suggestion(name, fields.values)}")
         return replace(fields, values={name: fields.values[name]})
 
-    def axes(self, series: str | None = None) -> dict[str, Any]:
-        """The `names` of a series' fields, its `frames` (times, states or points) and its `ages`."""
+    def axes(self, series: str | None = None) -> Axes:
+        """The `names` of a series' fields, its `frames` (times, states or points) and its `ages`.
+
+        Args:
+            series: One of `summary["fields"]`. By default the cycle if there is one, and else the first.
+        """
         fields = self._fields(series)
         return {"names": list(fields.values), "frames": fields.frames, "ages": fields.ages}
 
-    def sample(self, name: str, points: Any = None, *, series: str | None = None) -> Array:
-        """A field at points (rows of coordinates), shaped (point, age, frame); NaN outside the water."""
+    def sample(self, name: str, points: "ArrayLike | None" = None, *, series: str | None = None) -> Array:
+        """A field at rows of coordinates, shaped (point, age, frame); NaN outside the water.
+
+        Args:
+            name: One of `axes()["names"]`.
+            points: As on the maps, so in km on a shoreline. A model without a domain needs none.
+            series: As for `axes`.
+        """
         fields = self._named(name, series)
         if not fields.patch.dimension:
             return fields.values[name]
@@ -75,11 +95,22 @@ class Result:
         )
 
     def function(
-        self, name: str, frame: int = -1, *, age: float | None = None, series: str | None = None, space: Any = None
-    ) -> Any:
-        """A field as a DOLFINx function, on the run's own space or on the Lagrange `space` given.
+        self,
+        name: str,
+        frame: int = -1,
+        *,
+        age: float | None = None,
+        series: str | None = None,
+        space: "fem.FunctionSpace | None" = None,
+    ) -> "fem.Function":
+        """A field as a DOLFINx function.
 
-        Without `age`, an age-structured stock is summed over age and other fields are averaged.
+        Args:
+            name: One of `axes()["names"]`.
+            frame: An index into `axes()["frames"]`.
+            age: Without it, an age-structured stock is summed over age and other fields are averaged.
+            series: As for `axes`.
+            space: A Lagrange space to carry the field to. By default the run's own, which one opened from disk lacks.
         """
         from dolfinx import fem
 
@@ -107,35 +138,51 @@ class Result:
         file: str | Path | None = None,
         series: str | None = None,
         window: bool = False,
-    ) -> Any:
+    ) -> "Image | None":
         """A picture of a field by PyVista, or of the main curve if there are no fields.
 
-        Returns a PIL image on rank 0. If nothing can be rendered it warns and returns None.
+        Args:
+            name: One of `axes()["names"]`; by default the first stock.
+            frame: An index into `axes()["frames"]`.
+            file: A PNG file to write.
+            series: As for `axes`.
+            window: Show the field in a window, where it can be turned and zoomed.
+
+        Returns:
+            A PIL image on rank 0. If nothing can be rendered it warns and returns None.
         """
-        from PIL import Image
+        import PIL.Image
 
         _require_suffix(file, ".png")
         if self._outcome.fields:
             images = self._render(name, series, frame, window)
         else:
-            images = [Image.open(io.BytesIO(draw(panels(self._comm, self._run)[0])))] if self._comm.rank == 0 else []
+            images = (
+                [PIL.Image.open(io.BytesIO(draw(panels(self._comm, self._run)[0])))] if self._comm.rank == 0 else []
+            )
         self._write(images, file, "PNG")
         return images[0] if images else None
 
     def animate(self, file: str | Path, name: str | None = None, *, series: str | None = None) -> None:
-        """Write a GIF of a field through its frames. If nothing can be rendered it warns."""
+        """Write a GIF of a field through its frames. If nothing can be rendered it warns.
+
+        Args:
+            file: The GIF file.
+            name: One of `axes()["names"]`; by default the first stock.
+            series: As for `axes`.
+        """
         _require_suffix(file, ".gif")
         images = self._render(name, series, None)
         self._write(images, file, "GIF", save_all=True, append_images=images[1:], duration=200, loop=0)
 
-    def _render(self, name: str | None, series: str | None, frame: int | None, window: bool = False) -> list[Any]:
+    def _render(self, name: str | None, series: str | None, frame: int | None, window: bool = False) -> "list[Image]":
         from fe_harvest.output.scene import render
 
         fields = self._fields(series)
         name = name or min(fields.values, key=lambda name: not name.startswith("stock_"))
         return render(self._comm, fields, name, frame, self._run.words, window)
 
-    def _write(self, images: list[Any], file: str | Path | None, kind: str, **options: Any) -> None:
+    def _write(self, images: "list[Image]", file: str | Path | None, kind: str, **options: object) -> None:
         def write() -> None:
             if images and file:
                 with replacing(Path(file)) as target:
@@ -144,7 +191,12 @@ class Result:
         on_root(self._comm, write)
 
     def save(self, folder: str | Path, *, overwrite: bool = False) -> None:
-        """Write the run folder, with its report and its fields for ParaView."""
+        """Write the run folder, with its report and its fields for ParaView.
+
+        Args:
+            folder: Where to write it.
+            overwrite: Replace a run that is there already.
+        """
         target = RunFolder(self._comm, Path(folder))
         target.claim(overwrite=overwrite)
         target.publish(self._outcome, self._case)
@@ -182,6 +234,11 @@ def _require_suffix(file: str | Path | None, suffix: str) -> None:
 
 
 def open_run(folder: str | Path, *, comm: Comm | None = None) -> Result:
-    """A finished run, on any number of ranks."""
+    """A finished run, on any number of ranks.
+
+    Args:
+        folder: Its run folder.
+        comm: The ranks that share its fields; by default all.
+    """
     comm = comm or MPI.COMM_WORLD
     return Result(comm, *read_run(comm, Path(folder)))

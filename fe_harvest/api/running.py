@@ -5,10 +5,10 @@ import platform
 import signal
 import sys
 import threading
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
 from pathlib import Path
-from typing import Any, TypedDict
+from typing import TypedDict, cast
 
 from mpi4py import MPI
 
@@ -24,6 +24,7 @@ from fe_harvest.numerics.parallel import Comm
 from fe_harvest.numerics.storage import Store
 from fe_harvest.outcome import Outcome
 from fe_harvest.output.folder import RUN_FORMAT, RunFolder
+from fe_harvest.output.stated_case import StatedCase
 
 type CaseLike = Case | str | Path
 
@@ -33,9 +34,12 @@ class RunOptions(TypedDict, total=False):
 
     #: The run folder. Without it nothing is written and nothing is checkpointed.
     out: str | Path | None
+    #: Go on from the folder's checkpoint, or replace the run that it holds. Without either it is left alone.
     resume: bool
     overwrite: bool
+    #: The time between checkpoints; by default 10.
     checkpoint_seconds: float
+    #: Show progress on standard error.
     progress: bool
     #: By default that of the case's own mesh, or else all ranks.
     comm: Comm | None
@@ -66,7 +70,7 @@ def _saving_on_signals(book: journal.Journal) -> Iterator[None]:
         yield
         return
 
-    def request_stop(number: int, _: Any) -> None:
+    def request_stop(number: int, _: object) -> None:
         if book.stop_requested and number == signal.SIGINT:
             raise KeyboardInterrupt
         book.stop_requested = True
@@ -80,7 +84,7 @@ def _saving_on_signals(book: journal.Journal) -> Iterator[None]:
 
 
 def run(
-    verb: str, case: Case, arguments: dict[str, Any], work: Callable[[Comm], Outcome], options: RunOptions
+    verb: str, case: Case, arguments: Mapping[str, object], work: Callable[[Comm], Outcome], options: RunOptions
 ) -> Result:
     for name in options:
         if name not in RunOptions.__annotations__:
@@ -101,6 +105,7 @@ def run(
         book.store = Store(comm, folder.checkpoints)
     elif book.resume:
         raise InputError("resume needs the run folder: give `out`")
+    stated = cast(StatedCase, resolved(case))
     try:
         with journal.recording(book), _saving_on_signals(book):
             before = journal.WORK.copy()
@@ -127,9 +132,9 @@ def run(
             if folder:
                 journal.flush()
                 journal.say("writing the run folder")
-                folder.publish(outcome, resolved(case))
+                folder.publish(outcome, stated)
     except BaseException as error:
         if folder and not isinstance(error, Interrupted):
             folder.release()
         raise
-    return Result(comm, outcome, resolved(case))
+    return Result(comm, outcome, stated)

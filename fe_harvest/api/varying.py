@@ -1,17 +1,25 @@
 """Making any number of a case a parameter, to follow or to optimise."""
 
+import math
 import numbers
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 
 import numpy as np
 
+from fe_harvest.api.families import Choices, family_of
 from fe_harvest.case.case import Case, path_of, value_at
 from fe_harvest.case.scope import Scope
 from fe_harvest.errors import InputError, SolverError
 from fe_harvest.numerics import journal
-from fe_harvest.numerics.kernel import names_in
-from fe_harvest.outcome import Table
+from fe_harvest.numerics.kernel import Expr, names_in
+from fe_harvest.numerics.parallel import Comm
+from fe_harvest.outcome import Outcome, Table
 
+#: A parameter or a dotted key, and the ends of its range.
+type Range = tuple[str, float, float]
+
+#: The values of a range that are scanned, and the share of it to which the best one is then placed.
+_SCANNED, _PLACED = 9, 1e-4
 #: Keys that set the discretisation or the time span rather than the fishery.
 _FIXED = (
     "domain.size",
@@ -44,7 +52,7 @@ def as_parameter(case: Case, key: str) -> tuple[Case, str, float]:
     return case.set({f"parameters.{name}": value, key: name}), name, value
 
 
-def require_effect(terms: dict, name: str, key: str) -> None:
+def require_effect(terms: Mapping[str, Expr], name: str, key: str) -> None:
     users = [used for used, term in terms.items() if name in names_in(term)]
     if fixed := [used for used in users if used.startswith(_FIXED)]:
         raise InputError(f"'{key}' changes {fixed[0]}, which must stay fixed here: make a run for each value")
@@ -52,7 +60,28 @@ def require_effect(terms: dict, name: str, key: str) -> None:
         raise InputError(f"nothing in the case depends on '{key}'")
 
 
-def best_parameter(profit_at: Callable[[float], float], low: float, high: float) -> tuple[float, Table]:
+def at_best_parameter(case: Case, comm: Comm, optimise: Range | None, verb: Callable[[Case], Outcome]) -> Outcome:
+    """`verb` at the parameter value that gives the steady state of most profit."""
+    if optimise is None:
+        return verb(case)
+    key, low, high = optimise
+    if not (math.isfinite(low) and math.isfinite(high) and low < high):
+        raise InputError(f"the range of '{key}' must run from a smaller number to a larger one")
+    varied, name, _ = as_parameter(case, key)
+
+    def profit_at(value: float) -> float:
+        with journal.recording(journal.Journal()):
+            return float(family_of(varied.set({name: value}), comm).steady(Choices(curves=False)).summary["profit"])
+
+    best, table = _best_parameter(profit_at, low, high)
+    outcome = verb(varied.set({name: best}))
+    outcome.summary["optimised"], outcome.tables["optimised"] = {"parameter": key, "at": best}, table
+    if best in (low, high):
+        journal.note(f"The best {key} is at an end of its range.")
+    return outcome
+
+
+def _best_parameter(profit_at: Callable[[float], float], low: float, high: float) -> tuple[float, Table]:
     """A scan, since profit may have several peaks, and then Brent's method around the highest."""
     from scipy.optimize import minimize_scalar
 
@@ -66,13 +95,13 @@ def best_parameter(profit_at: Callable[[float], float], low: float, high: float)
         journal.say(f"at {value:.6g} the profit is {tried[value]:.8g}", routine=True)
         return -tried[value]
 
-    grid = np.linspace(low, high, 9)
+    grid = np.linspace(low, high, _SCANNED)
     top = int(np.argmin([loss(float(value)) for value in grid]))
     minimize_scalar(
         loss,
-        bounds=(grid[max(top - 1, 0)], grid[min(top + 1, 8)]),
+        bounds=(grid[max(top - 1, 0)], grid[min(top + 1, _SCANNED - 1)]),
         method="bounded",
-        options={"xatol": 1e-4 * (high - low)},
+        options={"xatol": _PLACED * (high - low)},
     )
     return float(max(tried, key=tried.__getitem__)), {
         "parameter": sorted(tried),

@@ -1,82 +1,16 @@
 """The verbs. Each takes a case, a case file or an example's name, and the keywords of `RunOptions`."""
 
-import importlib
-import math
-from collections.abc import Callable, Mapping
-from pathlib import Path
-from typing import Any, Unpack
+from typing import Unpack
 
-import numpy as np
-
-from fe_harvest.api.result import Result, open_run
+from fe_harvest.api.arguments import EarlierRun, given, opened, require_family, require_number, require_run_for, saved
+from fe_harvest.api.families import AgeFamily, Choices, CohortFamily, Controls, SpatialFamily, family_of
+from fe_harvest.api.result import Result
 from fe_harvest.api.running import CaseLike, RunOptions, as_case, run
-from fe_harvest.api.varying import as_parameter, best_parameter, require_effect
+from fe_harvest.api.varying import Range, as_parameter, at_best_parameter, require_effect
 from fe_harvest.case.case import Case
 from fe_harvest.errors import InputError
-from fe_harvest.numerics import journal
 from fe_harvest.numerics.parallel import Comm
-from fe_harvest.outcome import Outcome, Saved
-
-type Run = Result | str | Path
-type Range = tuple[str, float, float]
-
-
-def _family(case: Case) -> Any:
-    """Imported late: cohorts must start without DOLFINx."""
-    return importlib.import_module(f"fe_harvest.{case._checked.model}.verbs")
-
-
-def _builder(case: Case) -> Any:
-    if case._checked.model == "cohort":
-        return importlib.import_module("fe_harvest.case.cohorts").StockBuilder(case)
-    return importlib.import_module("fe_harvest.case.continuous").ModelBuilder(case)
-
-
-def _subject(case: Case, comm: Comm) -> tuple[Any, ...]:
-    """The first arguments of a family's verbs."""
-    builder = _builder(case)
-    return (builder.stock,) if case._checked.model == "cohort" else (builder.model, comm)
-
-
-def _given(case: Case, what: str, families: str, **arguments: Any) -> dict[str, Any]:
-    """The arguments that were given, which only some families take."""
-    given = {name: value for name, value in arguments.items() if value is not None and value is not False}
-    if (given or not arguments) and case._checked.model not in families.split():
-        option = f" with '{next(iter(given))}'" if given else ""
-        raise InputError(
-            f"`{what}`{option} is for {' and '.join(families.split())} models, and "
-            f"this is of model '{case._checked.model}'"
-        )
-    return given
-
-
-def _require(name: str, value: float | None, positive: bool = False) -> None:
-    if value is not None and not (math.isfinite(value) and (value > 0 or not positive)):
-        raise InputError(f"{name} must be a {'positive' if positive else 'finite'} number, and is {value}")
-
-
-def _opened(source: Run, case: Case, comm: Comm) -> Result:
-    result = source if isinstance(source, Result) else open_run(source, comm=comm)
-    if result.summary["model"] != case._checked.model:
-        raise InputError(
-            f"the saved run is of model '{result.summary['model']}', and this case of '{case._checked.model}'"
-        )
-    return result
-
-
-def _saved(case: Case, comm: Comm, state: int | None, **sources: Run | None) -> dict[str, Saved]:
-    """`state` picks a frame of the run that gives the start, or else of the other one."""
-    given = {name: source for name, source in sources.items() if source is not None}
-    if state is not None and not given:
-        raise InputError("`state` picks one state of a saved run, and no run is given")
-    picked = "start" if "start" in given else next(iter(given), None)
-    return {
-        name: _opened(source, case, comm)._saved(state if name == picked else None) for name, source in given.items()
-    }
-
-
-def _stocks(case: Case, name: str) -> Callable[[float], Any]:
-    return lambda value: _builder(case.set({name: float(value)})).stock
+from fe_harvest.outcome import Outcome
 
 
 def solve(
@@ -84,43 +18,35 @@ def solve(
     *,
     tolerance: float | None = None,
     search: bool = False,
-    start: Run | None = None,
+    start: EarlierRun | None = None,
     state: int | None = None,
-    seed: Run | None = None,
+    seed: EarlierRun | None = None,
     **options: Unpack[RunOptions],
 ) -> Result:
-    """The optimal policy from the initial stock, or from a saved run's `start`."""
+    """The optimal policy from the initial stock.
+
+    Args:
+        case: A `Case`, a case file or an example's name.
+        tolerance: Refine until the error estimate is below this share of the value. Not for cohorts.
+        search: Search thoroughly for steady states to head for. Spatial models only.
+        start: A result or run folder that gives the initial stock.
+        state: Which state or point of `start`, or else of `seed`, from 0.
+        seed: A result or run folder that gives the first guess. It may be on any mesh.
+        **options: Where and how the run is kept: see `RunOptions`.
+    """
     case = as_case(case)
-    _require("tolerance", tolerance, positive=True)
-    _given(case, "solve", "spatial age", start=start, seed=seed)
-    extra = _given(case, "solve", "spatial age", tolerance=tolerance) | _given(case, "solve", "spatial", search=search)
+    require_number("tolerance", tolerance, positive=True)
+    require_family(case, "solve", "spatial", "age", start=start, seed=seed, tolerance=tolerance)
+    require_family(case, "solve", "spatial", search=search)
+    require_run_for(state, start, seed)
 
     def work(comm: Comm) -> Outcome:
-        return _family(case).solve(*_subject(case, comm), **extra, **_saved(case, comm, state, start=start, seed=seed))
+        family, stock = family_of(case, comm), saved(start, case, comm, state)
+        guess = saved(seed, case, comm, None if stock else state)
+        return family.solve(Choices(tolerance, search, start=stock, seed=guess))
 
-    return run("solve", case, extra | {"start": start, "state": state, "seed": seed}, work, options)
-
-
-def _optimised(case: Case, comm: Comm, optimise: Range | None, verb: Callable[[Case], Outcome]) -> Outcome:
-    """`verb` at the parameter value that gives the steady state of most profit."""
-    if optimise is None:
-        return verb(case)
-    key, low, high = optimise
-    if not (math.isfinite(low) and math.isfinite(high) and low < high):
-        raise InputError(f"the range of '{key}' must run from a smaller number to a larger one")
-    varied, name, _ = as_parameter(case, key)
-    quick = {"curves": False} if case._checked.model != "cohort" else {}
-
-    def profit_at(value: float) -> float:
-        with journal.recording(journal.Journal()):
-            return float(_family(case).steady(*_subject(varied.set({name: value}), comm), **quick).summary["profit"])
-
-    best, table = best_parameter(profit_at, low, high)
-    outcome = verb(varied.set({name: best}))
-    outcome.summary["optimised"], outcome.tables["optimised"] = {"parameter": key, "at": best}, table
-    if best in (low, high):
-        journal.note(f"The best {key} is at an end of its range.")
-    return outcome
+    arguments = given(tolerance=tolerance, search=search) | {"start": start, "state": state, "seed": seed}
+    return run("solve", case, arguments, work, options)
 
 
 def steady(
@@ -128,20 +54,30 @@ def steady(
     *,
     search: bool = False,
     optimise: Range | None = None,
-    seed: Run | None = None,
+    seed: EarlierRun | None = None,
     state: int | None = None,
     **options: Unpack[RunOptions],
 ) -> Result:
-    """The best optimal steady state found. `search` looks for the others too."""
+    """The best optimal steady state found, or with seasons the best yearly cycle.
+
+    Args:
+        case: A `Case`, a case file or an example's name.
+        search: Look for the other steady states too. Spatial models only.
+        optimise: `(name, low, high)`: choose this parameter too, for the highest steady profit.
+        seed: A result or run folder that gives the first guess. Spatial models only.
+        state: Which state or point of `seed`, from 0.
+        **options: Where and how the run is kept: see `RunOptions`.
+    """
     case = as_case(case)
-    _given(case, "steady", "spatial", seed=seed)
-    extra = _given(case, "steady", "spatial", search=search)
+    require_family(case, "steady", "spatial", seed=seed, search=search)
+    require_run_for(state, seed)
 
     def work(comm: Comm) -> Outcome:
-        saved = _saved(case, comm, state, seed=seed)
-        return _optimised(case, comm, optimise, lambda at: _family(at).steady(*_subject(at, comm), **extra, **saved))
+        choices = Choices(search=search, seed=saved(seed, case, comm, state))
+        return at_best_parameter(case, comm, optimise, lambda at: family_of(at, comm).steady(choices))
 
-    return run("steady", case, extra | {"optimise": optimise, "seed": seed, "state": state}, work, options)
+    arguments = given(search=search) | {"optimise": optimise, "seed": seed, "state": state}
+    return run("steady", case, arguments, work, options)
 
 
 def branch(
@@ -150,35 +86,40 @@ def branch(
     to: float,
     *,
     switch: bool = False,
-    seed: Run | None = None,
+    seed: EarlierRun | None = None,
     state: int | None = None,
     **options: Unpack[RunOptions],
 ) -> Result:
-    """The steady states as `parameter` moves from its value in the case towards `to`."""
+    """The optimal steady states or cycles as a parameter moves, and where they tip or branch.
+
+    Args:
+        case: A `Case`, a case file or an example's name.
+        parameter: A parameter's name, or a dotted key that holds one number.
+        to: The value that it moves towards, from that in the case.
+        switch: Follow the side branches too. Spatial models only.
+        seed: A result or run folder that gives the first guess. Spatial models only.
+        state: Which state or point of `seed`, from 0.
+        **options: Where and how the run is kept: see `RunOptions`.
+    """
     case = as_case(case)
-    _require("to", to)
-    _given(case, "branch", "spatial", seed=seed)
-    extra = _given(case, "branch", "spatial", switch=switch)
+    require_number("to", to)
+    require_family(case, "branch", "spatial", seed=seed, switch=switch)
+    require_run_for(state, seed)
     varied, name, begin = as_parameter(case, parameter)
     if to == begin:
         raise InputError(f"{parameter} is {begin:g} already: the branch needs another end")
 
     def work(comm: Comm) -> Outcome:
         # The end must be a valid case too.
-        _builder(varied.set({name: float(to)}))
-        if case._checked.model == "cohort":
-            require_effect(_builder(varied).scope.terms, name, parameter)
-            outcome = _family(case).branch(_stocks(varied, name), begin, to)
-        else:
-            model, _ = _subject(varied, comm)
-            require_effect(model.terms, name, parameter)
-            outcome = _family(case).branch(
-                model, comm, name, float(to), **extra, **_saved(case, comm, state, seed=seed)
-            )
+        family_of(varied.set({name: float(to)}), comm)
+        family = family_of(varied, comm)
+        require_effect(family.terms, name, parameter)
+        outcome = family.branch(name, begin, float(to), Choices(switch=switch, seed=saved(seed, case, comm, state)))
         outcome.summary |= {"parameter": parameter, "to": to}
         return outcome
 
-    return run("branch", case, extra | {"parameter": parameter, "to": to, "seed": seed, "state": state}, work, options)
+    arguments = given(switch=switch) | {"parameter": parameter, "to": to, "seed": seed, "state": state}
+    return run("branch", case, arguments, work, options)
 
 
 def periodic(
@@ -191,92 +132,92 @@ def periodic(
     optimise: Range | None = None,
     **options: Unpack[RunOptions],
 ) -> Result:
-    """Constant against periodic fishing. With `parameter` and `to`, where pulses overtake."""
+    """Constant against periodic fishing, for age models and cohorts.
+
+    Args:
+        case: A `Case`, a case file or an example's name.
+        period: Test and optimise this one period.
+        max_period: Try periods up to this; by default up to the greatest age.
+        parameter: Find where pulses overtake constant effort as this varies. Cohorts only.
+        to: The other end of that parameter's range.
+        optimise: `(name, low, high)`: choose this parameter too, for the highest steady profit.
+        **options: Where and how the run is kept: see `RunOptions`.
+    """
     case = as_case(case)
-    _given(case, "periodic", "age cohort")
-    _given(case, "periodic", "cohort", parameter=parameter, to=to)
-    for name, value in (("period", period), ("max_period", max_period)):
-        _require(name, value, positive=True)
-    _require("to", to)
+    require_family(case, "periodic", "age", "cohort")
+    require_family(case, "periodic", "cohort", parameter=parameter, to=to)
+    require_number("period", period, positive=True)
+    require_number("max_period", max_period, positive=True)
+    require_number("to", to)
     if (parameter is None) != (to is None) or (period and max_period):
         raise InputError("give `parameter` and `to` together, and at most one of `period` and `max_period`")
 
-    def compare(at: Case, comm: Comm) -> Outcome:
-        if parameter is None:
-            return _family(at).periodic(*_subject(at, comm), period, max_period)
+    def against_constant(at: Case, comm: Comm) -> Outcome:
+        if parameter is None or to is None:
+            family = CohortFamily(at) if at._checked.model == "cohort" else AgeFamily(at, comm)
+            return family.periodic(period, max_period)
         varied, name, begin = as_parameter(at, parameter)
-        outcome = _family(at).periodic(*_subject(at, comm), period, max_period, (_stocks(varied, name), begin, to))
+        outcome = CohortFamily(varied).periodic(period, max_period, (name, begin, to))
         outcome.summary["parameter"] = parameter
         return outcome
 
+    def work(comm: Comm) -> Outcome:
+        return at_best_parameter(case, comm, optimise, lambda at: against_constant(at, comm))
+
     arguments = {"period": period, "max_period": max_period, "parameter": parameter, "to": to, "optimise": optimise}
-    return run(
-        "periodic",
-        case,
-        arguments,
-        lambda comm: _optimised(case, comm, optimise, lambda at: compare(at, comm)),
-        options,
-    )
+    return run("periodic", case, arguments, work, options)
 
 
 def simulate(
     case: CaseLike,
-    controls: Mapping[str, Any] | None = None,
+    controls: Controls | None = None,
     *,
-    policy: Run | None = None,
-    start: Run | None = None,
+    policy: EarlierRun | None = None,
+    start: EarlierRun | None = None,
     state: int | None = None,
     **options: Unpack[RunOptions],
 ) -> Result:
-    """The stock and its value under `controls`, or under a saved run's `policy`."""
-    case, controls = as_case(case), dict(controls or {})
-    _given(case, "simulate", "spatial age", start=start, state=state)
-    if not controls and policy is None:
+    """The stock and its value under a given policy.
+
+    Args:
+        case: A `Case`, a case file or an example's name.
+        controls: A number, formula or function for each control. For cohorts also a list that repeats.
+        policy: A result or run folder whose efforts are replayed, for the controls that `controls` leaves out.
+        start: A result or run folder that gives the initial stock. Not for cohorts.
+        state: Which state or point of `start`, or else of `policy`, from 0.
+        **options: Where and how the run is kept: see `RunOptions`.
+    """
+    case, formulas = as_case(case), dict(controls or {})
+    require_family(case, "simulate", "spatial", "age", start=start, state=state)
+    require_run_for(state, start, policy)
+    if not formulas and policy is None:
         raise InputError("`simulate` needs a policy: give --control NAME=FORMULA, or --policy RUN")
 
     def work(comm: Comm) -> Outcome:
-        builder, checked = _builder(case), case._checked
-        if checked.model == "cohort":
-            efforts = builder.policy(controls) if controls or policy is None else _replayed(_opened(policy, case, comm))
-            outcome = _family(case).simulate(builder.stock, efforts)
-            outcome.summary["is_mean"] = builder.stock.discount_factor == 1 and not builder.stock.horizon
-            return outcome
-        formulas = builder.policy(controls)
-        for name in (name for name in checked.controls if name not in formulas and policy is None):
-            journal.note(f"No policy was given for {name}, so it is as near to 0 as its bounds allow.")
-            formulas |= builder.policy({name: 0})
-        outcome = _family(case).simulate(
-            builder.model, comm, formulas, **_saved(case, comm, state, start=start, policy=policy)
-        )
-        outcome.summary["is_mean"] = not builder.model.discount and not builder.model.horizon
-        return outcome
+        family, stock = family_of(case, comm), saved(start, case, comm, state)
+        replayed = None if policy is None else opened(policy, case, comm)
+        return family.simulate(formulas, Choices(start=stock, policy=replayed, policy_state=None if stock else state))
 
-    return run(
-        "simulate", case, {"controls": controls, "policy": policy, "start": start, "state": state}, work, options
-    )
-
-
-def _replayed(result: Result) -> Callable[[Any], Any]:
-    """A cohort run's efforts by year: a cycle repeats, and a plan keeps its last effort."""
-    if "cycle" in result.tables:
-        return lambda years: np.resize(result.tables["cycle"]["effort"], len(years))
-    efforts = (
-        result.tables["path"]["effort"]
-        if "path" in result.tables
-        else [result.summary.get("end", result.summary)["effort"]]
-    )
-    return lambda years: np.interp(years, np.arange(len(efforts)), efforts)
+    arguments = {"controls": formulas, "policy": policy, "start": start, "state": state}
+    return run("simulate", case, arguments, work, options)
 
 
 def skiba(case: CaseLike, parameter: str, to: float, **options: Unpack[RunOptions]) -> Result:
-    """Where two targets tie, as a `parameter` of the initial stock moves from its value towards `to`."""
+    """The initial stock from which the paths to two steady states are worth the same. Spatial models only.
+
+    Args:
+        case: A `Case`, a case file or an example's name.
+        parameter: A parameter or dotted key that changes the initial stock, and nothing else.
+        to: The other end of its range, which starts at its value in the case.
+        **options: Where and how the run is kept: see `RunOptions`.
+    """
     case = as_case(case)
-    _given(case, "skiba", "spatial")
-    _require("to", to)
+    require_family(case, "skiba", "spatial")
+    require_number("to", to)
     varied, name, begin = as_parameter(case, parameter)
 
     def work(comm: Comm) -> Outcome:
-        outcome = _family(case).skiba(*_subject(varied, comm), name, *sorted((begin, float(to))))
+        outcome = SpatialFamily(varied, comm).skiba(name, min(begin, float(to)), max(begin, float(to)))
         outcome.summary["parameter"] = parameter
         return outcome
 
@@ -284,13 +225,19 @@ def skiba(case: CaseLike, parameter: str, to: float, **options: Unpack[RunOption
 
 
 def mesh(case: CaseLike, **options: Unpack[RunOptions]) -> Result:
-    """The mesh that the other verbs would end on, and its measures."""
+    """The mesh that the other verbs would end on, and its measures.
+
+    Args:
+        case: A `Case`, a case file or an example's name. It must have a domain.
+        **options: Where and how the run is kept: see `RunOptions`.
+    """
     case = as_case(case)
-    _given(case, "mesh", "spatial age")
+    require_family(case, "mesh", "spatial", "age")
 
     def work(comm: Comm) -> Outcome:
         from fe_harvest.geometry.survey import survey
 
-        return survey(_family(case).meshes(*_subject(case, comm)).spaces()[-1]())
+        family = SpatialFamily(case, comm) if case._checked.model == "spatial" else AgeFamily(case, comm)
+        return survey(family.meshes().spaces()[-1]())
 
     return run("mesh", case, {}, work, options)

@@ -33,7 +33,12 @@ class Case:
         self._notes: list[str] = []
 
     def set(self, changes: Mapping[str, Any] | None = None, /, **parameters: Any) -> "Case":
-        """A copy with other values, each named by a parameter or a dotted key."""
+        """A copy with other values, each named by a parameter or a dotted key.
+
+        Args:
+            changes: New values by parameter or dotted key, such as `{"domain.size": 0.5}`.
+            **parameters: New values of parameters, such as `c=0.2`.
+        """
         data = _copied(self._data)
         for key, value in {**(changes or {}), **parameters}.items():
             _assign(data, path_of(data, key), value)
@@ -44,7 +49,13 @@ class Case:
 
 
 def load(case: str | Path, changes: Mapping[str, Any] | None = None, /, **parameters: Any) -> Case:
-    """Read a case file, or a bundled example by name, with changes as in `Case.set`."""
+    """Read a case file, or a bundled example by name, with changes.
+
+    Args:
+        case: The file, or the example's name.
+        changes: New values by parameter or dotted key.
+        **parameters: New values of parameters.
+    """
     path = bundled.find(case)
     with journal.recording(journal.Journal()) as reading:
         text = read_text(path, "case")

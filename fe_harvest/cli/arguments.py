@@ -2,11 +2,13 @@
 
 import argparse
 import tomllib
+from collections.abc import Callable
 from typing import Any, NoReturn
 
 from fe_harvest import __version__
 from fe_harvest.errors import InputError, suggestion
 
+#: The verbs that run a case, each with its purpose and an example.
 VERBS = {
     "solve": ("find the optimal policy from the initial stock", "solve lake --set c=0.5"),
     "steady": ("find the best optimal steady state", "steady coast --all"),
@@ -19,6 +21,12 @@ VERBS = {
     ),
     "mesh": ("build and picture the mesh", "mesh lake --set domain.size=0.5"),
 }
+#: The other verbs.
+TOOLS = {
+    "examples": ("list the bundled cases, or copy one out to edit", "examples lake"),
+    "schema": ("print the JSON Schema of case files, for editors", "schema > case.schema.json"),
+    "doctor": ("check the installation, MPI included", "doctor"),
+}
 
 
 class Parser(argparse.ArgumentParser):
@@ -29,7 +37,7 @@ class Parser(argparse.ArgumentParser):
         raise InputError(f"{message}. See `{self.prog} --help`")
 
 
-def assignment(text: str) -> tuple[str, Any]:
+def assignment(text: str) -> tuple[str, object]:
     """KEY=VALUE, where the value is TOML if it can be, and else text such as a formula or a path."""
     key, equals, value = (part.strip() for part in text.partition("="))
     if not key or not equals:
@@ -52,77 +60,60 @@ def parameter_range(text: str) -> tuple[str, float, float]:
     return key, low, high
 
 
-_FLAGS: list[tuple[str, str, dict[str, Any]]] = [
-    (
-        "solve",
-        "--tolerance",
-        {"type": float, "metavar": "SHARE", "help": "refine until the error estimate is below this share of the value"},
-    ),
-    (
-        "solve steady",
-        "--all",
-        {"action": "store_true", "dest": "search", "help": "search for further steady states (spatial)"},
-    ),
-    (
-        "branch skiba",
-        "--parameter",
-        {
-            "required": True,
-            "metavar": "NAME",
-            "help": "the parameter or dotted key to vary, from its value in the case",
-        },
-    ),
-    (
-        "branch skiba",
-        "--to",
-        {"required": True, "type": float, "metavar": "VALUE", "help": "the other end of its range"},
-    ),
-    ("branch", "--switch", {"action": "store_true", "help": "follow the side branches too (spatial)"}),
-    ("periodic", "--period", {"type": float, "help": "test and optimise this one period"}),
-    (
-        "periodic",
-        "--max-period",
-        {"type": float, "metavar": "PERIOD", "help": "try periods up to this (default: the greatest age)"},
-    ),
-    (
-        "periodic",
-        "--parameter",
-        {"metavar": "NAME", "help": "find where pulses overtake constant effort as this varies (cohort)"},
-    ),
-    ("periodic", "--to", {"type": float, "metavar": "VALUE", "help": "the other end of its range"}),
-    (
-        "steady periodic",
-        "--optimise",
-        {
-            "type": parameter_range,
-            "metavar": "NAME=LOW:HIGH",
-            "help": "choose this parameter too, for most steady profit",
-        },
-    ),
-    (
-        "simulate",
-        "--control",
-        {
-            "type": assignment,
-            "action": "append",
-            "dest": "controls",
-            "metavar": "NAME=FORMULA",
-            "help": "a control's policy; for cohorts also a list that repeats",
-        },
-    ),
-    ("simulate", "--policy", {"metavar": "RUN", "help": "replay the policy of this run folder"}),
-    ("solve simulate", "--start", {"metavar": "RUN", "help": "take the initial stock from this run folder"}),
-    (
-        "solve steady branch",
-        "--seed",
-        {"metavar": "RUN", "help": "take the first guess from this run folder, which may be on a coarser mesh"},
-    ),
-    (
-        "solve steady branch simulate",
-        "--state",
-        {"type": int, "metavar": "N", "help": "which state or point of that run, from 0"},
-    ),
-]
+def _own_flags(verb: str, add: Callable[..., object]) -> None:
+    """`add` is the `add_argument` of the verb's parser."""
+    if verb == "solve":
+        add("--tolerance", type=float, metavar="SHARE", help="refine until the error is below this share of the value")
+    if verb in ("solve", "steady"):
+        add("--all", action="store_true", dest="search", help="search for further steady states (spatial)")
+    if verb in ("branch", "skiba"):
+        add("--parameter", required=True, metavar="NAME", help="the parameter or dotted key to vary, from its value")
+        add("--to", required=True, type=float, metavar="VALUE", help="the other end of its range")
+    if verb == "branch":
+        add("--switch", action="store_true", help="follow the side branches too (spatial)")
+    if verb == "periodic":
+        add("--period", type=float, help="test and optimise this one period")
+        add("--max-period", type=float, metavar="PERIOD", help="try periods up to this (default: the greatest age)")
+        add("--parameter", metavar="NAME", help="find where pulses overtake constant effort as this varies (cohort)")
+        add("--to", type=float, metavar="VALUE", help="the other end of its range")
+    if verb in ("steady", "periodic"):
+        purpose = "choose this parameter too, for most steady profit"
+        add("--optimise", type=parameter_range, metavar="NAME=LOW:HIGH", help=purpose)
+    if verb == "simulate":
+        purpose = "a control's policy; for cohorts also a list that repeats"
+        add("--control", type=assignment, action="append", default=[], metavar="NAME=FORMULA", help=purpose)
+        add("--policy", metavar="RUN", help="replay the policy of this run folder")
+    if verb in ("solve", "simulate"):
+        add("--start", metavar="RUN", help="take the initial stock from this run folder")
+    if verb in ("solve", "steady", "branch"):
+        add("--seed", metavar="RUN", help="take the first guess from this run folder, which may be on a coarser mesh")
+    if verb in ("solve", "steady", "branch", "simulate"):
+        add("--state", type=int, metavar="N", help="which state or point of that run, from 0")
+
+
+def _common_flags(add: Callable[..., object]) -> None:
+    add("--set", type=assignment, action="append", default=[], metavar="KEY=VALUE", help="change a parameter or a key")
+    add("--out", metavar="DIR", help="the run folder (default: a new one under runs/)")
+    add("--json", action="store_true", help="print only the summary, as JSON")
+    add("--resume", action="store_true", help="go on from the run folder's checkpoint")
+    add("--overwrite", action="store_true", help="replace an earlier run in the run folder")
+    add("--checkpoint-seconds", type=float, default=10.0, metavar="S", help="time between checkpoints (default: 10)")
+    add("--quiet", action="store_true", help="show no progress")
+
+
+def _tool_flags(tool: str, add: Callable[..., object]) -> None:
+    if tool == "examples":
+        add("name", nargs="?", metavar="NAME", help="the example to copy")
+        add("--to", default=".", metavar="DIR", help="where to put it (default: here)")
+
+
+def _arguments_of(verb: str, add: Callable[..., object]) -> None:
+    if verb in TOOLS:
+        _tool_flags(verb, add)
+        return
+    add("case", metavar="CASE", help="a case file, or a name from `fe-harvest examples`")
+    _own_flags(verb, add)
+    _common_flags(add)
 
 
 def parser() -> Parser:
@@ -136,55 +127,19 @@ def parser() -> Parser:
     )
     main.add_argument("--version", action="version", version=f"fe-harvest {__version__}")
     verbs = main.add_subparsers(dest="verb", metavar="VERB", required=True)
-    for verb, (purpose, example) in VERBS.items():
-        sub = verbs.add_parser(
-            verb, help=purpose, description=f"{purpose.capitalize()}.", epilog=f"Example: fe-harvest {example}"
-        )
-        sub.add_argument("case", metavar="CASE", help="a case file, or a name from `fe-harvest examples`")
-        for users, flag, settings in _FLAGS:
-            if verb in users.split():
-                sub.add_argument(flag, **settings)
-        sub.add_argument(
-            "--set",
-            type=assignment,
-            action="append",
-            default=[],
-            metavar="KEY=VALUE",
-            help="change a parameter or a dotted key",
-        )
-        sub.add_argument("--out", metavar="DIR", help="the run folder (default: a new one under runs/)")
-        sub.add_argument("--json", action="store_true", help="print only the summary, as JSON")
-        sub.add_argument("--resume", action="store_true", help="go on from the run folder's checkpoint")
-        sub.add_argument("--overwrite", action="store_true", help="replace an earlier run in the run folder")
-        sub.add_argument(
-            "--checkpoint-seconds", type=float, default=10.0, metavar="S", help="time between checkpoints (default: 10)"
-        )
-        sub.add_argument("--quiet", action="store_true", help="show no progress")
-    examples = verbs.add_parser(
-        "examples",
-        help="list the bundled cases, or copy one out to edit",
-        description="List the bundled cases, or copy one out to edit.",
-    )
-    examples.add_argument("name", nargs="?", metavar="NAME", help="the example to copy")
-    examples.add_argument("--to", default=".", metavar="DIR", help="where to put it (default: here)")
-    verbs.add_parser(
-        "schema",
-        help="print the JSON Schema of case files",
-        description="Print the JSON Schema of case files, for editors.",
-    )
-    verbs.add_parser(
-        "doctor", help="check the installation, MPI included", description="Check the installation, MPI included."
-    )
+    for verb, (purpose, example) in (VERBS | TOOLS).items():
+        description = f"{purpose[0].upper()}{purpose[1:]}."
+        sub = verbs.add_parser(verb, help=purpose, description=description, epilog=f"Example: fe-harvest {example}")
+        _arguments_of(verb, sub.add_argument)
     return main
 
 
 def parse(words: list[str]) -> argparse.Namespace:
     arguments, extra = parser().parse_known_args(words)
     if extra:
-        flags = [flag for users, flag, _ in _FLAGS if arguments.verb in users.split()]
-        flags += ["--set", "--out", "--json", "--resume", "--overwrite", "--checkpoint-seconds", "--quiet"] * (
-            arguments.verb in VERBS
-        )
+        names: list[str] = []
+        _arguments_of(arguments.verb, lambda name, **_: names.append(name))
+        flags = [name for name in names if name.startswith("-")]
         hint = suggestion(extra[0], flags) if extra[0].startswith("-") else "Put a formula with spaces in quotes."
         raise InputError(f"`{arguments.verb}` does not take '{extra[0]}'. {hint}")
     return arguments

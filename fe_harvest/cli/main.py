@@ -12,11 +12,17 @@ import traceback
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING
 
 from fe_harvest.cli.arguments import VERBS, parse
 from fe_harvest.errors import InputError, Interrupted, SolverError, StorageError
 from fe_harvest.numerics import launcher
+
+if TYPE_CHECKING:
+    from fe_harvest.api.result import Result
+    from fe_harvest.api.running import RunOptions
+    from fe_harvest.case.case import Case
+    from fe_harvest.numerics.parallel import Comm
 
 #: How long a rank that failed waits for the others to fail too, before it ends them.
 _GRACE_SECONDS = 5.0
@@ -68,31 +74,69 @@ def _tool(arguments: argparse.Namespace) -> int:
     return 0
 
 
-def _run(arguments: argparse.Namespace, comm: Any) -> None:
-    from fe_harvest.api import verbs
+def _run(arguments: argparse.Namespace, comm: "Comm") -> None:
     from fe_harvest.case.case import load
     from fe_harvest.numerics.parallel import on_root
 
     launcher.require_matching_launcher()
-    keywords = vars(arguments).copy()
-    verb, as_json = keywords.pop("verb"), keywords.pop("json")
-    case = load(keywords.pop("case"), dict(keywords.pop("set")))
-    keywords["progress"] = not keywords.pop("quiet")
-    if "controls" in keywords:
-        keywords["controls"] = dict(keywords["controls"] or ())
-    if keywords["out"] is None:
-        keywords["out"] = on_root(
-            comm, lambda: _default_folder(case._name, verb, arguments.resume or arguments.overwrite)
-        )
-    with _output_on_stderr(as_json):
-        result = getattr(verbs, verb)(case, **keywords)
+    case, latest = load(arguments.case, dict(arguments.set)), arguments.resume or arguments.overwrite
+    out = arguments.out
+    if out is None:
+        out = on_root(comm, lambda: _default_folder(case._name, arguments.verb, latest))
+    options: RunOptions = {
+        "out": out,
+        "resume": arguments.resume,
+        "overwrite": arguments.overwrite,
+        "checkpoint_seconds": arguments.checkpoint_seconds,
+        "progress": not arguments.quiet,
+    }
+    with _output_on_stderr(arguments.json):
+        result = _call(case, arguments, options)
     if comm.rank == 0:
-        print(
-            json.dumps(result.summary, indent=2)
-            if as_json
-            else f"{result!r}\nReport: {Path(keywords['out']) / 'report.html'}",
-            flush=True,
-        )
+        answer = f"{result!r}\nReport: {Path(out) / 'report.html'}"
+        print(json.dumps(result.summary, indent=2) if arguments.json else answer, flush=True)
+
+
+def _call(case: "Case", given: argparse.Namespace, options: "RunOptions") -> "Result":
+    from fe_harvest.api import verbs
+
+    match given.verb:
+        case "solve":
+            return verbs.solve(
+                case,
+                tolerance=given.tolerance,
+                search=given.search,
+                start=given.start,
+                state=given.state,
+                seed=given.seed,
+                **options,
+            )
+        case "steady":
+            return verbs.steady(
+                case, search=given.search, optimise=given.optimise, seed=given.seed, state=given.state, **options
+            )
+        case "branch":
+            return verbs.branch(
+                case, given.parameter, given.to, switch=given.switch, seed=given.seed, state=given.state, **options
+            )
+        case "periodic":
+            return verbs.periodic(
+                case,
+                period=given.period,
+                max_period=given.max_period,
+                parameter=given.parameter,
+                to=given.to,
+                optimise=given.optimise,
+                **options,
+            )
+        case "simulate":
+            return verbs.simulate(
+                case, dict(given.control), policy=given.policy, start=given.start, state=given.state, **options
+            )
+        case "skiba":
+            return verbs.skiba(case, given.parameter, given.to, **options)
+        case _:
+            return verbs.mesh(case, **options)
 
 
 def _default_folder(name: str, verb: str, latest: bool) -> Path:
@@ -142,7 +186,7 @@ def _explained(error: BaseException) -> tuple[int, str]:
     ) + "failed: this is a fault in fe-harvest; please report it with the case"
 
 
-def _fail(error: BaseException, comm: Any) -> int:
+def _fail(error: BaseException, comm: "Comm | None") -> int:
     code, message = _explained(error)
     speaks, alone = launcher.launched_rank() == 0, False
     if comm is not None and comm.size > 1:
@@ -155,8 +199,8 @@ def _fail(error: BaseException, comm: Any) -> int:
         # The first exit makes the launcher kill the rest, perhaps before rank 0 has spoken.
         time.sleep(1)
     if speaks:
-        print(f"fe-harvest{f' (rank {comm.rank})' if alone else ''}: {message}", file=sys.stderr, flush=True)
-    if alone:
+        print(f"fe-harvest{f' (rank {comm.rank})' if alone and comm else ''}: {message}", file=sys.stderr, flush=True)
+    if alone and comm is not None:
         # The launcher needs a moment to pass the message on.
         time.sleep(0.2)
         comm.Abort(code)

@@ -120,9 +120,11 @@ def _periodic(run: Run, summary: PeriodicSummary) -> Iterator[str]:
         share = f" ({cycle['gain'] / abs(constant['profit']):.1%})" if constant["profit"] else ""
         yield (
             f"Fish in cycles of period {words.duration(cycle['period'] or 0)}. They earn "
-            f"{words.money(cycle['profit'], 6)} {words.per_time}, {words.money(cycle['gain'], 3)}{share} more than constant effort."
+            f"{words.money(cycle['profit'], 6)} {words.per_time}, {words.money(cycle['gain'], 3)}{share} more than "
+            "constant effort."
         )
-    yield f"The stationary policy is {policy(constant, words)}. Once the stock has settled, it {earns(constant, words)}."
+    settled = f"Once the stock has settled, it {earns(constant, words)}."
+    yield f"The stationary policy is {policy(constant, words)}. {settled}"
     if "test" in summary:
         top = max(summary["test"], key=lambda entry: entry["second_derivative"])
         verdict = "small swings gain" if top["second_derivative"] > 0 else "small swings lose"

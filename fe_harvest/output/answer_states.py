@@ -5,7 +5,7 @@ from collections.abc import Iterator
 from fe_harvest.output.arcs import REGIMES, arcs, cycle_arcs
 from fe_harvest.output.run import Run
 from fe_harvest.output.words import Wording, bounded, listed, number, percent
-from fe_harvest.summaries import SolveSummary, State, SteadySummary
+from fe_harvest.summaries import SolveSummary, StateSummary, SteadySummary
 
 #: An effort that varies by less than this share is one level, and one below this share of its highest is off.
 _LEVEL = 1e-3
@@ -23,7 +23,7 @@ def where(words: Wording, control: str) -> str:
     return whole.get(part, f" on {part}")
 
 
-def policy(state: State, words: Wording) -> str:
+def policy(state: StateSummary, words: Wording) -> str:
     if "effort" in state:
         return f"an effort of {number(state['effort'])}"
     phrases = []
@@ -41,7 +41,7 @@ def policy(state: State, words: Wording) -> str:
     return listed(phrases)
 
 
-def earns(state: State, words: Wording) -> str:
+def earns(state: StateSummary, words: Wording) -> str:
     earned = f"earns {words.money(state['profit'], 6)} {words.per_time}"
     if "period" in state:
         return f"{earned} on average"
@@ -111,7 +111,7 @@ def switching(run: Run) -> Iterator[str]:
         )
 
 
-def details(run: Run, state: State, lead: str = "") -> Iterator[str]:
+def details(run: Run, state: StateSummary, lead: str = "") -> Iterator[str]:
     """Reserves, singular efforts, totals and the prices of limits. `lead` says which state is meant."""
     words, is_cycle = run.words, "period" in state
 
@@ -133,7 +133,9 @@ def details(run: Run, state: State, lead: str = "") -> Iterator[str]:
         phrases = {REGIMES[regime]: held[regime] for regime in REGIMES if held.get(regime, 0) > _SLIVER}
         if len(phrases) > 1:
             parts = listed(f"{regime} on {percent(share)}" for regime, share in phrases.items())
-            yield sentence(f"{'the control ' * (words.name(name) == name)}{words.name(name)} is {parts} of {words.part(name)}")
+            yield sentence(
+                f"{'the control ' * (words.name(name) == name)}{words.name(name)} is {parts} of {words.part(name)}"
+            )
         elif not lead:
             yield f"Profit is linear in {words.name(name)}, which is {listed(phrases)}."
     if run.summary["model"] == "spatial" and (totals := state.get("totals")):
@@ -151,8 +153,10 @@ def elasticities(run: Run, summary: SolveSummary | SteadySummary) -> dict[str, f
     if value is None and summary["verb"] == "steady":
         value = summary["profit"]
     levels = {name: level for name, level in run.parameters.items() if not isinstance(level, str) and level}
-    slopes = summary.get("sensitivities", {}).items()
-    return {name: s * levels[name] / abs(value) for name, s in slopes if s is not None and name in levels and value}
+    derivatives = summary.get("sensitivities", {}).items()
+    return {
+        name: s * levels[name] / abs(value) for name, s in derivatives if s is not None and name in levels and value
+    }
 
 
 def sensitivities(run: Run, summary: SolveSummary | SteadySummary) -> Iterator[str]:

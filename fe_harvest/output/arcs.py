@@ -42,7 +42,9 @@ def cycle_arcs(run: Run) -> dict[str, list[Arc]]:
     if not (cycle := run.state):
         return {}
     return {
-        name: _between(switches, cycle["period"], _prevailing(cycle["regimes"][name]["min"], cycle["regimes"][name]["max"]))
+        name: _between(
+            switches, cycle["period"], _prevailing(cycle["regimes"][name]["min"], cycle["regimes"][name]["max"])
+        )
         for name, switches in cycle.get("switches", {}).items()
     }
 

@@ -7,7 +7,7 @@ from fe_harvest.output.answer_states import elasticities
 from fe_harvest.output.arcs import REGIMES, arcs
 from fe_harvest.output.run import Run
 from fe_harvest.output.words import bounded, number, percent
-from fe_harvest.summaries import State
+from fe_harvest.summaries import StateSummary
 
 #: The most arcs of one control that are listed. summary.json has them all.
 _MOST_ARCS = 24
@@ -77,7 +77,7 @@ def _arcs(run: Run) -> Iterator[Listing]:
         yield _listing(f"Arcs of {words.name(name)}", headers, rows[:_MOST_ARCS], 4, remark)
 
 
-def _of_state(run: Run, state: State) -> Iterator[Listing]:
+def _of_state(run: Run, state: StateSummary) -> Iterator[Listing]:
     if run.summary["model"] != "spatial":
         return
     words, verb = run.words, run.summary["verb"]
@@ -120,12 +120,12 @@ def _of_verb(run: Run) -> Iterator[Listing]:
     if summary["verb"] == "solve" or summary["verb"] == "steady":
         relative = {name: percent(change / 100, "+") for name, change in elasticities(run, summary).items()}
         subject = "mean profit" if summary.get("value") is None or summary.get("is_mean") else "value"
-        slopes = (
-            (name, run.parameters.get(name, ""), slope, relative.get(name, ""))
-            for name, slope in summary.get("sensitivities", {}).items()
+        derivatives = (
+            (name, run.parameters.get(name, ""), derivative, relative.get(name, ""))
+            for name, derivative in summary.get("sensitivities", {}).items()
         )
         headers = ("parameter", "at", f"derivative of the {subject}", "change if it is 1% larger")
-        yield _listing("Sensitivities", headers, slopes, 4)
+        yield _listing("Sensitivities", headers, derivatives, 4)
 
 
 def _evidence(run: Run) -> Listing:

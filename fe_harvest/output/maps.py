@@ -164,8 +164,8 @@ class Pictures:
         x = np.unique(np.concatenate(self.comm.allgather(self.fields.patch.points[:, 0])).round(10))
         x = x[thinned(len(x), 400)]
         stocks = Probe(self.comm, self.fields, x[:, None])(over_age(self.fields, name))
-        slopes = np.gradient(stocks, x, axis=0, edge_order=2)
-        reach, lines = max(1.3 * abs(slopes).max(), 0.1 * abs(stocks).max() / np.ptp(x), 1e-12), []
+        gradients = np.gradient(stocks, x, axis=0, edge_order=2)
+        reach, lines = max(1.3 * abs(gradients).max(), 0.1 * abs(stocks).max() / np.ptp(x), 1e-12), []
         if orbits:
             # Away from the shores, v′²/2 + potential(v) is constant along a steady state.
             stock, potential = orbits["stock"], orbits["potential"]
@@ -174,7 +174,7 @@ class Pictures:
                 lines += [Line(stock, sign * speed, style="faint") for sign in (1, -1)]
         for i, (frame, caption) in enumerate(zip(shown, captions, strict=True)):
             flat = np.ptp(stocks[:, frame]) < 1e-6 * abs(stocks).max()
-            lines.append(Line(stocks[:, frame], slopes[:, frame], caption, "dot" if flat else "-", i))
+            lines.append(Line(stocks[:, frame], gradients[:, frame], caption, "dot" if flat else "-", i))
         return Panel(
             "Phase portrait of the steady states",
             self.words.axis(name),

@@ -10,6 +10,7 @@ import numpy as np
 from fe_harvest.numerics.parallel import Array
 
 if TYPE_CHECKING:
+    from matplotlib.artist import Artist
     from matplotlib.axes import Axes
     from matplotlib.cm import ScalarMappable
 
@@ -117,8 +118,8 @@ def _draw_picture(axes: "Axes", panel: Panel) -> "ScalarMappable | None":
 
 
 def _draw_lines(axes: "Axes", panel: Panel) -> None:
-    handles: dict[str, object] = {}
-    handle: object
+    handles: dict[str, Artist | tuple[Artist, ...]] = {}
+    handle: Artist | tuple[Artist, ...]
     for i, line in enumerate(panel.lines):
         colour = COLOURS[(i if line.colour is None else line.colour) % len(COLOURS)]
         if line.style == "bars":

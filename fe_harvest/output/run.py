@@ -10,7 +10,7 @@ from fe_harvest.numerics.storage import plain
 from fe_harvest.outcome import Fields, Outcome
 from fe_harvest.output.stated_case import StatedCase, StatedLimit, Term
 from fe_harvest.output.words import Wording, split
-from fe_harvest.summaries import RunSummary, State
+from fe_harvest.summaries import RunSummary, StateSummary
 
 type Columns = dict[str, Array]
 
@@ -35,7 +35,7 @@ class Run:
         return Wording(self.case, self.summary["model"], "shoreline" in self.summary.get("mesh", {}))
 
     @property
-    def state(self) -> State | None:
+    def state(self) -> StateSummary | None:
         """The steady state or cycle that the run found, leads to, or ends its branch with."""
         summary = self.summary
         if summary["verb"] == "steady":

@@ -64,9 +64,10 @@ def listed(items: Iterable[str]) -> str:
 def bounded(name: str, limit: StatedLimit) -> str:
     """A limit as an inequality."""
     summed = f"{name} summed over each period" if "per" in limit else name
+    least, most = number(limit.get("min"), 7), number(limit.get("max", "∞"), 7)
     if "min" in limit and "max" in limit:
-        return f"{limit['min']} ≤ {summed} ≤ {limit['max']}"
-    return f"{summed} ≥ {limit['min']}" if "min" in limit else f"{summed} ≤ {limit.get('max', '∞')}"
+        return f"{least} ≤ {summed} ≤ {most}"
+    return f"{summed} ≥ {least}" if "min" in limit else f"{summed} ≤ {most}"
 
 
 def _with(text: str, unit: str) -> str:

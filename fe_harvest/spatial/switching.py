@@ -137,7 +137,9 @@ def _intervals(x: Array, closed: Array) -> list[list[float]]:
     borders = np.concatenate([x[:1], (x[1:] + x[:-1]) / 2, x[-1:]])
     first, beyond = np.flatnonzero(np.diff(closed == 1, prepend=False, append=False)).reshape(-1, 2).T
     more = np.pad(closed * np.diff(borders), 1)
-    return np.column_stack([borders[first] - more[first], borders[beyond] + more[beyond + 1]])[:_MOST_INTERVALS].tolist()
+    return np.column_stack([borders[first] - more[first], borders[beyond] + more[beyond + 1]])[
+        :_MOST_INTERVALS
+    ].tolist()
 
 
 def switches(solution: Solution) -> dict[str, list[Switch]]:

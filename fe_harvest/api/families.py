@@ -1,0 +1,199 @@
+"""The model families behind one protocol. Each imports its solvers late, since cohorts must start without DOLFINx."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Protocol
+
+import numpy as np
+
+from fe_harvest.api.result import Result
+from fe_harvest.case.case import Case
+from fe_harvest.numerics import journal
+from fe_harvest.numerics.parallel import Array, Comm
+from fe_harvest.outcome import Outcome, Saved
+
+if TYPE_CHECKING:
+    from fe_harvest.cohort.stock import Stock
+    from fe_harvest.geometry.hierarchy import MeshHierarchy
+    from fe_harvest.numerics.kernel import Expr
+
+#: By control: a number, a formula, a function or a UFL expression, or for cohorts a list.
+type Controls = Mapping[str, object]
+
+
+@dataclass(frozen=True)
+class Choices:
+    """A verb's optional arguments. The verb has refused those that the family does not take."""
+
+    tolerance: float | None = None
+    search: bool = False
+    switch: bool = False
+    #: Whether the tables and sensitivities of a steady state are wanted, or only its profit.
+    curves: bool = True
+    start: Saved | None = None
+    seed: Saved | None = None
+    #: The run whose efforts are replayed, and which of its states.
+    policy: Result | None = None
+    policy_state: int | None = None
+
+    @property
+    def replayed(self) -> Saved | None:
+        return self.policy._saved(self.policy_state) if self.policy else None
+
+
+class Family(Protocol):
+    """The verbs that every family has, for the one case that it was made with."""
+
+    @property
+    def terms(self) -> "Mapping[str, Expr]":
+        """The case's formulas, by key."""
+
+    def solve(self, choices: Choices) -> Outcome: ...
+    def steady(self, choices: Choices) -> Outcome: ...
+    def branch(self, parameter: str, begin: float, to: float, choices: Choices) -> Outcome: ...
+    def simulate(self, controls: Controls, choices: Choices) -> Outcome: ...
+
+
+class ContinuousFamily:
+    """What spatial and age models share."""
+
+    def __init__(self, case: Case, comm: Comm) -> None:
+        from fe_harvest.case.continuous import ModelBuilder
+
+        self.comm, self.builder = comm, ModelBuilder(case)
+        self.model, self.terms = self.builder.model, self.builder.model.terms
+
+    def _formulas(self, controls: Controls, choices: Choices) -> "dict[str, Expr]":
+        formulas = self.builder.policy(controls)
+        for name in (c.name for c in self.model.controls if c.name not in formulas and choices.policy is None):
+            journal.note(f"No policy was given for {name}, so it is as near to 0 as its bounds allow.")
+            formulas |= self.builder.policy({name: 0})
+        return formulas
+
+    def _marked_as_mean(self, outcome: Outcome) -> Outcome:
+        outcome.summary["is_mean"] = not self.model.discount and not self.model.horizon
+        return outcome
+
+
+class SpatialFamily(ContinuousFamily):
+    def solve(self, choices: Choices) -> Outcome:
+        from fe_harvest.spatial.verbs import solve
+
+        return solve(self.model, self.comm, choices.tolerance, choices.search, choices.start, choices.seed)
+
+    def steady(self, choices: Choices) -> Outcome:
+        from fe_harvest.spatial.verbs import steady
+
+        return steady(self.model, self.comm, choices.search, choices.seed, choices.curves)
+
+    def branch(self, parameter: str, begin: float, to: float, choices: Choices) -> Outcome:
+        from fe_harvest.spatial.verbs import branch
+
+        return branch(self.model, self.comm, parameter, to, choices.switch, choices.seed)
+
+    def simulate(self, controls: Controls, choices: Choices) -> Outcome:
+        from fe_harvest.spatial.verbs import simulate
+
+        formulas = self._formulas(controls, choices)
+        return self._marked_as_mean(simulate(self.model, self.comm, formulas, choices.replayed, choices.start))
+
+    def skiba(self, parameter: str, low: float, high: float) -> Outcome:
+        from fe_harvest.spatial.verbs import skiba
+
+        return skiba(self.model, self.comm, parameter, low, high)
+
+    def meshes(self) -> "MeshHierarchy":
+        from fe_harvest.spatial.verbs import meshes
+
+        return meshes(self.model, self.comm)
+
+
+class AgeFamily(ContinuousFamily):
+    def solve(self, choices: Choices) -> Outcome:
+        from fe_harvest.age.verbs import solve
+
+        return solve(self.model, self.comm, choices.tolerance, choices.start, choices.seed)
+
+    def steady(self, choices: Choices) -> Outcome:
+        from fe_harvest.age.verbs import steady
+
+        return steady(self.model, self.comm, choices.curves)
+
+    def branch(self, parameter: str, begin: float, to: float, choices: Choices) -> Outcome:
+        from fe_harvest.age.verbs import branch
+
+        return branch(self.model, self.comm, parameter, to)
+
+    def simulate(self, controls: Controls, choices: Choices) -> Outcome:
+        from fe_harvest.age.verbs import simulate
+
+        formulas = self._formulas(controls, choices)
+        return self._marked_as_mean(simulate(self.model, self.comm, formulas, choices.replayed, choices.start))
+
+    def periodic(self, period: float | None, max_period: float | None) -> Outcome:
+        from fe_harvest.age.verbs import periodic
+
+        return periodic(self.model, self.comm, period, max_period)
+
+    def meshes(self) -> "MeshHierarchy":
+        from fe_harvest.age.verbs import meshes
+
+        return meshes(self.model, self.comm)
+
+
+class CohortFamily:
+    def __init__(self, case: Case) -> None:
+        from fe_harvest.case.cohorts import StockBuilder
+
+        self.case, self.builder = case, StockBuilder(case)
+        self.stock, self.terms = self.builder.stock, self.builder.scope.terms
+
+    def stocks_along(self, parameter: str) -> "Callable[[float], Stock]":
+        return lambda value: CohortFamily(self.case.set({parameter: float(value)})).stock
+
+    def solve(self, choices: Choices) -> Outcome:
+        from fe_harvest.cohort.verbs import solve
+
+        return solve(self.stock)
+
+    def steady(self, choices: Choices) -> Outcome:
+        from fe_harvest.cohort.verbs import steady
+
+        return steady(self.stock)
+
+    def branch(self, parameter: str, begin: float, to: float, choices: Choices) -> Outcome:
+        from fe_harvest.cohort.verbs import branch
+
+        return branch(self.stocks_along(parameter), begin, to)
+
+    def simulate(self, controls: Controls, choices: Choices) -> Outcome:
+        from fe_harvest.cohort.verbs import simulate
+
+        efforts = _yearly_efforts(choices.policy) if choices.policy and not controls else self.builder.policy(controls)
+        outcome = simulate(self.stock, efforts)
+        outcome.summary["is_mean"] = self.stock.discount_factor == 1 and not self.stock.horizon
+        return outcome
+
+    def periodic(
+        self, period: float | None, max_period: float | None, along: tuple[str, float, float] | None = None
+    ) -> Outcome:
+        """`along` is a parameter with the ends of the range in which pulses may overtake."""
+        from fe_harvest.cohort.verbs import periodic
+
+        return periodic(self.stock, period, max_period, along and (self.stocks_along(along[0]), *along[1:]))
+
+
+def _yearly_efforts(result: Result) -> Callable[[Array], Array]:
+    """Of a cohort run: a cycle repeats, and a plan keeps its last effort."""
+    tables, summary = result.tables, result.summary
+    if "cycle" in tables:
+        return lambda years: np.resize(tables["cycle"]["effort"], len(years))
+    efforts = tables["path"]["effort"] if "path" in tables else [summary.get("end", summary)["effort"]]
+    return lambda years: np.interp(years, np.arange(len(efforts)), efforts)
+
+
+def family_of(case: Case, comm: Comm) -> Family:
+    """This builds the case's model, so it refuses one that makes no sense."""
+    if case._checked.model == "cohort":
+        return CohortFamily(case)
+    return SpatialFamily(case, comm) if case._checked.model == "spatial" else AgeFamily(case, comm)
