@@ -13,14 +13,14 @@ import numpy as np
 from fe_harvest.errors import InputError, suggestion
 from fe_harvest.numerics.parallel import Array, Comm, on_root
 from fe_harvest.numerics.patch import transfer
-from fe_harvest.numerics.storage import plain, replacing
+from fe_harvest.numerics.storage import plain, replacing, write_text
 from fe_harvest.outcome import Fields, Outcome, Saved
 from fe_harvest.output.answer import answer
 from fe_harvest.output.folder import RunFolder, read_run
 from fe_harvest.output.grids import over_age
-from fe_harvest.output.panels import draw
+from fe_harvest.output.panels import FORMATS, draw
 from fe_harvest.output.probe import Probe
-from fe_harvest.output.report import panels, report_html
+from fe_harvest.output.report import panels, report_html, write_figures
 from fe_harvest.output.run import Run
 from fe_harvest.output.stated_case import StatedCase
 
@@ -200,6 +200,27 @@ class Result:
         target = RunFolder(self._comm, Path(folder))
         target.claim(overwrite=overwrite)
         target.publish(self._outcome, self._case)
+
+    def write_report(self, file: str | Path) -> None:
+        """Draw the report.
+
+        Args:
+            file: The HTML file to write. It needs no other.
+        """
+        _require_suffix(file, ".html")
+        page = report_html(self._comm, self._run)
+        on_root(self._comm, lambda: write_text(Path(file), page))
+
+    def write_figures(self, folder: str | Path, format: str = "pdf") -> list[Path]:
+        """Write each figure of the report to a file of its own, and return the files.
+
+        Args:
+            folder: Where to put them.
+            format: "pdf", "svg" or "png".
+        """
+        if format not in FORMATS:
+            raise InputError(f"figures cannot be written as '{format}'. {suggestion(format, FORMATS)}")
+        return write_figures(self._comm, self._run, Path(folder), format)
 
     def _saved(self, state: int | None = None, series: str | None = None) -> Saved:
         """The fields for another run to start from. Of steady states, one: by default the best."""

@@ -41,6 +41,8 @@ class RunOptions(TypedDict, total=False):
     checkpoint_seconds: float
     #: Show progress on standard error.
     progress: bool
+    #: Draw the run folder's report; by default true.
+    report: bool
     #: By default that of the case's own mesh, or else all ranks.
     comm: Comm | None
 
@@ -132,7 +134,7 @@ def run(
             if folder:
                 journal.flush()
                 journal.say("writing the run folder")
-                folder.publish(outcome, stated)
+                folder.publish(outcome, stated, options.get("report", True))
     except BaseException as error:
         if folder and not isinstance(error, Interrupted):
             folder.release()

@@ -23,6 +23,7 @@ VERBS = {
 }
 #: The other verbs.
 TOOLS = {
+    "report": ("draw the report of a stored run, or its figures for a paper", "report runs/lake-solve --figures pdf"),
     "examples": ("list the bundled cases, or copy one out to edit", "examples lake"),
     "schema": ("print the JSON Schema of case files, for editors", "schema > case.schema.json"),
     "doctor": ("check the installation, MPI included", "doctor"),
@@ -98,10 +99,14 @@ def _common_flags(add: Callable[..., object]) -> None:
     add("--resume", action="store_true", help="go on from the run folder's checkpoint")
     add("--overwrite", action="store_true", help="replace an earlier run in the run folder")
     add("--checkpoint-seconds", type=float, default=10.0, metavar="S", help="time between checkpoints (default: 10)")
+    add("--no-report", action="store_true", help="draw no report; `fe-harvest report RUN` draws it later")
     add("--quiet", action="store_true", help="show no progress")
 
 
 def _tool_flags(tool: str, add: Callable[..., object]) -> None:
+    if tool == "report":
+        add("run", metavar="RUN", help="a run folder")
+        add("--figures", choices=("pdf", "svg", "png"), help="also write each figure to a file of this format")
     if tool == "examples":
         add("name", nargs="?", metavar="NAME", help="the example to copy")
         add("--to", default=".", metavar="DIR", help="where to put it (default: here)")

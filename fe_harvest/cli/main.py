@@ -2,43 +2,40 @@
 
 import argparse
 import gc
-import itertools
 import json
 import os
-import re
 import sys
 import time
 import traceback
-from collections.abc import Iterator
-from contextlib import contextmanager
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-from fe_harvest.cli.arguments import VERBS, parse
+from fe_harvest.cli.arguments import parse
 from fe_harvest.errors import InputError, Interrupted, SolverError, StorageError
 from fe_harvest.numerics import launcher
 
 if TYPE_CHECKING:
-    from fe_harvest.api.result import Result
-    from fe_harvest.api.running import RunOptions
-    from fe_harvest.case.case import Case
     from fe_harvest.numerics.parallel import Comm
 
 #: How long a rank that failed waits for the others to fail too, before it ends them.
 _GRACE_SECONDS = 5.0
+_WITHOUT_MPI = ("doctor", "schema", "examples")
 
 
 def main(words: list[str] | None = None) -> int:
     failures = None
     try:
         arguments = parse(sys.argv[1:] if words is None else words)
-        if arguments.verb not in VERBS:
+        if arguments.verb in _WITHOUT_MPI:
             return _tool(arguments)
         launcher.require_startable_mpi()
         from mpi4py import MPI
 
         failures = MPI.COMM_WORLD.Dup()
-        _run(arguments, MPI.COMM_WORLD)
+        launcher.require_matching_launcher()
+        from fe_harvest.cli.actions import act
+
+        act(arguments, MPI.COMM_WORLD)
         return 0
     except (Exception, KeyboardInterrupt) as error:
         return _fail(error, failures)
@@ -72,100 +69,6 @@ def _tool(arguments: argparse.Namespace) -> int:
     else:
         print("\n".join(f"{name:20}{title}" for name, title in bundled.examples().items()))
     return 0
-
-
-def _run(arguments: argparse.Namespace, comm: "Comm") -> None:
-    from fe_harvest.case.case import load
-    from fe_harvest.numerics.parallel import on_root
-
-    launcher.require_matching_launcher()
-    case, latest = load(arguments.case, dict(arguments.set)), arguments.resume or arguments.overwrite
-    out = arguments.out
-    if out is None:
-        out = on_root(comm, lambda: _default_folder(case._name, arguments.verb, latest))
-    options: RunOptions = {
-        "out": out,
-        "resume": arguments.resume,
-        "overwrite": arguments.overwrite,
-        "checkpoint_seconds": arguments.checkpoint_seconds,
-        "progress": not arguments.quiet,
-    }
-    with _output_on_stderr(arguments.json):
-        result = _call(case, arguments, options)
-    if comm.rank == 0:
-        answer = f"{result!r}\nReport: {Path(out) / 'report.html'}"
-        print(json.dumps(result.summary, indent=2) if arguments.json else answer, flush=True)
-
-
-def _call(case: "Case", given: argparse.Namespace, options: "RunOptions") -> "Result":
-    from fe_harvest.api import verbs
-
-    match given.verb:
-        case "solve":
-            return verbs.solve(
-                case,
-                tolerance=given.tolerance,
-                search=given.search,
-                start=given.start,
-                state=given.state,
-                seed=given.seed,
-                **options,
-            )
-        case "steady":
-            return verbs.steady(
-                case, search=given.search, optimise=given.optimise, seed=given.seed, state=given.state, **options
-            )
-        case "branch":
-            return verbs.branch(
-                case, given.parameter, given.to, switch=given.switch, seed=given.seed, state=given.state, **options
-            )
-        case "periodic":
-            return verbs.periodic(
-                case,
-                period=given.period,
-                max_period=given.max_period,
-                parameter=given.parameter,
-                to=given.to,
-                optimise=given.optimise,
-                **options,
-            )
-        case "simulate":
-            return verbs.simulate(
-                case, dict(given.control), policy=given.policy, start=given.start, state=given.state, **options
-            )
-        case "skiba":
-            return verbs.skiba(case, given.parameter, given.to, **options)
-        case _:
-            return verbs.mesh(case, **options)
-
-
-def _default_folder(name: str, verb: str, latest: bool) -> Path:
-    """The first unused name, or the last used one."""
-    stem = re.sub(r"[^\w.-]", "_", name).lstrip(".-")[:80] or "case"
-    before = None
-    for number in itertools.count(1):
-        folder = Path("runs") / (f"{stem}-{verb}" + f"-{number}" * (number > 1))
-        if not folder.exists():
-            break
-        before = folder
-    return before if latest and before else folder
-
-
-@contextmanager
-def _output_on_stderr(active: bool) -> Iterator[None]:
-    """PETSc's monitors print from C, so the file descriptor itself is moved."""
-    if not active:
-        yield
-        return
-    sys.stdout.flush()
-    saved = os.dup(1)
-    os.dup2(2, 1)
-    try:
-        yield
-    finally:
-        sys.stdout.flush()
-        os.dup2(saved, 1)
-        os.close(saved)
 
 
 def _explained(error: BaseException) -> tuple[int, str]:

@@ -95,7 +95,7 @@ def _branch(run: Run, summary: BranchSummary) -> Iterator[str]:
             f"{len(summary['branches']) - 1} side branches were followed. Special points on them: "
             f"{listed(f'{n} × {kind}' for kind, n in kinds.items())}."
         )
-    elif summary.get("swept"):
+    elif summary.get("swept") or summary["model"] == "cohort":
         yield "The range was swept in even steps, which would not show a tipping point."
     elif not summary["points"]:
         yield "No tipping point was met."

@@ -147,21 +147,27 @@ def details(run: Run, state: StateSummary, lead: str = "") -> Iterator[str]:
         yield sentence(f"the limit {bounded(name, run.limits[name])} {verdict}")
 
 
+def valued(summary: SolveSummary | SteadySummary) -> str:
+    """What the sensitivities are derivatives of."""
+    return "mean profit" if summary.get("value") is None or summary.get("is_mean") else "value"
+
+
 def elasticities(run: Run, summary: SolveSummary | SteadySummary) -> dict[str, float]:
-    """The relative change of the value for a relative change of each parameter, where both have one."""
+    """The relative change of the value for a relative change of each parameter, where both have one. Largest first."""
     value = summary.get("value")
     if value is None and summary["verb"] == "steady":
         value = summary["profit"]
     levels = {name: level for name, level in run.parameters.items() if not isinstance(level, str) and level}
-    derivatives = summary.get("sensitivities", {}).items()
-    return {
-        name: s * levels[name] / abs(value) for name, s in derivatives if s is not None and name in levels and value
+    found = {
+        name: derivative * levels[name] / abs(value)
+        for name, derivative in summary.get("sensitivities", {}).items()
+        if derivative is not None and name in levels and value
     }
+    return dict(sorted(found.items(), key=lambda item: -abs(item[1])))
 
 
 def sensitivities(run: Run, summary: SolveSummary | SteadySummary) -> Iterator[str]:
-    changes = {name: e / 100 for name, e in elasticities(run, summary).items() if abs(e) / 100 > _NOTICEABLE}
-    if largest := sorted(changes, key=lambda name: -abs(changes[name]))[:_MOST_NAMED]:
-        subject = "mean profit" if summary.get("value") is None or summary.get("is_mean") else "value"
-        effects = listed(f"{percent(changes[name], '+')} for {name}" for name in largest)
-        yield f"If a parameter is 1% larger, the {subject} changes by {effects}."
+    changes = [(name, e / 100) for name, e in elasticities(run, summary).items() if abs(e) / 100 > _NOTICEABLE]
+    if changes:
+        effects = listed(f"{percent(change, '+')} for {name}" for name, change in changes[:_MOST_NAMED])
+        yield f"If a parameter is 1% larger, the {valued(summary)} changes by {effects}."

@@ -1,9 +1,11 @@
 """The curves of a report, drawn from a run's tables."""
 
+import itertools
 from collections.abc import Iterator
 
 import numpy as np
 
+from fe_harvest.output.answer_states import elasticities, valued
 from fe_harvest.output.panels import Line, Panel
 from fe_harvest.output.run import Run
 from fe_harvest.output.time_charts import by_kind, time_charts, time_scale
@@ -11,6 +13,8 @@ from fe_harvest.output.words import capital, split
 
 #: The years of a cohort's plan that are shown.
 _YEARS = 60
+#: The most parameters that are ranked.
+_PARAMETERS = 12
 
 
 def _marked(panel: Panel, marks: dict[str, float | None]) -> Panel:
@@ -38,6 +42,11 @@ def charts(run: Run) -> Iterator[Panel]:
                 yield _marked(panel, marks)
         yield from by_kind(words, tables["ages"], "age", "selectivity", "{} by age", "bars")
     yield from _comparisons(run)
+    if summary["verb"] == "solve" or summary["verb"] == "steady":
+        changes = dict(itertools.islice(elasticities(run, summary).items(), _PARAMETERS))
+        if any(changes.values()):
+            axis = f"% change of the {valued(summary)} if it is 1% larger"
+            yield Panel("Which parameters matter most", axis, "", ranking=changes)
 
 
 def _yearly(run: Run) -> Iterator[Panel]:

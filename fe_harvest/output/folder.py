@@ -25,7 +25,8 @@ from fe_harvest.output.sheets import read_csv, write_csv
 from fe_harvest.output.stated_case import StatedCase
 
 RUN_FORMAT = 1
-_RESULTS = ("tables", "fields", "data", "case.toml", "report.html", "summary.json")
+REPORT, FIGURES = "report.html", "report-figures"
+_RESULTS = ("tables", "fields", "data", "case.toml", REPORT, FIGURES, "summary.json")
 
 
 @dataclass
@@ -76,24 +77,25 @@ class RunFolder:
                 for folder in (self.checkpoints, self.checkpoints.parent, self.path):
                     folder.rmdir()
 
-    def publish(self, outcome: Outcome, case: StatedCase) -> None:
+    def publish(self, outcome: Outcome, case: StatedCase, report: bool = True) -> None:
         comm, draft = self.comm, self.path / ".draft"
         on_root(comm, lambda: shutil.rmtree(draft, ignore_errors=True))
         try:
             for name, fields in outcome.fields.items():
                 _store(Store(comm, draft / "data"), name, fields)
                 write_series(comm, draft / "fields", name, fields)
-            page = report_html(comm, Run.of(outcome, case))
+            page = report_html(comm, Run.of(outcome, case)) if report else None
             on_root(comm, lambda: self._finish(draft, outcome, case, page))
         except StorageError:
             on_root(comm, lambda: shutil.rmtree(draft, ignore_errors=True))
             raise
 
-    def _finish(self, draft: Path, outcome: Outcome, case: StatedCase, page: str) -> None:
+    def _finish(self, draft: Path, outcome: Outcome, case: StatedCase, page: str | None) -> None:
         for name, table in outcome.tables.items():
             write_csv(draft / "tables" / f"{name}.csv", table)
         write_text(draft / "case.toml", tomli_w.dumps(case))
-        write_text(draft / "report.html", page)
+        if page is not None:
+            write_text(draft / REPORT, page)
         write_text(
             draft / "summary.json",
             json.dumps(plain(outcome.summary), indent=2, ensure_ascii=False) + "\n",

@@ -3,7 +3,7 @@
 from collections.abc import Iterable, Iterator, Sequence
 from typing import NamedTuple
 
-from fe_harvest.output.answer_states import elasticities
+from fe_harvest.output.answer_states import elasticities, valued
 from fe_harvest.output.arcs import REGIMES, arcs
 from fe_harvest.output.run import Run
 from fe_harvest.output.words import bounded, number, percent
@@ -119,12 +119,11 @@ def _of_verb(run: Run) -> Iterator[Listing]:
         yield _listing("Other targets", ("target value", "value", "reason"), rivals)
     if summary["verb"] == "solve" or summary["verb"] == "steady":
         relative = {name: percent(change / 100, "+") for name, change in elasticities(run, summary).items()}
-        subject = "mean profit" if summary.get("value") is None or summary.get("is_mean") else "value"
         derivatives = (
             (name, run.parameters.get(name, ""), derivative, relative.get(name, ""))
             for name, derivative in summary.get("sensitivities", {}).items()
         )
-        headers = ("parameter", "at", f"derivative of the {subject}", "change if it is 1% larger")
+        headers = ("parameter", "at", f"derivative of the {valued(summary)}", "change if it is 1% larger")
         yield _listing("Sensitivities", headers, derivatives, 4)
 
 

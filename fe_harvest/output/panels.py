@@ -15,6 +15,9 @@ if TYPE_CHECKING:
     from matplotlib.cm import ScalarMappable
 
 COLOURS = ("#1f6f9f", "#d9652b", "#3c8d4f", "#9a4f9e", "#b8961e", "#5d6b75", "#c2405a", "#2aa5a5")
+FORMATS = ("pdf", "svg", "png")
+#: The resolution of a picture within a PDF or an SVG, and the most letters beside a bar.
+_PRINT_DPI, _LONGEST_NAME = 300, 16
 _MARKERS = {"fold": "o", "branch": "s", "hopf": "^"}
 #: The colours behind stretches of an axis, by their labels.
 _SHADES = {"at its min": "#dcefdc", "at its max": "#fbe2d2", "singular": "#e3e9f7", "closed": "#e2e2e2"}
@@ -52,15 +55,18 @@ class Panel:
     edges: Array | None = None
     coloured: tuple[Array, Array] | None = None
     scale_label: str = ""
-    colour_range: tuple[float, float] | None = None
+    #: Whether the colours are centred on zero.
+    is_difference: bool = False
+    #: Named numbers, drawn as bars from the top down.
+    ranking: dict[str, float] = field(default_factory=dict)
     is_map: bool = False
     #: Below this the x axis is linear and above it logarithmic, if it is set.
     log_from: float | None = None
     y_range: tuple[float, float] | None = None
 
 
-def draw(panel: Panel) -> bytes:
-    """A PNG."""
+def draw(panel: Panel, kind: str = "png") -> bytes:
+    """As a file of one of the `FORMATS`."""
     import matplotlib
     from matplotlib.backends.backend_agg import FigureCanvasAgg
     from matplotlib.figure import Figure
@@ -71,24 +77,43 @@ def draw(panel: Panel) -> bytes:
         "font.size": 10,
         "axes.formatter.limits": (-3, 5),
         "axes.formatter.useoffset": False,
+        # Publishers ask for text that can be edited.
+        "pdf.fonttype": 42,
+        "svg.fonttype": "none",
     }
     with matplotlib.rc_context(style):  # type: ignore[arg-type]
         figure = Figure(figsize=(5.2, 3.6), dpi=130)
         has_scale = panel.image is not None or panel.coloured is not None
-        axes = figure.add_axes((0.155, 0.145, 0.65, 0.79) if has_scale else (0.19, 0.145, 0.775, 0.79))
+        axes = figure.add_axes((0.145, 0.145, 0.645, 0.79) if has_scale else (0.19, 0.145, 0.775, 0.79))
         axes.set(xlabel=panel.x_label, ylabel=panel.y_label)
         # With more, long labels run into each other.
         axes.locator_params(axis="x", nbins=6)
         if (shown := _draw_picture(axes, panel)) is not None:
-            figure.colorbar(shown, cax=figure.add_axes((0.825, 0.145, 0.025, 0.79)), label=panel.scale_label)
+            figure.colorbar(shown, cax=figure.add_axes((0.805, 0.145, 0.025, 0.79)), label=panel.scale_label)
         _draw_lines(axes, panel)
         if panel.log_from:
             axes.set_xscale("symlog", linthresh=panel.log_from, linscale=0.6)
             axes.set(xlim=(0, None), xlabel=f"{panel.x_label} (logarithmic from {panel.log_from:g})")
             axes.xaxis.set_major_formatter("{x:g}")
-        canvas, png = FigureCanvasAgg(figure), io.BytesIO()
-        canvas.print_png(png, pil_kwargs={"compress_level": 3})
-    return png.getvalue()
+        if panel.ranking:
+            _draw_ranking(axes, panel.ranking)
+        file = io.BytesIO()
+        if kind == "png":
+            FigureCanvasAgg(figure).print_png(file, pil_kwargs={"compress_level": 3})
+        else:
+            figure.savefig(file, format=kind, dpi=_PRINT_DPI, bbox_inches="tight", metadata={"Title": panel.title})
+    return file.getvalue()
+
+
+def _draw_ranking(axes: "Axes", ranking: dict[str, float]) -> None:
+    names = [name if len(name) <= _LONGEST_NAME else f"{name[: _LONGEST_NAME - 1]}…" for name in ranking]
+    colours = [COLOURS[value < 0] for value in ranking.values()]
+    bars = axes.barh(range(len(names)), list(ranking.values()), height=0.6, color=colours, tick_label=names)
+    axes.bar_label(bars, fmt="{:+.2g}", padding=3, fontsize=8)
+    axes.axvline(0, color="#33414a", linewidth=0.8)
+    axes.use_sticky_edges = False
+    axes.margins(x=0.18)
+    axes.set(ylim=(max(len(names), 4) - 0.4, -0.6), position=(0.28, 0.145, 0.685, 0.79))
 
 
 def _draw_picture(axes: "Axes", panel: Panel) -> "ScalarMappable | None":
@@ -97,18 +122,28 @@ def _draw_picture(axes: "Axes", panel: Panel) -> "ScalarMappable | None":
     shown: ScalarMappable | None = None
     values = panel.image[2] if panel.image else panel.coloured[1] if panel.coloured else np.zeros(1)
     finite = values[np.isfinite(values)]
-    low, high = panel.colour_range or ((finite.min(), finite.max()) if finite.size else (0, 1))
+    low, high = (finite.min(), finite.max()) if finite.size else (0, 1)
+    colours = "RdBu" if panel.is_difference else "viridis"
+    if panel.is_difference:
+        low, high = min(low, -high), max(-low, high)
     # Rounding must not look like a pattern.
     margin = max(0.0, 1e-3 * max(abs(low), abs(high), 1e-9) - (high - low))
     limits = (low - margin, high + margin)
     if panel.image:
-        shown = axes.pcolormesh(*panel.image, shading="nearest", cmap="viridis", clim=limits)
+        shown = axes.pcolormesh(*panel.image, shading="nearest", cmap=colours, clim=limits, rasterized=True)
     for segments, width, colour in ((panel.edges, 0.25, "#7a99ad"), (panel.shore, 0.8, "#33414a")):
         if segments is not None:
             axes.add_collection(LineCollection(list(segments), linewidths=width, colors=colour))
     if panel.coloured:
         segments, values = panel.coloured
-        lines = LineCollection(list(segments), array=values, cmap="plasma", linewidths=3, capstyle="round", clim=limits)
+        lines = LineCollection(
+            list(segments),
+            array=values,
+            cmap=colours if panel.is_difference else "plasma",
+            linewidths=3,
+            capstyle="round",
+            clim=limits,
+        )
         shown = axes.add_collection(lines)
     if panel.is_map:
         axes.use_sticky_edges = False

@@ -1,11 +1,13 @@
 """The report: one page that needs no other file. The answer, figures, evidence, equations."""
 
 import base64
+import re
 from pathlib import Path
 
 import jinja2
 
-from fe_harvest.numerics.parallel import Comm
+from fe_harvest.numerics.parallel import Comm, on_root
+from fe_harvest.numerics.storage import replacing
 from fe_harvest.output.answer import answer
 from fe_harvest.output.charts import charts
 from fe_harvest.output.equations import equations
@@ -13,6 +15,9 @@ from fe_harvest.output.listings import listings
 from fe_harvest.output.maps import pictures
 from fe_harvest.output.panels import Panel, draw
 from fe_harvest.output.run import Run
+
+#: The most letters of a title in a file's name.
+_LONGEST_STEM = 60
 
 
 def panels(comm: Comm, run: Run) -> list[Panel]:
@@ -22,12 +27,34 @@ def panels(comm: Comm, run: Run) -> list[Panel]:
     return maps + curves + [panel for panel in fields if not (maps and panel.is_map)]
 
 
-def report_html(comm: Comm, run: Run) -> str:
-    """Collective. The ranks share the drawing, and the page is whole on rank 0."""
-    figures = panels(comm, run)
+def drawn(comm: Comm, figures: list[Panel], kind: str = "png") -> list[bytes]:
+    """Collective. The ranks share the drawing of rank 0's panels, and rank 0 gets the files."""
     mine = comm.scatter([figures[rank :: comm.size] for rank in range(comm.size)])
-    drawn = comm.gather([base64.b64encode(draw(panel)).decode() for panel in mine])
-    if drawn is None:
+    shares = comm.gather([draw(panel, kind) for panel in mine])
+    return [shares[i % comm.size][i // comm.size] for i in range(len(figures))] if shares else []
+
+
+def write_figures(comm: Comm, run: Run, folder: Path, kind: str) -> list[Path]:
+    """Collective. One file for each figure of the report, named by its number and its title."""
+    figures = panels(comm, run)
+    files = drawn(comm, figures, kind)
+
+    def write() -> list[Path]:
+        stems = ("-".join(re.findall(r"\w+", panel.title.lower()))[:_LONGEST_STEM] for panel in figures)
+        paths = [folder / f"{number:02}-{stem}.{kind}" for number, stem in enumerate(stems, 1)]
+        for path, content in zip(paths, files, strict=True):
+            with replacing(path) as file:
+                file.write(content)
+        return paths
+
+    return on_root(comm, write)
+
+
+def report_html(comm: Comm, run: Run) -> str:
+    """Collective. The page is whole on rank 0."""
+    figures = panels(comm, run)
+    images = [base64.b64encode(png).decode() for png in drawn(comm, figures)]
+    if comm.rank:
         return ""
     source = (Path(__file__).parent / "report.html.jinja").read_text(encoding="utf-8")
     is_well_mixed = run.summary["model"] == "spatial" and "domain" not in run.case
@@ -38,7 +65,7 @@ def report_html(comm: Comm, run: Run) -> str:
             summary=run.summary,
             model="well-mixed" if is_well_mixed else run.summary["model"],
             answer=answer(run),
-            figures=[(panel, drawn[i % comm.size][i // comm.size]) for i, panel in enumerate(figures)],
+            figures=list(zip(figures, images, strict=True)),
             listings=listings(run),
             equations=equations(run),
         )

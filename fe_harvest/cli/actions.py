@@ -1,0 +1,124 @@
+"""What each verb of the command calls, and what it prints."""
+
+import argparse
+import itertools
+import json
+import os
+import re
+import sys
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+
+from fe_harvest.api import verbs
+from fe_harvest.api.result import Result, open_run
+from fe_harvest.api.running import RunOptions
+from fe_harvest.case.case import Case, load
+from fe_harvest.numerics.parallel import Comm, on_root
+from fe_harvest.output.folder import FIGURES, REPORT
+
+
+def act(arguments: argparse.Namespace, comm: Comm) -> None:
+    printed = {"report": _report}.get(arguments.verb, _run)(arguments, comm)
+    if comm.rank == 0:
+        print(printed, flush=True)
+
+
+def _report(arguments: argparse.Namespace, comm: Comm) -> str:
+    folder = Path(arguments.run)
+    result = open_run(folder, comm=comm)
+    result.write_report(folder / REPORT)
+    printed = f"{result!r}\nReport: {folder / REPORT}"
+    if arguments.figures:
+        files = result.write_figures(folder / FIGURES, arguments.figures)
+        printed += f"\nFigures: {len(files)} in {folder / FIGURES}"
+    return printed
+
+
+def _run(arguments: argparse.Namespace, comm: Comm) -> str:
+    case, latest = load(arguments.case, dict(arguments.set)), arguments.resume or arguments.overwrite
+    out = arguments.out
+    if out is None:
+        out = on_root(comm, lambda: _default_folder(case._name, arguments.verb, latest))
+    options: RunOptions = {
+        "out": out,
+        "resume": arguments.resume,
+        "overwrite": arguments.overwrite,
+        "checkpoint_seconds": arguments.checkpoint_seconds,
+        "progress": not arguments.quiet,
+        "report": not arguments.no_report,
+    }
+    with _output_on_stderr(arguments.json):
+        result = _call(case, arguments, options)
+    if arguments.json:
+        return json.dumps(result.summary, indent=2)
+    return f"{result!r}\nRun folder: {out}" if arguments.no_report else f"{result!r}\nReport: {Path(out) / REPORT}"
+
+
+def _call(case: Case, given: argparse.Namespace, options: RunOptions) -> Result:
+    match given.verb:
+        case "solve":
+            return verbs.solve(
+                case,
+                tolerance=given.tolerance,
+                search=given.search,
+                start=given.start,
+                state=given.state,
+                seed=given.seed,
+                **options,
+            )
+        case "steady":
+            return verbs.steady(
+                case, search=given.search, optimise=given.optimise, seed=given.seed, state=given.state, **options
+            )
+        case "branch":
+            return verbs.branch(
+                case, given.parameter, given.to, switch=given.switch, seed=given.seed, state=given.state, **options
+            )
+        case "periodic":
+            return verbs.periodic(
+                case,
+                period=given.period,
+                max_period=given.max_period,
+                parameter=given.parameter,
+                to=given.to,
+                optimise=given.optimise,
+                **options,
+            )
+        case "simulate":
+            return verbs.simulate(
+                case, dict(given.control), policy=given.policy, start=given.start, state=given.state, **options
+            )
+        case "skiba":
+            return verbs.skiba(case, given.parameter, given.to, **options)
+        case _:
+            return verbs.mesh(case, **options)
+
+
+def _default_folder(name: str, verb: str, latest: bool) -> Path:
+    """The first unused name, or the last used one."""
+    stem = re.sub(r"[^\w.-]", "_", name).lstrip(".-")[:80] or "case"
+    before = None
+    for number in itertools.count(1):
+        folder = Path("runs") / (f"{stem}-{verb}" + f"-{number}" * (number > 1))
+        if not folder.exists():
+            break
+        before = folder
+    return before if latest and before else folder
+
+
+@contextmanager
+def _output_on_stderr(active: bool) -> Iterator[None]:
+    """PETSc's monitors print from C, so the file descriptor itself is moved."""
+    if not active:
+        yield
+        return
+    sys.stdout.flush()
+    saved = os.dup(1)
+    os.dup2(2, 1)
+    try:
+        yield
+    finally:
+        sys.stdout.flush()
+        os.dup2(saved, 1)
+        os.close(saved)
