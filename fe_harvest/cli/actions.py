@@ -14,12 +14,18 @@ from fe_harvest.api import verbs
 from fe_harvest.api.result import Result, open_run
 from fe_harvest.api.running import RunOptions
 from fe_harvest.case.case import Case, load
+from fe_harvest.errors import InputError
 from fe_harvest.numerics.parallel import Comm, on_root
+from fe_harvest.numerics.storage import write_text
+from fe_harvest.output import comparison
 from fe_harvest.output.folder import FIGURES, REPORT
+from fe_harvest.output.report import comparison_html
+from fe_harvest.output.scenario import Scenario
+from fe_harvest.output.sheets import write_csv
 
 
 def act(arguments: argparse.Namespace, comm: Comm) -> None:
-    printed = {"report": _report}.get(arguments.verb, _run)(arguments, comm)
+    printed = {"report": _report, "compare": _compare}.get(arguments.verb, _run)(arguments, comm)
     if comm.rank == 0:
         print(printed, flush=True)
 
@@ -33,6 +39,26 @@ def _report(arguments: argparse.Namespace, comm: Comm) -> str:
         files = result.write_figures(folder / FIGURES, arguments.figures)
         printed += f"\nFigures: {len(files)} in {folder / FIGURES}"
     return printed
+
+
+def _compare(arguments: argparse.Namespace, comm: Comm) -> str:
+    folders = [Path(run) for run in arguments.runs]
+    if len(folders) < 2:
+        raise InputError("`compare` needs two run folders or more")
+    names = [folder.resolve().name for folder in folders]
+    if len(set(names)) < len(names):
+        names = [f"{number}: {run}" for number, run in enumerate(arguments.runs, 1)]
+    scenarios = [Scenario(name, open_run(folder, comm=comm)._run) for name, folder in zip(names, folders, strict=True)]
+    out = Path(arguments.out or on_root(comm, lambda: _default_folder(names[0], "compare", arguments.overwrite)))
+    page, table = out / "comparison.html", out / "comparison.csv"
+    if not arguments.overwrite and on_root(comm, lambda: page.exists() or table.exists()):
+        raise InputError(f"{out} holds an earlier comparison. Add --overwrite to replace it")
+    text, rows = comparison_html(comm, scenarios), comparison.rows(scenarios)
+    columns = {"": [row.label for row in rows]} | {name: [row.cells[i] for row in rows] for i, name in enumerate(names)}
+    on_root(comm, lambda: write_csv(table, columns))
+    on_root(comm, lambda: write_text(page, text))
+    side_by_side = comparison.as_text(comparison.listing(scenarios))
+    return "\n".join([side_by_side, "", *comparison.verdicts(scenarios), f"Page: {page}"])
 
 
 def _run(arguments: argparse.Namespace, comm: Comm) -> str:

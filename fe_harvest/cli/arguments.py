@@ -24,6 +24,7 @@ VERBS = {
 #: The other verbs.
 TOOLS = {
     "report": ("draw the report of a stored run, or its figures for a paper", "report runs/lake-solve --figures pdf"),
+    "compare": ("put stored runs side by side", "compare runs/lake-solve runs/lake-solve-2"),
     "examples": ("list the bundled cases, or copy one out to edit", "examples lake"),
     "schema": ("print the JSON Schema of case files, for editors", "schema > case.schema.json"),
     "doctor": ("check the installation, MPI included", "doctor"),
@@ -107,6 +108,10 @@ def _tool_flags(tool: str, add: Callable[..., object]) -> None:
     if tool == "report":
         add("run", metavar="RUN", help="a run folder")
         add("--figures", choices=("pdf", "svg", "png"), help="also write each figure to a file of this format")
+    if tool == "compare":
+        add("runs", nargs="+", metavar="RUN", help="run folders; the others are held against the first")
+        add("--out", metavar="DIR", help="where to write the page and the table (default: a new folder under runs/)")
+        add("--overwrite", action="store_true", help="replace an earlier comparison in that folder")
     if tool == "examples":
         add("name", nargs="?", metavar="NAME", help="the example to copy")
         add("--to", default=".", metavar="DIR", help="where to put it (default: here)")

@@ -69,7 +69,7 @@ class Pictures:
             panel.image = (x, y, probe(values).reshape(len(x), len(y)).T)
         return panel
 
-    def _acts_in_water(self, name: str) -> bool:
+    def acts_in_water(self, name: str) -> bool:
         """Whether a field is more than an effort at the ends of an interval, or on a box's face."""
         if split(name)[0] not in ("effort", "switching") or self.dimension == 2:
             return True
@@ -111,7 +111,7 @@ class Pictures:
                 len(fields.frames) > 1
             ) + ", mean across y" * (self.dimension > 1)
             for name in (
-                n for n in names if split(n)[0] != "switching" and n not in fields.outlines and self._acts_in_water(n)
+                n for n in names if split(n)[0] != "switching" and n not in fields.outlines and self.acts_in_water(n)
             ):
                 across = np.ma.masked_invalid(
                     probe(fields.values[name][:, :, frame]).reshape(len(x), -1, len(ages))
@@ -130,7 +130,7 @@ class Pictures:
         """The `shown` frames. In one dimension also all times up to the last of them, and each control's reserves."""
         fields = self.fields
         names = [name for name in self.names if fields.ages is None or split(name)[0] != "switching"]
-        for name in filter(self._acts_in_water, names):
+        for name in filter(self.acts_in_water, names):
             is_price = split(name)[0] in ("shadow_price", "switching")
             if self.dimension > 1:
                 frames = list(zip(shown, captions, strict=True))

@@ -8,6 +8,7 @@ import jinja2
 
 from fe_harvest.numerics.parallel import Comm, on_root
 from fe_harvest.numerics.storage import replacing
+from fe_harvest.output import comparison, comparison_panels
 from fe_harvest.output.answer import answer
 from fe_harvest.output.charts import charts
 from fe_harvest.output.equations import equations
@@ -15,6 +16,7 @@ from fe_harvest.output.listings import listings
 from fe_harvest.output.maps import pictures
 from fe_harvest.output.panels import Panel, draw
 from fe_harvest.output.run import Run
+from fe_harvest.output.scenario import Scenario
 
 #: The most letters of a title in a file's name.
 _LONGEST_STEM = 60
@@ -50,23 +52,39 @@ def write_figures(comm: Comm, run: Run, folder: Path, kind: str) -> list[Path]:
     return on_root(comm, write)
 
 
-def report_html(comm: Comm, run: Run) -> str:
-    """Collective. The page is whole on rank 0."""
-    figures = panels(comm, run)
+def _page(comm: Comm, template: str, figures: list[Panel], **parts: object) -> str:
+    """Collective. It is whole on rank 0, and empty on the others."""
     images = [base64.b64encode(png).decode() for png in drawn(comm, figures)]
     if comm.rank:
         return ""
-    source = (Path(__file__).parent / "report.html.jinja").read_text(encoding="utf-8")
+    pages = jinja2.Environment(loader=jinja2.FileSystemLoader(Path(__file__).parent), autoescape=True)
+    return pages.get_template(template).render(figures=list(zip(figures, images, strict=True)), **parts)
+
+
+def report_html(comm: Comm, run: Run) -> str:
+    """Collective. The page is whole on rank 0."""
     is_well_mixed = run.summary["model"] == "spatial" and "domain" not in run.case
-    return (
-        jinja2.Environment(autoescape=True)
-        .from_string(source)
-        .render(
-            summary=run.summary,
-            model="well-mixed" if is_well_mixed else run.summary["model"],
-            answer=answer(run),
-            figures=list(zip(figures, images, strict=True)),
-            listings=listings(run),
-            equations=equations(run),
-        )
+    return _page(
+        comm,
+        "report.html.jinja",
+        panels(comm, run),
+        summary=run.summary,
+        model="well-mixed" if is_well_mixed else run.summary["model"],
+        answer=answer(run),
+        listings=listings(run),
+        equations=equations(run),
+    )
+
+
+def comparison_html(comm: Comm, scenarios: list[Scenario]) -> str:
+    """Collective. The page is whole on rank 0."""
+    maps, notes = comparison_panels.in_space(comm, scenarios)
+    return _page(
+        comm,
+        "comparison.html.jinja",
+        [*maps, *comparison_panels.curves(scenarios)],
+        title=scenarios[0].run.summary["title"],
+        verdicts=list(comparison.verdicts(scenarios)),
+        notes=notes + [f"{each.name}: {note}" for each in scenarios for note in each.run.summary["notes"]],
+        listing=comparison.listing(scenarios),
     )
