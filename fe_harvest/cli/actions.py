@@ -5,6 +5,7 @@ import itertools
 import json
 import os
 import re
+import shlex
 import sys
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -14,6 +15,7 @@ from fe_harvest.api import verbs
 from fe_harvest.api.result import Result, open_run
 from fe_harvest.api.running import RunOptions
 from fe_harvest.case.case import Case, load
+from fe_harvest.cli.first_case import first_case
 from fe_harvest.errors import InputError
 from fe_harvest.numerics.parallel import Comm, on_root
 from fe_harvest.numerics.storage import write_text
@@ -25,9 +27,25 @@ from fe_harvest.output.sheets import write_csv
 
 
 def act(arguments: argparse.Namespace, comm: Comm) -> None:
-    printed = {"report": _report, "compare": _compare}.get(arguments.verb, _run)(arguments, comm)
+    printed = {"init": _init, "report": _report, "compare": _compare}.get(arguments.verb, _run)(arguments, comm)
     if comm.rank == 0:
         print(printed, flush=True)
+
+
+def _init(arguments: argparse.Namespace, comm: Comm) -> str:
+    water = Path(arguments.water)
+    target = Path(arguments.to or f"{water.stem}.toml")
+    if on_root(comm, lambda: os.path.lexists(target)):
+        raise InputError(f"{target} exists already: move it, or name another case file with --to")
+    choices: dict[str, str | int] = {"crs": arguments.crs} if arguments.crs else {}
+    if feature := arguments.feature:
+        choices["feature"] = int(feature) if feature.isdecimal() else feature
+    text, notes = first_case(water, target, choices, comm)
+    on_root(comm, lambda: write_text(target, text))
+    # A name that starts with a dash would be read as a flag.
+    name = shlex.quote(os.path.join(os.curdir, target) if str(target).startswith("-") else str(target))
+    advice = f"Wrote {target}. Its numbers are invented: edit them, and run\n    fe-harvest solve {name}"
+    return "\n".join([*(f"Note: {note}" for note in notes), advice])
 
 
 def _report(arguments: argparse.Namespace, comm: Comm) -> str:

@@ -23,6 +23,7 @@ VERBS = {
 }
 #: The other verbs.
 TOOLS = {
+    "init": ("write a first case for your own lake", "init my-lake.geojson"),
     "report": ("draw the report of a stored run, or its figures for a paper", "report runs/lake-solve --figures pdf"),
     "compare": ("put stored runs side by side", "compare runs/lake-solve runs/lake-solve-2"),
     "examples": ("list the bundled cases, or copy one out to edit", "examples lake"),
@@ -105,6 +106,11 @@ def _common_flags(add: Callable[..., object]) -> None:
 
 
 def _tool_flags(tool: str, add: Callable[..., object]) -> None:
+    if tool == "init":
+        add("water", metavar="LAKE_FILE", help="a shoreline or a mesh")
+        add("--to", metavar="CASE", help="the case file to write (default: here, named like the lake's file)")
+        add("--feature", metavar="NAME", help="which lake of several, by name or by number from 1")
+        add("--crs", metavar="CODE", help="the coordinate system, if the file lacks it: EPSG:32632")
     if tool == "report":
         add("run", metavar="RUN", help="a run folder")
         add("--figures", choices=("pdf", "svg", "png"), help="also write each figure to a file of this format")
