@@ -22,7 +22,9 @@ def table_of(folder):
 def test_one_table_holds_what_differs_and_what_that_earns(tmp_path, capsys):
     """The golden rule of Gordon and Schaefer gives the stock for each cost."""
     names, costs, out = ("=cheap", "<b>dear"), (87.5, 200), tmp_path / "both"
-    runs = [fh.steady(fh.load("halibut", c=c), out=tmp_path / n, report=False) for n, c in zip(names, costs, strict=True)]
+    runs = [
+        fh.steady(fh.load("halibut", c=c), out=tmp_path / n, report=False) for n, c in zip(names, costs, strict=True)
+    ]
     command = ["compare", *(str(tmp_path / name) for name in names), "--out", str(out)]
     assert main(command) == 0
     assert "<b>dear is worth 511,427," in capsys.readouterr().out

@@ -15,6 +15,7 @@ from mpi4py import MPI
 import numpy as np
 
 import fe_harvest
+from fe_harvest.api.progress import live_progress
 from fe_harvest.api.result import Result
 from fe_harvest.case.case import Case, fingerprint, load, resolved
 from fe_harvest.errors import InputError, Interrupted, suggestion
@@ -109,7 +110,7 @@ def run(
         raise InputError("resume needs the run folder: give `out`")
     stated = cast(StatedCase, resolved(case))
     try:
-        with journal.recording(book), _saving_on_signals(book):
+        with journal.recording(book), _saving_on_signals(book), live_progress(book):
             before = journal.WORK.copy()
             outcome = work(comm)
             outcome.tables = {name: table for name, table in outcome.tables.items() if table}

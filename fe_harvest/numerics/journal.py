@@ -48,6 +48,8 @@ class Journal:
     store: Store | None = None
     resume: bool = False
     verbose: bool = False
+    #: Takes each message and whether it is routine, in place of the printed lines.
+    display: Callable[[str, bool], None] | None = None
     seconds_between_saves: float = 10.0
     stop_requested: bool = False
     notes: list[str] = field(default_factory=list)
@@ -73,9 +75,17 @@ def say(message: str, routine: bool = False) -> None:
     """Show progress from rank 0. Routine messages come at most every two seconds."""
     journal, now = _stack[-1], time.monotonic()
     speaks = journal.verbose and journal.comm is not None and journal.comm.rank == 0
-    if speaks and (not routine or now - journal.last_message > 2):
+    if journal.display:
+        journal.display(message, routine)
+    elif speaks and (not routine or now - journal.last_message > 2):
         print(f"[{now - journal.started:6.1f} s] {message}", file=sys.stderr, flush=True)
         journal.last_message = now
+
+
+def show(message: str) -> None:
+    """A routine message for a live display only. In a log it would be noise."""
+    if display := _stack[-1].display:
+        display(message, True)
 
 
 def note(message: str) -> None:

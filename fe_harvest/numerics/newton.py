@@ -37,6 +37,7 @@ class _Newton:
 
     def step(self, residual: Array) -> Array:
         journal.poll()
+        journal.show(f"Newton step {len(self.norms)}, residual {self.norm:.1e}")
         self.norms.append(self.norm)
         if len(self.norms) > 2 and self.norm > (1 - self.least_progress) * self.norms[-3]:
             raise SolverError(f"SNES stalled after {len(self.norms) - 1} steps, at a residual of {self.norm:.1e}")
