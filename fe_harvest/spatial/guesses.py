@@ -27,6 +27,8 @@ from fe_harvest.spatial.steady import relaxation_steps
 _LEAST_STOCK = 1e-4
 #: Bounds are looked at so many times in a period or a horizon.
 _SAMPLED_TIMES = 24
+#: The share below which a stock is scarce, and Newton's tolerance, in the rough simulation of a guess.
+_SCARCITY, _TOLERANCE = 0.05, 1e-3
 
 
 @dataclass(frozen=True)
@@ -41,9 +43,9 @@ class FirstGuess:
 
 
 FIRST_GUESSES = (
-    FirstGuess("a modest effort", 0.1, is_aimed=False),
     FirstGuess("rebuilding", 1e-3),
     FirstGuess("fishing out", 0.8),
+    FirstGuess("a modest effort", 0.1, is_aimed=False),
 )
 
 
@@ -63,11 +65,8 @@ def _state_equations(problem: DiscreteProblem) -> DiscreteProblem:
     model, space, policy = problem.model, problem.space, {}
     for control, name in problem.magnitudes.emptying.items():
         policy[control] = symbol(control) * ufl.min_value(symbol(name) / problem.magnitudes.sizes[name], 1)
-    if not policy:
-        return problem.given()
-    return DiscreteProblem(
-        model, space, Formulation(model, space.dimension, space.degree, "given", (), policy), like=problem
-    )
+    lowered = Formulation(model, space.dimension, space.degree, "given", (), policy) if policy else "given"
+    return DiscreteProblem(model, space, lowered, like=problem, scarcity=_SCARCITY)
 
 
 def first_guess(problem: DiscreteProblem, closure: Closure, start: Array | None, guess: FirstGuess) -> Solution:
@@ -78,7 +77,7 @@ def first_guess(problem: DiscreteProblem, closure: Closure, start: Array | None,
     rules = [Given(terms, _efforts(given, terms, first, guess)) for terms in given.parts.values()]
     history = [(0.0, first)]
     with suppress(SolverError):
-        for time, stock in relaxation_steps(given, first, rules, now):
+        for time, stock in relaxation_steps(given, first, rules, now, _TOLERANCE):
             history.append((time, stock))
             if start is not None and time > times[-1]:
                 break

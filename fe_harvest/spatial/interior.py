@@ -245,7 +245,6 @@ class _Iteration:
         else:
             raise SolverError(f"the interior-point method found no step from a residual of {error:.1e}")
         self.x, self.slack, self.rows = x, slack, rows
-        self.dbg = np.round([length, trusted], 3)  # DEBUG
         if length > _LONG or trusted < _SHORT:
             self._regularise(more=trusted < _SHORT)
 
@@ -309,9 +308,9 @@ def barrier_residual(solution: Solution) -> float:
 
 
 def interior_point(
-    guess: Solution, last: float, settings: Settings = WARM, watch: Callable[[Solution], None] | None = None
+    guess: Solution, last: float, settings: Settings = WARM, watch: Callable[[Solution, float], None] | None = None
 ) -> Solution:
-    """The solution at the barrier `last`."""
+    """The solution at the barrier `last`. `watch` sees each iterate and its residual."""
     with closing(SolverPolicy(last_resort=True)) as policy, np.errstate(all="ignore"):
         it = _Iteration(guess, replace(settings, first=max(settings.first, last)), policy)
         most_steps = PETSc.Options().getInt("snes_max_it", settings.most_steps)
@@ -332,7 +331,7 @@ def interior_point(
                     f"interior point: step {count}, barrier {it.barrier:.0e}, residual {error:.1e}", routine=True
                 )
                 if watch:
-                    watch(replace(guess, unknowns=it.x, barrier=it.barrier))
+                    watch(replace(guess, unknowns=it.x, barrier=it.barrier), error)
                 it.advance(error)
             raise SolverError(
                 f"the interior-point method stopped after {most_steps} steps, "

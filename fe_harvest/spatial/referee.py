@@ -28,6 +28,13 @@ _SAME_PLAN, _SAME_ACROSS_MESHES = 0.02, 0.1
 _COUNTED = 8.0
 #: Patterned guesses are tried until this many in a row have found nothing better, and at most the second number.
 _FRUITLESS, _MOST_PATTERNS = 4, 12
+#: In space an ascent ends once it is behind by the first share of the value, and its latest steps have moved it by less
+#: than the second share of that gap. Only iterates with a residual below the last number count.
+_FAR_BEHIND, _CATCHING_UP, _LATEST, _NEARLY_FEASIBLE = 0.1, 0.05, 4, 3.0
+
+
+class _LeftBehind(Exception):
+    """Ends an ascent that will not catch up."""
 
 
 @dataclass
@@ -41,35 +48,51 @@ class Referee:
     #: The first guesses that were tried, and why some led nowhere.
     tried: list[str] = field(default_factory=list)
     failures: list[SolverError] = field(default_factory=list)
+    #: How many ascents were ended far behind the best.
+    left_behind: int = 0
     _rough: list[Solution] = field(default_factory=list)
     _uphill: dict[Solution, int] = field(default_factory=dict)
 
     def __post_init__(self) -> None:
-        self.closure: Closure = time_grids.path_closure(self.problem, is_rough=self.problem.space.dimension > 1)
+        self.closure: Closure = time_grids.path_closure(self.problem, is_rough=self.problem.space.dimension > 0)
 
     def search(self, thorough: bool = False) -> None:
-        """Patterned guesses follow if the plain ones disagree, or lead to a saddle point."""
+        """From the two extremes, and from between them too unless that has left no doubt."""
         journal.say(f"direct ascent from several starts, on {self.problem.space.size} nodes")
-        for guess in FIRST_GUESSES:
+        *extremes, modest = FIRST_GUESSES
+        for guess in extremes:
             self._ascend(guess)
-        if thorough or len(self.optima) != 1 or self.uphill_directions(self.optima[0]):
+        is_doubtful = bool(self.failures or len(self.optima) != 1 or self.uphill_directions(self.optima[0]))
+        has_guess = any(control.guess is not None for control in self.problem.model.controls)
+        if thorough or is_doubtful or has_guess or not self.problem.space.dimension:
+            self._ascend(modest)
+        if thorough or is_doubtful:
             self.search_patterns()
 
     def search_patterns(self) -> None:
         fruitless = 0
         for guess in patterned_guesses(self.problem, _MOST_PATTERNS):
-            if guess.name not in self.tried:
+            if fruitless < _FRUITLESS and guess.name not in self.tried:
                 best = self.optima[:1]
                 self._ascend(guess)
                 fruitless = fruitless + 1 if self.optima[:1] == best else 0
-                if fruitless == _FRUITLESS:
-                    break
 
     def _ascend(self, guess: FirstGuess) -> None:
         self.tried.append(guess.name)
+        values: list[float] = []
+
+        def watch(iterate: Solution, residual: float) -> None:
+            if self.optima and self.problem.space.dimension and residual < _NEARLY_FEASIBLE:
+                values.append(iterate.value)
+                if _is_hopeless(values, self.optima[0]):
+                    raise _LeftBehind
+
         try:
             first = first_guess(self.problem, self.closure, self.start, guess)
-            found = interior_point(first, _ROUGH_BARRIER, GUIDED if guess.is_aimed else COLD)
+            found = interior_point(first, _ROUGH_BARRIER, GUIDED if guess.is_aimed else COLD, watch)
+        except _LeftBehind:
+            self.left_behind += 1
+            return
         except SolverError as error:
             self.failures.append(error)
             return
@@ -111,6 +134,12 @@ class Referee:
 
     def failure(self) -> Exception:
         return no_optimum(self.failures, len(self.tried))
+
+
+def _is_hopeless(values: list[float], best: Solution) -> bool:
+    latest = values[-_LATEST:]
+    gap = best.value - max(latest)
+    return len(latest) == _LATEST and gap > _FAR_BEHIND * best.value_scale and np.ptp(latest) < _CATCHING_UP * gap
 
 
 def _valued(optimum: Solution) -> Solution:

@@ -102,7 +102,7 @@ def relax(problem: DiscreteProblem, stock: Array, efforts: list[list[Array]]) ->
 
 
 def relaxation_steps(
-    given: DiscreteProblem, stock: Array, rules: Sequence[Given], now: Closure
+    given: DiscreteProblem, stock: Array, rules: Sequence[Given], now: Closure, tolerance: float = _ROUGH
 ) -> Iterator[tuple[float, Array]]:
     """Times and stocks, by implicit steps that grow to infinity, until the stock settles. Formulas stay at `now`."""
     unknowns, pace, count, time = given.starting_from(stock), given.rate, given.count, 0.0
@@ -110,7 +110,7 @@ def relaxation_steps(
     for _ in range(_MOST_STEPS):
         system = OptimalitySystem(given, closures.implicit_step(1 / pace, now.times[0]), scales, stock, rules=rules)
         try:
-            after = system.solve(unknowns[..., None], _ROUGH, _FEW_STEPS)[..., 0]
+            after = system.solve(unknowns[..., None], tolerance, _FEW_STEPS)[..., 0]
             change = largest(given.comm, abs(after[:, :count] - stock) / np.maximum(scales[:count], abs(stock)))
         except SolverError:
             change = np.inf

@@ -9,7 +9,7 @@ from fe_harvest.numerics import closure as closures
 from fe_harvest.numerics.closure import Closure
 from fe_harvest.numerics.kernel import comparisons_in, evaluate, names_in
 from fe_harvest.numerics.parallel import Array, total
-from fe_harvest.numerics.timegrid import TimeGrid
+from fe_harvest.numerics.timegrid import STAGES, TimeGrid
 from fe_harvest.spatial.problem import DiscreteProblem
 from fe_harvest.spatial.solution import Solution
 
@@ -21,8 +21,8 @@ _STEPS_A_PERIOD, _LEAST_STEPS, _MOST_STEPS = 6, 12, 60
 _FIRST_STEP, _FIRST_HORIZON, _GROWTH = 0.05, 40.0, 1.7
 #: The first horizon is at most this many discount times.
 _DISCOUNT_TIMES = 6.0
-#: The first step and the growth of a rough grid.
-_ROUGH_FIRST_STEP, _ROUGH_GROWTH = 0.3, 2.0
+#: The first step of a rough grid.
+_ROUGH_FIRST_STEP = 0.4
 #: The same horizon with seasons, where each year costs alike, and the most years to begin with.
 _SEASONAL_HORIZON, _MOST_FIRST_YEARS = 8.0, 10
 #: An edge gives way to a jump that lies within this share of a step.
@@ -80,21 +80,21 @@ def long_run_closure(problem: DiscreteProblem) -> Closure:
 
 
 def path_closure(problem: DiscreteProblem, is_rough: bool = False) -> Closure:
-    """A rough one has far fewer steps: enough to tell one optimum from another."""
+    """A rough one takes implicit Euler steps: enough to tell one optimum from another."""
     model, rate, period = problem.model, problem.rate, problem.model.period
-    horizon = min(_FIRST_HORIZON / rate, _DISCOUNT_TIMES / (problem.discount or 1e-300))
-    if is_rough and not (model.horizon or period):
-        grid = TimeGrid.graded(_ROUGH_FIRST_STEP / rate, horizon, problem.discount, _ROUGH_GROWTH)
-        return closures.endless(replace(grid, stages=1))
     if model.horizon:
         longest = np.clip(1 / rate, model.horizon / _MOST_STEPS, model.horizon / _LEAST_STEPS)
         edges = _divided(model, model.horizon, min(longest, (period or np.inf) / _STEPS_A_PERIOD))
-        return closures.finite(TimeGrid(_graded_start(edges, problem), problem.discount), period)
-    if period is None:
-        return closures.endless(TimeGrid.graded(_FIRST_STEP / rate, horizon, problem.discount, _GROWTH))
-    years = 1 + int(np.clip(np.ceil(_SEASONAL_HORIZON / rate / period), 2, _MOST_FIRST_YEARS))
-    edges = _graded_start(_divided(model, years * period, period / _STEPS_A_PERIOD), problem)
-    return closures.endless(TimeGrid(edges, problem.discount), period)
+        edges = _graded_start(edges, problem)
+    elif period:
+        years = 1 + int(np.clip(np.ceil(_SEASONAL_HORIZON / rate / period), 2, _MOST_FIRST_YEARS))
+        edges = _graded_start(_divided(model, years * period, period / _STEPS_A_PERIOD), problem)
+    else:
+        horizon = min(_FIRST_HORIZON / rate, _DISCOUNT_TIMES / problem.discount)
+        first = _ROUGH_FIRST_STEP if is_rough else _FIRST_STEP
+        edges = TimeGrid.graded(first / rate, horizon, problem.discount, _GROWTH).edges
+    grid = TimeGrid(edges, problem.discount, 1 if is_rough else STAGES)
+    return closures.finite(grid, period) if model.horizon else closures.endless(grid, period)
 
 
 def regridded(closure: Closure, grid: TimeGrid, period: float | None) -> Closure:
