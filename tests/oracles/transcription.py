@@ -21,7 +21,7 @@ LAST_CHANGE, HORIZON = 6.5, 8  # discount × time. Beyond the horizon the last p
 LARGEST_EFFORT = 30  # times the typical one, for a gear without a limit
 STARTS = (0.05, 0.3, 1.5)  # even efforts, in units of the typical one. A fourth start is patterned
 # The time steps that each stage may spend, which makes its cost about the same for all models.
-STEPS_PER_START, STEPS_TO_CLIMB, STEPS_TO_POLISH = 5_000, 18_000, 30_000
+STEPS_PER_START, STEPS_TO_CLIMB, STEPS_TO_POLISH = 5_000, 14_000, 25_000
 COMPLEX_STEP = 1e-30
 
 
@@ -30,7 +30,7 @@ def optimum(model):
 
 
 def best_policy(model):
-    coarse, fine = Transcription(model, 1), Transcription(model, 2)
+    coarse, fine, finest = (Transcription(model, refinement) for refinement in (1, 2, 3))
 
     def extrapolated(unknowns):
         pairs = zip(fine.value_and_gradient(unknowns), coarse.value_and_gradient(unknowns), strict=True)
@@ -49,8 +49,10 @@ def best_policy(model):
     steps = len(coarse.steps)
     trials = [climb(coarse.value_and_gradient, start, STEPS_PER_START // steps) for start in coarse.starts()]
     _, climbed = climb(coarse.value_and_gradient, min(trials, key=lambda trial: trial[0])[1], STEPS_TO_CLIMB // steps)
-    _, polished = climb(extrapolated, climbed, STEPS_TO_POLISH // (3 * steps))
-    return max(map(coarse.policy, (climbed, polished)), key=lambda policy: simulated(model, policy, CELLS))
+    _, refined = climb(finest.value_and_gradient, climbed, STEPS_TO_POLISH // (3 * steps))
+    _, polished = climb(extrapolated, refined, STEPS_TO_POLISH // (3 * steps))
+    # Near a collapse the search can cheat the extrapolation, by ruining the coarse path alone. The replay decides.
+    return max(map(coarse.policy, (refined, polished)), key=lambda policy: simulated(model, policy, CELLS))
 
 
 class Transcription:
