@@ -8,6 +8,8 @@ from fe_harvest.numerics.parallel import Array
 
 #: Gains below this share of the value are not sought, and the region's edge is placed to this share of a variable.
 _GAIN, _EDGE = 1e-4, 0.01
+#: A neighbour says little if it lies this share of the variable away, and this share of the value below.
+_WIDE, _STEEP = 0.15, 0.03
 
 
 def coordinate_ascent(
@@ -73,4 +75,9 @@ def _next_trial(values: dict[float, float], here: float, width: float, ends: lis
         return (here + near) / 2 if abs(near - here) > _EDGE * max(abs(here), width) else None
     bend, slope, _ = np.polyfit([below - here, 0, above - here], [values[t] for t in (below, here, above)], 2)
     promising = bend < 0 and slope**2 / (-4 * bend) > _GAIN * abs(values[here])
-    return here - slope / (2 * bend) if promising else None
+    if promising:
+        return float(here - slope / (2 * bend))
+    # A parabola through distant points may miss a top beside a cliff.
+    far = max((below, above), key=lambda t: abs(t - here))
+    is_wide = abs(far - here) > _WIDE * max(abs(here), width) and values[here] - values[far] > _STEEP * abs(values[here])
+    return here + np.sign(far - here) * max(abs(here), width) * _WIDE / 3 if is_wide else None

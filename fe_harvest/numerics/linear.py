@@ -19,6 +19,8 @@ type Map = Callable[[Array], Array]
 
 #: PETSc is told of blocks of unknowns up to this size, which helps its multigrid.
 _LARGEST_BLOCK = 8
+#: Up to this many unknowns MUMPS orders by minimum degree, since nested dissection costs more than it saves.
+_QUICK_ORDERING = 50_000
 _MUMPS_OUT_OF_WORKSPACE = {-8, -9, -11, -14, -15, -17, -20}
 
 
@@ -194,8 +196,10 @@ class Direct(_Solver):
         pc = self.ksp.getPC()
         pc.setType("lu")
         pc.setFactorSolverType(package)
-        self.ksp.setFromOptions()
-        self.ksp.setUp()
+        is_small = package == "mumps" and self.matrix.getSize()[0] <= _QUICK_ORDERING
+        with default_options(self.ksp.getOptionsPrefix() or "", {"mat_mumps_icntl_7": 0} if is_small else {}):
+            self.ksp.setFromOptions()
+            self.ksp.setUp()
         if pc.getType() not in ("lu", "cholesky") or pc.getFactorSolverType() != "mumps":
             return True
         return not anywhere(self.comm, pc.getFactorMatrix().getMumpsInfog(1) in _MUMPS_OUT_OF_WORKSPACE)

@@ -46,7 +46,7 @@ class Findings:
     #: How far halving every time step moved the value.
     time_change: float = 0.0
     rivals: list[Rival] = field(default_factory=list)
-    #: Whether a steady state with a defect was found.
+    #: Whether a steady state with a defect is worth more than the target.
     met_defect: bool = False
     #: The value on each mesh.
     values: list[float] = field(default_factory=list)
@@ -208,7 +208,7 @@ class Planner:
             )
         (best, change), *others = paths
         rivals: list[Rival] = [{"target_value": path.target.value, "value": path.value} for path, _ in others]
-        self.findings = Findings(change, rivals + missed, any(state.defect for state in search.states))
+        self.findings = Findings(change, rivals + missed, any(s.defect and s.value > best.target.value for s in search.states))
         return best
 
     def _seeded(self, problem: DiscreteProblem) -> Path:

@@ -36,7 +36,7 @@ _REFUSED, _ORDER = 2.0, 3
 #: The next step is this share of the one that would just meet the tolerance, within these factors of the last.
 _SAFETY, _MOST_SHRINKING, _MOST_GROWTH = 0.85, 0.2, 3.0
 #: Newton's tolerance as a share of the step's, and its most steps.
-_NEWTON_SHARE, _NEWTON_STEPS = 1e-2, 15
+_NEWTON_SHARE, _NEWTON_STEPS = 3e-3, 15
 _MOST_STEPS = 20_000
 
 
@@ -123,6 +123,8 @@ def _march(problem: DiscreteProblem, policy: Policy, state: Array, stops: Array,
     """Steps that end at each of the `stops`, up to the last."""
     rho, rate, count, period = problem.discount, problem.rate, problem.count, problem.model.period
     now, wanted, scales, richest, before = 0.0, _FIRST_STEP / rate, problem.scales(state), 1e-300, None
+    # Each step's guess follows the trend of the last, for as long as that lasted.
+    trend, reach = np.zeros_like(state), 0.0
     with closing(SolverPolicy()) as solvers:
         for _ in range(_MOST_STEPS):
             stop = stops[np.searchsorted(stops, now * (1 + 1e-12), side="right")]
@@ -131,7 +133,7 @@ def _march(problem: DiscreteProblem, policy: Policy, state: Array, stops: Array,
             closure, rules = replace(closures.approaching(grid, period), from_end=None), policy(grid.times)
             system = OptimalitySystem(problem, closure, scales, state[:, :count], rules=rules, policy=solvers)
             try:
-                guess = np.repeat(state[..., None], grid.stages, axis=2)
+                guess = state[..., None] + trend[..., None] * np.minimum(grid.times - now, reach)
                 stages = system.solve(guess, _NEWTON_SHARE * tolerance, _NEWTON_STEPS)
             except SolverError as error:
                 wanted = length / 4
@@ -155,6 +157,7 @@ def _march(problem: DiscreteProblem, policy: Policy, state: Array, stops: Array,
             yield Step(closure, stages, accounts)
             if end == stops[-1]:
                 return
+            trend, reach = (stages[..., -1] - stages[..., -2]) / (end - grid.times[-2]), length
             now, state, richest = end, stages[..., -1], max(richest, *abs(profit))
             before, scales = None if end == stop else profit[-1], np.maximum(scales, problem.scales(state))
             journal.say(f"simulating: time {now:.4g}", routine=True)

@@ -17,12 +17,12 @@ from fe_harvest.spatial.solution import Solution
 _SAMPLES, _BISECTIONS = 4096, 45
 #: Steps in a period, and the least and the most in a horizon without one.
 _STEPS_A_PERIOD, _LEAST_STEPS, _MOST_STEPS = 6, 12, 60
-#: An endless plan's first step and its horizon, in units of the stock's own time, and how its steps grow.
-_FIRST_STEP, _FIRST_HORIZON, _GROWTH = 0.05, 40.0, 1.7
+#: An endless plan's first step and its longest first horizon, in units of the stock's own time, and how its steps grow.
+_FIRST_STEP, _FIRST_HORIZON, _GROWTH = 0.05, 1000.0, 1.7
 #: The first horizon is at most this many discount times.
 _DISCOUNT_TIMES = 6.0
 #: The first step of a rough grid.
-_ROUGH_FIRST_STEP = 0.4
+_ROUGH_FIRST_STEP = 0.5
 #: The same horizon with seasons, where each year costs alike, and the most years to begin with.
 _SEASONAL_HORIZON, _MOST_FIRST_YEARS = 8.0, 10
 #: An edge gives way to a jump that lies within this share of a step.

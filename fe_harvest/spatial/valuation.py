@@ -26,6 +26,10 @@ _NEWTON_STEPS, _NEWTON_TOLERANCE, _PATIENCE = 7, 1e-5, 30
 #: That solution stands if the squared jumps of the stock, discounted, sum to less than this. Else the stock collapses
 #: faster than those steps can follow, and is simulated.
 _SMOOTH = 1e-5
+#: Those steps reach this many discount times, since a stock may linger before it collapses.
+_DISCOUNT_TIMES = 8.0
+#: With a discount that takes less than this over the whole path, they cannot.
+_LEAST_SPENT = 0.02
 
 
 @dataclass(frozen=True)
@@ -41,6 +45,8 @@ class Valuation:
     """On the space given and, where they suffice, on the path's time steps. Close it to free its factorisations."""
 
     def __init__(self, path: Solution, space: Space, tolerance: float) -> None:
+        while path.closure.tail == 1 and _LEAST_SPENT < path.closure.discount * path.closure.times[-1] < _DISCOUNT_TIMES:
+            path = path.under(time_grids.lengthened(path.closure))
         source = path.problem
         floors = source.magnitudes.exhaustible
         self.problem = problem = DiscreteProblem(source.model, space, "given", floors, source, scarcity=tolerance)
