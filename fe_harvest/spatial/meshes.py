@@ -1,7 +1,7 @@
 """The meshes that a spatial model is solved on, coarsest first."""
 
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 
 import numpy as np
 
@@ -24,6 +24,8 @@ _LAYER = 4
 _THINNEST = 0.05
 #: A shape gets a further, coarser level for the interior-point method if that leaves this many cells along a side.
 _FEWEST_CELLS = 8
+#: An interval without zones gets yet another, with at least the first number of cells and at most the second of halvings.
+_FEWEST_IN_A_LINE, _MOST_SPARE = 24, 2
 #: No run has more meshes than this.
 MOST_LEVELS = 30
 
@@ -43,7 +45,7 @@ class Meshes:
         return self.hierarchy.spaces() if self.hierarchy else [lambda: self._well_mixed]
 
     @functools.cached_property
-    def _nodal(self) -> tuple[range, int]:
+    def _nodal(self) -> tuple[Sequence[int], int]:
         """The levels of the hierarchy, and the degree."""
         hierarchy = self.hierarchy
         assert hierarchy is not None
@@ -51,7 +53,11 @@ class Meshes:
         if domain.corners is not None and tagged.dimension:
             per_side = tagged.cell_count ** (1 / tagged.dimension) / 2
             is_large = per_side >= _FEWEST_CELLS and per_side**tagged.dimension >= 4 * tagged.comm.size
-            return range(-is_large, hierarchy.top + 1), hierarchy.degree
+            levels = list(range(-is_large, hierarchy.top + 1))
+            spare = int(np.log2(per_side / max(_FEWEST_IN_A_LINE, 4 * tagged.comm.size)).clip(0, _MOST_SPARE))
+            if spare and tagged.dimension == 1 and not domain.zones:
+                levels.insert(0, levels[0] - spare)
+            return levels, hierarchy.degree
         if hierarchy.degree == 1 or not hierarchy.space(0, 1).is_simplex:
             return range(hierarchy.top + 1), hierarchy.degree
         can_halve = domain.mesh is None and tagged.mesh.ufl_domain().ufl_coordinate_element().degree == 1
@@ -70,7 +76,9 @@ class Meshes:
         levels, degree = self._nodal
         if level and hierarchy.domain.degree not in (None, degree):
             journal.note("This model's controls live at the nodes, so it is solved with elements of degree 1.")
-        return hierarchy.space(levels.start + level, degree, nodal=True)
+        return hierarchy.space(
+            levels[level] if level < len(levels) else hierarchy.top + level - len(levels) + 1, degree, nodal=True
+        )
 
     def first_nodal(self) -> Space:
         return self.space(0, nodal=True)

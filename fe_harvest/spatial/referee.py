@@ -15,13 +15,15 @@ from fe_harvest.numerics.closure import Closure
 from fe_harvest.numerics.parallel import Array
 from fe_harvest.spatial import time_grids
 from fe_harvest.spatial.guesses import FIRST_GUESSES, FirstGuess, first_guess, patterned_guesses
-from fe_harvest.spatial.interior import COLD, GUIDED, interior_point, no_optimum
+from fe_harvest.spatial.interior import COLD, GUIDED, SEEDED, interior_point, no_optimum
 from fe_harvest.spatial.problem import DiscreteProblem
 from fe_harvest.spatial.second_order import uphill_directions
 from fe_harvest.spatial.solution import Solution, moved
 
 #: The barrier at which optima are told apart, and the one at which distinct ones are valued.
-_ROUGH_BARRIER, _VALUING_BARRIER = 1e-3, 1e-6
+_ROUGH_BARRIER = 1e-3
+#: Without space, and with it, where the time steps are rough.
+_VALUING_BARRIERS = (1e-6, 1e-4)
 #: Plans are the same if their stocks never differ by more than this share: on one mesh, and between meshes.
 _SAME_PLAN, _SAME_ACROSS_MESHES = 0.02, 0.1
 #: What happens after this many discount times tells no plans apart.
@@ -143,9 +145,8 @@ def _is_hopeless(values: list[float], best: Solution) -> bool:
 
 
 def _valued(optimum: Solution) -> Solution:
-    if optimum.barrier > _VALUING_BARRIER:
+    barrier = _VALUING_BARRIERS[optimum.problem.space.dimension > 0]
+    if optimum.barrier > barrier:
         with suppress(SolverError):
-            return interior_point(
-                optimum, _VALUING_BARRIER, replace(GUIDED, first=optimum.barrier, regularisation=0, is_guess=False)
-            )
+            return interior_point(optimum, barrier, replace(SEEDED, first=optimum.barrier, regularisation=0))
     return optimum
