@@ -28,6 +28,8 @@ _MOST_REFEREED_NODES = 4000
 #: The referee's plan is refined if it is behind by less than this share of the value, plus this many times the
 #: difference between the referee's grids and the finest.
 _CLOSE, _GRID_MARGIN = 2e-3, 2.0
+#: Until that difference is known it is taken to be this share of the value.
+_ROUGH_ERROR = 0.05
 #: Values that differ by less than this share are equal, and the earlier plan stands.
 _TIE = 1e-6
 
@@ -118,6 +120,12 @@ class _Contest:
                 raise failure
             raise SolverError("; and ".join(dict.fromkeys([*self.failures, *([str(failure)] if failure else [])])))
         best = self._best()
+        for optimum, refined in self.settled.items():
+            if refined is None and optimum.value > best.solution.value + self._margin():
+                raise SolverError(
+                    f"direct ascent found a plan worth about {optimum.value:.4g}, more than the best that was solved "
+                    f"to the end ({best.solution.value:.4g}), and refining it failed: {self.failures[-1]}"
+                )
         if is_seeded and best is not self.candidates[0]:
             self.beats_seed = best.solution.value
             return self.candidates[0]
@@ -146,13 +154,14 @@ class _Contest:
             self.settled.setdefault(own, found)
         return found
 
+    def _margin(self) -> float:
+        """How far a value on the referee's grids may be from the true one."""
+        scale = self._best().solution.value_scale
+        errors = [abs(rough.value - each.solution.value) for rough, each in self.settled.items() if each]
+        return _GRID_MARGIN * max(errors, default=_ROUGH_ERROR * scale) + _CLOSE * scale
+
     def _is_promising(self, optimum: Solution) -> bool:
-        if not self.candidates:
-            return True
-        best = self._best().solution
-        same = [(rough.value, each.solution.value) for rough, each in self.settled.items() if each]
-        margin = _GRID_MARGIN * max((abs(rough - fine) for rough, fine in same), default=10 * _CLOSE * best.value_scale)
-        return optimum.value > best.value - margin - _CLOSE * best.value_scale
+        return not self.candidates or optimum.value > self._best().solution.value - self._margin()
 
     def _solver(self, name: str) -> GeneralSolver:
         request = self.request
@@ -191,6 +200,7 @@ class _Contest:
         found = BestPath(best, evidence=self.evidence(best))
         if constant := best_constant(best.coarse, self.problem.space):
             found.best_constant = constant if best.coarse is best.solution else revalued(constant, best.solution)
+            found.best_constant = found.best_constant.within(best.error, best.solution.value_scale)
         if exhausted(best.solution):
             found.keeping = self._keeping(best)
         elif best.solution.closure.tail and not best.target:
@@ -229,7 +239,7 @@ class _Contest:
         own, findings = self.referee.own(best.coarse), self.planner and self.planner.findings
         targets = len(findings.rivals) + 1 if findings and findings.values and not self.request.seed else 0
         found = [
-            checks.rivals(self.referee, own, targets, self.beats_seed),
+            checks.rivals(self.referee, own, targets, list(self.settled.values()).count(None), self.beats_seed),
             checks.second_order(self.referee, own),
             checks.replay(best.coarse, scale),
             *([checks.defect(best.target)] if best.target and best.target.defect is not None else []),

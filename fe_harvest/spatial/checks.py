@@ -28,8 +28,10 @@ def _where(solution: Solution) -> str:
     return f" on {space.size} nodes" if space.dimension else ""
 
 
-def rivals(referee: Referee, own: Solution | None, targets: int, better: float | None = None) -> Check:
-    """`targets` counts the steady states to which paths were sought. `better` is the value of a rival that won."""
+def rivals(referee: Referee, own: Solution | None, targets: int, unsettled: int, better: float | None) -> Check:
+    """`targets` counts the steady states to which paths were sought, and `unsettled` the close rivals that could not be
+    refined. `better` is the value of a rival that won.
+    """
     if not referee.tried:
         says = "The coarsest mesh is too large for direct ascent to run by default. Add --all to run it."
         return Check(name="rivals", holds=None, says=says)
@@ -43,6 +45,8 @@ def rivals(referee: Referee, own: Solution | None, targets: int, better: float |
         says += f" Paths were sought to {targets} steady state{'s' * (targets > 1)}."
     if better is not None:
         return Check(name="rivals", holds=False, says=f"{says} One earns {better:.6g}, more than this seeded path.")
+    if unsettled:
+        return Check(name="rivals", holds=False, says=f"{says} A rival of about the same value could not be refined.")
     if count:
         says += " It is this plan." if own and count == 1 else " None earns more than this plan."
     return Check(name="rivals", holds=True if count else None, says=says)

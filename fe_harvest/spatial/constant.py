@@ -9,6 +9,7 @@ from dataclasses import asdict, dataclass, replace
 
 import numpy as np
 
+from fe_harvest.errors import SolverError
 from fe_harvest.geometry.space import Space
 from fe_harvest.numerics.line_search import coordinate_ascent
 from fe_harvest.numerics.parallel import Array, largest, smallest
@@ -25,6 +26,8 @@ _FIRST_SHARE, _FALL, _MOST_FALLS = 0.9, 0.6, 10
 _GONE = 1e-3
 #: The value found on a coarse mesh stands if refining moved the optimal value by less than this share of the gain.
 _SHARED_ERROR = 0.003
+#: The search and the simulation may miss by the first share of the value. A loss beyond the second is a contradiction.
+_UNSOUGHT, _CONTRADICTION = 3e-4, 2e-3
 
 
 @dataclass(frozen=True)
@@ -33,6 +36,18 @@ class BestConstant:
     controls: dict[str, float]
     gain: float
     exhausts: bool = False
+    #: That of the gain.
+    error_estimate: float = 0.0
+
+    def within(self, error: float, scale: float) -> "BestConstant":
+        """Beside a path whose value has this error and this scale."""
+        error += self.error_estimate + _UNSOUGHT * scale
+        if self.gain < -error - _CONTRADICTION * scale:
+            raise SolverError(
+                f"a constant effort earns {self.value:.6g}, more than the best plan that was found "
+                f"({self.value + self.gain:.6g}), so that plan is no optimum"
+            )
+        return replace(self, gain=max(self.gain, 0.0), error_estimate=max(error, -self.gain))
 
     def summary(self) -> Summary:
         return asdict(self)
@@ -76,9 +91,9 @@ def best_constant(path: Solution, search_on: Space) -> BestConstant | None:
         levels = next((x for x in starts if tied.at(x).meets_limits and np.isfinite(tied.at(x).value)), None)
         if levels is None:
             return None
-        levels, _ = coordinate_ascent(lambda x: tied.at(x).value, lambda x: tied.at(x).meets_limits, levels, ranges)
+        levels, value = coordinate_ascent(lambda x: tied.at(x).value, lambda x: tied.at(x).meets_limits, levels, ranges)
     controls = {control.name: float(level) for control, level in zip(model.controls, levels, strict=True)}
-    return _valued(BestConstant(np.nan, controls, np.nan), path)
+    return _valued(BestConstant(value, controls, np.nan), path)
 
 
 def _valued(found: BestConstant, path: Solution) -> BestConstant | None:
@@ -88,7 +103,8 @@ def _valued(found: BestConstant, path: Solution) -> BestConstant | None:
         return None
     kept = np.array([path.accounts[f"stock_{species.name}"][-1] for species in path.problem.model.species])
     exhausts = np.any((trial.left < _GONE * kept) & (kept > _GONE * tied.scales[: len(kept)]))
-    return replace(found, value=trial.value, gain=path.value - trial.value, exhausts=bool(exhausts))
+    gain, change = path.value - trial.value, abs(trial.value - found.value)
+    return replace(found, value=trial.value, gain=gain, exhausts=bool(exhausts), error_estimate=change)
 
 
 def revalued(found: BestConstant, path: Solution) -> BestConstant:
@@ -98,4 +114,5 @@ def revalued(found: BestConstant, path: Solution) -> BestConstant:
     """
     if abs(path.value - found.value - found.gain) > _SHARED_ERROR * abs(found.gain) and (finer := _valued(found, path)):
         return finer
-    return replace(found, value=path.value - found.gain)
+    change = abs(path.value - found.value - found.gain)
+    return replace(found, value=path.value - found.gain, error_estimate=found.error_estimate + change)

@@ -19,7 +19,7 @@ from fe_harvest.numerics.parallel import Array
 from fe_harvest.numerics.timegrid import STAGES, TimeGrid
 from fe_harvest.outcome import Saved
 from fe_harvest.spatial import saved, time_grids
-from fe_harvest.spatial.interior import COLD, SEEDED, WARM, Infeasible, interior_point
+from fe_harvest.spatial.interior import SEEDED, WARM, interior_point
 from fe_harvest.spatial.meshes import MOST_LEVELS, Meshes
 from fe_harvest.spatial.problem import DiscreteProblem
 from fe_harvest.spatial.solution import Solution
@@ -58,12 +58,9 @@ class Progress:
 def solved(guess: Solution, barrier: float = BARRIER_ON_THE_WAY) -> Solution:
     """From a guess that is near."""
     if guess.problem.formulation.controls == "kept":
-        try:
+        with suppress(SolverError):
             return interior_point(guess, barrier, WARM)
-        except Infeasible:
-            raise
-        except SolverError:
-            return interior_point(guess, barrier, replace(COLD, is_guess=False))
+        return interior_point(guess, barrier, SEEDED)
     with closing(SolverPolicy(last_resort=True)) as policy:
         return replace(guess, unknowns=guess.system(policy).solve(guess.unknowns, _NEWTON_TOLERANCE, _NEWTON_STEPS))
 

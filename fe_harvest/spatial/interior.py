@@ -54,6 +54,8 @@ _TO_BOUNDARY = 0.99
 _MOST_FALL = 0.02
 #: A stock that stays positive loses at most the first share of itself in a step, or the second of its typical size.
 _MOST_LOSS, _CROSSING = 0.8, 1e-3
+#: The iteration is cycling if this many steps have not lowered the residual.
+_PATIENCE = 6
 #: A guessed control is at least this share of its size from its bounds.
 _ROOM = 1e-4
 #: No stock changes in one step by more than this share of its scale.
@@ -128,6 +130,8 @@ class _Iteration:
         self.x[:, packed] = self.system.unpack(self.system.pack(self.x))[:, packed]
         self._is_state = np.array([block.kind in ("stock", "total") for block in problem.blocks])[:, None]
         self._relaxed = relaxation(problem)
+        #: The residuals at each barrier.
+        self._errors: dict[float, list[float]] = {}
         is_bound = np.array([each.key.startswith("controls.") for each in problem.formulation.inequalities])
         #: The slacks that shorten the whole step: floors below which a formula is no number.
         self._blocks = (1 - self._relaxed) * ~is_bound.astype(bool)[:, None]
@@ -234,6 +238,8 @@ class _Iteration:
         sizes = np.maximum(self.system.scales[stocks, None], abs(self.x[:, stocks]))
         length = trusted = _TRUSTED / max(largest(self.comm, abs(step[:, stocks]) / sizes), _TRUSTED)
         length = min(length, self._longest(self.slack, ds * self._blocks))
+        if self._is_cycling(error):
+            length = min(length, self._longest(self.slack, ds), self._longest(z, dz))
         allowed = _WORSENING * max(self._state_residual(self.rows), _ROUGH)
         for _ in range(_HALVINGS):
             x, slack = self._moved(length * step, length * ds)
@@ -247,6 +253,12 @@ class _Iteration:
         self.x, self.slack, self.rows = x, slack, rows
         if length > _LONG or trusted < _SHORT:
             self._regularise(more=trusted < _SHORT)
+
+    def _is_cycling(self, error: float) -> bool:
+        """Steps that hold back single unknowns may go round in circles. Those that are shortened as a whole do not."""
+        errors = self._errors.setdefault(self.barrier, [])
+        errors.append(error)
+        return len(errors) - int(np.argmin(errors)) > _PATIENCE and not self.regularisation
 
     def _moved(self, step: Array, ds: Array) -> tuple[Array, Array]:
         """The unknowns and slacks after a step, where each control and each positive stock stops short of its limit."""
@@ -276,10 +288,18 @@ class _Iteration:
             raise SolverError("the interior-point method found no direction that leads uphill")
 
     def infeasibility(self) -> Infeasible | None:
+        """Only a limit or a floor that the case sets can be out of reach."""
         gaps, z, found = self.gaps(self.rows), self.multipliers(self.x), None
+        own_floors = [species.name for species in self.problem.model.species if species.floor is not None]
         for i, each in enumerate(self.problem.formulation.inequalities):
             violation, price = -smallest(self.comm, gaps[:, i]), largest(self.comm, z[:, i] * (gaps[:, i] < 0))
-            if violation > np.sqrt(self.barrier) and price > _UNBOUNDED_PRICE and (found is None or each.is_whole):
+            is_chosen = each.is_whole or each.subject in own_floors
+            if (
+                is_chosen
+                and violation > np.sqrt(self.barrier)
+                and price > _UNBOUNDED_PRICE
+                and (found is None or each.is_whole)
+            ):
                 found = Infeasible(each, violation * float(self._size[i, 0]))
         return found
 

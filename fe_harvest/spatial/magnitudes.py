@@ -49,6 +49,10 @@ class Magnitudes:
     #: By control, a stock that a fixed amount of it would empty in finite time.
     emptying: dict[str, str]
 
+    @property
+    def non_negative(self) -> tuple[str, ...]:
+        return tuple(dict.fromkeys((*self.positive, *self.exhaustible)))
+
 
 class _Sample:
     """Every symbol at the points of each part."""

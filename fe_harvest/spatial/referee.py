@@ -12,7 +12,7 @@ import numpy as np
 from fe_harvest.errors import SolverError
 from fe_harvest.numerics import journal
 from fe_harvest.numerics.closure import Closure
-from fe_harvest.numerics.parallel import Array
+from fe_harvest.numerics.parallel import Array, total
 from fe_harvest.spatial import time_grids
 from fe_harvest.spatial.guesses import FIRST_GUESSES, FirstGuess, first_guess, patterned_guesses
 from fe_harvest.spatial.interior import COLD, GUIDED, SEEDED, interior_point, no_optimum
@@ -24,8 +24,10 @@ from fe_harvest.spatial.solution import Solution, moved
 _ROUGH_BARRIER = 1e-3
 #: Without space, and with it, where the time steps are rough.
 _VALUING_BARRIERS = (1e-6, 1e-4)
-#: Plans are the same if their stocks never differ by more than this share: on one mesh, and between meshes.
-_SAME_PLAN, _SAME_ACROSS_MESHES = 0.02, 0.1
+#: Plans are the same if their stocks never differ by more than this share: on like grids, and on unlike ones.
+_SAME_PLAN, _SAME_ACROSS_GRIDS = 0.02, 0.15
+#: A stock leaps if it grows by more than the factor in a step, and by the share of its size beyond that.
+_LEAP, _SIZEABLE, _MOST_REGRIDDINGS = 2.0, 0.1, 3
 #: What happens after this many discount times tells no plans apart.
 _COUNTED = 8.0
 #: Patterned guesses are tried until this many in a row have found nothing better, and at most the second number.
@@ -81,6 +83,21 @@ class Referee:
 
     def _ascend(self, guess: FirstGuess) -> None:
         self.tried.append(guess.name)
+        try:
+            found = self._optimum(guess)
+            for _ in range(_MOST_REGRIDDINGS):
+                if (finer := _without_leaps(found)) is None:
+                    break
+                self.closure = finer
+                found = self._optimum(guess)
+        except _LeftBehind:
+            self.left_behind += 1
+        except SolverError as error:
+            self.failures.append(error)
+        else:
+            self._add(found)
+
+    def _optimum(self, guess: FirstGuess) -> Solution:
         values: list[float] = []
 
         def watch(iterate: Solution, residual: float) -> None:
@@ -89,45 +106,34 @@ class Referee:
                 if _is_hopeless(values, self.optima[0]):
                     raise _LeftBehind
 
-        try:
-            first = first_guess(self.problem, self.closure, self.start, guess)
-            found = interior_point(first, _ROUGH_BARRIER, GUIDED if guess.is_aimed else COLD, watch)
-        except _LeftBehind:
-            self.left_behind += 1
-            return
-        except SolverError as error:
-            self.failures.append(error)
-            return
-        if any(self._distance(found.unknowns, other) < _SAME_PLAN for other in self._rough):
+        first = first_guess(self.problem, self.closure, self.start, guess)
+        return interior_point(first, _ROUGH_BARRIER, GUIDED if guess.is_aimed else COLD, watch)
+
+    def _add(self, found: Solution) -> None:
+        if not all(self.are_distinct(found, other) for other in self._rough):
             return
         self._rough.append(found)
-        optima = [*self.optima, found]
-        if len(optima) > 1 or not self.problem.is_physical(found.unknowns):
-            optima = sorted(map(_valued, optima), key=lambda each: -each.value)
-        self.optima = []
-        for each in (each for each in optima if self.problem.is_physical(each.unknowns)):
-            if all(self._distance(each.unknowns, other) > _SAME_PLAN for other in self.optima):
-                self.optima.append(each)
+        if self.optima or not self.problem.is_physical(found.unknowns):
+            self.optima, found = list(map(_valued, self.optima)), _valued(found)
+        if self.problem.is_physical(found.unknowns) and all(self.are_distinct(found, other) for other in self.optima):
+            self.optima = sorted([*self.optima, found], key=lambda each: -each.value)
 
-    def _distance(self, stocks: Array, other: Solution) -> float:
-        counted = np.flatnonzero(self.closure.discount * self.closure.times < _COUNTED)
-        scales = self.problem.scales(stocks, other.unknowns, self.start)
-        return max(self.problem.distance(stocks[..., t], other.unknowns[..., t], scales) for t in counted)
-
-    def _here(self, path: Solution) -> Solution:
-        """Its stocks on the referee's mesh and time steps."""
-        stocks = moved(path.problem, path.at(self.closure.times)[:, : self.problem.count], self.problem)
-        return Solution(self.problem, self.closure, stocks)
+    def _distance(self, path: Solution, other: Solution) -> float:
+        """The greatest difference of their stocks, on the referee's mesh."""
+        problem, times = self.problem, self.closure.times
+        times = times[self.closure.discount * times < _COUNTED]
+        a, b = (moved(each.problem, each.at(times)[:, : problem.count], problem) for each in (path, other))
+        scales = problem.scales(a, b, self.start)
+        return max(problem.distance(a[..., t], b[..., t], scales) for t in range(len(times)))
 
     def own(self, path: Solution) -> Solution | None:
         """The referee's optimum that is this path."""
-        stocks = self._here(path).unknowns
-        distances = {each: self._distance(stocks, each) for each in self.optima}
+        distances = {each: self._distance(path, each) for each in self.optima}
         nearest = min(distances, key=distances.__getitem__, default=None)
-        return nearest if nearest and distances[nearest] < _SAME_ACROSS_MESHES else None
+        return nearest if nearest and distances[nearest] < _SAME_ACROSS_GRIDS else None
 
     def are_distinct(self, path: Solution, other: Solution) -> bool:
-        return path is not other and self._distance(self._here(path).unknowns, self._here(other)) > _SAME_PLAN
+        return path is not other and self._distance(path, other) > _SAME_PLAN
 
     def uphill_directions(self, optimum: Solution) -> int:
         if optimum not in self._uphill:
@@ -136,6 +142,24 @@ class Referee:
 
     def failure(self) -> Exception:
         return no_optimum(self.failures, len(self.tried))
+
+
+def _without_leaps(path: Solution) -> Closure | None:
+    """Shorter steps, if a stock leaps up within one.
+
+    A long implicit step has more than one solution where a stock grows, and in the wrong one it rises from nothing.
+    """
+    problem, closure, grid = path.problem, path.closure, path.closure.grid
+    assert grid is not None and path.start is not None
+    stocks = np.concatenate([path.start[..., None], path.unknowns[:, : problem.count, : len(grid.times)]], axis=2)
+    excess = (stocks[..., 1:] - _LEAP * np.maximum(stocks[..., :-1], 0)) / problem.scales(stocks)[: problem.count, None]
+    excess = excess[:, [problem.formulation.column[name] for name in problem.magnitudes.non_negative]].clip(0)
+    leaps = total(problem.comm, np.einsum("n,nst->t", problem.space.volumes, excess)) / problem.space.measure()
+    lengths = np.diff(grid.edges)
+    long = np.repeat(lengths, grid.stages)[leaps > _SIZEABLE]
+    if not len(long := long[long * problem.rate > 1]):
+        return None
+    return time_grids.regridded(closure, grid.split(lengths >= 0.99 * long.min()), closure.period)
 
 
 def _is_hopeless(values: list[float], best: Solution) -> bool:
