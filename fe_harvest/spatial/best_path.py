@@ -111,10 +111,11 @@ class _Contest:
             referee.search()
         if referee.tried and self._suspects_patterns():
             referee.search_patterns()
-        for optimum in referee.optima:
-            if optimum not in self.settled and self._is_promising(optimum):
-                self._refine(optimum)
-        if not self.candidates:
+        self._refine_promising()
+        if self.candidates:
+            referee.reconsider(self._best().solution)
+            self._refine_promising()
+        else:
             failure = referee.failure() if not referee.optima else None
             if isinstance(failure, InputError):
                 raise failure
@@ -130,6 +131,11 @@ class _Contest:
             self.beats_seed = best.solution.value
             return self.candidates[0]
         return best
+
+    def _refine_promising(self) -> None:
+        for optimum in self.referee.optima:
+            if optimum not in self.settled and self._is_promising(optimum):
+                self._refine(optimum)
 
     def _best(self) -> Candidate:
         best = self.candidates[0]
@@ -168,8 +174,8 @@ class _Contest:
         return GeneralSolver(self.problem, request.meshes, request.first_stock, request.tolerance, name)
 
     def _refine(self, optimum: Solution) -> Candidate | None:
-        index = self.referee.optima.index(optimum)
-        self.settled[optimum] = self._enter(lambda: self._refined(self._solver(f"plan{index or ''}"), optimum))
+        solver = self._solver(f"plan{len(self.settled) or ''}")
+        self.settled[optimum] = self._enter(lambda: self._refined(solver, optimum))
         return self.settled[optimum]
 
     def _seeded(self) -> Candidate:

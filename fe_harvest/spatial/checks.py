@@ -39,7 +39,7 @@ def rivals(referee: Referee, own: Solution | None, targets: int, unsettled: int,
     says = f"Direct ascent from {len(referee.tried)} first guesses ({', '.join(referee.tried)}) found "
     says += {0: "no optimum", 1: "one optimum"}.get(count, f"{count} local optima")
     says += _where(referee.optima[0]) if count else ""
-    says += f"; {referee.left_behind} of the ascents stayed far behind it" if referee.left_behind else ""
+    says += f"; {len(referee.left_behind)} of the ascents stayed far behind it" if referee.left_behind else ""
     says += f"; {failed} of the ascents failed." if failed and count else "."
     if targets:
         says += f" Paths were sought to {targets} steady state{'s' * (targets > 1)}."

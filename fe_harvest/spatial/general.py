@@ -170,7 +170,7 @@ class GeneralSolver:
         if resumed := self._resumed():
             return self._refined(*resumed)
         if first.closure.grid and first.closure.grid.stages != STAGES:
-            first = solved(first.under(self._closure()))
+            first = solved(first.under(time_grids.collocating(self._closure(), first.closure.grid)))
         first = arrived(solved(first) if first.barrier > BARRIER_ON_THE_WAY else first)
         if not self.keeps:
             # The control law fails where the curvature is slight, and the interior-point method does not.

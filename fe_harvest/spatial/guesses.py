@@ -69,29 +69,35 @@ def _state_equations(problem: DiscreteProblem) -> DiscreteProblem:
     return DiscreteProblem(model, space, lowered, like=problem, scarcity=_SCARCITY)
 
 
+def _rules(problem: DiscreteProblem, start: Array, guess: FirstGuess) -> list[Given]:
+    given = _state_equations(problem)
+    return [Given(terms, _efforts(given, terms, start, guess)) for terms in given.parts.values()]
+
+
+def stock_under(problem: DiscreteProblem, start: Array, guess: FirstGuess) -> tuple[Array, Array]:
+    """Times, and the stock shaped (owned node, species, time), until it settles or can be followed no further."""
+    now = closures.steady(0.0, (problem.model.period or problem.model.horizon or 0.0) / 2)
+    history = [(0.0, start)]
+    with suppress(SolverError):
+        for step in relaxation_steps(_state_equations(problem), start, _rules(problem, start, guess), now, _TOLERANCE):
+            history.append(step)  # noqa: PERF402 (the steps before a failure count)
+    return np.array([time for time, _ in history]), np.stack([stock for _, stock in history], axis=-1)
+
+
 def first_guess(problem: DiscreteProblem, closure: Closure, start: Array | None, guess: FirstGuess) -> Solution:
     """Without a `start` it is the stock that settles."""
     given, count, times = _state_equations(problem), problem.count, closure.times
     first = problem.initial if start is None else start
-    now = closures.steady(0.0, (problem.model.period or problem.model.horizon or 0.0) / 2)
-    rules = [Given(terms, _efforts(given, terms, first, guess)) for terms in given.parts.values()]
-    history = [(0.0, first)]
-    with suppress(SolverError):
-        for time, stock in relaxation_steps(given, first, rules, now, _TOLERANCE):
-            history.append((time, stock))
-            if start is not None and time > times[-1]:
-                break
-    known, stocks = np.array([time for time, _ in history]), np.stack([stock for _, stock in history], axis=-1)
-    blend = np.array(
-        [np.interp(times + (known[-1] if start is None else 0), known, unit) for unit in np.eye(len(known))]
-    )
+    known, stocks = stock_under(problem, first, guess)
+    wanted = times + (known[-1] if start is None else 0)
+    blend = np.array([np.interp(wanted, known, unit) for unit in np.eye(len(known))])
     unknowns = np.repeat(problem.starting_from(first)[..., None], len(times), axis=2)
     unknowns[:, :count] = stocks @ blend
     for name in problem.magnitudes.positive:
         stock = unknowns[:, problem.formulation.column[name]]
         np.maximum(stock, _LEAST_STOCK * problem.magnitudes.sizes[name], out=stock)
     states = unknowns[:, problem.formulation.columns("stock", "total")]
-    for rule, values in given.evaluated(rules, states, closure):
+    for rule, values in given.evaluated(_rules(problem, first, guess), states, closure):
         h = rule.terms.hamiltonian
         for name, effort in zip(h.efforts, h.applied(values), strict=True):
             unknowns[rule.terms.points.nodes, problem.formulation.column[name]] = effort

@@ -293,13 +293,8 @@ class _Iteration:
         own_floors = [species.name for species in self.problem.model.species if species.floor is not None]
         for i, each in enumerate(self.problem.formulation.inequalities):
             violation, price = -smallest(self.comm, gaps[:, i]), largest(self.comm, z[:, i] * (gaps[:, i] < 0))
-            is_chosen = each.is_whole or each.subject in own_floors
-            if (
-                is_chosen
-                and violation > np.sqrt(self.barrier)
-                and price > _UNBOUNDED_PRICE
-                and (found is None or each.is_whole)
-            ):
+            is_chosen = each.is_whole or (each.subject in own_floors and found is None)
+            if is_chosen and violation > np.sqrt(self.barrier) and price > _UNBOUNDED_PRICE:
                 found = Infeasible(each, violation * float(self._size[i, 0]))
         return found
 

@@ -14,7 +14,7 @@ from fe_harvest.numerics import journal
 from fe_harvest.numerics.closure import Closure
 from fe_harvest.numerics.parallel import Array, total
 from fe_harvest.spatial import time_grids
-from fe_harvest.spatial.guesses import FIRST_GUESSES, FirstGuess, first_guess, patterned_guesses
+from fe_harvest.spatial.guesses import FIRST_GUESSES, FirstGuess, first_guess, patterned_guesses, stock_under
 from fe_harvest.spatial.interior import COLD, GUIDED, SEEDED, interior_point, no_optimum
 from fe_harvest.spatial.problem import DiscreteProblem
 from fe_harvest.spatial.second_order import uphill_directions
@@ -26,6 +26,9 @@ _ROUGH_BARRIER = 1e-3
 _VALUING_BARRIERS = (1e-6, 1e-4)
 #: Plans are the same if their stocks never differ by more than this share: on like grids, and on unlike ones.
 _SAME_PLAN, _SAME_ACROSS_GRIDS = 0.02, 0.15
+#: A stock that rises by more than the first share of its size gets stages in which it rises by the second at most,
+#: up to so many times.
+_REBUILT, _RISE, _MOST_TIMES = 0.5, 0.25, 40
 #: A stock leaps if it grows by more than the factor in a step, and by the share of its size beyond that.
 _LEAP, _SIZEABLE, _MOST_REGRIDDINGS = 2.0, 0.1, 3
 #: What happens after this many discount times tells no plans apart.
@@ -38,7 +41,7 @@ _FAR_BEHIND, _CATCHING_UP, _LATEST, _NEARLY_FEASIBLE = 0.1, 0.05, 4, 3.0
 
 
 class _LeftBehind(Exception):
-    """Ends an ascent that will not catch up."""
+    """Ends an ascent that will not catch up, at the value that is its argument."""
 
 
 @dataclass
@@ -52,8 +55,8 @@ class Referee:
     #: The first guesses that were tried, and why some led nowhere.
     tried: list[str] = field(default_factory=list)
     failures: list[SolverError] = field(default_factory=list)
-    #: How many ascents were ended far behind the best.
-    left_behind: int = 0
+    #: The ascents that were ended far behind the best, with the value that each had reached.
+    left_behind: dict[FirstGuess, float] = field(default_factory=dict)
     _rough: list[Solution] = field(default_factory=list)
     _uphill: dict[Solution, int] = field(default_factory=dict)
 
@@ -64,6 +67,7 @@ class Referee:
         """From the two extremes, and from between them too unless that has left no doubt."""
         journal.say(f"direct ascent from several starts, on {self.problem.space.size} nodes")
         *extremes, modest = FIRST_GUESSES
+        self.closure = _resolving_growth(self.problem, self.closure, self.start)
         for guess in extremes:
             self._ascend(guess)
         is_doubtful = bool(self.failures or len(self.optima) != 1 or self.uphill_directions(self.optima[0]))
@@ -81,30 +85,38 @@ class Referee:
                 self._ascend(guess)
                 fruitless = fruitless + 1 if self.optima[:1] == best else 0
 
-    def _ascend(self, guess: FirstGuess) -> None:
-        self.tried.append(guess.name)
+    def reconsider(self, best: Solution) -> None:
+        """Finish the ascents that are not far behind this plan, since rough steps may have flattered it."""
+        for guess, value in list(self.left_behind.items()):
+            if value > best.value - _FAR_BEHIND * best.value_scale:
+                del self.left_behind[guess]
+                self._ascend(guess, to_the_end=True)
+
+    def _ascend(self, guess: FirstGuess, to_the_end: bool = False) -> None:
+        self.tried += [guess.name] * (guess.name not in self.tried)
+        may_end = bool(self.optima and self.problem.space.dimension and not to_the_end)
         try:
-            found = self._optimum(guess)
+            found = self._optimum(guess, may_end)
             for _ in range(_MOST_REGRIDDINGS):
                 if (finer := _without_leaps(found)) is None:
                     break
                 self.closure = finer
-                found = self._optimum(guess)
-        except _LeftBehind:
-            self.left_behind += 1
+                found = self._optimum(guess, may_end)
+        except _LeftBehind as ended:
+            self.left_behind[guess] = ended.args[0]
         except SolverError as error:
             self.failures.append(error)
         else:
             self._add(found)
 
-    def _optimum(self, guess: FirstGuess) -> Solution:
+    def _optimum(self, guess: FirstGuess, may_end: bool) -> Solution:
         values: list[float] = []
 
         def watch(iterate: Solution, residual: float) -> None:
-            if self.optima and self.problem.space.dimension and residual < _NEARLY_FEASIBLE:
+            if may_end and residual < _NEARLY_FEASIBLE:
                 values.append(iterate.value)
                 if _is_hopeless(values, self.optima[0]):
-                    raise _LeftBehind
+                    raise _LeftBehind(values[-1])
 
         first = first_guess(self.problem, self.closure, self.start, guess)
         return interior_point(first, _ROUGH_BARRIER, GUIDED if guess.is_aimed else COLD, watch)
@@ -113,8 +125,7 @@ class Referee:
         if not all(self.are_distinct(found, other) for other in self._rough):
             return
         self._rough.append(found)
-        if self.optima or not self.problem.is_physical(found.unknowns):
-            self.optima, found = list(map(_valued, self.optima)), _valued(found)
+        found = _valued(found)
         if self.problem.is_physical(found.unknowns) and all(self.are_distinct(found, other) for other in self.optima):
             self.optima = sorted([*self.optima, found], key=lambda each: -each.value)
 
@@ -142,6 +153,24 @@ class Referee:
 
     def failure(self) -> Exception:
         return no_optimum(self.failures, len(self.tried))
+
+
+def _resolving_growth(problem: DiscreteProblem, closure: Closure, start: Array) -> Closure:
+    """With short steps for as long as a stock that is rebuilt may still be rising."""
+    grid = closure.grid
+    assert grid is not None
+    times, stocks = stock_under(problem, start, FIRST_GUESSES[0])
+    rises = np.diff(stocks).clip(0) / problem.scales(stocks)[: problem.count, None]
+    rises = (
+        total(problem.comm, np.einsum("n,nst->st", problem.space.volumes, rises)).max(axis=0) / problem.space.measure()
+    )
+    if rises.sum() < _REBUILT:
+        return closure
+    longest = _RISE * grid.stages / np.max(rises / np.diff(times))
+    until = 2 * times[1 + np.searchsorted(np.cumsum(rises), 0.9 * rises.sum())]
+    while (long := (np.diff(grid.edges) > longest) & (grid.edges[:-1] < until)).any() and len(grid.times) < _MOST_TIMES:
+        grid = grid.split(long)
+    return time_grids.regridded(closure, grid, closure.period)
 
 
 def _without_leaps(path: Solution) -> Closure | None:

@@ -104,6 +104,15 @@ def regridded(closure: Closure, grid: TimeGrid, period: float | None) -> Closure
     return closures.endless(grid, period) if closure.tail else closures.periodic(grid)
 
 
+def collocating(closure: Closure, rough: TimeGrid) -> Closure:
+    """With each step split that spans more than two of a rough grid's."""
+    grid = closure.grid
+    assert grid is not None
+    while (long := np.diff(np.searchsorted(rough.edges, grid.edges)) > 2).any():
+        grid = grid.split(long)
+    return regridded(closure, grid, closure.period)
+
+
 def lengthened(closure: Closure) -> Closure:
     """An endless closure with about twice the horizon."""
     grid, period = closure.grid, closure.period
