@@ -28,7 +28,7 @@ from fe_harvest.spatial.structure import needs_inequalities, require_optimum
 
 #: The last barrier: of a solve that only leads to another, and of the answer at one time and at many.
 BARRIER_ON_THE_WAY, _BARRIER_STEADY, _BARRIER_PATH = 1e-6, 1e-10, 1e-8
-#: In two and three dimensions the mesh errs more than this barrier does.
+#: Meshes err more than this barrier does. In one dimension it would blur the switches of a linear control.
 _BARRIER_LAKE = 1e-6
 #: Newton's tolerance where the controls are eliminated, and the most steps.
 _NEWTON_TOLERANCE, _NEWTON_STEPS = 1e-7, 25
@@ -68,7 +68,8 @@ def solved(guess: Solution, barrier: float = BARRIER_ON_THE_WAY) -> Solution:
 def last_barrier(problem: DiscreteProblem, closure: Closure) -> float:
     if closure.grid is None:
         return _BARRIER_STEADY if problem.space.dimension < 2 else _BARRIER_PATH
-    return _BARRIER_PATH if problem.space.dimension < 2 else _BARRIER_LAKE
+    has_switches = bool(problem.magnitudes.linear or problem.model.limits)
+    return _BARRIER_PATH if problem.space.dimension < 1 + has_switches else _BARRIER_LAKE
 
 
 def followed(guess: Solution) -> Solution:
@@ -81,7 +82,8 @@ def first_problem(model: Model, meshes: Meshes) -> DiscreteProblem:
     """On the coarsest mesh, with the controls kept and every floor that can be reached."""
     probe = DiscreteProblem(model, meshes.first_nodal())
     require_optimum(probe)
-    return DiscreteProblem(model, probe.space, "kept", probe.magnitudes.exhaustible, like=probe)
+    floors = dict.fromkeys((*probe.magnitudes.exhaustible, *probe.magnitudes.emptying.values()))
+    return DiscreteProblem(model, probe.space, "kept", tuple(floors), like=probe)
 
 
 def tail_gap(solution: Solution) -> float:

@@ -133,6 +133,9 @@ class _Iteration:
         #: The residuals at each barrier.
         self._errors: dict[float, list[float]] = {}
         is_bound = np.array([each.key.startswith("controls.") for each in problem.formulation.inequalities])
+        is_curved = [each.subject in problem.magnitudes.emptying for each in problem.formulation.inequalities]
+        #: A control that is a power's base falls no faster than the stock beside it.
+        self._least_left = np.where(np.array(is_curved)[:, None] * (1 - self._relaxed), 1 - _MOST_LOSS, _MOST_FALL)
         #: The slacks that shorten the whole step: floors below which a formula is no number.
         self._blocks = (1 - self._relaxed) * ~is_bound.astype(bool)[:, None]
         self.slack = self._centre()
@@ -263,15 +266,17 @@ class _Iteration:
     def _moved(self, step: Array, ds: Array) -> tuple[Array, Array]:
         """The unknowns and slacks after a step, where each control and each positive stock stops short of its limit."""
         problem, x = self.problem, self.x + step
-        slack = np.maximum(self.slack + ds, _MOST_FALL * self.slack)
+        slack = np.maximum(self.slack + ds, self._least_left * self.slack)
         for i, each in enumerate(problem.formulation.inequalities):
             if each.key.startswith("controls.") and not self._relaxed[i]:
                 held_back = (slack - self.slack - ds)[:, i] * self._size[i] * (1 if each.side == "min" else -1)
                 x[:, problem.formulation.column[each.subject]] += held_back
         for name in problem.magnitudes.positive:
             # Collocation may undershoot where a stock collapses, so it may cross zero slowly if its formulas allow.
-            column, crossing = problem.formulation.column[name], name in problem.magnitudes.regular_at_floor
-            fall = np.maximum(_MOST_LOSS * abs(self.x[:, column]), crossing * _CROSSING * problem.typical[column])
+            column = problem.formulation.column[name]
+            crossing = self.barrier if name in problem.floors else _CROSSING
+            least = crossing * problem.magnitudes.harvested[name] * (name in problem.magnitudes.regular_at_floor)
+            fall = np.maximum(_MOST_LOSS * abs(self.x[:, column]), least)
             x[:, column] = np.maximum(x[:, column], self.x[:, column] - fall)
         return x, slack
 

@@ -39,7 +39,8 @@ def breaks_floor(solution: Solution) -> bool:
 
 def reaches_floor(solution: Solution) -> bool:
     """Whether a floor of a stock binds anywhere, in a solution that keeps its inequalities."""
-    floors = [each.key.startswith("species.") for each in solution.problem.formulation.inequalities]
+    problem = solution.problem
+    floors = [each.subject in problem.magnitudes.exhaustible for each in problem.formulation.inequalities]
     return anywhere(solution.problem.comm, solution.binding[:, floors] > 0.5)
 
 
