@@ -1,0 +1,73 @@
+"""Exhaustion, rival optima, and the evidence that comes with an answer."""
+
+import numpy as np
+import pytest
+from helpers import ROOT, problem_of
+from scipy.optimize import brentq
+
+import fe_harvest as fh
+from fe_harvest.spatial.general import solved
+from fe_harvest.spatial.guesses import FIRST_GUESSES, first_guess
+from fe_harvest.spatial.problem import DiscreteProblem
+from fe_harvest.spatial.second_order import uphill_directions
+from fe_harvest.spatial.time_grids import path_closure
+
+CASES = ROOT / "tests" / "cases"
+
+
+def verdicts(summary):
+    return {check["name"]: check["holds"] for check in summary["checks"]}
+
+
+def hotelling(stock, rho=0.1):
+    """The value of a mine with the profit h − h²/2, whose catch is 1 − exp(ρ (t − T)) until it is empty at T."""
+    end = brentq(lambda end: end + np.expm1(-rho * end) / rho - stock, 0, 100)
+    return np.expm1(-rho * end) ** 2 / (2 * rho)
+
+
+def mine(initial=2):
+    return fh.Case(
+        model="spatial",
+        discount=0.1,
+        species={"v": {"growth": 0, "initial": initial}},
+        controls={"h": {"min": 0, "removal": {"v": "h"}, "profit": "h - h^2 / 2"}},
+    )
+
+
+def test_a_stock_that_does_not_grow_is_exhausted_by_hotellings_rule():
+    summary = fh.solve(mine()).summary
+    assert abs(summary["value"] - hotelling(2)) <= summary["error_estimate"] < 1e-4
+    assert summary["exhausts"] == ["v"]
+    assert summary["keeping_value"] == pytest.approx(hotelling(2 * (1 - summary["keeping_share"])), rel=1e-5)
+    assert verdicts(summary) == {"rivals": True, "second order": True, "replay": True, "concavity": True}
+
+
+def test_a_simulated_catch_ends_with_the_stock_unless_the_floor_is_lifted():
+    run = fh.simulate(mine(), {"h": 0.5})
+    assert run.value == pytest.approx(0.375 * -np.expm1(-0.4) / 0.1, rel=1e-4)
+    assert run.tables["path"]["stock_v"].min() > -1e-4
+    assert fh.simulate(mine().set({"species.v.min": -np.inf}), {"h": 0.5}).value == pytest.approx(3.75, rel=1e-6)
+
+
+def test_fishing_out_is_compared_with_rebuilding():
+    summary = fh.solve(fh.load(CASES / "depensation.toml")).summary
+    assert (summary["value"], summary["keeping_value"]) == pytest.approx((0.046428, 0.0347), rel=1e-3)
+    assert summary["keeping_share"] is None
+    assert verdicts(summary)["concavity"] is None
+
+
+@pytest.mark.parametrize(("reward", "directions"), [(0.5, 0), (4, 1), (16, 2)])
+def test_uphill_directions_count_the_conjugate_points(reward, directions):
+    """With v′ = −u from rest, ∫ a v² − u² on (0, 1.5) curves upwards for each (k − ½) π / 1.5 below √a."""
+    case = fh.Case(
+        model="spatial",
+        horizon=1.5,
+        domain={"interval": [0, 0.01], "size": 0.005},
+        species={"v": {"diffusion": 1, "growth": 0, "initial": 0}},
+        controls={"u": {"min": -1, "max": 1, "removal": {"v": "u"}, "profit": f"{reward} * v^2 - u^2"}},
+    )
+    plain = problem_of(case)
+    problem = DiscreteProblem(plain.model, plain.space, "kept")
+    guess = first_guess(problem, path_closure(problem), problem.initial, FIRST_GUESSES[0])
+    guess.unknowns[:] = 0
+    assert uphill_directions(solved(guess)) == directions

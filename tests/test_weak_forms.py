@@ -1,0 +1,99 @@
+"""The fast residual and Jacobian against the same weak form assembled by DOLFINx."""
+
+from mpi4py import MPI  # noqa: F401 (DOLFINx needs it loaded first)
+
+import numpy as np
+import pytest
+import ufl
+from dolfinx import fem
+from helpers import problem_of, refusal
+
+import fe_harvest as fh
+from fe_harvest.numerics import closure as closures
+from fe_harvest.spatial.control_rules import Given
+from fe_harvest.spatial.system import OptimalitySystem
+from fe_harvest.spatial.user_forms import forms_on
+
+DOMAINS = {
+    1: {"interval": [0, 2], "size": 0.5},
+    2: {"rectangle": [[0, 0], [2, 1]], "size": 0.5},
+    3: {"box": [[0, 0, 0], [2, 1, 1]], "size": 1},
+}
+
+
+def two_species(dimension):
+    """A shore control, a water control, flow, a fixed and an open edge, nonlinear diffusion and taxis."""
+    return fh.Case(
+        model="spatial",
+        discount=0.07,
+        domain=DOMAINS[dimension] | {"boundaries": {"west": "x < 1e-9", "east": "x > 2 - 1e-9"}},
+        species={
+            "v": {
+                "diffusion": "0.02 + 0.01 * x",
+                "flow": [0.7, 0.1, 0][:dimension],
+                "growth": "v * (1 - v - w)",
+                "initial": 1,
+                "fixed": {"east": 0.2},
+            },
+            "w": {
+                "diffusion": "0.3 + w",
+                "taxis": {"v": 0.4},
+                "growth": "w * (v - 0.3)",
+                "initial": 1,
+                "outflow": {"east": "0.5 * w^2"},
+            },
+        },
+        controls={
+            "k": {"on": "west", "min": 0, "removal": {"v": "k * v^2"}, "profit": "k * v^2 - k^2"},
+            "e": {"min": 0, "removal": {"w": "e * w"}, "profit": "2 * e * w - e^2"},
+        },
+    )
+
+
+@pytest.mark.parametrize("dimension", [1, 2, pytest.param(3, marks=pytest.mark.slow)])
+def test_the_fast_path_is_the_weak_form(dimension):
+    problem, random = problem_of(two_species(dimension)), np.random.default_rng(dimension)
+    forms, size = forms_on(problem.model, problem.space), problem.space.size
+    unknowns, direction = random.uniform(0.5, 1, (2, size, 4, 1))
+    efforts = {name: random.uniform(0.1, 1, size) for name in forms.controls}
+
+    def mixed(values):
+        function, scalar = fem.Function(forms.space), fem.Function(forms.scalar_space)
+        for column in range(4):
+            scalar.x.array[:] = values[:, column, 0]
+            function.sub(column).interpolate(scalar)
+        return function
+
+    places = np.argsort(np.rint(mixed(np.arange(4.0 * size).reshape(size, 4, 1)).x.array))
+
+    def assembled(form):
+        return fem.assemble_vector(fem.form(form)).array[places].reshape(size, 4, 1)
+
+    forms.unknowns.x.array[:] = mixed(unknowns).x.array
+    for name, effort in efforts.items():
+        forms.controls[name].x.array[:] = effort
+    rules = [
+        Given(terms, {name: terms.points.gather(efforts[name][:, None]) for name in terms.hamiltonian.efforts})
+        for terms in problem.parts.values()
+    ]
+    system = OptimalitySystem(problem, closures.steady(problem.discount), np.ones(4), rules=rules)
+    assert system.rows(unknowns) == pytest.approx(assembled(forms.residual), abs=1e-12)
+
+    jacobian, expected = system.linearise(system.pack(unknowns)), ufl.action(forms.jacobian, mixed(direction))
+    product = jacobian.apply(system.pack(direction))
+    assert system.unweigh(product) == pytest.approx(assembled(expected), abs=1e-11)
+    matrix = jacobian.matrix()
+    assert matrix[:, :] @ system.pack(direction) == pytest.approx(product, rel=1e-10, abs=1e-10)
+    matrix.destroy()
+
+
+def test_the_control_law_of_a_cobb_douglas_catch():
+    problem = problem_of(fh.load("coast", {"domain.size": 5, "c": 0.8}))
+    unknowns = np.random.default_rng(0).uniform(0.1, 0.9, (problem.space.size, 2, 3))
+    *_, (_, at_shore) = problem.evaluated(problem.rules(), unknowns, closures.instants(np.zeros(3)))
+    expected = at_shore["v"] * (0.7 * (1 - at_shore["@costate v"]) / 0.8) ** (1 / 0.3)
+    assert at_shore["k"] == pytest.approx(expected, rel=1e-9)
+
+
+def test_a_case_without_water_has_no_forms():
+    assert "no [domain]" in refusal(fh.forms, "halibut")
