@@ -71,7 +71,7 @@ class StockBuilder:
             raise InputError("give either a table or an [assessment], not both")
         columns, has_plus = _from_table(case, spec) if spec.table else ({}, spec.assessment is not None)
         if spec.assessment:
-            columns = read_assessment(locate(case, spec.assessment.folder), spec.assessment)
+            columns = read_assessment(case, spec.assessment, replaced=spec.at_age)
         stated = "plus_group" in spec.model_fields_set
         if has_plus and not stated:
             journal.note("The oldest age is taken as a plus group; plus_group = false would let it die out.")

@@ -33,11 +33,21 @@ def _text(value: Any) -> Any:
     return str(value) if isinstance(value, int) or hasattr(value, "__fspath__") else value
 
 
+def _feature(value: Any) -> Any:
+    items = value if isinstance(value, list) else list(value.values()) if isinstance(value, Mapping) else [value]
+    if value is not None and not (items and all(type(item) in (str, int) for item in items)):
+        raise ValueError("must be a name or a number, a list of them, or { column = value }")
+    return value
+
+
 _NUMBER_OR_FORMULA = WithJsonSchema({"type": ["number", "string"]})
 Term = Annotated[Any, BeforeValidator(_term), _NUMBER_OR_FORMULA]
 Bound = Annotated[Any, BeforeValidator(_bound), _NUMBER_OR_FORMULA]
 Floor = Annotated[Any, BeforeValidator(_floor), _NUMBER_OR_FORMULA]
 Text = Annotated[str, BeforeValidator(_text)]
+FeatureChoice = Annotated[
+    Any, BeforeValidator(_feature), WithJsonSchema({"type": ["string", "integer", "array", "object"]})
+]
 Corner2 = Annotated[list[Term], Field(min_length=2, max_length=2)]
 Corner3 = Annotated[list[Term], Field(min_length=3, max_length=3)]
 
@@ -55,7 +65,10 @@ class PartSpec(Section):
 
     where: Term | None = key("A formula in x, y, z and other parts; not zero inside", None)
     near: list[Term] | None = key("The centre: [longitude, latitude] on a shoreline", None)
-    radius: Term | None = key("The distance from `near`, in km on a shoreline", None)
+    radius: Term | None = key("The distance from `near` or from what `file` draws, in km on a shoreline", None)
+    file: Text | None = key("A GIS file that draws the part", None)
+    feature: FeatureChoice = key("Which of the file's features; by default all", None)
+    crs: Text | None = key("The file's coordinate system, if it lacks it or has it wrong", None)
     tags: list[int] | None = key("Numbers of the mesh file's groups", None, min_length=1)
     entities: Any = key("Python only: this rank's facets or cells of `mesh`", None)
 
@@ -76,10 +89,8 @@ class Domain(Section):
     file: Text | None = key("A Gmsh or XDMF mesh, or a shoreline", None)
     mesh: Any = key("Python only: a DOLFINx mesh", None)
     facets: Text | None = key("A second XDMF file with the facet tags", None)
-    feature: Annotated[Any, WithJsonSchema({"type": ["string", "integer"]})] = key(
-        "Which lake of several: its name, or its number from 1", None
-    )
-    crs: Text | None = key("The shoreline's coordinate system, if the file lacks it", None)
+    feature: FeatureChoice = key("Which lake of several: a name, a number, {column = value}, a list, or '*'", None)
+    crs: Text | None = key("The water's coordinate system, if its file lacks it", None)
     simplify: Term | None = key("How far the simplified shore may stray, in km", None)
     size: Term | None = key("The cell size", None)
     shore_size: Term | None = key("The cell size at a fished shoreline", None)
@@ -89,9 +100,13 @@ class Domain(Section):
 
 
 class MeasuredField(Section):
-    file: Text = key("A table with columns age, or x, y, z, or longitude and latitude")
-    column: Text | None = key("The column of values; by default the field's name", None)
+    file: Text = key("A table by age or by place, a raster, a GIS file of points or contours, or a mesh")
+    column: Text | None = key("The column or variable of values; by default the field's name", None)
     sheet: Text | None = key("The sheet of an xlsx file", None)
+    band: int | None = key("Which band of a raster, from 1", None, ge=1)
+    crs: Text | None = key("The file's coordinate system, if it lacks it or has it wrong", None)
+    missing: list[float] | None = key("The numbers that stand for no value; by default the usual codes", None)
+    interpolation: Literal["linear", "nearest"] | None = key("By default linear, and nearest for classes", None)
 
 
 class _Named(Section):
@@ -209,7 +224,8 @@ class AgeCase(_Case):
 
 
 class Assessment(Section):
-    folder: Text = key("The folder of Lowestoft-format files")
+    folder: Text | None = key("The folder of Lowestoft-format files", None)
+    file: Text | None = key("In place of a folder: a Lowestoft index file, or FLR's long table of a stock", None)
     years: list[int] | None = key(
         "[first, last] to average; by default the last three", None, min_length=2, max_length=2
     )

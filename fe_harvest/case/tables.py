@@ -7,7 +7,7 @@ import warnings
 from collections.abc import Callable
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
 
@@ -22,10 +22,26 @@ _BLANKS = re.compile("[\u200b\ufeff]")
 _SPACED = re.compile(r"(?<=[0-9])[ \xa0\u202f\u2009'’](?=[0-9]{3}(?![0-9]))")
 #: A spreadsheet's errors, such as #N/A and #DIV/0!, start like a comment and are none.
 _COMMENT = re.compile(r"\s*#(?!(N/A|NV|[A-ZÀ-Ý¡¿/0]+[!?])\s*$)")
-type Row = tuple[int, list[Any]]
+#: What R, spreadsheets and people write where there is no value.
+_GAP = re.compile(r"|[-–—.?*]+|n\.?[/.]?[ad]\.?|[+-]?nan|null|none|no ?data|missing|#n/a|#nv", re.IGNORECASE)
+_DELIMITERS = ",;\t| "
+#: The headers are sought among this many rows.
+_TITLE_ROWS = 50
+
+#: Text, or in a spreadsheet also a number, a date or a truth value.
+type Cell = object
 
 
-def plain_header(header: Any) -> str:
+class Row(NamedTuple):
+    line: int
+    cells: list[Cell]
+
+
+def is_gap(cell: Cell) -> bool:
+    return bool(_GAP.fullmatch(_compact(cell)))
+
+
+def plain_header(header: Cell) -> str:
     """Without letter case, a unit in brackets, or the difference between spaces and dashes."""
     text = _BLANKS.sub("", str(header)).strip().casefold()
     return re.sub(r"[\s_-]+", "_", re.sub(r"\s*[(\[][^()\[\]]*[)\]]$", "", text) or text)
@@ -35,14 +51,13 @@ def plain_header(header: Any) -> str:
 class Table:
     path: Path
     headers: list[str]
-    #: Each row's line in the file, and its cells.
     rows: list[Row]
     decimal: str | None
 
     def has(self, name: str) -> bool:
         return plain_header(name) in map(plain_header, self.headers)
 
-    def cells(self, name: str) -> list[tuple[int, Any]]:
+    def cells(self, name: str) -> list[tuple[int, Cell]]:
         matches = [i for i, header in enumerate(self.headers) if plain_header(header) == plain_header(name)]
         exact = [i for i in matches if self.headers[i] == name]
         if not matches:
@@ -55,7 +70,11 @@ class Table:
     def numbers(self, name: str) -> Array:
         return np.array([self.number(cell, line, name) for line, cell in self.cells(name)])
 
-    def number(self, cell: Any, line: int, column: str) -> float:
+    def numbers_with_gaps(self, name: str) -> Array:
+        """NaN stands for a cell that is empty, or says NA or the like."""
+        return np.array([np.nan if is_gap(cell) else self.number(cell, line, name) for line, cell in self.cells(name)])
+
+    def number(self, cell: Cell, line: int, column: str) -> float:
         where = f"{self.path}, line {line}, column '{column}'"
         if isinstance(cell, int | float) and not isinstance(cell, bool):
             return float(cell)
@@ -80,35 +99,42 @@ class Table:
         return value
 
 
-def _compact(cell: Any) -> str:
+def _compact(cell: Cell) -> str:
     return _SPACED.sub("", _BLANKS.sub("", str(cell)).strip().replace("−", "-"))
 
 
 def read_table(path: Path, is_header: Callable[[str], bool], sheet: str | None = None) -> Table:
     """The table under the row in which `is_header` accepts most cells; titles may precede it."""
+    return find_table(path, lambda cells: sum(is_header(plain_header(cell)) for cell in cells), sheet)
+
+
+def find_table(path: Path, score: Callable[[list[str]], int], sheet: str | None, row_names: bool = False) -> Table:
+    """The table under the first row with the highest score. With `row_names`, the first column may lack a header."""
     if path.suffix.lower() == ".xls":
         raise InputError(f"{path} is in Excel's old format: save it as xlsx or CSV")
     if path.suffix.lower() in (".xlsx", ".xlsm"):
         readings = _sheets(path, sheet)
     else:
         text = read_text(path, "table")
-        readings = {delimiter: _delimited(text, delimiter) for delimiter in ",;\t| "}
+        readings = {delimiter: _delimited(text, delimiter) for delimiter in _DELIMITERS}
     scores = {
-        (reading, index): sum(isinstance(c, str) and is_header(plain_header(c)) for c in cells)
+        (reading, index): score([str(cell).strip() for cell in cells])
         for reading, rows in readings.items()
-        for index, (_, cells) in enumerate(rows[:50])
+        for index, (_, cells) in enumerate(rows[:_TITLE_ROWS])
     }
     if not any(scores.values()):
         first = next((cells for rows in readings.values() for _, cells in rows[:1]), [])
         raise InputError(f"{path} has no row with the expected headers. It starts with: {str(first)[:200]}")
     reading, index = max(scores, key=scores.__getitem__)
     rivals = {name for (name, _), score in scores.items() if score == scores[reading, index]}
-    is_text = len(reading) == 1 and reading in ",;\t| "
+    is_text = len(reading) == 1 and reading in _DELIMITERS
     if len(rivals) > 1 and not is_text:
         raise InputError(f"{path} has the table on several sheets: choose with `sheet` among {sorted(rivals)}")
     (_, header), *rows = readings[reading][index:]
     headers = [str(cell).strip() for cell in header]
-    rows = [(line, cells) for line, cells in rows if [str(c).strip() for c in cells] != headers]
+    rows = [row for row in rows if [str(cell).strip() for cell in row.cells] != headers]
+    if row_names and is_text and all(len(row.cells) == len(headers) + 1 and row.cells[-1] for row in rows):
+        headers.insert(0, "")
     for line, cells in rows if is_text else ():
         if any(str(cell).strip() for cell in cells[len(headers) :]):
             raise InputError(
@@ -121,8 +147,7 @@ def read_table(path: Path, is_header: Callable[[str], bool], sheet: str | None =
 
 
 def _filled(rows: list[Row]) -> list[Row]:
-    kept = [(line, cells) for line, cells in rows if any(_compact(cell) for cell in cells)]
-    return [(line, cells) for line, cells in kept if not _COMMENT.match(str(cells[0]))]
+    return [row for row in rows if any(map(_compact, row.cells)) and not _COMMENT.match(str(row.cells[0]))]
 
 
 def _delimited(text: str, delimiter: str) -> list[Row]:
@@ -130,7 +155,7 @@ def _delimited(text: str, delimiter: str) -> list[Row]:
         return []
     reader = csv.reader(io.StringIO(text), delimiter=delimiter, skipinitialspace=True)
     try:
-        return _filled([(reader.line_num, cells) for cells in reader])
+        return _filled([Row(reader.line_num, list(cells)) for cells in reader])
     except csv.Error:
         return []
 
@@ -148,7 +173,7 @@ def _sheets(path: Path, sheet: str | None) -> dict[str, list[Row]]:
     if sheet is not None and sheet not in book.sheetnames:
         raise InputError(f"{path} has no sheet '{sheet}'. {suggestion(sheet, book.sheetnames)}")
     return {
-        page.title: _filled([(n, ["" if c is None else c for c in row]) for n, row in enumerate(page.values, 1)])
+        page.title: _filled([Row(n, ["" if c is None else c for c in row]) for n, row in enumerate(page.values, 1)])
         for page in book.worksheets
         if sheet in (None, page.title)
     }

@@ -6,7 +6,7 @@ from pathlib import Path
 from fe_harvest.errors import InputError
 from fe_harvest.numerics.parallel import Comm
 
-LARGEST_FILE = {"case": 2**20, "table": 2**26, "shoreline": 2**29, "mesh": 2**32}
+LARGEST_FILE = {"case": 2**20, "table": 2**26, "shoreline": 2**29, "GIS": 2**29, "mesh": 2**32, "raster": 2**34}
 
 
 def memory_available(comm: Comm) -> float:

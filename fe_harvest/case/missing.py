@@ -1,0 +1,47 @@
+"""Telling the numbers that stand for no value, such as -9999, from measurements."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from fe_harvest.numerics.parallel import Array
+
+_NINES = (99, 99.9, 99.99, 999, 999.9, 999.99, 9999, 9999.9, 9999.99, 99999, 999999, 9999999)
+#: Runs of nines, and the ends of the ranges of 16-bit and 32-bit integers.
+CODES = (-9, *(-n for n in _NINES), *_NINES, -32768, -32767, 32767, 65535, -(2**31), 1 - 2**31, 2**31 - 1)
+#: Fill values such as 1e20, 9.97e36 and -3.4e38 are at least this large.
+_FILL = 0.99e20
+#: A code with the sign of some measurements must be this many times as large as all of them.
+_APART = 5
+
+
+def is_among(values: Array, codes: Sequence[float]) -> Array:
+    """Compared in single precision too, since a raster stores -999.9 as -999.90002."""
+    with np.errstate(over="ignore"):
+        return np.isin(values, [*codes, *np.array(codes, dtype=np.float32)])
+
+
+def is_missing(values: Array, codes: Sequence[float]) -> Array:
+    return ~(np.abs(values) < _FILL) | is_among(values, codes)
+
+
+def codes_for(values: Array) -> list[float]:
+    """The codes that could not be measurements beside these values."""
+    rest = values[~is_missing(values, (-1, *CODES))]
+    if not len(rest):
+        # A field may well be 99 or -1 everywhere.
+        return [code for code in CODES if code <= -99 or code >= 9999]
+    is_signed, largest = rest.min() < 0, np.abs(rest).max()
+    codes = [code for code in CODES if (code < 0 and not is_signed) or abs(code) > _APART * largest > 0]
+    # Among only 0 and 1, a -1 is more likely a direction or a class.
+    return codes if is_signed or np.isin(rest, (0, 1)).all() else [-1, *codes]
+
+
+def doubtful_codes(kept: Array) -> list[float]:
+    """The negative codes that were kept although they lie below every other value."""
+    return [float(kept.min())] if is_among(kept.min(), (-1, *CODES)) and kept.min() < min(0, kept.max()) else []
+
+
+def listed(values: Array) -> str:
+    """The distinct markers among some missing values, for a note."""
+    return ", ".join("NA or empty" if np.isnan(value) else f"{value:g}" for value in np.unique(values)[:5])
