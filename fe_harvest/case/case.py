@@ -16,6 +16,7 @@ from fe_harvest.numerics import journal
 from fe_harvest.text import read_text
 
 _SHAPES = ("interval", "rectangle", "box", "file", "mesh")
+_FILE_KEYS = (("table",), ("domain", "file"), ("domain", "facets"), ("assessment", "folder"), ("assessment", "file"))
 
 
 class Case:
@@ -121,6 +122,11 @@ def _assign(data: dict[str, Any], path: list[str], value: Any) -> None:
             table = table[int(part)] if is_item else table.setdefault(part, {})
 
 
+def _names_a_file(key: tuple[str, ...]) -> bool:
+    is_part = len(key) == 4 and key[0] == "domain" and key[1] in ("boundaries", "zones") and key[3] == "file"
+    return is_part or key in _FILE_KEYS or (len(key) == 3 and key[::2] == ("fields", "file"))
+
+
 def resolved(case: Case) -> dict[str, Any]:
     """The case as plain data: changes made, paths absolute, Python's objects described."""
 
@@ -129,8 +135,7 @@ def resolved(case: Case) -> dict[str, Any]:
             return {key: plain(item, (*path, key)) for key, item in value.items() if item is not None}
         if isinstance(value, list):
             return [plain(item, path) for item in value]
-        is_field_file = len(path) == 3 and path[::2] == ("fields", "file")
-        if is_field_file or path in (("table",), ("domain", "file"), ("domain", "facets"), ("assessment", "folder")):
+        if _names_a_file(path):
             return str(locate(case, value))
         if isinstance(value, str | int | float):
             return value
@@ -151,7 +156,10 @@ def locate(case: Case, file: str | Path) -> Path:
 
 
 def fingerprint(case: Case, *more: Any) -> str:
-    """Changes when the case, a file that it reads, or `more` changes."""
+    """Changes when the case, its domain, table or field files, or `more` changes.
+
+    Stored checkpoints are named by it, so it must stay as it is; `input_digests` covers every other file.
+    """
     data = resolved(case)
     domain = data.get("domain", {})
     files = [domain.get("file"), data.get("table"), *(f["file"] for f in data.get("fields", {}).values())]

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import replace
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -9,11 +10,11 @@ import numpy as np
 from fe_harvest.case import schema
 from fe_harvest.case.case import Case, locate
 from fe_harvest.case.market import with_market
-from fe_harvest.case.measured import measured_field
+from fe_harvest.case.measured import ByAge, measured_field
 from fe_harvest.case.scope import Scope, located
 from fe_harvest.errors import InputError, suggestion
-from fe_harvest.geometry.domain import AXES, Domain, Entities, Near, Selector, Tagged, coordinates
-from fe_harvest.model import Control, Model, Species
+from fe_harvest.geometry.domain import AXES, Domain, Entities, Near, Selector, Survey, Tagged, coordinates
+from fe_harvest.model import Control, Measured, Model, Species
 from fe_harvest.numerics import journal
 from fe_harvest.numerics.kernel import ZERO, Expr, evaluate, names_in, symbol
 from fe_harvest.numerics.parallel import Array
@@ -41,9 +42,14 @@ class ModelBuilder:
         self.totals = checked.totals
         for table in ("species", "controls", "totals", "fields"):
             scope.declare(table, getattr(checked, table, {}))
+        self.surveys: dict[str, Survey] = {}
         for name, spec in checked.fields.items():
             with located(f"fields.{name}"):
-                scope.measured[name] = measured_field(name, locate(case, spec.file), spec, self.has_ages, has_space)
+                field = measured_field(name, locate(case, spec.file), spec, self.has_ages, checked.domain)
+            if isinstance(field, ByAge):
+                scope.measured[name] = Measured(over_age=field)
+            else:
+                scope.measured[name], self.surveys[name] = Measured(over_space=field), field
         #: What a coefficient that is fixed in time may depend on.
         self.fixed = {*AXES, *["@a"] * self.has_ages}
         #: What the dynamics may depend on, besides controls.
@@ -207,8 +213,6 @@ class ModelBuilder:
             numbers = np.array([[self.scope.number(key, term) for term in row] for row in rows])
             if np.any(numbers[1] <= numbers[0]):
                 raise InputError(f"{key} must run from smaller to larger coordinates")
-        if isinstance(spec.feature, bool) or not isinstance(spec.feature, str | int | None):
-            raise InputError("domain.feature must be a lake's name or its number")
         for name in {*spec.boundaries, *spec.zones}:
             if name in ("shore", "domain") or (name in spec.boundaries and name in spec.zones):
                 raise InputError(f"domain: the name '{name}' is taken; choose another for this part")
@@ -226,13 +230,18 @@ class ModelBuilder:
             degree=spec.degree,
             boundaries={n: self._selector(f"domain.boundaries.{n}", p) for n, p in spec.boundaries.items()},
             zones={n: self._selector(f"domain.zones.{n}", p) for n, p in spec.zones.items()},
+            surveys=self.surveys,
         )
 
     def _selector(self, key: str, place: schema.PartSpec) -> Selector:
         scope = self.scope
-        ways = [way is not None for way in (place.where, place.near, place.tags, place.entities)]
-        if sum(ways) != 1 or (place.near is None) != (place.radius is None):
-            raise InputError(f"{key} needs either a formula, or `near` with `radius`, or `tags`")
+        ways = [way is not None for way in (place.where, place.near, place.tags, place.entities, place.file)]
+        if sum(ways) != 1 or (place.file is None and (place.near is None) != (place.radius is None)):
+            raise InputError(f"{key} needs either a formula, or `near` with `radius`, or `tags`, or a `file`")
+        if place.file is not None:
+            return self._drawn(key, locate(self.case, place.file), place)
+        if place.feature is not None or place.crs is not None:
+            raise InputError(f"{key}: `feature` and `crs` go with a `file`")
         if place.entities is not None:
             return Entities(np.asarray(place.entities))
         if place.tags is not None:
@@ -253,6 +262,15 @@ class ModelBuilder:
             return np.broadcast_to(value > 0, len(points))
 
         return indicator
+
+    def _drawn(self, key: str, path: Path, place: schema.PartSpec) -> Selector:
+        from fe_harvest.geometry.drawn import DrawnShapes, read_shapes
+
+        assert self.checked.domain is not None
+        radius = self._positive(f"{key}.radius", place.radius)
+        is_zone = key.startswith("domain.zones.")
+        shapes, crs = read_shapes(key, path, place.feature, place.crs, is_zone, radius is not None)
+        return DrawnShapes(key, shapes, crs, self.checked.domain.crs, radius)
 
     def policy(self, formulas: Mapping[str, Any]) -> dict[str, Expr]:
         """Given controls, as expressions in place, age and time; spatial ones in the stock too."""

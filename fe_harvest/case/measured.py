@@ -1,68 +1,97 @@
-"""Coefficients measured at scattered points, or at ages."""
+"""Coefficients measured at places or at ages: choosing the reader, and dealing with gaps and repeats."""
 
+from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
-from fe_harvest.case.schema import MeasuredField
-from fe_harvest.case.tables import Table, plain_header, read_table
+from fe_harvest.case import missing, point_files, rasters
+from fe_harvest.case.point_files import Measurements
+from fe_harvest.case.schema import Domain, MeasuredField
+from fe_harvest.case.soundings import Placement, Soundings
 from fe_harvest.errors import InputError
-from fe_harvest.model import Measured
+from fe_harvest.geometry.meshfiles import is_mesh_file
+from fe_harvest.numerics import journal
 from fe_harvest.numerics.parallel import Array
 
-_DEGREES = (("longitude", "latitude"), ("lon", "lat"), ("long", "lat"), ("lng", "lat"))
+
+@dataclass(frozen=True, eq=False)
+class ByAge:
+    ages: Array
+    values: Array
+    is_linear: bool
+
+    def __call__(self, ages: Array) -> Array:
+        if self.is_linear:
+            return np.asarray(np.interp(ages, self.ages, self.values))
+        return np.asarray(self.values[np.searchsorted((self.ages[1:] + self.ages[:-1]) / 2, ages)])
 
 
-def measured_field(name: str, path: Path, spec: MeasuredField, has_ages: bool, has_space: bool) -> Measured:
-    column = spec.column or name
-    headers = {"age", "x", "y", "z", plain_header(column), *(h for pair in _DEGREES for h in pair)}
-    table = read_table(path, headers.__contains__, spec.sheet)
-    values = table.numbers(column)
-    degrees = next((pair for pair in _DEGREES if all(map(table.has, pair))), None)
-    axes = degrees or [axis for axis in "xyz" if table.has(axis)]
-    if bool(axes) == table.has("age"):
-        raise InputError(f"{path} needs either a column age, or x, y, z, or longitude and latitude")
-    if not (has_space if axes else has_ages):
-        raise InputError(f"{path} gives values by {'place' if axes else 'age'}, which this model does not have")
-    if not axes:
-        ages = np.array([[table.number(str(c).strip().rstrip("+"), n, "age")] for n, c in table.cells("age")])
-        ages, values = _distinct(table, ages, values)
-        return Measured(over_age=lambda a: np.interp(a, ages[:, 0], values))
-    places, values = _distinct(table, np.column_stack([table.numbers(axis) for axis in axes]), values)
+def measured_field(
+    name: str, path: Path, spec: MeasuredField, has_ages: bool, domain: Domain | None
+) -> ByAge | Soundings | rasters.Raster:
+    def require(axis: str, exists: bool) -> None:
+        if not exists:
+            raise InputError(f"{path} gives values by {axis}, which this model does not have")
 
-    def over_space(x: Array, projection: Any) -> Array:
-        if degrees and projection is None:
-            raise InputError(f"fields.{name}: longitudes and latitudes need a shoreline; give x and y")
-        columns = [0, 1] if degrees else ["xyz".index(axis) for axis in axes]
-        if max(columns) >= x.shape[1]:
-            raise InputError(f"fields.{name}: {path} has a column {axes[-1]}, but the water is {x.shape[1]}D")
-        return _interpolate(projection(places) if degrees else places, values, x[:, columns])
-
-    return Measured(over_space=over_space)
+    water_crs, is_linear = domain.crs if domain else None, spec.interpolation != "nearest"
+    if rasters.is_raster(path):
+        require("place", domain is not None)
+        return rasters.read_raster(name, path, spec, water_crs)
+    found = _without_repeats(path, _without_gaps(name, path, spec, _read(name, path, spec)))
+    if found.axes == "a":
+        require("age", has_ages)
+        return ByAge(found.places[:, 0], found.values, is_linear)
+    require("place", domain is not None)
+    return Soundings(
+        Placement(f"fields.{name}", found.crs, water_crs), found.places, found.axes, found.values, is_linear
+    )
 
 
-def _distinct(table: Table, places: Array, values: Array) -> tuple[Array, Array]:
-    """Sorted, and without repeats. Two values at one place are refused."""
-    unique, first, inverse = np.unique(places, axis=0, return_index=True, return_inverse=True)
-    conflicts = np.flatnonzero(values != values[first][inverse.ravel()])
-    if len(conflicts):
-        raise InputError(
-            f"{table.path}, line {table.rows[conflicts[0]][0]}: a second, different value at one place or age"
+def _read(name: str, path: Path, spec: MeasuredField) -> Measurements:
+    if path.suffix.lower() in point_files.GIS_SUFFIXES:
+        return point_files.from_gis(name, path, spec)
+    if is_mesh_file(path):
+        return point_files.from_mesh(name, path, spec)
+    return (point_files.from_xyz if point_files.is_headerless(path) else point_files.from_table)(name, path, spec)
+
+
+def _without_gaps(name: str, path: Path, spec: MeasuredField, found: Measurements) -> Measurements:
+    values, places = found.values, found.places
+    has_no_value = missing.is_missing(values, missing.codes_for(values) if spec.missing is None else spec.missing)
+    # A place may well be at -1 or 99, but hardly alone at -9999.
+    codes = [[code for code in missing.codes_for(axis) if code <= -999] for axis in places.T]
+    has_no_place = np.any([missing.is_missing(*pair) for pair in zip(places.T, codes, strict=True)], axis=0)
+    kept = ~has_no_value & ~has_no_place
+    if not kept.any():
+        raise InputError(f"{path} holds only missing values ({missing.listed(values)}) or places")
+    if has_no_value.any():
+        is_guess = spec.missing is None and np.isfinite(values[has_no_value]).any()
+        journal.note(
+            f"Missing values ({missing.listed(values[has_no_value])}) in {path.name} were skipped: "
+            f"{has_no_value.sum()} of {len(values)}.{f' If they are real, set fields.{name}.missing = [].' * is_guess}"
         )
-    return unique, values[first]
+    if count := np.sum(has_no_place & ~has_no_value):
+        journal.note(f"Rows of {path.name} without a place were skipped: {count} of {len(values)}.")
+    if spec.missing is None:
+        missing.note_doubtful_code(name, values[kept])
+    return Measurements(places[kept], found.axes, values[kept], found.crs)
 
 
-def _interpolate(places: Array, values: Array, x: Array) -> Array:
-    """Linear between the measurements, and the nearest one beyond them."""
-    if places.shape[1] == 1:
-        return np.interp(x[:, 0], places[:, 0], values)
-    from scipy.interpolate import LinearNDInterpolator
-    from scipy.spatial import KDTree, QhullError
-
-    nearest = values[KDTree(places).query(x)[1]]
-    try:
-        linear = LinearNDInterpolator(places, values)(x)
-    except QhullError:
-        return nearest
-    return np.where(np.isnan(linear), nearest, linear)
+def _without_repeats(path: Path, found: Measurements) -> Measurements:
+    """Sorted. A survey's tracks cross, so values at one place are averaged; two at one age are a slip."""
+    places, place_of, counts = np.unique(found.places, axis=0, return_inverse=True, return_counts=True)
+    place_of = place_of.ravel()
+    low, high = np.full(len(places), np.inf), np.full(len(places), -np.inf)
+    np.minimum.at(low, place_of, found.values)
+    np.maximum.at(high, place_of, found.values)
+    if (differ := high > low).any():
+        if found.axes == "a":
+            raise InputError(f"{path} has two different values at age {places[differ][0, 0]:g}")
+        journal.note(
+            f"Places with several values in {path.name} took their mean: {differ.sum()}. "
+            f"The values at one place differ by up to {np.max(high - low):.3g}."
+        )
+    return Measurements(
+        places, found.axes, np.where(differ, np.bincount(place_of, found.values) / counts, low), found.crs
+    )

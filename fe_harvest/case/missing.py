@@ -4,6 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from fe_harvest.numerics import journal
 from fe_harvest.numerics.parallel import Array
 
 _NINES = (99, 99.9, 99.99, 999, 999.9, 999.99, 9999, 9999.9, 9999.99, 99999, 999999, 9999999)
@@ -13,6 +14,8 @@ CODES = (-9, *(-n for n in _NINES), *_NINES, -32768, -32767, 32767, 65535, -(2**
 _FILL = 0.99e20
 #: A code with the sign of some measurements must be this many times as large as all of them.
 _APART = 5
+#: Beside fewer values than this, 99 and 999 are taken at their word.
+_FEW = 5
 
 
 def is_among(values: Array, codes: Sequence[float]) -> Array:
@@ -33,13 +36,18 @@ def codes_for(values: Array) -> list[float]:
         return [code for code in CODES if code <= -99 or code >= 9999]
     is_signed, largest = rest.min() < 0, np.abs(rest).max()
     codes = [code for code in CODES if (code < 0 and not is_signed) or abs(code) > _APART * largest > 0]
+    codes = [code for code in codes if len(rest) >= _FEW or not 0 < code < 9999]
     # Among only 0 and 1, a -1 is more likely a direction or a class.
     return codes if is_signed or np.isin(rest, (0, 1)).all() else [-1, *codes]
 
 
-def doubtful_codes(kept: Array) -> list[float]:
-    """The negative codes that were kept although they lie below every other value."""
-    return [float(kept.min())] if is_among(kept.min(), (-1, *CODES)) and kept.min() < min(0, kept.max()) else []
+def note_doubtful_code(name: str, kept: Array) -> None:
+    """Mention a negative code that was kept, if it lies below every other value."""
+    if is_among(least := kept.min(), (-1, *CODES)) and least < min(0, kept.max()):
+        journal.note(
+            f"The least value of {name}, {least:g}, was taken as measured. "
+            f"If it stands for no value, set fields.{name}.missing = [{least:g}]."
+        )
 
 
 def listed(values: Array) -> str:

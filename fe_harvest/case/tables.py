@@ -146,6 +146,17 @@ def find_table(path: Path, score: Callable[[list[str]], int], sheet: str | None,
     return Table(path, headers, rows, _decimal_mark(rows, default="." if reading == "," else None))
 
 
+def headerless_table(path: Path, headers: list[str]) -> Table:
+    """A text file whose every row has a cell for each of these headers."""
+    text = read_text(path, "table")
+    for delimiter in "; \t|,":
+        spaced = re.sub(r"[ \t]+", " ", text).replace(" \n", "\n").strip() if delimiter == " " else text
+        rows = _delimited(spaced, delimiter)
+        if rows and all(len(row.cells) == len(headers) and "," not in str(row.cells[0])[-1:] for row in rows):
+            return Table(path, headers, rows, _decimal_mark(rows, default="." if delimiter in ", " else None))
+    raise InputError(f"{path} has no headers, so each line must hold {len(headers)} numbers: {', '.join(headers)}")
+
+
 def _filled(rows: list[Row]) -> list[Row]:
     return [row for row in rows if any(map(_compact, row.cells)) and not _COMMENT.match(str(row.cells[0]))]
 

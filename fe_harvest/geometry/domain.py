@@ -3,8 +3,11 @@
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple, Protocol, runtime_checkable
 
+import numpy as np
+
+from fe_harvest.geometry.crs import Projection
 from fe_harvest.numerics.parallel import Array
 
 #: Takes coordinates (one row a point) and other parts' indicators; gives this part's indicator.
@@ -12,7 +15,9 @@ type Formula = Callable[[Array, Callable[[str], Array]], Array]
 
 SIDES = (("left", "right"), ("bottom", "top"), ("front", "back"))
 AXES = ("@x", "@y", "@z")
-MESH_SUFFIXES = (".msh", ".xdmf")
+
+#: A name, a number or "*"; a list of these; or columns and their values.
+type FeatureChoice = str | int | list[str | int] | dict[str, str | int]
 
 
 @dataclass(frozen=True)
@@ -37,7 +42,52 @@ class Entities:
     indices: Array
 
 
-type Selector = Formula | Near | Tagged | Entities
+@runtime_checkable
+class Drawn(Protocol):
+    """What a GIS file draws."""
+
+    def contains(self, points: Array, projection: Projection | None, slack: float) -> Array:
+        """Whether each point lies in it, or within `slack` of it."""
+
+    def bounds(self, projection: Projection | None) -> Array:
+        """Its lowest and highest coordinates."""
+
+    def traced_length(self, projection: Projection | None) -> float | None:
+        """The length of its lines, if they are meant to follow the shore."""
+
+
+type Selector = Formula | Near | Tagged | Entities | Drawn
+
+
+@dataclass(frozen=True)
+class WaterSample:
+    """This rank's points, spread evenly over the water."""
+
+    x: Array
+    projection: Projection | None
+    #: The lowest and highest coordinates of the whole water.
+    bounds: Array
+
+    @property
+    def extent(self) -> float:
+        return float(np.linalg.norm(self.bounds[1] - self.bounds[0]))
+
+
+class Support(NamedTuple):
+    """How well measurements support a field at some points."""
+
+    #: Whether each point lies among the measurements, and how far it is from the nearest.
+    is_surrounded: Array
+    distances: Array
+
+
+class Survey(Protocol):
+    """Measurements over space."""
+
+    def support(self, water: WaterSample) -> Support: ...
+
+    def advice(self, water: WaterSample) -> str:
+        """Where the measurements lie, and what might bring them to the water."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -48,7 +98,7 @@ class Domain:
     file: Path | None = None
     mesh: Any = None
     facets: Path | None = None
-    feature: str | int | None = None
+    feature: FeatureChoice | None = None
     crs: str | None = None
     simplify: float | None = None
     size: float | None = None
@@ -56,9 +106,11 @@ class Domain:
     degree: int | None = None
     boundaries: Mapping[str, Selector] = field(default_factory=dict)
     zones: Mapping[str, Selector] = field(default_factory=dict)
+    #: The measured fields, which must cover the water.
+    surveys: Mapping[str, Survey] = field(default_factory=dict)
 
 
-def coordinates(points: Array, axes: int = 0) -> dict[str, Any]:
+def coordinates(points: Array, axes: int = 0) -> dict[str, Array | float]:
     """The values of x, y and z at `points`, with `axes` further axes of length one."""
     shape = (len(points), *[1] * axes)
     return {name: points[:, i].reshape(shape) if i < points.shape[1] else 0.0 for i, name in enumerate(AXES)}

@@ -3,11 +3,13 @@
 import os
 import re
 import shutil
+import signal
 import tempfile
+import threading
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
-from typing import Any
+from types import ModuleType
 
 import numpy as np
 
@@ -49,14 +51,27 @@ GRADING = 0.35
 
 
 @contextmanager
-def _gmsh() -> Iterator[Any]:
+def _keeping_signal_handlers() -> Iterator[None]:
+    """The PETSc inside Gmsh resets them behind Python's back, after which SIGTERM would end a run unsaved."""
+    handlers = {number: signal.getsignal(number) for number in signal.valid_signals()}
+    try:
+        yield
+    finally:
+        for number, handler in handlers.items():
+            if handler not in (None, signal.SIG_DFL) and threading.current_thread() is threading.main_thread():
+                signal.signal(number, handler)
+
+
+@contextmanager
+def _gmsh() -> Iterator[ModuleType]:
     try:
         import gmsh
     except (OSError, ImportError) as error:
         raise InputError(MISSING_LIBRARIES.format(error=error)) from error
     ours = not gmsh.isInitialized()
     if ours:
-        gmsh.initialize(readConfigFiles=False, interruptible=False)
+        with _keeping_signal_handlers():
+            gmsh.initialize(readConfigFiles=False, interruptible=False)
         gmsh.option.setNumber("General.Terminal", 0)
     callers = {name: gmsh.option.getNumber(f"Mesh.{name}") for name in _OPTIONS}
     gmsh.model.add("fe-harvest")
@@ -67,25 +82,23 @@ def _gmsh() -> Iterator[Any]:
     finally:
         for name, value in callers.items():
             gmsh.option.setNumber(f"Mesh.{name}", value)
-        gmsh.finalize() if ours else gmsh.model.remove()
+        with _keeping_signal_handlers():
+            gmsh.finalize() if ours else gmsh.model.remove()
 
 
-def _elements(gmsh: Any, dimension: int, entity: int = -1) -> dict[int, Array]:
+def _elements(gmsh: ModuleType, dimension: int, entity: int = -1) -> dict[int, Array]:
     kinds, tags, nodes = gmsh.model.mesh.getElements(dimension, entity)
     return {k: n.reshape(len(t), -1) for k, t, n in zip(kinds, tags, nodes, strict=True) if len(t)}
 
 
-def _group_name(gmsh: Any, dimension: int, number: int) -> str:
+def _group_name(gmsh: ModuleType, dimension: int, number: int) -> str:
     try:
         return str(gmsh.model.getPhysicalName(dimension, number))
     except UnicodeDecodeError as error:
         return error.object.decode("cp1252", errors="replace")
 
 
-def _extract(gmsh: Any) -> RawMesh:
-    from dolfinx.io.gmsh import cell_perm_array
-    from dolfinx.mesh import to_type
-
+def _extract(gmsh: ModuleType) -> RawMesh:
     dimension = max((d for d in (1, 2, 3) if _elements(gmsh, d)), default=0)
     if not dimension:
         raise InputError("the mesh has no cells")
@@ -99,20 +112,18 @@ def _extract(gmsh: Any) -> RawMesh:
     tags, points, _ = gmsh.model.mesh.getNodes()
     order = np.argsort(tags)
 
-    def indices(kind: int, nodes: Array) -> Array:
-        if kind in _CELL_TYPES:
-            nodes = nodes[:, cell_perm_array(to_type(_CELL_TYPES[kind][0]), nodes.shape[1])]
+    def indices(nodes: Array) -> Array:
         return order[np.searchsorted(tags[order], nodes)]
 
     groups = []
     for dim, number in gmsh.model.getPhysicalGroups():
         entities = gmsh.model.getEntitiesForPhysicalGroup(dim, number)
-        blocks = [indices(*block) for e in entities for block in _elements(gmsh, dim, e).items()]
+        blocks = [indices(nodes) for e in entities for nodes in _elements(gmsh, dim, e).values()]
         if dim >= dimension - 1 and blocks:
             name = _group_name(gmsh, dim, number) or str(number)
             groups.append(Group(name, number, dim < dimension, np.concatenate(blocks)))
     ((kind, nodes),) = cells.items()
-    return RawMesh(points.reshape(-1, 3), indices(kind, nodes), *_CELL_TYPES[kind], groups)
+    return RawMesh(points.reshape(-1, 3), indices(nodes), *_CELL_TYPES[kind], groups, "gmsh")
 
 
 def read_msh(path: Path) -> RawMesh:

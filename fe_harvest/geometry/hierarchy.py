@@ -6,15 +6,18 @@ from dataclasses import dataclass
 import numpy as np
 
 from fe_harvest.errors import InputError, suggestion
-from fe_harvest.geometry import gmsh_models
-from fe_harvest.geometry.domain import MESH_SUFFIXES, Domain, Near
-from fe_harvest.geometry.rawmesh import RawMesh, distribute, require_cells
+from fe_harvest.geometry.conformity import conforming
+from fe_harvest.geometry.coverage import check_coverage
+from fe_harvest.geometry.crs import Projection
+from fe_harvest.geometry.distribution import distribute, require_cells
+from fe_harvest.geometry.domain import Domain
+from fe_harvest.geometry.meshfiles import is_mesh_file, read_mesh
+from fe_harvest.geometry.rawmesh import RawMesh
 from fe_harvest.geometry.shapes import shape
 from fe_harvest.geometry.space import Space
-from fe_harvest.geometry.tagged_mesh import Projection, TaggedMesh, distances
-from fe_harvest.numerics import journal
-from fe_harvest.numerics.limits import require_file, require_memory
-from fe_harvest.numerics.parallel import Array, Comm, largest, on_root
+from fe_harvest.geometry.tagged_mesh import TaggedMesh
+from fe_harvest.numerics.limits import require_memory
+from fe_harvest.numerics.parallel import Array, Comm, largest
 
 
 @dataclass(frozen=True)
@@ -48,7 +51,7 @@ class MeshHierarchy:
         self._counts: Array | None = None
         if domain.corners is not None:
             self.top = self._plan_shape(domain.corners)
-        elif domain.file is not None and domain.file.suffix.lower() not in MESH_SUFFIXES:
+        elif domain.file is not None and not comm.bcast(is_mesh_file(domain.file)):
             self.top = self._plan_shoreline()
         else:
             self.top = self._plan_given()
@@ -56,6 +59,7 @@ class MeshHierarchy:
         for name, key in needs.parts.items():
             if name not in tagged.names():
                 raise InputError(f"{key}: there is no boundary or zone '{name}'. {suggestion(name, tagged.names())}")
+        check_coverage(tagged)
 
     def space(self, level: int, degree: int | None = None, nodal: bool = False) -> Space:
         """With `nodal`, terms are integrated at the nodes if the elements allow it, even where they jump."""
@@ -82,6 +86,7 @@ class MeshHierarchy:
                 self._require(float(np.prod(counts * self.degree + 1)))
                 require_cells(self.comm, int(np.prod(counts)))
                 self._meshes[level] = shape(self.comm, self.domain, self.domain.corners, counts)
+                self._meshes[level].facts = self._meshes[0].facts if 0 in self._meshes else {}
             else:
                 if self.domain.mesh is not None:
                     raise InputError(
@@ -138,77 +143,15 @@ class MeshHierarchy:
         return halvings
 
     def _read(self) -> RawMesh:
-        path = self.domain.file
-        assert path is not None
-        require_file(path, "mesh")
-        if path.suffix.lower() == ".msh":
-            return gmsh_models.read_msh(path)
-        from fe_harvest.geometry.xdmf import read_xdmf
-
-        return read_xdmf(path, self.domain.facets)
+        assert self.domain.file is not None
+        return conforming(read_mesh(self.domain.file, self.domain.facets))
 
     def _plan_shoreline(self) -> int:
-        from fe_harvest.geometry import gisfiles
-        from fe_harvest.geometry.shoreline import read_shoreline
+        from fe_harvest.geometry.lake_mesh import mesh_shoreline
 
-        domain, path = self.domain, self.domain.file
-        assert path is not None
-        if path.suffix.lower() not in gisfiles.SUFFIXES:
-            raise InputError(f"domain.file: {path.name} must end in {', '.join(MESH_SUFFIXES + gisfiles.SUFFIXES)}")
-        on_root(self.comm, lambda: require_file(path, "shoreline"))
-        source = on_root(self.comm, lambda: read_shoreline(domain))
-        area, length = source.outline.area, source.outline.length
-        natural = np.sqrt(area) / 9
-        size = domain.size or natural
-        samples = source.points(length / 200)
-        resolved = self.needs.length(samples, source.projection) * self.degree / 3.5
-        natural_shore = min(natural / 3, max(resolved, length * self.degree / 6000))
-        shore_size = min(size, domain.shore_size or (size / 3 if domain.size else natural_shore))
-        near_shore = 2.3 * length * (1 / shore_size - 1 / size) / gmsh_models.GRADING
-        is_fished = any(name != "domain" and name not in domain.zones for name in self.needs.parts)
-        self._require(self._nodes(2.3 * area / size / size + is_fished * near_shore, 2))
-        halvings = max(1, round(np.log2(2 * natural / size)))
-        lake = source.simplified(shore_size, domain.simplify)
-        # Cells much longer than the outline's edges cannot be had, and refining would multiply the excess.
-        edge = length / sum(len(ring) for rings in lake.rings() for ring in rings)
-        while halvings > 1 and shore_size * 2**halvings > 1.5 * edge and area < 250 * (size * 2**halvings) ** 2:
-            halvings -= 1
-        coarse, coarse_shore = size * 2**halvings, shore_size * 2**halvings
-        fished = self._fished(lake.points(coarse_shore / 2), lake.projection)
-        journal.say(f"meshing {area:.6g} km² of water with {length:.6g} km of shore")
-        tagged = distribute(
-            self.comm, domain, lambda: gmsh_models.mesh_lake(lake.rings(), fished, coarse, coarse_shore)
-        )
-        tagged.projection = lake.projection
-        tagged.facts["shoreline"] = {
-            "projection": lake.projection.definition,
-            "area_in_file": area,
-            "length_in_file": length,
-            "area_change": lake.outline.area / area - 1,
-            "length_change": lake.outline.length / length - 1,
-        }
-        for note in lake.notes:
-            journal.note(note)
-        self._meshes[0] = tagged
+        def require(triangles: float) -> None:
+            self._require(self._nodes(triangles, 2))
+
+        parts, length = set(self.needs.parts), self.needs.length
+        self._meshes[0], halvings = mesh_shoreline(self.comm, self.domain, parts, length, self.degree, require)
         return halvings
-
-    def _fished(self, shore: Array, projection: Projection) -> Array:
-        """The points of the shore at which cells should be small. In doubt, all."""
-
-        def inside(name: str, depth: int = 0) -> Array:
-            selector = self.domain.boundaries.get(name) or self.domain.zones.get(name)
-            if isinstance(selector, Near):
-                # A harbour may be smaller than the spacing of the points.
-                spacing = 3 * np.ptp(shore, axis=0).max() / len(shore) if depth == 0 else 0
-                return distances(name, selector, shore, projection) <= selector.radius + spacing
-            if callable(selector) and depth < 20:
-                return selector(shore, lambda other: inside(other, depth + 1))
-            raise LookupError(name)
-
-        fished = np.zeros(len(shore), dtype=bool)
-        for name in set(self.needs.parts) - {"domain", *self.domain.zones}:
-            try:
-                fished |= inside(name)
-            except LookupError:
-                return shore
-        return shore[fished]

@@ -1,45 +1,40 @@
-"""A lake's outline in kilometres: projected, repaired and simplified for meshing."""
+"""A lake's outline in kilometres: projected, and simplified for meshing."""
 
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
-import pyproj
 import shapely
+from shapely import MultiPolygon, Polygon
 
 from fe_harvest.errors import InputError
+from fe_harvest.geometry import outlines
+from fe_harvest.geometry.crs import DEGREES, Projection, converted, on_earth
 from fe_harvest.geometry.domain import Domain
-from fe_harvest.geometry.gisfiles import read_lake
+from fe_harvest.geometry.gisfiles import parts_of, read_features
+from fe_harvest.geometry.lakes import HAIRLINE_METRES, lake_in
+from fe_harvest.numerics import journal
 from fe_harvest.numerics.parallel import Array
 
-#: Parts and islands below this share of the lake's area are dropped.
+#: Basins and islands below this share of the lake's area are slivers.
 SLIVER = 1e-6
-#: A repair may change the area by at most this share.
-SMALL_REPAIR = 0.01
-
-
-@dataclass(frozen=True)
-class EqualArea:
-    """Longitude and latitude to kilometres east and north of a lake's centre."""
-
-    longitude: float
-    latitude: float
-
-    @property
-    def definition(self) -> str:
-        return f"+proj=laea +lon_0={self.longitude} +lat_0={self.latitude} +ellps=WGS84 +units=km"
-
-    def __call__(self, degrees: Array) -> Array:
-        if np.any(np.abs(degrees[:, 1]) > 90):
-            raise InputError("a latitude is beyond ±90°: give longitude first, then latitude")
-        return np.column_stack(pyproj.Proj(self.definition)(degrees[:, 0], degrees[:, 1]))
+#: Unless told a tolerance, the meshed lake keeps the file's area and length of shore within these shares.
+_AREA_KEPT, _LENGTH_KEPT = 1e-3, 5e-3
+#: Slivers may take this share of the shore with them.
+_SLIVERS_LENGTH = _LENGTH_KEPT / 2
+#: A shore is smoothed if it has this many corners for each cell along it.
+_RAGGED = 1.2
+#: The tolerances that are tried, in cells: for a ragged shore, and for one that only has needless corners.
+_SMOOTHING, _TIDYING = (1 / 4, 1 / 16, 1 / 64), (1e-4,)
+#: Smaller changes than this share are rounding.
+_UNCHANGED = 1e-7
 
 
 @dataclass(frozen=True)
 class Shoreline:
-    outline: Any
-    projection: EqualArea
-    notes: tuple[str, ...]
+    outline: MultiPolygon
+    projection: Projection
+    #: How far in km this outline may lie from the one that a GIS shows.
+    slack: float
 
     def rings(self) -> list[list[Array]]:
         return [
@@ -52,85 +47,77 @@ class Shoreline:
 
     def simplified(self, cell: float, tolerance: float | None) -> "Shoreline":
         """Unless told a tolerance, smooth only a shore with more corners than cells, and gently."""
-        before = self.outline
-        if tolerance is None and shapely.get_num_coordinates(before) <= 1.2 * before.length / cell:
-            tolerance = 1e-4 * cell
-        for attempt in [tolerance] if tolerance is not None else cell / 4 ** np.arange(1, 4):
-            after = shapely.simplify(before, attempt, preserve_topology=True)
-            area, length = after.area / before.area - 1, after.length / before.length - 1
-            if abs(area) < 1e-3 and abs(length) < 5e-3:
+        whole = self.outline
+        kept, dropped = _without_slivers(whole, np.inf if tolerance else _SLIVERS_LENGTH * whole.length)
+        is_ragged = shapely.get_num_coordinates(kept) > _RAGGED * kept.length / cell
+        defaults = [cell * share for share in (_SMOOTHING if is_ragged else _TIDYING)]
+        for attempt in defaults if tolerance is None else [tolerance]:
+            after = shapely.simplify(kept, attempt, preserve_topology=True)
+            area, length = after.area / whole.area - 1, after.length / whole.length - 1
+            if abs(area) < _AREA_KEPT and abs(length) < _LENGTH_KEPT:
                 break
-        if max(abs(area), abs(length)) < 1e-7:
-            return Shoreline(after, self.projection, self.notes)
-        note = (
-            f"The shore was simplified to within {attempt:.3g} km, which changed the area by "
-            f"{area:+.3%} and the shore's length by {length:+.3%}."
-        )
-        return Shoreline(after, self.projection, (*self.notes, note))
+        is_smoothed = max(abs(after.area / kept.area - 1), abs(after.length / kept.length - 1)) >= _UNCHANGED
+        steps = [f"slivers below {SLIVER * whole.area * 1e6:.3g} m² were dropped ({dropped})"] * bool(dropped)
+        steps += [f"the shore was simplified to within {attempt:.3g} km"] * is_smoothed
+        if steps:
+            done = " and ".join(steps)
+            journal.note(
+                f"{done[0].upper()}{done[1:]}, which changed the area by {area:+.3%} "
+                f"and the shore's length by {length:+.3%}."
+            )
+        if len(kept.geoms) > 1:
+            journal.note(f"The lake has {len(kept.geoms)} separate basins; no stock passes between them.")
+        return Shoreline(MultiPolygon(parts_of(after, 2)), self.projection, self.slack + attempt * is_smoothed)
 
 
 def read_shoreline(domain: Domain) -> Shoreline:
-    assert domain.file is not None
-    feature = read_lake(domain.file, domain.feature)
-    raw = shapely.MultiPolygon(feature.polygons)
-    if not np.isfinite(shapely.get_coordinates(raw)).all():
-        raise InputError(f"{domain.file} has coordinates that are not numbers")
-    notes: list[str] = []
-    degrees = _in_degrees(raw, domain.crs or feature.crs, domain)
+    path = domain.file
+    assert path is not None
+    features = read_features(path, domain.crs, "shoreline")
+    if not features:
+        raise InputError(f"{path} holds no polygon and no closed line")
+    ask = 'Name its coordinate system in the case, such as domain.crs = "EPSG:32632"'
+    crs = on_earth(features[0].crs)
+    if crs is None:
+        raise InputError(f"{path} does not say what its coordinates mean (no .prj file?). {ask}")
+    drawn = lake_in(features, domain.feature, crs, path)
+    degrees = converted(shapely.get_coordinates(drawn), crs, DEGREES)
+    if not np.all(np.abs(degrees) <= [360, 90]):
+        raise InputError(f"the coordinates in {path} are not valid in {crs[:40]}. {ask}")
+    projection = _centred(degrees)
+
+    def project(xy: Array) -> Array:
+        return projection(converted(xy, crs, DEGREES))
+
+    outline = shapely.transform(drawn, project)
+    if not outline.is_valid:
+        # The halves of a lake on the date line meet only now, and edges that nearly touched may cross.
+        polygons = [valid for polygon in outline.geoms for valid in outlines.repaired(polygon, path)]
+        outline = outlines.joined(polygons, HAIRLINE_METRES / 1e3).area
+    # An edge that is straight in the file is bent here, and the mesh takes its chord.
+    rings = [np.array(ring.coords) for ring in shapely.get_rings(drawn.geoms)]
+    starts, ends = (np.concatenate([ring[span] for ring in rings]) for span in (slice(-1), slice(1, None)))
+    bend = np.linalg.norm(project((starts + ends) / 2) - (project(starts) + project(ends)) / 2, axis=1).max()
+    outline = shapely.normalize(shapely.remove_repeated_points(outline))
+    return Shoreline(outline, projection, float(bend) + HAIRLINE_METRES / 1e3)
+
+
+def _centred(degrees: Array) -> Projection:
     # Averaged as directions, so that a lake on the date line has its centre in the lake.
-    radians = np.radians(shapely.get_coordinates(degrees))
+    radians = np.radians(degrees)
     anchor = np.angle(np.exp(1j * radians[:, 0]).mean())
     radians[:, 0] = anchor + np.angle(np.exp(1j * (radians[:, 0] - anchor)))
     longitude, latitude = np.degrees(radians.min(axis=0) + radians.max(axis=0)) / 2
-    projection = EqualArea(round(float(longitude), 4), round(float(latitude), 4))
-    outline = _repaired(shapely.transform(degrees, projection), domain, notes)
-    return Shoreline(shapely.normalize(_without_slivers(outline, notes)), projection, tuple(notes))
+    return Projection(round(float(longitude), 4), round(float(latitude), 4))
 
 
-def _in_degrees(outline: Any, crs: str | None, domain: Domain) -> Any:
-    ask = 'Name its coordinate system in the case, such as domain.crs = "EPSG:32632"'
-    if crs is None:
-        raise InputError(f"{domain.file} does not say what its coordinates mean (no .prj file?). {ask}")
-    try:
-        transformer = pyproj.Transformer.from_crs(crs, "EPSG:4326", always_xy=True)
-    except pyproj.exceptions.ProjError as error:
-        raise InputError(f"the coordinate system of {domain.file} is unknown ({error}). {ask}") from error
-    degrees = shapely.transform(outline, lambda xy: np.column_stack(transformer.transform(*xy.T)))
-    if not np.all(np.abs(shapely.get_coordinates(degrees)) <= [360, 90]):
-        raise InputError(f"the coordinates in {domain.file} are not valid in {crs[:40]}. {ask}")
-    return degrees
-
-
-def _repaired(outline: Any, domain: Domain, notes: list[str]) -> Any:
-    if outline.is_valid:
-        return shapely.remove_repeated_points(outline)
-    fault = shapely.is_valid_reason(outline).split("[")[0].lower()
-    mended = shapely.make_valid(outline, method="structure", keep_collapsed=False)
-    parts = [shapely.make_valid(p, method="structure", keep_collapsed=False) for p in outline.geoms]
-    change = sum(part.area for part in parts) / max(outline.area, 1e-300) - 1
-    if mended.is_empty or abs(change) > SMALL_REPAIR:
-        raise InputError(
-            f"the outline in {domain.file} has a fault ({fault}) too large to repair safely: mend it in a GIS"
-        )
-    notes.append(f"The outline had a fault ({fault}) and was repaired; its area changed by {change:+.3%}.")
-    # The loop of a crossing becomes a scrap that touches the lake in one point.
-    pieces = sorted(shapely.get_parts(mended), key=lambda piece: -piece.area)
-    scraps = [p for p in pieces[1:] if p.area < SMALL_REPAIR * mended.area and p.intersects(pieces[0])]
-    return shapely.MultiPolygon([piece for piece in pieces if piece not in scraps])
-
-
-def _without_slivers(outline: Any, notes: list[str]) -> Any:
-    least, parts = SLIVER * outline.area, shapely.get_parts(outline)
-    kept = shapely.MultiPolygon(
-        [
-            shapely.Polygon(p.exterior, [r for r in p.interiors if shapely.Polygon(r).area >= least])
-            for p in parts
-            if p.area >= least
-        ]
-    )
-    dropped = len(shapely.get_rings(parts)) - len(shapely.get_rings(kept.geoms))
-    if dropped:
-        notes.append(f"Slivers dropped, each below {least * 1e6:.3g} m²: {dropped}.")
-    if len(kept.geoms) > 1:
-        notes.append(f"The lake has {len(kept.geoms)} separate basins; no stock passes between them.")
-    return kept
+def _without_slivers(outline: MultiPolygon, spare_length: float) -> tuple[MultiPolygon, int]:
+    """Drop the smallest rings for as long as their shores add up to no more than `spare_length`."""
+    rings, basins = shapely.get_rings(outline.geoms, return_index=True)
+    areas = shapely.area(shapely.polygons(rings))
+    order = np.argsort(areas, kind="stable")
+    is_kept = np.ones(len(rings), dtype=bool)
+    is_kept[order] = (areas[order] >= SLIVER * outline.area) | (np.cumsum(shapely.length(rings[order])) > spare_length)
+    # A basin's outer ring comes first and is its largest, so it is the last to go.
+    kept = [rings[is_kept & (basins == basin)] for basin in np.unique(basins[is_kept])]
+    return MultiPolygon([Polygon(shore, islands) for shore, *islands in kept]), int(np.sum(~is_kept))

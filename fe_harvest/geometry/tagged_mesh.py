@@ -1,6 +1,5 @@
 """A distributed mesh with named boundaries and zones."""
 
-from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from itertools import product
 from typing import Any
@@ -13,11 +12,9 @@ from dolfinx import la
 from dolfinx import mesh as meshes
 
 from fe_harvest.errors import InputError, suggestion
-from fe_harvest.geometry.domain import Domain, Entities, Near, Selector, Tagged
+from fe_harvest.geometry.crs import Projection, box_in_words
+from fe_harvest.geometry.domain import Domain, Drawn, Entities, Near, Selector, Tagged
 from fe_harvest.numerics.parallel import Array, Comm, anywhere, smallest
-
-#: Maps rows of longitude and latitude to the mesh's kilometres.
-type Projection = Callable[[Array], Array]
 
 
 @dataclass(frozen=True, eq=False)
@@ -42,6 +39,8 @@ class TaggedMesh:
     #: The name of the group that has a number in the mesh file, for boundaries and for zones.
     numbers: dict[tuple[bool, int], str] = field(default_factory=dict)
     projection: Projection | None = None
+    #: How far the meshed shore may lie from the shore in the file.
+    shore_slack: float = 0.0
     facts: dict[str, Any] = field(default_factory=dict)
     _selected: dict[str, Part] = field(default_factory=dict)
 
@@ -101,6 +100,9 @@ class TaggedMesh:
 
     def _why_empty(self, name: str, is_boundary: bool) -> str:
         selector = self.domain.boundaries.get(name) or self.domain.zones.get(name)
+        if isinstance(selector, Drawn):
+            drawn, water = box_in_words(selector.bounds(self.projection)), box_in_words(self.extent())
+            return f"its file draws within {drawn}, and the water lies within {water}. Check its `crs` and `radius`"
         if not isinstance(selector, Near):
             return "check its formula or place"
         entities = self.groups["shore" if is_boundary else "domain"].entities
@@ -256,6 +258,8 @@ class Indicator:
             return np.any([self._tagged(name, is_boundary, n) for n in selector.numbers], axis=0)
         if isinstance(selector, Near):
             return distances(name, selector, self.points, self.tagged.projection) <= selector.radius
+        if isinstance(selector, Drawn):
+            return selector.contains(self.points, self.tagged.projection, self.tagged.shore_slack * self.on_boundary)
         return selector(self.points, replace(self, _open=(*self._open, name)))
 
     def _tagged(self, name: str, is_boundary: bool, number: int) -> Array:

@@ -3,13 +3,10 @@
 from pathlib import Path
 from xml.etree import ElementTree
 
-import h5py
 import numpy as np
-from dolfinx import cpp
-from dolfinx.mesh import to_type
 
 from fe_harvest.errors import InputError
-from fe_harvest.geometry.rawmesh import CORNERS, DIMENSIONS, Group, RawMesh
+from fe_harvest.geometry.rawmesh import CORNERS, DIMENSIONS, Group, RawMesh, groups_by_tag
 from fe_harvest.numerics.parallel import Array
 
 _CELL_TYPES = {
@@ -25,6 +22,27 @@ _CELL_TYPES = {
     "hexahedron": ("hexahedron", 1),
 }
 type Element = ElementTree.Element
+
+
+def _elements(path: Path, tag: str) -> list[Element]:
+    """None of a file that cannot be read; `read_xdmf` says why."""
+    try:
+        return list(ElementTree.parse(path).getroot().iter(tag))
+    except (ElementTree.ParseError, OSError, ValueError, LookupError):
+        return []
+
+
+def needs_meshio(path: Path) -> bool:
+    """meshio writes cells and facets together as one mixed topology, and may store data as raw bytes."""
+    is_mixed = any("Mixed" in topology.attrib.values() for topology in _elements(path, "Topology"))
+    return is_mixed or any(item.get("Format") == "Binary" for item in _elements(path, "DataItem"))
+
+
+def heavy_files(path: Path) -> list[Path]:
+    """The files that hold the numbers."""
+    items = [(item.get("Format"), (item.text or "").strip()) for item in _elements(path, "DataItem")]
+    names = [text.rpartition(":")[0] if kind == "HDF" else text for kind, text in items if kind in ("HDF", "Binary")]
+    return [path.parent / name for name in dict.fromkeys(names)]
 
 
 def read_xdmf(path: Path, facets: Path | None) -> RawMesh:
@@ -74,6 +92,8 @@ def _data(file: Path, parent: Element, child: str = ".") -> Array:
         return np.array((item.text or "").split(), dtype=float).reshape(shape)
     if item.get("Format") != "HDF":
         raise InputError(f"{file} stores its data as {item.get('Format')}; use HDF5 or XML")
+    import h5py
+
     name, _, dataset = (item.text or "").strip().rpartition(":")
     with h5py.File(file.parent / name, "r") as heavy:
         return np.reshape(heavy[dataset][()], shape)
@@ -81,26 +101,18 @@ def _data(file: Path, parent: Element, child: str = ".") -> Array:
 
 def _cells(file: Path, grid: Element) -> Array:
     cells, (kind, _) = _data(file, grid, "Topology").astype(np.int64), _cell_type(grid)
-    cells = cells.reshape(-1, CORNERS[kind]) if cells.ndim == 1 else cells
-    return cells if kind == "point" else cells[:, cpp.io.perm_vtk(to_type(kind), cells.shape[1])]
+    return cells.reshape(-1, CORNERS[kind]) if cells.ndim == 1 else cells
 
 
 def _groups(file: Path, grid: Element, root: Element, is_boundary: bool) -> list[Group]:
     # meshio keeps Gmsh's names as <map key="name" dim="…">number</map>, quoted as text.
-    names = {}
+    names, dimension = {}, DIMENSIONS[_cell_type(grid)[0]]
     for information in root.iter("Information"):
         if (information.text or "").lstrip().startswith("<"):
-            for entry in ElementTree.fromstring(information.text or "").iter("map"):
-                names[int(entry.get("dim", -1)), int(entry.text or 0)] = entry.get("key", "")
+            entries = ElementTree.fromstring(information.text or "").iter("map")
+            names |= {int(e.text or 0): e.get("key", "") for e in entries if int(e.get("dim", -1)) == dimension}
     attributes = [a for a in grid.findall("Attribute") if a.get("Center") == "Cell"]
-    attributes.sort(key=lambda a: "physical" not in a.get("Name", "").lower())
-    for attribute in attributes:
-        tags, cells = _data(file, attribute).ravel(), _cells(file, grid)
-        numbers = np.unique(tags)
-        if len(tags) == len(cells) and np.all(numbers == np.round(numbers)) and len(numbers) <= 200:
-            dimension = DIMENSIONS[_cell_type(grid)[0]]
-            return [
-                Group(names.get((dimension, int(n)), str(int(n))), int(n), is_boundary, cells[tags == n])
-                for n in numbers
-            ]
+    for attribute in sorted(attributes, key=lambda a: "physical" not in a.get("Name", "").lower()):
+        if groups := groups_by_tag(_cells(file, grid), _data(file, attribute), is_boundary, names):
+            return groups
     return []

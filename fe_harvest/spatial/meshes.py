@@ -5,9 +5,9 @@ from collections.abc import Callable
 
 import numpy as np
 
+from fe_harvest.geometry.crs import Projection
 from fe_harvest.geometry.hierarchy import MeshHierarchy, MeshNeeds
 from fe_harvest.geometry.space import Space
-from fe_harvest.geometry.tagged_mesh import Projection
 from fe_harvest.geometry.well_mixed import WellMixed
 from fe_harvest.model import Model, inside
 from fe_harvest.numerics import journal

@@ -1,0 +1,63 @@
+"""Every file that a case reads, so that a run is resumed only on the same data."""
+
+import hashlib
+from collections.abc import Iterator
+from contextlib import suppress
+from pathlib import Path
+
+from fe_harvest.case.assessment_files import files_of, source_of
+from fe_harvest.case.case import Case, locate
+from fe_harvest.case.schema import CohortCase
+from fe_harvest.errors import InputError
+from fe_harvest.geometry.xdmf import heavy_files
+from fe_harvest.numerics import journal
+
+#: What GDAL reads beside a file, in place of its suffix or after it.
+_SIDECARS = {".prj", ".dbf", ".shx", ".cpg", ".tfw", ".tifw", ".wld", ".hdr", ".aux.xml", ".msk", ".ovr", "-wal"}
+_MAPINFO_SIDECARS = {".dat", ".map", ".id", ".mid"}
+
+
+def input_digests(case: Case) -> dict[str, str]:
+    """The SHA-256 of each file, by the case's key and the file's name. The main file of a key has no name."""
+    digests = {}
+    for key, main, others in _inputs(case):
+        for file in (main, *others):
+            # A file that cannot be read is for its reader to report.
+            with suppress(OSError, ValueError):
+                if file.is_file():
+                    with file.open("rb") as content:
+                        label = key if file == main else f"{file.name} of {key}"
+                        digests[label] = hashlib.file_digest(content, "sha256").hexdigest()
+    return digests
+
+
+def _inputs(case: Case) -> Iterator[tuple[str, Path, list[Path]]]:
+    spec = case._checked
+    if isinstance(spec, CohortCase):
+        if spec.assessment is not None:
+            source, files = locate(case, source_of(spec.assessment)), []
+            with suppress(InputError, OSError), journal.without_notes():
+                files = files_of(source, spec.assessment)
+            yield "assessment", source, files
+        return
+    named: dict[str, str | None] = {f"fields.{name}.file": field.file for name, field in spec.fields.items()}
+    if domain := spec.domain:
+        named |= {"domain.file": domain.file, "domain.facets": domain.facets}
+        for table, parts in (("boundaries", domain.boundaries), ("zones", domain.zones)):
+            named |= {f"domain.{table}.{name}.file": part.file for name, part in parts.items()}
+    for key, file in named.items():
+        if file is not None:
+            yield key, (path := locate(case, file)), _companions(path)
+
+
+def _companions(path: Path) -> list[Path]:
+    suffix = path.suffix.lower()
+    if suffix in (".xdmf", ".xmf"):
+        return heavy_files(path)
+    endings = _SIDECARS | (_MAPINFO_SIDECARS if suffix in (".tab", ".mif") else set())
+    names = {(start + ending).casefold() for start in (path.stem, path.name) for ending in endings}
+    with suppress(OSError):
+        if path.is_dir():
+            return sorted(file for file in path.iterdir() if file.suffix != ".lock")
+        return sorted(file for file in path.parent.iterdir() if file.name.casefold() in names)
+    return []

@@ -1,0 +1,82 @@
+"""Dealing a mesh from rank 0 out to all ranks."""
+
+from collections.abc import Callable
+from dataclasses import replace
+
+import basix.ufl
+import numpy as np
+import ufl
+from dolfinx import cpp, graph, io
+from dolfinx import mesh as meshes
+
+from fe_harvest.errors import InputError
+from fe_harvest.geometry.domain import Domain
+from fe_harvest.geometry.rawmesh import RawMesh
+from fe_harvest.geometry.tagged_mesh import Part, TaggedMesh
+from fe_harvest.numerics import journal
+from fe_harvest.numerics.parallel import Array, Comm, on_root
+
+_FACETS = {
+    "interval": "point",
+    "triangle": "interval",
+    "quadrilateral": "interval",
+    "tetrahedron": "triangle",
+    "hexahedron": "quadrilateral",
+}
+
+
+def require_cells(comm: Comm, cells: int) -> None:
+    if comm.size > 1 and cells < 2 * comm.size:
+        raise InputError(
+            f"the coarsest mesh of this run has {cells} cells, too few for {comm.size} ranks: "
+            "use fewer ranks, or a smaller domain.size"
+        )
+
+
+def read_on_root[T](comm: Comm, read: Callable[[], T]) -> T:
+    """As `on_root`, and every rank gets the reader's notes."""
+
+    def with_notes() -> tuple[T, list[str]]:
+        with journal.recording(journal.Journal()) as reading:
+            return read(), reading.notes
+
+    result, notes = on_root(comm, with_notes)
+    for note in notes:
+        journal.note(note)
+    return result
+
+
+def distribute(comm: Comm, domain: Domain, read: Callable[[], RawMesh]) -> TaggedMesh:
+    """Call `read` on rank 0 and deal its cells out."""
+    whole: list[RawMesh] = []
+
+    def emptied() -> tuple[RawMesh, int]:
+        whole.append(raw := read())
+        groups = [replace(group, nodes=group.nodes[:0]) for group in raw.groups]
+        return replace(raw, points=raw.points[:0], cells=raw.cells[:0], groups=groups), len(raw.cells)
+
+    empty, count = read_on_root(comm, emptied)
+    require_cells(comm, count)
+    share = whole[0] if whole else empty
+    dimension, spacing = share.dimension, basix.LagrangeVariant.equispaced
+
+    def reordered(nodes: Array, kind: str) -> Array:
+        order = cpp.io.perm_gmsh if share.ordering == "gmsh" else cpp.io.perm_vtk
+        nodes = nodes if kind == "point" else nodes[:, order(meshes.to_type(kind), nodes.shape[1])]
+        return np.ascontiguousarray(nodes, dtype=np.int64)
+
+    element = basix.ufl.element("Lagrange", share.cell_type, share.degree, spacing, shape=(dimension,))
+    points = np.ascontiguousarray(share.points[:, :dimension], dtype=float)
+    mesh = meshes.create_mesh(comm, reordered(share.cells, share.cell_type), ufl.Mesh(element), points)
+    groups, numbers = {}, {}
+    for group in share.groups:
+        dim = dimension - group.is_boundary
+        mesh.topology.create_connectivity(dim, dimension)
+        nodes = reordered(group.nodes, _FACETS[share.cell_type] if group.is_boundary else share.cell_type)
+        local, marks = io.distribute_entity_data(mesh, dim, nodes, np.ones(len(nodes), dtype=np.int32))
+        tags = meshes.meshtags_from_entities(mesh, dim, graph.adjacencylist(local.astype(np.int32)), marks)
+        taken = group.name in groups or group.name in ("domain", "shore")
+        name = f"{group.name}_{group.number}" if taken else group.name
+        groups[name] = Part(group.is_boundary, tags.indices)
+        numbers[group.is_boundary, group.number] = name
+    return TaggedMesh(mesh, domain, groups, numbers)

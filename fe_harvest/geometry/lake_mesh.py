@@ -1,0 +1,118 @@
+"""The coarsest mesh of a shoreline, and how often it is halved to reach the size asked for."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from fe_harvest.geometry import gmsh_models
+from fe_harvest.geometry.crs import Projection
+from fe_harvest.geometry.distribution import distribute, read_on_root
+from fe_harvest.geometry.domain import Domain, Drawn, Near
+from fe_harvest.geometry.rawmesh import RawMesh
+from fe_harvest.geometry.shoreline import Shoreline, read_shoreline
+from fe_harvest.geometry.tagged_mesh import TaggedMesh, distances
+from fe_harvest.numerics import journal
+from fe_harvest.numerics.parallel import Array, Comm
+
+#: Equilateral triangles of side 1 in a unit of area.
+_TRIANGLES = 2.3
+#: By default the root of the area is this many cells, and a cell is this many cells of a fished shore.
+_CELLS_ACROSS, _SHORE_CELLS = 9, 3
+#: By default the stock's shortest length has this many nodes along the shore, and the shore at most the second.
+_NODES_PER_LENGTH, _MOST_SHORE_NODES = 3.5, 6000
+#: The model's lengths are sampled at this many points of the shore.
+_SAMPLES = 200
+#: The finest mesh may have this many times the cells that its sizes call for.
+_EXCESS = 1.5
+#: Parts may be defined through each other this deep.
+_DEEPEST = 20
+
+
+@dataclass(frozen=True)
+class _Sizes:
+    """Of the finest cells: in open water, and at a fished shore."""
+
+    water: float
+    shore: float
+
+    def cells(self, area: float, fished_length: float) -> float:
+        """Cells grow linearly away from the shore, which adds the integral of 1 / size² across that band."""
+        band = fished_length * (1 / self.shore - 1 / self.water) / gmsh_models.GRADING
+        return _TRIANGLES * (area / self.water / self.water + band)
+
+
+def mesh_shoreline(
+    comm: Comm,
+    domain: Domain,
+    used_parts: set[str],
+    shortest_length: Callable[[Array, Projection], float],
+    degree: int,
+    require_cells: Callable[[float], None],
+) -> tuple[TaggedMesh, int]:
+    """`shortest_length` is that over which the stock changes; `require_cells` refuses what does not fit in memory."""
+    source = read_on_root(comm, lambda: read_shoreline(domain))
+    area, length = source.outline.area, source.outline.length
+    natural = np.sqrt(area) / _CELLS_ACROSS
+    size = domain.size or natural
+    resolved = shortest_length(source.points(length / _SAMPLES), source.projection) * degree / _NODES_PER_LENGTH
+    natural_shore = min(natural / _SHORE_CELLS, max(resolved, length * degree / _MOST_SHORE_NODES))
+    sizes = _Sizes(size, min(size, domain.shore_size or (size / _SHORE_CELLS if domain.size else natural_shore)))
+    fished = used_parts - {"domain", *domain.zones}
+    require_cells(sizes.cells(area, length * bool(fished)))
+    lake = source.simplified(sizes.shore, domain.simplify)
+    journal.say(f"meshing {area:.6g} km² of water with {length:.6g} km of shore")
+    halvings = max(1, round(np.log2(2 * natural / size)))
+
+    def coarsest() -> RawMesh:
+        nonlocal halvings
+        raw, halvings = _coarsest(lake, domain, fished, sizes, halvings)
+        return raw
+
+    tagged = distribute(comm, domain, coarsest)
+    tagged.projection, tagged.shore_slack = lake.projection, lake.slack
+    tagged.facts["shoreline"] = {
+        "projection": lake.projection.definition,
+        "area_in_file": area,
+        "length_in_file": length,
+        "area_change": lake.outline.area / area - 1,
+        "length_change": lake.outline.length / length - 1,
+    }
+    return tagged, comm.bcast(halvings)
+
+
+def _coarsest(lake: Shoreline, domain: Domain, fished: set[str], sizes: _Sizes, most: int) -> tuple[RawMesh, int]:
+    """The coarsest mesh whose halving does not overshoot, and the number of halvings.
+
+    Halving is uniform, so it multiplies the small cells that short edges and narrows force on a coarse mesh.
+    """
+    for halvings in range(most, 0, -1):
+        scale = 2**halvings
+        shore = lake.points(sizes.shore * scale / 2)
+        anchors = shore[_is_fished(shore, lake, domain, fished)]
+        raw = gmsh_models.mesh_lake(lake.rings(), anchors, sizes.water * scale, sizes.shore * scale).tidied()
+        needed = sizes.cells(lake.outline.area, lake.outline.length * len(anchors) / len(shore))
+        if len(raw.cells) * scale**2 <= _EXCESS * needed:
+            break
+    return raw, halvings
+
+
+def _is_fished(shore: Array, lake: Shoreline, domain: Domain, fished: set[str]) -> Array:
+    """The points of the shore at which cells should be small. In doubt, all."""
+
+    def inside(name: str, depth: int = 0) -> Array:
+        selector = domain.boundaries.get(name) or domain.zones.get(name)
+        # A harbour may be smaller than the spacing of the points.
+        spacing = 3 * np.ptp(shore, axis=0).max() / len(shore) if depth == 0 else 0
+        if isinstance(selector, Near):
+            return distances(name, selector, shore, lake.projection) <= selector.radius + spacing
+        if isinstance(selector, Drawn):
+            return selector.contains(shore, lake.projection, lake.slack + spacing)
+        if callable(selector) and depth < _DEEPEST:
+            return selector(shore, lambda other: inside(other, depth + 1))
+        raise LookupError(name)
+
+    try:
+        return np.any([np.zeros(len(shore), dtype=bool), *map(inside, fished)], axis=0)
+    except LookupError:
+        return np.ones(len(shore), dtype=bool)
