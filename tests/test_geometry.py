@@ -1,4 +1,3 @@
-import json
 import zipfile
 
 from mpi4py import MPI
@@ -6,51 +5,13 @@ from mpi4py import MPI
 import meshio
 import numpy as np
 import pyogrio.raw
-import pyproj
 import pytest
 import shapely
 from dolfinx import io, mesh
+from gis import AREA, ISLAND, LAKE, OUTER, SHORE, geojson, gis_file, meshed
 from helpers import SHARED, cli, needs_shared, refusal, summary_of
-from shapely.geometry import mapping
 
 import fe_harvest as fh
-
-OUTER = [(10, 60), (10.2, 60), (10.2, 60.1), (10.1, 60.12), (10, 60.1)]
-ISLAND = [(10.08, 60.04), (10.08, 60.06), (10.12, 60.06), (10.12, 60.04)]
-LAKE = shapely.Polygon(OUTER, [ISLAND])
-GEOD = pyproj.Geod(ellps="WGS84")
-AREA = GEOD.geometry_area_perimeter(LAKE)[0] / 1e6
-SHORE = GEOD.geometry_length(LAKE.boundary) / 1e3
-
-
-def meshed(file, **keys):
-    changes = {f"domain.{key}": value for key, value in {"file": file, **keys}.items()}
-    return fh.mesh(fh.load("coast", changes | {"controls.k.on": "shore"})).summary
-
-
-def geojson(path, *geometries):
-    features = [
-        {"type": "Feature", "properties": {"Name": f"Lake {'ABC'[i]}"}, "geometry": mapping(g)}
-        for i, g in enumerate(geometries)
-    ]
-    path.write_text(json.dumps({"type": "FeatureCollection", "features": features}))
-    return path
-
-
-def gis_file(path, crs):
-    project = pyproj.Transformer.from_crs("EPSG:4326", crs, always_xy=True)
-    outline = shapely.transform(LAKE, lambda xy: np.column_stack(project.transform(*xy.T)))
-    pyogrio.raw.write(
-        str(path),
-        np.array([outline.wkb], dtype=object),
-        [],
-        [],
-        geometry_type="Polygon",
-        crs=crs,
-        driver={".kml": "KML"}.get(path.suffix),
-    )
-    return path
-
 
 SHAPES = {
     "clockwise": LAKE.reverse(),

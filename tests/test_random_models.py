@@ -7,13 +7,13 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from scipy.integrate import quad
-
-import fe_harvest as fh
 from oracles import Estimate, dynamic_programming, replay, transcription
 from oracles.kinds import KINDS
 from oracles.models import WellMixed, isoelastic_fishing, quadratic_fishing
 from oracles.spatial_models import Gear, Spatial
+from scipy.integrate import quad
+
+import fe_harvest as fh
 
 BENCHMARK = Path(__file__).parent.parent / "benchmarks" / "random_models.py"
 

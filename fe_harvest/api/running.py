@@ -17,10 +17,11 @@ import numpy as np
 import fe_harvest
 from fe_harvest.api.result import Result
 from fe_harvest.case.case import Case, fingerprint, load, resolved
+from fe_harvest.case.inputs import digests
 from fe_harvest.errors import InputError, Interrupted, suggestion
 from fe_harvest.numerics import journal
 from fe_harvest.numerics.launcher import require_matching_launcher
-from fe_harvest.numerics.parallel import Comm
+from fe_harvest.numerics.parallel import Comm, on_root
 from fe_harvest.numerics.storage import Store
 from fe_harvest.outcome import Outcome
 from fe_harvest.output.folder import RUN_FORMAT, RunFolder
@@ -96,7 +97,7 @@ def run(
     book.seconds_between_saves = options.get("checkpoint_seconds", book.seconds_between_saves)
     if out is not None:
         require_matching_launcher()
-        folder = RunFolder(comm, Path(out), comm.bcast(fingerprint(case, verb, arguments)))
+        folder = RunFolder(comm, Path(out), *on_root(comm, lambda: (fingerprint(case, verb, arguments), digests(case))))
         folder.claim(book.resume, options.get("overwrite", False))
         book.store = Store(comm, folder.checkpoints)
     elif book.resume:

@@ -158,7 +158,7 @@ def locate(case: Case, file: str | Path) -> Path:
 def fingerprint(case: Case, *more: Any) -> str:
     """Changes when the case, its domain, table or field files, or `more` changes.
 
-    Stored checkpoints are named by it, so it must stay as it is; `input_digests` covers every other file.
+    Stored checkpoints are named by it, so it must stay as it is; `inputs.digests` covers every other file.
     """
     data = resolved(case)
     domain = data.get("domain", {})

@@ -17,28 +17,27 @@ _SIDECARS = {".prj", ".dbf", ".shx", ".cpg", ".tfw", ".tifw", ".wld", ".hdr", ".
 _MAPINFO_SIDECARS = {".dat", ".map", ".id", ".mid"}
 
 
-def input_digests(case: Case) -> dict[str, str]:
-    """The SHA-256 of each file, by the case's key and the file's name. The main file of a key has no name."""
-    digests = {}
-    for key, main, others in _inputs(case):
-        for file in (main, *others):
+def digests(case: Case) -> dict[str, str]:
+    """The SHA-256 of each file that `fingerprint` leaves out, by its name and the key that leads to it."""
+    found = {}
+    for key, files in _inputs(case):
+        for file in files:
             # A file that cannot be read is for its reader to report.
             with suppress(OSError, ValueError):
                 if file.is_file():
                     with file.open("rb") as content:
-                        label = key if file == main else f"{file.name} of {key}"
-                        digests[label] = hashlib.file_digest(content, "sha256").hexdigest()
-    return digests
+                        found[f"{file.name} ({key})"] = hashlib.file_digest(content, "sha256").hexdigest()
+    return found
 
 
-def _inputs(case: Case) -> Iterator[tuple[str, Path, list[Path]]]:
+def _inputs(case: Case) -> Iterator[tuple[str, list[Path]]]:
     spec = case._checked
     if isinstance(spec, CohortCase):
         if spec.assessment is not None:
             source, files = locate(case, source_of(spec.assessment)), []
             with suppress(InputError, OSError), journal.without_notes():
                 files = files_of(source, spec.assessment)
-            yield "assessment", source, files
+            yield "assessment", files
         return
     named: dict[str, str | None] = {f"fields.{name}.file": field.file for name, field in spec.fields.items()}
     if domain := spec.domain:
@@ -47,7 +46,8 @@ def _inputs(case: Case) -> Iterator[tuple[str, Path, list[Path]]]:
             named |= {f"domain.{table}.{name}.file": part.file for name, part in parts.items()}
     for key, file in named.items():
         if file is not None:
-            yield key, (path := locate(case, file)), _companions(path)
+            path, is_in_fingerprint = locate(case, file), key == "domain.file" or key.startswith("fields.")
+            yield key, _companions(path) + [path] * (not is_in_fingerprint)
 
 
 def _companions(path: Path) -> list[Path]:

@@ -66,7 +66,7 @@ def _without_gaps(name: str, path: Path, spec: MeasuredField, found: Measurement
     if not kept.any():
         raise InputError(f"{path} holds only missing values ({missing.listed(values)}) or places")
     if has_no_value.any():
-        is_guess = spec.missing is None and np.isfinite(values[has_no_value]).any()
+        is_guess = spec.missing is None and bool(np.isfinite(values[has_no_value]).any())
         journal.note(
             f"Missing values ({missing.listed(values[has_no_value])}) in {path.name} were skipped: "
             f"{has_no_value.sum()} of {len(values)}.{f' If they are real, set fields.{name}.missing = [].' * is_guess}"

@@ -17,6 +17,7 @@ from typing import Any
 from fe_harvest.cli.arguments import VERBS, parse
 from fe_harvest.errors import InputError, Interrupted, SolverError, StorageError
 from fe_harvest.numerics import launcher
+from fe_harvest.terminal import print_anything
 
 #: How long a rank that failed waits for the others to fail too, before it ends them.
 _GRACE_SECONDS = 5.0
@@ -24,6 +25,7 @@ _GRACE_SECONDS = 5.0
 
 def main(words: list[str] | None = None) -> int:
     failures = None
+    print_anything()
     try:
         arguments = parse(sys.argv[1:] if words is None else words)
         if arguments.verb not in VERBS:

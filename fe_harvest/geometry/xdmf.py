@@ -106,7 +106,8 @@ def _cells(file: Path, grid: Element) -> Array:
 
 def _groups(file: Path, grid: Element, root: Element, is_boundary: bool) -> list[Group]:
     # meshio keeps Gmsh's names as <map key="name" dim="…">number</map>, quoted as text.
-    names, dimension = {}, DIMENSIONS[_cell_type(grid)[0]]
+    names: dict[int, str] = {}
+    dimension = DIMENSIONS[_cell_type(grid)[0]]
     for information in root.iter("Information"):
         if (information.text or "").lstrip().startswith("<"):
             entries = ElementTree.fromstring(information.text or "").iter("map")

@@ -6,7 +6,7 @@ import shutil
 import tempfile
 import tomllib
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
@@ -18,6 +18,7 @@ from fe_harvest.numerics.parallel import Comm, on_root, together
 from fe_harvest.numerics.patch import Patch, merge
 from fe_harvest.numerics.storage import Store, plain, read_json, write_text
 from fe_harvest.outcome import Fields, Outcome
+from fe_harvest.output.input_record import RECORD, changed_inputs, record_inputs
 from fe_harvest.output.paraview import write_series
 from fe_harvest.output.report import report_html
 from fe_harvest.output.sheets import read_csv, write_csv
@@ -32,6 +33,8 @@ class RunFolder:
     path: Path
     #: Names the case and the arguments, so that only the same run is resumed.
     fingerprint: str = "none"
+    #: The digests of the input files that the fingerprint leaves out.
+    inputs: dict[str, str] = field(default_factory=dict)
 
     @property
     def checkpoints(self) -> Path:
@@ -58,12 +61,16 @@ class RunFolder:
             )
             if resume and not overwrite and others:
                 raise InputError(f"{path} holds a run of another case, verb or arguments, which cannot be resumed")
-            if not resume:
+            changed = changed_inputs(self.checkpoints, self.inputs) if resume else []
+            if changed and not overwrite:
+                raise InputError(f"{path} cannot be resumed, since its input has changed: {', '.join(changed)}")
+            if changed or not resume:
                 for entry in self.checkpoints.glob("*.json"):
                     entry.unlink()
             self.checkpoints.mkdir(parents=True, exist_ok=True)
             with tempfile.TemporaryFile(dir=self.checkpoints) as probe:
                 probe.write(b"0")
+            record_inputs(self.checkpoints, self.inputs)
         except OSError as error:
             raise StorageError(f"cannot write to {path}: {error.strerror}") from error
 
@@ -71,6 +78,8 @@ class RunFolder:
         """Remove what `claim` made, if a failed run left nothing in it."""
         if self.comm.rank == 0:
             with suppress(OSError):
+                if [file.name for file in self.checkpoints.iterdir()] == [RECORD]:
+                    (self.checkpoints / RECORD).unlink()
                 for folder in (self.checkpoints, self.checkpoints.parent, self.path):
                     folder.rmdir()
 
