@@ -59,7 +59,7 @@ TABLES = {
     "xyz": ("d.xyz", table("", METRES, separator="   "), {"crs": UTM}, ""),
     "xyz with a gap": ("d.xyz", table("", GRID, [10.1, 60.05, "NA"], separator="\t"), {"crs": "EPSG:4326"}, "1 of 43"),
     "xyz with decimal commas": ("d.xyz", table("", METRES, separator=" ").replace(".", ","), {"crs": UTM}, ""),
-    "xyz with headers": ("d.xyz", table("X Y Z", METRES, separator=" "), {"crs": UTM}, ""),
+    "xyz with headers": ("d.xyz", table("X Y Z", METRES, separator=" "), {"crs": UTM}, "its column z"),
     **{
         f"a gap of '{gap}'": ("d.csv", table("lon,lat,depth", GRID, [10.1, 60.05, gap]), {}, "skipped: 1 of 43")
         for gap in (-1, -99, -9999, 9999, -3.4e38, "NA", "")

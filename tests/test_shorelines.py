@@ -122,9 +122,8 @@ def test_esri_json_and_files_that_hold_no_shapes(tmp_path):
 
 
 def test_islets_keep_their_shore_or_the_note_counts_it(tmp_path):
-    islets = [
-        box(x, y, x + 1.6e-4, y + 8e-5) for x in np.linspace(10.01, 10.07, 8) for y in np.linspace(60.01, 60.09, 8)
-    ]
+    places = [(x, y) for x in np.linspace(10.01, 10.07, 9) for y in np.linspace(60.01, 60.09, 8)]
+    islets = [Polygon([(x, y), (x + 2e-4, y), (x, y + 1e-4)]) for x, y in places]
     lake = Polygon(OUTER, [ISLAND, *(islet.exterior for islet in islets)])
     file, shore = geojson(tmp_path / "lake.geojson", lake), true_length(lake.boundary)
     assert shore > 1.04 * SHORE

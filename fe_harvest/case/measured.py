@@ -5,8 +5,10 @@ from pathlib import Path
 
 import numpy as np
 
-from fe_harvest.case import missing, point_files, rasters
+from fe_harvest.case import missing, point_files
 from fe_harvest.case.point_files import Measurements
+from fe_harvest.case.raster_files import is_raster, read_grid
+from fe_harvest.case.rasters import Raster
 from fe_harvest.case.schema import Domain, MeasuredField
 from fe_harvest.case.soundings import Placement, Soundings
 from fe_harvest.errors import InputError
@@ -29,15 +31,16 @@ class ByAge:
 
 def measured_field(
     name: str, path: Path, spec: MeasuredField, has_ages: bool, domain: Domain | None
-) -> ByAge | Soundings | rasters.Raster:
+) -> ByAge | Soundings | Raster:
     def require(axis: str, exists: bool) -> None:
         if not exists:
             raise InputError(f"{path} gives values by {axis}, which this model does not have")
 
     water_crs, is_linear = domain.crs if domain else None, spec.interpolation != "nearest"
-    if rasters.is_raster(path):
+    if is_raster(path):
         require("place", domain is not None)
-        return rasters.read_raster(name, path, spec, water_crs)
+        grid = read_grid(name, path, spec)
+        return Raster(Placement(f"fields.{name}", grid.crs, water_crs), grid)
     found = _without_repeats(path, _without_gaps(name, path, spec, _read(name, path, spec)))
     if found.axes == "a":
         require("age", has_ages)

@@ -11,6 +11,8 @@ from fe_harvest.case.schema import MeasuredField
 from fe_harvest.case.tables import Table, headerless_table, is_gap, plain_header, read_table
 from fe_harvest.errors import InputError, suggestion
 from fe_harvest.geometry.crs import DEGREES, on_earth, parsed
+from fe_harvest.geometry.meshfiles import format_of, read_mesh
+from fe_harvest.geometry.meshio_files import read_with_meshio
 from fe_harvest.numerics import journal
 from fe_harvest.numerics.parallel import Array
 from fe_harvest.text import read_text
@@ -119,11 +121,9 @@ def from_gis(name: str, path: Path, spec: MeasuredField) -> Measurements:
 
 def from_mesh(name: str, path: Path, spec: MeasuredField) -> Measurements:
     """Data at the nodes, or else their z."""
-    from fe_harvest.geometry import meshfiles
-
     wanted = spec.column or name
     try:
-        whole = meshfiles.read_with_meshio(path)
+        whole = read_with_meshio(path, format_of(path))
         data = {plain_header(key): np.squeeze(values) for key, values in whole.point_data.items()}
     except InputError:
         # The project's own readers take some files of Gmsh and DOLFINx that meshio does not.
@@ -131,7 +131,7 @@ def from_mesh(name: str, path: Path, spec: MeasuredField) -> Measurements:
     if np.ndim(values := data.get(plain_header(wanted), 0)) == 1:
         axes = max(block.dim for block in whole.cells)
         return Measurements(whole.points[:, :axes], "xyz"[:axes], np.array(values, dtype=float), spec.crs)
-    mesh = meshfiles.read_mesh(path).tidied()
+    mesh = read_mesh(path).tidied()
     if spec.column not in (None, "z") or mesh.dimension != 2 or not mesh.points[:, 2:].any():
         raise InputError(f"{path} has no '{wanted}' at its nodes, nor heights in z. {suggestion(wanted, data)}")
     journal.note(f"{name} is the z of the nodes of {path.name}.")

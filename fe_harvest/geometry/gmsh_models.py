@@ -14,6 +14,7 @@ from types import ModuleType
 import numpy as np
 
 from fe_harvest.errors import InputError, SolverError
+from fe_harvest.geometry.meshio_files import raw_mesh, read_with_meshio
 from fe_harvest.geometry.rawmesh import Group, RawMesh
 from fe_harvest.numerics.parallel import Array
 from fe_harvest.text import read_text
@@ -146,7 +147,13 @@ def read_msh(path: Path) -> RawMesh:
         except Exception as error:
             reason = str(error).replace(str(copy), path.name)
             raise InputError(f"Gmsh cannot read {path}: {reason}") from error
-        return _extract(gmsh)
+        mesh = _extract(gmsh)
+        # Format 2 tags each element, but Gmsh tags whole entities, and meshio puts all elements into one.
+        is_shared = any(len(gmsh.model.getPhysicalGroupsForEntity(*each)) > 1 for each in gmsh.model.getEntities())
+        if is_shared and mesh.degree <= 2 and re.match(rb"\$MeshFormat\s+2", head):
+            mesh = raw_mesh(read_with_meshio(copy, "gmsh"))
+            mesh.groups = [group for group in mesh.groups if group.number]
+        return mesh
 
 
 def mesh_lake(polygons: list[list[Array]], fished: Array, size: float, shore_size: float) -> RawMesh:
