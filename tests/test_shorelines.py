@@ -1,6 +1,7 @@
 """Lakes, reserves and harbours as GIS files draw them, against geodesic areas and lengths."""
 
 import json
+import re
 import shutil
 import sys
 
@@ -132,7 +133,8 @@ def test_islets_keep_their_shore_or_the_note_counts_it(tmp_path):
         change = summary["boundaries"]["shore"] / shore - 1
         assert least < change < least / 5
         assert summary["mesh"]["shoreline"]["length_change"] == pytest.approx(change, abs=1e-5)
-        assert noted(summary, f"the shore's length by {change:+.2%}"[:-2])
+        stated = re.search(r"shore's length by (\S+)%", " ".join(summary["notes"]))[1]
+        assert float(stated) / 100 == pytest.approx(change, abs=2e-5)
 
 
 def test_the_size_is_honoured_on_a_shore_of_short_edges(tmp_path):

@@ -47,8 +47,6 @@ _OPTIONS = {
     "MeshSizeExtendFromBoundary": 0,
     "LcIntegrationPrecision": 1e-3,
 }
-#: How much cells grow for each unit of distance from a fished shore.
-GRADING = 0.35
 
 
 @contextmanager
@@ -156,8 +154,8 @@ def read_msh(path: Path) -> RawMesh:
         return mesh
 
 
-def mesh_lake(polygons: list[list[Array]], fished: Array, size: float, shore_size: float) -> RawMesh:
-    """Triangulate rings (mainland, then islands), with smaller cells near the `fished` points."""
+def mesh_lake(polygons: list[list[Array]], fished: Array, size: float, shore_size: float, grading: float) -> RawMesh:
+    """Triangulate rings (mainland, then islands), with cells that grow by `grading` times the distance from `fished`."""
     with _gmsh() as gmsh:
         geo = gmsh.model.geo
         lines: dict[str, list[int]] = {"mainland": [], "islands": []}
@@ -178,7 +176,7 @@ def mesh_lake(polygons: list[list[Array]], fished: Array, size: float, shore_siz
             fields = gmsh.model.mesh.field
             distance, graded = fields.add("Distance"), fields.add("Threshold")
             fields.setNumbers(distance, "PointsList", anchors)
-            reach = shore_size / 2 + (size - shore_size) / GRADING
+            reach = shore_size / 2 + (size - shore_size) / grading
             settings = {"InField": distance, "SizeMin": shore_size, "SizeMax": size}
             for key, value in (settings | {"DistMin": shore_size / 2, "DistMax": reach}).items():
                 fields.setNumber(graded, key, value)

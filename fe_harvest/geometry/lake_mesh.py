@@ -23,6 +23,9 @@ _CELLS_ACROSS, _SHORE_CELLS = 9, 3
 _NODES_PER_LENGTH, _MOST_SHORE_NODES = 3.5, 6000
 #: The model's lengths are sampled at this many points of the shore.
 _SAMPLES = 200
+#: How much cells grow for each unit of distance from a fished shore, in a mesh that is halved once. Each further
+#: halving would halve this, so a coarser mesh is graded more steeply, up to the second figure.
+_GRADING, _STEEPEST = 0.35, 1.0
 #: The finest mesh may have this many times the cells that its sizes call for.
 _EXCESS = 1.5
 #: Parts may be defined through each other this deep.
@@ -38,7 +41,7 @@ class _Sizes:
 
     def cells(self, area: float, fished_length: float) -> float:
         """Cells grow linearly away from the shore, which adds the integral of 1 / size² across that band."""
-        band = fished_length * (1 / self.shore - 1 / self.water) / gmsh_models.GRADING
+        band = fished_length * (1 / self.shore - 1 / self.water) / _GRADING
         return _TRIANGLES * (area / self.water / self.water + band)
 
 
@@ -90,7 +93,8 @@ def _coarsest(lake: Shoreline, domain: Domain, fished: set[str], sizes: _Sizes, 
         scale = 2**halvings
         shore = lake.points(sizes.shore * scale / 2)
         anchors = shore[_is_fished(shore, lake, domain, fished)]
-        raw = gmsh_models.mesh_lake(lake.rings(), anchors, sizes.water * scale, sizes.shore * scale).tidied()
+        grading = min(_STEEPEST, _GRADING * scale / 2)
+        raw = gmsh_models.mesh_lake(lake.rings(), anchors, sizes.water * scale, sizes.shore * scale, grading).tidied()
         needed = sizes.cells(lake.outline.area, lake.outline.length * len(anchors) / len(shore))
         if len(raw.cells) * scale**2 <= _EXCESS * needed:
             break
