@@ -177,6 +177,19 @@ def test_pixels_without_a_value_take_the_nearest_on_any_rank(declared, tmp_path)
     assert fh.mesh(case).summary["mesh"]["coverage"]["depth"]["share"] == pytest.approx(share, abs=0.01)
 
 
+@pytest.mark.parametrize("encoding", ["ascii", "utf-8-sig", "utf-16"])
+def test_an_esri_grid_is_counted_and_its_words_are_no_zeros(encoding, tmp_path):
+    def middle(body):
+        head = "ncols 3\nnrows 2\nxllcorner 0\nyllcorner 0\ncellsize 1\nNODATA_value NA\n"
+        (tmp_path / "d.asc").write_text(head + body, encoding=encoding, newline="\r\n")
+        return sampled(case_of(tmp_path / "d.asc", {"rectangle": [[0, 0], [3, 2]]}), np.array([[1.5, 1.0]]))[0]
+
+    assert [middle(body) for body in ("1 2,5 3\n4 5 6", "1 NA 3\n4 5 6", "1 0 3\n4 5 6")] == [3.75, 5, 2.5]
+    assert "line 7: 'x'" in refusal(middle, "1 x 3\n4 5 6\n")
+    assert "and holds 5" in refusal(middle, "1 2 3\n4 5\n")
+    assert "and holds 8" in refusal(middle, "1 2 3 9\n4 5 6 9\n")
+
+
 def test_habitat_classes_are_not_blended(tmp_path):
     file = raster(tmp_path / "d.tif", edit=lambda values: np.where(values > 22, 3, 1).astype("uint8"))
     assert set(sampled(case_of(file), PLANE(PROBES), PLANE)) == {1, 3}

@@ -54,10 +54,10 @@ def from_xyz(name: str, path: Path, spec: MeasuredField) -> Measurements:
         rows = np.column_stack([table.numbers_with_gaps(header) for header in table.headers])
     if rows.shape[1] != 3:
         raise InputError(f"{path} has {rows.shape[1]} columns and no headers: add a line such as x, y, {name}")
-    return Measurements(rows[:, :2], "xy", rows[:, 2], spec.crs or _crs_beside(path))
+    return Measurements(rows[:, :2], "xy", rows[:, 2], spec.crs or crs_beside(path))
 
 
-def _crs_beside(path: Path) -> str | None:
+def crs_beside(path: Path) -> str | None:
     sidecar = path.with_suffix(".prj")
     return on_earth(read_text(sidecar, "table").strip()) if sidecar.is_file() else None
 
@@ -65,7 +65,7 @@ def _crs_beside(path: Path) -> str | None:
 def from_table(name: str, path: Path, spec: MeasuredField) -> Measurements:
     column = spec.column or name
     table = read_table(path, {*_HEADERS, plain_header(column)}.__contains__, spec.sheet)
-    crs = spec.crs or _crs_beside(path)
+    crs = spec.crs or crs_beside(path)
     degrees, plane = (next((p for p in pairs if all(map(table.has, p))), None) for pairs in (_DEGREES, _PLANES))
     if degrees and not (plane and crs and parsed(crs).is_projected):
         headers, crs = dict(zip("xy", degrees, strict=True)), crs or DEGREES

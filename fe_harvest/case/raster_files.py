@@ -3,7 +3,7 @@
 import re
 import warnings
 from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import dataclass
 from pathlib import Path
 from typing import TYPE_CHECKING
@@ -11,6 +11,8 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from fe_harvest.case import missing
+from fe_harvest.case.ascii_grids import checked_grid, is_ascii_grid
+from fe_harvest.case.point_files import crs_beside
 from fe_harvest.case.schema import MeasuredField
 from fe_harvest.case.tables import plain_header
 from fe_harvest.errors import InputError, suggestion
@@ -24,7 +26,7 @@ if TYPE_CHECKING:
 
 _SUFFIXES = (".tif", ".tiff", ".nc", ".nc4", ".grd", ".img", ".bil", ".flt", ".bag")
 #: GDAL's names for these formats. Others may fetch data from elsewhere.
-_DRIVERS = ["GTiff", "netCDF", "AAIGrid", "GRASSASCIIGrid", "GSAG", "GSBG", "GS7BG", "HFA", "EHdr", "BAG"]
+_DRIVERS = ["GTiff", "netCDF", "AAIGrid", "GSAG", "GSBG", "GS7BG", "HFA", "EHdr", "BAG"]
 #: No more pixels than this are read along a side at once.
 _LONGEST = 1024
 #: Whole numbers are classes if there are no more than this many, and most pixels equal their neighbours.
@@ -35,7 +37,9 @@ _MOST_CLASSES = 32
 class Grid:
     """One band of a raster file."""
 
-    source: str
+    path: Path
+    #: GDAL's name for it, or its content.
+    source: str | bytes
     band: int
     crs: str | None
     #: Takes a column, a row and 1 to the file's coordinates, where whole numbers are the corners of pixels.
@@ -47,26 +51,22 @@ class Grid:
 
 
 def is_raster(path: Path) -> bool:
-    """An ESRI grid is known by its head too, since it often ends in .txt, and a list of points may end in .asc."""
-    if path.suffix.lower() not in (".asc", ".txt"):
-        return path.suffix.lower() in _SUFFIXES
-    require_file(path, "raster")
-    with path.open("rb") as file:
-        return bool(re.search(rb"^\W*(ncols\s|north:)", file.read(400).replace(b"\0", b""), re.I | re.M))
+    return path.suffix.lower() in _SUFFIXES or is_ascii_grid(path)
 
 
 @contextmanager
-def opened(source: str) -> Iterator["DatasetReader"]:
+def opened(path: Path, source: str | bytes) -> Iterator["DatasetReader"]:
     import rasterio
     from rasterio.io import DatasetReader
 
     try:
         with warnings.catch_warnings(), rasterio.Env(AAIGRID_DATATYPE="Float64"):
             warnings.simplefilter("ignore")
-            with DatasetReader(source, driver=_DRIVERS) as dataset:
-                yield dataset
+            with ExitStack() as stack:
+                name = source if isinstance(source, str) else stack.enter_context(rasterio.MemoryFile(source)).name
+                yield stack.enter_context(DatasetReader(name, driver=_DRIVERS))
     except rasterio.errors.RasterioError as error:
-        raise InputError(f"cannot read the raster {source}: {error.__cause__ or error}") from error
+        raise InputError(f"cannot read the raster {path}: {error.__cause__ or error}") from error
 
 
 def read_pixels(dataset: "DatasetReader", band: int, low: Array, high: Array) -> Array:
@@ -79,8 +79,8 @@ def read_pixels(dataset: "DatasetReader", band: int, low: Array, high: Array) ->
 
 def read_grid(name: str, path: Path, spec: MeasuredField) -> Grid:
     require_file(path, "raster")
-    source = _variable(name, path, spec)
-    with opened(source) as dataset:
+    source = checked_grid(path) if is_ascii_grid(path) else _variable(name, path, spec)
+    with opened(path, source) as dataset:
         if dataset.transform.is_identity or dataset.transform.is_degenerate:
             raise InputError(
                 f"{path} does not say where its pixels lie, or they are not evenly spaced. "
@@ -92,10 +92,11 @@ def read_grid(name: str, path: Path, spec: MeasuredField) -> Grid:
         has_degrees = any(re.fullmatch("degrees?_?e(ast)?", unit) for unit in units.values())
         if dataset.driver == "netCDF":
             # GDAL takes the last dimension for east, whatever it is.
-            last = _last_dimension(path, source.rpartition(":")[2])
+            last = _last_dimension(path, str(source).rpartition(":")[2])
             is_north = last.lower() in ("y", "lat", "latitude", "northing") or "north" in units.get(last, "")
             affine = affine[::-1] if is_north else affine
         crs = spec.crs or on_earth(dataset.crs.to_wkt() if dataset.crs else DEGREES if has_degrees else None)
+    crs = crs or (crs_beside(path) if isinstance(source, bytes) else None)
     codes = missing.codes_for(overview) if spec.missing is None else spec.missing
     is_gap = missing.is_missing(overview, codes)
     if len(undeclared := overview[is_gap & ~np.isnan(overview)]):
@@ -109,12 +110,12 @@ def read_grid(name: str, path: Path, spec: MeasuredField) -> Grid:
             f'To blend them, set fields.{name}.interpolation = "linear".'
         )
     is_linear = spec.interpolation != "nearest" and not has_classes
-    return Grid(source, band, crs, affine, size, codes, is_linear)
+    return Grid(path, source, band, crs, affine, size, codes, is_linear)
 
 
 def _variable(name: str, path: Path, spec: MeasuredField) -> str:
     """GDAL's name for the file, or for one variable of a NetCDF file that has several."""
-    with opened(str(path)) as dataset:
+    with opened(path, str(path)) as dataset:
         only = dataset.tags(1).get("NETCDF_VARNAME") if dataset.count else None
         if dataset.count and only is None:
             return str(path)

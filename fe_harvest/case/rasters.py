@@ -20,6 +20,8 @@ if TYPE_CHECKING:
 _TILE = 512
 #: The margin in which the nearest value is sought grows by this factor, and starts at as many pixels.
 _WIDENING = 4
+#: Stands for the coordinates of a place that the raster's system cannot show.
+_NOWHERE = 1e30
 #: The pixels around a point, as offsets in column and row.
 _AROUND = np.array([(0, 0), (1, 0), (0, 1), (1, 1)])
 
@@ -32,7 +34,7 @@ class Raster:
     def __call__(self, x: Array, projection: Projection | None) -> Array:
         values = self._sampled(x, projection)[0]
         if np.isnan(values).any():
-            raise InputError(f"{self.placement.key}: {self.grid.source} holds only missing values")
+            raise InputError(f"{self.placement.key}: {self.grid.path} holds only missing values")
         return values
 
     def support(self, water: WaterSample) -> Support:
@@ -56,7 +58,9 @@ class Raster:
         if x.shape[1] < 2:
             raise InputError(f"{self.placement.key}: a raster needs water of two or three dimensions")
         self.placement.require_known_water(projection)
-        there = np.nan_to_num(self.placement.from_water(x[:, :2], projection), posinf=0, neginf=0)
+        there = np.nan_to_num(
+            self.placement.from_water(x[:, :2], projection), nan=_NOWHERE, posinf=_NOWHERE, neginf=_NOWHERE
+        )
         if self.placement.crs and parsed(self.placement.crs).is_geographic:
             # Longitudes may run from 0 to 360.
             middle = self._bounds()[:, 0].mean()
@@ -65,7 +69,7 @@ class Raster:
         pixels = np.clip(exact, 0.5, self.grid.size - 0.5)
         values, is_inside = np.zeros(len(x)), np.all(abs(exact - pixels) <= 0.5, axis=1)
         tiles, tile_of = np.unique(pixels.astype(int) // _TILE, axis=0, return_inverse=True)
-        with opened(self.grid.source) as dataset:
+        with opened(self.grid.path, self.grid.source) as dataset:
             for number, tile in enumerate(tiles):
                 own = np.flatnonzero(tile_of.ravel() == number)
                 values[own] = self._interpolated(dataset, tile, pixels[own])

@@ -2,10 +2,12 @@
 
 import csv
 import io
+import math
 import re
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass
+from itertools import islice
 from pathlib import Path
 from typing import NamedTuple
 
@@ -27,6 +29,8 @@ _GAP = re.compile(r"|[-–—.?*]+|n\.?[/.]?[ad]\.?|[+-]?nan|null|none|no ?data|
 _DELIMITERS = ",;\t| "
 #: The headers are sought among this many rows.
 _TITLE_ROWS = 50
+#: This many cells settle the decimal mark.
+_PROOFS = 1000
 
 #: Text, or in a spreadsheet also a number, a date or a truth value.
 type Cell = object
@@ -75,6 +79,8 @@ class Table:
         return np.array([np.nan if is_gap(cell) else self.number(cell, line, name) for line, cell in self.cells(name)])
 
     def number(self, cell: Cell, line: int, column: str) -> float:
+        if self.decimal == "." and isinstance(cell, str) and _NUMBER.fullmatch(cell) and math.isfinite(float(cell)):
+            return float(cell)
         where = f"{self.path}, line {line}, column '{column}'"
         if isinstance(cell, int | float) and not isinstance(cell, bool):
             return float(cell)
@@ -100,6 +106,8 @@ class Table:
 
 
 def _compact(cell: Cell) -> str:
+    if isinstance(cell, str) and _NUMBER.fullmatch(cell):
+        return cell
     return _SPACED.sub("", _BLANKS.sub("", str(cell)).strip().replace("−", "-"))
 
 
@@ -113,10 +121,10 @@ def find_table(path: Path, score: Callable[[list[str]], int], sheet: str | None,
     if path.suffix.lower() == ".xls":
         raise InputError(f"{path} is in Excel's old format: save it as xlsx or CSV")
     if path.suffix.lower() in (".xlsx", ".xlsm"):
-        readings = _sheets(path, sheet)
+        text, readings = "", _sheets(path, sheet)
     else:
         text = read_text(path, "table")
-        readings = {delimiter: _delimited(text, delimiter) for delimiter in _DELIMITERS}
+        readings = {delimiter: _delimited(text, delimiter, _TITLE_ROWS) for delimiter in _DELIMITERS}
     scores = {
         (reading, index): score([str(cell).strip() for cell in cells])
         for reading, rows in readings.items()
@@ -127,10 +135,13 @@ def find_table(path: Path, score: Callable[[list[str]], int], sheet: str | None,
         raise InputError(f"{path} has no row with the expected headers. It starts with: {str(first)[:200]}")
     reading, index = max(scores, key=scores.__getitem__)
     rivals = {name for (name, _), score in scores.items() if score == scores[reading, index]}
-    is_text = len(reading) == 1 and reading in _DELIMITERS
+    is_text = bool(text)
     if len(rivals) > 1 and not is_text:
         raise InputError(f"{path} has the table on several sheets: choose with `sheet` among {sorted(rivals)}")
-    (_, header), *rows = readings[reading][index:]
+    whole = _delimited(text, reading) if is_text else readings[reading]
+    if not whole:
+        raise InputError(f"{path} cannot be read as a table: a quotation mark is left open")
+    (_, header), *rows = whole[index:]
     headers = [str(cell).strip() for cell in header]
     rows = [row for row in rows if [str(cell).strip() for cell in row.cells] != headers]
     if row_names and is_text and all(len(row.cells) == len(headers) + 1 and row.cells[-1] for row in rows):
@@ -157,16 +168,17 @@ def headerless_table(path: Path, headers: list[str]) -> Table:
     raise InputError(f"{path} has no headers, so each line must hold {len(headers)} numbers: {', '.join(headers)}")
 
 
-def _filled(rows: list[Row]) -> list[Row]:
-    return [row for row in rows if any(map(_compact, row.cells)) and not _COMMENT.match(str(row.cells[0]))]
+def _filled(rows: Iterable[Row], most: int | None = None) -> list[Row]:
+    kept = (row for row in rows if any(map(_compact, row.cells)) and not _COMMENT.match(str(row.cells[0])))
+    return list(islice(kept, most))
 
 
-def _delimited(text: str, delimiter: str) -> list[Row]:
+def _delimited(text: str, delimiter: str, most: int | None = None) -> list[Row]:
     if delimiter not in text[:20_000] and delimiter != ",":
         return []
     reader = csv.reader(io.StringIO(text), delimiter=delimiter, skipinitialspace=True)
     try:
-        return _filled([Row(reader.line_num, list(cells)) for cells in reader])
+        return _filled((Row(reader.line_num, list(cells)) for cells in reader), most)
     except csv.Error:
         return []
 
@@ -194,6 +206,8 @@ def _decimal_mark(rows: list[Row], default: str | None) -> str | None:
     """The mark that some cell proves to be decimal, as 0,25 does and 1,250 does not."""
     votes = {".": 0, ",": 0}
     for text in (_compact(cell) for _, cells in rows for cell in cells if isinstance(cell, str)):
+        if max(votes.values()) >= _PROOFS:
+            break
         mark = max(votes, key=text.rfind)
         other = "," if mark == "." else "."
         if mark in text and _NUMBER.fullmatch(text.replace(other, "").replace(mark, ".")):

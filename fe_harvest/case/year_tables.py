@@ -1,13 +1,14 @@
 """Values by year and age from tables: years or ages in rows, long form, and FLR's table of a whole stock."""
 
 import re
+import unicodedata
 from dataclasses import dataclass, replace
 from itertools import pairwise
 from pathlib import Path
 
 import numpy as np
 
-from fe_harvest.case.tables import Table, find_table, plain_header
+from fe_harvest.case.tables import Table, find_table, is_gap, plain_header
 from fe_harvest.errors import InputError
 from fe_harvest.numerics import journal
 from fe_harvest.numerics.parallel import Array
@@ -32,6 +33,8 @@ FLR_SLOTS = {
 _FIRST_YEAR, LABEL_LIMIT = 1000, 5000
 #: 3, age 3, 3.0 or 10+; R turns the last into X10.
 _LABEL = re.compile(r"[^\d]*?(\d{1,4})(\.0*|\s*\+|\s*plus)?(\s*[(\[][^\d]*[)\]])?", re.IGNORECASE)
+#: A year or an age in a spreadsheet's format for numbers: 2.017E+03, or 2,017.
+_FORMATTED = re.compile(r"\d(\.\d+)?[eE]\+?\d{1,2}|(1[,.\s]9|2[,.\s]0)\d\d")
 _PLUS_GROUP = re.compile(r"(\+|x\.|plus)[ _.]?(gp|group)|plus", re.IGNORECASE)
 #: A column such as Fbar(2-4), or a row that sums up the others.
 _SUMMARY = re.compile(r"bar|mean|av(g|erage)|total|\d\s*(-|–|_|to|:)\s*\d|^f\D*\d+\.[1-9]", re.IGNORECASE)
@@ -77,6 +80,9 @@ def read_flr_stock(path: Path) -> dict[str, YearsByAges]:
 
 
 def _label(text: str) -> int | None:
+    if _FORMATTED.fullmatch(text):
+        number = float(text) if "e" in text.lower() else float(re.sub(r"\D", "", text))
+        return int(number) if number.is_integer() and number < LABEL_LIMIT else None
     match = None if _SUMMARY.search(text) else _LABEL.fullmatch(text.strip())
     return int(match[1]) if match and int(match[1]) < LABEL_LIMIT else None
 
@@ -116,6 +122,9 @@ def _wide(table: Table) -> YearsByAges:
     for row, name, label in zip(table.rows, names, down, strict=True):
         if label is None and not _SUMMARY.search(name):
             raise InputError(f"{path}, line {row.line}: '{name}' is not a year or an age")
+    for i, header in enumerate(table.headers):
+        if i and is_gap(header) and any(not is_gap(cell) for row in table.rows for cell in row.cells[i : i + 1]):
+            raise InputError(f"{path}: column {i + 1} has values, but no age or year as its header")
     others = [h for i, h in enumerate(table.headers) if across[i] is None and i != side]
     if unused := [text for text in others + [n for n, at in zip(names, down, strict=True) if at is None] if text]:
         journal.note(f"Columns and rows of {path.name} that are not used: {', '.join(unused)}.")
@@ -132,7 +141,10 @@ def _wide(table: Table) -> YearsByAges:
 def _long(table: Table, source: str, role: str) -> YearsByAges:
     year, age = (_header(table, names) or "" for names in (_YEAR_HEADERS, _AGE_HEADERS))
     for name in filter(table.has, _FLR_DIMENSIONS):
-        if len(levels := sorted({str(cell).strip() for _, cell in table.cells(name)})) > 1:
+        if (
+            len(levels := sorted({unicodedata.normalize("NFKC", plain_header(cell)) for _, cell in table.cells(name)}))
+            > 1
+        ):
             raise InputError(
                 f"{source} has several values of '{name}' ({', '.join(levels[:4])}): choose or combine them first"
             )
@@ -154,6 +166,8 @@ def _long(table: Table, source: str, role: str) -> YearsByAges:
 
 def _slots(table: Table) -> dict[str, YearsByAges]:
     names = [re.sub("[_ ]", ".", plain_header(cell)) for _, cell in table.cells(_header(table, _SLOT_HEADERS) or "")]
+    if unused := sorted(set(names) - set(FLR_SLOTS)):
+        journal.note(f"Slots of {table.path.name} that are not used: {', '.join(unused[:12])}.")
     found = {}
     for slot in (slot for slot in FLR_SLOTS if slot in names):
         rows = replace(table, rows=[row for row, name in zip(table.rows, names, strict=True) if name == slot])

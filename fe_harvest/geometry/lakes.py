@@ -88,24 +88,19 @@ def lake_in(features: list[Feature], wanted: FeatureChoice | None, crs: str, pat
         raise InputError(f"{path} holds no polygon and no closed line{_gap_in(drawing.open_lines)}")
     listed = [candidate.feature for candidate in candidates]
     picked = _unasked(candidates) if wanted is None else chosen(listed, wanted, "domain.feature", path)
-    is_exact = isinstance(wanted, list | dict) or wanted == "*"
+    if not (isinstance(wanted, list | dict) or wanted == "*") and not _touch(
+        candidates, picked, HAIRLINE_METRES / metres
+    ):
+        raise _several(listed, picked, wanted, path)
     inside = _inside(candidates, picked)
     islands = [] if isinstance(wanted, list) else [i for i in inside if _is_island(candidates, i, picked)]
+    # An outline within another may be an island or a reserve, and lines within lines may be contours.
+    if wanted is None and (_are_nested(candidates, picked) or _are_nested(candidates, islands)):
+        raise _several(listed, picked, wanted, path)
     polygons = [p for i in picked + islands for each in candidates[i].polygons for p in outlines.repaired(each, path)]
     if not polygons:
         raise InputError(f"the outline in {path} encloses no area")
     lake = outlines.joined(polygons, min(HAIRLINE_METRES / metres, _HAIRLINE_SHARE * outlines.extent(polygons)))
-    is_doubtful = len(picked) > 1 and (len(lake.area.geoms) > 1 or (wanted is None and _are_nested(candidates, picked)))
-    if wanted is None and (is_doubtful or _are_nested(candidates, islands)):
-        raise InputError(
-            f"{path} holds {len(candidates)} lakes or islands: choose one with domain.feature, by name or number, "
-            f'or several with a list or "*". {listing(listed)}'
-        )
-    if is_doubtful and not is_exact:
-        raise InputError(
-            f"domain.feature: several lakes are called '{wanted}'. Choose by number, or take "
-            f"them all with [{wanted!r}]: {listing(listed, picked)}"
-        )
     if lake.merged:
         which = f" ({listing(listed, picked)})" if len(picked) > 1 else ""
         journal.note(f"Parts of the lake that touch were joined{which}; no shore lies between them.")
@@ -118,6 +113,30 @@ def lake_in(features: list[Feature], wanted: FeatureChoice | None, crs: str, pat
         )
     _account_for_lines(drawing, lake.area, wanted is None or any(candidates[i].has_open_lines for i in picked), path)
     return lake.area
+
+
+def _several(listed: list[Feature], picked: list[int], wanted: FeatureChoice | None, path: Path) -> InputError:
+    if wanted is None:
+        return InputError(
+            f"{path} holds {len(listed)} lakes or islands: choose one with domain.feature, by name or number, "
+            f'or several with a list or "*". {listing(listed)}'
+        )
+    return InputError(
+        f"domain.feature: several lakes are called '{wanted}'. Choose by number, or take "
+        f"them all with [{wanted!r}]: {listing(listed, picked)}"
+    )
+
+
+def _touch(candidates: list[Candidate], among: list[int], hairline: float) -> bool:
+    """Whether these hang together."""
+    if len(among) == 1:
+        return True
+    from scipy.sparse import coo_array, csgraph
+
+    shapes = np.array([MultiPolygon(candidates[i].polygons) for i in among], dtype=object)
+    pairs = shapely.STRtree(shapes).query(shapes, "dwithin", hairline)
+    links = coo_array((np.ones(pairs.shape[1]), tuple(pairs)), (len(among),) * 2)
+    return bool(csgraph.connected_components(links, directed=False)[0] == 1)
 
 
 def _level(feature: Feature) -> Level:
