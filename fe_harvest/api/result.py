@@ -4,7 +4,7 @@ import html
 import io
 from dataclasses import replace
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any, TypedDict
 
 from mpi4py import MPI
 
@@ -13,31 +13,44 @@ import numpy as np
 from fe_harvest.errors import InputError, suggestion
 from fe_harvest.numerics.parallel import Array, Comm, on_root
 from fe_harvest.numerics.patch import transfer
-from fe_harvest.numerics.storage import plain, replacing
+from fe_harvest.numerics.storage import plain, replacing, write_text
 from fe_harvest.outcome import Fields, Outcome, Saved
 from fe_harvest.output.answer import answer
 from fe_harvest.output.folder import RunFolder, read_run
 from fe_harvest.output.grids import over_age
-from fe_harvest.output.maps import Probe
-from fe_harvest.output.panels import draw
-from fe_harvest.output.report import panels, report_html
+from fe_harvest.output.panels import FORMATS, draw
+from fe_harvest.output.probe import Probe
+from fe_harvest.output.report import panels, report_html, write_figures
+from fe_harvest.output.run import Run
+from fe_harvest.output.stated_case import StatedCase
+
+if TYPE_CHECKING:
+    from dolfinx import fem
+    from numpy.typing import ArrayLike
+    from PIL.Image import Image
+
+
+class Axes(TypedDict):
+    names: list[str]
+    #: Times, or the numbers of states or of a branch's points.
+    frames: Array
+    ages: Array | None
 
 
 class Result:
     """A run's summary, tables and fields. Under MPI, call its methods on every rank."""
 
-    def __init__(self, comm: Comm, outcome: Outcome, case: dict[str, Any]) -> None:
+    def __init__(self, comm: Comm, outcome: Outcome, case: StatedCase) -> None:
         self._comm, self._outcome, self._case = comm, outcome, case
+        self._run = Run.of(outcome, case)
         #: What summary.json holds.
         self.summary: dict[str, Any] = plain(outcome.summary)
         #: Each table's columns, by header.
-        self.tables: dict[str, dict[str, Array]] = {
-            name: {header: np.asarray(column) for header, column in table.items()}
-            for name, table in outcome.tables.items()
-        }
+        self.tables: dict[str, dict[str, Array]] = {name: dict(table) for name, table in self._run.tables.items()}
 
     @property
     def value(self) -> float | None:
+        """The summary's `value`, or None for a verb without one."""
         return self.summary.get("value")
 
     def _fields(self, series: str | None = None) -> Fields:
@@ -55,13 +68,23 @@ class Result:
             raise InputError(f"there is no field '{name}'. {suggestion(name, fields.values)}")
         return replace(fields, values={name: fields.values[name]})
 
-    def axes(self, series: str | None = None) -> dict[str, Any]:
-        """The `names` of a series' fields, its `frames` (times, states or points) and its `ages`."""
+    def axes(self, series: str | None = None) -> Axes:
+        """The `names` of a series' fields, its `frames` (times, states or points) and its `ages`.
+
+        Args:
+            series: One of `summary["fields"]`. By default the cycle if there is one, and else the first.
+        """
         fields = self._fields(series)
         return {"names": list(fields.values), "frames": fields.frames, "ages": fields.ages}
 
-    def sample(self, name: str, points: Any = None, *, series: str | None = None) -> Array:
-        """A field at points (rows of coordinates), shaped (point, age, frame); NaN outside the water."""
+    def sample(self, name: str, points: "ArrayLike | None" = None, *, series: str | None = None) -> Array:
+        """A field at rows of coordinates, shaped (point, age, frame); NaN outside the water.
+
+        Args:
+            name: One of `axes()["names"]`.
+            points: As on the maps, so in km on a shoreline. A model without a domain needs none.
+            series: As for `axes`.
+        """
         fields = self._named(name, series)
         if not fields.patch.dimension:
             return fields.values[name]
@@ -72,11 +95,22 @@ class Result:
         )
 
     def function(
-        self, name: str, frame: int = -1, *, age: float | None = None, series: str | None = None, space: Any = None
-    ) -> Any:
-        """A field as a DOLFINx function, on the run's own space or on the Lagrange `space` given.
+        self,
+        name: str,
+        frame: int = -1,
+        *,
+        age: float | None = None,
+        series: str | None = None,
+        space: "fem.FunctionSpace | None" = None,
+    ) -> "fem.Function":
+        """A field as a DOLFINx function.
 
-        Without `age`, an age-structured stock is summed over age and other fields are averaged.
+        Args:
+            name: One of `axes()["names"]`.
+            frame: An index into `axes()["frames"]`.
+            age: Without it, an age-structured stock is summed over age and other fields are averaged.
+            series: As for `axes`.
+            space: A Lagrange space to carry the field to. By default the run's own, which one opened from disk lacks.
         """
         from dolfinx import fem
 
@@ -104,37 +138,51 @@ class Result:
         file: str | Path | None = None,
         series: str | None = None,
         window: bool = False,
-    ) -> Any:
+    ) -> "Image | None":
         """A picture of a field by PyVista, or of the main curve if there are no fields.
 
-        Returns a PIL image on rank 0. If nothing can be rendered it warns and returns None.
+        Args:
+            name: One of `axes()["names"]`; by default the first stock.
+            frame: An index into `axes()["frames"]`.
+            file: A PNG file to write.
+            series: As for `axes`.
+            window: Show the field in a window, where it can be turned and zoomed.
+
+        Returns:
+            A PIL image on rank 0. If nothing can be rendered it warns and returns None.
         """
-        from PIL import Image
+        import PIL.Image
 
         _require_suffix(file, ".png")
         if self._outcome.fields:
             images = self._render(name, series, frame, window)
         else:
             images = (
-                [Image.open(io.BytesIO(draw(panels(self._comm, self._outcome)[0])))] if self._comm.rank == 0 else []
+                [PIL.Image.open(io.BytesIO(draw(panels(self._comm, self._run)[0])))] if self._comm.rank == 0 else []
             )
         self._write(images, file, "PNG")
         return images[0] if images else None
 
     def animate(self, file: str | Path, name: str | None = None, *, series: str | None = None) -> None:
-        """Write a GIF of a field through its frames. If nothing can be rendered it warns."""
+        """Write a GIF of a field through its frames. If nothing can be rendered it warns.
+
+        Args:
+            file: The GIF file.
+            name: One of `axes()["names"]`; by default the first stock.
+            series: As for `axes`.
+        """
         _require_suffix(file, ".gif")
         images = self._render(name, series, None)
         self._write(images, file, "GIF", save_all=True, append_images=images[1:], duration=200, loop=0)
 
-    def _render(self, name: str | None, series: str | None, frame: int | None, window: bool = False) -> list[Any]:
+    def _render(self, name: str | None, series: str | None, frame: int | None, window: bool = False) -> "list[Image]":
         from fe_harvest.output.scene import render
 
         fields = self._fields(series)
         name = name or min(fields.values, key=lambda name: not name.startswith("stock_"))
-        return render(self._comm, fields, name, frame, "shoreline" in self.summary.get("mesh", {}), window)
+        return render(self._comm, fields, name, frame, self._run.words, window)
 
-    def _write(self, images: list[Any], file: str | Path | None, kind: str, **options: Any) -> None:
+    def _write(self, images: "list[Image]", file: str | Path | None, kind: str, **options: object) -> None:
         def write() -> None:
             if images and file:
                 with replacing(Path(file)) as target:
@@ -143,10 +191,36 @@ class Result:
         on_root(self._comm, write)
 
     def save(self, folder: str | Path, *, overwrite: bool = False) -> None:
-        """Write the run folder, with its report and its fields for ParaView."""
+        """Write the run folder, with its report and its fields for ParaView.
+
+        Args:
+            folder: Where to write it.
+            overwrite: Replace a run that is there already.
+        """
         target = RunFolder(self._comm, Path(folder))
         target.claim(overwrite=overwrite)
         target.publish(self._outcome, self._case)
+
+    def write_report(self, file: str | Path) -> None:
+        """Draw the report.
+
+        Args:
+            file: The HTML file to write. It needs no other.
+        """
+        _require_suffix(file, ".html")
+        page = report_html(self._comm, self._run)
+        on_root(self._comm, lambda: write_text(Path(file), page))
+
+    def write_figures(self, folder: str | Path, format: str = "pdf") -> list[Path]:
+        """Write each figure of the report to a file of its own, and return the files.
+
+        Args:
+            folder: Where to put them.
+            format: "pdf", "svg" or "png".
+        """
+        if format not in FORMATS:
+            raise InputError(f"figures cannot be written as '{format}'. {suggestion(format, FORMATS)}")
+        return write_figures(self._comm, self._run, Path(folder), format)
 
     def _saved(self, state: int | None = None, series: str | None = None) -> Saved:
         """The fields for another run to start from. Of steady states, one: by default the best."""
@@ -168,10 +242,10 @@ class Result:
         return Saved(fields.frames[frames], fields.ages, fields.axis, fields.facts if state is None else {}, at)
 
     def __repr__(self) -> str:
-        return "\n".join(answer(self._outcome, self._case) + [f"Note: {note}" for note in self.summary["notes"]])
+        return "\n".join(answer(self._run) + [f"Note: {note}" for note in self.summary["notes"]])
 
     def _repr_html_(self) -> str:
-        page = html.escape(report_html(self._comm, self._outcome, self._case))
+        page = html.escape(report_html(self._comm, self._run))
         return f'<iframe sandbox style="width:100%;height:42rem;border:0" srcdoc="{page}"></iframe>'
 
 
@@ -181,6 +255,11 @@ def _require_suffix(file: str | Path | None, suffix: str) -> None:
 
 
 def open_run(folder: str | Path, *, comm: Comm | None = None) -> Result:
-    """A finished run, on any number of ranks."""
+    """A finished run, on any number of ranks.
+
+    Args:
+        folder: Its run folder.
+        comm: The ranks that share its fields; by default all.
+    """
     comm = comm or MPI.COMM_WORLD
     return Result(comm, *read_run(comm, Path(folder)))

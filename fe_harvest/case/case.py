@@ -34,7 +34,12 @@ class Case:
         self._notes: list[str] = []
 
     def set(self, changes: Mapping[str, Any] | None = None, /, **parameters: Any) -> "Case":
-        """A copy with other values, each named by a parameter or a dotted key."""
+        """A copy with other values, each named by a parameter or a dotted key.
+
+        Args:
+            changes: New values by parameter or dotted key, such as `{"domain.size": 0.5}`.
+            **parameters: New values of parameters, such as `c=0.2`.
+        """
         data = _copied(self._data)
         for key, value in {**(changes or {}), **parameters}.items():
             _assign(data, path_of(data, key), value)
@@ -45,7 +50,13 @@ class Case:
 
 
 def load(case: str | Path, changes: Mapping[str, Any] | None = None, /, **parameters: Any) -> Case:
-    """Read a case file, or a bundled example by name, with changes as in `Case.set`."""
+    """Read a case file, or a bundled example by name, with changes.
+
+    Args:
+        case: The file, or the example's name.
+        changes: New values by parameter or dotted key.
+        **parameters: New values of parameters.
+    """
     path = bundled.find(case)
     with journal.recording(journal.Journal()) as reading:
         text = read_text(path, "case")
@@ -156,11 +167,15 @@ def locate(case: Case, file: str | Path) -> Path:
 
 
 def fingerprint(case: Case, *more: Any) -> str:
-    """Changes when the case, its domain, table or field files, or `more` changes.
+    """Changes when the case, its domain, table or field files, or `more` changes. Labels and units do not count.
 
     Stored checkpoints are named by it, so it must stay as it is; `inputs.digests` covers every other file.
     """
     data = resolved(case)
+    data.pop("units", None)
+    for named in (*data.get("species", {}).values(), *data.get("controls", {}).values()):
+        for key in ("label", "unit"):
+            named.pop(key, None)
     domain = data.get("domain", {})
     files = [domain.get("file"), data.get("table"), *(f["file"] for f in data.get("fields", {}).values())]
     text = json.dumps([data, more], sort_keys=True, default=str)

@@ -2,25 +2,25 @@
 
 import argparse
 import gc
-import itertools
 import json
 import os
-import re
 import sys
 import time
 import traceback
-from collections.abc import Iterator
-from contextlib import contextmanager
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING
 
-from fe_harvest.cli.arguments import VERBS, parse
+from fe_harvest.cli.arguments import parse
 from fe_harvest.errors import InputError, Interrupted, SolverError, StorageError
 from fe_harvest.numerics import launcher
 from fe_harvest.terminal import print_anything
 
+if TYPE_CHECKING:
+    from fe_harvest.numerics.parallel import Comm
+
 #: How long a rank that failed waits for the others to fail too, before it ends them.
 _GRACE_SECONDS = 5.0
+_WITHOUT_MPI = ("doctor", "schema", "examples")
 
 
 def main(words: list[str] | None = None) -> int:
@@ -28,13 +28,16 @@ def main(words: list[str] | None = None) -> int:
     print_anything()
     try:
         arguments = parse(sys.argv[1:] if words is None else words)
-        if arguments.verb not in VERBS:
+        if arguments.verb in _WITHOUT_MPI:
             return _tool(arguments)
         launcher.require_startable_mpi()
         from mpi4py import MPI
 
         failures = MPI.COMM_WORLD.Dup()
-        _run(arguments, MPI.COMM_WORLD)
+        launcher.require_matching_launcher()
+        from fe_harvest.cli.actions import act
+
+        act(arguments, MPI.COMM_WORLD)
         return 0
     except (Exception, KeyboardInterrupt) as error:
         return _fail(error, failures)
@@ -70,62 +73,6 @@ def _tool(arguments: argparse.Namespace) -> int:
     return 0
 
 
-def _run(arguments: argparse.Namespace, comm: Any) -> None:
-    from fe_harvest.api import verbs
-    from fe_harvest.case.case import load
-    from fe_harvest.numerics.parallel import on_root
-
-    launcher.require_matching_launcher()
-    keywords = vars(arguments).copy()
-    verb, as_json = keywords.pop("verb"), keywords.pop("json")
-    case = load(keywords.pop("case"), dict(keywords.pop("set")))
-    keywords["progress"] = not keywords.pop("quiet")
-    if "controls" in keywords:
-        keywords["controls"] = dict(keywords["controls"] or ())
-    if keywords["out"] is None:
-        keywords["out"] = on_root(
-            comm, lambda: _default_folder(case._name, verb, arguments.resume or arguments.overwrite)
-        )
-    with _output_on_stderr(as_json):
-        result = getattr(verbs, verb)(case, **keywords)
-    if comm.rank == 0:
-        print(
-            json.dumps(result.summary, indent=2)
-            if as_json
-            else f"{result!r}\nReport: {Path(keywords['out']) / 'report.html'}",
-            flush=True,
-        )
-
-
-def _default_folder(name: str, verb: str, latest: bool) -> Path:
-    """The first unused name, or the last used one."""
-    stem = re.sub(r"[^\w.-]", "_", name).lstrip(".-")[:80] or "case"
-    before = None
-    for number in itertools.count(1):
-        folder = Path("runs") / (f"{stem}-{verb}" + f"-{number}" * (number > 1))
-        if not folder.exists():
-            break
-        before = folder
-    return before if latest and before else folder
-
-
-@contextmanager
-def _output_on_stderr(active: bool) -> Iterator[None]:
-    """PETSc's monitors print from C, so the file descriptor itself is moved."""
-    if not active:
-        yield
-        return
-    sys.stdout.flush()
-    saved = os.dup(1)
-    os.dup2(2, 1)
-    try:
-        yield
-    finally:
-        sys.stdout.flush()
-        os.dup2(saved, 1)
-        os.close(saved)
-
-
 def _explained(error: BaseException) -> tuple[int, str]:
     if isinstance(error, InputError):
         return 2, f"error: {error}"
@@ -144,7 +91,7 @@ def _explained(error: BaseException) -> tuple[int, str]:
     ) + "failed: this is a fault in fe-harvest; please report it with the case"
 
 
-def _fail(error: BaseException, comm: Any) -> int:
+def _fail(error: BaseException, comm: "Comm | None") -> int:
     code, message = _explained(error)
     speaks, alone = launcher.launched_rank() == 0, False
     if comm is not None and comm.size > 1:
@@ -157,8 +104,8 @@ def _fail(error: BaseException, comm: Any) -> int:
         # The first exit makes the launcher kill the rest, perhaps before rank 0 has spoken.
         time.sleep(1)
     if speaks:
-        print(f"fe-harvest{f' (rank {comm.rank})' if alone else ''}: {message}", file=sys.stderr, flush=True)
-    if alone:
+        print(f"fe-harvest{f' (rank {comm.rank})' if alone and comm else ''}: {message}", file=sys.stderr, flush=True)
+    if alone and comm is not None:
         # The launcher needs a moment to pass the message on.
         time.sleep(0.2)
         comm.Abort(code)

@@ -108,7 +108,11 @@ class _Iteration:
     def __init__(self, guess: Solution, settings: Settings, policy: SolverPolicy) -> None:
         self.guess = guess
         self.problem = problem = guess.problem
-        self.system, self.comm, self.settings = guess.system(policy), problem.comm, settings
+        self.system, self.comm, self.settings = (
+            replace(guess, barrier=settings.first).system(policy),
+            problem.comm,
+            settings,
+        )
         self.barrier, self.regularisation = settings.first, settings.regularisation
         self.columns = columns = problem.formulation.columns("multiplier")
         self._weights = problem.weights[:, columns, None]
@@ -218,7 +222,7 @@ class _Iteration:
 
     def rescale(self) -> None:
         """Stocks and costates may be far from their typical sizes, so they are measured against themselves."""
-        self.system = replace(self.guess, unknowns=self.x).system(self.system.policy)
+        self.system = replace(self.guess, unknowns=self.x, barrier=self.barrier).system(self.system.policy)
         self.rows = self.system.rows(self.x)
 
     def advance(self, error: float) -> None:
@@ -241,7 +245,6 @@ class _Iteration:
         else:
             raise SolverError(f"the interior-point method found no step from a residual of {error:.1e}")
         self.x, self.slack, self.rows = x, slack, rows
-        self.dbg = np.round([length, trusted], 3)  # DEBUG
         if length > _LONG or trusted < _SHORT:
             self._regularise(more=trusted < _SHORT)
 
@@ -305,9 +308,9 @@ def barrier_residual(solution: Solution) -> float:
 
 
 def interior_point(
-    guess: Solution, last: float, settings: Settings = WARM, watch: Callable[[Solution], None] | None = None
+    guess: Solution, last: float, settings: Settings = WARM, watch: Callable[[Solution, float], None] | None = None
 ) -> Solution:
-    """The solution at the barrier `last`."""
+    """The solution at the barrier `last`. `watch` sees each iterate and its residual."""
     with closing(SolverPolicy(last_resort=True)) as policy, np.errstate(all="ignore"):
         it = _Iteration(guess, replace(settings, first=max(settings.first, last)), policy)
         most_steps = PETSc.Options().getInt("snes_max_it", settings.most_steps)
@@ -323,11 +326,12 @@ def interior_point(
                             raise infeasible
                         return replace(guess, unknowns=it.x, barrier=last)
                     it.barrier = max(last, min(_FALL * it.barrier, it.barrier**_POWER))
+                    it.rescale()
                 journal.say(
                     f"interior point: step {count}, barrier {it.barrier:.0e}, residual {error:.1e}", routine=True
                 )
                 if watch:
-                    watch(replace(guess, unknowns=it.x, barrier=it.barrier))
+                    watch(replace(guess, unknowns=it.x, barrier=it.barrier), error)
                 it.advance(error)
             raise SolverError(
                 f"the interior-point method stopped after {most_steps} steps, "
