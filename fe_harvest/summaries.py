@@ -49,6 +49,21 @@ class Check(TypedDict):
     says: str
 
 
+class ShorelineFacts(TypedDict):
+    projection: str
+    area_in_file: float
+    length_in_file: float
+    area_change: float
+    length_change: float
+
+
+class Coverage(TypedDict):
+    """The share of the water that lies among a field's measurements, and how far the rest is from them at most."""
+
+    share: float
+    farthest: float
+
+
 class MeshFacts(TypedDict, total=False):
     dimension: int
     cells: int
@@ -56,7 +71,8 @@ class MeshFacts(TypedDict, total=False):
     degree: int
     age_cells: int
     time_step: float
-    shoreline: object
+    shoreline: ShorelineFacts
+    coverage: dict[str, Coverage]
 
 
 # `yield` is a keyword of Python.

@@ -89,6 +89,22 @@ def test_a_point_that_does_not_exist_is_said_not_to():
     assert any("f_max does not exist" in note for note in summary["notes"])
 
 
+def test_f_max_is_the_peak_of_a_curve_that_later_climbs_again():
+    weight, selectivity = (
+        np.array([0.86, 1.1, 1.35, 1.6, 1.9, 2.15, 2.4, 2.6]),
+        np.array([1, 3, 6, 10, 13, 15, 16, 16]) / 10,
+    )
+    efforts = np.linspace(0.01, 6, 60_000)
+    deaths = efforts[:, None] * selectivity + 0.2
+    numbers = np.exp(deaths - np.cumsum(deaths, axis=1))
+    numbers[:, -1] /= 1 - np.exp(-deaths[:, -1])
+    yields = (numbers * (1 - 0.2 / deaths) * (1 - np.exp(-deaths))) @ weight
+    at_age = {"weight": list(weight), "selectivity": list(selectivity), "mortality": 0.2}
+    summary = fh.steady(fh.Case(model="cohort", plus_group=True, at_age=at_age)).summary
+    assert summary["reference_points"]["f_max"] == pytest.approx(efforts[np.argmax(np.diff(yields) < 0)], abs=2e-4)
+    assert any("local peak" in note for note in summary["notes"])
+
+
 def test_patience_leads_to_f_max():
     run = fh.branch(fh.load("hake", {"at_age.price": 1}), "discount_factor", 1.0)
     assert np.all(np.diff(run.tables["branch-0"]["effort"]) < 0)

@@ -91,8 +91,8 @@ def test_the_skin_of_a_solid_is_no_lake_bed(tmp_path):
 
 
 def assert_resumes_until(change, case, out, name, verb=fh.mesh):
-    verb(case, out=out, overwrite=True)
-    verb(case, out=out, resume=True)
+    verb(case, out=out, overwrite=True, report=False)
+    verb(case, out=out, resume=True, report=False)
     change()
     before = (out / "summary.json").read_bytes()
     assert f"has changed: {name}" in refusal(verb, case, out=out, resume=True)
@@ -114,7 +114,7 @@ def test_a_changed_h5_or_facet_file_is_not_resumed(tmp_path):
     case, out = fh.load("coast", {"domain": domain, "controls.k.on": "shore"}), tmp_path / "run"
     assert_resumes_until(lambda: write_facets(2), case, out, "f.h5 (domain.facets)")
     assert_resumes_until(stretch, case, out, "f.h5 (domain.facets), m.h5 (domain.file)")
-    assert fh.mesh(case, out=out, resume=True, overwrite=True).summary["measure"] == pytest.approx(4)
+    assert fh.mesh(case, out=out, resume=True, overwrite=True, report=False).summary["measure"] == pytest.approx(4)
 
 
 def test_a_changed_sidecar_zone_or_assessment_is_not_resumed(tmp_path):

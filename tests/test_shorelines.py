@@ -1,5 +1,6 @@
 """Lakes, reserves and harbours as GIS files draw them, against geodesic areas and lengths."""
 
+import io
 import json
 import re
 import shutil
@@ -14,6 +15,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from shapely import LinearRing, LineString, MultiLineString, MultiPolygon, Point, Polygon, box
 
+import fe_harvest as fh
 from fe_harvest.geometry.outlines import joined
 
 WEST, EAST = LAKE & box(9, 59, 10.05, 61), LAKE & box(10.05, 59, 11, 61)
@@ -181,6 +183,7 @@ def test_drawn_parts_that_miss_are_refused(tmp_path):
         assert words in refusal(meshed, lake, **{table: {"part": {"file": geojson(file, shape)}}})
 
 
+@pytest.mark.slow
 def test_a_drawn_zone_on_three_ranks(tmp_path):
     lake, zone = geojson(tmp_path / "lake.geojson", *DRAWN["shore in two lines"]), geojson(tmp_path / "z.geojson", WEST)
     words = ["--set", f"domain.file={lake}", "--set", f"domain.zones.west.file={zone}", "--set", "controls.k.on=shore"]
@@ -207,3 +210,9 @@ def test_the_answer_prints_in_an_ascii_locale(tmp_path):
     ascii_only = {"LC_ALL": "C", "PYTHONUTF8": "0", "PYTHONCOERCECLOCALE": "0"}
     done = cli("mesh", "lake", "--out", tmp_path, env=ascii_only)
     assert (done.returncode, "km2" in done.stdout) == (0, True), done.stderr
+
+
+def test_a_result_prints_to_an_ascii_stream(monkeypatch):
+    monkeypatch.setattr(sys, "stdout", io.TextIOWrapper(io.BytesIO(), encoding="ascii"))
+    print(fh.mesh("lake"), flush=True)
+    assert b"km2" in sys.stdout.buffer.getvalue()

@@ -23,6 +23,7 @@ from fe_harvest.output.probe import Probe
 from fe_harvest.output.report import panels, report_html, write_figures
 from fe_harvest.output.run import Run
 from fe_harvest.output.stated_case import StatedCase
+from fe_harvest.terminal import printable
 
 if TYPE_CHECKING:
     from dolfinx import fem
@@ -242,7 +243,7 @@ class Result:
         return Saved(fields.frames[frames], fields.ages, fields.axis, fields.facts if state is None else {}, at)
 
     def __repr__(self) -> str:
-        return "\n".join(answer(self._run) + [f"Note: {note}" for note in self.summary["notes"]])
+        return printable("\n".join(answer(self._run) + [f"Note: {note}" for note in self.summary["notes"]]))
 
     def _repr_html_(self) -> str:
         page = html.escape(report_html(self._comm, self._run))

@@ -235,9 +235,9 @@ def mesh(case: CaseLike, **options: Unpack[RunOptions]) -> Result:
     require_family(case, "mesh", "spatial", "age")
 
     def work(comm: Comm) -> Outcome:
-        from fe_harvest.geometry.survey import survey
+        from fe_harvest.geometry.describe import describe_mesh
 
         family = SpatialFamily(case, comm) if case._checked.model == "spatial" else AgeFamily(case, comm)
-        return survey(family.meshes().spaces()[-1]())
+        return describe_mesh(family.meshes().spaces()[-1]())
 
     return run("mesh", case, {}, work, options)

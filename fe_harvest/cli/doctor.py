@@ -59,8 +59,8 @@ _CHECKS = [
     (
         "GIS files",
         True,
-        "import pyogrio, pyproj, shapely; print('GDAL', pyogrio.__gdal_version_string__)",
-        "pip install pyogrio pyproj shapely",
+        "import pyogrio, pyproj, rasterio, shapely; print('GDAL', pyogrio.__gdal_version_string__)",
+        "pip install pyogrio pyproj rasterio shapely",
     ),
     (
         "PyVista",

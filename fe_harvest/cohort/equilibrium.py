@@ -106,11 +106,14 @@ def falling_roots(function: Callable[[Numbers], Numbers], efforts: Array) -> lis
 
 
 def _peak(curve: Callable[[Numbers], Numbers], efforts: Array) -> float | None:
-    """The effort of the curve's highest point, unless that is at an end."""
+    """The effort of the curve's highest peak, even if it dips and then climbs higher for ever."""
     values = curve(efforts)
-    top = int(np.argmax(values))
-    if top == 0 or values[top] <= values[-1] + _LEVEL * abs(values[top]):
+    lowest_after = np.minimum.accumulate(values[::-1])[::-1]
+    is_peak = (values >= np.roll(values, 1)) & (values >= np.roll(values, -1)) & (values > values[0])
+    is_peak &= values > lowest_after + _LEVEL * abs(values)
+    if not is_peak.any():
         return None
+    top = int(np.argmax(np.where(is_peak, values, -np.inf)))
 
     def rise(effort: Numbers) -> Numbers:
         return curve(effort * (1 + _DIFFERENCE) + _ROOT_RELATIVE) - curve(effort * (1 - _DIFFERENCE))
@@ -149,6 +152,8 @@ def reference_points(stock: Stock) -> dict[str, float | None]:
         "f_max": "yield per recruit rises with effort for ever",
         "f_0_1": "yield per recruit never flattens enough",
     }
+    if (peak := points["f_max"]) and per_recruit(stock, efforts[-1]).catch > per_recruit(stock, peak).catch:
+        journal.note("f_max is a local peak: yield per recruit dips after it, and is higher still at extreme efforts.")
     unfished = per_recruit(stock, 0.0).ssb
     for percent in dict.fromkeys((30.0, 40.0, *stock.spawning_ratios)):
         name = f"f_{percent:g}".replace(".", "_")

@@ -15,6 +15,7 @@ from fe_harvest.errors import InputError, suggestion
 from fe_harvest.geometry.crs import Projection, box_in_words
 from fe_harvest.geometry.domain import Domain, Drawn, Entities, Near, Selector, Tagged
 from fe_harvest.numerics.parallel import Array, Comm, anywhere, smallest
+from fe_harvest.summaries import MeshFacts
 
 
 @dataclass(frozen=True, eq=False)
@@ -41,7 +42,7 @@ class TaggedMesh:
     projection: Projection | None = None
     #: How far the meshed shore may lie from the shore in the file.
     shore_slack: float = 0.0
-    facts: dict[str, Any] = field(default_factory=dict)
+    facts: MeshFacts = field(default_factory=MeshFacts)
     _selected: dict[str, Part] = field(default_factory=dict)
 
     def __post_init__(self) -> None:

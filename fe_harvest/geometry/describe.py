@@ -7,7 +7,7 @@ from fe_harvest.geometry.space import Space
 from fe_harvest.outcome import Fields, Outcome
 
 
-def survey(space: Space) -> Outcome:
+def describe_mesh(space: Space) -> Outcome:
     tagged, halo = space.tagged, space.halo
     parts = [name for name in tagged.names() if name != "domain"]
     kinds = {name: "boundary" if tagged.part(name).is_boundary else "zone" for name in parts}
