@@ -181,6 +181,8 @@ def test_drawn_parts_that_miss_are_refused(tmp_path):
         ("boundaries", LineString([(10.12, 60), (10.18, 60.005)]), "of shore lie along them"),
     ):
         assert words in refusal(meshed, lake, **{table: {"part": {"file": geojson(file, shape)}}})
+    gis_file(tmp_path / "part.shp", "EPSG:4326").with_suffix(".prj").unlink()
+    assert "Give domain.zones.part.crs" in refusal(meshed, lake, zones={"part": {"file": tmp_path / "part.shp"}})
 
 
 @pytest.mark.slow

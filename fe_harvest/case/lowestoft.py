@@ -61,7 +61,7 @@ def read_lowestoft(path: Path) -> YearsByAges:
     if head[3][0] not in shapes:
         raise InputError(f"{path}: the layout code on line 5 is {head[3][0]:g}, not 1, 2, 3 or 5")
     values = _declared(path, _rows(path, lines[4:]), shapes[head[3][0]], years)
-    return YearsByAges(str(path), years, ages, np.broadcast_to(values, (len(years), len(ages))))
+    return YearsByAges(path.name, years, ages, np.broadcast_to(values, (len(years), len(ages))))
 
 
 def _lines(path: Path) -> list[tuple[int, list[str]]]:

@@ -68,7 +68,7 @@ def read_year_table(path: Path, role: str) -> YearsByAges:
             raise InputError(f"{path} has no slot for {role}")
         return slots[role]
     is_long = _header(table, _YEAR_HEADERS) and _header(table, _AGE_HEADERS)
-    return _long(table, str(path), role) if is_long else _wide(table)
+    return _long(table, path.name, role) if is_long else _wide(table)
 
 
 def read_flr_stock(path: Path) -> dict[str, YearsByAges]:
@@ -135,7 +135,7 @@ def _wide(table: Table) -> YearsByAges:
     ages, years = np.meshgrid(*([label for label in labels if label is not None] for labels in (across, down)))
     if ages.min() >= _FIRST_YEAR or plain_header(named) in _AGE_HEADERS:
         ages, years = years, ages
-    return _gridded(str(path), years.ravel(), ages.ravel(), np.column_stack(columns).ravel())
+    return _gridded(path.name, years.ravel(), ages.ravel(), np.column_stack(columns).ravel())
 
 
 def _long(table: Table, source: str, role: str) -> YearsByAges:
@@ -173,7 +173,7 @@ def _slots(table: Table) -> dict[str, YearsByAges]:
         rows = replace(table, rows=[row for row, name in zip(table.rows, names, strict=True) if name == slot])
         if slot == "harvest" and table.has("units") and any(plain_header(c) == "hr" for _, c in rows.cells("units")):
             raise InputError(f"{table.path}: harvest is a harvest rate (units hr), and must be a fishing mortality")
-        found[FLR_SLOTS[slot]] = _long(rows, f"{slot} in {table.path}", FLR_SLOTS[slot])
+        found[FLR_SLOTS[slot]] = _long(rows, f"{slot} in {table.path.name}", FLR_SLOTS[slot])
     return found
 
 

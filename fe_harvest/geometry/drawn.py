@@ -9,10 +9,11 @@ from shapely import Geometry
 
 from fe_harvest.errors import InputError
 from fe_harvest.geometry import outlines
-from fe_harvest.geometry.crs import Projection, converted, on_earth, water_crs
+from fe_harvest.geometry.crs import Projection, converted, on_earth, parsed, water_crs
 from fe_harvest.geometry.domain import FeatureChoice
 from fe_harvest.geometry.gisfiles import chosen, parts_of, read_features
 from fe_harvest.geometry.lakes import drawing_of
+from fe_harvest.numerics import journal
 from fe_harvest.numerics.parallel import Array
 
 #: A line marks the shore within this share of its own extent, unless the case gives a radius.
@@ -52,6 +53,12 @@ class DrawnShapes:
 
     def _placed(self, projection: Projection | None) -> list[Geometry]:
         target, step = water_crs(projection, self.stated_water_crs), _PIECES * outlines.extent(self.shapes)
+        if projection and self.crs is None:
+            raise InputError(f"{self.key}: its file does not say what its coordinates mean. Give {self.key}.crs")
+        if target is None and self.crs and parsed(self.crs).is_geographic:
+            journal.note(
+                f"{self.key}: there is no domain.crs, so the file's coordinates were taken as the water's own."
+            )
         fine = shapely.segmentize(self.shapes, step or 1)
         placed = shapely.transform(fine, lambda xy: converted(xy, self.crs, target))
         if not np.isfinite(shapely.get_coordinates(placed)).all():

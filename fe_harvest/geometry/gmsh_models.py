@@ -7,7 +7,7 @@ import signal
 import tempfile
 import threading
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from types import ModuleType
 
@@ -149,13 +149,15 @@ def read_msh(path: Path) -> RawMesh:
         # Format 2 tags each element, but Gmsh tags whole entities, and meshio puts all elements into one.
         is_shared = any(len(gmsh.model.getPhysicalGroupsForEntity(*each)) > 1 for each in gmsh.model.getEntities())
         if is_shared and mesh.degree <= 2 and re.match(rb"\$MeshFormat\s+2", head):
-            mesh = raw_mesh(read_with_meshio(copy, "gmsh"))
+            # What meshio cannot read, it did not write.
+            with suppress(InputError):
+                mesh = raw_mesh(read_with_meshio(copy, "gmsh"))
             mesh.groups = [group for group in mesh.groups if group.number]
         return mesh
 
 
 def mesh_lake(polygons: list[list[Array]], fished: Array, size: float, shore_size: float, grading: float) -> RawMesh:
-    """Triangulate rings (mainland, then islands), with cells that grow by `grading` times the distance from `fished`."""
+    """Triangulate rings (mainland, then islands). Cells grow by `grading` times the distance from `fished`."""
     with _gmsh() as gmsh:
         geo = gmsh.model.geo
         lines: dict[str, list[int]] = {"mainland": [], "islands": []}

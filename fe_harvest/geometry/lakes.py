@@ -3,6 +3,7 @@
 import re
 from collections import defaultdict
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 from pathlib import Path
 
 import numpy as np
@@ -36,9 +37,11 @@ class Candidate:
     is_drawn_in_lines: bool = False
     has_open_lines: bool = False
 
-    @property
+    @cached_property
     def filled(self) -> Geometry:
-        return shapely.union_all([shapely.make_valid(Polygon(polygon.exterior)) for polygon in self.polygons])
+        filled = shapely.union_all([shapely.make_valid(Polygon(polygon.exterior)) for polygon in self.polygons])
+        shapely.prepare(filled)
+        return filled
 
 
 @dataclass
@@ -101,12 +104,14 @@ def lake_in(features: list[Feature], wanted: FeatureChoice | None, crs: str, pat
     if not polygons:
         raise InputError(f"the outline in {path} encloses no area")
     lake = outlines.joined(polygons, min(HAIRLINE_METRES / metres, _HAIRLINE_SHARE * outlines.extent(polygons)))
+    shapely.prepare(lake.area)
     if lake.merged:
         which = f" ({listing(listed, picked)})" if len(picked) > 1 else ""
         journal.note(f"Parts of the lake that touch were joined{which}; no shore lies between them.")
     if lake.islands:
         journal.note(f"Outlines inside the shore that were taken as islands: {lake.islands}.")
-    if ignored := [i for i in inside if i not in islands and lake.area.covers(candidates[i].polygons[0].centroid)]:
+    others = sorted(set(inside) - set(islands))
+    if ignored := [i for i in others if lake.area.covers(candidates[i].filled.point_on_surface())]:
         journal.note(
             f"Inside the lake, and taken as water: {listing(listed, ignored)}. To make one an island, "
             "list it with the lake in domain.feature."
@@ -160,8 +165,8 @@ def _nestings(candidates: list[Candidate], outer: list[int], inner: list[int]) -
     if not outer or not inner:
         return []
     tree = shapely.STRtree([MultiPolygon(candidates[i].polygons) for i in inner])
-    near = [(i, inner[j], filled) for i in outer for filled in [candidates[i].filled] for j in tree.query(filled)]
-    return [(i, j) for i, j, filled in near if i != j and filled.covers(candidates[j].filled)]
+    near = [(i, inner[j]) for i in outer for j in tree.query(candidates[i].filled)]
+    return [(i, j) for i, j in near if i != j and candidates[i].filled.covers(candidates[j].filled)]
 
 
 def _inside(candidates: list[Candidate], picked: list[int]) -> list[int]:
@@ -185,7 +190,8 @@ def _account_for_lines(drawing: Drawing, lake: MultiPolygon, is_strict: bool, pa
     if bridged := [line for line in drawing.bridges if line.intersects(lake)]:
         widest = max(line.length for line in bridged) / outlines.extent(lake)
         journal.note(f"Gaps closed in the shore: {len(bridged)}, the widest {widest:.2%} of the lake's extent.")
-    apart = shapely.MultiLineString([line for line in drawing.open_lines if not line.intersects(lake.boundary)])
+    shapely.prepare(shore := lake.boundary)
+    apart = shapely.MultiLineString([line for line in drawing.open_lines if not shore.intersects(line)])
     hull = apart.convex_hull
     if is_strict and hull.covers(lake) and apart.length > _NEARLY_CLOSED * hull.length:
         raise InputError(

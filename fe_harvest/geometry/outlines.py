@@ -2,7 +2,6 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from itertools import combinations
 from pathlib import Path
 
 import numpy as np
@@ -64,7 +63,7 @@ def repaired(polygon: Polygon, path: Path) -> list[Polygon]:
     if polygon.is_valid:
         return [polygon]
     rings = [Polygon(ring) for ring in shapely.get_rings(polygon)]
-    if all(shapely.is_valid(rings)) and not any(a.overlaps(b) for a, b in combinations(rings, 2)):
+    if all(shapely.is_valid(rings)) and not shapely.STRtree(rings).query(rings, "overlaps").size:
         return rings
     fault = shapely.is_valid_reason(polygon).split("[")[0].lower()
     mended = shapely.make_valid(polygon, method="structure", keep_collapsed=False)
@@ -95,10 +94,13 @@ def joined(polygons: Sequence[Polygon], hairline: float) -> Joined:
     Edges up to a `hairline` apart touch, since two drawings of one border seldom agree to the last digit.
     """
     parts = np.array(list({shapely.normalize(p).wkb: p for p in polygons}.values()), dtype=object)
-    depths = np.zeros(len(parts), dtype=int)
-    for outer, inner in shapely.STRtree(parts).query(parts, "covers").T:
-        # A bay that is drawn again on top of its lake shares a stretch of its shore.
-        depths[inner] += outer != inner and not shapely.relate_pattern(parts[outer], parts[inner], "****1****")
+    outer, inner = shapely.STRtree(parts).query(parts, "covers")
+    shapely.prepare(edges := shapely.boundary(parts))
+    is_island = outer != inner
+    # A bay that is drawn again on top of its lake shares a stretch of its shore.
+    for pair in np.flatnonzero(is_island & shapely.intersects(edges[outer], edges[inner])):
+        is_island[pair] = edges[outer[pair]].intersection(edges[inner[pair]]).length == 0
+    depths = np.bincount(inner[is_island], minlength=len(parts))
     area, merged = MultiPolygon(), 0
     for depth in range(depths.max(initial=0) + 1):
         level = _united(list(parts[depths == depth]), hairline)
