@@ -51,7 +51,7 @@ class Habitat:
         ]
 
     def facts(self) -> Summary:
-        return self.space.facts() if self.space else {}
+        return dict(self.space.facts()) if self.space else {}
 
 
 def hierarchy_for(model: Model, comm: Comm, bytes_per_node: float) -> MeshHierarchy:

@@ -106,6 +106,7 @@ def run(
         require_matching_launcher()
         folder = RunFolder(comm, Path(out), *on_root(comm, lambda: (fingerprint(case, verb, arguments), digests(case))))
         folder.claim(book.resume, options.get("overwrite", False))
+        book.resumes_first_release = folder.is_of_first_release()
         book.store = Store(comm, folder.checkpoints)
     elif book.resume:
         raise InputError("resume needs the run folder: give `out`")

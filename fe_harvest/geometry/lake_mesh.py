@@ -67,8 +67,13 @@ def mesh_shoreline(
     journal.say(f"meshing {area:.6g} km² of water with {length:.6g} km of shore")
     halvings = max(1, round(np.log2(2 * natural / size)))
 
+    is_first_release = journal.resumes_first_release()
+
     def coarsest() -> RawMesh:
         nonlocal halvings
+        if is_first_release:
+            halvings = _halvings_of_first_release(lake, sizes, halvings)
+            return _triangulated(lake, domain, fished, sizes, 2**halvings, _GRADING)[0]
         raw, halvings = _coarsest(lake, domain, fished, sizes, halvings)
         return raw
 
@@ -91,14 +96,28 @@ def _coarsest(lake: Shoreline, domain: Domain, fished: set[str], sizes: _Sizes, 
     """
     for halvings in range(most, 0, -1):
         scale = 2**halvings
-        shore = lake.points(sizes.shore * scale / 2)
-        anchors = shore[_is_fished(shore, lake, domain, fished)]
-        grading = min(_STEEPEST, _GRADING * scale / 2)
-        raw = gmsh_models.mesh_lake(lake.rings(), anchors, sizes.water * scale, sizes.shore * scale, grading).tidied()
-        needed = sizes.cells(lake.outline.area, lake.outline.length * len(anchors) / len(shore))
+        raw, needed = _triangulated(lake, domain, fished, sizes, scale, min(_STEEPEST, _GRADING * scale / 2))
         if len(raw.cells) * scale**2 <= _EXCESS * needed:
             break
     return raw, halvings
+
+
+def _triangulated(
+    lake: Shoreline, domain: Domain, fished: set[str], sizes: _Sizes, scale: int, grading: float
+) -> tuple[RawMesh, float]:
+    """A mesh with cells `scale` times the finest, and how many cells the finest should have."""
+    shore = lake.points(sizes.shore * scale / 2)
+    anchors = shore[_is_fished(shore, lake, domain, fished)]
+    raw = gmsh_models.mesh_lake(lake.rings(), anchors, sizes.water * scale, sizes.shore * scale, grading)
+    return raw.tidied(), sizes.cells(lake.outline.area, lake.outline.length * len(anchors) / len(shore))
+
+
+def _halvings_of_first_release(lake: Shoreline, sizes: _Sizes, halvings: int) -> int:
+    """Its checkpoints name meshes by their level, so they are resumed on the hierarchy that they were made on."""
+    area, edge = lake.outline.area, lake.outline.length / sum(len(ring) for rings in lake.rings() for ring in rings)
+    while halvings > 1 and sizes.shore * 2**halvings > 1.5 * edge and area < 250 * (sizes.water * 2**halvings) ** 2:
+        halvings -= 1
+    return halvings
 
 
 def _is_fished(shore: Array, lake: Shoreline, domain: Domain, fished: set[str]) -> Array:

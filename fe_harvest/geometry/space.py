@@ -21,6 +21,7 @@ from fe_harvest.geometry.points import Points
 from fe_harvest.geometry.tagged_mesh import Part, TaggedMesh
 from fe_harvest.numerics.parallel import Array, Halo, anywhere, total
 from fe_harvest.numerics.patch import Patch
+from fe_harvest.summaries import MeshFacts
 
 #: The partial derivatives of a test and of a trial function that one coefficient multiplies.
 type Pairs = tuple[tuple[tuple[int, ...], tuple[int, ...]], ...]
@@ -263,14 +264,10 @@ class Space:
         for name in ("patch", "mass", "volumes", "laplacian"):
             vars(self).pop(name, None)
 
-    def facts(self) -> dict[str, Any]:
+    def facts(self) -> MeshFacts:
         tagged = self.tagged
-        return {
-            "dimension": tagged.dimension,
-            "cells": tagged.cell_count,
-            "degree": self.degree,
-            "nodes": self.size,
-        } | tagged.facts
+        own = MeshFacts(dimension=tagged.dimension, cells=tagged.cell_count, degree=self.degree, nodes=self.size)
+        return own | tagged.facts
 
 
 def _simplices(points: Array) -> Array:

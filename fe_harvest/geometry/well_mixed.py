@@ -10,6 +10,7 @@ from fe_harvest.geometry.points import Points
 from fe_harvest.geometry.space import Space
 from fe_harvest.numerics.parallel import Array, Halo
 from fe_harvest.numerics.patch import Patch
+from fe_harvest.summaries import MeshFacts
 
 
 class WellMixed(Space):
@@ -29,5 +30,5 @@ class WellMixed(Space):
     def outlines(self, parts: dict[str, str]) -> dict[str, Array]:
         return {}
 
-    def facts(self) -> dict[str, int]:
+    def facts(self) -> MeshFacts:
         return {"dimension": 0, "nodes": 1}

@@ -47,6 +47,7 @@ class Journal:
     comm: Comm | None = None
     store: Store | None = None
     resume: bool = False
+    resumes_first_release: bool = False
     verbose: bool = False
     #: Takes each message and whether it is routine, in place of the printed lines.
     display: Callable[[str, bool], None] | None = None
@@ -134,6 +135,11 @@ def flush() -> None:
         journal.store.put(name, facts, nodes.patch, values=nodes.halo.fill(values))
         journal.last_save = time.monotonic()
     journal.held.clear()
+
+
+def resumes_first_release() -> bool:
+    """Whether the checkpoint was begun by release 0.1, whose meshes its levels then mean."""
+    return _stack[-1].resumes_first_release
 
 
 def has(name: str) -> bool:

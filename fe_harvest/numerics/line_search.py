@@ -79,5 +79,7 @@ def _next_trial(values: dict[float, float], here: float, width: float, ends: lis
         return float(here - slope / (2 * bend))
     # A parabola through distant points may miss a top beside a cliff.
     far = max((below, above), key=lambda t: abs(t - here))
-    is_wide = abs(far - here) > _WIDE * max(abs(here), width) and values[here] - values[far] > _STEEP * abs(values[here])
+    is_wide = abs(far - here) > _WIDE * max(abs(here), width) and values[here] - values[far] > _STEEP * abs(
+        values[here]
+    )
     return here + np.sign(far - here) * max(abs(here), width) * _WIDE / 3 if is_wide else None

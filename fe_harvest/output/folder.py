@@ -73,9 +73,17 @@ class RunFolder:
             self.checkpoints.mkdir(parents=True, exist_ok=True)
             with tempfile.TemporaryFile(dir=self.checkpoints) as probe:
                 probe.write(b"0")
-            record_inputs(self.checkpoints, self.inputs)
+            if not (any(self.checkpoints.glob("*.json")) and self._lacks_record()):
+                record_inputs(self.checkpoints, self.inputs)
         except OSError as error:
             raise StorageError(f"cannot write to {path}: {error.strerror}") from error
+
+    def _lacks_record(self) -> bool:
+        return not (self.checkpoints / RECORD).exists()
+
+    def is_of_first_release(self) -> bool:
+        """Whether the claimed checkpoint was begun by release 0.1, which kept no record of inputs."""
+        return on_root(self.comm, self._lacks_record)
 
     def release(self) -> None:
         """Remove what `claim` made, if a failed run left nothing in it."""

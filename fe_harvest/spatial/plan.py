@@ -208,7 +208,9 @@ class Planner:
             )
         (best, change), *others = paths
         rivals: list[Rival] = [{"target_value": path.target.value, "value": path.value} for path, _ in others]
-        self.findings = Findings(change, rivals + missed, any(s.defect and s.value > best.target.value for s in search.states))
+        self.findings = Findings(
+            change, rivals + missed, any(s.defect and s.value > best.target.value for s in search.states)
+        )
         return best
 
     def _seeded(self, problem: DiscreteProblem) -> Path:

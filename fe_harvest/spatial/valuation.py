@@ -45,7 +45,9 @@ class Valuation:
     """On the space given and, where they suffice, on the path's time steps. Close it to free its factorisations."""
 
     def __init__(self, path: Solution, space: Space, tolerance: float) -> None:
-        while path.closure.tail == 1 and _LEAST_SPENT < path.closure.discount * path.closure.times[-1] < _DISCOUNT_TIMES:
+        while (
+            path.closure.tail == 1 and _LEAST_SPENT < path.closure.discount * path.closure.times[-1] < _DISCOUNT_TIMES
+        ):
             path = path.under(time_grids.lengthened(path.closure))
         source = path.problem
         floors = source.magnitudes.exhaustible
