@@ -24,7 +24,7 @@ _LAYER = 4
 _THINNEST = 0.05
 #: A shape gets a further, coarser level for the interior-point method if that leaves this many cells along a side.
 _FEWEST_CELLS = 8
-#: An interval without zones gets yet another, with at least the first number of cells and at most the second of halvings.
+#: An interval without zones gets yet another: at least the first number of cells, at most the second of halvings.
 _FEWEST_IN_A_LINE, _MOST_SPARE = 24, 2
 #: No run has more meshes than this.
 MOST_LEVELS = 30
