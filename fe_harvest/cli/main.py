@@ -13,6 +13,7 @@ from typing import TYPE_CHECKING
 from fe_harvest.cli.arguments import parse
 from fe_harvest.errors import InputError, Interrupted, SolverError, StorageError
 from fe_harvest.numerics import launcher
+from fe_harvest.terminal import print_anything
 
 if TYPE_CHECKING:
     from fe_harvest.numerics.parallel import Comm
@@ -24,6 +25,7 @@ _WITHOUT_MPI = ("doctor", "schema", "examples")
 
 def main(words: list[str] | None = None) -> int:
     failures = None
+    print_anything()
     try:
         arguments = parse(sys.argv[1:] if words is None else words)
         if arguments.verb in _WITHOUT_MPI:

@@ -80,7 +80,7 @@ def stock_under(problem: DiscreteProblem, start: Array, guess: FirstGuess) -> tu
     history = [(0.0, start)]
     with suppress(SolverError):
         for step in relaxation_steps(_state_equations(problem), start, _rules(problem, start, guess), now, _TOLERANCE):
-            history.append(step)  # noqa: PERF402 (the steps before a failure count)
+            history.append(step)
     return np.array([time for time, _ in history]), np.stack([stock for _, stock in history], axis=-1)
 
 
