@@ -65,9 +65,7 @@ def _state_equations(problem: DiscreteProblem) -> DiscreteProblem:
         policy[control] = symbol(control) * ufl.min_value(symbol(name) / problem.magnitudes.sizes[name], 1)
     if not policy:
         return problem.given()
-    return DiscreteProblem(
-        model, space, Formulation(model, space.dimension, space.degree, "given", (), policy), like=problem
-    )
+    return DiscreteProblem(model, space, Formulation(model, space.dimension, space.degree, "given", (), policy), like=problem)
 
 
 def first_guess(problem: DiscreteProblem, closure: Closure, start: Array | None, guess: FirstGuess) -> Solution:
@@ -83,9 +81,7 @@ def first_guess(problem: DiscreteProblem, closure: Closure, start: Array | None,
             if start is not None and time > times[-1]:
                 break
     known, stocks = np.array([time for time, _ in history]), np.stack([stock for _, stock in history], axis=-1)
-    blend = np.array(
-        [np.interp(times + (known[-1] if start is None else 0), known, unit) for unit in np.eye(len(known))]
-    )
+    blend = np.array([np.interp(times + (known[-1] if start is None else 0), known, unit) for unit in np.eye(len(known))])
     unknowns = np.repeat(problem.starting_from(first)[..., None], len(times), axis=2)
     unknowns[:, :count] = stocks @ blend
     for name in problem.magnitudes.positive:

@@ -240,8 +240,7 @@ class _Iteration:
             length /= 2
         else:
             raise SolverError(f"the interior-point method found no step from a residual of {error:.1e}")
-        self.x, self.slack, self.rows = x, slack, rows
-        self.dbg = np.round([length, trusted], 3)  # DEBUG
+        self.x, self.slack, self.rows = x, slack, rows; self.dbg=np.round([length,trusted],3)  # DEBUG
         if length > _LONG or trusted < _SHORT:
             self._regularise(more=trusted < _SHORT)
 

@@ -137,18 +137,7 @@ def magnitudes(model: Model, space: Space) -> Magnitudes:
     floors |= {c.name: c.lower for c in model.controls if c.lower is not None and set(c.removal) & set(exhaustible)}
     regular = tuple(name for name, floor in floors.items() if _is_regular_at(sample, name, floor, sizes[name]))
     positive = tuple(s.name for s in model.species if _stays_positive(sample, s))
-    return Magnitudes(
-        rate,
-        profit,
-        sizes,
-        harvested,
-        start,
-        linear,
-        exhaustible,
-        regular,
-        positive,
-        _emptying(sample, sizes, (*positive, *exhaustible)),
-    )
+    return Magnitudes(rate, profit, sizes, harvested, start, linear, exhaustible, regular, positive, _emptying(sample, sizes, (*positive, *exhaustible)))
 
 
 def _removal(sample: _Sample, name: str, sizes: dict[str, float]) -> float:

@@ -116,7 +116,5 @@ class Referee:
 def _valued(optimum: Solution) -> Solution:
     if optimum.barrier > _VALUING_BARRIER:
         with suppress(SolverError):
-            return interior_point(
-                optimum, _VALUING_BARRIER, replace(GUIDED, first=optimum.barrier, regularisation=0, is_guess=False)
-            )
+            return interior_point(optimum, _VALUING_BARRIER, replace(GUIDED, first=optimum.barrier, regularisation=0, is_guess=False))
     return optimum
