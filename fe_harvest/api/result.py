@@ -246,7 +246,7 @@ class Result:
 
     def _repr_html_(self) -> str:
         page = html.escape(report_html(self._comm, self._run))
-        return f'<iframe sandbox style="width:100%;height:42rem;border:0" srcdoc="{page}"></iframe>'
+        return f'<iframe sandbox="allow-scripts" style="width:100%;height:42rem;border:0" srcdoc="{page}"></iframe>'
 
 
 def _require_suffix(file: str | Path | None, suffix: str) -> None:

@@ -7,15 +7,12 @@ import numpy as np
 
 from fe_harvest.numerics.parallel import Array, Comm, largest, smallest, total
 from fe_harvest.outcome import Fields
+from fe_harvest.output.frames import series_of, still_frames, time_axis
 from fe_harvest.output.grids import over_age, thinned
-from fe_harvest.output.panels import Line, Panel, Span
+from fe_harvest.output.panels import Line, Panel, Span, on_one_scale
 from fe_harvest.output.probe import Probe
 from fe_harvest.output.run import Columns, Run
-from fe_harvest.output.time_charts import path_axis
 from fe_harvest.output.words import Wording, capital, number, split
-
-#: The most steady states that are drawn.
-_MOST_STATES = 8
 
 
 class Pictures:
@@ -27,7 +24,7 @@ class Pictures:
         self.names = sorted(fields.values, key=lambda name: (split(name)[0] != "effort", split(name)[0] != "switching"))
         self.names = [name for name in self.names if split(name)[0] not in ("total", "multiplier")]
 
-    def _raster(self, pixels: int) -> tuple[list[Array], Probe]:
+    def raster_of(self, pixels: int) -> tuple[list[Array], Probe]:
         """In 3D, the section half-way along z."""
         longest = max(high - low for low, high in self.box[:2])
         axes = [np.linspace(low, high, max(20, int(pixels * (high - low) / longest))) for low, high in self.box[:2]]
@@ -36,24 +33,23 @@ class Pictures:
 
     @functools.cached_property
     def raster(self) -> tuple[list[Array], Probe]:
-        return self._raster(240)
+        return self.raster_of(240)
 
-    def _gathered(self, local: Array) -> Array:
+    def gathered(self, local: Array) -> Array:
         return np.concatenate(self.comm.gather(local) or [local])
 
     def segments(self, name: str) -> Array | None:
         outline = self.fields.outlines.get(name)
-        return None if outline is None else self._gathered(self.fields.patch.points[outline])
+        return None if outline is None else self.gathered(self.fields.patch.points[outline])
+
+    def qualifier(self, name: str) -> str:
+        """What a map of a field leaves out, to end its title."""
+        summed = self.fields.values[name].shape[1] > 1
+        return ", all ages" * summed + ", section at mid z" * (self.dimension == 3)
 
     def map(self, name: str, frame: int, when: str) -> Panel:
         values = over_age(self.fields, name)[:, frame]
-        summed = self.fields.values[name].shape[1] > 1
-        title = (
-            capital(self.words.label(name))
-            + (", all ages" * summed)
-            + when
-            + (", section at mid z" * (self.dimension == 3))
-        )
+        title = capital(self.words.label(name)) + self.qualifier(name) + when
         panel = Panel(
             title,
             self.words.axis("x"),
@@ -63,7 +59,7 @@ class Pictures:
             is_map=True,
         )
         if (segments := self.segments(name)) is not None:
-            panel.coloured = (segments, self._gathered(values[self.fields.outlines[name]].mean(axis=1)))
+            panel.coloured = (segments, self.gathered(values[self.fields.outlines[name]].mean(axis=1)))
         else:
             (x, y), probe = self.raster
             panel.image = (x, y, probe(values).reshape(len(x), len(y)).T)
@@ -105,7 +101,7 @@ class Pictures:
                 scale_label=self.words.axis(name),
             )
         if self.dimension:
-            (x, *_), probe = self._raster(120 if self.dimension == 1 else 50)
+            (x, *_), probe = self.raster_of(120 if self.dimension == 1 else 50)
             frame = len(fields.frames) // 2
             when = f" at time {number(float(fields.frames[frame]), 3)}" * (
                 len(fields.frames) > 1
@@ -134,8 +130,10 @@ class Pictures:
             is_price = split(name)[0] in ("shadow_price", "switching")
             if self.dimension > 1:
                 frames = list(zip(shown, captions, strict=True))
-                for frame, caption in frames[-1:] if is_price or fields.ages is not None else frames[:4]:
-                    yield self.map(name, frame, f", {caption}" if caption else "")
+                frames = frames[-1:] if is_price or fields.ages is not None else frames[:4]
+                yield from on_one_scale(
+                    [self.map(name, at, f", {caption}" if caption else "") for at, caption in frames]
+                )
             elif self.dimension == 1 and (fields.ages is None or fields.values[name].shape[1] == 1):
                 (x,), probe = self.raster
                 values = probe(over_age(fields, name))
@@ -205,12 +203,12 @@ class Pictures:
             shore=self.segments("shore"),
         )
         if self.comm.allreduce(len(patch.cells)) <= 60_000:
-            panel.edges = self._gathered(patch.points[self.fields.outlines["cells"], :2])
+            panel.edges = self.gathered(patch.points[self.fields.outlines["cells"], :2])
         # The longest first, or a union would hide its parts.
         lengths = {n: self.comm.allreduce(len(self.fields.outlines[n])) for n in parts if n in self.fields.outlines}
         for name in sorted(lengths, key=lambda name: -lengths[name]):
             ends = np.pad(
-                self._gathered(patch.points[self.fields.outlines[name]]),
+                self.gathered(patch.points[self.fields.outlines[name]]),
                 ((0, 0), (0, 1), (0, 0)),
                 constant_values=np.nan,
             )
@@ -222,16 +220,14 @@ class Pictures:
 
 def pictures(comm: Comm, run: Run) -> Iterator[Panel]:
     """Collective. The panels are whole on rank 0."""
-    name = next((name for name in ("mesh", "path", "cycle", "states", "branch-0") if name in run.fields), None)
-    if name is None:
+    if (name := series_of(run)) is None:
         return
     fields, state = run.fields[name], run.state
     drawn = Pictures(comm, fields, run.words)
     if name == "mesh":
         yield from drawn.mesh()
         return
-    end, log_from = path_axis(run) if name == "path" else (fields.frames[-1], None)
-    shown, captions = _moments(run, name, end, log_from) if fields.axis == "time" else _states(run, name)
+    (shown, captions), (_, log_from) = still_frames(run, name), time_axis(run, name)
     reserves = {
         control: [Span(start, stop, "at its min") for start, stop in reserve.get("intervals", ())]
         for control, reserve in (state.get("reserves", {}) if state and run.summary["verb"] == "steady" else {}).items()
@@ -244,34 +240,3 @@ def pictures(comm: Comm, run: Run) -> Iterator[Panel]:
     is_plain = "period" not in run.case and not any(s.get("flow") for s in run.case["species"].values())
     if drawn.dimension == 1 and len(stocks) == 1 and fields.ages is None and fields.axis != "time" and is_plain:
         yield drawn.phase_portrait(stocks[0], shown, captions, run.tables.get("potential"))
-
-
-def _moments(run: Run, series: str, end: float, log_from: float | None) -> tuple[list[int], list[str]]:
-    """The frames of a path or a cycle that are shown, up to the time `end`, and their captions."""
-    fields = run.fields[series]
-    times, is_line = fields.frames, fields.patch.dimension == 1
-    if series == "cycle":
-        wanted = end * np.array([0.25, 0.5, 0.75, 1])
-    elif log_from:
-        wanted = np.array([0, log_from, np.sqrt(log_from * end), end] if is_line else [log_from, end])
-    elif run.period and end > run.period:
-        # Even shares of several periods could all fall in the same season.
-        wanted = np.array(
-            [0, end - run.period * 2 / 3, end - run.period / 3, end] if is_line else [end - run.period / 2, end]
-        )
-    else:
-        wanted = end * np.array([0, 0.25, 0.6, 1] if is_line else [0.25, 1])
-    shown = sorted({int(np.argmin(abs(times - time))) for time in wanted})
-    return shown, [run.words.time(float(times[frame]), 2) for frame in shown]
-
-
-def _states(run: Run, series: str) -> tuple[list[int], list[str]]:
-    """The states or the points of a branch that are shown, and their captions."""
-    summary, last = run.summary, len(run.fields[series].frames) - 1
-    if summary["verb"] == "branch":
-        shown, at = sorted({0, last // 2, last}), run.tables[series]["parameter"]
-        mean = ", mean of the cycle" * ("period" in run.case)
-        return shown, [f"{summary['parameter']} = {number(float(at[frame]))}{mean}" for frame in shown]
-    states = summary.get("states", [])[:_MOST_STATES] if summary["verb"] == "steady" else []
-    captions = [f"state {i}, defect {state['defect']}" for i, state in enumerate(states)] or [""]
-    return list(range(len(captions))), captions

@@ -2,7 +2,7 @@
 
 import io
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
@@ -55,6 +55,7 @@ class Panel:
     edges: Array | None = None
     coloured: tuple[Array, Array] | None = None
     scale_label: str = ""
+    colour_range: tuple[float, float] | None = None
     #: Whether the colours are centred on zero.
     is_difference: bool = False
     #: Named numbers, drawn as bars from the top down.
@@ -63,6 +64,16 @@ class Panel:
     #: Below this the x axis is linear and above it logarithmic, if it is set.
     log_from: float | None = None
     y_range: tuple[float, float] | None = None
+
+
+def _colour_range(panels: list[Panel]) -> tuple[float, float]:
+    arrays = [each.image[2] if each.image else each.coloured[1] if each.coloured else np.zeros(0) for each in panels]
+    finite = np.concatenate([values[np.isfinite(values)] for values in arrays])
+    return (float(finite.min()), float(finite.max())) if finite.size else (0, 1)
+
+
+def on_one_scale(panels: list[Panel]) -> list[Panel]:
+    return [replace(panel, colour_range=_colour_range(panels)) for panel in panels]
 
 
 def draw(panel: Panel, kind: str = "png") -> bytes:
@@ -120,9 +131,7 @@ def _draw_picture(axes: "Axes", panel: Panel) -> "ScalarMappable | None":
     from matplotlib.collections import LineCollection
 
     shown: ScalarMappable | None = None
-    values = panel.image[2] if panel.image else panel.coloured[1] if panel.coloured else np.zeros(1)
-    finite = values[np.isfinite(values)]
-    low, high = (finite.min(), finite.max()) if finite.size else (0, 1)
+    low, high = panel.colour_range or _colour_range([panel])
     colours = "RdBu" if panel.is_difference else "viridis"
     if panel.is_difference:
         low, high = min(low, -high), max(-low, high)

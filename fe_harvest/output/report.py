@@ -12,6 +12,7 @@ from fe_harvest.output import comparison, comparison_panels
 from fe_harvest.output.answer import answer
 from fe_harvest.output.charts import charts
 from fe_harvest.output.equations import equations
+from fe_harvest.output.explorer import explorer, scripts
 from fe_harvest.output.listings import listings
 from fe_harvest.output.maps import pictures
 from fe_harvest.output.panels import Panel, draw
@@ -64,6 +65,7 @@ def _page(comm: Comm, template: str, figures: list[Panel], **parts: object) -> s
 def report_html(comm: Comm, run: Run) -> str:
     """Collective. The page is whole on rank 0."""
     is_well_mixed = run.summary["model"] == "spatial" and "domain" not in run.case
+    maps = explorer(comm, run)
     return _page(
         comm,
         "report.html.jinja",
@@ -73,6 +75,8 @@ def report_html(comm: Comm, run: Run) -> str:
         answer=answer(run),
         listings=listings(run),
         equations=equations(run),
+        explorer=maps,
+        scripts=scripts() if maps and comm.rank == 0 else None,
     )
 
 
