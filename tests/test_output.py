@@ -172,7 +172,7 @@ def test_reports_need_no_other_file_and_open_with_the_answer(runs):
         < page.index("best constant")
         < page.index("<img")
         < page.index("Estimated error")
-        < page.index("∂v/∂t")
+        < page.index("<math")
     )
 
 

@@ -21,7 +21,7 @@ _TOKEN = re.compile(
     rf"\s*(?:(?P<number>(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][+-]?[0-9]+)?)|(?P<name>{NAME})"
     r"|(?P<sign>\*\*|<=|>=|==|!=|[-+*/^()<>,]))"
 )
-_TYPOGRAPHY = str.maketrans({"−": "-", "–": "-", "×": "*", "·": "*", "≤": "<=", "≥": ">="})
+TYPOGRAPHY = str.maketrans({"−": "-", "–": "-", "×": "*", "·": "*", "≤": "<=", "≥": ">="})
 _COMPARISONS = {
     "<": (operator.lt, ufl.lt),
     "<=": (operator.le, ufl.le),
@@ -55,7 +55,7 @@ def parse(text: str, resolve: Callable[[str], Expr]) -> Expr:
     """The expression of `text`, with each name replaced by what `resolve` gives for it."""
     if len(text) > LONGEST:
         raise InputError(f"the formula is longer than {LONGEST} characters: split it into definitions")
-    parser = _Parser(text.translate(_TYPOGRAPHY).strip(), resolve)
+    parser = _Parser(text.translate(TYPOGRAPHY).strip(), resolve)
     expression = parser.comparison()
     if parser.kind != "end":
         hint = {",": " (decimals take a point)", ")": ""}.get(parser.token, " (is a * missing?)")

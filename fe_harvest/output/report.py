@@ -11,7 +11,8 @@ from fe_harvest.numerics.storage import replacing
 from fe_harvest.output import comparison, comparison_panels
 from fe_harvest.output.answer import answer
 from fe_harvest.output.charts import charts
-from fe_harvest.output.equations import equations
+from fe_harvest.output.conditions import conditions
+from fe_harvest.output.equations import model_equations
 from fe_harvest.output.explorer import explorer, scripts
 from fe_harvest.output.listings import listings
 from fe_harvest.output.maps import pictures
@@ -74,7 +75,9 @@ def report_html(comm: Comm, run: Run) -> str:
         model="well-mixed" if is_well_mixed else run.summary["model"],
         answer=answer(run),
         listings=listings(run),
-        equations=equations(run),
+        equations=model_equations(run),
+        conditions=conditions(run),
+        has_totals=bool(run.case.get("totals")),
         explorer=maps,
         scripts=scripts() if maps and comm.rank == 0 else None,
     )

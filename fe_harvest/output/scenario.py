@@ -87,8 +87,8 @@ class Scenario:
     @property
     def series(self) -> str | None:
         """Of the fields that the levels belong to."""
-        names = ("path",) if self.basis == "mean of the plan" else ("target", "states", "branch-0", "cycle", "path")
-        names = ("cycle", *names) if self.run.summary["verb"] == "periodic" else names
+        names = ["path"] if self.basis == "mean of the plan" else ["target", "states", "branch-0", "cycle", "path"]
+        names = ["cycle", *names] if self.run.summary["verb"] == "periodic" else names
         return next((name for name in names if name in self.run.fields), None)
 
     def field(self, name: str) -> Array:

@@ -52,6 +52,11 @@ class StatedUnits(TypedDict, total=False):
     money: str
 
 
+class StatedDomain(TypedDict, total=False):
+    boundaries: dict[str, object]
+    zones: dict[str, object]
+
+
 class StatedCase(TypedDict, total=False):
     parameters: dict[str, Term]
     definitions: dict[str, Term]
@@ -61,7 +66,7 @@ class StatedCase(TypedDict, total=False):
     terminal: Term
     period: Term
     profit: Term
-    domain: dict[str, object]
+    domain: StatedDomain
     species: dict[str, StatedSpecies]
     controls: dict[str, StatedControl]
     totals: dict[str, Term | StatedTotal]
