@@ -57,13 +57,13 @@ _MOST_LOSS, _CROSSING = 0.8, 1e-3
 #: A guessed control is at least this share of its size from its bounds.
 _ROOM = 1e-4
 #: No stock changes in one step by more than this share of its scale.
-_TRUSTED = 0.4
+_TRUSTED = 0.3
 #: A step that multiplies the residual by more than this is halved, at most this many times.
 _WORSENING, _HALVINGS = 10.0, 12
 #: The regularisation changes by this factor, between these limits.
 _ADAPTING, _LEAST_REGULARISATION, _MOST_REGULARISATION = 4.0, 1e-4, 1e8
 #: Steps shorter than the first share raise the regularisation, and those longer than the second lower it.
-_SHORT, _LONG = 0.05, 0.3
+_SHORT, _LONG = 0.5, 0.9
 #: Each linear solve leaves this share of the residual.
 _FORCING = 0.02
 #: A multiplier this large, beside a violation above the root of the barrier, shows an inequality that cannot be met.
@@ -108,7 +108,11 @@ class _Iteration:
     def __init__(self, guess: Solution, settings: Settings, policy: SolverPolicy) -> None:
         self.guess = guess
         self.problem = problem = guess.problem
-        self.system, self.comm, self.settings = guess.system(policy), problem.comm, settings
+        self.system, self.comm, self.settings = (
+            replace(guess, barrier=settings.first).system(policy),
+            problem.comm,
+            settings,
+        )
         self.barrier, self.regularisation = settings.first, settings.regularisation
         self.columns = columns = problem.formulation.columns("multiplier")
         self._weights = problem.weights[:, columns, None]
@@ -218,7 +222,7 @@ class _Iteration:
 
     def rescale(self) -> None:
         """Stocks and costates may be far from their typical sizes, so they are measured against themselves."""
-        self.system = replace(self.guess, unknowns=self.x).system(self.system.policy)
+        self.system = replace(self.guess, unknowns=self.x, barrier=self.barrier).system(self.system.policy)
         self.rows = self.system.rows(self.x)
 
     def advance(self, error: float) -> None:
@@ -240,7 +244,7 @@ class _Iteration:
             length /= 2
         else:
             raise SolverError(f"the interior-point method found no step from a residual of {error:.1e}")
-        self.x, self.slack, self.rows = x, slack, rows; self.dbg=np.round([length,trusted],3)  # DEBUG
+        self.x, self.slack, self.rows = x, slack, rows
         if length > _LONG or trusted < _SHORT:
             self._regularise(more=trusted < _SHORT)
 
@@ -304,9 +308,9 @@ def barrier_residual(solution: Solution) -> float:
 
 
 def interior_point(
-    guess: Solution, last: float, settings: Settings = WARM, watch: Callable[[Solution], None] | None = None
+    guess: Solution, last: float, settings: Settings = WARM, watch: Callable[[Solution, float], None] | None = None
 ) -> Solution:
-    """The solution at the barrier `last`."""
+    """The solution at the barrier `last`. `watch` sees each iterate and its residual."""
     with closing(SolverPolicy(last_resort=True)) as policy, np.errstate(all="ignore"):
         it = _Iteration(guess, replace(settings, first=max(settings.first, last)), policy)
         most_steps = PETSc.Options().getInt("snes_max_it", settings.most_steps)
@@ -322,11 +326,12 @@ def interior_point(
                             raise infeasible
                         return replace(guess, unknowns=it.x, barrier=last)
                     it.barrier = max(last, min(_FALL * it.barrier, it.barrier**_POWER))
+                    it.rescale()
                 journal.say(
                     f"interior point: step {count}, barrier {it.barrier:.0e}, residual {error:.1e}", routine=True
                 )
                 if watch:
-                    watch(replace(guess, unknowns=it.x, barrier=it.barrier))
+                    watch(replace(guess, unknowns=it.x, barrier=it.barrier), error)
                 it.advance(error)
             raise SolverError(
                 f"the interior-point method stopped after {most_steps} steps, "

@@ -16,9 +16,10 @@ from fe_harvest.numerics.closure import Closure
 from fe_harvest.numerics.kernel import Numbers, Values, evaluate, names_in
 from fe_harvest.numerics.parallel import Array, largest, smallest, total
 from fe_harvest.spatial.control_rules import Given, Maximising
-from fe_harvest.spatial.formulation import Controls, Formulation, formulation, scarce
+from fe_harvest.spatial.formulation import Controls, Formulation, formulation
 from fe_harvest.spatial.magnitudes import Magnitudes, magnitudes
 from fe_harvest.spatial.part import FluxTerms, LocalTerms, clock
+from fe_harvest.spatial.scarcity import scarce
 from fe_harvest.spatial.weak_form import PER_VOLUME, leeway
 
 #: Shares of a quantity's typical size. A stock is scarce below the first. The second is the least scale of an unknown,
@@ -38,8 +39,13 @@ class DiscreteProblem:
         controls: Controls | Formulation = "eliminated",
         floors: Sequence[str] = (),
         like: "DiscreteProblem | None" = None,
+        scarcity: float = _SCARCE,
     ) -> None:
-        """`like` is the same problem at another parameter value or in other unknowns, whose magnitudes are kept."""
+        """`like` is the same problem at another parameter value or in other unknowns, whose magnitudes are kept.
+
+        Under a given policy a stock is scarce below the share `scarcity` of what can be harvested.
+        """
+        self._scarcity = scarcity
         self.model, self.space, self.comm = model, space, space.comm
         self.count, self.discount = len(model.species), model.discount
         if like is None:
@@ -71,7 +77,7 @@ class DiscreteProblem:
         constants: Values = {PER_VOLUME: 1 / self.space.measure()}
         constants |= {leeway(name): _LEEWAY * size for name, size in sizes.items()}
         for species in self.model.species:
-            constants[scarce(species.name)] = _SCARCE * sizes[species.name]
+            constants[scarce(species.name)] = self._scarcity * self.magnitudes.harvested[species.name]
             if species.fixed and species.name in self.floors and points.nodes is not None:
                 # An edge's own density is no choice, and Nitsche's method meets it only nearly.
                 held = np.isin(points.nodes, np.concatenate([self.space.nodes(edge).nodes for edge in species.fixed]))
@@ -122,7 +128,11 @@ class DiscreteProblem:
     def rule(self, terms: LocalTerms) -> Given:
         return Maximising(terms) if self.formulation.controls == "eliminated" else Given(terms)
 
-    def rules(self) -> list[Given]:
+    def rules(self, barrier: float = 0.0) -> list[Given]:
+        """Under a barrier a stock is scarce below its root, so that the softening vanishes with it."""
+        if barrier > self._scarcity**2:
+            levels: Values = {scarce(name): np.sqrt(barrier) * size for name, size in self.magnitudes.harvested.items()}
+            return [Given(terms, levels) for terms in self.parts.values()]
         return [self.rule(terms) for terms in self.parts.values()]
 
     def evaluated(self, rules: Sequence[Given], unknowns: Array, closure: Closure) -> Iterator[tuple[Given, Values]]:
