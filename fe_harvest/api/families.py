@@ -13,9 +13,11 @@ from fe_harvest.numerics.parallel import Array, Comm
 from fe_harvest.outcome import Outcome, Saved
 
 if TYPE_CHECKING:
+    from fe_harvest.age.forms import AgeForms
     from fe_harvest.cohort.stock import Stock
     from fe_harvest.geometry.hierarchy import MeshHierarchy
     from fe_harvest.numerics.kernel import Expr
+    from fe_harvest.spatial.user_forms import SpatialForms
 
 #: By control: a number, a formula, a function or a UFL expression, or for cohorts a list.
 type Controls = Mapping[str, object]
@@ -107,6 +109,11 @@ class SpatialFamily(ContinuousFamily):
 
         return meshes(self.model, self.comm)
 
+    def forms(self) -> "SpatialForms":
+        from fe_harvest.spatial.verbs import forms
+
+        return forms(self.model, self.comm)
+
 
 class AgeFamily(ContinuousFamily):
     def solve(self, choices: Choices) -> Outcome:
@@ -139,6 +146,11 @@ class AgeFamily(ContinuousFamily):
         from fe_harvest.age.verbs import meshes
 
         return meshes(self.model, self.comm)
+
+    def forms(self) -> "AgeForms":
+        from fe_harvest.age.verbs import forms
+
+        return forms(self.model, self.comm)
 
 
 class CohortFamily:

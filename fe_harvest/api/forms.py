@@ -1,14 +1,18 @@
 """A case's equations as UFL forms, for users who assemble and solve them with DOLFINx themselves."""
 
-import importlib
-from typing import Any
+from typing import TYPE_CHECKING
 
+from fe_harvest.api.families import AgeFamily, SpatialFamily
 from fe_harvest.api.running import CaseLike, as_case, communicator
 from fe_harvest.errors import InputError
 from fe_harvest.numerics.parallel import Comm
 
+if TYPE_CHECKING:
+    from fe_harvest.age.forms import AgeForms
+    from fe_harvest.spatial.user_forms import SpatialForms
 
-def forms(case: CaseLike, *, comm: Comm | None = None) -> Any:
+
+def forms(case: CaseLike, *, comm: Comm | None = None) -> "SpatialForms | AgeForms":
     """The mesh, the function spaces and the weak forms of a spatial or an age model.
 
     Args:
@@ -21,6 +25,5 @@ def forms(case: CaseLike, *, comm: Comm | None = None) -> Any:
     case = as_case(case)
     if case._checked.model == "cohort":
         raise InputError("`forms` is for spatial and age models: yearly cohorts have no differential equation")
-    model = importlib.import_module("fe_harvest.case.continuous").ModelBuilder(case).model
-    family = importlib.import_module(f"fe_harvest.{case._checked.model}.verbs")
-    return family.forms(model, communicator(case, {"comm": comm}))
+    family = SpatialFamily if case._checked.model == "spatial" else AgeFamily
+    return family(case, communicator(case, {"comm": comm})).forms()

@@ -234,7 +234,7 @@ class CohortCase(_Case):
     )
     plus_group: bool = key("Whether the last age keeps its survivors", False)
     recruitment: Term | None = key("A formula in ssb", None)
-    cost: Term = key("A formula in effort", 0)
+    cost: Term = key("A formula in effort, yield, revenue, ssb and biomass", 0)
     discount_factor: Term = key("What next year's money is worth now", 1)
     max_effort: Term | None = key("The greatest effort", None)
     horizon: int | None = key("The years of a plan; by default for ever", None, ge=1, le=1000)
