@@ -5,7 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
-from helpers import on_ranks
+from helpers import on_ranks, refusal
 
 import fe_harvest as fh
 from fe_harvest.output.answer import answer
@@ -45,6 +45,11 @@ def test_rebuilding_ends_when_the_closed_form_says(start):
     assert switch["time"] == pytest.approx(logistic_time(R, K, start, GOLDEN), rel=5e-3)
 
 
+def test_the_figure_shows_no_pause_between_fishing_down_and_holding_the_stock(halibut):
+    (effort,) = panels(halibut._comm, halibut._run)[0].lines
+    assert min(effort.y) == pytest.approx(R * (1 - GOLDEN / K) / Q, rel=0.02)
+
+
 def test_labels_and_units_reach_the_answer_the_listings_and_the_axes(halibut):
     assert "Start with fishing effort at" in repr(halibut)
     assert " dollars" in repr(halibut)
@@ -53,6 +58,10 @@ def test_labels_and_units_reach_the_answer_the_listings_and_the_axes(halibut):
     assert "shadow price of halibut (dollars per kg)" in [
         row[0] for each in listings(halibut._run) for row in each.rows
     ]
+
+
+def test_a_well_mixed_state_is_no_picture(halibut):
+    assert "is one number" in refusal(halibut.plot, series="target")
 
 
 def test_checks_and_the_cost_of_keeping_a_stock_are_spelt_out(halibut):

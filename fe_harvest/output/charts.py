@@ -44,7 +44,7 @@ def charts(run: Run) -> Iterator[Panel]:
     yield from _comparisons(run)
     if summary["verb"] == "solve" or summary["verb"] == "steady":
         changes = dict(itertools.islice(elasticities(run, summary).items(), _PARAMETERS))
-        if any(changes.values()):
+        if len(changes) > 1 and any(changes.values()):
             axis = f"% change of the {valued(summary)} if it is 1% larger"
             yield Panel("Which parameters matter most", axis, "", ranking=changes)
 

@@ -82,4 +82,4 @@ def _differences(first: Scenario, base: Pictures, scenario: Scenario, other: Pic
         outlines |= {name: fields.outlines["shore"]} if on_shore else {}
         difference = replace(fields, frames=np.zeros(1), values={name: change[:, None, None]}, outlines=outlines)
         panel = Pictures(base.comm, difference, base.words).map(name, 0, f": {scenario.name} less {first.name}")
-        yield replace(panel, is_difference=True, scale_label=f"change in {panel.scale_label}")
+        yield replace(panel, is_signed=True, scale_label=f"change in {panel.scale_label}")

@@ -39,7 +39,7 @@ function scale(field) {
 // The field's trace without its values, and the attribute that takes them.
 function traceOf(field) {
   const [low, high] = scale(field);
-  const colours = { colorscale: field.signed ? "RdBu" : "Viridis", colorbar: { thickness: 12, outlinewidth: 0 } };
+  const colours = { colorscale: field.signed ? "RdBu" : "Viridis", reversescale: field.signed, colorbar: { thickness: 12, outlinewidth: 0 } };
   const hover = (value) => `<b>%{${value}:.4~g}</b><br>x = %{x:.4~g}${field.y.length ? ", y = %{y:.4~g}" : ""}<extra></extra>`;
   const { x, y } = field;
   if (field.kind === "line") return [{ x, mode: "lines", line: { color: "#1f6f9f" }, hovertemplate: hover("y") }, "y"];

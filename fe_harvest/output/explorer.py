@@ -12,7 +12,6 @@ import numpy as np
 
 from fe_harvest.numerics.parallel import Array, Comm
 from fe_harvest.output.frames import series_of, slider_frames
-from fe_harvest.output.grids import over_age
 from fe_harvest.output.maps import Pictures
 from fe_harvest.output.run import Run
 from fe_harvest.output.words import capital, split
@@ -98,7 +97,7 @@ def explorer(comm: Comm, run: Run) -> Explorer | None:
     axes, probe = pictures.raster_of(_pixels(pictures, _MOST_VALUES / maps / len(frames)))
     found = []
     for name in names:
-        values, segments = over_age(fields, name)[:, frames], pictures.segments(name)
+        values, segments = pictures.mapped(name)[:, frames], pictures.segments(name)
         if segments is None:
             found.append(_field(pictures, name, "map" if len(axes) > 1 else "line", axes, probe(values)))
         elif len(ends := pictures.gathered(values[fields.outlines[name]])):

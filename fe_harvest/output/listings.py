@@ -70,8 +70,8 @@ def _arcs(run: Run) -> Iterator[Listing]:
         rows = [(arc.start, end, REGIMES[arc.regime]) for arc, end in zip(found, ends, strict=True)]
         remark = (
             "The control is at its max where its switching function is positive, at its min where that is negative, "
-            "and singular where that stays zero. The time steps smear a jump, so the effort may overshoot beside it: "
-            "a smaller --tolerance makes it sharper."
+            "and singular where that stays zero. The time steps smear a jump, and the effort may overshoot just after "
+            "it. The figures leave those times out, and the tables keep them."
         ) + f" These are the first {_MOST_ARCS} of {len(rows)} arcs." * (len(rows) > _MOST_ARCS)
         headers = (words.axis("time", "from"), words.axis("time", "until"), "the control is")
         yield _listing(f"Arcs of {words.name(name)}", headers, rows[:_MOST_ARCS], 4, remark)

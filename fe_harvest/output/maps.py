@@ -42,13 +42,18 @@ class Pictures:
         outline = self.fields.outlines.get(name)
         return None if outline is None else self.gathered(self.fields.patch.points[outline])
 
+    def mapped(self, name: str) -> Array:
+        """Shaped (node, frame). Off its control's part a switching function is NaN, as its 0 would mean singular."""
+        values = over_age(self.fields, name)
+        return np.where(values.any(axis=1, keepdims=True), values, np.nan) if split(name)[0] == "switching" else values
+
     def qualifier(self, name: str) -> str:
         """What a map of a field leaves out, to end its title."""
         summed = self.fields.values[name].shape[1] > 1
         return ", all ages" * summed + ", section at mid z" * (self.dimension == 3)
 
     def map(self, name: str, frame: int, when: str) -> Panel:
-        values = over_age(self.fields, name)[:, frame]
+        values = self.mapped(name)[:, frame]
         title = capital(self.words.label(name)) + self.qualifier(name) + when
         panel = Panel(
             title,
@@ -57,6 +62,7 @@ class Pictures:
             shore=self.segments("shore"),
             scale_label=self.words.axis(name),
             is_map=True,
+            is_signed=split(name)[0] == "switching",
         )
         if (segments := self.segments(name)) is not None:
             panel.coloured = (segments, self.gathered(values[self.fields.outlines[name]].mean(axis=1)))
@@ -136,7 +142,7 @@ class Pictures:
                 )
             elif self.dimension == 1 and (fields.ages is None or fields.values[name].shape[1] == 1):
                 (x,), probe = self.raster
-                values = probe(over_age(fields, name))
+                values = probe(self.mapped(name))
                 lines = [Line(x, values[:, frame], caption) for frame, caption in zip(shown, captions, strict=True)]
                 spans = reserves.get(split(name)[1], [])
                 yield Panel(

@@ -57,7 +57,7 @@ class Panel:
     scale_label: str = ""
     colour_range: tuple[float, float] | None = None
     #: Whether the colours are centred on zero.
-    is_difference: bool = False
+    is_signed: bool = False
     #: Named numbers, drawn as bars from the top down.
     ranking: dict[str, float] = field(default_factory=dict)
     is_map: bool = False
@@ -132,8 +132,8 @@ def _draw_picture(axes: "Axes", panel: Panel) -> "ScalarMappable | None":
 
     shown: ScalarMappable | None = None
     low, high = panel.colour_range or _colour_range([panel])
-    colours = "RdBu" if panel.is_difference else "viridis"
-    if panel.is_difference:
+    colours = "coolwarm_r" if panel.is_signed else "viridis"
+    if panel.is_signed:
         low, high = min(low, -high), max(-low, high)
     # Rounding must not look like a pattern.
     margin = max(0.0, 1e-3 * max(abs(low), abs(high), 1e-9) - (high - low))
@@ -148,7 +148,7 @@ def _draw_picture(axes: "Axes", panel: Panel) -> "ScalarMappable | None":
         lines = LineCollection(
             list(segments),
             array=values,
-            cmap=colours if panel.is_difference else "plasma",
+            cmap=colours if panel.is_signed else "plasma",
             linewidths=3,
             capstyle="round",
             clim=limits,

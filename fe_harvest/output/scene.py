@@ -74,6 +74,9 @@ def render(
     """One frame, or with None up to 40. Collective; rank 0 gets the images, unless rendering fails."""
     flat = not fields.patch.dimension and len(fields.frames) > 1 and frame is not None
     count = len(fields.frames)
+    if not fields.patch.dimension and fields.ages is None and not flat:
+        what = "a curve over time, which `plot` draws" if count > 1 else "one number, which the summary gives"
+        raise InputError(f"the stock is well mixed, so '{name}' is {what}")
     if frame is not None and not -count <= frame < count:
         raise InputError(f"there is no frame {frame}: the run has {count}")
     frames = [0] if flat else list(thinned(count, 40)) if frame is None else [frame]

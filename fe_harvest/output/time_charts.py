@@ -1,6 +1,7 @@
 """The curves of a path or a cycle in continuous time."""
 
 from collections.abc import Iterator
+from itertools import pairwise
 
 import numpy as np
 
@@ -20,6 +21,8 @@ _PERIODS = 5
 _GRADED = 30
 #: A multiplier may have a point mass, which would flatten the rest. Its axis ends this far above this percentile.
 _HEADROOM, _PERCENTILE = 1.3, 98
+#: The steps after that of a jump through which collocation rings.
+_RINGING_STEPS = 2
 _SHADES = {"min": "at its min", "max": "at its max", "singular": "singular", "closed": "closed"}
 
 
@@ -67,7 +70,8 @@ def by_kind(words: Wording, table: Columns, x: str, kind: str, title: str, style
 
 
 def time_charts(run: Run) -> Iterator[Panel]:
-    if "time" in (path := run.tables.get("path", {})):
+    if "time" in run.tables.get("path", {}):
+        path = _without_overshoots(run, "path")
         times, (end, log_from) = path["time"], path_axis(run)
         is_cut = bool(run.period) and end < times[-1]
         span = f"in the first {_PERIODS} periods" if is_cut else "over time"
@@ -78,12 +82,31 @@ def time_charts(run: Run) -> Iterator[Panel]:
             last = _rows(path, times >= times[-1] - run.period)
             for kind in ("effort", "stock"):
                 yield from by_kind(run.words, last, "time", kind, "{} in the last period computed")
-    if "time" in (cycle := run.tables.get("cycle", {})):
-        yield from _panels(run, cycle, "through one cycle", arcs(run))
+    if "time" in run.tables.get("cycle", {}):
+        yield from _panels(run, _without_overshoots(run, "cycle"), "through one cycle", arcs(run))
 
 
 def _rows(table: Columns, kept: Array) -> Columns:
     return {header: column[kept] for header, column in table.items()}
+
+
+def _without_overshoots(run: Run, name: str) -> Columns:
+    """The table of a path or a cycle, less the times at which a linear control rings as it jumps onto a singular arc.
+
+    They would show a pause or a spurt that is no part of the policy. They run from the first time at which the control
+    is beyond the level that it has a few steps later, up to then.
+    """
+    table, linear = run.tables[name], arcs(run)
+    times, kept = table["time"], np.ones(len(table["time"]), dtype=bool)
+    for control, found in linear.items():
+        effort, edges = table[f"effort_{control}"], np.asarray(run.fields[name].facts["edges"])
+        for before, arc in pairwise(found):
+            if arc.regime == "singular" and before.regime in ("min", "max"):
+                end = edges[min(np.searchsorted(edges, arc.start) + _RINGING_STEPS, len(edges) - 1)]
+                rows = np.flatnonzero((times > arc.start) & (times <= min(end, arc.end)))
+                beyond = (effort[rows] - effort[rows[-1:]]) * (1 if before.regime == "min" else -1) > 0
+                kept[rows[np.cumsum(beyond) > 0][:-1]] = False
+    return _rows(table, kept)
 
 
 def _panels(run: Run, table: Columns, span: str, linear: dict[str, list[Arc]]) -> Iterator[Panel]:
