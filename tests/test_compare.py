@@ -55,4 +55,4 @@ def test_the_map_of_a_difference_between_two_meshes():
     assert stock.title == "Stock of v: heavy less light"
     assert (effort.image[2], stock.image[2]) == (pytest.approx(0.2), pytest.approx(-0.2, rel=1e-3))
     assert "coast is not in the water of light" in notes[0]
-    assert "not measured alike" in list(comparison.verdicts(scenarios))[-1]
+    assert "not measured alike: their discounts differ" in list(comparison.verdicts(scenarios))[-1]

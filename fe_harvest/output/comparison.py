@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 from fe_harvest.output.listings import Listing
 from fe_harvest.output.scenario import KINDS, Scenario
-from fe_harvest.output.words import number, percent, split
+from fe_harvest.output.words import listed, number, percent, split
 
 #: Keys of a case that change only the wording.
 _WORDING = ("format", "title", "label", "unit")
@@ -24,8 +24,11 @@ class Row(NamedTuple):
 def rows(scenarios: list[Scenario]) -> list[Row]:
     """What differs between the cases, then the values, then the levels."""
     words, levels = scenarios[0].run.words, [each.levels for each in scenarios]
-    values = [each.value for each in scenarios]
-    changes = [None if values[0] is None or value is None else value - values[0] for value in values[1:]]
+    first, values = scenarios[0], [each.value for each in scenarios]
+    changes = [
+        None if first.value is None or each.value is None or _unlike(first, each) else each.value - first.value
+        for each in scenarios[1:]
+    ]
     found = [
         *_differences(scenarios),
         Row(words.axis("value"), [*values]),
@@ -79,32 +82,37 @@ def as_text(table: Listing) -> str:
     return "\n".join("  ".join([label.ljust(first), *map(str.rjust, cells, widths)]) for label, *cells in lines)
 
 
-def _yardstick(scenario: Scenario) -> list[object]:
-    """Values can be subtracted if these agree."""
+def _yardsticks(scenario: Scenario, of_value: bool) -> dict[str, object]:
+    """What two values, or two profits, must share for their difference to mean something."""
     run = scenario.run
-    stated = [run.case.get(key) for key in _YARDSTICKS]
-    is_from_today = run.summary["verb"] in ("solve", "simulate", "periodic")
-    rates = [run.parameters.get(term, term) if isinstance(term, str) else term for term in stated]
-    return [is_from_today, *rates, run.case.get("units", {}).get("money")]
+    found: dict[str, object] = {"units of money": run.case.get("units", {}).get("money")}
+    for key in _YARDSTICKS if of_value else ():
+        term = run.case.get(key)
+        found[key.replace("_", " ") + "s"] = run.parameters.get(term, term) if isinstance(term, str) else term
+    # A steady state's value is that of a stock which is there already.
+    return found | {"starting points": of_value and run.summary["verb"] in ("steady", "branch")}
+
+
+def _unlike(first: Scenario, other: Scenario) -> list[str]:
+    of_value = first.value is not None and other.value is not None
+    ours, theirs = _yardsticks(first, of_value), _yardsticks(other, of_value)
+    return [name for name in ours if ours[name] != theirs[name]]
 
 
 def verdicts(scenarios: list[Scenario]) -> Iterator[str]:
     first, words = scenarios[0], scenarios[0].run.words
     for other in scenarios[1:]:
+        if unlike := _unlike(first, other):
+            yield f"{other.name} and {first.name} are not measured alike: their {listed(unlike)} differ."
+            continue
         if first.value is not None and other.value is not None:
             base, own, verb, rate = first.value, other.value, "is worth", ""
         else:
             base, own, verb, rate = first.levels["profit"], other.levels["profit"], "earns", f" {words.per_time}"
         share = f" ({percent(abs(own / base - 1))})" if base else ""
-        sentence = f"{other.name} {verb} {words.money(abs(own - base), 3)}{share} {'less' if own < base else 'more'}"
-        sentence = f"{sentence}{rate} than" if own != base else f"{other.name} {verb} the same as"
-        yield f"{sentence} {first.name}."
+        change = f"{words.money(abs(own - base), 3)}{share} {'less' if own < base else 'more'}{rate} than"
+        yield f"{other.name} {verb} {change if own != base else 'the same as'} {first.name}."
         # Each error belongs to the value, if there is one.
         are_alike = (first.value is None) == (other.value is None)
         if are_alike and 0 < abs(own - base) <= (first.error or 0) + (other.error or 0):
             yield "That is within their estimated errors."
-        if not rate and _yardstick(first) != _yardstick(other):
-            yield (
-                "These two values are not measured alike: the discount, the horizon or the money differs, or only "
-                "one starts from today's stock."
-            )

@@ -40,7 +40,7 @@ function scale(field) {
 function traceOf(field) {
   const [low, high] = scale(field);
   const colours = { colorscale: field.signed ? "RdBu" : "Viridis", reversescale: field.signed, colorbar: { thickness: 12, outlinewidth: 0 } };
-  const hover = (value) => `<b>%{${value}:.4~g}</b><br>x = %{x:.4~g}${field.y.length ? ", y = %{y:.4~g}" : ""}<extra></extra>`;
+  const hover = (value) => `%{${value}:.4~g}<br>at x = %{x:.4~g}${field.y.length ? ", y = %{y:.4~g}" : ""}<extra></extra>`;
   const { x, y } = field;
   if (field.kind === "line") return [{ x, mode: "lines", line: { color: "#1f6f9f" }, hovertemplate: hover("y") }, "y"];
   if (field.kind === "map") {
