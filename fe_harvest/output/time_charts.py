@@ -102,7 +102,7 @@ def _without_overshoots(run: Run, name: str) -> Columns:
         effort, edges = table[f"effort_{control}"], np.asarray(run.fields[name].facts["edges"])
         for before, arc in pairwise(found):
             if arc.regime == "singular" and before.regime in ("min", "max"):
-                end = edges[min(np.searchsorted(edges, arc.start) + _RINGING_STEPS, len(edges) - 1)]
+                end = edges[min(int(np.searchsorted(edges, arc.start)) + _RINGING_STEPS, len(edges) - 1)]
                 rows = np.flatnonzero((times > arc.start) & (times <= min(end, arc.end)))
                 beyond = (effort[rows] - effort[rows[-1:]]) * (1 if before.regime == "min" else -1) > 0
                 kept[rows[np.cumsum(beyond) > 0][:-1]] = False
