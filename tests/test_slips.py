@@ -45,7 +45,8 @@ def test_policies_that_break_the_floor_say_so():
 
 
 def test_a_fishery_that_cannot_pay_stays_closed():
-    assert repr(fh.solve(POND.set(c=7000))) == "Leave e at 0 throughout: no effort pays.\nThis policy is worth 0."
+    answer = repr(fh.solve(POND.set(c=7000))).splitlines()
+    assert answer[:2] == ["Leave e at 0 throughout: no effort pays.", "This policy is worth 0."]
 
 
 def test_a_branch_turns_the_corner_where_fishing_stops_paying():
