@@ -2,10 +2,12 @@
 
 import functools
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import dataclass
 
 import numpy as np
 
+from fe_harvest.age.choices import Choices, choosable
 from fe_harvest.age.cycle import Cycle
 from fe_harvest.age.record import Record
 from fe_harvest.age.trajectory import Trajectory
@@ -28,8 +30,10 @@ _SECANT_STEPS, _SECANT_STEPS_ALONE, _TAO_STEPS = 15, 40, 60
 #: The shares of their ranges that are added to the controls to see the profit in play. The second is for a stock
 #: that does not bear the first.
 _TRIAL_SHARES = (0.1, 0.01)
-#: The most passes that choose rates by their switching function. Each may change the prices of younger fish.
+#: The most passes that choose controls by their switching function. Each may change the prices of younger fish.
 _CHOICE_PASSES = 6
+#: A choice must gain this share of the profit in play, to be told from the noise of the solves.
+_LEAST_GAIN = 1e-9
 
 
 @dataclass
@@ -41,6 +45,8 @@ class Optimum:
     iterations: int
     #: The profit in play, against which the residual is measured.
     profit_scale: float
+    #: Whether it switched off an effort that took nearly all, a gain that the residual hardly shows.
+    has_leapt: bool = False
 
 
 def switches(functional: ReducedFunctional) -> bool:
@@ -115,6 +121,7 @@ def optimise(
     low_memory = size > min(_TAO_BYTES * functional.comm.size / 2, memory_available(functional.comm) / 3)
     ascent.begin(layout.pack(arrays))
     del arrays
+    has_leapt = False
     for attempt in range(rounds):
         # Secant steps go by gradients, so they still move where TAO's line search sees only noise in the values.
         before, secant = ascent.iterations, on_off or low_memory or attempt > 0
@@ -124,6 +131,8 @@ def optimise(
             ascent.quasi_newton(_TAO_STEPS)
         if functional.scheme.capped:
             ascent.begin(layout.pack(_chosen_where_empty(functional, layout.unpack(ascent.best.x))))
+        if choosable(layout):
+            has_leapt |= _choose_efforts(functional, ascent, profit_scale)
         if ascent.converged or (secant and ascent.iterations == before):
             break
     best = ascent.best
@@ -133,9 +142,8 @@ def optimise(
             f"above {ascent.tolerance:.0e}. Give every control a `min`, a `max` and a `guess` of the right "
             "size, or add a small quadratic cost to a control whose profit is linear"
         )
-    return Optimum(
-        functional, layout.unpack(best.x), best.value * profit_scale, best.residual, ascent.iterations, profit_scale
-    )
+    controls, value = layout.unpack(best.x), best.value * profit_scale
+    return Optimum(functional, controls, value, best.residual, ascent.iterations, profit_scale, has_leapt)
 
 
 def recorded(functional: ReducedFunctional, arrays: list[Array], kept: Array | None = None) -> Record:
@@ -162,3 +170,25 @@ def _chosen_where_empty(functional: ReducedFunctional, arrays: list[Array]) -> l
             break
         arrays = chosen
     return arrays
+
+
+def _choose_efforts(functional: ReducedFunctional, ascent: Ascent, profit_scale: float) -> bool:
+    """Policy iteration where the gradient vanishes. Returns whether that changed a cell with fish in it."""
+    layout, has_leapt = functional.layout, False
+    start = arrays = layout.unpack(ascent.best.x)
+    value = functional.value(arrays)
+    for _ in range(_CHOICE_PASSES):
+        choices = Choices(functional.scheme, len(functional.times), blocks=choosable(layout))
+        functional.gradient(arrays, choices)
+        chosen = choices.applied(arrays, choices.where_empty)
+        if leap := choices.applied(chosen or arrays, choices.where_saturated):
+            with suppress(SolverError):
+                if (higher := functional.value(leap)) > value + _LEAST_GAIN * profit_scale:
+                    arrays, value, has_leapt = leap, higher, True
+                    continue
+        if chosen is None:
+            break
+        arrays, value = chosen, functional.value(chosen)
+    if arrays is not start:
+        ascent.begin(layout.pack(arrays))
+    return has_leapt

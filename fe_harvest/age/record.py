@@ -12,7 +12,7 @@ from fe_harvest.numerics.kernel import Numbers
 from fe_harvest.numerics.parallel import Array, total
 
 #: A cohort below this share of the largest initial density is gone.
-_EMPTY = 1e-7
+EMPTY = 1e-7
 
 
 @dataclass
@@ -66,21 +66,29 @@ class Record:
             mean = integral(effort, habitat.volumes * share) / (scheme.oldest * scheme.measure(control.on))
             self._account(f"effort_{control.name}", first, mean)
 
+    def prices(
+        self, s: int, window: Window, evaluation: Evaluation, step_weights: Array, after: list[Array] | None
+    ) -> tuple[Array, Array]:
+        """What one fish of a species is worth as it enters a step, and as it leaves."""
+        cohorts = evaluation.characteristics[s]
+        per_fish = (step_weights / window.share)[:, None, None] * self.scheme.habitat.volumes[:, None]
+        before = np.zeros(cohorts.shape) if cohorts.entering is None else cohorts.entering / per_fish
+        later = np.zeros(cohorts.shape) if cohorts.leaving is None else cohorts.leaving.copy()
+        if after is not None:
+            later[-1, :, :-1] += after[s]
+        later /= per_fish
+        for prices in (before, later):
+            prices[:, :, 0] /= window.share
+        return before, later
+
     def add_prices(
         self, first: int, window: Window, evaluation: Evaluation, step_weights: Array, after: list[Array] | None
     ) -> None:
         """`step_weights` is how much each step's profit rate counts; `after`, the derivative in what leaves."""
         scheme = self.scheme
         exposure = scheme.age_rule(window.share).exposure
-        per_fish = (step_weights / window.share)[:, None, None] * scheme.habitat.volumes[:, None]
         for s, (name, cohorts) in enumerate(zip(scheme.names, evaluation.characteristics, strict=True)):
-            before = np.zeros(cohorts.shape) if cohorts.entering is None else cohorts.entering / per_fish
-            later = np.zeros(cohorts.shape) if cohorts.leaving is None else cohorts.leaving.copy()
-            if after is not None:
-                later[-1, :, :-1] += after[s]
-            later /= per_fish
-            for prices in (before, later):
-                prices[:, :, 0] /= window.share
+            before, later = self.prices(s, window, evaluation, step_weights, after)
             # The newborn enter at mid-step, so their price needs no averaging.
             middle = np.concatenate([before[:, :, :1], (before + later)[:, :, 1:] / 2], axis=2)
             self._keep(f"shadow_price_{name}", first, middle, cohorts.shape)
@@ -103,5 +111,5 @@ class Record:
             if control.name in scheme.capped:
                 stock = self.fields[f"stock_{scheme.capped[control.name]}"]
                 best = np.where(self.fields[f"switching_{control.name}"] > 0, uppers[i], 0.0)
-                chosen[i] = np.where(stock < _EMPTY * scheme.size, best, arrays[i])
+                chosen[i] = np.where(stock < EMPTY * scheme.size, best, arrays[i])
         return chosen

@@ -23,6 +23,8 @@ _SMOOTH_TOLERANCE, _SWITCHING_TOLERANCE = 1e-6, 1e-5
 _START_SLACK = 1e3
 #: The most updates of the shadow prices. After each, the controls cut the residual by this factor, or to the last.
 _PRICE_UPDATES, _INNER_REDUCTION, _INNER_TOLERANCE = 60, 30, 1e-3
+#: For so many updates, one in which an effort leapt is followed by another whatever the residual.
+_LEAPING_UPDATES = 20
 #: An update that leaves this share of the residual has stalled. If it did not swing, the damping eases by the factor.
 _STALLED, _EASING = 0.9, 1.2
 #: A stock below this share of the initial one does not replace itself.
@@ -77,10 +79,11 @@ def best_state(scheme: Scheme, discount: float, near: Optimum | None = None) -> 
     if near is None:
         arrays = optimise(cycle, arrays, profit_scale, _START_SLACK * tolerance).controls
     rent = move = [np.zeros(())] * len(scheme.names)
-    for _ in range(_PRICE_UPDATES):
+    is_done = False
+    for update in range(_PRICE_UPDATES):
         cycle.rent, cycle.discount = None, discount
         here = ascent_on(cycle, profit_scale, tolerance).evaluate(cycle.layout.pack(arrays))
-        if here.residual <= tolerance and iterations:
+        if here.residual <= tolerance and is_done:
             return Optimum(cycle, arrays, here.value * profit_scale, here.residual, iterations, profit_scale)
         interest = [interest_rates * price for price in cycle.prices]
         last, move = move, [new - old for new, old in zip(interest, rent, strict=True)]
@@ -94,6 +97,7 @@ def best_state(scheme: Scheme, discount: float, near: Optimum | None = None) -> 
             cycle, arrays, profit_scale, max(tolerance / 3, min(here.residual / _INNER_REDUCTION, _INNER_TOLERANCE))
         )
         arrays, iterations = found.controls, iterations + max(found.iterations, 1)
+        is_done = not found.has_leapt or update >= _LEAPING_UPDATES
     raise SolverError(
         f"the shadow prices of the steady state did not converge (residual {before:.1e}). With this "
         "discount it may be best to exhaust the stock, or to cycle: try `solve` with a `horizon`"

@@ -162,3 +162,9 @@ class Terms:
         declared = [term for h in harvests for term in (h.profit, h.cost, *h.losses, *h.stocking)]
         #: Controls in which everything is linear: their optimum is on or off wherever it is not singular.
         self.linear = {c.name for c in controls if all(c.name not in names_in(derivative(t, c.name)) for t in declared)}
+        #: Those of them that take one species as an effort: its name, and the derivatives of profit and removal.
+        self.efforts = {
+            r.control.name: (r.species, Kernel([derivative(term, r.control.name) for term in (profit, r.expression)]))
+            for r in removals
+            if r.control.name in self.linear and len(r.control.removal) == 1 and r not in self.rate_removals
+        }
