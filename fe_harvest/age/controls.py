@@ -76,13 +76,14 @@ class Layout:
     def given(self, formulas: Mapping[str, Expr]) -> dict[str, Array]:
         return {name: np.array(self.sample(formula), ndmin=3) for name, formula in formulas.items()}
 
-    def start(self, harvest: float = 0.0) -> list[Array]:
+    def start(self, harvest: float = 0.0, guessed: bool = True) -> list[Array]:
         """The guesses, or else harvests at this share of their range and stocking at half of it."""
         arrays = []
         for block in self.blocks:
             control = block.control
             share = 0.5 if control.stocking else harvest
-            value = inside(block.lower, block.upper, share) if control.guess is None else self.sample(control.guess)
+            guess = control.guess if guessed else None
+            value = inside(block.lower, block.upper, share) if guess is None else self.sample(guess)
             arrays.append(np.clip(value, block.lower, block.upper) + np.zeros(block.shape))
         return arrays
 

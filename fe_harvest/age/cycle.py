@@ -21,12 +21,14 @@ from fe_harvest.numerics.parallel import Array, largest, total
 #: A trickle of newcomers, relative to the initial stock. With it extinction is no second root
 #: beside a living stock, and a collapsed stock is still a solution in logarithms.
 IMMIGRATION = 1e-11
-#: A first guess has at least this share of the largest initial density everywhere.
-_LEAST_GUESS = 1e-2
+#: A species is gone if its largest density is below this share of the scheme's size.
+_EXTINCT = 1e-7
 #: Newton's method gets so many steps. Each time it fails, so many generations with the next damping bring it nearer.
 _NEWTON_STEPS, _GENERATIONS, _DAMPINGS = 12, 20, (0.5, 0.5, 0.25, 0.25, 0.1, 0.1)
 #: The most by which one generation changes the logarithm of the births, or another unknown beside its size.
 _LARGEST_CHANGE = 3
+#: Births that grow to so many times the scheme's size, without settling, are reported as growing.
+_BOUNDLESS = 1e3
 
 
 class Cycle:
@@ -39,6 +41,9 @@ class Cycle:
         self.step_weights = np.full(steps, 1 / steps)
         self.layout = Layout(scheme, self.times, self.step_weights)
         self.unknowns: list[Array] | None = None
+        #: The species that the last `value` found gone, and the last unknowns with which none was.
+        self.extinct: list[str] = []
+        self._before_collapse: list[Array] | None = None
         self.rent: list[Array] | None = None
         #: The discount rate in `gradient`: above zero the gradient is that of a discounted rest point.
         self.discount = 0.0
@@ -72,10 +77,10 @@ class Cycle:
 
     def _solve(self, arrays: list[Array]) -> list[Array]:
         scheme = self.scheme
-        fresh = scheme.guess(
-            self.window, [np.maximum(stock, _LEAST_GUESS * scheme.size) for stock in scheme.initial], arrays
-        )
-        for start in [self.unknowns, fresh] if self.unknowns else [fresh]:
+        fresh = scheme.guess(self.window, scheme.seed_stocks(), arrays)
+        # With an Allee effect the empty sea is a root under any effort, so a collapse must not be the next start.
+        warm = self._before_collapse if self.extinct else self.unknowns
+        for start in [warm, fresh] if warm else [fresh]:
             packing = Packing(scheme, start)
             flat, roots = self.encode(packing, start), np.repeat(packing.roots, [u.size for u in start])
             residual = functools.partial(self.residual, packing, arrays=arrays)
@@ -86,9 +91,21 @@ class Cycle:
                 if not np.isfinite(largest(self.comm, abs(flat))):
                     break
         raise SolverError(
-            "no stationary stock was found under this effort. If births outweigh deaths at any density, "
-            "the stock grows for ever: make mortality or fertility depend on a total"
+            "no stationary stock was found under this effort: Newton's method did not converge, "
+            f"even after {_GENERATIONS * len(_DAMPINGS)} generations{self._growth(packing, flat)}"
         )
+
+    def _growth(self, packing: Packing, flat: Array) -> str:
+        """Words for births that have grown beyond all measure, if any have."""
+        with np.errstate(all="ignore"):
+            births = self.decode(packing, flat)
+        for name, newborn in zip(self.scheme.names, births, strict=False):
+            if largest(self.comm, newborn) > _BOUNDLESS * self.scheme.size:
+                return (
+                    f". In those the births of {name} grew more than {_BOUNDLESS:,.0f}-fold. "
+                    "To limit a stock, make its mortality or fertility depend on a total"
+                )
+        return ""
 
     def _generations(self, residual: Map, start: Array, roots: Array, damping: float) -> Array:
         """Damped Richardson steps, each a generation, lead towards a stable stock. They need not reach it."""
@@ -109,6 +126,10 @@ class Cycle:
         WORK["forward_sweeps"] += 1
         self.unknowns = self._solve(arrays)
         self.evaluation = self.scheme.update(self.window, None, self.unknowns, arrays)
+        least, values = _EXTINCT * self.scheme.size, self.evaluation.values
+        self.extinct = [name for name in self.scheme.names if largest(self.comm, values[name]) < least]
+        if not self.extinct:
+            self._before_collapse = self.unknowns
         if record:
             record.add(0, self.window, self.evaluation)
         self.turnover = float(self.step_weights @ abs(total(self.comm, self.evaluation.profit)))

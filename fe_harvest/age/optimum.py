@@ -15,7 +15,7 @@ from fe_harvest.errors import SolverError
 from fe_harvest.numerics import journal
 from fe_harvest.numerics.limits import memory_available
 from fe_harvest.numerics.optimise import Ascent, Iterate
-from fe_harvest.numerics.parallel import Array, anywhere
+from fe_harvest.numerics.parallel import Array, anywhere, largest, smallest
 
 #: The value as a function of the controls alone, with its gradient.
 type ReducedFunctional = Trajectory | Cycle
@@ -47,6 +47,8 @@ class Optimum:
     profit_scale: float
     #: Whether it switched off an effort that took nearly all, a gain that the residual hardly shows.
     has_leapt: bool = False
+    #: If the discount makes a steady state lose a species: what the most profitable one, which keeps it, earns.
+    forgone: float | None = None
 
 
 def switches(functional: ReducedFunctional) -> bool:
@@ -129,21 +131,36 @@ def optimise(
             ascent.spectral_steps(_SECANT_STEPS_ALONE if low_memory else _SECANT_STEPS, to_bounds=on_off)
         if not low_memory:
             ascent.quasi_newton(_TAO_STEPS)
+        reached = ascent.best.x
         if functional.scheme.capped:
             ascent.begin(layout.pack(_chosen_where_empty(functional, layout.unpack(ascent.best.x))))
         if choosable(layout):
             has_leapt |= _choose_efforts(functional, ascent, profit_scale)
-        if ascent.converged or (secant and ascent.iterations == before):
+        is_stuck = secant and ascent.iterations == before
+        if ascent.converged or (is_stuck and not anywhere(functional.comm, ~np.isclose(ascent.best.x, reached))):
             break
     best = ascent.best
     if not ascent.converged:
         raise SolverError(
             f"the optimiser stopped after {ascent.iterations} iterations at a residual of {best.residual:.1e}, "
-            f"above {ascent.tolerance:.0e}. Give every control a `min`, a `max` and a `guess` of the right "
-            "size, or add a small quadratic cost to a control whose profit is linear"
+            f"above {ascent.tolerance:.0e}{_observed(functional, ascent)}"
         )
     controls, value = layout.unpack(best.x), best.value * profit_scale
     return Optimum(functional, controls, value, best.residual, ascent.iterations, profit_scale, has_leapt)
+
+
+def _observed(functional: ReducedFunctional, ascent: Ascent) -> str:
+    """What can be seen of where the optimiser stopped, as sentences that follow another."""
+    layout, best = functional.layout, ascent.best
+    arrays, moved = layout.unpack(best.x), layout.unpack(np.clip(best.x + best.gradient, ascent.lower, ascent.upper))
+    steps = [(after - now) / block.unit for block, now, after in zip(layout.blocks, arrays, moved, strict=True)]
+    worst = int(np.argmax([largest(layout.comm, abs(step)) for step in steps]))
+    block, array = layout.blocks[worst], arrays[worst]
+    name, low, high = block.control.name, smallest(layout.comm, array), largest(layout.comm, array)
+    words = f". Furthest from its optimality condition is {name}, "
+    words += f"at {low:.4g}" if low == high else f"between {low:.4g} and {high:.4g}"
+    missing = [key for key, bound in (("min", block.control.lower), ("max", block.control.upper)) if bound is None]
+    return words + (f". It has no `{'` and no `'.join(missing)}`" if missing else "")
 
 
 def recorded(functional: ReducedFunctional, arrays: list[Array], kept: Array | None = None) -> Record:

@@ -5,6 +5,7 @@ from collections.abc import Callable, Iterator
 
 import numpy as np
 
+from fe_harvest.age.capacity import capacity_multiples
 from fe_harvest.age.grid import AgeGrid
 from fe_harvest.age.habitat import Habitat, hierarchy_for
 from fe_harvest.age.scheme import PROBE_SHARE, Scheme
@@ -38,11 +39,16 @@ class Resolution:
         self._require(cells, steps, 1)
         self.hierarchy = hierarchy_for(model, comm, self._bytes(cells, steps)) if model.domain else None
         self.top = self.hierarchy.top if self.hierarchy else 0
+        #: Whether the initial stock is a mere guess. The first scheme that is built then scales it for all.
+        self._is_stationary = False
+        self._multiples: list[float] | None = None
 
     @classmethod
     def stationary(cls, model: Model, comm: Comm) -> "Resolution":
         by_age = any("age" in control.varies for control in model.controls)
-        return cls(model, comm, model.age_cells or (40 if model.domain else 400 if by_age else 600), 1)
+        resolution = cls(model, comm, model.age_cells or (40 if model.domain else 400 if by_age else 600), 1)
+        resolution._is_stationary = True
+        return resolution
 
     @classmethod
     def evolving(cls, model: Model, comm: Comm, horizon: float, optimising: bool = True) -> "Resolution":
@@ -73,7 +79,8 @@ class Resolution:
     def scheme(self, cells: int, level: int) -> Scheme:
         space = self.hierarchy.space(level) if self.hierarchy else None
         self._require(cells, max(1, self.steps * cells / self.cells), space.size if space else 1)
-        scheme = Scheme(self.model, Habitat(self.model, space), _grid(self.model, cells), self.optimising)
+        habitat, grid = Habitat(self.model, space), _grid(self.model, cells)
+        scheme = Scheme(self.model, habitat, grid, self.optimising, multiples=self._multiples)
         for species, stock in zip(self.model.species, scheme.initial, strict=True):
             if anywhere(scheme.comm, stock < 0):
                 raise InputError(f"species.{species.name}.initial is negative somewhere")
@@ -81,6 +88,9 @@ class Resolution:
         known = scheme.known(window)
         controls = [inside(*self.model.bounds(control, known), PROBE_SHARE) for control in self.model.controls]
         scheme.check(window, [np.maximum(stock, _LEAST_CHECKED * scheme.size) for stock in scheme.initial], controls)
+        if self._is_stationary and self._multiples is None:
+            self._multiples = capacity_multiples(scheme)
+            return Scheme(self.model, habitat, grid, self.optimising, scheme.terms, self._multiples)
         return scheme
 
     def finest(self) -> Scheme:
@@ -124,6 +134,8 @@ class Resolution:
                 stretch(space.tagged, changed.domain.corners)
                 space.remeasure()
             habitat = Habitat(changed, space) if moves else origin.habitat
-            return Scheme(changed, habitat, _grid(changed, origin.cells), terms=origin.terms)
+            return Scheme(
+                changed, habitat, _grid(changed, origin.cells), terms=origin.terms, multiples=origin.multiples
+            )
 
         return scheme_at

@@ -29,14 +29,24 @@ _TRACE, _NOISE, _LEAST_TAKE = 1e-12, 1e-8, 1e-30
 STEP_ROUNDING = 1e-9
 #: Formulas are probed this far up a control's range, and at these lifetimes: odd, so that they vanish by no accident.
 PROBE_SHARE, _PROBE_TIMES = 0.37, np.linspace(0.013, 7.7, 7)
+#: A seed has at least this share of the largest initial density everywhere.
+_LEAST_SEED = 1e-2
 #: The points in an age cell over which a formula is averaged.
 _SAMPLES = 8
 
 
 class Scheme:
     def __init__(
-        self, model: Model, habitat: Habitat, grid: AgeGrid, optimising: bool = True, terms: Terms | None = None
+        self,
+        model: Model,
+        habitat: Habitat,
+        grid: AgeGrid,
+        optimising: bool = True,
+        terms: Terms | None = None,
+        multiples: list[float] | None = None,
     ) -> None:
+        """With `multiples`, steady states are sought from those multiples of the initial stocks, and scaled by them."""
+        self.multiples = multiples
         self.model, self.habitat, self.grid, self.comm = model, habitat, grid, habitat.comm
         self.oldest, self.cells, self.step, self.age_rule = grid.oldest, grid.cells, grid.step, grid.rule
         self.nodes = len(habitat.volumes)
@@ -47,7 +57,10 @@ class Scheme:
         self._fixed_density = functools.cache(self._fixed_density_in)
         self._immigration = functools.cache(self._immigration_in)
         self._immigration_by_gap = functools.cache(self._immigration_between_nodes)
-        self.size = max(largest(self.comm, stock) for stock in self.initial) or 1.0
+        #: The largest density at the start, against which small ones are measured.
+        self.size = (
+            max(largest(self.comm, stock) for stock in (self.seed_stocks() if multiples else self.initial)) or 1.0
+        )
         self._constants[TRACE] = _TRACE * self.size
         #: A stock that is no further below zero than this is so by rounding.
         self.noise = _NOISE * self.size
@@ -57,7 +70,7 @@ class Scheme:
 
     def on(self, grid: AgeGrid, optimising: bool = True) -> "Scheme":
         """The same equations on these age cells."""
-        return Scheme(self.model, self.habitat, grid, optimising, self.terms)
+        return Scheme(self.model, self.habitat, grid, optimising, self.terms, self.multiples)
 
     def known(self, window: Window) -> Values:
         rule = self.age_rule(window.share)
@@ -71,6 +84,12 @@ class Scheme:
     def initial(self) -> list[Array]:
         """Each species' mean over each age cell, shaped (node, cell)."""
         return [self._cell_means(s.initial, f"species.{s.name}.initial") for s in self.model.species]
+
+    def seed_stocks(self) -> list[Array]:
+        """Where the search for a steady state starts: with some of every species at every age and place."""
+        least = _LEAST_SEED * (max(largest(self.comm, stock) for stock in self.initial) or 1.0)
+        multiples = self.multiples or [1.0] * len(self.names)
+        return [multiple * np.maximum(stock, least) for multiple, stock in zip(multiples, self.initial, strict=True)]
 
     def _cell_means(self, formula: Expr, key: str) -> Array:
         """`key` is how the formulas start that are checked on the way."""

@@ -1,6 +1,8 @@
 """Optimal steady states, and what constant harvests of other intensities would give."""
 
 from contextlib import suppress
+from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
@@ -25,6 +27,8 @@ _START_SLACK = 1e3
 _PRICE_UPDATES, _INNER_REDUCTION, _INNER_TOLERANCE = 60, 30, 1e-3
 #: For so many updates, one in which an effort leapt is followed by another whatever the residual.
 _LEAPING_UPDATES = 20
+#: So many times in all, an update that empties the sea is taken back and halved.
+_RETREATS = 3
 #: An update that leaves this share of the residual has stalled. If it did not swing, the damping eases by the factor.
 _STALLED, _EASING = 0.9, 1.2
 #: A stock below this share of the initial one does not replace itself.
@@ -37,70 +41,126 @@ _APPROACH = 0.8
 _NEARLY_GONE, _COLLAPSE_ACCURACY = 2e-3, 0.01
 
 
-def _best_start(cycle: Cycle) -> tuple[list[Array], float]:
-    """Beyond the effort at which a stock collapses there is no gradient to follow, so look first."""
-    best, profit_scale, failure = None, 0.0, None
-    guessed = all(block.control.guess is not None for block in cycle.layout.blocks)
-    for share in (0.0,) if guessed else _START_SHARES:
-        arrays = cycle.layout.start(share)
+class _Start(NamedTuple):
+    value: float
+    controls: list[Array]
+    unknowns: list[Array] | None
+    #: How many species are gone.
+    lost: int
+
+
+def _starts(cycle: Cycle, guessed: bool) -> tuple[list[_Start], float]:
+    """The best of some constant harvests for each number of species lost, fewest first; and the profit in play.
+
+    Beyond the effort at which a stock collapses there is no gradient to follow, so look first.
+    """
+    best: dict[int, _Start] = {}
+    profit_scale, failure = 0.0, None
+    is_given = guessed and all(block.control.guess is not None for block in cycle.layout.blocks)
+    for share in (0.0,) if is_given else _START_SHARES:
+        arrays = cycle.layout.start(share, guessed)
         try:
-            value = cycle.value(arrays)
+            value, lost = cycle.value(arrays), len(cycle.extinct)
         except SolverError as error:
             failure = error
             continue
-        if best is None or value > best[0]:
-            best, profit_scale = (value, arrays, cycle.unknowns), max(profit_scale, cycle.turnover)
-        elif value < best[0] - 2 * abs(best[0]) and profit_scale:
+        top = max((start.value for start in best.values()), default=-np.inf)
+        if lost not in best or value > best[lost].value:
+            best[lost] = _Start(value, arrays, cycle.unknowns, lost)
+        # What the trickle in an empty sea earns is no measure of the profit.
+        if lost < len(cycle.scheme.names) and (value > top or not profit_scale):
+            profit_scale = max(profit_scale, cycle.turnover)
+        elif value < top - 2 * abs(top) and profit_scale:
             break
-        profit_scale = profit_scale or cycle.turnover
+    if failure and not best:
+        raise failure
+    return [best[lost] for lost in sorted(best)], profit_scale or 1.0
+
+
+def _most_profitable(scheme: Scheme, tolerance: float) -> Optimum:
+    """From the guesses. If a species is gone at the end of that, also from the least harvest up."""
+    best, failure = None, None
+    has_guesses = any(control.guess is not None for control in scheme.model.controls)
+    for guessed in (True, False)[: 1 + has_guesses]:
+        try:
+            starts, profit_scale = _starts(Cycle(scheme), guessed)
+            for start in starts:
+                if best is None or start is starts[0] or start.value > best.value:
+                    cycle = Cycle(scheme)
+                    cycle.unknowns = start.unknowns
+                    found = optimise(cycle, start.controls, profit_scale, tolerance)
+                    best = found if best is None or found.value > best.value else best
+        except SolverError as error:
+            # A search that broke off may have been on its way to a better state than any that was found.
+            failure, best = failure or error, None
+        if best and not _extinct_in(best):
+            break
     if best is None:
-        raise failure or SolverError("no stationary stock was found")
-    cycle.unknowns = best[2]
-    return best[1], profit_scale or 1.0
+        assert failure is not None
+        raise failure
+    return best
+
+
+def _extinct_in(state: Optimum) -> set[str]:
+    assert isinstance(state.functional, Cycle)
+    state.functional.value(state.controls)
+    return set(state.functional.extinct)
 
 
 def best_state(scheme: Scheme, discount: float, near: Optimum | None = None) -> Optimum:
-    """The most profitable steady state or, with a discount, the rest point of the optimal paths.
-
-    That rest point maximises profit less the interest on the stock at its own shadow prices,
-    so prices and controls are improved in turn.
-    """
+    """The most profitable steady state or, with a discount, the rest point of the optimal paths."""
     cycle = Cycle(scheme)
-    if near is None:
-        arrays, profit_scale = _best_start(cycle)
-    else:
-        arrays, profit_scale = cycle.layout.taken_from(near.functional.layout, near.controls), near.profit_scale
     tolerance = _SWITCHING_TOLERANCE if switches(cycle) else _SMOOTH_TOLERANCE
+    if near is not None:
+        arrays = cycle.layout.taken_from(near.functional.layout, near.controls)
+        if discount:
+            state = _rest_point(cycle, arrays, discount, near.profit_scale, tolerance)
+        else:
+            state = optimise(cycle, arrays, near.profit_scale, tolerance)
+        # No gradient leads out of an empty sea, so what a neighbour says of it is not taken on trust.
+        if not _extinct_in(state):
+            return state
+    best = _most_profitable(scheme, tolerance * (_START_SLACK if discount else 1))
     if not discount:
-        return optimise(cycle, arrays, profit_scale, tolerance)
-    iterations, damping, before = 0, 1.0, np.inf
+        return best if near is None or best.value >= state.value else state
+    assert isinstance(best.functional, Cycle)
+    gone = _extinct_in(best)
+    state = _rest_point(best.functional, best.controls, discount, best.profit_scale, tolerance)
+    return replace(state, forgone=best.value if _extinct_in(state) > gone else None)
+
+
+def _rest_point(cycle: Cycle, arrays: list[Array], discount: float, profit_scale: float, tolerance: float) -> Optimum:
+    """It maximises profit less the interest on the stock at its own shadow prices, so the two are improved in turn."""
+    scheme = cycle.scheme
+    iterations, damping, before, retreats, is_done = 0, 1.0, np.inf, 0, False
     # The newborn have not been kept from an earlier step, and owe no interest.
     interest_rates = np.append(0.0, -np.expm1(-discount * scheme.grid.gaps))
-    if near is None:
-        arrays = optimise(cycle, arrays, profit_scale, _START_SLACK * tolerance).controls
     rent = move = [np.zeros(())] * len(scheme.names)
-    is_done = False
     for update in range(_PRICE_UPDATES):
         cycle.rent, cycle.discount = None, discount
         here = ascent_on(cycle, profit_scale, tolerance).evaluate(cycle.layout.pack(arrays))
         if here.residual <= tolerance and is_done:
             return Optimum(cycle, arrays, here.value * profit_scale, here.residual, iterations, profit_scale)
-        interest = [interest_rates * price for price in cycle.prices]
+        interest, gone = [interest_rates * price for price in cycle.prices], set(cycle.extinct)
         last, move = move, [new - old for new, old in zip(interest, rent, strict=True)]
         if here.residual > _STALLED * before:
             # Bounds cap the residual, so far from the rest point it does not fall. Only swings call for damping.
             swings = total(scheme.comm, sum(np.vdot(a, b) for a, b in zip(move, last, strict=True))) < 0
             damping = damping / 2 if swings else min(1.0, _EASING * damping)
-        rent, before = [old + damping * step for old, step in zip(rent, move, strict=True)], here.residual
-        cycle.rent, cycle.discount = rent, 0.0
-        found = optimise(
-            cycle, arrays, profit_scale, max(tolerance / 3, min(here.residual / _INNER_REDUCTION, _INNER_TOLERANCE))
-        )
-        arrays, iterations = found.controls, iterations + max(found.iterations, 1)
+        cycle.discount, before = 0.0, here.residual
+        inner_tolerance = max(tolerance / 3, min(here.residual / _INNER_REDUCTION, _INNER_TOLERANCE))
+        while True:
+            cycle.rent = [old + damping * step for old, step in zip(rent, move, strict=True)]
+            found = optimise(cycle, arrays, profit_scale, inner_tolerance)
+            # Too high a rent empties the sea, which is a rest point whatever else is one.
+            if retreats == _RETREATS or not set(cycle.extinct) - gone or not _extinct_in(found) - gone:
+                break
+            damping, retreats = damping / 2, retreats + 1
+        rent, arrays, iterations = cycle.rent, found.controls, iterations + max(found.iterations, 1)
         is_done = not found.has_leapt or update >= _LEAPING_UPDATES
     raise SolverError(
-        f"the shadow prices of the steady state did not converge (residual {before:.1e}). With this "
-        "discount it may be best to exhaust the stock, or to cycle: try `solve` with a `horizon`"
+        f"the shadow prices of the steady state did not converge in {_PRICE_UPDATES} updates (residual {before:.1e}). "
+        "`solve` with a `horizon` needs no steady state"
     )
 
 
