@@ -7,7 +7,6 @@ import numpy as np
 
 from fe_harvest.age.cycle import Cycle
 from fe_harvest.age.scheme import Scheme
-from fe_harvest.numerics.parallel import total
 
 #: The multiples of its initial density that are tried for each species, from the largest down.
 _MULTIPLES = np.logspace(12, -12, 49)
@@ -24,9 +23,7 @@ def capacity_multiples(scheme: Scheme) -> list[float]:
     def grows(s: int, multiple: float) -> bool:
         scaled = [multiple * stock if i == s else stock for i, stock in enumerate(stocks)]
         with np.errstate(all="ignore"):
-            parents = scheme.guess(cycle.window, scaled, controls)
-            offspring = scheme.update(cycle.window, None, parents, controls).unknowns
-            return bool(total(scheme.comm, (offspring[s] - parents[s])[0, :, 0] @ scheme.habitat.volumes) > 0)
+            return cycle.grows(s, scheme.guess(cycle.window, scaled, controls), controls)
 
     multiples = []
     for s in range(len(stocks)):

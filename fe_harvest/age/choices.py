@@ -14,7 +14,7 @@ from fe_harvest.age.window import Evaluation, Window
 from fe_harvest.numerics.parallel import Array, anywhere
 
 #: An effort takes nearly all where its hazard over a step is above this.
-_SATURATED = 1.0
+SATURATED = 1.0
 
 
 def choosable(layout: Layout) -> dict[int, ControlBlock]:
@@ -51,7 +51,7 @@ class Choices(Record):
             later = self.prices(s, window, evaluation, step_weights, after)[1]
             switch = margin - removal * later * np.exp(-rates.mortality * exposure / 2)
             sign, is_empty = 1 * (switch > 0) - (switch < 0), evaluation.entering[s] < least
-            is_saturated = ~is_empty & (rates.hazard * exposure > _SATURATED)
+            is_saturated = ~is_empty & (rates.hazard * exposure > SATURATED)
             for signs, where in ((self.where_empty, is_empty), (self.where_saturated, is_saturated)):
                 signs.setdefault(i, np.zeros(block.shape, dtype=np.int8))[steps] = sign * where
 

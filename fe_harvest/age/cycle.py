@@ -27,6 +27,8 @@ _EXTINCT = 1e-7
 _NEWTON_STEPS, _GENERATIONS, _DAMPINGS = 12, 20, (0.5, 0.5, 0.25, 0.25, 0.1, 0.1)
 #: The most by which one generation changes the logarithm of the births, or another unknown beside its size.
 _LARGEST_CHANGE = 3
+#: The shares of a species at which it is tried whether it replaces itself.
+_THINNINGS = np.array([1, 0.7, 0.5, 0.3, 0.2, 0.1, 0.03, 1e-2, 1e-3, 1e-4, 1e-6, 1e-8])
 #: Births that grow to so many times the scheme's size, without settling, are reported as growing.
 _BOUNDLESS = 1e3
 
@@ -42,7 +44,7 @@ class Cycle:
         self.layout = Layout(scheme, self.times, self.step_weights)
         self.unknowns: list[Array] | None = None
         #: The species that the last `value` found gone, and the last unknowns with which none was.
-        self.extinct: list[str] = []
+        self.extinct: set[str] = set()
         self._before_collapse: list[Array] | None = None
         self.rent: list[Array] | None = None
         #: The discount rate in `gradient`: above zero the gradient is that of a discounted rest point.
@@ -87,6 +89,8 @@ class Cycle:
             for damping in _DAMPINGS:
                 with suppress(SolverError):
                     return self.decode(packing, newton_krylov(scheme, residual, flat, _NEWTON_STEPS))
+                if collapsed := self._collapsed(self.decode(packing, flat), arrays):
+                    return collapsed
                 flat = self._generations(residual, flat, roots, damping)
                 if not np.isfinite(largest(self.comm, abs(flat))):
                     break
@@ -94,6 +98,41 @@ class Cycle:
             "no stationary stock was found under this effort: Newton's method did not converge, "
             f"even after {_GENERATIONS * len(_DAMPINGS)} generations{self._growth(packing, flat)}"
         )
+
+    def _collapsed(self, unknowns: list[Array], arrays: list[Array]) -> list[Array] | None:
+        """The state without the species that shrink at these births and at all fewer, if there are any.
+
+        Just beyond a collapse the residual is flat all the way down to the trickle, so Newton's method starts there.
+        """
+        scheme, count = self.scheme, len(self.scheme.names)
+
+        def thinned(shares: Numbers) -> list[Array]:
+            """With so much of each species, and the totals that follow."""
+            lagged = scheme.guess(self.window, [s * n for s, n in zip(shares, stocks, strict=True)], arrays)[count:]
+            return [share * births for share, births in zip(shares, unknowns, strict=False)] + lagged
+
+        with np.errstate(all="ignore"):
+            values = scheme.update(self.window, None, unknowns, arrays).values
+            stocks = [(values[name][0, :, 1:] + values[name][0, :, :-1]) / 2 for name in scheme.names]
+            is_doomed = np.array(
+                [
+                    not any(self.grows(s, thinned(share ** (np.arange(count) == s)), arrays) for share in _THINNINGS)
+                    for s in range(count)
+                ]
+            )
+            if not is_doomed.any():
+                return None
+            start = thinned(IMMIGRATION**is_doomed)
+        packing = Packing(scheme, start)
+        residual = functools.partial(self.residual, packing, arrays=arrays)
+        with suppress(SolverError):
+            return self.decode(packing, newton_krylov(scheme, residual, self.encode(packing, start), 2 * _NEWTON_STEPS))
+        return None
+
+    def grows(self, s: int, unknowns: list[Array], arrays: list[Array]) -> bool:
+        """Whether these births of a species lead to more."""
+        offspring = self.scheme.update(self.window, None, unknowns, arrays).unknowns
+        return bool(total(self.comm, np.sum((offspring[s] - unknowns[s])[:, :, 0] @ self.scheme.habitat.volumes)) > 0)
 
     def _growth(self, packing: Packing, flat: Array) -> str:
         """Words for births that have grown beyond all measure, if any have."""
@@ -127,7 +166,7 @@ class Cycle:
         self.unknowns = self._solve(arrays)
         self.evaluation = self.scheme.update(self.window, None, self.unknowns, arrays)
         least, values = _EXTINCT * self.scheme.size, self.evaluation.values
-        self.extinct = [name for name in self.scheme.names if largest(self.comm, values[name]) < least]
+        self.extinct = {name for name in self.scheme.names if largest(self.comm, values[name]) < least}
         if not self.extinct:
             self._before_collapse = self.unknowns
         if record:
@@ -137,6 +176,16 @@ class Cycle:
         if not np.isfinite(value):
             raise SolverError("the profit is not a finite number")
         return value
+
+    def extinct_under(self, arrays: list[Array]) -> set[str]:
+        self.value(arrays)
+        return self.extinct
+
+    def stocks(self) -> Array:
+        """Each species' total, as the last `value` found it."""
+        weights, volumes = self.scheme.age_rule(1.0).weights, self.scheme.habitat.volumes
+        by_step = [self.evaluation.values[name] @ weights @ volumes for name in self.scheme.names]
+        return np.asarray(total(self.comm, np.array(by_step) @ self.step_weights))
 
     def adjoint(self, arrays: list[Array]) -> Adjoint:
         WORK["adjoint_sweeps"] += 1

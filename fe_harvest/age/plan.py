@@ -44,7 +44,7 @@ class Plan:
     best: Optimum
     target: Optimum | None
     #: The change in value from the scheme before, and twice that from a longer horizon.
-    grid_error: float
+    grid_change: float
     horizon_error: float
     #: The optimiser's, on each scheme so far.
     iterations: tuple[int, ...]
@@ -109,8 +109,8 @@ class Planner:
             best_constant=before.best_constant if before.values else _best_constant(best),
         )
         hold_plan(level, scheme, done, lambda: best.controls)
-        grid_error = abs(best.value - done.values[-2]) if level else np.inf
-        return Plan(best, self.target, grid_error, 2 * horizon_change, done.iterations, done.best_constant)
+        grid_change = abs(best.value - done.values[-2]) if level else np.inf
+        return Plan(best, self.target, grid_change, 2 * horizon_change, done.iterations, done.best_constant)
 
     def _whole_steps(self, scheme: Scheme, horizon: float) -> float:
         return self.model.horizon or float(np.ceil(horizon / scheme.step - STEP_ROUNDING) * scheme.step)

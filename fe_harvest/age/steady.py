@@ -5,9 +5,11 @@ from typing import NamedTuple
 from fe_harvest.age.grid import graded_like
 from fe_harvest.age.optimum import Optimum
 from fe_harvest.age.resolution import Resolution
-from fe_harvest.age.stationary import best_state
+from fe_harvest.age.rest_point import DWINDLED
+from fe_harvest.age.stationary import best_state, extinct_in
 from fe_harvest.age.switching import ResolvedState, with_jumps_resolved
 from fe_harvest.errors import InputError
+from fe_harvest.numerics import journal
 
 
 class EstimatedState(NamedTuple):
@@ -31,9 +33,18 @@ def steady_state(resolution: Resolution, discount: float) -> EstimatedState:
         found = [*found[-1:], with_jumps_resolved(best_state(scheme, discount, near), discount)]
     coarse, fine = found
     # The coarse grid's jumps may hide a part of the change, which is three times an error of second order.
-    return EstimatedState(
-        fine.state, abs(fine.state.value - coarse.state.value) + fine.jump_error + coarse.jump_error / 3
-    )
+    error = abs(fine.state.value - coarse.state.value) + fine.jump_error + coarse.jump_error / 3
+    note_exhaustion(fine.state)
+    # Near nothing a logistic stock earns twice as much for each fish as it does at its most profitable.
+    return EstimatedState(fine.state, error + 2 * DWINDLED * abs(fine.state.forgone or 0.0))
+
+
+def note_exhaustion(state: Optimum) -> None:
+    if state.forgone is not None:
+        journal.note(
+            f"At this discount it does not pay to keep {' and '.join(sorted(extinct_in(state)))}: the steady state has "
+            f"none. The most profitable one without a discount earns {state.forgone:.4g} for each unit of time."
+        )
 
 
 def steady_state_on_equal_cells(resolution: Resolution, discount: float) -> Optimum:

@@ -13,11 +13,13 @@ from typing import NamedTuple
 import numpy as np
 from scipy.ndimage import maximum_filter1d
 
+from fe_harvest.age.choices import SATURATED
 from fe_harvest.age.controls import ControlBlock, Layout
 from fe_harvest.age.cycle import Cycle
 from fe_harvest.age.grid import GradedGrid
 from fe_harvest.age.optimum import Optimum
 from fe_harvest.age.stationary import best_state
+from fe_harvest.age.trajectory import Trajectory
 from fe_harvest.errors import SolverError
 from fe_harvest.numerics import journal
 from fe_harvest.numerics.parallel import Array, anywhere, largest, smallest, total
@@ -31,6 +33,9 @@ _PROFIT_TOLERANCE, _MOST_ROUNDS = 2.5e-4, 5
 _MOST_PIECES, _NEIGHBOURS = 16, 1
 #: A graded grid has at most twice the cells that were asked for, and so many more without a water and with one.
 _SPARE_CELLS, _SPARE_CELLS_IN_WATER = 400, 80
+#: An effort that takes nearly all within a step is of first order, and then the change from a coarser grid is only
+#: about the error. This is the margin on it.
+_STIFF_MARGIN = 2
 
 
 class ResolvedState(NamedTuple):
@@ -65,7 +70,14 @@ def _moved_jumps(layout: Layout, arrays: list[Array]) -> Iterator[list[Array]]:
             yield moved
 
 
-def value_error_of_jumps(best: Optimum) -> float:
+def grid_error(best: Optimum, change: float) -> float:
+    """The error of a path's value, given its change from the grid twice as coarse."""
+    assert isinstance(best.functional, Trajectory)
+    is_stiff = best.functional.largest_hazard * best.functional.scheme.step > SATURATED
+    return change * (_STIFF_MARGIN if is_stiff else 1) + _value_error_of_jumps(best)
+
+
+def _value_error_of_jumps(best: Optimum) -> float:
     """What a maximised value may lose by the places of its jumps.
 
     Near its top the value is a parabola in a jump's place. Moving that one cell each way loses V″h² in all, and half a

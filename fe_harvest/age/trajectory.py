@@ -17,7 +17,7 @@ from fe_harvest.errors import SolverError
 from fe_harvest.numerics import journal
 from fe_harvest.numerics.journal import WORK
 from fe_harvest.numerics.limits import memory_available
-from fe_harvest.numerics.parallel import Array, anywhere, total
+from fe_harvest.numerics.parallel import Array, anywhere, largest, total
 
 #: A window has up to so many values of a stock. Beyond that, sums outweigh Python's calls, and the cache overflows.
 _WINDOW_POINTS = 35_000
@@ -75,6 +75,8 @@ class Trajectory:
         self._snapshots: dict[int, _Snapshot] = {}
         #: The discounted sum of the steps' profits without their signs: the scale of the value.
         self.turnover = 0.0
+        #: The highest rate at which efforts took a species, in the last `value`.
+        self.largest_hazard = 0.0
         self._latest: list[Array] = [np.zeros(0)]
         #: The window at which the equations last had no solution, with its stocks and controls.
         self._failure: tuple[Window, list[Array], list[Array]] | None = None
@@ -107,8 +109,8 @@ class Trajectory:
                 self._snapshots.pop(w, None)
                 self._failure = (window, incoming, controls)
                 raise SolverError(
-                    f"the age equations have no solution near time {window.times[0]:.4g} ({error}): "
-                    "raise age.cells, which shortens the time step"
+                    f"the age equations were not solved near time {window.times[0]:.4g} ({error}). "
+                    "If the stock changes much within a time step there, more age.cells shorten the step"
                 ) from None
             yield (
                 w,
@@ -128,13 +130,15 @@ class Trajectory:
     def value(self, arrays: list[Array], record: Record | None = None, keep: bool = True) -> float:
         WORK["forward_sweeps"] += 1
         self._begun = time.monotonic()
-        scheme, profits, self._failure = self.scheme, [], None
+        scheme, profits, hazard, self._failure = self.scheme, [], 0.0, None
         for w, snapshot, evaluation in self._march(arrays, 0, scheme.move(self.start, self._lead(0))):
             profits.append(evaluation.profit)
+            hazard = max(hazard, *(np.max(removals.rates.hazard, initial=0) for removals in evaluation.removals))
             if keep and w % self.stride == 0:
                 self._snapshots[w] = snapshot
             if record:
                 record.add(self.firsts[w], self.windows[w], evaluation)
+        self.largest_hazard = largest(self.comm, hazard)
         self.profits = total(self.comm, np.concatenate(profits))
         self.final, self.turnover = evaluation.leaving, float(self.step_weights @ abs(self.profits))
         value = float(self.step_weights @ self.profits)

@@ -6,15 +6,15 @@ from fe_harvest.age import describe
 from fe_harvest.age.branch_diagram import branch
 from fe_harvest.age.forms import AgeForms, build_forms
 from fe_harvest.age.habitat import hierarchy_for
+from fe_harvest.age.intensity import intensity_curve
 from fe_harvest.age.optimum import recorded
 from fe_harvest.age.periodic_comparison import periodic
 from fe_harvest.age.plan import Planner, first_horizon
 from fe_harvest.age.resolution import Resolution
 from fe_harvest.age.saved import saved_controls, saved_stock
 from fe_harvest.age.simulation import simulate
-from fe_harvest.age.stationary import intensity_curve
-from fe_harvest.age.steady import steady_state
-from fe_harvest.age.switching import value_error_of_jumps, with_jumps_resolved
+from fe_harvest.age.steady import note_exhaustion, steady_state
+from fe_harvest.age.switching import grid_error, with_jumps_resolved
 from fe_harvest.age.trajectory import Trajectory
 from fe_harvest.errors import InputError, SolverError
 from fe_harvest.geometry.hierarchy import MeshHierarchy
@@ -66,7 +66,7 @@ def solve(
         plan = planner.refine(scheme)
         if is_final:
             best = plan.best
-            errors = {"grid": plan.grid_error + value_error_of_jumps(best), "horizon": plan.horizon_error}
+            errors = {"grid": grid_error(best, plan.grid_change), "horizon": plan.horizon_error}
             if tolerance is None or sum(errors.values()) <= tolerance * abs(best.value):
                 break
             if plan.horizon_error > tolerance * abs(best.value):
@@ -77,6 +77,8 @@ def solve(
     path, kept = best.functional, describe.kept_steps(best.functional)
     record = recorded(path, best.controls, kept)
     target = with_jumps_resolved(plan.target, model.discount).state if plan.target else None
+    if target:
+        note_exhaustion(target)
     summary = {
         "value": best.value,
         "error_estimate": sum(errors.values()),
