@@ -28,6 +28,9 @@ CASE = fh.Case(
         },
         "q": {
             "diffusion": 0.05,
+            "flow": ["0.5 + 0.2 * y", -0.1],
+            "fixed": {"top": "1 + 0.1 * x - a"},
+            "outflow": {"right": "0.6 * q - 0.1 * a"},
             "mortality": "0.3 * Q - 0.05 * p",
             "fertility": "2 * P / (0.2 + P)",
             "initial": "1 + y",

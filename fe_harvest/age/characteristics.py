@@ -22,8 +22,9 @@ type Index = tuple[Any, ...]
 
 
 def _feasible(ratio: Numbers, rounding: float) -> Numbers:
-    beyond = np.clip(ratio - (1 - rounding), 0, 2 * rounding)
-    return np.minimum(ratio, 1 + rounding) - beyond * beyond / (4 * rounding)
+    capped = np.minimum(ratio, 1 + rounding)
+    beyond = np.maximum(capped - (1 - rounding), 0.0)
+    return capped - beyond * beyond / (4 * rounding)
 
 
 def feasible_derivative(ratio: Numbers, rounding: float) -> Numbers:
@@ -125,6 +126,9 @@ def entering(
         return stock
     if loss is not None:
         loss, supply, exempt = (np.broadcast_to(a, cohorts.shape) for a in (loss, supply, cohorts.exempt))
+        if cohorts.diagonals is not None and stock[:, :, 0].size == 1:
+            rates = (a.ravel().tolist() for a in (survival, loss, supply, exempt))
+            return np.reshape(_one_life(float(stock[0, 0, 0]), cohorts.rounding, *rates), cohorts.shape)
     for source, target in cohorts.slices():
         here = stock[source] if cohorts.movement is None else np.maximum(stock[source], 0.0)
         leaving = survival[source] * here
@@ -134,6 +138,16 @@ def entering(
             )
         stock[target] = cohorts.forward(leaving, source)
     return stock
+
+
+def _one_life(newborn: float, rounding: float, *rates: list[float]) -> list[float]:
+    """`entering` for a single cohort, in plain numbers, which are twenty times as fast as arrays of one."""
+    stock = [newborn]
+    for survival, loss, supply, exempt in zip(*rates, strict=True):
+        capped = min(supply * stock[-1] + exempt, 1 + rounding)
+        beyond = max(capped - (1 - rounding), 0.0)
+        stock.append(max(survival * stock[-1] - loss * (capped - beyond * beyond / (4 * rounding)), 0.0))
+    return stock[:-1]
 
 
 def _swept_back(cohorts: Characteristics, retention: Array, gradient: Array) -> tuple[Array, Array]:

@@ -9,12 +9,10 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from fe_harvest.age.controls import ControlBlock, Layout
-from fe_harvest.age.record import EMPTY, Record
+from fe_harvest.age.record import Record
+from fe_harvest.age.scheme import EMPTY, SATURATED
 from fe_harvest.age.window import Evaluation, Window
 from fe_harvest.numerics.parallel import Array, anywhere
-
-#: An effort takes nearly all where its hazard over a step is above this.
-SATURATED = 1.0
 
 
 def choosable(layout: Layout) -> dict[int, ControlBlock]:

@@ -9,8 +9,8 @@ import numpy as np
 from fe_harvest.age.controls import Layout
 from fe_harvest.age.implicit import PREFIX, TOLERANCE, Adjoint, Packing, adjoint, newton_krylov
 from fe_harvest.age.record import Record
-from fe_harvest.age.scheme import Scheme
-from fe_harvest.age.window import Evaluation, Window
+from fe_harvest.age.scheme import EMPTY, Scheme
+from fe_harvest.age.window import Evaluation, Extremes, Window
 from fe_harvest.errors import SolverError
 from fe_harvest.numerics.journal import WORK
 from fe_harvest.numerics.kernel import Numbers
@@ -21,8 +21,6 @@ from fe_harvest.numerics.parallel import Array, largest, total
 #: A trickle of newcomers, relative to the initial stock. With it extinction is no second root
 #: beside a living stock, and a collapsed stock is still a solution in logarithms.
 IMMIGRATION = 1e-11
-#: A species is gone if its largest density is below this share of the scheme's size.
-_EXTINCT = 1e-7
 #: Newton's method gets so many steps. Each time it fails, so many generations with the next damping bring it nearer.
 _NEWTON_STEPS, _GENERATIONS, _DAMPINGS = 12, 20, (0.5, 0.5, 0.25, 0.25, 0.1, 0.1)
 #: The most by which one generation changes the logarithm of the births, or another unknown beside its size.
@@ -50,6 +48,7 @@ class Cycle:
         #: The discount rate in `gradient`: above zero the gradient is that of a discounted rest point.
         self.discount = 0.0
         self.turnover = 0.0
+        self.extremes = Extremes()
         self._multipliers: list[Array] | None = None
 
     def objective(self, evaluation: Evaluation) -> Numbers:
@@ -165,7 +164,8 @@ class Cycle:
         WORK["forward_sweeps"] += 1
         self.unknowns = self._solve(arrays)
         self.evaluation = self.scheme.update(self.window, None, self.unknowns, arrays)
-        least, values = _EXTINCT * self.scheme.size, self.evaluation.values
+        self.extremes = Extremes.of_all(self.comm, [self.scheme.extremes(self.window, self.evaluation)])
+        least, values = EMPTY * self.scheme.size, self.evaluation.values
         self.extinct = {name for name in self.scheme.names if largest(self.comm, values[name]) < least}
         if not self.extinct:
             self._before_collapse = self.unknowns

@@ -10,6 +10,8 @@ from dataclasses import dataclass
 import autograd.builtins
 import numpy as np
 from autograd import make_vjp
+from autograd.core import backward_pass
+from autograd.tracer import isbox
 
 from fe_harvest.age.scheme import Scheme
 from fe_harvest.age.window import Evaluation, Window
@@ -111,12 +113,13 @@ def adjoint(
     guess: list[Array] | None = None,
 ) -> Adjoint:
     """The derivatives of `objective` when the unknowns follow `incoming` and `controls`."""
-    packing, latest = Packing(scheme, unknowns), []
+    packing, latest, updated = Packing(scheme, unknowns), [], []
     first, last = len(unknowns), len(unknowns) + len(controls)
 
     def traced(inputs: Numbers) -> Numbers:
         parts = [inputs[i] for i in range(len(inputs))]
         latest.append(scheme.update(window, incoming and parts[last:], parts[:first], parts[first:last], discount))
+        updated.append(autograd.builtins.list(latest[0].unknowns))
         return autograd.builtins.list([objective(latest[0]), *latest[0].unknowns])
 
     with np.errstate(all="ignore"):
@@ -130,7 +133,11 @@ def adjoint(
         if not (size := dot(scheme.comm, residual, residual) ** 0.5) <= allowed:
 
             def operator(flat: Array) -> Array:
-                return flat - packing.pack(pull_back([0.0, *packing.unpack(flat, dual=True)])[:first], dual=True)
+                if not isbox(updated[0]):
+                    return flat
+                # From G's own node on the tape, which spares the objective's part of it.
+                pulled = backward_pass(packing.unpack(flat, dual=True), updated[0]._node)
+                return flat - packing.pack(pulled[:first], dual=True)
 
             with closing(Krylov(scheme.comm, len(residual), operator, prefix=PREFIX, restart=_RESTART)) as solver:
                 correction = solver.solve(residual, min(_LOOSEST, max(_TIGHTEST, allowed / size)))

@@ -134,7 +134,7 @@ def optimise(
         reached = ascent.best.x
         if functional.scheme.capped:
             ascent.begin(layout.pack(_chosen_where_empty(functional, layout.unpack(ascent.best.x))))
-        if choosable(layout):
+        if any(functional.extremes) and choosable(layout):
             has_leapt |= _choose_efforts(functional, ascent, profit_scale)
         is_stuck = secant and ascent.iterations == before
         if ascent.converged or (is_stuck and not anywhere(functional.comm, ~np.isclose(ascent.best.x, reached))):

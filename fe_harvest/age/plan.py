@@ -30,6 +30,8 @@ _FIRST_HARVEST = 1e-3
 _SCALE_MISMATCH = 3
 #: The best constants are sought from these shares of their ranges, and to this share of the profit in play.
 _CONSTANT_STOCKING, _CONSTANT_HARVEST, _CONSTANT_STOPPING = 0.9, 0.2, {"ftol": 1e-5, "maxiter": 30}
+#: The relative accuracy of their gradient, whose error counts squared in their value.
+_CONSTANT_GRADIENT = 1e-4
 
 
 def first_horizon(model: Model) -> float:
@@ -173,6 +175,7 @@ def _best_constant(best: Optimum) -> BestConstant | None:
     rate, endless = base.model.discount, base.model.horizon is None
     scheme = base.on(base.grid, optimising=False)
     functional = Trajectory(scheme, path.horizon, start=path.start)
+    functional.adjoint_tolerance = _CONSTANT_GRADIENT
     if endless:
         # A constant policy's last profit goes on for ever.
         functional.step_weights[-1] += np.exp(-rate * path.horizon) / rate

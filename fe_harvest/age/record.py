@@ -5,14 +5,11 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from fe_harvest.age.characteristics import feasible_derivative
-from fe_harvest.age.scheme import Scheme
+from fe_harvest.age.scheme import EMPTY, Scheme
 from fe_harvest.age.window import Evaluation, Window
 from fe_harvest.numerics.arrays import TINY
 from fe_harvest.numerics.kernel import Numbers
 from fe_harvest.numerics.parallel import Array, total
-
-#: A cohort below this share of the largest initial density is gone.
-EMPTY = 1e-7
 
 
 @dataclass

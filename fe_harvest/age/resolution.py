@@ -9,6 +9,7 @@ from fe_harvest.age.capacity import capacity_multiples
 from fe_harvest.age.grid import AgeGrid
 from fe_harvest.age.habitat import Habitat, hierarchy_for
 from fe_harvest.age.scheme import PROBE_SHARE, Scheme
+from fe_harvest.age.terms import Terms
 from fe_harvest.age.window import Window
 from fe_harvest.errors import InputError
 from fe_harvest.geometry.shapes import stretch
@@ -41,6 +42,7 @@ class Resolution:
         self.top = self.hierarchy.top if self.hierarchy else 0
         #: Whether the initial stock is a mere guess. The first scheme that is built then scales it for all.
         self._is_stationary = False
+        self._terms: Terms | None = None
         self._multiples: list[float] | None = None
 
     @classmethod
@@ -80,7 +82,8 @@ class Resolution:
         space = self.hierarchy.space(level) if self.hierarchy else None
         self._require(cells, max(1, self.steps * cells / self.cells), space.size if space else 1)
         habitat, grid = Habitat(self.model, space), _grid(self.model, cells)
-        scheme = Scheme(self.model, habitat, grid, self.optimising, multiples=self._multiples)
+        scheme = Scheme(self.model, habitat, grid, self.optimising, self._terms, self._multiples)
+        self._terms = scheme.terms
         for species, stock in zip(self.model.species, scheme.initial, strict=True):
             if anywhere(scheme.comm, stock < 0):
                 raise InputError(f"species.{species.name}.initial is negative somewhere")

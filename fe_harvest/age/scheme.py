@@ -15,7 +15,7 @@ from fe_harvest.age.characteristics import Characteristics
 from fe_harvest.age.grid import AgeGrid
 from fe_harvest.age.habitat import Habitat
 from fe_harvest.age.terms import NOTHING, SHEARED, TRACE, TRACED, WIDTH, Removal, Terms, averaged, share_of
-from fe_harvest.age.window import Evaluation, Rates, Removals, Window
+from fe_harvest.age.window import Evaluation, Extremes, Rates, Removals, Window
 from fe_harvest.model import Model, inside
 from fe_harvest.numerics.kernel import Expr, Numbers, Values, derivative, evaluate, names_in
 from fe_harvest.numerics.parallel import Array, anywhere, largest, total
@@ -25,6 +25,10 @@ SMOOTH, SHARP = 0.25, 1e-9
 #: Shares of the largest initial density: one that stands for none when a loss is divided by it; one by which
 #: transport may fall below zero through rounding; and one that keeps a rate of zero from dividing.
 _TRACE, _NOISE, _LEAST_TAKE = 1e-12, 1e-8, 1e-30
+#: A cohort below this share of the largest initial density is gone.
+EMPTY = 1e-7
+#: An effort takes nearly all where its hazard over a step is above this.
+SATURATED = 1.0
 #: A span that is within this share of a whole number of steps is one.
 STEP_ROUNDING = 1e-9
 #: Formulas are probed this far up a control's range, and at these lifetimes: odd, so that they vanish by no accident.
@@ -281,6 +285,14 @@ class Scheme:
         result.characteristics.append(cohorts)
         result.removals.append(removals)
         return middle * (series * escape * 0.5)
+
+    def extremes(self, window: Window, evaluation: Evaluation) -> Extremes:
+        """On this rank."""
+        exposure = self.age_rule(window.share).exposure
+        return Extremes(
+            any(np.any(removals.rates.hazard > SATURATED / exposure) for removals in evaluation.removals),
+            any(np.any(stock[:, :, 0] < EMPTY * self.size) for stock in evaluation.entering),
+        )
 
     def mean_over(self, part: str, values: Array) -> Array:
         """The mean of (step, node, age) over the nodes of a part."""

@@ -13,19 +13,17 @@ from typing import NamedTuple
 import numpy as np
 from scipy.ndimage import maximum_filter1d
 
-from fe_harvest.age.choices import SATURATED
 from fe_harvest.age.controls import ControlBlock, Layout
 from fe_harvest.age.cycle import Cycle
 from fe_harvest.age.grid import GradedGrid
 from fe_harvest.age.optimum import Optimum
 from fe_harvest.age.stationary import best_state
-from fe_harvest.age.trajectory import Trajectory
 from fe_harvest.errors import SolverError
 from fe_harvest.numerics import journal
 from fe_harvest.numerics.parallel import Array, anywhere, largest, smallest, total
 
 _TIME, _AGE = 0, 2
-#: A change from one cell to the next is a jump above this share of the range that a linear control, or another, covers.
+#: A change from one cell to the next is a jump above this share of a linear control's range, or of another's.
 _LINEAR_JUMP, _CURVED_JUMP = 0.05, 1 / 3
 #: Cells are split until jumps leave this share of a steady state's profit in doubt, but at most so many times.
 _PROFIT_TOLERANCE, _MOST_ROUNDS = 2.5e-4, 5
@@ -48,7 +46,11 @@ def _jumps(layout: Layout, block: ControlBlock, array: Array, axis: int) -> Arra
     """The differences along an axis, where they are jumps, and else zero."""
     acting = array[:, block.weights[1] > 0]
     covered = largest(layout.comm, acting) - smallest(layout.comm, acting)
-    least = covered * (_LINEAR_JUMP if block.control.name in layout.scheme.terms.linear else _CURVED_JUMP)
+    least = _LINEAR_JUMP * covered
+    if block.control.name not in layout.scheme.terms.linear:
+        # A curved control also follows jumps of the stock, whose places are not chosen. A switch meets both bounds.
+        meets_both = all(anywhere(layout.comm, np.isclose(array, bound)) for bound in (block.lower, block.upper))
+        least = _CURVED_JUMP * covered if meets_both else np.inf
     changes = np.diff(array, axis=axis)
     changes[abs(changes) <= least] = 0
     return changes
@@ -72,8 +74,7 @@ def _moved_jumps(layout: Layout, arrays: list[Array]) -> Iterator[list[Array]]:
 
 def grid_error(best: Optimum, change: float) -> float:
     """The error of a path's value, given its change from the grid twice as coarse."""
-    assert isinstance(best.functional, Trajectory)
-    is_stiff = best.functional.largest_hazard * best.functional.scheme.step > SATURATED
+    is_stiff = best.functional.extremes.is_saturated
     return change * (_STIFF_MARGIN if is_stiff else 1) + _value_error_of_jumps(best)
 
 

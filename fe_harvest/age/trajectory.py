@@ -12,16 +12,16 @@ from fe_harvest.age.controls import Layout
 from fe_harvest.age.implicit import adjoint, solve_window
 from fe_harvest.age.record import Record
 from fe_harvest.age.scheme import STEP_ROUNDING, Scheme
-from fe_harvest.age.window import Evaluation, Window
+from fe_harvest.age.window import Evaluation, Extremes, Window
 from fe_harvest.errors import SolverError
 from fe_harvest.numerics import journal
 from fe_harvest.numerics.journal import WORK
 from fe_harvest.numerics.limits import memory_available
-from fe_harvest.numerics.parallel import Array, anywhere, largest, total
+from fe_harvest.numerics.parallel import Array, anywhere, total
 
 #: A window has up to so many values of a stock. Beyond that, sums outweigh Python's calls, and the cache overflows.
 _WINDOW_POINTS = 35_000
-#: The relative residual of a window's adjoint, far below the optimiser's tolerances.
+#: Far below the optimiser's tolerances.
 _ADJOINT_TOLERANCE = 1e-8
 #: A sweep shows its progress only after so long.
 _QUIET_SECONDS = 2
@@ -75,8 +75,10 @@ class Trajectory:
         self._snapshots: dict[int, _Snapshot] = {}
         #: The discounted sum of the steps' profits without their signs: the scale of the value.
         self.turnover = 0.0
-        #: The highest rate at which efforts took a species, in the last `value`.
-        self.largest_hazard = 0.0
+        #: Of the last `value`.
+        self.extremes = Extremes()
+        #: The relative residual of a window's adjoint.
+        self.adjoint_tolerance = _ADJOINT_TOLERANCE
         self._latest: list[Array] = [np.zeros(0)]
         #: The window at which the equations last had no solution, with its stocks and controls.
         self._failure: tuple[Window, list[Array], list[Array]] | None = None
@@ -130,15 +132,15 @@ class Trajectory:
     def value(self, arrays: list[Array], record: Record | None = None, keep: bool = True) -> float:
         WORK["forward_sweeps"] += 1
         self._begun = time.monotonic()
-        scheme, profits, hazard, self._failure = self.scheme, [], 0.0, None
+        scheme, profits, extremes, self._failure = self.scheme, [], [], None
         for w, snapshot, evaluation in self._march(arrays, 0, scheme.move(self.start, self._lead(0))):
             profits.append(evaluation.profit)
-            hazard = max(hazard, *(np.max(removals.rates.hazard, initial=0) for removals in evaluation.removals))
+            extremes.append(scheme.extremes(self.windows[w], evaluation))
             if keep and w % self.stride == 0:
                 self._snapshots[w] = snapshot
             if record:
                 record.add(self.firsts[w], self.windows[w], evaluation)
-        self.largest_hazard = largest(self.comm, hazard)
+        self.extremes = Extremes.of_all(self.comm, extremes)
         self.profits = total(self.comm, np.concatenate(profits))
         self.final, self.turnover = evaluation.leaving, float(self.step_weights @ abs(self.profits))
         value = float(self.step_weights @ self.profits)
@@ -215,7 +217,7 @@ class Trajectory:
             snapshot.unknowns,
             self._controls(arrays, w),
             objective,
-            tolerance=_ADJOINT_TOLERANCE,
+            tolerance=self.adjoint_tolerance,
             guess=guess,
         )
         snapshot.multipliers = self._latest = found.multipliers

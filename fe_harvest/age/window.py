@@ -8,7 +8,7 @@ from autograd.tracer import getval
 
 from fe_harvest.age.characteristics import Characteristics
 from fe_harvest.numerics.kernel import Numbers, Values
-from fe_harvest.numerics.parallel import Array
+from fe_harvest.numerics.parallel import Array, Comm, anywhere
 
 
 class Rates(NamedTuple):
@@ -30,6 +30,18 @@ class Removals(NamedTuple):
     #: The stock over what the cap would take, and the share of the take that it can bear.
     ratio: Numbers = np.inf
     share: Numbers = 1.0
+
+
+class Extremes(NamedTuple):
+    """Two things that hide from the gradient what an effort is worth."""
+
+    #: Whether somewhere efforts take nearly all within a step, and whether somewhere none are born.
+    is_saturated: bool = False
+    is_barren: bool = False
+
+    @classmethod
+    def of_all(cls, comm: Comm, windows: "list[Extremes]") -> "Extremes":
+        return cls(*(anywhere(comm, flags) for flags in zip(*windows, strict=True)))
 
 
 @dataclass(frozen=True, eq=False)
