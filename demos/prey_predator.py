@@ -40,4 +40,5 @@ for row, species, control in zip(panels, ("p1", "p2"), ("u1", "u2"), strict=True
         figure.colorbar(panel.pcolormesh(along, axes["ages"], values))
         panel.set(xlabel=name, ylabel="age", title=title)
 if MPI.COMM_WORLD.rank == 0:
+    print(f"Optimal effort earns {best.value:.5f}, and full effort {full.value:.5f}.")
     figure.savefig("prey_predator.png")

@@ -18,8 +18,9 @@ import fe_harvest as fh
 figure, panels = plt.subplots(2, 3, figsize=(13, 6.5), layout="constrained")
 stock, switch, seasons, catch, total, effort = panels.flat
 for mechanism, control in (("rate", "u"), ("effort", "w")):
-    tables = fh.steady(f"pond-{mechanism}").tables
-    profile, curve = tables["profile"], tables["intensity"]
+    state = fh.steady(f"pond-{mechanism}")
+    print(f"Under {mechanism} control the steady state earns {state.summary['profit']:.5f}.")
+    profile, curve = state.tables["profile"], state.tables["intensity"]
     for panel, column in ((stock, "stock_fish"), (switch, f"switching_{control}"), (effort, f"effort_{control}")):
         panel.plot(profile["age"][:-1], profile[column][:-1], label=mechanism)
         panel.set(xlabel="age", ylabel=column.split("_")[0])

@@ -5,12 +5,20 @@ from typing import TYPE_CHECKING
 
 from fe_harvest.errors import SolverError
 from fe_harvest.numerics import journal
-from fe_harvest.outcome import Outcome, Summary, state_row, table_of
+from fe_harvest.outcome import Outcome, Summary, Table, state_row, table_of
 
 if TYPE_CHECKING:
     from fe_harvest.numerics.continuation import Branch, Point, Tracer
 
 _UNFINISHED = {"steps": "reached the limit of points", "stalled": "could not be continued"}
+
+
+class UnfinishedBranch(SolverError):
+    """A branch that broke off. `points` has those before that, each of which converged."""
+
+    def __init__(self, message: str, points: Table) -> None:
+        super().__init__(message)
+        self.points = points
 
 
 def describe_branches(
@@ -23,13 +31,7 @@ def describe_branches(
     outcome = Outcome({"points": [], "branches": []})
     for number, (origin, branch) in enumerate([(None, main), *sides]):
         last = tracer.parameter(branch.points[-1].state)
-        if branch.ended in _UNFINISHED and number == 0:
-            raise SolverError(
-                f"the branch {_UNFINISHED[branch.ended]} at {last:.7g}, after {len(branch.points)} points "
-                "and ever shorter steps. The stock may collapse or an effort grow without bound there: "
-                "end the branch before that value"
-            )
-        if branch.ended in _UNFINISHED:
+        if branch.ended in _UNFINISHED and number > 0:
             journal.note(f"Side branch {number} {_UNFINISHED[branch.ended]} at {last:.7g}, and ends there.")
         rows = []
         for point in branch.points:
@@ -44,6 +46,12 @@ def describe_branches(
                     "multiplicity": point.multiplicity,
                 }
                 outcome.summary["points"].append(special)
+        if branch.ended in _UNFINISHED and number == 0:
+            raise UnfinishedBranch(
+                f"the branch {_UNFINISHED[branch.ended]} at {last:.7g}, after {len(rows)} points. "
+                "End it before that value",
+                table_of(rows),
+            )
         outcome.tables[f"branch-{number}"] = table_of(rows)
         begins = None if origin is None else tracer.parameter(origin.state)
         outcome.summary["branches"].append({"from": begins, "to": last, "ended": branch.ended, "points": len(rows)})
@@ -61,7 +69,14 @@ def describe_sweep(
     for value in values:
         journal.say(f"sweeping: {value:.6g}", routine=True)
         journal.poll()
-        state = state_at(value)
+        try:
+            state = state_at(value)
+        except SolverError as error:
+            if not rows:
+                raise
+            raise UnfinishedBranch(
+                f"the branch broke off at {value:.7g}, after {len(rows)} points: {error}", table_of(rows)
+            ) from None
         rows.append({"parameter": value, "kind": "", **row_of(state)})
     branch = {"from": None, "to": value, "ended": "range", "points": len(rows)}
     summary = {"points": [], "branches": [branch], "end": state | {"at": value}, "swept": True}

@@ -12,6 +12,13 @@ from helpers import ROOT, execute, launcher
 import fe_harvest as fh
 
 SPATIAL = {"basin", "coast", "new_model", "own_lake", "prey_predator"}
+#: The numbers that a demo prints, and their relative tolerance.
+NUMBERS = {
+    "prey_predator": ([0.44602, -0.39342], 1e-3),
+    "pulse_fishing": ([0.26275, 6.514e6], 2e-4),
+    "rate_or_effort": ([1.26891, 0.833716], 5e-4),
+    "selective_gear": ([0.3090813, 0.3171], 2e-3),
+}
 PAGES = [ROOT / "README.md", ROOT / "meshes/README.md", *sorted((ROOT / "docs").glob("*.md"))]
 BLOCK = re.compile(r"^```(sh|python|toml)\n(.*?)^```", re.MULTILINE | re.DOTALL)
 
@@ -22,6 +29,10 @@ def test_demo(demo, tmp_path):
     done = execute([*launcher(2 if demo.stem in SPATIAL else 1), sys.executable, "-m", "mpi4py", demo], cwd=tmp_path)
     assert done.returncode == 0, done.stderr[-2000:]
     assert (tmp_path / f"{demo.stem}.png").stat().st_size > 5000
+    if demo.stem in NUMBERS:
+        expected, tolerance = NUMBERS[demo.stem]
+        printed = [float(number) for number in re.findall(r"-?\d+(?:\.\d+)?", done.stdout)]
+        assert printed == pytest.approx(expected, rel=tolerance)
 
 
 @pytest.mark.parametrize(

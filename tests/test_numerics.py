@@ -48,7 +48,8 @@ class Flow:
 def laplacian(dimension, cells, clamped):
     corners = np.array([[0.0] * dimension, [1.0] * dimension])
     space = Space(shape(SELF, Domain(), corners, np.full(dimension, cells)), 2)
-    matrix = -sparse.diags_array(1 / space.volumes) @ space.transport(lambda _: (1.0, []))
+    stiffness = space.assemble([(np.ones(1), tuple(((axis,), (axis,)) for axis in range(dimension)))])
+    matrix = -sparse.diags_array(1 / space.volumes) @ stiffness
     free = np.flatnonzero(np.all((space.x > 1e-9) & (space.x < 1 - 1e-9), axis=1) | (not clamped))
     return matrix.tocsr()[free][:, free]
 

@@ -18,6 +18,7 @@ import fe_harvest
 from fe_harvest.api.progress import live_progress
 from fe_harvest.api.result import Result
 from fe_harvest.case.case import Case, fingerprint, load, resolved
+from fe_harvest.diagram import UnfinishedBranch
 from fe_harvest.errors import InputError, Interrupted, suggestion
 from fe_harvest.numerics import journal
 from fe_harvest.numerics.launcher import require_matching_launcher
@@ -136,6 +137,12 @@ def run(
                 journal.flush()
                 journal.say("writing the run folder")
                 folder.publish(outcome, stated, options.get("report", True))
+    except UnfinishedBranch as error:
+        if folder:
+            with journal.recording(book):
+                journal.flush()
+            error.args = (f"{error}. Those points are in {folder.keep_unfinished(error.points)}",)
+        raise
     except BaseException as error:
         if folder and not isinstance(error, Interrupted):
             folder.release()

@@ -250,10 +250,6 @@ class Space:
         stiffness = self.assemble([(np.ones(1), tuple(((axis,), (axis,)) for axis in range(self.dimension)))])
         return stiffness + self.mass * (1e-3 / self.measure() ** (2 / self.dimension))
 
-    def transport(self, coefficients: Any) -> Any:
-        diffusion, _ = coefficients(self.flux_samples())
-        return self.assemble([(diffusion, tuple(((i,), (i,)) for i in range(self.dimension)))])
-
     def remeasure(self) -> None:
         """Forget what depends on the nodes' places, after the mesh has been stretched."""
         self.x = self.functions.tabulate_dof_coordinates()[:, : self.tagged.dimension].copy()

@@ -29,6 +29,8 @@ _SUFFICIENT_GAIN, _BACKTRACKS = 1e-3, 25
 _DEEPEST_CUT, _MILDEST_CUT, _CUT_AFTER_FAILURE = 0.02, 0.5, 0.2
 #: Where the objective is not concave along a step, the next is so many times as long.
 _GROWTH = 4
+#: PETSc's code for an argument out of range, with which TAO's line search gives up on a value that rises for ever.
+_NO_BRACKET = 63
 
 
 @dataclass
@@ -166,8 +168,9 @@ class Ascent:
                 tao.setFromOptions()
             try:
                 tao.solve(vectors[0])
-            except PETSc.Error:
-                if not failures:
+            except PETSc.Error as error:
+                # The best iterate is kept, and the caller sees from its residual whether that is enough.
+                if not failures and error.ierr != _NO_BRACKET:
                     raise
         finally:
             for owned in (tao, gradient, *vectors):

@@ -17,7 +17,7 @@ from fe_harvest.errors import InputError, StorageError
 from fe_harvest.numerics.parallel import Comm, on_root, together
 from fe_harvest.numerics.patch import Patch, merge
 from fe_harvest.numerics.storage import Store, plain, read_json, write_text
-from fe_harvest.outcome import Fields, Outcome
+from fe_harvest.outcome import Fields, Outcome, Table
 from fe_harvest.output.paraview import write_series
 from fe_harvest.output.report import report_html
 from fe_harvest.output.run import Run
@@ -76,6 +76,12 @@ class RunFolder:
             with suppress(OSError):
                 for folder in (self.checkpoints, self.checkpoints.parent, self.path):
                     folder.rmdir()
+
+    def keep_unfinished(self, points: Table) -> Path:
+        """The points of a branch that broke off lie with its checkpoints, since they are no whole result."""
+        file = self.checkpoints / "branch-0.csv"
+        on_root(self.comm, lambda: write_csv(file, points))
+        return file
 
     def publish(self, outcome: Outcome, case: StatedCase, report: bool = True) -> None:
         comm, draft = self.comm, self.path / ".draft"
