@@ -65,7 +65,7 @@ def describe_sweep(
     row_of: Callable[[Summary], Mapping[str, object]] = state_row,
 ) -> Outcome:
     """One optimum after another, where the optimum has corners that continuation cannot follow."""
-    rows = []
+    rows: list[Mapping[str, object]] = []
     for value in values:
         journal.say(f"sweeping: {value:.6g}", routine=True)
         journal.poll()

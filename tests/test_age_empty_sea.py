@@ -1,6 +1,6 @@
 """Steady states beside the empty sea, against those of the total stock's own equation.
 
-With rates that are the same at all ages, the total P grows at the rate r that solves 1 = fertility ∫ exp(−(r + μ) a) da.
+With rates that are the same at all ages, the total P grows at the rate r with 1 = fertility ∫ exp(−(r + μ) a) da.
 """
 
 import numpy as np

@@ -96,7 +96,7 @@ class Characteristics:
             return moved if self.immigration is None else moved + self.immigration
         moved = self.shift @ leaving if len(leaving) > 1 else leaving
         if self.movement is not None:
-            moved = self.movement(moved.T, self.gaps[source[2]]).T
+            moved = self.movement(moved.T, float(self.gaps[source[2]])).T
         return moved if self.immigration is None else moved + self.immigration[:, source[2]]
 
     def backward(self, gradient: Array, source: Index) -> Array:
@@ -105,7 +105,7 @@ class Characteristics:
             return gradient if self.movement is None else self.movement.transposed(gradient, self.gaps[0])
         gradient = self.shift.T @ gradient if len(gradient) > 1 else gradient
         if self.movement is not None:
-            gradient = self.movement.transposed(gradient.T, self.gaps[source[2]]).T
+            gradient = self.movement.transposed(gradient.T, float(self.gaps[source[2]])).T
         return self.discount_factors[source[2]] * gradient
 
 

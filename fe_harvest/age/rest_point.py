@@ -32,7 +32,8 @@ def rest_point(cycle: Cycle, arrays: list[Array], discount: float, profit_scale:
     iterations, relaxation, before, is_done = 0, 1.0, np.inf, False
     # The newborn have not been kept from an earlier step, and owe no interest.
     interest_rates = np.append(0.0, -np.expm1(-discount * scheme.grid.gaps))
-    rent = move = [np.zeros((1, scheme.nodes, scheme.cells + 1))] * len(scheme.names)
+    rent: list[Array] = [np.zeros((1, scheme.nodes, scheme.cells + 1))] * len(scheme.names)
+    move = rent
     for update in range(_PRICE_UPDATES):
         cycle.rent, cycle.discount = None, discount
         here = ascent_on(cycle, profit_scale, tolerance).evaluate(cycle.layout.pack(arrays))

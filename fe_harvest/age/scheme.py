@@ -116,7 +116,7 @@ class Scheme:
         added = self._immigration(s, self.step)
         if added is not None and self.grid.is_graded:
             gaps = self.grid.gaps
-            added = sum(self._immigration(s, float(gap)) * (gaps == gap) for gap in np.unique(gaps))
+            added = np.sum([self._immigration(s, float(gap)) * (gaps == gap) for gap in np.unique(gaps)], axis=0)
         return added
 
     def _fixed_density_in(self, s: int, share: float) -> Array:
