@@ -44,6 +44,13 @@ def test_a_fixed_density_and_an_open_edge_have_their_closed_form_to_second_order
     assert np.log2(coarse / fine) > 1.7
 
 
+def test_on_a_fine_mesh_the_series_in_the_resolvent_damps_a_mode_exactly():
+    """The mode cos πx falls as exp(−Dπ² t), and the first step is given at t = 1/16."""
+    fine = river(8, "1", diffusion=1, initial="1 + cos(pi * x)").set({"domain.size": 1 / 2000, "horizon": 0.125})
+    stock = fh.simulate(fine, {"u": 1, "s": 1}).sample("stock_n", [0.0, 0.5])[:, 4, 0]
+    assert stock[0] / stock[1] - 1 == pytest.approx(np.exp(-(np.pi**2) / 16), rel=1e-6)
+
+
 def test_flow_without_diffusion_makes_no_wiggles_and_loses_no_fish():
     run = fh.steady(river(32, "x < 0.25", diffusion=0, flow=[2]))
     assert run.summary["species"]["n"]["min"] >= 0

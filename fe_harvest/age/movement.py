@@ -31,6 +31,9 @@ from fe_harvest.numerics.kernel import (
 )
 from fe_harvest.numerics.parallel import Array, anywhere
 
+#: How many products with K a solve with its factors is worth, in 1, 2 and 3 dimensions. In 3 they fill the memory.
+_SOLVE_COSTS = (3, 50, np.inf)
+
 
 def moves(species: Species) -> bool:
     return not all(map(is_zero, (species.diffusion, *species.flow)))
@@ -49,7 +52,8 @@ class Movement:
         free = 1.0 * ~self.is_fixed[:, 0]
         matrices = [RowMatrix.of(space.halo, rows) for rows in _stiffness(model, species, space)]
         self._from_fixed = matrices[0].scaled(-free / space.volumes, 1 - free)
-        operators = [Exponential(m.scaled(free / space.volumes, free), len(matrices) == 1) for m in matrices]
+        cost = _SOLVE_COSTS[space.dimension - 1]
+        operators = [Exponential(m.scaled(free / space.volumes, free), len(matrices) == 1, cost) for m in matrices]
         self._forward, self._backward = operators[0], operators[-1]
 
     def __call__(self, stock: Array, time: float) -> Array:

@@ -1,10 +1,13 @@
-"""The exponential of a distributed sparse matrix, applied to many columns at once by products alone."""
+"""The exponential of a distributed sparse matrix, applied to many columns at once."""
 
+import functools
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 from scipy import sparse
+from scipy.sparse.linalg import splu
 from scipy.special import gammaln, ive
 
 from fe_harvest.numerics.linear import assemble
@@ -14,6 +17,8 @@ from fe_harvest.numerics.parallel import Array, Halo, largest
 _LEAST_CHEBYSHEV_WEIGHT, _LEAST_POISSON_WEIGHT = 1e-11, 1e-14
 #: On one rank with no more rows than this, one dense product is faster than the series.
 _DENSE_ROWS = 400
+#: The resolvent is that of this share of the time. With it, a series of this degree errs least: by 3e-12.
+_RESOLVENT_SHARE, _RESOLVENT_DEGREE = 0.06, 27
 #: Keeps the bound on the spectrum of a zero matrix from being zero.
 _LEAST_BOUND = 1e-100
 
@@ -66,10 +71,18 @@ class Exponential:
     If they are real it is the Chebyshev series  exp(−z) (I₀(z) + 2 Σ Iₖ(z) Tₖ(I − 2 A / r)),  z = t r / 2, with about
     7 √z terms. Otherwise it is the uniformised series  Σ Poisson(k; q t) (I − A / q)ᵏ,  with q at least the largest
     diagonal entry and about q t + 8 √(q t) terms. For an M-matrix each of those terms is non-negative.
+
+    On one rank a long Chebyshev series gives way to one in the resolvent R = (I + γ t A)⁻¹, whose spectrum lies in
+    (0, 1] on any mesh: exp(−t A) = exp((I − R⁻¹) / γ) takes the same number of solves however large r is.
     """
 
-    def __init__(self, matrix: RowMatrix, has_real_spectrum: bool) -> None:
+    def __init__(self, matrix: RowMatrix, has_real_spectrum: bool, solve_cost: float = np.inf) -> None:
+        """`solve_cost` is how many products with the matrix a solve with its factors is worth."""
         comm = matrix.halo.comm
+        self._most_products = solve_cost * _RESOLVENT_DEGREE if comm.size == 1 else np.inf
+        self._factors = functools.cache(
+            lambda time: splu(matrix.identity_less(-_RESOLVENT_SHARE * time).rows.tocsc(), permc_spec="MMD_AT_PLUS_A")
+        )
         self._has_real_spectrum = has_real_spectrum
         self._bound = max(largest(comm, abs(matrix.rows).sum(axis=1)), _LEAST_BOUND)
         self._rate = max(largest(comm, matrix.rows.diagonal()), self._bound / 2)
@@ -119,13 +132,30 @@ class Exponential:
         weights = ive(np.arange(int(8 * np.sqrt(z)) + 12), z)
         weights = weights[: max(2, np.count_nonzero(weights > _LEAST_CHEBYSHEV_WEIGHT))]
         weights[1:] *= 2
-        # So that a constant stays exactly what it is.
-        weights /= weights.sum()
-        before, term = values, self._doubled @ np.ascontiguousarray(values) / 2
-        result = weights[0] * before + weights[1] * term
-        for weight in weights[2:]:
-            after = self._doubled @ term
-            after -= before
-            before, term = term, after
-            result += weight * term
-        return result
+        if len(weights) <= self._most_products:
+            return _chebyshev_sum(self._doubled.__matmul__, np.ascontiguousarray(values), weights)
+        factors = self._factors(time)
+        return _chebyshev_sum(lambda v: 4 * factors.solve(v) - 2 * v, np.asfortranarray(values), _resolvent_weights())
+
+
+@functools.cache
+def _resolvent_weights() -> Array:
+    """The Chebyshev coefficients of exp((1 − 1/x) / γ) on 0 < x ≤ 1."""
+    series = np.polynomial.Chebyshev.interpolate(
+        lambda x: np.exp((1 - 1 / x) / _RESOLVENT_SHARE), 2 * _RESOLVENT_DEGREE, domain=[0, 1]
+    )
+    return series.coef[: _RESOLVENT_DEGREE + 1]
+
+
+def _chebyshev_sum(doubled: Callable[[Array], Array], values: Array, weights: Array) -> Array:
+    """Σ weightₖ Tₖ(X) · values, where `doubled` applies 2 X."""
+    # So that a constant stays exactly what it is.
+    weights = weights / weights.sum()
+    before, term = values, doubled(values) / 2
+    result = weights[0] * before + weights[1] * term
+    for weight in weights[2:]:
+        after = doubled(term)
+        after -= before
+        before, term = term, after
+        result += weight * term
+    return result
