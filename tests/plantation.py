@@ -63,6 +63,12 @@ class Plantation(NamedTuple):
         start = max(age, self.cutting_age(end))
         return np.exp(-(self.discount + self.mortality) * (start - age)) * self.timber(start, end, self.discount)
 
+    def constant_value(self, cut, planted):
+        """For ever, if trees of all ages are cut at one rate."""
+        stand = self._replace(fastest_cut=cut)
+        standing = quad(lambda a: np.exp(-a / 30) * stand.timber(a, OLDEST, self.discount), 0, OLDEST)[0]
+        return standing + planted * (stand.timber(0, OLDEST, self.discount) - PLANTING_COST) / self.discount
+
     def value(self, horizon=None):
         """Of the trees that stand at first, and of those that are worth planting."""
         left, accuracy = horizon or np.inf, {"epsrel": 1e-8, "limit": 200}

@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 import taylor
-from helpers import on_ranks, refusal
+from helpers import cli, on_ranks, refusal
 from scipy.integrate import quad
 
 import fe_harvest as fh
@@ -176,3 +176,11 @@ def test_a_plan_that_pulses_for_ever_is_said_to():
     assert "does not settle" in repr(run)
     twice = fh.solve(case.set(horizon=2 * run.summary["horizon"]), seed=run)
     assert abs(twice.value - run.value) < run.summary["errors"]["horizon"]
+
+
+@pytest.mark.parametrize("words", [("solve", "prey-predator", "--set", "domain.size=0.25"), ("steady", "selective")])
+def test_petsc_options_reach_the_state_and_the_adjoint(words, tmp_path):
+    env = {"PETSC_OPTIONS": "-age_snes_converged_reason -age_ksp_converged_reason"}
+    done = cli(*words, "--set", "age.cells=10", "--no-report", "--out", tmp_path, env=env)
+    assert "Nonlinear age_ solve converged" in done.stdout + done.stderr
+    assert "Linear age_ solve converged" in done.stdout + done.stderr

@@ -2,6 +2,7 @@
 
 import pytest
 from plantation import Plantation
+from scipy.optimize import minimize_scalar
 
 import fe_harvest as fh
 
@@ -40,3 +41,11 @@ def test_the_estimate_covers_the_error_of_a_path(stand, cells, horizon):
     summary = fh.solve(stand.case(cells, horizon=horizon)).summary
     error = abs(summary["value"] - stand.value(horizon))
     assert error < summary["error_estimate"] < 10 * error
+
+
+def test_the_estimate_covers_the_error_of_the_gain_over_constant_effort():
+    stand = Plantation(discount=0.042, growth=0.025, fastest_cut=0.3, mortality=0)
+    summary = fh.solve(stand.case(60)).summary
+    best = minimize_scalar(lambda cut: -max(stand.constant_value(cut, planted) for planted in (0, 1)), bounds=(0, 0.3))
+    assert summary["best_constant"]["value"] == pytest.approx(-best.fun, rel=2e-3)
+    assert abs(summary["best_constant"]["gain"] - (stand.value() + best.fun)) < summary["error_estimate"]

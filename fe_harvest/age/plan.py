@@ -5,17 +5,17 @@ from contextlib import suppress
 from dataclasses import dataclass, field, replace
 
 import numpy as np
-from scipy.optimize import minimize
 
 from fe_harvest.age.checkpoints import BestConstant, Progress, controls_from_rows, hold_plan, recall_plan
+from fe_harvest.age.constant import best_constant
 from fe_harvest.age.optimum import Optimum, optimise, tolerance_for
 from fe_harvest.age.scheme import STEP_ROUNDING, Scheme
 from fe_harvest.age.stationary import best_state, terminal_value_at
 from fe_harvest.age.trajectory import Trajectory
 from fe_harvest.errors import SolverError
-from fe_harvest.model import Model, inside
+from fe_harvest.model import Model
 from fe_harvest.numerics import journal
-from fe_harvest.numerics.parallel import Array, Comm, largest, total
+from fe_harvest.numerics.parallel import Array, Comm, total
 
 #: An endless horizon is doubled until the value moves by less than this share of itself.
 _HORIZON_TOLERANCE = 3e-4
@@ -28,10 +28,6 @@ _LIFETIMES = 3
 _FIRST_HARVEST = 1e-3
 #: A first solve is repeated if it overestimated the profit in play by more than this factor.
 _SCALE_MISMATCH = 3
-#: The best constants are sought from these shares of their ranges, and to this share of the profit in play.
-_CONSTANT_STOCKING, _CONSTANT_HARVEST, _CONSTANT_STOPPING = 0.9, 0.2, {"ftol": 1e-5, "maxiter": 30}
-#: The relative accuracy of their gradient, whose error counts squared in their value.
-_CONSTANT_GRADIENT = 1e-4
 
 
 def first_horizon(model: Model) -> float:
@@ -108,7 +104,7 @@ class Planner:
             before,
             values=(*before.values[:level], best.value),
             iterations=(*before.iterations[:level], best.iterations),
-            best_constant=before.best_constant if before.values else _best_constant(best),
+            best_constant=before.best_constant if before.values else best_constant(best),
         )
         hold_plan(level, scheme, done, lambda: best.controls)
         grid_change = abs(best.value - done.values[-2]) if level else np.inf
@@ -166,41 +162,3 @@ class Planner:
         # Pulses go on for ever, and gain alike in every span. Then the discount tells what is left beyond.
         if (left := change / np.expm1(rate * horizon)) <= _HORIZON_TOLERANCE * short.profit_scale:
             self.progress = replace(self.progress, horizon_change=left)
-
-
-def _best_constant(best: Optimum) -> BestConstant | None:
-    """The best controls that are the same at all ages, places and times."""
-    path, base = best.functional, best.functional.scheme
-    assert isinstance(path, Trajectory)
-    rate, endless = base.model.discount, base.model.horizon is None
-    scheme = base.on(base.grid, optimising=False)
-    functional = Trajectory(scheme, path.horizon, start=path.start)
-    functional.adjoint_tolerance = _CONSTANT_GRADIENT
-    if endless:
-        # A constant policy's last profit goes on for ever.
-        functional.step_weights[-1] += np.exp(-rate * path.horizon) / rate
-    blocks = functional.layout.blocks
-    bounds = [(largest(base.comm, s.lower) / s.unit, -largest(base.comm, -s.upper) / s.unit) for s in blocks]
-
-    def negative(levels: Array) -> tuple[float, Array]:
-        arrays = [np.full((1, 1, 1), level * block.unit) for level, block in zip(levels, blocks, strict=True)]
-        value = functional.value(arrays)
-        gradient = [
-            total(base.comm, part.sum()) * block.unit
-            for part, block in zip(functional.gradient(arrays), blocks, strict=True)
-        ]
-        return -value / best.profit_scale, -np.array(gradient) / best.profit_scale
-
-    if any(low > high for low, high in bounds):
-        return None
-    start = [
-        float(inside(low, high, _CONSTANT_STOCKING if block.control.stocking else _CONSTANT_HARVEST))
-        for (low, high), block in zip(bounds, blocks, strict=True)
-    ]
-    with suppress(SolverError):
-        found = minimize(negative, start, jac=True, bounds=bounds, method="SLSQP", options=_CONSTANT_STOPPING)
-        if found.success:
-            value = -found.fun * best.profit_scale
-            levels = {block.control.name: level * block.unit for level, block in zip(found.x, blocks, strict=True)}
-            return {"value": value, "controls": levels, "gain": best.value - value}
-    return None

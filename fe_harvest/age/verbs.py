@@ -4,6 +4,7 @@ import numpy as np
 
 from fe_harvest.age import describe
 from fe_harvest.age.branch_diagram import branch
+from fe_harvest.age.constant import on_final_grid
 from fe_harvest.age.forms import AgeForms, build_forms
 from fe_harvest.age.habitat import hierarchy_for
 from fe_harvest.age.intensity import intensity_curve
@@ -86,7 +87,7 @@ def solve(
         "residual": best.residual,
         "complementarity": describe.complementarity(record),
         "iterations": list(plan.iterations),
-        "best_constant": plan.best_constant,
+        "best_constant": on_final_grid(plan.best_constant, best),
         "horizon": path.horizon,
         "time_steps": len(path.times),
         "recomputed": path.stride > 1,
