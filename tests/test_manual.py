@@ -17,7 +17,7 @@ NUMBERS = {
     "prey_predator": ([0.44602, -0.39342], 1e-3),
     "pulse_fishing": ([0.26275, 6.514e6], 2e-4),
     "rate_or_effort": ([1.26891, 0.833716], 5e-4),
-    "selective_gear": ([0.3090813, 0.3171], 2e-3),
+    "selective_gear": ([0.3090813, 0.3178], 5e-4),
 }
 PAGES = [ROOT / "README.md", ROOT / "meshes/README.md", *sorted((ROOT / "docs").glob("*.md"))]
 BLOCK = re.compile(r"^```(sh|python|toml)\n(.*?)^```", re.MULTILINE | re.DOTALL)

@@ -29,10 +29,16 @@ from fe_harvest.numerics.kernel import (
     substitute,
     symbol,
 )
-from fe_harvest.numerics.parallel import Array, anywhere
+from fe_harvest.numerics.parallel import Array, Comm, anywhere, largest
 
 #: How many products with K a solve with its factors is worth, in 1, 2 and 3 dimensions. In 3 they fill the memory.
 _SOLVE_COSTS = (3, 50, np.inf)
+#: A formula that is zero on an edge comes out below that by rounding: by at most this, or this share of its largest.
+_ROUNDING = 1e-12
+
+
+def _is_negative(comm: Comm, values: Array) -> bool:
+    return anywhere(comm, values < -_ROUNDING * max(1.0, largest(comm, values)))
 
 
 def moves(species: Species) -> bool:
@@ -71,9 +77,9 @@ class Movement:
         densities = np.zeros(self._volumes.shape)
         for edge, formula in self._species.fixed.items():
             density = np.where(self._shares[edge] > 0, sample(formula), 0.0)
-            if anywhere(self._comm, density < 0):
+            if _is_negative(self._comm, density):
                 raise InputError(f"species.{self._species.name}.fixed.{edge} is negative somewhere")
-            densities = densities + density
+            densities = densities + np.maximum(density, 0.0)
         return densities / np.maximum(self._holders, 1)
 
     def immigration(self, sample: Callable[[Expr], Numbers], time: float) -> Array | None:
@@ -82,7 +88,7 @@ class Movement:
         source = self._from_fixed @ held
         for edge, outflow in self._species.outflow.items():
             inflow = np.where(self._shares[edge] > 0, -sample(substitute(outflow, {name: 0.0})), 0.0)
-            if anywhere(self._comm, inflow < 0):
+            if _is_negative(self._comm, inflow):
                 raise InputError(
                     f"species.{name}.outflow.{edge} takes {name} where there is none, which would make it negative. "
                     f"Make it proportional to {name}"
@@ -119,7 +125,7 @@ def _require_solvable(model: Model, species: Species, space: Space) -> None:
         require(rate, of_place, f"{form}, where the rate may depend on the place")
         require(outflow, {name, *of_place_and_age}, f"{form}, where the inflow may depend on place and age")
         rates = evaluate(rate, model.values_at(points)) + np.zeros(len(points.x))
-        if anywhere(space.comm, ~np.isfinite(rates) | (rates < 0)):
+        if anywhere(space.comm, ~np.isfinite(rates)) or _is_negative(space.comm, rates):
             raise InputError(f"{form}, with a rate that is a number and not negative")
 
 
