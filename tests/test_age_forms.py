@@ -14,7 +14,6 @@ import fe_harvest as fh
 RIVER = {
     "diffusion": "0.05 + 0.05 * x",
     "flow": [0.2],
-    "fixed": {"left": 0},
     "outflow": {"right": "0.3 * n - 0.1 * a"},
 }
 
@@ -48,10 +47,12 @@ def test_without_water_the_forms_have_the_fast_steady_state_to_second_order():
 
 
 @pytest.mark.slow
-def test_in_a_river_the_forms_have_the_fast_steady_state():
-    coarse, fine = (gaps(case_of(n, {"interval": [0, 1], "size": 1 / n}, **RIVER)) for n in (24, 48))
+@pytest.mark.parametrize(("fixed", "order"), [({}, 1.75), ({"left": 0}, 1.5)])
+def test_in_a_river_the_forms_have_the_fast_steady_state(fixed, order):
+    """Stocking right up to a lethal edge makes a singular corner, where neither solution is of second order."""
+    coarse, fine = (gaps(case_of(n, {"interval": [0, 1], "size": 1 / n}, fixed=fixed, **RIVER)) for n in (24, 48))
     assert fine.max() < 3e-3
-    assert np.log2(coarse / fine).min() > 1.7
+    assert np.log2(coarse / fine).min() > order
 
 
 def test_the_switching_function_is_the_derivative_in_the_control():
