@@ -9,8 +9,8 @@ import numpy as np
 from fe_harvest.age.controls import Layout
 from fe_harvest.age.implicit import PREFIX, TOLERANCE, Adjoint, Packing, adjoint, newton_krylov
 from fe_harvest.age.record import Record
-from fe_harvest.age.scheme import Scheme
-from fe_harvest.age.window import Evaluation, Window
+from fe_harvest.age.scheme import EMPTY, Scheme
+from fe_harvest.age.window import Evaluation, Extremes, Window
 from fe_harvest.errors import SolverError
 from fe_harvest.numerics.journal import WORK
 from fe_harvest.numerics.kernel import Numbers
@@ -21,12 +21,14 @@ from fe_harvest.numerics.parallel import Array, largest, total
 #: A trickle of newcomers, relative to the initial stock. With it extinction is no second root
 #: beside a living stock, and a collapsed stock is still a solution in logarithms.
 IMMIGRATION = 1e-11
-#: A first guess has at least this share of the largest initial density everywhere.
-_LEAST_GUESS = 1e-2
 #: Newton's method gets so many steps. Each time it fails, so many generations with the next damping bring it nearer.
 _NEWTON_STEPS, _GENERATIONS, _DAMPINGS = 12, 20, (0.5, 0.5, 0.25, 0.25, 0.1, 0.1)
 #: The most by which one generation changes the logarithm of the births, or another unknown beside its size.
 _LARGEST_CHANGE = 3
+#: The shares of a species at which it is tried whether it replaces itself.
+_THINNINGS = np.array([1, 0.7, 0.5, 0.3, 0.2, 0.1, 0.03, 1e-2, 1e-3, 1e-4, 1e-6, 1e-8])
+#: Births that grow to so many times the scheme's size, without settling, are reported as growing.
+_BOUNDLESS = 1e3
 
 
 class Cycle:
@@ -39,10 +41,14 @@ class Cycle:
         self.step_weights = np.full(steps, 1 / steps)
         self.layout = Layout(scheme, self.times, self.step_weights)
         self.unknowns: list[Array] | None = None
+        #: The species that the last `value` found gone, and the last unknowns with which none was.
+        self.extinct: set[str] = set()
+        self._before_collapse: list[Array] | None = None
         self.rent: list[Array] | None = None
         #: The discount rate in `gradient`: above zero the gradient is that of a discounted rest point.
         self.discount = 0.0
         self.turnover = 0.0
+        self.extremes = Extremes()
         self._multipliers: list[Array] | None = None
 
     def objective(self, evaluation: Evaluation) -> Numbers:
@@ -72,23 +78,72 @@ class Cycle:
 
     def _solve(self, arrays: list[Array]) -> list[Array]:
         scheme = self.scheme
-        fresh = scheme.guess(
-            self.window, [np.maximum(stock, _LEAST_GUESS * scheme.size) for stock in scheme.initial], arrays
-        )
-        for start in [self.unknowns, fresh] if self.unknowns else [fresh]:
+        fresh = scheme.guess(self.window, scheme.seed_stocks(), arrays)
+        # With an Allee effect the empty sea is a root under any effort, so a collapse must not be the next start.
+        warm = self._before_collapse if self.extinct else self.unknowns
+        for start in [warm, fresh] if warm else [fresh]:
             packing = Packing(scheme, start)
             flat, roots = self.encode(packing, start), np.repeat(packing.roots, [u.size for u in start])
             residual = functools.partial(self.residual, packing, arrays=arrays)
             for damping in _DAMPINGS:
                 with suppress(SolverError):
                     return self.decode(packing, newton_krylov(scheme, residual, flat, _NEWTON_STEPS))
+                if collapsed := self._collapsed(self.decode(packing, flat), arrays):
+                    return collapsed
                 flat = self._generations(residual, flat, roots, damping)
                 if not np.isfinite(largest(self.comm, abs(flat))):
                     break
         raise SolverError(
-            "no stationary stock was found under this effort. If births outweigh deaths at any density, "
-            "the stock grows for ever: make mortality or fertility depend on a total"
+            "no stationary stock was found under this effort: Newton's method did not converge, "
+            f"even after {_GENERATIONS * len(_DAMPINGS)} generations{self._growth(packing, flat)}"
         )
+
+    def _collapsed(self, unknowns: list[Array], arrays: list[Array]) -> list[Array] | None:
+        """The state without the species that shrink at these births and at all fewer, if there are any.
+
+        Just beyond a collapse the residual is flat all the way down to the trickle, so Newton's method starts there.
+        """
+        scheme, count = self.scheme, len(self.scheme.names)
+
+        def thinned(shares: Numbers) -> list[Array]:
+            """With so much of each species, and the totals that follow."""
+            lagged = scheme.guess(self.window, [s * n for s, n in zip(shares, stocks, strict=True)], arrays)[count:]
+            return [share * births for share, births in zip(shares, unknowns, strict=False)] + lagged
+
+        with np.errstate(all="ignore"):
+            values = scheme.update(self.window, None, unknowns, arrays).values
+            stocks = [(values[name][0, :, 1:] + values[name][0, :, :-1]) / 2 for name in scheme.names]
+            is_doomed = np.array(
+                [
+                    not any(self.grows(s, thinned(share ** (np.arange(count) == s)), arrays) for share in _THINNINGS)
+                    for s in range(count)
+                ]
+            )
+            if not is_doomed.any():
+                return None
+            start = thinned(IMMIGRATION**is_doomed)
+        packing = Packing(scheme, start)
+        residual = functools.partial(self.residual, packing, arrays=arrays)
+        with suppress(SolverError):
+            return self.decode(packing, newton_krylov(scheme, residual, self.encode(packing, start), 2 * _NEWTON_STEPS))
+        return None
+
+    def grows(self, s: int, unknowns: list[Array], arrays: list[Array]) -> bool:
+        """Whether these births of a species lead to more."""
+        offspring = self.scheme.update(self.window, None, unknowns, arrays).unknowns
+        return bool(total(self.comm, np.sum((offspring[s] - unknowns[s])[:, :, 0] @ self.scheme.habitat.volumes)) > 0)
+
+    def _growth(self, packing: Packing, flat: Array) -> str:
+        """Words for births that have grown beyond all measure, if any have."""
+        with np.errstate(all="ignore"):
+            births = self.decode(packing, flat)
+        for name, newborn in zip(self.scheme.names, births, strict=False):
+            if largest(self.comm, newborn) > _BOUNDLESS * self.scheme.size:
+                return (
+                    f". In those the births of {name} grew more than {_BOUNDLESS:,.0f}-fold. "
+                    "To limit a stock, make its mortality or fertility depend on a total"
+                )
+        return ""
 
     def _generations(self, residual: Map, start: Array, roots: Array, damping: float) -> Array:
         """Damped Richardson steps, each a generation, lead towards a stable stock. They need not reach it."""
@@ -109,6 +164,11 @@ class Cycle:
         WORK["forward_sweeps"] += 1
         self.unknowns = self._solve(arrays)
         self.evaluation = self.scheme.update(self.window, None, self.unknowns, arrays)
+        self.extremes = Extremes.of_all(self.comm, [self.scheme.extremes(self.window, self.evaluation)])
+        least, values = EMPTY * self.scheme.size, self.evaluation.values
+        self.extinct = {name for name in self.scheme.names if largest(self.comm, values[name]) < least}
+        if not self.extinct:
+            self._before_collapse = self.unknowns
         if record:
             record.add(0, self.window, self.evaluation)
         self.turnover = float(self.step_weights @ abs(total(self.comm, self.evaluation.profit)))
@@ -116,6 +176,16 @@ class Cycle:
         if not np.isfinite(value):
             raise SolverError("the profit is not a finite number")
         return value
+
+    def extinct_under(self, arrays: list[Array]) -> set[str]:
+        self.value(arrays)
+        return self.extinct
+
+    def stocks(self) -> Array:
+        """Each species' total, as the last `value` found it."""
+        weights, volumes = self.scheme.age_rule(1.0).weights, self.scheme.habitat.volumes
+        by_step = [self.evaluation.values[name] @ weights @ volumes for name in self.scheme.names]
+        return np.asarray(total(self.comm, np.array(by_step) @ self.step_weights))
 
     def adjoint(self, arrays: list[Array]) -> Adjoint:
         WORK["adjoint_sweeps"] += 1
