@@ -51,6 +51,8 @@ class Control:
     cost: Expr = ZERO
     stocking: Mapping[str, Expr] = field(default_factory=dict)
     varies: frozenset[str] = frozenset()
+    #: Who chooses it and earns its profit in a game.
+    player: str | None = None
 
 
 class Share(NamedTuple):

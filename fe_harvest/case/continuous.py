@@ -183,9 +183,8 @@ class ModelBuilder:
         removal = by_species("removal", self.state | beside)
         profit = scope.term(f"{key}.profit", spec.profit, self.state | beside)
         cost = scope.term(f"{key}.cost", spec.cost, overall) if self.has_ages else ZERO
-        return Control(
-            name, spec.on, lower, upper, guess, removal, profit, cost, by_species("stocking", overall), varies
-        )
+        stocking, player = by_species("stocking", overall), getattr(spec, "player", None)
+        return Control(name, spec.on, lower, upper, guess, removal, profit, cost, stocking, varies, player)
 
     def _varies(self, name: str, spec: Any) -> frozenset[str]:
         exist = {"time", *["age"] * self.has_ages, *["space"] * (self.checked.domain is not None)}

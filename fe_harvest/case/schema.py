@@ -109,6 +109,7 @@ class _Control(_Named):
 
 class SpatialControl(_Control):
     varies: list[Literal["space", "time"]] | None = key("What it may vary with; by default both", None)
+    player: Text | None = key("Who chooses it and earns its profit under `compete`", None)
 
 
 class Total(Section):

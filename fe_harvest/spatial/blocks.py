@@ -25,6 +25,15 @@ class Block:
     timing: Timing = "time"
     #: Whether it belongs to the water as a whole, so that its equation is no density.
     is_whole: bool = False
+    #: In a game, whose Lagrangian that is.
+    player: str = ""
+
+    @property
+    def subject(self) -> str:
+        """What tables call it, after its kind. A costate goes by its stock."""
+        if self.kind != "costate":
+            return self.name
+        return f"{self.dual}_for_{self.player}" if self.player else self.dual
 
     @property
     def is_field(self) -> bool:

@@ -119,10 +119,10 @@ def response(h: Hamiltonian, values: Values, bounds: Bounds) -> Entries:
     """What the controls' reaction adds to the rates' Jacobian, by implicit differentiation."""
     free = _free(h, values, bounds)
     mixed = {(u, f): np.where(free[u], entry, 0.0) for (u, f), entry in h.margins_by_columns(values).items()}
+    effects = h.rates_by_efforts(values, mixed)
     added: Entries = {}
     for (i, j), inverse in _inverse_curvature(h, values, free).items():
-        for row in (f for u, f in mixed if u == i):
+        for row in (f for u, f in effects if u == i):
             for column in (f for u, f in mixed if u == j):
-                key = (h.equation_of[row], column)
-                added[key] = added.get(key, 0.0) - mixed[i, row] * inverse * mixed[j, column]
+                added[row, column] = added.get((row, column), 0.0) - effects[i, row] * inverse * mixed[j, column]
     return added

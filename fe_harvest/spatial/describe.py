@@ -86,7 +86,7 @@ def state_summary(state: Solution, defect: int | None) -> Summary:
     summary |= {} if defect is None else {"defect": defect}
     summary |= {
         "species": {name: spread(f"stock_{name}") for name in names},
-        "shadow_prices": {name: spread(f"shadow_price_{name}") for name in names},
+        "shadow_prices": {b.subject: spread(f"shadow_price_{b.subject}") for b in problem.blocks if b.kind == "costate"},
         "controls": {control.name: spread(f"effort_{control.name}") for control in model.controls},
         "totals": {name: spread(f"total_{name}") for name in model.integrals},
         "limits": {name: {"price": float(state.closure.mean @ p)} for name, p in limit_prices(state).items()},
@@ -136,7 +136,7 @@ def _limit_levels(solution: Solution) -> Table:
     }
 
 
-def over_time(solution: Solution) -> tuple[Table, Fields]:
+def as_shown(solution: Solution) -> Solution:
     """A path or a cycle at time 0 and at the times of its grid."""
     solution = switching.snapped(solution)
     problem, grid, count = solution.problem, solution.closure.grid, solution.problem.count
@@ -147,7 +147,13 @@ def over_time(solution: Solution) -> tuple[Table, Fields]:
     # Time 0 has no weight in the objective. The others keep theirs, by which the terminal value is spread.
     weights = np.append(0.0, solution.closure.weights[: len(grid.times)])
     now = replace(now, grid=grid, weights=weights, is_finite=solution.closure.is_finite)
-    shown = Solution(problem, now, np.concatenate([first, held], axis=2), barrier=solution.barrier)
+    return Solution(problem, now, np.concatenate([first, held], axis=2), barrier=solution.barrier)
+
+
+def over_time(solution: Solution) -> tuple[Table, Fields]:
+    shown = as_shown(solution)
+    problem, now, grid = shown.problem, shown.closure, shown.closure.grid
+    assert grid is not None
     table: Table = {"time": now.times, **shown.accounts}
     for name, margin in switching.switching_functions(problem, shown.unknowns).items():
         column = problem.formulation.column[name]

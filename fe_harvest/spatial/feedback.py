@@ -22,25 +22,31 @@ _LEAST_GAP = 1e-3
 def feedback(problem: DiscreteProblem, transports: list[Any], pointwise: Pointwise, costates: Array) -> Array:
     """The matrix P of δ costates ≈ P δ stocks, from the Riccati equation of one mode in space.
 
-    The mode has the shape of the costates, which are large where the stock matters to the catch.
+    The mode has the shape of the costates, which are large where the stock matters to the catch. In a game P has
+    a square block for each player.
     """
     count, space, comm = problem.count, problem.space, problem.comm
     mode = space.halo.fill(abs(costates) @ [1 / (largest(comm, abs(price)) or 1.0) for price in costates.T])
-    flow = np.zeros((2 * count, 2 * count))
+    fields = count + costates.shape[1]
+    flow = np.zeros((fields, fields))
     for points, entries in pointwise:
         squares = points.gather(mode) ** 2
         for key, entry in entries.items():
             flow[key] += squares @ entry[:, -1]
-    flow -= np.diag([mode @ multiply(transport, mode) for transport in transports] * 2)
+    flow -= np.diag([mode @ multiply(transport, mode) for transport in transports] * (fields // count))
     flow = total(comm, flow) / (total(comm, mode @ multiply(space.mass, mode)) or 1.0)
-    flow[count:] = problem.discount * np.eye(2 * count)[count:] - flow[count:]
+    flow[count:] = problem.discount * np.eye(fields)[count:] - flow[count:]
     values, vectors = np.linalg.eig(flow)
     order = np.argsort(values.real)
     if values.real[order[count]] - values.real[order[count - 1]] <= _LEAST_GAP * problem.discount:
-        return np.zeros((count, count))
+        return np.zeros((fields - count, count))
     stable = vectors[:, order[:count]]
     riccati = (stable[count:] @ np.linalg.pinv(stable[:count], rcond=1e-8)).real
-    # Only the part that damps is safe to apply to every mode.
+    return np.vstack([_damping(block) for block in np.split(riccati, fields // count - 1)])
+
+
+def _damping(riccati: Array) -> Array:
+    """Only the part that damps is safe to apply to every mode."""
     gains, axes = np.linalg.eigh(riccati + riccati.T)
     return np.asarray(axes * np.minimum(_CAUTION * gains / 2, 0) @ axes.T)
 
@@ -50,7 +56,7 @@ def reaction(entries: Entries, gain: Array) -> Entries:
 
     B is the derivative of the stocks' rates in the costates.
     """
-    count = len(gain)
+    count = gain.shape[1]
     added: Entries = {}
     for (i, j), entry in entries.items():
         if i < count <= j:

@@ -23,6 +23,11 @@ type Controls = Literal["eliminated", "kept", "given"]
 
 
 class Formulation:
+    #: Whether all its equations are the derivatives of one Lagrangian. Those of a game are not.
+    is_optimisation = True
+    #: A value counts as zero below this share of the profit in play.
+    least_value = 1e-4
+
     def __init__(
         self,
         model: Model,
@@ -31,12 +36,17 @@ class Formulation:
         controls: Controls,
         floors: Sequence[str] = (),
         policy: Mapping[str, Expr] | None = None,
+        held: Sequence[str] = (),
     ) -> None:
-        """`floors` names the stocks that are held above their floor. `policy` gives formulas for given controls."""
+        """`floors` names the stocks that are held above their floor. `policy` gives formulas for given controls.
+
+        The controls in `held` are someone else's: they are no unknowns, and their values must be supplied.
+        """
         self.controls, self.floors, self.policy = controls, floors, policy or {}
         levels = {s.name: ZERO if s.floor is None else s.floor for s in model.species if s.name in floors}
-        self.inequalities: list[Inequality] = list(weak_form.inequalities(model, levels)) * (controls == "kept")
-        everything = kept_blocks(model, self.inequalities)
+        inequalities = [each for each in weak_form.inequalities(model, levels) if each.subject not in held]
+        self.inequalities: list[Inequality] = inequalities * (controls == "kept")
+        everything = [block for block in kept_blocks(model, self.inequalities) if block.name not in held]
         self.blocks: list[Block] = {"eliminated": canonical_blocks(model), "given": state_blocks(model)}.get(
             controls, everything
         )
@@ -57,7 +67,7 @@ class Formulation:
         duals = [block.name for block in everything if block.kind in ("costate", "price", "multiplier")]
         self.hamiltonians = {}
         for part, expression in pointwise.items():
-            acting = [control for control in model.controls if control.on == part]
+            acting = [control for control in model.controls if control.on == part and control.name not in held]
             self.hamiltonians[part] = Hamiltonian(expression, self.blocks, acting, duals, self._given(model, acting))
         self.fluxes = {part: FluxKernels(expression, self.blocks) for part, expression in fluxes.items()}
 
@@ -96,6 +106,9 @@ def _is_at_fixed_edge(integrand: Integrand) -> bool:
     """Without diffusion Nitsche's terms have no derivative left, but they still need the normal."""
     return any(name.startswith("@normal") for name in names_in(integrand.expression))
 
+
+#: Takes the arguments of `formulation`, and gives that or another set of equations for the same model.
+type Lowering = Callable[[Model, int, int, Controls, Sequence[str]], Formulation]
 
 _LOWERED: "weakref.WeakKeyDictionary[Species, dict[tuple[object, ...], Formulation]]" = weakref.WeakKeyDictionary()
 

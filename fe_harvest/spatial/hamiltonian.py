@@ -8,6 +8,7 @@ from fe_harvest.numerics.kernel import (
     ZERO,
     Expr,
     Kernel,
+    Numbers,
     SparseKernel,
     Values,
     derivative,
@@ -112,6 +113,10 @@ class Hamiltonian:
     def margins_by_columns(self) -> SparseKernel:
         return SparseKernel.jacobian(self._margins, self.columns)
 
+    def rates_by_efforts(self, values: Values, mixed: dict[tuple[int, int], Numbers]) -> dict[tuple[int, int], Numbers]:
+        """By control and equation. Second derivatives commute, so these are the `mixed` ones of the margins."""
+        return {(effort, self.equation_of[column]): entry for (effort, column), entry in mixed.items()}
+
 
 #: A column of the unknowns, and a partial derivative of it.
 type Slot = tuple[int, Axes]
@@ -120,13 +125,15 @@ type Slot = tuple[int, Axes]
 class FluxKernels:
     """Terms with derivatives that cannot be assembled once: on an edge, nonlinear, or changing in time."""
 
-    def __init__(self, expression: Expr, blocks: Sequence[Block]) -> None:
-        self.names = names_in(expression)
+    def __init__(self, expression: Expr, blocks: Sequence[Block], own: Sequence[Expr] = ()) -> None:
+        """In a game, each block's equation comes from its `own` version of the expression."""
+        self.expression, own = expression, own or [expression] * len(blocks)
+        self.names = names_in(*own)
         partials = sorted(map(Partial.labelled, self.names))
         #: The symbol of each unknown's value or derivative that occurs.
         self.inputs = {(i, p.axes): p.label for i, b in enumerate(blocks) for p in partials if p.name == b.name}
         tests = {(i, p.axes): p.label for i, b in enumerate(blocks) for p in partials if p.name == b.dual}
-        rates = {slot: derivative(expression, label) for slot, label in tests.items()}
+        rates = {slot: derivative(own[slot[0]], label) for slot, label in tests.items()}
         rates = {slot: rate for slot, rate in rates.items() if not is_zero(rate)}
         self.rates = SparseKernel(rates)
         self.jacobian = SparseKernel(

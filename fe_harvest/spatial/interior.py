@@ -198,7 +198,8 @@ class _Iteration:
         diagonal = self._diagonal(dict.fromkeys(moving, self.regularisation))
         rows = self._towards(self.rows, self.barrier / z, z)
         with closing(Jacobian(self.system, self.x, diagonal)) as jacobian:
-            if self.settings.ascends and not self._is_concave(jacobian, rows):
+            ascends = self.settings.ascends and self.problem.formulation.is_optimisation
+            if ascends and not self._is_concave(jacobian, rows):
                 return None
             return jacobian.step(rows, _FORCING * error)
 

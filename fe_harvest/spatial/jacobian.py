@@ -62,8 +62,8 @@ class Jacobian:
                 self._convex.append((column, np.maximum(entries[column, column], 0)))
                 entries[column, column] = -abs(entries[column, column])
         for column, density in diagonal.items():
-            key = (problem.formulation.column[problem.blocks[column].dual], column)
-            entries[key] = entries.get(key, 0.0) - problem.weights[:, column, None] * density
+            for row in (row for row, block in enumerate(problem.blocks) if block.dual == problem.blocks[column].name):
+                entries[row, column] = entries.get((row, column), 0.0) - problem.weights[:, column, None] * density
         entries = dict(entries)
         # Multipliers go first: their pivots are never zero, and they give a linear control its own.
         for column in reversed([c for c, block in enumerate(problem.blocks) if block.is_pointwise]):

@@ -36,14 +36,15 @@ _NEAR_TARGET = 0.05
 @dataclass(frozen=True)
 class LongRun:
     solution: Solution
-    #: None for a cycle.
+    #: None for a cycle, and for a game.
     defect: int | None
     #: That of the profit, from coarser grids.
     error_estimate: float | None = None
 
     @classmethod
     def of(cls, solution: Solution, error_estimate: float | None = None) -> "LongRun":
-        return cls(solution, None if solution.closure.grid else canonical_spectrum(solution).index, error_estimate)
+        has_defect = not solution.closure.grid and solution.problem.formulation.is_optimisation
+        return cls(solution, canonical_spectrum(solution).index if has_defect else None, error_estimate)
 
     def summary(self) -> Summary:
         return describe.state_summary(self.solution, self.defect)

@@ -16,7 +16,7 @@ from fe_harvest.numerics.closure import Closure
 from fe_harvest.numerics.kernel import Numbers, Values, evaluate, names_in
 from fe_harvest.numerics.parallel import Array, largest, smallest, total
 from fe_harvest.spatial.control_rules import Given, Maximising
-from fe_harvest.spatial.formulation import Controls, Formulation, formulation
+from fe_harvest.spatial.formulation import Controls, Formulation, Lowering, formulation
 from fe_harvest.spatial.magnitudes import Magnitudes, magnitudes
 from fe_harvest.spatial.part import FluxTerms, LocalTerms, clock
 from fe_harvest.spatial.scarcity import scarce
@@ -40,8 +40,10 @@ class DiscreteProblem:
         floors: Sequence[str] = (),
         like: "DiscreteProblem | None" = None,
         scarcity: float = _SCARCE,
+        lowering: Lowering | None = None,
     ) -> None:
-        """`like` is the same problem at another parameter value or in other unknowns, whose magnitudes are kept.
+        """`like` is the same problem at another parameter value or in other unknowns, whose magnitudes are kept,
+        and its `lowering` unless another is given.
 
         Under a given policy a stock is scarce below the share `scarcity` of what can be harvested.
         """
@@ -50,10 +52,10 @@ class DiscreteProblem:
         self.count, self.discount = len(model.species), model.discount
         if like is None:
             _check_parts(model, space)
-        lowered = isinstance(controls, Formulation)
-        self.formulation: Formulation = (
-            controls if lowered else formulation(model, space.dimension, space.degree, controls, floors)  # type: ignore[arg-type, assignment]
-        )
+        self.lowering: Lowering = lowering or (like.lowering if like else formulation)
+        if not isinstance(controls, Formulation):
+            controls = self.lowering(model, space.dimension, space.degree, controls, floors)
+        self.formulation: Formulation = controls
         self.blocks, self.floors = self.formulation.blocks, self.formulation.floors
         self.magnitudes: Magnitudes = like.magnitudes if like else magnitudes(model, space)
         self.rate = self.magnitudes.rate
@@ -166,7 +168,7 @@ class DiscreteProblem:
         """The columns of stocks, shadow prices and totals, by their names in tables and files."""
         prefixes = {"stock": "stock", "costate": "shadow_price", "total": "total"}
         return {
-            f"{prefixes[block.kind]}_{block.dual if block.kind == 'costate' else block.name}": column
+            f"{prefixes[block.kind]}_{block.subject}": column
             for column, block in enumerate(self.blocks)
             if block.kind in prefixes
         }

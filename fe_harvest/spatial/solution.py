@@ -13,8 +13,6 @@ from fe_harvest.spatial.problem import DiscreteProblem
 from fe_harvest.spatial.solver_policy import SolverPolicy
 from fe_harvest.spatial.system import OptimalitySystem
 
-#: A value counts as zero below this share of the profit in play.
-_LEAST_VALUE = 1e-4
 #: A stock below this share of its first size is gone.
 _GONE = 1e-3
 
@@ -65,8 +63,8 @@ class Solution:
     def value_scale(self) -> float:
         """What errors of the value are measured against."""
         weights = self.closure.mean if self.start is None else self.closure.weights
-        in_play = self.problem.magnitudes.profit * weights.sum()
-        return max(abs(self.value), float(weights @ abs(self.accounts["profit"])), _LEAST_VALUE * in_play)
+        least = self.problem.formulation.least_value * (self.problem.magnitudes.profit * weights.sum())
+        return max(abs(self.value), float(weights @ abs(self.accounts["profit"])), least)
 
     def at(self, times: Array) -> Array:
         """The unknowns at other times. Those that may jump are kept from overshooting."""
@@ -74,7 +72,7 @@ class Solution:
         if grid is None:
             return np.repeat(self.unknowns, len(times), axis=2)
         times = grid.folded(times, self.closure.period)
-        held, fields = self.unknowns[..., : len(grid.times)], 2 * self.problem.count
+        held, fields = self.unknowns[..., : len(grid.times)], sum(block.is_field for block in self.problem.blocks)
         values = along_time(grid.interpolation(times, bounded=True), held)
         if self.problem.formulation.controls != "kept":
             values[:, :fields] = along_time(grid.interpolation(times), held[:, :fields])

@@ -63,20 +63,20 @@ class Sweeps:
             (points, {key: mean(entry) for key, entry in entries.items() if max(key) < self.fields})
             for points, entries in about.pointwise
         ]
-        gain = np.zeros((self.count, 1))
+        gain = np.zeros((0, self.count))
         if self.fields > self.count:
             gain = feedback(problem, self._transports, frozen, mean(about.unknowns)[:, self.count : self.fields, 0])
         self._reactions = [reaction(entries, gain) for _, entries in frozen]
-        self._frozen = self._closed_loop(frozen, 0)
+        self._frozen = self._closed_loop(frozen, range(self.count))
         self._symmetric = self.count == 1 and not problem.model.species[0].flow and not problem.fluxes
         self._solvers: dict[tuple[float, bool], Linear] = {}
         self._shifts: list[float] = []
 
-    def _closed_loop(self, pointwise: Pointwise, first: int) -> Pointwise:
+    def _closed_loop(self, pointwise: Pointwise, rows: range) -> Pointwise:
         """The derivatives in the stocks, feedback included, of the rates of the stocks or of the costates."""
-        closed = []
+        closed, first = [], rows.start
         for (points, entries), added in zip(pointwise, self._reactions, strict=True):
-            keys = sorted((i, j) for i, j in {*entries, *added} if j < self.count and 0 <= i - first < self.count)
+            keys = sorted((i, j) for i, j in {*entries, *added} if j < self.count and i in rows)
             closed.append(
                 (points, {(i - first, j): entries.get((i, j), 0.0) + added.get((i, j), 0.0) for i, j in keys})
             )
@@ -122,7 +122,7 @@ class Sweeps:
             shift = max(abs(np.linalg.det(block)) ** (1 / len(block)), least)
             shift = self._shared(shift, _SHARED_ON_PATH if len(closure.steps) > 1 else _SHARED_ALONE)
             steps.append(_Step(span, shift, *one_shift(block, shift), -near[:, 0]))
-        coupling, weights = self._closed_loop(pointwise, count) if fields > count else [], closure.weights
+        coupling, weights = self._closed_loop(pointwise, range(count, fields)) if fields > count else [], closure.weights
         to_totals = [(at, {k: e for k, e in entries.items() if k[1] < fields <= k[0]}) for at, entries in pointwise]
 
         def apply(rows: Array) -> Array:
@@ -130,10 +130,12 @@ class Sweeps:
             result = np.zeros_like(rows)
             result[:, :count] = self._forward(steps, rows[:, :count])
             if fields > count:
-                forcing = np.zeros((halo.size, count, rows.shape[2]))
+                forcing = np.zeros((halo.size, fields - count, rows.shape[2]))
                 add_product(coupling, halo.fill(result[:, :count]), forcing)
                 forced = (rows[:, count:fields] + halo.sum(forcing)) * weights
-                result[:, count:fields] = self._backward(steps, forced) / weights
+                # In a game each player has costates.
+                for own in np.split(np.arange(fields - count), fields // count - 1):
+                    result[:, count + own] = self._backward(steps, forced[:, own]) / weights
             if rows.shape[1] > fields:
                 # Totals and prices follow from the fields, and GMRES makes up for their effect on them.
                 forcing = np.zeros((halo.size, *rows.shape[1:]))

@@ -45,8 +45,8 @@ class OptimalitySystem:
         self.space, self.comm, self.rules = problem.space, problem.comm, rules or problem.rules()
         self.packing = Packing(self.space.halo, problem.blocks, closure, problem.weights)
         count, fields = problem.count, self.packing.fields
-        self.operators = ([closure.forward] * count + [closure.adjoint] * count)[:fields]
-        self.transports = [*problem.transports, *(matrix.T for matrix in problem.transports)][:fields]
+        self.operators = ([closure.forward] * count + [closure.adjoint] * (fields - count))
+        self.transports = problem.transports + [matrix.T for matrix in problem.transports] * (fields // count - 1)
         given = ((0, start, closure.from_start), (count, end, closure.from_end))
         self._sources = {
             first + s: (self.space.halo.fill(values)[:, s], along)
@@ -144,7 +144,8 @@ class OptimalitySystem:
         problem, value = self.problem, np.zeros(len(self.closure.times))
         rows, column = self.rows(unknowns), problem.formulation.column
         for c in problem.formulation.columns("stock", "total"):
-            value -= np.einsum("nt,nt->t", unknowns[:, column[problem.blocks[c].dual]], rows[:, c])
+            if (dual := problem.blocks[c].dual) in column:
+                value -= np.einsum("nt,nt->t", unknowns[:, column[dual]], rows[:, c])
         if multipliers := problem.formulation.columns("multiplier"):
             value -= np.sum(counted * unknowns[:, multipliers] * rows[:, multipliers], axis=(0, 1))
         return np.asarray(self.objective(unknowns) + total(self.comm, value))

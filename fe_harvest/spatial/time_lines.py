@@ -75,7 +75,8 @@ class TimeLineMultigrid:
             below, beside = ({place[k]: e / safe for k, e in side.items() if k in place} for side in (below, beside))
             updates += [_RankOne(-(weights**2) / pivot, below, beside)] * bool(below and beside)
         transports, mass = jacobian.mean_transports(), system.space.volumes
-        levels = coarsened(system.space.halo, system.space.laplacian, [*transports, *(k.T for k in transports)])
+        transports += [k.T for k in transports] * (self._fields // problem.count - 1)
+        levels = coarsened(system.space.halo, system.space.laplacian, transports)
         self._smoothers = []
         for level in levels:
             entries = dict(base)

@@ -13,7 +13,7 @@ from fe_harvest.numerics.kernel import names_in
 from fe_harvest.numerics.parallel import Array, Comm
 from fe_harvest.outcome import Outcome, Saved, Summary, state_row, table_of
 from fe_harvest.spatial import describe, general, switching, variation
-from fe_harvest.spatial.best_path import best_path
+from fe_harvest.spatial.best_path import BestPath, best_path
 from fe_harvest.spatial.branches import SteadyFamily
 from fe_harvest.spatial.long_run import LongRun, long_runs
 from fe_harvest.spatial.meshes import MESH_BYTES, PATH_BYTES, STEADY_BYTES, Meshes, hierarchy_for
@@ -72,6 +72,10 @@ def solve(
     seed: Saved | None = None,
 ) -> Outcome:
     found = best_path(Request(model, Meshes(model, comm, PATH_BYTES), tolerance, search, start, seed))
+    return described(found, keeps_start=start is not None)
+
+
+def described(found: BestPath, keeps_start: bool) -> Outcome:
     path, target, error = found.best.solution, found.best.target, found.best.error
     valued = target.solution if target and found.is_mean else path
     if found.lead is not None and found.lead < error:
@@ -93,7 +97,7 @@ def solve(
         "keeping_share": found.keeping and found.keeping.share,
         "checks": found.evidence,
         "switches": switching.switches(switching.snapped(path)) if path.problem.magnitudes.linear else {},
-        "sensitivities": sensitivities(valued, keeps_start=start is not None),
+        "sensitivities": sensitivities(valued, keeps_start=keeps_start),
         "rivals": found.rivals,
         "best_constant": found.best_constant and found.best_constant.summary(),
         "horizon": grid.edges[-1],
@@ -119,7 +123,7 @@ def branch(
         if problem.formulation.controls == "eliminated" and has_control_law(problem):
             outcome, frames = _continued(SteadyState(problem, origin.solution.unknowns[..., 0]), parameter, to, switch)
         else:
-            outcome, frames = _swept(origin, parameter, to)
+            outcome, frames = swept(origin, parameter, to)
             if switch:
                 journal.note("This model is swept in even steps, which finds no side branches.")
     for number, values in enumerate(frames):
@@ -151,7 +155,7 @@ def _continued(origin: SteadyState, parameter: str, to: float, switch: bool) -> 
     return describe_branches(tracer, main, sides, measure), frames
 
 
-def _swept(origin: LongRun, parameter: str, to: float) -> tuple[Outcome, _Frames]:
+def swept(origin: LongRun, parameter: str, to: float) -> tuple[Outcome, _Frames]:
     """An optimum with inequalities or seasons has corners, so each point is solved from the one before."""
     latest, frames = [origin.solution], []
 
