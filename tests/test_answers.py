@@ -30,15 +30,16 @@ def halibut():
 
 
 def test_fishing_down_ends_when_the_closed_form_says(halibut):
-    (switch,) = halibut.summary["switches"]["effort"]
-    rate = R - Q * MOST
-    assert switch["time"] == pytest.approx(logistic_time(rate, K * rate / R, K, GOLDEN), rel=3e-3)
+    rate, lower = R - Q * MOST, fh.solve(fh.load("halibut", {"species.fish.initial": 70e6}))
+    for start, result in ((K, halibut), (70e6, lower)):
+        (switch,) = result.summary["switches"]["effort"]
+        assert switch["time"] == pytest.approx(logistic_time(rate, K * rate / R, start, GOLDEN), rel=3e-3)
     assert "at its max until t = 0.64" in repr(halibut)
     path = halibut.tables["path"]
     assert np.all(path["switching_effort"][path["time"] < 0.55] > 0)
 
 
-@pytest.mark.parametrize("start", [20e6, 30e6])
+@pytest.mark.parametrize("start", [10e6, 20e6, 30e6])
 def test_rebuilding_ends_when_the_closed_form_says(start):
     (switch,) = fh.solve(fh.load("halibut", {"species.fish.initial": start})).summary["switches"]["effort"]
     assert (switch["from"], switch["to"]) == ("min", "singular")

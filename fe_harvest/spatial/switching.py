@@ -20,9 +20,9 @@ _ALMOST = 1e-6
 _AT_BOUND = 1e-7
 #: The most stretches of a reserve that are listed.
 _MOST_INTERVALS = 20
-#: After a jump, a step's mean effort still rings if it is off the next one's by under this share of the jump, and the
-#: change after that is smaller by this factor.
-_RINGING, _DECAY = 0.1, 0.3
+#: After a jump, the steps' mean efforts ring as long as each change is this much larger than the next, and more than
+#: this share of the jump.
+_DECAY, _RUNG_OUT = 3.0, 1e-3
 
 
 class AtBounds(NamedTuple):
@@ -187,8 +187,10 @@ def _switches(solution: Solution, regimes: Array, effort: Array, marks: Array) -
 
 
 def _past_ringing(means: Array, before: int, after: int, last: int) -> int:
-    """The step `after` a jump, or the next one up to `last` if that step's mean effort still rings."""
-    if after + 2 > last:
-        return after
-    swing, next_swing = abs(np.diff(means[after : after + 3]))
-    return after + int(swing < _RINGING * abs(means[before] - means[after]) and next_swing < _DECAY * swing)
+    """The first step from `after` to `last` whose mean effort does not ring from the jump after the step `before`."""
+    while after + 2 <= last:
+        swing, next_swing = abs(np.diff(means[after : after + 3]))
+        if swing <= max(_DECAY * next_swing, _RUNG_OUT * abs(means[before] - means[after])):
+            break
+        after += 1
+    return after
