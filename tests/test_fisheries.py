@@ -180,7 +180,7 @@ def test_a_swift_flow_leaves_no_wiggles(diffusion, degree):
     ids=["shore", "linear", "floor", "discount"],
 )
 def test_sensitivities_match_differences(verb, case, name):
-    at = case.to_dict()["parameters"][name]
+    at = case._data["parameters"][name]
     above, below = (verb(case.set({name: at * factor})).value for factor in (1.002, 0.998))
     assert verb(case).summary["sensitivities"][name] == pytest.approx((above - below) / (0.004 * at), rel=2e-3)
 

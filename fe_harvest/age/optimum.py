@@ -2,10 +2,12 @@
 
 import functools
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import dataclass
 
 import numpy as np
 
+from fe_harvest.age.choices import Choices, choosable
 from fe_harvest.age.cycle import Cycle
 from fe_harvest.age.record import Record
 from fe_harvest.age.trajectory import Trajectory
@@ -13,7 +15,7 @@ from fe_harvest.errors import SolverError
 from fe_harvest.numerics import journal
 from fe_harvest.numerics.limits import memory_available
 from fe_harvest.numerics.optimise import Ascent, Iterate
-from fe_harvest.numerics.parallel import Array, anywhere
+from fe_harvest.numerics.parallel import Array, anywhere, largest, smallest
 
 #: The value as a function of the controls alone, with its gradient.
 type ReducedFunctional = Trajectory | Cycle
@@ -28,8 +30,10 @@ _SECANT_STEPS, _SECANT_STEPS_ALONE, _TAO_STEPS = 15, 40, 60
 #: The shares of their ranges that are added to the controls to see the profit in play. The second is for a stock
 #: that does not bear the first.
 _TRIAL_SHARES = (0.1, 0.01)
-#: The most passes that choose rates by their switching function. Each may change the prices of younger fish.
+#: The most passes that choose controls by their switching function. Each may change the prices of younger fish.
 _CHOICE_PASSES = 6
+#: A choice must gain this share of the profit in play, to be told from the noise of the solves.
+_LEAST_GAIN = 1e-9
 
 
 @dataclass
@@ -41,6 +45,10 @@ class Optimum:
     iterations: int
     #: The profit in play, against which the residual is measured.
     profit_scale: float
+    #: Whether it switched off an effort that took nearly all, a gain that the residual hardly shows.
+    has_leapt: bool = False
+    #: If the discount makes a steady state lose a species: what the most profitable one, which keeps it, earns.
+    forgone: float | None = None
 
 
 def switches(functional: ReducedFunctional) -> bool:
@@ -115,6 +123,7 @@ def optimise(
     low_memory = size > min(_TAO_BYTES * functional.comm.size / 2, memory_available(functional.comm) / 3)
     ascent.begin(layout.pack(arrays))
     del arrays
+    has_leapt = False
     for attempt in range(rounds):
         # Secant steps go by gradients, so they still move where TAO's line search sees only noise in the values.
         before, secant = ascent.iterations, on_off or low_memory or attempt > 0
@@ -122,20 +131,36 @@ def optimise(
             ascent.spectral_steps(_SECANT_STEPS_ALONE if low_memory else _SECANT_STEPS, to_bounds=on_off)
         if not low_memory:
             ascent.quasi_newton(_TAO_STEPS)
+        reached = ascent.best.x
         if functional.scheme.capped:
             ascent.begin(layout.pack(_chosen_where_empty(functional, layout.unpack(ascent.best.x))))
-        if ascent.converged or (secant and ascent.iterations == before):
+        if any(functional.extremes) and choosable(layout):
+            has_leapt |= _choose_efforts(functional, ascent, profit_scale)
+        is_stuck = secant and ascent.iterations == before
+        if ascent.converged or (is_stuck and not anywhere(functional.comm, ~np.isclose(ascent.best.x, reached))):
             break
     best = ascent.best
     if not ascent.converged:
         raise SolverError(
             f"the optimiser stopped after {ascent.iterations} iterations at a residual of {best.residual:.1e}, "
-            f"above {ascent.tolerance:.0e}. Give every control a `min`, a `max` and a `guess` of the right "
-            "size, or add a small quadratic cost to a control whose profit is linear"
+            f"above {ascent.tolerance:.0e}{_observed(functional, ascent)}"
         )
-    return Optimum(
-        functional, layout.unpack(best.x), best.value * profit_scale, best.residual, ascent.iterations, profit_scale
-    )
+    controls, value = layout.unpack(best.x), best.value * profit_scale
+    return Optimum(functional, controls, value, best.residual, ascent.iterations, profit_scale, has_leapt)
+
+
+def _observed(functional: ReducedFunctional, ascent: Ascent) -> str:
+    """What can be seen of where the optimiser stopped, as sentences that follow another."""
+    layout, best = functional.layout, ascent.best
+    arrays, moved = layout.unpack(best.x), layout.unpack(np.clip(best.x + best.gradient, ascent.lower, ascent.upper))
+    steps = [(after - now) / block.unit for block, now, after in zip(layout.blocks, arrays, moved, strict=True)]
+    worst = int(np.argmax([largest(layout.comm, abs(step)) for step in steps]))
+    block, array = layout.blocks[worst], arrays[worst]
+    name, low, high = block.control.name, smallest(layout.comm, array), largest(layout.comm, array)
+    words = f". Furthest from its optimality condition is {name}, "
+    words += f"at {low:.4g}" if low == high else f"between {low:.4g} and {high:.4g}"
+    missing = [key for key, bound in (("min", block.control.lower), ("max", block.control.upper)) if bound is None]
+    return words + (f". It has no `{'` and no `'.join(missing)}`" if missing else "")
 
 
 def recorded(functional: ReducedFunctional, arrays: list[Array], kept: Array | None = None) -> Record:
@@ -162,3 +187,25 @@ def _chosen_where_empty(functional: ReducedFunctional, arrays: list[Array]) -> l
             break
         arrays = chosen
     return arrays
+
+
+def _choose_efforts(functional: ReducedFunctional, ascent: Ascent, profit_scale: float) -> bool:
+    """Policy iteration where the gradient vanishes. Returns whether that changed a cell with fish in it."""
+    layout, has_leapt = functional.layout, False
+    start = arrays = layout.unpack(ascent.best.x)
+    value = functional.value(arrays)
+    for _ in range(_CHOICE_PASSES):
+        choices = Choices(functional.scheme, len(functional.times), blocks=choosable(layout))
+        functional.gradient(arrays, choices)
+        chosen = choices.applied(arrays, choices.where_empty)
+        if leap := choices.applied(chosen or arrays, choices.where_saturated):
+            with suppress(SolverError):
+                if (higher := functional.value(leap)) > value + _LEAST_GAIN * profit_scale:
+                    arrays, value, has_leapt = leap, higher, True
+                    continue
+        if chosen is None:
+            break
+        arrays, value = chosen, functional.value(chosen)
+    if arrays is not start:
+        ascent.begin(layout.pack(arrays))
+    return has_leapt

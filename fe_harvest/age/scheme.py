@@ -15,7 +15,7 @@ from fe_harvest.age.characteristics import Characteristics
 from fe_harvest.age.grid import AgeGrid
 from fe_harvest.age.habitat import Habitat
 from fe_harvest.age.terms import NOTHING, SHEARED, TRACE, TRACED, WIDTH, Removal, Terms, averaged, share_of
-from fe_harvest.age.window import Evaluation, Rates, Removals, Window
+from fe_harvest.age.window import Evaluation, Extremes, Rates, Removals, Window
 from fe_harvest.model import Model, inside
 from fe_harvest.numerics.kernel import Expr, Numbers, Values, derivative, evaluate, names_in
 from fe_harvest.numerics.parallel import Array, anywhere, largest, total
@@ -25,18 +25,32 @@ SMOOTH, SHARP = 0.25, 1e-9
 #: Shares of the largest initial density: one that stands for none when a loss is divided by it; one by which
 #: transport may fall below zero through rounding; and one that keeps a rate of zero from dividing.
 _TRACE, _NOISE, _LEAST_TAKE = 1e-12, 1e-8, 1e-30
+#: A cohort below this share of the largest initial density is gone.
+EMPTY = 1e-7
+#: An effort takes nearly all where its hazard over a step is above this.
+SATURATED = 1.0
 #: A span that is within this share of a whole number of steps is one.
 STEP_ROUNDING = 1e-9
 #: Formulas are probed this far up a control's range, and at these lifetimes: odd, so that they vanish by no accident.
 PROBE_SHARE, _PROBE_TIMES = 0.37, np.linspace(0.013, 7.7, 7)
+#: A seed has at least this share of the largest initial density everywhere.
+_LEAST_SEED = 1e-2
 #: The points in an age cell over which a formula is averaged.
 _SAMPLES = 8
 
 
 class Scheme:
     def __init__(
-        self, model: Model, habitat: Habitat, grid: AgeGrid, optimising: bool = True, terms: Terms | None = None
+        self,
+        model: Model,
+        habitat: Habitat,
+        grid: AgeGrid,
+        optimising: bool = True,
+        terms: Terms | None = None,
+        multiples: list[float] | None = None,
     ) -> None:
+        """With `multiples`, steady states are sought from those multiples of the initial stocks, and scaled by them."""
+        self.multiples = multiples
         self.model, self.habitat, self.grid, self.comm = model, habitat, grid, habitat.comm
         self.oldest, self.cells, self.step, self.age_rule = grid.oldest, grid.cells, grid.step, grid.rule
         self.nodes = len(habitat.volumes)
@@ -47,7 +61,10 @@ class Scheme:
         self._fixed_density = functools.cache(self._fixed_density_in)
         self._immigration = functools.cache(self._immigration_in)
         self._immigration_by_gap = functools.cache(self._immigration_between_nodes)
-        self.size = max(largest(self.comm, stock) for stock in self.initial) or 1.0
+        #: The largest density at the start, against which small ones are measured.
+        self.size = (
+            max(largest(self.comm, stock) for stock in (self.seed_stocks() if multiples else self.initial)) or 1.0
+        )
         self._constants[TRACE] = _TRACE * self.size
         #: A stock that is no further below zero than this is so by rounding.
         self.noise = _NOISE * self.size
@@ -57,7 +74,7 @@ class Scheme:
 
     def on(self, grid: AgeGrid, optimising: bool = True) -> "Scheme":
         """The same equations on these age cells."""
-        return Scheme(self.model, self.habitat, grid, optimising, self.terms)
+        return Scheme(self.model, self.habitat, grid, optimising, self.terms, self.multiples)
 
     def known(self, window: Window) -> Values:
         rule = self.age_rule(window.share)
@@ -71,6 +88,12 @@ class Scheme:
     def initial(self) -> list[Array]:
         """Each species' mean over each age cell, shaped (node, cell)."""
         return [self._cell_means(s.initial, f"species.{s.name}.initial") for s in self.model.species]
+
+    def seed_stocks(self) -> list[Array]:
+        """Where the search for a steady state starts: with some of every species at every age and place."""
+        least = _LEAST_SEED * (max(largest(self.comm, stock) for stock in self.initial) or 1.0)
+        multiples = self.multiples or [1.0] * len(self.names)
+        return [multiple * np.maximum(stock, least) for multiple, stock in zip(multiples, self.initial, strict=True)]
 
     def _cell_means(self, formula: Expr, key: str) -> Array:
         """`key` is how the formulas start that are checked on the way."""
@@ -93,7 +116,7 @@ class Scheme:
         added = self._immigration(s, self.step)
         if added is not None and self.grid.is_graded:
             gaps = self.grid.gaps
-            added = sum(self._immigration(s, float(gap)) * (gaps == gap) for gap in np.unique(gaps))
+            added = np.sum([self._immigration(s, float(gap)) * (gaps == gap) for gap in np.unique(gaps)], axis=0)
         return added
 
     def _fixed_density_in(self, s: int, share: float) -> Array:
@@ -262,6 +285,14 @@ class Scheme:
         result.characteristics.append(cohorts)
         result.removals.append(removals)
         return middle * (series * escape * 0.5)
+
+    def extremes(self, window: Window, evaluation: Evaluation) -> Extremes:
+        """On this rank."""
+        exposure = self.age_rule(window.share).exposure
+        return Extremes(
+            any(np.any(removals.rates.hazard > SATURATED / exposure) for removals in evaluation.removals),
+            any(np.any(stock[:, :, 0] < EMPTY * self.size) for stock in evaluation.entering),
+        )
 
     def mean_over(self, part: str, values: Array) -> Array:
         """The mean of (step, node, age) over the nodes of a part."""

@@ -23,7 +23,7 @@ from fe_harvest.numerics import journal
 from fe_harvest.numerics.parallel import Array, anywhere, largest, smallest, total
 
 _TIME, _AGE = 0, 2
-#: A change from one cell to the next is a jump above this share of the range that a linear control, or another, covers.
+#: A change from one cell to the next is a jump above this share of a linear control's range, or of another's.
 _LINEAR_JUMP, _CURVED_JUMP = 0.05, 1 / 3
 #: Cells are split until jumps leave this share of a steady state's profit in doubt, but at most so many times.
 _PROFIT_TOLERANCE, _MOST_ROUNDS = 2.5e-4, 5
@@ -31,6 +31,9 @@ _PROFIT_TOLERANCE, _MOST_ROUNDS = 2.5e-4, 5
 _MOST_PIECES, _NEIGHBOURS = 16, 1
 #: A graded grid has at most twice the cells that were asked for, and so many more without a water and with one.
 _SPARE_CELLS, _SPARE_CELLS_IN_WATER = 400, 80
+#: An effort that takes nearly all within a step is of first order, and then the change from a coarser grid is only
+#: about the error. This is the margin on it.
+_STIFF_MARGIN = 2
 
 
 class ResolvedState(NamedTuple):
@@ -43,7 +46,11 @@ def _jumps(layout: Layout, block: ControlBlock, array: Array, axis: int) -> Arra
     """The differences along an axis, where they are jumps, and else zero."""
     acting = array[:, block.weights[1] > 0]
     covered = largest(layout.comm, acting) - smallest(layout.comm, acting)
-    least = covered * (_LINEAR_JUMP if block.control.name in layout.scheme.terms.linear else _CURVED_JUMP)
+    least = _LINEAR_JUMP * covered
+    if block.control.name not in layout.scheme.terms.linear:
+        # A curved control also follows jumps of the stock, whose places are not chosen. A switch meets both bounds.
+        meets_both = all(anywhere(layout.comm, np.isclose(array, bound)) for bound in (block.lower, block.upper))
+        least = _CURVED_JUMP * covered if meets_both else np.inf
     changes = np.diff(array, axis=axis)
     changes[abs(changes) <= least] = 0
     return changes
@@ -65,7 +72,13 @@ def _moved_jumps(layout: Layout, arrays: list[Array]) -> Iterator[list[Array]]:
             yield moved
 
 
-def value_error_of_jumps(best: Optimum) -> float:
+def grid_error(best: Optimum, change: float) -> float:
+    """The error of a path's value, given its change from the grid twice as coarse."""
+    is_stiff = best.functional.extremes.is_saturated
+    return change * (_STIFF_MARGIN if is_stiff else 1) + _value_error_of_jumps(best)
+
+
+def _value_error_of_jumps(best: Optimum) -> float:
     """What a maximised value may lose by the places of its jumps.
 
     Near its top the value is a parabola in a jump's place. Moving that one cell each way loses V″h² in all, and half a
