@@ -100,7 +100,7 @@ def run(
     importlib.import_module(f"fe_harvest.{case._checked.model}.verbs")
     comm, out, folder = communicator(case, options), options.get("out"), None
     book = journal.Journal(
-        comm, None, options.get("resume", False), options.get("progress", False), notes=list(case._notes)
+        comm, resume=options.get("resume", False), verbose=options.get("progress", False), notes=list(case._notes)
     )
     book.seconds_between_saves = options.get("checkpoint_seconds", book.seconds_between_saves)
     if out is not None:

@@ -8,7 +8,7 @@ import time
 from collections import Counter
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass, field
+from dataclasses import KW_ONLY, dataclass, field
 from typing import Any, NamedTuple, Protocol
 
 from mpi4py import MPI
@@ -45,6 +45,7 @@ class FixedNodes(NamedTuple):
 @dataclass
 class Journal:
     comm: Comm | None = None
+    _: KW_ONLY
     store: Store | None = None
     resume: bool = False
     resumes_first_release: bool = False
