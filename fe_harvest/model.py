@@ -199,7 +199,7 @@ class Model:
         raise InputError(f"{key} {fault}" + (f" at {place}" if place else ""))
 
 
-def inside(lower: Any, upper: Any, share: float, unit: Any = 1.0) -> Any:
+def inside(lower: Any, upper: Any, share: Any, unit: Any = 1.0) -> Any:
     """A value `share` of the way up from the lower bound, taking a missing bound `unit` away."""
     with np.errstate(invalid="ignore"):
         low = np.where(np.isfinite(lower), lower, np.minimum(0.0, upper - unit))

@@ -8,7 +8,7 @@ from typing import Literal, NotRequired, Required, TypedDict
 #: Where a linear control lies. "closed" is where its bounds meet, and "mixed" where that differs from place to place.
 type Regime = Literal["min", "max", "singular", "mixed", "closed"]
 
-Switch = TypedDict("Switch", {"time": float, "from": Regime, "to": Regime})
+Switch = TypedDict("Switch", {"time": float, "from": Regime, "to": Regime, "error_estimate": NotRequired[float]})
 
 
 class Spread(TypedDict):

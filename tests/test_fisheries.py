@@ -200,4 +200,4 @@ def test_edges_flow_and_a_quota_give_the_same_on_one_and_three_ranks(tmp_path):
     words = ("solve", CASES / "port.toml", "--no-report", *(word for change in changes for word in ("--set", change)))
     one, three = (summary_of(*words, out=tmp_path / str(ranks), ranks=ranks) for ranks in (1, 3))
     assert three["value"] == pytest.approx(one["value"], rel=1e-5)
-    assert three["target"]["limits"] ["landings"] == pytest.approx(one["target"]["limits"]["landings"], rel=1e-5)
+    assert three["target"]["limits"]["landings"] == pytest.approx(one["target"]["limits"]["landings"], rel=1e-5)

@@ -35,6 +35,7 @@ class TensorMesh:
     def __init__(self, water: TaggedMesh | None, ages: Array) -> None:
         self.water, self._levels = water, len(ages)
         comm: Comm = MPI.COMM_SELF if water is None else water.comm
+        self._corners: Array
         self._corners, places = (np.zeros((1, 1), dtype=np.int64), np.zeros((1, 0))) if water is None else _cells(water)
         count, width = self._corners.shape
         base = np.sort(self._corners, axis=1) if width == 3 else self._corners

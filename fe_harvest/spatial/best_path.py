@@ -10,6 +10,7 @@ from fe_harvest.numerics.parallel import Array
 from fe_harvest.spatial import checks, saved
 from fe_harvest.spatial.constant import BestConstant, best_constant, revalued
 from fe_harvest.spatial.general import GeneralSolver, first_problem, tail_gap
+from fe_harvest.spatial.interior import Infeasible
 from fe_harvest.spatial.keeping import Keeping, keeping_floor
 from fe_harvest.spatial.long_run import LongRun, target_of
 from fe_harvest.spatial.plan import Planner, Rival
@@ -32,6 +33,8 @@ _CLOSE, _GRID_MARGIN = 2e-3, 2.0
 _ROUGH_ERROR = 0.05
 #: Values that differ by less than this share are equal, and the earlier plan stands.
 _TIE = 1e-6
+#: Of the referee's plans in space whose values differ by less than this share, only one is refined.
+_TWINS = 2e-5
 
 
 @dataclass(eq=False)
@@ -85,6 +88,10 @@ def best_path(request: Request) -> BestPath:
     return BestPath(best, evidence=contest.evidence(best, scale=rate), is_mean=True)
 
 
+def _are_twins(one: Solution, other: Solution) -> bool:
+    return bool(one.problem.space.dimension) and abs(one.value - other.value) < _TWINS * one.value_scale
+
+
 class _Contest:
     def __init__(self, request: Request, seeks_targets: bool = True) -> None:
         self.request, self.problem = request, first_problem(request.model, request.meshes)
@@ -94,7 +101,7 @@ class _Contest:
         #: The referee's plans that have been refined, or are a path that was found otherwise.
         self.settled: dict[Solution, Candidate | None] = {}
         self.planner: Planner | None = None
-        self.failures: list[str] = []
+        self.failures: list[SolverError] = []
         self.beats_seed: float | None = None
 
     def run(self) -> Candidate:
@@ -116,10 +123,7 @@ class _Contest:
             referee.reconsider(self._best().solution)
             self._refine_promising()
         else:
-            failure = referee.failure() if not referee.optima else None
-            if isinstance(failure, InputError):
-                raise failure
-            raise SolverError("; and ".join(dict.fromkeys([*self.failures, *([str(failure)] if failure else [])])))
+            raise self._failure()
         best = self._best()
         for optimum, refined in self.settled.items():
             if refined is None and optimum.value > best.solution.value + self._margin():
@@ -132,10 +136,22 @@ class _Contest:
             return self.candidates[0]
         return best
 
+    def _failure(self) -> Exception:
+        failures = [*self.failures, *([] if self.referee.optima else [self.referee.failure()])]
+        if isinstance(last := failures[-1], Infeasible | InputError):
+            return last.refusal() if isinstance(last, Infeasible) else last
+        return SolverError("; and ".join(dict.fromkeys(map(str, failures))))
+
     def _refine_promising(self) -> None:
         for optimum in self.referee.optima:
-            if optimum not in self.settled and self._is_promising(optimum):
-                self._refine(optimum)
+            if optimum in self.settled or not self._is_promising(optimum):
+                continue
+            twins = [each for rough, each in self.settled.items() if each and _are_twins(rough, optimum)]
+            self.settled[optimum] = twins[0] if twins else self._refine(optimum)
+            if twins and twins[0] is self._best():
+                journal.note(
+                    "Another plan is worth the same as far as the coarsest mesh can tell, as a mirror image is."
+                )
 
     def _best(self) -> Candidate:
         best = self.candidates[0]
@@ -154,7 +170,7 @@ class _Contest:
         except SolverError as error:
             if self.request.tolerance and "tolerance" in str(error):
                 raise
-            self.failures.append(str(error))
+            self.failures.append(error)
             return None
         if own := self.referee.own(found.coarse):
             self.settled.setdefault(own, found)

@@ -18,7 +18,7 @@ from fe_harvest.numerics.closure import Closure
 from fe_harvest.numerics.parallel import Array
 from fe_harvest.numerics.timegrid import STAGES, TimeGrid
 from fe_harvest.outcome import Saved
-from fe_harvest.spatial import saved, time_grids
+from fe_harvest.spatial import saved, switching, time_grids
 from fe_harvest.spatial.interior import SEEDED, WARM, interior_point
 from fe_harvest.spatial.meshes import MOST_LEVELS, Meshes
 from fe_harvest.spatial.problem import DiscreteProblem
@@ -30,12 +30,16 @@ from fe_harvest.spatial.structure import needs_inequalities, require_optimum
 BARRIER_ON_THE_WAY, _BARRIER_STEADY, _BARRIER_PATH = 1e-6, 1e-10, 1e-8
 #: Meshes err more than this barrier does. In one dimension it would blur the switches of a linear control.
 _BARRIER_LAKE = 1e-6
+#: The barrier is at most this share of a tolerance.
+_BARRIER_SHARE = 0.02
 #: Newton's tolerance where the controls are eliminated, and the most steps.
 _NEWTON_TOLERANCE, _NEWTON_STEPS = 1e-7, 25
 #: The relative error allowed to the time steps, by dimension.
 _TIME_TOLERANCES = (2e-6, 1e-5, 1e-4, 1e-4)
 #: Steps are split if their error indicator is above this share of the largest, in at most so many rounds.
 _MARKED, _MOST_ROUNDS = 0.1, 10
+#: The most times that edges are moved to the switches.
+_MOST_ALIGNMENTS = 4
 #: Refinement stops at this many times for each first one.
 _MOST_GROWTH = 8
 #: The indicators overstate the error by at least about this factor.
@@ -55,9 +59,10 @@ class Progress:
     time_change: float = 0.0
 
 
-def solved(guess: Solution, barrier: float = BARRIER_ON_THE_WAY) -> Solution:
-    """From a guess that is near."""
+def solved(guess: Solution, barrier: float | None = None) -> Solution:
+    """From a guess that is near. By default the barrier is that of a solve on the way, or the guess's if lower."""
     if guess.problem.formulation.controls == "kept":
+        barrier = barrier or min(guess.barrier or np.inf, BARRIER_ON_THE_WAY)
         with suppress(SolverError):
             return interior_point(guess, barrier, WARM)
         return interior_point(guess, barrier, SEEDED)
@@ -129,6 +134,22 @@ def resolved_in_time(solution: Solution, tolerance: float) -> tuple[Solution, fl
     return solution, max(change, unit * float(errors.sum()) / _TRUST)
 
 
+def aligned(solution: Solution) -> Solution:
+    """With the edge of a step at each time when a linear control jumps everywhere. Elsewhere the effort would ring."""
+    problem, closure = solution.problem, solution.closure
+    for _ in range(_MOST_ALIGNMENTS * bool(closure.grid and problem.magnitudes.linear)):
+        assert solution.closure.grid is not None
+        found = switching.switches(switching.snapped(solution)).values()
+        jumps = [each["time"] for switches in found for each in switches if "mixed" not in (each["from"], each["to"])]
+        if (grid := time_grids.with_edges_at(solution.closure.grid, jumps, problem.model)) is None:
+            break
+        try:
+            solution = solved(solution.under(time_grids.regridded(closure, grid, closure.period)))
+        except SolverError:
+            break
+    return solution
+
+
 @dataclass
 class GeneralSolver:
     """`start` gives the initial stock of a path on a mesh. Without it the long run is sought."""
@@ -173,7 +194,7 @@ class GeneralSolver:
             return self._refined(*resumed)
         if first.closure.grid and first.closure.grid.stages != STAGES:
             first = solved(first.under(time_grids.collocating(self._closure(), first.closure.grid)))
-        first = arrived(solved(first) if first.barrier > BARRIER_ON_THE_WAY else first)
+        first = arrived(self._at_barrier(first, BARRIER_ON_THE_WAY))
         if not self.keeps:
             # The control law fails where the curvature is slight, and the interior-point method does not.
             with suppress(SolverError):
@@ -186,21 +207,28 @@ class GeneralSolver:
         solution = first if problem is first.problem else solved(first.on(problem, self._start(problem)))
         tolerance = min(_TIME_TOLERANCES[problem.space.dimension], (self.tolerance or 1) / 8)
         solution, change = resolved_in_time(solution, tolerance)
+        solution = aligned(solution)
         self.progress = Progress([solution.value], change)
         self._hold(0, solution)
         return solution
 
     def _refined(self, level: int, solution: Solution) -> Solution:
         self.coarse, top = solution, self.meshes.count(nodal=self.keeps) - 1
-        while level < top or self._wants_finer(solution):
+        while True:
+            if level >= top:
+                solution = self._at_barrier(solution, last_barrier(solution.problem, solution.closure))
+                if not self._wants_finer(solution):
+                    return solution
             level += 1
             problem = self._problem(level)
             journal.say(f"refining to {problem.space.size} nodes × {len(solution.closure.times)} times")
-            barrier = last_barrier(problem, solution.closure) if level >= top else BARRIER_ON_THE_WAY
+            barrier = min(last_barrier(problem, solution.closure), solution.barrier) if level >= top else None
             solution = solved(solution.on(problem, self._start(problem)), barrier)
             self.progress.values.append(solution.value)
             self._hold(level, solution)
-        barrier = last_barrier(solution.problem, solution.closure)
+
+    def _at_barrier(self, solution: Solution, barrier: float) -> Solution:
+        barrier = min(barrier, _BARRIER_SHARE * (self.tolerance or np.inf))
         return solved(solution, barrier) if solution.barrier > barrier else solution
 
     def errors(self, solution: Solution) -> dict[str, float]:

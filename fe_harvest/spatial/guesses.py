@@ -17,7 +17,7 @@ from fe_harvest.numerics.closure import Closure
 from fe_harvest.numerics.kernel import Values, evaluate, symbol
 from fe_harvest.numerics.parallel import Array, total
 from fe_harvest.spatial.control_rules import Given
-from fe_harvest.spatial.formulation import Formulation
+from fe_harvest.spatial.formulation import Controls, Formulation
 from fe_harvest.spatial.part import LocalTerms, clock
 from fe_harvest.spatial.problem import DiscreteProblem
 from fe_harvest.spatial.solution import Solution
@@ -65,7 +65,9 @@ def _state_equations(problem: DiscreteProblem) -> DiscreteProblem:
     model, space, policy = problem.model, problem.space, {}
     for control, name in problem.magnitudes.emptying.items():
         policy[control] = symbol(control) * ufl.min_value(symbol(name) / problem.magnitudes.sizes[name], 1)
-    lowered = Formulation(model, space.dimension, space.degree, "given", (), policy) if policy else "given"
+    lowered: Controls | Formulation = (
+        Formulation(model, space.dimension, space.degree, "given", (), policy) if policy else "given"
+    )
     return DiscreteProblem(model, space, lowered, like=problem, scarcity=_SCARCITY)
 
 

@@ -17,7 +17,7 @@ def broken_limits(model: Model, accounts: dict[str, Array], times: Array, weight
     values = {**model.parameters, "@t": now.clock} | {name: accounts[f"total_{name}"] for name in model.integrals}
     for limit in model.limits:
         level, reached = evaluate(limit.level, values), accounts[f"total_{limit.total}"]
-        if limit.per_period:
+        if limit.per_period and model.period:
             reached = model.period * np.bincount(now.years, weights * reached) / np.bincount(now.years, weights)
         excess = reached - level if limit.side == "max" else level - reached
         if np.any(excess > _GRACE * np.max(abs(reached))):

@@ -15,7 +15,7 @@ from fe_harvest.spatial import describe, saved, time_grids
 from fe_harvest.spatial.defect import canonical_spectrum
 from fe_harvest.spatial.general import BARRIER_ON_THE_WAY, GeneralSolver, first_problem, last_barrier, solved
 from fe_harvest.spatial.guesses import FIRST_GUESSES, first_guess, patterned_guesses
-from fe_harvest.spatial.interior import COLD, interior_point, no_optimum
+from fe_harvest.spatial.interior import COLD, Infeasible, interior_point, no_optimum
 from fe_harvest.spatial.meshes import Meshes
 from fe_harvest.spatial.problem import DiscreteProblem
 from fe_harvest.spatial.search import SAME_STATE, SteadySearch
@@ -74,7 +74,7 @@ def long_runs(model: Model, meshes: Meshes, search: bool = False, seed: Saved | 
     except SolverError as error:
         if roots:
             return roots
-        raise SolverError(f"{failure}{error}") from None
+        raise error.refusal() if isinstance(error, Infeasible) else SolverError(f"{failure}{error}") from None
     return roots if roots and roots[0].solution.value >= found[0].solution.value - _tie(found[0]) else found
 
 

@@ -194,7 +194,8 @@ def _without_leaps(path: Solution) -> Closure | None:
 def _is_hopeless(values: list[float], best: Solution) -> bool:
     latest = values[-_LATEST:]
     gap = best.value - max(latest)
-    return len(latest) == _LATEST and gap > _FAR_BEHIND * best.value_scale and np.ptp(latest) < _CATCHING_UP * gap
+    is_slow = len(latest) == _LATEST and max(latest) - min(latest) < _CATCHING_UP * gap
+    return is_slow and gap > _FAR_BEHIND * best.value_scale
 
 
 def _valued(optimum: Solution) -> Solution:

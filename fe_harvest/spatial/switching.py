@@ -18,6 +18,8 @@ from fe_harvest.summaries import Regime, Reserve, Shares, Switch
 _ALMOST = 1e-6
 #: A control is at a bound within this share of its size.
 _AT_BOUND = 1e-7
+#: A jump that lies on the edge of two steps may still be misplaced by this share of their length.
+_MISPLACED = 0.01
 #: The most stretches of a reserve that are listed.
 _MOST_INTERVALS = 20
 #: After a jump, the steps' mean efforts ring as long as each change is this much larger than the next, and more than
@@ -171,18 +173,19 @@ def _switches(solution: Solution, regimes: Array, effort: Array, marks: Array) -
     for (first, end), (begin, last) in pairwise(arcs):
         if regimes[first] == regimes[begin]:
             continue
-        time = (times[end - 1] + times[begin]) / 2
+        time, error = (times[end - 1] + times[begin]) / 2, edges[begin // stages + 1] - edges[(end - 1) // stages]
         # The last whole step of the one arc and the first of the next: the jump between them keeps the integral.
         before, after = max(end // stages - 1, first // stages), min(-(-begin // stages), (last - 1) // stages)
         if len(jump := marks[(marks >= times[end - 1] * (1 - 1e-9)) & (marks < times[begin])]):
-            time = jump[0]
+            time, error = jump[0], 0.0
         elif "mixed" not in (regimes[first], regimes[begin]) and means[before] != means[after]:
             after = _past_ringing(means, before, after, (last - 1) // stages)
             shares = (means[before + 1 : after] - means[after]) / (means[before] - means[after])
             time = edges[before + 1] + shares @ np.diff(edges)[before + 1 : after]
             time = np.clip(time, edges[before + 1], edges[after])
+            error = 2 * abs(edges - time).min() + _MISPLACED * (edges[after + 1] - edges[before])
         old, new = (cast(Regime, str(regimes[index])) for index in (first, begin))
-        found.append({"time": float(time), "from": old, "to": new})
+        found.append({"time": float(time), "from": old, "to": new, "error_estimate": float(error)})
     return found
 
 

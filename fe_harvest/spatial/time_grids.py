@@ -27,6 +27,8 @@ _ROUGH_FIRST_STEP = 0.5
 _SEASONAL_HORIZON, _MOST_FIRST_YEARS = 8.0, 10
 #: An edge gives way to a jump that lies within this share of a step.
 _CROWDED = 0.3
+#: A time is an edge if it lies within this share of a step of one.
+_ALIGNED = 2e-3
 #: A switch that is misplaced within a step loses about this share of step × change of multiplier × change of control.
 _SWITCH = 0.01
 
@@ -102,6 +104,20 @@ def regridded(closure: Closure, grid: TimeGrid, period: float | None) -> Closure
     if closure.is_finite:
         return closures.finite(grid, period)
     return closures.endless(grid, period) if closure.tail else closures.periodic(grid)
+
+
+def with_edges_at(grid: TimeGrid, times: list[float], model: Model) -> TimeGrid | None:
+    """The nearest edge moves to each of these times, unless it is a landmark. None if they are edges already."""
+    edges, marks = grid.edges.copy(), landmarks(model, grid.edges[-1])
+    for time in times:
+        step = int(np.clip(np.searchsorted(edges, time), 1, len(edges) - 1))
+        nearest = step - int(time - edges[step - 1] < edges[step] - time)
+        miss = abs(edges[nearest] - time) / (edges[step] - edges[step - 1])
+        if np.isclose(marks, edges[nearest], rtol=1e-9, atol=0).any():
+            edges = np.union1d(edges, [time]) if miss > _CROWDED / 3 else edges
+        elif miss > _ALIGNED:
+            edges[nearest], marks = time, np.append(marks, time)
+    return None if np.array_equal(edges, grid.edges) else replace(grid, edges=edges)
 
 
 def collocating(closure: Closure, rough: TimeGrid) -> Closure:
