@@ -18,11 +18,13 @@ from fe_harvest.summaries import Regime, Reserve, Shares, Switch
 _ALMOST = 1e-6
 #: A control is at a bound within this share of its size.
 _AT_BOUND = 1e-7
+#: A jump that lies on the edge of two steps may still be misplaced by this share of their length.
+_MISPLACED = 0.01
 #: The most stretches of a reserve that are listed.
 _MOST_INTERVALS = 20
-#: After a jump, a step's mean effort still rings if it is off the next one's by under this share of the jump, and the
-#: change after that is smaller by this factor.
-_RINGING, _DECAY = 0.1, 0.3
+#: After a jump, the steps' mean efforts ring as long as each change is this much larger than the next, and more than
+#: this share of the jump.
+_DECAY, _RUNG_OUT = 3.0, 1e-3
 
 
 class AtBounds(NamedTuple):
@@ -171,24 +173,27 @@ def _switches(solution: Solution, regimes: Array, effort: Array, marks: Array) -
     for (first, end), (begin, last) in pairwise(arcs):
         if regimes[first] == regimes[begin]:
             continue
-        time = (times[end - 1] + times[begin]) / 2
+        time, error = (times[end - 1] + times[begin]) / 2, edges[begin // stages + 1] - edges[(end - 1) // stages]
         # The last whole step of the one arc and the first of the next: the jump between them keeps the integral.
         before, after = max(end // stages - 1, first // stages), min(-(-begin // stages), (last - 1) // stages)
         if len(jump := marks[(marks >= times[end - 1] * (1 - 1e-9)) & (marks < times[begin])]):
-            time = jump[0]
+            time, error = jump[0], 0.0
         elif "mixed" not in (regimes[first], regimes[begin]) and means[before] != means[after]:
             after = _past_ringing(means, before, after, (last - 1) // stages)
             shares = (means[before + 1 : after] - means[after]) / (means[before] - means[after])
             time = edges[before + 1] + shares @ np.diff(edges)[before + 1 : after]
             time = np.clip(time, edges[before + 1], edges[after])
+            error = 2 * abs(edges - time).min() + _MISPLACED * (edges[after + 1] - edges[before])
         old, new = (cast(Regime, str(regimes[index])) for index in (first, begin))
-        found.append({"time": float(time), "from": old, "to": new})
+        found.append({"time": float(time), "from": old, "to": new, "error_estimate": float(error)})
     return found
 
 
 def _past_ringing(means: Array, before: int, after: int, last: int) -> int:
-    """The step `after` a jump, or the next one up to `last` if that step's mean effort still rings."""
-    if after + 2 > last:
-        return after
-    swing, next_swing = abs(np.diff(means[after : after + 3]))
-    return after + int(swing < _RINGING * abs(means[before] - means[after]) and next_swing < _DECAY * swing)
+    """The first step from `after` to `last` whose mean effort does not ring from the jump after the step `before`."""
+    while after + 2 <= last:
+        swing, next_swing = abs(np.diff(means[after : after + 3]))
+        if swing <= max(_DECAY * next_swing, _RUNG_OUT * abs(means[before] - means[after])):
+            break
+        after += 1
+    return after
