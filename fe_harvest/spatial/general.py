@@ -57,6 +57,8 @@ class Progress:
     values: list[float] = field(default_factory=list)
     #: How far halving every time step moved the value.
     time_change: float = 0.0
+    #: How much further lowering the barrier moved the value than the barrier explains.
+    drift: float = 0.0
 
 
 def solved(guess: Solution, barrier: float | None = None) -> Solution:
@@ -229,7 +231,11 @@ class GeneralSolver:
 
     def _at_barrier(self, solution: Solution, barrier: float) -> Solution:
         barrier = min(barrier, _BARRIER_SHARE * (self.tolerance or np.inf))
-        return solved(solution, barrier) if solution.barrier > barrier else solution
+        if solution.barrier <= barrier:
+            return solution
+        lower = solved(solution, barrier)
+        self.progress.drift = max(abs(lower.value - solution.value) - solution.barrier_error, 0.0)
+        return lower
 
     def errors(self, solution: Solution) -> dict[str, float]:
         closure, values = solution.closure, self.progress.values
@@ -239,7 +245,7 @@ class GeneralSolver:
             "horizon": float(beyond * tail_gap(solution) ** 2 * solution.value_scale),
             "mesh": abs(values[-1] - values[-2]) if len(values) > 1 else 0.0,
         }
-        return errors | ({"barrier": 2 * solution.barrier * solution.value_scale} if solution.barrier else {})
+        return errors | ({"barrier": solution.barrier_error + 2 * self.progress.drift} if solution.barrier else {})
 
     def _wants_finer(self, solution: Solution) -> bool:
         if self.tolerance is None:

@@ -43,7 +43,7 @@ class FirstGuess:
 
 
 FIRST_GUESSES = (
-    FirstGuess("rebuilding", 1e-3),
+    FirstGuess("rebuilding", 1e-4),
     FirstGuess("fishing out", 0.8),
     FirstGuess("a modest effort", 0.1, is_aimed=False),
 )

@@ -21,8 +21,8 @@ from fe_harvest.spatial.solution import moved
 from fe_harvest.spatial.steady import SteadyState, solve_steady
 from fe_harvest.spatial.structure import breaks_floor
 
-#: The relative error allowed to the time steps in 1D, and elsewhere, where meshes err more.
-TIME_TOLERANCES = (5e-6, 3e-5)
+#: The relative error allowed to the time steps by dimension, since meshes err more in each.
+TIME_TOLERANCES = (2e-7, 5e-6, 3e-5, 3e-5)
 #: The shortest steps of the continuation in the initial stock: for every target, and then for the promising ones.
 _SHORTEST_STEPS = (0.1, 5e-4)
 #: A path from a saved state is sought on the finest mesh alone if that has at most this many nodes.
@@ -154,7 +154,9 @@ class Planner:
         values = self.findings.values
         mesh = abs(values[-1] - values[-2]) if len(values) > 1 else self.findings.mesh_error or 0.0
         horizon = np.exp(-path.grid.discount * path.grid.edges[-1]) * path.gap * value_scale(path)
-        return {"time_step": 2 * self.findings.time_change, "horizon": float(horizon), "mesh": mesh}
+        # Halving may leave a kink no better placed, by chance, so no less is claimed than was asked for.
+        asked = min(TIME_TOLERANCES[1], (self.tolerance or 1) / 8) * value_scale(path)
+        return {"time_step": max(2 * self.findings.time_change, asked), "horizon": float(horizon), "mesh": mesh}
 
     def _meets(self, path: Path, tolerance: float) -> bool:
         if len(self.findings.values) == 1:
@@ -165,7 +167,7 @@ class Planner:
         return sum(errors.values()) <= allowed
 
     def _time_tolerance(self, problem: DiscreteProblem) -> float:
-        return min(TIME_TOLERANCES[problem.space.dimension > 1], (self.tolerance or 1) / 8)
+        return min(TIME_TOLERANCES[problem.space.dimension], (self.tolerance or 1) / 8)
 
     def _first(self) -> tuple[int, Path]:
         """A mesh may be too coarse to have a solution, so the next is tried before giving up."""

@@ -27,8 +27,10 @@ _VALUING_BARRIERS = (1e-6, 1e-4)
 #: Plans are the same if their stocks never differ by more than this share: on like grids, and on unlike ones.
 _SAME_PLAN, _SAME_ACROSS_GRIDS = 0.02, 0.15
 #: A stock that rises by more than the first share of its size gets stages in which it rises by the second at most,
-#: up to so many times.
-_REBUILT, _RISE, _MOST_TIMES = 0.5, 0.25, 40
+#: up to so many steps in each dimension.
+_REBUILT, _RISE, _MOST_STEPS = 0.5, 0.25, (80, 40, 25, 25)
+#: Its rise is followed for at most this many discount times.
+_WORTHLESS = 20.0
 #: A stock leaps if it grows by more than the factor in a step, and by the share of its size beyond that.
 _LEAP, _SIZEABLE, _MOST_REGRIDDINGS = 2.0, 0.1, 3
 #: What happens after this many discount times tells no plans apart.
@@ -167,8 +169,11 @@ def _resolving_growth(problem: DiscreteProblem, closure: Closure, start: Array) 
     if rises.sum() < _REBUILT:
         return closure
     longest = _RISE * grid.stages / np.max(rises / np.diff(times))
+    most = _MOST_STEPS[problem.space.dimension]
     until = 2 * times[1 + np.searchsorted(np.cumsum(rises), 0.9 * rises.sum())]
-    while (long := (np.diff(grid.edges) > longest) & (grid.edges[:-1] < until)).any() and len(grid.times) < _MOST_TIMES:
+    while closure.tail == 1 and grid.edges[-1] < min(until, _WORTHLESS / grid.discount):
+        grid = grid.extended()
+    while (long := (np.diff(grid.edges) > longest) & (grid.edges[:-1] < until)).any() and len(grid.edges) < most:
         grid = grid.split(long)
     return time_grids.regridded(closure, grid, closure.period)
 

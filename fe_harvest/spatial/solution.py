@@ -68,6 +68,13 @@ class Solution:
         in_play = self.problem.magnitudes.profit * weights.sum()
         return max(abs(self.value), float(weights @ abs(self.accounts["profit"])), _LEAST_VALUE * in_play)
 
+    @property
+    def barrier_error(self) -> float:
+        """Each inequality may cost or earn the barrier's share of the profit in play."""
+        weights = self.closure.mean if self.start is None else self.closure.weights
+        in_play = max(self.problem.magnitudes.profit * weights.sum(), self.value_scale)
+        return self.barrier * len(self.problem.formulation.inequalities) * in_play
+
     def at(self, times: Array) -> Array:
         """The unknowns at other times. Those that may jump are kept from overshooting."""
         grid = self.closure.grid
