@@ -66,6 +66,13 @@ class Solution:
         least = self.problem.formulation.least_value * (self.problem.magnitudes.profit * weights.sum())
         return max(abs(self.value), float(weights @ abs(self.accounts["profit"])), least)
 
+    @property
+    def barrier_error(self) -> float:
+        """Each inequality may cost or earn the barrier's share of the profit in play."""
+        weights = self.closure.mean if self.start is None else self.closure.weights
+        in_play = max(self.problem.magnitudes.profit * weights.sum(), self.value_scale)
+        return self.barrier * len(self.problem.formulation.inequalities) * in_play
+
     def at(self, times: Array) -> Array:
         """The unknowns at other times. Those that may jump are kept from overshooting."""
         grid = self.closure.grid
