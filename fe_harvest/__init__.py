@@ -18,7 +18,7 @@ if int(os.environ.get("MPI_LOCALNRANKS", 1)) > (os.cpu_count() or 1):
 if TYPE_CHECKING:
     from fe_harvest.api.forms import forms
     from fe_harvest.api.result import Result, open_run
-    from fe_harvest.api.verbs import branch, mesh, periodic, simulate, skiba, solve, steady
+    from fe_harvest.api.verbs import branch, compete, mesh, periodic, simulate, skiba, solve, steady
     from fe_harvest.case.case import Case, load
     from fe_harvest.errors import InputError, SolverError
 
@@ -28,6 +28,7 @@ __all__ = [
     "Result",
     "SolverError",
     "branch",
+    "compete",
     "forms",
     "load",
     "mesh",

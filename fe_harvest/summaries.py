@@ -155,8 +155,9 @@ class CohortLimits(TypedDict):
     min_ssb: float | None
 
 
-class SolveSummary(_Head, total=False):
-    verb: Required[Literal["solve"]]
+class Optimum(TypedDict, total=False):
+    """What `solve` finds."""
+
     value: Required[float]
     error_estimate: Required[float]
     target: Required[StateSummary | None]
@@ -174,6 +175,59 @@ class SolveSummary(_Head, total=False):
     distance_to_target: float | None
     efforts: list[float]
     limits: CohortLimits
+
+
+class SolveSummary(_Head, Optimum):
+    verb: Literal["solve"]
+
+
+class Player(TypedDict):
+    value: float
+    #: What the player's controls earn under the sole owner's policy.
+    value_together: float
+    target_profit: NotRequired[float]
+    deviation_gain: NotRequired[float]
+
+
+class Charge(TypedDict):
+    """Its mean over the control's part at the first and the last time, and its range over all places and times."""
+
+    first: float
+    last: float
+    min: float
+    max: float
+
+
+class Taxes(TypedDict):
+    """Of one control: for each unit of each species that it removes, and for each unit of itself."""
+
+    landings: dict[str, Charge]
+    effort: NotRequired[Charge]
+
+
+class Together(Optimum):
+    mesh: MeshFacts
+    checks: list[Check]
+
+
+class CompeteSummary(_Head):
+    verb: Literal["compete"]
+    open_access: bool
+    value: float
+    is_mean: bool
+    error_estimate: float
+    errors: dict[str, float]
+    players: dict[str, Player]
+    target: StateSummary | None
+    exhausts: list[str]
+    switches: dict[str, list[Switch]]
+    horizon: float
+    time_steps: int
+    distance_to_target: float | None
+    together: Together
+    rent_lost: float
+    deviation_gain: NotRequired[float]
+    taxes: NotRequired[dict[str, Taxes]]
 
 
 class Cut(TypedDict):
@@ -212,6 +266,8 @@ class BranchSummary(_Head):
     end: BranchEnd
     #: Whether the points are optima in even steps, between which special points do not show.
     swept: NotRequired[bool]
+    #: If the points are no optima: which kind of equilibrium they are.
+    game: NotRequired[Literal["nash", "open access"]]
 
 
 class BestCycle(TypedDict):
@@ -257,5 +313,12 @@ class MeshSummary(_Head):
 
 
 type RunSummary = (
-    SolveSummary | SteadySummary | SimulateSummary | BranchSummary | PeriodicSummary | SkibaSummary | MeshSummary
+    SolveSummary
+    | CompeteSummary
+    | SteadySummary
+    | SimulateSummary
+    | BranchSummary
+    | PeriodicSummary
+    | SkibaSummary
+    | MeshSummary
 )

@@ -99,6 +99,16 @@ class SpatialFamily(ContinuousFamily):
         formulas = self._formulas(controls, choices)
         return self._marked_as_mean(simulate(self.model, self.comm, formulas, choices.replayed, choices.start))
 
+    def compete(self, open_access: bool, choices: Choices) -> Outcome:
+        from fe_harvest.games.verbs import compete
+
+        return compete(self.model, self.comm, open_access, choices.tolerance, choices.start)
+
+    def equilibrium_branch(self, parameter: str, to: float, open_access: bool) -> Outcome:
+        from fe_harvest.games.verbs import branch
+
+        return branch(self.model, self.comm, parameter, to, open_access)
+
     def skiba(self, parameter: str, low: float, high: float) -> Outcome:
         from fe_harvest.spatial.verbs import skiba
 

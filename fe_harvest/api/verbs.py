@@ -80,12 +80,45 @@ def steady(
     return run("steady", case, arguments, work, options)
 
 
+def compete(
+    case: CaseLike,
+    *,
+    open_access: bool = False,
+    tolerance: float | None = None,
+    start: EarlierRun | None = None,
+    state: int | None = None,
+    **options: Unpack[RunOptions],
+) -> Result:
+    """The open-loop Nash equilibrium of the controls' players, beside a sole owner's optimum. Spatial models only.
+
+    Args:
+        case: A `Case`, a case file or an example's name.
+        open_access: Let effort enter until it earns nothing instead. This needs no players.
+        tolerance: Refine until the error estimate is below this share of the value.
+        start: A result or run folder that gives the initial stock.
+        state: Which state or point of `start`, from 0.
+        **options: Where and how the run is kept: see `RunOptions`.
+    """
+    case = as_case(case)
+    require_family(case, "compete", "spatial")
+    require_number("tolerance", tolerance, positive=True)
+    require_run_for(state, start)
+
+    def work(comm: Comm) -> Outcome:
+        return SpatialFamily(case, comm).compete(open_access, Choices(tolerance, start=saved(start, case, comm, state)))
+
+    arguments = given(open_access=open_access, tolerance=tolerance) | {"start": start, "state": state}
+    return run("compete", case, arguments, work, options)
+
+
 def branch(
     case: CaseLike,
     parameter: str,
     to: float,
     *,
     switch: bool = False,
+    compete: bool = False,
+    open_access: bool = False,
     seed: EarlierRun | None = None,
     state: int | None = None,
     **options: Unpack[RunOptions],
@@ -97,13 +130,17 @@ def branch(
         parameter: A parameter's name, or a dotted key that holds one number.
         to: The value that it moves towards, from that in the case.
         switch: Follow the side branches too. Spatial models only.
+        compete: Follow the players' Nash equilibrium instead of the optimum. Spatial models only.
+        open_access: Follow the rest point of free entry instead. Spatial models only.
         seed: A result or run folder that gives the first guess. Spatial models only.
         state: Which state or point of `seed`, from 0.
         **options: Where and how the run is kept: see `RunOptions`.
     """
     case = as_case(case)
     require_number("to", to)
-    require_family(case, "branch", "spatial", seed=seed, switch=switch)
+    require_family(case, "branch", "spatial", seed=seed, switch=switch, compete=compete, open_access=open_access)
+    if (compete or open_access) and (unused := given(switch=switch, seed=seed)):
+        raise InputError(f"'{next(iter(unused))}' is for branches of optima, and not for those of an equilibrium")
     require_run_for(state, seed)
     varied, name, begin = as_parameter(case, parameter)
     if to == begin:
@@ -114,11 +151,15 @@ def branch(
         family_of(varied.set({name: float(to)}), comm)
         family = family_of(varied, comm)
         require_effect(family.terms, name, parameter)
-        outcome = family.branch(name, begin, float(to), Choices(switch=switch, seed=saved(seed, case, comm, state)))
+        if isinstance(family, SpatialFamily) and (compete or open_access):
+            outcome = family.equilibrium_branch(name, float(to), open_access)
+        else:
+            outcome = family.branch(name, begin, float(to), Choices(switch=switch, seed=saved(seed, case, comm, state)))
         outcome.summary |= {"parameter": parameter, "to": to}
         return outcome
 
-    arguments = given(switch=switch) | {"parameter": parameter, "to": to, "seed": seed, "state": state}
+    arguments = given(switch=switch, compete=compete, open_access=open_access)
+    arguments |= {"parameter": parameter, "to": to, "seed": seed, "state": state}
     return run("branch", case, arguments, work, options)
 
 

@@ -117,7 +117,24 @@ def _call(case: Case, given: argparse.Namespace, options: RunOptions) -> Result:
             )
         case "branch":
             return verbs.branch(
-                case, given.parameter, given.to, switch=given.switch, seed=given.seed, state=given.state, **options
+                case,
+                given.parameter,
+                given.to,
+                switch=given.switch,
+                compete=given.compete,
+                open_access=given.open_access,
+                seed=given.seed,
+                state=given.state,
+                **options,
+            )
+        case "compete":
+            return verbs.compete(
+                case,
+                open_access=given.open_access,
+                tolerance=given.tolerance,
+                start=given.start,
+                state=given.state,
+                **options,
             )
         case "periodic":
             return verbs.periodic(

@@ -13,6 +13,7 @@ VERBS = {
     "solve": ("find the optimal policy from the initial stock", "solve lake --set c=0.5"),
     "steady": ("find the best optimal steady state", "steady coast --all"),
     "branch": ("follow the steady state as a parameter changes", "branch shallow-lake --parameter b --to 0.8 --switch"),
+    "compete": ("find what competing players, or free entry, would do", "compete two-shores"),
     "periodic": ("compare constant with periodic or pulse fishing", "periodic selective --max-period 10"),
     "simulate": ("run a given policy", 'simulate coast --control "k=0.05*(t>2)"'),
     "skiba": (
@@ -65,7 +66,11 @@ def parameter_range(text: str) -> tuple[str, float, float]:
 
 def _own_flags(verb: str, add: Callable[..., object]) -> None:
     """`add` is the `add_argument` of the verb's parser."""
-    if verb == "solve":
+    if verb == "branch":
+        add("--compete", action="store_true", help="follow the players' Nash equilibrium, not the optimum (spatial)")
+    if verb in ("compete", "branch"):
+        add("--open-access", action="store_true", help="let effort enter until it earns nothing (spatial)")
+    if verb in ("solve", "compete"):
         add("--tolerance", type=float, metavar="SHARE", help="refine until the error is below this share of the value")
     if verb in ("solve", "steady"):
         add("--all", action="store_true", dest="search", help="search for further steady states (spatial)")
@@ -86,11 +91,11 @@ def _own_flags(verb: str, add: Callable[..., object]) -> None:
         purpose = "a control's policy; for cohorts also a list that repeats"
         add("--control", type=assignment, action="append", default=[], metavar="NAME=FORMULA", help=purpose)
         add("--policy", metavar="RUN", help="replay the policy of this run folder")
-    if verb in ("solve", "simulate"):
+    if verb in ("solve", "simulate", "compete"):
         add("--start", metavar="RUN", help="take the initial stock from this run folder")
     if verb in ("solve", "steady", "branch"):
         add("--seed", metavar="RUN", help="take the first guess from this run folder, which may be on a coarser mesh")
-    if verb in ("solve", "steady", "branch", "simulate"):
+    if verb in ("solve", "steady", "branch", "simulate", "compete"):
         add("--state", type=int, metavar="N", help="which state or point of that run, from 0")
 
 

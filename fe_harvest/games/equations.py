@@ -47,9 +47,7 @@ class GameHamiltonian(Hamiltonian):
 
     def __init__(self, game: "Game", whole: Hamiltonian) -> None:
         self._game, self._whole = game, whole
-        super().__init__(
-            game.seen_by(OWNER, whole.expression), game.blocks, whole.controls, game.duals, game.softened
-        )
+        super().__init__(game.seen_by(OWNER, whole.expression), game.blocks, whole.controls, game.duals, game.softened)
         self._rates = [game.equation(block, whole) for block in game.blocks]
 
     @functools.cached_property

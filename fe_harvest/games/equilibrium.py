@@ -1,15 +1,15 @@
 """The path of a game: found and checked on the coarsest mesh, and then refined as an optimum is."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
-from fe_harvest.errors import InputError, SolverError
+from fe_harvest.errors import SolverError
 from fe_harvest.games.deviation import NO_GAIN, Deviation, deviations
 from fe_harvest.games.entry import require_free_entry
 from fe_harvest.games.equations import Game, OpenAccess, as_game, game_of
 from fe_harvest.numerics import journal
 from fe_harvest.numerics.parallel import Array
 from fe_harvest.spatial import time_grids
-from fe_harvest.spatial.general import BARRIER_ON_THE_WAY, GeneralSolver, first_problem, solved
+from fe_harvest.spatial.general import BARRIER_ON_THE_WAY, GeneralSolver, first_problem
 from fe_harvest.spatial.guesses import FIRST_GUESSES, first_guess
 from fe_harvest.spatial.interior import COLD, SEEDED, Infeasible, interior_point, no_optimum
 from fe_harvest.spatial.long_run import LongRun, target_of

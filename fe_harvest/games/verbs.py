@@ -89,7 +89,9 @@ def _players(found: Equilibrium, optimum: BestPath) -> dict[str, Player]:
     if not (values := earnings.values(found.valued)):
         return {}
     best = optimum.best
-    shares = earnings.values(tax.among_players(best.target.solution if optimum.is_mean and best.target else best.solution))
+    shares = earnings.values(
+        tax.among_players(best.target.solution if optimum.is_mean and best.target else best.solution)
+    )
     players = {name: Player(value=value, value_together=shares[name]) for name, value in values.items()}
     for name, profit in earnings.values(found.target.solution).items() if found.target else ():
         players[name]["target_profit"] = profit
@@ -119,7 +121,9 @@ def branch(model: Model, comm: Comm, parameter: str, to: float, open_access: boo
     found = equilibrium(Request(model, _meshes(model, comm, open_access)), open_access)
     if found.target is None or exhausted(found.path):
         why = "exhausts the stock" if found.target else "does not settle"
-        raise SolverError(f"the equilibrium {why} at the start, so there is nothing to follow: start from another value")
+        raise SolverError(
+            f"the equilibrium {why} at the start, so there is nothing to follow: start from another value"
+        )
     problem = found.target.solution.problem
     with variation.restoring_shape(problem, parameter):
         outcome, (frames,) = swept(found.target, parameter, to)

@@ -5,6 +5,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from fe_harvest.output.answer_games import compete
 from fe_harvest.output.answer_paths import solve, worth
 from fe_harvest.output.answer_states import details, earns, policy, steady
 from fe_harvest.output.run import Run
@@ -13,6 +14,8 @@ from fe_harvest.summaries import BranchSummary, Check, MeshSummary, PeriodicSumm
 
 #: A share of a rate below this was cut by rounding.
 _UNCUT = 1e-9
+#: The verbs whose efforts are chosen.
+_CHOOSING = ("solve", "steady", "compete")
 
 
 def answer(run: Run) -> list[str]:
@@ -37,6 +40,8 @@ def _of_verb(run: Run) -> Iterator[str]:
     summary = run.summary
     if summary["verb"] == "solve":
         return solve(run, summary)
+    if summary["verb"] == "compete":
+        return compete(run, summary)
     if summary["verb"] == "steady":
         return steady(run, summary)
     if summary["verb"] == "simulate":
@@ -51,7 +56,7 @@ def _of_verb(run: Run) -> Iterator[str]:
 def _negative_efforts(run: Run) -> Iterator[str]:
     """A forgotten `min` is the commonest cause of an answer that makes no sense."""
     path, spreads = run.tables.get("path", {}), run.state.get("controls", {}) if run.state else {}
-    for name, control in run.case.get("controls", {}).items() if run.summary["verb"] in ("solve", "steady") else ():
+    for name, control in run.case.get("controls", {}).items() if run.summary["verb"] in _CHOOSING else ():
         lowest = min(spreads[name]["min"] if name in spreads else 0, np.min(path.get(f"effort_{name}", 0)))
         if lowest < 0 and control.get("min") is None:
             yield f"{name} has no `min`, and becomes negative. If it cannot be, give it `min = 0`."
@@ -73,8 +78,9 @@ def _branch(run: Run, summary: BranchSummary) -> Iterator[str]:
     name, end = summary["parameter"], summary["end"]
     start = float(run.tables["branch-0"]["parameter"][0])
     turned = " It turned back, and left the range where it began." if end["at"] == start else ""
+    kind = {"nash": "equilibrium", "open access": "open-access"}.get(summary.get("game", ""), "optimal")
     yield (
-        f"The optimal {'cycle' if 'period' in end else 'steady state'} was followed from {name} = {number(start)} "
+        f"The {kind} {'cycle' if 'period' in end else 'steady state'} was followed from {name} = {number(start)} "
         f"towards {number(summary['to'])}.{turned}"
     )
     yield f"At its end, {name} = {number(end['at'])}, the policy is {policy(end, words)}. That {earns(end, words)}."

@@ -66,7 +66,9 @@ def _taxes(summary: CompeteSummary, words: Wording) -> Iterator[str]:
     charges = []
     for control, taxes in summary.get("taxes", {}).items():
         gear = words.name(control)
-        charges += [f"{levels(tax)} on each unit of {words.name(s)} that {gear} removes" for s, tax in taxes["landings"].items()]
+        charges += [
+            f"{levels(tax)} on each unit of {words.name(s)} that {gear} removes" for s, tax in taxes["landings"].items()
+        ]
         charges += [f"{levels(taxes['effort'])} on each unit of {gear}"] if "effort" in taxes else []
     if charges:
         means = " These are means over the places fished." * ("domain" in words.case)

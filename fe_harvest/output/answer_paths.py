@@ -8,7 +8,7 @@ from fe_harvest.numerics.parallel import Array
 from fe_harvest.output import answer_states as states
 from fe_harvest.output.run import Columns, Run, of_kind
 from fe_harvest.output.words import Wording, bounded, listed, number
-from fe_harvest.summaries import ConstantEffort, SolveSummary
+from fe_harvest.summaries import CompeteSummary, ConstantEffort, SolveSummary
 
 #: The years of a cohort's plan that are described. It has pulses if under this share of them are fished.
 _YEARS, _PULSED = 20, 0.7
@@ -32,7 +32,7 @@ def solve(run: Run, summary: SolveSummary) -> Iterator[str]:
         yield f"This policy {worth(summary['value'] * earned + 0.0, summary.get('is_mean', False), words)}."
         return
     else:
-        yield _course(run, summary, efforts)
+        yield course(run, summary, efforts)
         yield from states.ties(run)
         yield from states.switching(run)
         included = ", the stock left at the end included" * ("terminal" in run.case)
@@ -46,7 +46,7 @@ def solve(run: Run, summary: SolveSummary) -> Iterator[str]:
     if "limits" in summary:
         cost, without = words.money(summary["limits"]["cost"]), words.money(summary["limits"]["value_without"], 7)
         yield f"The limits cost {cost}, out of {without} without them."
-    yield from _limits_on_path(run)
+    yield from limits_on_path(run)
     if summary["target"] and not summary.get("exhausts"):
         yield from states.details(run, summary["target"], "In the long run ")
     if rivals := [rival["value"] for rival in summary.get("rivals", ()) if rival["value"] is not None]:
@@ -72,7 +72,7 @@ def _yearly_plan(summary: SolveSummary, efforts: Array, words: Wording) -> Itera
     yield f"The best plan found is worth {words.money(summary['value'], 7)}.{more}"
 
 
-def _course(run: Run, summary: SolveSummary, efforts: Columns) -> str:
+def course(run: Run, summary: SolveSummary | CompeteSummary, efforts: Columns) -> str:
     words, times, target = run.words, run.tables["path"]["time"], summary["target"]
 
     def levels(row: int, placed: bool) -> str:
@@ -147,7 +147,7 @@ def _against_constant(summary: SolveSummary, constant: ConstantEffort, words: Wo
     return f"{lead} {words.money(abs(gain), 3)}{share} {'more' if gain > 0 else 'less'} than {rival}."
 
 
-def _limits_on_path(run: Run) -> Iterator[str]:
+def limits_on_path(run: Run) -> Iterator[str]:
     words, path = run.words, run.tables["path"]
     for name, price in of_kind(path, "limit_price").items():
         limit, binding = f"On this path the limit {bounded(name, run.limits[name])}", np.flatnonzero(price > 0)

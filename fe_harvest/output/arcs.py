@@ -28,7 +28,7 @@ class Arc(NamedTuple):
 def arcs(run: Run) -> dict[str, list[Arc]]:
     """Of each linear control, along the path of `solve` or through the cycle of `steady`."""
     summary = run.summary
-    if summary["verb"] != "solve":
+    if summary["verb"] != "solve" and summary["verb"] != "compete":
         return cycle_arcs(run) if summary["verb"] == "steady" else {}
     path, found = run.tables["path"], {}
     for name, switches in summary.get("switches", {}).items():

@@ -6,6 +6,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from fe_harvest.output.answer_states import elasticities, valued
+from fe_harvest.output.game_charts import game_charts
 from fe_harvest.output.panels import Line, Panel
 from fe_harvest.output.run import Run
 from fe_harvest.output.time_charts import by_kind, time_charts, time_scale
@@ -30,6 +31,7 @@ def charts(run: Run) -> Iterator[Panel]:
     if summary["verb"] == "branch":
         yield from _diagrams(run, summary["parameter"])
     yield from _yearly(run)
+    yield from game_charts(run)
     yield from time_charts(run)
     for kind in ("effort", "switching", "stock", "shadow_price", "multiplier"):
         yield from by_kind(words, tables.get("profile", {}), "age", kind, "{} by age")

@@ -24,7 +24,9 @@ _EDGES = ("shore", "mainland", "islands", "left", "right", "bottom", "top", "fro
 
 def conditions(run: Run) -> list[Equation]:
     """Empty for a verb that does not solve them, or if they cannot be written out."""
-    if run.summary["model"] == "cohort" or run.summary["verb"] in ("simulate", "periodic", "mesh"):
+    if run.summary["model"] == "cohort" or run.summary["verb"] in ("simulate", "periodic", "mesh", "compete"):
+        return []
+    if "game" in run.summary:
         return []
     formulas = Formulas(run.case)
     try:

@@ -63,7 +63,7 @@ def listings(run: Run) -> list[Listing]:
 
 
 def _arcs(run: Run) -> Iterator[Listing]:
-    words, is_endless = run.words, run.summary["verb"] == "solve" and "horizon" not in run.case
+    words, is_endless = run.words, run.summary["verb"] in ("solve", "compete") and "horizon" not in run.case
     for name, found in arcs(run).items():
         ends: list[float | str] = [arc.end for arc in found]
         ends[-1] = "for ever" if is_endless and not run.period else ends[-1]
@@ -82,7 +82,7 @@ def _of_state(run: Run, state: StateSummary) -> Iterator[Listing]:
     if run.summary["model"] != "spatial":
         return
     words, verb = run.words, run.summary["verb"]
-    when = {"solve": " in the long run", "branch": " at the end of the branch"}.get(verb, "")
+    when = {"steady": "", "branch": " at the end of the branch"}.get(verb, " in the long run")
     groups = {"stock": state["species"], "effort": state["controls"], "total": state.get("totals", {})}
     levels = (
         (words.axis(f"{kind}_{name}"), spread["min"], spread["mean"], spread["max"])
@@ -115,6 +115,12 @@ def _of_verb(run: Run) -> Iterator[Listing]:
     if summary["verb"] == "branch":
         points = ((p["kind"], p["at"], p["branch"], p["multiplicity"]) for p in summary["points"])
         yield _listing("Special points", ("kind", "at", "branch", "multiplicity"), points)
+    if summary["verb"] == "compete":
+        players = (
+            (name, player["value"], player["value_together"], player.get("deviation_gain", ""))
+            for name, player in summary["players"].items()
+        )
+        yield _listing("Players", ("player", "value", "under a sole owner's policy", "gain by deviating"), players, 6)
     if summary["verb"] == "solve":
         rivals = ((r["target_value"], r["value"], r.get("reason", "")) for r in summary.get("rivals", ()))
         yield _listing("Other targets", ("target value", "value", "reason"), rivals)

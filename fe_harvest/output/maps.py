@@ -73,7 +73,7 @@ class Pictures:
 
     def acts_in_water(self, name: str) -> bool:
         """Whether a field is more than an effort at the ends of an interval, or on a box's face."""
-        if split(name)[0] not in ("effort", "switching") or self.dimension == 2:
+        if split(name)[0] not in ("effort", "switching", "tax", "fee") or self.dimension == 2:
             return True
         corners = self.fields.values[name].any(axis=(1, 2))[self.fields.patch.cells]
         return self.comm.allreduce(int(corners.all(axis=1).sum())) > 0
@@ -133,7 +133,7 @@ class Pictures:
         fields = self.fields
         names = [name for name in self.names if fields.ages is None or split(name)[0] != "switching"]
         for name in filter(self.acts_in_water, names):
-            is_price = split(name)[0] in ("shadow_price", "switching")
+            is_price = split(name)[0] in ("shadow_price", "switching", "tax", "fee")
             if self.dimension > 1:
                 frames = list(zip(shown, captions, strict=True))
                 frames = frames[-1:] if is_price or fields.ages is not None else frames[:4]
@@ -241,6 +241,9 @@ def pictures(comm: Comm, run: Run) -> Iterator[Panel]:
     if fields.ages is not None and fields.axis != "point":
         yield from drawn.by_age()
     yield from drawn.in_space(shown, captions, reserves, log_from)
+    if "tax" in run.fields:
+        taxes = Pictures(comm, run.fields["tax"], run.words)
+        yield from taxes.in_space(*still_frames(run, "tax"), {}, log_from)
     stocks = [name for name in fields.values if split(name)[0] == "stock"]
     # The orbits of a phase portrait are those of one stock that only diffuses, in a state that does not change.
     is_plain = "period" not in run.case and not any(s.get("flow") for s in run.case["species"].values())

@@ -40,7 +40,7 @@ class Run:
         summary = self.summary
         if summary["verb"] == "steady":
             return summary
-        if summary["verb"] == "solve":
+        if summary["verb"] == "solve" or summary["verb"] == "compete":
             return summary["target"]
         return summary["end"] if summary["verb"] == "branch" else None
 

@@ -38,7 +38,7 @@ class Scenario:
     def basis(self) -> Basis:
         run, verb = self.run, self.run.summary["verb"]
         # A cohort's plan may pulse for ever, and never come near its stationary optimum.
-        if verb in ("solve", "simulate") and ("horizon" in run.case or run.summary["model"] == "cohort"):
+        if verb in ("solve", "simulate", "compete") and ("horizon" in run.case or run.summary["model"] == "cohort"):
             return "mean of the plan"
         if run.state:
             return "mean of the cycle" if "period" in run.state else "steady state"
@@ -50,7 +50,7 @@ class Scenario:
     def value(self) -> float | None:
         """Discounted, or over a horizon. A long-run mean is no value, and shows as the profit."""
         summary = self.run.summary
-        if summary["verb"] == "solve" or summary["verb"] == "simulate":
+        if summary["verb"] == "solve" or summary["verb"] == "simulate" or summary["verb"] == "compete":
             return None if summary.get("is_mean") else summary["value"]
         if summary["verb"] == "periodic":
             return summary["cycle"].get("value")
@@ -60,7 +60,7 @@ class Scenario:
     def error(self) -> float | None:
         """Of the value, or of the profit if there is none."""
         summary = self.run.summary
-        if summary["verb"] == "solve":
+        if summary["verb"] == "solve" or summary["verb"] == "compete":
             return summary["error_estimate"]
         if summary["verb"] != "steady" or (error := summary.get("profit_error_estimate")) is None:
             return None

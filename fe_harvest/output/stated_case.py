@@ -33,6 +33,7 @@ class StatedControl(Named, total=False):
     stocking: dict[str, Term]
     profit: Term
     cost: Term
+    player: str
 
 
 class StatedTotal(TypedDict, total=False):

@@ -15,6 +15,9 @@ KINDS = {
     "switching": "switching function of {}",
     "multiplier": "multiplier of n ≥ 0 of {}",
     "cut": "cut from the rate of {}",
+    "earnings": "earnings of {}",
+    "tax": "tax on {}",
+    "fee": "fee on {}",
     "limit_price": "price of the limit on {}",
     "limit_min": "lower limit on {}",
     "limit_max": "upper limit on {}",
@@ -87,6 +90,10 @@ class Wording:
         return self.case.get("species", {}).get(name) or self.case.get("controls", {}).get(name) or {}
 
     def name(self, name: str) -> str:
+        """In a game, a species may be followed by the player or the control that a price of it is for."""
+        species, _, whose = name.partition("_for_")
+        if whose and not self._named(name) and species in self.case.get("species", {}):
+            return f"{self.name(species)} for {self.name(whose)}"
         return str(self._named(name).get("label") or name)
 
     def amount(self, name: str, value: float, digits: int = 4) -> str:
@@ -137,8 +144,8 @@ class Wording:
         # An integral over the water has another unit than the density, which the case does not name.
         if kind == "effort" or (kind == "stock" and (self.model == "spatial" or not in_space)):
             return own
-        if kind in ("catch", "profit"):
-            amount = self._money if kind == "profit" else own * (not in_space)
+        if kind in ("catch", "profit", "earnings"):
+            amount = own * (not in_space) if kind == "catch" else self._money
             return amount and f"{amount} {self.per_time}"
         if kind == "shadow_price" and own and self._money and not in_space:
             return f"{self._money} per {own}"

@@ -86,7 +86,9 @@ def state_summary(state: Solution, defect: int | None) -> Summary:
     summary |= {} if defect is None else {"defect": defect}
     summary |= {
         "species": {name: spread(f"stock_{name}") for name in names},
-        "shadow_prices": {b.subject: spread(f"shadow_price_{b.subject}") for b in problem.blocks if b.kind == "costate"},
+        "shadow_prices": {
+            b.subject: spread(f"shadow_price_{b.subject}") for b in problem.blocks if b.kind == "costate"
+        },
         "controls": {control.name: spread(f"effort_{control.name}") for control in model.controls},
         "totals": {name: spread(f"total_{name}") for name in model.integrals},
         "limits": {name: {"price": float(state.closure.mean @ p)} for name, p in limit_prices(state).items()},

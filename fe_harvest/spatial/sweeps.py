@@ -122,7 +122,10 @@ class Sweeps:
             shift = max(abs(np.linalg.det(block)) ** (1 / len(block)), least)
             shift = self._shared(shift, _SHARED_ON_PATH if len(closure.steps) > 1 else _SHARED_ALONE)
             steps.append(_Step(span, shift, *one_shift(block, shift), -near[:, 0]))
-        coupling, weights = self._closed_loop(pointwise, range(count, fields)) if fields > count else [], closure.weights
+        coupling, weights = (
+            self._closed_loop(pointwise, range(count, fields)) if fields > count else [],
+            closure.weights,
+        )
         to_totals = [(at, {k: e for k, e in entries.items() if k[1] < fields <= k[0]}) for at, entries in pointwise]
 
         def apply(rows: Array) -> Array:

@@ -45,7 +45,7 @@ class OptimalitySystem:
         self.space, self.comm, self.rules = problem.space, problem.comm, rules or problem.rules()
         self.packing = Packing(self.space.halo, problem.blocks, closure, problem.weights)
         count, fields = problem.count, self.packing.fields
-        self.operators = ([closure.forward] * count + [closure.adjoint] * (fields - count))
+        self.operators = [closure.forward] * count + [closure.adjoint] * (fields - count)
         self.transports = problem.transports + [matrix.T for matrix in problem.transports] * (fields // count - 1)
         given = ((0, start, closure.from_start), (count, end, closure.from_end))
         self._sources = {
