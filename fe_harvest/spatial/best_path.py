@@ -185,18 +185,18 @@ class _Contest:
     def _is_promising(self, optimum: Solution) -> bool:
         return not self.candidates or optimum.value > self._best().solution.value - self._margin()
 
-    def _solver(self, name: str) -> GeneralSolver:
+    def _solver(self, first: DiscreteProblem, name: str) -> GeneralSolver:
         request = self.request
-        return GeneralSolver(self.problem, request.meshes, request.first_stock, request.tolerance, name)
+        return GeneralSolver(first, request.meshes, request.first_stock, request.tolerance, name)
 
     def _refine(self, optimum: Solution) -> Candidate | None:
-        solver = self._solver(f"plan{len(self.settled) or ''}")
+        solver = self._solver(optimum.problem, f"plan{len(self.settled) or ''}")
         self.settled[optimum] = self._enter(lambda: self._refined(solver, optimum))
         return self.settled[optimum]
 
     def _seeded(self) -> Candidate:
         assert self.request.seed is not None
-        solver = self._solver("seeded")
+        solver = self._solver(self.problem, "seeded")
         return self._refined(solver, solver.seeded(self.request.seed))
 
     def _refined(self, solver: GeneralSolver, first: Solution) -> Candidate:
@@ -225,6 +225,8 @@ class _Contest:
             found.best_constant = found.best_constant.within(best.error, best.solution.value_scale)
         if exhausted(best.solution):
             found.keeping = self._keeping(best)
+            if self.referee.failures:
+                journal.note("Direct ascent failed from a first guess, so a better plan may have been missed.")
         elif best.solution.closure.tail and not best.target:
             journal.note("The path has not settled when the discount has made the rest worthless, so it has no target.")
         found.rivals = self._rivals(best)

@@ -49,7 +49,7 @@ def rivals(referee: Referee, own: Solution | None, targets: int, unsettled: int,
         return Check(name="rivals", holds=False, says=f"{says} A rival of about the same value could not be refined.")
     if count:
         says += " It is this plan." if own and count == 1 else " None earns more than this plan."
-    return Check(name="rivals", holds=True if count else None, says=says)
+    return Check(name="rivals", holds=True if count and not failed else None, says=says)
 
 
 def second_order(referee: Referee, own: Solution | None) -> Check:

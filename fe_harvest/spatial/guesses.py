@@ -79,9 +79,10 @@ def _rules(problem: DiscreteProblem, start: Array, guess: FirstGuess) -> list[Gi
 def stock_under(problem: DiscreteProblem, start: Array, guess: FirstGuess) -> tuple[Array, Array]:
     """Times, and the stock shaped (owned node, species, time), until it settles or can be followed no further."""
     now = closures.steady(0.0, (problem.model.period or problem.model.horizon or 0.0) / 2)
-    history = [(0.0, start)]
+    # A stock that is left alone may creep away from a threshold, which a loose solve would not see.
+    history, tolerance = [(0.0, start)], min(_TOLERANCE, guess.effort**2)
     with suppress(SolverError):
-        for step in relaxation_steps(_state_equations(problem), start, _rules(problem, start, guess), now, _TOLERANCE):
+        for step in relaxation_steps(_state_equations(problem), start, _rules(problem, start, guess), now, tolerance):
             history.append(step)
     return np.array([time for time, _ in history]), np.stack([stock for _, stock in history], axis=-1)
 

@@ -38,5 +38,5 @@ def keeping_floor(request: Request, coarse: DiscreteProblem, gone: list[str]) ->
     referee.search()
     if not referee.optima:
         raise referee.failure()
-    solver = GeneralSolver(problem, request.meshes, request.first_stock, name="keeping")
+    solver = GeneralSolver(referee.optima[0].problem, request.meshes, request.first_stock, name="keeping")
     return Keeping(solver.run(referee.optima[0]).value, _KEPT_SHARE)

@@ -3,6 +3,7 @@
 They make residuals and barriers free of units. Looking there also checks that every formula is a number.
 """
 
+from collections.abc import Mapping
 from dataclasses import dataclass
 
 import numpy as np
@@ -57,7 +58,7 @@ class Magnitudes:
 class _Sample:
     """Every symbol at the points of each part."""
 
-    def __init__(self, model: Model, space: Space) -> None:
+    def __init__(self, model: Model, space: Space, factors: Mapping[str, float]) -> None:
         self.model, self.space, self.comm = model, space, space.comm
         self.hamiltonians = formulation(model, space.dimension, space.degree, "eliminated").hamiltonians
         self.softened = {part: softened(h.expression, model.species) for part, h in self.hamiltonians.items()}
@@ -69,7 +70,9 @@ class _Sample:
         self.values: dict[str, Values] = {}
         for part in self.hamiltonians:
             values = model.values_at(space.points(part), axes=1) | common
-            self.values[part] = values | {s.name: evaluate(s.initial, values) for s in model.species}
+            self.values[part] = values | {
+                s.name: evaluate(s.initial, values) * factors.get(s.name, 1.0) for s in model.species
+            }
         for control in model.controls:
             self.set_effort(control, 1.0)
 
@@ -107,8 +110,9 @@ class _Sample:
         return start
 
 
-def magnitudes(model: Model, space: Space) -> Magnitudes:
-    sample = _Sample(model, space)
+def magnitudes(model: Model, space: Space, factors: Mapping[str, float] | None = None) -> Magnitudes:
+    """`factors` multiply the initial stocks, for a plan under which they grow far beyond them."""
+    sample = _Sample(model, space, factors or {})
     sample.set_totals()
     for part, values in sample.values.items():
         prefixes = ["species.", "totals.", "limits.", "profit", "terminal"] * (part == "domain")
@@ -116,7 +120,9 @@ def magnitudes(model: Model, space: Space) -> Magnitudes:
             model.check(space.comm, values, prefix)
     water = sample.values["domain"]
     stocks = {
-        s.name: max(sample.peak(evaluate(density, water)) for density in (s.initial, *s.fixed.values()))
+        s.name: max(
+            sample.peak(each) for each in (water[s.name], *(evaluate(held, water) for held in s.fixed.values()))
+        )
         for s in model.species
     }
     sizes = {name: size or max(stocks.values()) or 1.0 for name, size in stocks.items()}

@@ -38,10 +38,11 @@ class DiscreteProblem:
         space: Space,
         controls: Controls | Formulation = "eliminated",
         floors: Sequence[str] = (),
-        like: "DiscreteProblem | None" = None,
+        like: "DiscreteProblem | Magnitudes | None" = None,
         scarcity: float = _SCARCE,
     ) -> None:
-        """`like` is the same problem at another parameter value or in other unknowns, whose magnitudes are kept.
+        """`like` is the same problem at another parameter value or in other unknowns, whose magnitudes are kept,
+        or just those.
 
         Under a given policy a stock is scarce below the share `scarcity` of what can be harvested.
         """
@@ -55,11 +56,13 @@ class DiscreteProblem:
             controls if lowered else formulation(model, space.dimension, space.degree, controls, floors)  # type: ignore[arg-type, assignment]
         )
         self.blocks, self.floors = self.formulation.blocks, self.formulation.floors
-        self.magnitudes: Magnitudes = like.magnitudes if like else magnitudes(model, space)
+        other = like if isinstance(like, DiscreteProblem) else None
+        given = like.magnitudes if isinstance(like, DiscreteProblem) else like
+        self.magnitudes: Magnitudes = given or magnitudes(model, space)
         self.rate = self.magnitudes.rate
         self.parts = {part: self.terms_at(part, self.points(part)) for part in self.formulation.hamiltonians}
         self.fluxes = [FluxTerms(model, k, space.flux_points(part)) for part, k in self.formulation.fluxes.items()]
-        self.transports = [self._transport(s, like) for s in range(self.count)]
+        self.transports = [self._transport(s, other) for s in range(self.count)]
 
     def varied(self, model: Model, space: Space | None = None) -> "DiscreteProblem":
         """The same unknowns for a model with other parameter values."""

@@ -7,16 +7,15 @@ exhaust a stock, that cycle, or that end in a state which that search missed.
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
 
-import numpy as np
-
 from fe_harvest.errors import SolverError
 from fe_harvest.numerics import journal
 from fe_harvest.numerics.closure import Closure
-from fe_harvest.numerics.parallel import Array, total
+from fe_harvest.numerics.parallel import Array
 from fe_harvest.spatial import time_grids
-from fe_harvest.spatial.guesses import FIRST_GUESSES, FirstGuess, first_guess, patterned_guesses, stock_under
+from fe_harvest.spatial.guesses import FIRST_GUESSES, FirstGuess, first_guess, patterned_guesses
 from fe_harvest.spatial.interior import COLD, GUIDED, SEEDED, interior_point, no_optimum
 from fe_harvest.spatial.problem import DiscreteProblem
+from fe_harvest.spatial.recovery import Recovery, without_leaps
 from fe_harvest.spatial.second_order import uphill_directions
 from fe_harvest.spatial.solution import Solution, moved
 
@@ -26,13 +25,8 @@ _ROUGH_BARRIER = 1e-3
 _VALUING_BARRIERS = (1e-6, 1e-4)
 #: Plans are the same if their stocks never differ by more than this share: on like grids, and on unlike ones.
 _SAME_PLAN, _SAME_ACROSS_GRIDS = 0.02, 0.15
-#: A stock that rises by more than the first share of its size gets stages in which it rises by the second at most,
-#: up to so many steps in each dimension.
-_REBUILT, _RISE, _MOST_STEPS = 0.5, 0.25, (80, 40, 25, 25)
-#: Its rise is followed for at most this many discount times.
-_WORTHLESS = 20.0
-#: A stock leaps if it grows by more than the factor in a step, and by the share of its size beyond that.
-_LEAP, _SIZEABLE, _MOST_REGRIDDINGS = 2.0, 0.1, 3
+#: The most times that steps are shortened because a stock leaps.
+_MOST_REGRIDDINGS = 3
 #: What happens after this many discount times tells no plans apart.
 _COUNTED = 8.0
 #: Patterned guesses are tried until this many in a row have found nothing better, and at most the second number.
@@ -59,6 +53,7 @@ class Referee:
     failures: list[SolverError] = field(default_factory=list)
     #: The ascents that were ended far behind the best, with the value that each had reached.
     left_behind: dict[FirstGuess, float] = field(default_factory=dict)
+    recovery: Recovery | None = None
     _rough: list[Solution] = field(default_factory=list)
     _uphill: dict[Solution, int] = field(default_factory=dict)
 
@@ -69,7 +64,9 @@ class Referee:
         """From the two extremes, and from between them too unless that has left no doubt."""
         journal.say(f"direct ascent from several starts, on {self.problem.space.size} nodes")
         *extremes, modest = FIRST_GUESSES
-        self.closure = _resolving_growth(self.problem, self.closure, self.start)
+        self.recovery = Recovery.of(self.problem, self.start)
+        if self.recovery:
+            self.closure = self.recovery.resolved_by(self.closure)
         for guess in extremes:
             self._ascend(guess)
         is_doubtful = bool(self.failures or len(self.optima) != 1 or self.uphill_directions(self.optima[0]))
@@ -100,7 +97,7 @@ class Referee:
         try:
             found = self._optimum(guess, may_end)
             for _ in range(_MOST_REGRIDDINGS):
-                if (finer := _without_leaps(found)) is None:
+                if (finer := without_leaps(found)) is None:
                     break
                 self.closure = finer
                 found = self._optimum(guess, may_end)
@@ -121,7 +118,11 @@ class Referee:
                     raise _LeftBehind(values[-1])
 
         first = first_guess(self.problem, self.closure, self.start, guess)
-        return interior_point(first, _ROUGH_BARRIER, GUIDED if guess.is_aimed else COLD, watch)
+        settings = GUIDED if guess.is_aimed else COLD
+        if self.recovery and guess is FIRST_GUESSES[0]:
+            first = replace(first, problem=self.recovery.problem)
+            settings = replace(settings, first=settings.first * self.recovery.worth)
+        return interior_point(first, min(_ROUGH_BARRIER, settings.first), settings, watch)
 
     def _add(self, found: Solution) -> None:
         if not all(self.are_distinct(found, other) for other in self._rough):
@@ -155,45 +156,6 @@ class Referee:
 
     def failure(self) -> Exception:
         return no_optimum(self.failures, len(self.tried))
-
-
-def _resolving_growth(problem: DiscreteProblem, closure: Closure, start: Array) -> Closure:
-    """With short steps for as long as a stock that is rebuilt may still be rising."""
-    grid = closure.grid
-    assert grid is not None
-    times, stocks = stock_under(problem, start, FIRST_GUESSES[0])
-    rises = np.diff(stocks).clip(0) / problem.scales(stocks)[: problem.count, None]
-    rises = (
-        total(problem.comm, np.einsum("n,nst->st", problem.space.volumes, rises)).max(axis=0) / problem.space.measure()
-    )
-    if rises.sum() < _REBUILT:
-        return closure
-    longest = _RISE * grid.stages / np.max(rises / np.diff(times))
-    most = _MOST_STEPS[problem.space.dimension]
-    until = 2 * times[1 + np.searchsorted(np.cumsum(rises), 0.9 * rises.sum())]
-    while closure.tail == 1 and grid.edges[-1] < min(until, _WORTHLESS / grid.discount):
-        grid = grid.extended()
-    while (long := (np.diff(grid.edges) > longest) & (grid.edges[:-1] < until)).any() and len(grid.edges) < most:
-        grid = grid.split(long)
-    return time_grids.regridded(closure, grid, closure.period)
-
-
-def _without_leaps(path: Solution) -> Closure | None:
-    """Shorter steps, if a stock leaps up within one.
-
-    A long implicit step has more than one solution where a stock grows, and in the wrong one it rises from nothing.
-    """
-    problem, closure, grid = path.problem, path.closure, path.closure.grid
-    assert grid is not None and path.start is not None
-    stocks = np.concatenate([path.start[..., None], path.unknowns[:, : problem.count, : len(grid.times)]], axis=2)
-    excess = (stocks[..., 1:] - _LEAP * np.maximum(stocks[..., :-1], 0)) / problem.scales(stocks)[: problem.count, None]
-    excess = excess[:, [problem.formulation.column[name] for name in problem.magnitudes.non_negative]].clip(0)
-    leaps = total(problem.comm, np.einsum("n,nst->t", problem.space.volumes, excess)) / problem.space.measure()
-    lengths = np.diff(grid.edges)
-    long = np.repeat(lengths, grid.stages)[leaps > _SIZEABLE]
-    if not len(long := long[long * problem.rate > 1]):
-        return None
-    return time_grids.regridded(closure, grid.split(lengths >= 0.99 * long.min()), closure.period)
 
 
 def _is_hopeless(values: list[float], best: Solution) -> bool:

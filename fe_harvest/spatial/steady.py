@@ -106,7 +106,7 @@ def relaxation_steps(
 ) -> Iterator[tuple[float, Array]]:
     """Times and stocks, by implicit steps that grow to infinity, until the stock settles. Formulas stay at `now`."""
     unknowns, pace, count, time = given.starting_from(stock), given.rate, given.count, 0.0
-    scales = given.scales(unknowns)
+    scales, speed = given.scales(unknowns), 0.0
     for _ in range(_MOST_STEPS):
         system = OptimalitySystem(given, closures.implicit_step(1 / pace, now.times[0]), scales, stock, rules=rules)
         try:
@@ -120,7 +120,9 @@ def relaxation_steps(
         unknowns, stock, scales = after, after[:, :count], np.maximum(scales, given.scales(after))
         time += 1 / pace
         yield time, stock
-        if change * pace < _SETTLED * (given.discount or _SLOWEST * given.rate):
+        # A stock at a threshold lingers too, but its pace then grows.
+        speed, last_speed = change * pace, speed
+        if speed < _SETTLED * (given.discount or _SLOWEST * given.rate) and (speed < last_speed or change < _ROUGH):
             return
         pace /= 8 if change < _CALM else 2
     raise SolverError("the stock does not settle under the guessed effort")

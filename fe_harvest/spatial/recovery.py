@@ -1,0 +1,86 @@
+"""A small stock that can grow far: the time steps and the magnitudes that a plan to rebuild it needs."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from fe_harvest.numerics.closure import Closure
+from fe_harvest.numerics.parallel import Array, largest, total
+from fe_harvest.spatial import time_grids
+from fe_harvest.spatial.guesses import FIRST_GUESSES, stock_under
+from fe_harvest.spatial.magnitudes import magnitudes
+from fe_harvest.spatial.problem import DiscreteProblem
+from fe_harvest.spatial.solution import Solution
+
+#: A stock recovers if it rises by this share of its greatest size when it is left alone.
+_RECOVERY = 0.5
+#: It then gets stages in which it rises by this share at most, up to so many steps in each dimension.
+_RISE, _MOST_STEPS = 0.25, (80, 40, 25, 25)
+#: It has recovered after this share of its rise, which is followed for at most so many discount times.
+_RECOVERED, _WORTHLESS = 0.9, 20.0
+#: A recovered stock is typically fished down to this share.
+_FISHED = 0.6
+#: Its worth today is taken to be at least this share of its worth then.
+_LEAST_WORTH = 1e-4
+#: A stock leaps if it grows by more than this factor in one stage, and by this share of its size beyond that.
+_LEAP, _SIZEABLE = 2.0, 0.1
+
+
+@dataclass(frozen=True)
+class Recovery:
+    #: With the magnitudes of the recovered stock.
+    problem: DiscreteProblem
+    #: When it has recovered, and the greatest share of its size that it gains in a unit of time.
+    time: float
+    pace: float
+
+    @classmethod
+    def of(cls, problem: DiscreteProblem, start: Array) -> "Recovery | None":
+        times, stocks = stock_under(problem, start, FIRST_GUESSES[0])
+        rises = np.diff(stocks).clip(0) / problem.scales(stocks)[: problem.count, None]
+        rises = total(problem.comm, np.einsum("n,nst->st", problem.space.volumes, rises)) / problem.space.measure()
+        rises = rises[np.argmax(rises.sum(axis=1))]
+        if rises.sum() < _RECOVERY:
+            return None
+        model, factors = problem.model, {}
+        for s, species in enumerate(model.species):
+            factors[species.name] = max(1.0, _FISHED * largest(problem.comm, stocks[:, s]) / problem.typical[s])
+        # No bound is loosened: the least stocking would be worth much, and this plan reaches no floor.
+        sizes = replace(magnitudes(model, problem.space, factors), regular_at_floor=())
+        scaled = DiscreteProblem(model, problem.space, problem.formulation, like=sizes)
+        time = times[1 + np.searchsorted(np.cumsum(rises), _RECOVERED * rises.sum())]
+        return cls(scaled, time, np.max(rises / np.diff(times)))
+
+    @property
+    def worth(self) -> float:
+        """The discount factor of the recovery."""
+        return max(float(np.exp(-self.problem.discount * self.time)), _LEAST_WORTH)
+
+    def resolved_by(self, closure: Closure) -> Closure:
+        """With short steps until twice the time of recovery, since fishing delays it."""
+        grid, until = closure.grid, 2 * self.time
+        assert grid is not None
+        while closure.tail == 1 and grid.edges[-1] < min(until, _WORTHLESS / grid.discount):
+            grid = grid.extended()
+        longest, most = _RISE * grid.stages / self.pace, _MOST_STEPS[self.problem.space.dimension]
+        while (long := (np.diff(grid.edges) > longest) & (grid.edges[:-1] < until)).any() and len(grid.edges) < most:
+            grid = grid.split(long)
+        return time_grids.regridded(closure, grid, closure.period)
+
+
+def without_leaps(path: Solution) -> Closure | None:
+    """Shorter steps, if a stock leaps up within one.
+
+    A long implicit step has more than one solution where a stock grows, and in the wrong one it rises from nothing.
+    """
+    problem, closure, grid = path.problem, path.closure, path.closure.grid
+    assert grid is not None and path.start is not None
+    stocks = np.concatenate([path.start[..., None], path.unknowns[:, : problem.count, : len(grid.times)]], axis=2)
+    excess = (stocks[..., 1:] - _LEAP * np.maximum(stocks[..., :-1], 0)) / problem.scales(stocks)[: problem.count, None]
+    excess = excess[:, [problem.formulation.column[name] for name in problem.magnitudes.non_negative]].clip(0)
+    leaps = total(problem.comm, np.einsum("n,nst->t", problem.space.volumes, excess)) / problem.space.measure()
+    lengths = np.diff(grid.edges)
+    long = np.repeat(lengths, grid.stages)[leaps > _SIZEABLE]
+    if not len(long := long[long * problem.rate > 1]):
+        return None
+    return time_grids.regridded(closure, grid.split(lengths >= 0.99 * long.min()), closure.period)
