@@ -4,12 +4,12 @@ import json
 import resource
 import sys
 import time
+from dataclasses import replace
 from typing import Any
 
 from mpi4py import MPI
 
 import numpy as np
-from fe_harvest.spatial.policy import Given
 from scipy import sparse
 from scipy.optimize import minimize
 
@@ -18,12 +18,17 @@ from fe_harvest.age.optimum import optimise
 from fe_harvest.age.resolution import Resolution
 from fe_harvest.age.trajectory import Trajectory
 from fe_harvest.case.continuous import ModelBuilder
+from fe_harvest.numerics import closure as closures
 from fe_harvest.numerics.journal import WORK
 from fe_harvest.numerics.timegrid import TimeGrid
+from fe_harvest.spatial import general
+from fe_harvest.spatial.control_rules import Given
+from fe_harvest.spatial.meshes import hierarchy_for
 from fe_harvest.spatial.path import EXACT, PathSolver
-from fe_harvest.spatial.problem import DiscreteProblem, hierarchy_for
-from fe_harvest.spatial.simulation import stock_system, sweeps_for
+from fe_harvest.spatial.problem import DiscreteProblem
+from fe_harvest.spatial.solver_policy import SolverPolicy
 from fe_harvest.spatial.steady import SteadyState, first_state, steady_system
+from fe_harvest.spatial.system import OptimalitySystem
 
 WORLD = MPI.COMM_WORLD
 
@@ -40,7 +45,7 @@ def export(case: str, changes: dict[str, Any], file: str) -> dict[str, int]:
     operator = (sparse.diags_array(1 / space.volumes) @ problem.transports[0]).tocoo()
     grid = TimeGrid.graded(0.05, 400, problem.discount, 2.5)
     matrix = {"rows": operator.row, "columns": operator.col, "entries": operator.data}
-    steps = {"derivative": grid.derivative, "weights": grid.weights, "horizon": grid.edges[-1]}
+    steps = {"derivative": grid.derivative.toarray(), "weights": grid.weights, "horizon": grid.edges[-1]}
     cost = problem.model.parameters["c"]
     np.savez(file, shore=shore.nodes, lengths=shore.weights, volumes=space.volumes, cost=cost, **matrix, **steps)
     return {"nodes": space.size}
@@ -62,12 +67,13 @@ def sweeps(case: str, changes: dict[str, Any]) -> dict[str, float]:
     problem, grid, start = solver.problem, solver.first_grid, time.perf_counter()
     solver.solve(problem.initial, grid, np.repeat(solver.target.fields[..., None], len(grid.times), 2), EXACT)
     optimal, start = time.perf_counter() - start, time.perf_counter()
-    laws = [Given.fixed(place, [0.005] * len(place.hamiltonian.efforts)) for place in problem.places.values()]
-    stock, shared = problem.initial, sweeps_for(problem, laws, problem.initial)
+    given, stock, shared = problem.given(), problem.initial, SolverPolicy()
+    rules = [Given(terms, dict.fromkeys(terms.hamiltonian.efforts, 0.005)) for terms in given.parts.values()]
     for step in range(len(grid.edges) - 1):
         one = TimeGrid(grid.edges[step : step + 2], problem.discount)
-        system = stock_system(problem, laws, stock, one, problem.scales(stock), shared)
-        stock = system.solve(np.repeat(stock[..., None], one.stages, 2), EXACT)[0][..., -1]
+        closure = replace(closures.approaching(one), from_end=None)
+        system = OptimalitySystem(given, closure, given.scales(stock), stock, rules=rules, policy=shared)
+        stock = system.solve(np.repeat(stock[..., None], one.stages, 2), EXACT)[..., -1]
     return {"nodes": problem.space.size, "simulations": round(optimal / (time.perf_counter() - start), 1)}
 
 
@@ -83,7 +89,7 @@ def ranks(case: str, changes: dict[str, Any]) -> dict[str, Any]:
     found: dict[str, Any] = {"nodes": problem.space.size}
     for name, system in systems.items():
         WORK.clear()
-        x = system.pack(np.repeat(fields[..., None], system.shape[2], 2))
+        x = system.pack(np.repeat(fields[..., None], len(system.closure.times), 2))
         system.linearise(x).solve(system.residual(x), 1e-3)
         found[name] = WORK["krylov_iterations"]
     halo = problem.space.halo
@@ -93,6 +99,23 @@ def ranks(case: str, changes: dict[str, Any]) -> dict[str, Any]:
         "most MB": max(memory),
         "most ghosts": WORLD.allreduce(halo.size - halo.owned, MPI.MAX),
     }
+
+
+def kept(case: str, changes: dict[str, Any]) -> dict[str, Any]:
+    """GMRES iterations for each interior-point step, on every mesh of a solve that needs them."""
+    found: dict[int, list[int]] = {}
+    solve = general.interior_point
+
+    def counted(guess: Any, *arguments: Any) -> Any:
+        before = WORK.copy()
+        solution = solve(guess, *arguments)
+        if (iterations := (WORK - before)["krylov_iterations"]) and guess.start is not None:
+            found[guess.problem.space.size] = [iterations, (WORK - before)["newton_steps"]]
+        return solution
+
+    general.interior_point = counted
+    fh.solve(fh.load(case, changes))
+    return {f"{nodes} nodes": round(iterations / steps, 1) for nodes, (iterations, steps) in found.items()}
 
 
 def baseline() -> dict[str, Any]:

@@ -11,7 +11,8 @@ from typing import Any
 from measure import Measured, measure, once, product
 
 HERE = Path(__file__).parent
-CONSTANCE = HERE.parent / "tests/cases/constance.toml"
+CASES = HERE.parent / "tests/cases"
+CONSTANCE = CASES / "constance.toml"
 SHORELINES = HERE.parent.parent / "shared/data/lakes"
 
 
@@ -75,6 +76,20 @@ def lakes() -> None:
             show(f"Lake {name.title()}, 2 ranks", product("solve", CONSTANCE, {"domain.file": shoreline}, ranks=2))
 
 
+def textbook() -> None:
+    for name in ("halibut", "volterra", "linear-shore", "lease", "port", "taxis"):
+        show(f"solve {name}", product("solve", name if name == "halibut" else CASES / f"{name}.toml", {}))
+    for name in ("reserve", "bay", "river"):
+        show(f"steady {name}", product("steady", name, {}))
+
+
+def constrained() -> None:
+    if SHORELINES.exists():
+        for name in ("quota", "seasons"):
+            show(f"Constance, {name}, 2 ranks", product("solve", HERE / f"constance-{name}.toml", {}, ranks=2))
+        show("iterations for a step", inside("kept", str(HERE / "constance-quota.toml"), {"domain.size": 0.6}, ranks=2))
+
+
 def baseline() -> None:
     show("[value, forward sweeps, adjoint sweeps]", inside("baseline"))
 
@@ -107,7 +122,8 @@ def ranks() -> None:
         show(f"iterations, {count} ranks", inside("ranks", "lake", lake(0.1), ranks=count, env=multigrid))
 
 
-BENCHMARKS = {job.__name__: job for job in (start, peers, examples, lakes, baseline, paths, space_age, steady, ranks)}
+JOBS = (start, peers, examples, textbook, lakes, constrained, baseline, paths, space_age, steady, ranks)
+BENCHMARKS = {job.__name__: job for job in JOBS}
 
 if __name__ == "__main__":
     if unknown := set(sys.argv[1:]) - set(BENCHMARKS):
