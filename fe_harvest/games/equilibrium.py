@@ -1,17 +1,24 @@
 """The path of a game: found and checked on the coarsest mesh, and then refined as an optimum is."""
 
 from dataclasses import dataclass
+from functools import partial
+from typing import NamedTuple
+
+import numpy as np
 
 from fe_harvest.errors import SolverError
 from fe_harvest.games.deviation import NO_GAIN, Deviation, deviations
 from fe_harvest.games.entry import require_free_entry
 from fe_harvest.games.equations import Game, OpenAccess, as_game, game_of
+from fe_harvest.numerics import closure as closures
 from fe_harvest.numerics import journal
+from fe_harvest.numerics.closure import Closure
 from fe_harvest.numerics.parallel import Array
-from fe_harvest.spatial import time_grids
+from fe_harvest.numerics.patch import transfer
+from fe_harvest.spatial import describe, time_grids
 from fe_harvest.spatial.general import BARRIER_ON_THE_WAY, GeneralSolver, first_problem
-from fe_harvest.spatial.guesses import FIRST_GUESSES, first_guess
-from fe_harvest.spatial.interior import COLD, SEEDED, Infeasible, interior_point, no_optimum
+from fe_harvest.spatial.guesses import FIRST_GUESSES, first_guess, with_totals
+from fe_harvest.spatial.interior import GUIDED, SEEDED, Infeasible, interior_point, no_optimum
 from fe_harvest.spatial.long_run import LongRun, target_of
 from fe_harvest.spatial.problem import DiscreteProblem
 from fe_harvest.spatial.request import Request
@@ -21,6 +28,8 @@ from fe_harvest.spatial.solution import Solution
 _VANISHING_DISCOUNT = 1e-6
 #: How often the search goes on from a player's better reply, before it takes the next first guess.
 _MOST_REPLIES = 2
+#: A node lies within a part of another mesh if that part's nodes have this weight in its interpolation.
+_WITHIN = 0.3
 
 
 @dataclass(frozen=True)
@@ -44,15 +53,30 @@ class Equilibrium:
         return self.path.problem.discount if self.is_mean else 1.0
 
 
-def equilibrium(request: Request, open_access: bool) -> Equilibrium:
+class FirstProblems(NamedTuple):
+    """On the coarsest mesh, with the controls kept."""
+
+    owner: DiscreteProblem
+    game: DiscreteProblem
+
+
+def first_problems(request: Request, open_access: bool) -> FirstProblems:
+    """This refuses a case that is no game of that kind."""
     model = request.model
-    owner, is_mean = first_problem(model, request.meshes), not (model.discount or model.horizon)
-    if is_mean:
+    owner = first_problem(model, request.meshes)
+    if not (model.discount or model.horizon):
         owner = first_problem(model.discounted(_VANISHING_DISCOUNT * owner.rate), request.meshes)
-    problem = as_game(owner, OpenAccess if open_access else Game)
+    game = as_game(owner, OpenAccess if open_access else Game)
     if open_access:
-        require_free_entry(problem)
-    first, replies = _search(problem, owner, request.first_stock(problem))
+        require_free_entry(game)
+    return FirstProblems(owner, game)
+
+
+def equilibrium(request: Request, problems: FirstProblems, optimum: Solution | None = None) -> Equilibrium:
+    """The search starts from the sole owner's `optimum`, if that is given."""
+    model, problem = request.model, problems.game
+    is_mean, open_access = not (model.discount or model.horizon), isinstance(problem.formulation, OpenAccess)
+    first, replies = _search(problems, request.first_stock(problem), None if open_access else optimum)
     solver = GeneralSolver(problem, request.meshes, request.first_stock, request.tolerance, "equilibrium")
     solver.keeps |= open_access or any(part.is_crowded for part in game_of(problem).parts.values())
     path = solver.run(first)
@@ -64,14 +88,17 @@ def equilibrium(request: Request, open_access: bool) -> Equilibrium:
     return Equilibrium(path, target, solver.errors(path), replies, is_mean)
 
 
-def _search(problem: DiscreteProblem, owner: DiscreteProblem, start: Array) -> tuple[Solution, list[Deviation]]:
+def _search(problems: FirstProblems, start: Array, optimum: Solution | None) -> tuple[Solution, list[Deviation]]:
     """The first solution from which no player gains by deviating."""
+    owner, problem = problems
     closure = time_grids.path_closure(problem, is_rough=problem.space.dimension > 1)
+    guesses = {"the sole owner's policy": partial(_from_policy, problem, closure, start, optimum)} if optimum else {}
+    guesses |= {each.name: partial(first_guess, problem, closure, start, each) for each in reversed(FIRST_GUESSES)}
     failures: list[SolverError] = []
-    for guess in reversed(FIRST_GUESSES):
-        journal.say(f"seeking an equilibrium from {guess.name}, on {problem.space.size} nodes")
+    for name, guess in guesses.items():
+        journal.say(f"seeking an equilibrium from {name}, on {problem.space.size} nodes")
         try:
-            found = interior_point(first_guess(problem, closure, start, guess), BARRIER_ON_THE_WAY, COLD)
+            found = interior_point(guess(), BARRIER_ON_THE_WAY, GUIDED)
             if not problem.is_physical(found.unknowns):
                 raise SolverError("a solution has a negative stock")
             return (found, []) if isinstance(problem.formulation, OpenAccess) else _checked(found, owner)
@@ -81,6 +108,28 @@ def _search(problem: DiscreteProblem, owner: DiscreteProblem, start: Array) -> t
         raise no_optimum(failures, len(failures))
     reasons = "; ".join(dict.fromkeys(map(str, failures)))
     raise SolverError(f"no equilibrium was found from {len(failures)} first guesses, and there may be none: {reasons}")
+
+
+def _from_policy(problem: DiscreteProblem, closure: Closure, start: Array, optimum: Solution) -> Solution:
+    """The stocks and efforts of a path on any mesh, as a guess."""
+    source, times = optimum.problem, closures.instants(closure.times, closure.period)
+    nodal = describe.nodal_values(source, optimum.at(closure.times), times)
+
+    def there(values: Array) -> Array:
+        return transfer(problem.comm, source.space.patch, values, problem.space.x[: problem.space.halo.owned])
+
+    unknowns = np.repeat(problem.starting_from(start)[..., None], len(closure.times), axis=2)
+    for column, species in enumerate(problem.model.species):
+        unknowns[:, column] = there(nodal[f"stock_{species.name}"][:, 0])
+    for control in problem.model.controls:
+        inside = np.zeros((source.space.halo.size, 1))
+        inside[source.space.nodes(control.on).nodes] = 1
+        reach, effort = there(inside), there(nodal[f"effort_{control.name}"][:, 0])
+        mean = optimum.accounts[f"effort_{control.name}"][-1]
+        unknowns[:, problem.formulation.column[control.name]] = np.where(
+            reach > _WITHIN, effort / np.maximum(reach, _WITHIN), mean
+        )
+    return Solution(problem, closure, with_totals(problem, unknowns, closure), start)
 
 
 def _checked(found: Solution, owner: DiscreteProblem) -> tuple[Solution, list[Deviation]]:

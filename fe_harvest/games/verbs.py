@@ -4,7 +4,7 @@ from dataclasses import replace
 
 from fe_harvest.errors import InputError, SolverError
 from fe_harvest.games import earnings, tax
-from fe_harvest.games.equilibrium import Equilibrium, equilibrium
+from fe_harvest.games.equilibrium import Equilibrium, equilibrium, first_problems
 from fe_harvest.games.stakes import key_of, players_of
 from fe_harvest.model import Model
 from fe_harvest.numerics import journal
@@ -30,10 +30,11 @@ def _meshes(model: Model, comm: Comm, open_access: bool) -> Meshes:
 def compete(
     model: Model, comm: Comm, open_access: bool = False, tolerance: float | None = None, start: Saved | None = None
 ) -> Outcome:
-    request = Request(model, _meshes(model, comm, open_access), tolerance, start=start)
-    found = equilibrium(request, open_access)
+    request = Request(model, _meshes(model, comm, open_access), tolerance, start=start, compares=False)
+    problems = first_problems(request, open_access)
     journal.say("finding what a sole owner would do")
     optimum = best_path(request)
+    found = equilibrium(request, problems, optimum.best.coarse)
     together, outcome = described(optimum, keeps_start=start is not None), _described(found)
     summary = outcome.summary
     summary |= {
@@ -118,7 +119,10 @@ def branch(model: Model, comm: Comm, parameter: str, to: float, open_access: boo
         journal.note("This is the long run: the horizon and the terminal value play no part.")
         terms = {key: term for key, term in model.terms.items() if key not in ("horizon", "terminal")}
         model = replace(model, horizon=None, terminal=ZERO, terms=terms)
-    found = equilibrium(Request(model, _meshes(model, comm, open_access)), open_access)
+    request = Request(model, _meshes(model, comm, open_access), compares=False)
+    problems = first_problems(request, open_access)
+    # From the same guess as `compete`, so that it is the same equilibrium.
+    found = equilibrium(request, problems, None if open_access else best_path(request).best.coarse)
     if found.target is None or exhausted(found.path):
         why = "exhausts the stock" if found.target else "does not settle"
         raise SolverError(

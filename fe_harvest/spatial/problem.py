@@ -38,12 +38,12 @@ class DiscreteProblem:
         space: Space,
         controls: Controls | Formulation = "eliminated",
         floors: Sequence[str] = (),
-        like: "DiscreteProblem | None" = None,
+        like: "DiscreteProblem | Magnitudes | None" = None,
         scarcity: float = _SCARCE,
         lowering: Lowering | None = None,
     ) -> None:
         """`like` is the same problem at another parameter value or in other unknowns, whose magnitudes are kept,
-        and its `lowering` unless another is given.
+        or just those. The `lowering` is by default that problem's too.
 
         Under a given policy a stock is scarce below the share `scarcity` of what can be harvested.
         """
@@ -52,16 +52,18 @@ class DiscreteProblem:
         self.count, self.discount = len(model.species), model.discount
         if like is None:
             _check_parts(model, space)
-        self.lowering: Lowering = lowering or (like.lowering if like else formulation)
+        other = like if isinstance(like, DiscreteProblem) else None
+        self.lowering: Lowering = lowering or (other.lowering if other else formulation)
         if not isinstance(controls, Formulation):
             controls = self.lowering(model, space.dimension, space.degree, controls, floors)
         self.formulation: Formulation = controls
         self.blocks, self.floors = self.formulation.blocks, self.formulation.floors
-        self.magnitudes: Magnitudes = like.magnitudes if like else magnitudes(model, space)
+        given = like.magnitudes if isinstance(like, DiscreteProblem) else like
+        self.magnitudes: Magnitudes = given or magnitudes(model, space)
         self.rate = self.magnitudes.rate
         self.parts = {part: self.terms_at(part, self.points(part)) for part in self.formulation.hamiltonians}
         self.fluxes = [FluxTerms(model, k, space.flux_points(part)) for part, k in self.formulation.fluxes.items()]
-        self.transports = [self._transport(s, like) for s in range(self.count)]
+        self.transports = [self._transport(s, other) for s in range(self.count)]
 
     def varied(self, model: Model, space: Space | None = None) -> "DiscreteProblem":
         """The same unknowns for a model with other parameter values."""

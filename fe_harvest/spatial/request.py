@@ -20,6 +20,8 @@ class Request:
     #: Earlier runs: one whose last stock is the first here, and one whose path is the first guess.
     start: Saved | None = None
     seed: Saved | None = None
+    #: Whether the best constant effort is sought too.
+    compares: bool = True
 
     def first_stock(self, problem: DiscreteProblem) -> Array:
         return saved.stock(self.start, problem) if self.start else problem.initial

@@ -72,6 +72,8 @@ def solve(
     seed: Saved | None = None,
 ) -> Outcome:
     found = best_path(Request(model, Meshes(model, comm, PATH_BYTES), tolerance, search, start, seed))
+    if not found.best_constant and not found.is_mean:
+        journal.note("No constant effort was found to compare this policy with. `simulate` values any that you give.")
     return described(found, keeps_start=start is not None)
 
 
@@ -82,8 +84,6 @@ def described(found: BestPath, keeps_start: bool) -> Outcome:
         journal.note("Another plan is worth the same, to within the error estimate.")
     if not path.problem.is_physical(path.unknowns):
         journal.note("The stock becomes negative on this path. Give it a `min` if it must not.")
-    if not found.best_constant and not found.is_mean:
-        journal.note("No constant effort was found to compare this policy with. `simulate` values any that you give.")
     grid = path.closure.grid
     assert grid is not None
     summary = {
