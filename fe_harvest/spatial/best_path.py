@@ -10,7 +10,7 @@ from fe_harvest.numerics.parallel import Array
 from fe_harvest.spatial import checks, saved
 from fe_harvest.spatial.constant import BestConstant, best_constant, revalued
 from fe_harvest.spatial.general import GeneralSolver, first_problem, tail_gap
-from fe_harvest.spatial.interior import Infeasible
+from fe_harvest.spatial.infeasibility import Infeasible
 from fe_harvest.spatial.keeping import Keeping, keeping_floor
 from fe_harvest.spatial.long_run import LongRun, target_of
 from fe_harvest.spatial.plan import Planner, Rival

@@ -10,7 +10,7 @@ from fe_harvest.numerics import closure as closures
 from fe_harvest.numerics.kernel import evaluate
 from fe_harvest.numerics.parallel import Array, largest
 from fe_harvest.numerics.spectra import Spectrum, eigenvalues_near
-from fe_harvest.spatial.interior import barrier_jacobian
+from fe_harvest.spatial.barrier import barrier_jacobian
 from fe_harvest.spatial.jacobian import Jacobian
 from fe_harvest.spatial.solution import Solution
 

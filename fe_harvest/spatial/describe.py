@@ -12,8 +12,8 @@ from fe_harvest.numerics.kernel import evaluate, is_zero, names_in
 from fe_harvest.numerics.parallel import Array, largest, smallest, total
 from fe_harvest.outcome import Fields, Summary, Table
 from fe_harvest.spatial import switching
+from fe_harvest.spatial.barrier import barrier_residual
 from fe_harvest.spatial.control_rules import Given
-from fe_harvest.spatial.interior import barrier_residual
 from fe_harvest.spatial.part import LocalTerms, clock
 from fe_harvest.spatial.problem import DiscreteProblem
 from fe_harvest.spatial.solution import Solution

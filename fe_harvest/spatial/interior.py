@@ -15,14 +15,14 @@ from dataclasses import dataclass, replace
 import numpy as np
 from petsc4py import PETSc
 
-from fe_harvest.errors import InputError, SolverError
+from fe_harvest.errors import SolverError
 from fe_harvest.numerics import journal
 from fe_harvest.numerics.parallel import Array, largest, smallest, total
+from fe_harvest.spatial.barrier import relaxation
+from fe_harvest.spatial.infeasibility import Infeasible
 from fe_harvest.spatial.jacobian import Jacobian
-from fe_harvest.spatial.problem import DiscreteProblem
 from fe_harvest.spatial.solution import Solution
 from fe_harvest.spatial.solver_policy import SolverPolicy
-from fe_harvest.spatial.weak_form import Inequality
 
 
 @dataclass(frozen=True)
@@ -48,9 +48,9 @@ WARM = Settings(first=1e-4)
 _CENTRED, _ROUGH = 10.0, 0.03
 #: It then falls to the lesser of this share of itself and this power.
 _FALL, _POWER = 0.15, 1.4
-#: A step covers at most this share of the way to a slack of zero, where formulas may end.
+#: A step that is shortened covers this share of the way to a slack or a multiplier of zero.
 _TO_BOUNDARY = 0.99
-#: Multipliers and loosened slacks shorten no step, lest one node hold up all. Each stops at this share of itself.
+#: Multipliers and most slacks shorten no step, lest one node hold up all. Each stops at this share of itself.
 _MOST_FALL = 0.02
 #: A stock that stays positive loses at most the first share of itself in a step, or the second of its typical size.
 _MOST_LOSS, _CROSSING = 0.8, 1e-3
@@ -72,51 +72,11 @@ _FORCING = 0.02
 _UNBOUNDED_PRICE = 1e3
 
 
-class Infeasible(SolverError):
-    """The iteration ended with an inequality violated and its price growing without bound."""
-
-    def __init__(self, inequality: Inequality, shortfall: float) -> None:
-        super().__init__(f"{inequality.key} stays violated by {shortfall:.3g} while its price grows without bound")
-        self.inequality, self.shortfall = inequality, shortfall
-
-    def refusal(self) -> InputError:
-        return InputError(
-            f"{self.inequality.key} cannot be met: every policy that was tried misses it, the nearest by "
-            f"{self.shortfall:.3g}, and its price grows without bound. Loosen it, or the bounds of the controls"
-        )
-
-
-def no_optimum(failures: list[SolverError], guesses: int) -> Exception:
-    """The error for first guesses that all ended in these failures, or in a negative stock."""
-    infeasible = [error for error in failures if isinstance(error, Infeasible)]
-    if infeasible and len(failures) == guesses:
-        return min(infeasible, key=lambda error: error.shortfall).refusal()
-    reasons = "; ".join(list(dict.fromkeys(map(str, failures)))[:3]) or "each solution has a negative stock"
-    return SolverError(f"no optimum was found from {guesses} first guesses: {reasons}")
-
-
-def relaxation(problem: DiscreteProblem) -> Array:
-    """For each inequality, 1 if the barrier loosens it and else 0, shaped (inequality, 1).
-
-    No policy keeps a stock clear of its floor where it dies out by itself, nor the catch from an empty sea above zero,
-    nor a catch below a quota of nothing, and a plain barrier would drive such a multiplier to infinity. These
-    inequalities are g + ε z ≥ 0 with ε = barrier: a quadratic penalty on breaking them (Moreau–Yosida), which hardens
-    as the barrier falls.
-    """
-    regular, inequalities = problem.magnitudes.regular_at_floor, problem.formulation.inequalities
-    loosened = [each.is_whole or (each.side == "min" and each.subject in regular) for each in inequalities]
-    return np.array(loosened, dtype=float)[:, None]
-
-
 class _Iteration:
     def __init__(self, guess: Solution, settings: Settings, policy: SolverPolicy) -> None:
-        self.guess = guess
         self.problem = problem = guess.problem
-        self.system, self.comm, self.settings = (
-            replace(guess, barrier=settings.first).system(policy),
-            problem.comm,
-            settings,
-        )
+        self.guess, self.comm, self.settings = guess, problem.comm, settings
+        self.system = replace(guess, barrier=settings.first).system(policy)
         self.barrier, self.regularisation = settings.first, settings.regularisation
         self.columns = columns = problem.formulation.columns("multiplier")
         self._weights = problem.weights[:, columns, None]
@@ -304,29 +264,6 @@ class _Iteration:
             if is_chosen and violation > np.sqrt(self.barrier) and price > _UNBOUNDED_PRICE:
                 found = Infeasible(each, violation * float(self._size[i, 0]))
         return found
-
-
-def barrier_jacobian(solution: Solution, scales: Array | None = None) -> Jacobian:
-    """The Jacobian at a solution, where each slack is the barrier over its multiplier."""
-    problem, x = solution.problem, solution.unknowns
-    densities = solution.barrier * problem.magnitudes.profit / problem.extents
-    diagonal = {
-        c: -densities[c] * (1 / x[:, c] ** 2 + loosened / problem.typical[c] ** 2)
-        for c, loosened in zip(problem.formulation.columns("multiplier"), relaxation(problem), strict=True)
-    }
-    return Jacobian(solution.system(scales=scales), x, diagonal)
-
-
-def barrier_residual(solution: Solution) -> float:
-    """The norm of the residual at a solution, where each slack is the barrier over its multiplier."""
-    problem, system = solution.problem, solution.system()
-    rows = system.rows(solution.unknowns)
-    for c, loosened in zip(problem.formulation.columns("multiplier"), relaxation(problem), strict=True):
-        share = problem.weights[:, c, None] / problem.extents[c] * solution.barrier * problem.magnitudes.profit
-        rows[:, c] += share * (
-            1 / solution.unknowns[:, c] - loosened * solution.unknowns[:, c] / problem.typical[c] ** 2
-        )
-    return system.norm(rows)
 
 
 def interior_point(

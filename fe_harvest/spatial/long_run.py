@@ -15,7 +15,8 @@ from fe_harvest.spatial import describe, saved, time_grids
 from fe_harvest.spatial.defect import canonical_spectrum
 from fe_harvest.spatial.general import BARRIER_ON_THE_WAY, GeneralSolver, first_problem, last_barrier, solved
 from fe_harvest.spatial.guesses import FIRST_GUESSES, first_guess, patterned_guesses
-from fe_harvest.spatial.interior import COLD, Infeasible, interior_point, no_optimum
+from fe_harvest.spatial.infeasibility import Infeasible, no_optimum
+from fe_harvest.spatial.interior import COLD, interior_point
 from fe_harvest.spatial.meshes import Meshes
 from fe_harvest.spatial.problem import DiscreteProblem
 from fe_harvest.spatial.search import SAME_STATE, SteadySearch

@@ -13,7 +13,8 @@ from fe_harvest.numerics.closure import Closure
 from fe_harvest.numerics.parallel import Array
 from fe_harvest.spatial import time_grids
 from fe_harvest.spatial.guesses import FIRST_GUESSES, FirstGuess, first_guess, patterned_guesses
-from fe_harvest.spatial.interior import COLD, GUIDED, SEEDED, interior_point, no_optimum
+from fe_harvest.spatial.infeasibility import no_optimum
+from fe_harvest.spatial.interior import COLD, GUIDED, SEEDED, interior_point
 from fe_harvest.spatial.problem import DiscreteProblem
 from fe_harvest.spatial.recovery import Recovery, without_leaps
 from fe_harvest.spatial.second_order import uphill_directions

@@ -7,8 +7,8 @@ import numpy as np
 
 from fe_harvest.numerics.linear import negative_eigenvalues
 from fe_harvest.numerics.parallel import Array, anywhere, largest, total
+from fe_harvest.spatial.barrier import barrier_jacobian
 from fe_harvest.spatial.hamiltonian import FluxKernels
-from fe_harvest.spatial.interior import barrier_jacobian
 from fe_harvest.spatial.solution import Solution
 
 #: Concavity is tried at this many stocks and efforts for each place and time, up to this many times the greatest stock.

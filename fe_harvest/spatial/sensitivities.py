@@ -18,7 +18,7 @@ from fe_harvest.numerics import journal
 from fe_harvest.numerics.kernel import Expr, comparisons_in, evaluate, names_in
 from fe_harvest.numerics.parallel import Array, total
 from fe_harvest.spatial import variation
-from fe_harvest.spatial.interior import barrier_jacobian
+from fe_harvest.spatial.barrier import barrier_jacobian
 from fe_harvest.spatial.jacobian import Jacobian
 from fe_harvest.spatial.solution import Solution
 

@@ -1,0 +1,27 @@
+"""The errors of a search that finds no optimum."""
+
+from fe_harvest.errors import InputError, SolverError
+from fe_harvest.spatial.weak_form import Inequality
+
+
+class Infeasible(SolverError):
+    """The iteration ended with an inequality violated and its price growing without bound."""
+
+    def __init__(self, inequality: Inequality, shortfall: float) -> None:
+        super().__init__(f"{inequality.key} stays violated by {shortfall:.3g} while its price grows without bound")
+        self.inequality, self.shortfall = inequality, shortfall
+
+    def refusal(self) -> InputError:
+        return InputError(
+            f"{self.inequality.key} cannot be met: every policy that was tried misses it, the nearest by "
+            f"{self.shortfall:.3g}, and its price grows without bound. Loosen it, or the bounds of the controls"
+        )
+
+
+def no_optimum(failures: list[SolverError], guesses: int) -> Exception:
+    """The error for first guesses that all ended in these failures, or in a negative stock."""
+    infeasible = [error for error in failures if isinstance(error, Infeasible)]
+    if infeasible and len(failures) == guesses:
+        return min(infeasible, key=lambda error: error.shortfall).refusal()
+    reasons = "; ".join(list(dict.fromkeys(map(str, failures)))[:3]) or "each solution has a negative stock"
+    return SolverError(f"no optimum was found from {guesses} first guesses: {reasons}")
