@@ -41,7 +41,7 @@ class Cycle:
         self.step_weights = np.full(steps, 1 / steps)
         self.layout = Layout(scheme, self.times, self.step_weights)
         self.unknowns: list[Array] | None = None
-        #: The species that the last `value` found gone, and the last unknowns with which none was.
+        #: The harvested species that the last `value` found gone, and the last unknowns with which none was.
         self.extinct: set[str] = set()
         self._before_collapse: list[Array] | None = None
         self.rent: list[Array] | None = None
@@ -166,7 +166,7 @@ class Cycle:
         self.evaluation = self.scheme.update(self.window, None, self.unknowns, arrays)
         self.extremes = Extremes.of_all(self.comm, [self.scheme.extremes(self.window, self.evaluation)])
         least, values = EMPTY * self.scheme.size, self.evaluation.values
-        self.extinct = {name for name in self.scheme.names if largest(self.comm, values[name]) < least}
+        self.extinct = {name for name in self.scheme.terms.harvested if largest(self.comm, values[name]) < least}
         if not self.extinct:
             self._before_collapse = self.unknowns
         if record:

@@ -4,6 +4,10 @@ It maximises profit less a rent, the interest on the stock at its own shadow pri
 improved in turn: rent ← rent + relaxation · (interest − rent).
 """
 
+import functools
+from collections.abc import Callable
+from contextlib import suppress
+
 import numpy as np
 
 from fe_harvest.age.cycle import Cycle
@@ -15,8 +19,8 @@ from fe_harvest.numerics.parallel import Array, Comm, total
 _PRICE_UPDATES, _INNER_REDUCTION, _INNER_TOLERANCE = 60, 30, 1e-3
 #: For so many updates, one in which an effort leapt is followed by another whatever the residual.
 _LEAPING_UPDATES = 20
-#: An update that empties the sea is taken back and halved, up to so many times.
-_RETREATS = 4
+#: The shares that are tried of an update that empties the sea.
+_RETREATS = (1 / 2, 1 / 4, 1 / 8, 1 / 16)
 #: An update that leaves this share of the residual has stalled. If it did not swing, damping eases by the factor.
 _STALLED, _EASING = 0.9, 1.2
 #: Updates creep if the cosine between two is above this. The next then goes this share of the way to their limit.
@@ -41,7 +45,8 @@ def rest_point(cycle: Cycle, arrays: list[Array], discount: float, profit_scale:
             return Optimum(cycle, arrays, here.value * profit_scale, here.residual, iterations, profit_scale)
         interest, gone = [interest_rates * price for price in cycle.prices], cycle.extinct
         first_stocks = cycle.stocks() if first_stocks is None else first_stocks
-        dwindled = {scheme.names[s] for s in np.flatnonzero(cycle.stocks() < DWINDLED * first_stocks)} - gone
+        low = {scheme.names[s] for s in np.flatnonzero(cycle.stocks() < DWINDLED * first_stocks)}
+        dwindled = low.intersection(scheme.terms.harvested) - gone
         if dwindled and (pushed := _beyond_collapse(cycle, earlier, arrays, dwindled)):
             arrays = pushed
             continue
@@ -49,20 +54,40 @@ def rest_point(cycle: Cycle, arrays: list[Array], discount: float, profit_scale:
         relaxation = _relaxation(scheme.comm, relaxation, last, move, here.residual > _STALLED * before)
         cycle.discount, before = 0.0, here.residual
         inner_tolerance = max(tolerance / 3, min(here.residual / _INNER_REDUCTION, _INNER_TOLERANCE))
-        for halvings in range(_RETREATS + 1):
-            cycle.rent = [old + relaxation / 2**halvings * step for old, step in zip(rent, move, strict=True)]
-            found = optimise(cycle, arrays, profit_scale, inner_tolerance)
-            # Too high a rent empties the sea, which is a rest point whatever else is one.
-            if cycle.extinct <= gone or cycle.extinct_under(found.controls) <= gone:
-                break
-        relaxation = max(relaxation / 2**halvings, min(relaxation, 1.0))
-        rent, earlier, arrays = cycle.rent, arrays, found.controls
+        steps = [relaxation * step for step in move]
+        improve = functools.partial(optimise, cycle, arrays, profit_scale, inner_tolerance)
+        found, share = _under_new_rent(cycle, improve, rent, steps, gone)
+        rent = [old + share * step for old, step in zip(rent, steps, strict=True)]
+        relaxation = max(share * relaxation, min(relaxation, 1.0))
+        earlier, arrays = arrays, found.controls
         iterations += max(found.iterations, 1)
         is_done = not found.has_leapt or update >= _LEAPING_UPDATES
     raise SolverError(
         f"the shadow prices of the steady state did not converge in {_PRICE_UPDATES} updates (residual {before:.1e}). "
         "`solve` with a `horizon` needs no steady state"
     )
+
+
+def _under_new_rent(
+    cycle: Cycle, improve: Callable[[], Optimum], rent: list[Array], steps: list[Array], gone: set[str]
+) -> tuple[Optimum, float]:
+    """The best controls once the rent has taken these steps, or a share of them; and that share.
+
+    Too high a rent empties the sea, which is a rest point whatever else is one. So a share that keeps it is preferred.
+    """
+
+    def attempt(share: float) -> tuple[Optimum, bool]:
+        cycle.rent = [old + share * step for old, step in zip(rent, steps, strict=True)]
+        found = improve()
+        return found, cycle.extinct <= gone or cycle.extinct_under(found.controls) <= gone
+
+    whole, keeps_stock = attempt(1.0)
+    for share in () if keeps_stock else _RETREATS:
+        with suppress(SolverError):
+            found, keeps_stock = attempt(share)
+            if keeps_stock:
+                return found, share
+    return whole, 1.0
 
 
 def _relaxation(comm: Comm, relaxation: float, last: list[Array], move: list[Array], has_stalled: bool) -> float:

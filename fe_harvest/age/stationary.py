@@ -48,7 +48,7 @@ def _starts(cycle: Cycle, guessed: bool) -> tuple[list[_Start], float]:
         if lost not in best or value > best[lost].value:
             best[lost] = _Start(value, arrays, cycle.unknowns, lost)
         # What the trickle in an empty sea earns is no measure of the profit.
-        if lost < len(cycle.scheme.names) and (value > top or not profit_scale):
+        if lost < len(cycle.scheme.terms.harvested) and (value > top or not profit_scale):
             profit_scale = max(profit_scale, cycle.turnover)
         elif value < top - 2 * abs(top) and profit_scale:
             break

@@ -141,6 +141,9 @@ class Terms:
             rates += [_per_individual(placed(None, deaths), name), hazard, sum(takes.values(), ZERO)]
         #: Mortality, hazard and take of each species in turn.
         self.rates = Kernel(rates)
+        used = [names_in(*rates[3 * s : 3 * s + 3]) for s in range(len(names))]
+        #: The species on whose losses a control acts, or else all. Where they are gone, so is its gradient.
+        self.harvested = [n for n, own in zip(names, used, strict=True) if own & {c.name for c in controls}] or names
         self.takes = Kernel(rates[2::3])
         self.has_take = [not is_zero(take) for take in rates[2::3]]
         #: The rates are taken at mid-step, so the values that they use are the step's unknowns.
