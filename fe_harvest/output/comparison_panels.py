@@ -44,7 +44,8 @@ def in_space(comm: Comm, scenarios: list[Scenario]) -> tuple[list[Panel], list[s
         return [], []
     if base.dimension == 1:
         return list(_profiles(scenarios, drawn)), []
-    found, notes, reach = [], [], _SAME_EXTENT * np.ptp(base.box, axis=1).max()
+    found: list[Panel] = []
+    notes, reach = [], _SAME_EXTENT * np.ptp(base.box, axis=1).max()
     for scenario, other in zip(scenarios[1:], drawn[1:], strict=True):
         if other and other.dimension == base.dimension and np.allclose(other.box, base.box, rtol=0, atol=reach):
             found += _differences(scenarios[0], base, scenario, other)
@@ -81,4 +82,4 @@ def _differences(first: Scenario, base: Pictures, scenario: Scenario, other: Pic
         outlines |= {name: fields.outlines["shore"]} if on_shore else {}
         difference = replace(fields, frames=np.zeros(1), values={name: change[:, None, None]}, outlines=outlines)
         panel = Pictures(base.comm, difference, base.words).map(name, 0, f": {scenario.name} less {first.name}")
-        yield replace(panel, is_difference=True, scale_label=f"change in {panel.scale_label}")
+        yield replace(panel, is_signed=True, scale_label=f"change in {panel.scale_label}")
