@@ -90,7 +90,7 @@ def best_state(scheme: Scheme, discount: float, near: Optimum | None = None) -> 
     """The most profitable steady state or, with a discount, the rest point of the optimal paths."""
     cycle = Cycle(scheme)
     tolerance = _SWITCHING_TOLERANCE if switches(cycle) else _SMOOTH_TOLERANCE
-    if near is not None:
+    if near is not None and (near.forgone is None or not discount):
         arrays = cycle.layout.taken_from(near.functional.layout, near.controls)
         if discount:
             state = rest_point(cycle, arrays, discount, near.profit_scale, tolerance)
