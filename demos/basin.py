@@ -44,4 +44,4 @@ case = fh.Case(
 state = fh.steady(case, out="basin", overwrite=True)
 state.plot("stock_v", file="basin.png")
 if MPI.COMM_WORLD.rank == 0:
-    print(state)
+    print(f"The basin earns {state.summary['profit']:.5g} in each unit of time.")

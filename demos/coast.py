@@ -20,8 +20,8 @@ import numpy as np
 import fe_harvest as fh
 
 case = fh.load("coast", {"domain.size": 0.5})
-census = fh.steady(case, search=True)
-states = census.summary["states"]
+search = fh.steady(case, search=True)
+states = search.summary["states"]
 
 # %% [markdown]
 # Only states of defect 0 can be the end of an optimal path. The best of them is the first.
@@ -29,14 +29,14 @@ states = census.summary["states"]
 # %%
 branch = fh.branch(case, "c", 2.0).tables["branch-0"]
 bad = next(number for number, state in enumerate(states) if state["defect"] > 0)
-path = fh.solve(case, start=census, state=bad)
+path = fh.solve(case, start=search, state=bad)
 
 # %% [markdown]
 # Leaving the bad state is worth more than staying in it.
 
 # %%
 x = np.linspace(0, 20, 200)
-profiles, history = census.sample("stock_v", x)[:, 0], path.sample("stock_v", x)[:, 0]
+profiles, history = search.sample("stock_v", x)[:, 0], path.sample("stock_v", x)[:, 0]
 figure, (left, middle, right) = plt.subplots(1, 3, figsize=(13, 3.6), layout="constrained")
 for state, profile in zip(states[:4], profiles.T, strict=False):
     left.plot(x, profile, label=f"value {state['value']:.3f}, defect {state['defect']}")
@@ -48,3 +48,4 @@ figure.colorbar(right.pcolormesh(path.axes()["frames"], x, history), label="stoc
 right.set(xlabel="time", ylabel="x", title=f"Leaving a bad state: {path.value:.3f} > {states[bad]['value']:.3f}")
 if MPI.COMM_WORLD.rank == 0:
     figure.savefig("coast.png")
+    print(f"The best state is worth {search.value:.5f}, and the bad one {states[bad]['value']:.5f}.")

@@ -50,4 +50,4 @@ wealth = result.function("shadow_price_v") * result.function("stock_v") * ufl.dx
 wealth = river.comm.allreduce(fem.assemble_scalar(fem.form(wealth)))
 result.plot("stock_v", file="new_model.png")
 if river.comm.rank == 0:
-    print(f"{result}\nAt its shadow price the final stock is worth {wealth:.4g}.")
+    print(f"The best policy earns {result.value:.5g}. At its shadow price the final stock is worth {wealth:.4g}.")

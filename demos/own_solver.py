@@ -58,3 +58,4 @@ axes.set(xlabel="x", title=f"The optimal steady state, worth {value:.5f}")
 axes.legend()
 if MPI.COMM_WORLD.rank == 0:
     figure.savefig("own_solver.png")
+    print(f"The optimal steady state is worth {value:.6f}.")

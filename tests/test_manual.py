@@ -11,9 +11,14 @@ from helpers import ROOT, execute, launcher
 
 import fe_harvest as fh
 
-SPATIAL = {"basin", "coast", "new_model", "own_lake", "prey_predator"}
+SPATIAL = {"basin", "coast", "new_model", "own_lake", "own_solver", "prey_predator"}
 #: The numbers that a demo prints, and their relative tolerance.
 NUMBERS = {
+    "basin": ([0], 1e-3),
+    "coast": ([4.094872, 3.73482], 1e-3),
+    "new_model": ([0, 0], 1e-3),
+    "own_lake": ([0, 0], 1e-2),
+    "own_solver": ([4.094872], 1e-6),
     "prey_predator": ([0.44602, -0.39342], 1e-3),
     "pulse_fishing": ([0.26275, 6.514e6], 2e-4),
     "rate_or_effort": ([1.26891, 0.833716], 5e-4),
@@ -29,10 +34,9 @@ def test_demo(demo, tmp_path):
     done = execute([*launcher(2 if demo.stem in SPATIAL else 1), sys.executable, "-m", "mpi4py", demo], cwd=tmp_path)
     assert done.returncode == 0, done.stderr[-2000:]
     assert (tmp_path / f"{demo.stem}.png").stat().st_size > 5000
-    if demo.stem in NUMBERS:
-        expected, tolerance = NUMBERS[demo.stem]
-        printed = [float(number) for number in re.findall(r"-?\d+(?:\.\d+)?", done.stdout)]
-        assert printed == pytest.approx(expected, rel=tolerance)
+    expected, tolerance = NUMBERS[demo.stem]
+    printed = [float(number) for number in re.findall(r"-?\d+(?:\.\d+)?", done.stdout)]
+    assert printed == pytest.approx(expected, rel=tolerance)
 
 
 @pytest.mark.parametrize(
