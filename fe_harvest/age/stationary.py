@@ -48,7 +48,7 @@ def _starts(cycle: Cycle, guessed: bool) -> tuple[list[_Start], float]:
         if lost not in best or value > best[lost].value:
             best[lost] = _Start(value, arrays, cycle.unknowns, lost)
         # What the trickle in an empty sea earns is no measure of the profit.
-        if lost < len(cycle.scheme.names) and (value > top or not profit_scale):
+        if lost < len(cycle.scheme.terms.harvested) and (value > top or not profit_scale):
             profit_scale = max(profit_scale, cycle.turnover)
         elif value < top - 2 * abs(top) and profit_scale:
             break
@@ -90,7 +90,7 @@ def best_state(scheme: Scheme, discount: float, near: Optimum | None = None) -> 
     """The most profitable steady state or, with a discount, the rest point of the optimal paths."""
     cycle = Cycle(scheme)
     tolerance = _SWITCHING_TOLERANCE if switches(cycle) else _SMOOTH_TOLERANCE
-    if near is not None:
+    if near is not None and (near.forgone is None or not discount):
         arrays = cycle.layout.taken_from(near.functional.layout, near.controls)
         if discount:
             state = rest_point(cycle, arrays, discount, near.profit_scale, tolerance)
