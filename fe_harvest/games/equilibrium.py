@@ -18,7 +18,8 @@ from fe_harvest.numerics.patch import transfer
 from fe_harvest.spatial import describe, time_grids
 from fe_harvest.spatial.general import BARRIER_ON_THE_WAY, GeneralSolver, first_problem
 from fe_harvest.spatial.guesses import FIRST_GUESSES, first_guess, with_totals
-from fe_harvest.spatial.interior import GUIDED, SEEDED, Infeasible, interior_point, no_optimum
+from fe_harvest.spatial.infeasibility import Infeasible, no_optimum
+from fe_harvest.spatial.interior import GUIDED, SEEDED, interior_point
 from fe_harvest.spatial.long_run import LongRun, target_of
 from fe_harvest.spatial.problem import DiscreteProblem
 from fe_harvest.spatial.request import Request

@@ -20,8 +20,8 @@ from fe_harvest.numerics.kernel import Expr, evaluate, is_zero, symbol
 from fe_harvest.numerics.parallel import Array, largest, smallest, total
 from fe_harvest.outcome import Fields, Table
 from fe_harvest.spatial import describe
+from fe_harvest.spatial.barrier import barrier_jacobian
 from fe_harvest.spatial.hamiltonian import Hamiltonian
-from fe_harvest.spatial.interior import barrier_jacobian
 from fe_harvest.spatial.part import clock
 from fe_harvest.spatial.solution import Solution
 from fe_harvest.spatial.weak_form import costate

@@ -66,3 +66,13 @@ def reaction(entries: Entries, gain: Array) -> Entries:
                 for row in np.flatnonzero(gain[:, i]).tolist():
                     added[count + row, k] = added.get((count + row, k), 0.0) - gain[row, i] * pull
     return added
+
+
+def among_costates(entries: Entries, gain: Array) -> Entries:
+    """The transpose of D + P B, where D is the derivative of the costates' rates in the costates."""
+    count = gain.shape[1]
+    found: Entries = {(j - count, i - count): entry for (i, j), entry in entries.items() if min(i, j) >= count}
+    for (i, j), entry in entries.items():
+        for row in np.flatnonzero(gain[:, i]).tolist() if i < count <= j else ():
+            found[j - count, row] = found.get((j - count, row), 0.0) + gain[row, i] * entry
+    return found

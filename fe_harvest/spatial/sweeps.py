@@ -17,7 +17,7 @@ from fe_harvest.numerics.closure import Closure
 from fe_harvest.numerics.linear import WORK, Linear, Map, from_triplets
 from fe_harvest.numerics.parallel import Array, total
 from fe_harvest.numerics.timegrid import one_shift
-from fe_harvest.spatial.feedback import feedback, reaction
+from fe_harvest.spatial.feedback import among_costates, feedback, reaction
 from fe_harvest.spatial.pointwise import Pointwise, add_product, indexed, linear_triplets, pointwise_triplets
 
 if TYPE_CHECKING:
@@ -68,7 +68,11 @@ class Sweeps:
             gain = feedback(problem, self._transports, frozen, mean(about.unknowns)[:, self.count : self.fields, 0])
         self._reactions = [reaction(entries, gain) for _, entries in frozen]
         self._frozen = self._closed_loop(frozen, range(self.count))
-        self._symmetric = self.count == 1 and not problem.model.species[0].flow and not problem.fluxes
+        #: In a game the costates' own derivatives are not the transposes of the stocks', and couple the players.
+        self._is_game = self.fields > 2 * self.count
+        self._of_costates = [(at, among_costates(entries, gain)) for at, entries in frozen] if self._is_game else []
+        is_plain = not (problem.model.species[0].flow or problem.fluxes or self._is_game)
+        self._symmetric = self.count == 1 and is_plain
         self._solvers: dict[tuple[float, bool], Linear] = {}
         self._shifts: list[float] = []
 
@@ -91,6 +95,10 @@ class Sweeps:
     def _solver(self, shift: float, backward: bool) -> Linear:
         key = (shift, backward and not self._symmetric)
         if key not in self._solvers:
+            count, halo, frozen, transports = self.count, self.space.halo, self._frozen, self._transports
+            if backward and self._is_game:
+                count, frozen = self.fields - count, self._of_costates
+                transports = transports * (count // self.count)
             # Growth faster than the step could follow is cut off, or the sweep would explode.
             tamed = [
                 (
@@ -100,10 +108,9 @@ class Sweeps:
                         for (i, j), e in entries.items()
                     },
                 )
-                for n, (points, entries) in enumerate(self._frozen)
+                for n, (points, entries) in enumerate(frozen)
             ]
-            count, halo = self.count, self.space.halo
-            linear = linear_triplets(self.space.mass, self._transports, [sparse.csr_array([[shift]])] * count)
+            linear = linear_triplets(self.space.mass, transports, [sparse.csr_array([[shift]])] * count)
             index = (halo.global_index[:, None] * count + np.arange(count))[..., None]
             rows, columns, values = indexed(chain(linear, pointwise_triplets(tamed)), index)
             rows, columns = (columns, rows) if key[1] else (rows, columns)
@@ -136,9 +143,7 @@ class Sweeps:
                 forcing = np.zeros((halo.size, fields - count, rows.shape[2]))
                 add_product(coupling, halo.fill(result[:, :count]), forcing)
                 forced = (rows[:, count:fields] + halo.sum(forcing)) * weights
-                # In a game each player has costates.
-                for own in np.split(np.arange(fields - count), fields // count - 1):
-                    result[:, count + own] = self._backward(steps, forced[:, own]) / weights
+                result[:, count:fields] = self._backward(steps, forced) / weights
             if rows.shape[1] > fields:
                 # Totals and prices follow from the fields, and GMRES makes up for their effect on them.
                 forcing = np.zeros((halo.size, *rows.shape[1:]))
@@ -171,7 +176,7 @@ class Sweeps:
         return stages
 
     def _mass(self, flat: Array) -> Array:
-        space, stocks = self.space, flat.reshape(-1, self.count)
+        space, stocks = self.space, flat.reshape(self.space.halo.owned, -1) if len(flat) else flat.reshape(0, self.count)
         if space.lumped:
             return (space.volumes[:, None] * stocks).ravel()
         return space.halo.sum(multiply(space.mass, space.halo.fill(stocks))).ravel()
