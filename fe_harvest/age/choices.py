@@ -10,8 +10,7 @@ import numpy as np
 
 from fe_harvest.age.controls import ControlBlock, Layout
 from fe_harvest.age.record import Record
-from fe_harvest.age.scheme import EMPTY, SATURATED
-from fe_harvest.age.window import Evaluation, Window
+from fe_harvest.age.window import EMPTY, SATURATED, Evaluation, Window
 from fe_harvest.numerics.parallel import Array, anywhere
 
 

@@ -9,8 +9,8 @@ import numpy as np
 from fe_harvest.age.controls import Layout
 from fe_harvest.age.implicit import PREFIX, TOLERANCE, Adjoint, Packing, adjoint, newton_krylov
 from fe_harvest.age.record import Record
-from fe_harvest.age.scheme import EMPTY, Scheme
-from fe_harvest.age.window import Evaluation, Extremes, Window
+from fe_harvest.age.scheme import Scheme
+from fe_harvest.age.window import EMPTY, Evaluation, Extremes, Window
 from fe_harvest.errors import SolverError
 from fe_harvest.numerics.journal import WORK
 from fe_harvest.numerics.kernel import Numbers

@@ -91,3 +91,8 @@ def graded_like(grid: AgeGrid, coarser: AgeGrid) -> AgeGrid:
         return grid
     widest = coarser.rule(1.0).weights * grid.step / coarser.step
     return GradedGrid(grid.oldest, grid.cells, coarser.span_edges(), widest)
+
+
+def at_age_nodes(by_cell: Array) -> Array:
+    """From age cells to the nodes between them."""
+    return np.concatenate([by_cell[:, :1], (by_cell[:, 1:] + by_cell[:, :-1]) / 2, by_cell[:, -1:]], axis=1)

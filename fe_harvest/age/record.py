@@ -5,8 +5,8 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from fe_harvest.age.characteristics import feasible_derivative
-from fe_harvest.age.scheme import EMPTY, Scheme
-from fe_harvest.age.window import Evaluation, Window
+from fe_harvest.age.scheme import Scheme
+from fe_harvest.age.window import EMPTY, Evaluation, Window
 from fe_harvest.numerics.arrays import TINY
 from fe_harvest.numerics.kernel import Numbers
 from fe_harvest.numerics.parallel import Array, total

@@ -12,10 +12,10 @@ import numpy as np
 
 from fe_harvest.age import characteristics
 from fe_harvest.age.characteristics import Characteristics
-from fe_harvest.age.grid import AgeGrid
+from fe_harvest.age.grid import AgeGrid, at_age_nodes
 from fe_harvest.age.habitat import Habitat
 from fe_harvest.age.terms import NOTHING, SHEARED, TRACE, TRACED, WIDTH, Removal, Terms, averaged, share_of
-from fe_harvest.age.window import Evaluation, Extremes, Rates, Removals, Window
+from fe_harvest.age.window import EMPTY, SATURATED, Evaluation, Extremes, Rates, Removals, Window
 from fe_harvest.model import Model, inside
 from fe_harvest.numerics.kernel import Expr, Numbers, Values, derivative, evaluate, names_in
 from fe_harvest.numerics.parallel import Array, anywhere, largest, total
@@ -25,10 +25,6 @@ SMOOTH, SHARP = 0.25, 1e-9
 #: Shares of the largest initial density: one that stands for none when a loss is divided by it; one by which
 #: transport may fall below zero through rounding; and one that keeps a rate of zero from dividing.
 _TRACE, _NOISE, _LEAST_TAKE = 1e-12, 1e-8, 1e-30
-#: A cohort below this share of the largest initial density is gone.
-EMPTY = 1e-7
-#: An effort takes nearly all where its hazard over a step is above this.
-SATURATED = 1.0
 #: A span that is within this share of a whole number of steps is one.
 STEP_ROUNDING = 1e-9
 #: Formulas are probed this far up a control's range, and at these lifetimes: odd, so that they vanish by no accident.
@@ -301,8 +297,3 @@ class Scheme:
 
     def measure(self, part: str = "domain") -> float:
         return float(total(self.comm, self.habitat.volumes @ self.habitat.shares[part]))
-
-
-def at_age_nodes(by_cell: Array) -> Array:
-    """From age cells to the nodes between them."""
-    return np.concatenate([by_cell[:, :1], (by_cell[:, 1:] + by_cell[:, :-1]) / 2, by_cell[:, -1:]], axis=1)

@@ -10,6 +10,11 @@ from fe_harvest.age.characteristics import Characteristics
 from fe_harvest.numerics.kernel import Numbers, Values
 from fe_harvest.numerics.parallel import Array, Comm, anywhere
 
+#: A cohort below this share of the largest initial density is gone.
+EMPTY = 1e-7
+#: An effort takes nearly all where its hazard over a step is above this.
+SATURATED = 1.0
+
 
 class Rates(NamedTuple):
     """A species' loss is (mortality + hazard) · stock + take."""
