@@ -141,6 +141,8 @@ class ConstantEffort(TypedDict):
     controls: dict[str, float]
     gain: float
     exhausts: NotRequired[bool]
+    #: That of the gain.
+    error_estimate: NotRequired[float]
 
 
 class Rival(TypedDict):
@@ -168,6 +170,8 @@ class SolveSummary(_Head, total=False):
     #: The species that the policy exhausts, and what the best policy that keeps them is worth.
     exhausts: list[str]
     keeping_value: float | None
+    #: The share of the initial biomass that this policy is made to keep. None if it is an optimum of its own.
+    keeping_share: float | None
     switches: dict[str, list[Switch]]
     sensitivities: dict[str, float | None]
     rivals: list[Rival]

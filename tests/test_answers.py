@@ -5,7 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
-from helpers import on_ranks, refusal
+from helpers import ROOT, on_ranks, refusal
 
 import fe_harvest as fh
 from fe_harvest.output.answer import answer
@@ -89,7 +89,7 @@ def test_the_reserve_is_the_same_on_one_rank_and_on_three():
     reserve = result.summary["reserves"]["h"]
     assert reserve["share"] == pytest.approx(0.54, abs=0.005)
     assert np.diff(reserve["intervals"]).sum() == pytest.approx(5 * reserve["share"], rel=0.01)
-    assert "54% of the water is a reserve" in repr(result)
+    assert "54% of the water is best left as a reserve" in repr(result)
     code = (
         "import fe_harvest as fh; r = fh.steady('reserve'); r._comm.rank or print(r.summary['reserves']['h']['share'])"
     )
@@ -116,3 +116,48 @@ def test_a_limit_has_a_price_that_a_looser_limit_earns():
     prices = [result.summary["limits"]["landings"]["price"] for result in (tight, loose)]
     assert np.mean(prices) == pytest.approx((loose.summary["profit"] - tight.summary["profit"]) / 0.01, rel=1e-2)
     assert f"binds: one more unit of slack would earn {prices[0]:.4g} thousand EUR per year" in repr(tight)
+
+
+def test_catch_and_shadow_price_take_their_unit_from_the_density():
+    result = fh.steady("river")
+    assert f"the catch is {result.summary['catch']['v']:.4g} t per year" in repr(result)
+    assert "shadow price of fish (thousand EUR per t)" in [
+        row[0] for each in listings(result._run) for row in each.rows
+    ]
+    for unit in ("t/ha", "t/km²", "t"):
+        other = replace(result._run, case=result._run.case | {"species": {"v": {"unit": unit}}})
+        assert other.words.unit("catch_v") == ""
+
+
+def test_a_seasonal_path_gives_the_mean_effort_of_its_first_periods():
+    """A stock that fishing does not touch: the effort is 1 + sin(2πt) outside the closure, and its mean 0.5 − 1/π."""
+    gear = {"min": 0, "max": "9 * (t > 0.5)", "profit": "(1 + sin(2 * pi * t)) * e * v - e^2 / 2"}
+    stock = {"growth": "v * (1 - v)", "initial": 1}
+    result = fh.solve(fh.Case(model="spatial", discount=0.5, period=1, species={"v": stock}, controls={"e": gear}))
+    assert "In the first 4 periods, e averages 0.18, 0.18, 0.18 and 0.18." in repr(result)
+
+
+def test_an_exhaustion_says_when_fishing_stops_and_how_much_its_rival_keeps():
+    result = fh.solve(fh.load(ROOT / "tests/cases/exhaustion.toml", {"domain.size": 0.5}))
+    assert "and stop at about time 12." in repr(result)
+    assert "keeps at least 10% of today's stock" in repr(result)
+    assert not any(panel.log_from for panel in panels(result._comm, result._run))
+
+
+def test_a_gain_within_its_error_is_not_claimed(halibut):
+    constant = halibut.summary["best_constant"]
+    unsure = constant | {"error_estimate": 2 * constant["gain"]}
+    assert "more than the best constant effort" in repr(halibut)
+    said = answer(replace(halibut._run, summary=halibut.summary | {"best_constant": unsure}))
+    assert "about as much as the best constant effort" in " ".join(said)
+
+
+@pytest.mark.slow
+def test_perch_keeps_to_its_closure_its_reserve_and_its_quota():
+    result = fh.steady("perch")
+    effort, times = result.sample("effort_boats", [[-3, -6], [9, -3]])[:, 0], result.axes()["frames"]
+    assert effort[0] == pytest.approx(0, abs=1e-6)
+    assert effort[1, (times > 0.26) & (times < 0.41)] == pytest.approx(0, abs=1e-6)
+    assert effort[1, times > 0.45].min() > 1
+    assert result.summary["catch"]["perch"] == pytest.approx(40, rel=1e-3)
+    assert "≤ 40 binds" in repr(result)

@@ -13,6 +13,14 @@ from fe_harvest.summaries import BranchSummary, Check, MeshSummary, PeriodicSumm
 
 #: A share of a rate below this was cut by rounding.
 _UNCUT = 1e-9
+#: What it means to pass each check.
+_PASSED = {
+    "rivals": "no other plan found earns more",
+    "second order": "no small change gains",
+    "replay": "a simulation earns the same",
+    "defect": "its long run can be reached",
+    "concavity": "no plan at all earns more",
+}
 
 
 def answer(run: Run) -> list[str]:
@@ -27,9 +35,13 @@ def answer(run: Run) -> list[str]:
 
 def _checks(checks: list[Check]) -> Iterator[str]:
     """The report has every finding. Here only one that speaks against the answer is spelt out."""
-    for verdict, lead in ((True, "Checks passed"), (None, "Checks that could not tell")):
-        if names := [check["name"] for check in checks if check["holds"] is verdict]:
-            yield f"{lead}: {'; '.join(names)}."
+    if passed := [check["name"] for check in checks if check["holds"]]:
+        yield f"Checks passed: {listed(f'{name} ({_PASSED[name]})' if name in _PASSED else name for name in passed)}."
+    undecided = [check["name"] for check in checks if check["holds"] is None]
+    if others := [name for name in undecided if name != "concavity"]:
+        yield f"Checks that could not tell: {listed(others)}."
+    if "concavity" in undecided:
+        yield "This is the best policy found. As is usual, it is not proved that no other earns more."
     yield from (f"The check '{check['name']}' failed. {check['says']}" for check in checks if check["holds"] is False)
 
 

@@ -5,9 +5,10 @@ from collections.abc import Iterator
 import numpy as np
 
 from fe_harvest.numerics.parallel import Array
+from fe_harvest.numerics.timegrid import TimeGrid
 from fe_harvest.output import answer_states as states
 from fe_harvest.output.run import Columns, Run, of_kind
-from fe_harvest.output.words import Wording, bounded, listed, number
+from fe_harvest.output.words import Wording, bounded, listed, number, percent
 from fe_harvest.summaries import ConstantEffort, SolveSummary
 
 #: The years of a cohort's plan that are described. It has pulses if under this share of them are fished.
@@ -18,6 +19,10 @@ _UNFISHED = 1e-3
 _SETTLED, _LEAST = 0.05, 0.1
 #: A gain below this share of the value is rounding, and a value below this share of the gain has no percentage.
 _NO_GAIN, _NO_VALUE = 1e-9, 1e-6
+#: The error of a gain is named if it is above this share of it.
+_SHARP = 0.02
+#: The periods of a seasonal path whose mean efforts are named, and the times in each that a mean is taken over.
+_FIRST_PERIODS, _SAMPLES = 4, 1000
 
 
 def solve(run: Run, summary: SolveSummary) -> Iterator[str]:
@@ -88,7 +93,12 @@ def _course(run: Run, summary: SolveSummary, efforts: Columns) -> str:
         return f"{start}, and {ending} at {words.time(summary['horizon'], 4)} with {levels(-1, False)}."
     if "period" in target:
         cycle = f"a cycle of period {words.duration(target['period'])} with {states.policy(target, words)}"
-        return f"{start}, and move into {cycle}. The cycle {states.earns(target, words)}."
+        opening = _period_means(run, target["period"], efforts)
+        return f"{opening}. Move into {cycle}. The cycle {states.earns(target, words)}."
+    if summary.get("exhausts") and all(spread["max"] == 0 for spread in target["controls"].values()):
+        fished = np.flatnonzero(np.any([abs(e) > _UNFISHED * abs(e).max() for e in efforts.values()], axis=0))
+        if fished[-1] < len(times) - 1:
+            return f"{start}, and stop at about {words.time(float(times[fished[-1] + 1]), 2)}."
     if swinging := _swinging(times, efforts, words):
         return (
             f"{start}. The effort does not settle: {listed(swinging)}. "
@@ -97,6 +107,20 @@ def _course(run: Run, summary: SolveSummary, efforts: Columns) -> str:
     # The switch times of a linear control say more, and its effort rings for a step or two after each.
     when = "" if any(summary.get("switches", {}).values()) else _when(times, efforts, words)
     return f"{start}, and move towards {states.policy(target, words)}{when}."
+
+
+def _period_means(run: Run, period: float, efforts: Columns) -> str:
+    """With seasons the effort at time 0 says little: it may be a closed season."""
+    words, facts, phrases = run.words, run.fields["path"].facts, []
+    grid = TimeGrid(np.asarray(facts["edges"]), facts["discount"])
+    count = int(np.clip(grid.edges[-1] // period, 1, _FIRST_PERIODS))
+    sampled = grid.interpolation(period * (np.arange(count * _SAMPLES) + 0.5) / _SAMPLES)
+    for name, effort in efforts.items():
+        # The table's first row, time 0, is no time of the grid.
+        *means, last = (sampled @ effort[1:]).reshape(count, _SAMPLES).mean(axis=1)
+        levels = listed([*(number(float(mean), 2) for mean in means), words.amount(name, float(last), 2)])
+        phrases.append(f"{words.name(name)}{states.where(words, name)} averages {levels}")
+    return f"In the first {f'{count} periods' if count > 1 else 'period'}, {'; '.join(phrases)}"
 
 
 def _swinging(times: Array, efforts: Columns, words: Wording) -> list[str]:
@@ -126,8 +150,10 @@ def _exhaustion(summary: SolveSummary, words: Wording) -> Iterator[str]:
     names = f" of {listed(map(words.name, gone))}" if isinstance(gone, list) else ""
     yield f"Exhausting the stock{names} earns most, and this policy does so."
     if (keeping := summary.get("keeping_value")) is not None:
+        share = summary.get("keeping_share")
+        kept = f"at least {percent(share)} of today's stock" if share else "the stock"
         yield (
-            f"The best policy found that keeps the stock {worth(keeping, summary.get('is_mean', False), words)}, "
+            f"The best policy found that keeps {kept} {worth(keeping, summary.get('is_mean', False), words)}, "
             f"which is {words.money(summary['value'] - keeping, 3)} less."
         )
     elif "keeping_value" in summary:
@@ -143,8 +169,11 @@ def _against_constant(summary: SolveSummary, constant: ConstantEffort, words: Wo
     # Only limits can make the optimum worth less, so any other shortfall is an error of the grids.
     if -summary["error_estimate"] * ("limits" not in summary) <= gain <= _NO_GAIN * abs(summary["value"]):
         return f"{lead} no more than {rival}."
+    if abs(gain) <= (error := constant.get("error_estimate", 0.0)):
+        return f"{lead} about as much as {rival}: the difference is within its error of {words.money(error, 2)}."
     share = f" ({abs(gain / constant['value']):.1%})" if abs(constant["value"]) > _NO_VALUE * abs(gain) else ""
-    return f"{lead} {words.money(abs(gain), 3)}{share} {'more' if gain > 0 else 'less'} than {rival}."
+    margin = f" That gain has an estimated error of {words.money(error, 2)}." if error > _SHARP * abs(gain) else ""
+    return f"{lead} {words.money(abs(gain), 3)}{share} {'more' if gain > 0 else 'less'} than {rival}.{margin}"
 
 
 def _limits_on_path(run: Run) -> Iterator[str]:

@@ -118,12 +118,16 @@ def details(run: Run, state: StateSummary, lead: str = "") -> Iterator[str]:
     def sentence(text: str) -> str:
         return f"{lead}{text}." if lead else f"{text[0].upper()}{text[1:]}."
 
+    for name, catch in state.get("catch", {}).items() if run.summary["model"] == "spatial" else ():
+        stock, is_mean = state["species"][name], is_cycle or "domain" in run.case
+        level = f"the stock of {words.name(name)} {'averages' if is_mean else 'is'} {words.amount(name, stock['mean'])}"
+        yield sentence(level + f", and the catch is {words.catch(name, catch)}" * (catch > 0))
     for name, reserve in state.get("reserves", {}).items():
         spans = [f"{number(a, 3)} to {number(b, 3)}" for a, b in reserve.get("intervals", ()) if b > a]
         spans = [*spans[:_MOST_NAMED], *["more"] * (len(spans) > _MOST_NAMED)]
         places = f", at x = {listed(spans)} {words.length}".rstrip() if spans else ""
         is_closed = state["controls"][name]["min"] == 0
-        how = "is a reserve, closed to {}" if is_closed else "has {} at its min"
+        how = "is best left as a reserve, with no {}" if is_closed else "has {} at its min"
         yield sentence(
             f"{percent(reserve['share'])} of {words.part(name)} {how.format(words.name(name))}"
             f"{' all through the period' * is_cycle}{places}"

@@ -23,6 +23,8 @@ class Arc(NamedTuple):
     start: float
     end: float
     regime: Regime
+    #: The estimated error of its end, if that is a switch.
+    error: float | None = None
 
 
 def arcs(run: Run) -> dict[str, list[Arc]]:
@@ -52,7 +54,8 @@ def cycle_arcs(run: Run) -> dict[str, list[Arc]]:
 def _between(switches: list[Switch], end: float, otherwise: Regime) -> list[Arc]:
     regimes = [switches[0]["from"] if switches else otherwise, *(switch["to"] for switch in switches)]
     times = [0.0, *(switch["time"] for switch in switches), end]
-    return [Arc(*span, regime) for span, regime in zip(pairwise(times), regimes, strict=True)]
+    errors = [*(switch.get("error_estimate") for switch in switches), None]
+    return [Arc(*span, regime, error) for span, regime, error in zip(pairwise(times), regimes, errors, strict=True)]
 
 
 def _prevailing(low: float, high: float) -> Regime:

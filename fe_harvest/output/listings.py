@@ -19,6 +19,7 @@ _EVIDENCE = {
     "errors.horizon": "… from cutting the horizon",
     "errors.mesh": "… from the mesh",
     "errors.barrier": "… from the barrier that keeps to bounds and limits",
+    "best_constant.error_estimate": "Estimated error of the gain over constant effort",
     "profit_error_estimate": "Estimated error of the profit",
     "residual": "Residual of the optimality conditions",
     "complementarity": "Multiplier × stock, relative to profit",
@@ -67,14 +68,17 @@ def _arcs(run: Run) -> Iterator[Listing]:
     for name, found in arcs(run).items():
         ends: list[float | str] = [arc.end for arc in found]
         ends[-1] = "for ever" if is_endless and not run.period else ends[-1]
-        rows = [(arc.start, end, REGIMES[arc.regime]) for arc, end in zip(found, ends, strict=True)]
+        errors = ("" if arc.error is None else number(arc.error, 1) for arc in found)
+        rows = [
+            (arc.start, end, error, REGIMES[arc.regime]) for arc, end, error in zip(found, ends, errors, strict=True)
+        ]
         remark = (
             "The control is at its max where its switching function is positive, at its min where that is negative, "
             "and singular where that stays zero. The time steps smear a jump, and the effort may overshoot just after "
             "it. The figures leave those times out, and the tables keep them. A switch time is placed within its "
             "time step so that the sum of the effort stays the same."
         ) + f" These are the first {_MOST_ARCS} of {len(rows)} arcs." * (len(rows) > _MOST_ARCS)
-        headers = (words.axis("time", "from"), words.axis("time", "until"), "the control is")
+        headers = (words.axis("time", "from"), words.axis("time", "until"), "give or take", "the control is")
         yield _listing(f"Arcs of {words.name(name)}", headers, rows[:_MOST_ARCS], 4, remark)
 
 

@@ -32,7 +32,8 @@ class Run:
 
     @property
     def words(self) -> Wording:
-        return Wording(self.case, self.summary["model"], "shoreline" in self.summary.get("mesh", {}))
+        mesh = self.summary.get("mesh", {})
+        return Wording(self.case, self.summary["model"], "shoreline" in mesh, mesh.get("dimension", 0))
 
     @property
     def state(self) -> StateSummary | None:
@@ -61,8 +62,14 @@ class Run:
 
     @property
     def limits(self) -> dict[str, StatedLimit]:
-        """The limits on totals."""
-        return {name: limit for name, limit in self.case.get("limits", {}).items() if isinstance(limit, dict)}
+        """The limits on totals. A bound that is a parameter's name is given as its value."""
+        stated = {name: limit for name, limit in self.case.get("limits", {}).items() if isinstance(limit, dict)}
+        limits = {name: limit.copy() for name, limit in stated.items()}
+        for limit in limits.values():
+            for side in ("min", "max"):
+                if isinstance(bound := limit.get(side), str):
+                    limit[side] = self.parameters.get(bound, bound)
+        return limits
 
     def tied_in(self, control: str) -> set[str]:
         """The axes of a spatial model along which the case holds a control to one level."""

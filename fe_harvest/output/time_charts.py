@@ -19,6 +19,8 @@ _ROUNDING = 1e-9
 _PERIODS = 5
 #: Times are graded if the longest step is this many times the first.
 _GRADED = 30
+#: Time is drawn logarithmic if a curve covers this share of its range within the first 1 / `_GRADED` of it.
+_SUDDEN = 0.4
 #: A multiplier may have a point mass, which would flatten the rest. Its axis ends this far above this percentile.
 _HEADROOM, _PERCENTILE = 1.3, 98
 #: The steps after that of a jump through which collocation rings.
@@ -46,7 +48,9 @@ def path_axis(run: Run) -> tuple[float, float | None]:
     switches = [arc.start for found in arcs(run).values() for arc in found[1:]]
     end = min(end, 2 * max([*times[1:][moving[:-1]], *switches], default=end))
     end = float(times[np.searchsorted(times, end)])
-    return end, None if min(switches, default=0) > end / _GRADED else time_scale(times[times <= end])
+    is_sudden = any(np.ptp(c[times <= end / _GRADED]) > _SUDDEN * np.ptp(c) for c in columns)
+    has_early_switch = min(switches) <= end / _GRADED if switches else False
+    return end, time_scale(times[times <= end]) if has_early_switch or (is_sudden and not switches) else None
 
 
 def by_kind(words: Wording, table: Columns, x: str, kind: str, title: str, style: str = "-") -> Iterator[Panel]:

@@ -23,6 +23,8 @@ KINDS = {
 }
 #: Units of time that have a singular and a plural. Any other is written as it was given.
 _CALENDAR = ("year", "season", "month", "week", "day", "hour")
+#: The ways to write the power of a length, by dimension.
+_POWERS = ((), ("",), ("²", "^2", "2"), ("³", "^3", "3"))
 
 
 def split(header: str) -> tuple[str, str]:
@@ -82,6 +84,7 @@ class Wording:
     model: str
     #: A shoreline is projected to km, whatever the case says.
     in_km: bool = False
+    dimension: int = 0
 
     def _named(self, name: str) -> Named:
         return self.case.get("species", {}).get(name) or self.case.get("controls", {}).get(name) or {}
@@ -91,6 +94,18 @@ class Wording:
 
     def amount(self, name: str, value: float, digits: int = 4) -> str:
         return _with(number(value, digits), self._named(name).get("unit", ""))
+
+    def catch(self, species: str, value: float) -> str:
+        return _with(number(value), self.unit(f"catch_{species}") or self.per_time)
+
+    def _biomass_unit(self, species: str) -> str:
+        """That of a density's integral over the water, if it can be told: t for t/km² on a lake."""
+        own = str(self._named(species).get("unit", ""))
+        if "domain" not in self.case:
+            return own
+        amount, _, measure = own.replace(" per ", "/").rpartition("/")
+        is_per_water = self.length and measure.strip() in [self.length + power for power in _POWERS[self.dimension]]
+        return amount.strip() if is_per_water else ""
 
     @property
     def length(self) -> str:
@@ -134,14 +149,14 @@ class Wording:
     def unit(self, header: str) -> str:
         kind, name = split(header)
         own, time, in_space = str(self._named(name).get("unit", "")), self._time(False), "domain" in self.case
-        # An integral over the water has another unit than the density, which the case does not name.
+        biomass = self._biomass_unit(name)
         if kind == "effort" or (kind == "stock" and (self.model == "spatial" or not in_space)):
             return own
         if kind in ("catch", "profit"):
-            amount = self._money if kind == "profit" else own * (not in_space)
+            amount = self._money if kind == "profit" else biomass
             return amount and f"{amount} {self.per_time}"
-        if kind == "shadow_price" and own and self._money and not in_space:
-            return f"{self._money} per {own}"
+        if kind == "shadow_price" and biomass and self._money:
+            return f"{self._money} per {biomass}"
         if header in ("time", "age", "period"):
             return self._time(True) if time else ""
         return {"x": self.length, "y": self.length, "z": self.length, "value": self._money}.get(header, "")
