@@ -78,7 +78,7 @@ def lakes() -> None:
 
 def textbook() -> None:
     for name in ("halibut", "volterra", "linear-shore", "lease", "port", "taxis"):
-        show(f"solve {name}", product("solve", name if name == "halibut" else CASES / f"{name}.toml", {}))
+        show(f"solve {name}", product("solve", name if name in ("halibut", "volterra") else CASES / f"{name}.toml", {}))
     for name in ("reserve", "bay", "river"):
         show(f"steady {name}", product("steady", name, {}))
 

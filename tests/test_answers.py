@@ -5,7 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
-from helpers import ROOT, on_ranks, refusal
+from helpers import on_ranks, refusal
 
 import fe_harvest as fh
 from fe_harvest.output.answer import answer
@@ -138,7 +138,7 @@ def test_a_seasonal_path_gives_the_mean_effort_of_its_first_periods():
 
 
 def test_an_exhaustion_says_when_fishing_stops_and_how_much_its_rival_keeps():
-    result = fh.solve(fh.load(ROOT / "tests/cases/exhaustion.toml", {"domain.size": 0.5}))
+    result = fh.solve(fh.load("exhaustion", {"domain.size": 0.5}))
     assert "and stop at about time 12." in repr(result)
     assert "keeps at least 10% of today's stock" in repr(result)
     assert not any(panel.log_from for panel in panels(result._comm, result._run))

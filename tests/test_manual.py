@@ -3,6 +3,7 @@
 import os
 import re
 import sys
+import tomllib
 from pathlib import Path
 
 import jupytext
@@ -20,6 +21,8 @@ NUMBERS = {
     "selective_gear": ([0.3090813, 0.3178], 5e-4),
 }
 PAGES = [ROOT / "README.md", ROOT / "meshes/README.md", *sorted((ROOT / "docs").glob("*.md"))]
+#: Pages whose commands take over ten seconds.
+SLOW_PAGES = {"README.md", "docs/command.md", "docs/tutorial.md"}
 BLOCK = re.compile(r"^```(sh|python|toml)\n(.*?)^```", re.MULTILINE | re.DOTALL)
 
 
@@ -35,9 +38,12 @@ def test_demo(demo, tmp_path):
         assert printed == pytest.approx(expected, rel=tolerance)
 
 
-@pytest.mark.parametrize(
-    "page", [page for page in PAGES if BLOCK.search(page.read_text())], ids=lambda page: str(page.relative_to(ROOT))
-)
+def as_parameter(page):
+    name = str(page.relative_to(ROOT))
+    return pytest.param(page, id=name, marks=[pytest.mark.slow] * (name in SLOW_PAGES))
+
+
+@pytest.mark.parametrize("page", [as_parameter(page) for page in PAGES if BLOCK.search(page.read_text())])
 def test_page(page, tmp_path):
     (tmp_path / "meshes").symlink_to(ROOT / "meshes")
     env = {"PATH": f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}"}
@@ -47,7 +53,21 @@ def test_page(page, tmp_path):
             assert fh.steady(tmp_path / "case.toml").value > 0
             continue
         # ./run is what started these tests.
-        script = re.sub(r"^\./run (test|benchmark).*", "", code, flags=re.MULTILINE)
+        script = re.sub(r"^\./run (test|benchmark|docs).*", "", code, flags=re.MULTILINE)
         script = script.replace("./run mpirun", "mpirun").replace("./run", "fe-harvest")
         done = execute(["bash", "-ec", script] if language == "sh" else [sys.executable, "-c", code], env, tmp_path)
         assert done.returncode == 0, f"{code}\n{done.stderr[-2000:]}"
+
+
+def test_links_lead_to_files():
+    for page in PAGES:
+        for target in re.findall(r"\]\((?!https?:)([^)#]+)", page.read_text()):
+            assert (page.parent / target).exists(), f"{page.name}: {target}"
+
+
+def test_the_gallery_shows_commands_that_are_checked_against_their_references():
+    checks = tomllib.loads((ROOT / "tests/cases/checks.toml").read_text())
+    checked = {check["run"] for topic in checks.values() for check in topic.values()}
+    shown = set(re.findall(r"^\| `(\w+ [^`]+)` \|", (ROOT / "docs/gallery.md").read_text(), re.MULTILINE))
+    assert shown
+    assert shown <= checked

@@ -39,14 +39,17 @@ class Axes(TypedDict):
 
 
 class Result:
-    """A run's summary, tables and fields. Under MPI, call its methods on every rank."""
+    """A run's summary, tables and fields. Under MPI, call its methods on every rank.
+
+    Attributes:
+        summary: What summary.json holds.
+        tables: Each table's columns, by header.
+    """
 
     def __init__(self, comm: Comm, outcome: Outcome, case: StatedCase) -> None:
         self._comm, self._outcome, self._case = comm, outcome, case
         self._run = Run.of(outcome, case)
-        #: What summary.json holds.
         self.summary: dict[str, Any] = plain(outcome.summary)
-        #: Each table's columns, by header.
         self.tables: dict[str, dict[str, Array]] = {name: dict(table) for name, table in self._run.tables.items()}
 
     @property

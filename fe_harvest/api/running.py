@@ -33,20 +33,24 @@ type CaseLike = Case | str | Path
 
 
 class RunOptions(TypedDict, total=False):
-    """The keywords that every verb takes."""
+    """The keywords that every verb takes.
 
-    #: The run folder. Without it nothing is written and nothing is checkpointed.
+    Attributes:
+        out: The run folder. Without it nothing is written and nothing is checkpointed.
+        resume: Go on from the folder's checkpoint.
+        overwrite: Replace the run that the folder holds. Without this or `resume` it is left alone.
+        checkpoint_seconds: The time between checkpoints; by default 10.
+        progress: Show progress on standard error.
+        report: Draw the run folder's report; by default true.
+        comm: The ranks to use. By default those of the case's own mesh, or else all.
+    """
+
     out: str | Path | None
-    #: Go on from the folder's checkpoint, or replace the run that it holds. Without either it is left alone.
     resume: bool
     overwrite: bool
-    #: The time between checkpoints; by default 10.
     checkpoint_seconds: float
-    #: Show progress on standard error.
     progress: bool
-    #: Draw the run folder's report; by default true.
     report: bool
-    #: By default that of the case's own mesh, or else all ranks.
     comm: Comm | None
 
 

@@ -115,4 +115,6 @@ def verdicts(scenarios: list[Scenario]) -> Iterator[str]:
         # Each error belongs to the value, if there is one.
         are_alike = (first.value is None) == (other.value is None)
         if are_alike and 0 < abs(own - base) <= (first.error or 0) + (other.error or 0):
-            yield "That is within their estimated errors."
+            yield f"The difference between {other.name} and {first.name} is within their estimated errors."
+    if all(each.value is not None and each.run.summary["verb"] == "steady" for each in scenarios):
+        yield "Each value is that of a stock which has settled. Compare runs of `solve` to count the way there too."
