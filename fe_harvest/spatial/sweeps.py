@@ -176,7 +176,10 @@ class Sweeps:
         return stages
 
     def _mass(self, flat: Array) -> Array:
-        space, stocks = self.space, flat.reshape(self.space.halo.owned, -1) if len(flat) else flat.reshape(0, self.count)
+        space, stocks = (
+            self.space,
+            flat.reshape(self.space.halo.owned, -1) if len(flat) else flat.reshape(0, self.count),
+        )
         if space.lumped:
             return (space.volumes[:, None] * stocks).ravel()
         return space.halo.sum(multiply(space.mass, space.halo.fill(stocks))).ravel()
