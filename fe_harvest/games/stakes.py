@@ -49,16 +49,19 @@ def players_of(model: Model, required: bool = True) -> list[str]:
 
 
 def staked(model: Model, divides_revenue: bool) -> Model:
-    """With each profit multiplied by the symbol of a stake in it. With stakes of 1 the objective is the case's own."""
-    profits = {control.name: control.profit for control in model.controls}
-    common, landed = model.profit, _landed_totals(model) if divides_revenue else []
+    """With each profit multiplied by the symbol of a stake in it.
+
+    The top-level profit is held in common, and each control's revenue is moved from there to its own stake. With stakes
+    of 1 nothing is moved, so the Lagrangian is the case's own and the prices of totals are the sole owner's.
+    """
+    common, landed = symbol(COMMON), _landed_totals(model) if divides_revenue else []
+    profits = {control.name: symbol(stake(control.name)) * control.profit for control in model.controls}
     for total in landed:
         average = _average_revenue(model.profit, total, landed)
         for name, density in _contributions(model, total).items():
-            profits[name] += average * density
-    common = _without(common, landed)
-    controls = tuple(replace(c, profit=symbol(stake(c.name)) * profits[c.name]) for c in model.controls)
-    return replace(model, controls=controls, profit=symbol(COMMON) * common, terminal=symbol(COMMON) * model.terminal)
+            profits[name] += (symbol(stake(name)) - common) * average * density
+    controls = tuple(replace(control, profit=profits[control.name]) for control in model.controls)
+    return replace(model, controls=controls, profit=common * model.profit, terminal=common * model.terminal)
 
 
 def used_by(model: Model, total: str) -> set[str]:

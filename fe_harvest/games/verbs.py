@@ -16,7 +16,7 @@ from fe_harvest.spatial.best_path import BestPath, best_path
 from fe_harvest.spatial.general import tail_gap
 from fe_harvest.spatial.meshes import PATH_BYTES, Meshes
 from fe_harvest.spatial.request import Request
-from fe_harvest.spatial.solution import exhausted
+from fe_harvest.spatial.solution import Solution, exhausted
 from fe_harvest.spatial.verbs import described, swept
 from fe_harvest.summaries import Check, Player
 
@@ -90,15 +90,20 @@ def _players(found: Equilibrium, optimum: BestPath) -> dict[str, Player]:
     if not (values := earnings.values(found.valued)):
         return {}
     best = optimum.best
-    shares = earnings.values(
-        tax.among_players(best.target.solution if optimum.is_mean and best.target else best.solution)
-    )
+    shares = _shares(best.target.solution if optimum.is_mean and best.target else best.solution)
     players = {name: Player(value=value, value_together=shares[name]) for name, value in values.items()}
     for name, profit in earnings.values(found.target.solution).items() if found.target else ():
         players[name]["target_profit"] = profit
     for reply in found.deviations:
         players[reply.player]["deviation_gain"] = reply.gain * found.per_value
     return players
+
+
+def _shares(optimum: Solution) -> dict[str, float]:
+    """Of the sole owner's value. That is corrected for the solver's residual, and each share takes its part of it."""
+    earned = earnings.values(tax.among_players(optimum))
+    correction, size = optimum.value - sum(earned.values()), sum(map(abs, earned.values())) or 1.0
+    return {player: value + correction * abs(value) / size for player, value in earned.items()}
 
 
 def _deviation_check(found: Equilibrium) -> Check:
