@@ -13,6 +13,7 @@ from fe_harvest.games.equations import game_of, own
 from fe_harvest.numerics import journal
 from fe_harvest.numerics.kernel import substitute
 from fe_harvest.spatial.formulation import Formulation
+from fe_harvest.spatial.general import tail_gap
 from fe_harvest.spatial.guesses import FIRST_GUESSES, first_guess, with_totals
 from fe_harvest.spatial.interior import GUIDED, SEEDED, Settings, interior_point
 from fe_harvest.spatial.problem import DiscreteProblem
@@ -22,6 +23,8 @@ from fe_harvest.spatial.solution import Solution
 NO_GAIN = 1e-4
 #: An ascent is judged at this barrier, and ends there if it is behind by this share of the value of all players.
 _ROUGH_BARRIER, _BEHIND = 1e-3, 0.05
+#: In a leap the stock moves by more than this share of its size, and this many times as far as it had parted before.
+_LEAST_LEAP, _LEAP_RATIO = 0.1, 5.0
 
 
 @dataclass(frozen=True)
@@ -74,6 +77,8 @@ def _best_reply(equilibrium: Solution, player: str, extremes: Sequence[Solution]
     for start, settings in starts:
         try:
             found = _ascended(start, settings, equilibrium.barrier, hopeless)
+            if found.value > best.value and _leaps(found, staying):
+                raise SolverError("a reply leaps to another stock after the last time step")
         except SolverError as error:
             failures.append(error)
         else:
@@ -84,6 +89,17 @@ def _best_reply(equilibrium: Solution, player: str, extremes: Sequence[Solution]
     played[:, columns] = best.unknowns
     gain = best.value - staying.value
     return Deviation(player, gain, replace(equilibrium, unknowns=played), len(starts), len(failures))
+
+
+def _leaps(reply: Solution, staying: Solution) -> bool:
+    """Whether it parts from the equilibrium in the tail alone.
+
+    The tail is one long implicit step, which can pass over stocks that no path crosses, such as those where a quota is
+    less than the growth. A real deviation would not wait until then.
+    """
+    last = -1 - reply.closure.tail
+    parted = reply.problem.distance(reply.unknowns[..., last], staying.unknowns[..., last]) + tail_gap(staying)
+    return tail_gap(reply) > max(_LEAST_LEAP, _LEAP_RATIO * parted)
 
 
 def _ascended(start: Solution, settings: Settings, barrier: float, hopeless: float) -> Solution:
