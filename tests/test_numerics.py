@@ -128,7 +128,8 @@ def test_time_grid_is_of_fifth_order():
     errors = []
     for steps in (4, 8):
         grid = TimeGrid(np.linspace(0, 2, steps + 1), discount=0.7)
-        decay = np.linalg.solve(grid.derivative[:, 1:] + np.eye(len(grid.times)), -grid.derivative[:, 0])
+        derivative = grid.derivative.toarray()
+        decay = np.linalg.solve(derivative[:, 1:] + np.eye(len(grid.times)), -derivative[:, 0])
         errors.append(abs(grid.weights @ decay - (1 - np.exp(-3.4)) / 1.7))
     assert np.log2(errors[0] / errors[1]) == pytest.approx(5, abs=0.3)
 
@@ -141,7 +142,7 @@ def test_a_steady_costate_stays_steady_on_long_steps():
 @pytest.mark.parametrize("length", [0.01, 1, 100])
 def test_a_step_with_one_shift_differs_from_radau_only_on_quadratics(length):
     grid = TimeGrid(np.array([0.0, length]), discount=0.03)
-    block = grid.derivative[:, 1:]
+    block = grid.derivative.toarray()[:, 1:]
     shift = np.linalg.det(block) ** (1 / 3)
     into, out = one_shift(block, shift)
     chained = out @ (shift * (np.eye(3) - np.eye(3, k=-1))) @ into

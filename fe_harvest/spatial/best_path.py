@@ -92,6 +92,11 @@ def _are_twins(one: Solution, other: Solution) -> bool:
     return bool(one.problem.space.dimension) and abs(one.value - other.value) < _TWINS * one.value_scale
 
 
+def _is_among(rival: Rival, target_values: list[float | None]) -> bool:
+    value = rival["target_value"]
+    return any(value and other and abs(value - other) < _TWINS * abs(value) for other in target_values)
+
+
 class _Contest:
     def __init__(self, request: Request, seeks_targets: bool = True) -> None:
         self.request, self.problem = request, first_problem(request.model, request.meshes)
@@ -241,7 +246,10 @@ class _Contest:
             return entry | {"reason": reason} if reason else entry
 
         distinct = [each for each in self.candidates if self.referee.are_distinct(each.coarse, best.coarse)]
-        found = [rival(each.solution) for each in distinct] + (self.planner.findings.rivals if self.planner else [])
+        found = list(self.planner.findings.rivals) if self.planner else []
+        known = [each["target_value"] for each in found if each["value"] is not None]
+        # The search for targets and the referee may have found the same one.
+        found += [each for each in map(rival, (one.solution for one in distinct)) if not _is_among(each, known)]
         rough = (each for each in self.referee.optima if not self.settled.get(each))
         return found + [rival(each, "found by direct ascent, and valued on its grids") for each in rough]
 

@@ -1,11 +1,9 @@
 """The evidence that a path is the optimum, in the words of the summary and the report."""
 
-from contextlib import suppress
 from typing import TypedDict
 
 import numpy as np
 
-from fe_harvest.errors import SolverError
 from fe_harvest.spatial.long_run import LongRun
 from fe_harvest.spatial.referee import Referee
 from fe_harvest.spatial.second_order import is_concave
@@ -53,14 +51,13 @@ def rivals(referee: Referee, own: Solution | None, targets: int, unsettled: int,
 
 
 def second_order(referee: Referee, own: Solution | None) -> Check:
-    with suppress(SolverError):
-        if own and (uphill := referee.uphill_directions(own)):
-            says = f"The value curves upwards in {uphill} directions{_where(own)}: a nearby policy may earn more."
-            return Check(name="second order", holds=False, says=says)
-        if own:
-            says = f"The value curves downwards in every direction{_where(own)}, so this is a local maximum."
-            return Check(name="second order", holds=True, says=says)
-    return Check(name="second order", holds=None, says="The curvature of the value was not computed for this plan.")
+    if own is None or (uphill := referee.uphill_directions(own)) is None:
+        return Check(name="second order", holds=None, says="The curvature of the value was not computed for this plan.")
+    if uphill:
+        says = f"The value curves upwards in {uphill} directions{_where(own)}: a nearby policy may earn more."
+    else:
+        says = f"The value curves downwards in every direction{_where(own)}, so this is a local maximum."
+    return Check(name="second order", holds=not uphill, says=says)
 
 
 def replay(path: Solution, scale: float = 1.0) -> Check:

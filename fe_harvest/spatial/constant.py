@@ -26,6 +26,8 @@ _FIRST_SHARE, _FALL, _MOST_FALLS = 0.9, 0.6, 10
 _GONE = 1e-3
 #: The value found on a coarse mesh stands if refining moved the optimal value by less than this share of the gain.
 _SHARED_ERROR = 0.003
+#: The mesh of the search misled it if the value moves by more than these shares of itself and of the gain.
+_MISLEADING, _MISLEADING_GAIN = 5e-3, 0.1
 #: The search and the simulation may miss by the first share of the value. A loss beyond the second is a contradiction.
 _UNSOUGHT, _CONTRADICTION = 3e-4, 2e-3
 
@@ -60,11 +62,13 @@ class _Tied(Valuation):
         super().__init__(path, space, tolerance)
         self._trials: dict[tuple[float, ...], Trial] = {}
 
-    def at(self, levels: Array) -> Trial:
+    def at(self, levels: Array, is_abrupt: bool = False) -> Trial:
         if tuple(levels) not in self._trials:
             given = {control.name: level for control, level in zip(self.problem.model.controls, levels, strict=True)}
             rules = [Given(terms, dict(given)) for terms in self.problem.parts.values()]
-            self._trials[tuple(levels)] = self.trial(lambda _: rules)
+            # More effort collapses a stock no less abruptly.
+            is_abrupt |= any(each.is_simulated and all(levels >= lower) for lower, each in self._trials.items())
+            self._trials[tuple(levels)] = self.trial(lambda _: rules, is_abrupt=is_abrupt)
         return self._trials[tuple(levels)]
 
 
@@ -81,29 +85,40 @@ def _ranges(path: Solution) -> Array:
 
 def best_constant(path: Solution, search_on: Space) -> BestConstant | None:
     """Sought on the space `search_on`, and valued on the path's own."""
-    model, ranges = path.problem.model, _ranges(path)
+    model = path.problem.model
     efforts = np.array([path.accounts[f"effort_{control.name}"] for control in model.controls])
     means, late = efforts @ path.closure.weights / path.closure.weights.sum(), efforts[:, -max(path.closure.tail, 1) :]
     # One effort must suit the weakest place and the long run, so start low.
     first = _FIRST_SHARE * np.where(late.mean(axis=1) > 0.1 * means, np.minimum(means, late.mean(axis=1)), means)
-    with closing(_Tied(path, search_on, _SEARCHING)) as tied:
+    found = _searched(path, search_on, first)
+    return found and _valued(found, path)
+
+
+def _searched(path: Solution, space: Space, first: Array) -> BestConstant | None:
+    ranges = _ranges(path)
+    with closing(_Tied(path, space, _SEARCHING)) as tied:
         starts = (np.clip(first * _FALL**k, *ranges.T) for k in range(_MOST_FALLS))
         levels = next((x for x in starts if tied.at(x).meets_limits and np.isfinite(tied.at(x).value)), None)
         if levels is None:
             return None
         levels, value = coordinate_ascent(lambda x: tied.at(x).value, lambda x: tied.at(x).meets_limits, levels, ranges)
-    controls = {control.name: float(level) for control, level in zip(model.controls, levels, strict=True)}
-    return _valued(BestConstant(value, controls, np.nan), path)
+    names = [control.name for control in path.problem.model.controls]
+    return BestConstant(value, dict(zip(names, levels.tolist(), strict=True)), np.nan)
 
 
-def _valued(found: BestConstant, path: Solution) -> BestConstant | None:
-    with closing(_Tied(path, path.problem.space, VALUING)) as tied:
-        trial = tied.at(np.array([found.controls[control.name] for control in path.problem.model.controls]))
+def _valued(found: BestConstant, path: Solution, may_search: bool = True) -> BestConstant | None:
+    """On the path's own space. If the value there is far from the one that was found, the search is repeated there."""
+    levels, space = np.array(list(found.controls.values())), path.problem.space
+    with closing(_Tied(path, space, VALUING)) as tied:
+        trial = tied.at(levels, is_abrupt=found.exhausts)
     if not np.isfinite(trial.value):
         return None
+    gain, change = path.value - trial.value, abs(trial.value - found.value)
+    is_misled = may_search and change > max(_MISLEADING * path.value_scale, _MISLEADING_GAIN * abs(gain))
+    if is_misled and (again := _searched(path, space, levels)):
+        return _valued(again, path, may_search=False)
     kept = np.array([path.accounts[f"stock_{species.name}"][-1] for species in path.problem.model.species])
     exhausts = np.any((trial.left < _GONE * kept) & (kept > _GONE * tied.scales[: len(kept)]))
-    gain, change = path.value - trial.value, abs(trial.value - found.value)
     return replace(found, value=trial.value, gain=gain, exhausts=bool(exhausts), error_estimate=change)
 
 

@@ -114,7 +114,10 @@ class Jacobian:
         spans = np.array([np.bincount(groups, weights)[groups] for groups in map(packing.groups, problem.blocks)])
         right = np.broadcast_to(system.scales[:, None] / np.sqrt(spans), packing.index.shape)
         factors = (right[:, duals] * weights, right)
-        entries = pointwise.indexed(self._triplets(), packing.index, factors, packing.index[:, duals])
+        rows, columns, values = pointwise.indexed(self._triplets(), packing.index, factors, packing.index[:, duals])
+        # In parallel PETSc finds a row's upper triangle from its diagonal entry, so each row must store one.
+        diagonal = np.unique(rows)
+        entries = (np.append(rows, diagonal), np.append(columns, diagonal), np.append(values, 0.0 * diagonal))
         return from_triplets(system.comm, packing.size, *entries)
 
     def convex_controls(self) -> int:

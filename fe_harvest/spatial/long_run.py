@@ -14,12 +14,13 @@ from fe_harvest.outcome import Saved, Summary
 from fe_harvest.spatial import describe, saved, time_grids
 from fe_harvest.spatial.defect import canonical_spectrum
 from fe_harvest.spatial.general import BARRIER_ON_THE_WAY, GeneralSolver, first_problem, last_barrier, solved
-from fe_harvest.spatial.guesses import FIRST_GUESSES, first_guess, patterned_guesses
+from fe_harvest.spatial.guesses import FIRST_GUESSES, FirstGuess, first_guess, patterned_guesses
 from fe_harvest.spatial.infeasibility import Infeasible, no_optimum
 from fe_harvest.spatial.interior import COLD, interior_point
 from fe_harvest.spatial.meshes import Meshes
 from fe_harvest.spatial.problem import DiscreteProblem
 from fe_harvest.spatial.search import SAME_STATE, SteadySearch
+from fe_harvest.spatial.second_order import is_concave
 from fe_harvest.spatial.solution import Solution, exhausted
 from fe_harvest.spatial.steady import SteadyState, first_state, solve_steady
 from fe_harvest.spatial.structure import breaks_floor, has_control_law
@@ -28,8 +29,8 @@ from fe_harvest.spatial.structure import breaks_floor, has_control_law
 _CHEAP_MESH = 1500
 #: Optima whose values differ by less than this share are the same.
 _SAME_VALUE = 1e-4
-#: The patterned first guesses of a thorough search.
-_PATTERNS = 6
+#: The patterned first guesses, and the most optima that are refined unless all are asked for.
+_PATTERNS, _MOST_REFINED = 6, 4
 #: A tail that lies further than this from the steady state found from it does not lead there.
 _NEAR_TARGET = 0.05
 
@@ -68,7 +69,7 @@ def long_runs(model: Model, meshes: Meshes, search: bool = False, seed: Saved | 
             ]
         except SolverError as error:
             failure = f"{error}; and "
-        if roots and not exhausted(roots[0].solution):
+        if roots and not exhausted(roots[0].solution) and not roots[0].defect:
             return roots
     try:
         found = _optima(model, meshes, search, seed)
@@ -94,35 +95,46 @@ def _optima(model: Model, meshes: Meshes, search: bool, seed: Saved | None) -> l
     if seed:
         with suppress(SolverError):
             firsts = [GeneralSolver(problem, meshes).seeded(seed)]
-    for first in (firsts or _from_guesses(problem, search))[: None if search else 1]:
+    firsts, margin = firsts or _from_guesses(problem, search), np.inf
+    for first in firsts:
+        # The first mesh may rank two optima wrongly, by up to what it errs.
+        if found and not search and (len(found) == _MOST_REFINED or first.value < firsts[0].value - margin):
+            break
         solver = GeneralSolver(problem, meshes)
         solution = solver.run(first)
         found.append(LongRun.of(solution, sum(solver.errors(solution).values())))
-    return found
+        margin = abs(found[0].solution.value - firsts[0].value)
+    return sorted(found, key=lambda each: -each.solution.value)[: None if search else 1]
 
 
 def _from_guesses(problem: DiscreteProblem, thorough: bool) -> list[Solution]:
-    """The distinct optima that first guesses lead to, best first.
-
-    Unless it is `thorough` the search ends at the first that is no empty sea.
-    """
+    """The distinct optima that first guesses lead to, best first. Patterns are tried too if those disagree."""
     closure, failures = time_grids.long_run_closure(problem), []
-    guesses = [*FIRST_GUESSES, *patterned_guesses(problem, _PATTERNS * thorough)]
     found: list[Solution] = []
     journal.say(f"optimising on {problem.space.size} nodes × {len(closure.times)} times")
-    for guess in guesses:
+
+    def ascend(guess: FirstGuess) -> None:
         try:
             optimum = interior_point(first_guess(problem, closure, None, guess), BARRIER_ON_THE_WAY, COLD)
         except SolverError as error:
             failures.append(error)
-            continue
+            return
         is_new = all(abs(optimum.value - other.value) > _SAME_VALUE * optimum.value_scale for other in found)
         if is_new and problem.is_physical(optimum.unknowns):
             found.append(optimum)
-            if not thorough and not exhausted(optimum):
-                break
+
+    def kept() -> list[Solution]:
+        return [each for each in found if not exhausted(each)]
+
+    for guess in FIRST_GUESSES:
+        ascend(guess)
+        if not thorough and kept() and is_concave(kept()[0]):
+            break
+    patterns = patterned_guesses(problem, _PATTERNS) if thorough or len(kept()) > 1 else []
+    for guess in patterns:
+        ascend(guess)
     if not found:
-        raise no_optimum(failures, len(guesses))
+        raise no_optimum(failures, len(FIRST_GUESSES) + len(patterns))
     return sorted(found, key=lambda each: -each.value)
 
 

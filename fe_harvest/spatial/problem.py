@@ -11,7 +11,7 @@ from fe_harvest.discrete_terms import check_edges, constant_matrix
 from fe_harvest.errors import InputError
 from fe_harvest.geometry.points import Points
 from fe_harvest.geometry.space import Space
-from fe_harvest.model import Model
+from fe_harvest.model import Model, Species
 from fe_harvest.numerics.closure import Closure
 from fe_harvest.numerics.kernel import Numbers, Values, evaluate, names_in
 from fe_harvest.numerics.parallel import Array, largest, smallest, total
@@ -82,10 +82,13 @@ class DiscreteProblem:
         for species in self.model.species:
             constants[scarce(species.name)] = self._scarcity * self.magnitudes.harvested[species.name]
             if species.fixed and species.name in self.floors and points.nodes is not None:
-                # An edge's own density is no choice, and Nitsche's method meets it only nearly.
-                held = np.isin(points.nodes, np.concatenate([self.space.nodes(edge).nodes for edge in species.fixed]))
+                held = self._is_held(species, points.nodes)
                 constants[leeway(species.name)] = np.where(held, 1.0, _LEEWAY)[:, None] * sizes[species.name]
         return LocalTerms(self.model, part, self.formulation.hamiltonians[part], points, constants)
+
+    def _is_held(self, species: Species, nodes: Array) -> Array:
+        """Which nodes lie on a fixed edge. Its density is no choice, and Nitsche's method meets it only nearly."""
+        return np.isin(nodes, np.concatenate([[], *(self.space.nodes(edge).nodes for edge in species.fixed)]))
 
     def _transport(self, s: int, like: "DiscreteProblem | None") -> Any:
         integrals, model = self.formulation.transports[s], self.model
@@ -204,11 +207,11 @@ class DiscreteProblem:
 
     def negative_stocks(self, unknowns: Array, slack: float = _UNDERSHOOT) -> list[str]:
         """The stocks that start non-negative, and are negative by more than this share of their size."""
-        sizes = self.scales(unknowns[:, : self.count])
+        sizes, nodes = self.scales(unknowns[:, : self.count]), np.arange(len(unknowns))
         return [
             species.name
             for s, species in enumerate(self.model.species)
-            if smallest(self.comm, unknowns[:, s]) < -slack * sizes[s]
+            if smallest(self.comm, unknowns[~self._is_held(species, nodes), s]) < -slack * sizes[s]
             and smallest(self.comm, self.initial[:, s]) >= -_NEGLIGIBLE * sizes[s]
             and not species.floor_is_lifted
         ]

@@ -35,6 +35,8 @@ _FRUITLESS, _MOST_PATTERNS = 4, 12
 #: In space an ascent ends once it is behind by the first share of the value, and its latest steps have moved it by less
 #: than the second share of that gap. Only iterates with a residual below the last number count.
 _FAR_BEHIND, _CATCHING_UP, _LATEST, _NEARLY_FEASIBLE = 0.1, 0.05, 4, 3.0
+#: It also ends there if its residual then grows to this, as when the shadow price of a collapsing stock has no bound.
+_DIVERGING = 30.0
 
 
 class _LeftBehind(Exception):
@@ -56,7 +58,7 @@ class Referee:
     left_behind: dict[FirstGuess, float] = field(default_factory=dict)
     recovery: Recovery | None = None
     _rough: list[Solution] = field(default_factory=list)
-    _uphill: dict[Solution, int] = field(default_factory=dict)
+    _uphill: dict[Solution, int | None] = field(default_factory=dict)
 
     def __post_init__(self) -> None:
         self.closure: Closure = time_grids.path_closure(self.problem, is_rough=self.problem.space.dimension > 0)
@@ -70,7 +72,7 @@ class Referee:
             self.closure = self.recovery.resolved_by(self.closure)
         for guess in extremes:
             self._ascend(guess)
-        is_doubtful = bool(self.failures or len(self.optima) != 1 or self.uphill_directions(self.optima[0]))
+        is_doubtful = bool(self.failures or len(self.optima) != 1 or self.uphill_directions(self.optima[0]) != 0)
         has_guess = any(control.guess is not None for control in self.problem.model.controls)
         if thorough or is_doubtful or has_guess or not self.problem.space.dimension:
             self._ascend(modest)
@@ -114,9 +116,9 @@ class Referee:
 
         def watch(iterate: Solution, residual: float) -> None:
             if may_end and residual < _NEARLY_FEASIBLE:
-                values.append(iterate.value)
-                if _is_hopeless(values, self.optima[0]):
-                    raise _LeftBehind(values[-1])
+                values.append(iterate.objective)
+            if may_end and _is_hopeless(values, residual, self.optima[0]):
+                raise _LeftBehind(max(values[-_LATEST:]))
 
         first = first_guess(self.problem, self.closure, self.start, guess)
         settings = GUIDED if guess.is_aimed else COLD
@@ -150,20 +152,24 @@ class Referee:
     def are_distinct(self, path: Solution, other: Solution) -> bool:
         return path is not other and self._distance(path, other) > _SAME_PLAN
 
-    def uphill_directions(self, optimum: Solution) -> int:
+    def uphill_directions(self, optimum: Solution) -> int | None:
+        """None if the Hessian is singular."""
         if optimum not in self._uphill:
-            self._uphill[optimum] = uphill_directions(optimum)
+            self._uphill[optimum] = None
+            with suppress(SolverError):
+                self._uphill[optimum] = uphill_directions(optimum)
         return self._uphill[optimum]
 
     def failure(self) -> Exception:
         return no_optimum(self.failures, len(self.tried))
 
 
-def _is_hopeless(values: list[float], best: Solution) -> bool:
-    latest = values[-_LATEST:]
+def _is_hopeless(values: list[float], residual: float, best: Solution) -> bool:
+    if len(latest := values[-_LATEST:]) < _LATEST:
+        return False
     gap = best.value - max(latest)
-    is_slow = len(latest) == _LATEST and max(latest) - min(latest) < _CATCHING_UP * gap
-    return is_slow and gap > _FAR_BEHIND * best.value_scale
+    is_slow = max(latest) - min(latest) < _CATCHING_UP * gap
+    return (is_slow or residual > _DIVERGING) and gap > _FAR_BEHIND * best.value_scale
 
 
 def _valued(optimum: Solution) -> Solution:

@@ -62,6 +62,11 @@ class Solution:
         return float(weights @ self.system().lagrangian(self.unknowns, self.binding))
 
     @property
+    def objective(self) -> float:
+        """A path's discounted profit as it stands, whether or not its equations hold."""
+        return float(self.closure.weights @ self.system().objective(self.unknowns))
+
+    @property
     def value_scale(self) -> float:
         """What errors of the value are measured against."""
         weights = self.closure.mean if self.start is None else self.closure.weights

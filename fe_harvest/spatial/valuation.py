@@ -1,7 +1,7 @@
 """What a given policy earns from the stock that a known path starts with. Only the state equations are used."""
 
 from contextlib import closing, suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -21,8 +21,9 @@ from fe_harvest.spatial.system import OptimalitySystem
 
 #: The tolerance of a simulation's steps, for a value that is reported.
 VALUING = 3e-3
-#: All times are solved at once if that takes at most this many Newton steps to this residual, and GMRES this many.
-_NEWTON_STEPS, _NEWTON_TOLERANCE, _PATIENCE = 7, 1e-5, 30
+#: All times are solved at once if that takes at most this many Newton steps to this share of the tolerance,
+#: and GMRES this many.
+_NEWTON_STEPS, _NEWTON_SHARE, _PATIENCE = 7, 5e-4, 30
 #: That solution stands if the squared jumps of the stock, discounted, sum to less than this. Else the stock collapses
 #: faster than those steps can follow, and is simulated.
 _SMOOTH = 1e-5
@@ -39,6 +40,8 @@ class Trial:
     meets_limits: bool
     #: Each species' last mean stock.
     left: Array
+    #: Whether the path's own time steps could not follow the stock.
+    is_simulated: bool = True
 
 
 class Valuation:
@@ -61,10 +64,11 @@ class Valuation:
     def close(self) -> None:
         self.solvers.close()
 
-    def trial(self, policy: Policy, switches: Array | None = None) -> Trial:
+    def trial(self, policy: Policy, switches: Array | None = None, is_abrupt: bool = False) -> Trial:
+        """A stock that is known to change abruptly is simulated straight away."""
         with suppress(SolverError):
-            if found := self._at_once(policy(self.closure.times)):
-                return found
+            if not is_abrupt and (found := self._at_once(policy(self.closure.times))):
+                return replace(found, is_simulated=False)
             run = simulate(self.problem, policy, self.start, self.tolerance, switches)
             return self._trial(run.value, *run.stage_accounts())
         return Trial(-np.inf, True, np.zeros(0))
@@ -73,7 +77,7 @@ class Valuation:
         problem, closure = self.problem, self.closure
         system = OptimalitySystem(problem, closure, self.scales, self.start, rules=rules, policy=self.solvers)
         try:
-            unknowns = system.solve(self.guess, _NEWTON_TOLERANCE, _NEWTON_STEPS, hasty=True)
+            unknowns = system.solve(self.guess, _NEWTON_SHARE * self.tolerance, _NEWTON_STEPS, hasty=True)
         except SolverError:
             return None
         path = Solution(problem, closure, unknowns, self.start)
