@@ -1,7 +1,9 @@
+import io
 import json
 import os
 import subprocess
 import sys
+from contextlib import chdir, redirect_stderr, redirect_stdout
 from pathlib import Path
 
 from mpi4py import MPI
@@ -9,6 +11,7 @@ from mpi4py import MPI
 import pytest
 
 import fe_harvest as fh
+from fe_harvest.cli.main import main
 
 ROOT = Path(__file__).parent.parent
 SHARED = ROOT.parent / "shared" / "data"
@@ -36,8 +39,18 @@ def cli(*words, ranks=1, **options):
     return execute(command(*words, ranks=ranks), **options)
 
 
+def cli_here(*words, cwd="."):
+    """The command on one rank, in this process, which saves loading the libraries again."""
+    out, err = io.StringIO(), io.StringIO()
+    with chdir(cwd), redirect_stdout(out), redirect_stderr(err):
+        code = main(list(map(str, words)))
+    return subprocess.CompletedProcess(words, code, out.getvalue(), err.getvalue())
+
+
 def summary_of(*words, out, **options):
-    done = cli(*words, "--json", "--out", out, **options)
+    is_plain = options.get("ranks", 1) == 1 and not options.keys() - {"ranks"}
+    words = (*words, "--json", "--out", out)
+    done = cli_here(*words) if is_plain else cli(*words, **options)
     assert done.returncode == 0, done.stderr[-2000:]
     return json.loads(done.stdout)
 

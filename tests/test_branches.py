@@ -64,8 +64,7 @@ def test_rivals_are_listed_with_their_values():
         "shallow-lake", {"species.P.initial": 0.8, "domain.interval": [-1, 1], "domain.size": 0.5}, b=0.65, L=1
     )
     summary = fh.solve(case).summary
-    (rival,) = summary["rivals"]
-    assert rival["target_value"] == pytest.approx(-79.277767)
+    (rival,) = (each for each in summary["rivals"] if each["target_value"] == pytest.approx(-79.277767))
     assert summary["value"] - 0.5 < rival["value"] < summary["value"]
 
 

@@ -6,7 +6,7 @@ import shlex
 import tomllib
 
 import pytest
-from helpers import ROOT, SHARED, cli
+from helpers import ROOT, SHARED, cli, cli_here
 
 CASES = ROOT / "tests" / "cases"
 CHECKS = {
@@ -29,13 +29,16 @@ def holds(summary, key, want):
     return want.get("at_least", got) <= got <= want.get("at_most", got)
 
 
-@pytest.mark.parametrize("name", CHECKS)
+@pytest.mark.parametrize(
+    "name", [pytest.param(name, marks=[pytest.mark.slow] * check.get("slow", False)) for name, check in CHECKS.items()]
+)
 def test_reference_value(name, tmp_path):
     check = CHECKS[name]
     words = shlex.split(check["run"])
     if (CASES / words[1]).exists() and "shared/data" in (CASES / words[1]).read_text() and not SHARED.is_dir():
         pytest.skip("the public data folder is absent")
-    done = cli(*words, "--json", "--out", tmp_path / "run", ranks=check.get("ranks", 1), cwd=CASES)
+    words += ["--json", "--out", tmp_path / "run"]
+    done = cli(*words, ranks=check["ranks"], cwd=CASES) if "ranks" in check else cli_here(*words, cwd=CASES)
     assert "Traceback" not in done.stderr
     if "refused" in check:
         assert done.returncode == 2

@@ -30,6 +30,8 @@ _SHARED_ERROR = 0.003
 _MISLEADING, _MISLEADING_GAIN = 5e-3, 0.1
 #: The search and the simulation may miss by the first share of the value. A loss beyond the second is a contradiction.
 _UNSOUGHT, _CONTRADICTION = 3e-4, 2e-3
+#: The effort at which a stock collapses moves with the mesh, so beside it the search may miss by this share.
+_UNSOUGHT_AT_COLLAPSE = 3e-3
 
 
 @dataclass(frozen=True)
@@ -43,7 +45,7 @@ class BestConstant:
 
     def within(self, error: float, scale: float) -> "BestConstant":
         """Beside a path whose value has this error and this scale."""
-        error += self.error_estimate + _UNSOUGHT * scale
+        error += self.error_estimate + (_UNSOUGHT_AT_COLLAPSE if self.exhausts else _UNSOUGHT) * scale
         if self.gain < -error - _CONTRADICTION * scale:
             raise SolverError(
                 f"a constant effort earns {self.value:.6g}, more than the best plan that was found "

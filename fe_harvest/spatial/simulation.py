@@ -134,7 +134,7 @@ def _march(problem: DiscreteProblem, policy: Policy, state: Array, stops: Array,
             system = OptimalitySystem(problem, closure, scales, state[:, :count], rules=rules, policy=solvers)
             try:
                 guess = state[..., None] + trend[..., None] * np.minimum(grid.times - now, reach)
-                stages = system.solve(guess, _NEWTON_SHARE * tolerance, _NEWTON_STEPS)
+                stages = system.solve(guess, _NEWTON_SHARE * tolerance, _NEWTON_STEPS, hasty=True)
             except SolverError as error:
                 wanted = length / 4
                 if wanted * rate < _BREAKDOWN:
