@@ -1,4 +1,4 @@
-"""What a case must be like for free entry to have a meaning."""
+"""What a case must be like for free entry to have a meaning, and the floors that it breaks."""
 
 import numpy as np
 
@@ -7,10 +7,14 @@ from fe_harvest.games.stakes import follows_effort
 from fe_harvest.numerics import closure as closures
 from fe_harvest.numerics.kernel import evaluate
 from fe_harvest.numerics.parallel import anywhere
+from fe_harvest.spatial.barrier import relaxation
 from fe_harvest.spatial.problem import DiscreteProblem
+from fe_harvest.spatial.solution import Solution
 
 #: Bounds and profits are looked at so many times in a period or a horizon.
 _SAMPLED_TIMES = 24
+#: A floor is broken by more than this share of the stock's size. Time steps may undershoot it by less.
+_BROKEN = 1e-2
 
 
 def require_free_entry(problem: DiscreteProblem) -> None:
@@ -32,3 +36,16 @@ def require_free_entry(problem: DiscreteProblem) -> None:
                     f"controls.{control.name}.profit is not 0 where {control.name} is, so what each unit of effort "
                     "earns is unknown. Move what does not depend on the effort to a total and the top-level `profit`"
                 )
+
+
+def broken_floors(path: Solution) -> list[str]:
+    """The stocks that fall below their `min` although entry stops. A loosened floor gives way by barrier · price."""
+    problem = path.problem
+    columns = problem.formulation.columns("multiplier")
+    yielded = path.barrier * relaxation(problem) * path.unknowns[:, columns] / problem.typical[columns, None]
+    floors = [species.name for species in problem.model.species if species.floor is not None]
+    return [
+        each.subject
+        for i, each in enumerate(problem.formulation.inequalities)
+        if each.subject in floors and anywhere(problem.comm, yielded[:, i] > _BROKEN)
+    ]

@@ -161,7 +161,7 @@ class Game(Formulation):
 class OpenAccess(Game):
     """Nobody looks ahead. Where a limit or a floor binds, its multiplier is the price that rations entry."""
 
-    has_players = False
+    has_players = looks_ahead = False
     #: Free entry leaves no profit, against which errors could be measured.
     least_value = 1.0
 

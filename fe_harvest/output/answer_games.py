@@ -8,12 +8,14 @@ from fe_harvest.output.run import Run, of_kind
 from fe_harvest.output.words import Wording, listed, number, percent
 from fe_harvest.summaries import Charge, CompeteSummary
 
+#: A tax below this share of the highest is an error of the grids.
+_NO_TAX = 1e-3
+
 
 def compete(run: Run, summary: CompeteSummary) -> Iterator[str]:
     words, is_mean = run.words, summary["is_mean"]
     kind = "Under open access" if summary["open_access"] else "In this equilibrium"
-    path = course(run, summary, of_kind(run.tables["path"], "effort"))
-    yield f"{kind} the fleets {path[0].lower()}{path[1:]}"
+    yield course(run, summary, of_kind(run.tables["path"], "effort"), f"{kind} the fleets")
     yield from states.switching(run)
     if summary["exhausts"]:
         yield f"The stock of {listed(map(words.name, summary['exhausts']))} collapses."
@@ -60,8 +62,12 @@ def _against_together(summary: CompeteSummary, words: Wording) -> Iterator[str]:
 
 
 def _taxes(summary: CompeteSummary, words: Wording) -> Iterator[str]:
-    def levels(charge: Charge) -> str:
-        return f"{number(charge['first'], 3)} at first and {words.money(charge['last'], 3)} in the end"
+    landings = [tax for taxes in summary.get("taxes", {}).values() for tax in taxes["landings"].values()]
+    highest = max((max(tax["max"], -tax["min"]) for tax in landings), default=0.0)
+
+    def levels(charge: Charge, size: float = highest) -> str:
+        first, last = (level if abs(level) > _NO_TAX * size else 0.0 for level in (charge["first"], charge["last"]))
+        return f"{number(first, 3)} at first and {words.money(last, 3)} in the end"
 
     charges = []
     for control, taxes in summary.get("taxes", {}).items():
@@ -69,7 +75,8 @@ def _taxes(summary: CompeteSummary, words: Wording) -> Iterator[str]:
         charges += [
             f"{levels(tax)} on each unit of {words.name(s)} that {gear} removes" for s, tax in taxes["landings"].items()
         ]
-        charges += [f"{levels(taxes['effort'])} on each unit of {gear}"] if "effort" in taxes else []
+        if fee := taxes.get("effort"):
+            charges.append(f"{levels(fee, max(fee['max'], -fee['min']))} on each unit of {gear}")
     if charges:
         means = " These are means over the places fished." * ("domain" in words.case)
         yield f"The sole owner's policy meets each player's conditions under a tax of {'; '.join(charges)}.{means}"

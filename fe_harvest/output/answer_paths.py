@@ -77,7 +77,8 @@ def _yearly_plan(summary: SolveSummary, efforts: Array, words: Wording) -> Itera
     yield f"The best plan found is worth {words.money(summary['value'], 7)}.{more}"
 
 
-def course(run: Run, summary: SolveSummary | CompeteSummary, efforts: Columns) -> str:
+def course(run: Run, summary: SolveSummary | CompeteSummary, efforts: Columns, fleets: str = "") -> str:
+    """As advice, or as what these `fleets` do."""
     words, times, target = run.words, run.tables["path"]["time"], summary["target"]
 
     def levels(row: int, placed: bool) -> str:
@@ -87,14 +88,15 @@ def course(run: Run, summary: SolveSummary | CompeteSummary, efforts: Columns) -
             for name, column in efforts.items()
         )
 
-    start = f"Start with {levels(0, True)}"
+    start = f"{f'{fleets} start' if fleets else 'Start'} with {levels(0, True)}"
     if not target:
         ending = "end" if "horizon" in run.case else "go on, without settling, to arrive"
         return f"{start}, and {ending} at {words.time(summary['horizon'], 4)} with {levels(-1, False)}."
     if "period" in target:
         cycle = f"a cycle of period {words.duration(target['period'])} with {states.policy(target, words)}"
         opening = _period_means(run, target["period"], efforts)
-        return f"{opening}. Move into {cycle}. The cycle {states.earns(target, words)}."
+        move = f"{fleets} move" if fleets else "Move"
+        return f"{opening}. {move} into {cycle}. The cycle {states.earns(target, words)}."
     if summary.get("exhausts") and all(spread["max"] == 0 for spread in target["controls"].values()):
         fished = np.flatnonzero(np.any([abs(e) > _UNFISHED * abs(e).max() for e in efforts.values()], axis=0))
         if fished[-1] < len(times) - 1:
@@ -188,4 +190,5 @@ def limits_on_path(run: Run) -> Iterator[str]:
         span += f" until about {last}" if binding[-1] < len(price) - 1 else " on" * bool(binding[0])
         verdict = f"{limit} binds {'at times ' * bool(np.any(np.diff(binding) > 1))}{span}"
         typical = f"{words.money(float(np.median(price[binding])), 3)} {words.per_time}"
-        yield f"{verdict}." if run.state else f"{verdict}. One more unit of slack then earns typically {typical}."
+        means = "Its price to every fleet is then" if run.is_game else "One more unit of slack then earns"
+        yield f"{verdict}." if run.state else f"{verdict}. {means} typically {typical}."

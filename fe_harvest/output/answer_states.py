@@ -147,7 +147,8 @@ def details(run: Run, state: StateSummary, lead: str = "") -> Iterator[str]:
         yield sentence(f"the {'mean ' * is_cycle}total{'s are' if len(totals) > 1 else ' is'} {levels}")
     for name, limit in state.get("limits", {}).items():
         price = f"{words.money(limit['price'])} {words.per_time}{' on average' * is_cycle}"
-        verdict = f"binds: one more unit of slack would earn {price}" if limit["price"] > 0 else "does not bind"
+        means = "its price to every fleet is" if run.is_game else "one more unit of slack would earn"
+        verdict = f"binds: {means} {price}" if limit["price"] > 0 else "does not bind"
         yield sentence(f"the limit {bounded(name, run.limits[name])} {verdict}")
 
 

@@ -105,7 +105,8 @@ def _of_state(run: Run, state: StateSummary) -> Iterator[Listing]:
     )
     yield _listing(f"Reserves{when}", ("control", "at its min on", words.axis("x", "where")), reserves)
     prices = ((bounded(name, run.limits[name]), limit["price"]) for name, limit in state.get("limits", {}).items())
-    remark = "A price is what one more unit of slack would earn per unit of time. It is 0 if the limit does not bind."
+    means = "each fleet would pay for one more unit of slack" if run.is_game else "one more unit of slack would earn"
+    remark = f"A price is what {means} per unit of time. It is 0 if the limit does not bind."
     yield _listing(f"Limits{when}", ("limit", words.axis("profit", "price")), prices, 5, remark)
 
 

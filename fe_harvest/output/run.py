@@ -36,6 +36,11 @@ class Run:
         return Wording(self.case, self.summary["model"], "shoreline" in mesh, mesh.get("dimension", 0))
 
     @property
+    def is_game(self) -> bool:
+        """Whether its efforts are those of competing fleets."""
+        return self.summary["verb"] == "compete" or "game" in self.summary
+
+    @property
     def state(self) -> StateSummary | None:
         """The steady state or cycle that the run found, leads to, or ends its branch with."""
         summary = self.summary

@@ -68,7 +68,7 @@ def limit_prices(solution: Solution) -> dict[str, Array]:
 def state_summary(state: Solution, defect: int | None) -> Summary:
     """Of a steady state, or of a cycle, whose means are taken over the period too."""
     problem, model, residual = state.problem, state.problem.model, barrier_residual(state)
-    state = switching.snapped(state)
+    noise, state = state.barrier_error, switching.snapped(state)
     means, names = state.means, [species.name for species in model.species]
     values = nodal_values(problem, state.unknowns, state.closure)
     values |= {f"total_{name}": state.accounts[f"total_{name}"] for name in model.integrals}
@@ -79,10 +79,9 @@ def state_summary(state: Solution, defect: int | None) -> Summary:
         there = values[header]
         return {"min": smallest(problem.comm, there), "max": largest(problem.comm, there), "mean": means[header]}
 
-    summary: Summary = {
-        "profit": means["profit"],
-        "value": means["profit"] / model.discount if model.discount else None,
-    }
+    # Free entry leaves no profit but the barrier's.
+    profit = means["profit"] if problem.formulation.looks_ahead or abs(means["profit"]) > noise else 0.0
+    summary: Summary = {"profit": profit, "value": profit / model.discount if model.discount else None}
     summary |= {} if defect is None else {"defect": defect}
     summary |= {
         "species": {name: spread(f"stock_{name}") for name in names},

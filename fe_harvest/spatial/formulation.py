@@ -25,6 +25,8 @@ type Controls = Literal["eliminated", "kept", "given"]
 class Formulation:
     #: Whether all its equations are the derivatives of one Lagrangian. Those of a game are not.
     is_optimisation = True
+    #: Whether controls are chosen with the future in mind, so that a floor is kept or else cannot be.
+    looks_ahead = True
     #: A value counts as zero below this share of the profit in play.
     least_value = 1e-4
 

@@ -259,6 +259,7 @@ class _Iteration:
         """Only a limit or a floor that the case sets can be out of reach."""
         gaps, z, found = self.gaps(self.rows), self.multipliers(self.x), None
         own_floors = [species.name for species in self.problem.model.species if species.floor is not None]
+        own_floors *= self.problem.formulation.looks_ahead
         for i, each in enumerate(self.problem.formulation.inequalities):
             violation, price = -smallest(self.comm, gaps[:, i]), largest(self.comm, z[:, i] * (gaps[:, i] < 0))
             is_chosen = each.is_whole or (each.subject in own_floors and found is None)
