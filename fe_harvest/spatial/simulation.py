@@ -36,7 +36,7 @@ _REFUSED, _ORDER = 2.0, 3
 #: The next step is this share of the one that would just meet the tolerance, within these factors of the last.
 _SAFETY, _MOST_SHRINKING, _MOST_GROWTH = 0.85, 0.2, 3.0
 #: Newton's tolerance as a share of the step's, and its most steps.
-_NEWTON_SHARE, _NEWTON_STEPS = 3e-3, 15
+_NEWTON_SHARE, _NEWTON_STEPS = 3e-3, 30
 _MOST_STEPS = 20_000
 
 
