@@ -31,6 +31,9 @@ from fe_harvest.output.stated_case import StatedCase
 
 type CaseLike = Case | str | Path
 
+#: Open MPI's launcher kills its ranks soon after SIGTERM, but only passes SIGUSR1 on.
+_STOP_SIGNALS = (signal.SIGINT, signal.SIGTERM, signal.SIGUSR1)
+
 
 class RunOptions(TypedDict, total=False):
     """The keywords that every verb takes.
@@ -84,7 +87,7 @@ def _saving_on_signals(book: journal.Journal) -> Iterator[None]:
             raise KeyboardInterrupt
         book.stop_requested = True
 
-    before = {number: signal.signal(number, request_stop) for number in (signal.SIGINT, signal.SIGTERM)}
+    before = {number: signal.signal(number, request_stop) for number in _STOP_SIGNALS}
     try:
         yield
     finally:

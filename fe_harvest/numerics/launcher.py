@@ -7,10 +7,15 @@ from pathlib import Path
 from fe_harvest.errors import InputError
 
 
+def slurm_launcher(library: str) -> list[str]:
+    """How Slurm starts the ranks of this MPI library. Open MPI 5 speaks only PMIx; MPICH and its kin speak PMI-2."""
+    return ["srun", "--mpi=pmix" if "Open MPI" in library else "--mpi=pmi2"]
+
+
 def _advice(library: str) -> str:
     return (
         f"the launcher does not belong to this Python's MPI ({library}). "
-        f"Use {Path(sys.executable).with_name('mpirun')} if it exists, or `srun --mpi=pmi2`"
+        f"Use {Path(sys.executable).with_name('mpirun')} if it exists, or `{' '.join(slurm_launcher(library))}`"
     )
 
 

@@ -1,6 +1,9 @@
 """Refusing, before anything is built, what cannot fit in memory."""
 
+import math
 import os
+from collections import defaultdict
+from contextlib import suppress
 from pathlib import Path
 
 from fe_harvest.errors import InputError
@@ -17,12 +20,37 @@ def memory_available(comm: Comm) -> float:
         except ValueError:
             raise InputError(f"FE_HARVEST_MEMORY_GB is '{stated}', not a number") from None
     here = float(os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES"))
-    for limit in ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes"):
-        try:
-            here = min(here, float(Path(limit).read_text()))
-        except (OSError, ValueError):
-            continue
-    return float(sum(dict(comm.allgather((os.uname().nodename, here))).values()))
+    return pooled_memory(comm.allgather((os.uname().nodename, here, *cgroup_limit())))
+
+
+def pooled_memory(ranks: list[tuple[str, float, str, float]]) -> float:
+    """From each rank's machine with its memory, and control group with its limit. What ranks share counts once."""
+    groups: defaultdict[tuple[str, float], dict[str, float]] = defaultdict(dict)
+    for machine, memory, group, limit in ranks:
+        groups[machine, memory][group] = limit
+    return sum(min(memory, sum(limits.values())) for (_, memory), limits in groups.items())
+
+
+def cgroup_limit(root: Path = Path("/")) -> tuple[str, float]:
+    """The control group with the tightest limit on this process's memory, and that limit.
+
+    A container limits the top group. Slurm limits the job's, which lies somewhere above the process's own.
+    """
+    own = {"": "/", "memory": "/"}
+    with suppress(OSError, ValueError):
+        for line in (root / "proc/self/cgroup").read_text().splitlines():
+            _, controllers, path = line.split(":", 2)
+            own |= dict.fromkeys(controllers.split(","), path)
+    tightest = ("", math.inf)
+    # Version 2 of control groups has no name for its controller; version 1 has a tree for each.
+    for controller, file in (("", "memory.max"), ("memory", "memory.limit_in_bytes")):
+        group = Path(own[controller].lstrip("/"))
+        for above in (group, *group.parents):
+            with suppress(OSError, ValueError):
+                limit = float((root / "sys/fs/cgroup" / controller / above / file).read_text())
+                if limit <= tightest[1]:
+                    tightest = (str(above), limit)
+    return tightest
 
 
 def require_memory(comm: Comm, needed: float, what: str, advice: str) -> None:
