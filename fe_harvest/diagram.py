@@ -1,6 +1,7 @@
 """Branches of steady states as a summary and tables."""
 
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from contextlib import contextmanager, nullcontext
 from typing import TYPE_CHECKING
 
 from fe_harvest.errors import SolverError
@@ -21,6 +22,19 @@ class UnfinishedBranch(SolverError):
         self.points = points
 
 
+@contextmanager
+def _keeping(rows: Sequence[Mapping[str, object]], at: float) -> Iterator[None]:
+    """A solver's failure at this value of the parameter takes the `rows` before it along."""
+    try:
+        yield
+    except SolverError as error:
+        if not rows:
+            raise
+        raise UnfinishedBranch(
+            f"the branch broke off at {at:.7g}, after {len(rows)} points: {error}", table_of(rows)
+        ) from None
+
+
 def describe_branches(
     tracer: "Tracer",
     main: "Branch",
@@ -33,9 +47,11 @@ def describe_branches(
         last = tracer.parameter(branch.points[-1].state)
         if branch.ended in _UNFINISHED and number > 0:
             journal.note(f"Side branch {number} {_UNFINISHED[branch.ended]} at {last:.7g}, and ends there.")
-        rows = []
+        rows: list[Mapping[str, object]] = []
         for point in branch.points:
-            state, at = measure(number, point), tracer.parameter(point.state)
+            at = tracer.parameter(point.state)
+            with _keeping(rows, at) if number == 0 else nullcontext():
+                state = measure(number, point)
             rows.append({"parameter": at, "kind": point.kind, **state_row(state)})
             if point.kind:
                 special = {
@@ -69,14 +85,8 @@ def describe_sweep(
     for value in values:
         journal.say(f"sweeping: {value:.6g}", routine=True)
         journal.poll()
-        try:
+        with _keeping(rows, value):
             state = state_at(value)
-        except SolverError as error:
-            if not rows:
-                raise
-            raise UnfinishedBranch(
-                f"the branch broke off at {value:.7g}, after {len(rows)} points: {error}", table_of(rows)
-            ) from None
         rows.append({"parameter": value, "kind": "", **row_of(state)})
     branch = {"from": None, "to": value, "ended": "range", "points": len(rows)}
     summary = {"points": [], "branches": [branch], "end": state | {"at": value}, "swept": True}

@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING
 from fe_harvest.api.families import AgeFamily, SpatialFamily
 from fe_harvest.api.running import CaseLike, as_case, communicator
 from fe_harvest.errors import InputError
+from fe_harvest.numerics.failures import failing_as_one
 from fe_harvest.numerics.parallel import Comm
 
 if TYPE_CHECKING:
@@ -26,4 +27,6 @@ def forms(case: CaseLike, *, comm: Comm | None = None) -> "SpatialForms | AgeFor
     if case._checked.model == "cohort":
         raise InputError("`forms` is for spatial and age models: yearly cohorts have no differential equation")
     family = SpatialFamily if case._checked.model == "spatial" else AgeFamily
-    return family(case, communicator(case, {"comm": comm})).forms()
+    comm = communicator(case, {"comm": comm})
+    with failing_as_one(comm):
+        return family(case, comm).forms()

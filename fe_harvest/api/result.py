@@ -11,6 +11,7 @@ from mpi4py import MPI
 import numpy as np
 
 from fe_harvest.errors import InputError, suggestion
+from fe_harvest.numerics.failures import failing_as_one
 from fe_harvest.numerics.parallel import Array, Comm, on_root
 from fe_harvest.numerics.patch import transfer
 from fe_harvest.numerics.storage import plain, replacing, write_text
@@ -184,7 +185,8 @@ class Result:
 
         fields = self._fields(series)
         name = name or min(fields.values, key=lambda name: not name.startswith("stock_"))
-        return render(self._comm, fields, name, frame, self._run.words, window)
+        with failing_as_one(self._comm):
+            return render(self._comm, fields, name, frame, self._run.words, window)
 
     def _write(self, images: "list[Image]", file: str | Path | None, kind: str, **options: object) -> None:
         def write() -> None:
@@ -202,8 +204,9 @@ class Result:
             overwrite: Replace a run that is there already.
         """
         target = RunFolder(self._comm, Path(folder))
-        target.claim(overwrite=overwrite)
-        target.publish(self._outcome, self._case)
+        with failing_as_one(self._comm):
+            target.claim(overwrite=overwrite)
+            target.publish(self._outcome, self._case)
 
     def write_report(self, file: str | Path) -> None:
         """Draw the report.
@@ -212,7 +215,8 @@ class Result:
             file: The HTML file to write. It needs no other.
         """
         _require_suffix(file, ".html")
-        page = report_html(self._comm, self._run)
+        with failing_as_one(self._comm):
+            page = report_html(self._comm, self._run)
         on_root(self._comm, lambda: write_text(Path(file), page))
 
     def write_figures(self, folder: str | Path, format: str = "pdf") -> list[Path]:
@@ -224,7 +228,8 @@ class Result:
         """
         if format not in FORMATS:
             raise InputError(f"figures cannot be written as '{format}'. {suggestion(format, FORMATS)}")
-        return write_figures(self._comm, self._run, Path(folder), format)
+        with failing_as_one(self._comm):
+            return write_figures(self._comm, self._run, Path(folder), format)
 
     def _saved(self, state: int | None = None, series: str | None = None) -> Saved:
         """The fields for another run to start from. Of steady states, one: by default the best."""
@@ -266,4 +271,5 @@ def open_run(folder: str | Path, *, comm: Comm | None = None) -> Result:
         comm: The ranks that share its fields; by default all.
     """
     comm = comm or MPI.COMM_WORLD
-    return Result(comm, *read_run(comm, Path(folder)))
+    with failing_as_one(comm):
+        return Result(comm, *read_run(comm, Path(folder)))

@@ -22,8 +22,10 @@ from fe_harvest.case.inputs import digests
 from fe_harvest.diagram import UnfinishedBranch
 from fe_harvest.errors import InputError, Interrupted, suggestion
 from fe_harvest.numerics import journal
+from fe_harvest.numerics.failures import failing_as_one
 from fe_harvest.numerics.launcher import require_matching_launcher
 from fe_harvest.numerics.parallel import Comm, on_root
+from fe_harvest.numerics.releases import require_release
 from fe_harvest.numerics.storage import Store
 from fe_harvest.outcome import Outcome
 from fe_harvest.output.folder import RUN_FORMAT, RunFolder
@@ -103,9 +105,26 @@ def run(
             raise TypeError(
                 f"{verb}() has no keyword '{name}'. {suggestion(name, [*RunOptions.__annotations__, *arguments])}"
             )
+    comm = communicator(case, options)
+    # A model without space that writes nothing never waits for another rank.
+    is_shared = getattr(case._checked, "domain", None) is not None or options.get("out") is not None
+    with failing_as_one(comm if is_shared else MPI.COMM_SELF):
+        return _run(comm, verb, case, arguments, work, options)
+
+
+def _run(
+    comm: Comm,
+    verb: str,
+    case: Case,
+    arguments: Mapping[str, object],
+    work: Callable[[Comm], Outcome],
+    options: RunOptions,
+) -> Result:
     # PETSc takes over the signals when it is imported, so that must come before our handlers.
     importlib.import_module(f"fe_harvest.{case._checked.model}.verbs")
-    comm, out, folder = communicator(case, options), options.get("out"), None
+    if case._checked.model != "cohort":
+        require_release("petsc4py", sys.modules["petsc4py"].__version__)
+    out, folder = options.get("out"), None
     book = journal.Journal(
         comm, resume=options.get("resume", False), verbose=options.get("progress", False), notes=list(case._notes)
     )

@@ -70,7 +70,7 @@ def at_best_parameter(case: Case, comm: Comm, optimise: Range | None, verb: Call
     varied, name, _ = as_parameter(case, key)
 
     def profit_at(value: float) -> float:
-        with journal.recording(journal.Journal()):
+        with journal.trial():
             return float(family_of(varied.set({name: value}), comm).steady(Choices(curves=False)).summary["profit"])
 
     best, table = _best_parameter(profit_at, low, high)

@@ -10,6 +10,7 @@ from fe_harvest.cohort.plan import TIE, EffortPlan, pulse_patterns
 from fe_harvest.cohort.stationary import stationary_effort
 from fe_harvest.cohort.stock import Stock
 from fe_harvest.cohort.years import Years, discounts, memory_of
+from fe_harvest.numerics import journal
 from fe_harvest.numerics.parallel import Array
 from fe_harvest.outcome import Summary
 
@@ -54,6 +55,7 @@ def overtaking(
     """The first parameter value at which the best ideal pulse and the stationary optimum tie."""
 
     def values(p: float) -> tuple[float, float]:
+        journal.poll()
         stock = stock_at(p)
         state = equilibrium(stock, stationary_effort(stock))
         revenue = state.year.revenue / state.recruits if state.recruits else 0.0
@@ -75,6 +77,7 @@ def best_cycle(stock: Stock, periods: list[int]) -> tuple[Summary, dict[str, lis
     """The repeating efforts of most value from today's stock, or without a discount of most mean profit."""
     found = {}
     for period in dict.fromkeys([1, *periods]):
+        journal.poll()
         years = period * (memory_of(stock) // period + 2)
         repeating = EffortPlan(stock, np.arange(years) % period, discounts(stock, years, period))
         levels = np.outer(np.ones(period), np.geomspace(1e-3, 1, 25) * stock.effort_limit)

@@ -7,7 +7,7 @@ import sys
 import time
 from collections import Counter
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager
 from dataclasses import KW_ONLY, dataclass, field
 from typing import Any, NamedTuple, Protocol
 
@@ -54,6 +54,8 @@ class Journal:
     display: Callable[[str, bool], None] | None = None
     seconds_between_saves: float = 10.0
     stop_requested: bool = False
+    #: The run that this work is a trial within.
+    outer: "Journal | None" = None
     notes: list[str] = field(default_factory=list)
     held: dict[str, tuple[Nodes, Callable[[], Snapshot]]] = field(default_factory=dict)
     started: float = field(default_factory=time.monotonic)
@@ -71,6 +73,11 @@ def recording(journal: Journal) -> Iterator[Journal]:
         yield journal
     finally:
         _stack.pop()
+
+
+def trial() -> AbstractContextManager[Journal]:
+    """For inner work that shows, notes and saves nothing, but stops when the run is told to."""
+    return recording(Journal(outer=_stack[-1].outer or _stack[-1]))
 
 
 def say(message: str, routine: bool = False) -> None:
@@ -113,15 +120,19 @@ def hold(name: str, nodes: Nodes, state: Callable[[], Snapshot]) -> None:
     poll()
 
 
-def poll() -> None:
-    """Save what is held if that is due, and stop if a signal asked for it. Collective."""
-    journal = _stack[-1]
-    if journal.comm is None or journal.store is None:
+def poll(among: Comm | None = None) -> None:
+    """Save what is held if that is due, and stop if a signal asked for it. Collective.
+
+    A loop that only the ranks `among` go through names them, and is passed over unless they are all of the run's.
+    """
+    journal = _stack[-1].outer or _stack[-1]
+    if journal.comm is None or journal.store is None or (among is not None and among.size < journal.comm.size):
         return
-    due = time.monotonic() - journal.last_save >= journal.seconds_between_saves
+    due = bool(journal.held) and time.monotonic() - journal.last_save >= journal.seconds_between_saves
     if not anywhere(journal.comm, due or journal.stop_requested):
         return
-    flush()
+    with recording(journal):
+        flush()
     if anywhere(journal.comm, journal.stop_requested):
         saved = any(journal.store.folder.glob("*.json"))
         raise Interrupted("the checkpoint is saved; add --resume to go on" if saved else "nothing was worth saving yet")

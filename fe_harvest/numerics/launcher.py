@@ -6,6 +6,9 @@ from pathlib import Path
 
 from fe_harvest.errors import InputError
 
+#: Where launchers say how many processes they started.
+SIZE_VARIABLES = ("OMPI_COMM_WORLD_SIZE", "PMI_SIZE", "SLURM_STEP_NUM_TASKS")
+
 
 def slurm_launcher(library: str) -> list[str]:
     """How Slurm starts the ranks of this MPI library. Open MPI 5 speaks only PMIx; MPICH and its kin speak PMI-2."""
@@ -34,7 +37,7 @@ def require_matching_launcher() -> None:
     """Under other launchers every process is alone, and all would write the same files."""
     from mpi4py import MPI
 
-    for variable in ("OMPI_COMM_WORLD_SIZE", "PMI_SIZE", "SLURM_STEP_NUM_TASKS"):
+    for variable in SIZE_VARIABLES:
         launched = os.environ.get(variable, "")
         if launched.isdecimal() and int(launched) > 1 and MPI.COMM_WORLD.size == 1:
             library = " ".join(MPI.Get_library_version().split()[:3])

@@ -12,6 +12,7 @@ from petsc4py import PETSc
 from scipy import sparse
 
 from fe_harvest.errors import SolverError
+from fe_harvest.numerics.callbacks import Callbacks
 from fe_harvest.numerics.journal import WORK
 from fe_harvest.numerics.parallel import Array, Comm, Halo, anywhere
 
@@ -49,27 +50,6 @@ def default_options(prefix: str, defaults: dict[str, Any]) -> Iterator[None]:
     finally:
         for name in added:
             del options[name]
-
-
-class Callbacks:
-    """Keeps Python exceptions from unwinding through PETSc, which would leak and print them."""
-
-    def __init__(self) -> None:
-        self.failure: BaseException | None = None
-
-    def run(self, function: Map, source: Any, target: Any) -> None:
-        if self.failure is None:
-            try:
-                target.array_w[:] = function(source.array_r)
-                return
-            except BaseException as error:
-                self.failure = error
-        target.array_w[:] = np.nan
-
-    def raise_failure(self) -> None:
-        failure, self.failure = self.failure, None
-        if failure is not None:
-            raise failure
 
 
 class Shell:
@@ -139,7 +119,7 @@ def negative_eigenvalues(comm: Comm, matrix: Any) -> int:
 class _Solver:
     def __init__(self, comm: Comm, matrix: Any, prefix: str) -> None:
         self.comm, self.matrix = comm, matrix
-        self.callbacks = Callbacks()
+        self.callbacks = Callbacks(comm)
         self._create_ksp(prefix)
         self._x, self._b = matrix.createVecs()
 
@@ -238,7 +218,7 @@ class Krylov(_Solver):
         release: Callable[[], None] | None = None,
     ) -> None:
         """`release` frees what the preconditioner holds, when this solver is closed."""
-        callbacks, self._release = Callbacks(), release
+        callbacks, self._release = Callbacks(comm), release
         super().__init__(comm, shell_matrix(comm, size, apply, callbacks), prefix)
         self.callbacks = callbacks
         self.ksp.setType("gmres")

@@ -8,9 +8,9 @@ from petsc4py import PETSc
 
 from fe_harvest.errors import SolverError
 from fe_harvest.numerics import journal
+from fe_harvest.numerics.callbacks import Callbacks
 from fe_harvest.numerics.linear import (
     WORK,
-    Callbacks,
     Linear,
     Map,
     Shell,
@@ -72,7 +72,7 @@ def newton(
 
     A `hasty` attempt gives up as soon as it crawls, for callers that have something better to try.
     """
-    callbacks, steps = Callbacks(), _Newton(linearise, tolerance, forcing, hasty)
+    callbacks, steps = Callbacks(comm), _Newton(linearise, tolerance, forcing, hasty)
     snes = PETSc.SNES().create(comm)
     jacobian = shell_matrix(comm, len(start), steps.apply, callbacks)
     try:
@@ -101,16 +101,14 @@ def fixed_point(comm: Comm, update: Map, start: Array, tolerance: float, max_ste
         snes.setOptionsPrefix(prefix)
         snes.setType("nrichardson")
         snes.getLineSearch().setType("none")
-        return _run(comm, snes, lambda x: x - update(x), start, tolerance, max_steps, Callbacks())[0]
+        return _run(comm, snes, lambda x: x - update(x), start, tolerance, max_steps, Callbacks(comm))[0]
     finally:
         snes.destroy()
 
 
 def _watch(watch: Callable[[Array, int, float], None], snes: Any, step: int, norm: float, calls: Callbacks) -> None:
-    try:
+    with calls.catching():
         watch(np.array(snes.getSolution().array_r), step, norm)
-    except BaseException as error:
-        calls.failure = error
 
 
 def _run(

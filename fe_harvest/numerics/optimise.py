@@ -8,7 +8,9 @@ import numpy as np
 from petsc4py import PETSc
 
 from fe_harvest.errors import SolverError
+from fe_harvest.numerics import journal
 from fe_harvest.numerics.arrays import TINY
+from fe_harvest.numerics.callbacks import Callbacks
 from fe_harvest.numerics.linear import default_options
 from fe_harvest.numerics.parallel import Array, Comm, dot
 
@@ -61,6 +63,7 @@ class Ascent:
         return dot(self.comm, self.weights * a, b)
 
     def evaluate(self, x: Array) -> Iterate:
+        journal.poll(self.comm)
         value, gradient = self.objective(x)
         move = np.clip(x + gradient, self.lower, self.upper)
         move -= x
@@ -130,30 +133,27 @@ class Ascent:
         for bound in vectors[1:]:
             np.clip(bound.array, PETSc.NINFINITY, PETSc.INFINITY, out=bound.array)
         gradient, latest = vectors[0].duplicate(), [self.best]
-        failures: list[BaseException] = []
+        callbacks = Callbacks(self.comm)
 
         def evaluate(_: Any, scaled: Any, out: Any) -> float:
             x = np.clip(scaled.array_r / root, self.lower, self.upper)
-            try:
-                if not failures:
+            with callbacks.catching():
+                if callbacks.failure is None:
                     if self.comm.allreduce(not np.allclose(x, latest[0].x, rtol=_SCALING_ERROR, atol=0)):
                         latest[0] = self.evaluate(x)
                     out.array_w[:] = -root * latest[0].gradient
                     return scale * (origin - latest[0].value)
-            except SolverError:
-                pass
-            except BaseException as error:
-                failures.append(error)
+            if isinstance(callbacks.failure, SolverError):
+                # The line search backs away from where the objective has no value.
+                callbacks.failure = None
             out.array_w[:] = 0
             return np.inf
 
         def test_convergence(tao: Any) -> None:
-            try:
+            with callbacks.catching():
                 if latest[0] is not self.best and latest[0].value >= self.best.value - _ROUNDING:
                     self._accept(latest[0])
-            except BaseException as error:
-                failures.append(error)
-            if self.converged or failures or tao.getIterationNumber() >= count:
+            if self.converged or callbacks.failure or tao.getIterationNumber() >= count:
                 tao.setConvergedReason(PETSc.TAO.ConvergedReason.CONVERGED_USER)
 
         tao = PETSc.TAO().create(self.comm)
@@ -170,10 +170,9 @@ class Ascent:
                 tao.solve(vectors[0])
             except PETSc.Error as error:
                 # The best iterate is kept, and the caller sees from its residual whether that is enough.
-                if not failures and error.ierr != _NO_BRACKET:
+                if callbacks.failure is None and error.ierr != _NO_BRACKET:
                     raise
         finally:
             for owned in (tao, gradient, *vectors):
                 owned.destroy()
-        if failures:
-            raise failures[0]
+        callbacks.raise_failure()

@@ -8,7 +8,8 @@ from petsc4py import PETSc
 from slepc4py import SLEPc
 
 from fe_harvest.errors import SolverError
-from fe_harvest.numerics.linear import Callbacks, Map, shell_matrix
+from fe_harvest.numerics.callbacks import Callbacks
+from fe_harvest.numerics.linear import Map, shell_matrix
 from fe_harvest.numerics.parallel import Array, Comm
 
 MOST_EIGENVALUES = 600
@@ -54,7 +55,7 @@ def eigenvalues_near(
 def _dominant(
     comm: Comm, size: int, operator: Map, count: int, tolerance: float, vectors: bool
 ) -> tuple[Array, Array | None]:
-    callbacks = Callbacks()
+    callbacks = Callbacks(comm)
     matrix = shell_matrix(comm, size, operator, callbacks)
     real, imaginary = matrix.createVecs()
     eps = SLEPc.EPS().create(comm)

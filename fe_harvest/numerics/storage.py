@@ -2,6 +2,7 @@
 
 import json
 import os
+import time
 import uuid
 import zipfile
 from collections.abc import Iterator
@@ -16,6 +17,8 @@ from fe_harvest.numerics.parallel import Array, Comm, on_root, together
 from fe_harvest.numerics.patch import Patch, bounding_box, merge
 
 CHECKPOINT_FORMAT = 1
+#: A network file system may take so long to show one machine the new file of another.
+SECONDS_TO_APPEAR = 10.0
 
 
 @contextmanager
@@ -40,6 +43,21 @@ def replacing(path: Path, durable: bool = False) -> Iterator[IO[bytes]]:
 def write_text(path: Path, text: str, durable: bool = False) -> None:
     with replacing(path, durable) as file:
         file.write(text.encode(errors="replace"))
+
+
+def require_shared(comm: Comm, folder: Path, what: str) -> None:
+    """Every rank must find a file that rank 0 has just put in `folder`."""
+    if comm.size == 1:
+        return
+    probe = folder / comm.bcast(f".{uuid.uuid4().hex}.probe")
+    on_root(comm, lambda: write_text(probe, "", durable=True))
+    deadline = time.monotonic() + SECONDS_TO_APPEAR
+    while not os.path.exists(probe) and time.monotonic() < deadline:
+        time.sleep(0.05)
+    apart = comm.allgather(None if os.path.exists(probe) else f"rank {comm.rank} on {os.uname().nodename}")
+    on_root(comm, probe.unlink)
+    if first := next(filter(None, apart), None):
+        raise InputError(f"{first} does not see {what} that rank 0 writes to: put it on a file system that all share")
 
 
 def plain(value: Any) -> Any:

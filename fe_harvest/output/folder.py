@@ -13,10 +13,11 @@ from typing import cast
 import numpy as np
 import tomli_w
 
-from fe_harvest.errors import InputError, StorageError
+from fe_harvest.errors import InputError, Interrupted, StorageError
+from fe_harvest.numerics import journal
 from fe_harvest.numerics.parallel import Comm, on_root, together
 from fe_harvest.numerics.patch import Patch, merge
-from fe_harvest.numerics.storage import Store, plain, read_json, write_text
+from fe_harvest.numerics.storage import Store, plain, read_json, require_shared, write_text
 from fe_harvest.outcome import Fields, Outcome, Table
 from fe_harvest.output.input_record import RECORD, changed_inputs, record_inputs
 from fe_harvest.output.paraview import write_series
@@ -46,6 +47,11 @@ class RunFolder:
     def claim(self, resume: bool = False, overwrite: bool = False) -> None:
         """Make sure that the run may be written here. Earlier results stay until new ones are whole."""
         on_root(self.comm, lambda: self._claim(resume, overwrite))
+        try:
+            require_shared(self.comm, self.checkpoints, f"the run folder {self.path}")
+        except InputError:
+            self.release()
+            raise
 
     def _claim(self, resume: bool, overwrite: bool) -> None:
         path = self.path
@@ -105,11 +111,13 @@ class RunFolder:
         on_root(comm, lambda: shutil.rmtree(draft, ignore_errors=True))
         try:
             for name, fields in outcome.fields.items():
+                journal.poll(comm)
                 _store(Store(comm, draft / "data"), name, fields)
                 write_series(comm, draft / "fields", name, fields)
+            journal.poll(comm)
             page = report_html(comm, Run.of(outcome, case)) if report else None
             on_root(comm, lambda: self._finish(draft, outcome, case, page))
-        except StorageError:
+        except (StorageError, Interrupted):
             on_root(comm, lambda: shutil.rmtree(draft, ignore_errors=True))
             raise
 

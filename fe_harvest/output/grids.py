@@ -9,7 +9,9 @@ from fe_harvest.numerics.patch import Patch
 from fe_harvest.outcome import Fields
 
 _SIMPLEX = {0: 1, 1: 3, 2: 5, 3: 10}
-_PRISM = {0: 3, 1: 9, 2: 13}
+#: The cells between two ages. VTK 9.7 reversed the order of a wedge's nodes, so each wedge is three tetrahedra.
+_LAYER = {0: 3, 1: 9, 2: 10}
+_WEDGE = [[0, 1, 2, 3], [1, 2, 3, 4], [2, 3, 4, 5]]
 
 
 def over_age(fields: Fields, name: str) -> Array:
@@ -48,13 +50,16 @@ class Grid:
                 [np.repeat(patch.points, count, axis=0), np.tile(ages[self.layers], len(patch.points))]
             )
             if patch.dimension == 2:
-                # VTK wants a wedge's base to face its top.
-                a, b = (patch.points[cells[:, i]] - patch.points[cells[:, 0]] for i in (1, 2))
-                cells = np.where((a[:, 0] * b[:, 1] < a[:, 1] * b[:, 0])[:, None], cells[:, ::-1], cells)
+                # With corners in the order of their places, neighbours cut their common face alike, on any rank.
+                cells = np.take_along_axis(cells, np.lexsort(patch.points[cells].transpose(2, 0, 1)), axis=1)
             base = (cells[:, None] * count + np.arange(count - 1)[:, None]).reshape(-1, cells.shape[1])
             self.cells = np.column_stack([base, (base[:, ::-1] if patch.dimension == 1 else base) + 1])
-            self.cell_type = _PRISM[patch.dimension]
+            self.cell_type = _LAYER[patch.dimension]
+            if patch.dimension == 2:
+                self.cells = self.cells[:, _WEDGE].reshape(-1, 4)
         self.points = np.pad(self.points, ((0, 0), (0, 3 - self.points.shape[1])))
+        if self.cell_type == _SIMPLEX[3]:
+            self.cells = _right_way_out(self.points, self.cells)
 
     def arrays(self, frame: int) -> dict[str, Array]:
         fields, arrays = self.fields, {}
@@ -69,6 +74,12 @@ class Grid:
                 if there.shape[1] > 1:
                     arrays |= {f"{name}_at_age_{fields.ages[i]:.3g}": there[:, i] for i in self.layers}
         return arrays
+
+
+def _right_way_out(points: Array, tetrahedra: Array) -> Array:
+    a, b, c = (points[tetrahedra[:, corner]] - points[tetrahedra[:, 0]] for corner in (1, 2, 3))
+    is_inverted = np.einsum("ij,ij->i", np.cross(a, b), c) < 0
+    return np.where(is_inverted[:, None], tetrahedra[:, [1, 0, 2, 3]], tetrahedra)
 
 
 def thinned(count: int, most: int) -> Array:

@@ -14,11 +14,13 @@ from pathlib import Path
 from typing import TypedDict
 
 import numpy as np
+import vtkmodules
 from PIL import Image
 
 from fe_harvest.errors import InputError, suggestion
 from fe_harvest.numerics.parallel import Array, Comm
 from fe_harvest.numerics.patch import merge
+from fe_harvest.numerics.releases import require_release
 from fe_harvest.outcome import Fields
 from fe_harvest.output.grids import Grid, thinned, with_time_as_space
 from fe_harvest.output.words import Wording, number
@@ -72,6 +74,7 @@ def render(
     comm: Comm, fields: Fields, name: str, frame: int | None, words: Wording, window: bool = False
 ) -> list[Image.Image]:
     """One frame, or with None up to 40. Collective; rank 0 gets the images, unless rendering fails."""
+    require_release("VTK", vtkmodules.__version__)
     flat = not fields.patch.dimension and len(fields.frames) > 1 and frame is not None
     count = len(fields.frames)
     if not fields.patch.dimension and fields.ages is None and not flat:

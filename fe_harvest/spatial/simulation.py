@@ -160,6 +160,7 @@ def _march(problem: DiscreteProblem, policy: Policy, state: Array, stops: Array,
             trend, reach = (stages[..., -1] - stages[..., -2]) / (end - grid.times[-2]), length
             now, state, richest = end, stages[..., -1], max(richest, *abs(profit))
             before, scales = None if end == stop else profit[-1], np.maximum(scales, problem.scales(state))
+            journal.poll()
             journal.say(f"simulating: time {now:.4g}", routine=True)
             longest = (1 + rho * now) / rho / 4 if rho else stops[-1] / 40
             wanted = min(max(length * factor, wanted * (end == stop)), longest, (period or np.inf) / 4)
