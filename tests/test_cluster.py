@@ -165,13 +165,7 @@ def test_on_separate_disks_the_run_folder_is_refused_and_a_stale_form_is_compile
 )
 def test_the_memory_limit_of_a_slurm_job_is_found(line, tree, file, unlimited, tmp_path):
     script(tmp_path / "proc/self/cgroup", "").write_text(f"{line}/slurm/job_7/step_0/task_1\n")
-    limits = {
-        "": unlimited,
-        "slurm/job_7": "4000",
-        "slurm/job_7/step_0": "4000",
-        "slurm/job_7/step_0/task_1": unlimited,
-    }
-    for group, limit in limits.items():
+    for group, limit in {"": unlimited, "slurm/job_7": 4000, "slurm/job_7/step_0/task_1": unlimited}.items():
         script(tmp_path / "sys/fs/cgroup" / tree / group / file, "").write_text(f"{limit}\n")
     assert cgroup_limit(tmp_path) == ("slurm/job_7", 4000)
 

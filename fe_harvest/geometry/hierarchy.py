@@ -65,7 +65,7 @@ class MeshHierarchy:
         """With `nodal`, terms are integrated at the nodes if the elements allow it, even where they jump."""
         key = (level, degree or self.degree, nodal or self.needs.smooth)
         if key not in self._spaces:
-            self._spaces[key] = Space(self.tagged(level), *key[1:])
+            self._spaces[key] = Space(self.tagged(level, degree), *key[1:])
         return self._spaces[key]
 
     def spaces(self) -> list[Callable[[], Space]]:
@@ -79,7 +79,8 @@ class MeshHierarchy:
         """A space to measure the error of a mesh that has no coarser level."""
         return self.space(self.top, self.degree + 1)
 
-    def tagged(self, level: int) -> TaggedMesh:
+    def tagged(self, level: int, degree: int | None = None) -> TaggedMesh:
+        """`degree` is that of the elements which must fit in memory, if it is not the hierarchy's."""
         if level not in self._meshes:
             if self._counts is not None and self.domain.corners is not None:
                 counts = np.ceil(self._counts * 2.0 ** (level - self.top))
@@ -93,8 +94,8 @@ class MeshHierarchy:
                         "your own DOLFINx mesh is not refined, since its facets, cells and functions would not "
                         "follow: refine it yourself, and leave out domain.size and tolerance"
                     )
-                coarse = self.tagged(level - 1)
-                self._require(self._nodes(coarse.cell_count * 2**coarse.dimension, coarse.dimension))
+                coarse = self.tagged(level - 1, degree)
+                self._require(self._nodes(coarse.cell_count * 2**coarse.dimension, coarse.dimension, degree))
                 if not coarse.mesh.topology.cell_name().startswith(("int", "tri", "tet")):
                     raise InputError("only meshes of triangles or tetrahedra can be refined: give a finer mesh")
                 if coarse.mesh.ufl_domain().ufl_coordinate_element().degree > 1:
@@ -102,8 +103,8 @@ class MeshHierarchy:
                 self._meshes[level] = coarse.refined()
         return self._meshes[level]
 
-    def _nodes(self, simplices: float, dimension: int) -> float:
-        return float(simplices * self.degree**dimension / (1, 2, 5)[dimension - 1])
+    def _nodes(self, simplices: float, dimension: int, degree: int | None = None) -> float:
+        return float(simplices * (degree or self.degree) ** dimension / (1, 2, 5)[dimension - 1])
 
     def _require(self, nodes: float) -> None:
         needed = nodes * self.needs.bytes_per_node

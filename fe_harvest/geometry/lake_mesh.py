@@ -26,8 +26,11 @@ _SAMPLES = 200
 #: How much cells grow for each unit of distance from a fished shore, in a mesh that is halved once. Each further
 #: halving would halve this, so a coarser mesh is graded more steeply, up to the second figure.
 _GRADING, _STEEPEST = 0.35, 1.0
-#: The finest mesh may have this many times the cells that its sizes call for.
-_EXCESS = 1.5
+#: The finest mesh may have this many times the cells that its sizes call for. Beyond the second figure, a size that
+#: the case states counts for more than the last halving, which gives the error estimate its coarser mesh.
+_EXCESS, _MOST_EXCESS = 1.5, 2.0
+#: So many cells cost next to nothing, whatever was asked for.
+_FEW_CELLS = 2000
 #: Parts may be defined through each other this deep.
 _DEEPEST = 20
 
@@ -78,6 +81,8 @@ def mesh_shoreline(
         return raw
 
     tagged = distribute(comm, domain, coarsest)
+    halvings = comm.bcast(halvings)
+    require_cells(tagged.cell_count * 4.0**halvings)
     tagged.projection, tagged.shore_slack = lake.projection, lake.slack
     tagged.facts["shoreline"] = {
         "projection": lake.projection.definition,
@@ -86,7 +91,7 @@ def mesh_shoreline(
         "area_change": lake.outline.area / area - 1,
         "length_change": lake.outline.length / length - 1,
     }
-    return tagged, comm.bcast(halvings)
+    return tagged, halvings
 
 
 def _coarsest(lake: Shoreline, domain: Domain, fished: set[str], sizes: _Sizes, most: int) -> tuple[RawMesh, int]:
@@ -98,8 +103,16 @@ def _coarsest(lake: Shoreline, domain: Domain, fished: set[str], sizes: _Sizes, 
         scale = 2**halvings
         raw, needed = _triangulated(lake, domain, fished, sizes, scale, min(_STEEPEST, _GRADING * scale / 2))
         if len(raw.cells) * scale**2 <= _EXCESS * needed:
-            break
-    return raw, halvings
+            return raw, halvings
+    if domain.size is None or 4 * len(raw.cells) <= max(_MOST_EXCESS * needed, _FEW_CELLS):
+        return raw, 1
+    raw, needed = _triangulated(lake, domain, fished, sizes, 1, _GRADING)
+    if len(raw.cells) > _MOST_EXCESS * needed:
+        journal.note(
+            f"The shore's corners need {len(raw.cells) / needed:.1f} times the cells that domain.size calls for. "
+            "A larger domain.simplify gives fewer."
+        )
+    return raw, 0
 
 
 def _triangulated(
