@@ -1,9 +1,13 @@
 """Meshes of the size that was asked for, refused in time, and read by all ranks."""
 
+from mpi4py import MPI
+
+import meshio
 import numpy as np
 import pytest
+from dolfinx import io, mesh
 from gis import geojson, meshed, true_area
-from helpers import refusal
+from helpers import on_ranks, refusal
 from shapely import Polygon
 
 import fe_harvest as fh
@@ -33,3 +37,53 @@ def test_cells_that_the_shore_forces_are_refused_before_any_solve(ragged, monkey
     monkeypatch.setenv("FE_HARVEST_MEMORY_GB", str(summary["mesh"]["nodes"] * 2e4 / 1e9))
     monkeypatch.delattr(hierarchy, "Space")
     assert "Raise domain.size" in refusal(fh.solve, case)
+
+
+READ_BY_ALL = """
+import json, sys
+from pathlib import Path
+from mpi4py import MPI
+import fe_harvest as fh
+from fe_harvest.geometry.parallel_xdmf import sound_share
+found = {}
+for file in sorted(Path(%r).glob("*.xdmf")):
+    share = sound_share(MPI.COMM_WORLD, file, None)
+    try:
+        summary = fh.mesh(fh.load("lake", {"domain.file": str(file), "domain.degree": 1})).summary
+        measures = [summary["mesh"]["nodes"], summary["measure"], summary["boundaries"], summary["zones"]]
+    except fh.InputError as error:
+        measures = str(error)
+    found[file.stem] = [share and MPI.COMM_WORLD.allgather(len(share.cells)), measures]
+if MPI.COMM_WORLD.rank == 0:
+    print(json.dumps(found))
+"""
+
+
+@pytest.mark.slow
+def test_ranks_read_shares_of_a_sound_xdmf_mesh_and_leave_the_others_to_rank_0(tmp_path):
+    square = mesh.create_unit_square(MPI.COMM_SELF, 6, 6)
+    square.topology.create_connectivity(1, 2)
+    with io.XDMFFile(square.comm, tmp_path / "tagged.xdmf", "w") as file:
+        file.write_mesh(square)
+        for dimension, where in ((1, lambda x: x[0] < 0.01), (2, lambda x: x[1] < 0.51)):
+            entities = mesh.locate_entities(square, dimension, where)
+            tags = mesh.meshtags(square, dimension, entities, np.full(len(entities), 6 + dimension, dtype=np.int32))
+            tags.name = f"tags_{dimension}"
+            file.write_meshtags(tags, square.geometry)
+    points, cells = square.geometry.x[:, :2], square.geometry.dofmaps[0]
+    both = np.vstack([cells, cells + len(points)])
+    for name, (nodes, triangles) in {
+        "unused": (np.vstack([[[9, 9]], points]), cells + 1),
+        "repeated": (points, np.vstack([cells, cells[:1]])),
+        "touching": (np.vstack([points, points + np.array([1 + 1e-5, 0])]), both),
+        "overlapping": (np.vstack([points, 0.4 + points / 7]), both),
+    }.items():
+        meshio.write_points_cells(tmp_path / f"{name}.xdmf", nodes, {"triangle": triangles})
+    found = on_ranks(3, READ_BY_ALL % str(tmp_path), timeout=60)
+    assert [shares for shares, _ in found.values()] == [None, None, [24] * 3, None, [24] * 3]
+    assert "without sharing" in found.pop("overlapping")[1]
+    measures = {name: [nodes, area, shores["shore"]] for name, (_, (nodes, area, shores, _)) in found.items()}
+    assert measures.pop("touching") == pytest.approx([91, 2, 6], rel=1e-4)
+    assert list(measures.values()) == [pytest.approx([49, 1, 4])] * 3
+    shores, zones = found["tagged"][1][2:]
+    assert (shores["7"], zones["8"]) == pytest.approx((1, 0.5))

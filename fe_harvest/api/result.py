@@ -11,6 +11,7 @@ from mpi4py import MPI
 import numpy as np
 
 from fe_harvest.errors import InputError, suggestion
+from fe_harvest.geometry.vtx import write_vtx
 from fe_harvest.numerics.failures import failing_as_one
 from fe_harvest.numerics.parallel import Array, Comm, on_root
 from fe_harvest.numerics.patch import transfer
@@ -206,7 +207,7 @@ class Result:
         target = RunFolder(self._comm, Path(folder))
         with failing_as_one(self._comm):
             target.claim(overwrite=overwrite)
-            target.publish(self._outcome, self._case)
+            target.publish(self._outcome, self._case, write_vtx)
 
     def write_report(self, file: str | Path) -> None:
         """Draw the report.

@@ -21,6 +21,7 @@ from fe_harvest.case.case import Case, fingerprint, load, resolved
 from fe_harvest.case.inputs import digests
 from fe_harvest.diagram import UnfinishedBranch
 from fe_harvest.errors import InputError, Interrupted, suggestion
+from fe_harvest.geometry.vtx import write_vtx
 from fe_harvest.numerics import journal
 from fe_harvest.numerics.failures import failing_as_one
 from fe_harvest.numerics.launcher import require_matching_launcher
@@ -164,7 +165,7 @@ def _run(
             if folder:
                 journal.flush()
                 journal.say("writing the run folder")
-                folder.publish(outcome, stated, options.get("report", True))
+                folder.publish(outcome, stated, write_vtx, options.get("report", True))
     except UnfinishedBranch as error:
         if folder:
             with journal.recording(book):

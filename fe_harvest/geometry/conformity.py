@@ -10,7 +10,7 @@ from fe_harvest.numerics import journal
 from fe_harvest.numerics.parallel import Array
 
 #: The corners of each facet of a cell, and of simplices that fill it, in the order of Gmsh and VTK.
-_FACETS = {
+FACETS = {
     "interval": [[0], [1]],
     "triangle": [[0, 1], [1, 2], [2, 0]],
     "quadrilateral": [[0, 1], [1, 2], [2, 3], [3, 0]],
@@ -25,9 +25,9 @@ _SIMPLICES = {
     "hexahedron": [[0, 6, a, b] for a, b in ((1, 2), (2, 3), (3, 7), (7, 4), (4, 5), (5, 1))],
 }
 #: Places coincide if they are within this share of the size of their cell.
-_COINCIDENT = 1e-3
+COINCIDENT = 1e-3
 #: A coordinate that varies by less than this share of the mesh's extent is constant.
-_FLAT = 1e-9
+FLAT = 1e-9
 #: A point is looked for in this many of the nearest cells.
 _NEIGHBOURS = 12
 
@@ -45,7 +45,7 @@ class _Facets:
 def conforming(mesh: RawMesh) -> RawMesh:
     mesh = mesh.tidied()
     spread, dimension = np.ptp(mesh.points, axis=0), mesh.dimension
-    is_flat = np.all(spread[dimension:] <= _FLAT * spread.max())
+    is_flat = np.all(spread[dimension:] <= FLAT * spread.max())
     flat = replace(mesh, points=mesh.points[:, :dimension])
     facets = _facets(flat)
     if len(spread) < dimension or not (is_flat or (dimension == 2 and _is_seen_from_above(flat, facets))):
@@ -77,7 +77,7 @@ def _matched(corners: Array) -> tuple[Array, Array]:
 
 
 def _facets(mesh: RawMesh) -> _Facets:
-    local = np.array(_FACETS[mesh.cell_type])
+    local = np.array(FACETS[mesh.cell_type])
     corners = mesh.corners[:, local].reshape(-1, local.shape[1])
     single, pairs = _matched(corners)
     return _Facets(corners[single], single // len(local), corners[pairs[:, 0]], pairs // len(local))
@@ -101,7 +101,7 @@ def _fused(mesh: RawMesh, facets: _Facets) -> RawMesh:
     edges = np.linalg.norm(corners - np.roll(corners, 1, axis=1), axis=-1).min(axis=1)
     sizes = np.full(len(mesh.points), np.inf)
     np.minimum.at(sizes, facets.outer, edges[:, None])
-    near = KDTree(mesh.points[nodes]).query_ball_point(mesh.points[nodes], _COINCIDENT * sizes[nodes])
+    near = KDTree(mesh.points[nodes]).query_ball_point(mesh.points[nodes], COINCIDENT * sizes[nodes])
     number = np.arange(len(mesh.points))
     number[nodes] = [nodes[min(found)] for found in near]
     twins = facets.outer[_matched(number[facets.outer])[1]]
@@ -116,20 +116,27 @@ def _fused(mesh: RawMesh, facets: _Facets) -> RawMesh:
 
 def _refuse_false_shores(mesh: RawMesh, facets: _Facets) -> None:
     """Just beyond a true shore there is no water."""
+    centres, middles = mesh.points[mesh.corners[facets.behind]].mean(axis=1), mesh.points[facets.outer].mean(axis=1)
+    is_false = covered(mesh, middles + COINCIDENT * (middles - centres), facets.behind)
+    if is_false.any():
+        place = ", ".join(f"{coordinate:.6g}" for coordinate in middles[is_false.argmax()])
+        raise InputError(
+            f"parts of the mesh touch or overlap at ({place}) without sharing their nodes, which would put a "
+            "shore between them. Mesh them as one: in Gmsh, with Coherence or BooleanFragments"
+        )
+
+
+def covered(mesh: RawMesh, probes: Array, ignored: Array) -> Array:
+    """Whether each probe lies in a cell, other than the one that is `ignored` for it."""
     from scipy.spatial import KDTree
 
-    centres, middles = mesh.points[mesh.corners].mean(axis=1), mesh.points[facets.outer].mean(axis=1)
-    probes = middles + _COINCIDENT * (middles - centres[facets.behind])
+    centres, is_covered = mesh.points[mesh.corners].mean(axis=1), np.zeros(len(probes), dtype=bool)
     ranks = list(range(1, min(_NEIGHBOURS, len(centres)) + 1))
     for cells in KDTree(centres).query(probes, k=ranks)[1].T:
         for simplex in _SIMPLICES[mesh.cell_type]:
             corners = mesh.points[mesh.corners[cells][:, simplex]]
             edges = np.swapaxes(corners[:, 1:] - corners[:, :1], 1, 2)
-            tried = np.flatnonzero((cells != facets.behind) & (np.linalg.det(edges) != 0))
+            tried = np.flatnonzero((cells != ignored) & (np.linalg.det(edges) != 0))
             weights = np.linalg.solve(edges[tried], (probes - corners[:, 0])[tried, :, None])[..., 0]
-            if len(inside := tried[(weights.min(axis=1) >= -_FLAT) & (weights.sum(axis=1) <= 1 + _FLAT)]):
-                place = ", ".join(f"{coordinate:.6g}" for coordinate in middles[inside[0]])
-                raise InputError(
-                    f"parts of the mesh touch or overlap at ({place}) without sharing their nodes, which would put a "
-                    "shore between them. Mesh them as one: in Gmsh, with Coherence or BooleanFragments"
-                )
+            is_covered[tried] |= (weights.min(axis=1) >= -FLAT) & (weights.sum(axis=1) <= 1 + FLAT)
+    return is_covered

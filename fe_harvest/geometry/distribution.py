@@ -50,14 +50,18 @@ def distribute(comm: Comm, domain: Domain, read: Callable[[], RawMesh]) -> Tagge
     """Call `read` on rank 0 and deal its cells out."""
     whole: list[RawMesh] = []
 
-    def emptied() -> tuple[RawMesh, int]:
+    def emptied() -> RawMesh:
         whole.append(raw := read())
         groups = [replace(group, nodes=group.nodes[:0]) for group in raw.groups]
-        return replace(raw, points=raw.points[:0], cells=raw.cells[:0], groups=groups), len(raw.cells)
+        return replace(raw, points=raw.points[:0], cells=raw.cells[:0], groups=groups)
 
-    empty, count = read_on_root(comm, emptied)
-    require_cells(comm, count)
-    share = whole[0] if whole else empty
+    empty = read_on_root(comm, emptied)
+    return assembled(comm, domain, whole[0] if whole else empty)
+
+
+def assembled(comm: Comm, domain: Domain, share: RawMesh) -> TaggedMesh:
+    """The mesh of all ranks' shares, whose points are numbered through the ranks in order."""
+    require_cells(comm, comm.allreduce(len(share.cells)))
     dimension, spacing = share.dimension, basix.LagrangeVariant.equispaced
 
     def reordered(nodes: Array, kind: str) -> Array:

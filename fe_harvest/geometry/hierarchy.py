@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from pathlib import Path
 
 import numpy as np
 
@@ -9,10 +10,10 @@ from fe_harvest.errors import InputError, suggestion
 from fe_harvest.geometry.conformity import conforming
 from fe_harvest.geometry.coverage import check_coverage
 from fe_harvest.geometry.crs import Projection
-from fe_harvest.geometry.distribution import distribute, require_cells
+from fe_harvest.geometry.distribution import assembled, distribute, require_cells
 from fe_harvest.geometry.domain import Domain
 from fe_harvest.geometry.meshfiles import is_mesh_file, read_mesh
-from fe_harvest.geometry.rawmesh import RawMesh
+from fe_harvest.geometry.parallel_xdmf import sound_share
 from fe_harvest.geometry.shapes import shape
 from fe_harvest.geometry.space import Space
 from fe_harvest.geometry.tagged_mesh import TaggedMesh
@@ -132,7 +133,7 @@ class MeshHierarchy:
             raise InputError(
                 f"domain.mesh must have as many coordinates as dimensions: make it with gdim={domain.mesh.topology.dim}"
             )
-        tagged = TaggedMesh(domain.mesh, domain) if domain.file is None else distribute(self.comm, domain, self._read)
+        tagged = TaggedMesh(domain.mesh, domain) if domain.file is None else self._read(domain.file)
         self._meshes[0] = tagged
         self._require(self._nodes(tagged.cell_count, tagged.dimension))
         if domain.size is None:
@@ -143,9 +144,10 @@ class MeshHierarchy:
         self._require(self._nodes(tagged.cell_count * growth, tagged.dimension))
         return halvings
 
-    def _read(self) -> RawMesh:
-        assert self.domain.file is not None
-        return conforming(read_mesh(self.domain.file, self.domain.facets))
+    def _read(self, file: Path) -> TaggedMesh:
+        if share := sound_share(self.comm, file, self.domain.facets):
+            return assembled(self.comm, self.domain, share)
+        return distribute(self.comm, self.domain, lambda: conforming(read_mesh(file, self.domain.facets)))
 
     def _plan_shoreline(self) -> int:
         from fe_harvest.geometry.lake_mesh import mesh_shoreline

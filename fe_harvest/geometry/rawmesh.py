@@ -1,12 +1,14 @@
-"""A mesh as a file or a mesher gives it on rank 0."""
+"""A mesh as a file or a mesher gives it on rank 0, or one rank's rows of a file."""
 
 from dataclasses import dataclass, field, replace
 from typing import Literal
 
+from mpi4py import MPI
+
 import numpy as np
 
 from fe_harvest.errors import InputError
-from fe_harvest.numerics.parallel import Array
+from fe_harvest.numerics.parallel import Array, Comm, anywhere
 
 CORNERS = {"point": 1, "interval": 2, "triangle": 3, "quadrilateral": 4, "tetrahedron": 4, "hexahedron": 8}
 DIMENSIONS = {"point": 0, "interval": 1, "triangle": 2, "quadrilateral": 2, "tetrahedron": 3, "hexahedron": 3}
@@ -65,9 +67,11 @@ class RawMesh:
         return replace(self, cells=number[self.cells], groups=groups).tidied()
 
 
-def groups_by_tag(cells: Array, tags: Array, is_boundary: bool, names: dict[int, str]) -> list[Group]:
-    """None if the values are not tags, but a field such as the depth."""
-    numbers = np.unique(tags)
-    if tags.size != len(cells) or np.any(numbers != np.round(numbers)) or len(numbers) > _MOST_TAGS:
+def groups_by_tag(
+    cells: Array, tags: Array, is_boundary: bool, names: dict[int, str], comm: Comm = MPI.COMM_SELF
+) -> list[Group]:
+    """None if the values are not tags, but a field such as the depth. Ranks that hold shares get the same groups."""
+    numbers = np.unique(np.concatenate(comm.allgather(np.unique(tags)[: _MOST_TAGS + 1])))
+    if anywhere(comm, tags.size != len(cells)) or np.any(numbers != np.round(numbers)) or len(numbers) > _MOST_TAGS:
         return []
     return [Group(names.get(n, str(n)), n, is_boundary, cells[tags.ravel() == n]) for n in map(int, numbers)]

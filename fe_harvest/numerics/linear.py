@@ -11,7 +11,7 @@ import numpy as np
 from petsc4py import PETSc
 from scipy import sparse
 
-from fe_harvest.errors import SolverError
+from fe_harvest.errors import InputError, SolverError
 from fe_harvest.numerics.callbacks import Callbacks
 from fe_harvest.numerics.journal import WORK
 from fe_harvest.numerics.parallel import Array, Comm, Halo, anywhere
@@ -64,8 +64,19 @@ class Shell:
     apply = mult
 
 
+def countable(count: int, what: str = "unknowns") -> int:
+    """`count`, if PETSc's indices reach so far. Beyond that they would wrap around."""
+    limits = np.iinfo(PETSc.IntType)
+    if count > limits.max:
+        raise InputError(
+            f"a system has {count:.3g} {what}, more than the {limits.bits}-bit indices of this PETSc can count. "
+            "Raise domain.size, or use a DOLFINx whose PETSc was configured --with-64-bit-indices"
+        )
+    return count
+
+
 def shell_matrix(comm: Comm, size: int, function: Map, callbacks: Callbacks) -> Any:
-    sizes = (size, comm.allreduce(size))
+    sizes = (size, countable(comm.allreduce(size)))
     matrix = PETSc.Mat().createPython((sizes, sizes), Shell(function, callbacks), comm=comm)
     matrix.setUp()
     return matrix
@@ -80,8 +91,10 @@ def assemble(halo: Halo, local: Any, block: int) -> Any:
 
 def from_triplets(comm: Comm, size: int, rows: Array, columns: Array, values: Array, block: int = 1) -> Any:
     """The square matrix with `size` rows on this rank that sums all ranks' entries, given by global index."""
+    countable(comm.allreduce(len(values), max), "matrix entries on one rank")
+    sizes = (size, countable(comm.allreduce(size)))
     matrix = PETSc.Mat().create(comm)
-    matrix.setSizes(((size, PETSc.DECIDE),) * 2, bsize=block if block <= _LARGEST_BLOCK else 1)
+    matrix.setSizes((sizes,) * 2, bsize=block if block <= _LARGEST_BLOCK else 1)
     matrix.setType("aij")
     if comm.size == 1:
         summed = sparse.csr_array((values, (rows, columns)), shape=(size, size))

@@ -14,6 +14,7 @@ from fe_harvest.numerics.linear import (
     Linear,
     Map,
     Shell,
+    countable,
     reason_name,
     shell_matrix,
 )
@@ -120,7 +121,7 @@ def _run(
     max_steps: int,
     callbacks: Callbacks,
 ) -> tuple[Array, int]:
-    x = PETSc.Vec().createMPI((len(start), PETSc.DECIDE), comm=comm)
+    x = PETSc.Vec().createMPI((len(start), countable(comm.allreduce(len(start)))), comm=comm)
     f = x.duplicate()
     try:
         x.array_w[:] = start

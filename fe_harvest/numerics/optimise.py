@@ -11,7 +11,7 @@ from fe_harvest.errors import SolverError
 from fe_harvest.numerics import journal
 from fe_harvest.numerics.arrays import TINY
 from fe_harvest.numerics.callbacks import Callbacks
-from fe_harvest.numerics.linear import default_options
+from fe_harvest.numerics.linear import countable, default_options
 from fe_harvest.numerics.parallel import Array, Comm, dot
 
 #: Gives the value, and the gradient divided by the weights.
@@ -126,6 +126,7 @@ class Ascent:
         """TAO's bound-constrained L-BFGS, on unknowns scaled so that its norm is the weighted one."""
         if self.converged:
             return
+        countable(self.comm.allreduce(len(self.weights)))
         # TAO's first step is 2/|gradient|² long. This scale makes that a step of one.
         scale, origin = 2 / self.best.residual**2, self.best.value
         root = np.sqrt(scale * self.weights)

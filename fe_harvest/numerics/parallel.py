@@ -5,6 +5,7 @@ from contextlib import contextmanager
 from typing import Any
 
 from mpi4py import MPI
+from mpi4py.util import pkl5
 
 import numpy as np
 
@@ -39,6 +40,11 @@ def anywhere(comm: Comm, condition: Any) -> bool:
 
 def dot(comm: Comm, left: Array, right: Array) -> float:
     return float(total(comm, np.vdot(left, right)))
+
+
+def unlimited(comm: Comm) -> Comm:
+    """For sending objects that grow with the mesh. Before MPI 4, a plain communicator stops at 2 GB in all."""
+    return pkl5.Intracomm(comm) if comm.size > 1 else comm
 
 
 @contextmanager

@@ -9,7 +9,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from fe_harvest.numerics.parallel import Array, Comm
+from fe_harvest.numerics.parallel import Array, Comm, unlimited
 
 
 @dataclass(frozen=True, eq=False)
@@ -111,9 +111,19 @@ def merge(pieces: Sequence[tuple[Patch, Array]]) -> tuple[Patch, Array]:
     return Patch(points, cells), np.concatenate([values for _, values in pieces])
 
 
+def around(comm: Comm, pieces: Sequence[tuple[Patch, Array]], targets: Array) -> tuple[Patch, Array]:
+    """Of the pieces that all ranks hold, the cells around this rank's targets, with their values."""
+
+    def within(box: Array) -> list[tuple[Patch, Array]]:
+        parts = [(*patch.within(box), values) for patch, values in pieces]
+        return [(near, values[nodes]) for near, nodes, values in parts]
+
+    received = unlimited(comm).alltoall([within(box) for box in comm.allgather(bounding_box(targets))])
+    return merge([part for parts in received for part in parts])
+
+
 def transfer(comm: Comm, source: Patch, values: Array, targets: Array) -> Array:
     """Interpolate a distributed field at each rank's own targets."""
     if comm.size > 1 and source.dimension:
-        shares = [source.within(box) for box in comm.allgather(bounding_box(targets))]
-        source, values = merge(comm.alltoall([(patch, values[nodes]) for patch, nodes in shares]))
+        source, values = around(comm, [(source, values)], targets)
     return source.interpolate(values, targets)

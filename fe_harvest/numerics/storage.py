@@ -13,8 +13,8 @@ from typing import IO, Any
 import numpy as np
 
 from fe_harvest.errors import InputError, StorageError
-from fe_harvest.numerics.parallel import Array, Comm, on_root, together
-from fe_harvest.numerics.patch import Patch, bounding_box, merge
+from fe_harvest.numerics.parallel import Array, Comm, anywhere, on_root, together
+from fe_harvest.numerics.patch import Patch, around
 
 CHECKPOINT_FORMAT = 1
 #: A network file system may take so long to show one machine the new file of another.
@@ -125,18 +125,14 @@ class Store:
             raise InputError(f"cannot read {path}: it is missing or damaged ({error})") from error
 
     def values(self, entry: dict[str, Any], key: str, targets: Array) -> Array:
-        """A stored array, interpolated at this rank's `targets`."""
-        box = bounding_box(targets)
-        shares: list[tuple[Patch, Array]] = []
-        with together(self.comm):
-            for file in entry["pieces"]:
-                patch, _ = self.piece(file, [])
-                if patch.dimension != targets.shape[1]:
-                    raise InputError(f"{self.folder} is of a water with another dimension")
-                near, nodes = patch.within(box)
-                if len(nodes) or not shares:
-                    shares.append((near, self.piece(file, [key])[1][key][nodes]))
-            patch, values = merge(shares)
-            if len(targets) and not len(patch.cells):
-                raise InputError(f"{self.folder} is of a water that does not cover this one")
+        """A stored array, interpolated at this rank's `targets`. Each piece is read by one rank, which shares it."""
+        comm, has_space = self.comm, targets.shape[1] > 0
+        with together(comm):
+            files = entry["pieces"][comm.rank :: comm.size] if has_space else entry["pieces"]
+            pieces = [(patch, arrays[key]) for patch, arrays in (self.piece(file, [key]) for file in files)]
+            if any(patch.dimension != targets.shape[1] for patch, _ in pieces):
+                raise InputError(f"{self.folder} is of a water with another dimension")
+        patch, values = around(comm, pieces, targets) if has_space else pieces[0]
+        if anywhere(comm, len(targets) and not len(patch.cells)):
+            raise InputError(f"{self.folder} is of a water that does not cover this one")
         return patch.interpolate(values, targets)

@@ -20,7 +20,7 @@ from fe_harvest.numerics.patch import Patch, merge
 from fe_harvest.numerics.storage import Store, plain, read_json, require_shared, write_text
 from fe_harvest.outcome import Fields, Outcome, Table
 from fe_harvest.output.input_record import RECORD, changed_inputs, record_inputs
-from fe_harvest.output.paraview import write_series
+from fe_harvest.output.paraview import SeriesWriter, write_series
 from fe_harvest.output.report import report_html
 from fe_harvest.output.run import Run
 from fe_harvest.output.sheets import read_csv, write_csv
@@ -106,14 +106,13 @@ class RunFolder:
         on_root(self.comm, lambda: write_csv(file, points))
         return file
 
-    def publish(self, outcome: Outcome, case: StatedCase, report: bool = True) -> None:
+    def publish(self, outcome: Outcome, case: StatedCase, write_whole: SeriesWriter, report: bool = True) -> None:
         comm, draft = self.comm, self.path / ".draft"
         on_root(comm, lambda: shutil.rmtree(draft, ignore_errors=True))
         try:
             for name, fields in outcome.fields.items():
-                journal.poll(comm)
                 _store(Store(comm, draft / "data"), name, fields)
-                write_series(comm, draft / "fields", name, fields)
+                write_series(comm, draft / "fields", name, fields, write_whole)
             journal.poll(comm)
             page = report_html(comm, Run.of(outcome, case)) if report else None
             on_root(comm, lambda: self._finish(draft, outcome, case, page))

@@ -5,7 +5,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from fe_harvest.numerics.parallel import Array, Comm, largest, smallest, total
+from fe_harvest.numerics.parallel import Array, Comm, largest, smallest, total, unlimited
 from fe_harvest.outcome import Fields
 from fe_harvest.output.frames import series_of, still_frames, time_axis
 from fe_harvest.output.grids import over_age, thinned
@@ -36,7 +36,7 @@ class Pictures:
         return self.raster_of(240)
 
     def gathered(self, local: Array) -> Array:
-        return np.concatenate(self.comm.gather(local) or [local])
+        return np.concatenate(unlimited(self.comm).gather(local) or [local])
 
     def segments(self, name: str) -> Array | None:
         outline = self.fields.outlines.get(name)
@@ -165,7 +165,7 @@ class Pictures:
 
     def phase_portrait(self, name: str, shown: list[int], captions: list[str], orbits: Columns | None) -> Panel:
         # At the nodes, since between them the slope would be a staircase.
-        x = np.unique(np.concatenate(self.comm.allgather(self.fields.patch.points[:, 0])).round(10))
+        x = np.unique(np.concatenate(unlimited(self.comm).allgather(self.fields.patch.points[:, 0])).round(10))
         x = x[thinned(len(x), 400)]
         stocks = Probe(self.comm, self.fields, x[:, None])(over_age(self.fields, name))
         gradients = np.gradient(stocks, x, axis=0, edge_order=2)

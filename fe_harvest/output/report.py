@@ -6,7 +6,7 @@ from pathlib import Path
 
 import jinja2
 
-from fe_harvest.numerics.parallel import Comm, on_root
+from fe_harvest.numerics.parallel import Comm, on_root, unlimited
 from fe_harvest.numerics.storage import replacing
 from fe_harvest.output import comparison, comparison_panels
 from fe_harvest.output.answer import answer
@@ -33,8 +33,8 @@ def panels(comm: Comm, run: Run) -> list[Panel]:
 
 def drawn(comm: Comm, figures: list[Panel], kind: str = "png") -> list[bytes]:
     """Collective. The ranks share the drawing of rank 0's panels, and rank 0 gets the files."""
-    mine = comm.scatter([figures[rank :: comm.size] for rank in range(comm.size)])
-    shares = comm.gather([draw(panel, kind) for panel in mine])
+    mine = unlimited(comm).scatter([figures[rank :: comm.size] for rank in range(comm.size)])
+    shares = unlimited(comm).gather([draw(panel, kind) for panel in mine])
     return [shares[i % comm.size][i // comm.size] for i in range(len(figures))] if shares else []
 
 

@@ -18,7 +18,7 @@ import vtkmodules
 from PIL import Image
 
 from fe_harvest.errors import InputError, suggestion
-from fe_harvest.numerics.parallel import Array, Comm
+from fe_harvest.numerics.parallel import Array, Comm, unlimited
 from fe_harvest.numerics.patch import merge
 from fe_harvest.numerics.releases import require_release
 from fe_harvest.outcome import Fields
@@ -42,7 +42,7 @@ def _job(
     if name not in fields.values:
         raise InputError(f"there is no field '{name}'. {suggestion(name, fields.values)}")
     dimension, has_ages = fields.patch.dimension, fields.ages is not None
-    pieces = comm.gather((fields.patch, fields.values[name][..., frames]))
+    pieces = unlimited(comm).gather((fields.patch, fields.values[name][..., frames]))
     if pieces is None:
         return None
     patch, values = merge(pieces if dimension else pieces[:1])
@@ -66,7 +66,7 @@ def _shore(comm: Comm, fields: Fields, name: str, frames: list[int]) -> dict[str
     if name not in fields.outlines or fields.ages is not None:
         return {}
     ends = fields.outlines[name].ravel()
-    pieces = comm.gather((fields.patch.points[ends], fields.values[name][ends, 0][:, frames])) or ()
+    pieces = unlimited(comm).gather((fields.patch.points[ends], fields.values[name][ends, 0][:, frames])) or ()
     return dict(zip(("shore", "shore_values"), map(np.concatenate, zip(*pieces, strict=True)), strict=False))
 
 

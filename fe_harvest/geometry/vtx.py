@@ -1,0 +1,59 @@
+"""A whole series of fields in one file, through DOLFINx's parallel VTX writer."""
+
+from collections.abc import Iterable
+from itertools import chain
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from fe_harvest.errors import StorageError
+from fe_harvest.numerics.parallel import Array, Comm
+
+#: For VTK's number of a kind of cell: DOLFINx's name, the dimension, and the corners in DOLFINx's order.
+_CELLS = {
+    3: ("interval", 1, [0, 1]),
+    5: ("triangle", 2, [0, 1, 2]),
+    9: ("quadrilateral", 2, [0, 1, 3, 2]),
+    10: ("tetrahedron", 3, [0, 1, 2, 3]),
+}
+
+
+def write_vtx(
+    comm: Comm,
+    path: Path,
+    points: Array,
+    cells: Array,
+    cell_type: int,
+    frames: Iterable[tuple[float, dict[str, Array]]],
+) -> None:
+    """Each rank gives its own cells, and each frame's values at its points. A DOLFINx without ADIOS2 writes nothing."""
+    import basix.ufl
+    import dolfinx
+    import ufl
+    from dolfinx import fem, graph, io, mesh
+
+    if not dolfinx.has_adios2:
+        return
+    kind, dimension, corners = _CELLS[cell_type]
+    first = comm.exscan(len(points)) or 0
+
+    def stay(*_: Any) -> Any:
+        return graph.adjacencylist(np.full((len(cells), 1), comm.rank, dtype=np.int32))._cpp_object
+
+    element = ufl.Mesh(basix.ufl.element("Lagrange", kind, 1, shape=(dimension,)))
+    grid = mesh.create_mesh(comm, cells[:, corners].astype(np.int64) + first, element, points[:, :dimension], stay)
+    space = fem.functionspace(grid, ("Lagrange", 1))
+    point_of_dof = np.zeros(space.dofmap.index_map.size_local, dtype=np.int64)
+    point_of_dof[space.dofmap.list] = grid.geometry.input_global_indices[grid.geometry.dofmaps[0]] - first
+    frames = iter(frames)
+    opening = next(frames)
+    functions = {name: fem.Function(space, name=name) for name in opening[1]}
+    try:
+        with io.VTXWriter(comm, path, list(functions.values()), "BP4", io.VTXMeshPolicy.reuse) as writer:
+            for time, arrays in chain([opening], frames):
+                for name, values in arrays.items():
+                    functions[name].x.array[:] = values[point_of_dof]
+                writer.write(time)
+    except (RuntimeError, OSError) as error:
+        raise StorageError(f"cannot write {path}: {' '.join(str(error).split())[-200:]}") from error
