@@ -1,5 +1,8 @@
 """Fields and checkpoints that several ranks write and read."""
 
+import errno
+import os
+
 from mpi4py import MPI
 
 import numpy as np
@@ -7,10 +10,13 @@ import pytest
 import pyvista
 from helpers import on_ranks, refusal
 
+from fe_harvest.errors import StorageError
+from fe_harvest.geometry.vtx import write_vtx
 from fe_harvest.numerics.linear import from_triplets
 from fe_harvest.numerics.patch import Patch
 from fe_harvest.outcome import Fields
 from fe_harvest.output.grids import Grid
+from fe_harvest.output.paraview import write_series
 
 #: Ranks 0 and 1 hold a unit square each, with the field x + 2y + t. Rank 2 holds nothing.
 THREE_RANKS = """
@@ -72,6 +78,16 @@ def test_ages_above_a_plane_are_tetrahedra_that_fit_together_the_right_way_out()
     assert volumes == pytest.approx(np.full(18, 1 / 3))
     box = pyvista.UnstructuredGrid({grid.cell_type: grid.cells}, grid.points)
     assert box.extract_surface(algorithm="dataset_surface").area == pytest.approx(2 * (2 + 6 + 3))
+
+
+def test_a_disk_too_full_for_a_series_is_an_error_and_no_crash(tmp_path, monkeypatch):
+    def full(*_):
+        raise OSError(errno.ENOSPC, "No space left on device")
+
+    monkeypatch.setattr(os, "posix_fallocate", full)
+    line = Fields(Patch(np.array([[0.0], [1]]), np.array([[0, 1]])), np.zeros(1), {"stock_v": np.ones((2, 1, 1))})
+    with pytest.raises(StorageError, match=r"path\.bp: No space left"):
+        write_series(MPI.COMM_SELF, tmp_path, "path", line, write_vtx)
 
 
 def test_more_unknowns_than_petsc_can_count_are_named():

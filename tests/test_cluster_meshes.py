@@ -15,7 +15,7 @@ import fe_harvest as fh
 
 @pytest.fixture
 def ragged(tmp_path):
-    angle = np.linspace(0, 2 * np.pi, 400, endpoint=False)
+    angle = np.linspace(0, 2 * np.pi, 600, endpoint=False)
     radius = 0.1 + 0.002 * np.cos(50 * angle)
     lake = Polygon(np.column_stack([radius * np.cos(angle), radius * np.sin(angle)]))
     return geojson(tmp_path / "lake.geojson", lake), true_area(lake)
@@ -30,7 +30,7 @@ def test_a_stated_size_is_kept_where_one_halving_would_overshoot(ragged):
 def test_cells_that_the_shore_forces_are_refused_before_any_solve(ragged, monkeypatch):
     from fe_harvest.geometry import hierarchy
 
-    case = fh.load("lake", {"domain.file": str(ragged[0]), "domain.size": 8, "domain.simplify": 0})
+    case = fh.load("lake", {"domain.file": str(ragged[0]), "domain.size": 20, "domain.simplify": 0})
     summary = fh.mesh(case).summary
     assert any("domain.simplify gives fewer" in note for note in summary["notes"])
     # Enough for the cells that the size calls for, and half of what a path takes on those that there are.

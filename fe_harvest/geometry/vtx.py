@@ -1,14 +1,14 @@
 """A whole series of fields in one file, through DOLFINx's parallel VTX writer."""
 
-from collections.abc import Iterable
-from itertools import chain
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from fe_harvest.errors import StorageError
-from fe_harvest.numerics.parallel import Array, Comm
+from fe_harvest.numerics import journal
+from fe_harvest.numerics.parallel import Array, Comm, on_root
+from fe_harvest.numerics.storage import require_room
 
 #: For VTK's number of a kind of cell: DOLFINx's name, the dimension, and the corners in DOLFINx's order.
 _CELLS = {
@@ -17,6 +17,8 @@ _CELLS = {
     9: ("quadrilateral", 2, [0, 1, 3, 2]),
     10: ("tetrahedron", 3, [0, 1, 2, 3]),
 }
+#: A generous bound on what ADIOS2 records about one array of one rank.
+_BYTES_A_BLOCK = 2000
 
 
 def write_vtx(
@@ -25,7 +27,8 @@ def write_vtx(
     points: Array,
     cells: Array,
     cell_type: int,
-    frames: Iterable[tuple[float, dict[str, Array]]],
+    times: Array,
+    arrays_at: Callable[[int], dict[str, Array]],
 ) -> None:
     """Each rank gives its own cells, and each frame's values at its points. A DOLFINx without ADIOS2 writes nothing."""
     import basix.ufl
@@ -46,14 +49,13 @@ def write_vtx(
     space = fem.functionspace(grid, ("Lagrange", 1))
     point_of_dof = np.zeros(space.dofmap.index_map.size_local, dtype=np.int64)
     point_of_dof[space.dofmap.list] = grid.geometry.input_global_indices[grid.geometry.dofmaps[0]] - first
-    frames = iter(frames)
-    opening = next(frames)
-    functions = {name: fem.Function(space, name=name) for name in opening[1]}
-    try:
-        with io.VTXWriter(comm, path, list(functions.values()), "BP4", io.VTXMeshPolicy.reuse) as writer:
-            for time, arrays in chain([opening], frames):
-                for name, values in arrays.items():
-                    functions[name].x.array[:] = values[point_of_dof]
-                writer.write(time)
-    except (RuntimeError, OSError) as error:
-        raise StorageError(f"cannot write {path}: {' '.join(str(error).split())[-200:]}") from error
+    functions = {name: fem.Function(space, name=name) for name in arrays_at(0)}
+    # ADIOS2 ends the process when the disk fills. Each frame also holds two numbers about each point.
+    numbers = comm.allreduce(len(times) * len(points) * (len(functions) + 2) + points.size + 2 * cells.size)
+    on_root(comm, lambda: require_room(path, 8 * numbers + _BYTES_A_BLOCK * comm.size * len(times) * len(functions)))
+    with io.VTXWriter(comm, path, list(functions.values()), "BP4", io.VTXMeshPolicy.reuse) as writer:
+        for frame, time in enumerate(times):
+            journal.poll(comm)
+            for name, values in arrays_at(frame).items():
+                functions[name].x.array[:] = values[point_of_dof]
+            writer.write(float(time))

@@ -1,7 +1,9 @@
 """Files that are whole or absent, and distributed arrays stored in them."""
 
+import errno
 import json
 import os
+import tempfile
 import time
 import uuid
 import zipfile
@@ -43,6 +45,18 @@ def replacing(path: Path, durable: bool = False) -> Iterator[IO[bytes]]:
 def write_text(path: Path, text: str, durable: bool = False) -> None:
     with replacing(path, durable) as file:
         file.write(text.encode(errors="replace"))
+
+
+def require_room(path: Path, size: int) -> None:
+    """Claim so many bytes beside `path` and give them back. Unlike the disk's free space, this sees quotas."""
+    try:
+        with tempfile.TemporaryFile(dir=path.parent) as probe:
+            probe.truncate(size)
+            if hasattr(os, "posix_fallocate"):
+                os.posix_fallocate(probe.fileno(), 0, size)
+    except OSError as error:
+        if error.errno in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG):
+            raise StorageError(f"cannot write {path}: {error.strerror}") from error
 
 
 def require_shared(comm: Comm, folder: Path, what: str) -> None:

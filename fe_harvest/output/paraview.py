@@ -14,8 +14,8 @@ from fe_harvest.numerics.storage import write_text
 from fe_harvest.outcome import Fields
 from fe_harvest.output.grids import Grid, thinned, with_time_as_space
 
-#: Takes a file, this rank's points and cells, VTK's number for the cells, and each frame's time and arrays.
-type SeriesWriter = Callable[[Comm, Path, Array, Array, int, Iterable[tuple[float, dict[str, Array]]]], None]
+#: Takes a file, this rank's points and cells, VTK's number for the cells, the times, and a frame's arrays.
+type SeriesWriter = Callable[[Comm, Path, Array, Array, int, Array, Callable[[int], dict[str, Array]]], None]
 
 #: Frames and ages are thinned so that a series holds about this many points in all.
 MOST_POINTS = 6e6
@@ -47,8 +47,7 @@ def write_series(comm: Comm, folder: Path, name: str, fields: Fields, write_whol
     collection = f"{_HEAD.format('Collection')}<Collection>\n{sets}</Collection></VTKFile>\n"
     on_root(comm, lambda: write_text(folder / f"{name}.pvd", collection))
     if has_water:
-        every = ((float(time), grid.arrays(frame)) for frame, time in enumerate(fields.frames))
-        write_whole(comm, folder / f"{name}.bp", grid.points, grid.cells, grid.cell_type, every)
+        write_whole(comm, folder / f"{name}.bp", grid.points, grid.cells, grid.cell_type, fields.frames, grid.arrays)
 
 
 def _write_frame(comm: Comm, path: Path, grid: Grid, arrays: dict[str, Array] | None) -> None:
