@@ -11,6 +11,8 @@ from helpers import on_ranks, refusal
 from shapely import Polygon
 
 import fe_harvest as fh
+from fe_harvest.numerics import journal
+from fe_harvest.numerics.storage import Store
 
 
 @pytest.fixture
@@ -87,3 +89,30 @@ def test_ranks_read_shares_of_a_sound_xdmf_mesh_and_leave_the_others_to_rank_0(t
     assert list(measures.values()) == [pytest.approx([49, 1, 4])] * 3
     shores, zones = found["tagged"][1][2:]
     assert (shores["7"], zones["8"]) == pytest.approx((1, 0.5))
+
+
+@pytest.mark.parametrize(("name", "size"), [("coast", 0.25), ("lake", 3)])
+def test_coarse_meshes_with_too_few_cells_for_the_ranks_are_left_out(name, size, monkeypatch):
+    from fe_harvest.case.continuous import ModelBuilder
+    from fe_harvest.geometry import hierarchy, lake_mesh
+    from fe_harvest.geometry.describe import describe_mesh
+    from fe_harvest.spatial.meshes import hierarchy_for
+
+    model = ModelBuilder(fh.load(name, {"domain.size": size})).model
+    whole = hierarchy_for(model, MPI.COMM_SELF, 1)
+    for module in (hierarchy, lake_mesh):
+        monkeypatch.setattr(module, "are_too_few", lambda _, cells: cells <= whole.tagged(0).cell_count)
+    with journal.recording(journal.Journal()) as book:
+        shorter = hierarchy_for(model, MPI.COMM_SELF, 1)
+    assert (shorter.top, book.skipped_levels) == (whole.top - 1, 1)
+    wanted, found = (describe_mesh(each.space(each.top, 1)).summary for each in (whole, shorter))
+    assert (found["mesh"], found["boundaries"]) == (wanted["mesh"], pytest.approx(wanted["boundaries"]))
+
+
+def test_a_checkpoint_is_not_taken_for_that_of_another_mesh_when_levels_are_left_out(tmp_path):
+    book = journal.Journal(MPI.COMM_SELF, store=Store(MPI.COMM_SELF, tmp_path), resume=True, seconds_between_saves=0)
+    with journal.recording(book):
+        journal.Stages("path-0")(lambda: 1)
+        assert journal.has("path-0")
+        journal.skip_levels(1)
+        assert not journal.has("path-0")

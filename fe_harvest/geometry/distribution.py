@@ -3,6 +3,8 @@
 from collections.abc import Callable
 from dataclasses import replace
 
+from mpi4py import MPI
+
 import basix.ufl
 import numpy as np
 import ufl
@@ -16,6 +18,7 @@ from fe_harvest.geometry.tagged_mesh import Part, TaggedMesh
 from fe_harvest.numerics import journal
 from fe_harvest.numerics.parallel import Array, Comm, on_root
 
+FEWEST_CELLS_A_RANK = 2
 _FACETS = {
     "interval": "point",
     "triangle": "interval",
@@ -25,12 +28,24 @@ _FACETS = {
 }
 
 
+def are_too_few(comm: Comm, cells: float) -> bool:
+    return comm.size > 1 and cells < FEWEST_CELLS_A_RANK * comm.size
+
+
 def require_cells(comm: Comm, cells: int) -> None:
-    if comm.size > 1 and cells < 2 * comm.size:
-        raise InputError(
-            f"the coarsest mesh of this run has {cells} cells, too few for {comm.size} ranks: "
-            "use fewer ranks, or a smaller domain.size"
-        )
+    if are_too_few(comm, cells):
+        raise InputError(f"the mesh has {cells} cells, too few for {comm.size} ranks: use fewer ranks, or a finer mesh")
+
+
+def halved(raw: RawMesh, domain: Domain) -> RawMesh:
+    """Straight triangles on one rank, refined as a distributed mesh is."""
+    fine = assembled(MPI.COMM_SELF, domain, raw).refined()
+    groups = []
+    for group in raw.groups:
+        dim, entities = fine.dimension - group.is_boundary, fine.groups[group.name].entities
+        groups.append(replace(group, nodes=meshes.entities_to_geometry(fine.mesh, dim, entities)))
+    geometry = fine.mesh.geometry
+    return replace(raw, points=np.array(geometry.x), cells=np.array(geometry.dofmaps[0]), groups=groups)
 
 
 def read_on_root[T](comm: Comm, read: Callable[[], T]) -> T:

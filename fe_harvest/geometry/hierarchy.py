@@ -10,13 +10,14 @@ from fe_harvest.errors import InputError, suggestion
 from fe_harvest.geometry.conformity import conforming
 from fe_harvest.geometry.coverage import check_coverage
 from fe_harvest.geometry.crs import Projection
-from fe_harvest.geometry.distribution import assembled, distribute, require_cells
+from fe_harvest.geometry.distribution import are_too_few, assembled, distribute, require_cells
 from fe_harvest.geometry.domain import Domain
 from fe_harvest.geometry.meshfiles import is_mesh_file, read_mesh
 from fe_harvest.geometry.parallel_xdmf import sound_share
 from fe_harvest.geometry.shapes import shape
 from fe_harvest.geometry.space import Space
 from fe_harvest.geometry.tagged_mesh import TaggedMesh
+from fe_harvest.numerics import journal
 from fe_harvest.numerics.limits import require_memory
 from fe_harvest.numerics.parallel import Array, Comm, largest
 
@@ -42,7 +43,10 @@ _DEFAULT_NODES = (4000, 30_000, 30_000)
 
 
 class MeshHierarchy:
-    """Levels 0 to `top` have cells halving to the size asked for. Higher levels go on halving."""
+    """Levels 0 to `top` have cells halving to the size asked for. Higher levels go on halving.
+
+    Level 0 of a shape or a shoreline is the coarsest mesh that has cells for all ranks.
+    """
 
     def __init__(self, comm: Comm, domain: Domain, needs: MeshNeeds) -> None:
         self.comm, self.domain, self.needs = comm, domain, needs
@@ -125,7 +129,11 @@ class MeshHierarchy:
         with np.errstate(over="ignore"):
             self._require(float(np.prod(self._counts * self.degree + 1)))
         halvings = max(1, round(np.log2(2 * natural / (self.domain.size or natural))))
-        return halvings if self._counts.max() > 1 else 0
+        top = halvings = halvings if self._counts.max() > 1 else 0
+        while top and are_too_few(self.comm, np.prod(np.ceil(self._counts / 2**top))):
+            top -= 1
+        journal.skip_levels(halvings - top)
+        return top
 
     def _plan_given(self) -> int:
         domain = self.domain

@@ -7,7 +7,7 @@ import numpy as np
 
 from fe_harvest.geometry import gmsh_models
 from fe_harvest.geometry.crs import Projection
-from fe_harvest.geometry.distribution import distribute, read_on_root
+from fe_harvest.geometry.distribution import are_too_few, distribute, halved, read_on_root
 from fe_harvest.geometry.domain import Domain, Drawn, Near
 from fe_harvest.geometry.rawmesh import RawMesh
 from fe_harvest.geometry.shoreline import Shoreline, read_shoreline
@@ -72,16 +72,22 @@ def mesh_shoreline(
 
     is_first_release = journal.resumes_first_release()
 
+    skipped = 0
+
     def coarsest() -> RawMesh:
-        nonlocal halvings
+        nonlocal halvings, skipped
         if is_first_release:
             halvings = _halvings_of_first_release(lake, sizes, halvings)
-            return _triangulated(lake, domain, fished, sizes, 2**halvings, _GRADING)[0]
-        raw, halvings = _coarsest(lake, domain, fished, sizes, halvings)
+            raw = _triangulated(lake, domain, fished, sizes, 2**halvings, _GRADING)[0]
+        else:
+            raw, halvings = _coarsest(lake, domain, fished, sizes, halvings)
+        while skipped < halvings and are_too_few(comm, len(raw.cells)):
+            raw, skipped = halved(raw, domain), skipped + 1
         return raw
 
     tagged = distribute(comm, domain, coarsest)
-    halvings = comm.bcast(halvings)
+    halvings, skipped = comm.bcast((halvings - skipped, skipped))
+    journal.skip_levels(skipped)
     require_cells(tagged.cell_count * 4.0**halvings)
     tagged.projection, tagged.shore_slack = lake.projection, lake.slack
     tagged.facts["shoreline"] = {

@@ -49,6 +49,8 @@ class Journal:
     store: Store | None = None
     resume: bool = False
     resumes_first_release: bool = False
+    #: How many of the coarsest meshes were left out, because they have too few cells for the ranks.
+    skipped_levels: int = 0
     verbose: bool = False
     #: Takes each message and whether it is routine, in place of the printed lines.
     display: Callable[[str, bool], None] | None = None
@@ -113,10 +115,20 @@ def without_notes() -> Iterator[None]:
         del notes[count:]
 
 
+def skip_levels(count: int) -> None:
+    _stack[-1].skipped_levels = count
+
+
+def _entry_name(stage: str) -> str:
+    """Stages are named by the level of their mesh, which means another mesh when levels are skipped."""
+    skipped = _stack[-1].skipped_levels
+    return f"{stage}-skipping-{skipped}" if skipped else stage
+
+
 def hold(name: str, nodes: Nodes, state: Callable[[], Snapshot]) -> None:
     """Offer the state from which the stage `name` can go on. Collective."""
     if _stack[-1].store is not None:
-        _stack[-1].held[name] = (nodes, state)
+        _stack[-1].held[_entry_name(name)] = (nodes, state)
     poll()
 
 
@@ -156,13 +168,13 @@ def resumes_first_release() -> bool:
 
 def has(name: str) -> bool:
     journal = _stack[-1]
-    return bool(journal.resume and journal.store and journal.store.entry(name))
+    return bool(journal.resume and journal.store and journal.store.entry(_entry_name(name)))
 
 
 def recall(name: str, nodes: Nodes) -> Snapshot | None:
     """What an earlier attempt at this run last saved for the stage `name`."""
     journal = _stack[-1]
-    entry = journal.store.entry(name) if journal.store and journal.resume else None
+    entry = journal.store.entry(_entry_name(name)) if journal.store and journal.resume else None
     if entry is None or journal.store is None:
         return None
     say(f"resuming from the checkpoint '{name}'")
