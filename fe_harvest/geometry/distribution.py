@@ -3,6 +3,8 @@
 from collections.abc import Callable
 from dataclasses import replace
 
+from mpi4py import MPI
+
 import basix.ufl
 import numpy as np
 import ufl
@@ -16,6 +18,7 @@ from fe_harvest.geometry.tagged_mesh import Part, TaggedMesh
 from fe_harvest.numerics import journal
 from fe_harvest.numerics.parallel import Array, Comm, on_root
 
+FEWEST_CELLS_A_RANK = 2
 _FACETS = {
     "interval": "point",
     "triangle": "interval",
@@ -25,12 +28,24 @@ _FACETS = {
 }
 
 
+def are_too_few(comm: Comm, cells: float) -> bool:
+    return comm.size > 1 and cells < FEWEST_CELLS_A_RANK * comm.size
+
+
 def require_cells(comm: Comm, cells: int) -> None:
-    if comm.size > 1 and cells < 2 * comm.size:
-        raise InputError(
-            f"the coarsest mesh of this run has {cells} cells, too few for {comm.size} ranks: "
-            "use fewer ranks, or a smaller domain.size"
-        )
+    if are_too_few(comm, cells):
+        raise InputError(f"the mesh has {cells} cells, too few for {comm.size} ranks: use fewer ranks, or a finer mesh")
+
+
+def halved(raw: RawMesh, domain: Domain) -> RawMesh:
+    """Straight triangles on one rank, refined as a distributed mesh is."""
+    fine = assembled(MPI.COMM_SELF, domain, raw).refined()
+    groups = []
+    for group in raw.groups:
+        dim, entities = fine.dimension - group.is_boundary, fine.groups[group.name].entities
+        groups.append(replace(group, nodes=meshes.entities_to_geometry(fine.mesh, dim, entities)))
+    geometry = fine.mesh.geometry
+    return replace(raw, points=np.array(geometry.x), cells=np.array(geometry.dofmaps[0]), groups=groups)
 
 
 def read_on_root[T](comm: Comm, read: Callable[[], T]) -> T:
@@ -50,14 +65,18 @@ def distribute(comm: Comm, domain: Domain, read: Callable[[], RawMesh]) -> Tagge
     """Call `read` on rank 0 and deal its cells out."""
     whole: list[RawMesh] = []
 
-    def emptied() -> tuple[RawMesh, int]:
+    def emptied() -> RawMesh:
         whole.append(raw := read())
         groups = [replace(group, nodes=group.nodes[:0]) for group in raw.groups]
-        return replace(raw, points=raw.points[:0], cells=raw.cells[:0], groups=groups), len(raw.cells)
+        return replace(raw, points=raw.points[:0], cells=raw.cells[:0], groups=groups)
 
-    empty, count = read_on_root(comm, emptied)
-    require_cells(comm, count)
-    share = whole[0] if whole else empty
+    empty = read_on_root(comm, emptied)
+    return assembled(comm, domain, whole[0] if whole else empty)
+
+
+def assembled(comm: Comm, domain: Domain, share: RawMesh) -> TaggedMesh:
+    """The mesh of all ranks' shares, whose points are numbered through the ranks in order."""
+    require_cells(comm, comm.allreduce(len(share.cells)))
     dimension, spacing = share.dimension, basix.LagrangeVariant.equispaced
 
     def reordered(nodes: Array, kind: str) -> Array:
