@@ -216,21 +216,24 @@ class GeneralSolver:
 
     def _refined(self, level: int, solution: Solution) -> Solution:
         self.coarse, top = solution, self.meshes.count(nodal=self.keeps) - 1
-        while True:
-            if level >= top:
-                solution = self._at_barrier(solution, last_barrier(solution.problem, solution.closure))
-                if not self._wants_finer(solution):
-                    return solution
+        if level >= top:
+            solution = self._at_barrier(solution, last_barrier(solution.problem, solution.closure))
+        while level < top or self._wants_finer(solution):
             level += 1
             problem = self._problem(level)
             journal.say(f"refining to {problem.space.size} nodes × {len(solution.closure.times)} times")
-            barrier = min(last_barrier(problem, solution.closure), solution.barrier) if level >= top else None
+            barrier = min(last_barrier(problem, solution.closure), self._most_barrier) if level >= top else None
             solution = solved(solution.on(problem, self._start(problem)), barrier)
             self.progress.values.append(solution.value)
             self._hold(level, solution)
+        return solution
+
+    @property
+    def _most_barrier(self) -> float:
+        return _BARRIER_SHARE * (self.tolerance or np.inf)
 
     def _at_barrier(self, solution: Solution, barrier: float) -> Solution:
-        barrier = min(barrier, _BARRIER_SHARE * (self.tolerance or np.inf))
+        barrier = min(barrier, self._most_barrier)
         if solution.barrier <= barrier:
             return solution
         lower = solved(solution, barrier)

@@ -48,6 +48,8 @@ WARM = Settings(first=1e-4)
 _CENTRED, _ROUGH = 10.0, 0.03
 #: It then falls to the lesser of this share of itself and this power.
 _FALL, _POWER = 0.15, 1.4
+#: Below this barrier, the next one gets so many steps.
+_SMALL_BARRIER, _POLISHING_STEPS = 3e-6, 20
 #: A step that is shortened covers this share of the way to a slack or a multiplier of zero.
 _TO_BOUNDARY = 0.99
 #: Multipliers and most slacks shorten no step, lest one node hold up all. Each stops at this share of itself.
@@ -269,11 +271,15 @@ class _Iteration:
 def interior_point(
     guess: Solution, last: float, settings: Settings = WARM, watch: Callable[[Solution, float], None] | None = None
 ) -> Solution:
-    """The solution at the barrier `last`. `watch` sees each iterate and its residual."""
+    """The solution at the barrier `last`. `watch` sees each iterate and its residual.
+
+    Where a control hardly matters, as on a stock that is gone, a tiny barrier may be out of reach. The solution at the
+    barrier before is then returned if that is small too. It carries its barrier, which error estimates count.
+    """
     with closing(SolverPolicy(last_resort=True)) as policy, np.errstate(all="ignore"):
         it = _Iteration(guess, replace(settings, first=max(settings.first, last)), policy)
         most_steps = PETSc.Options().getInt("snes_max_it", settings.most_steps)
-        error, floor = np.inf, 10 * it.system.rounding
+        error, floor, settled, settled_at = np.inf, 10 * it.system.rounding, None, 0
         try:
             if settings.is_guess:
                 it.price_the_guess()
@@ -284,8 +290,12 @@ def interior_point(
                         if infeasible := it.infeasibility():
                             raise infeasible
                         return replace(guess, unknowns=it.x, barrier=last)
+                    if it.barrier <= _SMALL_BARRIER and not it.infeasibility():
+                        settled, settled_at = replace(guess, unknowns=it.x, barrier=it.barrier), count
                     it.barrier = max(last, min(_FALL * it.barrier, it.barrier**_POWER))
                     it.rescale()
+                if settled and count > settled_at + _POLISHING_STEPS:
+                    return settled
                 journal.say(
                     f"interior point: step {count}, barrier {it.barrier:.0e}, residual {error:.1e}", routine=True
                 )
@@ -297,4 +307,6 @@ def interior_point(
                 f"at a barrier of {it.barrier:.0e} and a residual of {error:.1e}"
             )
         except SolverError as failure:
+            if settled and not isinstance(failure, Infeasible):
+                return settled
             raise it.infeasibility() or failure from None

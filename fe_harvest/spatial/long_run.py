@@ -91,7 +91,8 @@ def _change(state: SteadyState, coarser: list[SteadyState]) -> float | None:
 
 
 def _optima(model: Model, meshes: Meshes, search: bool, seed: Saved | None) -> list[LongRun]:
-    problem, firsts, found = first_problem(model, meshes), [], []
+    problem, firsts = first_problem(model, meshes), []
+    found: list[LongRun] = []
     if seed:
         with suppress(SolverError):
             firsts = [GeneralSolver(problem, meshes).seeded(seed)]
