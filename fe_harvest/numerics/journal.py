@@ -7,7 +7,7 @@ import sys
 import time
 from collections import Counter
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager
 from dataclasses import KW_ONLY, dataclass, field
 from typing import Any, NamedTuple, Protocol
 
@@ -49,11 +49,15 @@ class Journal:
     store: Store | None = None
     resume: bool = False
     resumes_first_release: bool = False
+    #: How many of the coarsest meshes were left out, because they have too few cells for the ranks.
+    skipped_levels: int = 0
     verbose: bool = False
     #: Takes each message and whether it is routine, in place of the printed lines.
     display: Callable[[str, bool], None] | None = None
     seconds_between_saves: float = 10.0
     stop_requested: bool = False
+    #: The run that this work is a trial within.
+    outer: "Journal | None" = None
     notes: list[str] = field(default_factory=list)
     held: dict[str, tuple[Nodes, Callable[[], Snapshot]]] = field(default_factory=dict)
     started: float = field(default_factory=time.monotonic)
@@ -71,6 +75,11 @@ def recording(journal: Journal) -> Iterator[Journal]:
         yield journal
     finally:
         _stack.pop()
+
+
+def trial() -> AbstractContextManager[Journal]:
+    """For inner work that shows, notes and saves nothing, but stops when the run is told to."""
+    return recording(Journal(outer=_stack[-1].outer or _stack[-1]))
 
 
 def say(message: str, routine: bool = False) -> None:
@@ -106,22 +115,36 @@ def without_notes() -> Iterator[None]:
         del notes[count:]
 
 
+def skip_levels(count: int) -> None:
+    _stack[-1].skipped_levels = count
+
+
+def _entry_name(stage: str) -> str:
+    """Stages are named by the level of their mesh, which means another mesh when levels are skipped."""
+    skipped = _stack[-1].skipped_levels
+    return f"{stage}-skipping-{skipped}" if skipped else stage
+
+
 def hold(name: str, nodes: Nodes, state: Callable[[], Snapshot]) -> None:
     """Offer the state from which the stage `name` can go on. Collective."""
     if _stack[-1].store is not None:
-        _stack[-1].held[name] = (nodes, state)
+        _stack[-1].held[_entry_name(name)] = (nodes, state)
     poll()
 
 
-def poll() -> None:
-    """Save what is held if that is due, and stop if a signal asked for it. Collective."""
-    journal = _stack[-1]
-    if journal.comm is None or journal.store is None:
+def poll(among: Comm | None = None) -> None:
+    """Save what is held if that is due, and stop if a signal asked for it. Collective.
+
+    A loop that only the ranks `among` go through names them, and is passed over unless they are all of the run's.
+    """
+    journal = _stack[-1].outer or _stack[-1]
+    if journal.comm is None or journal.store is None or (among is not None and among.size < journal.comm.size):
         return
-    due = time.monotonic() - journal.last_save >= journal.seconds_between_saves
+    due = bool(journal.held) and time.monotonic() - journal.last_save >= journal.seconds_between_saves
     if not anywhere(journal.comm, due or journal.stop_requested):
         return
-    flush()
+    with recording(journal):
+        flush()
     if anywhere(journal.comm, journal.stop_requested):
         saved = any(journal.store.folder.glob("*.json"))
         raise Interrupted("the checkpoint is saved; add --resume to go on" if saved else "nothing was worth saving yet")
@@ -145,13 +168,13 @@ def resumes_first_release() -> bool:
 
 def has(name: str) -> bool:
     journal = _stack[-1]
-    return bool(journal.resume and journal.store and journal.store.entry(name))
+    return bool(journal.resume and journal.store and journal.store.entry(_entry_name(name)))
 
 
 def recall(name: str, nodes: Nodes) -> Snapshot | None:
     """What an earlier attempt at this run last saved for the stage `name`."""
     journal = _stack[-1]
-    entry = journal.store.entry(name) if journal.store and journal.resume else None
+    entry = journal.store.entry(_entry_name(name)) if journal.store and journal.resume else None
     if entry is None or journal.store is None:
         return None
     say(f"resuming from the checkpoint '{name}'")

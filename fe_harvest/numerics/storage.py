@@ -1,7 +1,10 @@
 """Files that are whole or absent, and distributed arrays stored in them."""
 
+import errno
 import json
 import os
+import tempfile
+import time
 import uuid
 import zipfile
 from collections.abc import Iterator
@@ -12,10 +15,12 @@ from typing import IO, Any
 import numpy as np
 
 from fe_harvest.errors import InputError, StorageError
-from fe_harvest.numerics.parallel import Array, Comm, on_root, together
-from fe_harvest.numerics.patch import Patch, bounding_box, merge
+from fe_harvest.numerics.parallel import Array, Comm, anywhere, on_root, together
+from fe_harvest.numerics.patch import Patch, around
 
 CHECKPOINT_FORMAT = 1
+#: A network file system may take so long to show one machine the new file of another.
+SECONDS_TO_APPEAR = 10.0
 
 
 @contextmanager
@@ -40,6 +45,33 @@ def replacing(path: Path, durable: bool = False) -> Iterator[IO[bytes]]:
 def write_text(path: Path, text: str, durable: bool = False) -> None:
     with replacing(path, durable) as file:
         file.write(text.encode(errors="replace"))
+
+
+def require_room(path: Path, size: int) -> None:
+    """Claim so many bytes beside `path` and give them back. Unlike the disk's free space, this sees quotas."""
+    try:
+        with tempfile.TemporaryFile(dir=path.parent) as probe:
+            probe.truncate(size)
+            if hasattr(os, "posix_fallocate"):
+                os.posix_fallocate(probe.fileno(), 0, size)
+    except OSError as error:
+        if error.errno in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG):
+            raise StorageError(f"cannot write {path}: {error.strerror}") from error
+
+
+def require_shared(comm: Comm, folder: Path, what: str) -> None:
+    """Every rank must find a file that rank 0 has just put in `folder`."""
+    if comm.size == 1:
+        return
+    probe = folder / comm.bcast(f".{uuid.uuid4().hex}.probe")
+    on_root(comm, lambda: write_text(probe, "", durable=True))
+    deadline = time.monotonic() + SECONDS_TO_APPEAR
+    while not os.path.exists(probe) and time.monotonic() < deadline:
+        time.sleep(0.05)
+    apart = comm.allgather(None if os.path.exists(probe) else f"rank {comm.rank} on {os.uname().nodename}")
+    on_root(comm, probe.unlink)
+    if first := next(filter(None, apart), None):
+        raise InputError(f"{first} does not see {what} that rank 0 writes to: put it on a file system that all share")
 
 
 def plain(value: Any) -> Any:
@@ -107,18 +139,14 @@ class Store:
             raise InputError(f"cannot read {path}: it is missing or damaged ({error})") from error
 
     def values(self, entry: dict[str, Any], key: str, targets: Array) -> Array:
-        """A stored array, interpolated at this rank's `targets`."""
-        box = bounding_box(targets)
-        shares: list[tuple[Patch, Array]] = []
-        with together(self.comm):
-            for file in entry["pieces"]:
-                patch, _ = self.piece(file, [])
-                if patch.dimension != targets.shape[1]:
-                    raise InputError(f"{self.folder} is of a water with another dimension")
-                near, nodes = patch.within(box)
-                if len(nodes) or not shares:
-                    shares.append((near, self.piece(file, [key])[1][key][nodes]))
-            patch, values = merge(shares)
-            if len(targets) and not len(patch.cells):
-                raise InputError(f"{self.folder} is of a water that does not cover this one")
+        """A stored array, interpolated at this rank's `targets`. Each piece is read by one rank, which shares it."""
+        comm, has_space = self.comm, targets.shape[1] > 0
+        with together(comm):
+            files = entry["pieces"][comm.rank :: comm.size] if has_space else entry["pieces"]
+            pieces = [(patch, arrays[key]) for patch, arrays in (self.piece(file, [key]) for file in files)]
+            if any(patch.dimension != targets.shape[1] for patch, _ in pieces):
+                raise InputError(f"{self.folder} is of a water with another dimension")
+        patch, values = around(comm, pieces, targets) if has_space else pieces[0]
+        if anywhere(comm, len(targets) and not len(patch.cells)):
+            raise InputError(f"{self.folder} is of a water that does not cover this one")
         return patch.interpolate(values, targets)

@@ -36,7 +36,7 @@ _REFUSED, _ORDER = 2.0, 3
 #: The next step is this share of the one that would just meet the tolerance, within these factors of the last.
 _SAFETY, _MOST_SHRINKING, _MOST_GROWTH = 0.85, 0.2, 3.0
 #: Newton's tolerance as a share of the step's, and its most steps.
-_NEWTON_SHARE, _NEWTON_STEPS = 3e-3, 15
+_NEWTON_SHARE, _NEWTON_STEPS = 3e-3, 30
 _MOST_STEPS = 20_000
 
 
@@ -160,6 +160,7 @@ def _march(problem: DiscreteProblem, policy: Policy, state: Array, stops: Array,
             trend, reach = (stages[..., -1] - stages[..., -2]) / (end - grid.times[-2]), length
             now, state, richest = end, stages[..., -1], max(richest, *abs(profit))
             before, scales = None if end == stop else profit[-1], np.maximum(scales, problem.scales(state))
+            journal.poll()
             journal.say(f"simulating: time {now:.4g}", routine=True)
             longest = (1 + rho * now) / rho / 4 if rho else stops[-1] / 40
             wanted = min(max(length * factor, wanted * (end == stop)), longest, (period or np.inf) / 4)
