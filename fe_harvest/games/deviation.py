@@ -17,11 +17,12 @@ from fe_harvest.spatial.general import tail_gap
 from fe_harvest.spatial.guesses import FIRST_GUESSES, first_guess, with_totals
 from fe_harvest.spatial.interior import GUIDED, SEEDED, Settings, interior_point
 from fe_harvest.spatial.problem import DiscreteProblem
+from fe_harvest.spatial.referee import LeftBehind, ending_if_behind
 from fe_harvest.spatial.solution import Solution
 
 #: A gain below this share of the value of all players is an error of the solves.
 NO_GAIN = 1e-4
-#: An ascent is judged at this barrier, and ends there if it is behind by this share of the value of all players.
+#: An ascent is judged at this barrier, and ends there if it is behind by this share of the player's value.
 _ROUGH_BARRIER, _BEHIND = 1e-3, 0.05
 #: In a leap the stock moves by more than this share of its size, and this many times as far as it had parted before.
 _LEAST_LEAP, _LEAP_RATIO = 0.1, 5.0
@@ -73,12 +74,14 @@ def _best_reply(equilibrium: Solution, player: str, extremes: Sequence[Solution]
     for extreme in extremes:
         unknowns = extreme.unknowns[:, [extreme.problem.formulation.column[block.name] for block in reply.blocks]]
         starts.append((replace(staying, unknowns=with_totals(reply, unknowns, staying.closure), barrier=0.0), GUIDED))
-    best, failures, hopeless = staying, [], staying.value - _BEHIND * equilibrium.value_scale
+    best, failures = staying, []
     for start, settings in starts:
         try:
-            found = _ascended(start, settings, equilibrium.barrier, hopeless)
+            found = _ascended(start, settings, staying)
             if found.value > best.value and _leaps(found, staying):
                 raise SolverError("a reply leaps to another stock after the last time step")
+        except LeftBehind:
+            continue
         except SolverError as error:
             failures.append(error)
         else:
@@ -102,8 +105,9 @@ def _leaps(reply: Solution, staying: Solution) -> bool:
     return tail_gap(reply) > max(_LEAST_LEAP, _LEAP_RATIO * parted)
 
 
-def _ascended(start: Solution, settings: Settings, barrier: float, hopeless: float) -> Solution:
-    rough = interior_point(start, _ROUGH_BARRIER, settings)
-    if rough.value < hopeless:
+def _ascended(start: Solution, settings: Settings, staying: Solution) -> Solution:
+    watch = ending_if_behind(staying) if start.problem.space.dimension and start is not staying else None
+    rough = interior_point(start, _ROUGH_BARRIER, settings, watch)
+    if rough.value < staying.value - _BEHIND * staying.value_scale:
         return rough
-    return interior_point(rough, barrier, replace(SEEDED, first=_ROUGH_BARRIER, regularisation=0))
+    return interior_point(rough, staying.barrier, replace(SEEDED, first=_ROUGH_BARRIER, regularisation=0))

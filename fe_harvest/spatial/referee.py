@@ -4,6 +4,7 @@ It shares the equations with the search for steady states and paths to them, but
 exhaust a stock, that cycle, or that end in a state which that search missed.
 """
 
+from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
 
@@ -39,7 +40,7 @@ _FAR_BEHIND, _CATCHING_UP, _LATEST, _NEARLY_FEASIBLE = 0.1, 0.05, 4, 3.0
 _DIVERGING = 30.0
 
 
-class _LeftBehind(Exception):
+class LeftBehind(Exception):
     """Ends an ascent that will not catch up, at the value that is its argument."""
 
 
@@ -104,7 +105,7 @@ class Referee:
                     break
                 self.closure = finer
                 found = self._optimum(guess, may_end)
-        except _LeftBehind as ended:
+        except LeftBehind as ended:
             self.left_behind[guess] = ended.args[0]
         except SolverError as error:
             self.failures.append(error)
@@ -112,14 +113,7 @@ class Referee:
             self._add(found)
 
     def _optimum(self, guess: FirstGuess, may_end: bool) -> Solution:
-        values: list[float] = []
-
-        def watch(iterate: Solution, residual: float) -> None:
-            if may_end and residual < _NEARLY_FEASIBLE:
-                values.append(iterate.objective)
-            if may_end and _is_hopeless(values, residual, self.optima[0]):
-                raise _LeftBehind(max(values[-_LATEST:]))
-
+        watch = ending_if_behind(self.optima[0]) if may_end else None
         first = first_guess(self.problem, self.closure, self.start, guess)
         settings = GUIDED if guess.is_aimed else COLD
         if self.recovery and guess is FIRST_GUESSES[0]:
@@ -162,6 +156,19 @@ class Referee:
 
     def failure(self) -> Exception:
         return no_optimum(self.failures, len(self.tried))
+
+
+def ending_if_behind(best: Solution) -> Callable[[Solution, float], None]:
+    """A watch for one ascent, which raises `LeftBehind` once it will not catch up with `best`."""
+    values: list[float] = []
+
+    def watch(iterate: Solution, residual: float) -> None:
+        if residual < _NEARLY_FEASIBLE:
+            values.append(iterate.objective)
+        if _is_hopeless(values, residual, best):
+            raise LeftBehind(max(values[-_LATEST:]))
+
+    return watch
 
 
 def _is_hopeless(values: list[float], residual: float, best: Solution) -> bool:
