@@ -18,7 +18,7 @@ import matplotlib.pyplot as plt
 
 import fe_harvest as fh
 
-coarse = {"domain.size": 4, "domain.shore_size": 4, "domain.degree": 1, "domain.simplify": 0.2}
+coarse = {"domain.size": 8, "domain.shore_size": 8, "domain.degree": 1, "domain.simplify": 0.4}
 game = fh.compete(fh.load("shared-lake", coarse))
 players = game.summary["players"]
 

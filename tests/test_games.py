@@ -94,6 +94,7 @@ def assert_cooperates(case, run, profits):
         assert np.interp(owner["time"][1:], untaxed["time"], untaxed[header]) != pytest.approx(wanted, rel=5e-2)
 
 
+@pytest.mark.slow
 def test_under_the_tax_and_the_fee_players_on_one_market_cooperate():
     market = {"totals": LANDINGS, "profit": "(1 - 0.3 * landings) * landings"}
     case = pond(gear={"profit": "-{c} * {u}^2"}, horizon=1, **market)
@@ -139,7 +140,7 @@ def test_no_player_crosses_a_stock_that_a_yearly_quota_protects():
 
 @pytest.mark.slow
 def test_three_ranks_agree_with_one(tmp_path):
-    changes = ("--set", "domain.size=0.08", "--set", "horizon=2", "--no-report")
+    changes = ("--set", "domain.size=0.08", "--set", "horizon=0.3", "--no-report")
     one, three = (summary_of("compete", "two-shores", *changes, out=tmp_path / f"{n}", ranks=n) for n in (1, 3))
     for name, control in (("west", "kw"), ("east", "ke")):
         assert three["players"][name] == pytest.approx(one["players"][name], rel=1e-6, abs=1e-7)

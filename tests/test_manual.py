@@ -24,7 +24,7 @@ NUMBERS = {
     "pulse_fishing": ([0.26275, 6.514e6], 2e-4),
     "rate_or_effort": ([1.26891, 0.833716], 5e-4),
     "selective_gear": ([0.3090813, 0.3178], 5e-4),
-    "shared_lake": ([54.16, 61.08], 1e-2),
+    "shared_lake": ([53.4, 60.3], 5e-3),
 }
 PAGES = [ROOT / "README.md", ROOT / "meshes/README.md", *sorted((ROOT / "docs").glob("*.md"))]
 #: Pages whose commands take over ten seconds.

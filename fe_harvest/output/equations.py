@@ -47,6 +47,8 @@ def at_age_0(of: Markup) -> Markup:
 def model_equations(run: Run) -> list[Equation]:
     case, model = run.case, run.summary["model"]
     lines = list(_cohort(case) if model == "cohort" else _continuous(case, model == "age"))
+    if run.is_game:
+        lines[0] = Equation("the joint value, which only a sole owner would maximise", lines[0].pieces)
     for total, limit in run.limits.items():
         remark = "a limit on its sum over each period" if "per" in limit else "a limit at all times"
         lines.append(_bounds(remark, total, limit.get("min"), limit.get("max")))
