@@ -192,3 +192,10 @@ def test_what_is_no_game_is_refused():
     assert "controls.ke has no `player`" in refusal(fh.compete, fh.load("two-shores", {"controls.ke.player": ""}))
     assert "cannot be divided" in refusal(fh.compete, pond(totals={"both": "a * b"}, profit="-both"))
     assert "looks ahead" in refusal(fh.compete, pond(totals={"B": "v"}, limits={"B": {"min": 0.4}}), open_access=True)
+
+
+def test_a_floor_that_needs_foresight_fails_under_free_entry():
+    """From 0.2 the stock dies out by itself."""
+    case = pond({"a": 0.1}, LINEAR, {"min": 0.2, "growth": "v * (1 - v) * (v - 0.3)"}, horizon=3)
+    with pytest.raises(fh.SolverError, match="falls below its `min`"):
+        fh.compete(case, open_access=True)

@@ -1,4 +1,4 @@
-"""What a case must be like for free entry to have a meaning, and the floors that it breaks."""
+"""What a case must be like for free entry to have a meaning, and what its floors do to a path."""
 
 import numpy as np
 
@@ -14,7 +14,9 @@ from fe_harvest.spatial.solution import Solution
 #: Bounds and profits are looked at so many times in a period or a horizon.
 _SAMPLED_TIMES = 24
 #: A floor is broken by more than this share of the stock's size. Time steps may undershoot it by less.
-_BROKEN = 1e-2
+_BROKEN = 1e-3
+#: Halfway between an inequality that is slack and one that binds.
+_BINDS = 0.5
 
 
 def require_free_entry(problem: DiscreteProblem) -> None:
@@ -49,3 +51,14 @@ def broken_floors(path: Solution) -> list[str]:
         for i, each in enumerate(problem.formulation.inequalities)
         if each.subject in floors and anywhere(problem.comm, yielded[:, i] > _BROKEN)
     ]
+
+
+def barrier_rent(path: Solution) -> float:
+    """At most so much of the value is owed to the price that the barrier gives to floors that do not bind."""
+    problem, rent = path.problem, 0.0
+    for i, each in enumerate(problem.formulation.inequalities):
+        if each.key.startswith("species."):
+            idle = path.unknowns[:, problem.formulation.column[each.multiplier]] * (path.binding[:, i] < _BINDS)
+            highest = problem.comm.allreduce(idle.max(axis=0, initial=0.0), op=np.maximum)
+            rent += float(path.closure.weights @ (highest * abs(path.accounts[f"catch_{each.subject}"])))
+    return rent

@@ -8,7 +8,7 @@ import numpy as np
 
 from fe_harvest.errors import SolverError
 from fe_harvest.games.deviation import NO_GAIN, Deviation, deviations
-from fe_harvest.games.entry import require_free_entry
+from fe_harvest.games.entry import barrier_rent, broken_floors, require_free_entry
 from fe_harvest.games.equations import Game, OpenAccess, as_game, game_of
 from fe_harvest.numerics import closure as closures
 from fe_harvest.numerics import journal
@@ -83,10 +83,18 @@ def equilibrium(request: Request, problems: FirstProblems, optimum: Solution | N
     path = solver.run(first)
     if negative := path.problem.negative_stocks(path.unknowns):
         raise SolverError(f"the stock of {negative[0]} becomes negative on the path that was found")
+    if open_access and (broken := broken_floors(path)):
+        raise SolverError(
+            f"the stock of {broken[0]} falls below its `min` although entry stops there, and under open access nobody "
+            "looks ahead to keep it. Raise that `min`, or leave it out"
+        )
+    errors = solver.errors(path)
+    if open_access:
+        errors["barrier"] += barrier_rent(path)
     target = target_of(path, model) if path.closure.tail else None
     if is_mean and target is None:
         raise SolverError("the path settles into no steady state or cycle, so it has no long-run mean")
-    return Equilibrium(path, target, solver.errors(path), replies, is_mean)
+    return Equilibrium(path, target, errors, replies, is_mean)
 
 
 def _search(problems: FirstProblems, start: Array, optimum: Solution | None) -> tuple[Solution, list[Deviation]]:
@@ -108,6 +116,8 @@ def _search(problems: FirstProblems, start: Array, optimum: Solution | None) -> 
     if all(isinstance(error, Infeasible) for error in failures):
         raise no_optimum(failures, len(failures))
     reasons = "; ".join(dict.fromkeys(map(str, failures)))
+    if isinstance(problem.formulation, OpenAccess):
+        raise SolverError(f"the path of free entry was not found. It may empty the water too abruptly: {reasons}")
     raise SolverError(f"no equilibrium was found from {len(failures)} first guesses, and there may be none: {reasons}")
 
 

@@ -4,7 +4,6 @@ from dataclasses import replace
 
 from fe_harvest.errors import InputError, SolverError
 from fe_harvest.games import earnings, tax
-from fe_harvest.games.entry import broken_floors
 from fe_harvest.games.equilibrium import Equilibrium, equilibrium, first_problems
 from fe_harvest.games.stakes import key_of, players_of
 from fe_harvest.model import Model
@@ -45,8 +44,6 @@ def compete(
         "rent_lost": together.summary["value"] - summary["value"],
     }
     outcome.tables["together"] = together.tables["path"]
-    for name in broken_floors(found.path) if open_access else ():
-        journal.note(f"The stock of {name} falls below its `min`: under open access nobody looks ahead to keep it.")
     if not open_access:
         summary["deviation_gain"] = max(reply.gain for reply in found.deviations) * found.per_value
         summary["checks"] = [_deviation_check(found)]

@@ -8,7 +8,7 @@ from fe_harvest.output.run import Run, of_kind
 from fe_harvest.output.words import Wording, listed, number, percent
 from fe_harvest.summaries import Charge, CompeteSummary
 
-#: A tax below this share of the highest is an error of the grids.
+#: A charge below this share of the highest shadow price, or of the highest fee, is an error of the grids.
 _NO_TAX = 1e-3
 
 
@@ -37,7 +37,7 @@ def compete(run: Run, summary: CompeteSummary) -> Iterator[str]:
             f"{words.money(player['value_together'], 7)} under a sole owner's policy."
         )
     yield from _against_together(summary, words)
-    yield from _taxes(summary, words)
+    yield from _taxes(run, summary)
     if not summary["open_access"]:
         yield (
             f"The most that a player was found to gain by deviating is {words.money(summary['deviation_gain'], 2)}. "
@@ -55,26 +55,23 @@ def _against_together(summary: CompeteSummary, words: Wording) -> Iterator[str]:
     if (own := summary["target"]) and (best := together["target"]):
         for name, stock in own["species"].items():
             level = "0" if name in summary["exhausts"] else words.amount(name, stock["mean"])
-            yield (
-                f"In the long run the mean stock of {words.name(name)} is {level}, against "
-                f"{words.amount(name, best['species'][name]['mean'])} under a sole owner."
-            )
+            kept = "0" if name in together["exhausts"] else words.amount(name, best["species"][name]["mean"])
+            yield f"In the long run the mean stock of {words.name(name)} is {level}, against {kept} under a sole owner."
 
 
-def _taxes(summary: CompeteSummary, words: Wording) -> Iterator[str]:
-    landings = [tax for taxes in summary.get("taxes", {}).values() for tax in taxes["landings"].values()]
-    highest = max((max(tax["max"], -tax["min"]) for tax in landings), default=0.0)
+def _taxes(run: Run, summary: CompeteSummary) -> Iterator[str]:
+    words, owner = run.words, run.tables["together"]
 
-    def levels(charge: Charge, size: float = highest) -> str:
+    def levels(charge: Charge, size: float) -> str:
         first, last = (level if abs(level) > _NO_TAX * size else 0.0 for level in (charge["first"], charge["last"]))
         return f"{number(first, 3)} at first and {words.money(last, 3)} in the end"
 
     charges = []
     for control, taxes in summary.get("taxes", {}).items():
         gear = words.name(control)
-        charges += [
-            f"{levels(tax)} on each unit of {words.name(s)} that {gear} removes" for s, tax in taxes["landings"].items()
-        ]
+        for name, tax in taxes["landings"].items():
+            size = float(abs(owner[f"shadow_price_{name}"]).max())
+            charges.append(f"{levels(tax, size)} on each unit of {words.name(name)} that {gear} removes")
         if fee := taxes.get("effort"):
             charges.append(f"{levels(fee, max(fee['max'], -fee['min']))} on each unit of {gear}")
     if charges:

@@ -55,8 +55,11 @@ class Solution:
         """A path's objective, or the mean profit of a steady state or a cycle.
 
         The inequalities that bind are counted, which takes out the barrier's effect to first order.
+        Free entry maximises nothing, so its profit stands as it is.
         """
         weights = self.closure.mean if self.start is None else self.closure.weights
+        if not self.problem.formulation.looks_ahead:
+            return float(weights @ self.system().objective(self.unknowns))
         return float(weights @ self.system().lagrangian(self.unknowns, self.binding))
 
     @property
