@@ -40,10 +40,10 @@ def test_one_player_does_what_solve_finds():
 
 
 def test_equal_players_reach_the_closed_form():
-    run = fh.compete(pond(dict.fromkeys("abc", 0.2), LINEAR))
-    summary, stock = run.summary, rest_point(0.2, 3)
+    run = fh.compete(pond(dict.fromkeys("ab", 0.2), LINEAR))
+    summary, stock = run.summary, rest_point(0.2, 2)
     assert summary["target"]["species"]["v"]["mean"] == pytest.approx(stock, rel=1e-6)
-    assert summary["players"]["b"]["target_profit"] == pytest.approx((stock - 0.2) * (1 - stock) / 3, rel=1e-6)
+    assert summary["players"]["b"]["target_profit"] == pytest.approx((stock - 0.2) * (1 - stock) / 2, rel=1e-6)
     assert summary["together"]["target"]["species"]["v"]["mean"] == pytest.approx(rest_point(0.2, 1), rel=1e-6)
     assert summary["deviation_gain"] < 1e-6 < summary["rent_lost"]
     assert "open-loop" in str(run)
