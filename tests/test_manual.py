@@ -15,10 +15,10 @@ import fe_harvest as fh
 SPATIAL = {"basin", "coast", "new_model", "own_lake", "own_solver", "prey_predator"}
 #: The numbers that a demo prints, and their relative tolerance.
 NUMBERS = {
-    "basin": ([0], 1e-3),
+    "basin": ([1.3562], 1e-3),
     "coast": ([4.094872, 3.73482], 1e-3),
-    "new_model": ([0, 0], 1e-3),
-    "own_lake": ([0, 0], 1e-2),
+    "new_model": ([38.927, 3.207], 1e-3),
+    "own_lake": ([32.6, 28.1], 1e-2),
     "own_solver": ([4.094872], 1e-6),
     "prey_predator": ([0.44602, -0.39342], 1e-3),
     "pulse_fishing": ([0.26275, 6.514e6], 2e-4),
