@@ -10,6 +10,7 @@
 # A stock $v$ diffuses along a coast and grows as $-v(v-\beta)(v-1)$. Anglers at $x=0$ catch
 # $h=v^\alpha k^{1-\alpha}$ with effort $k$, and we maximise $\int_0^\infty e^{-\rho t}(ph-ck)\,dt$.
 # We find the steady states, follow the best one as effort gets dearer, and leave a bad one.
+# The mesh is coarse, to be quick: halve `domain.size` for one more digit.
 
 # %%
 from mpi4py import MPI
@@ -19,7 +20,7 @@ import numpy as np
 
 import fe_harvest as fh
 
-case = fh.load("coast", {"domain.size": 0.5})
+case = fh.load("coast", {"domain.size": 2})
 search = fh.steady(case, search=True)
 states = search.summary["states"]
 
@@ -27,7 +28,7 @@ states = search.summary["states"]
 # Only states of defect 0 can be the end of an optimal path. The best of them is the first.
 
 # %%
-branch = fh.branch(case, "c", 2.0).tables["branch-0"]
+branch = fh.branch(case, "c", 0.5).tables["branch-0"]
 bad = next(number for number, state in enumerate(states) if state["defect"] > 0)
 path = fh.solve(case, start=search, state=bad)
 

@@ -17,7 +17,7 @@ import matplotlib.pyplot as plt
 import fe_harvest as fh
 
 case = fh.load("selective", {"age.cells": 120})
-figure, (left, middle, right) = plt.subplots(1, 3, figsize=(13, 3.6), layout="constrained")
+figure, (left, right) = plt.subplots(1, 2, figsize=(9, 3.6), layout="constrained")
 for first_age in (0, 10, 20):
     curve = fh.steady(case.set(first_age=first_age)).tables["intensity"]
     left.plot(curve["effort"], curve["profit"], label=f"first age {first_age}")
@@ -25,16 +25,14 @@ left.set(xlabel="constant effort", ylabel="mean profit", xlim=(0, 0.4), ylim=(-0
 left.legend()
 
 # %% [markdown]
-# With first age 10 the test is positive near a period of 6.5, and the best cycle is a pulse.
+# With first age 10 the test is positive at a period of 6.5, and the best such cycle is a pulse.
+# Give `max_period` in place of `period` to try all periods.
 
 # %%
-cycles = fh.periodic(case, max_period=10)
-test, cycle = cycles.tables["test"], cycles.tables["cycle"]
-middle.plot(test["period"], test["second_derivative"])
-middle.axhline(0, color="grey")
-middle.set(xlabel="period", ylabel="J″")
+cycles = fh.periodic(case, period=6.5)
+(test,), cycle = cycles.summary["test"], cycles.tables["cycle"]
 right.step(cycle["time"], cycle["effort_v"], where="mid")
 right.set(xlabel="time", ylabel="effort", title=f"The best cycle gains {cycles.summary['cycle']['gain']:.4f}")
 constant, pulsed = (cycles.summary[policy]["profit"] for policy in ("constant", "cycle"))
-print(f"Constant effort earns {constant:.5f}, and the best cycle {pulsed:.5f}.")
+print(f"J″ is {test['second_derivative']:.3f}. Constant effort earns {constant:.5f}, and the best cycle {pulsed:.5f}.")
 figure.savefig("selective_gear.png")
