@@ -2,6 +2,7 @@
 
 import os
 import re
+import shlex
 import sys
 import tomllib
 from pathlib import Path
@@ -11,8 +12,10 @@ import pytest
 from helpers import ROOT, execute, launcher
 
 import fe_harvest as fh
+from fe_harvest.cli.main import main
 
-SPATIAL = {"basin", "coast", "new_model", "own_lake", "own_solver", "prey_predator"}
+#: The demos that call MPI themselves to put their number together.
+ON_TWO_RANKS = {"new_model", "own_solver"}
 #: The numbers that a demo prints, and their relative tolerance.
 NUMBERS = {
     "basin": ([1.3562], 1e-3),
@@ -26,20 +29,45 @@ NUMBERS = {
     "selective_gear": ([0.3090813, 0.3178], 5e-4),
 }
 PAGES = [ROOT / "README.md", ROOT / "meshes/README.md", *sorted((ROOT / "docs").glob("*.md"))]
-#: Pages whose commands take over ten seconds.
-SLOW_PAGES = {"README.md", "docs/command.md", "docs/tutorial.md"}
+#: Pages whose commands take over five seconds.
+SLOW_PAGES = {"docs/command.md", "docs/python-api.md", "docs/tutorial.md"}
+SHELL_OPERATORS = {">", "<", "|", "&&", ";"}
+QUOTED_ANSWER = re.compile(r"^> .*", re.MULTILINE)
 BLOCK = re.compile(r"^```(sh|python|toml)\n(.*?)^```", re.MULTILINE | re.DOTALL)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("demo", sorted((ROOT / "demos").glob("*.py")), ids=lambda path: path.stem)
 def test_demo(demo, tmp_path):
     assert jupytext.read(demo).cells[0].cell_type == "markdown"
-    done = execute([*launcher(2 if demo.stem in SPATIAL else 1), sys.executable, "-m", "mpi4py", demo], cwd=tmp_path)
+    ranks = 2 if demo.stem in ON_TWO_RANKS else 1
+    done = execute([*launcher(ranks), sys.executable, "-m", "mpi4py", demo], cwd=tmp_path)
     assert done.returncode == 0, done.stderr[-2000:]
     assert (tmp_path / f"{demo.stem}.png").stat().st_size > 5000
     expected, tolerance = NUMBERS[demo.stem]
-    printed = [float(number) for number in re.findall(r"-?\d+(?:\.\d+)?", done.stdout)]
-    assert printed == pytest.approx(expected, rel=tolerance)
+    assert numbers(done.stdout) == pytest.approx(expected, rel=tolerance)
+
+
+def numbers(text):
+    return [float(number.replace(",", "")) for number in re.findall(r"-?\d+(?:[.,]\d+)*", text)]
+
+
+def run_program(words):
+    done = execute(words, {"PATH": f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}"})
+    assert done.returncode == 0, f"{words[-1]}\n{done.stderr[-2000:]}"
+
+
+def run_line(line):
+    # ./run is what started these tests.
+    if line.startswith(("./run test", "./run benchmark", "./run docs")):
+        return
+    line = line.replace("./run mpirun", "mpirun").replace("./run", "fe-harvest")
+    program, *words = shlex.split(line, comments=True)
+    if program == "fe-harvest" and SHELL_OPERATORS.isdisjoint(words):
+        # In this process, since the imports of a new one take longer than most of these commands.
+        assert main(words) == 0, line
+    else:
+        run_program(["bash", "-ec", line])
 
 
 def as_parameter(page):
@@ -48,19 +76,21 @@ def as_parameter(page):
 
 
 @pytest.mark.parametrize("page", [as_parameter(page) for page in PAGES if BLOCK.search(page.read_text())])
-def test_page(page, tmp_path):
-    (tmp_path / "meshes").symlink_to(ROOT / "meshes")
-    env = {"PATH": f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}"}
+def test_page(page, tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
+    Path("meshes").symlink_to(ROOT / "meshes")
     for language, code in BLOCK.findall(page.read_text()):
         if language == "toml":
-            (tmp_path / "case.toml").write_text(code)
-            assert fh.steady(tmp_path / "case.toml").value > 0
-            continue
-        # ./run is what started these tests.
-        script = re.sub(r"^\./run (test|benchmark|docs).*", "", code, flags=re.MULTILINE)
-        script = script.replace("./run mpirun", "mpirun").replace("./run", "fe-harvest")
-        done = execute(["bash", "-ec", script] if language == "sh" else [sys.executable, "-c", code], env, tmp_path)
-        assert done.returncode == 0, f"{code}\n{done.stderr[-2000:]}"
+            Path("case.toml").write_text(code)
+            assert fh.steady("case.toml").value > 0
+        elif language == "python":
+            run_program([sys.executable, "-c", code])
+        else:
+            for line in code.replace("\\\n", "").splitlines():
+                run_line(line)
+    printed = numbers(capsys.readouterr().out)
+    for quoted in numbers(" ".join(QUOTED_ANSWER.findall(page.read_text()))):
+        assert pytest.approx(quoted, rel=5e-3) in printed
 
 
 def test_links_lead_to_files():
