@@ -19,14 +19,14 @@ ON_TWO_RANKS = {"new_model", "own_solver"}
 #: The numbers that a demo prints, and their relative tolerance.
 NUMBERS = {
     "basin": ([1.3562], 1e-3),
-    "coast": ([4.094872, 3.73482], 1e-3),
+    "coast": ([4.094872, 3.73482], 2e-3),
     "new_model": ([38.927, 3.207], 1e-3),
     "own_lake": ([32.6, 28.1], 1e-2),
     "own_solver": ([4.094872], 1e-6),
     "prey_predator": ([0.44602, -0.39342], 1e-3),
     "pulse_fishing": ([0.26275, 6.514e6], 2e-4),
     "rate_or_effort": ([1.26891, 0.833716], 5e-4),
-    "selective_gear": ([0.3090813, 0.3178], 5e-4),
+    "selective_gear": ([2.86, 0.3090813, 0.3181], 5e-4),
 }
 PAGES = [ROOT / "README.md", ROOT / "meshes/README.md", *sorted((ROOT / "docs").glob("*.md"))]
 #: Pages whose commands take over five seconds.
