@@ -31,6 +31,7 @@ everywhere = fh.Case(
     discount=0.05,
     domain={
         "file": "my-lake.geojson",
+        "size": 2,
         "zones": {"reserve": {"near": [9.05, 47.03], "radius": 3}, "open": "1 - reserve"},
     },
     species={"v": {"diffusion": 0.5, "growth": "v * (1 - v)", "initial": 1}},
@@ -41,13 +42,13 @@ everywhere = fh.Case(
 # Closing the reserve costs less than its share of the water, because fish swim out of it.
 
 # %%
-free = fh.solve(everywhere)
-closed = fh.solve(everywhere.set({"controls.e.on": "open"}), out="my-lake", overwrite=True)
+free = fh.steady(everywhere)
+closed = fh.steady(everywhere.set({"controls.e.on": "open"}), out="my-lake", overwrite=True)
 sizes = fh.mesh(everywhere).summary
 closed.plot("stock_v", file="own_lake.png")
 if is_first_rank:
     share, cost = sizes["zones"]["reserve"] / sizes["measure"], 1 - closed.value / free.value
-    print(f"The reserve takes {share:.1%} of the water and costs {cost:.1%} of the value.")
+    print(f"The reserve takes {share:.1%} of the water and costs {cost:.1%} of the long-run value.")
 
 # %% [markdown]
-# Open `my-lake/report.html` in a browser, and `my-lake/fields/path.pvd` in ParaView.
+# Open `my-lake/report.html` in a browser, and `my-lake/fields/state.pvd` in ParaView.

@@ -32,7 +32,8 @@ left.legend()
 cycles = fh.periodic(case, period=6.5)
 (test,), cycle = cycles.summary["test"], cycles.tables["cycle"]
 right.step(cycle["time"], cycle["effort_v"], where="mid")
-right.set(xlabel="time", ylabel="effort", title=f"The best cycle gains {cycles.summary['cycle']['gain']:.4f}")
+gain = cycles.summary["cycle"]["gain"]
+right.set(xlabel="time", ylabel="effort", title=f"J″ = {test['second_derivative']:.1f}; the pulse gains {gain:.4f}")
 constant, pulsed = (cycles.summary[policy]["profit"] for policy in ("constant", "cycle"))
-print(f"J″ is {test['second_derivative']:.3f}. Constant effort earns {constant:.5f}, and the best cycle {pulsed:.5f}.")
+print(f"Constant effort earns {constant:.5f}, and the best cycle {pulsed:.5f}.")
 figure.savefig("selective_gear.png")

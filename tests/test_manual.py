@@ -14,8 +14,8 @@ from helpers import ROOT, execute, launcher
 import fe_harvest as fh
 from fe_harvest.cli.main import main
 
-#: The demos that call MPI themselves to put their number together.
-ON_TWO_RANKS = {"new_model", "own_solver"}
+#: The demo that does its own parallel solve.
+ON_TWO_RANKS = "own_solver"
 #: The numbers that a demo prints, and their relative tolerance.
 NUMBERS = {
     "basin": ([1.3562], 1e-3),
@@ -26,11 +26,11 @@ NUMBERS = {
     "prey_predator": ([0.44602, -0.39342], 1e-3),
     "pulse_fishing": ([0.26275, 6.514e6], 2e-4),
     "rate_or_effort": ([1.26891, 0.833716], 5e-4),
-    "selective_gear": ([2.86, 0.3090813, 0.3181], 5e-4),
+    "selective_gear": ([0.3090813, 0.3181], 5e-4),
 }
 PAGES = [ROOT / "README.md", ROOT / "meshes/README.md", *sorted((ROOT / "docs").glob("*.md"))]
 #: Pages whose commands take over five seconds.
-SLOW_PAGES = {"docs/command.md", "docs/python-api.md", "docs/tutorial.md"}
+SLOW_PAGES = {"README.md", "docs/command.md", "docs/python-api.md", "docs/tutorial.md"}
 SHELL_OPERATORS = {">", "<", "|", "&&", ";"}
 QUOTED_ANSWER = re.compile(r"^> .*", re.MULTILINE)
 BLOCK = re.compile(r"^```(sh|python|toml)\n(.*?)^```", re.MULTILINE | re.DOTALL)
@@ -40,7 +40,7 @@ BLOCK = re.compile(r"^```(sh|python|toml)\n(.*?)^```", re.MULTILINE | re.DOTALL)
 @pytest.mark.parametrize("demo", sorted((ROOT / "demos").glob("*.py")), ids=lambda path: path.stem)
 def test_demo(demo, tmp_path):
     assert jupytext.read(demo).cells[0].cell_type == "markdown"
-    ranks = 2 if demo.stem in ON_TWO_RANKS else 1
+    ranks = 2 if demo.stem == ON_TWO_RANKS else 1
     done = execute([*launcher(ranks), sys.executable, "-m", "mpi4py", demo], cwd=tmp_path)
     assert done.returncode == 0, done.stderr[-2000:]
     assert (tmp_path / f"{demo.stem}.png").stat().st_size > 5000
@@ -49,7 +49,7 @@ def test_demo(demo, tmp_path):
 
 
 def numbers(text):
-    return [float(number.replace(",", "")) for number in re.findall(r"-?\d+(?:[.,]\d+)*", text)]
+    return [float(number.replace(",", "")) for number in re.findall(r"-?\d+(?:,\d{3})*(?:\.\d+)?", text)]
 
 
 def run_program(words):

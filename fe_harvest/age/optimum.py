@@ -27,6 +27,7 @@ SMOOTH_TOLERANCE, SWITCHING_TOLERANCE = 3e-5, 1e-4
 _TAO_VECTORS, _TAO_BYTES = 55, 2.5e9
 #: The steps in one round: secant steps before TAO's, secant steps without TAO, and TAO's.
 _SECANT_STEPS, _SECANT_STEPS_ALONE, _TAO_STEPS = 15, 40, 60
+_MOST_ROUNDS = 24
 #: The shares of their ranges that are added to the controls to see the profit in play. The second is for a stock
 #: that does not bear the first.
 _TRIAL_SHARES = (0.1, 0.01)
@@ -104,7 +105,6 @@ def optimise(
     profit_scale: float | None = None,
     tolerance: float | None = None,
     watch: Callable[[Callable[[], list[Array]]], None] | None = None,
-    rounds: int = 24,
 ) -> Optimum:
     layout, on_off = functional.layout, switches(functional)
     profit_scale = profit_scale or _typical_profit(functional, arrays)
@@ -124,7 +124,7 @@ def optimise(
     ascent.begin(layout.pack(arrays))
     del arrays
     has_leapt = False
-    for attempt in range(rounds):
+    for attempt in range(_MOST_ROUNDS):
         # Secant steps go by gradients, so they still move where TAO's line search sees only noise in the values.
         before, secant = ascent.iterations, on_off or low_memory or attempt > 0
         if secant:
