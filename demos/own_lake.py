@@ -51,4 +51,4 @@ if is_first_rank:
     print(f"The reserve takes {share:.1%} of the water and costs {cost:.1%} of the long-run value.")
 
 # %% [markdown]
-# Open `my-lake/report.html` in a browser, and `my-lake/fields/state.pvd` in ParaView.
+# Open `my-lake/report.html` in a browser, and `my-lake/fields/states.pvd` in ParaView.
