@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from pathlib import Path
 
 import numpy as np
 
@@ -9,13 +10,14 @@ from fe_harvest.errors import InputError, suggestion
 from fe_harvest.geometry.conformity import conforming
 from fe_harvest.geometry.coverage import check_coverage
 from fe_harvest.geometry.crs import Projection
-from fe_harvest.geometry.distribution import distribute, require_cells
+from fe_harvest.geometry.distribution import are_too_few, assembled, distribute, require_cells
 from fe_harvest.geometry.domain import Domain
 from fe_harvest.geometry.meshfiles import is_mesh_file, read_mesh
-from fe_harvest.geometry.rawmesh import RawMesh
+from fe_harvest.geometry.parallel_xdmf import sound_share
 from fe_harvest.geometry.shapes import shape
 from fe_harvest.geometry.space import Space
 from fe_harvest.geometry.tagged_mesh import TaggedMesh
+from fe_harvest.numerics import journal
 from fe_harvest.numerics.limits import require_memory
 from fe_harvest.numerics.parallel import Array, Comm, largest
 
@@ -41,7 +43,10 @@ _DEFAULT_NODES = (4000, 30_000, 30_000)
 
 
 class MeshHierarchy:
-    """Levels 0 to `top` have cells halving to the size asked for. Higher levels go on halving."""
+    """Levels 0 to `top` have cells halving to the size asked for. Higher levels go on halving.
+
+    Level 0 of a shape or a shoreline is the coarsest mesh that has cells for all ranks.
+    """
 
     def __init__(self, comm: Comm, domain: Domain, needs: MeshNeeds) -> None:
         self.comm, self.domain, self.needs = comm, domain, needs
@@ -65,7 +70,7 @@ class MeshHierarchy:
         """With `nodal`, terms are integrated at the nodes if the elements allow it, even where they jump."""
         key = (level, degree or self.degree, nodal or self.needs.smooth)
         if key not in self._spaces:
-            self._spaces[key] = Space(self.tagged(level), *key[1:])
+            self._spaces[key] = Space(self.tagged(level, degree), *key[1:])
         return self._spaces[key]
 
     def spaces(self) -> list[Callable[[], Space]]:
@@ -79,7 +84,8 @@ class MeshHierarchy:
         """A space to measure the error of a mesh that has no coarser level."""
         return self.space(self.top, self.degree + 1)
 
-    def tagged(self, level: int) -> TaggedMesh:
+    def tagged(self, level: int, degree: int | None = None) -> TaggedMesh:
+        """`degree` is that of the elements which must fit in memory, if it is not the hierarchy's."""
         if level not in self._meshes:
             if self._counts is not None and self.domain.corners is not None:
                 counts = np.ceil(self._counts * 2.0 ** (level - self.top))
@@ -93,8 +99,8 @@ class MeshHierarchy:
                         "your own DOLFINx mesh is not refined, since its facets, cells and functions would not "
                         "follow: refine it yourself, and leave out domain.size and tolerance"
                     )
-                coarse = self.tagged(level - 1)
-                self._require(self._nodes(coarse.cell_count * 2**coarse.dimension, coarse.dimension))
+                coarse = self.tagged(level - 1, degree)
+                self._require(self._nodes(coarse.cell_count * 2**coarse.dimension, coarse.dimension, degree))
                 if not coarse.mesh.topology.cell_name().startswith(("int", "tri", "tet")):
                     raise InputError("only meshes of triangles or tetrahedra can be refined: give a finer mesh")
                 if coarse.mesh.ufl_domain().ufl_coordinate_element().degree > 1:
@@ -102,8 +108,8 @@ class MeshHierarchy:
                 self._meshes[level] = coarse.refined()
         return self._meshes[level]
 
-    def _nodes(self, simplices: float, dimension: int) -> float:
-        return float(simplices * self.degree**dimension / (1, 2, 5)[dimension - 1])
+    def _nodes(self, simplices: float, dimension: int, degree: int | None = None) -> float:
+        return float(simplices * (degree or self.degree) ** dimension / (1, 2, 5)[dimension - 1])
 
     def _require(self, nodes: float) -> None:
         needed = nodes * self.needs.bytes_per_node
@@ -123,7 +129,11 @@ class MeshHierarchy:
         with np.errstate(over="ignore"):
             self._require(float(np.prod(self._counts * self.degree + 1)))
         halvings = max(1, round(np.log2(2 * natural / (self.domain.size or natural))))
-        return halvings if self._counts.max() > 1 else 0
+        top = halvings = halvings if self._counts.max() > 1 else 0
+        while top and are_too_few(self.comm, np.prod(np.ceil(self._counts / 2**top))):
+            top -= 1
+        journal.skip_levels(halvings - top)
+        return top
 
     def _plan_given(self) -> int:
         domain = self.domain
@@ -131,7 +141,7 @@ class MeshHierarchy:
             raise InputError(
                 f"domain.mesh must have as many coordinates as dimensions: make it with gdim={domain.mesh.topology.dim}"
             )
-        tagged = TaggedMesh(domain.mesh, domain) if domain.file is None else distribute(self.comm, domain, self._read)
+        tagged = TaggedMesh(domain.mesh, domain) if domain.file is None else self._read(domain.file)
         self._meshes[0] = tagged
         self._require(self._nodes(tagged.cell_count, tagged.dimension))
         if domain.size is None:
@@ -142,9 +152,10 @@ class MeshHierarchy:
         self._require(self._nodes(tagged.cell_count * growth, tagged.dimension))
         return halvings
 
-    def _read(self) -> RawMesh:
-        assert self.domain.file is not None
-        return conforming(read_mesh(self.domain.file, self.domain.facets))
+    def _read(self, file: Path) -> TaggedMesh:
+        if share := sound_share(self.comm, file, self.domain.facets):
+            return assembled(self.comm, self.domain, share)
+        return distribute(self.comm, self.domain, lambda: conforming(read_mesh(file, self.domain.facets)))
 
     def _plan_shoreline(self) -> int:
         from fe_harvest.geometry.lake_mesh import mesh_shoreline
