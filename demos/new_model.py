@@ -21,7 +21,7 @@ from dolfinx import fem, mesh
 
 import fe_harvest as fh
 
-river = mesh.create_rectangle(MPI.COMM_WORLD, [[0, 0], [8, 2]], [16, 4])
+river = mesh.create_rectangle(MPI.COMM_WORLD, [[0, 0], [8, 2]], [8, 2])
 x = ufl.SpatialCoordinate(river)
 capacity = fem.Function(fem.functionspace(river, ("Lagrange", 1)))
 capacity.interpolate(lambda p: 2 + np.sin(p[0]))

@@ -18,10 +18,10 @@ import fe_harvest as fh
 
 case = fh.load("selective", {"age.cells": 120})
 figure, (left, right) = plt.subplots(1, 2, figsize=(9, 3.6), layout="constrained")
-for first_age in (0, 10, 20):
+for first_age in (0, 10):
     curve = fh.steady(case.set(first_age=first_age)).tables["intensity"]
     left.plot(curve["effort"], curve["profit"], label=f"first age {first_age}")
-left.set(xlabel="constant effort", ylabel="mean profit", xlim=(0, 0.4), ylim=(-0.1, 0.7))
+left.set(xlabel="constant effort", ylabel="mean profit", xlim=(0, 0.1), ylim=(-0.1, 0.4))
 left.legend()
 
 # %% [markdown]

@@ -19,7 +19,7 @@ ON_TWO_RANKS = "own_solver"
 #: The numbers that a demo prints, and their relative tolerance.
 NUMBERS = {
     "basin": ([1.3562], 1e-3),
-    "coast": ([4.094872, 3.73482], 2e-3),
+    "coast": ([4.094872, 2.036, 3.18], 1e-3),
     "new_model": ([38.927, 3.207], 1e-3),
     "own_lake": ([32.6, 27.2], 1e-2),
     "own_solver": ([4.094872], 1e-6),
@@ -30,7 +30,7 @@ NUMBERS = {
 }
 PAGES = [ROOT / "README.md", ROOT / "meshes/README.md", *sorted((ROOT / "docs").glob("*.md"))]
 #: Pages whose commands take over five seconds.
-SLOW_PAGES = {"README.md", "docs/command.md", "docs/python-api.md", "docs/tutorial.md"}
+SLOW_PAGES = {"README.md", "docs/command.md", "docs/python-api.md"}
 SHELL_OPERATORS = {">", "<", "|", "&&", ";"}
 QUOTED_ANSWER = re.compile(r"^> .*", re.MULTILINE)
 BLOCK = re.compile(r"^```(sh|python|toml)\n(.*?)^```", re.MULTILINE | re.DOTALL)
@@ -57,11 +57,14 @@ def run_program(words):
     assert done.returncode == 0, f"{words[-1]}\n{done.stderr[-2000:]}"
 
 
-def run_line(line):
-    # ./run is what started these tests.
+def without_run(line):
+    """./run is what started these tests."""
     if line.startswith(("./run test", "./run benchmark", "./run docs")):
-        return
-    line = line.replace("./run mpirun", "mpirun").replace("./run", "fe-harvest")
+        return "true"
+    return line.replace("./run mpirun", "mpirun").replace("./run", "fe-harvest")
+
+
+def run_line(line):
     program, *words = shlex.split(line, comments=True)
     if program == "fe-harvest" and SHELL_OPERATORS.isdisjoint(words):
         # In this process, since the imports of a new one take longer than most of these commands.
@@ -70,16 +73,21 @@ def run_line(line):
         run_program(["bash", "-ec", line])
 
 
-def as_parameter(page):
-    name = str(page.relative_to(ROOT))
-    return pytest.param(page, id=name, marks=[pytest.mark.slow] * (name in SLOW_PAGES))
+def readings():
+    """The pages that hold code, one by one; but the tutorial goes on from the README, and shares a run with it."""
+    together = ["README.md", "docs/tutorial.md"]
+    names = [str(page.relative_to(ROOT)) for page in PAGES if BLOCK.search(page.read_text())]
+    for group in [together, *([name] for name in names if name not in together)]:
+        text = "\n".join((ROOT / name).read_text() for name in group)
+        yield pytest.param(text, id="+".join(group), marks=[pytest.mark.slow] * (group[0] in SLOW_PAGES))
 
 
-@pytest.mark.parametrize("page", [as_parameter(page) for page in PAGES if BLOCK.search(page.read_text())])
-def test_page(page, tmp_path, monkeypatch, capsys):
+@pytest.mark.parametrize("text", list(readings()))
+def test_page(text, tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
     Path("meshes").symlink_to(ROOT / "meshes")
-    for language, code in BLOCK.findall(page.read_text()):
+    done = set()
+    for language, code in BLOCK.findall(text):
         if language == "toml":
             Path("case.toml").write_text(code)
             assert fh.steady("case.toml").value > 0
@@ -87,9 +95,11 @@ def test_page(page, tmp_path, monkeypatch, capsys):
             run_program([sys.executable, "-c", code])
         else:
             for line in code.replace("\\\n", "").splitlines():
-                run_line(line)
+                if (plain := without_run(line)) not in done:
+                    run_line(plain)
+                    done.add(plain)
     printed = numbers(capsys.readouterr().out)
-    for quoted in numbers(" ".join(QUOTED_ANSWER.findall(page.read_text()))):
+    for quoted in numbers(" ".join(QUOTED_ANSWER.findall(text))):
         assert pytest.approx(quoted, rel=5e-3) in printed
 
 

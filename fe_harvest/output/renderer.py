@@ -67,7 +67,8 @@ def _surface(plotter: Any, scene: dict[str, Any], data: Any, frame: int) -> None
     _frame(plotter, axes, points, stretch)
     plotter.add_text(scene["captions"][frame], font_size=12)
     plotter.view_xy() if len(axes) == 2 else plotter.view_isometric()
-    plotter.camera.zoom(1.05 if len(axes) == 2 else 0.75)
+    # The colour bar needs room below the axes.
+    plotter.camera.zoom(0.85 if len(axes) == 2 else 0.75)
 
 
 def main(folder: Path) -> None:
