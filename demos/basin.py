@@ -37,7 +37,7 @@ case = fh.Case(
     model="spatial",
     title="A basin",
     discount=0.05,
-    domain={"file": "basin.msh", "degree": 1},
+    domain={"file": "basin.msh"},
     species={"v": {"diffusion": 0.3, "growth": "exp(z) * v - v^2", "initial": 0.5}},
     controls={"e": {"on": "surface", "min": 0, "removal": {"v": "e * v"}, "profit": "e * v - e^2"}},
 )

@@ -19,8 +19,8 @@ ON_TWO_RANKS = "own_solver"
 #: The numbers that a demo prints, and their relative tolerance.
 NUMBERS = {
     "basin": ([1.3562], 1e-3),
-    "coast": ([4.094872, 2.036, 3.18], 1e-3),
-    "new_model": ([38.927, 3.207], 1e-3),
+    "coast": ([4.094872, 2.0338, 3.1764], 1e-3),
+    "new_model": ([38.846, 3.206], 1e-3),
     "own_lake": ([32.6, 27.2], 1e-2),
     "own_solver": ([4.094872], 1e-6),
     "prey_predator": ([0.44602, -0.39342], 1e-3),

@@ -67,8 +67,9 @@ def _surface(plotter: Any, scene: dict[str, Any], data: Any, frame: int) -> None
     _frame(plotter, axes, points, stretch)
     plotter.add_text(scene["captions"][frame], font_size=12)
     plotter.view_xy() if len(axes) == 2 else plotter.view_isometric()
-    # The colour bar needs room below the axes.
-    plotter.camera.zoom(0.85 if len(axes) == 2 else 0.75)
+    # Only a long, low picture leaves room for the colour bar at full size.
+    width, height = np.ptp(grid.points, axis=0)[:2]
+    plotter.camera.zoom(1.05 if len(axes) == 2 and height < width / 3 else 0.75)
 
 
 def main(folder: Path) -> None:
