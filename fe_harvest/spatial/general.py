@@ -11,6 +11,7 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 
 from fe_harvest.errors import SolverError
+from fe_harvest.geometry.space import Space
 from fe_harvest.model import Model
 from fe_harvest.numerics import closure as closures
 from fe_harvest.numerics import journal
@@ -20,7 +21,7 @@ from fe_harvest.numerics.timegrid import STAGES, TimeGrid
 from fe_harvest.outcome import Saved
 from fe_harvest.spatial import saved, switching, time_grids
 from fe_harvest.spatial.interior import SEEDED, WARM, interior_point
-from fe_harvest.spatial.meshes import MOST_LEVELS, Meshes
+from fe_harvest.spatial.meshes import MOST_LEVELS, Meshes, lone_mesh_error
 from fe_harvest.spatial.problem import DiscreteProblem
 from fe_harvest.spatial.solution import Solution
 from fe_harvest.spatial.solver_policy import SolverPolicy
@@ -59,6 +60,8 @@ class Progress:
     time_change: float = 0.0
     #: How much further lowering the barrier moved the value than the barrier explains.
     drift: float = 0.0
+    #: Of a mesh without a coarser one.
+    lone_mesh_error: float = 0.0
 
 
 def solved(guess: Solution, barrier: float | None = None) -> Solution:
@@ -173,7 +176,9 @@ class GeneralSolver:
         self.keeps = needs_inequalities(self.first)
 
     def _problem(self, level: int) -> DiscreteProblem:
-        space = self.meshes.space(level, nodal=self.keeps)
+        return self._on(self.meshes.space(level, nodal=self.keeps))
+
+    def _on(self, space: Space) -> DiscreteProblem:
         if self.keeps and space is self.first.space:
             return self.first
         controls = ("kept", self.first.floors) if self.keeps else ("eliminated", ())
@@ -190,13 +195,17 @@ class GeneralSolver:
         guess = saved.guess(seed, self.first, self._closure(), self._start(self.first))
         return interior_point(guess, BARRIER_ON_THE_WAY, SEEDED)
 
+    def on_first_mesh(self, first: Solution) -> Solution:
+        """A rough optimum, solved again by collocation and to its horizon. Its time steps are not yet refined."""
+        if first.closure.grid and first.closure.grid.stages != STAGES:
+            first = solved(first.under(time_grids.collocating(self._closure(), first.closure.grid)))
+        return arrived(self._at_barrier(first, BARRIER_ON_THE_WAY))
+
     def run(self, first: Solution) -> Solution:
         """From an optimum on the first mesh, which may be rough."""
         if resumed := self._resumed():
             return self._refined(*resumed)
-        if first.closure.grid and first.closure.grid.stages != STAGES:
-            first = solved(first.under(time_grids.collocating(self._closure(), first.closure.grid)))
-        first = arrived(self._at_barrier(first, BARRIER_ON_THE_WAY))
+        first = self.on_first_mesh(first)
         if not self.keeps:
             # The control law fails where the curvature is slight, and the interior-point method does not.
             with suppress(SolverError):
@@ -226,7 +235,16 @@ class GeneralSolver:
             solution = solved(solution.on(problem, self._start(problem)), barrier)
             self.progress.values.append(solution.value)
             self._hold(level, solution)
+        if len(self.progress.values) == 1:
+            self.progress.lone_mesh_error = self._lone_mesh_error(solution)
         return solution
+
+    def _lone_mesh_error(self, solution: Solution) -> float:
+        def value_on(space: Space) -> float:
+            problem = self._on(space)
+            return solved(solution.on(problem, self._start(problem))).value
+
+        return lone_mesh_error(self.meshes, solution.value, value_on, nodal=self.keeps) or 0.0
 
     @property
     def _most_barrier(self) -> float:
@@ -246,7 +264,7 @@ class GeneralSolver:
         errors = {
             "time_step": 2 * self.progress.time_change,
             "horizon": float(beyond * tail_gap(solution) ** 2 * solution.value_scale),
-            "mesh": abs(values[-1] - values[-2]) if len(values) > 1 else 0.0,
+            "mesh": abs(values[-1] - values[-2]) if len(values) > 1 else self.progress.lone_mesh_error,
         }
         return errors | ({"barrier": solution.barrier_error + 2 * self.progress.drift} if solution.barrier else {})
 

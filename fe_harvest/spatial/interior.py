@@ -50,6 +50,8 @@ _CENTRED, _ROUGH = 10.0, 0.03
 _FALL, _POWER = 0.15, 1.4
 #: Below this barrier, the next one gets so many steps.
 _SMALL_BARRIER, _POLISHING_STEPS = 3e-6, 20
+#: The method fails once so many steps move the residual by less than this share, or it has grown by this factor.
+_STALLED_STEPS, _LEAST_PROGRESS, _DIVERGED = 12, 0.01, 1e7
 #: A step that is shortened covers this share of the way to a slack or a multiplier of zero.
 _TO_BOUNDARY = 0.99
 #: Multipliers and most slacks shorten no step, lest one node hold up all. Each stops at this share of itself.
@@ -199,6 +201,7 @@ class _Iteration:
 
     def advance(self, error: float) -> None:
         journal.WORK["newton_steps"] += 1
+        self._require_progress(error)
         while (step := self._direction(error)) is None:
             self._regularise(more=True)
         z, dz, stocks = self.multipliers(self.x), self.multipliers(step), slice(self.problem.count)
@@ -206,7 +209,7 @@ class _Iteration:
         sizes = np.maximum(self.system.scales[stocks, None], abs(self.x[:, stocks]))
         length = trusted = _TRUSTED / max(largest(self.comm, abs(step[:, stocks]) / sizes), _TRUSTED)
         length = min(length, self._longest(self.slack, ds * self._blocks))
-        if self._is_cycling(error):
+        if self._is_cycling():
             length = min(length, self._longest(self.slack, ds), self._longest(z, dz))
         allowed = _WORSENING * max(self._state_residual(self.rows), _ROUGH)
         for _ in range(_HALVINGS):
@@ -222,10 +225,18 @@ class _Iteration:
         if length > _LONG or trusted < _SHORT:
             self._regularise(more=trusted < _SHORT)
 
-    def _is_cycling(self, error: float) -> bool:
-        """Steps that hold back single unknowns may go round in circles. Those that are shortened as a whole do not."""
+    def _require_progress(self, error: float) -> None:
         errors = self._errors.setdefault(self.barrier, [])
         errors.append(error)
+        latest = errors[-_STALLED_STEPS:]
+        if error > _DIVERGED * errors[0] + _DIVERGED:
+            raise SolverError(f"the interior-point method diverged, at a barrier of {self.barrier:.0e}")
+        if len(latest) == _STALLED_STEPS and min(latest) > (1 - _LEAST_PROGRESS) * max(latest):
+            raise SolverError(f"the interior-point method stalled at a residual of {error:.1e}")
+
+    def _is_cycling(self) -> bool:
+        """Steps that hold back single unknowns may go round in circles. Those that are shortened as a whole do not."""
+        errors = self._errors[self.barrier]
         return len(errors) - int(np.argmin(errors)) > _PATIENCE and not self.regularisation
 
     def _moved(self, step: Array, ds: Array) -> tuple[Array, Array]:

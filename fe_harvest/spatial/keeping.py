@@ -7,6 +7,7 @@ from fe_harvest.numerics import journal
 from fe_harvest.numerics.kernel import ZERO, symbol
 from fe_harvest.numerics.parallel import total
 from fe_harvest.spatial.general import GeneralSolver, first_problem
+from fe_harvest.spatial.guesses import FIRST_GUESSES, stock_under
 from fe_harvest.spatial.problem import DiscreteProblem
 from fe_harvest.spatial.referee import Referee
 from fe_harvest.spatial.request import Request
@@ -22,12 +23,16 @@ class Keeping:
     share: float | None = None
 
 
-def keeping_floor(request: Request, coarse: DiscreteProblem, gone: list[str]) -> Keeping:
-    """The optimum with a floor under the biomass of these species."""
+def keeping_floor(request: Request, coarse: DiscreteProblem, gone: list[str]) -> Keeping | None:
+    """The optimum with a floor under the biomass of these species. None if one dies out even unfished."""
     journal.say("seeking the best policy that keeps the stock")
-    model = request.model
-    biomasses = total(coarse.comm, coarse.space.volumes @ request.first_stock(coarse))
-    first = {species.name: biomass for species, biomass in zip(model.species, biomasses, strict=True)}
+    model, names = request.model, [species.name for species in request.model.species]
+    _, unfished = stock_under(coarse, request.first_stock(coarse), FIRST_GUESSES[0])
+    first, last = (
+        dict(zip(names, total(coarse.comm, coarse.space.volumes @ unfished[..., end]), strict=True)) for end in (0, -1)
+    )
+    if any(last[name] < _KEPT_SHARE * first[name] for name in gone):
+        return None
     integrals = {f"@biomass {name}": (Share("domain", "domain", symbol(name)),) for name in gone}
     limits = tuple(Limit(f"@biomass {name}", "min", ZERO + _KEPT_SHARE * float(first[name]), False) for name in gone)
     # Lowered forms are kept by species, so other unknowns need other species.
@@ -39,4 +44,5 @@ def keeping_floor(request: Request, coarse: DiscreteProblem, gone: list[str]) ->
     if not referee.optima:
         raise referee.failure()
     solver = GeneralSolver(referee.optima[0].problem, request.meshes, request.first_stock, name="keeping")
-    return Keeping(solver.run(referee.optima[0]).value, _KEPT_SHARE)
+    best = solver.on_first_mesh(referee.optima[0]) if problem.space.dimension else solver.run(referee.optima[0])
+    return Keeping(best.value, _KEPT_SHARE)

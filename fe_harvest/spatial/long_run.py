@@ -17,7 +17,7 @@ from fe_harvest.spatial.general import BARRIER_ON_THE_WAY, GeneralSolver, first_
 from fe_harvest.spatial.guesses import FIRST_GUESSES, FirstGuess, first_guess, patterned_guesses
 from fe_harvest.spatial.infeasibility import Infeasible, no_optimum
 from fe_harvest.spatial.interior import COLD, interior_point
-from fe_harvest.spatial.meshes import Meshes
+from fe_harvest.spatial.meshes import Meshes, lone_mesh_error
 from fe_harvest.spatial.problem import DiscreteProblem
 from fe_harvest.spatial.search import SAME_STATE, SteadySearch
 from fe_harvest.spatial.second_order import is_concave
@@ -29,6 +29,8 @@ from fe_harvest.spatial.structure import breaks_floor, has_control_law
 _CHEAP_MESH = 1500
 #: Optima whose values differ by less than this share are the same.
 _SAME_VALUE = 1e-4
+#: An optimum rivals the best if it is behind by less than this share.
+_RIVALLING = 0.3
 #: The patterned first guesses, and the most optima that are refined unless all are asked for.
 _PATTERNS, _MOST_REFINED = 6, 4
 #: A tail that lies further than this from the steady state found from it does not lead there.
@@ -64,7 +66,7 @@ def long_runs(model: Model, meshes: Meshes, search: bool = False, seed: Saved | 
         try:
             states, coarser = _roots(coarse, meshes, search, seed)
             roots = [
-                LongRun(state.solution, state.defect, _change(state, coarser))
+                LongRun(state.solution, state.defect, _mesh_error(state, coarser, meshes))
                 for state in states
                 if not breaks_floor(state.solution)
             ]
@@ -85,10 +87,12 @@ def _tie(found: LongRun) -> float:
     return (found.error_estimate or 0.0) + 1e-6 * found.solution.value_scale
 
 
-def _change(state: SteadyState, coarser: list[SteadyState]) -> float | None:
+def _mesh_error(state: SteadyState, coarser: list[SteadyState], meshes: Meshes) -> float | None:
     """How far the profit moved from the mesh before."""
-    changes = [abs(state.solution.means["profit"] - other.solution.means["profit"]) for other in coarser]
-    return min(changes, default=None if state.problem.space.dimension else 0.0)
+    profit, model = state.solution.means["profit"], state.problem.model
+    if coarser:
+        return min(abs(profit - other.solution.means["profit"]) for other in coarser)
+    return lone_mesh_error(meshes, profit, lambda on: state.on(DiscreteProblem(model, on)).solution.means["profit"])
 
 
 def _optima(model: Model, meshes: Meshes, search: bool, seed: Saved | None) -> list[LongRun]:
@@ -110,7 +114,7 @@ def _optima(model: Model, meshes: Meshes, search: bool, seed: Saved | None) -> l
 
 
 def _from_guesses(problem: DiscreteProblem, thorough: bool) -> list[Solution]:
-    """The distinct optima that first guesses lead to, best first. Patterns are tried too if those disagree."""
+    """The distinct optima that first guesses lead to, best first. Patterns are tried too if those have rivals."""
     closure, failures = time_grids.long_run_closure(problem), []
     found: list[Solution] = []
     journal.say(f"optimising on {problem.space.size} nodes × {len(closure.times)} times")
@@ -132,7 +136,9 @@ def _from_guesses(problem: DiscreteProblem, thorough: bool) -> list[Solution]:
         ascend(guess)
         if not thorough and kept() and is_concave(kept()[0]):
             break
-    patterns = patterned_guesses(problem, _PATTERNS) if thorough or len(kept()) > 1 else []
+    best = max(found, key=lambda each: each.value, default=None)
+    rivals = [each for each in kept() if best and best.value - each.value < _RIVALLING * best.value_scale]
+    patterns = patterned_guesses(problem, _PATTERNS) if thorough or len(rivals) > 1 else []
     for guess in patterns:
         ascend(guess)
     if not found:

@@ -5,6 +5,7 @@ from collections.abc import Callable, Sequence
 
 import numpy as np
 
+from fe_harvest.errors import InputError, SolverError
 from fe_harvest.geometry.crs import Projection
 from fe_harvest.geometry.hierarchy import MeshHierarchy, MeshNeeds
 from fe_harvest.geometry.space import Space
@@ -85,6 +86,22 @@ class Meshes:
 
     def finest(self, nodal: bool = False) -> Space:
         return self.space(self.count(nodal) - 1, nodal)
+
+
+def lone_mesh_error(
+    meshes: Meshes, value: float, value_on: Callable[[Space], float], nodal: bool = False
+) -> float | None:
+    """Of a value on a mesh that has no coarser one: twice its change with a higher degree, or on `nodal` spaces with
+    a halving. None, and a note, if that fails.
+    """
+    if meshes.hierarchy is None:
+        return 0.0
+    journal.say("estimating the mesh's error on a richer space")
+    try:
+        return 2 * abs(value_on(meshes.space(1, nodal=True) if nodal else meshes.hierarchy.richer()) - value)
+    except (InputError, SolverError) as error:
+        journal.note(f"The mesh's own error is not estimated, so compare with a finer mesh: {error}.")
+        return None
 
 
 def hierarchy_for(model: Model, comm: Comm, bytes_per_node: float) -> MeshHierarchy:

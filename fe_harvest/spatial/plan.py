@@ -24,7 +24,8 @@ from fe_harvest.spatial.structure import breaks_floor
 #: The relative error allowed to the time steps by dimension, since meshes err more in each.
 TIME_TOLERANCES = (2e-7, 5e-6, 3e-5, 3e-5)
 #: The shortest steps of the continuation in the initial stock: for every target, and then for the promising ones.
-_SHORTEST_STEPS = (0.1, 5e-4)
+#: The last is for when direct ascent has found no plan either.
+_LONG_STEP, _SHORT_STEP, _SHORTEST_STEP = 0.1, 0.02, 5e-4
 #: A path from a saved state is sought on the finest mesh alone if that has at most this many nodes.
 _SMALL_MESH = 2000
 #: If the coarsest mesh has no solution the next is tried, up to this many nodes.
@@ -55,7 +56,7 @@ class Findings:
 
 
 def rank_paths(
-    search: SteadySearch, start: Array, tolerance: float, last_resort: bool = False
+    search: SteadySearch, start: Array, tolerance: float, last_resort: bool = False, is_persistent: bool = True
 ) -> tuple[list[tuple[Path, float]], list[Rival]]:
     """Paths to the states of defect 0 with their time errors, best first, and the states not reached."""
     problem = search.problem
@@ -69,7 +70,7 @@ def rank_paths(
     paths: list[tuple[Path, float]] = []
     missed: dict[SteadyState, str] = {}
     # Long steps first for every target, since one out of reach would take many short ones.
-    for shortest in _SHORTEST_STEPS:
+    for shortest in (_LONG_STEP, _SHORTEST_STEP if is_persistent else _SHORT_STEP):
         for target in targets:
             journal.say(f"seeking a path to the steady state of value {target.value:.6g}")
             try:
@@ -198,7 +199,8 @@ class Planner:
             search.search() if self.thorough else search.look_around(start)
             states = np.stack([state.fields for state in search.states], axis=-1)
             journal.hold(name, problem.space, lambda: ({}, states))
-        paths, missed = rank_paths(search, start, self._time_tolerance(problem))
+        is_persistent = self.is_persistent or self.thorough
+        paths, missed = rank_paths(search, start, self._time_tolerance(problem), is_persistent=is_persistent)
         if not paths and self.is_persistent:
             if not self.thorough:
                 search.search()

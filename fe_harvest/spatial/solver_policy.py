@@ -18,7 +18,7 @@ _ANY = 10**9
 #: The most unknowns that are factorised whole: at one time, on a path, and on a path with kept controls.
 _DIRECT_STEADY = (_ANY, 10**7, 100_000, 20_000)
 _DIRECT_PATH = (_ANY, 200_000, 2000, 2000)
-_DIRECT_KEPT = (_ANY, 60_000, 12_000, 8000)
+_DIRECT_KEPT = (_ANY, 15_000, 12_000, 8000)
 #: The most for which a factorisation is tried after GMRES has failed.
 _DIRECT_RESCUE = (_ANY, 10**6, 200_000, 60_000)
 #: The factors of one step's three stages cost about this many times those of one time.
