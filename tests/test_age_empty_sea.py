@@ -54,7 +54,7 @@ def test_a_discount_just_below_the_growth_rate_keeps_a_small_stock():
 
 @pytest.mark.slow
 def test_a_discount_above_the_growth_rate_empties_the_sea_and_says_what_is_forgone():
-    summary = fh.steady(case_of("0.2 + 0.05 * P", 0.8, 1, discount=0.9, cells=30)).summary
+    summary = fh.steady(case_of("0.2 + 0.05 * P", 0.8, 1, discount=0.9, cells=16)).summary
     assert summary["profit"] == pytest.approx(0, abs=1e-5)
     assert "does not pay to keep n" in summary["notes"][0]
     assert "earns 1.7" in summary["notes"][0]

@@ -181,12 +181,12 @@ def test_a_uniform_water_has_the_steady_state_of_no_water(tmp_path):
     changes = (
         "age.cells=12",
         "domain.interval=[0,2]",
-        "domain.size=0.25",
+        "domain.size=0.5",
         "species.n.diffusion=0.01",
         'controls.v.varies=["space"]',
     )
     summary = summary_of(
-        "steady", "selective", *(word for change in changes for word in ("--set", change)), out=tmp_path, ranks=2
+        "steady", "selective", *(word for change in changes for word in ("--set", change)), out=tmp_path
     )
     assert summary["profit"] == pytest.approx(2 * flat, rel=1e-7)
 

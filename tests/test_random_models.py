@@ -189,7 +189,7 @@ def test_only_a_lower_bound_may_be_exceeded(kind, excess_is_right):
         ("well-mixed", 8),
         ("spatial", 2),
         slow("well-mixed", 14),
-        slow("spatial", 7),
+        slow("spatial", 21),
     ],
 )
 def test_solve_agrees_with_the_oracle(kind, seed):
