@@ -1,8 +1,9 @@
 """Exhaustion, rival optima, and the evidence that comes with an answer."""
 
+import gmsh
 import numpy as np
 import pytest
-from helpers import ROOT, problem_of
+from helpers import ROOT, on_ranks, problem_of
 from scipy.optimize import brentq
 
 import fe_harvest as fh
@@ -56,13 +57,12 @@ def test_fishing_out_is_compared_with_rebuilding():
     assert verdicts(summary)["concavity"] is None
 
 
-@pytest.mark.parametrize(("reward", "directions"), [(0.5, 0), (4, 1), (16, 2)])
-def test_uphill_directions_count_the_conjugate_points(reward, directions):
+def uphill_from_rest(reward):
     """With v′ = −u from rest, ∫ a v² − u² on (0, 1.5) curves upwards for each (k − ½) π / 1.5 below √a."""
     case = fh.Case(
         model="spatial",
         horizon=1.5,
-        domain={"interval": [0, 0.01], "size": 0.005},
+        domain={"interval": [0, 0.01], "size": 0.002},
         species={"v": {"diffusion": 1, "growth": 0, "initial": 0}},
         controls={"u": {"min": -1, "max": 1, "removal": {"v": "u"}, "profit": f"{reward} * v^2 - u^2"}},
     )
@@ -70,4 +70,29 @@ def test_uphill_directions_count_the_conjugate_points(reward, directions):
     problem = DiscreteProblem(plain.model, plain.space, "kept")
     guess = first_guess(problem, path_closure(problem), problem.initial, FIRST_GUESSES[0])
     guess.unknowns[:] = 0
-    assert uphill_directions(solved(guess)) == directions
+    return uphill_directions(solved(guess))
+
+
+def test_uphill_directions_count_the_conjugate_points():
+    assert [uphill_from_rest(reward) for reward in (0.5, 4, 16)] == [0, 1, 2]
+
+
+def test_uphill_directions_are_the_same_on_two_ranks():
+    code = (
+        "from mpi4py import MPI; from test_trust import uphill_from_rest\n"
+        "found = [uphill_from_rest(reward) for reward in (0.5, 16)]\n"
+        "MPI.COMM_WORLD.rank or print(found)"
+    )
+    assert on_ranks(2, code) == [0, 2]
+
+
+def test_the_error_on_a_mesh_without_a_coarser_one_is_covered(tmp_path):
+    """Across a strip the coast is the same as in one dimension, where collocation gives its steady value."""
+    gmsh.initialize(interruptible=False)
+    gmsh.open(str(ROOT / "meshes/coast.geo"))
+    gmsh.model.mesh.generate(2)
+    gmsh.write(str(tmp_path / "strip.msh"))
+    gmsh.finalize()
+    summary = fh.steady(fh.load("coast", {"domain.file": tmp_path / "strip.msh", "domain.degree": 1})).summary
+    error = abs(summary["profit"] - 5 * 0.03 * 4.094872)
+    assert 1e-5 < error <= summary["profit_error_estimate"] < 10 * error
