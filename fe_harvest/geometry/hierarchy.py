@@ -94,19 +94,20 @@ class MeshHierarchy:
                 self._meshes[level] = shape(self.comm, self.domain, self.domain.corners, counts)
                 self._meshes[level].facts = self._meshes[0].facts if 0 in self._meshes else {}
             else:
-                if self.domain.mesh is not None:
-                    raise InputError(
-                        "your own DOLFINx mesh is not refined, since its facets, cells and functions would not "
-                        "follow: refine it yourself, and leave out domain.size and tolerance"
-                    )
-                coarse = self.tagged(level - 1, degree)
-                self._require(self._nodes(coarse.cell_count * 2**coarse.dimension, coarse.dimension, degree))
-                if not coarse.mesh.topology.cell_name().startswith(("int", "tri", "tet")):
-                    raise InputError("only meshes of triangles or tetrahedra can be refined: give a finer mesh")
-                if coarse.mesh.ufl_domain().ufl_coordinate_element().degree > 1:
-                    raise InputError("a mesh of curved cells cannot be refined: give a finer mesh")
-                self._meshes[level] = coarse.refined()
+                self._meshes[level] = self.halved(self.tagged(level - 1, degree), degree)
         return self._meshes[level]
+
+    def halved(self, coarse: TaggedMesh, degree: int | None = None) -> TaggedMesh:
+        """It is refused if elements of that degree on it would not fit in memory."""
+        if self.domain.mesh is not None:
+            raise InputError(
+                "your own DOLFINx mesh is not refined, since its facets, cells and functions would not "
+                "follow: refine it yourself, and leave out domain.size and tolerance"
+            )
+        self._require(self._nodes(coarse.cell_count * 2**coarse.dimension, coarse.dimension, degree))
+        if not coarse.can_be_refined:
+            raise InputError("only meshes of straight triangles or tetrahedra can be refined: give a finer mesh")
+        return coarse.refined()
 
     def _nodes(self, simplices: float, dimension: int, degree: int | None = None) -> float:
         return float(simplices * (degree or self.degree) ** dimension / (1, 2, 5)[dimension - 1])

@@ -8,10 +8,11 @@ import numpy as np
 from fe_harvest.geometry import gmsh_models
 from fe_harvest.geometry.crs import Projection
 from fe_harvest.geometry.distribution import are_too_few, distribute, halved, read_on_root
-from fe_harvest.geometry.domain import Domain, Drawn, Near
+from fe_harvest.geometry.domain import Domain
 from fe_harvest.geometry.rawmesh import RawMesh
+from fe_harvest.geometry.shore_parts import ShoreParts
 from fe_harvest.geometry.shoreline import Shoreline, read_shoreline
-from fe_harvest.geometry.tagged_mesh import TaggedMesh, distances
+from fe_harvest.geometry.tagged_mesh import TaggedMesh
 from fe_harvest.numerics import journal
 from fe_harvest.numerics.parallel import Array, Comm
 
@@ -31,8 +32,6 @@ _GRADING, _STEEPEST = 0.35, 1.0
 _EXCESS, _MOST_EXCESS = 1.5, 2.0
 #: So many cells cost next to nothing, whatever was asked for.
 _FEW_CELLS = 2000
-#: Parts may be defined through each other this deep.
-_DEEPEST = 20
 
 
 @dataclass(frozen=True)
@@ -70,17 +69,15 @@ def mesh_shoreline(
     journal.say(f"meshing {area:.6g} km² of water with {length:.6g} km of shore")
     halvings = max(1, round(np.log2(2 * natural / size)))
 
-    is_first_release = journal.resumes_first_release()
-
-    skipped = 0
+    parts, is_first_release, skipped = ShoreParts(lake, domain, fished), journal.resumes_first_release(), 0
 
     def coarsest() -> RawMesh:
         nonlocal halvings, skipped
         if is_first_release:
             halvings = _halvings_of_first_release(lake, sizes, halvings)
-            raw = _triangulated(lake, domain, fished, sizes, 2**halvings, _GRADING)[0]
+            raw = _triangulated(lake.rings(), parts, sizes, 2**halvings, _GRADING)[0]
         else:
-            raw, halvings = _coarsest(lake, domain, fished, sizes, halvings)
+            raw, halvings = _coarsest(parts, sizes, halvings)
         while skipped < halvings and are_too_few(comm, len(raw.cells)):
             raw, skipped = halved(raw, domain), skipped + 1
         return raw
@@ -100,19 +97,20 @@ def mesh_shoreline(
     return tagged, halvings
 
 
-def _coarsest(lake: Shoreline, domain: Domain, fished: set[str], sizes: _Sizes, most: int) -> tuple[RawMesh, int]:
+def _coarsest(parts: ShoreParts, sizes: _Sizes, most: int) -> tuple[RawMesh, int]:
     """The coarsest mesh whose halving does not overshoot, and the number of halvings.
 
     Halving is uniform, so it multiplies the small cells that short edges and narrows force on a coarse mesh.
     """
+    rings = [[parts.with_ends(ring, sizes.shore) for ring in basin] for basin in parts.lake.rings()]
     for halvings in range(most, 0, -1):
         scale = 2**halvings
-        raw, needed = _triangulated(lake, domain, fished, sizes, scale, min(_STEEPEST, _GRADING * scale / 2))
+        raw, needed = _triangulated(rings, parts, sizes, scale, min(_STEEPEST, _GRADING * scale / 2))
         if len(raw.cells) * scale**2 <= _EXCESS * needed:
             return raw, halvings
-    if domain.size is None or 4 * len(raw.cells) <= max(_MOST_EXCESS * needed, _FEW_CELLS):
+    if parts.domain.size is None or 4 * len(raw.cells) <= max(_MOST_EXCESS * needed, _FEW_CELLS):
         return raw, 1
-    raw, needed = _triangulated(lake, domain, fished, sizes, 1, _GRADING)
+    raw, needed = _triangulated(rings, parts, sizes, 1, _GRADING)
     if len(raw.cells) > _MOST_EXCESS * needed:
         journal.note(
             f"The shore's corners need {len(raw.cells) / needed:.1f} times the cells that domain.size calls for. "
@@ -122,12 +120,13 @@ def _coarsest(lake: Shoreline, domain: Domain, fished: set[str], sizes: _Sizes, 
 
 
 def _triangulated(
-    lake: Shoreline, domain: Domain, fished: set[str], sizes: _Sizes, scale: int, grading: float
+    rings: list[list[Array]], parts: ShoreParts, sizes: _Sizes, scale: int, grading: float
 ) -> tuple[RawMesh, float]:
     """A mesh with cells `scale` times the finest, and how many cells the finest should have."""
+    lake = parts.lake
     shore = lake.points(sizes.shore * scale / 2)
-    anchors = shore[_is_fished(shore, lake, domain, fished)]
-    raw = gmsh_models.mesh_lake(lake.rings(), anchors, sizes.water * scale, sizes.shore * scale, grading)
+    anchors = shore[parts.near_any(shore)]
+    raw = gmsh_models.mesh_lake(rings, anchors, sizes.water * scale, sizes.shore * scale, grading)
     return raw.tidied(), sizes.cells(lake.outline.area, lake.outline.length * len(anchors) / len(shore))
 
 
@@ -137,24 +136,3 @@ def _halvings_of_first_release(lake: Shoreline, sizes: _Sizes, halvings: int) ->
     while halvings > 1 and sizes.shore * 2**halvings > 1.5 * edge and area < 250 * (sizes.water * 2**halvings) ** 2:
         halvings -= 1
     return halvings
-
-
-def _is_fished(shore: Array, lake: Shoreline, domain: Domain, fished: set[str]) -> Array:
-    """The points of the shore at which cells should be small. In doubt, all."""
-
-    def inside(name: str, depth: int = 0) -> Array:
-        selector = domain.boundaries.get(name) or domain.zones.get(name)
-        # A harbour may be smaller than the spacing of the points.
-        spacing = 3 * np.ptp(shore, axis=0).max() / len(shore) if depth == 0 else 0
-        if isinstance(selector, Near):
-            return distances(name, selector, shore, lake.projection) <= selector.radius + spacing
-        if isinstance(selector, Drawn):
-            return selector.contains(shore, lake.projection, lake.slack + spacing)
-        if callable(selector) and depth < _DEEPEST:
-            return selector(shore, lambda other: inside(other, depth + 1))
-        raise LookupError(name)
-
-    try:
-        return np.any([np.zeros(len(shore), dtype=bool), *map(inside, fished)], axis=0)
-    except LookupError:
-        return np.ones(len(shore), dtype=bool)

@@ -43,6 +43,9 @@ class TaggedMesh:
     #: How far the meshed shore may lie from the shore in the file.
     shore_slack: float = 0.0
     facts: MeshFacts = field(default_factory=MeshFacts)
+    #: The mesh whose halving this is, and the cell of it that each own cell lies in.
+    parent: "TaggedMesh | None" = None
+    parent_cells: Array = field(default_factory=lambda: np.zeros(0, dtype=np.int32))
     _selected: dict[str, Part] = field(default_factory=dict)
 
     def __post_init__(self) -> None:
@@ -69,6 +72,12 @@ class TaggedMesh:
     @property
     def cell_count(self) -> int:
         return int(self.mesh.topology.index_map(self.dimension).size_global)
+
+    @property
+    def can_be_refined(self) -> bool:
+        """A user's own mesh cannot, since its facets, cells and functions would not follow."""
+        is_straight = self.mesh.ufl_domain().ufl_coordinate_element().degree == 1
+        return self.domain.mesh is None and is_straight and len(basix.geometry(self.cell_type)) == self.dimension + 1
 
     def names(self) -> list[str]:
         return list({**self.groups, **self.domain.boundaries, **self.domain.zones})
@@ -98,6 +107,14 @@ class TaggedMesh:
             table = "boundaries" if is_boundary else "zones"
             raise InputError(f"domain.{table}.{name} selects nothing: {self._why_empty(name, is_boundary)}")
         return Part(is_boundary, entities[shares > 0], shares[shares > 0])
+
+    def cut_cells(self) -> Array:
+        """Whether the edge of a part that is in use runs through each own cell, or ends on its side."""
+        is_cut = np.zeros(len(self.groups["domain"].entities), dtype=bool)
+        for part in self._selected.values():
+            entities = part.entities[part.share_of_each < 1]
+            is_cut[self.sides(entities)[0] if part.is_boundary else entities] = True
+        return is_cut
 
     def _why_empty(self, name: str, is_boundary: bool) -> str:
         selector = self.domain.boundaries.get(name) or self.domain.zones.get(name)
@@ -177,13 +194,13 @@ class TaggedMesh:
             points[sides == side] = self.place(False, cells[sides == side], origin + reference @ edges)
         return points
 
-    def refined(self) -> "TaggedMesh":
-        """Every cell split in halves along each axis, on the ranks that hold it."""
+    def refined(self, edges: Array | None = None) -> "TaggedMesh":
+        """With these edges or all halved, on the ranks that hold them."""
         self.mesh.topology.create_entities(1)
         option = meshes.RefinementOption.parent_cell_and_facet
         if self.dimension == 1:
             option = meshes.RefinementOption.parent_cell
-        fine, parent_cell, parent_facet = meshes.refine(self.mesh, partitioner=None, option=option)
+        fine, parent_cell, parent_facet = meshes.refine(self.mesh, edges, partitioner=None, option=option)
         fine.topology.create_entities(self.dimension - 1)
         fine.topology.create_connectivity(self.dimension, self.dimension - 1)
         groups = {}
@@ -198,7 +215,10 @@ class TaggedMesh:
                 tags = meshes.meshtags(self.mesh, self.dimension - part.is_boundary, part.entities, ones)
                 entities = meshes.transfer_meshtag(tags, fine, parent_cell, parent_facet).indices
             groups[name] = Part(part.is_boundary, entities.astype(np.int32))
-        return replace(self, mesh=fine, groups=groups, _selected={})
+        cells = self.groups["domain"].entities
+        numbered = meshes.meshtags(self.mesh, self.dimension, cells, cells)
+        parents = np.array(meshes.transfer_meshtag(numbered, fine, parent_cell, parent_facet).values)
+        return replace(self, mesh=fine, groups=groups, parent=self, parent_cells=parents, _selected={})
 
     def extent(self) -> Array:
         x = self.mesh.geometry.x[:, : self.mesh.geometry.dim]

@@ -20,6 +20,7 @@ from fe_harvest.numerics.parallel import Array
 from fe_harvest.numerics.timegrid import STAGES, TimeGrid
 from fe_harvest.outcome import Saved
 from fe_harvest.spatial import saved, switching, time_grids
+from fe_harvest.spatial.adaptivity import AdaptiveRefinement, allowed_to_mesh, can_adapt
 from fe_harvest.spatial.interior import SEEDED, WARM, interior_point
 from fe_harvest.spatial.meshes import MOST_LEVELS, Meshes, lone_mesh_error
 from fe_harvest.spatial.problem import DiscreteProblem
@@ -227,22 +228,29 @@ class GeneralSolver:
         self.coarse, top = solution, self.meshes.count(nodal=self.keeps) - 1
         if level >= top:
             solution = self._at_barrier(solution, last_barrier(solution.problem, solution.closure))
+        adaptive = AdaptiveRefinement[Solution](self.meshes.hierarchy, self._carried, lambda each: each)
         while level < top or self._wants_finer(solution):
-            level += 1
-            problem = self._problem(level)
-            journal.say(f"refining to {problem.space.size} nodes × {len(solution.closure.times)} times")
-            barrier = min(last_barrier(problem, solution.closure), self._most_barrier) if level >= top else None
-            solution = solved(solution.on(problem, self._start(problem)), barrier)
-            self.progress.values.append(solution.value)
-            self._hold(level, solution)
+            if level >= top and can_adapt(solution):
+                coarse, solution = adaptive.next_pair(solution, self._allowed_to_mesh(solution))
+                self.progress.values += [coarse.value, solution.value]
+            else:
+                level += 1
+                solution = self._carried(solution, self.meshes.space(level, nodal=self.keeps), is_answer=level >= top)
+                self.progress.values.append(solution.value)
+                self._hold(level, solution)
         if len(self.progress.values) == 1:
             self.progress.lone_mesh_error = self._lone_mesh_error(solution)
         return solution
 
+    def _carried(self, solution: Solution, space: Space, is_answer: bool = True) -> Solution:
+        problem = self._on(space)
+        journal.say(f"refining to {space.size} nodes × {len(solution.closure.times)} times")
+        barrier = min(last_barrier(problem, solution.closure), self._most_barrier) if is_answer else None
+        return solved(solution.on(problem, self._start(problem)), barrier)
+
     def _lone_mesh_error(self, solution: Solution) -> float:
         def value_on(space: Space) -> float:
-            problem = self._on(space)
-            return solved(solution.on(problem, self._start(problem))).value
+            return self._carried(solution, space, is_answer=False).value
 
         return lone_mesh_error(self.meshes, solution.value, value_on, nodal=self.keeps) or 0.0
 
@@ -271,11 +279,12 @@ class GeneralSolver:
     def _wants_finer(self, solution: Solution) -> bool:
         if self.tolerance is None:
             return False
-        errors, allowed = self.errors(solution), self.tolerance * solution.value_scale
-        if sum(errors.values()) - errors["mesh"] > allowed:
-            raise SolverError(f"the time grid cannot reach a tolerance of {self.tolerance:g}: ask for a larger one")
         is_unknown = len(self.progress.values) == 1 and solution.problem.space.dimension > 0
-        return is_unknown or sum(errors.values()) > allowed
+        return self.errors(solution)["mesh"] > self._allowed_to_mesh(solution) or is_unknown
+
+    def _allowed_to_mesh(self, solution: Solution) -> float:
+        assert self.tolerance
+        return allowed_to_mesh(self.errors(solution), self.tolerance, solution.value_scale)
 
     def _hold(self, level: int, solution: Solution) -> None:
         grid = solution.closure.grid

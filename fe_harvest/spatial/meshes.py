@@ -61,8 +61,7 @@ class Meshes:
             return levels, hierarchy.degree
         if hierarchy.degree == 1 or not hierarchy.space(0, 1).is_simplex:
             return range(hierarchy.top + 1), hierarchy.degree
-        can_halve = domain.mesh is None and tagged.mesh.ufl_domain().ufl_coordinate_element().degree == 1
-        return range(hierarchy.top + 1 + can_halve), 1
+        return range(hierarchy.top + 1 + tagged.can_be_refined), 1
 
     def count(self, nodal: bool = False) -> int:
         return len(self._nodal[0] if nodal and self.hierarchy else self._standard)

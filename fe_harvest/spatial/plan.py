@@ -13,6 +13,7 @@ from fe_harvest.model import Model
 from fe_harvest.numerics import journal
 from fe_harvest.numerics.parallel import Array
 from fe_harvest.numerics.timegrid import TimeGrid
+from fe_harvest.spatial.adaptivity import AdaptiveRefinement, allowed_to_mesh, can_adapt
 from fe_harvest.spatial.meshes import MOST_LEVELS, Meshes
 from fe_harvest.spatial.path import EXACT, ROUGH, Path, PathSolver, value_scale
 from fe_harvest.spatial.problem import DiscreteProblem
@@ -30,6 +31,8 @@ _LONG_STEP, _SHORT_STEP, _SHORTEST_STEP = 0.1, 0.02, 5e-4
 _SMALL_MESH = 2000
 #: If the coarsest mesh has no solution the next is tried, up to this many nodes.
 _SECOND_TRY = 50_000
+#: Newton's tolerance for a path that only leads to a finer one, or checks one. Its value is still accurate.
+_PASSING = ROUGH / 10
 
 
 class Rival(TypedDict):
@@ -129,13 +132,21 @@ class Planner:
     def run(self) -> Path:
         level, path = self._resumed() or self._first()
         self.coarse = path
-        while level < self._top or (self.tolerance and not self._meets(path, self.tolerance)):
-            level += 1
-            path = self._carried(path, self.problem(level), level)
-            self._problems.pop(level - 1, None)
+        adaptive = AdaptiveRefinement(self.meshes.hierarchy, self._on_adapted, Path.solution)
+        while level < self._top or self._wants_finer(path):
+            if level >= self._top and can_adapt(path.solution()):
+                coarse, path = adaptive.next_pair(path, self._allowed_to_mesh(path))
+                self.findings.values = [*self.findings.values, coarse.value, path.value]
+            else:
+                level += 1
+                path = self._carried(path, self.problem(level), level, self._newton_tolerance(level))
+                self._problems.pop(level - 1, None)
         if len(self.findings.values) == 1:
             self._check_on_richer_space(path)
         return _above_floors(path)
+
+    def _on_adapted(self, path: Path, space: Space) -> Path:
+        return self._carried(path, DiscreteProblem(self.model, space), None, EXACT)
 
     def _check_on_richer_space(self, path: Path) -> None:
         if self.meshes.hierarchy is None:
@@ -143,7 +154,7 @@ class Planner:
         journal.say("estimating the mesh's error with elements of one degree more")
         problem = DiscreteProblem(self.model, self.meshes.hierarchy.richer())
         try:
-            self.findings.mesh_error = 2 * abs(self._carried(path, problem, None).value - path.value)
+            self.findings.mesh_error = 2 * abs(self._carried(path, problem, None, _PASSING).value - path.value)
         except SolverError:
             self.findings.mesh_error = 2 * abs(path.target.on(problem).value - path.target.value)
             journal.note(
@@ -159,13 +170,19 @@ class Planner:
         asked = min(TIME_TOLERANCES[1], (self.tolerance or 1) / 8) * value_scale(path)
         return {"time_step": max(2 * self.findings.time_change, asked), "horizon": float(horizon), "mesh": mesh}
 
-    def _meets(self, path: Path, tolerance: float) -> bool:
+    def _wants_finer(self, path: Path) -> bool:
+        if not self.tolerance:
+            return False
         if len(self.findings.values) == 1:
             self._check_on_richer_space(path)
-        errors, allowed = self.errors(path), tolerance * value_scale(path)
-        if errors["time_step"] + errors["horizon"] > allowed:
-            raise SolverError(f"the time grid cannot reach a tolerance of {tolerance:g}: ask for a larger one")
-        return sum(errors.values()) <= allowed
+        return self.errors(path)["mesh"] > self._allowed_to_mesh(path)
+
+    def _allowed_to_mesh(self, path: Path) -> float:
+        assert self.tolerance
+        return allowed_to_mesh(self.errors(path), self.tolerance, value_scale(path))
+
+    def _newton_tolerance(self, level: int) -> float:
+        return _PASSING if level < self._top else EXACT
 
     def _time_tolerance(self, problem: DiscreteProblem) -> float:
         return min(TIME_TOLERANCES[problem.space.dimension], (self.tolerance or 1) / 8)
@@ -228,17 +245,16 @@ class Planner:
         self.findings = Findings(change)
         return path
 
-    def _carried(self, path: Path, problem: DiscreteProblem, level: int | None) -> Path:
+    def _carried(self, path: Path, problem: DiscreteProblem, level: int | None, tolerance: float) -> Path:
         journal.say(f"refining to {problem.space.size} nodes × {len(path.grid.times)} times")
         guess = Path(
             path.target.on(problem), self._start(problem), path.grid, moved(path.target.problem, path.fields, problem)
         )
-        return self._solved(guess, level)
+        return self._solved(guess, level, tolerance)
 
-    def _solved(self, guess: Path, level: int | None) -> Path:
-        """A path that only leads to a finer one, or checks one, is solved roughly: its value is still accurate."""
+    def _solved(self, guess: Path, level: int | None, tolerance: float) -> Path:
+        """A path on a `level` of the hierarchy is checkpointed."""
         name = None if level is None else f"path-{level}"
-        tolerance = ROUGH / 10 if level is None or level < self._top else EXACT
 
         def watch(fields: Array) -> None:
             if name:
@@ -271,4 +287,4 @@ class Planner:
         self.findings = Findings(**{each.name: facts[each.name] for each in fields(Findings) if each.name in facts})
         target = solve_steady(problem, values[..., -1])
         path = Path(target, self._start(problem), grid, values[..., :-1], self.findings.values[-1])
-        return level, path if done else self._solved(path, level)
+        return level, path if done else self._solved(path, level, self._newton_tolerance(level))

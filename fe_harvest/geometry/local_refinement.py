@@ -1,0 +1,91 @@
+"""Refining chosen cells of a mesh, and relating a space to the one on its halved mesh."""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+from dolfinx import mesh as meshes
+from scipy import sparse
+
+from fe_harvest.geometry.distribution import assembled
+from fe_harvest.geometry.rawmesh import Group, RawMesh
+from fe_harvest.geometry.space import Space
+from fe_harvest.geometry.tagged_mesh import TaggedMesh
+from fe_harvest.numerics.parallel import Array
+
+#: A mesh is partitioned again if a rank holds more than this many times its share of the cells.
+_IMBALANCE = 1.1
+#: A basis function's value that differs from 0 or 1 by less than this is that number.
+_ROUNDING = 1e-6
+
+
+def refined_at(tagged: TaggedMesh, cells: Array) -> TaggedMesh:
+    """With these of each rank's own cells halved, and their neighbours split to fit."""
+    top = tagged.mesh.topology
+    top.create_entities(1)
+    top.create_connectivity(tagged.dimension, 1)
+    edges = meshes.compute_incident_entities(top, cells.astype(np.int32), tagged.dimension, 1)
+    return _balanced(replace(tagged.refined(edges), parent=None))
+
+
+def _balanced(tagged: TaggedMesh) -> TaggedMesh:
+    comm, geometry, cells = tagged.comm, tagged.mesh.geometry, tagged.part("domain").entities
+    if max(comm.allgather(len(cells))) <= _IMBALANCE * tagged.cell_count / comm.size:
+        return tagged
+    nodes = geometry.index_map()
+
+    def global_nodes(is_boundary: bool, entities: Array) -> Array:
+        dimension = tagged.dimension - is_boundary
+        tagged.mesh.topology.create_connectivity(dimension, tagged.dimension)
+        local = meshes.entities_to_geometry(tagged.mesh, dimension, entities)
+        return nodes.local_to_global(local.ravel()).reshape(local.shape)
+
+    groups = [
+        Group(name, 0, part.is_boundary, global_nodes(part.is_boundary, part.entities))
+        for name, part in tagged.groups.items()
+        if name not in ("domain", "shore")
+    ]
+    kind = tagged.mesh.topology.cell_name()
+    share = RawMesh(geometry.x[: nodes.size_local], global_nodes(False, cells), kind, groups=groups)
+    dealt = assembled(comm, tagged.domain, share)
+    return replace(tagged, mesh=dealt.mesh, groups=dealt.groups, _selected={})
+
+
+class Nesting:
+    """A space on straight simplices, within the same elements on its halved mesh. Arrays include ghost nodes."""
+
+    def __init__(self, coarse: Space, fine: Space) -> None:
+        self.coarse, self.fine = coarse, fine
+        self._parents = fine.tagged.parent_cells
+        #: Gives a coarse function's values at the fine nodes.
+        self.prolongation = self._prolongation()
+
+    def _prolongation(self) -> Any:
+        coarse, fine = self.coarse, self.fine
+        nodes, first = np.unique(fine.dofs, return_index=True)
+        parents = self._parents[first // fine.dofs.shape[1]]
+        corners = coarse.tagged.corners(parents)
+        edges = np.swapaxes(corners[:, 1:] - corners[:, :1], 1, 2)
+        reference = np.linalg.solve(edges, (fine.x[nodes] - corners[:, 0])[..., None])[..., 0]
+        basis = coarse.element.tabulate(0, reference)[0, ..., 0]
+        rows, columns = np.nonzero(abs(basis) > _ROUNDING)
+        places = (nodes[rows], coarse.dofs[parents[rows], columns])
+        return sparse.csr_array((basis[rows, columns], places), (fine.halo.size, coarse.halo.size))
+
+    def detail(self, values: Array) -> Array:
+        """A fine function less its interpolant in the coarse space."""
+        entries = self.prolongation.tocoo()
+        is_shared = abs(entries.data - 1) < _ROUNDING
+        at_coarse_nodes = np.zeros((self.coarse.halo.size, *values.shape[1:]))
+        at_coarse_nodes[entries.col[is_shared]] = values[entries.row[is_shared]]
+        return values - self.prolonged(at_coarse_nodes)
+
+    def prolonged(self, values: Array) -> Array:
+        return np.reshape(self.prolongation @ values.reshape(len(values), -1), (-1, *values.shape[1:]))
+
+    def by_coarse_cell(self, amounts: Array) -> Array:
+        """Amounts at the owned fine nodes, shared among the cells around each, and summed over each own coarse cell."""
+        halo, dofs = self.fine.halo, self.fine.dofs
+        cells_around = halo.sum(1.0 * np.bincount(dofs.ravel(), minlength=halo.size))
+        by_fine_cell = halo.fill(amounts / cells_around)[dofs].sum(axis=1)
+        return np.bincount(self._parents, by_fine_cell, len(self.coarse.cells))

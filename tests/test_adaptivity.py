@@ -1,0 +1,102 @@
+"""Meshes that conform to harbours, and `tolerance` refining where the value's error arises."""
+
+import json
+
+import numpy as np
+import pytest
+from helpers import ROOT, on_ranks, problem_of
+
+import fe_harvest as fh
+from fe_harvest.geometry.local_refinement import Nesting, refined_at
+from fe_harvest.geometry.space import Space
+
+
+def simplices(path, dimension):
+    """A unit square or cube of a few cells, as a file."""
+    import meshio
+    from scipy.spatial import Delaunay
+
+    points = np.reshape(np.meshgrid(*[[0, 0.5, 1]] * dimension), (dimension, -1)).T
+    is_inner = (points > 0) & (points < 1) & (dimension == 3)
+    points = points + 0.05 * is_inner * np.random.default_rng(0).random(points.shape)
+    cells = Delaunay(points).simplices
+    cells = cells[abs(np.linalg.det(points[cells[:, 1:]] - points[cells[:, :1]])) > 1e-9]
+    meshio.write(path, meshio.Mesh(points, [(("triangle", "tetra")[dimension - 2], cells)]))
+    return path
+
+
+def logistic(domain, on="domain"):
+    return fh.Case(
+        model="spatial",
+        discount=0.1,
+        domain=domain,
+        species={"v": {"diffusion": 1, "growth": "v * (1 - v)", "initial": 1}},
+        controls={"e": {"on": on, "min": 0, "removal": {"v": "e * v"}, "profit": "e * v - 0.05 * e^2"}},
+    )
+
+
+@pytest.mark.parametrize("dimension", [1, 2, 3])
+def test_a_halved_mesh_holds_the_coarse_quadratics(dimension, tmp_path):
+    domain = {"file": simplices(tmp_path / "unit.xdmf", dimension)} if dimension > 1 else {"interval": [0, 1]}
+    tagged = refined_at(problem_of(logistic(domain)).space.tagged, np.array([0, 3]))
+    nesting = Nesting(Space(tagged, 2), Space(tagged.refined(), 2))
+    coarse, fine = (space.x.sum(axis=1) ** 2 for space in (nesting.coarse, nesting.fine))
+    assert nesting.prolonged(coarse) == pytest.approx(fine, abs=1e-12)
+    assert abs(nesting.detail(fine)).max() < 1e-12 < abs(nesting.detail(fine**2)).max()
+    assert nesting.by_coarse_cell(fine).sum() == pytest.approx(fine.sum())
+
+
+def test_a_shoreline_has_corners_where_a_harbour_ends(tmp_path):
+    ring = [[500_000 + 1000 * x, 5_000_000 + 1000 * y] for x, y in [(0, 0), (9, 0), (9, 7), (0, 7), (0, 0)]]
+    (tmp_path / "pond.geojson").write_text(json.dumps({"type": "Polygon", "coordinates": [ring]}))
+    domain = {"file": tmp_path / "pond.geojson", "crs": "EPSG:32632", "boundaries": {"north": "y > 1.2345"}}
+    tagged = problem_of(logistic(domain, on="north")).space.tagged
+    assert np.all(tagged.part("north").shares == 1)
+    assert np.sum(abs(tagged.mesh.geometry.x[:, 1] - 1.2345) < 1e-7) == 2
+
+
+def half_fished(mesh):
+    """Half of one side is fished, and the stock's gradient is infinite where that half ends."""
+    domain = {"file": mesh, "boundaries": {"harbour": "(x < 0.001) * (y < 0.5)"}}
+    return logistic(domain, on="harbour").set({"species.v.diffusion": 0.1})
+
+
+@pytest.mark.parametrize("ranks", [1, pytest.param(2, marks=pytest.mark.slow)])
+def test_a_tolerance_is_met_on_fewer_nodes_than_even_halving_needs(ranks, tmp_path):
+    # Squares halved evenly need these nodes for this tolerance. Aitken's extrapolation of them gives the value.
+    even_nodes, tolerance, value = 4225, 1e-3, 1.04659
+    case = f"half_fished({str(simplices(tmp_path / 'unit.xdmf', 2))!r})"
+    code = (
+        "import json, fe_harvest as fh; from mpi4py import MPI; from test_adaptivity import half_fished\n"
+        f"summary = fh.solve({case}, tolerance={tolerance}).summary\n"
+        "MPI.COMM_WORLD.rank or print(json.dumps(summary))"
+    )
+    found = on_ranks(ranks, code)
+    assert abs(found["value"] - value) <= found["error_estimate"] <= tolerance * value
+    assert found["mesh"]["nodes"] < even_nodes / 3
+
+
+def test_refining_one_corner_leaves_the_ranks_balanced_and_the_groups_whole():
+    code = """
+import json, numpy as np, fe_harvest as fh
+from helpers import problem_of
+from fe_harvest.geometry.local_refinement import refined_at
+from fe_harvest.geometry.space import Space
+
+first = tagged = problem_of(fh.load("lake")).space.tagged
+for _ in range(2):
+    cells = tagged.part("domain").entities
+    tagged = refined_at(tagged, cells[: len(cells) * (tagged.comm.rank == 0)])
+counts = tagged.comm.allgather(len(tagged.part("domain").entities))
+lengths = [Space(mesh, 1).measure("islands") for mesh in (first, tagged)]
+tagged.comm.rank or print(json.dumps([counts, lengths]))
+"""
+    counts, lengths = on_ranks(2, code)
+    assert max(counts) < 1.25 * min(counts)
+    assert lengths[1] == pytest.approx(lengths[0], rel=1e-12)
+
+
+def test_kept_controls_meet_a_tolerance():
+    case = fh.load(ROOT / "tests/cases/lease.toml", {"domain.size": 1, "domain.degree": 1})
+    found = fh.solve(case, tolerance=2e-5).summary
+    assert abs(found["value"] - 10.11447) <= found["error_estimate"] <= 2e-5 * found["value"]
