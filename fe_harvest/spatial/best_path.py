@@ -165,9 +165,10 @@ class _Contest:
         return best
 
     def _suspects_patterns(self) -> bool:
-        """A steady state with a defect is a sign that patterned ones compete."""
-        targets = [candidate.target for candidate in self.candidates if candidate.target]
-        return any(target.defect for target in targets) or bool(self.planner and self.planner.findings.met_defect)
+        """Signs that patterned plans compete: a steady state with a defect, or a plan that direct ascent missed."""
+        has_defect = any(each.target and each.target.defect for each in self.candidates)
+        was_missed = any(each not in self.settled.values() for each in self.candidates)
+        return has_defect or was_missed or bool(self.planner and self.planner.findings.met_defect)
 
     def _enter(self, find: Callable[[], Candidate]) -> Candidate | None:
         try:
