@@ -4,6 +4,8 @@ from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
 
+import numpy as np
+
 from fe_harvest.errors import InputError, SolverError
 from fe_harvest.numerics import journal
 from fe_harvest.numerics.parallel import Array
@@ -20,6 +22,7 @@ from fe_harvest.spatial.request import Request
 from fe_harvest.spatial.second_order import is_concave
 from fe_harvest.spatial.solution import Solution, exhausted
 from fe_harvest.spatial.structure import has_control_law, reaches_floor
+from fe_harvest.spatial.valuation import replayed
 
 #: Without a discount or a horizon, the path is that for a discount of this share of the stock's own rate. It is
 #: the path that in the end overtakes all others.
@@ -85,7 +88,7 @@ def best_path(request: Request) -> BestPath:
     if (target := target_of(best.solution, model)) is None:
         raise SolverError("the best path settles into no steady state or cycle, so it has no long-run mean")
     best = replace(best, target=target, errors={name: error * rate for name, error in best.errors.items()})
-    return BestPath(best, evidence=contest.evidence(best, scale=rate), is_mean=True)
+    return BestPath(best, evidence=contest.evidence(best, replayed(best.coarse), rate), is_mean=True)
 
 
 def _are_twins(one: Solution, other: Solution) -> bool:
@@ -225,7 +228,12 @@ class _Contest:
         return Candidate(solution, coarse, planner.errors(path), target, path.gap)
 
     def result(self, best: Candidate) -> BestPath:
-        found = BestPath(best, evidence=self.evidence(best))
+        journal.say("checking the answer")
+        earned = replayed(best.coarse)
+        if exhausted(best.solution) and not checks.is_earned(best.coarse, earned) and np.isfinite(earned):
+            # The barrier lets a trickle be caught from an empty sea, which a steep profit values highly.
+            best.errors["barrier"] = max(best.errors.get("barrier", 0.0), best.solution.value - earned)
+        found = BestPath(best, evidence=self.evidence(best, earned))
         if self.request.compares and (constant := best_constant(best.coarse, self.problem.space)):
             found.best_constant = constant if best.coarse is best.solution else revalued(constant, best.solution)
             found.best_constant = found.best_constant.within(best.error, best.solution.value_scale)
@@ -267,14 +275,14 @@ class _Contest:
             return keeping_floor(self.request, self.problem, sorted(gone))
         return None
 
-    def evidence(self, best: Candidate, scale: float = 1.0) -> list[checks.Check]:
-        journal.say("checking the answer")
+    def evidence(self, best: Candidate, earned: float, scale: float = 1.0) -> list[checks.Check]:
+        """`earned` is by the replay of its policy."""
         own, findings = self.referee.own(best.coarse), self.planner and self.planner.findings
         targets = len(findings.rivals) + 1 if findings and findings.values and not self.request.seed else 0
         found = [
             checks.rivals(self.referee, own, targets, list(self.settled.values()).count(None), self.beats_seed),
             checks.second_order(self.referee, own),
-            checks.replay(best.coarse, scale),
+            checks.replay(best.coarse, earned, scale),
             *([checks.defect(best.target)] if best.target and best.target.defect is not None else []),
             checks.concavity(best.coarse),
         ]

@@ -24,7 +24,7 @@ from fe_harvest.spatial.adaptivity import AdaptiveRefinement, allowed_to_mesh, c
 from fe_harvest.spatial.interior import SEEDED, WARM, interior_point
 from fe_harvest.spatial.meshes import MOST_LEVELS, Meshes, lone_mesh_error
 from fe_harvest.spatial.problem import DiscreteProblem
-from fe_harvest.spatial.solution import Solution
+from fe_harvest.spatial.solution import Solution, exhausted
 from fe_harvest.spatial.solver_policy import SolverPolicy
 from fe_harvest.spatial.structure import needs_inequalities, require_optimum
 
@@ -40,8 +40,8 @@ _NEWTON_TOLERANCE, _NEWTON_STEPS = 1e-7, 25
 _TIME_TOLERANCES = (2e-6, 1e-5, 1e-4, 1e-4)
 #: Steps are split if their error indicator is above this share of the largest, in at most so many rounds.
 _MARKED, _MOST_ROUNDS = 0.1, 10
-#: The most times that edges are moved to the switches.
-_MOST_ALIGNMENTS = 4
+#: The most times that steps are fitted to the switches, and the longest step beside one, in the stock's own time.
+_MOST_ALIGNMENTS, _BESIDE_SWITCH = 6, 1.5
 #: Refinement stops at this many times for each first one.
 _MOST_GROWTH = 8
 #: The indicators overstate the error by at least about this factor.
@@ -110,7 +110,13 @@ def arrived(solution: Solution) -> Solution:
         spent = closure.discount * closure.times[-1]
         if tail_gap(solution) < _ARRIVED or spent > _WORTHLESS or closure.years[-1] > _MOST_YEARS / 2:
             break
-        solution = solved(solution.under(time_grids.lengthened(closure)))
+        try:
+            solution = solved(solution.under(time_grids.lengthened(closure)))
+        except SolverError:
+            # Nothing fixes the price of a stock that is gone. The error estimate counts the shorter horizon.
+            if not exhausted(solution):
+                raise
+            break
     return solution
 
 
@@ -141,13 +147,17 @@ def resolved_in_time(solution: Solution, tolerance: float) -> tuple[Solution, fl
 
 
 def aligned(solution: Solution) -> Solution:
-    """With the edge of a step at each time when a linear control jumps everywhere. Elsewhere the effort would ring."""
+    """With the edge of a step at each time when a linear control jumps everywhere. Elsewhere the effort would ring.
+
+    The steps beside such a time are first made short, since a long one misplaces it.
+    """
     problem, closure = solution.problem, solution.closure
     for _ in range(_MOST_ALIGNMENTS * bool(closure.grid and problem.magnitudes.linear)):
         assert solution.closure.grid is not None
         found = switching.switches(switching.snapped(solution)).values()
         jumps = [each["time"] for switches in found for each in switches if "mixed" not in (each["from"], each["to"])]
-        if (grid := time_grids.with_edges_at(solution.closure.grid, jumps, problem.model)) is None:
+        grid = time_grids.shortened_around(solution.closure.grid, jumps, _BESIDE_SWITCH / problem.rate)
+        if (grid := grid or time_grids.with_edges_at(solution.closure.grid, jumps, problem.model)) is None:
             break
         try:
             solution = solved(solution.under(time_grids.regridded(closure, grid, closure.period)))
@@ -219,8 +229,8 @@ class GeneralSolver:
         solution = first if problem is first.problem else solved(first.on(problem, self._start(problem)))
         tolerance = min(_TIME_TOLERANCES[problem.space.dimension], (self.tolerance or 1) / 8)
         solution, change = resolved_in_time(solution, tolerance)
-        solution = aligned(solution)
-        self.progress = Progress([solution.value], change)
+        unaligned, solution = solution.value, aligned(solution)
+        self.progress = Progress([solution.value], max(change, abs(solution.value - unaligned) / 2))
         self._hold(0, solution)
         return solution
 

@@ -47,6 +47,8 @@ FIRST_GUESSES = (
     FirstGuess("fishing out", 0.8),
     FirstGuess("a modest effort", 0.1, is_aimed=False),
 )
+#: For a small stock whose rebuilding was not found. A guess that never fishes gives the young stock no shadow price.
+WAITING = FirstGuess("waiting, then the best plan", FIRST_GUESSES[0].effort)
 
 
 def patterned_guesses(problem: DiscreteProblem, count: int) -> list[FirstGuess]:

@@ -50,8 +50,8 @@ _CENTRED, _ROUGH = 10.0, 0.03
 _FALL, _POWER = 0.15, 1.4
 #: Below this barrier, the next one gets so many steps.
 _SMALL_BARRIER, _POLISHING_STEPS = 3e-6, 20
-#: The method fails once so many steps move the residual by less than this share, or it has grown by this factor.
-_STALLED_STEPS, _LEAST_PROGRESS, _DIVERGED = 12, 0.01, 1e7
+#: The method fails once so many steps move the residual by less than this share. One that grows often comes back.
+_STALLED_STEPS, _LEAST_PROGRESS = 12, 0.01
 #: A step that is shortened covers this share of the way to a slack or a multiplier of zero.
 _TO_BOUNDARY = 0.99
 #: Multipliers and most slacks shorten no step, lest one node hold up all. Each stops at this share of itself.
@@ -229,8 +229,6 @@ class _Iteration:
         errors = self._errors.setdefault(self.barrier, [])
         errors.append(error)
         latest = errors[-_STALLED_STEPS:]
-        if error > _DIVERGED * errors[0] + _DIVERGED:
-            raise SolverError(f"the interior-point method diverged, at a barrier of {self.barrier:.0e}")
         if len(latest) == _STALLED_STEPS and min(latest) > (1 - _LEAST_PROGRESS) * max(latest):
             raise SolverError(f"the interior-point method stalled at a residual of {error:.1e}")
 

@@ -33,6 +33,8 @@ class Recovery:
     #: When it has recovered, and the greatest share of its size that it gains in a unit of time.
     time: float
     pace: float
+    #: The stock then.
+    stock: Array
 
     @classmethod
     def of(cls, problem: DiscreteProblem, start: Array) -> "Recovery | None":
@@ -48,13 +50,20 @@ class Recovery:
         # No bound is loosened: the least stocking would be worth much, and this plan reaches no floor.
         sizes = replace(magnitudes(model, problem.space, factors), regular_at_floor=())
         scaled = DiscreteProblem(model, problem.space, problem.formulation, like=sizes)
-        time = times[1 + np.searchsorted(np.cumsum(rises), _RECOVERED * rises.sum())]
-        return cls(scaled, time, np.max(rises / np.diff(times)))
+        step = 1 + np.searchsorted(np.cumsum(rises), _RECOVERED * rises.sum())
+        return cls(scaled, times[step], np.max(rises / np.diff(times)), stocks[..., step])
 
     @property
     def worth(self) -> float:
         """The discount factor of the recovery."""
         return max(float(np.exp(-self.problem.discount * self.time)), _LEAST_WORTH)
+
+    def followed_by(self, waiting: Solution, afterwards: Solution) -> Solution:
+        """A guess that is `waiting` until the stock has recovered, and then the plan `afterwards` from that stock."""
+        times, unknowns = waiting.closure.times, waiting.unknowns.copy()
+        is_later = times > self.time
+        unknowns[..., is_later] = afterwards.at(times[is_later] - self.time)
+        return replace(waiting, unknowns=unknowns)
 
     def resolved_by(self, closure: Closure) -> Closure:
         """With short steps until twice the time of recovery, since fishing delays it."""

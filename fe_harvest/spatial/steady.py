@@ -29,6 +29,8 @@ _MOST_STEPS = 80
 #: Pseudo-time: a step that changes a stock by more than the first share is refused, and one that changes it by less
 #: than the second is followed by a much longer one.
 _REFUSED, _CALM = 0.5, 0.05
+#: Step × rate of growth stays below this. Beyond 1 a step would lead back to the threshold that the stock is leaving.
+_GROWING = 0.5
 #: The stock has settled when it changes by less than this share in a discount time.
 _SETTLED = 1e-3
 #: Without a discount, this share of the stock's own rate stands in for it.
@@ -124,7 +126,9 @@ def relaxation_steps(
         speed, last_speed = change * pace, speed
         if speed < _SETTLED * (given.discount or _SLOWEST * given.rate) and (speed < last_speed or change < _ROUGH):
             return
-        pace /= 8 if change < _CALM else 2
+        # An implicit step of length h multiplies a mode that grows at the rate g by 1 / (1 − h g).
+        growth = pace * (1 - last_speed / speed) if speed > last_speed else 0.0
+        pace = max(pace / (8 if change < _CALM else 2), min(growth / _GROWING, pace))
     raise SolverError("the stock does not settle under the guessed effort")
 
 

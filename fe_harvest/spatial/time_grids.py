@@ -29,6 +29,8 @@ _SEASONAL_HORIZON, _MOST_FIRST_YEARS = 8.0, 10
 _CROWDED = 0.3
 #: A time is an edge if it lies within this share of a step of one.
 _ALIGNED = 2e-3
+#: A step beside a switch is halved at most so often at once.
+_MOST_HALVINGS = 5
 #: A switch that is misplaced within a step loses about this share of step × change of multiplier × change of control.
 _SWITCH = 0.01
 
@@ -118,6 +120,18 @@ def with_edges_at(grid: TimeGrid, times: list[float], model: Model) -> TimeGrid 
         elif miss > _ALIGNED:
             edges[nearest], marks = time, np.append(marks, time)
     return None if np.array_equal(edges, grid.edges) else replace(grid, edges=edges)
+
+
+def shortened_around(grid: TimeGrid, times: list[float], longest: float) -> TimeGrid | None:
+    """With no longer step within that distance of these times. None if there is none."""
+    shortened = grid
+    for _ in range(_MOST_HALVINGS):
+        begins, ends, around = shortened.edges[:-1], shortened.edges[1:], np.reshape(times, (-1, 1))
+        is_near = np.any((begins < around + longest) & (ends > around - longest), axis=0)
+        if not (is_long := is_near & (ends - begins > longest)).any():
+            break
+        shortened = shortened.split(is_long)
+    return None if shortened is grid else shortened
 
 
 def collocating(closure: Closure, rough: TimeGrid) -> Closure:
