@@ -14,9 +14,10 @@ def relaxation(problem: DiscreteProblem) -> Array:
     No policy keeps a stock clear of its floor where it dies out by itself, nor the catch from an empty sea above zero,
     nor a catch below a quota of nothing, and a plain barrier would drive such a multiplier to infinity. These
     inequalities are g + ε z ≥ 0 with ε = barrier: a quadratic penalty on breaking them (Moreau–Yosida), which hardens
-    as the barrier falls.
+    as the barrier falls. A stock that recovers keeps strict bounds, since the least stocking would be worth much.
     """
-    regular, inequalities = problem.magnitudes.regular_at_floor, problem.formulation.inequalities
+    regular = () if problem.magnitudes.is_recovered else problem.magnitudes.regular_at_floor
+    inequalities = problem.formulation.inequalities
     loosened = [each.is_whole or (each.side == "min" and each.subject in regular) for each in inequalities]
     return np.array(loosened, dtype=float)[:, None]
 

@@ -4,8 +4,6 @@ from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
 
-import numpy as np
-
 from fe_harvest.errors import InputError, SolverError
 from fe_harvest.numerics import journal
 from fe_harvest.numerics.parallel import Array
@@ -89,6 +87,14 @@ def best_path(request: Request) -> BestPath:
         raise SolverError("the best path settles into no steady state or cycle, so it has no long-run mean")
     best = replace(best, target=target, errors={name: error * rate for name, error in best.errors.items()})
     return BestPath(best, evidence=contest.evidence(best, replayed(best.coarse), rate), is_mean=True)
+
+
+def _unearned(path: Solution, earned: float) -> float:
+    """The barrier lets a trickle be caught from an empty sea, which a steep profit values highly.
+
+    This is what a replay lacks of the value, as far as twice the last profit, earned for all time, explains it.
+    """
+    return min(path.value - earned, float(2 * abs(path.accounts["profit"][-1]) * path.closure.weights.sum()))
 
 
 def _are_twins(one: Solution, other: Solution) -> bool:
@@ -230,9 +236,8 @@ class _Contest:
     def result(self, best: Candidate) -> BestPath:
         journal.say("checking the answer")
         earned = replayed(best.coarse)
-        if exhausted(best.solution) and not checks.is_earned(best.coarse, earned) and np.isfinite(earned):
-            # The barrier lets a trickle be caught from an empty sea, which a steep profit values highly.
-            best.errors["barrier"] = max(best.errors.get("barrier", 0.0), best.solution.value - earned)
+        if exhausted(best.solution) and best.solution.barrier and not checks.is_earned(best.coarse, earned):
+            best.errors["barrier"] = max(best.errors["barrier"], _unearned(best.solution, earned))
         found = BestPath(best, evidence=self.evidence(best, earned))
         if self.request.compares and (constant := best_constant(best.coarse, self.problem.space)):
             found.best_constant = constant if best.coarse is best.solution else revalued(constant, best.solution)

@@ -24,7 +24,8 @@ from fe_harvest.spatial.adaptivity import AdaptiveRefinement, allowed_to_mesh, c
 from fe_harvest.spatial.interior import SEEDED, WARM, interior_point
 from fe_harvest.spatial.meshes import MOST_LEVELS, Meshes, lone_mesh_error
 from fe_harvest.spatial.problem import DiscreteProblem
-from fe_harvest.spatial.solution import Solution, exhausted
+from fe_harvest.spatial.recovery import without_last_leap
+from fe_harvest.spatial.solution import Solution
 from fe_harvest.spatial.solver_policy import SolverPolicy
 from fe_harvest.spatial.structure import needs_inequalities, require_optimum
 
@@ -42,8 +43,9 @@ _TIME_TOLERANCES = (2e-6, 1e-5, 1e-4, 1e-4)
 _MARKED, _MOST_ROUNDS = 0.1, 10
 #: The most times that steps are fitted to the switches, and the longest step beside one, in the stock's own time.
 _MOST_ALIGNMENTS, _BESIDE_SWITCH = 6, 1.5
-#: Refinement stops at this many times for each first one.
-_MOST_GROWTH = 8
+#: Refinement stops at this many times for each first one, or after this many steps of the solver, as where an effort
+#: chatters and every finer grid has a new optimum.
+_MOST_GROWTH, _MOST_SOLVER_STEPS = 8, 150
 #: The indicators overstate the error by at least about this factor.
 _TRUST = 10.0
 #: A plan has arrived when its tail is this near its last stock, and is worthless after this many discount times.
@@ -110,13 +112,7 @@ def arrived(solution: Solution) -> Solution:
         spent = closure.discount * closure.times[-1]
         if tail_gap(solution) < _ARRIVED or spent > _WORTHLESS or closure.years[-1] > _MOST_YEARS / 2:
             break
-        try:
-            solution = solved(solution.under(time_grids.lengthened(closure)))
-        except SolverError:
-            # Nothing fixes the price of a stock that is gone. The error estimate counts the shorter horizon.
-            if not exhausted(solution):
-                raise
-            break
+        solution = solved(without_last_leap(solution).under(time_grids.lengthened(closure)))
     return solution
 
 
@@ -133,15 +129,24 @@ def resolved_in_time(solution: Solution, tolerance: float) -> tuple[Solution, fl
     # An indicator of one is the profit that is in play while the stock turns over once.
     span = 1 / closure.times[-1] if solution.start is None else 1.0
     unit = solution.problem.magnitudes.profit / solution.problem.rate * span
+    values, steps_before = [], journal.WORK["newton_steps"]
     for attempt in range(_MOST_ROUNDS + 1):
+        values.append(solution.value)
         errors, allowed = time_grids.step_errors(solution), tolerance * solution.value_scale
-        is_last, source = attempt == _MOST_ROUNDS or len(solution.closure.times) > most, solution
-        if is_last or unit * errors.sum() <= _TRUST * allowed:
-            source = split(solution, slice(None))
-            change = abs(source.value - solution.value)
-            if is_last or change <= allowed:
-                break
-        solution = split(source, errors > _MARKED * errors.max())
+        is_spent = journal.WORK["newton_steps"] - steps_before > _MOST_SOLVER_STEPS
+        is_last, source = attempt == _MOST_ROUNDS or len(solution.closure.times) > most or is_spent, solution
+        try:
+            if is_last or unit * errors.sum() <= _TRUST * allowed:
+                source = split(solution, slice(None))
+                change = abs(source.value - solution.value)
+                if is_last or change <= allowed:
+                    break
+            solution = split(source, errors > _MARKED * errors.max())
+        except SolverError:
+            if not attempt:
+                raise
+            # On short steps the timing of a catch may hardly matter. The last grid stands, with its whole indicator.
+            return solution, max(abs(values[-1] - values[-2]), unit * float(errors.sum()))
     # Halving may leave a switch no better placed, by chance.
     return solution, max(change, unit * float(errors.sum()) / _TRUST)
 

@@ -245,11 +245,13 @@ class _Iteration:
             if each.key.startswith("controls.") and not self._relaxed[i]:
                 held_back = (slack - self.slack - ds)[:, i] * self._size[i] * (1 if each.side == "min" else -1)
                 x[:, problem.formulation.column[each.subject]] += held_back
+        is_fragile = problem.magnitudes.is_recovered and self.settings.is_guess
+        may_cross = () if is_fragile else problem.magnitudes.regular_at_floor
         for name in problem.magnitudes.positive:
             # Collocation may undershoot where a stock collapses, so it may cross zero slowly if its formulas allow.
             column = problem.formulation.column[name]
             crossing = self.barrier if name in problem.floors else _CROSSING
-            least = crossing * problem.magnitudes.harvested[name] * (name in problem.magnitudes.regular_at_floor)
+            least = crossing * problem.magnitudes.harvested[name] * (name in may_cross)
             fall = np.maximum(_MOST_LOSS * abs(self.x[:, column]), least)
             x[:, column] = np.maximum(x[:, column], self.x[:, column] - fall)
         return x, slack

@@ -49,6 +49,8 @@ class Magnitudes:
     positive: tuple[str, ...]
     #: By control, a stock that a fixed amount of it would empty in finite time.
     emptying: dict[str, str]
+    #: Whether these are the sizes of a stock that has recovered from far less.
+    is_recovered: bool = False
 
     @property
     def non_negative(self) -> tuple[str, ...]:

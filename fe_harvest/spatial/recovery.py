@@ -47,8 +47,7 @@ class Recovery:
         model, factors = problem.model, {}
         for s, species in enumerate(model.species):
             factors[species.name] = max(1.0, _FISHED * largest(problem.comm, stocks[:, s]) / problem.typical[s])
-        # No bound is loosened: the least stocking would be worth much, and this plan reaches no floor.
-        sizes = replace(magnitudes(model, problem.space, factors), regular_at_floor=())
+        sizes = replace(magnitudes(model, problem.space, factors), is_recovered=True)
         scaled = DiscreteProblem(model, problem.space, problem.formulation, like=sizes)
         step = 1 + np.searchsorted(np.cumsum(rises), _RECOVERED * rises.sum())
         return cls(scaled, times[step], np.max(rises / np.diff(times)), stocks[..., step])
@@ -77,19 +76,33 @@ class Recovery:
         return time_grids.regridded(closure, grid, closure.period)
 
 
-def without_leaps(path: Solution) -> Closure | None:
-    """Shorter steps, if a stock leaps up within one.
+def _leaps(path: Solution) -> Array:
+    """Whether a stock leaps up to each time.
 
     A long implicit step has more than one solution where a stock grows, and in the wrong one it rises from nothing.
     """
-    problem, closure, grid = path.problem, path.closure, path.closure.grid
-    assert grid is not None and path.start is not None
-    stocks = np.concatenate([path.start[..., None], path.unknowns[:, : problem.count, : len(grid.times)]], axis=2)
+    problem = path.problem
+    assert path.start is not None
+    stocks = np.concatenate([path.start[..., None], path.unknowns[:, : problem.count]], axis=2)
     excess = (stocks[..., 1:] - _LEAP * np.maximum(stocks[..., :-1], 0)) / problem.scales(stocks)[: problem.count, None]
     excess = excess[:, [problem.formulation.column[name] for name in problem.magnitudes.non_negative]].clip(0)
     leaps = total(problem.comm, np.einsum("n,nst->t", problem.space.volumes, excess)) / problem.space.measure()
+    return np.asarray(leaps > _SIZEABLE)
+
+
+def without_leaps(path: Solution) -> Closure | None:
+    """Shorter steps, if a stock leaps up within one."""
+    closure, grid = path.closure, path.closure.grid
+    assert grid is not None
     lengths = np.diff(grid.edges)
-    long = np.repeat(lengths, grid.stages)[leaps > _SIZEABLE]
-    if not len(long := long[long * problem.rate > 1]):
+    long = np.repeat(lengths, grid.stages)[_leaps(path)[: len(grid.times)]]
+    if not len(long := long[long * path.problem.rate > 1]):
         return None
     return time_grids.regridded(closure, grid.split(lengths >= 0.99 * long.min()), closure.period)
+
+
+def without_last_leap(path: Solution) -> Solution:
+    """A guess whose stock stays as it is at the horizon, if it leapt up in the endless step beyond."""
+    if path.closure.tail != 1 or not _leaps(path)[-1]:
+        return path
+    return replace(path, unknowns=np.concatenate([path.unknowns[..., :-1], path.unknowns[..., -2:-1]], axis=2))

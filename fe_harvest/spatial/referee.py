@@ -67,15 +67,14 @@ class Referee:
     def search(self, thorough: bool = False) -> None:
         """From the two extremes, and from between them too unless that has left no doubt."""
         journal.say(f"direct ascent from several starts, on {self.problem.space.size} nodes")
-        *extremes, modest = FIRST_GUESSES
+        rebuilding, fishing_out, modest = FIRST_GUESSES
         self.recovery = Recovery.of(self.problem, self.start)
         if self.recovery:
             self.closure = self.recovery.resolved_by(self.closure)
-        for guess in extremes:
-            self._ascend(guess)
-        is_unrebuilt = bool(self.failures) or all(exhausted(each) for each in self.optima)
-        if self.recovery and is_unrebuilt and not self.problem.model.horizon:
+        self._ascend(rebuilding)
+        if self.recovery and not self.problem.model.horizon and all(exhausted(each) for each in self.optima):
             self._ascend(WAITING)
+        self._ascend(fishing_out)
         is_doubtful = bool(self.failures or len(self.optima) != 1 or self.uphill_directions(self.optima[0]) != 0)
         has_guess = any(control.guess is not None for control in self.problem.model.controls)
         if thorough or is_doubtful or has_guess or not self.problem.space.dimension:
