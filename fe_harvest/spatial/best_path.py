@@ -114,6 +114,7 @@ class _Contest:
         self.candidates: list[Candidate] = []
         #: The referee's plans that have been refined, or are a path that was found otherwise.
         self.settled: dict[Solution, Candidate | None] = {}
+        self.collocated: dict[Solution, Solution] = {}
         self.planner: Planner | None = None
         self.failures: list[SolverError] = []
         self.beats_seed: float | None = None
@@ -198,7 +199,16 @@ class _Contest:
         return _GRID_MARGIN * max(errors, default=_ROUGH_ERROR * scale) + _CLOSE * scale
 
     def _is_promising(self, optimum: Solution) -> bool:
-        return not self.candidates or optimum.value > self._best().solution.value - self._margin()
+        """A close rival in space is first solved by collocation, which costs little and leaves half of the doubt."""
+        if not self.candidates:
+            return True
+        best, margin = self._best().solution.value, self._margin()
+        if optimum.value < best - margin:
+            return False
+        if optimum.problem.space.dimension and optimum not in self.collocated:
+            with suppress(SolverError):
+                self.collocated[optimum] = self._solver(optimum.problem, "rival").on_first_mesh(optimum)
+        return optimum not in self.collocated or self.collocated[optimum].value > best - margin / 2
 
     def _solver(self, first: DiscreteProblem, name: str) -> GeneralSolver:
         request = self.request
@@ -206,7 +216,7 @@ class _Contest:
 
     def _refine(self, optimum: Solution) -> Candidate | None:
         solver = self._solver(optimum.problem, f"plan{len(self.settled) or ''}")
-        self.settled[optimum] = self._enter(lambda: self._refined(solver, optimum))
+        self.settled[optimum] = self._enter(lambda: self._refined(solver, self.collocated.get(optimum, optimum)))
         return self.settled[optimum]
 
     def _seeded(self) -> Candidate:
@@ -264,7 +274,7 @@ class _Contest:
         known = [each["target_value"] for each in found if each["value"] is not None]
         # The search for targets and the referee may have found the same one.
         found += [each for each in map(rival, (one.solution for one in distinct)) if not _is_among(each, known)]
-        rough = (each for each in self.referee.optima if not self.settled.get(each))
+        rough = (self.collocated.get(each, each) for each in self.referee.optima if not self.settled.get(each))
         return found + [rival(each, "found by direct ascent, and valued on its grids") for each in rough]
 
     def _keeping(self, best: Candidate) -> Keeping | None:

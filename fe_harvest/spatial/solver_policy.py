@@ -21,6 +21,8 @@ _DIRECT_PATH = (_ANY, 200_000, 2000, 2000)
 _DIRECT_KEPT = (_ANY, 15_000, 12_000, 8000)
 #: The most for which a factorisation is tried after GMRES has failed.
 _DIRECT_RESCUE = (_ANY, 10**6, 200_000, 60_000)
+#: In one dimension, factorising up to this many unknowns costs no more than this many cycles of multigrid.
+_CHEAP_IN_A_LINE, _PATIENCE_IN_A_LINE = 100_000, 8
 #: The factors of one step's three stages cost about this many times those of one time.
 _STEP_COST = 4
 #: Beyond this many times the factors of a path fill so fast that the limit falls with the cube.
@@ -51,9 +53,12 @@ class SolverPolicy:
         if self._gmres_failed or PETSc.Options().hasName("pc_type") or self._is_small(jacobian):
             return Direct(system.comm, jacobian.matrix())
         inverse: Map
+        patience = self.patience
         if system.problem.formulation.controls == "kept":
             multigrid = TimeLineMultigrid(jacobian)
             inverse, release = multigrid.cycle, multigrid.close
+            if system.space.dimension == 1 and _unknowns(jacobian) <= _CHEAP_IN_A_LINE:
+                patience = _PATIENCE_IN_A_LINE
         else:
             self._sweeps = self._sweeps or Sweeps(self.about or jacobian, self.for_sweep)
             inverse, release = self._sweeps.inverse(system.closure, jacobian.pointwise), None
@@ -62,7 +67,7 @@ class SolverPolicy:
             return system.pack(inverse(system.unweigh(flat)))
 
         size = system.packing.size
-        return Krylov(system.comm, size, jacobian.apply, precondition, max_iterations=self.patience, release=release)
+        return Krylov(system.comm, size, jacobian.apply, precondition, max_iterations=patience, release=release)
 
     def _is_small(self, jacobian: "Jacobian") -> bool:
         system = jacobian.system
