@@ -254,6 +254,11 @@ class _Contest:
             found.best_constant = found.best_constant.within(best.error, best.solution.value_scale)
         if exhausted(best.solution):
             found.keeping = self._keeping(best)
+            if found.keeping and found.keeping.value > best.solution.value + best.error + self._margin():
+                raise SolverError(
+                    f"a plan that keeps the stock earns {found.keeping.value:.6g}, more than the best plan that was "
+                    f"found ({best.solution.value:.6g}), so that plan is no optimum"
+                )
             if self.referee.failures:
                 journal.note("Direct ascent failed from a first guess, so a better plan may have been missed.")
         elif best.solution.closure.tail and not best.target:

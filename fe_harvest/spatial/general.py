@@ -143,10 +143,10 @@ def resolved_in_time(solution: Solution, tolerance: float) -> tuple[Solution, fl
                     break
             solution = split(source, errors > _MARKED * errors.max())
         except SolverError:
-            if not attempt:
+            if not attempt or solution.problem.formulation.controls != "kept":
                 raise
             # On short steps the timing of a catch may hardly matter. The last grid stands, with its whole indicator.
-            return solution, max(abs(values[-1] - values[-2]), unit * float(errors.sum()))
+            return solution, max(_TRUST * abs(values[-1] - values[-2]), unit * float(errors.sum()))
     # Halving may leave a switch no better placed, by chance.
     return solution, max(change, unit * float(errors.sum()) / _TRUST)
 

@@ -20,6 +20,7 @@ from fe_harvest.spatial.control_rules import Given
 from fe_harvest.spatial.formulation import Controls, Formulation
 from fe_harvest.spatial.part import LocalTerms, clock
 from fe_harvest.spatial.problem import DiscreteProblem
+from fe_harvest.spatial.simulation import Simulation, simulate
 from fe_harvest.spatial.solution import Solution
 from fe_harvest.spatial.steady import relaxation_steps
 
@@ -27,6 +28,8 @@ from fe_harvest.spatial.steady import relaxation_steps
 _LEAST_STOCK = 1e-4
 #: Bounds are looked at so many times in a period or a horizon.
 _SAMPLED_TIMES = 24
+#: This share of a control's size takes nothing that counts, even from a very small stock.
+_NO_EFFORT = 1e-10
 #: The share below which a stock is scarce, and Newton's tolerance, in the rough simulation of a guess.
 _SCARCITY, _TOLERANCE = 0.05, 1e-3
 
@@ -47,8 +50,6 @@ FIRST_GUESSES = (
     FirstGuess("fishing out", 0.8),
     FirstGuess("a modest effort", 0.1, is_aimed=False),
 )
-#: For a small stock whose rebuilding was not found. A guess that never fishes gives the young stock no shadow price.
-WAITING = FirstGuess("waiting, then the best plan", FIRST_GUESSES[0].effort)
 
 
 def patterned_guesses(problem: DiscreteProblem, count: int) -> list[FirstGuess]:
@@ -87,6 +88,12 @@ def stock_under(problem: DiscreteProblem, start: Array, guess: FirstGuess) -> tu
         for step in relaxation_steps(_state_equations(problem), start, _rules(problem, start, guess), now, tolerance):
             history.append(step)
     return np.array([time for time, _ in history]), np.stack([stock for _, stock in history], axis=-1)
+
+
+def left_alone(problem: DiscreteProblem, start: Array) -> Simulation:
+    """As `stock_under` next to no effort, but true in its times."""
+    rules = _rules(problem, start, FirstGuess("waiting", _NO_EFFORT))
+    return simulate(_state_equations(problem), lambda _: rules, start, _TOLERANCE)
 
 
 def first_guess(problem: DiscreteProblem, closure: Closure, start: Array | None, guess: FirstGuess) -> Solution:

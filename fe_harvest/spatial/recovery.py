@@ -57,13 +57,6 @@ class Recovery:
         """The discount factor of the recovery."""
         return max(float(np.exp(-self.problem.discount * self.time)), _LEAST_WORTH)
 
-    def followed_by(self, waiting: Solution, afterwards: Solution) -> Solution:
-        """A guess that is `waiting` until the stock has recovered, and then the plan `afterwards` from that stock."""
-        times, unknowns = waiting.closure.times, waiting.unknowns.copy()
-        is_later = times > self.time
-        unknowns[..., is_later] = afterwards.at(times[is_later] - self.time)
-        return replace(waiting, unknowns=unknowns)
-
     def resolved_by(self, closure: Closure) -> Closure:
         """With short steps until twice the time of recovery, since fishing delays it."""
         grid, until = closure.grid, 2 * self.time

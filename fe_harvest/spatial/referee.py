@@ -13,13 +13,14 @@ from fe_harvest.numerics import journal
 from fe_harvest.numerics.closure import Closure
 from fe_harvest.numerics.parallel import Array
 from fe_harvest.spatial import time_grids
-from fe_harvest.spatial.guesses import FIRST_GUESSES, WAITING, FirstGuess, first_guess, patterned_guesses
+from fe_harvest.spatial.guesses import FIRST_GUESSES, FirstGuess, first_guess, patterned_guesses
 from fe_harvest.spatial.infeasibility import no_optimum
 from fe_harvest.spatial.interior import COLD, GUIDED, SEEDED, interior_point
 from fe_harvest.spatial.problem import DiscreteProblem
 from fe_harvest.spatial.recovery import Recovery, without_leaps
 from fe_harvest.spatial.second_order import uphill_directions
 from fe_harvest.spatial.solution import Solution, exhausted, moved
+from fe_harvest.spatial.waiting import after_waiting
 
 #: The barrier at which optima are told apart, and the one at which distinct ones are valued.
 _ROUGH_BARRIER = 1e-3
@@ -72,8 +73,8 @@ class Referee:
         if self.recovery:
             self.closure = self.recovery.resolved_by(self.closure)
         self._ascend(rebuilding)
-        if self.recovery and not self.problem.model.horizon and all(exhausted(each) for each in self.optima):
-            self._ascend(WAITING)
+        if self.recovery and all(exhausted(each) for each in self.optima):
+            self._wait(self.recovery)
         self._ascend(fishing_out)
         is_doubtful = bool(self.failures or len(self.optima) != 1 or self.uphill_directions(self.optima[0]) != 0)
         has_guess = any(control.guess is not None for control in self.problem.model.controls)
@@ -118,17 +119,20 @@ class Referee:
         watch = ending_if_behind(self.optima[0]) if may_end else None
         first = first_guess(self.problem, self.closure, self.start, guess)
         settings = GUIDED if guess.is_aimed else COLD
-        if self.recovery and guess in (FIRST_GUESSES[0], WAITING):
+        if self.recovery and guess is FIRST_GUESSES[0]:
             first = replace(first, problem=self.recovery.problem)
             settings = replace(settings, first=settings.first * self.recovery.worth)
-            if guess is WAITING:
-                first = self.recovery.followed_by(first, self._from_recovered(self.recovery))
         return interior_point(first, min(_ROUGH_BARRIER, settings.first), settings, watch)
 
-    def _from_recovered(self, recovery: Recovery) -> Solution:
-        closure = time_grids.path_closure(recovery.problem, is_rough=True)
-        first = first_guess(recovery.problem, closure, recovery.stock, FIRST_GUESSES[0])
-        return interior_point(first, _ROUGH_BARRIER, GUIDED)
+    def _wait(self, recovery: Recovery) -> None:
+        if self.problem.model.horizon or self.problem.model.period:
+            return
+        self.tried.append("waiting")
+        try:
+            if found := after_waiting(recovery, self.start):
+                self._add(found)
+        except SolverError as error:
+            self.failures.append(error)
 
     def _add(self, found: Solution) -> None:
         if not all(self.are_distinct(found, other) for other in self._rough):
