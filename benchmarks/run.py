@@ -59,7 +59,7 @@ def peers() -> None:
 
 
 def examples() -> None:
-    for name in ("coast", "lake", "prey-predator", "pond-effort", "hake"):
+    for name in ("coast", "lake", "perch", "prey-predator", "pond-effort", "hake"):
         show(f"solve {name}", product("solve", name, {}))
     show("periodic selective", product("periodic", "selective", {}))
     flat = {"domain.rectangle": [[-14, -7], [14, 7]], "domain.size": 0.95, "domain.degree": 1, "b": 0.65}
@@ -88,6 +88,12 @@ def constrained() -> None:
         for name in ("quota", "seasons"):
             show(f"Constance, {name}, 2 ranks", product("solve", HERE / f"constance-{name}.toml", {}, ranks=2))
         show("iterations for a step", inside("kept", str(HERE / "constance-quota.toml"), {"domain.size": 0.6}, ranks=2))
+
+
+def games() -> None:
+    show("compete two-shores", product("compete", "two-shores", {}))
+    if SHORELINES.exists():
+        show("Constance, three players, 2 ranks", product("compete", CASES / "constance-shared.toml", {}, ranks=2))
 
 
 def baseline() -> None:
@@ -122,7 +128,7 @@ def ranks() -> None:
         show(f"iterations, {count} ranks", inside("ranks", "lake", lake(0.1), ranks=count, env=multigrid))
 
 
-JOBS = (start, peers, examples, textbook, lakes, constrained, baseline, paths, space_age, steady, ranks)
+JOBS = (start, peers, examples, textbook, lakes, constrained, games, baseline, paths, space_age, steady, ranks)
 BENCHMARKS = {job.__name__: job for job in JOBS}
 
 if __name__ == "__main__":

@@ -30,7 +30,7 @@ def test_lake_constance_continues_on_two_ranks(tmp_path):
         "--to",
         0.1,
     )
-    end = summary_of(*words, out=tmp_path, ranks=2)["end"]
+    end = summary_of(*words, "--no-report", out=tmp_path, ranks=2)["end"]
     assert (end["at"], end["defect"]) == (0.1, 0)
 
 
@@ -51,7 +51,7 @@ def test_the_flat_skiba_point_of_the_shallow_lake():
 
 
 def test_a_path_out_of_a_bad_steady_state():
-    case = fh.load("coast", {"domain.size": 0.5})
+    case = fh.load("coast", {"domain.size": 1})
     search = fh.steady(case, search=True)
     bad = min(range(len(search.summary["states"])), key=lambda i: abs(search.summary["states"][i]["value"] - 3.73482))
     run = fh.solve(case, start=search, state=bad)

@@ -209,6 +209,6 @@ def test_a_mesh_with_the_depth_in_z_is_water_and_field(tmp_path):
 def test_a_raster_gives_one_answer_on_one_rank_and_three(tmp_path):
     file = raster(tmp_path / "d.tif", edit=lambda values: np.where(values < 25, values, np.nan))
     alone = fh.steady(case_of(file), out=tmp_path / "one").summary
-    shared = summary_of("steady", tmp_path / "one/case.toml", out=tmp_path / "three", ranks=3)
+    shared = summary_of("steady", tmp_path / "one/case.toml", "--no-report", out=tmp_path / "three", ranks=3)
     assert shared["value"] == pytest.approx(alone["value"], rel=1e-7)
     assert shared["mesh"]["coverage"]["depth"] == pytest.approx(alone["mesh"]["coverage"]["depth"])

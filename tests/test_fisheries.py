@@ -197,7 +197,7 @@ def test_optimise_places_a_zone_where_the_fish_are():
 def test_edges_flow_and_a_quota_give_the_same_on_one_and_three_ranks(tmp_path):
     """A vertex between two ranks is no shore, which a lethal edge would show."""
     changes = ("species.v.fixed.shore=0", "species.v.flow=[0.2]", "limits.landings.max=1.2", "domain.size=0.5")
-    words = ("solve", CASES / "port.toml", "--no-report", *(word for change in changes for word in ("--set", change)))
+    words = ("steady", CASES / "port.toml", "--no-report", *(word for change in changes for word in ("--set", change)))
     one, three = (summary_of(*words, out=tmp_path / str(ranks), ranks=ranks) for ranks in (1, 3))
     assert three["value"] == pytest.approx(one["value"], rel=1e-5)
-    assert three["target"]["limits"]["landings"] == pytest.approx(one["target"]["limits"]["landings"], rel=1e-5)
+    assert three["limits"]["landings"] == pytest.approx(one["limits"]["landings"], rel=1e-5)

@@ -189,6 +189,10 @@ def test_only_a_lower_bound_may_be_exceeded(kind, excess_is_right):
         ("well-mixed", 8),
         ("spatial", 2),
         slow("well-mixed", 14),
+        # A start just above a threshold; a recovery from under a hundredth; a leap beyond the horizon.
+        ("well-mixed", 149),
+        slow("well-mixed", 190),
+        slow("well-mixed", 234),
         slow("spatial", 21),
     ],
 )

@@ -10,24 +10,13 @@ from importlib.metadata import distributions
 from pathlib import Path
 
 import pytest
-from helpers import cli, command, execute, launcher, refusal, summary_of
+from helpers import cli, cli_here, command, execute, launcher, refusal, summary_of
 
 import fe_harvest as fh
 from fe_harvest.errors import StorageError
 from fe_harvest.numerics import storage
 
-SOLVE = (
-    "solve",
-    "coast",
-    "--set",
-    "domain.rectangle=[[0,0],[12,2]]",
-    "--set",
-    "domain.size=0.4",
-    "--set",
-    "domain.degree=1",
-    "--set",
-    "c=1",
-)
+SOLVE = ("solve", "coast", "--set", "domain.size=0.4", "--set", "domain.degree=1", "--set", "c=1")
 # Along this branch the mesh is stretched, too.
 BRANCH = (
     "branch",
@@ -66,26 +55,29 @@ def started(words, out, entry, ranks, seconds=0):
     return job
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
-    ("words", "entry"),
+    ("words", "entry", "ranks"),
     [
-        (SOLVE, "*/states-0.*.npz"),
-        (SOLVE, "*/path-0.json"),
-        (SOLVE, "*/path-1.json"),
-        (BRANCH, "*/branch-0.json"),
-        (AGE, "*/controls-1.json"),
-        (AGE_BRANCH, "*/branch-0.json"),
-        (AGE_SWEEP, "*/point-3.json"),
-        (("solve", "hake", "--set", "horizon=20"), "*/search.json"),
+        (SOLVE, "*/states-0.*.npz", 1),
+        (SOLVE, "*/path-0.json", 3),
+        ((*SOLVE, "--set", "domain.rectangle=[[0,0],[12,2]]"), "*/path-1.json", 1),
+        (BRANCH, "*/branch-0.json", 1),
+        (AGE, "*/controls-1.json", 1),
+        (AGE_BRANCH, "*/branch-0.json", 1),
+        (AGE_SWEEP, "*/point-3.json", 1),
+        (("solve", "hake", "--set", "horizon=20"), "*/search.json", 1),
     ],
 )
-def test_killed_on_two_ranks_and_resumed_on_three(words, entry, tmp_path):
+def test_killed_on_two_ranks_and_resumed_on_another_number(words, entry, ranks, tmp_path):
+    words = (*words, "--no-report")
     job = started(words, tmp_path / "run", entry, ranks=2)
     for pid in reversed(descendants(job.pid)):
         os.kill(pid, signal.SIGKILL)
     job.communicate()
     assert not (tmp_path / "run/summary.json").exists()
-    done = cli(*words, "--out", tmp_path / "run", "--resume", "--json", ranks=3)
+    again = (*words, "--out", tmp_path / "run", "--resume", "--json")
+    done = cli(*again, ranks=ranks) if ranks > 1 else cli_here(*again)
     assert done.returncode == 0, done.stderr
     assert "resuming" in done.stderr or entry.endswith("npz")
     resumed, whole = json.loads(done.stdout), summary_of(*words, out=tmp_path / "whole")

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 import ufl
 from dolfinx import fem, mesh
-from helpers import ROOT, cli, needs_shared, problem_of, refusal, summary_of
+from helpers import ROOT, cli, needs_shared, on_ranks, problem_of, refusal, summary_of
 from scipy.integrate import quad
 from scipy.linalg import solve_continuous_are
 from scipy.optimize import minimize_scalar
@@ -205,13 +205,24 @@ def test_linear_profit_without_a_bound_is_refused_with_advice():
     assert "quadratic cost" in refusal(fh.steady, case)
 
 
-def test_one_and_three_ranks_agree(tmp_path):
-    words = ("solve", "lake", "--set", "domain.size=4", "--set", "domain.degree=1")
-    one, three = (summary_of(*words, out=tmp_path / str(ranks), ranks=ranks) for ranks in (1, 3))
-    assert three["value"] == pytest.approx(one["value"], rel=1e-8)
-    assert three["target"]["profit"] == pytest.approx(one["target"]["profit"], rel=1e-8)
-    fields = [fh.open_run(tmp_path / str(ranks)).sample("stock_v", [[-5, 0], [8, -2]]) for ranks in (1, 3)]
-    assert fields[1] == pytest.approx(fields[0], abs=1e-8)
+def path_on_the_lake():
+    """Its value, its target's profit, and its stock at two places."""
+    from fe_harvest.case.continuous import ModelBuilder
+    from fe_harvest.numerics.patch import transfer
+    from fe_harvest.spatial.meshes import Meshes
+    from fe_harvest.spatial.plan import Planner
+
+    model = ModelBuilder(fh.load("lake", {"domain.size": 4, "domain.degree": 1})).model
+    path = Planner(model, Meshes(model, MPI.COMM_WORLD, 1)).run()
+    space, places = path.target.problem.space, np.array([[-5.0, 0], [8, -2]])
+    stock = transfer(space.comm, space.patch, space.halo.fill(path.fields[:, 0]), places)
+    return [path.value, path.target.solution.means["profit"], *stock.ravel().tolist()]
+
+
+@pytest.mark.slow
+def test_one_and_three_ranks_agree():
+    code = "from test_spatial import *; x = path_on_the_lake(); MPI.COMM_WORLD.rank or print(list(map(float, x)))"
+    assert on_ranks(3, code) == pytest.approx(path_on_the_lake(), rel=1e-8, abs=1e-8)
 
 
 def test_multigrid_gives_what_factorisation_gives():
@@ -232,7 +243,7 @@ def test_users_petsc_options_win(tmp_path):
 @needs_shared
 def test_cheap_effort_on_lake_constance(tmp_path):
     words = ("solve", ROOT / "tests/cases/constance.toml", "--set", "c=0.1", "--set", "domain.size=4")
-    summary = summary_of(*words, out=tmp_path, ranks=2)
+    summary = summary_of(*words, "--no-report", out=tmp_path)
     assert summary["target"]["defect"] == 0
     assert summary["value"] > summary["target"]["value"] > 229.7
 

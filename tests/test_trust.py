@@ -96,3 +96,24 @@ def test_the_error_on_a_mesh_without_a_coarser_one_is_covered(tmp_path):
     summary = fh.steady(fh.load("coast", {"domain.file": tmp_path / "strip.msh", "domain.degree": 1})).summary
     error = abs(summary["profit"] - 5 * 0.03 * 4.094872)
     assert 1e-5 < error <= summary["profit_error_estimate"] < 10 * error
+
+
+def test_a_switch_at_the_end_of_a_slow_approach_is_placed():
+    """The largest catch is little above the greatest growth, and takes the stock down to the golden rule's."""
+    r, rho, most, start = 0.941, 0.159, 0.2565, 1.48
+    case = mine(start).set({"discount": rho, "species.v.growth": f"{r} * v * (1 - v)"})
+    summary = fh.solve(case.set({"controls.h.profit": "h", "controls.h.max": most})).summary
+    golden, excess = (1 - rho / r) / 2, most - r / 4
+    arrival = -np.diff(np.arctan((np.array([start, golden]) - 0.5) * np.sqrt(r / excess)))[0] / np.sqrt(r * excess)
+    value = (most - (most - r * golden * (1 - golden)) * np.exp(-rho * arrival)) / rho
+    (switch,) = summary["switches"]["h"]
+    assert abs(switch["time"] - arrival) <= switch["error_estimate"] < 0.1
+    assert abs(summary["value"] - value) <= summary["error_estimate"] < 1e-4
+
+
+@pytest.mark.slow
+def test_the_error_covers_a_trickle_from_an_empty_sea():
+    """The stock is doomed, and the first fish is worth infinitely much. The value is dynamic programming's."""
+    changes = {"species.v.growth": "0.237 * v * (v - 0.298) * (1 - v)", "controls.h.profit": "h^0.426"}
+    summary = fh.solve(mine(0.192).set(changes | {"discount": 0.00263})).summary
+    assert abs(summary["value"] - 3.07978) <= summary["error_estimate"]

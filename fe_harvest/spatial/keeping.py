@@ -40,7 +40,7 @@ def keeping_floor(request: Request, coarse: DiscreteProblem, gone: list[str]) ->
     model = replace(model, species=species, integrals={**model.integrals, **integrals}, limits=model.limits + limits)
     problem = first_problem(model, request.meshes)
     referee = Referee(problem, request.first_stock(problem))
-    referee.search()
+    referee.search(with_patterns=False)
     if not referee.optima:
         raise referee.failure()
     solver = GeneralSolver(referee.optima[0].problem, request.meshes, request.first_stock, name="keeping")

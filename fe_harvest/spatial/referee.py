@@ -65,7 +65,7 @@ class Referee:
     def __post_init__(self) -> None:
         self.closure: Closure = time_grids.path_closure(self.problem, is_rough=self.problem.space.dimension > 0)
 
-    def search(self, thorough: bool = False) -> None:
+    def search(self, thorough: bool = False, with_patterns: bool = True) -> None:
         """From the two extremes, and from between them too unless that has left no doubt."""
         journal.say(f"direct ascent from several starts, on {self.problem.space.size} nodes")
         rebuilding, fishing_out, modest = FIRST_GUESSES
@@ -80,7 +80,7 @@ class Referee:
         has_guess = any(control.guess is not None for control in self.problem.model.controls)
         if thorough or is_doubtful or has_guess or not self.problem.space.dimension:
             self._ascend(modest)
-        if thorough or is_doubtful:
+        if with_patterns and (thorough or is_doubtful):
             self.search_patterns()
 
     def search_patterns(self) -> None:
