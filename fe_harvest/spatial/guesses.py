@@ -6,6 +6,7 @@ The stock must roughly obey its equation. One that is merely drawn may be unstab
 import functools
 from contextlib import suppress
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 import ufl
@@ -45,6 +46,12 @@ class FirstGuess:
     pattern: tuple[int, int] | None = None
 
 
+class History(NamedTuple):
+    times: Array
+    #: Shaped (owned node, species, time).
+    stocks: Array
+
+
 FIRST_GUESSES = (
     FirstGuess("rebuilding", 1e-4),
     FirstGuess("fishing out", 0.8),
@@ -79,15 +86,15 @@ def _rules(problem: DiscreteProblem, start: Array, guess: FirstGuess) -> list[Gi
     return [Given(terms, _efforts(given, terms, start, guess)) for terms in given.parts.values()]
 
 
-def stock_under(problem: DiscreteProblem, start: Array, guess: FirstGuess) -> tuple[Array, Array]:
-    """Times, and the stock shaped (owned node, species, time), until it settles or can be followed no further."""
+def stock_under(problem: DiscreteProblem, start: Array, guess: FirstGuess) -> History:
+    """Until it settles or can be followed no further."""
     now = closures.steady(0.0, (problem.model.period or problem.model.horizon or 0.0) / 2)
     # A stock that is left alone may creep away from a threshold, which a loose solve would not see.
     history, tolerance = [(0.0, start)], min(_TOLERANCE, guess.effort**2)
     with suppress(SolverError):
         for step in relaxation_steps(_state_equations(problem), start, _rules(problem, start, guess), now, tolerance):
             history.append(step)
-    return np.array([time for time, _ in history]), np.stack([stock for _, stock in history], axis=-1)
+    return History(np.array([time for time, _ in history]), np.stack([stock for _, stock in history], axis=-1))
 
 
 def left_alone(problem: DiscreteProblem, start: Array) -> Simulation:
@@ -96,11 +103,13 @@ def left_alone(problem: DiscreteProblem, start: Array) -> Simulation:
     return simulate(_state_equations(problem), lambda _: rules, start, _TOLERANCE)
 
 
-def first_guess(problem: DiscreteProblem, closure: Closure, start: Array | None, guess: FirstGuess) -> Solution:
-    """Without a `start` it is the stock that settles."""
+def first_guess(
+    problem: DiscreteProblem, closure: Closure, start: Array | None, guess: FirstGuess, history: History | None = None
+) -> Solution:
+    """Without a `start` it is the stock that settles. `history` is the stock under the guess, if that is known."""
     given, count, times = _state_equations(problem), problem.count, closure.times
     first = problem.initial if start is None else start
-    known, stocks = stock_under(problem, first, guess)
+    known, stocks = history or stock_under(problem, first, guess)
     wanted = times + (known[-1] if start is None else 0)
     blend = np.array([np.interp(wanted, known, unit) for unit in np.eye(len(known))])
     unknowns = np.repeat(problem.starting_from(first)[..., None], len(times), axis=2)

@@ -7,7 +7,7 @@ import numpy as np
 from fe_harvest.numerics.closure import Closure
 from fe_harvest.numerics.parallel import Array, largest, total
 from fe_harvest.spatial import time_grids
-from fe_harvest.spatial.guesses import FIRST_GUESSES, stock_under
+from fe_harvest.spatial.guesses import History
 from fe_harvest.spatial.magnitudes import magnitudes
 from fe_harvest.spatial.problem import DiscreteProblem
 from fe_harvest.spatial.solution import Solution
@@ -37,8 +37,8 @@ class Recovery:
     stock: Array
 
     @classmethod
-    def of(cls, problem: DiscreteProblem, start: Array) -> "Recovery | None":
-        times, stocks = stock_under(problem, start, FIRST_GUESSES[0])
+    def of(cls, problem: DiscreteProblem, unfished: History) -> "Recovery | None":
+        times, stocks = unfished
         rises = np.diff(stocks).clip(0) / problem.scales(stocks)[: problem.count, None]
         rises = total(problem.comm, np.einsum("n,nst->st", problem.space.volumes, rises)) / problem.space.measure()
         rises = rises[np.argmax(rises.sum(axis=1))]

@@ -13,7 +13,7 @@ from fe_harvest.numerics import journal
 from fe_harvest.numerics.closure import Closure
 from fe_harvest.numerics.parallel import Array
 from fe_harvest.spatial import time_grids
-from fe_harvest.spatial.guesses import FIRST_GUESSES, FirstGuess, first_guess, patterned_guesses
+from fe_harvest.spatial.guesses import FIRST_GUESSES, FirstGuess, History, first_guess, patterned_guesses, stock_under
 from fe_harvest.spatial.infeasibility import no_optimum
 from fe_harvest.spatial.interior import COLD, GUIDED, SEEDED, interior_point
 from fe_harvest.spatial.problem import DiscreteProblem
@@ -60,6 +60,7 @@ class Referee:
     left_behind: dict[FirstGuess, float] = field(default_factory=dict)
     recovery: Recovery | None = None
     _rough: list[Solution] = field(default_factory=list)
+    _histories: dict[FirstGuess, History] = field(default_factory=dict)
     _uphill: dict[Solution, int | None] = field(default_factory=dict)
 
     def __post_init__(self) -> None:
@@ -69,14 +70,15 @@ class Referee:
         """From the two extremes, and from between them too unless that has left no doubt."""
         journal.say(f"direct ascent from several starts, on {self.problem.space.size} nodes")
         rebuilding, fishing_out, modest = FIRST_GUESSES
-        self.recovery = Recovery.of(self.problem, self.start)
+        self.recovery = Recovery.of(self.problem, self._history(rebuilding))
         if self.recovery:
             self.closure = self.recovery.resolved_by(self.closure)
         self._ascend(rebuilding)
         if self.recovery and all(exhausted(each) for each in self.optima):
             self._wait(self.recovery)
         self._ascend(fishing_out)
-        is_doubtful = bool(self.failures or len(self.optima) != 1 or self.uphill_directions(self.optima[0]) != 0)
+        close = [each for each in self.optima if not _is_far_behind(each.value, self.optima[0])]
+        is_doubtful = bool(self.failures or len(close) != 1 or self.uphill_directions(self.optima[0]) != 0)
         has_guess = any(control.guess is not None for control in self.problem.model.controls)
         if thorough or is_doubtful or has_guess or not self.problem.space.dimension:
             self._ascend(modest)
@@ -94,7 +96,7 @@ class Referee:
     def reconsider(self, best: Solution) -> None:
         """Finish the ascents that are not far behind this plan, since rough steps may have flattered it."""
         for guess, value in list(self.left_behind.items()):
-            if value > best.value - _FAR_BEHIND * best.value_scale:
+            if not _is_far_behind(value, best):
                 del self.left_behind[guess]
                 self._ascend(guess, to_the_end=True)
 
@@ -117,12 +119,17 @@ class Referee:
 
     def _optimum(self, guess: FirstGuess, may_end: bool) -> Solution:
         watch = ending_if_behind(self.optima[0]) if may_end else None
-        first = first_guess(self.problem, self.closure, self.start, guess)
+        first = first_guess(self.problem, self.closure, self.start, guess, self._history(guess))
         settings = GUIDED if guess.is_aimed else COLD
         if self.recovery and guess is FIRST_GUESSES[0]:
             first = replace(first, problem=self.recovery.problem)
             settings = replace(settings, first=settings.first * self.recovery.worth)
         return interior_point(first, min(_ROUGH_BARRIER, settings.first), settings, watch)
+
+    def _history(self, guess: FirstGuess) -> History:
+        if guess not in self._histories:
+            self._histories[guess] = stock_under(self.problem, self.start, guess)
+        return self._histories[guess]
 
     def _wait(self, recovery: Recovery) -> None:
         if self.problem.model.horizon or self.problem.model.period:
@@ -184,12 +191,16 @@ def ending_if_behind(best: Solution) -> Callable[[Solution, float], None]:
     return watch
 
 
+def _is_far_behind(value: float, best: Solution) -> bool:
+    return value < best.value - _FAR_BEHIND * best.value_scale
+
+
 def _is_hopeless(values: list[float], residual: float, best: Solution) -> bool:
     if len(latest := values[-_LATEST:]) < _LATEST:
         return False
     gap = best.value - max(latest)
     is_slow = max(latest) - min(latest) < _CATCHING_UP * gap
-    return (is_slow or residual > _DIVERGING) and gap > _FAR_BEHIND * best.value_scale
+    return (is_slow or residual > _DIVERGING) and _is_far_behind(max(latest), best)
 
 
 def _valued(optimum: Solution) -> Solution:
