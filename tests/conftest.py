@@ -1,8 +1,12 @@
+import compileall
 import os
 
 from hypothesis import settings
 
-import fe_harvest  # noqa: F401 (sets one BLAS thread before NumPy loads)
+import fe_harvest  # sets one BLAS thread before NumPy loads
+
+# Where Python writes no bytecode by itself, each of the tests' many processes would compile the package again.
+compileall.compile_dir(fe_harvest.__path__[0], quiet=1)
 
 # Two test processes share the cores with their ranks, so MPICH's waiting ranks must nap.
 os.environ.setdefault("MPIR_CVAR_CH4_PROGRESS_THROTTLE", "1")

@@ -61,7 +61,7 @@ def half_fished(mesh):
     return logistic(domain, on="harbour").set({"species.v.diffusion": 0.1})
 
 
-@pytest.mark.parametrize("ranks", [1, pytest.param(2, marks=pytest.mark.slow)])
+@pytest.mark.parametrize("ranks", [pytest.param(1, marks=pytest.mark.extra), pytest.param(2, marks=pytest.mark.slow)])
 def test_a_tolerance_is_met_on_fewer_nodes_than_even_halving_needs(ranks, tmp_path):
     # Squares halved evenly need these nodes for this tolerance. Aitken's extrapolation of them gives the value.
     even_nodes, tolerance, value = 4225, 1e-3, 1.04659

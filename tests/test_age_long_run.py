@@ -54,6 +54,7 @@ def selective_profit(effort, first_age):
     return effort * (births * integral(lambda a: a / (10 + a), crowding, first_age, 30) - 2)
 
 
+@pytest.mark.slow
 def test_a_knife_edge_between_nodes_costs_no_accuracy():
     def error(first_age):
         best = minimize_scalar(lambda v: -selective_profit(v, first_age), bounds=(0.01, 0.1), options={"xatol": 1e-9})
@@ -166,6 +167,7 @@ def test_the_second_derivative_agrees_with_simulation():
     assert 2 * (wavy - flat) / swing**2 == pytest.approx(summary["test"][0]["second_derivative"], rel=0.01)
 
 
+@pytest.mark.slow
 def test_the_first_age_is_optimised_with_the_effort():
     def best(first_age):
         return -minimize_scalar(lambda v: -selective_profit(v, first_age), bounds=(0.01, 1)).fun

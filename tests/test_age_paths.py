@@ -16,6 +16,7 @@ def test_the_gradient_is_exact(kind):
     assert taylor.orders(kind)[0] == pytest.approx([2, 2], abs=0.05)
 
 
+@pytest.mark.slow
 def test_the_gradient_is_exact_on_three_ranks():
     orders, value = on_ranks(3, "import taylor; taylor.main()")
     assert orders == pytest.approx([2, 2], abs=0.05)
@@ -163,6 +164,7 @@ def test_a_formula_that_fails_later_is_named():
     assert "species.n.mortality is not a number" in refusal(fh.simulate, case, {"v": 0})
 
 
+@pytest.mark.extra
 def test_a_plan_that_pulses_for_ever_is_said_to():
     case = fh.Case(
         model="age",

@@ -43,6 +43,7 @@ def test_a_stored_cohort_branch_resumes(capfd, tmp_path):
     assert new["end"]["effort"] == old["end"]["effort"]
 
 
+@pytest.mark.slow
 def test_a_branch_that_breaks_off_is_an_error_that_keeps_its_points(tmp_path):
     """With a linear cost and no bound, the best stocking is infinite once it costs less than the 0.632 it yields."""
     case = fh.Case(

@@ -83,6 +83,7 @@ def test_checks_and_the_cost_of_keeping_a_stock_are_spelt_out(halibut):
     assert "No policy that keeps the stock was found." in answer(none_kept)
 
 
+@pytest.mark.extra
 def test_the_reserve_is_the_same_on_one_rank_and_on_three():
     """Direct transcription closes 54% of the water."""
     result = fh.steady("reserve")

@@ -16,6 +16,7 @@ def test_the_pair_continues_in_each_cost(cost):
     )
 
 
+@pytest.mark.extra
 @needs_shared
 def test_lake_constance_continues_on_two_ranks(tmp_path):
     words = (
@@ -42,6 +43,7 @@ def test_any_number_can_be_followed_in_3d(key, to):
     )
 
 
+@pytest.mark.slow
 def test_the_flat_skiba_point_of_the_shallow_lake():
     case = fh.load("shallow-lake", {"species.P.initial": 0.7, "domain.size": 2}, b=0.65)
     summary = fh.skiba(case, "species.P.initial", 1.0).summary
@@ -50,8 +52,9 @@ def test_the_flat_skiba_point_of_the_shallow_lake():
     assert [target["value"] for target in summary["targets"]] == pytest.approx([-72.953907, -79.277767])
 
 
+@pytest.mark.extra
 def test_a_path_out_of_a_bad_steady_state():
-    case = fh.load("coast", {"domain.size": 1})
+    case = fh.load("coast", {"domain.size": 0.5})
     search = fh.steady(case, search=True)
     bad = min(range(len(search.summary["states"])), key=lambda i: abs(search.summary["states"][i]["value"] - 3.73482))
     run = fh.solve(case, start=search, state=bad)

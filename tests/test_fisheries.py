@@ -140,6 +140,7 @@ def test_one_effort_for_a_pond_with_lethal_edges_matches_a_boundary_value_solver
     assert state["controls"]["e"]["min"] == state["controls"]["e"]["max"] == pytest.approx(exact.x, rel=1e-4)
 
 
+@pytest.mark.slow
 def test_tying_a_control_never_earns_more():
     case = lethal_pond(profit="e * v - 0.1 * e^2").set({"horizon": 3, "domain.size": 0.5})
     free, in_time, in_space, constant = (
@@ -185,6 +186,7 @@ def test_sensitivities_match_differences(verb, case, name):
     assert verb(case).summary["sensitivities"][name] == pytest.approx((above - below) / (0.004 * at), rel=2e-3)
 
 
+@pytest.mark.slow
 def test_optimise_places_a_zone_where_the_fish_are():
     case = lethal_pond(on="ground", profit="e * v - 0.5 * e^2").set(
         {"parameters.centre": 2, "domain.zones": {"ground": "abs(x - centre) < 0.75"}}

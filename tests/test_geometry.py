@@ -101,6 +101,7 @@ $Nodes\n6\n1 0 0 0\n2 1 0 0\n3 1 1 0\n4 0 1 0\n5 0.5 0.5 0\n9 7 7 7\n$EndNodes\n
 4 2 2 3 1 1 2 5\n5 2 2 4 2 2 3 5\n6 2 2 4 2 3 4 5\n7 2 2 4 2 4 1 5\n$EndElements\n"""
 
 
+@pytest.mark.slow
 def test_gmsh_groups_survive_refinement_on_two_ranks(tmp_path):
     (tmp_path / "m.msh").write_text(MSH)
     summary = summary_of(
@@ -175,7 +176,15 @@ def test_xdmf_from_meshio_with_a_facet_file_and_curved_cells(tmp_path):
 
 @needs_shared
 @pytest.mark.parametrize(
-    "name", ["annulus", "box", "cylinder_stokes", "quadratic_tri", "square", "square_bin_physnames"]
+    "name",
+    [
+        "annulus",
+        pytest.param("box", marks=pytest.mark.extra),
+        "cylinder_stokes",
+        "quadratic_tri",
+        "square",
+        "square_bin_physnames",
+    ],
 )
 def test_other_peoples_meshes_solve(name):
     """A uniform logistic stock has the same optimum for each unit of water on any mesh."""

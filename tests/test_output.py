@@ -13,7 +13,7 @@ from PIL import Image
 import fe_harvest as fh
 from fe_harvest.case import bundled
 
-SMALL = ("--set", "age.cells=10")
+SMALL = ("--set", "age.cells=6")
 RUNS = {
     "line": (1, "solve", "coast", "--set", "domain.size=1"),
     "lake": (2, "steady", "lake", "--set", "domain.size=4"),

@@ -29,9 +29,12 @@ def holds(summary, key, want):
     return want.get("at_least", got) <= got <= want.get("at_most", got)
 
 
-@pytest.mark.parametrize(
-    "name", [pytest.param(name, marks=[pytest.mark.slow] * check.get("slow", False)) for name, check in CHECKS.items()]
-)
+def marked(name):
+    mark = CHECKS[name].get("mark")
+    return pytest.param(name, marks=[getattr(pytest.mark, mark)] if mark else [])
+
+
+@pytest.mark.parametrize("name", [marked(name) for name in CHECKS])
 def test_reference_value(name, tmp_path):
     check = CHECKS[name]
     words = shlex.split(check["run"])

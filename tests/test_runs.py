@@ -60,12 +60,13 @@ def started(words, out, entry, ranks, seconds=0):
     ("words", "entry", "ranks"),
     [
         (SOLVE, "*/states-0.*.npz", 1),
-        (SOLVE, "*/path-0.json", 3),
-        ((*SOLVE, "--set", "domain.rectangle=[[0,0],[12,2]]"), "*/path-1.json", 1),
+        (SOLVE, "*/path-0.json", 1),
+        pytest.param((*SOLVE, "--set", "domain.rectangle=[[0,0],[12,2]]"), "*/path-1.json", 3, marks=pytest.mark.extra),
+        (SOLVE, "*/path-1.json", 1),
         (BRANCH, "*/branch-0.json", 1),
-        (AGE, "*/controls-1.json", 1),
+        (AGE, "*/controls-1.json", 3),
         (AGE_BRANCH, "*/branch-0.json", 1),
-        (AGE_SWEEP, "*/point-3.json", 1),
+        pytest.param(AGE_SWEEP, "*/point-3.json", 1, marks=pytest.mark.extra),
         (("solve", "hake", "--set", "horizon=20"), "*/search.json", 1),
     ],
 )
@@ -85,6 +86,7 @@ def test_killed_on_two_ranks_and_resumed_on_another_number(words, entry, ranks, 
     assert ends[0] == pytest.approx(ends[1], rel=1e-8)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("number", "ranks"), [(signal.SIGTERM, 1), (signal.SIGINT, 1), (signal.SIGTERM, 2)])
 def test_signals_save_first(number, ranks, tmp_path):
     job = started(
@@ -109,6 +111,7 @@ def test_an_earlier_run_is_kept_unless_asked(tmp_path):
     assert (tmp_path / "mine.txt").exists()
 
 
+@pytest.mark.slow
 def test_a_full_disk_is_reported_and_spares_the_last_checkpoint(tmp_path, monkeypatch):
     case, real, calls = fh.load("coast", {"domain.size": 1}), storage.np.savez, []
 
@@ -133,6 +136,7 @@ def test_an_unwritable_folder_is_reported_at_once(tmp_path):
     assert (done.returncode, done.stderr.count("cannot write"), "meshing" in done.stderr) == (1, 1, False)
 
 
+@pytest.mark.slow
 def test_a_finished_run_seeds_a_finer_mesh(tmp_path):
     fh.solve(fh.load("coast", {"domain.size": 1}), out=tmp_path)
     assert fh.solve("coast", seed=tmp_path).value == pytest.approx(4.63401, rel=1e-5)
@@ -164,6 +168,7 @@ def test_a_pmix_launcher_is_refused_before_mpich_can_abort(rank, tmp_path):
     assert (done.returncode, done.stderr.count("launcher does not belong")) == (2, 1 - rank)
 
 
+@pytest.mark.slow
 def test_a_killed_compilation_does_no_harm_and_parameters_compile_nothing(tmp_path):
     env, cache = {"XDG_CACHE_HOME": str(tmp_path)}, tmp_path / "fe-harvest"
     summary_of("steady", "coast", out=tmp_path / "a", env=env)
@@ -175,6 +180,7 @@ def test_a_killed_compilation_does_no_harm_and_parameters_compile_nothing(tmp_pa
     assert before and before == {path: path.stat().st_mtime for path in cache.glob("*.so")}
 
 
+@pytest.mark.slow
 def test_doctor_finds_a_healthy_installation_and_a_missing_compiler():
     assert cli("doctor").returncode == 0
     done = cli("doctor", env={"CC": "no-such-compiler"})

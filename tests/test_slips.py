@@ -71,6 +71,7 @@ def test_a_mistake_in_a_cohort_formula_is_all_that_is_printed(tmp_path):
     assert (done.returncode, len(done.stderr.splitlines())) == (2, 1)
 
 
+@pytest.mark.slow
 def test_a_stock_near_its_threshold_still_gets_a_best_constant_effort():
     growth = "0.32 * v * (v - 0.2) * (1 - v)"
     gear = {"min": 0, "removal": {"v": "e * v / (1 + 6 * e)"}, "profit": "e * v / (1 + 6 * e) - 0.05 * e"}

@@ -50,6 +50,7 @@ def test_a_simulated_catch_ends_with_the_stock_unless_the_floor_is_lifted():
     assert fh.simulate(mine().set({"species.v.min": -np.inf}), {"h": 0.5}).value == pytest.approx(3.75, rel=1e-6)
 
 
+@pytest.mark.slow
 def test_fishing_out_is_compared_with_rebuilding():
     summary = fh.solve(fh.load(CASES / "depensation.toml")).summary
     assert (summary["value"], summary["keeping_value"]) == pytest.approx((0.046428, 0.0347), rel=1e-3)
@@ -77,6 +78,7 @@ def test_uphill_directions_count_the_conjugate_points():
     assert [uphill_from_rest(reward) for reward in (0.5, 4, 16)] == [0, 1, 2]
 
 
+@pytest.mark.slow
 def test_uphill_directions_are_the_same_on_two_ranks():
     code = (
         "from mpi4py import MPI; from test_trust import uphill_from_rest\n"
@@ -117,3 +119,11 @@ def test_the_error_covers_a_trickle_from_an_empty_sea():
     changes = {"species.v.growth": "0.237 * v * (v - 0.298) * (1 - v)", "controls.h.profit": "h^0.426"}
     summary = fh.solve(mine(0.192).set(changes | {"discount": 0.00263})).summary
     assert abs(summary["value"] - 3.07978) <= summary["error_estimate"]
+
+
+def test_a_stock_that_would_grow_without_bound_is_kept_at_a_price():
+    """v′ = a v − u at the cost v² + u² is worth −p v², where p² − (2 a − ρ) p = 1."""
+    changes = {"species.v.growth": "0.3 * v", "controls.h": {"removal": {"v": "h"}, "profit": "-v^2 - h^2"}}
+    summary = fh.solve(mine(1).set(changes)).summary
+    assert summary["value"] == pytest.approx(-(0.25 + np.sqrt(0.25**2 + 1)), rel=1e-5)
+    assert summary["value"] - 0.2 < summary["keeping_value"] < summary["value"]

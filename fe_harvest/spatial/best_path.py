@@ -192,10 +192,12 @@ class _Contest:
             self.settled.setdefault(own, found)
         return found
 
-    def _margin(self) -> float:
-        """How far a value on the referee's grids may be from the true one."""
-        scale = self._best().solution.value_scale
-        errors = [abs(rough.value - each.solution.value) for rough, each in self.settled.items() if each]
+    def _margin(self, solved_as: dict[Solution, Solution] | None = None) -> float:
+        """How far from the true value that of a referee's plan may be, as it is or as it was solved again."""
+        scale, rough = self._best().solution.value_scale, solved_as or {each: each for each in self.settled}
+        errors = [
+            abs(rough[key].value - each.solution.value) for key, each in self.settled.items() if each and key in rough
+        ]
         return _GRID_MARGIN * max(errors, default=_ROUGH_ERROR * scale) + _CLOSE * scale
 
     def _is_promising(self, optimum: Solution) -> bool:
@@ -205,10 +207,14 @@ class _Contest:
         best, margin = self._best().solution.value, self._margin()
         if optimum.value < best - margin:
             return False
-        if optimum.problem.space.dimension and optimum not in self.collocated:
-            with suppress(SolverError):
+        if not optimum.problem.space.dimension:
+            return True
+        if optimum not in self.collocated:
+            try:
                 self.collocated[optimum] = self._solver(optimum.problem, "rival").on_first_mesh(optimum)
-        return optimum not in self.collocated or self.collocated[optimum].value > best - margin / 2
+            except SolverError:
+                return True
+        return self.collocated[optimum].value > best - min(margin / 2, self._margin(self.collocated))
 
     def _solver(self, first: DiscreteProblem, name: str) -> GeneralSolver:
         request = self.request

@@ -50,8 +50,10 @@ _CENTRED, _ROUGH = 10.0, 0.03
 _FALL, _POWER = 0.15, 1.4
 #: Below this barrier, the next one gets so many steps.
 _SMALL_BARRIER, _POLISHING_STEPS = 3e-6, 20
-#: The method fails once so many steps move the residual by less than this share. One that grows often comes back.
+#: The method fails once so many steps move the residual by less than this share.
 _STALLED_STEPS, _LEAST_PROGRESS = 12, 0.01
+#: It also fails once a residual of order one has grown by this factor, unless it ascends: that often comes back.
+_DIVERGED = 100.0
 #: A step that is shortened covers this share of the way to a slack or a multiplier of zero.
 _TO_BOUNDARY = 0.99
 #: Multipliers and most slacks shorten no step, lest one node hold up all. Each stops at this share of itself.
@@ -229,6 +231,8 @@ class _Iteration:
         errors = self._errors.setdefault(self.barrier, [])
         errors.append(error)
         latest = errors[-_STALLED_STEPS:]
+        if not self.settings.ascends and error > _DIVERGED * max(errors[0], 1.0):
+            raise SolverError(f"the interior-point method diverged, at a barrier of {self.barrier:.0e}")
         if len(latest) == _STALLED_STEPS and min(latest) > (1 - _LEAST_PROGRESS) * max(latest):
             raise SolverError(f"the interior-point method stalled at a residual of {error:.1e}")
 

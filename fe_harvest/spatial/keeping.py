@@ -14,6 +14,8 @@ from fe_harvest.spatial.request import Request
 
 #: Where no optimum keeps the stock, keeping less always earns more. The comparison then keeps this share of it.
 _KEPT_SHARE = 0.1
+#: The comparison is left out if the barrier may have moved its value by more than this share.
+_USABLE = 0.01
 
 
 @dataclass(frozen=True)
@@ -45,4 +47,4 @@ def keeping_floor(request: Request, coarse: DiscreteProblem, gone: list[str]) ->
         raise referee.failure()
     solver = GeneralSolver(referee.optima[0].problem, request.meshes, request.first_stock, name="keeping")
     best = solver.on_first_mesh(referee.optima[0]) if problem.space.dimension else solver.run(referee.optima[0])
-    return Keeping(best.value, _KEPT_SHARE)
+    return Keeping(best.value, _KEPT_SHARE) if best.barrier_error < _USABLE * best.value_scale else None

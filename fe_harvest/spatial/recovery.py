@@ -42,7 +42,9 @@ class Recovery:
         rises = np.diff(stocks).clip(0) / problem.scales(stocks)[: problem.count, None]
         rises = total(problem.comm, np.einsum("n,nst->st", problem.space.volumes, rises)) / problem.space.measure()
         rises = rises[np.argmax(rises.sum(axis=1))]
-        if rises.sum() < _RECOVERY:
+        paces = rises / np.diff(times)
+        # A stock that grows ever faster has no recovered size.
+        if rises.sum() < _RECOVERY or paces[-1] == paces.max():
             return None
         model, factors = problem.model, {}
         for s, species in enumerate(model.species):
@@ -50,7 +52,7 @@ class Recovery:
         sizes = replace(magnitudes(model, problem.space, factors), is_recovered=True)
         scaled = DiscreteProblem(model, problem.space, problem.formulation, like=sizes)
         step = 1 + np.searchsorted(np.cumsum(rises), _RECOVERED * rises.sum())
-        return cls(scaled, times[step], np.max(rises / np.diff(times)), stocks[..., step])
+        return cls(scaled, times[step], paces.max(), stocks[..., step])
 
     @property
     def worth(self) -> float:

@@ -18,7 +18,7 @@ from fe_harvest.spatial.infeasibility import no_optimum
 from fe_harvest.spatial.interior import COLD, GUIDED, SEEDED, interior_point
 from fe_harvest.spatial.problem import DiscreteProblem
 from fe_harvest.spatial.recovery import Recovery, without_leaps
-from fe_harvest.spatial.second_order import uphill_directions
+from fe_harvest.spatial.second_order import is_concave, uphill_directions
 from fe_harvest.spatial.solution import Solution, exhausted, moved
 from fe_harvest.spatial.waiting import after_waiting
 
@@ -86,6 +86,9 @@ class Referee:
             self.search_patterns()
 
     def search_patterns(self) -> None:
+        """Unless concavity shows that there is nothing better to find."""
+        if self.optima and is_concave(self.optima[0]):
+            return
         fruitless = 0
         for guess in patterned_guesses(self.problem, _MOST_PATTERNS):
             if fruitless < _FRUITLESS and guess.name not in self.tried:

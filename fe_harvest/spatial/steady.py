@@ -31,6 +31,8 @@ _MOST_STEPS = 80
 _REFUSED, _CALM = 0.5, 0.05
 #: Step × rate of growth stays below this. Beyond 1 a step would lead back to the threshold that the stock is leaving.
 _GROWING = 0.5
+#: A stock that has grown by this factor will not settle.
+_UNBOUNDED = 1e7
 #: The stock has settled when it changes by less than this share in a discount time.
 _SETTLED = 1e-3
 #: Without a discount, this share of the stock's own rate stands in for it.
@@ -108,7 +110,8 @@ def relaxation_steps(
 ) -> Iterator[tuple[float, Array]]:
     """Times and stocks, by implicit steps that grow to infinity, until the stock settles. Formulas stay at `now`."""
     unknowns, pace, count, time = given.starting_from(stock), given.rate, given.count, 0.0
-    scales, speed = given.scales(unknowns), 0.0
+    scales = first_scales = given.scales(unknowns)
+    speed = 0.0
     for _ in range(_MOST_STEPS):
         system = OptimalitySystem(given, closures.implicit_step(1 / pace, now.times[0]), scales, stock, rules=rules)
         try:
@@ -122,6 +125,8 @@ def relaxation_steps(
         unknowns, stock, scales = after, after[:, :count], np.maximum(scales, given.scales(after))
         time += 1 / pace
         yield time, stock
+        if np.any(scales[:count] > _UNBOUNDED * first_scales[:count]):
+            raise SolverError("the stock grows without bound under the guessed effort")
         # A stock at a threshold lingers too, but its pace then grows.
         speed, last_speed = change * pace, speed
         if speed < _SETTLED * (given.discount or _SLOWEST * given.rate) and (speed < last_speed or change < _ROUGH):
