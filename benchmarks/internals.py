@@ -4,7 +4,6 @@ import json
 import resource
 import sys
 import time
-from dataclasses import replace
 from typing import Any
 
 from mpi4py import MPI
@@ -71,7 +70,7 @@ def sweeps(case: str, changes: dict[str, Any]) -> dict[str, float]:
     rules = [Given(terms, dict.fromkeys(terms.hamiltonian.efforts, 0.005)) for terms in given.parts.values()]
     for step in range(len(grid.edges) - 1):
         one = TimeGrid(grid.edges[step : step + 2], problem.discount)
-        closure = replace(closures.approaching(one), from_end=None)
+        closure = closures.collocation_step(one)
         system = OptimalitySystem(given, closure, given.scales(stock), stock, rules=rules, policy=shared)
         stock = system.solve(np.repeat(stock[..., None], one.stages, 2), EXACT)[..., -1]
     return {"nodes": problem.space.size, "simulations": round(optimal / (time.perf_counter() - start), 1)}

@@ -1,5 +1,7 @@
 """The fast residual and Jacobian against the same weak form assembled by DOLFINx."""
 
+from contextlib import closing
+
 from mpi4py import MPI  # noqa: F401 (DOLFINx needs it loaded first)
 
 import numpy as np
@@ -11,6 +13,7 @@ from helpers import problem_of, refusal
 import fe_harvest as fh
 from fe_harvest.numerics import closure as closures
 from fe_harvest.spatial.control_rules import Given
+from fe_harvest.spatial.factorisation import Factorisation
 from fe_harvest.spatial.system import OptimalitySystem
 from fe_harvest.spatial.user_forms import forms_on
 
@@ -82,9 +85,10 @@ def test_the_fast_path_is_the_weak_form(dimension):
     jacobian, expected = system.linearise(system.pack(unknowns)), ufl.action(forms.jacobian, mixed(direction))
     product = jacobian.apply(system.pack(direction))
     assert system.unweigh(product) == pytest.approx(assembled(expected), abs=1e-11)
-    matrix = jacobian.matrix()
-    assert matrix[:, :] @ system.pack(direction) == pytest.approx(product, rel=1e-10, abs=1e-10)
-    matrix.destroy()
+    # The matrix is first filled for another state, so that filling it again is tested too.
+    with closing(Factorisation(system.linearise(system.pack(unknowns + 0.1)))) as whole:
+        assert whole.takes(jacobian)
+        assert whole.apply(system.pack(direction)) == pytest.approx(product, rel=1e-10, abs=1e-10)
 
 
 def test_the_control_law_of_a_cobb_douglas_catch():

@@ -1,6 +1,7 @@
 """Quadrature points, and the maps between values at them and values at nodes."""
 
 import functools
+import math
 from dataclasses import dataclass, field
 from itertools import product
 from typing import TYPE_CHECKING, Any
@@ -154,5 +155,5 @@ class Points:
 
 def multiply(matrix: Any, values: Array) -> Array:
     """A sparse matrix times the first axis of `values`."""
-    flat = values.reshape(len(values), int(np.prod(values.shape[1:])))
+    flat = values.reshape(len(values), math.prod(values.shape[1:]))
     return (matrix @ flat).reshape(matrix.shape[0], *values.shape[1:])

@@ -45,6 +45,10 @@ class Closure:
         stages = self.grid.stages if self.grid else 1
         return [slice(first, min(first + stages, len(self.times))) for first in range(0, len(self.times), stages)]
 
+    @property
+    def is_one_step(self) -> bool:
+        return self.from_start is not None and len(self.steps) == 1
+
     @functools.cached_property
     def _early(self) -> Array:
         return np.maximum(self.times - _EARLY * max(self.times[-1], self.period or 0), 0)
@@ -103,7 +107,20 @@ def instants(times: Array, period: float | None = None) -> Closure:
 
 def implicit_step(length: float, time: float = 0.0) -> Closure:
     """One step of Euler's implicit method, with formulas held at `time`."""
-    return replace(steady(0.0, time).shifted(1 / length), from_start=np.array([-1 / length]))
+    pace = _dense_operator(np.array([[1 / length]]))
+    return Closure(np.array([time]), np.ones(1), pace, pace, from_start=np.array([-1 / length]))
+
+
+def collocation_step(grid: TimeGrid, period: float | None = None) -> Closure:
+    """The one step of `grid`, for the stocks alone."""
+    (block,) = grid.step_derivatives
+    forward = _dense_operator(block[:, 1:])
+    return Closure(grid.times, grid.weights, forward, forward, grid, block[:, 0], period=period)
+
+
+def _dense_operator(values: Array) -> Operator:
+    size = len(values)
+    return sparse.csr_array((values.ravel(), np.tile(np.arange(size), size), np.arange(size + 1) * size), values.shape)
 
 
 def approaching(grid: TimeGrid, period: float | None = None) -> Closure:

@@ -91,19 +91,30 @@ def assemble(halo: Halo, local: Any, block: int) -> Any:
 
 def from_triplets(comm: Comm, size: int, rows: Array, columns: Array, values: Array, block: int = 1) -> Any:
     """The square matrix with `size` rows on this rank that sums all ranks' entries, given by global index."""
-    countable(comm.allreduce(len(values), max), "matrix entries on one rank")
+    if comm.size > 1:
+        matrix = with_places(comm, size, rows, columns, block)
+        matrix.setValuesCOO(np.ascontiguousarray(values))
+        return matrix
+    # SciPy sorts the entries faster than PETSc.
+    matrix, summed = _empty(comm, size, len(values), block), sparse.csr_array((values, (rows, columns)), (size, size))
+    summed.sum_duplicates()
+    matrix.setPreallocationCSR((summed.indptr.astype(PETSc.IntType), summed.indices.astype(PETSc.IntType), summed.data))
+    return matrix
+
+
+def with_places(comm: Comm, size: int, rows: Array, columns: Array, block: int = 1) -> Any:
+    """As `from_triplets`, for `setValuesCOO` to fill as often as needed. Negative indices are left out."""
+    matrix = _empty(comm, size, len(rows), block)
+    matrix.setPreallocationCOO(rows.astype(PETSc.IntType), columns.astype(PETSc.IntType))
+    return matrix
+
+
+def _empty(comm: Comm, size: int, entries: int, block: int) -> Any:
+    countable(comm.allreduce(entries, max), "matrix entries on one rank")
     sizes = (size, countable(comm.allreduce(size)))
     matrix = PETSc.Mat().create(comm)
     matrix.setSizes((sizes,) * 2, bsize=block if block <= _LARGEST_BLOCK else 1)
     matrix.setType("aij")
-    if comm.size == 1:
-        summed = sparse.csr_array((values, (rows, columns)), shape=(size, size))
-        summed.sum_duplicates()
-        indices = (summed.indptr.astype(PETSc.IntType), summed.indices.astype(PETSc.IntType))
-        matrix.setPreallocationCSR((*indices, summed.data))
-    else:
-        matrix.setPreallocationCOO(rows.astype(PETSc.IntType), columns.astype(PETSc.IntType))
-        matrix.setValuesCOO(np.ascontiguousarray(values))
     return matrix
 
 
@@ -193,6 +204,20 @@ class Direct(_Solver):
         with default_options(self.ksp.getOptionsPrefix() or "", {"mat_mumps_icntl_7": 0} if is_small else {}):
             self.ksp.setFromOptions()
             self.ksp.setUp()
+        return self._had_workspace()
+
+    def refactorise(self) -> bool:
+        """After the matrix's values have changed. False if that failed, and this solver is then of no use."""
+        WORK["factorisations"] += 1
+        self.ksp.getPC().setUp()
+        return self._had_workspace() and not self.has_failed
+
+    @property
+    def has_failed(self) -> bool:
+        return anywhere(self.comm, self.ksp.getPC().getFailedReason())
+
+    def _had_workspace(self) -> bool:
+        pc = self.ksp.getPC()
         if pc.getType() not in ("lu", "cholesky") or pc.getFactorSolverType() != "mumps":
             return True
         return not anywhere(self.comm, pc.getFactorMatrix().getMumpsInfog(1) in _MUMPS_OUT_OF_WORKSPACE)

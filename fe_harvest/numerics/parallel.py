@@ -1,5 +1,6 @@
 """Reductions and exchanges over MPI ranks. Distributed arrays have owned nodes on axis 0."""
 
+import math
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from typing import Any
@@ -27,7 +28,8 @@ def total(comm: Comm, local: Any) -> Any:
 def largest(comm: Comm, values: Any) -> float:
     """The maximum over all entries on all ranks. NaN counts as infinite."""
     local = float(np.max(values, initial=-np.inf))
-    return float(comm.allreduce(np.inf if np.isnan(local) else local, MPI.MAX))
+    local = math.inf if math.isnan(local) else local
+    return float(comm.allreduce(local, MPI.MAX)) if comm.size > 1 else local
 
 
 def smallest(comm: Comm, values: Any) -> float:
@@ -35,7 +37,8 @@ def smallest(comm: Comm, values: Any) -> float:
 
 
 def anywhere(comm: Comm, condition: Any) -> bool:
-    return bool(comm.allreduce(bool(np.any(condition)), MPI.LOR))
+    local = condition if isinstance(condition, bool) else bool(np.any(condition))
+    return bool(comm.allreduce(local, MPI.LOR)) if comm.size > 1 else local
 
 
 def dot(comm: Comm, left: Array, right: Array) -> float:

@@ -107,14 +107,19 @@ class TimeGrid:
         size = np.diff(self.edges) * np.exp(-self.discount * self.edges[:-1])
         return (size[:, None] * self._rules[:, 1]).ravel()
 
+    @property
+    def step_derivatives(self) -> Array:
+        """For each step, the block that maps the value before it and its stages to their rates of change."""
+        s, nodes = self.stages, np.insert(self._rules[:, 0], 0, 0.0, axis=1)[..., None]
+        blocks = nodes[:, 1:] ** np.arange(s) * np.arange(1, s + 1) @ np.linalg.inv(nodes ** np.arange(s + 1))[:, 1:]
+        return np.asarray(blocks / np.diff(self.edges)[:, None, None])
+
     @functools.cached_property
     def derivative(self) -> sparse.csr_array:
         """Maps the starting value and the values at `times` to the rates of change at `times`."""
-        s, lengths = self.stages, np.diff(self.edges)
-        nodes = np.pad(self._rules[:, 0], ((0, 0), (1, 0)))[..., None]
-        blocks = nodes[:, 1:] ** np.arange(s) * np.arange(1, s + 1) @ np.linalg.inv(nodes ** np.arange(s + 1))[:, 1:]
+        s = self.stages
         rows, columns = np.repeat(np.arange(len(self.times)), s + 1), np.tile(np.arange(s + 1), len(self.times))
-        entries = ((blocks / lengths[:, None, None]).ravel(), (rows, rows // s * s + columns))
+        entries = (self.step_derivatives.ravel(), (rows, rows // s * s + columns))
         return sparse.csr_array(entries, shape=(len(self.times), len(self.times) + 1))
 
     def interpolation(self, at: Array, bounded: bool = False) -> sparse.csr_array:

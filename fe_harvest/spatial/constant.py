@@ -105,7 +105,7 @@ def _searched(path: Solution, space: Space, first: Array) -> BestConstant | None
             return None
         levels, value = coordinate_ascent(lambda x: tied.at(x).value, lambda x: tied.at(x).meets_limits, levels, ranges)
     names = [control.name for control in path.problem.model.controls]
-    return BestConstant(value, dict(zip(names, levels.tolist(), strict=True)), np.nan)
+    return BestConstant(value, dict(zip(names, levels.tolist(), strict=True)), np.nan, _exhausts(tied, levels, path))
 
 
 def _valued(found: BestConstant, path: Solution, may_search: bool = True) -> BestConstant | None:
@@ -119,9 +119,12 @@ def _valued(found: BestConstant, path: Solution, may_search: bool = True) -> Bes
     is_misled = may_search and change > max(_MISLEADING * path.value_scale, _MISLEADING_GAIN * abs(gain))
     if is_misled and (again := _searched(path, space, levels)):
         return _valued(again, path, may_search=False)
+    return replace(found, value=trial.value, gain=gain, exhausts=_exhausts(tied, levels, path), error_estimate=change)
+
+
+def _exhausts(tied: _Tied, levels: Array, path: Solution) -> bool:
     kept = np.array([path.accounts[f"stock_{species.name}"][-1] for species in path.problem.model.species])
-    exhausts = np.any((trial.left < _GONE * kept) & (kept > _GONE * tied.scales[: len(kept)]))
-    return replace(found, value=trial.value, gain=gain, exhausts=bool(exhausts), error_estimate=change)
+    return bool(np.any((tied.at(levels).left < _GONE * kept) & (kept > _GONE * tied.scales[: len(kept)])))
 
 
 def revalued(found: BestConstant, path: Solution) -> BestConstant:

@@ -26,7 +26,13 @@ _FINEST = 1e-13
 class Jacobian:
     """`diagonal` holds densities that are taken from ∂²L/∂column²: the barrier's terms, and any regularisation."""
 
-    def __init__(self, system: "OptimalitySystem", unknowns: Array, diagonal: dict[int, Array] | None = None) -> None:
+    def __init__(
+        self,
+        system: "OptimalitySystem",
+        unknowns: Array,
+        diagonal: dict[int, Array] | None = None,
+        policy: SolverPolicy | None = None,
+    ) -> None:
         self.system, self.unknowns, problem = system, unknowns, system.problem
         self.pointwise: Pointwise = []
         for rule, values in problem.evaluated(system.rules, unknowns, system.closure):
@@ -46,7 +52,8 @@ class Jacobian:
         self._convex: list[tuple[int, Array]] = []
         if problem.formulation.controls == "kept":
             self._condense(diagonal or {})
-        self._owns_policy, self.policy = system.policy is None, system.policy or SolverPolicy()
+        policy = policy or system.policy
+        self._owns_policy, self.policy = policy is None, policy or SolverPolicy()
         self._solver: Any = None
 
     def _condense(self, diagonal: dict[int, Array]) -> None:
@@ -90,22 +97,13 @@ class Jacobian:
                 nodes, others, products = flux.points.partial_products(test, trial, values)
                 yield Triplets((row, column), nodes, others, -products)
 
-    def _triplets(self) -> Iterator[Triplets]:
+    def triplets(self) -> Iterator[Triplets]:
         system = self.system
         return chain(
             pointwise.linear_triplets(system.space.mass, system.transports, system.operators),
             pointwise.pointwise_triplets(self.pointwise),
             self._flux_triplets(),
         )
-
-    def matrix(self) -> Any:
-        """All of it, assembled for PETSc."""
-        system, packing = self.system, self.system.packing
-        by_node, by_time = system.row_weights
-        left = system.space.halo.fill(by_node) * (by_time * packing.time_shares)
-        right = np.broadcast_to(system.scales[:, None], left.shape)
-        entries = pointwise.indexed(self._triplets(), packing.index, (left, right))
-        return from_triplets(system.comm, packing.size, *entries)
 
     def symmetric_matrix(self) -> Any:
         """Minus the Hessian of the discounted Lagrangian, scaled alike on both sides so that late times still count."""
@@ -114,7 +112,7 @@ class Jacobian:
         spans = np.array([np.bincount(groups, weights)[groups] for groups in map(packing.groups, problem.blocks)])
         right = np.broadcast_to(system.scales[:, None] / np.sqrt(spans), packing.index.shape)
         factors = (right[:, duals] * weights, right)
-        rows, columns, values = pointwise.indexed(self._triplets(), packing.index, factors, packing.index[:, duals])
+        rows, columns, values = pointwise.indexed(self.triplets(), packing.index, factors, packing.index[:, duals])
         # In parallel PETSc finds a row's upper triangle from its diagonal entry, so each row must store one.
         diagonal = np.unique(rows)
         entries = (np.append(rows, diagonal), np.append(columns, diagonal), np.append(values, 0.0 * diagonal))
@@ -161,6 +159,7 @@ class Jacobian:
 
     def close(self) -> None:
         if self._solver is not None:
-            self._solver.close()
+            self.policy.release(self._solver)
+        self._solver = None
         if self._owns_policy:
             self.policy.close()

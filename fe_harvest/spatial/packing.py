@@ -68,6 +68,14 @@ class Packing:
             flat.append(reduced[slice(int(self.comm.rank == 0)) if piece.nodes is None else piece.nodes].ravel())
         return np.concatenate(flat) if self._pieces else flat[0]
 
+    def picked(self, values: Array) -> Array:
+        """Flat, of values that repeat as the unknowns do."""
+        flat = [values[:, : self.fields].ravel()]
+        for piece in self._pieces:
+            nodes = slice(int(self.comm.rank == 0)) if piece.nodes is None else piece.nodes
+            flat.append(values[nodes, piece.column][:, np.unique(piece.groups, return_index=True)[1]].ravel())
+        return np.concatenate(flat)
+
     def unpack_rows(self, flat: Array) -> Array:
         """Rows that `pack_rows` takes to `flat`."""
         rows = self.unpack(flat)

@@ -85,6 +85,13 @@ def pointwise_triplets(pointwise: Pointwise) -> Iterator[Triplets]:
             yield Triplets(key, rows, columns, -products)
 
 
+def places(triplets: Sequence[Triplets], index: Array) -> tuple[Array, Array, list[tuple[int, ...]]]:
+    """The rows and columns of all entries, given each (node, column, time)'s `index`, and each block's shape."""
+    rows = [index[:, each.key[0], each.times[0]][each.rows] for each in triplets]
+    columns = [index[:, each.key[1], each.times[1]][each.columns] for each in triplets]
+    return np.concatenate(rows, axis=None), np.concatenate(columns, axis=None), [each.shape for each in rows]
+
+
 def indexed(
     triplets: Iterator[Triplets],
     index: Array,

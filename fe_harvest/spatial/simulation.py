@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Iterator
 from contextlib import closing
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
@@ -130,7 +130,7 @@ def _march(problem: DiscreteProblem, policy: Policy, state: Array, stops: Array,
             stop = stops[np.searchsorted(stops, now * (1 + 1e-12), side="right")]
             end = stop if now + 1.1 * wanted >= stop else now + wanted
             grid, length = TimeGrid(np.array([now, end]), rho), end - now
-            closure, rules = replace(closures.approaching(grid, period), from_end=None), policy(grid.times)
+            closure, rules = closures.collocation_step(grid, period), policy(grid.times)
             system = OptimalitySystem(problem, closure, scales, state[:, :count], rules=rules, policy=solvers)
             try:
                 guess = state[..., None] + trend[..., None] * np.minimum(grid.times - now, reach)

@@ -8,6 +8,7 @@ from petsc4py import PETSc
 from fe_harvest.geometry.space import Space
 from fe_harvest.numerics.linear import Direct, Krylov, Linear, Map, Multigrid, default_options
 from fe_harvest.numerics.parallel import Array
+from fe_harvest.spatial.factorisation import Factorisation
 from fe_harvest.spatial.sweeps import Sweeps
 from fe_harvest.spatial.time_lines import TimeLineMultigrid
 
@@ -35,7 +36,8 @@ _SWEEP_FACTORISED_IN_PARALLEL = (_ANY, 10**7, 0, 0)
 @dataclass
 class SolverPolicy:
     """Small systems are factorised. Large ones go to GMRES, with sweeps in time if the controls are eliminated or
-    given, and else with multigrid. Systems that share a policy share its sweeps. Close it to free them.
+    given, and else with multigrid. Systems that share a policy share its sweeps, and the analysis of their matrix.
+    Close it to free them.
     """
 
     #: The sweeps are frozen about the last time of this Jacobian, or else of the first that needs them.
@@ -44,14 +46,17 @@ class SolverPolicy:
     last_resort: bool = False
     #: The most GMRES iterations before giving up.
     patience: int = 120
+    #: If not, each Jacobian gets sweeps about itself, as states that lie far apart need.
+    shares_sweeps: bool = True
     _sweeps: Sweeps | None = None
+    _spare: Factorisation | None = None
     _gmres_failed: bool = False
 
     def solver(self, jacobian: "Jacobian") -> Linear:
         system = jacobian.system
         # A user who names a preconditioner needs a matrix for it.
         if self._gmres_failed or PETSc.Options().hasName("pc_type") or self._is_small(jacobian):
-            return Direct(system.comm, jacobian.matrix())
+            return self._factorised(jacobian)
         inverse: Map
         patience = self.patience
         if system.problem.formulation.controls == "kept":
@@ -94,7 +99,24 @@ class SolverPolicy:
         ):
             return None
         self._gmres_failed = True
-        return Direct(system.comm, jacobian.matrix())
+        return self._factorised(jacobian)
+
+    def _factorised(self, jacobian: "Jacobian") -> Factorisation:
+        if (spare := self._spare) and spare.takes(jacobian):
+            self._spare = None
+            return spare
+        self._drop_spare()
+        return Factorisation(jacobian)
+
+    def release(self, solver: Linear) -> None:
+        """A factorisation is kept for the next Jacobian, and any other solver is closed."""
+        if isinstance(solver, Factorisation):
+            self._drop_spare()
+            self._spare = solver
+        else:
+            solver.close()
+        if not self.shares_sweeps:
+            self._drop_sweeps()
 
     @staticmethod
     def for_sweep(space: Space, matrix: Any) -> Linear:
@@ -109,6 +131,15 @@ class SolverPolicy:
             return Direct(space.comm, matrix, "sweep_", pivot=False)
 
     def close(self) -> None:
+        self._drop_spare()
+        self._drop_sweeps()
+
+    def _drop_spare(self) -> None:
+        if self._spare:
+            self._spare.close()
+        self._spare = None
+
+    def _drop_sweeps(self) -> None:
         if self._sweeps:
             self._sweeps.close()
         self._sweeps = None

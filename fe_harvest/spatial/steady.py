@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Iterator, Sequence
-from contextlib import suppress
+from contextlib import closing, suppress
 from dataclasses import dataclass
 from itertools import product
 
@@ -19,6 +19,7 @@ from fe_harvest.spatial.defect import canonical_spectrum
 from fe_harvest.spatial.hamiltonian import PENALTY
 from fe_harvest.spatial.problem import DiscreteProblem
 from fe_harvest.spatial.solution import Solution, moved
+from fe_harvest.spatial.solver_policy import SolverPolicy
 from fe_harvest.spatial.system import TIGHT, OptimalitySystem
 
 #: Newton's tolerance for states that only lead to others, and its most steps there.
@@ -112,28 +113,31 @@ def relaxation_steps(
     unknowns, pace, count, time = given.starting_from(stock), given.rate, given.count, 0.0
     scales = first_scales = given.scales(unknowns)
     speed = 0.0
-    for _ in range(_MOST_STEPS):
-        system = OptimalitySystem(given, closures.implicit_step(1 / pace, now.times[0]), scales, stock, rules=rules)
-        try:
-            after = system.solve(unknowns[..., None], tolerance, _FEW_STEPS)[..., 0]
-            change = largest(given.comm, abs(after[:, :count] - stock) / np.maximum(scales[:count], abs(stock)))
-        except SolverError:
-            change = np.inf
-        if change > _REFUSED or not given.is_physical(after):
-            pace *= 4
-            continue
-        unknowns, stock, scales = after, after[:, :count], np.maximum(scales, given.scales(after))
-        time += 1 / pace
-        yield time, stock
-        if np.any(scales[:count] > _UNBOUNDED * first_scales[:count]):
-            raise SolverError("the stock grows without bound under the guessed effort")
-        # A stock at a threshold lingers too, but its pace then grows.
-        speed, last_speed = change * pace, speed
-        if speed < _SETTLED * (given.discount or _SLOWEST * given.rate) and (speed < last_speed or change < _ROUGH):
-            return
-        # An implicit step of length h multiplies a mode that grows at the rate g by 1 / (1 − h g).
-        growth = pace * (1 - last_speed / speed) if speed > last_speed else 0.0
-        pace = max(pace / (8 if change < _CALM else 2), min(growth / _GROWING, pace))
+    with closing(SolverPolicy(shares_sweeps=False)) as solvers:
+        for _ in range(_MOST_STEPS):
+            system = OptimalitySystem(
+                given, closures.implicit_step(1 / pace, now.times[0]), scales, stock, rules=rules, policy=solvers
+            )
+            try:
+                after = system.solve(unknowns[..., None], tolerance, _FEW_STEPS)[..., 0]
+                change = largest(given.comm, abs(after[:, :count] - stock) / np.maximum(scales[:count], abs(stock)))
+            except SolverError:
+                change = np.inf
+            if change > _REFUSED or not given.is_physical(after):
+                pace *= 4
+                continue
+            unknowns, stock, scales = after, after[:, :count], np.maximum(scales, given.scales(after))
+            time += 1 / pace
+            yield time, stock
+            if np.any(scales[:count] > _UNBOUNDED * first_scales[:count]):
+                raise SolverError("the stock grows without bound under the guessed effort")
+            # A stock at a threshold lingers too, but its pace then grows.
+            speed, last_speed = change * pace, speed
+            if speed < _SETTLED * (given.discount or _SLOWEST * given.rate) and (speed < last_speed or change < _ROUGH):
+                return
+            # An implicit step of length h multiplies a mode that grows at the rate g by 1 / (1 − h g).
+            growth = pace * (1 - last_speed / speed) if speed > last_speed else 0.0
+            pace = max(pace / (8 if change < _CALM else 2), min(growth / _GROWING, pace))
     raise SolverError("the stock does not settle under the guessed effort")
 
 

@@ -7,6 +7,7 @@ Unknowns are shaped (owned node, column, time). The residual is minus the deriva
 
 import functools
 from collections.abc import Callable, Sequence
+from contextlib import closing
 
 import numpy as np
 
@@ -73,6 +74,13 @@ class OptimalitySystem:
                 size = problem.magnitudes.profit / problem.extents[c] / size
             by_time[c] = 1 / (size * (self._pace if block.is_field else np.sqrt(self.packing.groups(block)[-1] + 1)))
         return by_node[..., None], by_time
+
+    @functools.cached_property
+    def packed_factors(self) -> tuple[Array, Array]:
+        """What the assembled Jacobian's own rows and columns are multiplied by."""
+        (by_node, by_time), packing = self.row_weights, self.packing
+        scales = np.broadcast_to(self.scales[:, None], packing.shape)
+        return packing.picked(by_node * (by_time * packing.time_shares)), packing.picked(scales)
 
     @functools.cached_property
     def rounding(self) -> float:
@@ -174,8 +182,11 @@ class OptimalitySystem:
         hasty: bool = False,
     ) -> Array:
         """By SNES, for a system without inequalities."""
-        tolerance = max(tolerance, self.rounding)
-        root, _ = newton(
-            self.comm, self.residual, self.linearise, self.pack(guess), tolerance, max_steps, watch=watch, hasty=hasty
-        )
+        tolerance, first = max(tolerance, self.rounding), self.pack(guess)
+        with closing(SolverPolicy(shares_sweeps=False)) as own:
+
+            def linearise(flat: Array) -> Jacobian:
+                return Jacobian(self, self.unpack(flat), policy=self.policy or own)
+
+            root, _ = newton(self.comm, self.residual, linearise, first, tolerance, max_steps, watch=watch, hasty=hasty)
         return self.unpack(root)
