@@ -22,7 +22,7 @@ from fe_harvest.numerics.journal import WORK
 from fe_harvest.numerics.timegrid import TimeGrid
 from fe_harvest.spatial import general
 from fe_harvest.spatial.control_rules import Given
-from fe_harvest.spatial.meshes import hierarchy_for
+from fe_harvest.spatial.meshes import Meshes
 from fe_harvest.spatial.path import EXACT, PathSolver
 from fe_harvest.spatial.problem import DiscreteProblem
 from fe_harvest.spatial.solver_policy import SolverPolicy
@@ -34,7 +34,8 @@ WORLD = MPI.COMM_WORLD
 
 def problems(case: str, changes: dict[str, Any]) -> list[DiscreteProblem]:
     model = ModelBuilder(fh.load(case, changes)).model
-    return [DiscreteProblem(model, make()) for make in hierarchy_for(model, WORLD, 1).spaces()]
+    meshes = Meshes(model, WORLD, 1)
+    return [DiscreteProblem(model, meshes.space(level)) for level in range(meshes.count())]
 
 
 def export(case: str, changes: dict[str, Any], file: str) -> dict[str, int]:

@@ -94,13 +94,13 @@ def test_ranks_read_shares_of_a_sound_xdmf_mesh_and_leave_the_others_to_rank_0(t
 @pytest.mark.parametrize(("name", "size"), [("coast", 0.25), ("lake", 3)])
 def test_coarse_meshes_with_too_few_cells_for_the_ranks_are_left_out(name, size, monkeypatch):
     from fe_harvest.case.continuous import ModelBuilder
-    from fe_harvest.geometry import hierarchy, lake_mesh
+    from fe_harvest.geometry import distribution, hierarchy
     from fe_harvest.geometry.describe import describe_mesh
     from fe_harvest.spatial.meshes import hierarchy_for
 
     model = ModelBuilder(fh.load(name, {"domain.size": size})).model
     whole = hierarchy_for(model, MPI.COMM_SELF, 1)
-    for module in (hierarchy, lake_mesh):
+    for module in (hierarchy, distribution):
         monkeypatch.setattr(module, "are_too_few", lambda _, cells: cells <= whole.tagged(0).cell_count)
     with journal.recording(journal.Journal()) as book:
         shorter = hierarchy_for(model, MPI.COMM_SELF, 1)

@@ -279,6 +279,7 @@ def mesh(case: CaseLike, **options: Unpack[RunOptions]) -> Result:
         from fe_harvest.geometry.describe import describe_mesh
 
         family = SpatialFamily(case, comm) if case._checked.model == "spatial" else AgeFamily(case, comm)
-        return describe_mesh(family.meshes().spaces()[-1]())
+        hierarchy = family.meshes()
+        return describe_mesh(hierarchy.space(hierarchy.top))
 
     return run("mesh", case, {}, work, options)

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import replace
+from typing import NamedTuple
 
 from mpi4py import MPI
 
@@ -19,6 +20,8 @@ from fe_harvest.numerics import journal
 from fe_harvest.numerics.parallel import Array, Comm, on_root
 
 FEWEST_CELLS_A_RANK = 2
+#: No larger mesh is sent whole to every rank.
+MOST_COPIED_CELLS = 20_000
 _FACETS = {
     "interval": "point",
     "triangle": "interval",
@@ -38,7 +41,7 @@ def require_cells(comm: Comm, cells: int) -> None:
 
 
 def halved(raw: RawMesh, domain: Domain) -> RawMesh:
-    """Straight triangles on one rank, refined as a distributed mesh is."""
+    """Straight simplices on one rank, refined as a distributed mesh is."""
     fine = assembled(MPI.COMM_SELF, domain, raw).refined()
     groups = []
     for group in raw.groups:
@@ -61,17 +64,31 @@ def read_on_root[T](comm: Comm, read: Callable[[], T]) -> T:
     return result
 
 
-def distribute(comm: Comm, domain: Domain, read: Callable[[], RawMesh]) -> TaggedMesh:
-    """Call `read` on rank 0 and deal its cells out."""
+class Distributed(NamedTuple):
+    """The first level of a hierarchy that has cells for all ranks."""
+
+    tagged: TaggedMesh
+    #: How many coarser levels there are.
+    skipped: int = 0
+    #: On every rank: the coarsest of all, if it is small enough to be copied.
+    coarsest: RawMesh | None = None
+
+
+def distribute(comm: Comm, domain: Domain, read: Callable[[], tuple[RawMesh, int]]) -> Distributed:
+    """Call `read` on rank 0 and deal its cells out. It gives a mesh, and how often that may first be halved."""
     whole: list[RawMesh] = []
 
-    def emptied() -> RawMesh:
-        whole.append(raw := read())
+    def emptied() -> tuple[RawMesh, int, RawMesh | None]:
+        raw, halvings = read()
+        coarsest, skipped = raw if comm.size > 1 and len(raw.cells) <= MOST_COPIED_CELLS else None, 0
+        while skipped < halvings and are_too_few(comm, len(raw.cells)):
+            raw, skipped = halved(raw, domain), skipped + 1
+        whole.append(raw)
         groups = [replace(group, nodes=group.nodes[:0]) for group in raw.groups]
-        return replace(raw, points=raw.points[:0], cells=raw.cells[:0], groups=groups)
+        return replace(raw, points=raw.points[:0], cells=raw.cells[:0], groups=groups), skipped, coarsest
 
-    empty = read_on_root(comm, emptied)
-    return assembled(comm, domain, whole[0] if whole else empty)
+    empty, skipped, coarsest = read_on_root(comm, emptied)
+    return Distributed(assembled(comm, domain, whole[0] if whole else empty), skipped, coarsest)
 
 
 def assembled(comm: Comm, domain: Domain, share: RawMesh) -> TaggedMesh:

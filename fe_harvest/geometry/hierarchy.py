@@ -1,8 +1,11 @@
 """Ever finer discretisations of one water. Coarse ones start fine ones and measure their error."""
 
+import copy
 from collections.abc import Callable
 from dataclasses import dataclass
 from pathlib import Path
+
+from mpi4py import MPI
 
 import numpy as np
 
@@ -10,10 +13,18 @@ from fe_harvest.errors import InputError, suggestion
 from fe_harvest.geometry.conformity import conforming
 from fe_harvest.geometry.coverage import check_coverage
 from fe_harvest.geometry.crs import Projection
-from fe_harvest.geometry.distribution import are_too_few, assembled, distribute, require_cells
+from fe_harvest.geometry.distribution import (
+    MOST_COPIED_CELLS,
+    Distributed,
+    are_too_few,
+    assembled,
+    distribute,
+    require_cells,
+)
 from fe_harvest.geometry.domain import Domain
 from fe_harvest.geometry.meshfiles import is_mesh_file, read_mesh
 from fe_harvest.geometry.parallel_xdmf import sound_share
+from fe_harvest.geometry.rawmesh import RawMesh
 from fe_harvest.geometry.shapes import shape
 from fe_harvest.geometry.space import Space
 from fe_harvest.geometry.tagged_mesh import TaggedMesh
@@ -40,12 +51,14 @@ class MeshNeeds:
 
 #: Default meshes stop at about this many nodes, in 1, 2 and 3 dimensions.
 _DEFAULT_NODES = (4000, 30_000, 30_000)
+#: Up to this many nodes one rank solves a mesh about as fast as several.
+_MOST_COPIED_NODES = (10_000, 10_000, 5000)
 
 
 class MeshHierarchy:
     """Levels 0 to `top` have cells halving to the size asked for. Higher levels go on halving.
 
-    Level 0 of a shape or a shoreline is the coarsest mesh that has cells for all ranks.
+    Level 0 is the coarsest mesh that has cells for all ranks.
     """
 
     def __init__(self, comm: Comm, domain: Domain, needs: MeshNeeds) -> None:
@@ -54,17 +67,36 @@ class MeshHierarchy:
         self._meshes: dict[int, TaggedMesh] = {}
         self._spaces: dict[tuple[int, int, bool], Space] = {}
         self._counts: Array | None = None
+        #: How many levels are left out, and the coarsest of all if it was read or meshed, and is small.
+        self.skipped = 0
+        self._coarsest: RawMesh | None = None
         if domain.corners is not None:
             self.top = self._plan_shape(domain.corners)
         elif domain.file is not None and not comm.bcast(is_mesh_file(domain.file)):
             self.top = self._plan_shoreline()
         else:
             self.top = self._plan_given()
+        journal.skip_levels(self.skipped)
         tagged = self.tagged(0)
         for name, key in needs.parts.items():
             if name not in tagged.names():
                 raise InputError(f"{key}: there is no boundary or zone '{name}'. {suggestion(name, tagged.names())}")
         check_coverage(tagged)
+
+    def own_copy(self) -> "MeshHierarchy | None":
+        """The hierarchy on this rank alone, with the levels that are left out here. None if the coarsest is large."""
+        first = self.tagged(0)
+        coarsest = self._nodes(first.cell_count / 2 ** (first.dimension * self.skipped), first.dimension)
+        if self._counts is not None:
+            coarsest = float(np.prod(np.ceil(self._counts / 2 ** (self.top + self.skipped)) * self.degree + 1))
+        if coarsest > _MOST_COPIED_NODES[first.dimension - 1] or (self._counts is None and not self._coarsest):
+            return None
+        own = copy.copy(self)
+        own.comm, own.top, own.skipped, own._meshes, own._spaces = MPI.COMM_SELF, self.top + self.skipped, 0, {}, {}
+        if self._coarsest:
+            own._meshes[0] = whole = assembled(own.comm, self.domain, self._coarsest)
+            whole.projection, whole.shore_slack = first.projection, first.shore_slack
+        return own
 
     def space(self, level: int, degree: int | None = None, nodal: bool = False) -> Space:
         """With `nodal`, terms are integrated at the nodes if the elements allow it, even where they jump."""
@@ -72,13 +104,6 @@ class MeshHierarchy:
         if key not in self._spaces:
             self._spaces[key] = Space(self.tagged(level, degree), *key[1:])
         return self._spaces[key]
-
-    def spaces(self) -> list[Callable[[], Space]]:
-        """Makers of each level's space, coarsest first. A lone large P2 mesh starts from P1."""
-        makers: list[Callable[[], Space]] = [lambda r=r: self.space(r) for r in range(self.top + 1)]  # type: ignore[misc]
-        if self.top == 0 and self.degree == 2 and self.tagged(0).cell_count > 10_000:
-            makers.insert(0, lambda: self.space(0, 1))
-        return makers
 
     def richer(self) -> Space:
         """A space to measure the error of a mesh that has no coarser level."""
@@ -133,7 +158,7 @@ class MeshHierarchy:
         top = halvings = halvings if self._counts.max() > 1 else 0
         while top and are_too_few(self.comm, np.prod(np.ceil(self._counts / 2**top))):
             top -= 1
-        journal.skip_levels(halvings - top)
+        self.skipped = halvings - top
         return top
 
     def _plan_given(self) -> int:
@@ -142,21 +167,40 @@ class MeshHierarchy:
             raise InputError(
                 f"domain.mesh must have as many coordinates as dimensions: make it with gdim={domain.mesh.topology.dim}"
             )
-        tagged = TaggedMesh(domain.mesh, domain) if domain.file is None else self._read(domain.file)
-        self._meshes[0] = tagged
+        tagged = self._take(self._read(domain.file) if domain.file else Distributed(TaggedMesh(domain.mesh, domain)))
         self._require(self._nodes(tagged.cell_count, tagged.dimension))
-        if domain.size is None:
-            return 0
-        longest = largest(self.comm, tagged.mesh.h(tagged.dimension, tagged.part("domain").entities))
-        halvings = max(0, int(np.ceil(np.log2(longest / domain.size) - 1e-9)))
+        halvings = self._halvings(tagged)
         growth = 2.0 ** min(halvings * tagged.dimension, 500)
         self._require(self._nodes(tagged.cell_count * growth, tagged.dimension))
         return halvings
 
-    def _read(self, file: Path) -> TaggedMesh:
-        if share := sound_share(self.comm, file, self.domain.facets):
-            return assembled(self.comm, self.domain, share)
-        return distribute(self.comm, self.domain, lambda: conforming(read_mesh(file, self.domain.facets)))
+    def _halvings(self, tagged: TaggedMesh) -> int:
+        """How many take a given mesh to the size that was asked for."""
+        if self.domain.size is None:
+            return 0
+        longest = largest(tagged.comm, tagged.mesh.h(tagged.dimension, tagged.part("domain").entities))
+        return max(0, int(np.ceil(np.log2(longest / self.domain.size) - 1e-9)))
+
+    def _take(self, first: Distributed) -> TaggedMesh:
+        self._meshes[0], self.skipped, self._coarsest = first
+        return first.tagged
+
+    def _read(self, file: Path) -> Distributed:
+        comm, domain = self.comm, self.domain
+        if share := sound_share(comm, file, domain.facets):
+            cells = comm.allreduce(len(share.cells))
+            # A small mesh that will be refined is needed whole.
+            if domain.size is None or (cells > MOST_COPIED_CELLS and not are_too_few(comm, cells)):
+                return Distributed(assembled(comm, domain, share))
+
+        def read() -> tuple[RawMesh, int]:
+            raw = conforming(read_mesh(file, domain.facets))
+            if not are_too_few(comm, len(raw.cells)):
+                return raw, 0
+            whole = assembled(MPI.COMM_SELF, domain, raw)
+            return raw, self._halvings(whole) * whole.can_be_refined
+
+        return distribute(comm, domain, read)
 
     def _plan_shoreline(self) -> int:
         from fe_harvest.geometry.lake_mesh import mesh_shoreline
@@ -165,5 +209,6 @@ class MeshHierarchy:
             self._require(self._nodes(triangles, 2))
 
         parts, length = set(self.needs.parts), self.needs.length
-        self._meshes[0], halvings = mesh_shoreline(self.comm, self.domain, parts, length, self.degree, require)
+        first, halvings = mesh_shoreline(self.comm, self.domain, parts, length, self.degree, require)
+        self._take(first)
         return halvings

@@ -7,12 +7,11 @@ import numpy as np
 
 from fe_harvest.geometry import gmsh_models
 from fe_harvest.geometry.crs import Projection
-from fe_harvest.geometry.distribution import are_too_few, distribute, halved, read_on_root
+from fe_harvest.geometry.distribution import Distributed, distribute, read_on_root
 from fe_harvest.geometry.domain import Domain
 from fe_harvest.geometry.rawmesh import RawMesh
 from fe_harvest.geometry.shore_parts import ShoreParts
 from fe_harvest.geometry.shoreline import Shoreline, read_shoreline
-from fe_harvest.geometry.tagged_mesh import TaggedMesh
 from fe_harvest.numerics import journal
 from fe_harvest.numerics.parallel import Array, Comm
 
@@ -54,7 +53,7 @@ def mesh_shoreline(
     shortest_length: Callable[[Array, Projection], float],
     degree: int,
     require_cells: Callable[[float], None],
-) -> tuple[TaggedMesh, int]:
+) -> tuple[Distributed, int]:
     """`shortest_length` is that over which the stock changes; `require_cells` refuses what does not fit in memory."""
     source = read_on_root(comm, lambda: read_shoreline(domain))
     area, length = source.outline.area, source.outline.length
@@ -69,22 +68,19 @@ def mesh_shoreline(
     journal.say(f"meshing {area:.6g} km² of water with {length:.6g} km of shore")
     halvings = max(1, round(np.log2(2 * natural / size)))
 
-    parts, is_first_release, skipped = ShoreParts(lake, domain, fished), journal.resumes_first_release(), 0
+    parts, is_first_release = ShoreParts(lake, domain, fished), journal.resumes_first_release()
 
-    def coarsest() -> RawMesh:
-        nonlocal halvings, skipped
+    def coarsest() -> tuple[RawMesh, int]:
+        nonlocal halvings
         if is_first_release:
             halvings = _halvings_of_first_release(lake, sizes, halvings)
             raw = _triangulated(lake.rings(), parts, sizes, 2**halvings, _GRADING)[0]
         else:
             raw, halvings = _coarsest(parts, sizes, halvings)
-        while skipped < halvings and are_too_few(comm, len(raw.cells)):
-            raw, skipped = halved(raw, domain), skipped + 1
-        return raw
+        return raw, halvings
 
-    tagged = distribute(comm, domain, coarsest)
-    halvings, skipped = comm.bcast((halvings - skipped, skipped))
-    journal.skip_levels(skipped)
+    first = distribute(comm, domain, coarsest)
+    tagged, halvings = first.tagged, comm.bcast(halvings) - first.skipped
     require_cells(tagged.cell_count * 4.0**halvings)
     tagged.projection, tagged.shore_slack = lake.projection, lake.slack
     tagged.facts["shoreline"] = {
@@ -94,7 +90,7 @@ def mesh_shoreline(
         "area_change": lake.outline.area / area - 1,
         "length_change": lake.outline.length / length - 1,
     }
-    return tagged, halvings
+    return first, halvings
 
 
 def _coarsest(parts: ShoreParts, sizes: _Sizes, most: int) -> tuple[RawMesh, int]:

@@ -56,6 +56,8 @@ class Journal:
     display: Callable[[str, bool], None] | None = None
     seconds_between_saves: float = 10.0
     stop_requested: bool = False
+    #: While the ranks work apart, this takes the place of the collective `poll`.
+    poll_apart: Callable[[], None] | None = None
     #: The run that this work is a trial within.
     outer: "Journal | None" = None
     notes: list[str] = field(default_factory=list)
@@ -115,6 +117,21 @@ def without_notes() -> Iterator[None]:
         del notes[count:]
 
 
+@contextmanager
+def working_apart(own_poll: Callable[[], None]) -> Iterator[list[str]]:
+    """For work that differs from rank to rank. Nothing is held, and its notes are set aside for the caller to share."""
+    run, inner = _stack[-1].outer or _stack[-1], _stack[-1]
+    run.poll_apart, notes, inner.notes = own_poll, inner.notes, []
+    try:
+        yield inner.notes
+    finally:
+        run.poll_apart, inner.notes = None, notes
+
+
+def is_stop_requested() -> bool:
+    return (_stack[-1].outer or _stack[-1]).stop_requested
+
+
 def skip_levels(count: int) -> None:
     _stack[-1].skipped_levels = count
 
@@ -127,7 +144,7 @@ def _entry_name(stage: str) -> str:
 
 def hold(name: str, nodes: Nodes, state: Callable[[], Snapshot]) -> None:
     """Offer the state from which the stage `name` can go on. Collective."""
-    if _stack[-1].store is not None:
+    if _stack[-1].store is not None and not _stack[-1].poll_apart:
         _stack[-1].held[_entry_name(name)] = (nodes, state)
     poll()
 
@@ -138,6 +155,9 @@ def poll(among: Comm | None = None) -> None:
     A loop that only the ranks `among` go through names them, and is passed over unless they are all of the run's.
     """
     journal = _stack[-1].outer or _stack[-1]
+    if journal.poll_apart:
+        journal.poll_apart()
+        return
     if journal.comm is None or journal.store is None or (among is not None and among.size < journal.comm.size):
         return
     due = bool(journal.held) and time.monotonic() - journal.last_save >= journal.seconds_between_saves
@@ -156,7 +176,7 @@ def flush() -> None:
     for name, (nodes, state) in journal.held.items():
         assert journal.store is not None
         facts, values = state()
-        journal.store.put(name, facts, nodes.patch, values=nodes.halo.fill(values))
+        journal.store.put(name, facts, nodes.patch, nodes.halo.comm.size == 1, values=nodes.halo.fill(values))
         journal.last_save = time.monotonic()
     journal.held.clear()
 

@@ -105,11 +105,11 @@ class Store:
     def __init__(self, comm: Comm, folder: Path) -> None:
         self.comm, self.folder = comm, folder
 
-    def put(self, name: str, facts: dict[str, Any], patch: Patch, **arrays: Array) -> None:
+    def put(self, name: str, facts: dict[str, Any], patch: Patch, is_whole: bool = False, /, **arrays: Array) -> None:
+        """`is_whole` says that every rank holds the whole water, as it does if there is no space."""
         token = self.comm.bcast(uuid.uuid4().hex[:8])
         piece = f"{name}.{token}.{self.comm.rank}.npz"
-        # Without space every rank holds the same single node.
-        writes = patch.dimension > 0 or self.comm.rank == 0
+        writes = (patch.dimension > 0 and not is_whole) or self.comm.rank == 0
         with together(self.comm):
             if writes:
                 with replacing(self.folder / piece, durable=True) as file:

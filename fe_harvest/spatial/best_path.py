@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
+from functools import partial
 
 from fe_harvest.errors import InputError, SolverError
 from fe_harvest.numerics import journal
@@ -86,7 +87,8 @@ def best_path(request: Request) -> BestPath:
     if (target := target_of(best.solution, model)) is None:
         raise SolverError("the best path settles into no steady state or cycle, so it has no long-run mean")
     best = replace(best, target=target, errors={name: error * rate for name, error in best.errors.items()})
-    return BestPath(best, evidence=contest.evidence(best, replayed(best.coarse), rate), is_mean=True)
+    earned = request.meshes.tasks_on(best.coarse.problem.space).once(partial(replayed, best.coarse))
+    return BestPath(best, evidence=contest.evidence(best, earned, rate), is_mean=True)
 
 
 def _unearned(path: Solution, earned: float) -> float:
@@ -110,7 +112,9 @@ class _Contest:
     def __init__(self, request: Request, seeks_targets: bool = True) -> None:
         self.request, self.problem = request, first_problem(request.model, request.meshes)
         self.seeks_targets = seeks_targets and has_control_law(self.problem) and not request.model.horizon
-        self.referee = Referee(self.problem, request.first_stock(self.problem))
+        self.tasks = request.meshes.tasks_on(self.problem.space)
+        self.tasks.known(request.model)
+        self.referee = Referee(self.tasks.known(self.problem), request.first_stock(self.problem), self.tasks)
         self.candidates: list[Candidate] = []
         #: The referee's plans that have been refined, or are a path that was found otherwise.
         self.settled: dict[Solution, Candidate | None] = {}
@@ -120,17 +124,23 @@ class _Contest:
         self.beats_seed: float | None = None
 
     def run(self) -> Candidate:
-        request, referee = self.request, self.referee
-        if not self.seeks_targets or request.thorough or self.problem.space.size <= _MOST_REFEREED_NODES:
-            referee.search(request.thorough)
+        request, planner = self.request, self._planner() if self.seeks_targets else None
+        is_refereed = not planner or request.thorough or self.problem.space.size <= _MOST_REFEREED_NODES
+        ascents = partial(self.referee.searched, request.thorough)
+        if planner and is_refereed:
+            referee, planner.first_search = self.tasks.side_by_side(ascents, planner.search_task())
+            self._go_on_from(referee)
+        elif is_refereed:
+            self._go_on_from(self.tasks.once(ascents))
         # A global optimum on a floor is no path of the canonical system, which knows no floors.
-        if self.seeks_targets and not any(reaches_floor(each) and is_concave(each) for each in referee.optima[:1]):
-            self._enter(self._towards_target)
+        if planner and not any(reaches_floor(each) and is_concave(each) for each in self.referee.optima[:1]):
+            self._enter(partial(self._towards_target, planner))
         if request.seed and not self.candidates:
             self._enter(self._seeded)
         is_seeded = bool(request.seed and self.candidates)
-        if not referee.tried and not self.candidates:
-            referee.search()
+        if not self.referee.tried and not self.candidates:
+            self._go_on_from(self.tasks.once(self.referee.searched))
+        referee = self.referee
         if referee.tried and self._suspects_patterns():
             referee.search_patterns()
         self._refine_promising()
@@ -150,6 +160,11 @@ class _Contest:
             self.beats_seed = best.solution.value
             return self.candidates[0]
         return best
+
+    def _go_on_from(self, referee: Referee) -> None:
+        self.referee = referee
+        if referee.is_in_doubt:
+            referee.search_patterns()
 
     def _failure(self) -> Exception:
         failures = [*self.failures, *([] if self.referee.optima else [self.referee.failure()])]
@@ -237,13 +252,16 @@ class _Contest:
             found.target, found.gap = target_of(solution, self.request.model), tail_gap(solution)
         return found
 
-    def _towards_target(self) -> Candidate:
+    def _planner(self) -> Planner:
         request = self.request
         start: Callable[[DiscreteProblem], Array] | None = request.first_stock if request.start else None
-        self.planner = planner = Planner(request.model, request.meshes, request.tolerance, request.thorough, start)
-        planner.is_persistent = not self.referee.optima
+        planner = Planner(request.model, request.meshes, request.tolerance, request.thorough, start)
         if seed := request.seed:
             planner.seed = lambda problem: (saved.edges(seed), saved.unknowns(seed, problem))
+        return planner
+
+    def _towards_target(self, planner: Planner) -> Candidate:
+        self.planner, planner.is_persistent = planner, not self.referee.optima
         path = planner.run()
         solution, target = path.solution(), LongRun(path.target.solution, path.target.defect)
         coarse = solution if planner.coarse is path or not planner.coarse else planner.coarse.solution()
@@ -251,11 +269,16 @@ class _Contest:
 
     def result(self, best: Candidate) -> BestPath:
         journal.say("checking the answer")
-        earned = replayed(best.coarse)
+        meshes, space = self.request.meshes, best.coarse.problem.space
+        search_on = self.problem.space if meshes.is_copy(space) else meshes.without_copies().first_nodal()
+        earned, sought_constant = meshes.tasks_on(space).side_by_side(
+            partial(replayed, best.coarse),
+            lambda: best_constant(best.coarse, search_on) if self.request.compares else None,
+        )
         if exhausted(best.solution) and best.solution.barrier and not checks.is_earned(best.coarse, earned):
             best.errors["barrier"] = max(best.errors["barrier"], _unearned(best.solution, earned))
         found = BestPath(best, evidence=self.evidence(best, earned))
-        if self.request.compares and (constant := best_constant(best.coarse, self.problem.space)):
+        if constant := sought_constant():
             found.best_constant = constant if best.coarse is best.solution else revalued(constant, best.solution)
             found.best_constant = found.best_constant.within(best.error, best.solution.value_scale)
         if exhausted(best.solution):
@@ -298,7 +321,7 @@ class _Contest:
         if values := [each.solution.value for each in self.candidates if not gone & set(exhausted(each.solution))]:
             return Keeping(max(values))
         with suppress(SolverError, InputError), journal.without_notes():
-            return keeping_floor(self.request, self.problem, sorted(gone))
+            return self.tasks.once(partial(keeping_floor, self.request, self.problem, sorted(gone)))
         return None
 
     def evidence(self, best: Candidate, earned: float, scale: float = 1.0) -> list[checks.Check]:

@@ -7,6 +7,7 @@ A model that needs no inequalities then goes on by Newton's method, with its con
 from collections.abc import Callable
 from contextlib import closing, suppress
 from dataclasses import dataclass, field, replace
+from functools import partial
 
 import numpy as np
 
@@ -198,7 +199,8 @@ class GeneralSolver:
         if self.keeps and space is self.first.space:
             return self.first
         controls = ("kept", self.first.floors) if self.keeps else ("eliminated", ())
-        return DiscreteProblem(self.model, space, *controls, like=self.first)  # type: ignore[arg-type]
+        problem = DiscreteProblem(self.model, space, *controls, like=self.first)  # type: ignore[arg-type]
+        return self.meshes.tasks_on(space).known(problem)
 
     def _start(self, problem: DiscreteProblem) -> Array | None:
         return self.start(problem) if self.start else None
@@ -213,6 +215,9 @@ class GeneralSolver:
 
     def on_first_mesh(self, first: Solution) -> Solution:
         """A rough optimum, solved again by collocation and to its horizon. Its time steps are not yet refined."""
+        return self.meshes.tasks_on(first.problem.space).once(partial(self._collocated, first))
+
+    def _collocated(self, first: Solution) -> Solution:
         if first.closure.grid and first.closure.grid.stages != STAGES:
             first = solved(first.under(time_grids.collocating(self._closure(), first.closure.grid)))
         return arrived(self._at_barrier(first, BARRIER_ON_THE_WAY))
@@ -231,13 +236,16 @@ class GeneralSolver:
 
     def _settled(self, first: Solution) -> Solution:
         problem = self._problem(0)
+        solution, self.progress = self.meshes.tasks_on(problem.space).once(partial(self._in_time, first, problem))
+        self._hold(0, solution)
+        return solution
+
+    def _in_time(self, first: Solution, problem: DiscreteProblem) -> tuple[Solution, Progress]:
         solution = first if problem is first.problem else solved(first.on(problem, self._start(problem)))
         tolerance = min(_TIME_TOLERANCES[problem.space.dimension], (self.tolerance or 1) / 8)
         solution, change = resolved_in_time(solution, tolerance)
         unaligned, solution = solution.value, aligned(solution)
-        self.progress = Progress([solution.value], max(change, abs(solution.value - unaligned) / 2))
-        self._hold(0, solution)
-        return solution
+        return solution, Progress([solution.value], max(change, abs(solution.value - unaligned) / 2))
 
     def _refined(self, level: int, solution: Solution) -> Solution:
         self.coarse, top = solution, self.meshes.count(nodal=self.keeps) - 1
@@ -261,7 +269,7 @@ class GeneralSolver:
         problem = self._on(space)
         journal.say(f"refining to {space.size} nodes × {len(solution.closure.times)} times")
         barrier = min(last_barrier(problem, solution.closure), self._most_barrier) if is_answer else None
-        return solved(solution.on(problem, self._start(problem)), barrier)
+        return self.meshes.tasks_on(space).once(partial(solved, solution.on(problem, self._start(problem)), barrier))
 
     def _lone_mesh_error(self, solution: Solution) -> float:
         def value_on(space: Space) -> float:

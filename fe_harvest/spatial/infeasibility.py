@@ -1,19 +1,21 @@
 """The errors of a search that finds no optimum."""
 
 from fe_harvest.errors import InputError, SolverError
-from fe_harvest.spatial.weak_form import Inequality
 
 
 class Infeasible(SolverError):
     """The iteration ended with an inequality violated and its price growing without bound."""
 
-    def __init__(self, inequality: Inequality, shortfall: float) -> None:
-        super().__init__(f"{inequality.key} stays violated by {shortfall:.3g} while its price grows without bound")
-        self.inequality, self.shortfall = inequality, shortfall
+    def __init__(self, key: str, shortfall: float) -> None:
+        super().__init__(f"{key} stays violated by {shortfall:.3g} while its price grows without bound")
+        self.key, self.shortfall = key, shortfall
+
+    def __reduce__(self) -> tuple[type, tuple[str, float]]:
+        return Infeasible, (self.key, self.shortfall)
 
     def refusal(self) -> InputError:
         return InputError(
-            f"{self.inequality.key} cannot be met: every policy that was tried misses it, the nearest by "
+            f"{self.key} cannot be met: every policy that was tried misses it, the nearest by "
             f"{self.shortfall:.3g}, and its price grows without bound. Loosen it, or the bounds of the controls"
         )
 

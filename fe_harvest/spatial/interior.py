@@ -281,7 +281,7 @@ class _Iteration:
             violation, price = -smallest(self.comm, gaps[:, i]), largest(self.comm, z[:, i] * (gaps[:, i] < 0))
             is_chosen = each.is_whole or (each.subject in own_floors and found is None)
             if is_chosen and violation > np.sqrt(self.barrier) and price > _UNBOUNDED_PRICE:
-                found = Infeasible(each, violation * float(self._size[i, 0]))
+                found = Infeasible(each.key, violation * float(self._size[i, 0]))
         return found
 
 

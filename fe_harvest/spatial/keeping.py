@@ -41,8 +41,7 @@ def keeping_floor(request: Request, coarse: DiscreteProblem, gone: list[str]) ->
     species = tuple(replace(each) for each in model.species)
     model = replace(model, species=species, integrals={**model.integrals, **integrals}, limits=model.limits + limits)
     problem = first_problem(model, request.meshes)
-    referee = Referee(problem, request.first_stock(problem))
-    referee.search(with_patterns=False)
+    referee = Referee(problem, request.first_stock(problem)).searched()
     if not referee.optima:
         raise referee.failure()
     solver = GeneralSolver(referee.optima[0].problem, request.meshes, request.first_stock, name="keeping")

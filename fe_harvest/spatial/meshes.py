@@ -1,6 +1,6 @@
 """The meshes that a spatial model is solved on, coarsest first."""
 
-import functools
+import copy
 from collections.abc import Callable, Sequence
 
 import numpy as np
@@ -14,6 +14,7 @@ from fe_harvest.model import Model, inside
 from fe_harvest.numerics import journal
 from fe_harvest.numerics.kernel import ZERO, derivative, evaluate
 from fe_harvest.numerics.parallel import Array, Comm
+from fe_harvest.numerics.tasks import TaskPool
 
 #: Peak bytes for each node and species, measured on lakes with quadratic elements.
 MESH_BYTES, STEADY_BYTES, PATH_BYTES = 500.0, 3e3, 4e4
@@ -27,6 +28,8 @@ _THINNEST = 0.05
 _FEWEST_CELLS = 8
 #: An interval without zones gets yet another: with at least so many cells, and at most so many halvings coarser.
 _FEWEST_IN_A_LINE, _MOST_SPARE = 24, 2
+#: A mesh of more cells than this is large.
+_LARGE_ALONE = 10_000
 #: No run has more meshes than this.
 MOST_LEVELS = 30
 
@@ -39,16 +42,57 @@ class Meshes:
 
     def __init__(self, model: Model, comm: Comm, bytes_per_node: float) -> None:
         self.hierarchy = hierarchy_for(model, comm, bytes_per_node) if model.domain else None
+        #: The hierarchy whose levels are counted: that one, or this rank's own copy.
+        self._levels, self._tasks = self.hierarchy, TaskPool()
         self._well_mixed = WellMixed()
 
-    @functools.cached_property
-    def _standard(self) -> list[Callable[[], Space]]:
-        return self.hierarchy.spaces() if self.hierarchy else [lambda: self._well_mixed]
+    def with_copies(self) -> "Meshes":
+        """Each rank has the coarsest meshes whole, if they are small and are not the last. See `tasks_on`."""
+        hierarchy = self.hierarchy
+        if not hierarchy or hierarchy.comm.size == 1 or not hierarchy.top + hierarchy.skipped:
+            return self
+        if not (own := hierarchy.own_copy()):
+            return self
+        journal.skip_levels(0)
+        return self._counted_on(own, TaskPool(hierarchy.comm))
 
-    @functools.cached_property
+    def without_copies(self) -> "Meshes":
+        return self._counted_on(self.hierarchy, TaskPool())
+
+    def _counted_on(self, levels: MeshHierarchy | None, tasks: TaskPool) -> "Meshes":
+        other = copy.copy(self)
+        other._levels, other._tasks = levels, tasks
+        return other
+
+    def is_copy(self, space: Space) -> bool:
+        return space.comm.size < self._tasks.comm.size
+
+    def tasks_on(self, space: Space) -> TaskPool:
+        """Every iteration on a copy must go through this. On any other space all ranks do each task together."""
+        if not self.is_copy(space):
+            return TaskPool()
+        self._tasks.known(space)
+        return self._tasks
+
+    def _space(self, level: int, degree: int | None = None, nodal: bool = False) -> Space:
+        assert self.hierarchy is not None and self._levels is not None
+        if self._levels is self.hierarchy or level < max(1, self.hierarchy.skipped):
+            return self._levels.space(level, degree, nodal)
+        return self.hierarchy.space(level - self.hierarchy.skipped, degree, nodal)
+
+    @property
+    def _standard(self) -> list[tuple[int, int | None]]:
+        """The levels of the hierarchy, with their degrees. A lone large P2 mesh starts from P1."""
+        hierarchy = self._levels
+        if hierarchy is None:
+            return [(0, None)]
+        is_large = hierarchy.top == 0 and hierarchy.degree == 2 and hierarchy.tagged(0).cell_count > _LARGE_ALONE
+        return [*([(0, 1)] if is_large else []), *((level, None) for level in range(hierarchy.top + 1))]
+
+    @property
     def _nodal(self) -> tuple[Sequence[int], int]:
         """The levels of the hierarchy, and the degree."""
-        hierarchy = self.hierarchy
+        hierarchy = self._levels
         assert hierarchy is not None
         tagged, domain = hierarchy.tagged(0), hierarchy.domain
         if domain.corners is not None and tagged.dimension:
@@ -68,15 +112,15 @@ class Meshes:
 
     def space(self, level: int, nodal: bool = False) -> Space:
         """Levels beyond the last go on halving."""
-        hierarchy, beyond = self.hierarchy, level - len(self._standard) + 1
+        hierarchy, beyond = self._levels, level - len(self._standard) + 1
         if hierarchy is None:
             return self._well_mixed
         if not nodal:
-            return self._standard[level]() if beyond <= 0 else hierarchy.space(hierarchy.top + beyond)
+            return self._space(*self._standard[level]) if beyond <= 0 else self._space(hierarchy.top + beyond)
         levels, degree = self._nodal
         if level and hierarchy.domain.degree not in (None, degree):
             journal.note("This model's controls live at the nodes, so it is solved with elements of degree 1.")
-        return hierarchy.space(
+        return self._space(
             levels[level] if level < len(levels) else hierarchy.top + level - len(levels) + 1, degree, nodal=True
         )
 

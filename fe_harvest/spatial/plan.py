@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from contextlib import closing
 from dataclasses import asdict, dataclass, field, fields
+from functools import partial
 from typing import NotRequired, TypedDict
 
 import numpy as np
@@ -12,6 +13,7 @@ from fe_harvest.geometry.space import Space
 from fe_harvest.model import Model
 from fe_harvest.numerics import journal
 from fe_harvest.numerics.parallel import Array
+from fe_harvest.numerics.tasks import TaskPool
 from fe_harvest.numerics.timegrid import TimeGrid
 from fe_harvest.spatial.adaptivity import AdaptiveRefinement, allowed_to_mesh, can_adapt
 from fe_harvest.spatial.meshes import MOST_LEVELS, Meshes
@@ -59,30 +61,37 @@ class Findings:
 
 
 def rank_paths(
-    search: SteadySearch, start: Array, tolerance: float, last_resort: bool = False, is_persistent: bool = True
+    search: SteadySearch,
+    start: Array,
+    tolerance: float,
+    tasks: TaskPool,
+    last_resort: bool = False,
+    is_persistent: bool = True,
 ) -> tuple[list[tuple[Path, float]], list[Rival]]:
     """Paths to the states of defect 0 with their time errors, best first, and the states not reached."""
     problem = search.problem
 
-    def by_distance() -> list[SteadyState]:
-        return sorted(search.states, key=lambda state: problem.distance(state.fields, start))
+    def path_to(target: SteadyState, shortest: float) -> tuple[Path, float] | str:
+        journal.say(f"seeking a path to the steady state of value {target.value:.6g}")
+        try:
+            with closing(PathSolver(target)) as solver:
+                solver.policy.last_resort = last_resort
+                return solver.resolve(solver.find(start, shortest=shortest), tolerance)
+        except SolverError as error:
+            return str(error)
 
-    if by_distance()[0].defect:
-        search.switch_from(by_distance()[0])
-    targets = [state for state in by_distance() if state.defect == 0]
+    targets = [state for state in search.nearest_first(start) if state.defect == 0]
     paths: list[tuple[Path, float]] = []
     missed: dict[SteadyState, str] = {}
     # Long steps first for every target, since one out of reach would take many short ones.
     for shortest in (_LONG_STEP, _SHORTEST_STEP if is_persistent else _SHORT_STEP):
-        for target in targets:
-            journal.say(f"seeking a path to the steady state of value {target.value:.6g}")
-            try:
-                with closing(PathSolver(target)) as solver:
-                    solver.policy.last_resort = last_resort
-                    paths.append(solver.resolve(solver.find(start, shortest=shortest), tolerance))
+        attempts = tasks.results([partial(path_to, target, shortest) for target in targets])
+        for target, attempt in zip(targets, attempts, strict=True):
+            if isinstance(attempt, str):
+                missed[target] = attempt
+            else:
+                paths.append(attempt)
                 missed.pop(target, None)
-            except SolverError as error:
-                missed[target] = str(error)
         # A better state than any reached is worth the short steps.
         targets = [t for t in missed if all(t.value > path.target.value + 1e-9 * abs(t.value) for path, _ in paths)]
         targets = sorted(targets, key=lambda state: -state.value)[: 1 if paths else 3]
@@ -108,6 +117,8 @@ class Planner:
     seed: Callable[[DiscreteProblem], tuple[Array, Array]] | None = None
     #: Whether a thorough search follows if the quick one gives no path.
     is_persistent: bool = True
+    #: Gives the result of `search_task`, where that has been begun beside other work.
+    first_search: Callable[[], SteadySearch] | None = None
     #: The path on the first mesh that was solved.
     coarse: Path | None = None
     findings: Findings = field(default_factory=Findings)
@@ -123,8 +134,12 @@ class Planner:
 
     def problem(self, level: int) -> DiscreteProblem:
         if level not in self._problems:
-            self._problems[level] = DiscreteProblem(self.model, self._space(level))
+            problem = DiscreteProblem(self.model, self._space(level))
+            self._problems[level] = self._tasks(problem).known(problem)
         return self._problems[level]
+
+    def _tasks(self, problem: DiscreteProblem) -> TaskPool:
+        return self.meshes.tasks_on(problem.space)
 
     def _start(self, problem: DiscreteProblem) -> Array:
         return self.start(problem) if self.start else problem.initial
@@ -197,31 +212,48 @@ class Planner:
             except SolverError:
                 if level == min(1, self._top) or not self.is_persistent or self._space(level + 1).size > _SECOND_TRY:
                     raise
+        path = _above_floors(self._tasks(problem).once(partial(self._completed, path, level)))
+        self.findings.values = []
+        return level, self._recorded(path, level)
+
+    def _completed(self, path: Path, level: int) -> Path:
         with closing(PathSolver(path.target)) as solver:
             while self.tolerance and np.exp(-path.grid.discount * path.grid.edges[-1]) * path.gap > self.tolerance / 8:
                 path = solver.solve(path.start, path.grid.extended(), path.on(path.grid.extended()))
-            if level == self._top:
-                path = solver.solve(path.start, path.grid, path.fields, EXACT)
-        self.findings.values = [_above_floors(path).value]
-        self._hold(f"path-{level}", path, path.fields, done=True)
-        return level, path
+            return solver.solve(path.start, path.grid, path.fields, EXACT) if level == self._top else path
+
+    def search_task(self, level: int = 0) -> Callable[[], SteadySearch]:
+        """The search for steady states. It needs no other rank if its mesh is a copy."""
+        problem = self.problem(level)
+
+        def searched() -> SteadySearch:
+            journal.say(f"looking for steady states on {problem.space.size} nodes")
+            search, start = SteadySearch(problem), self._start(problem)
+            search.search() if self.thorough else search.look_around(start)
+            return search.completed_near(start)
+
+        return searched
+
+    def _states(self, problem: DiscreteProblem, level: int) -> SteadySearch:
+        name, tasks = f"states-{level}", self._tasks(problem)
+        if saved := journal.recall(name, problem.space):
+            guesses, start = np.moveaxis(saved[1], 2, 0), self._start(problem)
+            return tasks.once(
+                lambda: SteadySearch(problem, [solve_steady(problem, each) for each in guesses]).completed_near(start)
+            )
+        search = self.first_search() if self.first_search and not level else tasks.once(self.search_task(level))
+        states = np.stack([state.fields for state in search.states], axis=-1)
+        journal.hold(name, problem.space, lambda: ({}, states))
+        return search
 
     def _searched(self, problem: DiscreteProblem, level: int) -> Path:
-        start, name = self._start(problem), f"states-{level}"
-        journal.say(f"looking for steady states on {problem.space.size} nodes")
-        if saved := journal.recall(name, problem.space):
-            search = SteadySearch(problem, [solve_steady(problem, saved[1][..., i]) for i in range(saved[1].shape[2])])
-        else:
-            search = SteadySearch(problem)
-            search.search() if self.thorough else search.look_around(start)
-            states = np.stack([state.fields for state in search.states], axis=-1)
-            journal.hold(name, problem.space, lambda: ({}, states))
-        is_persistent = self.is_persistent or self.thorough
-        paths, missed = rank_paths(search, start, self._time_tolerance(problem), is_persistent=is_persistent)
+        start, search, tasks = self._start(problem), self._states(problem, level), self._tasks(problem)
+        is_persistent, tolerance = self.is_persistent or self.thorough, self._time_tolerance(problem)
+        paths, missed = rank_paths(search, start, tolerance, tasks, is_persistent=is_persistent)
         if not paths and self.is_persistent:
             if not self.thorough:
-                search.search()
-            paths, missed = rank_paths(search, start, self._time_tolerance(problem), last_resort=True)
+                search = tasks.once(lambda: search.search().completed_near(start))
+            paths, missed = rank_paths(search, start, tolerance, tasks, last_resort=True)
         if not paths:
             tried = "; ".join(miss["reason"] for miss in missed[:3]) or "every state found has a positive defect"
             raise SolverError(
@@ -247,10 +279,14 @@ class Planner:
 
     def _carried(self, path: Path, problem: DiscreteProblem, level: int | None, tolerance: float) -> Path:
         journal.say(f"refining to {problem.space.size} nodes × {len(path.grid.times)} times")
-        guess = Path(
-            path.target.on(problem), self._start(problem), path.grid, moved(path.target.problem, path.fields, problem)
-        )
-        return self._solved(guess, level, tolerance)
+
+        def solved() -> Path:
+            fields = moved(path.target.problem, path.fields, problem)
+            return self._solved(
+                Path(path.target.on(problem), self._start(problem), path.grid, fields), level, tolerance
+            )
+
+        return self._recorded(self._tasks(problem).once(solved), level)
 
     def _solved(self, guess: Path, level: int | None, tolerance: float) -> Path:
         """A path on a `level` of the hierarchy is checkpointed."""
@@ -267,9 +303,12 @@ class Planner:
                 solver.policy.last_resort = True
                 path = solver.find(guess.start)
                 path = solver.solve(guess.start, guess.grid, path.on(guess.grid), tolerance, max_steps=25)
-        if name:
+        return path
+
+    def _recorded(self, path: Path, level: int | None) -> Path:
+        if level is not None:
             self.findings.values = [*self.findings.values, path.value]
-            self._hold(name, path, path.fields, done=True)
+            self._hold(f"path-{level}", path, path.fields, done=True)
         return path
 
     def _hold(self, name: str, path: Path, fields: Array, done: bool) -> None:
@@ -285,6 +324,9 @@ class Planner:
         (facts, values), problem = saved, self.problem(level)
         grid, done = TimeGrid(np.array(facts["edges"]), problem.discount), facts["done"]
         self.findings = Findings(**{each.name: facts[each.name] for each in fields(Findings) if each.name in facts})
-        target = solve_steady(problem, values[..., -1])
+        target = self._tasks(problem).once(partial(solve_steady, problem, values[..., -1]))
         path = Path(target, self._start(problem), grid, values[..., :-1], self.findings.values[-1])
-        return level, path if done else self._solved(path, level, self._newton_tolerance(level))
+        if done:
+            return level, path
+        solved = self._tasks(problem).once(partial(self._solved, path, level, self._newton_tolerance(level)))
+        return level, self._recorded(solved, level)

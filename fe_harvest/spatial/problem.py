@@ -65,6 +65,11 @@ class DiscreteProblem:
         self.fluxes = [FluxTerms(model, k, space.flux_points(part)) for part, k in self.formulation.fluxes.items()]
         self.transports = [self._transport(s, other) for s in range(self.count)]
 
+    def __reduce__(self) -> tuple[type, tuple[object, ...]]:
+        """Another rank makes it again, from its own copies of the model and the space."""
+        kind = (self.formulation.controls, self.floors, self.magnitudes, self._scarcity, self.lowering)
+        return DiscreteProblem, (self.model, self.space, *kind)
+
     def varied(self, model: Model, space: Space | None = None) -> "DiscreteProblem":
         """The same unknowns for a model with other parameter values."""
         return DiscreteProblem(model, space or self.space, self.formulation.controls, self.floors, like=self)

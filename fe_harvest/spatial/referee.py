@@ -7,11 +7,14 @@ exhaust a stock, that cycle, or that end in a state which that search missed.
 from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
+from functools import partial
+from typing import NamedTuple
 
 from fe_harvest.errors import SolverError
 from fe_harvest.numerics import journal
 from fe_harvest.numerics.closure import Closure
 from fe_harvest.numerics.parallel import Array
+from fe_harvest.numerics.tasks import TaskPool
 from fe_harvest.spatial import time_grids
 from fe_harvest.spatial.guesses import FIRST_GUESSES, FirstGuess, History, first_guess, patterned_guesses, stock_under
 from fe_harvest.spatial.infeasibility import no_optimum
@@ -45,12 +48,19 @@ class LeftBehind(Exception):
     """Ends an ascent that will not catch up, at the value that is its argument."""
 
 
+class _Ascent(NamedTuple):
+    end: Solution | LeftBehind | SolverError
+    #: The time steps that it needed, if the referee's were too long.
+    finer: Closure | None
+
+
 @dataclass
 class Referee:
     """`problem` keeps its controls. `start` is the initial stock on its mesh."""
 
     problem: DiscreteProblem
     start: Array
+    tasks: TaskPool = field(default_factory=TaskPool)
     #: The distinct local optima, best first.
     optima: list[Solution] = field(default_factory=list)
     #: The first guesses that were tried, and why some led nowhere.
@@ -59,6 +69,8 @@ class Referee:
     #: The ascents that were ended far behind the best, with the value that each had reached.
     left_behind: dict[FirstGuess, float] = field(default_factory=dict)
     recovery: Recovery | None = None
+    #: Whether the first ascents leave room for a better, patterned plan.
+    is_in_doubt: bool = False
     _rough: list[Solution] = field(default_factory=list)
     _histories: dict[FirstGuess, History] = field(default_factory=dict)
     _uphill: dict[Solution, int | None] = field(default_factory=dict)
@@ -66,8 +78,8 @@ class Referee:
     def __post_init__(self) -> None:
         self.closure: Closure = time_grids.path_closure(self.problem, is_rough=self.problem.space.dimension > 0)
 
-    def search(self, thorough: bool = False, with_patterns: bool = True) -> None:
-        """From the two extremes, and from between them too unless that has left no doubt."""
+    def searched(self, thorough: bool = False) -> "Referee":
+        """From the two extremes, and from between them too unless that has left no doubt. This is one task."""
         journal.say(f"direct ascent from several starts, on {self.problem.space.size} nodes")
         rebuilding, fishing_out, modest = FIRST_GUESSES
         self.recovery = Recovery.of(self.problem, self._history(rebuilding))
@@ -82,19 +94,23 @@ class Referee:
         has_guess = any(control.guess is not None for control in self.problem.model.controls)
         if thorough or is_doubtful or has_guess or not self.problem.space.dimension:
             self._ascend(modest)
-        if with_patterns and (thorough or is_doubtful):
-            self.search_patterns()
+        self.is_in_doubt = thorough or is_doubtful
+        return self
 
     def search_patterns(self) -> None:
         """Unless concavity shows that there is nothing better to find."""
         if self.optima and is_concave(self.optima[0]):
             return
+        waiting = [guess for guess in patterned_guesses(self.problem, _MOST_PATTERNS) if guess.name not in self.tried]
         fruitless = 0
-        for guess in patterned_guesses(self.problem, _MOST_PATTERNS):
-            if fruitless < _FRUITLESS and guess.name not in self.tried:
-                best = self.optima[:1]
-                self._ascend(guess)
+        while waiting and fruitless < _FRUITLESS:
+            best = self.optima[:1]
+            for ascent in self.tasks.results([partial(self._ascent, guess) for guess in waiting]):
+                self._record(waiting.pop(0), ascent)
                 fruitless = fruitless + 1 if self.optima[:1] == best else 0
+                # Ascents that other ranks began meanwhile are out of date after a better plan or finer steps.
+                if not 0 < fruitless < _FRUITLESS or ascent.finer:
+                    break
 
     def reconsider(self, best: Solution) -> None:
         """Finish the ascents that are not far behind this plan, since rough steps may have flattered it."""
@@ -104,27 +120,35 @@ class Referee:
                 self._ascend(guess, to_the_end=True)
 
     def _ascend(self, guess: FirstGuess, to_the_end: bool = False) -> None:
-        self.tried += [guess.name] * (guess.name not in self.tried)
-        may_end = bool(self.optima and self.problem.space.dimension and not to_the_end)
+        self._record(guess, self.tasks.once(partial(self._ascent, guess, to_the_end)))
+
+    def _ascent(self, guess: FirstGuess, to_the_end: bool = False) -> _Ascent:
+        may_end, finest = bool(self.optima and self.problem.space.dimension and not to_the_end), None
         try:
-            found = self._optimum(guess, may_end)
+            found = self._optimum(guess, self.closure, may_end)
             for _ in range(_MOST_REGRIDDINGS):
                 if (finer := without_leaps(found)) is None:
                     break
-                self.closure = finer
-                found = self._optimum(guess, may_end)
-        except LeftBehind as ended:
-            self.left_behind[guess] = ended.args[0]
-        except SolverError as error:
-            self.failures.append(error)
-        else:
-            self._add(found)
+                found = self._optimum(guess, finest := finer, may_end)
+        except (LeftBehind, SolverError) as ended:
+            return _Ascent(ended, finest)
+        return _Ascent(found, finest)
 
-    def _optimum(self, guess: FirstGuess, may_end: bool) -> Solution:
+    def _record(self, guess: FirstGuess, ascent: _Ascent) -> None:
+        self.tried += [guess.name] * (guess.name not in self.tried)
+        self.closure = ascent.finer or self.closure
+        if isinstance(ascent.end, LeftBehind):
+            self.left_behind[guess] = ascent.end.args[0]
+        elif isinstance(ascent.end, SolverError):
+            self.failures.append(ascent.end)
+        else:
+            self._add(ascent.end)
+
+    def _optimum(self, guess: FirstGuess, closure: Closure, may_end: bool) -> Solution:
         watch = ending_if_behind(self.optima[0]) if may_end else None
-        first = first_guess(self.problem, self.closure, self.start, guess, self._history(guess))
+        first = first_guess(self.problem, closure, self.start, guess, self._history(guess))
         settings = GUIDED if guess.is_aimed else COLD
-        if self.recovery and guess is FIRST_GUESSES[0]:
+        if self.recovery and guess == FIRST_GUESSES[0]:
             first = replace(first, problem=self.recovery.problem)
             settings = replace(settings, first=settings.first * self.recovery.worth)
         return interior_point(first, min(_ROUGH_BARRIER, settings.first), settings, watch)
@@ -148,7 +172,7 @@ class Referee:
         if not all(self.are_distinct(found, other) for other in self._rough):
             return
         self._rough.append(found)
-        found = _valued(found)
+        found = self.tasks.once(partial(_valued, found))
         if self.problem.is_physical(found.unknowns) and all(self.are_distinct(found, other) for other in self.optima):
             self.optima = sorted([*self.optima, found], key=lambda each: -each.value)
 
@@ -174,7 +198,7 @@ class Referee:
         if optimum not in self._uphill:
             self._uphill[optimum] = None
             with suppress(SolverError):
-                self._uphill[optimum] = uphill_directions(optimum)
+                self._uphill[optimum] = self.tasks.once(partial(uphill_directions, optimum))
         return self._uphill[optimum]
 
     def failure(self) -> Exception:

@@ -41,6 +41,16 @@ class SteadySearch:
 
         return sorted(self.states, key=lambda state: (is_empty(state), state.defect > 0, -float(f"{state.value:.9g}")))
 
+    def nearest_first(self, stock: Array) -> list[SteadyState]:
+        return sorted(self.states, key=lambda state: self.problem.distance(state.fields, stock))
+
+    def completed_near(self, stock: Array) -> "SteadySearch":
+        """With all defects counted, and the side branches of the state nearest to this stock if it has one."""
+        defects = [state.defect for state in self.nearest_first(stock)]
+        if defects[0]:
+            self.switch_from(self.nearest_first(stock)[0])
+        return self
+
     def add(self, state: SteadyState) -> bool:
         if any(self.problem.distance(state.fields, known.fields) < SAME_STATE for known in self.states):
             return False
@@ -70,7 +80,7 @@ class SteadySearch:
         for seed in (start, 2 * stock, 4 * stock, stock / 2):
             self._try(self._with_stock(seed), hasty=True)
 
-    def search(self) -> None:
+    def search(self) -> "SteadySearch":
         """Deflation from flat and patterned seeds, then the side branches of what that found."""
         self.look_around(self.problem.initial)
         for seed in self._seeds():
@@ -78,6 +88,7 @@ class SteadySearch:
                 pass
         for state in [state for state in self.ranked() if state.defect][:3]:
             self.switch_from(state)
+        return self
 
     def _seeds(self) -> Iterator[Array]:
         space, count = self.problem.space, self.problem.count

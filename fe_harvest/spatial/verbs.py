@@ -71,7 +71,9 @@ def solve(
     start: Saved | None = None,
     seed: Saved | None = None,
 ) -> Outcome:
-    found = best_path(Request(model, Meshes(model, comm, PATH_BYTES), tolerance, search, start, seed))
+    levels = Meshes(model, comm, PATH_BYTES)
+    # A saved run is distributed, so one rank cannot read it alone.
+    found = best_path(Request(model, levels if start or seed else levels.with_copies(), tolerance, search, start, seed))
     if not found.best_constant and not found.is_mean:
         journal.note("No constant effort was found to compare this policy with. `simulate` values any that you give.")
     return described(found, keeps_start=start is not None)
