@@ -49,6 +49,9 @@ class Drawn(Protocol):
     def contains(self, points: Array, projection: Projection | None, slack: float) -> Array:
         """Whether each point lies in it, or within `slack` of it."""
 
+    def region(self, projection: Projection | None, slack: float = 0.0) -> Any:
+        """It as a Shapely area, widened by `slack`."""
+
     def bounds(self, projection: Projection | None) -> Array:
         """Its lowest and highest coordinates."""
 

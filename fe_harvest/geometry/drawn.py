@@ -39,7 +39,7 @@ class DrawnShapes:
         if points.shape[1] < 2:
             raise InputError(f"{self.key}: a GIS file cannot mark a part of a 1D water")
         if (projection, slack) not in self._regions:
-            self._regions[projection, slack] = self._region(projection, slack)
+            self._regions[projection, slack] = self.region(projection, slack)
             shapely.prepare(self._regions[projection, slack])
         return np.asarray(shapely.contains_xy(self._regions[projection, slack], points[:, 0], points[:, 1]))
 
@@ -65,7 +65,7 @@ class DrawnShapes:
             raise InputError(f"{self.key}: the file's coordinates are not valid in its system. Give {self.key}.crs")
         return list(shapely.make_valid(placed, method="structure"))
 
-    def _region(self, projection: Projection | None, slack: float) -> Geometry:
+    def region(self, projection: Projection | None, slack: float = 0.0) -> Geometry:
         shapes = self._placed(projection)
         if self.radius is not None:
             return shapely.union_all(shapely.buffer(shapes, self.radius, quad_segs=32))

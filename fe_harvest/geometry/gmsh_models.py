@@ -8,6 +8,7 @@ import tempfile
 import threading
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
+from itertools import pairwise
 from pathlib import Path
 from types import ModuleType
 
@@ -156,21 +157,39 @@ def read_msh(path: Path) -> RawMesh:
         return mesh
 
 
-def mesh_lake(polygons: list[list[Array]], fished: Array, size: float, shore_size: float, grading: float) -> RawMesh:
-    """Triangulate rings (mainland, then islands). Cells grow by `grading` times the distance from `fished`."""
+def mesh_lake(
+    basins: list[list[Array]],
+    followed: list[list[Array]],
+    fished: Array,
+    size: float,
+    shore_size: float,
+    grading: float,
+) -> RawMesh:
+    """Triangulate each basin's rings (mainland, then islands), with sides of cells along its `followed` lines.
+
+    Cells grow by `grading` times the distance from the points `fished`.
+    """
     with _gmsh() as gmsh:
         geo = gmsh.model.geo
         lines: dict[str, list[int]] = {"mainland": [], "islands": []}
-        for rings in polygons:
+        embedded: dict[int, list[int]] = {}
+        for rings, inner in zip(basins, followed, strict=True):
             loops = []
+            numbers: dict[tuple[float, ...], int] = {}
             for number, ring in enumerate(rings):
                 corners = [geo.addPoint(x, y, 0) for x, y in ring]
+                numbers |= dict(zip(map(tuple, ring), corners, strict=True))
                 edges = [geo.addLine(*ends) for ends in zip(corners, np.roll(corners, -1), strict=True)]
                 lines["islands" if number else "mainland"] += edges
                 loops.append(geo.addCurveLoop(edges))
-            geo.addPlaneSurface(loops)
+            for point in (tuple(point) for line in inner for point in line):
+                numbers[point] = numbers.get(point) or geo.addPoint(*point, 0)
+            sides = ((numbers[tuple(a)], numbers[tuple(b)]) for line in inner for a, b in pairwise(line))
+            embedded[geo.addPlaneSurface(loops)] = [geo.addLine(a, b) for a, b in sides if a != b]
         anchors = [geo.addPoint(x, y, 0) for x, y in fished]
         geo.synchronize()
+        for surface, edges in embedded.items():
+            gmsh.model.mesh.embed(1, edges, 2, surface)
         for name, edges in lines.items():
             if edges:
                 gmsh.model.addPhysicalGroup(1, edges, name=name)

@@ -12,6 +12,7 @@ from fe_harvest.geometry.domain import Domain
 from fe_harvest.geometry.rawmesh import RawMesh
 from fe_harvest.geometry.shore_parts import ShoreParts
 from fe_harvest.geometry.shoreline import Shoreline, read_shoreline
+from fe_harvest.geometry.zone_edges import Basins, with_zone_edges
 from fe_harvest.numerics import journal
 from fe_harvest.numerics.parallel import Array, Comm
 
@@ -74,7 +75,8 @@ def mesh_shoreline(
         nonlocal halvings
         if is_first_release:
             halvings = _halvings_of_first_release(lake, sizes, halvings)
-            raw = _triangulated(lake.rings(), parts, sizes, 2**halvings, _GRADING)[0]
+            rings = lake.rings()
+            raw = _triangulated(rings, [[] for _ in rings], parts, sizes, 2**halvings, _GRADING)[0]
         else:
             raw, halvings = _coarsest(parts, sizes, halvings)
         return raw, halvings
@@ -99,14 +101,15 @@ def _coarsest(parts: ShoreParts, sizes: _Sizes, most: int) -> tuple[RawMesh, int
     Halving is uniform, so it multiplies the small cells that short edges and narrows force on a coarse mesh.
     """
     rings = [[parts.with_ends(ring, sizes.shore) for ring in basin] for basin in parts.lake.rings()]
+    rings, edges = with_zone_edges(rings, parts.domain, parts.lake.projection, sizes.water, sizes.shore)
     for halvings in range(most, 0, -1):
         scale = 2**halvings
-        raw, needed = _triangulated(rings, parts, sizes, scale, min(_STEEPEST, _GRADING * scale / 2))
+        raw, needed = _triangulated(rings, edges, parts, sizes, scale, min(_STEEPEST, _GRADING * scale / 2))
         if len(raw.cells) * scale**2 <= _EXCESS * needed:
             return raw, halvings
     if parts.domain.size is None or 4 * len(raw.cells) <= max(_MOST_EXCESS * needed, _FEW_CELLS):
         return raw, 1
-    raw, needed = _triangulated(rings, parts, sizes, 1, _GRADING)
+    raw, needed = _triangulated(rings, edges, parts, sizes, 1, _GRADING)
     if len(raw.cells) > _MOST_EXCESS * needed:
         journal.note(
             f"The shore's corners need {len(raw.cells) / needed:.1f} times the cells that domain.size calls for. "
@@ -116,13 +119,13 @@ def _coarsest(parts: ShoreParts, sizes: _Sizes, most: int) -> tuple[RawMesh, int
 
 
 def _triangulated(
-    rings: list[list[Array]], parts: ShoreParts, sizes: _Sizes, scale: int, grading: float
+    rings: Basins, zone_edges: list[list[Array]], parts: ShoreParts, sizes: _Sizes, scale: int, grading: float
 ) -> tuple[RawMesh, float]:
     """A mesh with cells `scale` times the finest, and how many cells the finest should have."""
     lake = parts.lake
     shore = lake.points(sizes.shore * scale / 2)
     anchors = shore[parts.near_any(shore)]
-    raw = gmsh_models.mesh_lake(rings, anchors, sizes.water * scale, sizes.shore * scale, grading)
+    raw = gmsh_models.mesh_lake(rings, zone_edges, anchors, sizes.water * scale, sizes.shore * scale, grading)
     return raw.tidied(), sizes.cells(lake.outline.area, lake.outline.length * len(anchors) / len(shore))
 
 
