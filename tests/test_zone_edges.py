@@ -1,4 +1,4 @@
-"""A lake's mesh follows the edges of discs and drawn zones."""
+"""A lake's mesh follows the edges of discs and drawn zones, and the straight edges of formulas."""
 
 from mpi4py import MPI
 
@@ -38,6 +38,25 @@ def test_no_cell_lies_partly_in_a_reserve_that_crosses_the_shore_an_island_and_a
     assert space.measure("disc") == pytest.approx(np.pi * 1.5**2, rel=2e-3)
 
 
+def test_the_straight_edges_of_formulas_are_followed_to_their_corners(tmp_path):
+    zones = {"box": "(abs(x + 3.1) < 1.2) * (y > -5.05) * (y < x)", "rest": "1 - box", "east": "x > 3.3"}
+    space = finest(tmp_path, zones)
+    assert [cut_share(space, name) for name in zones] == [0, 0, 0]
+    assert space.measure("box") == pytest.approx(2.4 * (5.05 - 3.1), rel=1e-6)
+
+
+def test_a_reserve_costs_little_accuracy_on_a_coarse_mesh(tmp_path):
+    """With cut cells these two profits differ by over 1%."""
+    changes = {
+        "domain.file": str(geojson(tmp_path / "lake.geojson", LAKE)),
+        "domain.zones": {"reserve": {"near": [10.05, 60.085], "radius": 2}, "open": "(1 - reserve) * (x < 3.3)"},
+        "species.v": {"growth": "v * (1 - v)", "diffusion": 0.3, "initial": 1},
+        "controls.k": {"on": "open", "min": 0, "removal": {"v": "k * v"}, "profit": "k * v - 0.1 * k^2"},
+    }
+    coarse, fine = (fh.steady(fh.load("lake", changes | {"domain.size": size})).summary for size in (1.2, 0.4))
+    assert abs(coarse["profit"] - fine["profit"]) < min(coarse["profit_error_estimate"], 1e-3 * fine["profit"])
+
+
 @pytest.mark.parametrize("seed", range(6))
 def test_zones_anywhere_leave_the_lake_whole_and_its_cells_sound(seed, tmp_path):
     random, zones, drawn = np.random.default_rng(seed), {}, {}
@@ -51,6 +70,8 @@ def test_zones_anywhere_leave_the_lake_whole_and_its_cells_sound(seed, tmp_path)
         drawn[name] = shapely.MultiPoint(np.vstack([place(3), corners])).convex_hull
         zones[name] = {"file": str(geojson(tmp_path / f"{name}.geojson", drawn[name]))}
         zones[f"disc_{name}"] = {"near": place(1)[0].tolist(), "radius": random.uniform(0.1, 6)}
+    (a, b), (c, d) = random.normal(size=(2, 2))
+    zones["formula"] = f"({a} * x + {b} * y < 1) * ({c} * x + {d} * y < 1) + (x^2 + (y - 3)^2 < 4) > 0"
     space = finest(tmp_path, zones)
     longest, least_height = space.tagged.cell_sizes()
     assert space.measure() == pytest.approx(AREA, rel=1e-3)

@@ -101,7 +101,7 @@ def _coarsest(parts: ShoreParts, sizes: _Sizes, most: int) -> tuple[RawMesh, int
     Halving is uniform, so it multiplies the small cells that short edges and narrows force on a coarse mesh.
     """
     rings = [[parts.with_ends(ring, sizes.shore) for ring in basin] for basin in parts.lake.rings()]
-    rings, edges = with_zone_edges(rings, parts.domain, parts.lake.projection, sizes.water, sizes.shore)
+    rings, edges = with_zone_edges(rings, parts, sizes.water, sizes.shore)
     for halvings in range(most, 0, -1):
         scale = 2**halvings
         raw, needed = _triangulated(rings, edges, parts, sizes, scale, min(_STEEPEST, _GRADING * scale / 2))

@@ -29,7 +29,7 @@ class ShoreParts:
         # A harbour may be smaller than the spacing of the points.
         spacing = 3 * np.ptp(shore, axis=0).max() / len(shore)
         try:
-            inside = [self._contains(name, shore, spacing) for name in self.names]
+            inside = [self.contains(name, shore, spacing) for name in self.names]
         except LookupError:
             return np.ones(len(shore), dtype=bool)
         return np.any([np.zeros(len(shore), dtype=bool), *inside], axis=0)
@@ -46,18 +46,18 @@ class ShoreParts:
         for name in sorted(self.names):
             # The parts that come with a mesh, such as `islands`, end at corners.
             with suppress(LookupError):
-                inside = self._contains(name, points_at(samples))
+                inside = self.contains(name, points_at(samples))
                 before = np.flatnonzero(inside[:-1] != inside[1:])
                 low, high = samples[before], samples[before + 1]
                 for _ in range(_BISECTIONS * bool(len(before))):
                     middle = (low + high) / 2
-                    is_before = self._contains(name, points_at(middle)) == inside[before]
+                    is_before = self.contains(name, points_at(middle)) == inside[before]
                     low, high = np.where(is_before, middle, low), np.where(is_before, high, middle)
                 for end in low:
                     kept = np.append(kept, end) if abs(kept - end).min() > _NEAREST * cell else kept
         return points_at(np.sort(kept)[:-1])
 
-    def _contains(self, name: str, points: Array, margin: float = 0.0, depth: int = 0) -> Array:
+    def contains(self, name: str, points: Array, margin: float = 0.0, depth: int = 0) -> Array:
         """A LookupError says that only a mesh can tell."""
         selector = self.domain.boundaries.get(name) or self.domain.zones.get(name)
         if isinstance(selector, Near):
@@ -65,5 +65,5 @@ class ShoreParts:
         if isinstance(selector, Drawn):
             return selector.contains(points, self.lake.projection, self.lake.slack + margin)
         if callable(selector) and depth < _DEEPEST:
-            return selector(points, lambda other: self._contains(other, points, depth=depth + 1))
+            return selector(points, lambda other: self.contains(other, points, depth=depth + 1))
         raise LookupError(name)

@@ -1,12 +1,17 @@
 """The edges of zones as lines for a lake's mesh to follow, so that no cell lies in a zone in part."""
 
+from contextlib import suppress
+from functools import partial
+
 import numpy as np
 import shapely
-from shapely import Geometry, LinearRing, LineString, MultiPoint, Polygon
+from shapely import Geometry, LinearRing, LineString, MultiLineString, MultiPoint, Polygon
 
 from fe_harvest.geometry.crs import Projection
-from fe_harvest.geometry.domain import Domain, Drawn, Near, Selector
+from fe_harvest.geometry.domain import Drawn, Near, Selector
 from fe_harvest.geometry.gisfiles import parts_of
+from fe_harvest.geometry.shore_parts import ShoreParts
+from fe_harvest.geometry.straight_edges import straight_edges
 from fe_harvest.numerics.parallel import Array
 
 #: Each basin's rings: its mainland, and then its islands.
@@ -21,15 +26,23 @@ _MOST_CORNERS = 2.0
 #: A line that runs within this share of a cell of the shore or of another line would leave slivers there. It may
 #: cross that strip to end on them, within this many times the strip's width.
 _CLEARANCE, _CROSSING = 0.25, 4.0
+#: A formula is sampled at this share of a cell apart.
+_SAMPLED = 1 / 8
 #: A line ends at a corner that lies within the first share of a cell. The second is rounding.
 _NEAREST, _ROUNDING = 0.05, 1e-7
 
 
 def with_zone_edges(
-    basins: Basins, domain: Domain, projection: Projection, cell: float, shore_cell: float
+    basins: Basins, parts: ShoreParts, cell: float, shore_cell: float
 ) -> tuple[Basins, list[list[Array]]]:
     """The rings with a corner wherever a line meets them, and each basin's lines. The sizes are the finest mesh's."""
-    outlines = [each for zone in domain.zones.values() if (each := _outline(zone, projection, cell))]
+    zones = parts.domain.zones
+    outlines = [each for zone in zones.values() if (each := _outline(zone, parts.lake.projection, cell))]
+    bounds = np.reshape(parts.lake.outline.bounds, (2, 2))
+    for name in (name for name, zone in zones.items() if callable(zone)):
+        with suppress(LookupError):
+            sides = straight_edges(partial(parts.contains, name), bounds, _SAMPLED * cell)
+            outlines += [MultiLineString(sides)] * bool(sides)
     if not outlines:
         return basins, [[] for _ in basins]
     done = [_in_basin(rings, outlines, shore_cell) for rings in basins]
@@ -37,7 +50,7 @@ def with_zone_edges(
 
 
 def _outline(zone: Selector, projection: Projection, cell: float) -> Geometry | None:
-    """None for a formula, whose outline is not known, and for a zone too small or too ragged for the cells."""
+    """Of a disc or a drawn zone, unless it is too small or too ragged for the cells."""
     if isinstance(zone, Near) and len(zone.centre) == 2 and zone.radius > _CLEARANCE * cell:
         corners = max(_FEWEST_CORNERS, int(np.ceil(np.pi * np.sqrt(zone.radius / (2 * _SAG * cell)))))
         angles, step = np.linspace(0, 2 * np.pi, corners, endpoint=False, retstep=True)

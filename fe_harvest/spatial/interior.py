@@ -123,6 +123,10 @@ class _Iteration:
         root = _ROOM if self.settings.is_guess else np.sqrt(self.barrier)
         gaps, z = self.gaps(self.system.rows(self.x)), self.multipliers(self.x)
         slack = np.where(z > np.maximum(gaps, root), self.barrier / np.maximum(z, root), np.maximum(gaps, root))
+        if self.settings.is_guess:
+            # With next to no slack, a limit or a floor that the guess breaks would start at a huge price.
+            limits = [i for i, each in enumerate(formulation.inequalities) if not each.key.startswith("controls.")]
+            slack[:, limits] = np.maximum(slack[:, limits], -gaps[:, limits])
         for control in self.problem.model.controls:
             bounds = [i for i, each in enumerate(formulation.inequalities) if each.subject == control.name]
             width = gaps[:, bounds].sum(axis=1) if len(bounds) == 2 else np.inf

@@ -1,0 +1,76 @@
+"""Ranks that take independent tasks on their own copies of the coarsest meshes."""
+
+import meshio
+import numpy as np
+import pytest
+from helpers import on_ranks, summary_of
+
+import fe_harvest as fh
+
+DEALT = """
+import json, time
+from pathlib import Path
+from mpi4py import MPI
+from fe_harvest.errors import Interrupted, SolverError
+from fe_harvest.numerics import journal
+from fe_harvest.numerics.storage import Store
+from fe_harvest.numerics.tasks import TaskPool
+comm = MPI.COMM_WORLD
+pool, found = TaskPool(comm), {}
+own = pool.known(lambda: "no pickle could carry this")
+
+def task():
+    journal.note(f"from {comm.rank}")
+    journal.WORK["tasks"] += 1
+    return comm.rank, own, pool.once(lambda: comm.rank)
+
+def failing():
+    raise SolverError(f"on {comm.rank}")
+
+def endless():
+    while True:
+        journal.poll()
+
+with journal.recording(journal.Journal(comm, store=Store(comm, Path(%r)))) as book:
+    results = list(pool.results([task] * 5))
+    found["ranks"] = [(rank, inner) for rank, thing, inner in results if thing is own]
+    found["notes"], found["work"] = book.notes, journal.WORK["tasks"]
+    first, second = pool.side_by_side(lambda: 7, failing)
+    try:
+        second()
+    except SolverError as error:
+        found["pair"] = [first, str(error)]
+    book.stop_requested = comm.rank == 2
+    try:
+        pool.side_by_side(endless, endless)
+    except Interrupted as stop:
+        found["stop"] = str(stop)
+found = comm.gather(found)
+if found:
+    print(json.dumps(found))
+"""
+
+
+def test_all_ranks_get_the_results_notes_and_errors_of_tasks_and_heed_a_stop_that_one_idle_rank_got(tmp_path):
+    expected = {
+        "ranks": [[rank, rank] for rank in (0, 1, 2, 0, 1)],
+        "notes": ["from 0", "from 1", "from 2"],
+        "work": 5,
+        "pair": [7, "on 1"],
+        "stop": "nothing was worth saving yet",
+    }
+    assert on_ranks(3, DEALT % str(tmp_path), timeout=60) == [expected] * 3
+
+
+@pytest.mark.slow
+def test_a_file_of_two_cells_is_solved_on_three_ranks_as_on_one(tmp_path):
+    corners = np.array([[0, 0], [4, 0], [4, 3], [0, 3.0]])
+    meshio.write_points_cells(tmp_path / "two.xdmf", corners, {"triangle": [[0, 1, 2], [0, 2, 3]]})
+    changes = {"domain.file": str(tmp_path / "two.xdmf"), "domain.size": 1.3, "species.v.growth": "v * (1 - v)"}
+    alone = fh.solve(fh.load("lake", changes)).summary
+    words = [word for key, value in changes.items() for word in ("--set", f"{key}={value}")]
+    shared = summary_of("solve", "lake", *words, "--no-report", out=tmp_path / "run", ranks=3)
+    assert (shared["mesh"], shared["checks"]) == (alone["mesh"], alone["checks"])
+    assert shared["value"] == pytest.approx(alone["value"], rel=1e-9)
+    assert shared["error_estimate"] == pytest.approx(alone["error_estimate"], rel=1e-4)
+    assert shared["best_constant"]["value"] == pytest.approx(alone["best_constant"]["value"], rel=1e-7)
