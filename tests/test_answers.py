@@ -164,11 +164,9 @@ def test_perch_keeps_to_its_closure_its_reserve_and_its_quota():
     assert "≤ 40 binds" in repr(result)
 
 
-@pytest.mark.slow
-def test_a_first_guess_far_beyond_the_quota_leads_to_the_same_plan_as_rebuilding():
-    summary = fh.solve(fh.load("perch", {"domain.size": 6, "horizon": 3})).summary
-    says = next(check["says"] for check in summary["checks"] if check["name"] == "rivals")
-    assert "found one optimum" in says
-    assert "behind" not in says
-    assert "failed" not in says
-    assert summary["work"]["newton_steps"] < 600
+@pytest.mark.extra
+def test_perch_rebuilds_to_its_quota():
+    summary = fh.solve("perch").summary
+    assert summary["target"]["catch"]["perch"] == pytest.approx(40, rel=1e-3)
+    assert not [check for check in summary["checks"] if check["holds"] is False]
+    assert summary["best_constant"]["value"] < summary["value"]

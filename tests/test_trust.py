@@ -1,5 +1,7 @@
 """Exhaustion, rival optima, and the evidence that comes with an answer."""
 
+from mpi4py import MPI
+
 import gmsh
 import numpy as np
 import pytest
@@ -127,3 +129,18 @@ def test_a_stock_that_would_grow_without_bound_is_kept_at_a_price():
     summary = fh.solve(mine(1).set(changes)).summary
     assert summary["value"] == pytest.approx(-(0.25 + np.sqrt(0.25**2 + 1)), rel=1e-5)
     assert summary["value"] - 0.2 < summary["keeping_value"] < summary["value"]
+
+
+@pytest.mark.slow
+def test_an_ascent_from_far_beyond_a_quota_soon_joins_the_one_from_rebuilding():
+    from fe_harvest.case.continuous import ModelBuilder
+    from fe_harvest.numerics.journal import WORK
+    from fe_harvest.spatial.general import first_problem
+    from fe_harvest.spatial.meshes import Meshes
+    from fe_harvest.spatial.referee import Referee
+
+    model = ModelBuilder(fh.load("perch")).model
+    problem, before = first_problem(model, Meshes(model, MPI.COMM_WORLD, 1)), WORK["multigrid_cycles"]
+    referee = Referee(problem, problem.initial).searched()
+    assert (len(referee.optima), referee.failures, referee.left_behind) == (1, [], {})
+    assert 0 < WORK["multigrid_cycles"] - before < 200

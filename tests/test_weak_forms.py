@@ -2,7 +2,7 @@
 
 from contextlib import closing
 
-from mpi4py import MPI  # noqa: F401 (DOLFINx needs it loaded first)
+from mpi4py import MPI
 
 import numpy as np
 import pytest
@@ -11,10 +11,16 @@ from dolfinx import fem
 from helpers import problem_of, refusal
 
 import fe_harvest as fh
+from fe_harvest.case.continuous import ModelBuilder
 from fe_harvest.numerics import closure as closures
 from fe_harvest.spatial.control_rules import Given
 from fe_harvest.spatial.factorisation import Factorisation
+from fe_harvest.spatial.general import first_problem
+from fe_harvest.spatial.guesses import FIRST_GUESSES, first_guess
+from fe_harvest.spatial.jacobian import Jacobian
+from fe_harvest.spatial.meshes import Meshes
 from fe_harvest.spatial.system import OptimalitySystem
+from fe_harvest.spatial.time_grids import path_closure
 from fe_harvest.spatial.user_forms import forms_on
 
 DOMAINS = {
@@ -101,3 +107,19 @@ def test_the_control_law_of_a_cobb_douglas_catch():
 
 def test_a_case_without_water_has_no_forms():
     assert "no [domain]" in refusal(fh.forms, "halibut")
+
+
+@pytest.mark.parametrize("varies", [["space", "time"], ["space"], ["time"], []])
+def test_the_assembled_jacobian_agrees_where_values_hold_for_several_times_or_places(varies):
+    case = fh.load(
+        "perch", {"domain.size": 12, "horizon": 2, "controls.boats.max": 100, "controls.boats.varies": varies}
+    )
+    model = ModelBuilder(case).model
+    problem = first_problem(model, Meshes(model, MPI.COMM_WORLD, 1))
+    closure, random = path_closure(problem, is_rough=True), np.random.default_rng(0)
+    system = first_guess(problem, closure, problem.initial, FIRST_GUESSES[2]).system()
+    unknowns = random.uniform(0.5, 1, system.packing.shape) * system.scales[:, None]
+    diagonal = {c: -np.ones(unknowns[:, c].shape) for c in problem.formulation.columns("multiplier")}
+    jacobian, direction = Jacobian(system, unknowns, diagonal), random.normal(size=system.packing.size)
+    with closing(Factorisation(jacobian)) as whole:
+        assert whole.apply(direction) == pytest.approx(jacobian.apply(direction), rel=1e-8, abs=1e-10)

@@ -25,11 +25,11 @@ _TOLERANCES, _AREA_KEPT = (1 / 16, 1 / 64, 1 / 256, 1e-4), 1e-3
 _MOST_CORNERS = 2.0
 #: A line that runs within this share of a cell of the shore or of another line would leave slivers there. It may
 #: cross that strip to end on them, within this many times the strip's width.
-_CLEARANCE, _CROSSING = 0.25, 4.0
+_CLEARANCE, _CROSSING = 0.25, 8.0
 #: A formula is sampled at this share of a cell apart.
 _SAMPLED = 1 / 8
 #: A line ends at a corner that lies within the first share of a cell. The second is rounding.
-_NEAREST, _ROUNDING = 0.05, 1e-7
+_NEAREST, _ROUNDING = 0.15, 1e-7
 
 
 def with_zone_edges(
@@ -45,7 +45,8 @@ def with_zone_edges(
             outlines += [MultiLineString(sides)] * bool(sides)
     if not outlines:
         return basins, [[] for _ in basins]
-    done = [_in_basin(rings, outlines, shore_cell) for rings in basins]
+    # Cells are smaller along the shore only if some of it is fished.
+    done = [_in_basin(rings, outlines, shore_cell if parts.names else cell) for rings in basins]
     return [rings for rings, _ in done], [lines for _, lines in done]
 
 
@@ -99,10 +100,14 @@ def _clear_of(edges: Geometry, line: Geometry, cell: float) -> list[Geometry]:
 
 def _ending_at_corners(line: Geometry, corners: Array, cell: float) -> Array:
     points = shapely.get_coordinates(line)
-    for end in (0, -1):
-        distances = np.linalg.norm(corners - points[end], axis=1)
+    for _ in ("one end", "the other"):
+        distances, along = np.linalg.norm(corners - points[0], axis=1), points[1] - points[0]
         if distances.min() < _NEAREST * cell:
-            points[end] = corners[distances.argmin()]
+            # Only the last cell's length of the line bends to the corner.
+            bends = distances.min() > _ROUNDING * cell and np.hypot(*along) > 2 * cell
+            knee = [points[0] + cell * along / np.hypot(*along)] * int(bends)
+            points = np.vstack([corners[distances.argmin()], *knee, points[1:]])
+        points = points[::-1]
     # The line's own corners next to an end would make slivers too.
     is_kept = np.linalg.norm(points[:, None] - points[[0, -1]], axis=2).min(axis=1) > _CLEARANCE * cell / 2
     is_kept[[0, -1]] = True

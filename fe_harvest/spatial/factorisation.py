@@ -53,9 +53,11 @@ class Factorisation(Direct):
 
     def _fill(self, jacobian: "Jacobian", triplets: list[Triplets]) -> None:
         values = np.empty(sum(rows * columns for rows, columns in self._shapes))
-        first = 0
+        first, packing = 0, jacobian.system.packing
         for each, (rows, columns) in zip(triplets, self._shapes, strict=True):
-            values[first : (first := first + rows * columns)].reshape(rows, columns)[:] = each.values
+            block = values[first : (first := first + rows * columns)].reshape(rows, columns)
+            # The equation of a value that holds for several times is the mean of theirs.
+            np.multiply(each.values, packing.time_shares[each.key[0], each.times[0]], out=block)
         self.matrix.setValuesCOO(values)
         right, left = self.matrix.createVecs()
         left.array_w[:], right.array_w[:] = jacobian.system.packed_factors

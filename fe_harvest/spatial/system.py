@@ -80,7 +80,7 @@ class OptimalitySystem:
         """What the assembled Jacobian's own rows and columns are multiplied by."""
         (by_node, by_time), packing = self.row_weights, self.packing
         scales = np.broadcast_to(self.scales[:, None], packing.shape)
-        return packing.picked(by_node * (by_time * packing.time_shares)), packing.picked(scales)
+        return packing.picked(by_node * by_time), packing.picked(scales)
 
     @functools.cached_property
     def rounding(self) -> float:
