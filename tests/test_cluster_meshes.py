@@ -102,6 +102,7 @@ def test_coarse_meshes_with_too_few_cells_for_the_ranks_are_left_out(name, size,
     whole = hierarchy_for(model, MPI.COMM_SELF, 1)
     for module in (hierarchy, distribution):
         monkeypatch.setattr(module, "are_too_few", lambda _, cells: cells <= whole.tagged(0).cell_count)
+    monkeypatch.setattr(distribution, "require_cells", lambda *_: None)
     with journal.recording(journal.Journal()) as book:
         shorter = hierarchy_for(model, MPI.COMM_SELF, 1)
     assert (shorter.top, book.skipped_levels) == (whole.top - 1, 1)
