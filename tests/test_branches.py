@@ -53,8 +53,9 @@ def test_the_flat_skiba_point_of_the_shallow_lake():
 
 
 @pytest.mark.extra
-def test_a_path_out_of_a_bad_steady_state():
-    case = fh.load("coast", {"domain.size": 0.5})
+@pytest.mark.parametrize("size", [0.5, 1])
+def test_a_path_out_of_a_bad_steady_state(size):
+    case = fh.load("coast", {"domain.size": size})
     search = fh.steady(case, search=True)
     bad = min(range(len(search.summary["states"])), key=lambda i: abs(search.summary["states"][i]["value"] - 3.73482))
     run = fh.solve(case, start=search, state=bad)

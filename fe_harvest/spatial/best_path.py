@@ -134,7 +134,7 @@ class _Contest:
             self._go_on_from(self.tasks.once(ascents))
         # A global optimum on a floor is no path of the canonical system, which knows no floors.
         if planner and not any(reaches_floor(each) and is_concave(each) for each in self.referee.optima[:1]):
-            self._enter(partial(self._towards_target, planner))
+            self._enter(partial(self._towards_target, planner, is_persistent=not self.referee.optima))
         if request.seed and not self.candidates:
             self._enter(self._seeded)
         is_seeded = bool(request.seed and self.candidates)
@@ -144,6 +144,9 @@ class _Contest:
         if referee.tried and self._suspects_patterns():
             referee.search_patterns()
         self._refine_promising()
+        if not self.candidates and self.planner and not self.planner.is_persistent:
+            # The search for targets gave up early, because direct ascent had a plan.
+            self._enter(partial(self._towards_target, self._planner(), is_persistent=True))
         if self.candidates:
             referee.reconsider(self._best().solution)
             self._refine_promising()
@@ -260,8 +263,8 @@ class _Contest:
             planner.seed = lambda problem: (saved.edges(seed), saved.unknowns(seed, problem))
         return planner
 
-    def _towards_target(self, planner: Planner) -> Candidate:
-        self.planner, planner.is_persistent = planner, not self.referee.optima
+    def _towards_target(self, planner: Planner, is_persistent: bool) -> Candidate:
+        self.planner, planner.is_persistent = planner, is_persistent
         path = planner.run()
         solution, target = path.solution(), LongRun(path.target.solution, path.target.defect)
         coarse = solution if planner.coarse is path or not planner.coarse else planner.coarse.solution()
