@@ -83,12 +83,15 @@ class MeshHierarchy:
                 raise InputError(f"{key}: there is no boundary or zone '{name}'. {suggestion(name, tagged.names())}")
         check_coverage(tagged)
 
-    def own_copy(self) -> "MeshHierarchy | None":
-        """The hierarchy on this rank alone, with the levels that are left out here. None if the coarsest is large."""
+    def own_copy(self, degree: int) -> "MeshHierarchy | None":
+        """The hierarchy on this rank alone, with the levels that are left out here.
+
+        None if elements of this degree on the coarsest mesh have many nodes.
+        """
         first = self.tagged(0)
-        coarsest = self._nodes(first.cell_count / 2 ** (first.dimension * self.skipped), first.dimension)
+        coarsest = self._nodes(first.cell_count / 2 ** (first.dimension * self.skipped), first.dimension, degree)
         if self._counts is not None:
-            coarsest = float(np.prod(np.ceil(self._counts / 2 ** (self.top + self.skipped)) * self.degree + 1))
+            coarsest = float(np.prod(np.ceil(self._counts / 2 ** (self.top + self.skipped)) * degree + 1))
         if coarsest > _MOST_COPIED_NODES[first.dimension - 1] or (self._counts is None and not self._coarsest):
             return None
         own = copy.copy(self)

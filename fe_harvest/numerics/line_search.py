@@ -13,9 +13,20 @@ _WIDE, _STEEP = 0.15, 0.03
 
 
 def coordinate_ascent(
-    value_of: Callable[[Array], float], allowed: Callable[[Array], bool], x: Array, bounds: Array
+    value_of: Callable[[Array], float],
+    allowed: Callable[[Array], bool],
+    x: Array,
+    bounds: Array,
+    unsought: Callable[[float], float] = lambda _: 0.0,
 ) -> tuple[Array, float]:
-    """Along one axis after another. `value_of` is asked only at the last point allowed, and may fail with −∞."""
+    """Along one axis after another. `value_of` is asked only at the last point allowed, and may fail with −∞.
+
+    `unsought` gives a gain that is not worth seeking from a value.
+    """
+
+    def least_gain(value: float) -> float:
+        return max(_GAIN * abs(value), unsought(value))
+
     best, widths = value_of(x), 0.1 * abs(x)
     for _ in range(6 if np.isfinite(best) else 0):
         before = best
@@ -24,11 +35,12 @@ def coordinate_ascent(
             def at(level: float, origin: Array = x, axis: int = axis) -> Array:
                 return np.where(np.arange(len(origin)) == axis, level, origin)
 
+            known, ends = {x[axis]: best}, list(bounds[axis])
             level, best = _along(
-                lambda t: value_of(at(t)), lambda t: allowed(at(t)), {x[axis]: best}, widths[axis], list(bounds[axis])
+                lambda t: value_of(at(t)), lambda t: allowed(at(t)), known, widths[axis], ends, least_gain
             )
             x = at(level)
-        if np.count_nonzero(widths) < 2 or best - before < 2 * _GAIN * abs(best):
+        if np.count_nonzero(widths) < 2 or best - before < 2 * least_gain(best):
             break
     return x, best
 
@@ -39,10 +51,11 @@ def _along(
     values: dict[float, float],
     width: float,
     ends: list[float],
+    least_gain: Callable[[float], float],
 ) -> tuple[float, float]:
     for _ in range(12):
         here = max(values, key=values.__getitem__)
-        trial = _next_trial(values, here, width, ends)
+        trial = _next_trial(values, here, width, ends, least_gain(values[here]))
         if trial is None:
             break
         if not allowed(trial):
@@ -58,7 +71,9 @@ def _along(
     return max(values.items(), key=lambda entry: entry[1])
 
 
-def _next_trial(values: dict[float, float], here: float, width: float, ends: list[float]) -> float | None:
+def _next_trial(
+    values: dict[float, float], here: float, width: float, ends: list[float], least_gain: float
+) -> float | None:
     """Outwards until the best point has a neighbour on each side, then to the top of their parabola."""
     below = max((t for t in values if t < here), default=None)
     above = min((t for t in values if t > here), default=None)
@@ -74,7 +89,7 @@ def _next_trial(values: dict[float, float], here: float, width: float, ends: lis
             return here + np.sign(near - here) * width / 2 if abs(near - here) > width else None
         return (here + near) / 2 if abs(near - here) > _EDGE * max(abs(here), width) else None
     bend, slope, _ = np.polyfit([below - here, 0, above - here], [values[t] for t in (below, here, above)], 2)
-    promising = bend < 0 and slope**2 / (-4 * bend) > _GAIN * abs(values[here])
+    promising = bend < 0 and slope**2 / (-4 * bend) > least_gain
     if promising:
         return float(here - slope / (2 * bend))
     # A parabola through distant points may miss a top beside a cliff.
@@ -82,4 +97,7 @@ def _next_trial(values: dict[float, float], here: float, width: float, ends: lis
     is_wide = abs(far - here) > _WIDE * max(abs(here), width) and values[here] - values[far] > _STEEP * abs(
         values[here]
     )
-    return here + np.sign(far - here) * max(abs(here), width) * _WIDE / 3 if is_wide else None
+    # Towards it, with short steps that double while they gain.
+    size, last_step = max(abs(here), width), min(here - below, above - here)
+    step = max(size * _WIDE / 3, min(2 * last_step * (last_step < _WIDE * size), abs(far - here) / 3))
+    return here + np.sign(far - here) * step if is_wide else None

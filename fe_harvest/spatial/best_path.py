@@ -272,11 +272,8 @@ class _Contest:
 
     def result(self, best: Candidate) -> BestPath:
         journal.say("checking the answer")
-        meshes, space = self.request.meshes, best.coarse.problem.space
-        search_on = self.problem.space if meshes.is_copy(space) else meshes.without_copies().first_nodal()
-        earned, sought_constant = meshes.tasks_on(space).side_by_side(
-            partial(replayed, best.coarse),
-            lambda: best_constant(best.coarse, search_on) if self.request.compares else None,
+        earned, sought_constant = self.request.meshes.tasks_on(best.coarse.problem.space).side_by_side(
+            partial(replayed, best.coarse), partial(self._best_constant, best.coarse)
         )
         if exhausted(best.solution) and best.solution.barrier and not checks.is_earned(best.coarse, earned):
             best.errors["barrier"] = max(best.errors["barrier"], _unearned(best.solution, earned))
@@ -299,6 +296,11 @@ class _Contest:
         values = [rival["value"] for rival in found.rivals if rival["value"] is not None]
         found.lead = best.solution.value - max(values) if values and self.beats_seed is None else None
         return found
+
+    def _best_constant(self, path: Solution) -> BestConstant | None:
+        if not self.request.compares:
+            return None
+        return best_constant(path, *self.request.meshes.first_nodal_with_tasks())
 
     def _rivals(self, best: Candidate) -> list[Rival]:
         def rival(path: Solution, reason: str | None = None) -> Rival:

@@ -6,6 +6,7 @@ eliminated by solving for it, and the value is maximised over those numbers. An 
 
 from contextlib import closing
 from dataclasses import asdict, dataclass, replace
+from functools import partial
 
 import numpy as np
 
@@ -13,6 +14,7 @@ from fe_harvest.errors import SolverError
 from fe_harvest.geometry.space import Space
 from fe_harvest.numerics.line_search import coordinate_ascent
 from fe_harvest.numerics.parallel import Array, largest, smallest
+from fe_harvest.numerics.tasks import TaskPool
 from fe_harvest.outcome import Summary
 from fe_harvest.spatial.control_rules import Given
 from fe_harvest.spatial.solution import Solution
@@ -32,6 +34,11 @@ _MISLEADING, _MISLEADING_GAIN = 5e-3, 0.1
 _UNSOUGHT, _CONTRADICTION = 3e-4, 2e-3
 #: The effort at which a stock collapses moves with the mesh, so beside it the search may miss by this share.
 _UNSOUGHT_AT_COLLAPSE = 3e-3
+#: Simulations are dear, so among them the search ends when it expects less than this share of the path's gain.
+_UNSOUGHT_GAIN = 5e-3
+#: On more nodes than the first number a simulation costs more than the path. The search's value then stands, with the
+#: second share of itself for its error, if that is below the third share of the gain.
+_MOST_SIMULATED, _UNCHECKED, _BEARABLE = 5000, 0.05, 0.2
 
 
 @dataclass(frozen=True)
@@ -42,10 +49,13 @@ class BestConstant:
     exhausts: bool = False
     #: That of the gain.
     error_estimate: float = 0.0
+    #: Whether the stock had to be simulated.
+    is_abrupt: bool = False
 
     def within(self, error: float, scale: float) -> "BestConstant":
         """Beside a path whose value has this error and this scale."""
         error += self.error_estimate + (_UNSOUGHT_AT_COLLAPSE if self.exhausts else _UNSOUGHT) * scale
+        error += 2 * _UNSOUGHT_GAIN * abs(self.gain) * self.is_abrupt
         if self.gain < -error - _CONTRADICTION * scale:
             raise SolverError(
                 f"a constant effort earns {self.value:.6g}, more than the best plan that was found "
@@ -54,7 +64,7 @@ class BestConstant:
         return replace(self, gain=max(self.gain, 0.0), error_estimate=max(error, -self.gain))
 
     def summary(self) -> Summary:
-        return asdict(self)
+        return {key: value for key, value in asdict(self).items() if key != "is_abrupt"}
 
 
 class _Tied(Valuation):
@@ -73,6 +83,22 @@ class _Tied(Valuation):
             self._trials[tuple(levels)] = self.trial(lambda _: rules, is_abrupt=is_abrupt)
         return self._trials[tuple(levels)]
 
+    def best(self, first: Array, ranges: Array, optimal: float) -> tuple[Array, Trial] | None:
+        """From the levels `first`, or from lower ones that meet the limits. `optimal` is the path's value."""
+        starts = (np.clip(first * _FALL**k, *ranges.T) for k in range(_MOST_FALLS))
+        levels = next((x for x in starts if self.at(x).meets_limits and np.isfinite(self.at(x).value)), None)
+        if levels is None:
+            return None
+
+        def unsought(value: float) -> float:
+            is_simulated = any(each.is_simulated and each.value == value for each in self._trials.values())
+            return _UNSOUGHT_GAIN * (optimal - value) * is_simulated
+
+        levels, _ = coordinate_ascent(
+            lambda x: self.at(x).value, lambda x: self.at(x).meets_limits, levels, ranges, unsought
+        )
+        return levels, self.at(levels)
+
 
 def _ranges(path: Solution) -> Array:
     """For each control the least and the greatest value that its bounds allow anywhere."""
@@ -85,46 +111,51 @@ def _ranges(path: Solution) -> Array:
     return np.array([found[control.name] for control in problem.model.controls])
 
 
-def best_constant(path: Solution, search_on: Space) -> BestConstant | None:
-    """Sought on the space `search_on`, and valued on the path's own."""
+def best_constant(path: Solution, search_on: Space, tasks: TaskPool) -> BestConstant | None:
+    """Sought on the space `search_on`, whose `tasks` these are, and valued on the path's own."""
     model = path.problem.model
     efforts = np.array([path.accounts[f"effort_{control.name}"] for control in model.controls])
     means, late = efforts @ path.closure.weights / path.closure.weights.sum(), efforts[:, -max(path.closure.tail, 1) :]
     # One effort must suit the weakest place and the long run, so start low.
     first = _FIRST_SHARE * np.where(late.mean(axis=1) > 0.1 * means, np.minimum(means, late.mean(axis=1)), means)
-    found = _searched(path, search_on, first)
+    found = _searched(path, search_on, first, tasks)
     return found and _valued(found, path)
 
 
-def _searched(path: Solution, space: Space, first: Array) -> BestConstant | None:
-    ranges = _ranges(path)
+def _searched(path: Solution, space: Space, first: Array, tasks: TaskPool) -> BestConstant | None:
+    ranges, optimal = _ranges(path), path.value
     with closing(_Tied(path, space, _SEARCHING)) as tied:
-        starts = (np.clip(first * _FALL**k, *ranges.T) for k in range(_MOST_FALLS))
-        levels = next((x for x in starts if tied.at(x).meets_limits and np.isfinite(tied.at(x).value)), None)
-        if levels is None:
+        found = tasks.once(partial(tied.best, first, ranges, optimal))
+        if found is None:
             return None
-        levels, value = coordinate_ascent(lambda x: tied.at(x).value, lambda x: tied.at(x).meets_limits, levels, ranges)
-    names = [control.name for control in path.problem.model.controls]
-    return BestConstant(value, dict(zip(names, levels.tolist(), strict=True)), np.nan, _exhausts(tied, levels, path))
+        levels, trial = found
+        controls = {
+            control.name: level for control, level in zip(path.problem.model.controls, levels.tolist(), strict=True)
+        }
+        exhausts = _exhausts(tied, trial, path)
+    return BestConstant(trial.value, controls, optimal - trial.value, exhausts, is_abrupt=trial.is_simulated)
 
 
 def _valued(found: BestConstant, path: Solution, may_search: bool = True) -> BestConstant | None:
     """On the path's own space. If the value there is far from the one that was found, the search is repeated there."""
     levels, space = np.array(list(found.controls.values())), path.problem.space
+    doubt = _UNCHECKED * abs(found.value)
+    if found.is_abrupt and space.size > _MOST_SIMULATED and doubt < _BEARABLE * (path.value - found.value):
+        return replace(found, gain=path.value - found.value, error_estimate=max(doubt, found.error_estimate))
     with closing(_Tied(path, space, VALUING)) as tied:
-        trial = tied.at(levels, is_abrupt=found.exhausts)
+        trial = tied.at(levels, is_abrupt=found.is_abrupt)
     if not np.isfinite(trial.value):
         return None
     gain, change = path.value - trial.value, abs(trial.value - found.value)
     is_misled = may_search and change > max(_MISLEADING * path.value_scale, _MISLEADING_GAIN * abs(gain))
-    if is_misled and (again := _searched(path, space, levels)):
+    if is_misled and (again := _searched(path, space, levels, TaskPool())):
         return _valued(again, path, may_search=False)
-    return replace(found, value=trial.value, gain=gain, exhausts=_exhausts(tied, levels, path), error_estimate=change)
+    return replace(found, value=trial.value, gain=gain, exhausts=_exhausts(tied, trial, path), error_estimate=change)
 
 
-def _exhausts(tied: _Tied, levels: Array, path: Solution) -> bool:
+def _exhausts(tied: _Tied, trial: Trial, path: Solution) -> bool:
     kept = np.array([path.accounts[f"stock_{species.name}"][-1] for species in path.problem.model.species])
-    return bool(np.any((tied.at(levels).left < _GONE * kept) & (kept > _GONE * tied.scales[: len(kept)])))
+    return bool(np.any((trial.left < _GONE * kept) & (kept > _GONE * tied.scales[: len(kept)])))
 
 
 def revalued(found: BestConstant, path: Solution) -> BestConstant:

@@ -51,15 +51,20 @@ class Meshes:
         hierarchy = self.hierarchy
         if not hierarchy or hierarchy.comm.size == 1 or not hierarchy.top + hierarchy.skipped:
             return self
-        if not (own := hierarchy.own_copy()):
+        if not (own := hierarchy.own_copy(hierarchy.degree)):
             return self
         journal.skip_levels(0)
         return self._counted_on(own, TaskPool(hierarchy.comm))
 
-    def without_copies(self) -> "Meshes":
-        return self._counted_on(self.hierarchy, TaskPool())
+    def first_nodal_with_tasks(self) -> tuple[Space, TaskPool]:
+        """A copy if it is small, even where the other meshes are all distributed."""
+        meshes, hierarchy = self, self.hierarchy
+        is_distributed = hierarchy and self._levels is hierarchy and hierarchy.comm.size > 1
+        if hierarchy and is_distributed and (own := hierarchy.own_copy(self._nodal[1])):
+            meshes = self._counted_on(own, TaskPool(hierarchy.comm))
+        return meshes.first_nodal(), meshes.tasks_on(meshes.first_nodal())
 
-    def _counted_on(self, levels: MeshHierarchy | None, tasks: TaskPool) -> "Meshes":
+    def _counted_on(self, levels: MeshHierarchy, tasks: TaskPool) -> "Meshes":
         other = copy.copy(self)
         other._levels, other._tasks = levels, tasks
         return other

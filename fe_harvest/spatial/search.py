@@ -1,7 +1,7 @@
 """Searching for further steady states. No search can prove that it found them all."""
 
 from collections.abc import Iterator
-from contextlib import suppress
+from contextlib import closing, suppress
 from itertools import combinations
 
 import numpy as np
@@ -16,6 +16,7 @@ from fe_harvest.numerics.parallel import Array
 from fe_harvest.spatial.branches import MIXING, SteadyFamily
 from fe_harvest.spatial.problem import DiscreteProblem
 from fe_harvest.spatial.solution import exhausted
+from fe_harvest.spatial.solver_policy import SolverPolicy
 from fe_harvest.spatial.steady import SteadyState, first_state, solve_steady, steady_system
 
 MOST_STATES = 40
@@ -63,10 +64,11 @@ class SteadySearch:
         return True
 
     def _try(self, seed: Array, hasty: bool) -> bool:
-        system = steady_system(self.problem, self.scales)
+        policy = SolverPolicy(shares_sweeps=False)
+        system = steady_system(self.problem, self.scales, policy=policy)
         known = [system.pack(f[..., None]) for f in (*(s.fields for s in self.states), *self._unphysical)]
         weights = system.mean_square_weights()
-        with suppress(SolverError):
+        with suppress(SolverError), closing(policy):
             root = deflated_root(system, system.pack(seed[..., None]), known, weights, hasty)
             return self.add(solve_steady(self.problem, system.unpack(root)[..., 0]))
         return False

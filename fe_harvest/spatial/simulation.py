@@ -24,7 +24,7 @@ from fe_harvest.spatial.time_grids import landmarks
 type Policy = Callable[[Array], list[Given]]
 
 #: An endless simulation ends after this many discount times, and holds its last profit for ever.
-_DISCOUNT_TIMES = 18
+DISCOUNT_TIMES = 18.0
 #: Without a discount it lasts this many of the stock's own times. With seasons it lasts at most this many years.
 _OWN_TIMES, _MOST_YEARS = 1000.0, 400
 #: Seasons have settled when a year changes the stock by less than this share of the tolerance.
@@ -37,6 +37,8 @@ _REFUSED, _ORDER = 2.0, 3
 _SAFETY, _MOST_SHRINKING, _MOST_GROWTH = 0.85, 0.2, 3.0
 #: Newton's tolerance as a share of the step's, and its most steps.
 _NEWTON_SHARE, _NEWTON_STEPS = 3e-3, 30
+#: Like the step's, it grows with the root of the discount, up to this factor.
+_MOST_LOOSENED = 5.0
 _MOST_STEPS = 20_000
 
 
@@ -71,11 +73,16 @@ class Simulation:
 
 
 def simulate(
-    problem: DiscreteProblem, policy: Policy, start: Array, tolerance: float = 1e-4, switches: Array | None = None
+    problem: DiscreteProblem,
+    policy: Policy,
+    start: Array,
+    tolerance: float = 1e-4,
+    switches: Array | None = None,
+    discount_times: float = DISCOUNT_TIMES,
 ) -> Simulation:
     """`switches` are times at which the policy may jump. After the last it repeats with the seasons."""
     model, rho = problem.model, problem.discount
-    end = model.horizon or (_DISCOUNT_TIMES / rho if rho else _OWN_TIMES / problem.rate)
+    end = model.horizon or (discount_times / rho if rho else _OWN_TIMES / problem.rate)
     if model.period and not model.horizon:
         end = model.period * min(np.ceil(end / model.period), _MOST_YEARS)
     switches = np.zeros(1) if switches is None else switches
@@ -134,7 +141,8 @@ def _march(problem: DiscreteProblem, policy: Policy, state: Array, stops: Array,
             system = OptimalitySystem(problem, closure, scales, state[:, :count], rules=rules, policy=solvers)
             try:
                 guess = state[..., None] + trend[..., None] * np.minimum(grid.times - now, reach)
-                stages = system.solve(guess, _NEWTON_SHARE * tolerance, _NEWTON_STEPS, hasty=True)
+                loosened = min(np.exp(rho * now / 2), _MOST_LOOSENED)
+                stages = system.solve(guess, _NEWTON_SHARE * tolerance * loosened, _NEWTON_STEPS, hasty=True)
             except SolverError as error:
                 wanted = length / 4
                 if wanted * rate < _BREAKDOWN:

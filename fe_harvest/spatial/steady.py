@@ -82,8 +82,10 @@ class SteadyState:
         return solve_steady(finer, moved(self.problem, self.fields, finer))
 
 
-def steady_system(problem: DiscreteProblem, scales: Array, rules: Sequence[Given] | None = None) -> OptimalitySystem:
-    return OptimalitySystem(problem, closures.steady(problem.discount), scales, rules=rules)
+def steady_system(
+    problem: DiscreteProblem, scales: Array, rules: Sequence[Given] | None = None, policy: SolverPolicy | None = None
+) -> OptimalitySystem:
+    return OptimalitySystem(problem, closures.steady(problem.discount), scales, rules=rules, policy=policy)
 
 
 def solve_steady(
@@ -92,8 +94,9 @@ def solve_steady(
     rules: Sequence[Given] | None = None,
     tolerance: float = TIGHT,
     max_steps: int = 20,
+    policy: SolverPolicy | None = None,
 ) -> SteadyState:
-    system = steady_system(problem, problem.scales(guess), rules)
+    system = steady_system(problem, problem.scales(guess), rules, policy)
     return SteadyState(problem, system.solve(guess[..., None], tolerance, max_steps)[..., 0])
 
 
@@ -141,7 +144,9 @@ def relaxation_steps(
     raise SolverError("the stock does not settle under the guessed effort")
 
 
-def penalty_continuation(problem: DiscreteProblem, stock: Array, efforts: list[list[Array]]) -> SteadyState:
+def penalty_continuation(
+    problem: DiscreteProblem, stock: Array, efforts: list[list[Array]], policy: SolverPolicy
+) -> SteadyState:
     """From fixed efforts to optimal ones, by lowering a penalty on leaving them to zero.
 
     Each step is an optimum of its own, so it can hold a stock that a fixed effort would collapse.
@@ -156,9 +161,8 @@ def penalty_continuation(problem: DiscreteProblem, stock: Array, efforts: list[l
 
     def attempt(penalty: float, reach: float) -> tuple[Array, float] | None:
         try:
-            trial = solve_steady(
-                problem, fields, penalised(penalty), 10 * _ROUGH if penalty else TIGHT, _FEW_STEPS
-            ).fields
+            tolerance = 10 * _ROUGH if penalty else TIGHT
+            trial = solve_steady(problem, fields, penalised(penalty), tolerance, _FEW_STEPS, policy).fields
         except SolverError:
             return None
         change = largest(problem.comm, (abs(trial - fields) / problem.scales(trial, fields))[:, : problem.count])
@@ -199,7 +203,8 @@ def first_state(problem: DiscreteProblem) -> SteadyState:
     for share in _FIRST_SHARES:
         try:
             efforts = [terms.guess(terms.known, share) for terms in problem.parts.values()]
-            return penalty_continuation(problem, problem.initial, efforts)
+            with closing(SolverPolicy(shares_sweeps=False)) as policy:
+                return penalty_continuation(problem, problem.initial, efforts, policy)
         except SolverError as error:
             attempts.append(str(error))
             if all(control.guess is not None for control in problem.model.controls):

@@ -14,7 +14,7 @@ from fe_harvest.spatial import time_grids
 from fe_harvest.spatial.control_rules import Given
 from fe_harvest.spatial.limits import broken_limits
 from fe_harvest.spatial.problem import DiscreteProblem
-from fe_harvest.spatial.simulation import Policy, simulate
+from fe_harvest.spatial.simulation import DISCOUNT_TIMES, Policy, simulate
 from fe_harvest.spatial.solution import Solution, moved
 from fe_harvest.spatial.solver_policy import SolverPolicy
 from fe_harvest.spatial.system import OptimalitySystem
@@ -27,7 +27,8 @@ _NEWTON_STEPS, _NEWTON_SHARE, _PATIENCE = 7, 5e-4, 30
 #: That solution stands if the squared jumps of the stock, discounted, sum to less than this. Else the stock collapses
 #: faster than those steps can follow, and is simulated.
 _SMOOTH = 1e-5
-#: Those steps reach this many discount times, since a stock may linger before it collapses.
+#: Those steps reach this many discount times, since a stock may linger before it collapses. So does a rough
+#: simulation.
 _DISCOUNT_TIMES = 8.0
 #: With a discount that takes less than this over the whole path, they cannot.
 _LEAST_SPENT = 0.02
@@ -69,7 +70,8 @@ class Valuation:
         with suppress(SolverError):
             if not is_abrupt and (found := self._at_once(policy(self.closure.times))):
                 return replace(found, is_simulated=False)
-            run = simulate(self.problem, policy, self.start, self.tolerance, switches)
+            reach = _DISCOUNT_TIMES if self.tolerance > VALUING else DISCOUNT_TIMES
+            run = simulate(self.problem, policy, self.start, self.tolerance, switches, reach)
             return self._trial(run.value, *run.stage_accounts())
         return Trial(-np.inf, True, np.zeros(0))
 
