@@ -70,10 +70,10 @@ def examples() -> None:
 
 
 def lakes() -> None:
-    for name in ("constance", "saimaa", "victoria"):
+    for name, count in (("constance", 1), ("constance", 2), ("saimaa", 2), ("victoria", 2)):
         shoreline = (SHORELINES / f"{name}.geojson").resolve()
         if shoreline.exists():
-            show(f"Lake {name.title()}, 2 ranks", product("solve", CONSTANCE, {"domain.file": shoreline}, ranks=2))
+            show(f"Lake {name.title()}, on {count}", product("solve", CONSTANCE, {"domain.file": shoreline}, count))
 
 
 def textbook() -> None:
