@@ -275,7 +275,7 @@ class _Contest:
         earned, sought_constant = self.request.meshes.tasks_on(best.coarse.problem.space).side_by_side(
             partial(replayed, best.coarse), partial(self._best_constant, best.coarse)
         )
-        if exhausted(best.solution) and best.solution.barrier and not checks.is_earned(best.coarse, earned):
+        if exhausted(best.solution) and best.solution.barrier:
             best.errors["barrier"] = max(best.errors["barrier"], _unearned(best.solution, earned))
         found = BestPath(best, evidence=self.evidence(best, earned))
         if constant := sought_constant():
