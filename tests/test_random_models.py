@@ -193,6 +193,9 @@ def test_only_a_lower_bound_may_be_exceeded(kind, excess_is_right):
         ("well-mixed", 149),
         slow("well-mixed", 190),
         slow("well-mixed", 234),
+        # A steep profit values the trickle that the barrier lets through an empty sea.
+        slow("well-mixed", 36),
+        slow("well-mixed", 90),
         slow("spatial", 21),
     ],
 )

@@ -59,16 +59,12 @@ def second_order(referee: Referee, own: Solution | None) -> Check:
     return Check(name="second order", holds=not uphill, says=says)
 
 
-def is_earned(path: Solution, earned: float) -> bool:
-    return abs(earned - path.value) <= _REPLAY_TOLERANCE * path.value_scale
-
-
 def replay(path: Solution, earned: float, scale: float = 1.0) -> Check:
     """`scale` turns the path's value into the one that is reported."""
     if not np.isfinite(earned):
         return Check(name="replay", holds=None, says="The stock could not be simulated under the policy.")
     says = f"Applied without feedback{_where(path)}, the policy earns {earned * scale:.6g} of {path.value * scale:.6g}."
-    return Check(name="replay", holds=is_earned(path, earned), says=says)
+    return Check(name="replay", holds=abs(earned - path.value) <= _REPLAY_TOLERANCE * path.value_scale, says=says)
 
 
 def defect(target: LongRun) -> Check:

@@ -129,11 +129,11 @@ def moved(source: DiscreteProblem, unknowns: Array, target: DiscreteProblem) -> 
 
 
 def exhausted(solution: Solution) -> list[str]:
-    """The stocks that were there at first, and are gone at the last time."""
+    """The stocks that were there at first, and are gone at the last time. A barrier may leave one just below zero."""
     problem, accounts = solution.problem, solution.accounts
     means = total(problem.comm, problem.space.volumes @ problem.initial) / problem.space.measure()
     return [
         species.name
         for species, first in zip(problem.model.species, means, strict=True)
-        if first > 0 and abs(accounts[f"stock_{species.name}"][-1]) < _GONE * first and not species.floor_is_lifted
+        if first > 0 and accounts[f"stock_{species.name}"][-1] < _GONE * first and not species.floor_is_lifted
     ]
