@@ -162,8 +162,10 @@ def revalued(found: BestConstant, path: Solution) -> BestConstant:
     """What was found beside a coarser path, beside this one.
 
     The two values share most of a mesh's error, so the coarse gain stands unless that error is a sizeable part of it.
+    It also stands where a collapse would have to be simulated on many nodes. Its error estimate then counts that error.
     """
-    if abs(path.value - found.value - found.gain) > _SHARED_ERROR * abs(found.gain) and (finer := _valued(found, path)):
-        return finer
     change = abs(path.value - found.value - found.gain)
+    is_dear = found.is_abrupt and path.problem.space.size > _MOST_SIMULATED
+    if change > _SHARED_ERROR * abs(found.gain) and not is_dear and (finer := _valued(found, path)):
+        return finer
     return replace(found, value=path.value - found.gain, error_estimate=found.error_estimate + change)
