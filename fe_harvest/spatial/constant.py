@@ -63,6 +63,9 @@ class BestConstant:
             )
         return replace(self, gain=max(self.gain, 0.0), error_estimate=max(error, -self.gain))
 
+    def is_dear_on(self, space: Space) -> bool:
+        return self.is_abrupt and space.size > _MOST_SIMULATED
+
     def summary(self) -> Summary:
         return {key: value for key, value in asdict(self).items() if key != "is_abrupt"}
 
@@ -140,7 +143,7 @@ def _valued(found: BestConstant, path: Solution, may_search: bool = True) -> Bes
     """On the path's own space. If the value there is far from the one that was found, the search is repeated there."""
     levels, space = np.array(list(found.controls.values())), path.problem.space
     doubt = _UNCHECKED * abs(found.value)
-    if found.is_abrupt and space.size > _MOST_SIMULATED and doubt < _BEARABLE * (path.value - found.value):
+    if found.is_dear_on(space) and doubt < _BEARABLE * (path.value - found.value):
         return replace(found, gain=path.value - found.value, error_estimate=max(doubt, found.error_estimate))
     with closing(_Tied(path, space, VALUING)) as tied:
         trial = tied.at(levels, is_abrupt=found.is_abrupt)
@@ -165,7 +168,7 @@ def revalued(found: BestConstant, path: Solution) -> BestConstant:
     It also stands where a collapse would have to be simulated on many nodes. Its error estimate then counts that error.
     """
     change = abs(path.value - found.value - found.gain)
-    is_dear = found.is_abrupt and path.problem.space.size > _MOST_SIMULATED
+    is_dear = found.is_dear_on(path.problem.space)
     if change > _SHARED_ERROR * abs(found.gain) and not is_dear and (finer := _valued(found, path)):
         return finer
     return replace(found, value=path.value - found.gain, error_estimate=found.error_estimate + change)

@@ -18,6 +18,7 @@ if TYPE_CHECKING:
 
 #: Up to this many unknowns PETSc's own LU is faster than MUMPS.
 _UNPIVOTED = 4000
+#: MUMPS's number for that ordering.
 _METIS = 5
 
 

@@ -69,12 +69,10 @@ class Meshes:
         other._levels, other._tasks = levels, tasks
         return other
 
-    def is_copy(self, space: Space) -> bool:
-        return space.comm.size < self._tasks.comm.size
-
     def tasks_on(self, space: Space) -> TaskPool:
         """Every iteration on a copy must go through this. On any other space all ranks do each task together."""
-        if not self.is_copy(space):
+        is_copy = space.comm.size < self._tasks.comm.size
+        if not is_copy:
             return TaskPool()
         self._tasks.known(space)
         return self._tasks
