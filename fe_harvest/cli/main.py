@@ -5,12 +5,14 @@ import gc
 import json
 import sys
 import time
+from contextlib import nullcontext
 from pathlib import Path
 from typing import TYPE_CHECKING
 
 from fe_harvest.cli.arguments import parse
 from fe_harvest.numerics import launcher
 from fe_harvest.numerics.failures import Caught, abort_unless_shared, explained
+from fe_harvest.output.drawing_process import standing_by
 from fe_harvest.terminal import print_anything
 
 if TYPE_CHECKING:
@@ -27,13 +29,14 @@ def main(words: list[str] | None = None) -> int:
         if arguments.verb in _WITHOUT_MPI:
             return _tool(arguments)
         launcher.require_startable_mpi()
-        from mpi4py import MPI
+        with standing_by() if _has_cores_to_draw(arguments) else nullcontext():
+            from mpi4py import MPI
 
-        comm = MPI.COMM_WORLD
-        launcher.require_matching_launcher()
-        from fe_harvest.cli.actions import act
+            comm = MPI.COMM_WORLD
+            launcher.require_matching_launcher()
+            from fe_harvest.cli.actions import act
 
-        act(arguments, comm)
+            act(arguments, comm)
         return 0
     except (Exception, KeyboardInterrupt) as error:
         return _fail(error, comm)
@@ -48,6 +51,12 @@ def command() -> int:
         gc.collect()
     gc.freeze()
     return code
+
+
+def _has_cores_to_draw(arguments: argparse.Namespace) -> bool:
+    """Ranks fill the cores, and share the drawing. A caller that has started MPI may have many commands to run."""
+    is_fresh = "mpi4py.MPI" not in sys.modules and not launcher.is_one_of_several()
+    return is_fresh and not getattr(arguments, "no_report", True)
 
 
 def _tool(arguments: argparse.Namespace) -> int:

@@ -5,8 +5,6 @@ from typing import Any
 
 import numpy as np
 from scipy import sparse
-from scipy.linalg import lapack
-from scipy.sparse.csgraph import reverse_cuthill_mckee
 
 from fe_harvest.numerics.parallel import Array
 
@@ -15,6 +13,10 @@ class BandedLines:
     """Inverts mass · (each field's time operator) + `entries`, which couple fields at one (node, time)."""
 
     def __init__(self, mass: Array, operators: Sequence[Any], entries: Mapping[tuple[int, int], Array]) -> None:
+        # Loaded late, since most runs never come here.
+        from scipy.linalg import lapack
+
+        self._substitute = lapack.dgbtrs
         fields, times = len(operators), operators[0].shape[0]
         place = _time_order(operators) * fields + np.arange(fields)[:, None]
         self._order = np.argsort(place.ravel())
@@ -35,12 +37,14 @@ class BandedLines:
         if not len(b):
             return b
         ordered = b.reshape(len(b), -1).take(self._order, axis=1).reshape(-1, 1)
-        x, _ = lapack.dgbtrs(self._factors, self._width, self._width, ordered, self._pivots, overwrite_b=True)
+        x, _ = self._substitute(self._factors, self._width, self._width, ordered, self._pivots, overwrite_b=True)
         return np.asarray(x.reshape(len(b), -1).take(self._place, axis=1).reshape(b.shape))
 
 
 def _time_order(operators: Sequence[Any]) -> Array:
     """Each time's place in the band: its own, unless the ends are tied and another order makes the band narrower."""
+    from scipy.sparse.csgraph import reverse_cuthill_mckee
+
     pattern = sparse.csr_array(abs(operators[0]) + abs(operators[0].T))
     rows, columns = pattern.nonzero()
     orders = (np.arange(pattern.shape[0]), np.argsort(reverse_cuthill_mckee(pattern, symmetric_mode=True)))

@@ -3,16 +3,17 @@
 import io
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
-from typing import TYPE_CHECKING, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
-
-from fe_harvest.numerics.parallel import Array
 
 if TYPE_CHECKING:
     from matplotlib.artist import Artist
     from matplotlib.axes import Axes
     from matplotlib.cm import ScalarMappable
+
+# Not the one of `numerics.parallel`, which would start MPI in the process that only draws.
+type Array = np.ndarray[Any, Any]
 
 COLOURS = ("#1f6f9f", "#d9652b", "#3c8d4f", "#9a4f9e", "#b8961e", "#5d6b75", "#c2405a", "#2aa5a5")
 FORMATS = ("pdf", "svg", "png")

@@ -2,6 +2,7 @@
 
 import base64
 import re
+from collections.abc import Callable
 from pathlib import Path
 
 import jinja2
@@ -12,11 +13,12 @@ from fe_harvest.output import comparison, comparison_panels
 from fe_harvest.output.answer import answer
 from fe_harvest.output.charts import charts
 from fe_harvest.output.conditions import conditions
+from fe_harvest.output.drawing_process import start_drawing
 from fe_harvest.output.equations import model_equations
 from fe_harvest.output.explorer import explorer, scripts
 from fe_harvest.output.listings import listings
 from fe_harvest.output.maps import pictures
-from fe_harvest.output.panels import Panel, draw
+from fe_harvest.output.panels import Panel
 from fe_harvest.output.run import Run
 from fe_harvest.output.scenario import Scenario
 
@@ -31,17 +33,21 @@ def panels(comm: Comm, run: Run) -> list[Panel]:
     return maps + curves + [panel for panel in fields if not (maps and panel.is_map)]
 
 
-def drawn(comm: Comm, figures: list[Panel], kind: str = "png") -> list[bytes]:
-    """Collective. The ranks share the drawing of rank 0's panels, and rank 0 gets the files."""
-    mine = unlimited(comm).scatter([figures[rank :: comm.size] for rank in range(comm.size)])
-    shares = unlimited(comm).gather([draw(panel, kind) for panel in mine])
-    return [shares[i % comm.size][i // comm.size] for i in range(len(figures))] if shares else []
+def _drawing(comm: Comm, figures: list[Panel], kind: str = "png") -> Callable[[], list[bytes]]:
+    """Collective. The ranks share the drawing of rank 0's panels. The function that is returned gives it the files."""
+    mine = start_drawing(unlimited(comm).scatter([figures[rank :: comm.size] for rank in range(comm.size)]), kind)
+
+    def files() -> list[bytes]:
+        shares = unlimited(comm).gather(mine())
+        return [shares[i % comm.size][i // comm.size] for i in range(len(figures))] if shares else []
+
+    return files
 
 
 def write_figures(comm: Comm, run: Run, folder: Path, kind: str) -> list[Path]:
     """Collective. One file for each figure of the report, named by its number and its title."""
     figures = panels(comm, run)
-    files = drawn(comm, figures, kind)
+    files = _drawing(comm, figures, kind)()
 
     def write() -> list[Path]:
         stems = ("-".join(re.findall(r"\w+", panel.title.lower()))[:_LONGEST_STEM] for panel in figures)
@@ -54,23 +60,24 @@ def write_figures(comm: Comm, run: Run, folder: Path, kind: str) -> list[Path]:
     return on_root(comm, write)
 
 
-def _page(comm: Comm, template: str, figures: list[Panel], **parts: object) -> str:
+def _page(comm: Comm, template: str, figures: list[Panel], files: Callable[[], list[bytes]], **parts: object) -> str:
     """Collective. It is whole on rank 0, and empty on the others."""
-    images = [base64.b64encode(png).decode() for png in drawn(comm, figures)]
-    if comm.rank:
-        return ""
     pages = jinja2.Environment(loader=jinja2.FileSystemLoader(Path(__file__).parent), autoescape=True)
-    return pages.get_template(template).render(figures=list(zip(figures, images, strict=True)), **parts)
+    page = pages.get_template(template)
+    images = [base64.b64encode(png).decode() for png in files()]
+    return "" if comm.rank else page.render(figures=list(zip(figures, images, strict=True)), **parts)
 
 
 def report_html(comm: Comm, run: Run) -> str:
     """Collective. The page is whole on rank 0."""
     is_well_mixed = run.summary["model"] == "spatial" and "domain" not in run.case
-    maps = explorer(comm, run)
+    figures = panels(comm, run)
+    files, maps = _drawing(comm, figures), explorer(comm, run)
     return _page(
         comm,
         "report.html.jinja",
-        panels(comm, run),
+        figures,
+        files,
         summary=run.summary,
         model="well-mixed" if is_well_mixed else run.summary["model"],
         answer=answer(run),
@@ -86,10 +93,12 @@ def report_html(comm: Comm, run: Run) -> str:
 def comparison_html(comm: Comm, scenarios: list[Scenario]) -> str:
     """Collective. The page is whole on rank 0."""
     maps, notes = comparison_panels.in_space(comm, scenarios)
+    figures = [*maps, *comparison_panels.curves(scenarios)]
     return _page(
         comm,
         "comparison.html.jinja",
-        [*maps, *comparison_panels.curves(scenarios)],
+        figures,
+        _drawing(comm, figures),
         title=scenarios[0].run.summary["title"],
         verdicts=list(comparison.verdicts(scenarios)),
         notes=notes + [f"{each.name}: {note}" for each in scenarios for note in each.run.summary["notes"]],
