@@ -20,12 +20,20 @@ from fe_harvest.numerics.linear import (
 )
 from fe_harvest.numerics.parallel import Array, Comm
 
+#: From an iterate and where Newton's step would take it, to where it may go.
+type Limit = Callable[[Array, Array], Array]
+
+#: Limited steps have failed once so many have not lowered the residual.
+_RISING_STEPS = 4
+
 
 class _Newton:
     """Lets SNES take its steps from a `Linear`, asking only for the accuracy it can use."""
 
-    def __init__(self, linearise: Callable[[Array], Linear], tolerance: float, forcing: float, hasty: bool) -> None:
-        self.linearise, self.tolerance, self.forcing = linearise, tolerance, forcing
+    def __init__(
+        self, linearise: Callable[[Array], Linear], tolerance: float, forcing: float, hasty: bool, limit: Limit | None
+    ) -> None:
+        self.linearise, self.tolerance, self.forcing, self.limit = linearise, tolerance, forcing, limit
         self.least_progress = 0.1 if hasty else 1e-3
         self.norms: list[float] = []
         self.linear: Linear | None = None
@@ -40,12 +48,19 @@ class _Newton:
         journal.poll()
         journal.show(f"Newton step {len(self.norms)}, residual {self.norm:.1e}")
         self.norms.append(self.norm)
-        if len(self.norms) > 2 and self.norm > (1 - self.least_progress) * self.norms[-3]:
+        if self._has_stalled():
             raise SolverError(f"SNES stalled after {len(self.norms) - 1} steps, at a residual of {self.norm:.1e}")
         WORK["newton_steps"] += 1
         self.linear = self.linearise(self.at)
         wanted = max(min(self.forcing, 10 * self.norm), 0.3 * self.tolerance / self.norm, 1e-6)
-        return self.linear.solve(residual, min(wanted, 0.1))
+        step = self.linear.solve(residual, min(wanted, 0.1))
+        return self.at - self.limit(self.at, self.at - step) if self.limit else step
+
+    def _has_stalled(self) -> bool:
+        """Without a line search the residual may rise for a while."""
+        if self.limit:
+            return len(self.norms) - 1 - int(np.argmin(self.norms)) > _RISING_STEPS
+        return len(self.norms) > 2 and self.norm > (1 - self.least_progress) * self.norms[-3]
 
     def apply(self, x: Array) -> Array:
         assert self.linear is not None
@@ -68,18 +83,22 @@ def newton(
     prefix: str = "",
     watch: Callable[[Array, int, float], None] | None = None,
     hasty: bool = False,
+    limit: Limit | None = None,
 ) -> tuple[Array, int]:
     """The root and the number of steps to it. The residual's norm ends below `tolerance`.
 
-    A `hasty` attempt gives up as soon as it crawls, for callers that have something better to try.
+    A `hasty` attempt gives up as soon as it crawls, for callers that have something better to try. A `limit` takes the
+    place of the line search.
     """
-    callbacks, steps = Callbacks(comm), _Newton(linearise, tolerance, forcing, hasty)
+    callbacks, steps = Callbacks(comm), _Newton(linearise, tolerance, forcing, hasty, limit)
     snes = PETSc.SNES().create(comm)
     jacobian = shell_matrix(comm, len(start), steps.apply, callbacks)
     try:
         snes.setOptionsPrefix(prefix)
         snes.setType("newtonls")
         snes.setJacobian(steps.update, jacobian)
+        if limit:
+            snes.getLineSearch().setType("none")
         ksp = snes.getKSP()
         # The KSP that users' options reach is the one inside each `Linear`.
         ksp.setOptionsPrefix("newton_shell_")

@@ -29,16 +29,19 @@ DISCOUNT_TIMES = 18.0
 _OWN_TIMES, _MOST_YEARS = 1000.0, 400
 #: Seasons have settled when a year changes the stock by less than this share of the tolerance.
 _REPEATS = 0.1
-#: Steps in units of the stock's own time: the first; one that is taken whatever its error; one that is a breakdown.
-_FIRST_STEP, _ALWAYS_TAKEN, _BREAKDOWN = 1e-3, 1e-8, 1e-10
+#: Steps in units of the stock's own time: the first, as a multiple of the tolerance; one that is taken whatever its
+#: error; one that is a breakdown.
+_FIRST_STEP, _ALWAYS_TAKEN, _BREAKDOWN = 10.0, 1e-8, 1e-10
 #: A step is refused if its error is this many times the tolerance. Errors grow with the cube of the step.
 _REFUSED, _ORDER = 2.0, 3
 #: The next step is this share of the one that would just meet the tolerance, within these factors of the last.
 _SAFETY, _MOST_SHRINKING, _MOST_GROWTH = 0.85, 0.2, 3.0
 #: Newton's tolerance as a share of the step's, and its most steps.
-_NEWTON_SHARE, _NEWTON_STEPS = 3e-3, 30
+_NEWTON_SHARE, _NEWTON_STEPS = 3e-3, 16
 #: Like the step's, it grows with the root of the discount, up to this factor.
 _MOST_LOOSENED = 5.0
+#: A step in which Newton's method fails is shortened by the first factor. Later ones grow by the second at most.
+_AFTER_FAILURE, _RECOVERY = 0.4, 1.3
 _MOST_STEPS = 20_000
 
 
@@ -126,12 +129,18 @@ def _with_totals(problem: DiscreteProblem, policy: Policy, stock: Array) -> Arra
     return unknowns[..., 0]
 
 
+def _stopping_at_zero(old: Array, new: Array) -> Array:
+    """A harvest bends sharply where its stock ends. Newton's method must look there before it goes on below."""
+    return np.where((old > 0) & (new < 0), 0.0, new)
+
+
 def _march(problem: DiscreteProblem, policy: Policy, state: Array, stops: Array, tolerance: float) -> Iterator[Step]:
     """Steps that end at each of the `stops`, up to the last."""
     rho, rate, count, period = problem.discount, problem.rate, problem.count, problem.model.period
-    now, wanted, scales, richest, before = 0.0, _FIRST_STEP / rate, problem.scales(state), 1e-300, None
+    now, wanted, scales, richest, before = 0.0, _FIRST_STEP * tolerance / rate, problem.scales(state), 1e-300, None
     # Each step's guess follows the trend of the last, for as long as that lasted.
     trend, reach = np.zeros_like(state), 0.0
+    solvable = np.inf
     with closing(SolverPolicy()) as solvers:
         for _ in range(_MOST_STEPS):
             stop = stops[np.searchsorted(stops, now * (1 + 1e-12), side="right")]
@@ -142,9 +151,10 @@ def _march(problem: DiscreteProblem, policy: Policy, state: Array, stops: Array,
             try:
                 guess = state[..., None] + trend[..., None] * np.minimum(grid.times - now, reach)
                 loosened = min(np.exp(rho * now / 2), _MOST_LOOSENED)
-                stages = system.solve(guess, _NEWTON_SHARE * tolerance * loosened, _NEWTON_STEPS, hasty=True)
+                guess = _stopping_at_zero(state[..., None], guess)
+                stages = system.solve(guess, _NEWTON_SHARE * tolerance * loosened, _NEWTON_STEPS, limit=_stopping_at_zero)
             except SolverError as error:
-                wanted = length / 4
+                wanted, solvable = length * _AFTER_FAILURE, length * _AFTER_FAILURE
                 if wanted * rate < _BREAKDOWN:
                     raise SolverError(f"the simulation broke down at time {now:.6g} ({error})") from None
                 continue
@@ -171,5 +181,6 @@ def _march(problem: DiscreteProblem, policy: Policy, state: Array, stops: Array,
             journal.poll()
             journal.say(f"simulating: time {now:.4g}", routine=True)
             longest = (1 + rho * now) / rho / 4 if rho else stops[-1] / 40
-            wanted = min(max(length * factor, wanted * (end == stop)), longest, (period or np.inf) / 4)
+            solvable *= _RECOVERY
+            wanted = min(max(length * factor, wanted * (end == stop)), longest, solvable, (period or np.inf) / 4)
     raise SolverError(f"the simulation needs more than {_MOST_STEPS} time steps: the policy changes too fast")

@@ -13,7 +13,7 @@ import numpy as np
 
 from fe_harvest.geometry.points import multiply
 from fe_harvest.numerics.closure import Closure
-from fe_harvest.numerics.newton import newton
+from fe_harvest.numerics.newton import Limit, newton
 from fe_harvest.numerics.parallel import Array, total
 from fe_harvest.numerics.timegrid import along_time
 from fe_harvest.spatial.control_rules import Given
@@ -180,13 +180,14 @@ class OptimalitySystem:
         max_steps: int = 20,
         watch: Callable[[Array, int, float], None] | None = None,
         hasty: bool = False,
+        limit: Limit | None = None,
     ) -> Array:
-        """By SNES, for a system without inequalities."""
+        """By SNES, for a system without inequalities. `watch` and `limit` see packed unknowns."""
         tolerance, first = max(tolerance, self.rounding), self.pack(guess)
         with closing(SolverPolicy(shares_sweeps=False)) as own:
 
             def linearise(flat: Array) -> Jacobian:
                 return Jacobian(self, self.unpack(flat), policy=self.policy or own)
 
-            root, _ = newton(self.comm, self.residual, linearise, first, tolerance, max_steps, watch=watch, hasty=hasty)
+            root, _ = newton(self.comm, self.residual, linearise, first, tolerance, max_steps, watch=watch, hasty=hasty, limit=limit)
         return self.unpack(root)
