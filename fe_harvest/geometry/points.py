@@ -4,7 +4,7 @@ import functools
 import math
 from dataclasses import dataclass, field
 from itertools import product
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import basix
 import numpy as np
@@ -14,6 +14,23 @@ from fe_harvest.numerics.parallel import Array, total
 
 if TYPE_CHECKING:
     from fe_harvest.geometry.space import Space
+
+_BLOCK_POINTS = 1024
+
+
+class PointBlock(NamedTuple):
+    """Consecutive points and the nodes that they touch, with their basis functions unless the points are nodes."""
+
+    span: slice
+    nodes: Array | slice
+    basis: Any = None
+    transpose: Any = None
+
+    def gather(self, local: Array) -> Array:
+        return local[self.nodes] if self.basis is None else multiply(self.basis, local[self.nodes])
+
+    def spread(self, values: Array, local: Array) -> None:
+        local[self.nodes] += values if self.basis is None else multiply(self.transpose, values)
 
 
 @dataclass(frozen=True, eq=False)
@@ -112,6 +129,20 @@ class Points:
     def _touched(self) -> tuple[Array, Any]:
         nodes = np.unique(self.basis.indices)
         return nodes, self.basis[:, nodes].T.tocsr()
+
+    @functools.cached_property
+    def blocks(self) -> list["PointBlock"]:
+        """For work that goes to the points and back without leaving the cache."""
+        spans = [slice(first, first + _BLOCK_POINTS) for first in range(0, len(self.x), _BLOCK_POINTS)]
+        if self.nodes is not None:
+            return [PointBlock(span, span if self._are_all_nodes else self.nodes[span]) for span in spans]
+        found = []
+        for span in spans:
+            rows = self.basis[span]
+            nodes, columns = np.unique(rows.indices, return_inverse=True)
+            basis = sparse.csr_array((rows.data, columns.astype(rows.indptr.dtype), rows.indptr))
+            found.append(PointBlock(span, nodes, basis, basis.T))
+        return found
 
     def products(self, values: Array) -> tuple[Array, Array, Array]:
         """Rows, columns and entries of Σ value · φᵢ φⱼ, for each column of `values`. Entries repeat."""

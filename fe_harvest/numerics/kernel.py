@@ -5,9 +5,11 @@ and means that a new formula or parameter value compiles nothing.
 """
 
 import functools
+import math
 import operator
 import sys
 from collections.abc import Callable, Mapping, Sequence
+from itertools import compress
 from typing import Any
 
 import basix.ufl
@@ -24,6 +26,9 @@ type Expr = Any
 type Numbers = Any
 #: What each symbol stands for, by name.
 type Values = dict[str, Numbers]
+
+#: A few arrays of this many numbers fit in a core's cache. Those that make several blocks are worked through so.
+_BLOCK, _MANY_BLOCKS = 12_000, 4
 
 # UFL differentiates recursively, several frames for each level of an expression.
 sys.setrecursionlimit(max(sys.getrecursionlimit(), 10_000))
@@ -175,6 +180,34 @@ class Kernel:
         for name, slot in self._inputs.items():
             value = values[name]
             slots[slot] = np.float64(value) if isinstance(value, int | float) else value
+        if library is np and self._steps:
+            for slot in self._inputs.values():
+                if getattr(slots[slot], "size", 0) > _MANY_BLOCKS * _BLOCK:
+                    return self._in_blocks(slots)
+        return self._run(slots, library)
+
+    def _in_blocks(self, slots: list[Any]) -> list[Any]:
+        """A few rows at a time, so that intermediate results stay in the cache."""
+        shape = np.broadcast_shapes(*(np.shape(slots[slot]) for slot in self._inputs.values()))
+        tall = [slot for slot in self._inputs.values() if np.shape(slots[slot])[:1] == shape[:1]]
+        tall = [slot for slot in tall if np.ndim(slots[slot]) == len(shape)]
+        count, results = max(2, _BLOCK * shape[0] // math.prod(shape)), list[Any]()
+        for first in range(0, shape[0], count):
+            rows, block = slice(first, first + count), slots.copy()
+            for slot in tall:
+                block[slot] = slots[slot][rows]
+            found = self._run(block, np)
+            if not first:
+                is_tall = [np.ndim(each) == len(shape) and len(each) > 1 for each in found]
+                results = [
+                    np.empty((shape[0], *each.shape[1:]), each.dtype) if varies else each
+                    for each, varies in zip(found, is_tall, strict=True)
+                ]
+            for result, each in compress(zip(results, found, strict=True), is_tall):
+                result[rows] = each
+        return results
+
+    def _run(self, slots: list[Any], library: Any) -> list[Any]:
         with np.errstate(all="ignore"):
             for action, arguments, slot, released in self._steps:
                 function = getattr(library, action) if isinstance(action, str) else action

@@ -10,6 +10,8 @@ from fe_harvest.numerics.parallel import Array
 _GAIN, _EDGE = 1e-4, 0.01
 #: A neighbour says little if it lies this share of the variable away, and this share of the value below.
 _WIDE, _STEEP = 0.15, 0.03
+#: A long step down goes to the first share of a variable. None takes more than the second share of it.
+_DOWN, _FURTHEST_DOWN = 0.75, 0.33
 
 
 def coordinate_ascent(
@@ -18,17 +20,19 @@ def coordinate_ascent(
     x: Array,
     bounds: Array,
     unsought: Callable[[float], float] = lambda _: 0.0,
+    is_too_high: bool = False,
 ) -> tuple[Array, float]:
     """Along one axis after another. `value_of` is asked only at the last point allowed, and may fail with −∞.
 
-    `unsought` gives a gain that is not worth seeking from a value.
+    `unsought` gives a gain that is not worth seeking from a value. If `x` is likely to be too high, each search
+    begins with a long step down.
     """
 
     def least_gain(value: float) -> float:
         return max(_GAIN * abs(value), unsought(value))
 
     best, widths = value_of(x), 0.1 * abs(x)
-    for _ in range(6 if np.isfinite(best) else 0):
+    for attempt in range(6 if np.isfinite(best) else 0):
         before = best
         for axis in np.flatnonzero(widths).tolist():
 
@@ -36,6 +40,9 @@ def coordinate_ascent(
                 return np.where(np.arange(len(origin)) == axis, level, origin)
 
             known, ends = {x[axis]: best}, list(bounds[axis])
+            lower = max(_DOWN * x[axis], ends[0])
+            if is_too_high and not attempt and lower < x[axis] and allowed(at(lower)):
+                known[lower] = value_of(at(lower))
             level, best = _along(
                 lambda t: value_of(at(t)), lambda t: allowed(at(t)), known, widths[axis], ends, least_gain
             )
@@ -81,7 +88,8 @@ def _next_trial(
     if above is None and here < ends[1]:
         return min(here + reach, ends[1])
     if below is None and here > ends[0]:
-        return max(here - reach, ends[0])
+        # An effort near nothing earns nothing, which would say little about the top.
+        return max(here - min(reach, max(width, _FURTHEST_DOWN * abs(here))), ends[0])
     if below is None or above is None or not np.isfinite(values[below] + values[above]):
         # At an end the top may lie just inside, and beside a failure just short of it.
         near = min((t for t in (below, above) if t is not None), key=values.__getitem__, default=here)

@@ -92,8 +92,11 @@ def assemble(halo: Halo, local: Any, block: int) -> Any:
 def from_triplets(comm: Comm, size: int, rows: Array, columns: Array, values: Array, block: int = 1) -> Any:
     """The square matrix with `size` rows on this rank that sums all ranks' entries, given by global index."""
     if comm.size > 1:
-        matrix = with_places(comm, size, rows, columns, block)
-        matrix.setValuesCOO(np.ascontiguousarray(values))
+        # PETSc keeps an index for each entry that it is given, so those that repeat are summed first.
+        first = np.int64(rows.min() if len(rows) else 0)
+        summed = sparse.csr_array((values, (rows - first, columns))).tocoo() if len(rows) else sparse.coo_array((1, 1))
+        matrix = with_places(comm, size, first + summed.row, summed.col, block)
+        matrix.setValuesCOO(summed.data)
         return matrix
     # SciPy sorts the entries faster than PETSc.
     matrix, summed = _empty(comm, size, len(values), block), sparse.csr_array((values, (rows, columns)), (size, size))
@@ -239,6 +242,27 @@ class Multigrid(_Solver):
         with default_options(prefix, defaults):
             self.ksp.setFromOptions()
             self.ksp.setUp()
+
+
+class Schwarz(_Solver):
+    """Each rank factorises its own rows and `overlap` layers of its neighbours'. An approximate inverse, which is good
+    if the solution decays within those layers.
+    """
+
+    def __init__(self, comm: Comm, matrix: Any, prefix: str, overlap: int) -> None:
+        super().__init__(comm, matrix, prefix)
+        WORK["factorisations"] += 1
+        self.ksp.setType("preonly")
+        self.ksp.getPC().setType("asm")
+        defaults = {"pc_asm_overlap": overlap, "sub_pc_type": "lu", "sub_pc_factor_mat_ordering_type": lean_ordering()}
+        with default_options(prefix, defaults):
+            self.ksp.setFromOptions()
+            self.ksp.setUp()
+
+
+def lean_ordering() -> str:
+    """For PETSc's own LU. Its default gives quadratic elements half as much fill again as METIS does."""
+    return "metisnd" if PETSc.Sys.hasExternalPackage("metis") else "nd"
 
 
 class Krylov(_Solver):

@@ -24,8 +24,10 @@ from fe_harvest.spatial.valuation import VALUING, Trial, Valuation
 _SEARCHING = 3e-2
 #: The search starts from this share of the optimal policy's mean effort, and falls by the factor until limits are met.
 _FIRST_SHARE, _FALL, _MOST_FALLS = 0.9, 0.6, 10
-#: The stock is exhausted below this share of what the optimal policy keeps.
-_GONE = 1e-3
+#: Shares of what the optimal policy keeps. Below the first a stock is exhausted, and below the second overfished.
+_GONE, _DEPLETED = 1e-3, 0.25
+#: If the path's time steps could follow none of the first so many trials, the rest are simulated straight away.
+_HOPEFUL = 2
 #: The value found on a coarse mesh stands if refining moved the optimal value by less than this share of the gain.
 _SHARED_ERROR = 0.003
 #: The mesh of the search misled it if the value moves by more than these shares of itself and of the gain.
@@ -75,6 +77,8 @@ class _Tied(Valuation):
 
     def __init__(self, path: Solution, space: Space, tolerance: float) -> None:
         super().__init__(path, space, tolerance)
+        #: What the optimal policy leaves of each stock.
+        self.kept = np.array([path.accounts[f"stock_{species.name}"][-1] for species in path.problem.model.species])
         self._trials: dict[tuple[float, ...], Trial] = {}
 
     def at(self, levels: Array, is_abrupt: bool = False) -> Trial:
@@ -83,8 +87,13 @@ class _Tied(Valuation):
             rules = [Given(terms, dict(given)) for terms in self.problem.parts.values()]
             # More effort collapses a stock no less abruptly.
             is_abrupt |= any(each.is_simulated and all(levels >= lower) for lower, each in self._trials.items())
+            is_abrupt |= len(self._trials) >= _HOPEFUL and all(each.is_simulated for each in self._trials.values())
             self._trials[tuple(levels)] = self.trial(lambda _: rules, is_abrupt=is_abrupt)
         return self._trials[tuple(levels)]
+
+    def leaves_less(self, trial: Trial, share: float) -> bool:
+        """Than this share of a stock that the optimal policy keeps."""
+        return bool(np.any((trial.left < share * self.kept) & (self.kept > _GONE * self.scales[: len(self.kept)])))
 
     def best(self, first: Array, ranges: Array, optimal: float) -> tuple[Array, Trial] | None:
         """From the levels `first`, or from lower ones that meet the limits. `optimal` is the path's value."""
@@ -97,8 +106,9 @@ class _Tied(Valuation):
             is_simulated = any(each.is_simulated and each.value == value for each in self._trials.values())
             return _UNSOUGHT_GAIN * (optimal - value) * is_simulated
 
+        is_too_high = self.leaves_less(self.at(levels), _DEPLETED)
         levels, _ = coordinate_ascent(
-            lambda x: self.at(x).value, lambda x: self.at(x).meets_limits, levels, ranges, unsought
+            lambda x: self.at(x).value, lambda x: self.at(x).meets_limits, levels, ranges, unsought, is_too_high
         )
         return levels, self.at(levels)
 
@@ -135,7 +145,7 @@ def _searched(path: Solution, space: Space, first: Array, tasks: TaskPool) -> Be
         controls = {
             control.name: level for control, level in zip(path.problem.model.controls, levels.tolist(), strict=True)
         }
-        exhausts = _exhausts(tied, trial, path)
+        exhausts = tied.leaves_less(trial, _GONE)
     return BestConstant(trial.value, controls, optimal - trial.value, exhausts, is_abrupt=trial.is_simulated)
 
 
@@ -153,12 +163,7 @@ def _valued(found: BestConstant, path: Solution, may_search: bool = True) -> Bes
     is_misled = may_search and change > max(_MISLEADING * path.value_scale, _MISLEADING_GAIN * abs(gain))
     if is_misled and (again := _searched(path, space, levels, TaskPool())):
         return _valued(again, path, may_search=False)
-    return replace(found, value=trial.value, gain=gain, exhausts=_exhausts(tied, trial, path), error_estimate=change)
-
-
-def _exhausts(tied: _Tied, trial: Trial, path: Solution) -> bool:
-    kept = np.array([path.accounts[f"stock_{species.name}"][-1] for species in path.problem.model.species])
-    return bool(np.any((trial.left < _GONE * kept) & (kept > _GONE * tied.scales[: len(kept)])))
+    return replace(found, value=trial.value, gain=gain, exhausts=tied.leaves_less(trial, _GONE), error_estimate=change)
 
 
 def revalued(found: BestConstant, path: Solution) -> BestConstant:

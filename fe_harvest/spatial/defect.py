@@ -40,6 +40,7 @@ def canonical_spectrum(
     signs[: 2 * problem.count, 0] = np.repeat([-1.0, 1.0], problem.count)
     count, tolerance, accuracy = _PRECISE if precise else _ROUGH
     with closing(barrier_jacobian(replace(state, closure=closures.steady(0.0).shifted(centre)), scales)) as jacobian:
+        jacobian.policy.solves_often = True
         system, reach = jacobian.system, 1.05 * _fastest_oscillation(jacobian, half)
 
         def enough(values: Array) -> bool:

@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 from petsc4py import PETSc
 
+from fe_harvest.numerics.block_matrix import BlockPlaces
 from fe_harvest.numerics.linear import Direct, default_options, with_places
 from fe_harvest.numerics.parallel import Array, anywhere
 from fe_harvest.spatial import pointwise
@@ -18,6 +19,8 @@ if TYPE_CHECKING:
 
 #: Up to this many unknowns PETSc's own LU is faster than MUMPS.
 _UNPIVOTED = 4000
+#: Between these it is faster still, if it takes each node's unknowns as one dense block.
+_UNBLOCKED, _BLOCKED = 500, 40_000
 #: MUMPS's number for that ordering.
 _METIS = 5
 
@@ -27,12 +30,21 @@ class Factorisation(Direct):
         system, triplets = jacobian.system, list(jacobian.triplets())
         self._problem, self._index, self._layout = system.problem, system.packing.index, _layout(triplets)
         rows, columns, self._shapes = pointwise.places(triplets, self._index)
-        self.matrix = with_places(system.comm, system.packing.size, rows, columns)
+        controls, dimension, packing = system.problem.formulation.controls, system.space.dimension, system.packing
+        # In a step of the stocks alone the diagonal dominates, so it needs no pivoting.
+        is_step = controls == "given" and system.closure.is_one_step and system.comm.size == 1 and dimension < 3
+        per_node = packing.shape[1] * packing.shape[2]
+        has_only_fields = packing.fields == packing.shape[1]
+        is_blocked = (
+            is_step
+            and has_only_fields
+            and not PETSc.Options().hasName("pc_type")
+            and _UNBLOCKED < packing.size <= _BLOCKED
+        )
+        self._blocks = BlockPlaces(packing.size, per_node, rows, columns) if is_blocked else None
+        self.matrix = self._blocks.matrix() if self._blocks else with_places(system.comm, packing.size, rows, columns)
         self._fill(jacobian, triplets)
-        controls, dimension = system.problem.formulation.controls, system.space.dimension
-        # In a step of the stocks alone the diagonal dominates, so a small one needs no pivoting.
-        is_step = controls == "given" and system.closure.is_one_step
-        pivot = not (is_step and system.comm.size == 1 and system.packing.size <= _UNPIVOTED and dimension < 3)
+        pivot = not (is_blocked or (is_step and packing.size <= _UNPIVOTED))
         options: dict[str, object] = {} if pivot else {"pc_factor_mat_ordering_type": "qmd"}
         if controls == "kept" and dimension > 1 and PETSc.Sys.hasExternalPackage("metis"):
             # The interior-point method takes enough steps to repay nested dissection.
@@ -59,7 +71,10 @@ class Factorisation(Direct):
             block = values[first : (first := first + rows * columns)].reshape(rows, columns)
             # The equation of a value that holds for several times is the mean of theirs.
             np.multiply(each.values, packing.time_shares[each.key[0], each.times[0]], out=block)
-        self.matrix.setValuesCOO(values)
+        if self._blocks:
+            self._blocks.fill(self.matrix, values)
+        else:
+            self.matrix.setValuesCOO(values)
         right, left = self.matrix.createVecs()
         left.array_w[:], right.array_w[:] = jacobian.system.packed_factors
         self.matrix.diagonalScale(left, right)

@@ -28,8 +28,8 @@ _THINNEST = 0.05
 _FEWEST_CELLS = 8
 #: An interval without zones gets yet another: with at least so many cells, and at most so many halvings coarser.
 _FEWEST_IN_A_LINE, _MOST_SPARE = 24, 2
-#: A mesh of more cells than this is large.
-_LARGE_ALONE = 10_000
+#: A mesh of more cells than this is large: if it is the only one, and if it is the coarsest of several.
+_LARGE_ALONE, _LARGE_COARSEST = 10_000, 5000
 #: No run has more meshes than this.
 MOST_LEVELS = 30
 
@@ -85,11 +85,17 @@ class Meshes:
 
     @property
     def _standard(self) -> list[tuple[int, int | None]]:
-        """The levels of the hierarchy, with their degrees. A lone large P2 mesh starts from P1."""
+        """The levels of the hierarchy, with their degrees. A large coarsest P2 mesh starts from P1."""
         hierarchy = self._levels
         if hierarchy is None:
             return [(0, None)]
-        is_large = hierarchy.top == 0 and hierarchy.degree == 2 and hierarchy.tagged(0).cell_count > _LARGE_ALONE
+        cells = hierarchy.tagged(0).cell_count
+        if hierarchy.top == 0:
+            is_large = cells > _LARGE_ALONE
+        else:
+            # The first release's checkpoints count the levels without this one.
+            is_large = cells > _LARGE_COARSEST and not hierarchy.skipped and not journal.resumes_first_release()
+        is_large &= hierarchy.degree == 2
         return [*([(0, 1)] if is_large else []), *((level, None) for level in range(hierarchy.top + 1))]
 
     @property

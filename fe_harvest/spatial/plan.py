@@ -35,6 +35,8 @@ _SMALL_MESH = 2000
 _SECOND_TRY = 50_000
 #: Newton's tolerance for a path that only leads to a finer one, or checks one. Its value is still accurate.
 _PASSING = ROUGH / 10
+#: It also ends the answer on more nodes than this. Going on would double the time, and move the value by 1e-13.
+_POLISHED = 3000
 
 
 class Rival(TypedDict):
@@ -99,6 +101,10 @@ def rank_paths(
     return paths, [{"target_value": t.value, "value": None, "reason": reason} for t, reason in missed.items()]
 
 
+def _final_tolerance(space: Space) -> float:
+    return _PASSING if space.size > _POLISHED else EXACT
+
+
 def _above_floors(path: Path) -> Path:
     if breaks_floor(path.solution()):
         raise SolverError("the best path to a steady state takes more than there is")
@@ -161,7 +167,7 @@ class Planner:
         return _above_floors(path)
 
     def _on_adapted(self, path: Path, space: Space) -> Path:
-        return self._carried(path, DiscreteProblem(self.model, space), None, EXACT)
+        return self._carried(path, DiscreteProblem(self.model, space), None, _final_tolerance(space))
 
     def _check_on_richer_space(self, path: Path) -> None:
         if self.meshes.hierarchy is None:
@@ -197,7 +203,7 @@ class Planner:
         return allowed_to_mesh(self.errors(path), self.tolerance, value_scale(path))
 
     def _newton_tolerance(self, level: int) -> float:
-        return _PASSING if level < self._top else EXACT
+        return _PASSING if level < self._top else _final_tolerance(self._space(level))
 
     def _time_tolerance(self, problem: DiscreteProblem) -> float:
         return min(TIME_TOLERANCES[problem.space.dimension], (self.tolerance or 1) / 8)
@@ -220,7 +226,11 @@ class Planner:
         with closing(PathSolver(path.target)) as solver:
             while self.tolerance and np.exp(-path.grid.discount * path.grid.edges[-1]) * path.gap > self.tolerance / 8:
                 path = solver.solve(path.start, path.grid.extended(), path.on(path.grid.extended()))
-            return solver.solve(path.start, path.grid, path.fields, EXACT) if level == self._top else path
+            return (
+                solver.solve(path.start, path.grid, path.fields, self._newton_tolerance(level))
+                if level == self._top
+                else path
+            )
 
     def search_task(self, level: int = 0) -> Callable[[], SteadySearch]:
         """The search for steady states. It needs no other rank if its mesh is a copy."""

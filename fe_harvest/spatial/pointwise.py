@@ -17,16 +17,22 @@ type Entries = dict[tuple[int, int], Numbers]
 #: For each part its points, and entries that include the quadrature weights.
 type Pointwise = list[tuple[Points, Entries]]
 
+#: Beyond this many points × times the product is taken in blocks, which stay in the cache.
+_CACHED = 500_000
+
 
 def add_product(pointwise: Pointwise, local: Array, rows: Array) -> None:
     """Add the entries times `local` to `rows`. Both are shaped (node with ghosts, column, time)."""
     for points, entries in pointwise:
-        if entries:
-            there = points.gather(local)
+        if not entries:
+            continue
+        is_short = len(points.x) * rows.shape[2] < _CACHED
+        for span, block in [(slice(None), points)] if is_short else [(each.span, each) for each in points.blocks]:
+            there = block.gather(local)
             rates = np.zeros((len(there), *rows.shape[1:]))
             for (row, column), entry in entries.items():
-                rates[:, row] += entry * there[:, column]
-            points.spread(rates, rows)
+                rates[:, row] += entry[span] * there[:, column]
+            block.spread(rates, rows)
 
 
 class Elimination(NamedTuple):

@@ -6,6 +6,7 @@ A discounted steady state or cycle is no optimum of its own value. There the cha
 one linear solve gives it.
 """
 
+from collections.abc import Sequence
 from contextlib import closing, nullcontext
 from dataclasses import dataclass, replace
 
@@ -19,6 +20,7 @@ from fe_harvest.numerics.kernel import Expr, comparisons_in, evaluate, names_in
 from fe_harvest.numerics.parallel import Array, total
 from fe_harvest.spatial import variation
 from fe_harvest.spatial.barrier import barrier_jacobian
+from fe_harvest.spatial.control_rules import Given, Maximising
 from fe_harvest.spatial.jacobian import Jacobian
 from fe_harvest.spatial.solution import Solution
 
@@ -41,11 +43,22 @@ class _Envelope:
 
     def __post_init__(self) -> None:
         self._rows = self.solution.system().rows(self.solution.unknowns) if self.jacobian else None
+        self._rules: Sequence[Given] = ()
         self.here = self._lagrangian(self.solution)
 
     def _lagrangian(self, at: Solution) -> float:
         weights = at.closure.mean / (at.problem.discount or 1.0) if at.start is None else at.closure.weights
-        return float(weights @ at.system().lagrangian(at.unknowns, self.solution.binding))
+        system = at.system()
+        for rule, known in zip(system.rules, self._rules, strict=False):
+            # The control law is sought from the optimum's own controls.
+            if (
+                isinstance(rule, Maximising)
+                and isinstance(known, Maximising)
+                and rule.terms.points is known.terms.points
+            ):
+                rule.last = known.last
+        self._rules = self._rules or system.rules
+        return float(weights @ system.lagrangian(at.unknowns, self.solution.binding))
 
     def __call__(self, name: str, value: float) -> float:
         with variation.restoring_shape(self.solution.problem, name):

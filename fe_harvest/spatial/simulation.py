@@ -152,7 +152,9 @@ def _march(problem: DiscreteProblem, policy: Policy, state: Array, stops: Array,
                 guess = state[..., None] + trend[..., None] * np.minimum(grid.times - now, reach)
                 loosened = min(np.exp(rho * now / 2), _MOST_LOOSENED)
                 guess = _stopping_at_zero(state[..., None], guess)
-                stages = system.solve(guess, _NEWTON_SHARE * tolerance * loosened, _NEWTON_STEPS, limit=_stopping_at_zero)
+                stages = system.solve(
+                    guess, _NEWTON_SHARE * tolerance * loosened, _NEWTON_STEPS, limit=_stopping_at_zero
+                )
             except SolverError as error:
                 wanted, solvable = length * _AFTER_FAILURE, length * _AFTER_FAILURE
                 if wanted * rate < _BREAKDOWN:

@@ -1,14 +1,15 @@
 """The one place that chooses how a Jacobian is inverted. Limits by dimension are for 0, 1, 2 and 3."""
 
+import math
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
 from petsc4py import PETSc
 
-from fe_harvest.geometry.space import Space
-from fe_harvest.numerics.linear import Direct, Krylov, Linear, Map, Multigrid, default_options
-from fe_harvest.numerics.parallel import Array
+from fe_harvest.numerics.linear import Direct, Krylov, Linear, Map, Multigrid, Schwarz, default_options, lean_ordering
+from fe_harvest.numerics.parallel import Array, total
 from fe_harvest.spatial.factorisation import Factorisation
+from fe_harvest.spatial.problem import DiscreteProblem
 from fe_harvest.spatial.sweeps import Sweeps
 from fe_harvest.spatial.time_lines import TimeLineMultigrid
 
@@ -20,6 +21,8 @@ _ANY = 10**9
 _DIRECT_STEADY = (_ANY, 10**7, 100_000, 20_000)
 _DIRECT_PATH = (_ANY, 200_000, 2000, 2000)
 _DIRECT_KEPT = (_ANY, 15_000, 12_000, 8000)
+#: At one time, if there are many right sides, as for eigenvalues.
+_DIRECT_REUSED = (_ANY, 10**7, 600_000, 40_000)
 #: The most for which a factorisation is tried after GMRES has failed.
 _DIRECT_RESCUE = (_ANY, 10**6, 200_000, 60_000)
 #: In one dimension, factorising up to this many unknowns costs no more than this many cycles of multigrid.
@@ -28,9 +31,11 @@ _CHEAP_IN_A_LINE, _PATIENCE_IN_A_LINE = 100_000, 8
 _STEP_COST = 4
 #: Beyond this many times the factors of a path fill so fast that the limit falls with the cube.
 _SHORT_PATH = 60
-#: The most unknowns at one time that a sweep factorises. In parallel a V-cycle beats MUMPS at any size.
+#: The most unknowns at one time that a sweep factorises on a rank.
 _SWEEP_FACTORISED = (_ANY, 10**7, 200_000, 15_000)
-_SWEEP_FACTORISED_IN_PARALLEL = (_ANY, 10**7, 0, 0)
+#: In parallel a V-cycle beats MUMPS at any size. But the ranks' own factors, which overlap by this many cells, take
+#: half its time if a disturbance decays within those.
+_OVERLAP = 8
 
 
 @dataclass
@@ -48,6 +53,8 @@ class SolverPolicy:
     patience: int = 120
     #: If not, each Jacobian gets sweeps about itself, as states that lie far apart need.
     shares_sweeps: bool = True
+    #: Whether each Jacobian will be inverted many times.
+    solves_often: bool = False
     _sweeps: Sweeps | None = None
     _spare: Factorisation | None = None
     _gmres_failed: bool = False
@@ -81,7 +88,9 @@ class SolverPolicy:
         if not dimension or any(b.varies_in_space and not (b.is_field or b.is_pointwise) for b in blocks):
             return True
         if len(system.closure.steps) == 1:
-            limit = _DIRECT_STEADY[dimension] / (1 if times == 1 else _STEP_COST)
+            limit = (_DIRECT_REUSED if self.solves_often else _DIRECT_STEADY)[dimension] / (
+                1 if times == 1 else _STEP_COST
+            )
         elif system.problem.formulation.controls == "kept":
             limit = _DIRECT_KEPT[dimension]
         else:
@@ -119,16 +128,17 @@ class SolverPolicy:
             self._drop_sweeps()
 
     @staticmethod
-    def for_sweep(space: Space, matrix: Any) -> Linear:
+    def for_sweep(problem: DiscreteProblem, matrix: Any) -> Linear:
         """The solver of one stage of a sweep."""
-        serial = space.comm.size == 1
-        limits = _SWEEP_FACTORISED if serial else _SWEEP_FACTORISED_IN_PARALLEL
-        if matrix.getSize()[0] > PETSc.Options().getInt("harvest_factorised_limit", limits[space.dimension]):
-            return Multigrid(space.comm, matrix, "sweep_")
-        # The default ordering gives quadratic elements half as much fill again.
-        metis = serial and PETSc.Sys.hasExternalPackage("metis")
-        with default_options("sweep_", {"pc_factor_mat_ordering_type": "metisnd"} if metis else {}):
-            return Direct(space.comm, matrix, "sweep_", pivot=False)
+        comm, dimension = problem.comm, problem.space.dimension
+        is_whole = comm.size == 1 or dimension < 2
+        limit = PETSc.Options().getInt("harvest_factorised_limit", _SWEEP_FACTORISED[dimension])
+        if is_whole and matrix.getSize()[0] <= limit:
+            with default_options("sweep_", {"pc_factor_mat_ordering_type": lean_ordering()} if comm.size == 1 else {}):
+                return Direct(comm, matrix, "sweep_", pivot=False)
+        if dimension == 2 and matrix.getSize()[0] <= limit * comm.size and _reach(problem) <= _OVERLAP:
+            return Schwarz(comm, matrix, "sweep_", _OVERLAP)
+        return Multigrid(comm, matrix, "sweep_")
 
     def close(self) -> None:
         self._drop_spare()
@@ -148,3 +158,12 @@ class SolverPolicy:
 def _unknowns(jacobian: "Jacobian") -> int:
     system = jacobian.system
     return system.space.size * system.packing.fields * len(system.closure.times)
+
+
+def _reach(problem: DiscreteProblem) -> float:
+    """Over how many cells a disturbance of a stock decays in two dimensions: √(diffusion / rate) / cell size."""
+    if problem.fluxes or any(species.flow for species in problem.model.species):
+        return math.inf
+    # Each node's diagonal entry is about four times the diffusion.
+    stiffness = max(total(problem.comm, transport.diagonal().sum()) for transport in problem.transports) / 4
+    return math.sqrt(stiffness / (problem.rate * problem.space.measure())) / problem.space.degree

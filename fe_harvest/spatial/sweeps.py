@@ -12,13 +12,13 @@ import numpy as np
 from scipy import sparse
 
 from fe_harvest.geometry.points import multiply
-from fe_harvest.geometry.space import Space
 from fe_harvest.numerics.closure import Closure
 from fe_harvest.numerics.linear import WORK, Linear, Map, from_triplets
 from fe_harvest.numerics.parallel import Array, total
 from fe_harvest.numerics.timegrid import one_shift
 from fe_harvest.spatial.feedback import among_costates, feedback, reaction
 from fe_harvest.spatial.pointwise import Pointwise, add_product, indexed, linear_triplets, pointwise_triplets
+from fe_harvest.spatial.problem import DiscreteProblem
 
 if TYPE_CHECKING:
     from fe_harvest.spatial.jacobian import Jacobian
@@ -45,7 +45,7 @@ class Sweeps:
     `solver_for` inverts the matrix of one stage.
     """
 
-    def __init__(self, about: "Jacobian", solver_for: Callable[[Space, Any], Linear]) -> None:
+    def __init__(self, about: "Jacobian", solver_for: Callable[[DiscreteProblem, Any], Linear]) -> None:
         problem, closure = about.system.problem, about.system.closure
         self.problem, self.space, self.count, self.fields = (
             problem,
@@ -115,7 +115,7 @@ class Sweeps:
             rows, columns, values = indexed(chain(linear, pointwise_triplets(tamed)), index)
             rows, columns = (columns, rows) if key[1] else (rows, columns)
             matrix = from_triplets(halo.comm, halo.owned * count, rows, columns, values, count)
-            self._solvers[key] = self._solver_for(self.space, matrix)
+            self._solvers[key] = self._solver_for(self.problem, matrix)
         return self._solvers[key]
 
     def inverse(self, closure: Closure, pointwise: Pointwise) -> Map:

@@ -189,5 +189,7 @@ class OptimalitySystem:
             def linearise(flat: Array) -> Jacobian:
                 return Jacobian(self, self.unpack(flat), policy=self.policy or own)
 
-            root, _ = newton(self.comm, self.residual, linearise, first, tolerance, max_steps, watch=watch, hasty=hasty, limit=limit)
+            root, _ = newton(
+                self.comm, self.residual, linearise, first, tolerance, max_steps, watch=watch, hasty=hasty, limit=limit
+            )
         return self.unpack(root)
