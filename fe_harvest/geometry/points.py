@@ -97,7 +97,7 @@ class Points:
         if self.nodes is None:
             return self.basis
         count = len(self.nodes)
-        entries = (np.ones(count), self.nodes, np.arange(count + 1))
+        entries = (np.ones(count), self.nodes.astype(np.int32), np.arange(count + 1, dtype=np.int32))
         return sparse.csr_array(entries, shape=(count, self.space.halo.size))
 
     @functools.cached_property

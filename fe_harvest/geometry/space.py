@@ -189,9 +189,8 @@ class Space:
         count, (points, width) = len(cells), values.shape[-2:]
         columns = np.repeat(self.dofs[cells], points, axis=0).ravel()
         data = np.broadcast_to(values, (count, points, width)).flatten()
-        return sparse.csr_array(
-            (data, columns, np.arange(count * points + 1) * width), (count * points, self.halo.size)
-        )
+        starts = np.arange(0, len(data) + 1, width, dtype=sparse.get_index_dtype(maxval=len(data)))
+        return sparse.csr_array((data, columns, starts), (count * points, self.halo.size))
 
     def expression(self, expression: Any, reference: Array) -> Any:
         return compiled(self.comm, lambda comm, jit: fem.Expression(expression, reference, comm, jit_options=jit))

@@ -22,6 +22,10 @@ type Map = Callable[[Array], Array]
 _LARGEST_BLOCK = 8
 #: Up to this many unknowns MUMPS orders by minimum degree, since nested dissection costs more than it saves.
 _QUICK_ORDERING = 50_000
+#: PETSc's own LU does so up to this many.
+_MINIMUM_DEGREE = 20_000
+#: Up to this many unknowns GMRES keeps the preconditioned vectors too, which saves one application in each solve.
+_FLEXIBLE = 1_000_000
 _MUMPS_OUT_OF_WORKSPACE = {-8, -9, -11, -14, -15, -17, -20}
 
 
@@ -254,14 +258,17 @@ class Schwarz(_Solver):
         WORK["factorisations"] += 1
         self.ksp.setType("preonly")
         self.ksp.getPC().setType("asm")
-        defaults = {"pc_asm_overlap": overlap, "sub_pc_type": "lu", "sub_pc_factor_mat_ordering_type": lean_ordering()}
+        ordering = lean_ordering(matrix.getLocalSize()[0])
+        defaults = {"pc_asm_overlap": overlap, "sub_pc_type": "lu", "sub_pc_factor_mat_ordering_type": ordering}
         with default_options(prefix, defaults):
             self.ksp.setFromOptions()
             self.ksp.setUp()
 
 
-def lean_ordering() -> str:
-    """For PETSc's own LU. Its default gives quadratic elements half as much fill again as METIS does."""
+def lean_ordering(size: int) -> str:
+    """For PETSc's own LU of so many unknowns. Its default gives quadratic elements half as much fill again."""
+    if size <= _MINIMUM_DEGREE:
+        return "qmd"
     return "metisnd" if PETSc.Sys.hasExternalPackage("metis") else "nd"
 
 
@@ -283,7 +290,7 @@ class Krylov(_Solver):
         callbacks, self._release = Callbacks(comm), release
         super().__init__(comm, shell_matrix(comm, size, apply, callbacks), prefix)
         self.callbacks = callbacks
-        self.ksp.setType("gmres")
+        self.ksp.setType("fgmres" if precondition and self.matrix.getSize()[0] <= _FLEXIBLE else "gmres")
         self.ksp.setGMRESRestart(restart)
         self.ksp.setPCSide(PETSc.PC.Side.RIGHT)
         self.ksp.setTolerances(max_it=max_iterations)

@@ -48,12 +48,14 @@ class Patch:
         weights = np.zeros(nodes.shape)
         depth = np.full(len(targets), -np.inf)
         reach = np.ptp(self.points[self.cells], axis=1).max() * self.dimension**0.5
+        nearest = np.zeros(len(targets))
         for first, last in ((1, 1), (2, 4), (5, 6 * self.dimension**2)):
-            missing = np.flatnonzero(depth < -1e-9)
+            missing = np.flatnonzero((depth < -1e-9) & (nearest <= reach))
             ranks = list(range(first, min(last, len(self.cells)) + 1))
             if not len(missing) or not ranks:
                 break
             distance, nearby = tree.query(targets[missing], ranks)
+            nearest[missing] = distance[:, 0]
             for column in range(len(ranks)):
                 hopeful = (depth[missing] < -1e-9) & ((distance[:, column] <= reach) | (first == 1))
                 rows, corners = missing[hopeful], self.cells[nearby[hopeful, column]]

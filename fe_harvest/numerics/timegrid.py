@@ -65,10 +65,9 @@ def one_shift(block: Array, shift: float) -> tuple[Array, Array]:
 
 def along_time(matrix: Any, values: Array) -> Array:
     """A sparse matrix applied to the last axis of `values`."""
-    if matrix.shape[1] <= _DENSE_TIMES:
-        return np.asarray(values @ matrix.toarray().T)
     flat = values.reshape(-1, values.shape[-1])
-    return np.asarray((matrix @ flat.T).T).reshape(*values.shape[:-1], matrix.shape[0])
+    product = flat @ matrix.toarray().T if matrix.shape[1] <= _DENSE_TIMES else (matrix @ flat.T).T
+    return np.asarray(product).reshape(*values.shape[:-1], matrix.shape[0])
 
 
 @dataclass(frozen=True, eq=False)

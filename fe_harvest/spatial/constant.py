@@ -26,8 +26,6 @@ _SEARCHING = 3e-2
 _FIRST_SHARE, _FALL, _MOST_FALLS = 0.9, 0.6, 10
 #: Shares of what the optimal policy keeps. Below the first a stock is exhausted, and below the second overfished.
 _GONE, _DEPLETED = 1e-3, 0.25
-#: If the path's time steps could follow none of the first so many trials, the rest are simulated straight away.
-_HOPEFUL = 2
 #: The value found on a coarse mesh stands if refining moved the optimal value by less than this share of the gain.
 _SHARED_ERROR = 0.003
 #: The mesh of the search misled it if the value moves by more than these shares of itself and of the gain.
@@ -79,6 +77,7 @@ class _Tied(Valuation):
         super().__init__(path, space, tolerance)
         #: What the optimal policy leaves of each stock.
         self.kept = np.array([path.accounts[f"stock_{species.name}"][-1] for species in path.problem.model.species])
+        self._simulates_all = False
         self._trials: dict[tuple[float, ...], Trial] = {}
 
     def at(self, levels: Array, is_abrupt: bool = False) -> Trial:
@@ -87,16 +86,20 @@ class _Tied(Valuation):
             rules = [Given(terms, dict(given)) for terms in self.problem.parts.values()]
             # More effort collapses a stock no less abruptly.
             is_abrupt |= any(each.is_simulated and all(levels >= lower) for lower, each in self._trials.items())
-            is_abrupt |= len(self._trials) >= _HOPEFUL and all(each.is_simulated for each in self._trials.values())
-            self._trials[tuple(levels)] = self.trial(lambda _: rules, is_abrupt=is_abrupt)
+            self._trials[tuple(levels)] = self.trial(lambda _: rules, is_abrupt=is_abrupt or self._simulates_all)
         return self._trials[tuple(levels)]
 
     def leaves_less(self, trial: Trial, share: float) -> bool:
         """Than this share of a stock that the optimal policy keeps."""
-        return bool(np.any((trial.left < share * self.kept) & (self.kept > _GONE * self.scales[: len(self.kept)])))
+        is_kept = self.kept > _GONE * self.scales[: len(self.kept)]
+        return bool(np.isfinite(trial.value) and np.any((trial.left < share * self.kept) & is_kept))
 
     def best(self, first: Array, ranges: Array, optimal: float) -> tuple[Array, Trial] | None:
         """From the levels `first`, or from lower ones that meet the limits. `optimal` is the path's value."""
+        if self.problem.space.dimension > 1:
+            # There all times at once cost more than a simulation, most of all when they fail. So one goes ahead.
+            self._simulates_all = self.leaves_less(self.at(np.clip(first, *ranges.T), is_abrupt=True), _DEPLETED)
+            self._trials = self._trials if self._simulates_all else {}
         starts = (np.clip(first * _FALL**k, *ranges.T) for k in range(_MOST_FALLS))
         levels = next((x for x in starts if self.at(x).meets_limits and np.isfinite(self.at(x).value)), None)
         if levels is None:

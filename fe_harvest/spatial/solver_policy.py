@@ -130,13 +130,15 @@ class SolverPolicy:
     @staticmethod
     def for_sweep(problem: DiscreteProblem, matrix: Any) -> Linear:
         """The solver of one stage of a sweep."""
-        comm, dimension = problem.comm, problem.space.dimension
+        comm, dimension, size = problem.comm, problem.space.dimension, matrix.getSize()[0]
         is_whole = comm.size == 1 or dimension < 2
         limit = PETSc.Options().getInt("harvest_factorised_limit", _SWEEP_FACTORISED[dimension])
-        if is_whole and matrix.getSize()[0] <= limit:
-            with default_options("sweep_", {"pc_factor_mat_ordering_type": lean_ordering()} if comm.size == 1 else {}):
+        if is_whole and size <= limit:
+            with default_options(
+                "sweep_", {"pc_factor_mat_ordering_type": lean_ordering(size)} if comm.size == 1 else {}
+            ):
                 return Direct(comm, matrix, "sweep_", pivot=False)
-        if dimension == 2 and matrix.getSize()[0] <= limit * comm.size and _reach(problem) <= _OVERLAP:
+        if dimension == 2 and size <= limit * comm.size and _reach(problem) <= _OVERLAP:
             return Schwarz(comm, matrix, "sweep_", _OVERLAP)
         return Multigrid(comm, matrix, "sweep_")
 
