@@ -7,7 +7,8 @@ import pytest
 from helpers import ROOT, on_ranks, problem_of
 
 import fe_harvest as fh
-from fe_harvest.geometry.local_refinement import Nesting, refined_at
+from fe_harvest.geometry.local_refinement import Nesting, refined_at, refined_between
+from fe_harvest.geometry.shapes import grid_lines, halved_grid
 from fe_harvest.geometry.space import Space
 
 
@@ -44,6 +45,59 @@ def test_a_halved_mesh_holds_the_coarse_quadratics(dimension, tmp_path):
     assert nesting.prolonged(coarse) == pytest.approx(fine, abs=1e-12)
     assert abs(nesting.detail(fine)).max() < 1e-12 < abs(nesting.detail(fine**2)).max()
     assert nesting.by_coarse_cell(fine).sum() == pytest.approx(fine.sum())
+
+
+@pytest.mark.parametrize("kind", ["rectangle", "box"])
+def test_a_halved_grid_holds_the_coarse_quadratics(kind):
+    corners = {"rectangle": [[0, 0], [3, 2]], "box": [[0, 0, 0], [3, 2, 1]]}[kind]
+    tagged = problem_of(logistic({kind: corners, "size": 1})).space.tagged
+    tagged = refined_between(tagged, [np.array([0])] * tagged.dimension)
+    nesting = Nesting(Space(tagged, 2), Space(halved_grid(tagged), 2))
+    coarse, fine = (space.x.prod(axis=1) ** 2 for space in (nesting.coarse, nesting.fine))
+    assert nesting.prolonged(coarse) == pytest.approx(fine, abs=1e-12)
+    assert nesting.fine.measure("left") == pytest.approx(2)
+    is_new = ~np.isin(nesting.fine.x[:, 1].round(9), nesting.coarse.x[:, 1].round(9))
+    assert np.array_equal(nesting.is_new_along()[1], is_new)
+
+
+@pytest.mark.parametrize(
+    ("domain", "measure"),
+    [
+        ({"interval": [0, 3], "zones": {"part": "abs(x - 1.5) < 0.777"}}, 1.554),
+        ({"rectangle": [[0, 0], [3, 2]], "zones": {"part": "(x > 0.4321) * (y < 1.234)"}}, 2.5679 * 1.234),
+        ({"rectangle": [[0, 0], [3, 2]], "boundaries": {"part": {"near": [3, 1], "radius": 0.4321}}}, 0.8642),
+        ({"box": [[0, 0, 0], [3, 2, 1]], "boundaries": {"part": "left * (z > 0.4321)"}}, 2 * 0.5679),
+    ],
+)
+def test_the_grid_lines_of_a_shape_follow_the_edges_of_its_parts(domain, measure):
+    space = problem_of(logistic(domain | {"size": 0.25}, on="part")).space
+    assert np.all(space.tagged.part("part").shares == 1)
+    assert space.measure("part") == pytest.approx(measure, rel=1e-8)
+
+
+def test_a_disc_moves_no_grid_line():
+    domain = {"rectangle": [[0, 0], [3, 2]], "size": 0.25, "zones": {"part": {"near": [1.625, 1.125], "radius": 0.7}}}
+    for lines in grid_lines(problem_of(logistic(domain, on="part")).space.tagged):
+        assert np.ptp(np.diff(lines)) < 1e-12
+
+
+def thin_layer(domain):
+    """The stock falls steeply towards the left side, and is the same all along it."""
+    return logistic(domain, on="left").set({"species.v.diffusion": 0.01})
+
+
+@pytest.mark.slow
+def test_a_rectangle_is_refined_only_across_a_layer():
+    tolerance, value = 1e-4, fh.solve(thin_layer({"interval": [0, 4], "size": 0.01})).summary["value"]
+    code = (
+        "import json, numpy as np, fe_harvest as fh; from mpi4py import MPI; from test_adaptivity import thin_layer\n"
+        f"result = fh.solve(thin_layer(dict(rectangle=[[0, 0], [4, 1]], size=0.5)), tolerance={tolerance})\n"
+        "MPI.COMM_WORLD.rank or print(json.dumps(result.summary))"
+    )
+    found = on_ranks(2, code)
+    assert abs(found["value"] - value) <= found["error_estimate"] <= tolerance * value
+    # An interval needs cells of 1 / 32 by the shore. Even squares of that size have 16,705 nodes.
+    assert found["mesh"]["nodes"] < 1000
 
 
 def test_a_shoreline_has_corners_where_a_harbour_ends(tmp_path):

@@ -1,17 +1,15 @@
 """The mesh of water × age. The age is its last coordinate."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 from mpi4py import MPI
 
 import basix
 import basix.ufl
 import numpy as np
-import ufl
-from dolfinx import graph
-from dolfinx import mesh as meshes
 
 from fe_harvest.errors import InputError
+from fe_harvest.geometry.own_cells import mesh_of_own_cells
 from fe_harvest.geometry.tagged_mesh import TaggedMesh
 from fe_harvest.numerics.parallel import Array, Comm
 
@@ -44,12 +42,7 @@ class TensorMesh:
         cells = cells[:, :, _PRISM] if width == 3 else cells[:, :, None]
         per_column = cells.shape[1] * cells.shape[2]
         x = np.column_stack([np.repeat(places, len(ages), axis=0), np.tile(ages, len(places))])
-        element = ufl.Mesh(basix.ufl.element("P", _CELLS[width], 1, shape=(x.shape[1],)))
-
-        def stay(*_: Any) -> Any:
-            return graph.adjacencylist(np.full((count * per_column, 1), comm.rank, dtype=np.int32))._cpp_object
-
-        self.mesh = meshes.create_mesh(comm, cells.reshape(-1, cells.shape[3]), element, x, stay)
+        self.mesh = mesh_of_own_cells(comm, _CELLS[width], cells.reshape(-1, cells.shape[3]), x)
         topology = self.mesh.topology
         own = topology.original_cell_index[: topology.index_map(topology.dim).size_local]
         #: The water's cell under each own cell.

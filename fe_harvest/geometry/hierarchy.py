@@ -25,7 +25,7 @@ from fe_harvest.geometry.domain import Domain
 from fe_harvest.geometry.meshfiles import is_mesh_file, read_mesh
 from fe_harvest.geometry.parallel_xdmf import sound_share
 from fe_harvest.geometry.rawmesh import RawMesh
-from fe_harvest.geometry.shapes import shape
+from fe_harvest.geometry.shapes import halved_grid, is_grid, shape
 from fe_harvest.geometry.space import Space
 from fe_harvest.geometry.tagged_mesh import TaggedMesh
 from fe_harvest.numerics import journal
@@ -119,7 +119,8 @@ class MeshHierarchy:
                 counts = np.ceil(self._counts * 2.0 ** (level - self.top))
                 self._require(float(np.prod(counts * self.degree + 1)))
                 require_cells(self.comm, int(np.prod(counts)))
-                self._meshes[level] = shape(self.comm, self.domain, self.domain.corners, counts)
+                conforms = not journal.resumes_first_release()
+                self._meshes[level] = shape(self.comm, self.domain, self.domain.corners, counts, conforms)
                 self._meshes[level].facts = self._meshes[0].facts if 0 in self._meshes else {}
             else:
                 self._meshes[level] = self.halved(self.tagged(level - 1, degree), degree)
@@ -132,6 +133,9 @@ class MeshHierarchy:
                 "your own DOLFINx mesh is not refined, since its facets, cells and functions would not "
                 "follow: refine it yourself, and leave out domain.size and tolerance"
             )
+        if is_grid(coarse):
+            self._require(coarse.cell_count * (2 * (degree or self.degree)) ** coarse.dimension)
+            return halved_grid(coarse)
         self._require(self._nodes(coarse.cell_count * 2**coarse.dimension, coarse.dimension, degree))
         if not coarse.can_be_refined:
             raise InputError("only meshes of straight triangles or tetrahedra can be refined: give a finer mesh")

@@ -3,12 +3,14 @@
 from dataclasses import replace
 from typing import Any
 
+import basix
 import numpy as np
 from dolfinx import mesh as meshes
 from scipy import sparse
 
 from fe_harvest.geometry.distribution import assembled
 from fe_harvest.geometry.rawmesh import Group, RawMesh
+from fe_harvest.geometry.shapes import grid_lines, on_lines
 from fe_harvest.geometry.space import Space
 from fe_harvest.geometry.tagged_mesh import TaggedMesh
 from fe_harvest.numerics.parallel import Array
@@ -26,6 +28,12 @@ def refined_at(tagged: TaggedMesh, cells: Array) -> TaggedMesh:
     top.create_connectivity(tagged.dimension, 1)
     edges = meshes.compute_incident_entities(top, cells.astype(np.int32), tagged.dimension, 1)
     return _balanced(replace(tagged.refined(edges), parent=None))
+
+
+def refined_between(tagged: TaggedMesh, slabs: list[Array]) -> TaggedMesh:
+    """A grid with a new line through each of these slabs of cells, which are numbered along each axis."""
+    lines = [np.union1d(at, (at[each] + at[each + 1]) / 2) for at, each in zip(grid_lines(tagged), slabs, strict=True)]
+    return replace(on_lines(tagged.comm, tagged.domain, lines), facts=tagged.facts)
 
 
 def _balanced(tagged: TaggedMesh) -> TaggedMesh:
@@ -52,7 +60,7 @@ def _balanced(tagged: TaggedMesh) -> TaggedMesh:
 
 
 class Nesting:
-    """A space on straight simplices, within the same elements on its halved mesh. Arrays include ghost nodes."""
+    """A space on straight simplices or on a grid, within the same elements on its halving. Arrays include ghosts."""
 
     def __init__(self, coarse: Space, fine: Space) -> None:
         self.coarse, self.fine = coarse, fine
@@ -65,7 +73,8 @@ class Nesting:
         nodes, first = np.unique(fine.dofs, return_index=True)
         parents = self._parents[first // fine.dofs.shape[1]]
         corners = coarse.tagged.corners(parents)
-        edges = np.swapaxes(corners[:, 1:] - corners[:, :1], 1, 2)
+        on_axes = basix.geometry(coarse.tagged.cell_type).sum(axis=1) == 1
+        edges = np.swapaxes(corners[:, on_axes] - corners[:, :1], 1, 2)
         reference = np.linalg.solve(edges, (fine.x[nodes] - corners[:, 0])[..., None])[..., 0]
         basis = coarse.element.tabulate(0, reference)[0, ..., 0]
         rows, columns = np.nonzero(abs(basis) > _ROUNDING)
@@ -79,6 +88,13 @@ class Nesting:
         at_coarse_nodes = np.zeros((self.coarse.halo.size, *values.shape[1:]))
         at_coarse_nodes[entries.col[is_shared]] = values[entries.row[is_shared]]
         return values - self.prolonged(at_coarse_nodes)
+
+    def is_new_along(self) -> Array:
+        """On a grid, shaped (axis, fine node): whether no coarse node has that coordinate."""
+        # Such a node takes its value from coarse nodes on both sides.
+        entries, x = self.prolongation.tocoo(), self.fine.x
+        apart = abs(self.coarse.x[entries.col] - x[entries.row]) > _ROUNDING * np.ptp(x[self.fine.dofs], axis=1).min()
+        return np.array([np.bincount(entries.row, each, len(x)) > 0 for each in apart.T])
 
     def prolonged(self, values: Array) -> Array:
         return np.reshape(self.prolongation @ values.reshape(len(values), -1), (-1, *values.shape[1:]))

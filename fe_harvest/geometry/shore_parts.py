@@ -2,9 +2,11 @@
 
 from contextlib import suppress
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
+from fe_harvest.geometry.bisection import crossings
 from fe_harvest.geometry.domain import Domain, Drawn, Near
 from fe_harvest.geometry.shoreline import Shoreline
 from fe_harvest.geometry.tagged_mesh import distances
@@ -12,8 +14,8 @@ from fe_harvest.numerics.parallel import Array
 
 #: Parts may be defined through each other this deep.
 _DEEPEST = 20
-#: The ends of a part are sought between points this many to a cell, and then bisected so often.
-_SAMPLES, _BISECTIONS = 8, 30
+#: The ends of a part are sought between points this many to a cell.
+_SAMPLES = 8
 #: An end gets no corner of its own within this share of a cell of another, where it would make a sliver.
 _NEAREST = 0.02
 
@@ -42,18 +44,16 @@ class ShoreParts:
         def points_at(lengths: Array) -> Array:
             return np.column_stack([np.interp(lengths, corners, axis) for axis in closed.T])
 
+        def contains(name: str, lengths: Array) -> Array:
+            return self.contains(name, points_at(lengths))
+
         samples, kept = np.union1d(corners, np.arange(0, corners[-1], cell / _SAMPLES)), corners
         for name in sorted(self.names):
             # The parts that come with a mesh, such as `islands`, end at corners.
             with suppress(LookupError):
-                inside = self.contains(name, points_at(samples))
+                inside = contains(name, samples)
                 before = np.flatnonzero(inside[:-1] != inside[1:])
-                low, high = samples[before], samples[before + 1]
-                for _ in range(_BISECTIONS * bool(len(before))):
-                    middle = (low + high) / 2
-                    is_before = self.contains(name, points_at(middle)) == inside[before]
-                    low, high = np.where(is_before, middle, low), np.where(is_before, high, middle)
-                for end in low:
+                for end in crossings(partial(contains, name), samples[before], samples[before + 1]):
                     kept = np.append(kept, end) if abs(kept - end).min() > _NEAREST * cell else kept
         return points_at(np.sort(kept)[:-1])
 

@@ -7,10 +7,11 @@ import contourpy
 import numpy as np
 import shapely
 
+from fe_harvest.geometry.bisection import crossings
 from fe_harvest.numerics.parallel import Array
 
-#: The most samples along an axis, and the bisections that place each crossing between two of them.
-_MOST_SAMPLES, _BISECTIONS = 500, 30
+#: The most samples along an axis.
+_MOST_SAMPLES = 500
 #: An edge is straight to within the first number of sample spacings, and is longer than the second.
 _STRAIGHT, _SHORTEST = 1e-3, 4.0
 #: Two edges meet in a corner if that lies within this many spacings of their ends.
@@ -28,11 +29,9 @@ def straight_edges(contains: Callable[[Array], Array], bounds: Array, spacing: f
         # Each of the contour's points lies half-way between two samples.
         middles = np.asarray(line)
         low, high = (first + spacing * rounded(middles.round(6)) for rounded in (np.floor, np.ceil))
-        at_low = contains(low)
-        for _ in range(_BISECTIONS):
-            is_like_low = (contains((low + high) / 2) == at_low)[:, None]
-            low, high = np.where(is_like_low, (low + high) / 2, low), np.where(is_like_low, high, (low + high) / 2)
-        corners = shapely.get_coordinates(shapely.LineString(low).simplify(_STRAIGHT * spacing))
+        corners = shapely.get_coordinates(
+            shapely.LineString(crossings(contains, low, high)).simplify(_STRAIGHT * spacing)
+        )
         sides = [np.array(side) for side in pairwise(corners) if np.hypot(*(side[1] - side[0])) > _SHORTEST * spacing]
         for before, after in pairwise([*sides, *sides[:1]]):
             _join(before, after, _CORNER * spacing)

@@ -2,7 +2,6 @@
 
 from collections.abc import Callable
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
@@ -31,21 +30,16 @@ def write_vtx(
     arrays_at: Callable[[int], dict[str, Array]],
 ) -> None:
     """Each rank gives its own cells, and each frame's values at its points. A DOLFINx without ADIOS2 writes nothing."""
-    import basix.ufl
     import dolfinx
-    import ufl
-    from dolfinx import fem, graph, io, mesh
+    from dolfinx import fem, io
 
     if not dolfinx.has_adios2:
         return
+    from fe_harvest.geometry.own_cells import mesh_of_own_cells
+
     kind, dimension, corners = _CELLS[cell_type]
     first = comm.exscan(len(points)) or 0
-
-    def stay(*_: Any) -> Any:
-        return graph.adjacencylist(np.full((len(cells), 1), comm.rank, dtype=np.int32))._cpp_object
-
-    element = ufl.Mesh(basix.ufl.element("Lagrange", kind, 1, shape=(dimension,)))
-    grid = mesh.create_mesh(comm, cells[:, corners].astype(np.int64) + first, element, points[:, :dimension], stay)
+    grid = mesh_of_own_cells(comm, kind, cells[:, corners].astype(np.int64) + first, points[:, :dimension])
     space = fem.functionspace(grid, ("Lagrange", 1))
     point_of_dof = np.zeros(space.dofmap.index_map.size_local, dtype=np.int64)
     point_of_dof[space.dofmap.list] = grid.geometry.input_global_indices[grid.geometry.dofmaps[0]] - first
