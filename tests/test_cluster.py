@@ -77,6 +77,27 @@ def test_a_stop_is_heeded_within_a_krylov_solve(tmp_path):
     assert len(products) == 3
 
 
+@pytest.mark.parametrize("error", [Interrupted, SolverError])
+def test_a_search_for_eigenvalues_ends_cleanly_at_a_stop_or_a_singular_operator(error):
+    from mpi4py import MPI
+
+    import numpy as np
+
+    from fe_harvest.numerics.spectra import eigenvalues_near
+
+    products = []
+
+    def inverse(x):
+        products.append(x.copy())
+        if len(products) == 3 and error is Interrupted:
+            raise Interrupted
+        return x / np.arange(1, 101) * (np.nan if len(products) == 3 else 1)
+
+    with pytest.raises(error):
+        eigenvalues_near(MPI.COMM_SELF, 100, inverse, 0.0, lambda _: True)
+    assert len(products) == 3
+
+
 def test_a_continued_branch_keeps_the_points_before_one_that_fails(tmp_path, monkeypatch):
     from fe_harvest.spatial.branches import SteadyFamily
 

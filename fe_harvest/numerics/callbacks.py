@@ -14,8 +14,9 @@ from fe_harvest.numerics.parallel import Array, Comm
 class Callbacks:
     """Keeps Python exceptions from unwinding through PETSc, which would leak and print them."""
 
-    def __init__(self, comm: Comm) -> None:
-        self.comm = comm
+    def __init__(self, comm: Comm, after_failure: float = np.nan) -> None:
+        """`after_failure` fills all results from then on. PETSc's solvers end at a NaN."""
+        self.comm, self._after_failure = comm, after_failure
         self.failure: BaseException | None = None
 
     @contextmanager
@@ -38,7 +39,7 @@ class Callbacks:
                 return
             except BaseException as error:
                 self._keep(error)
-        target.array_w[:] = np.nan
+        target.array_w[:] = self._after_failure
 
     def raise_failure(self) -> None:
         failure, self.failure = self.failure, None

@@ -22,8 +22,6 @@ type Map = Callable[[Array], Array]
 _LARGEST_BLOCK = 8
 #: Up to this many unknowns MUMPS orders by minimum degree, since nested dissection costs more than it saves.
 _QUICK_ORDERING = 50_000
-#: PETSc's own LU does so up to this many.
-_MINIMUM_DEGREE = 20_000
 #: Up to this many unknowns GMRES keeps the preconditioned vectors too, which saves one application in each solve.
 _FLEXIBLE = 1_000_000
 _MUMPS_OUT_OF_WORKSPACE = {-8, -9, -11, -14, -15, -17, -20}
@@ -147,7 +145,9 @@ def negative_eigenvalues(comm: Comm, matrix: Any) -> int:
         matrix.destroy()
 
 
-class _Solver:
+class KspSolver:
+    """A `Linear` that takes over `matrix`."""
+
     def __init__(self, comm: Comm, matrix: Any, prefix: str) -> None:
         self.comm, self.matrix = comm, matrix
         self.callbacks = Callbacks(comm)
@@ -179,7 +179,7 @@ class _Solver:
             owned.destroy()
 
 
-class Direct(_Solver):
+class Direct(KspSolver):
     """An LU factorisation, which takes over `matrix`."""
 
     def __init__(self, comm: Comm, matrix: Any, prefix: str = "", pivot: bool = True) -> None:
@@ -230,49 +230,7 @@ class Direct(_Solver):
         return not anywhere(self.comm, pc.getFactorMatrix().getMumpsInfog(1) in _MUMPS_OUT_OF_WORKSPACE)
 
 
-class Multigrid(_Solver):
-    """One algebraic V-cycle: an approximate inverse, for use as a preconditioner."""
-
-    def __init__(self, comm: Comm, matrix: Any, prefix: str) -> None:
-        super().__init__(comm, matrix, prefix)
-        self.ksp.setType("preonly")
-        self.ksp.getPC().setType("gamg")
-        defaults = {
-            "pc_gamg_threshold": 0.02,
-            "pc_gamg_aggressive_coarsening": 0,
-            "pc_gamg_coarse_eq_limit": 200,
-            "mg_levels_ksp_max_it": 2,
-        }
-        with default_options(prefix, defaults):
-            self.ksp.setFromOptions()
-            self.ksp.setUp()
-
-
-class Schwarz(_Solver):
-    """Each rank factorises its own rows and `overlap` layers of its neighbours'. An approximate inverse, which is good
-    if the solution decays within those layers.
-    """
-
-    def __init__(self, comm: Comm, matrix: Any, prefix: str, overlap: int) -> None:
-        super().__init__(comm, matrix, prefix)
-        WORK["factorisations"] += 1
-        self.ksp.setType("preonly")
-        self.ksp.getPC().setType("asm")
-        ordering = lean_ordering(matrix.getLocalSize()[0])
-        defaults = {"pc_asm_overlap": overlap, "sub_pc_type": "lu", "sub_pc_factor_mat_ordering_type": ordering}
-        with default_options(prefix, defaults):
-            self.ksp.setFromOptions()
-            self.ksp.setUp()
-
-
-def lean_ordering(size: int) -> str:
-    """For PETSc's own LU of so many unknowns. Its default gives quadratic elements half as much fill again."""
-    if size <= _MINIMUM_DEGREE:
-        return "qmd"
-    return "metisnd" if PETSc.Sys.hasExternalPackage("metis") else "nd"
-
-
-class Krylov(_Solver):
+class Krylov(KspSolver):
     """GMRES on a matrix-free operator, preconditioned from the right."""
 
     def __init__(

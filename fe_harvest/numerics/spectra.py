@@ -10,9 +10,10 @@ from slepc4py import SLEPc
 from fe_harvest.errors import SolverError
 from fe_harvest.numerics.callbacks import Callbacks
 from fe_harvest.numerics.linear import Map, shell_matrix
-from fe_harvest.numerics.parallel import Array, Comm
+from fe_harvest.numerics.parallel import Array, Comm, anywhere
 
 MOST_EIGENVALUES = 600
+_SINGULAR = "SLEPc broke down: the linearisation is singular"
 
 
 @dataclass(frozen=True)
@@ -55,8 +56,16 @@ def eigenvalues_near(
 def _dominant(
     comm: Comm, size: int, operator: Map, count: int, tolerance: float, vectors: bool
 ) -> tuple[Array, Array | None]:
-    callbacks = Callbacks(comm)
-    matrix = shell_matrix(comm, size, operator, callbacks)
+    # A NaN would leave SLEPc in a state in which it cannot be destroyed. On zeros it converges at once.
+    callbacks = Callbacks(comm, after_failure=0.0)
+
+    def finite(x: Array) -> Array:
+        result = operator(x)
+        if anywhere(comm, ~np.isfinite(result)):
+            raise SolverError(_SINGULAR)
+        return result
+
+    matrix = shell_matrix(comm, size, finite, callbacks)
     real, imaginary = matrix.createVecs()
     eps = SLEPc.EPS().create(comm)
     try:
@@ -70,7 +79,7 @@ def _dominant(
             eps.solve()
         except PETSc.Error as error:
             callbacks.raise_failure()
-            raise SolverError("SLEPc broke down: the linearisation is singular") from error
+            raise SolverError(_SINGULAR) from error
         callbacks.raise_failure()
         found = eps.getConverged()
         if found < count:

@@ -68,7 +68,7 @@ def replay(path: Solution, earned: float, scale: float = 1.0) -> Check:
 
 
 def defect(target: LongRun) -> Check:
-    says = f"The target has defect {target.defect}{_where(target.solution)}"
+    says = f"The target has defect {target.defect}"
     says += ": paths from most stocks nearby lead elsewhere." if target.defect else ", so paths nearby lead to it."
     return Check(name="defect", holds=not target.defect, says=says)
 

@@ -12,6 +12,7 @@ from fe_harvest.numerics.parallel import Array, largest
 from fe_harvest.numerics.spectra import Spectrum, eigenvalues_near
 from fe_harvest.spatial.barrier import barrier_jacobian
 from fe_harvest.spatial.jacobian import Jacobian
+from fe_harvest.spatial.problem import DiscreteProblem
 from fe_harvest.spatial.solution import Solution
 
 #: Without a discount, an eigenvalue counts if its real part is within this share of the stock's own rate.
@@ -20,6 +21,8 @@ _ON_THE_AXIS = 1e-7
 _ROUGH, _PRECISE = (4, 1e-2, 1e-4), (8, 1e-9, 1e-9)
 #: A rough pass is repeated if an eigenvalue is this near the edge of the strip that counts, relative to its size.
 _DOUBTFUL = 0.03
+#: One that is this far outside it is clear.
+_CLEAR = 0.2
 #: Eigenvalues beyond this many times the stock's own rate are those of a stock that a singular arc or a limit pins.
 _PINNED = 1e3
 #: The dispersion relations are sampled at about this many points.
@@ -61,6 +64,13 @@ def canonical_spectrum(
     if not precise and (counted or np.any(abs(off - half) < _DOUBTFUL * abs(values - centre))):
         return canonical_spectrum(state, True, vectors, scales)
     return Spectrum((int(np.sum(off <= half)) + 1) // 2, values, modes)
+
+
+def is_clear(spectrum: Spectrum, problem: DiscreteProblem) -> bool:
+    """Whether all eigenvalues lie so far outside the strip that counts that a finer mesh would leave them there."""
+    centre = problem.discount / 2
+    beyond = abs(spectrum.values.real - centre) - max(centre, _ON_THE_AXIS * problem.rate)
+    return bool(np.all(beyond > _CLEAR * abs(spectrum.values - centre)))
 
 
 def slowest_decay(spectrum: Spectrum) -> float:

@@ -1,7 +1,9 @@
 """The best steady states or cycles of a model, by the method that suits it."""
 
+from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
@@ -61,6 +63,8 @@ def long_runs(model: Model, meshes: Meshes, search: bool = False, seed: Saved | 
             f"{key} depends on the time t and the case has no `period`, so there is no steady state: "
             "use `solve` or `simulate`"
         )
+    # A saved run is distributed, so one rank cannot read it alone.
+    meshes = meshes if seed else meshes.with_copies()
     coarse, roots, failure = DiscreteProblem(model, meshes.space(0)), [], ""
     if has_control_law(coarse):
         try:
@@ -101,7 +105,7 @@ def _optima(model: Model, meshes: Meshes, search: bool, seed: Saved | None) -> l
     if seed:
         with suppress(SolverError):
             firsts = [GeneralSolver(problem, meshes).seeded(seed)]
-    firsts, margin = firsts or _from_guesses(problem, search), np.inf
+    firsts, margin = firsts or _once(meshes, problem, partial(_from_guesses, problem, search)), np.inf
     for first in firsts:
         # The first mesh may rank two optima wrongly, by up to what it errs.
         if found and not search and (len(found) == _MOST_REFINED or first.value < firsts[0].value - margin):
@@ -181,26 +185,46 @@ def _roots(
         problem = DiscreteProblem(model, meshes.space(level)) if level else problem
         journal.say(f"looking for steady states on {problem.space.size} nodes")
         try:
-            found = solve_steady(problem, saved.unknowns(seed, problem)[..., -1]) if seed else first_state(problem)
+            found = _once(meshes, problem, partial(_first_root, problem, seed))
             break
         except SolverError:
             if level >= min(1, count - 1):
                 raise
-    search = SteadySearch(problem, [found])
-    if thorough:
-        search.search()
-    elif not seed:
-        search.look_around(problem.initial)
-    states, coarser = search.ranked() if thorough else search.ranked()[:1], []
+    states, coarser = _once(meshes, problem, partial(_searched, found, thorough, bool(seed))), []
     for space in map(meshes.space, range(level + 1, count)):
         problem = DiscreteProblem(model, space, like=problem)
         journal.say(f"refining to {space.size} nodes")
-        finer: list[SteadyState] = []
-        for state in states:
-            with suppress(SolverError):
-                state = state.on(problem)
-                if all(problem.distance(state.fields, other.fields) > SAME_STATE for other in finer):
-                    finer.append(state)
-        states, coarser = finer or [first_state(problem)], states
+        states, coarser = _once(meshes, problem, partial(_carried, states, problem)), states
     journal.say("counting the defect")
     return SteadySearch(problem, states).ranked(), coarser
+
+
+def _once[T](meshes: Meshes, problem: DiscreteProblem, task: Callable[[], T]) -> T:
+    tasks = meshes.tasks_on(problem.space)
+    tasks.known(problem.model)
+    tasks.known(problem)
+    return tasks.once(task)
+
+
+def _first_root(problem: DiscreteProblem, seed: Saved | None) -> SteadyState:
+    return solve_steady(problem, saved.unknowns(seed, problem)[..., -1]) if seed else first_state(problem)
+
+
+def _searched(first: SteadyState, thorough: bool, is_seeded: bool) -> list[SteadyState]:
+    search = SteadySearch(first.problem, [first])
+    if thorough:
+        return search.search().ranked()
+    if not is_seeded:
+        search.look_around(first.problem.initial)
+    return search.ranked()[:1]
+
+
+def _carried(states: list[SteadyState], finer: DiscreteProblem) -> list[SteadyState]:
+    """Those that remain on a finer mesh, and remain distinct."""
+    found: list[SteadyState] = []
+    for state in states:
+        with suppress(SolverError):
+            state = state.on(finer)
+            if all(finer.distance(state.fields, other.fields) > SAME_STATE for other in found):
+                found.append(state)
+    return found or [first_state(finer)]

@@ -30,6 +30,8 @@ _FEWEST_CELLS = 8
 _FEWEST_IN_A_LINE, _MOST_SPARE = 24, 2
 #: A mesh of more cells than this is large: if it is the only one, and if it is the coarsest of several.
 _LARGE_ALONE, _LARGE_COARSEST = 10_000, 5000
+#: A mesh is solved on one rank if it has so few cells for each, and no more than the second number in all.
+_FEW_CELLS, _MOST_COPIED_CELLS = 100, 5000
 #: No run has more meshes than this.
 MOST_LEVELS = 30
 
@@ -79,9 +81,18 @@ class Meshes:
 
     def _space(self, level: int, degree: int | None = None, nodal: bool = False) -> Space:
         assert self.hierarchy is not None and self._levels is not None
-        if self._levels is self.hierarchy or level < max(1, self.hierarchy.skipped):
+        if self._levels is self.hierarchy or self._is_copied(level):
             return self._levels.space(level, degree, nodal)
         return self.hierarchy.space(level - self.hierarchy.skipped, degree, nodal)
+
+    def _is_copied(self, level: int) -> bool:
+        """Beside the coarsest mesh, those whose ranks would do little but wait for each other."""
+        assert self.hierarchy is not None and self._levels is not None
+        if level < max(1, self.hierarchy.skipped):
+            return True
+        first = self._levels.tagged(0)
+        cells = first.cell_count * 2 ** (first.dimension * level)
+        return level < self._levels.top and cells <= min(_FEW_CELLS * self.hierarchy.comm.size, _MOST_COPIED_CELLS)
 
     @property
     def _standard(self) -> list[tuple[int, int | None]]:

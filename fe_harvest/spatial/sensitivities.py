@@ -79,6 +79,7 @@ def sensitivities(solution: Solution, keeps_start: bool = False) -> dict[str, fl
     with closing(barrier_jacobian(solution)) if moves else nullcontext() as jacobian:
         envelope = _Envelope(solution, keeps_start, jacobian) if model.parameters else None
         for name in model.parameters:
+            journal.say(f"differentiating the value in {name}", routine=True)
             assert envelope is not None
             try:
                 found[name] = _derivative(envelope, name)

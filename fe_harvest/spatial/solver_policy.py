@@ -3,11 +3,14 @@
 import math
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
+from weakref import WeakKeyDictionary
 
 from petsc4py import PETSc
 
-from fe_harvest.numerics.linear import Direct, Krylov, Linear, Map, Multigrid, Schwarz, default_options, lean_ordering
+from fe_harvest.geometry.space import Space
+from fe_harvest.numerics.linear import Direct, Krylov, Linear, Map
 from fe_harvest.numerics.parallel import Array, total
+from fe_harvest.numerics.preconditioners import Multigrid, Schwarz, subdomain
 from fe_harvest.spatial.factorisation import Factorisation
 from fe_harvest.spatial.problem import DiscreteProblem
 from fe_harvest.spatial.sweeps import Sweeps
@@ -36,6 +39,8 @@ _SWEEP_FACTORISED = (_ANY, 10**7, 200_000, 15_000)
 #: In parallel a V-cycle beats MUMPS at any size. But the ranks' own factors, which overlap by this many cells, take
 #: half its time if a disturbance decays within those.
 _OVERLAP = 8
+#: On each space, by the number of unknowns.
+_SUBDOMAINS = WeakKeyDictionary[Space, dict[int, Array]]()
 
 
 @dataclass
@@ -131,16 +136,16 @@ class SolverPolicy:
     def for_sweep(problem: DiscreteProblem, matrix: Any) -> Linear:
         """The solver of one stage of a sweep."""
         comm, dimension, size = problem.comm, problem.space.dimension, matrix.getSize()[0]
-        is_whole = comm.size == 1 or dimension < 2
         limit = PETSc.Options().getInt("harvest_factorised_limit", _SWEEP_FACTORISED[dimension])
-        if is_whole and size <= limit:
-            with default_options(
-                "sweep_", {"pc_factor_mat_ordering_type": lean_ordering(size)} if comm.size == 1 else {}
-            ):
-                return Direct(comm, matrix, "sweep_", pivot=False)
-        if dimension == 2 and size <= limit * comm.size and _reach(problem) <= _OVERLAP:
-            return Schwarz(comm, matrix, "sweep_", _OVERLAP)
-        return Multigrid(comm, matrix, "sweep_")
+        if dimension < 2 and size <= limit:
+            return Direct(comm, matrix, "sweep_", pivot=False)
+        decays = comm.size == 1 or (dimension == 2 and _reach(problem) <= _OVERLAP)
+        if size > limit * comm.size or not decays:
+            return Multigrid(comm, matrix, "sweep_")
+        known = _SUBDOMAINS.setdefault(problem.space, {})
+        if size not in known:
+            known[size] = subdomain(matrix, _OVERLAP)
+        return Schwarz(comm, matrix, "sweep_", known[size])
 
     def close(self) -> None:
         self._drop_spare()

@@ -15,7 +15,7 @@ from fe_harvest.numerics.closure import Closure
 from fe_harvest.numerics.parallel import Array, largest
 from fe_harvest.numerics.spectra import Spectrum
 from fe_harvest.spatial.control_rules import Given, Maximising
-from fe_harvest.spatial.defect import canonical_spectrum
+from fe_harvest.spatial.defect import canonical_spectrum, is_clear
 from fe_harvest.spatial.hamiltonian import PENALTY
 from fe_harvest.spatial.problem import DiscreteProblem
 from fe_harvest.spatial.solution import Solution, moved
@@ -26,6 +26,9 @@ from fe_harvest.spatial.system import TIGHT, OptimalitySystem
 _ROUGH, _FEW_STEPS = 1e-6, 10
 #: The most steps in pseudo-time, and in the penalty.
 _MOST_STEPS = 80
+
+#: On more nodes than this the eigenvalues would cost more than all else, and a coarser mesh's stand if they are clear.
+_LARGE = 50_000
 
 #: Pseudo-time: a step that changes a stock by more than the first share is refused, and one that changes it by less
 #: than the second is followed by a much longer one.
@@ -59,6 +62,8 @@ class SteadyState:
     problem: DiscreteProblem
     #: Shaped (owned node, column).
     fields: Array
+    #: On a large mesh: the same state on a smaller one.
+    coarser: "SteadyState | None" = None
 
     @functools.cached_property
     def solution(self) -> Solution:
@@ -71,6 +76,8 @@ class SteadyState:
 
     @functools.cached_property
     def spectrum(self) -> Spectrum:
+        if self.coarser and is_clear(self.coarser.spectrum, self.problem):
+            return self.coarser.spectrum
         return canonical_spectrum(self.solution)
 
     @property
@@ -79,7 +86,10 @@ class SteadyState:
 
     def on(self, finer: DiscreteProblem) -> "SteadyState":
         """The same state, solved again on another mesh."""
-        return solve_steady(finer, moved(self.problem, self.fields, finer))
+        state = solve_steady(finer, moved(self.problem, self.fields, finer))
+        if finer.space.size > _LARGE and self.problem.comm.size == finer.comm.size:
+            state.coarser = self.coarser or self
+        return state
 
 
 def steady_system(
