@@ -24,6 +24,8 @@ _LARGEST_BLOCK = 8
 _QUICK_ORDERING = 50_000
 #: Up to this many unknowns GMRES keeps the preconditioned vectors too, which saves one application in each solve.
 _FLEXIBLE = 1_000_000
+#: GMRES restarts before its basis holds this many numbers on a rank, but not before so many iterations.
+_BASIS_NUMBERS, _LEAST_RESTART = 150_000_000, 6
 _MUMPS_OUT_OF_WORKSPACE = {-8, -9, -11, -14, -15, -17, -20}
 
 
@@ -94,12 +96,16 @@ def assemble(halo: Halo, local: Any, block: int) -> Any:
 def from_triplets(comm: Comm, size: int, rows: Array, columns: Array, values: Array, block: int = 1) -> Any:
     """The square matrix with `size` rows on this rank that sums all ranks' entries, given by global index."""
     if comm.size > 1:
-        # PETSc keeps an index for each entry that it is given, so those that repeat are summed first.
+        # SciPy sums the entries that repeat faster than PETSc.
         first = np.int64(rows.min() if len(rows) else 0)
         summed = sparse.csr_array((values, (rows - first, columns))).tocoo() if len(rows) else sparse.coo_array((1, 1))
         matrix = with_places(comm, size, first + summed.row, summed.col, block)
         matrix.setValuesCOO(summed.data)
-        return matrix
+        # A copy lacks the places for filling it again, which take twice the memory of its entries.
+        lean = _empty(comm, size, summed.nnz, block)
+        lean.setPreallocationCSR(matrix.getValuesCSR())
+        matrix.destroy()
+        return lean
     # SciPy sorts the entries faster than PETSc.
     matrix, summed = _empty(comm, size, len(values), block), sparse.csr_array((values, (rows, columns)), (size, size))
     summed.sum_duplicates()
@@ -249,7 +255,8 @@ class Krylov(KspSolver):
         super().__init__(comm, shell_matrix(comm, size, apply, callbacks), prefix)
         self.callbacks = callbacks
         self.ksp.setType("fgmres" if precondition and self.matrix.getSize()[0] <= _FLEXIBLE else "gmres")
-        self.ksp.setGMRESRestart(restart)
+        affordable = _BASIS_NUMBERS * comm.size // max(self.matrix.getSize()[0], 1)
+        self.ksp.setGMRESRestart(min(restart, max(affordable, _LEAST_RESTART)))
         self.ksp.setPCSide(PETSc.PC.Side.RIGHT)
         self.ksp.setTolerances(max_it=max_iterations)
         pc = self.ksp.getPC()

@@ -16,8 +16,8 @@ from fe_harvest.numerics.kernel import ZERO, derivative, evaluate
 from fe_harvest.numerics.parallel import Array, Comm
 from fe_harvest.numerics.tasks import TaskPool
 
-#: Peak bytes for each node and species, measured on lakes with quadratic elements.
-MESH_BYTES, STEADY_BYTES, PATH_BYTES = 500.0, 3e3, 4e4
+#: Peak bytes for each node and species, measured on large lakes. A path's rise by half with quadratic elements.
+MESH_BYTES, STEADY_BYTES, PATH_BYTES = 500.0, 3e3, 2e4
 #: The default cells along a shape's longest side, in 1, 2 and 3 dimensions.
 _CELLS = (96, 32, 16)
 #: A flow's boundary layer is resolved over this many times diffusion / speed.
