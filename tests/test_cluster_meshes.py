@@ -31,12 +31,13 @@ def test_a_stated_size_is_kept_where_one_halving_would_overshoot(ragged):
 
 def test_cells_that_the_shore_forces_are_refused_before_any_solve(ragged, monkeypatch):
     from fe_harvest.geometry import hierarchy
+    from fe_harvest.spatial.meshes import PATH_BYTES
 
     case = fh.load("lake", {"domain.file": str(ragged[0]), "domain.size": 20, "domain.simplify": 0})
     summary = fh.mesh(case).summary
     assert any("domain.simplify gives fewer" in note for note in summary["notes"])
     # Enough for the cells that the size calls for, and half of what a path takes on those that there are.
-    monkeypatch.setenv("FE_HARVEST_MEMORY_GB", str(summary["mesh"]["nodes"] * 2e4 / 1e9))
+    monkeypatch.setenv("FE_HARVEST_MEMORY_GB", str(summary["mesh"]["nodes"] * PATH_BYTES / 2e9))
     monkeypatch.delattr(hierarchy, "Space")
     assert "Raise domain.size" in refusal(fh.solve, case)
 

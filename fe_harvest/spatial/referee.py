@@ -172,8 +172,7 @@ class Referee:
         if not all(self.are_distinct(found, other) for other in self._rough):
             return
         self._rough.append(found)
-        if not (self.problem.space.dimension and self.optima and _is_far_behind(found.value, self.optima[0])):
-            found = self.tasks.once(partial(_valued, found))
+        found = self.tasks.once(partial(_valued, found))
         if self.problem.is_physical(found.unknowns) and all(self.are_distinct(found, other) for other in self.optima):
             self.optima = sorted([*self.optima, found], key=lambda each: -each.value)
 
