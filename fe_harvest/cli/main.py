@@ -3,14 +3,16 @@
 import argparse
 import gc
 import json
+import os
 import sys
 import time
-from contextlib import nullcontext
+from contextlib import ExitStack
 from pathlib import Path
 from typing import TYPE_CHECKING
 
 from fe_harvest.cli.arguments import parse
 from fe_harvest.numerics import launcher
+from fe_harvest.numerics.cores import usable_cores
 from fe_harvest.numerics.failures import Caught, abort_unless_shared, explained
 from fe_harvest.output.drawing_process import standing_by
 from fe_harvest.terminal import print_anything
@@ -29,13 +31,20 @@ def main(words: list[str] | None = None) -> int:
         if arguments.verb in _WITHOUT_MPI:
             return _tool(arguments)
         launcher.require_startable_mpi()
-        with standing_by() if _has_cores_to_draw(arguments) else nullcontext():
+        with ExitStack() as helpers:
+            has_spare_core = _has_spare_core()
+            if has_spare_core and not getattr(arguments, "no_report", True):
+                helpers.enter_context(standing_by())
             from mpi4py import MPI
 
             comm = MPI.COMM_WORLD
             launcher.require_matching_launcher()
             from fe_harvest.cli.actions import act
+            from fe_harvest.numerics.forks import forking
 
+            # PETSc's monitors and logs would miss what a fork does.
+            if has_spare_core and comm.size == 1 and not os.environ.get("PETSC_OPTIONS"):
+                helpers.enter_context(forking())
             act(arguments, comm)
         return 0
     except (Exception, KeyboardInterrupt) as error:
@@ -53,10 +62,9 @@ def command() -> int:
     return code
 
 
-def _has_cores_to_draw(arguments: argparse.Namespace) -> bool:
-    """Ranks fill the cores, and share the drawing. A caller that has started MPI may have many commands to run."""
-    is_fresh = "mpi4py.MPI" not in sys.modules and not launcher.is_one_of_several()
-    return is_fresh and not getattr(arguments, "no_report", True)
+def _has_spare_core() -> bool:
+    """Ranks fill the cores. A caller that has started MPI itself may have other work under way."""
+    return usable_cores() > 1 and "mpi4py.MPI" not in sys.modules and not launcher.is_one_of_several()
 
 
 def _tool(arguments: argparse.Namespace) -> int:

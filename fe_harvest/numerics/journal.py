@@ -110,22 +110,32 @@ def note(message: str) -> None:
 @contextmanager
 def without_notes() -> Iterator[None]:
     """For inner work whose remarks would mean nothing to the user."""
-    notes, count = _stack[-1].notes, len(_stack[-1].notes)
+    made, count = notes(), len(notes())
     try:
         yield
     finally:
-        del notes[count:]
+        del made[count:]
 
 
 @contextmanager
 def working_apart(own_poll: Callable[[], None]) -> Iterator[list[str]]:
     """For work that differs from rank to rank. Nothing is held, and its notes are set aside for the caller to share."""
     run, inner = _stack[-1].outer or _stack[-1], _stack[-1]
-    run.poll_apart, notes, inner.notes = own_poll, inner.notes, []
+    run.poll_apart, earlier, inner.notes = own_poll, inner.notes, []
     try:
         yield inner.notes
     finally:
-        run.poll_apart, inner.notes = None, notes
+        run.poll_apart, inner.notes = None, earlier
+
+
+def unheard(own_poll: Callable[[], None]) -> AbstractContextManager[Journal]:
+    """For a copy of the process, which shows and saves nothing. Its notes start empty."""
+    now = _stack[-1]
+    return recording(Journal(resumes_first_release=now.resumes_first_release, poll_apart=own_poll))
+
+
+def notes() -> list[str]:
+    return _stack[-1].notes
 
 
 def is_stop_requested() -> bool:

@@ -64,6 +64,7 @@ def names_in(*expressions: Expr) -> set[str]:
     return {node.name for node in nodes if isinstance(node, Symbol)}
 
 
+@functools.lru_cache(maxsize=4096)
 def derivative(expression: Expr, name: str) -> Expr:
     if name not in names_in(expression):
         return ZERO

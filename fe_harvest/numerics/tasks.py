@@ -10,18 +10,21 @@ import time
 from collections import Counter
 from collections.abc import Callable, Iterator, Sequence
 from itertools import batched
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
+from weakref import WeakValueDictionary
 
 from mpi4py import MPI
 
 from fe_harvest.errors import InputError, Interrupted, SolverError, StorageError
-from fe_harvest.numerics import journal
+from fe_harvest.numerics import forks, journal
 from fe_harvest.numerics.parallel import Comm, unlimited
 
 #: These errors of a task are raised on every rank. Any other ends the job.
 _SHARED_ERRORS = (InputError, SolverError, StorageError, MemoryError, Interrupted)
 _STOP_TAG = 7315
 _NAP_SECONDS = 5e-4
+#: What has been declared as known in a process that may fork, by its identity.
+_KNOWN_TO_FORKS = WeakValueDictionary[int, Any]()
 
 
 class _Report(NamedTuple):
@@ -30,7 +33,7 @@ class _Report(NamedTuple):
     notes: list[str]
     work: Counter[str]
     #: Whether this rank has told those with a task to stop.
-    has_told: bool
+    has_told: bool = False
 
 
 class TaskPool:
@@ -47,7 +50,9 @@ class TaskPool:
 
     def known[T](self, thing: T) -> T:
         """Declare that every rank has its own `thing`, so that a result refers to it and does not carry it."""
-        if not self._is_alone and not any(each is thing for each in self._known):
+        if forks.may_fork():
+            _KNOWN_TO_FORKS[id(thing)] = thing
+        elif not self._is_alone and not any(each is thing for each in self._known):
             self._known.append(thing)
         return thing
 
@@ -55,7 +60,12 @@ class TaskPool:
         return next(self.results([task]))
 
     def side_by_side[A, B](self, first: Callable[[], A], second: Callable[[], B]) -> tuple[A, Callable[[], B]]:
-        """The first's result, and a function to call at most once for the second's. One rank begins it only then."""
+        """The first's result, and a function to call at most once for the second's.
+
+        One rank begins the second only then, unless it may fork.
+        """
+        if later := self.on_spare_core(second):
+            return first(), later
         results: Iterator[Any] = self.results([first, second])
         return next(results), results.__next__
 
@@ -68,18 +78,33 @@ class TaskPool:
             yield from (task() for task in tasks)
             return
         for batch in batched(tasks, self.comm.size):
-            for report in self._reports(batch):
-                for note in report.notes:
-                    journal.note(note)
-                result, error = self._unpickled(report.outcome)
-                if error:
-                    raise error
-                yield result
+            yield from (_result(report, self._known) for report in self._reports(batch))
+
+    def on_spare_core[T](self, task: Callable[[], T]) -> Callable[[], T] | None:
+        """If this process may fork: begin the task, and give a function to call at most once for its result."""
+        if not forks.may_fork():
+            return None
+        known = [self, *_KNOWN_TO_FORKS.values()]
+
+        def reported() -> bytes:
+            before = journal.WORK.copy()
+            outcome = _pickled(self._outcome(task), known)
+            return pickle.dumps(_Report(outcome, journal.notes(), journal.WORK - before))
+
+        def result() -> T:
+            if (content := wait()) is None:
+                return task()
+            report = pickle.loads(content)
+            journal.WORK.update(report.work)
+            return cast(T, _result(report, known))
+
+        wait = forks.forked(reported)
+        return result
 
     def _reports(self, batch: Sequence[Callable[[], object]]) -> list[_Report]:
         comm, before, stop = self.comm, journal.WORK.copy(), _Stop(self.comm, len(batch))
         with journal.working_apart(stop.heed) as notes:
-            outcome = self._pickled(self._outcome(batch[comm.rank]) if comm.rank < len(batch) else None)
+            outcome = _pickled(self._outcome(batch[comm.rank]) if comm.rank < len(batch) else None, self._known)
             arrival = comm.Ibarrier()
             while not arrival.Test():
                 stop.tell()
@@ -102,24 +127,31 @@ class TaskPool:
         finally:
             self._is_busy = False
 
-    def _pickled(self, outcome: object) -> bytes:
-        numbers, file = {id(thing): number for number, thing in enumerate(self._known)}, io.BytesIO()
 
-        class Pickler(pickle.Pickler):
-            def persistent_id(self, thing: object) -> int | None:
-                return numbers.get(id(thing))
+def _pickled(outcome: object, known: Sequence[object]) -> bytes:
+    numbers, file = {id(thing): number for number, thing in enumerate(known)}, io.BytesIO()
 
-        Pickler(file, pickle.HIGHEST_PROTOCOL).dump(outcome)
-        return file.getvalue()
+    class Pickler(pickle.Pickler):
+        def persistent_id(self, thing: object) -> int | None:
+            return numbers.get(id(thing))
 
-    def _unpickled(self, outcome: bytes) -> Any:
-        known = self._known
+    Pickler(file, pickle.HIGHEST_PROTOCOL).dump(outcome)
+    return file.getvalue()
 
-        class Unpickler(pickle.Unpickler):
-            def persistent_load(self, number: int) -> object:
-                return known[number]
 
-        return Unpickler(io.BytesIO(outcome)).load()
+def _result(report: _Report, known: Sequence[object]) -> Any:
+    """With the task's notes made and its error raised, as if it had been done here."""
+
+    class Unpickler(pickle.Unpickler):
+        def persistent_load(self, number: int) -> object:
+            return known[number]
+
+    for note in report.notes:
+        journal.note(note)
+    result, error = Unpickler(io.BytesIO(report.outcome)).load()
+    if error:
+        raise error
+    return result
 
 
 class _Stop:

@@ -6,40 +6,41 @@ That is a third of a short run. It never starts MPI, so it may fork. Importing t
 import os
 import pickle
 import signal
+import socket
 import subprocess
 import sys
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from typing import TYPE_CHECKING
 
+from fe_harvest.numerics.cores import usable_cores
+
 if TYPE_CHECKING:
     from fe_harvest.output.panels import Panel
 
-_waiting: list["subprocess.Popen[bytes]"] = []
-
-
-def _cores() -> int:
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+#: PETSc makes SIGPIPE fatal, and the other process may have ended.
+_NO_SIGNAL = getattr(socket, "MSG_NOSIGNAL", 0)
+#: The connection to that process, until it has been given its work.
+_waiting: list[socket.socket] = []
 
 
 @contextmanager
-def standing_by() -> Iterator[None]:
-    """Within the block, that process takes the first call of `start_drawing`, if there is a core for it."""
-    if _cores() == 1:
-        yield
-        return
-    command, pipe = [sys.executable, "-P", "-m", __name__], subprocess.PIPE
+def standing_by() -> Iterator[int]:
+    """Within the block that process takes the first call of `start_drawing`. This gives its number."""
+    command = [sys.executable, "-P", "-m", __name__]
     environment = os.environ | {"PYTHONPATH": os.pathsep.join(sys.path)}
-    # In a group of its own it misses the Ctrl-C that asks this process to save and stop.
-    process = subprocess.Popen(
-        command, stdin=pipe, stdout=pipe, stderr=subprocess.DEVNULL, env=environment, process_group=0
-    )
-    _waiting.append(process)
+    ours, theirs = socket.socketpair()
+    with theirs:
+        # In a group of its own it misses the Ctrl-C that asks this process to save and stop.
+        process = subprocess.Popen(
+            command, stdin=theirs, stdout=theirs, stderr=subprocess.DEVNULL, env=environment, process_group=0
+        )
+    _waiting.append(ours)
     try:
-        yield
+        yield process.pid
     finally:
         _waiting.clear()
-        with suppress(OSError), process:
+        with suppress(OSError), ours, process:
             os.killpg(process.pid, signal.SIGKILL)
 
 
@@ -52,21 +53,15 @@ def start_drawing(panels: list["Panel"], kind: str) -> Callable[[], list[bytes]]
 
     if not _waiting or not panels:
         return here
-    process = _waiting.pop()
+    connection = _waiting.pop()
 
     def collect() -> list[bytes]:
-        assert process.stdout is not None
-        try:
-            return list(pickle.load(process.stdout))
-        except (EOFError, pickle.UnpicklingError):
-            return here()
+        with suppress(OSError, EOFError, pickle.UnpicklingError), connection.makefile("rb") as answer:
+            return list(pickle.load(answer))
+        return here()
 
-    assert process.stdin is not None
-    try:
-        pickle.dump((panels, kind), process.stdin, pickle.HIGHEST_PROTOCOL)
-        process.stdin.flush()
-    except BrokenPipeError:
-        return here
+    with suppress(OSError):
+        connection.sendall(pickle.dumps((panels, kind)), _NO_SIGNAL)
     return collect
 
 
@@ -84,7 +79,7 @@ def _serve() -> None:
     panels, kind = pickle.load(sys.stdin.buffer)
     gc.freeze()
     gc.enable()
-    with ProcessPoolExecutor(min(_cores(), len(panels)), get_context("fork")) as pool:
+    with ProcessPoolExecutor(min(usable_cores(), len(panels)), get_context("fork")) as pool:
         pickle.dump(list(pool.map(draw, panels, repeat(kind))), sys.stdout.buffer)
         sys.stdout.flush()
 

@@ -14,13 +14,14 @@ from fe_harvest.spatial.general import GeneralSolver, first_problem, tail_gap
 from fe_harvest.spatial.infeasibility import Infeasible
 from fe_harvest.spatial.keeping import Keeping, keeping_floor
 from fe_harvest.spatial.long_run import LongRun, target_of
-from fe_harvest.spatial.plan import Planner, Rival
+from fe_harvest.spatial.plan import Planner
 from fe_harvest.spatial.problem import DiscreteProblem
 from fe_harvest.spatial.referee import Referee
 from fe_harvest.spatial.request import Request
 from fe_harvest.spatial.second_order import is_concave
 from fe_harvest.spatial.solution import Solution, exhausted
 from fe_harvest.spatial.structure import has_control_law, reaches_floor
+from fe_harvest.spatial.targets import Rival
 from fe_harvest.spatial.valuation import replayed
 
 #: Without a discount or a horizon, the path is that for a discount of this share of the stock's own rate. It is
@@ -119,6 +120,8 @@ class _Contest:
         #: The referee's plans that have been refined, or are a path that was found otherwise.
         self.settled: dict[Solution, Candidate | None] = {}
         self.collocated: dict[Solution, Solution] = {}
+        #: Gives the best constant effort beside a coarse path, where that search has been begun on a spare core.
+        self.constants: dict[Solution, Callable[[], BestConstant | None] | None] = {}
         self.planner: Planner | None = None
         self.failures: list[SolverError] = []
         self.beats_seed: float | None = None
@@ -259,6 +262,7 @@ class _Contest:
         request = self.request
         start: Callable[[DiscreteProblem], Array] | None = request.first_stock if request.start else None
         planner = Planner(request.model, request.meshes, request.tolerance, request.thorough, start)
+        planner.on_coarse = self._begin_constant
         if seed := request.seed:
             planner.seed = lambda problem: (saved.edges(seed), saved.unknowns(seed, problem))
         return planner
@@ -267,14 +271,16 @@ class _Contest:
         self.planner, planner.is_persistent = planner, is_persistent
         path = planner.run()
         solution, target = path.solution(), LongRun(path.target.solution, path.target.defect)
-        coarse = solution if planner.coarse is path or not planner.coarse else planner.coarse.solution()
-        return Candidate(solution, coarse, planner.errors(path), target, path.gap)
+        return Candidate(solution, planner.coarse or solution, planner.errors(path), target, path.gap)
 
     def result(self, best: Candidate) -> BestPath:
         journal.say("checking the answer")
-        earned, sought_constant = self.request.meshes.tasks_on(best.coarse.problem.space).side_by_side(
-            partial(replayed, best.coarse), partial(self._best_constant, best.coarse)
-        )
+        if sought_constant := self.constants.get(best.coarse):
+            earned = replayed(best.coarse)
+        else:
+            earned, sought_constant = self.request.meshes.tasks_on(best.coarse.problem.space).side_by_side(
+                partial(replayed, best.coarse), partial(self._best_constant, best.coarse)
+            )
         if exhausted(best.solution) and best.solution.barrier:
             best.errors["barrier"] = max(best.errors["barrier"], _unearned(best.solution, earned))
         found = BestPath(best, evidence=self.evidence(best, earned))
@@ -296,6 +302,10 @@ class _Contest:
         values = [rival["value"] for rival in found.rivals if rival["value"] is not None]
         found.lead = best.solution.value - max(values) if values and self.beats_seed is None else None
         return found
+
+    def _begin_constant(self, path: Solution) -> None:
+        if self.request.compares:
+            self.constants[path] = self.tasks.on_spare_core(partial(self._best_constant, path))
 
     def _best_constant(self, path: Solution) -> BestConstant | None:
         if not self.request.compares:

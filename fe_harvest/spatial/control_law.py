@@ -56,7 +56,8 @@ def _maximise_one(h: Hamiltonian, j: int, values: Values, lower: Numbers, upper:
         low_wins = h.value({**values, name: lower})[0] >= h.value({**values, name: upper})[0]
         at_lower, at_upper = at_lower & (~at_upper | low_wins), at_upper & (~at_lower | ~low_wins)
     left, right = (np.broadcast_to(bound, start.shape).astype(float) for bound in (lower, upper))
-    u = np.where((left < start) & (start < right), start, _between(left, right, lower))
+    is_inside = (left < start) & (start < right)
+    u = start if is_inside.all() else np.where(is_inside, start, _between(left, right, lower))
     converged = at_lower | at_upper
     for _ in range(_MOST_STEPS):
         if converged.all():
@@ -65,7 +66,7 @@ def _maximise_one(h: Hamiltonian, j: int, values: Values, lower: Numbers, upper:
         left, right = np.where(margin > 0, u, left), np.where(margin < 0, u, right)
         newton = u - margin / curvature
         trusted = (curvature < 0) & (left <= newton) & (newton <= right) & (newton > lower) & (newton < upper)
-        step = np.where(trusted, newton, _between(left, right, lower))
+        step = newton if (trusted | converged).all() else np.where(trusted, newton, _between(left, right, lower))
         step = np.where(np.isnan(margin) | (abs(step) > _RUNAWAY), np.nan, step)
         tiny = np.where(trusted, _NEWTON_STEP, _BRACKET) * abs(u) + _INSIDE
         u, converged = np.where(converged, u, step), converged | ~(abs(step - u) > tiny)

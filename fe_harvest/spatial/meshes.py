@@ -74,10 +74,9 @@ class Meshes:
     def tasks_on(self, space: Space) -> TaskPool:
         """Every iteration on a copy must go through this. On any other space all ranks do each task together."""
         is_copy = space.comm.size < self._tasks.comm.size
-        if not is_copy:
-            return TaskPool()
-        self._tasks.known(space)
-        return self._tasks
+        tasks = self._tasks if is_copy else TaskPool()
+        tasks.known(space)
+        return tasks
 
     def _space(self, level: int, degree: int | None = None, nodal: bool = False) -> Space:
         assert self.hierarchy is not None and self._levels is not None

@@ -4,7 +4,6 @@ from collections.abc import Callable
 from contextlib import closing
 from dataclasses import asdict, dataclass, field, fields
 from functools import partial
-from typing import NotRequired, TypedDict
 
 import numpy as np
 
@@ -20,15 +19,13 @@ from fe_harvest.spatial.meshes import MOST_LEVELS, Meshes
 from fe_harvest.spatial.path import EXACT, ROUGH, Path, PathSolver, value_scale
 from fe_harvest.spatial.problem import DiscreteProblem
 from fe_harvest.spatial.search import SteadySearch
-from fe_harvest.spatial.solution import moved
-from fe_harvest.spatial.steady import SteadyState, solve_steady
+from fe_harvest.spatial.solution import Solution, moved
+from fe_harvest.spatial.steady import solve_steady
 from fe_harvest.spatial.structure import breaks_floor
+from fe_harvest.spatial.targets import Rival, Targets, rank_paths
 
 #: The relative error allowed to the time steps by dimension, since meshes err more in each.
 TIME_TOLERANCES = (2e-7, 5e-6, 3e-5, 3e-5)
-#: The shortest steps of the continuation in the initial stock: for every target, and then for the promising ones.
-#: The last is for when direct ascent has found no plan either.
-_LONG_STEP, _SHORT_STEP, _SHORTEST_STEP = 0.1, 0.02, 5e-4
 #: A path from a saved state is sought on the finest mesh alone if that has at most this many nodes.
 _SMALL_MESH = 2000
 #: If the coarsest mesh has no solution the next is tried, up to this many nodes.
@@ -37,14 +34,6 @@ _SECOND_TRY = 50_000
 _PASSING = ROUGH / 10
 #: It also ends the answer on more nodes than this. Going on would double the time, and move the value by 1e-13.
 _POLISHED = 3000
-
-
-class Rival(TypedDict):
-    """Another plan: the worth of where it ends, and its value or the reason why none was found."""
-
-    target_value: float | None
-    value: float | None
-    reason: NotRequired[str]
 
 
 @dataclass
@@ -60,45 +49,6 @@ class Findings:
     values: list[float] = field(default_factory=list)
     #: For a mesh without a coarser one: from elements of one degree more.
     mesh_error: float | None = None
-
-
-def rank_paths(
-    search: SteadySearch,
-    start: Array,
-    tolerance: float,
-    tasks: TaskPool,
-    last_resort: bool = False,
-    is_persistent: bool = True,
-) -> tuple[list[tuple[Path, float]], list[Rival]]:
-    """Paths to the states of defect 0 with their time errors, best first, and the states not reached."""
-    problem = search.problem
-
-    def path_to(target: SteadyState, shortest: float) -> tuple[Path, float] | str:
-        journal.say(f"seeking a path to the steady state of value {target.value:.6g}")
-        try:
-            with closing(PathSolver(target)) as solver:
-                solver.policy.last_resort = last_resort
-                return solver.resolve(solver.find(start, shortest=shortest), tolerance)
-        except SolverError as error:
-            return str(error)
-
-    targets = [state for state in search.nearest_first(start) if state.defect == 0]
-    paths: list[tuple[Path, float]] = []
-    missed: dict[SteadyState, str] = {}
-    # Long steps first for every target, since one out of reach would take many short ones.
-    for shortest in (_LONG_STEP, _SHORTEST_STEP if is_persistent else _SHORT_STEP):
-        attempts = tasks.results([partial(path_to, target, shortest) for target in targets])
-        for target, attempt in zip(targets, attempts, strict=True):
-            if isinstance(attempt, str):
-                missed[target] = attempt
-            else:
-                paths.append(attempt)
-                missed.pop(target, None)
-        # A better state than any reached is worth the short steps.
-        targets = [t for t in missed if all(t.value > path.target.value + 1e-9 * abs(t.value) for path, _ in paths)]
-        targets = sorted(targets, key=lambda state: -state.value)[: 1 if paths else 3]
-    paths.sort(key=lambda entry: (not problem.is_physical(entry[0].fields), -entry[0].value))
-    return paths, [{"target_value": t.value, "value": None, "reason": reason} for t, reason in missed.items()]
 
 
 def _final_tolerance(space: Space) -> float:
@@ -124,9 +74,10 @@ class Planner:
     #: Whether a thorough search follows if the quick one gives no path.
     is_persistent: bool = True
     #: Gives the result of `search_task`, where that has been begun beside other work.
-    first_search: Callable[[], SteadySearch] | None = None
-    #: The path on the first mesh that was solved.
-    coarse: Path | None = None
+    first_search: Callable[[], Targets] | None = None
+    #: The path on the first mesh, if finer ones follow, and who is told of it before they do.
+    coarse: Solution | None = None
+    on_coarse: Callable[[Solution], None] | None = None
     findings: Findings = field(default_factory=Findings)
 
     def __post_init__(self) -> None:
@@ -152,7 +103,9 @@ class Planner:
 
     def run(self) -> Path:
         level, path = self._resumed() or self._first()
-        self.coarse = path
+        first, self.coarse = path, path.solution()
+        if self.on_coarse and level < self._top:
+            self.on_coarse(self.coarse)
         adaptive = AdaptiveRefinement(self.meshes.hierarchy, self._on_adapted, Path.solution)
         while level < self._top or self._wants_finer(path):
             if level >= self._top and can_adapt(path.solution()):
@@ -162,6 +115,7 @@ class Planner:
                 level += 1
                 path = self._carried(path, self.problem(level), level, self._newton_tolerance(level))
                 self._problems.pop(level - 1, None)
+        self.coarse = None if path is first else self.coarse
         if len(self.findings.values) == 1:
             self._check_on_richer_space(path)
         return _above_floors(path)
@@ -232,38 +186,44 @@ class Planner:
                 else path
             )
 
-    def search_task(self, level: int = 0) -> Callable[[], SteadySearch]:
-        """The search for steady states. It needs no other rank if its mesh is a copy."""
-        problem = self.problem(level)
+    def search_task(self) -> Callable[[], Targets]:
+        """The search for steady states, and for a path to the nearest. It needs no other rank if its mesh is a copy."""
+        problem = self.problem(0)
+        start, tolerance = self._start(problem), self._time_tolerance(problem)
+        return lambda: Targets(self._search(problem)).with_nearest_tried(start, tolerance)
 
-        def searched() -> SteadySearch:
-            journal.say(f"looking for steady states on {problem.space.size} nodes")
-            search, start = SteadySearch(problem), self._start(problem)
-            search.search() if self.thorough else search.look_around(start)
-            return search.completed_near(start)
+    def _search(self, problem: DiscreteProblem) -> SteadySearch:
+        journal.say(f"looking for steady states on {problem.space.size} nodes")
+        search, start = SteadySearch(problem), self._start(problem)
+        search.search() if self.thorough else search.look_around(start)
+        return search.completed_near(start)
 
-        return searched
-
-    def _states(self, problem: DiscreteProblem, level: int) -> SteadySearch:
-        name, tasks = f"states-{level}", self._tasks(problem)
+    def _targets(self, problem: DiscreteProblem, level: int) -> Targets:
+        name, tasks, start = f"states-{level}", self._tasks(problem), self._start(problem)
         if saved := journal.recall(name, problem.space):
-            guesses, start = np.moveaxis(saved[1], 2, 0), self._start(problem)
-            return tasks.once(
-                lambda: SteadySearch(problem, [solve_steady(problem, each) for each in guesses]).completed_near(start)
-            )
-        search = self.first_search() if self.first_search and not level else tasks.once(self.search_task(level))
-        states = np.stack([state.fields for state in search.states], axis=-1)
+            guesses = np.moveaxis(saved[1], 2, 0)
+
+            def solved_again() -> SteadySearch:
+                return SteadySearch(problem, [solve_steady(problem, each) for each in guesses]).completed_near(start)
+
+            return Targets(tasks.once(solved_again))
+        if self.first_search and not level:
+            targets = self.first_search()
+        else:
+            targets = Targets(tasks.once(partial(self._search, problem)))
+        states = np.stack([state.fields for state in targets.search.states], axis=-1)
         journal.hold(name, problem.space, lambda: ({}, states))
-        return search
+        return targets
 
     def _searched(self, problem: DiscreteProblem, level: int) -> Path:
-        start, search, tasks = self._start(problem), self._states(problem, level), self._tasks(problem)
+        start, targets, tasks = self._start(problem), self._targets(problem, level), self._tasks(problem)
         is_persistent, tolerance = self.is_persistent or self.thorough, self._time_tolerance(problem)
-        paths, missed = rank_paths(search, start, tolerance, tasks, is_persistent=is_persistent)
+        search = targets.search
+        paths, missed = rank_paths(targets, start, tolerance, tasks, is_persistent=is_persistent)
         if not paths and self.is_persistent:
             if not self.thorough:
                 search = tasks.once(lambda: search.search().completed_near(start))
-            paths, missed = rank_paths(search, start, tolerance, tasks, last_resort=True)
+            paths, missed = rank_paths(Targets(search), start, tolerance, tasks, last_resort=True)
         if not paths:
             tried = "; ".join(miss["reason"] for miss in missed[:3]) or "every state found has a positive defect"
             raise SolverError(

@@ -10,10 +10,11 @@ from fe_harvest.numerics import journal
 from fe_harvest.numerics.parallel import Array
 from fe_harvest.numerics.tasks import TaskPool
 from fe_harvest.spatial.path import Path, PathSolver
-from fe_harvest.spatial.plan import TIME_TOLERANCES, rank_paths
+from fe_harvest.spatial.plan import TIME_TOLERANCES
 from fe_harvest.spatial.problem import DiscreteProblem
 from fe_harvest.spatial.search import SteadySearch
 from fe_harvest.spatial.solution import moved
+from fe_harvest.spatial.targets import Targets, rank_paths
 
 
 def indifference(
@@ -29,7 +30,7 @@ def indifference(
     for end in (low, high):
         search.look_around(start(end))
     for end in (low, high):
-        ranked, _ = rank_paths(search.completed_near(start(end)), start(end), TIME_TOLERANCES[0], TaskPool())
+        ranked, _ = rank_paths(Targets(search.completed_near(start(end))), start(end), TIME_TOLERANCES[0], TaskPool())
         if not ranked:
             raise SolverError(f"no optimal path was found from the stock at {end:g}: choose another end")
         paths.append(ranked[0][0])
