@@ -147,7 +147,7 @@ def test_an_error_on_one_rank_ends_all_with_one_message(tmp_path):
         "import sys; from mpi4py import MPI; from fe_harvest.cli.main import "
         "main; from fe_harvest.spatial import long_run\n"
         "def starved(*_): raise MemoryError\n"
-        "if MPI.COMM_WORLD.rank: long_run.first_state = starved\n"
+        "if MPI.COMM_WORLD.rank: long_run._carried = starved\n"
         f"sys.exit(main(['steady', 'coast', '--out', {str(tmp_path)!r}]))"
     )
     done = execute([*launcher(3), sys.executable, "-c", code], timeout=60)

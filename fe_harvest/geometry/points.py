@@ -169,7 +169,8 @@ class Points:
         return tables
 
     def integral(self, values: Array) -> Any:
-        return total(self.space.comm, np.tensordot(self.weights, values, 1)[()])
+        summed = self.weights @ values.reshape(len(values), math.prod(values.shape[1:]))
+        return total(self.space.comm, summed.reshape(values.shape[1:])[()])
 
     def evaluate(self, expression: Any) -> Array:
         """A UFL expression on the user's own mesh, at the points."""

@@ -77,6 +77,12 @@ class Closure:
         plain = self.weights * np.exp(self.discount * self.times)
         return np.asarray(plain / plain.sum())
 
+    @functools.cached_property
+    def paces(self) -> Array:
+        """The sum of the sizes of each time's entries in `forward`."""
+        forward, count = self.forward, len(self.times)
+        return np.bincount(np.repeat(np.arange(count), np.diff(forward.indptr)), abs(forward.data), count)
+
     def averaging(self, groups: Array) -> Operator:
         """The weighted mean over each group of times, a row each."""
         shares = self.weights / np.bincount(groups, self.weights)[groups]

@@ -93,25 +93,29 @@ class TimeGrid:
         return TimeGrid(edges, self.discount, self.stages)
 
     @functools.cached_property
+    def _lengths(self) -> Array:
+        return np.diff(self.edges)
+
+    @functools.cached_property
     def _rules(self) -> Array:
-        return np.array([_radau(self.discount * h, self.stages) for h in np.diff(self.edges)])
+        return np.array([_radau(self.discount * h, self.stages) for h in self._lengths])
 
     @functools.cached_property
     def times(self) -> Array:
-        return (self.edges[:-1, None] + np.diff(self.edges)[:, None] * self._rules[:, 0]).ravel()
+        return (self.edges[:-1, None] + self._lengths[:, None] * self._rules[:, 0]).ravel()
 
     @functools.cached_property
     def weights(self) -> Array:
         """Integrates f(t)·exp(−discount·t) from its values at `times`."""
-        size = np.diff(self.edges) * np.exp(-self.discount * self.edges[:-1])
+        size = self._lengths * np.exp(-self.discount * self.edges[:-1])
         return (size[:, None] * self._rules[:, 1]).ravel()
 
     @property
     def step_derivatives(self) -> Array:
         """For each step, the block that maps the value before it and its stages to their rates of change."""
-        s, nodes = self.stages, np.insert(self._rules[:, 0], 0, 0.0, axis=1)[..., None]
+        s, nodes = self.stages, np.column_stack([0 * self._lengths, self._rules[:, 0]])[..., None]
         blocks = nodes[:, 1:] ** np.arange(s) * np.arange(1, s + 1) @ np.linalg.inv(nodes ** np.arange(s + 1))[:, 1:]
-        return np.asarray(blocks / np.diff(self.edges)[:, None, None])
+        return np.asarray(blocks / self._lengths[:, None, None])
 
     @functools.cached_property
     def derivative(self) -> sparse.csr_array:
@@ -128,7 +132,7 @@ class TimeGrid:
         """
         s, at = self.stages, np.clip(at, self.edges[0], self.edges[-1])
         step_of = np.clip(np.searchsorted(self.edges, at - _EDGE_SLACK * self.edges[-1]) - 1, 0, len(self.edges) - 2)
-        local = (at - self.edges[step_of]) / np.diff(self.edges)[step_of]
+        local = (at - self.edges[step_of]) / self._lengths[step_of]
         nodes = self._rules[step_of, 0]
         if bounded:
             ramps = np.clip((local[:, None] - nodes[:, :-1]) / np.diff(nodes), 0, 1)

@@ -275,12 +275,7 @@ class _Contest:
 
     def result(self, best: Candidate) -> BestPath:
         journal.say("checking the answer")
-        if sought_constant := self.constants.get(best.coarse):
-            earned = replayed(best.coarse)
-        else:
-            earned, sought_constant = self.request.meshes.tasks_on(best.coarse.problem.space).side_by_side(
-                partial(replayed, best.coarse), partial(self._best_constant, best.coarse)
-            )
+        earned, sought_constant = self._replay_and_constant(best.coarse)
         if exhausted(best.solution) and best.solution.barrier:
             best.errors["barrier"] = max(best.errors["barrier"], _unearned(best.solution, earned))
         found = BestPath(best, evidence=self.evidence(best, earned))
@@ -302,6 +297,13 @@ class _Contest:
         values = [rival["value"] for rival in found.rivals if rival["value"] is not None]
         found.lead = best.solution.value - max(values) if values and self.beats_seed is None else None
         return found
+
+    def _replay_and_constant(self, path: Solution) -> tuple[float, Callable[[], BestConstant | None]]:
+        space, constant = path.problem.space, partial(self._best_constant, path)
+        # Without space a replay takes less time than a fork.
+        if (begun := self.constants.get(path)) or not space.dimension:
+            return replayed(path), begun or constant
+        return self.request.meshes.tasks_on(space).side_by_side(partial(replayed, path), constant)
 
     def _begin_constant(self, path: Solution) -> None:
         if self.request.compares:

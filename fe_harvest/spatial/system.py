@@ -55,7 +55,7 @@ class OptimalitySystem:
             if values is not None and along is not None
             for s in range(count)
         }
-        self._pace = (abs(closure.forward).sum(axis=1) / 2 + problem.rate) * np.sqrt(len(closure.times))
+        self._pace = (closure.paces / 2 + problem.rate) * np.sqrt(len(closure.times))
 
     @functools.cached_property
     def row_weights(self) -> tuple[Array, Array]:
