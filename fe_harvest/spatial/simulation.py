@@ -42,6 +42,8 @@ _NEWTON_SHARE, _NEWTON_STEPS = 3e-3, 16
 _MOST_LOOSENED = 5.0
 #: A step in which Newton's method fails is shortened by the first factor. Later ones grow by the second at most.
 _AFTER_FAILURE, _RECOVERY = 0.4, 1.3
+#: Without a discount no step is longer than this share of the whole, unless a rough tolerance and a horizon allow it.
+_LONGEST_SHARE = 1 / 40
 _MOST_STEPS = 20_000
 
 
@@ -140,7 +142,9 @@ def _march(problem: DiscreteProblem, policy: Policy, state: Array, stops: Array,
     now, wanted, scales, richest, before = 0.0, _FIRST_STEP * tolerance / rate, problem.scales(state), 1e-300, None
     # Each step's guess follows the trend of the last, for as long as that lasted.
     trend, reach = np.zeros_like(state), 0.0
-    solvable = np.inf
+    solvable, share_of_whole = np.inf, _LONGEST_SHARE
+    if problem.model.horizon:
+        share_of_whole = max(share_of_whole, tolerance ** (1 / _ORDER) / 4)
     with closing(SolverPolicy()) as solvers:
         for _ in range(_MOST_STEPS):
             stop = stops[np.searchsorted(stops, now * (1 + 1e-12), side="right")]
@@ -182,7 +186,7 @@ def _march(problem: DiscreteProblem, policy: Policy, state: Array, stops: Array,
             before, scales = None if end == stop else profit[-1], np.maximum(scales, problem.scales(state))
             journal.poll()
             journal.say(f"simulating: time {now:.4g}", routine=True)
-            longest = (1 + rho * now) / rho / 4 if rho else stops[-1] / 40
+            longest = (1 + rho * now) / rho / 4 if rho else stops[-1] * share_of_whole
             solvable *= _RECOVERY
             wanted = min(max(length * factor, wanted * (end == stop)), longest, solvable, (period or np.inf) / 4)
     raise SolverError(f"the simulation needs more than {_MOST_STEPS} time steps: the policy changes too fast")
