@@ -20,7 +20,9 @@ def show(work: str, run: Measured) -> None:
     output = run.output
     if output is not None and "verb" in output:
         kept = {
-            key: output[key] for key in ("value", "error_estimate", "defect", "iterations", "work") if key in output
+            key: output[key]
+            for key in ("value", "profit", "error_estimate", "defect", "iterations", "work")
+            if key in output
         }
         output = kept | {"nodes": output.get("mesh", {}).get("nodes")}
     print(
@@ -107,6 +109,10 @@ def paths() -> None:
             show(f"lake path, {nodes} nodes, on {count}", product("solve", "lake", lake(size), ranks=count))
 
 
+def million() -> None:
+    show("lake path, 1,000,000 nodes, on 2", product("solve", "lake", lake(0.0165), ranks=2, limit=1800))
+
+
 def space_age() -> None:
     square = {"domain.rectangle": [[0, 0], [1, 1]], "age.cells": 100, "species.p1.initial": "3+2*cos(pi*x)*cos(pi*y)"}
     for nodes, size in (("1,000", 1 / 31), ("10,000", 0.01)):
@@ -122,6 +128,12 @@ def steady() -> None:
     show("steady, 1,000,000 nodes in 2D, 2 ranks", product("steady", "lake", lake(0.016), ranks=2))
 
 
+def crowd() -> None:
+    square = {"domain.rectangle": [[0, 0], [20, 20]], "domain.degree": 1, "domain.size": 0.02}
+    for count in (1, 64):
+        show(f"steady, 1,000,000 cells, on {count}", product("steady", "coast", square, ranks=count, limit=3600))
+
+
 def ranks() -> None:
     multigrid = {"PETSC_OPTIONS": "-harvest_direct_limit 0 -harvest_factorised_limit 0"}
     for count in (1, 2, 4, 8):
@@ -129,12 +141,14 @@ def ranks() -> None:
 
 
 JOBS = (start, peers, examples, textbook, lakes, constrained, games, baseline, paths, space_age, steady, ranks)
-BENCHMARKS = {job.__name__: job for job in JOBS}
+#: These take a quarter of an hour and most of 24 GB each, and run only if they are named.
+LARGE_JOBS = (million, crowd)
+BENCHMARKS = {job.__name__: job for job in (*JOBS, *LARGE_JOBS)}
 
 if __name__ == "__main__":
     if unknown := set(sys.argv[1:]) - set(BENCHMARKS):
         sys.exit(f"unknown: {', '.join(unknown)}. The benchmarks are: {', '.join(BENCHMARKS)}")
     # As pip does when it installs a wheel.
     compileall.compile_dir(HERE.parent / "fe_harvest", quiet=1)
-    for name in sys.argv[1:] or BENCHMARKS:
+    for name in sys.argv[1:] or [job.__name__ for job in JOBS]:
         BENCHMARKS[name]()

@@ -25,7 +25,7 @@ _QUICK_ORDERING = 50_000
 #: Up to this many unknowns GMRES keeps the preconditioned vectors too, which saves one application in each solve.
 _FLEXIBLE = 1_000_000
 #: GMRES restarts before its basis holds this many numbers on a rank, but not before so many iterations.
-_BASIS_NUMBERS, _LEAST_RESTART = 150_000_000, 6
+_BASIS_NUMBERS, _LEAST_RESTART = 125_000_000, 4
 _MUMPS_OUT_OF_WORKSPACE = {-8, -9, -11, -14, -15, -17, -20}
 
 

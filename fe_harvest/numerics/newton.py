@@ -53,8 +53,10 @@ class _Newton:
         WORK["newton_steps"] += 1
         self.linear = self.linearise(self.at)
         wanted = max(min(self.forcing, 10 * self.norm), 0.3 * self.tolerance / self.norm, 1e-6)
-        step = self.linear.solve(residual, min(wanted, 0.1))
-        return self.at - self.limit(self.at, self.at - step) if self.limit else step
+        if self.limit:
+            return self.at - self.limit(self.at, self.at - self.linear.solve(residual, min(wanted, 0.1)))
+        self.at = np.empty(0)
+        return self.linear.solve(residual, min(wanted, 0.1))
 
     def _has_stalled(self) -> bool:
         """Without a line search the residual may rise for a while."""
@@ -107,7 +109,10 @@ def newton(
         ksp.getPC().setPythonContext(Shell(steps.step, callbacks))
         if watch:
             snes.setMonitor(lambda s, step, norm: _watch(watch, s, step, norm, callbacks))
-        return _run(comm, snes, residual, start, tolerance, max_steps, callbacks)
+        x = _vector(comm, start)
+        # On a large mesh each copy of a path counts.
+        del start
+        return _run(snes, residual, x, tolerance, max_steps, callbacks)
     finally:
         steps.close()
         snes.destroy()
@@ -121,7 +126,7 @@ def fixed_point(comm: Comm, update: Map, start: Array, tolerance: float, max_ste
         snes.setOptionsPrefix(prefix)
         snes.setType("nrichardson")
         snes.getLineSearch().setType("none")
-        return _run(comm, snes, lambda x: x - update(x), start, tolerance, max_steps, Callbacks(comm))[0]
+        return _run(snes, lambda x: x - update(x), _vector(comm, start), tolerance, max_steps, Callbacks(comm))[0]
     finally:
         snes.destroy()
 
@@ -131,19 +136,16 @@ def _watch(watch: Callable[[Array, int, float], None], snes: Any, step: int, nor
         watch(np.array(snes.getSolution().array_r), step, norm)
 
 
-def _run(
-    comm: Comm,
-    snes: Any,
-    residual: Map,
-    start: Array,
-    tolerance: float,
-    max_steps: int,
-    callbacks: Callbacks,
-) -> tuple[Array, int]:
-    x = PETSc.Vec().createMPI((len(start), countable(comm.allreduce(len(start)))), comm=comm)
+def _vector(comm: Comm, values: Array) -> Any:
+    vector = PETSc.Vec().createMPI((len(values), countable(comm.allreduce(len(values)))), comm=comm)
+    vector.array_w[:] = values
+    return vector
+
+
+def _run(snes: Any, residual: Map, x: Any, tolerance: float, max_steps: int, callbacks: Callbacks) -> tuple[Array, int]:
+    """From the vector `x`, which this takes over."""
     f = x.duplicate()
     try:
-        x.array_w[:] = start
         snes.setFunction(lambda _, at, out: callbacks.run(residual, at, out), f)
         # A short step is no sign of a root, so only the residual ends the iteration.
         snes.setTolerances(atol=tolerance, rtol=0.0, stol=0.0, max_it=max_steps)

@@ -83,11 +83,12 @@ class Jacobian:
         system = self.system
         local = system.space.halo.fill(system.unpack(flat))
         rows = system.linear_terms(local)
-        pointwise.add_product(self.pointwise, -local, rows)
+        local *= -1
+        pointwise.add_product(self.pointwise, local, rows)
         for flux, entries in self.fluxes:
             there = {slot: flux.at_points(slot, local) for slot in flux.kernels.inputs}
             for test in dict.fromkeys(test for test, _ in entries):
-                flux.spread(test, -sum(e * there[slot] for (row, slot), e in entries.items() if row == test), rows)
+                flux.spread(test, sum(e * there[slot] for (row, slot), e in entries.items() if row == test), rows)
         return system.weigh(system.space.halo.sum(rows))
 
     def _flux_triplets(self, reduce: Any = None) -> Iterator[Triplets]:

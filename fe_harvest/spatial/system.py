@@ -91,11 +91,15 @@ class OptimalitySystem:
         return _ROUNDING * edges * float(np.sqrt(squares * self.packing.fields))
 
     def weigh(self, rows: Array) -> Array:
-        return self.packing.pack_rows(rows * self.row_weights[0] * self.row_weights[1])
+        weighed = rows * self.row_weights[0]
+        weighed *= self.row_weights[1]
+        return self.packing.pack_rows(weighed)
 
     def unweigh(self, flat: Array) -> Array:
         by_node, by_time = self.row_weights
-        return self.packing.unpack_rows(flat) / np.where(by_node > 0, by_node, 1.0) / by_time
+        rows = self.packing.unpack_rows(flat) / np.where(by_node > 0, by_node, 1.0)
+        rows /= by_time
+        return rows
 
     def pack(self, unknowns: Array) -> Array:
         return self.packing.pack(unknowns / self.scales[:, None])
@@ -116,7 +120,8 @@ class OptimalitySystem:
             change = along_time(operator, field)
             if with_source and f in self._sources:
                 change += np.outer(*self._sources[f])
-            rows[:, f] = multiply(self.space.mass, change) + multiply(transport, field)
+            rows[:, f] = multiply(self.space.mass, change)
+            rows[:, f] += multiply(transport, field)
         return rows
 
     def rows(self, unknowns: Array) -> Array:
@@ -183,13 +188,21 @@ class OptimalitySystem:
         limit: Limit | None = None,
     ) -> Array:
         """By SNES, for a system without inequalities. `watch` and `limit` see packed unknowns."""
-        tolerance, first = max(tolerance, self.rounding), self.pack(guess)
+        tolerance = max(tolerance, self.rounding)
         with closing(SolverPolicy(shares_sweeps=False)) as own:
 
             def linearise(flat: Array) -> Jacobian:
                 return Jacobian(self, self.unpack(flat), policy=self.policy or own)
 
             root, _ = newton(
-                self.comm, self.residual, linearise, first, tolerance, max_steps, watch=watch, hasty=hasty, limit=limit
+                self.comm,
+                self.residual,
+                linearise,
+                self.pack(guess),
+                tolerance,
+                max_steps,
+                watch=watch,
+                hasty=hasty,
+                limit=limit,
             )
         return self.unpack(root)
