@@ -8,7 +8,7 @@ import re
 import shlex
 import sys
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 
 from fe_harvest.api import verbs
@@ -29,7 +29,9 @@ from fe_harvest.output.sheets import write_csv
 def act(arguments: argparse.Namespace, comm: Comm) -> None:
     printed = {"init": _init, "report": _report, "compare": _compare}.get(arguments.verb, _run)(arguments, comm)
     if comm.rank == 0:
-        print(printed, flush=True)
+        # The reader may have gone, as `head` does.
+        with suppress(BrokenPipeError):
+            print(printed, flush=True)
 
 
 def _init(arguments: argparse.Namespace, comm: Comm) -> str:
