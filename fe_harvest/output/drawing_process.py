@@ -31,9 +31,10 @@ def standing_by() -> Iterator[int]:
     environment = os.environ | {"PYTHONPATH": os.pathsep.join(sys.path)}
     ours, theirs = socket.socketpair()
     with theirs:
+        end = theirs.fileno()
         # In a group of its own it misses the Ctrl-C that asks this process to save and stop.
         process = subprocess.Popen(
-            command, stdin=theirs, stdout=theirs, stderr=subprocess.DEVNULL, env=environment, process_group=0
+            command, stdin=end, stdout=end, stderr=subprocess.DEVNULL, env=environment, process_group=0
         )
     _waiting.append(ours)
     try:
