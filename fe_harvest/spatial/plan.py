@@ -32,7 +32,7 @@ _SMALL_MESH = 2000
 _SECOND_TRY = 50_000
 #: Newton's tolerance for a path that only leads to a finer one, or checks one. Its value is still accurate.
 _PASSING = ROUGH / 10
-#: It also ends the answer on more nodes than this. Going on would double the time, and move the value by 1e-13.
+#: It also ends the answer on more nodes than this. Going on would double the time, and move the value by 1e-12.
 _POLISHED = 3000
 
 
