@@ -53,10 +53,11 @@ class _Newton:
         WORK["newton_steps"] += 1
         self.linear = self.linearise(self.at)
         wanted = max(min(self.forcing, 10 * self.norm), 0.3 * self.tolerance / self.norm, 1e-6)
-        if self.limit:
-            return self.at - self.limit(self.at, self.at - self.linear.solve(residual, min(wanted, 0.1)))
-        self.at = np.empty(0)
-        return self.linear.solve(residual, min(wanted, 0.1))
+        if not self.limit:
+            # On a large mesh each copy of a path counts.
+            self.at = np.empty(0)
+        step = self.linear.solve(residual, min(wanted, 0.1))
+        return self.at - self.limit(self.at, self.at - step) if self.limit else step
 
     def _has_stalled(self) -> bool:
         """Without a line search the residual may rise for a while."""

@@ -38,7 +38,7 @@ def canonical_spectrum(
     """
     problem, space = state.problem, state.problem.space
     centre = problem.discount / 2
-    half = max(centre, _ON_THE_AXIS * problem.rate)
+    half = _half_width(problem)
     signs = np.zeros((len(problem.blocks), 1))
     signs[: 2 * problem.count, 0] = np.repeat([-1.0, 1.0], problem.count)
     count, tolerance, accuracy = _PRECISE if precise else _ROUGH
@@ -66,10 +66,15 @@ def canonical_spectrum(
     return Spectrum((int(np.sum(off <= half)) + 1) // 2, values, modes)
 
 
+def _half_width(problem: DiscreteProblem) -> float:
+    """Of the strip about discount/2 in which eigenvalues count."""
+    return max(problem.discount / 2, _ON_THE_AXIS * problem.rate)
+
+
 def is_clear(spectrum: Spectrum, problem: DiscreteProblem) -> bool:
     """Whether all eigenvalues lie so far outside the strip that counts that a finer mesh would leave them there."""
     centre = problem.discount / 2
-    beyond = abs(spectrum.values.real - centre) - max(centre, _ON_THE_AXIS * problem.rate)
+    beyond = abs(spectrum.values.real - centre) - _half_width(problem)
     return bool(np.all(beyond > _CLEAR * abs(spectrum.values - centre)))
 
 

@@ -21,7 +21,7 @@ if TYPE_CHECKING:
 _UNPIVOTED = 4000
 #: Between these it is faster still, if it takes each node's unknowns as one dense block.
 _UNBLOCKED, _BLOCKED = 500, 40_000
-#: MUMPS's number for that ordering.
+#: MUMPS's number for METIS's nested dissection.
 _METIS = 5
 
 
