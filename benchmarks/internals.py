@@ -22,7 +22,7 @@ from fe_harvest.numerics.journal import WORK
 from fe_harvest.numerics.timegrid import TimeGrid
 from fe_harvest.spatial import general
 from fe_harvest.spatial.control_rules import Given
-from fe_harvest.spatial.meshes import Meshes
+from fe_harvest.spatial.meshes import MESH_BYTES, Meshes
 from fe_harvest.spatial.path import EXACT, PathSolver
 from fe_harvest.spatial.problem import DiscreteProblem
 from fe_harvest.spatial.solver_policy import SolverPolicy
@@ -34,7 +34,7 @@ WORLD = MPI.COMM_WORLD
 
 def problems(case: str, changes: dict[str, Any]) -> list[DiscreteProblem]:
     model = ModelBuilder(fh.load(case, changes)).model
-    meshes = Meshes(model, WORLD, 1)
+    meshes = Meshes(model, WORLD, MESH_BYTES)
     return [DiscreteProblem(model, meshes.space(level)) for level in range(meshes.count())]
 
 

@@ -6,7 +6,7 @@ from typing import Any, TypedDict
 
 import numpy as np
 
-from fe_harvest.numerics.parallel import Array
+from fe_harvest.numerics.parallel import Array, Comm
 from fe_harvest.numerics.patch import Patch
 
 #: Columns by header, as a family writes them: arrays or lists, of numbers or text.
@@ -62,8 +62,9 @@ class Saved:
     ages: Array | None
     axis: str
     facts: Facts
-    #: Takes a field's name and this rank's points; gives (point, age, frame).
-    at: Callable[[str, Array], Array]
+    #: Takes a field's name and this rank's points of a mesh on these ranks; gives (point, age, frame). All ranks of
+    #: the run must call it, so a task cannot.
+    at: Callable[[str, Array, Comm], Array]
 
 
 def table_of(rows: Sequence[Mapping[str, object]]) -> Table:

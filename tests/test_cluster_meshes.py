@@ -37,7 +37,7 @@ def test_cells_that_the_shore_forces_are_refused_before_any_solve(ragged, monkey
     summary = fh.mesh(case).summary
     assert any("domain.simplify gives fewer" in note for note in summary["notes"])
     # Enough for the cells that the size calls for, and half of what a path takes on those that there are.
-    monkeypatch.setenv("FE_HARVEST_MEMORY_GB", str(summary["mesh"]["nodes"] * PATH_BYTES / 2e9))
+    monkeypatch.setenv("FE_HARVEST_MEMORY_GB", str(summary["mesh"]["nodes"] * PATH_BYTES.quadratic / 2e9))
     monkeypatch.delattr(hierarchy, "Space")
     assert "Raise domain.size" in refusal(fh.solve, case)
 
@@ -97,15 +97,15 @@ def test_coarse_meshes_with_too_few_cells_for_the_ranks_are_left_out(name, size,
     from fe_harvest.case.continuous import ModelBuilder
     from fe_harvest.geometry import distribution, hierarchy
     from fe_harvest.geometry.describe import describe_mesh
-    from fe_harvest.spatial.meshes import hierarchy_for
+    from fe_harvest.spatial.meshes import MESH_BYTES, hierarchy_for
 
     model = ModelBuilder(fh.load(name, {"domain.size": size})).model
-    whole = hierarchy_for(model, MPI.COMM_SELF, 1)
+    whole = hierarchy_for(model, MPI.COMM_SELF, MESH_BYTES)
     for module in (hierarchy, distribution):
         monkeypatch.setattr(module, "are_too_few", lambda _, cells: cells <= whole.tagged(0).cell_count)
     monkeypatch.setattr(distribution, "require_cells", lambda *_: None)
     with journal.recording(journal.Journal()) as book:
-        shorter = hierarchy_for(model, MPI.COMM_SELF, 1)
+        shorter = hierarchy_for(model, MPI.COMM_SELF, MESH_BYTES)
     assert (shorter.top, book.skipped_levels) == (whole.top - 1, 1)
     wanted, found = (describe_mesh(each.space(each.top, 1)).summary for each in (whole, shorter))
     assert (found["mesh"], found["boundaries"]) == (wanted["mesh"], pytest.approx(wanted["boundaries"]))

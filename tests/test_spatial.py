@@ -46,13 +46,13 @@ def test_order_in_space_and_an_honest_estimate(degree, order):
 def test_order_in_time():
     from fe_harvest.case.continuous import ModelBuilder
     from fe_harvest.numerics.timegrid import TimeGrid
-    from fe_harvest.spatial.meshes import hierarchy_for
+    from fe_harvest.spatial.meshes import MESH_BYTES, hierarchy_for
     from fe_harvest.spatial.path import PathSolver
     from fe_harvest.spatial.problem import DiscreteProblem
     from fe_harvest.spatial.steady import first_state
 
     model = ModelBuilder(quadratic({"interval": [0, 1], "size": 0.25}, initial=1)).model
-    problem = DiscreteProblem(model, hierarchy_for(model, MPI.COMM_WORLD, 1).space(0))
+    problem = DiscreteProblem(model, hierarchy_for(model, MPI.COMM_WORLD, MESH_BYTES).space(0))
     solver, errors = PathSolver(first_state(problem)), []
     for steps in (16, 32):
         grid = TimeGrid(np.linspace(0, 16, steps + 1), RHO)
@@ -210,11 +210,11 @@ def path_on_the_lake():
     """Its value, its target's profit, and its stock at two places."""
     from fe_harvest.case.continuous import ModelBuilder
     from fe_harvest.numerics.patch import transfer
-    from fe_harvest.spatial.meshes import Meshes
+    from fe_harvest.spatial.meshes import MESH_BYTES, Meshes
     from fe_harvest.spatial.plan import Planner
 
     model = ModelBuilder(fh.load("lake", {"domain.size": 4, "domain.degree": 1})).model
-    path = Planner(model, Meshes(model, MPI.COMM_WORLD, 1)).run()
+    path = Planner(model, Meshes(model, MPI.COMM_WORLD, MESH_BYTES)).run()
     space, places = path.target.problem.space, np.array([[-5.0, 0], [8, -2]])
     stock = transfer(space.comm, space.patch, space.halo.fill(path.fields[:, 0]), places)
     return [path.value, path.target.solution.means["profit"], *stock.ravel().tolist()]

@@ -3,7 +3,7 @@
 import meshio
 import numpy as np
 import pytest
-from helpers import on_ranks, summary_of
+from helpers import ROOT, on_ranks, summary_of
 
 import fe_harvest as fh
 
@@ -62,11 +62,15 @@ def test_all_ranks_get_the_results_notes_and_errors_of_tasks_and_heed_a_stop_tha
     assert on_ranks(3, DEALT % str(tmp_path), timeout=60) == [expected] * 3
 
 
+def two_cells(folder):
+    corners = np.array([[0, 0], [4, 0], [4, 3], [0, 3.0]])
+    meshio.write_points_cells(folder / "two.xdmf", corners, {"triangle": [[0, 1, 2], [0, 2, 3]]})
+    return folder / "two.xdmf"
+
+
 @pytest.mark.slow
 def test_a_file_of_two_cells_is_solved_on_three_ranks_as_on_one(tmp_path):
-    corners = np.array([[0, 0], [4, 0], [4, 3], [0, 3.0]])
-    meshio.write_points_cells(tmp_path / "two.xdmf", corners, {"triangle": [[0, 1, 2], [0, 2, 3]]})
-    changes = {"domain.file": str(tmp_path / "two.xdmf"), "domain.size": 1.3, "species.v.growth": "v * (1 - v)"}
+    changes = {"domain.file": str(two_cells(tmp_path)), "domain.size": 1.3, "species.v.growth": "v * (1 - v)"}
     alone = fh.solve(fh.load("lake", changes)).summary
     words = [word for key, value in changes.items() for word in ("--set", f"{key}={value}")]
     shared = summary_of("solve", "lake", *words, "--no-report", out=tmp_path / "run", ranks=3)
@@ -74,3 +78,33 @@ def test_a_file_of_two_cells_is_solved_on_three_ranks_as_on_one(tmp_path):
     assert shared["value"] == pytest.approx(alone["value"], rel=1e-9)
     assert shared["error_estimate"] == pytest.approx(alone["error_estimate"], rel=1e-4)
     assert shared["best_constant"]["value"] == pytest.approx(alone["best_constant"]["value"], rel=1e-7)
+
+
+def figures_of_all_verbs(file):
+    """On a mesh that is too coarse for two ranks until it is halved."""
+    water = {"domain": {"file": file, "size": 1.3, "boundaries": {"left": "x < 0.01", "right": "x > 3.99"}}}
+    ages = fh.load(ROOT / "tests/cases/patchy.toml", water | {"age.cells": 12})
+    lake = fh.load("lake", {"domain.file": file, "domain.size": 1.3, "species.v.growth": "v * (1 - v)"})
+    pond = fh.load("selective", {"domain": {"file": file, "size": 2.6}, "age.cells": 32})
+    state, plan, path = fh.steady(lake), fh.solve(ages), fh.solve(lake)
+    paths = [
+        fh.compete(fh.load("two-shores", water | {"horizon": 0.5})),
+        fh.solve(lake, seed=path),
+        fh.solve(lake.set({"discount": 0.1}), start=state),
+        fh.solve(ages, seed=plan, start=plan),
+    ]
+    states = [fh.steady(lake, seed=state), fh.steady(pond)]
+    figures = [run.summary[key] for run in paths for key in ("value", "error_estimate")]
+    figures += [run.summary[key] for run in states for key in ("profit", "profit_error_estimate")]
+    return [*figures, fh.periodic(pond, period=15).summary["cycle"]["profit"]]
+
+
+@pytest.mark.slow
+def test_games_ages_and_seeded_runs_use_the_same_coarse_meshes_on_two_ranks_as_on_one(tmp_path):
+    file = str(two_cells(tmp_path))
+    code = (
+        "import json; from mpi4py import MPI; from test_tasks import figures_of_all_verbs\n"
+        f"figures = figures_of_all_verbs({file!r})\n"
+        "MPI.COMM_WORLD.rank or print(json.dumps(figures))"
+    )
+    assert on_ranks(2, code, timeout=120) == pytest.approx(figures_of_all_verbs(file), rel=1e-6)

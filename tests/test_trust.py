@@ -136,11 +136,11 @@ def test_an_ascent_from_far_beyond_a_quota_soon_joins_the_one_from_rebuilding():
     from fe_harvest.case.continuous import ModelBuilder
     from fe_harvest.numerics.journal import WORK
     from fe_harvest.spatial.general import first_problem
-    from fe_harvest.spatial.meshes import Meshes
+    from fe_harvest.spatial.meshes import MESH_BYTES, Meshes
     from fe_harvest.spatial.referee import Referee
 
     model = ModelBuilder(fh.load("perch")).model
-    problem, before = first_problem(model, Meshes(model, MPI.COMM_WORLD, 1)), WORK["multigrid_cycles"]
+    problem, before = first_problem(model, Meshes(model, MPI.COMM_WORLD, MESH_BYTES)), WORK["multigrid_cycles"]
     referee = Referee(problem, problem.initial).searched()
     assert (len(referee.optima), referee.failures, referee.left_behind) == (1, [], {})
     assert 0 < WORK["multigrid_cycles"] - before < 200

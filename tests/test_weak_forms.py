@@ -18,7 +18,7 @@ from fe_harvest.spatial.factorisation import Factorisation
 from fe_harvest.spatial.general import first_problem
 from fe_harvest.spatial.guesses import FIRST_GUESSES, first_guess
 from fe_harvest.spatial.jacobian import Jacobian
-from fe_harvest.spatial.meshes import Meshes
+from fe_harvest.spatial.meshes import MESH_BYTES, Meshes
 from fe_harvest.spatial.system import OptimalitySystem
 from fe_harvest.spatial.time_grids import path_closure
 from fe_harvest.spatial.user_forms import forms_on
@@ -115,7 +115,7 @@ def test_the_assembled_jacobian_agrees_where_values_hold_for_several_times_or_pl
         "perch", {"domain.size": 12, "horizon": 2, "controls.boats.max": 100, "controls.boats.varies": varies}
     )
     model = ModelBuilder(case).model
-    problem = first_problem(model, Meshes(model, MPI.COMM_WORLD, 1))
+    problem = first_problem(model, Meshes(model, MPI.COMM_WORLD, MESH_BYTES))
     closure, random = path_closure(problem, is_rough=True), np.random.default_rng(0)
     system = first_guess(problem, closure, problem.initial, FIRST_GUESSES[2]).system()
     unknowns = random.uniform(0.5, 1, system.packing.shape) * system.scales[:, None]

@@ -9,12 +9,12 @@ from gis import AREA, LAKE, geojson, true_area
 
 import fe_harvest as fh
 from fe_harvest.case.continuous import ModelBuilder
-from fe_harvest.spatial.meshes import hierarchy_for
+from fe_harvest.spatial.meshes import MESH_BYTES, hierarchy_for
 
 
 def finest(folder, zones, size=1.0):
     changes = {"domain.file": str(geojson(folder / "lake.geojson", LAKE)), "domain.size": size, "domain.zones": zones}
-    hierarchy = hierarchy_for(ModelBuilder(fh.load("lake", changes)).model, MPI.COMM_SELF, 1)
+    hierarchy = hierarchy_for(ModelBuilder(fh.load("lake", changes)).model, MPI.COMM_SELF, MESH_BYTES)
     return hierarchy.space(hierarchy.top, 1)
 
 

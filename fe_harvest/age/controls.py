@@ -15,7 +15,7 @@ from fe_harvest.model import Control, inside
 from fe_harvest.numerics.arrays import resampled, sum_to
 from fe_harvest.numerics.kernel import Expr, Numbers, evaluate
 from fe_harvest.numerics.parallel import Array, largest, total
-from fe_harvest.numerics.patch import transfer
+from fe_harvest.numerics.patch import transfer, transfer_to_all
 
 #: Keeps the share of a node that a control acts on from dividing where it does not act.
 _LEAST_SHARE = 1e-12
@@ -157,8 +157,9 @@ class Layout:
             if "space" in block.control.varies and old.space is not new.space:
                 # Weighted by where it acts, so that a shore's effort is not diluted by open water.
                 acts = 1.0 * (block.weights[1] > 0)[:, None, None]
+                carry = transfer_to_all if self.comm.size < other.comm.size else transfer
                 array, acts = (
-                    transfer(self.comm, old.patch, old.halo.fill(a), new.x) for a in (array.swapaxes(0, 1) * acts, acts)
+                    carry(other.comm, old.patch, old.halo.fill(a), new.x) for a in (array.swapaxes(0, 1) * acts, acts)
                 )
                 array = (array / np.maximum(acts, _LEAST_SHARE)).swapaxes(0, 1)
             moved.append(array)

@@ -51,6 +51,10 @@ class Cycle:
         self.extremes = Extremes()
         self._multipliers: list[Array] | None = None
 
+    def __getstate__(self) -> dict[str, object]:
+        """For another rank. The last evaluation refers to the mesh, and `value` makes it again."""
+        return {name: value for name, value in vars(self).items() if name != "evaluation"}
+
     def objective(self, evaluation: Evaluation) -> Numbers:
         rents = (anp.sum(r * n) for r, n in zip(self.rent or (), evaluation.entering, strict=False))
         return anp.dot(self.step_weights, evaluation.profit) - sum(rents)

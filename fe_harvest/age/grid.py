@@ -4,7 +4,6 @@ A cohort is counted at the nodes 0 … A. It dies and is harvested in the span r
 discounted over the gap to the next.
 """
 
-import functools
 from typing import NamedTuple
 
 import numpy as np
@@ -34,11 +33,16 @@ class AgeGrid:
         self.oldest, self.step = oldest, oldest / cells
         self.nodes: Array = np.arange(cells + 1) * self.step
         self.gaps: Array = np.full(cells, self.step)
-        self.rule = functools.cache(self._rule)
+        self._rules: dict[float, AgeRule] = {}
 
     @property
     def cells(self) -> int:
         return len(self.gaps)
+
+    def rule(self, share: float) -> AgeRule:
+        if share not in self._rules:
+            self._rules[share] = self._rule(share)
+        return self._rules[share]
 
     def _rule(self, share: float) -> AgeRule:
         """The first and the last cohort are there for only a part of the step, and are taken at its centroid."""

@@ -7,7 +7,7 @@ import numpy as np
 from fe_harvest.age.movement import Movement, moves
 from fe_harvest.discrete_terms import check_edges
 from fe_harvest.errors import InputError
-from fe_harvest.geometry.hierarchy import MeshHierarchy, MeshNeeds
+from fe_harvest.geometry.hierarchy import BytesPerNode, MeshHierarchy, MeshNeeds
 from fe_harvest.geometry.points import Points
 from fe_harvest.geometry.space import Space
 from fe_harvest.model import Model
@@ -56,5 +56,5 @@ class Habitat:
 
 def hierarchy_for(model: Model, comm: Comm, bytes_per_node: float) -> MeshHierarchy:
     assert model.domain is not None
-    needs = MeshNeeds(model.parts(), 1, _DEFAULT_CELLS, lambda *_: np.inf, bytes_per_node)
+    needs = MeshNeeds(model.parts(), 1, _DEFAULT_CELLS, lambda *_: np.inf, BytesPerNode(bytes_per_node, bytes_per_node))
     return MeshHierarchy(comm, model.domain, needs)

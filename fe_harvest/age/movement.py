@@ -57,7 +57,8 @@ class Movement:
         self.is_fixed = self._holders > 0
         free = 1.0 * ~self.is_fixed[:, 0]
         matrices = [RowMatrix.of(space.halo, rows) for rows in _stiffness(model, species, space)]
-        self._from_fixed = matrices[0].scaled(-free / space.volumes, 1 - free)
+        self.stiffness = matrices[0]
+        self._from_fixed = self.stiffness.scaled(-free / space.volumes, 1 - free)
         cost = _SOLVE_COSTS[space.dimension - 1]
         operators = [Exponential(m.scaled(free / space.volumes, free), len(matrices) == 1, cost) for m in matrices]
         self._forward, self._backward = operators[0], operators[-1]

@@ -19,6 +19,8 @@ from fe_harvest.numerics.parallel import Array, anywhere, largest, smallest
 
 #: The value as a function of the controls alone, with its gradient.
 type ReducedFunctional = Trajectory | Cycle
+#: Is called in each iteration, with a function that gives the controls.
+type Watch = Callable[[Callable[[], list[Array]]], None]
 
 #: Optimality residuals that count as converged: for smooth policies, and for on/off ones, whose
 #: value errs by about the residual times the share of cells that are in doubt.
@@ -104,7 +106,7 @@ def optimise(
     arrays: list[Array],
     profit_scale: float | None = None,
     tolerance: float | None = None,
-    watch: Callable[[Callable[[], list[Array]]], None] | None = None,
+    watch: Watch | None = None,
 ) -> Optimum:
     layout, on_off = functional.layout, switches(functional)
     profit_scale = profit_scale or _typical_profit(functional, arrays)

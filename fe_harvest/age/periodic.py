@@ -1,6 +1,8 @@
 """Constant against periodic effort: the properness test, and the search for the best cycle."""
 
 from contextlib import closing, suppress
+from dataclasses import replace
+from functools import partial
 from typing import TypedDict
 
 import numpy as np
@@ -14,6 +16,7 @@ from fe_harvest.numerics import journal
 from fe_harvest.numerics.arrays import TINY
 from fe_harvest.numerics.linear import differenced
 from fe_harvest.numerics.parallel import Array, anywhere, dot, total
+from fe_harvest.numerics.tasks import TaskPool
 
 #: Three phases hold a sinusoid, and the mean of a product of two, exactly.
 _PHASES = 2 * np.pi * np.arange(3) / 3
@@ -124,30 +127,36 @@ def _cycle(scheme: Scheme, steps: int, constant: Optimum, near: Optimum | None, 
 
 
 def best_cycle(
-    coarse: Scheme, fine: Scheme, constant: Optimum, periods: list[float], longest: float | None
+    coarse: Scheme, fine: Scheme, constant: Optimum, periods: list[float], longest: float | None, tasks: TaskPool
 ) -> tuple[Optimum | None, list[PeriodTried]]:
     """Try `periods` roughly, move the best one's length while that gains (up to `longest`), then refine."""
     tried: dict[int, Optimum] = {}
+    flat = Cycle(coarse)
+    # Tasks on a copy of the coarse mesh could not read the distributed controls.
+    there = replace(
+        constant, functional=flat, controls=flat.layout.taken_from(constant.functional.layout, constant.controls)
+    )
 
-    def attempt(steps: int, near: Optimum | None) -> None:
-        if steps not in tried and steps >= 2 and steps * coarse.step <= (longest or np.inf) + STEP_ROUNDING:
-            with suppress(SolverError):
-                tried[steps] = _cycle(coarse, steps, constant, near, None)
+    def screened(steps: int, near: Optimum | None) -> Optimum | None:
+        with suppress(SolverError):
+            return _cycle(coarse, steps, there, near, None)
+        return None
 
-    for period in periods:
-        attempt(max(2, int(min(period + coarse.step / 2, longest or np.inf) / coarse.step + STEP_ROUNDING)), None)
+    def attempt(lengths: list[int], near: Optimum | None) -> None:
+        lengths = [n for n in dict.fromkeys(lengths) if n >= 2 and n * coarse.step <= limit + STEP_ROUNDING]
+        found = tasks.results([partial(screened, steps, near) for steps in lengths])
+        tried.update({steps: cycle for steps, cycle in zip(lengths, found, strict=True) if cycle})
+
+    limit = longest or np.inf
+    attempt([max(2, int(min(each + coarse.step / 2, limit) / coarse.step + STEP_ROUNDING)) for each in periods], None)
     if not tried:
         raise SolverError("the optimiser converged for no cycle: give the controls a `max`, or try one --period")
-    flat = Cycle(coarse)
-    level = flat.value(flat.layout.taken_from(constant.functional.layout, constant.controls))
+    level = tasks.once(partial(flat.value, there.controls))
     best = max(tried, key=lambda steps: tried[steps].value)
     gains = tried[best].value > level + _LEAST_GAIN * constant.profit_scale
     for _ in range(_PERIOD_MOVES if longest and gains else 0):
-        for steps in (best - 1, best + 1):
-            attempt(steps, tried[best])
         # The middle gets as many steps as its neighbours had in all, or they would win by those.
-        with suppress(SolverError):
-            tried[best] = _cycle(coarse, best, constant, tried[best], None)
+        attempt([*(steps for steps in (best - 1, best + 1) if steps not in tried), best], tried[best])
         best, before = max(tried, key=lambda steps: tried[steps].value), best
         if best == before:
             break

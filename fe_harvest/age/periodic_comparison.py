@@ -63,7 +63,8 @@ def periodic(model: Model, comm: Comm, period: float | None = None, max_period: 
             for p in periods
         ]
     coarse, fine = resolution.for_cycles(period or longest or 0, exact=period is not None)
-    best, tried = best_cycle(coarse, fine, constant, _promising(test[: len(periods)]), longest)
+    promising = _promising(test[: len(periods)])
+    best, tried = best_cycle(coarse, fine, constant, promising, longest, resolution.tasks_on(coarse))
     outcome = Outcome(
         {"test": test, "mesh": describe.resolution(scheme)},
         {"test": table_of([dict(row) for row in test]), "periods": table_of([dict(row) for row in tried])},

@@ -3,19 +3,22 @@
 from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
+from functools import cached_property, partial
 
 import numpy as np
 
 from fe_harvest.age.checkpoints import BestConstant, Progress, controls_from_rows, hold_plan, recall_plan
 from fe_harvest.age.constant import best_constant
-from fe_harvest.age.optimum import Optimum, optimise, tolerance_for
+from fe_harvest.age.optimum import Optimum, Watch, optimise, tolerance_for
 from fe_harvest.age.scheme import STEP_ROUNDING, Scheme
 from fe_harvest.age.stationary import best_state, terminal_value_at
-from fe_harvest.age.trajectory import Trajectory
+from fe_harvest.age.switching import grid_error
+from fe_harvest.age.trajectory import TerminalValue, Trajectory
 from fe_harvest.errors import SolverError
 from fe_harvest.model import Model
 from fe_harvest.numerics import journal
 from fe_harvest.numerics.parallel import Array, Comm, total
+from fe_harvest.numerics.tasks import TaskPool
 
 #: An endless horizon is doubled until the value moves by less than this share of itself.
 _HORIZON_TOLERANCE = 3e-4
@@ -48,6 +51,10 @@ class Plan:
     iterations: tuple[int, ...]
     best_constant: BestConstant | None
 
+    @cached_property
+    def grid_error(self) -> float:
+        return grid_error(self.best, self.grid_change)
+
 
 def _repeated(comm: Comm, arrays: list[Array], known: int) -> list[Array]:
     """Controls that go on as they did before the end of their first `known` steps made itself felt."""
@@ -72,50 +79,60 @@ class Planner:
     best: Optimum | None = None
     progress: Progress = field(default_factory=Progress)
 
-    def _trajectory(self, scheme: Scheme, horizon: float) -> Trajectory:
-        terminal = terminal_value_at(self.target) if self.target else None
-        return Trajectory(scheme, horizon, terminal, self.start(scheme) if self.start else None)
-
-    def refine(self, scheme: Scheme) -> Plan:
-        """Solve on the next finer scheme."""
+    def refine(self, scheme: Scheme, tasks: TaskPool, is_saved: bool = True) -> Plan:
+        """Solve on the next scheme. Only one that another attempt is sure to meet again `is_saved` in checkpoints."""
         model, level = self.model, len(self.progress.values)
         journal.say(f"optimising on {scheme.cells} ages × {scheme.comm.allreduce(scheme.nodes)} nodes")
-        if model.horizon is None and not model.depends_on_time() and (level == 0 or self.target):
-            try:
-                self.target = best_state(scheme, model.discount, self.target)
-            except SolverError:
-                self.target = None
-                journal.note(
-                    "No optimal steady state was found, so the plan runs until the "
-                    "discount has made the rest worthless."
-                )
-        if saved := recall_plan(level, scheme):
+        self.target, terminal = tasks.once(partial(self._target_on, scheme))
+        if saved := is_saved and recall_plan(level, scheme):
             self.progress = saved[0]
         elif level == 0 or (model.horizon is None and not self.target):
             horizon = first_horizon(model) if model.horizon or self.target else _FULL_DISCOUNTING / model.discount
             self.progress = replace(self.progress, horizon=horizon, horizon_change=0.0 if model.horizon else None)
-        path = self._trajectory(scheme, self._whole_steps(scheme, self.progress.horizon))
+        horizon = self._whole_steps(scheme, self.progress.horizon)
+        path = Trajectory(scheme, horizon, terminal, self.start(scheme) if self.start else None)
+
+        def hold(controls: Callable[[], list[Array]]) -> None:
+            hold_plan(level, scheme, self.progress, controls) if is_saved else journal.poll()
+
+        # A task could not read an earlier run. Other guesses are made late, since they are large.
+        given = controls_from_rows(path, saved[1]) if saved else self.seed(path) if self.seed and not level else None
+        best, done = self.best, self.progress = tasks.once(partial(self._solved, path, given, level, hold))
+        hold(lambda: best.controls)
+        assert done.horizon_change is not None
+        grid_change = abs(best.value - done.values[-2]) if level else np.inf
+        return Plan(best, self.target, grid_change, 2 * done.horizon_change, done.iterations, done.best_constant)
+
+    def _target_on(self, scheme: Scheme) -> tuple[Optimum | None, TerminalValue | None]:
+        model = self.model
+        if model.horizon or model.depends_on_time() or (self.progress.values and not self.target):
+            return None, None
+        try:
+            target = best_state(scheme, model.discount, self.target)
+        except SolverError:
+            journal.note(
+                "No optimal steady state was found, so the plan runs until the discount has made the rest worthless."
+            )
+            return None, None
+        return target, terminal_value_at(target)
+
+    def _solved(self, path: Trajectory, given: list[Array] | None, level: int, hold: Watch) -> tuple[Optimum, Progress]:
         with path.naming_failures():
-            self.best = self._optimise(path, saved[1] if saved else None, level)
-        while (horizon_change := self.progress.horizon_change) is None:
+            self.best = self._optimise(path, given, hold)
+        while self.progress.horizon_change is None:
             self._lengthen()
         best, before = self.best, self.progress
-        self.progress = done = replace(
+        return best, replace(
             before,
             values=(*before.values[:level], best.value),
             iterations=(*before.iterations[:level], best.iterations),
             best_constant=before.best_constant if before.values else best_constant(best),
         )
-        hold_plan(level, scheme, done, lambda: best.controls)
-        grid_change = abs(best.value - done.values[-2]) if level else np.inf
-        return Plan(best, self.target, grid_change, 2 * horizon_change, done.iterations, done.best_constant)
 
     def _whole_steps(self, scheme: Scheme, horizon: float) -> float:
         return self.model.horizon or float(np.ceil(horizon / scheme.step - STEP_ROUNDING) * scheme.step)
 
     def _guess(self, functional: Trajectory) -> list[Array]:
-        if self.seed and self.best is None:
-            return self.seed(functional)
         near = self.best or self.target
         return (
             functional.layout.taken_from(near.functional.layout, near.controls)
@@ -123,14 +140,9 @@ class Planner:
             else functional.layout.start(_FIRST_HARVEST)
         )
 
-    def _optimise(self, functional: Trajectory, saved: Array | None, level: int) -> Optimum:
+    def _optimise(self, functional: Trajectory, given: list[Array] | None, hold: Watch) -> Optimum:
         profit_scale = self.progress.profit_scale
-        found = optimise(
-            functional,
-            self._guess(functional) if saved is None else controls_from_rows(functional, saved),
-            profit_scale,
-            watch=lambda now: hold_plan(level, functional.scheme, self.progress, now),
-        )
+        found = optimise(functional, given or self._guess(functional), profit_scale, watch=hold)
         # The residual is relative to the profit in play, which is known well only now.
         if profit_scale is None and found.profit_scale > _SCALE_MISMATCH * functional.turnover > 0:
             found = optimise(functional, found.controls, functional.turnover, tolerance_for(functional))
@@ -145,7 +157,9 @@ class Planner:
         if not self.target:
             self.progress = replace(self.progress, horizon_change=np.exp(-rate * horizon) * short.profit_scale)
             return
-        functional = self._trajectory(scheme, self._whole_steps(scheme, 2 * horizon))
+        path = short.functional
+        assert isinstance(path, Trajectory)
+        functional = Trajectory(scheme, self._whole_steps(scheme, 2 * horizon), path.terminal, path.start)
         steady = functional.layout.taken_from(self.target.functional.layout, self.target.controls)
         arrays = functional.layout.taken_from(short.functional.layout, short.controls)
         for array, rest in zip(arrays, steady, strict=True):

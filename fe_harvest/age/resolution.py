@@ -1,7 +1,7 @@
 """Which age cells and meshes a verb works on."""
 
-import itertools
 from collections.abc import Callable, Iterator
+from functools import partial
 
 import numpy as np
 
@@ -12,12 +12,15 @@ from fe_harvest.age.scheme import PROBE_SHARE, Scheme
 from fe_harvest.age.terms import Terms
 from fe_harvest.age.window import Window
 from fe_harvest.errors import InputError
+from fe_harvest.geometry.levels import Levels
 from fe_harvest.geometry.shapes import stretch
+from fe_harvest.geometry.space import Space
 from fe_harvest.model import Model, inside
 from fe_harvest.numerics import journal
 from fe_harvest.numerics.kernel import names_in
 from fe_harvest.numerics.limits import require_memory
 from fe_harvest.numerics.parallel import Comm, anywhere
+from fe_harvest.numerics.tasks import TaskPool
 
 MOST_STEPS = 10**6
 #: Formulas are checked with at least this share of the largest initial density, since they may divide by a stock.
@@ -39,7 +42,10 @@ class Resolution:
             )
         self._require(cells, steps, 1)
         self.hierarchy = hierarchy_for(model, comm, self._bytes(cells, steps)) if model.domain else None
-        self.top = self.hierarchy.top if self.hierarchy else 0
+        self.levels = Levels.with_copies(self.hierarchy, has_tasks=False) if self.hierarchy else None
+        self.top = self.levels.counted.top if self.levels else 0
+        if self.levels and self.levels.has_copies:
+            journal.skip_levels(0)
         #: Whether the initial stock is a mere guess. The first scheme that is built then scales it for all.
         self._is_stationary = False
         self._terms: Terms | None = None
@@ -79,7 +85,9 @@ class Resolution:
         )
 
     def scheme(self, cells: int, level: int) -> Scheme:
-        space = self.hierarchy.space(level) if self.hierarchy else None
+        return self.scheme_on(cells, self.levels.space(level) if self.levels else None)
+
+    def scheme_on(self, cells: int, space: Space | None) -> Scheme:
         self._require(cells, max(1, self.steps * cells / self.cells), space.size if space else 1)
         habitat, grid = Habitat(self.model, space), _grid(self.model, cells)
         scheme = Scheme(self.model, habitat, grid, self.optimising, self._terms, self._multiples)
@@ -92,9 +100,19 @@ class Resolution:
         controls = [inside(*self.model.bounds(control, known), PROBE_SHARE) for control in self.model.controls]
         scheme.check(window, [np.maximum(stock, _LEAST_CHECKED * scheme.size) for stock in scheme.initial], controls)
         if self._is_stationary and self._multiples is None:
-            self._multiples = capacity_multiples(scheme)
+            self._multiples = self.tasks_on(scheme).once(partial(capacity_multiples, scheme))
             return Scheme(self.model, habitat, grid, self.optimising, scheme.terms, self._multiples)
         return scheme
+
+    def tasks_on(self, scheme: Scheme) -> TaskPool:
+        """Every iteration on a scheme that may be a rank's own copy must go through this."""
+        space = scheme.habitat.space
+        if self.levels is None or space is None:
+            return TaskPool()
+        tasks = self.levels.tasks_on(space)
+        for each in (self.model, *self.model.controls, scheme, scheme.comm, scheme.habitat, scheme.terms):
+            tasks.known(each)
+        return tasks
 
     def finest(self) -> Scheme:
         return self.scheme(self.cells, self.top)
@@ -105,13 +123,6 @@ class Resolution:
             journal.note("The error estimate covers age and time, but not the mesh, which has no coarser version.")
         for below in range(max(1, min(self.top, 2)), -1, -1):
             yield self.scheme(max(2, self.cells >> below), max(0, self.top - below))
-
-    def refinements(self) -> Iterator[tuple[Scheme, bool]]:
-        """The schemes and then ever finer ones, with whether each is at least the one asked for."""
-        for scheme in self.schemes():
-            yield scheme, scheme.cells == self.cells
-        for above in itertools.count(1):
-            yield self.scheme(self.cells << above, self.top + above), True
 
     def for_cycles(self, period: float, exact: bool) -> tuple[Scheme, Scheme]:
         """Schemes to search and to refine on. With `exact` their steps divide the period, nearly."""

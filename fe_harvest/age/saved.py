@@ -14,18 +14,15 @@ from fe_harvest.outcome import Saved
 def saved_stock(saved: Saved) -> Callable[[Scheme], list[Array]]:
     def stocks(scheme: Scheme) -> list[Array]:
         centres = (np.arange(scheme.cells) + 0.5) * scheme.step
-        return [
-            resampled(saved.at(f"stock_{name}", scheme.habitat.x)[..., -1], 1, np.asarray(saved.ages), centres)
-            for name in scheme.names
-        ]
+        last = (saved.at(f"stock_{name}", scheme.habitat.x, scheme.comm)[..., -1] for name in scheme.names)
+        return [resampled(stock, 1, np.asarray(saved.ages), centres) for stock in last]
 
     return stocks
 
 
 def saved_controls(saved: Saved, path: Trajectory) -> list[Array]:
-    arrays = [
-        saved.at(f"effort_{s.control.name}", path.scheme.habitat.x).transpose(2, 0, 1) for s in path.layout.blocks
-    ]
+    x, blocks = path.scheme.habitat.x, path.layout.blocks
+    arrays = [saved.at(f"effort_{block.control.name}", x, path.comm).transpose(2, 0, 1) for block in blocks]
     arrays = [
         a if "space" in s.control.varies else path.scheme.mean_over(s.control.on, a)[:, None]
         for a, s in zip(arrays, path.layout.blocks, strict=True)

@@ -46,7 +46,7 @@ class Scheme:
         multiples: list[float] | None = None,
     ) -> None:
         """With `multiples`, steady states are sought from those multiples of the initial stocks, and scaled by them."""
-        self.multiples = multiples
+        self.multiples, self._optimising = multiples, optimising
         self.model, self.habitat, self.grid, self.comm = model, habitat, grid, habitat.comm
         self.oldest, self.cells, self.step, self.age_rule = grid.oldest, grid.cells, grid.step, grid.rule
         self.nodes = len(habitat.volumes)
@@ -67,6 +67,10 @@ class Scheme:
         self.terms = terms or Terms(model, self._probe())
         #: Rate controls that stand for a share of what can be taken, so that n ≥ 0 is a bound.
         self.capped = {r.control.name: r.species for r in self.terms.rate_removals if optimising and self._can_cap(r)}
+
+    def __reduce__(self) -> tuple[type, tuple[object, ...]]:
+        """Another rank makes it again, from its own model, habitat and terms."""
+        return Scheme, (self.model, self.habitat, self.grid, self._optimising, self.terms, self.multiples)
 
     def on(self, grid: AgeGrid, optimising: bool = True) -> "Scheme":
         """The same equations on these age cells."""

@@ -1,11 +1,13 @@
 """The optimal steady state from coarse grids to fine ones, with the error of its profit."""
 
+from functools import partial
 from typing import NamedTuple
 
 from fe_harvest.age.grid import graded_like
 from fe_harvest.age.optimum import Optimum
 from fe_harvest.age.resolution import Resolution
 from fe_harvest.age.rest_point import DWINDLED
+from fe_harvest.age.scheme import Scheme
 from fe_harvest.age.stationary import best_state, extinct_in
 from fe_harvest.age.switching import ResolvedState, with_jumps_resolved
 from fe_harvest.errors import InputError
@@ -30,13 +32,17 @@ def steady_state(resolution: Resolution, discount: float) -> EstimatedState:
         near = found[-1].state if found else None
         if near and near.functional.scheme.grid.is_graded:
             scheme = scheme.on(graded_like(scheme.grid, near.functional.scheme.grid))
-        found = [*found[-1:], with_jumps_resolved(best_state(scheme, discount, near), discount)]
+        found = [*found[-1:], resolution.tasks_on(scheme).once(partial(_resolved_state, scheme, discount, near))]
     coarse, fine = found
     # The coarse grid's jumps may hide a part of the change, which is three times an error of second order.
     error = abs(fine.state.value - coarse.state.value) + fine.jump_error + coarse.jump_error / 3
     note_exhaustion(fine.state)
     # Near nothing a logistic stock earns twice as much for each fish as it does at its most profitable.
     return EstimatedState(fine.state, error + 2 * DWINDLED * abs(fine.state.forgone or 0.0))
+
+
+def _resolved_state(scheme: Scheme, discount: float, near: Optimum | None) -> ResolvedState:
+    return with_jumps_resolved(best_state(scheme, discount, near), discount)
 
 
 def note_exhaustion(state: Optimum) -> None:
@@ -52,6 +58,6 @@ def steady_state_on_equal_cells(resolution: Resolution, discount: float) -> Opti
     _require_autonomous(resolution)
     state = None
     for scheme in resolution.schemes():
-        state = best_state(scheme, discount, state)
+        state = resolution.tasks_on(scheme).once(partial(best_state, scheme, discount, state))
     assert state is not None
     return state

@@ -3,6 +3,7 @@
 import numpy as np
 
 from fe_harvest.age import describe
+from fe_harvest.age.adaptivity import ever_finer
 from fe_harvest.age.branch_diagram import branch
 from fe_harvest.age.constant import on_final_grid
 from fe_harvest.age.forms import AgeForms, build_forms
@@ -15,7 +16,7 @@ from fe_harvest.age.resolution import Resolution
 from fe_harvest.age.saved import saved_controls, saved_stock
 from fe_harvest.age.simulation import simulate
 from fe_harvest.age.steady import note_exhaustion, steady_state
-from fe_harvest.age.switching import grid_error, with_jumps_resolved
+from fe_harvest.age.switching import with_jumps_resolved
 from fe_harvest.age.trajectory import Trajectory
 from fe_harvest.errors import InputError, SolverError
 from fe_harvest.geometry.hierarchy import MeshHierarchy
@@ -38,7 +39,7 @@ def meshes(model: Model, comm: Comm) -> MeshHierarchy:
 def forms(model: Model, comm: Comm) -> AgeForms:
     """On the mesh and the age cells that `steady` ends on."""
     resolution = Resolution.stationary(model, comm)
-    water = resolution.hierarchy.space(resolution.top) if resolution.hierarchy else None
+    water = resolution.levels.space(resolution.top) if resolution.levels else None
     return build_forms(model, water, resolution.cells)
 
 
@@ -63,17 +64,14 @@ def solve(
         (lambda path: saved_controls(seed, path)) if seed else None,
         saved_stock(start) if start else None,
     )
-    for scheme, is_final in resolution.refinements():
-        plan = planner.refine(scheme)
-        if is_final:
-            best = plan.best
-            errors = {"grid": grid_error(best, plan.grid_change), "horizon": plan.horizon_error}
-            if tolerance is None or sum(errors.values()) <= tolerance * abs(best.value):
-                break
-            if plan.horizon_error > tolerance * abs(best.value):
-                raise SolverError(
-                    f"the endless horizon cannot be cut to within {tolerance:g}: set a `horizon`, or ask for less"
-                )
+    for plan in ever_finer(resolution, planner, tolerance):
+        best, errors = plan.best, {"grid": plan.grid_error, "horizon": plan.horizon_error}
+        if tolerance is None or sum(errors.values()) <= tolerance * abs(best.value):
+            break
+        if plan.horizon_error > tolerance * abs(best.value):
+            raise SolverError(
+                f"the endless horizon cannot be cut to within {tolerance:g}: set a `horizon`, or ask for less"
+            )
     assert isinstance(best.functional, Trajectory)
     path, kept = best.functional, describe.kept_steps(best.functional)
     record = recorded(path, best.controls, kept)

@@ -14,7 +14,7 @@ from fe_harvest.errors import InputError, suggestion
 from fe_harvest.geometry.vtx import write_vtx
 from fe_harvest.numerics.failures import failing_as_one
 from fe_harvest.numerics.parallel import Array, Comm, on_root
-from fe_harvest.numerics.patch import transfer
+from fe_harvest.numerics.patch import transfer, transfer_to_all
 from fe_harvest.numerics.storage import plain, replacing, write_text
 from fe_harvest.outcome import Fields, Outcome, Saved
 from fe_harvest.output.answer import answer
@@ -242,12 +242,13 @@ class Result:
             raise InputError(f"the saved run has no state {state}: they run from 0 to {len(fields.frames) - 1}")
         frames = np.s_[:] if state is None else [state]
 
-        def at(name: str, points: Array) -> Array:
+        def at(name: str, points: Array, holders: Comm) -> Array:
             if name not in fields.values:
                 raise InputError(f"the saved run has no field '{name}'. {suggestion(name, fields.values)}")
             if points.shape[1] != fields.patch.dimension:
                 raise InputError(f"the saved run is {fields.patch.dimension}D, and this case is {points.shape[1]}D")
-            return transfer(comm, fields.patch, fields.values[name][..., frames], points)
+            carry = transfer if holders.size == comm.size else transfer_to_all
+            return carry(comm, fields.patch, fields.values[name][..., frames], points)
 
         return Saved(fields.frames[frames], fields.ages, fields.axis, fields.facts if state is None else {}, at)
 

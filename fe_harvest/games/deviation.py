@@ -5,6 +5,7 @@ Each best reply is an ordinary optimisation on the equilibrium's own grids, so a
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 
@@ -12,6 +13,7 @@ from fe_harvest.errors import SolverError
 from fe_harvest.games.equations import game_of, own
 from fe_harvest.numerics import journal
 from fe_harvest.numerics.kernel import substitute
+from fe_harvest.numerics.tasks import TaskPool
 from fe_harvest.spatial.formulation import Formulation
 from fe_harvest.spatial.general import tail_gap
 from fe_harvest.spatial.guesses import FIRST_GUESSES, first_guess, with_totals
@@ -41,11 +43,12 @@ class Deviation:
     failures: int
 
 
-def deviations(equilibrium: Solution, owner: DiscreteProblem) -> list[Deviation]:
+def deviations(equilibrium: Solution, owner: DiscreteProblem, tasks: TaskPool) -> list[Deviation]:
     """`owner` is the sole owner's problem on the same mesh. Both keep their controls."""
     aimed = (guess for guess in FIRST_GUESSES if guess.is_aimed)
-    extremes = [first_guess(owner, equilibrium.closure, equilibrium.start, guess) for guess in aimed]
-    return [_best_reply(equilibrium, player, extremes) for player in game_of(equilibrium.problem).players]
+    guesses = [partial(first_guess, owner, equilibrium.closure, equilibrium.start, guess) for guess in aimed]
+    extremes, players = list(tasks.results(guesses)), game_of(equilibrium.problem).players
+    return list(tasks.results([partial(_best_reply, equilibrium, player, extremes) for player in players]))
 
 
 def _reply_problem(equilibrium: Solution, player: str) -> DiscreteProblem:

@@ -1,5 +1,6 @@
 """The path of a game: found and checked on the coarsest mesh, and then refined as an optimum is."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
 from typing import NamedTuple
@@ -14,7 +15,8 @@ from fe_harvest.numerics import closure as closures
 from fe_harvest.numerics import journal
 from fe_harvest.numerics.closure import Closure
 from fe_harvest.numerics.parallel import Array
-from fe_harvest.numerics.patch import transfer
+from fe_harvest.numerics.patch import transfer, transfer_to_all
+from fe_harvest.numerics.tasks import TaskPool
 from fe_harvest.spatial import describe, time_grids
 from fe_harvest.spatial.general import BARRIER_ON_THE_WAY, GeneralSolver, first_problem
 from fe_harvest.spatial.guesses import FIRST_GUESSES, first_guess, with_totals
@@ -59,6 +61,7 @@ class FirstProblems(NamedTuple):
 
     owner: DiscreteProblem
     game: DiscreteProblem
+    tasks: TaskPool
 
 
 def first_problems(request: Request, open_access: bool) -> FirstProblems:
@@ -70,7 +73,8 @@ def first_problems(request: Request, open_access: bool) -> FirstProblems:
     game = as_game(owner, OpenAccess if open_access else Game)
     if open_access:
         require_free_entry(game)
-    return FirstProblems(owner, game)
+    tasks = request.meshes.tasks_on(game.space)
+    return FirstProblems(tasks.known(owner), tasks.known(game), tasks)
 
 
 def equilibrium(request: Request, problems: FirstProblems, optimum: Solution | None = None) -> Equilibrium:
@@ -99,18 +103,22 @@ def equilibrium(request: Request, problems: FirstProblems, optimum: Solution | N
 
 def _search(problems: FirstProblems, start: Array, optimum: Solution | None) -> tuple[Solution, list[Deviation]]:
     """The first solution from which no player gains by deviating."""
-    owner, problem = problems
+    problem = problems.game
     closure = time_grids.path_closure(problem, is_rough=problem.space.dimension > 1)
-    guesses = {"the sole owner's policy": partial(_from_policy, problem, closure, start, optimum)} if optimum else {}
+    guesses: dict[str, Callable[[], Solution]] = {}
+    if optimum:
+        # That path may be distributed, and a task could not read it.
+        owners = _from_policy(problem, closure, start, optimum)
+        guesses["the sole owner's policy"] = lambda: owners
     guesses |= {each.name: partial(first_guess, problem, closure, start, each) for each in reversed(FIRST_GUESSES)}
     failures: list[SolverError] = []
     for name, guess in guesses.items():
         journal.say(f"seeking an equilibrium from {name}, on {problem.space.size} nodes")
         try:
-            found = interior_point(guess(), BARRIER_ON_THE_WAY, GUIDED)
+            found = problems.tasks.once(partial(_solved_from, guess))
             if not problem.is_physical(found.unknowns):
                 raise SolverError("a solution has a negative stock")
-            return (found, []) if isinstance(problem.formulation, OpenAccess) else _checked(found, owner)
+            return (found, []) if isinstance(problem.formulation, OpenAccess) else _checked(found, problems)
         except SolverError as error:
             failures.append(error)
     if all(isinstance(error, Infeasible) for error in failures):
@@ -121,13 +129,18 @@ def _search(problems: FirstProblems, start: Array, optimum: Solution | None) -> 
     raise SolverError(f"no equilibrium was found from {len(failures)} first guesses, and there may be none: {reasons}")
 
 
+def _solved_from(guess: Callable[[], Solution]) -> Solution:
+    return interior_point(guess(), BARRIER_ON_THE_WAY, GUIDED)
+
+
 def _from_policy(problem: DiscreteProblem, closure: Closure, start: Array, optimum: Solution) -> Solution:
     """The stocks and efforts of a path on any mesh, as a guess."""
     source, times = optimum.problem, closures.instants(closure.times, closure.period)
     nodal = describe.nodal_values(source, optimum.at(closure.times), times)
 
     def there(values: Array) -> Array:
-        return transfer(problem.comm, source.space.patch, values, problem.space.x[: problem.space.halo.owned])
+        carry = transfer_to_all if problem.comm.size < source.comm.size else transfer
+        return carry(source.comm, source.space.patch, values, problem.space.x[: problem.space.halo.owned])
 
     unknowns = np.repeat(problem.starting_from(start)[..., None], len(closure.times), axis=2)
     for column, species in enumerate(problem.model.species):
@@ -143,15 +156,15 @@ def _from_policy(problem: DiscreteProblem, closure: Closure, start: Array, optim
     return Solution(problem, closure, with_totals(problem, unknowns, closure), start)
 
 
-def _checked(found: Solution, owner: DiscreteProblem) -> tuple[Solution, list[Deviation]]:
+def _checked(found: Solution, problems: FirstProblems) -> tuple[Solution, list[Deviation]]:
     """This solution if it is an equilibrium, or else one that the best replies lead to."""
     for remaining in range(_MOST_REPLIES, -1, -1):
-        replies = deviations(found, owner)
+        replies = deviations(found, problems.owner, problems.tasks)
         best = max(replies, key=lambda reply: reply.gain)
         if best.gain <= NO_GAIN * found.value_scale:
             return found, replies
         if remaining:
-            found = interior_point(best.played, BARRIER_ON_THE_WAY, SEEDED)
+            found = problems.tasks.once(partial(interior_point, best.played, BARRIER_ON_THE_WAY, SEEDED))
     raise SolverError(
         f"where the first-order conditions hold, {best.player} gains {best.gain / found.value_scale:.2%} "
         "of the players' joint value by deviating"

@@ -24,7 +24,7 @@ from fe_harvest.summaries import Check, Player
 def _meshes(model: Model, comm: Comm, open_access: bool) -> Meshes:
     """A path holds the stocks and the owner's costates, and the tax adds each player's."""
     players = players_of(model, required=not open_access)
-    return Meshes(model, comm, PATH_BYTES * (1 + len(players) / 2 * (not open_access)))
+    return Meshes(model, comm, PATH_BYTES.times(1 + len(players) / 2 * (not open_access))).with_copies()
 
 
 def compete(

@@ -34,6 +34,17 @@ from fe_harvest.numerics.parallel import Array, Comm, largest
 
 
 @dataclass(frozen=True)
+class BytesPerNode:
+    """The peak memory of some work, by the degree of its elements."""
+
+    linear: float
+    quadratic: float
+
+    def times(self, factor: float) -> "BytesPerNode":
+        return BytesPerNode(factor * self.linear, factor * self.quadratic)
+
+
+@dataclass(frozen=True)
 class MeshNeeds:
     """What a model asks of its mesh."""
 
@@ -44,7 +55,7 @@ class MeshNeeds:
     cells: tuple[int, int, int]
     #: The shortest length over which the stock changes, given sample points and their projection.
     length: Callable[[Array, Projection | None], float]
-    bytes_per_node: float
+    bytes_per_node: BytesPerNode
     #: Whether coefficients are continuous, so that they may be sampled on cell edges.
     smooth: bool = True
 
@@ -134,9 +145,9 @@ class MeshHierarchy:
                 "follow: refine it yourself, and leave out domain.size and tolerance"
             )
         if is_grid(coarse):
-            self._require(coarse.cell_count * (2 * (degree or self.degree)) ** coarse.dimension)
+            self._require(coarse.cell_count * (2 * (degree or self.degree)) ** coarse.dimension, degree)
             return halved_grid(coarse)
-        self._require(self._nodes(coarse.cell_count * 2**coarse.dimension, coarse.dimension, degree))
+        self._require(self._nodes(coarse.cell_count * 2**coarse.dimension, coarse.dimension, degree), degree)
         if not coarse.can_be_refined:
             raise InputError("only meshes of straight triangles or tetrahedra can be refined: give a finer mesh")
         return coarse.refined()
@@ -144,8 +155,9 @@ class MeshHierarchy:
     def _nodes(self, simplices: float, dimension: int, degree: int | None = None) -> float:
         return float(simplices * (degree or self.degree) ** dimension / (1, 2, 5)[dimension - 1])
 
-    def _require(self, nodes: float) -> None:
-        needed = nodes * self.needs.bytes_per_node
+    def _require(self, nodes: float, degree: int | None = None) -> None:
+        each = self.needs.bytes_per_node
+        needed = nodes * (each.linear if (degree or self.degree) == 1 else each.quadratic)
         require_memory(self.comm, needed, f"a mesh of about {nodes:.2g} nodes", "Raise domain.size.")
 
     def _plan_shape(self, corners: Array) -> int:

@@ -9,7 +9,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from fe_harvest.numerics.parallel import Array, Comm, unlimited
+from fe_harvest.numerics.parallel import Array, Comm, total, unlimited
 
 
 @dataclass(frozen=True, eq=False)
@@ -129,3 +129,16 @@ def transfer(comm: Comm, source: Patch, values: Array, targets: Array) -> Array:
     if comm.size > 1 and source.dimension:
         source, values = around(comm, [(source, values)], targets)
     return source.interpolate(values, targets)
+
+
+def transfer_to_all(comm: Comm, source: Patch, values: Array, targets: Array) -> Array:
+    """As `transfer`, for a few targets that are the same on all ranks. The field stays where it is."""
+    if comm.size == 1 or not source.dimension:
+        return source.interpolate(values, targets)
+    found, misses = np.zeros((len(targets), *values.shape[1:])), np.full(len(targets), np.inf)
+    if len(source.cells):
+        nodes, weights, _ = source.locate(targets)
+        found = combine(values, nodes, weights)
+        misses = np.linalg.norm(combine(source.points, nodes, weights) - targets, axis=1)
+    found[np.argmin(comm.allgather(misses), axis=0) != comm.rank] = 0
+    return np.asarray(total(comm, found))

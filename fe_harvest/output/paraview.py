@@ -1,5 +1,6 @@
 """Time series for ParaView. However many ranks there are, they write into the same files."""
 
+import base64
 import html
 import os
 from collections.abc import Callable, Iterable
@@ -26,7 +27,6 @@ _HEAD = (
     '<?xml version="1.0" encoding="UTF-8"?>\n<VTKFile type="{}" version="1.0" '
     'byte_order="LittleEndian" header_type="UInt64">\n'
 )
-_TAIL = b"\n</AppendedData></VTKFile>\n"
 
 
 def write_series(comm: Comm, folder: Path, name: str, fields: Fields, write_whole: SeriesWriter) -> None:
@@ -51,55 +51,48 @@ def write_series(comm: Comm, folder: Path, name: str, fields: Fields, write_whol
 
 
 def _write_frame(comm: Comm, path: Path, grid: Grid, arrays: dict[str, Array] | None) -> None:
-    """One file with a piece for each rank: the XML of all, and then each one's numbers."""
-    blocks = _blocks(grid, arrays) if arrays is not None else []
-    size = sum(8 + block.nbytes for _, block in blocks)
-    start = comm.exscan(size + -size % _PAGE) or 0
-    pieces = comm.gather(_piece(grid, blocks, start) if blocks else "") or []
-    end = comm.allreduce(start + size if blocks else 0, max)
-    head = f"{_HEAD.format('UnstructuredGrid')}<UnstructuredGrid>{''.join(pieces)}</UnstructuredGrid>\n".encode()
-    opening = b'<AppendedData encoding="raw">\n_'
-    head += b" " * (-len(head + opening) % _PAGE) + opening
+    """One file, in which each rank writes a piece."""
+    parts = _piece(grid, arrays) if arrays is not None else []
+    if comm.rank == 0:
+        parts.insert(0, f"{_HEAD.format('UnstructuredGrid')}<UnstructuredGrid>".encode())
+    if comm.rank == comm.size - 1:
+        parts.append(b"</UnstructuredGrid></VTKFile>\n")
+    else:
+        parts.append(b" " * (-sum(map(len, parts)) % _PAGE))
+    start = comm.exscan(sum(map(len, parts))) or 0
     # Rank 0 makes the file before the others open it.
-    origin = on_root(comm, lambda: _write_at(path, 0, [head]))
+    on_root(comm, lambda: _write_at(path, 0, []))
     with together(comm):
-        if blocks:
-            parts = [part for _, block in blocks for part in (np.uint64(block.nbytes).tobytes(), block.data)]
-            _write_at(path, origin + start, [*parts, _TAIL * (start + size == end)])
+        _write_at(path, start, parts)
 
 
-def _blocks(grid: Grid, arrays: dict[str, Array]) -> list[tuple[str, Array]]:
-    """The points, three arrays for the cells, and the fields, each with its XML attribute."""
+def _piece(grid: Grid, arrays: dict[str, Array]) -> list[bytes]:
     count, corners = grid.cells.shape
-    blocks = [
-        ('NumberOfComponents="3"', grid.points),
-        ('Name="connectivity"', grid.cells.astype(np.int32)),
-        ('Name="offsets"', np.arange(1, count + 1, dtype=np.int32) * corners),
-        ('Name="types"', np.full(count, grid.cell_type, dtype=np.uint8)),
-        *((f'Name="{html.escape(name)}"', values.astype(float)) for name, values in arrays.items()),
+    return [
+        f'<Piece NumberOfPoints="{len(grid.points)}" NumberOfCells="{count}"><Points>'.encode(),
+        _data_array('NumberOfComponents="3"', grid.points),
+        b"</Points><Cells>",
+        _data_array('Name="connectivity"', grid.cells.astype(np.int32)),
+        _data_array('Name="offsets"', np.arange(1, count + 1, dtype=np.int32) * corners),
+        _data_array('Name="types"', np.full(count, grid.cell_type, dtype=np.uint8)),
+        b"</Cells><PointData>",
+        *(_data_array(f'Name="{html.escape(name)}"', values.astype(float)) for name, values in arrays.items()),
+        b"</PointData></Piece>\n",
     ]
-    return [(attribute, np.ascontiguousarray(values)) for attribute, values in blocks]
 
 
-def _piece(grid: Grid, blocks: list[tuple[str, Array]], start: int) -> str:
-    offsets = start + np.cumsum([0, *(8 + block.nbytes for _, block in blocks[:-1])])
-    points, *others = (
-        f'<DataArray type="{_TYPES[block.dtype.name]}" {attribute} format="appended" offset="{offset}"/>'
-        for (attribute, block), offset in zip(blocks, offsets, strict=True)
-    )
-    return (
-        f'<Piece NumberOfPoints="{len(grid.points)}" NumberOfCells="{len(grid.cells)}"><Points>{points}</Points>'
-        f"<Cells>{''.join(others[:3])}</Cells><PointData>{''.join(others[3:])}</PointData></Piece>"
-    )
+def _data_array(attribute: str, values: Array) -> bytes:
+    """In Base64. Raw appended data are smaller, but ParaView 5.11 cannot read those with a recent Expat."""
+    opening = f'<DataArray type="{_TYPES[values.dtype.name]}" {attribute} format="binary">'
+    return opening.encode() + base64.b64encode(np.uint64(values.nbytes).tobytes() + values.tobytes()) + b"</DataArray>"
 
 
-def _write_at(path: Path, offset: int, parts: Iterable[bytes | memoryview]) -> int:
-    """Leaves the rest of the file as it is, and returns where the parts end."""
+def _write_at(path: Path, offset: int, parts: Iterable[bytes]) -> None:
+    """Leaves the rest of the file as it is."""
     try:
         path.parent.mkdir(parents=True, exist_ok=True)
         with open(os.open(path, os.O_WRONLY | os.O_CREAT, 0o666), "wb") as file:
             file.seek(offset)
             file.writelines(parts)
-            return file.tell()
     except OSError as error:
         raise StorageError(f"cannot write {path}: {error.strerror or error}") from error

@@ -130,7 +130,8 @@ class _Contest:
         request, planner = self.request, self._planner() if self.seeks_targets else None
         is_refereed = not planner or request.thorough or self.problem.space.size <= _MOST_REFEREED_NODES
         ascents = partial(self.referee.searched, request.thorough)
-        if planner and is_refereed:
+        # From a saved state the search may be on a distributed mesh, and then it is no task for one rank.
+        if planner and is_refereed and planner.problem(0).comm.size == self.problem.comm.size:
             referee, planner.first_search = self.tasks.side_by_side(ascents, planner.search_task())
             self._go_on_from(referee)
         elif is_refereed:
@@ -338,7 +339,7 @@ class _Contest:
         if values := [each.solution.value for each in self.candidates if not gone & set(exhausted(each.solution))]:
             return Keeping(max(values))
         with suppress(SolverError, InputError), journal.without_notes():
-            return self.tasks.once(partial(keeping_floor, self.request, self.problem, sorted(gone)))
+            return self.tasks.once(partial(keeping_floor, self.request, self.problem, self.referee.start, sorted(gone)))
         return None
 
     def evidence(self, best: Candidate, earned: float, scale: float = 1.0) -> list[checks.Check]:

@@ -12,6 +12,7 @@ from functools import partial
 import numpy as np
 
 from fe_harvest.errors import SolverError
+from fe_harvest.geometry.marking import can_be_adapted
 from fe_harvest.geometry.space import Space
 from fe_harvest.model import Model
 from fe_harvest.numerics import closure as closures
@@ -21,7 +22,7 @@ from fe_harvest.numerics.parallel import Array
 from fe_harvest.numerics.timegrid import STAGES, TimeGrid
 from fe_harvest.outcome import Saved
 from fe_harvest.spatial import saved, switching, time_grids
-from fe_harvest.spatial.adaptivity import AdaptiveRefinement, allowed_to_mesh, can_adapt
+from fe_harvest.spatial.adaptivity import AdaptiveRefinement, allowed_to_mesh
 from fe_harvest.spatial.interior import SEEDED, WARM, interior_point
 from fe_harvest.spatial.meshes import MOST_LEVELS, Meshes, lone_mesh_error
 from fe_harvest.spatial.problem import DiscreteProblem
@@ -211,7 +212,9 @@ class GeneralSolver:
     def seeded(self, seed: Saved) -> Solution:
         """The optimum on the first mesh that an earlier run leads to."""
         guess = saved.guess(seed, self.first, self._closure(), self._start(self.first))
-        return interior_point(guess, BARRIER_ON_THE_WAY, SEEDED)
+        tasks = self.meshes.tasks_on(self.first.space)
+        tasks.known(self.first)
+        return tasks.once(partial(interior_point, guess, BARRIER_ON_THE_WAY, SEEDED))
 
     def on_first_mesh(self, first: Solution) -> Solution:
         """A rough optimum, solved again by collocation and to its horizon. Its time steps are not yet refined."""
@@ -236,12 +239,13 @@ class GeneralSolver:
 
     def _settled(self, first: Solution) -> Solution:
         problem = self._problem(0)
-        solution, self.progress = self.meshes.tasks_on(problem.space).once(partial(self._in_time, first, problem))
+        in_time = partial(self._in_time, first, problem, self._start(problem))
+        solution, self.progress = self.meshes.tasks_on(problem.space).once(in_time)
         self._hold(0, solution)
         return solution
 
-    def _in_time(self, first: Solution, problem: DiscreteProblem) -> tuple[Solution, Progress]:
-        solution = first if problem is first.problem else solved(first.on(problem, self._start(problem)))
+    def _in_time(self, first: Solution, problem: DiscreteProblem, start: Array | None) -> tuple[Solution, Progress]:
+        solution = first if problem is first.problem else solved(first.on(problem, start))
         tolerance = min(_TIME_TOLERANCES[problem.space.dimension], (self.tolerance or 1) / 8)
         solution, change = resolved_in_time(solution, tolerance)
         unaligned, solution = solution.value, aligned(solution)
@@ -253,7 +257,7 @@ class GeneralSolver:
             solution = self._at_barrier(solution, last_barrier(solution.problem, solution.closure))
         adaptive = AdaptiveRefinement[Solution](self.meshes.hierarchy, self._carried, lambda each: each)
         while level < top or self._wants_finer(solution):
-            if level >= top and can_adapt(solution):
+            if level >= top and can_be_adapted(solution.problem.space):
                 coarse, solution = adaptive.next_pair(solution, self._allowed_to_mesh(solution))
                 self.progress.values += [coarse.value, solution.value]
             else:

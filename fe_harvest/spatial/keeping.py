@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 from fe_harvest.model import Limit, Share
 from fe_harvest.numerics import journal
 from fe_harvest.numerics.kernel import ZERO, symbol
-from fe_harvest.numerics.parallel import total
+from fe_harvest.numerics.parallel import Array, total
 from fe_harvest.spatial.general import GeneralSolver, first_problem
 from fe_harvest.spatial.guesses import FIRST_GUESSES, stock_under
 from fe_harvest.spatial.problem import DiscreteProblem
@@ -25,11 +25,11 @@ class Keeping:
     share: float | None = None
 
 
-def keeping_floor(request: Request, coarse: DiscreteProblem, gone: list[str]) -> Keeping | None:
+def keeping_floor(request: Request, coarse: DiscreteProblem, start: Array, gone: list[str]) -> Keeping | None:
     """The optimum with a floor under the biomass of these species. None if one dies out even unfished."""
     journal.say("seeking the best policy that keeps the stock")
     model, names = request.model, [species.name for species in request.model.species]
-    _, unfished = stock_under(coarse, request.first_stock(coarse), FIRST_GUESSES[0])
+    _, unfished = stock_under(coarse, start, FIRST_GUESSES[0])
     first, last = (
         dict(zip(names, total(coarse.comm, coarse.space.volumes @ unfished[..., end]), strict=True)) for end in (0, -1)
     )
@@ -41,9 +41,9 @@ def keeping_floor(request: Request, coarse: DiscreteProblem, gone: list[str]) ->
     species = tuple(replace(each) for each in model.species)
     model = replace(model, species=species, integrals={**model.integrals, **integrals}, limits=model.limits + limits)
     problem = first_problem(model, request.meshes)
-    referee = Referee(problem, request.first_stock(problem)).searched()
+    referee = Referee(problem, start).searched()
     if not referee.optima:
         raise referee.failure()
-    solver = GeneralSolver(referee.optima[0].problem, request.meshes, request.first_stock, name="keeping")
+    solver = GeneralSolver(referee.optima[0].problem, request.meshes, lambda _: start, name="keeping")
     best = solver.on_first_mesh(referee.optima[0]) if problem.space.dimension else solver.run(referee.optima[0])
     return Keeping(best.value, _KEPT_SHARE) if best.barrier_error < _USABLE * best.value_scale else None

@@ -63,8 +63,7 @@ def long_runs(model: Model, meshes: Meshes, search: bool = False, seed: Saved | 
             f"{key} depends on the time t and the case has no `period`, so there is no steady state: "
             "use `solve` or `simulate`"
         )
-    # A saved run is distributed, so one rank cannot read it alone.
-    meshes = meshes if seed else meshes.with_copies()
+    meshes = meshes.with_copies()
     coarse, roots, failure = DiscreteProblem(model, meshes.space(0)), [], ""
     if has_control_law(coarse):
         try:
@@ -184,8 +183,9 @@ def _roots(
     for level in range(first, count):
         problem = DiscreteProblem(model, meshes.space(level)) if level else problem
         journal.say(f"looking for steady states on {problem.space.size} nodes")
+        root = partial(solve_steady, problem, saved.unknowns(seed, problem)[..., -1]) if seed else None
         try:
-            found = _once(meshes, problem, partial(_first_root, problem, seed))
+            found = _once(meshes, problem, root or partial(first_state, problem))
             break
         except SolverError:
             if level >= min(1, count - 1):
@@ -204,10 +204,6 @@ def _once[T](meshes: Meshes, problem: DiscreteProblem, task: Callable[[], T]) ->
     tasks.known(problem.model)
     tasks.known(problem)
     return tasks.once(task)
-
-
-def _first_root(problem: DiscreteProblem, seed: Saved | None) -> SteadyState:
-    return solve_steady(problem, saved.unknowns(seed, problem)[..., -1]) if seed else first_state(problem)
 
 
 def _searched(first: SteadyState, thorough: bool, is_seeded: bool) -> list[SteadyState]:

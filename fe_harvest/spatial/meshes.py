@@ -7,7 +7,8 @@ import numpy as np
 
 from fe_harvest.errors import InputError, SolverError
 from fe_harvest.geometry.crs import Projection
-from fe_harvest.geometry.hierarchy import MeshHierarchy, MeshNeeds
+from fe_harvest.geometry.hierarchy import BytesPerNode, MeshHierarchy, MeshNeeds
+from fe_harvest.geometry.levels import Levels
 from fe_harvest.geometry.space import Space
 from fe_harvest.geometry.well_mixed import WellMixed
 from fe_harvest.model import Model, inside
@@ -16,8 +17,8 @@ from fe_harvest.numerics.kernel import ZERO, derivative, evaluate
 from fe_harvest.numerics.parallel import Array, Comm
 from fe_harvest.numerics.tasks import TaskPool
 
-#: Peak bytes for each node and species, measured on large lakes. A path's rise by half with quadratic elements.
-MESH_BYTES, STEADY_BYTES, PATH_BYTES = 500.0, 3e3, 2e4
+#: Measured on large lakes, for each species.
+MESH_BYTES, STEADY_BYTES, PATH_BYTES = BytesPerNode(500, 500), BytesPerNode(3e3, 3e3), BytesPerNode(2e4, 3e4)
 #: The default cells along a shape's longest side, in 1, 2 and 3 dimensions.
 _CELLS = (96, 32, 16)
 #: A flow's boundary layer is resolved over this many times diffusion / speed.
@@ -30,8 +31,6 @@ _FEWEST_CELLS = 8
 _FEWEST_IN_A_LINE, _MOST_SPARE = 24, 2
 #: A mesh of more cells than this is large: if it is the only one, and if it is the coarsest of several.
 _LARGE_ALONE, _LARGE_COARSEST = 10_000, 5000
-#: A mesh is solved on one rank if it has so few cells for each, and no more than the second number in all.
-_FEW_CELLS, _MOST_COPIED_CELLS = 100, 5000
 #: No run has more meshes than this.
 MOST_LEVELS = 30
 
@@ -42,63 +41,42 @@ class Meshes:
     On triangles and tetrahedra those are linear elements, with one more halving in the place of degree 2.
     """
 
-    def __init__(self, model: Model, comm: Comm, bytes_per_node: float) -> None:
+    def __init__(self, model: Model, comm: Comm, bytes_per_node: BytesPerNode) -> None:
         self.hierarchy = hierarchy_for(model, comm, bytes_per_node) if model.domain else None
-        #: The hierarchy whose levels are counted: that one, or this rank's own copy.
-        self._levels, self._tasks = self.hierarchy, TaskPool()
+        self._levels = Levels(self.hierarchy) if self.hierarchy else None
         self._well_mixed = WellMixed()
 
     def with_copies(self) -> "Meshes":
-        """Each rank has the coarsest meshes whole, if they are small and are not the last. See `tasks_on`."""
-        hierarchy = self.hierarchy
-        if not hierarchy or hierarchy.comm.size == 1 or not hierarchy.top + hierarchy.skipped:
-            return self
-        if not (own := hierarchy.own_copy(hierarchy.degree)):
+        """Each rank has the coarsest meshes whole, if they are small. See `tasks_on`."""
+        if not self.hierarchy or not (levels := Levels.with_copies(self.hierarchy)).has_copies:
             return self
         journal.skip_levels(0)
-        return self._counted_on(own, TaskPool(hierarchy.comm))
+        return self._on(levels)
 
     def first_nodal_with_tasks(self) -> tuple[Space, TaskPool]:
         """A copy if it is small, even where the other meshes are all distributed."""
         meshes, hierarchy = self, self.hierarchy
-        is_distributed = hierarchy and self._levels is hierarchy and hierarchy.comm.size > 1
-        if hierarchy and is_distributed and (own := hierarchy.own_copy(self._nodal[1])):
-            meshes = self._counted_on(own, TaskPool(hierarchy.comm))
+        if hierarchy and hierarchy.comm.size > 1 and self._levels and not self._levels.has_copies:
+            meshes = self._on(Levels(hierarchy, hierarchy.own_copy(self._nodal[1])))
         return meshes.first_nodal(), meshes.tasks_on(meshes.first_nodal())
 
-    def _counted_on(self, levels: MeshHierarchy, tasks: TaskPool) -> "Meshes":
+    def _on(self, levels: Levels) -> "Meshes":
         other = copy.copy(self)
-        other._levels, other._tasks = levels, tasks
+        other._levels = levels
         return other
 
     def tasks_on(self, space: Space) -> TaskPool:
-        """Every iteration on a copy must go through this. On any other space all ranks do each task together."""
-        is_copy = space.comm.size < self._tasks.comm.size
-        tasks = self._tasks if is_copy else TaskPool()
+        """Every iteration on a copy must go through this."""
+        tasks = self._levels.tasks_on(space) if self._levels else TaskPool()
         tasks.known(space)
         return tasks
-
-    def _space(self, level: int, degree: int | None = None, nodal: bool = False) -> Space:
-        assert self.hierarchy is not None and self._levels is not None
-        if self._levels is self.hierarchy or self._is_copied(level):
-            return self._levels.space(level, degree, nodal)
-        return self.hierarchy.space(level - self.hierarchy.skipped, degree, nodal)
-
-    def _is_copied(self, level: int) -> bool:
-        """Beside the coarsest mesh, those whose ranks would do little but wait for each other."""
-        assert self.hierarchy is not None and self._levels is not None
-        if level < max(1, self.hierarchy.skipped):
-            return True
-        first = self._levels.tagged(0)
-        cells = first.cell_count * 2 ** (first.dimension * level)
-        return level < self._levels.top and cells <= min(_FEW_CELLS * self.hierarchy.comm.size, _MOST_COPIED_CELLS)
 
     @property
     def _standard(self) -> list[tuple[int, int | None]]:
         """The levels of the hierarchy, with their degrees. A large coarsest P2 mesh starts from P1."""
-        hierarchy = self._levels
-        if hierarchy is None:
+        if self._levels is None:
             return [(0, None)]
+        hierarchy = self._levels.counted
         cells = hierarchy.tagged(0).cell_count
         if hierarchy.top == 0:
             is_large = cells > _LARGE_ALONE
@@ -111,8 +89,8 @@ class Meshes:
     @property
     def _nodal(self) -> tuple[Sequence[int], int]:
         """The levels of the hierarchy, and the degree."""
-        hierarchy = self._levels
-        assert hierarchy is not None
+        assert self._levels is not None
+        hierarchy = self._levels.counted
         tagged, domain = hierarchy.tagged(0), hierarchy.domain
         if domain.corners is not None and tagged.dimension:
             per_side = tagged.cell_count ** (1 / tagged.dimension) / 2
@@ -131,17 +109,15 @@ class Meshes:
 
     def space(self, level: int, nodal: bool = False) -> Space:
         """Levels beyond the last go on halving."""
-        hierarchy, beyond = self._levels, level - len(self._standard) + 1
-        if hierarchy is None:
+        if self._levels is None:
             return self._well_mixed
+        hierarchy, at, beyond = self._levels.counted, self._levels.space, level - len(self._standard) + 1
         if not nodal:
-            return self._space(*self._standard[level]) if beyond <= 0 else self._space(hierarchy.top + beyond)
+            return at(*self._standard[level]) if beyond <= 0 else at(hierarchy.top + beyond)
         levels, degree = self._nodal
         if level and hierarchy.domain.degree not in (None, degree):
             journal.note("This model's controls live at the nodes, so it is solved with elements of degree 1.")
-        return self._space(
-            levels[level] if level < len(levels) else hierarchy.top + level - len(levels) + 1, degree, nodal=True
-        )
+        return at(levels[level] if level < len(levels) else hierarchy.top + level - len(levels) + 1, degree, nodal=True)
 
     def first_nodal(self) -> Space:
         return self.space(0, nodal=True)
@@ -166,7 +142,7 @@ def lone_mesh_error(
         return None
 
 
-def hierarchy_for(model: Model, comm: Comm, bytes_per_node: float) -> MeshHierarchy:
+def hierarchy_for(model: Model, comm: Comm, bytes_per_node: BytesPerNode) -> MeshHierarchy:
     def length(x: Array, projection: Projection | None) -> float:
         """The shortest length over which a stock changes."""
         values = model.values_near(x, projection) | dict.fromkeys(model.integrals, 1.0)
@@ -189,5 +165,5 @@ def hierarchy_for(model: Model, comm: Comm, bytes_per_node: float) -> MeshHierar
         return float(min(lengths))
 
     assert model.domain is not None
-    needs = MeshNeeds(model.parts(), 2, _CELLS, length, bytes_per_node * len(model.species), model.is_continuous())
+    needs = MeshNeeds(model.parts(), 2, _CELLS, length, bytes_per_node.times(len(model.species)), model.is_continuous())
     return MeshHierarchy(comm, model.domain, needs)

@@ -8,13 +8,14 @@ from functools import partial
 import numpy as np
 
 from fe_harvest.errors import SolverError
+from fe_harvest.geometry.marking import can_be_adapted
 from fe_harvest.geometry.space import Space
 from fe_harvest.model import Model
 from fe_harvest.numerics import journal
 from fe_harvest.numerics.parallel import Array
 from fe_harvest.numerics.tasks import TaskPool
 from fe_harvest.numerics.timegrid import TimeGrid
-from fe_harvest.spatial.adaptivity import AdaptiveRefinement, allowed_to_mesh, can_adapt
+from fe_harvest.spatial.adaptivity import AdaptiveRefinement, allowed_to_mesh
 from fe_harvest.spatial.meshes import MOST_LEVELS, Meshes
 from fe_harvest.spatial.path import EXACT, ROUGH, Path, PathSolver, value_scale
 from fe_harvest.spatial.problem import DiscreteProblem
@@ -108,7 +109,7 @@ class Planner:
             self.on_coarse(self.coarse)
         adaptive = AdaptiveRefinement(self.meshes.hierarchy, self._on_adapted, Path.solution)
         while level < self._top or self._wants_finer(path):
-            if level >= self._top and can_adapt(path.solution()):
+            if level >= self._top and can_be_adapted(path.target.problem.space):
                 coarse, path = adaptive.next_pair(path, self._allowed_to_mesh(path))
                 self.findings.values = [*self.findings.values, coarse.value, path.value]
             else:
@@ -238,23 +239,25 @@ class Planner:
 
     def _seeded(self, problem: DiscreteProblem) -> Path:
         assert self.seed is not None
-        edges, fields = self.seed(problem)
-        with closing(PathSolver(solve_steady(problem, fields[..., -1]))) as solver:
-            saved = Path(
-                solver.target, fields[:, : problem.count, 0], TimeGrid(edges, problem.discount), fields[..., 1:]
-            )
-            path, change = solver.resolve(solver.find(self._start(problem), near=saved), self._time_tolerance(problem))
+        (edges, fields), start = self.seed(problem), self._start(problem)
+
+        def solved() -> tuple[Path, float]:
+            with closing(PathSolver(solve_steady(problem, fields[..., -1]))) as solver:
+                grid = TimeGrid(edges, problem.discount)
+                saved = Path(solver.target, fields[:, : problem.count, 0], grid, fields[..., 1:])
+                return solver.resolve(solver.find(start, near=saved), self._time_tolerance(problem))
+
+        path, change = self._tasks(problem).once(solved)
         self.findings = Findings(change)
         return path
 
     def _carried(self, path: Path, problem: DiscreteProblem, level: int | None, tolerance: float) -> Path:
         journal.say(f"refining to {problem.space.size} nodes × {len(path.grid.times)} times")
+        start = self._start(problem)
 
         def solved() -> Path:
             fields = moved(path.target.problem, path.fields, problem)
-            return self._solved(
-                Path(path.target.on(problem), self._start(problem), path.grid, fields), level, tolerance
-            )
+            return self._solved(Path(path.target.on(problem), start, path.grid, fields), level, tolerance)
 
         return self._recorded(self._tasks(problem).once(solved), level)
 

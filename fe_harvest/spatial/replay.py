@@ -32,7 +32,7 @@ def simulate(
     lowered = Formulation(model, space.dimension, space.degree, "given", plain.magnitudes.exhaustible, formulas)
     problem = DiscreteProblem(model, space, lowered, like=plain)
     names = [control.name for control in model.controls if control.name not in formulas]
-    replayed = {name: policy.at(f"effort_{name}", space.x)[:, 0] for name in names} if policy else {}
+    replayed = {name: policy.at(f"effort_{name}", space.x, space.comm)[:, 0] for name in names} if policy else {}
 
     def rule_at(terms: LocalTerms, times: Array) -> Given:
         efforts = [name for name in terms.hamiltonian.efforts if name in replayed]

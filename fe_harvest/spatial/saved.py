@@ -13,7 +13,7 @@ from fe_harvest.spatial.solution import Solution
 
 
 def _at_nodes(saved: Saved, problem: DiscreteProblem, name: str) -> Array:
-    return saved.at(name, problem.space.x[: problem.space.halo.owned])[:, 0]
+    return saved.at(name, problem.space.x[: problem.space.halo.owned], problem.comm)[:, 0]
 
 
 def stock(saved: Saved, problem: DiscreteProblem) -> Array:

@@ -2,6 +2,8 @@
 
 from collections.abc import Callable
 from contextlib import ExitStack, closing
+from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 
@@ -9,6 +11,7 @@ from fe_harvest.errors import SolverError
 from fe_harvest.numerics import journal
 from fe_harvest.numerics.parallel import Array
 from fe_harvest.numerics.tasks import TaskPool
+from fe_harvest.spatial.meshes import Meshes
 from fe_harvest.spatial.path import Path, PathSolver
 from fe_harvest.spatial.plan import TIME_TOLERANCES
 from fe_harvest.spatial.problem import DiscreteProblem
@@ -16,17 +19,52 @@ from fe_harvest.spatial.search import SteadySearch
 from fe_harvest.spatial.solution import moved
 from fe_harvest.spatial.targets import Targets, rank_paths
 
+#: The secant steps on each mesh.
+_CORRECTIONS = 2
+
+
+class Indifference(NamedTuple):
+    #: The parameter of the tie, and the two paths from there.
+    at: float
+    paths: list[Path]
+    #: The values met on the way.
+    rows: list[dict[str, float]]
+
 
 def indifference(
-    problems: list[DiscreteProblem], parameter: str, low: float, high: float
-) -> tuple[float, list[Path], list[dict[str, float]]]:
-    """The parameter of the tie, the two paths from there, and the values met on the way."""
+    problems: list[DiscreteProblem], meshes: Meshes, parameter: str, low: float, high: float
+) -> Indifference:
+    """Found on the first of the `problems`, and corrected on each by secant steps."""
+
+    def start_on(problem: DiscreteProblem, value: float) -> Array:
+        return problem.varied(problem.model.at(parameter, value)).initial
+
     coarse = problems[0]
+    for problem in problems:
+        meshes.tasks_on(problem.space).known(problem)
+    search = partial(_on_first_mesh, coarse, partial(start_on, coarse), low, high)
+    (tie, paths, rows), slope = meshes.tasks_on(coarse.space).once(search)
+    for problem in problems:
+        for _ in range(_CORRECTIONS):
+            start = start_on(problem, tie)
+            paths = list(meshes.tasks_on(problem.space).results([partial(_from, start, problem, p) for p in paths]))
+            at, tie = tie, tie - (paths[0].value - paths[1].value) / slope
+    return Indifference(at, paths, sorted(rows, key=lambda row: row["parameter"]))
 
-    def start_on(problem: DiscreteProblem) -> Callable[[float], Array]:
-        return lambda p: problem.varied(problem.model.at(parameter, p)).initial
 
-    start, search, paths = start_on(coarse), SteadySearch(coarse), []
+def _from(start: Array, problem: DiscreteProblem, path: Path) -> Path:
+    """The path from another stock, on the same mesh or a finer one."""
+    source = path.target.problem
+    target = path.target if source is problem else path.target.on(problem)
+    with closing(PathSolver(target)) as solver:
+        return solver.solve(start, path.grid, moved(source, path.fields, problem), max_steps=25)
+
+
+def _on_first_mesh(
+    coarse: DiscreteProblem, start: Callable[[float], Array], low: float, high: float
+) -> tuple[Indifference, float]:
+    """With the slope of the difference between the two values."""
+    search, paths = SteadySearch(coarse), []
     for end in (low, high):
         search.look_around(start(end))
     for end in (low, high):
@@ -44,16 +82,7 @@ def indifference(
         solvers = [stack.enter_context(closing(PathSolver(path.target))) for path in paths]
         tie, slope = _tie(solvers, paths, start, low, high, rows)
         paths = [solver.resolve(path, TIME_TOLERANCES[0] / 5)[0] for solver, path in zip(solvers, paths, strict=True)]
-    for problem in problems:
-        for _ in range(2):
-            for i, path in enumerate(paths):
-                source = path.target.problem
-                target = path.target if source is problem else path.target.on(problem)
-                guess = path.fields if source is problem else moved(source, path.fields, problem)
-                with closing(PathSolver(target)) as solver:
-                    paths[i] = solver.solve(start_on(problem)(tie), path.grid, guess, max_steps=25)
-            at, tie = tie, tie - (paths[0].value - paths[1].value) / slope
-    return at, paths, sorted(rows, key=lambda row: row["parameter"])
+    return Indifference(tie, paths, rows), slope
 
 
 def _tie(

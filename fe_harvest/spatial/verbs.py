@@ -31,6 +31,8 @@ __all__ = ["branch", "forms", "meshes", "simulate", "skiba", "solve", "steady"]
 
 #: The points of a branch that is swept in even steps.
 _SWEPT_POINTS = 21
+#: A branch takes the memory of so many steady states.
+_STATES_OF_A_BRANCH = 10
 
 
 def meshes(model: Model, comm: Comm) -> MeshHierarchy:
@@ -71,9 +73,7 @@ def solve(
     start: Saved | None = None,
     seed: Saved | None = None,
 ) -> Outcome:
-    levels = Meshes(model, comm, PATH_BYTES)
-    # A saved run is distributed, so one rank cannot read it alone.
-    found = best_path(Request(model, levels if start or seed else levels.with_copies(), tolerance, search, start, seed))
+    found = best_path(Request(model, Meshes(model, comm, PATH_BYTES).with_copies(), tolerance, search, start, seed))
     if not found.best_constant and not found.is_mean:
         journal.note("No constant effort was found to compare this policy with. `simulate` values any that you give.")
     return described(found, keeps_start=start is not None)
@@ -117,9 +117,8 @@ def described(found: BestPath, keeps_start: bool) -> Outcome:
 def branch(
     model: Model, comm: Comm, parameter: str, to: float, switch: bool = False, seed: Saved | None = None
 ) -> Outcome:
-    origin = long_runs(model, Meshes(model, comm, max(10 * STEADY_BYTES, PATH_BYTES * bool(model.period))), seed=seed)[
-        0
-    ]
+    needed = PATH_BYTES if model.period else STEADY_BYTES.times(_STATES_OF_A_BRANCH)
+    origin = long_runs(model, Meshes(model, comm, needed), seed=seed)[0]
     problem = origin.solution.problem
     with variation.restoring_shape(problem, parameter):
         if problem.formulation.controls == "eliminated" and has_control_law(problem):
@@ -177,14 +176,14 @@ def skiba(model: Model, comm: Comm, parameter: str, low: float, high: float) -> 
             "the parameter must change the initial stock and nothing else; it is "
             f"used in: {', '.join(users) or 'nothing'}"
         )
-    levels = Meshes(model, comm, 2 * PATH_BYTES)
+    levels = Meshes(model, comm, PATH_BYTES.times(2)).with_copies()
     problems = [DiscreteProblem(model, levels.space(level)) for level in range(levels.count())]
     if not has_control_law(problems[0]) or model.horizon or not model.discount:
         raise InputError(
             "`skiba` compares paths to steady states. It needs a discount, profit that is curved in each control, "
             "and no horizon, period, limit, floor or tied control"
         )
-    at, paths, rows = indifference(problems, parameter, low, high)
+    at, paths, rows = indifference(problems, levels, parameter, low, high)
     outcome = Outcome(
         {
             "at": at,
