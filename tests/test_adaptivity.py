@@ -75,8 +75,8 @@ def test_the_grid_lines_of_a_shape_follow_the_edges_of_its_parts(domain, measure
     assert space.measure("part") == pytest.approx(measure, rel=1e-8)
 
 
-def test_a_disc_moves_no_grid_line():
-    domain = {"rectangle": [[0, 0], [3, 2]], "size": 0.25, "zones": {"part": {"near": [1.625, 1.125], "radius": 0.7}}}
+def test_the_formula_of_a_disc_moves_no_grid_line():
+    domain = {"rectangle": [[0, 0], [3, 2]], "size": 0.25, "zones": {"part": "(x - 1.625)^2 + (y - 1.125)^2 < 0.49"}}
     for lines in grid_lines(problem_of(logistic(domain, on="part")).space.tagged):
         assert np.ptp(np.diff(lines)) < 1e-12
 
@@ -154,3 +154,48 @@ def test_kept_controls_meet_a_tolerance():
     case = fh.load(ROOT / "tests/cases/lease.toml", {"domain.size": 1, "domain.degree": 1})
     found = fh.solve(case, tolerance=2e-5).summary
     assert abs(found["value"] - 10.11447) <= found["error_estimate"] <= 2e-5 * found["value"]
+
+
+def test_a_game_meets_a_tolerance_with_fine_cells_by_its_shores_alone():
+    def game(size):
+        changes = {"domain": {"interval": [0, 4], "size": size}, "species.v.diffusion": 0.01, "horizon": 2}
+        return fh.load("two-shores", changes)
+
+    found, even = fh.compete(game(0.5), tolerance=1e-4).summary, fh.compete(game(1 / 64)).summary
+    assert abs(found["value"] - even["value"]) <= found["error_estimate"] + even["error_estimate"]
+    assert found["error_estimate"] <= 1e-4 * found["value"]
+    # Even halving needs 257.
+    assert found["mesh"]["nodes"] < 120
+
+
+def aged_by_a_sink(domain):
+    """Fish die at the left side, so the stock has a layer there."""
+    return fh.Case(
+        model="age",
+        horizon=1,
+        age={"max": 1, "cells": 24},
+        domain=domain,
+        species={"n": {"diffusion": 0.01, "mortality": 0.2, "fertility": 1.2, "initial": 1, "fixed": {"left": 0}}},
+        controls={"e": {"min": 0, "max": 5, "removal": {"n": "e * n"}, "profit": "e * n - e^2"}},
+    )
+
+
+def test_an_age_model_meets_a_tolerance_with_fine_cells_in_its_layer_alone():
+    found = fh.solve(aged_by_a_sink({"interval": [0, 4], "size": 0.25}), tolerance=2e-3).summary
+    even = fh.solve(aged_by_a_sink({"interval": [0, 4], "size": 1 / 64})).summary
+    assert abs(found["value"] - even["value"]) <= found["error_estimate"] <= 2e-3 * even["value"]
+    # Halving everything needs 65 nodes and 96 age cells.
+    assert (found["mesh"]["nodes"] < 30, found["mesh"]["age_cells"]) == (True, 24)
+
+
+@pytest.mark.slow
+def test_a_disc_stays_followed_while_a_tolerance_refines_on_two_ranks():
+    code = (
+        "import json, fe_harvest as fh; from mpi4py import MPI; from test_zone_edges import *\n"
+        "case = with_reserve(RECTANGLE | dict(size=0.5), DISC).set({'species.v.diffusion': 0.1})\n"
+        "found, even = fh.solve(case, tolerance=1e-4), fh.solve(case.set({'domain.size': 0.1}))\n"
+        "MPI.COMM_WORLD.rank or print(json.dumps([found.summary, even.summary]))"
+    )
+    found, even = on_ranks(2, code)
+    assert abs(found["value"] - even["value"]) <= found["error_estimate"] + even["error_estimate"]
+    assert found["error_estimate"] <= 1e-4 * found["value"]

@@ -84,3 +84,23 @@ def test_flow_without_diffusion_makes_no_wiggles_and_loses_no_fish():
 def test_what_an_age_model_cannot_do_is_refused_by_name(changes, named):
     message = refusal(lambda: fh.simulate(river(4, "1").set({"horizon": 1} | changes), {"u": 1, "s": 1}))
     assert named in message
+
+
+def test_the_error_of_long_steps_at_a_fished_shore_is_estimated_and_named():
+    """Halving the mesh and the step together keeps this error, so their joint change does not show it."""
+
+    def solved(cells):
+        fleet = {"on": "left", "varies": ["time"], "min": 0, "max": 5, "removal": {"n": "e * n"}}
+        case = fh.Case(
+            model="age",
+            horizon=0.25,
+            age={"max": 1, "cells": cells},
+            domain={"interval": [0, 1], "size": 1 / 64},
+            species={"n": {"diffusion": 0.1, "mortality": 0.2, "fertility": 1.2, "initial": 1}},
+            controls={"e": fleet | {"profit": "e * n - 0.05 * e^2"}},
+        )
+        return fh.solve(case).summary
+
+    rough, close = solved(64), solved(384)
+    assert 0.03 * close["value"] < close["value"] - rough["value"] < rough["error_estimate"]
+    assert "More age.cells" in rough["notes"][0]

@@ -56,5 +56,6 @@ class Habitat:
 
 def hierarchy_for(model: Model, comm: Comm, bytes_per_node: float) -> MeshHierarchy:
     assert model.domain is not None
-    needs = MeshNeeds(model.parts(), 1, _DEFAULT_CELLS, lambda *_: np.inf, BytesPerNode(bytes_per_node, bytes_per_node))
+    memory = BytesPerNode(bytes_per_node, bytes_per_node)
+    needs = MeshNeeds(model.parts(), 1, _DEFAULT_CELLS, lambda *_: np.inf, memory, simplex_degree=1)
     return MeshHierarchy(comm, model.domain, needs)

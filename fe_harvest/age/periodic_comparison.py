@@ -78,6 +78,7 @@ def periodic(model: Model, comm: Comm, period: float | None = None, max_period: 
         length = len(best.functional.times) * fine.step
         cycle = {"found": True, "period": length, "profit": best.value, "gain": gain, "residual": best.residual}
         record = recorded(best.functional, best.controls)
+        record.note_long_steps()
         outcome.tables["cycle"] = describe.history(record, best.functional.times)
         outcome.fields["cycle"] = describe.as_fields(fine, best.functional.times, record.fields, "time")
         outcome.fields["cycle"].facts["period"] = length

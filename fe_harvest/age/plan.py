@@ -50,10 +50,12 @@ class Plan:
     #: The optimiser's, on each scheme so far.
     iterations: tuple[int, ...]
     best_constant: BestConstant | None
+    #: The change from halving the mesh, if the scheme before had this mesh already.
+    mesh_change: float = 0.0
 
     @cached_property
     def grid_error(self) -> float:
-        return grid_error(self.best, self.grid_change)
+        return grid_error(self.best, self.grid_change) + self.mesh_change
 
 
 def _repeated(comm: Comm, arrays: list[Array], known: int) -> list[Array]:

@@ -7,9 +7,13 @@ import numpy as np
 from fe_harvest.age.characteristics import feasible_derivative
 from fe_harvest.age.scheme import Scheme
 from fe_harvest.age.window import EMPTY, Evaluation, Window
+from fe_harvest.numerics import journal
 from fe_harvest.numerics.arrays import TINY
 from fe_harvest.numerics.kernel import Numbers
 from fe_harvest.numerics.parallel import Array, total
+
+#: A step that takes this share of the stock at a shore's nodes may lose a few percent of the catch.
+_DEPLETING = 0.25
 
 
 @dataclass
@@ -22,6 +26,9 @@ class Record:
     kept: Array | None = None
     fields: dict[str, Array] = field(default_factory=dict)
     columns: dict[str, Array] = field(default_factory=dict)
+    #: This rank's catch at fished shores, and that catch times the share of its node's stock that one step takes.
+    _shore_catch: float = 0.0
+    _shore_depletion: float = 0.0
 
     def _keep(self, name: str, first: int, values: Numbers, shape: tuple[int, int, int]) -> None:
         kept = np.arange(self.steps) if self.kept is None else self.kept
@@ -46,11 +53,12 @@ class Record:
         for s, (name, removals) in enumerate(zip(scheme.names, evaluation.removals, strict=True)):
             self._keep(f"stock_{name}", first, values[name], shape)
             self._account(f"stock_{name}", first, integral(values[name]))
-            self._account(
-                f"catch_{name}",
-                first,
-                integral(removals.rates.hazard * values[name] + removals.rates.take * removals.share),
-            )
+            catch = removals.rates.hazard * values[name] + removals.rates.take * removals.share
+            self._account(f"catch_{name}", first, integral(catch))
+            if (shore := self._fished_shore(name)) is not None:
+                taken = np.clip(catch * scheme.step / np.maximum(values[name], TINY), 0, 1)
+                self._shore_catch += integral(abs(catch), shore).sum()
+                self._shore_depletion += integral(abs(catch) * taken, shore).sum()
             if scheme.terms.has_take[s]:
                 self._account(f"cut_{name}", first, integral(removals.rates.take * (1 - removals.share)))
         for name in scheme.model.totals:
@@ -62,6 +70,20 @@ class Record:
             self._keep(f"effort_{control.name}", first, effort * (share > 0)[:, None], (*shape[:2], ages))
             mean = integral(effort, habitat.volumes * share) / (scheme.oldest * scheme.measure(control.on))
             self._account(f"effort_{control.name}", first, mean)
+
+    def _fished_shore(self, species: str) -> Array | None:
+        """The volumes of the nodes at which controls take it from an edge of the water, if any do."""
+        habitat, space = self.scheme.habitat, self.scheme.habitat.space
+        edges = [c.on for c in self.scheme.model.controls if space and species in c.removal and space.is_boundary(c.on)]
+        return habitat.volumes * np.any([habitat.shares[edge] > 0 for edge in edges], axis=0) if edges else None
+
+    def note_long_steps(self) -> None:
+        catch, depletion = total(self.scheme.comm, np.array([self._shore_catch, self._shore_depletion]))
+        if depletion > _DEPLETING * catch:
+            journal.note(
+                "In one time step the fishing on the shore takes much of the stock next to it, before more can swim "
+                "in. So the catch is too low. More age.cells mend that, and a finer mesh makes it worse."
+            )
 
     def prices(
         self, s: int, window: Window, evaluation: Evaluation, step_weights: Array, after: list[Array] | None

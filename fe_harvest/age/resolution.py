@@ -117,12 +117,29 @@ class Resolution:
     def finest(self) -> Scheme:
         return self.scheme(self.cells, self.top)
 
+    @property
+    def fishes_shore(self) -> bool:
+        """Whether a control takes from the nodes of an edge of the water.
+
+        In one step it reaches their fish alone, so the error goes with the time step over the cell size.
+        """
+        water = self.hierarchy.tagged(0) if self.hierarchy else None
+        return any(water and control.removal and water.part(control.on).is_boundary for control in self.model.controls)
+
+    @property
+    def halves_in_turn(self) -> bool:
+        """Whether the last mesh comes before the last age cells. Halving both at once would hide that error."""
+        return self.fishes_shore and self.top > 0 and not journal.resumes_first_release()
+
     def schemes(self) -> Iterator[Scheme]:
         """Each halves the cells of the one before, in age and, if it can, in space."""
         if self.hierarchy and self.top == 0:
             journal.note("The error estimate covers age and time, but not the mesh, which has no coarser version.")
-        for below in range(max(1, min(self.top, 2)), -1, -1):
+        for below in range(max(1, min(self.top, 2)), 0, -1):
             yield self.scheme(max(2, self.cells >> below), max(0, self.top - below))
+        if self.halves_in_turn:
+            yield self.scheme(max(2, self.cells // 2), self.top)
+        yield self.finest()
 
     def for_cycles(self, period: float, exact: bool) -> tuple[Scheme, Scheme]:
         """Schemes to search and to refine on. With `exact` their steps divide the period, nearly."""

@@ -47,6 +47,7 @@ def simulate(
     record = Record(scheme, len(path.times), describe.kept_steps(path))
     with path.naming_failures():
         value = path.value(arrays, record, keep=False)
+    record.note_long_steps()
     if model.horizon is None:
         # A smooth window gives the mean of a cycle without knowing its period.
         late = np.sin(np.pi * np.maximum(2 * path.times / horizon - 1, 0)) ** 4

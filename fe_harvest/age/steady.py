@@ -28,14 +28,17 @@ def steady_state(resolution: Resolution, discount: float) -> EstimatedState:
     """On the finest scheme, with its age cells split where a control jumps."""
     _require_autonomous(resolution)
     found: list[ResolvedState] = []
+    profits: list[float] = []
     for scheme in resolution.schemes():
         near = found[-1].state if found else None
         if near and near.functional.scheme.grid.is_graded:
             scheme = scheme.on(graded_like(scheme.grid, near.functional.scheme.grid))
         found = [*found[-1:], resolution.tasks_on(scheme).once(partial(_resolved_state, scheme, discount, near))]
+        profits.append(found[-1].state.value)
     coarse, fine = found
     # The coarse grid's jumps may hide a part of the change, which is three times an error of second order.
     error = abs(fine.state.value - coarse.state.value) + fine.jump_error + coarse.jump_error / 3
+    error += abs(profits[-2] - profits[-3]) if resolution.halves_in_turn else 0.0
     note_exhaustion(fine.state)
     # Near nothing a logistic stock earns twice as much for each fish as it does at its most profitable.
     return EstimatedState(fine.state, error + 2 * DWINDLED * abs(fine.state.forgone or 0.0))

@@ -46,6 +46,7 @@ def forms(model: Model, comm: Comm) -> AgeForms:
 def steady(model: Model, comm: Comm, curves: bool = True) -> Outcome:
     state, error = steady_state(Resolution.stationary(model, comm), model.discount)
     summary, record = describe.state_summary(state, model.discount)
+    record.note_long_steps()
     scheme, tables = state.functional.scheme, {"profile": describe.profile(record)}
     summary |= {"profit_error_estimate": error, "mesh": describe.resolution(scheme)}
     if curves:
@@ -75,6 +76,7 @@ def solve(
     assert isinstance(best.functional, Trajectory)
     path, kept = best.functional, describe.kept_steps(best.functional)
     record = recorded(path, best.controls, kept)
+    record.note_long_steps()
     target = with_jumps_resolved(plan.target, model.discount).state if plan.target else None
     if target:
         note_exhaustion(target)

@@ -14,7 +14,7 @@ from dolfinx import mesh as meshes
 
 from fe_harvest.errors import InputError
 from fe_harvest.geometry.domain import Domain
-from fe_harvest.geometry.rawmesh import RawMesh
+from fe_harvest.geometry.rawmesh import Group, RawMesh
 from fe_harvest.geometry.tagged_mesh import Part, TaggedMesh
 from fe_harvest.numerics import journal
 from fe_harvest.numerics.parallel import Array, Comm, on_root
@@ -116,3 +116,25 @@ def assembled(comm: Comm, domain: Domain, share: RawMesh) -> TaggedMesh:
         groups[name] = Part(group.is_boundary, tags.indices)
         numbers[group.is_boundary, group.number] = name
     return TaggedMesh(mesh, domain, groups, numbers)
+
+
+def nodes_of(tagged: TaggedMesh, is_boundary: bool, entities: Array) -> Array:
+    """This rank's numbers for the nodes of each facet or cell."""
+    dimension = tagged.dimension - is_boundary
+    tagged.mesh.topology.create_connectivity(dimension, tagged.dimension)
+    return np.asarray(meshes.entities_to_geometry(tagged.mesh, dimension, entities))
+
+
+def reassembled(tagged: TaggedMesh, points: Array, pieces: Callable[[Array], Array]) -> TaggedMesh:
+    """A new mesh of simplices with the same groups, partitioned afresh.
+
+    `pieces` turns the `nodes_of` some facets or cells into simplices, which number all ranks' `points` in turn.
+    """
+    groups = {
+        name: Group(name, 0, part.is_boundary, pieces(nodes_of(tagged, part.is_boundary, part.entities)))
+        for name, part in tagged.groups.items()
+        if name != "shore"
+    }
+    cells, kind = groups.pop("domain").nodes, ("interval", "triangle", "tetrahedron")[tagged.dimension - 1]
+    new = assembled(tagged.comm, tagged.domain, RawMesh(points, cells, kind, groups=list(groups.values())))
+    return replace(tagged, mesh=new.mesh, groups=new.groups, parent=None, unmoved=None, _selected={})

@@ -2,6 +2,7 @@
 
 import copy
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -21,16 +22,16 @@ from fe_harvest.geometry.distribution import (
     distribute,
     require_cells,
 )
-from fe_harvest.geometry.domain import Domain
+from fe_harvest.geometry.domain import Domain, Drawn, Near
 from fe_harvest.geometry.meshfiles import is_mesh_file, read_mesh
 from fe_harvest.geometry.parallel_xdmf import sound_share
 from fe_harvest.geometry.rawmesh import RawMesh
-from fe_harvest.geometry.shapes import halved_grid, is_grid, shape
+from fe_harvest.geometry.shapes import halved_grid, in_simplices, is_grid, shape
 from fe_harvest.geometry.space import Space
 from fe_harvest.geometry.tagged_mesh import TaggedMesh
 from fe_harvest.numerics import journal
 from fe_harvest.numerics.limits import require_memory
-from fe_harvest.numerics.parallel import Array, Comm, largest
+from fe_harvest.numerics.parallel import Array, Comm, anywhere, largest
 
 
 @dataclass(frozen=True)
@@ -58,6 +59,8 @@ class MeshNeeds:
     bytes_per_node: BytesPerNode
     #: Whether coefficients are continuous, so that they may be sampled on cell edges.
     smooth: bool = True
+    #: The highest degree that it can use on triangles and tetrahedra.
+    simplex_degree: int = 2
 
 
 #: Default meshes stop at about this many nodes, in 1, 2 and 3 dimensions.
@@ -81,8 +84,11 @@ class MeshHierarchy:
         #: How many levels are left out, and the coarsest of all if it was read or meshed, and is small.
         self.skipped = 0
         self._coarsest: RawMesh | None = None
+        #: Whether the meshes are fitted to the outlines of parts. A shoreline's are made so by Gmsh.
+        self._fits = False
         if domain.corners is not None:
             self.top = self._plan_shape(domain.corners)
+            self._fits = self._has_outlines() and self._grid_is_cut(domain.corners)
         elif domain.file is not None and not comm.bcast(is_mesh_file(domain.file)):
             self.top = self._plan_shoreline()
         else:
@@ -108,7 +114,7 @@ class MeshHierarchy:
         own = copy.copy(self)
         own.comm, own.top, own.skipped, own._meshes, own._spaces = MPI.COMM_SELF, self.top + self.skipped, 0, {}, {}
         if self._coarsest:
-            own._meshes[0] = whole = assembled(own.comm, self.domain, self._coarsest)
+            own._meshes[0] = whole = self._fitted(assembled(own.comm, self.domain, self._coarsest))
             whole.projection, whole.shore_slack = first.projection, first.shore_slack
         return own
 
@@ -127,15 +133,46 @@ class MeshHierarchy:
         """`degree` is that of the elements which must fit in memory, if it is not the hierarchy's."""
         if level not in self._meshes:
             if self._counts is not None and self.domain.corners is not None:
-                counts = np.ceil(self._counts * 2.0 ** (level - self.top))
-                self._require(float(np.prod(counts * self.degree + 1)))
-                require_cells(self.comm, int(np.prod(counts)))
-                conforms = not journal.resumes_first_release()
-                self._meshes[level] = shape(self.comm, self.domain, self.domain.corners, counts, conforms)
+                grid = self._grid(self.domain.corners, level)
+                self._meshes[level] = self._fitted(in_simplices(grid)) if self._fits else grid
                 self._meshes[level].facts = self._meshes[0].facts if 0 in self._meshes else {}
             else:
                 self._meshes[level] = self.halved(self.tagged(level - 1, degree), degree)
         return self._meshes[level]
+
+    def _grid(self, corners: Array, level: int) -> TaggedMesh:
+        assert self._counts is not None
+        counts = np.ceil(self._counts * 2.0 ** (level - self.top))
+        self._require(float(np.prod(counts * self.degree + 1)))
+        require_cells(self.comm, int(np.prod(counts)))
+        return shape(self.comm, self.domain, corners, counts, conforms=not journal.resumes_first_release())
+
+    def _has_outlines(self) -> bool:
+        """The first release's checkpoints are of meshes that were not fitted."""
+        return bool(self._outlined()) and not journal.resumes_first_release()
+
+    def _outlined(self) -> list[str]:
+        selectors = {**self.domain.zones, **self.domain.boundaries}
+        return [name for name, selector in selectors.items() if isinstance(selector, Near | Drawn)]
+
+    def _grid_is_cut(self, corners: Array) -> bool:
+        """Whether simplices should take the place of a grid, because its lines cannot follow a known outline."""
+        if corners.shape[1] == 1 or self.degree > self.needs.simplex_degree:
+            return False
+        grid = self._grid(corners, self.top)
+        for name in self._outlined():
+            with suppress(InputError):
+                part = grid.part(name)
+                if grid.dimension - part.is_boundary > 1 and anywhere(self.comm, part.share_of_each < 1):
+                    return True
+        return False
+
+    def _fitted(self, tagged: TaggedMesh, splits: bool = True) -> TaggedMesh:
+        if not self._fits:
+            return tagged
+        from fe_harvest.geometry.fitting import fitted
+
+        return fitted(tagged, splits)
 
     def halved(self, coarse: TaggedMesh, degree: int | None = None) -> TaggedMesh:
         """It is refused if elements of that degree on it would not fit in memory."""
@@ -150,7 +187,7 @@ class MeshHierarchy:
         self._require(self._nodes(coarse.cell_count * 2**coarse.dimension, coarse.dimension, degree), degree)
         if not coarse.can_be_refined:
             raise InputError("only meshes of straight triangles or tetrahedra can be refined: give a finer mesh")
-        return coarse.refined()
+        return self._fitted(coarse.refined(), splits=False)
 
     def _nodes(self, simplices: float, dimension: int, degree: int | None = None) -> float:
         return float(simplices * (degree or self.degree) ** dimension / (1, 2, 5)[dimension - 1])
@@ -191,6 +228,8 @@ class MeshHierarchy:
         halvings = self._halvings(tagged)
         growth = 2.0 ** min(halvings * tagged.dimension, 500)
         self._require(self._nodes(tagged.cell_count * growth, tagged.dimension))
+        self._fits = self._has_outlines() and tagged.can_be_refined
+        self._meshes[0] = self._fitted(tagged)
         return halvings
 
     def _halvings(self, tagged: TaggedMesh) -> int:

@@ -8,8 +8,7 @@ import numpy as np
 from dolfinx import mesh as meshes
 from scipy import sparse
 
-from fe_harvest.geometry.distribution import assembled
-from fe_harvest.geometry.rawmesh import Group, RawMesh
+from fe_harvest.geometry.distribution import reassembled
 from fe_harvest.geometry.shapes import grid_lines, on_lines
 from fe_harvest.geometry.space import Space
 from fe_harvest.geometry.tagged_mesh import TaggedMesh
@@ -41,22 +40,8 @@ def _balanced(tagged: TaggedMesh) -> TaggedMesh:
     if max(comm.allgather(len(cells))) <= _IMBALANCE * tagged.cell_count / comm.size:
         return tagged
     nodes = geometry.index_map()
-
-    def global_nodes(is_boundary: bool, entities: Array) -> Array:
-        dimension = tagged.dimension - is_boundary
-        tagged.mesh.topology.create_connectivity(dimension, tagged.dimension)
-        local = meshes.entities_to_geometry(tagged.mesh, dimension, entities)
-        return nodes.local_to_global(local.ravel()).reshape(local.shape)
-
-    groups = [
-        Group(name, 0, part.is_boundary, global_nodes(part.is_boundary, part.entities))
-        for name, part in tagged.groups.items()
-        if name not in ("domain", "shore")
-    ]
-    kind = tagged.mesh.topology.cell_name()
-    share = RawMesh(geometry.x[: nodes.size_local], global_nodes(False, cells), kind, groups=groups)
-    dealt = assembled(comm, tagged.domain, share)
-    return replace(tagged, mesh=dealt.mesh, groups=dealt.groups, _selected={})
+    points = geometry.x[: nodes.size_local]
+    return reassembled(tagged, points, lambda local: nodes.local_to_global(local.ravel()).reshape(local.shape))
 
 
 class Nesting:
@@ -75,11 +60,19 @@ class Nesting:
         corners = coarse.tagged.corners(parents)
         on_axes = basix.geometry(coarse.tagged.cell_type).sum(axis=1) == 1
         edges = np.swapaxes(corners[:, on_axes] - corners[:, :1], 1, 2)
-        reference = np.linalg.solve(edges, (fine.x[nodes] - corners[:, 0])[..., None])[..., 0]
+        reference = np.linalg.solve(edges, (self._unmoved_nodes()[first] - corners[:, 0])[..., None])[..., 0]
         basis = coarse.element.tabulate(0, reference)[0, ..., 0]
         rows, columns = np.nonzero(abs(basis) > _ROUNDING)
         places = (nodes[rows], coarse.dofs[parents[rows], columns])
         return sparse.csr_array((basis[rows, columns], places), (fine.halo.size, coarse.halo.size))
+
+    def _unmoved_nodes(self) -> Array:
+        """Those of each fine cell in turn, as halving left them. Some may have moved onto an outline since."""
+        fine, tagged = self.fine, self.fine.tagged
+        if tagged.unmoved is None:
+            return np.asarray(fine.x[fine.dofs.ravel()])
+        corners = tagged.unmoved[tagged.mesh.geometry.dofmaps[0][fine.cells], : fine.dimension]
+        return np.reshape(tagged.shape_functions(fine.element.points)[0] @ corners, (-1, fine.dimension))
 
     def detail(self, values: Array) -> Array:
         """A fine function less its interpolant in the coarse space."""

@@ -15,7 +15,7 @@ from fe_harvest.geometry.shapes import grid_lines, is_grid, slabs_of
 from fe_harvest.geometry.space import Space
 from fe_harvest.geometry.tagged_mesh import TaggedMesh
 from fe_harvest.numerics.arrays import TINY
-from fe_harvest.numerics.parallel import Array, Comm, anywhere, largest, total
+from fe_harvest.numerics.parallel import Array, Comm, largest, total
 
 #: Halving a cell is taken to remove this share of its error, as it does for elements of degree 1.
 _REMOVED = 0.75
@@ -69,16 +69,12 @@ def _cell_errors(nesting: Nesting, weighted_residual: Array, change: float) -> A
     """For each own cell of the coarse mesh, the size of its part in the value's error."""
     space, errors = nesting.coarse, nesting.by_coarse_cell(weighted_residual)
     # The residual does not show the error of quadrature, so that is what remains of the change.
-    is_cut = anywhere(space.comm, space.tagged.cut_cells())
-    explained = total(space.comm, errors.sum()) * (1 if is_cut else _UNDERESTIMATE)
-    return np.asarray(errors + max(change - explained, 0.0) * _shares_of_quadrature_error(space))
-
-
-def _shares_of_quadrature_error(space: Space) -> Array:
-    """A cell's goes with its volume if a part's edge cuts it, and else with that times the square of its size."""
+    explained, is_cut = total(space.comm, errors.sum()), space.tagged.cut_cells()
+    remainders = np.maximum(change - explained * np.where(is_cut, 1.0, _UNDERESTIMATE), 0.0)
+    # A cell's part goes with its volume if a part's edge cuts it, and else with that times the square of its size.
     sizes = space.tagged.cell_sizes()[0] / space.measure() ** (1 / space.dimension)
-    orders = sizes**space.dimension * np.where(space.tagged.cut_cells(), 1.0, sizes**2)
-    return np.asarray(orders / total(space.comm, orders.sum()))
+    orders = sizes**space.dimension * np.where(is_cut, 1.0, sizes**2)
+    return np.asarray(errors + remainders * orders / total(space.comm, orders.sum()))
 
 
 def worst_cells(comm: Comm, errors: Array, share: float) -> Array:

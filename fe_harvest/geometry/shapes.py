@@ -6,12 +6,14 @@ The grid lines need not be evenly spaced.
 
 import math
 from dataclasses import replace
+from itertools import permutations
 from typing import Any
 
 import basix
 import numpy as np
 from dolfinx import mesh as meshes
 
+from fe_harvest.geometry.distribution import reassembled
 from fe_harvest.geometry.domain import SIDES, Domain
 from fe_harvest.geometry.own_cells import mesh_of_own_cells
 from fe_harvest.geometry.part_edges import conforming_lines
@@ -64,8 +66,8 @@ def _with_sides(mesh: Any, domain: Domain, lines: list[Array]) -> TaggedMesh:
 
 
 def is_grid(tagged: TaggedMesh) -> bool:
-    """Whether it is a rectangle or a box, which can only be refined along whole grid lines."""
-    return tagged.domain.corners is not None and tagged.dimension > 1
+    """Whether it is a rectangle or a box of tensor cells, which can only be refined along whole grid lines."""
+    return tagged.domain.corners is not None and tagged.dimension > 1 and not tagged.can_be_refined
 
 
 def grid_lines(tagged: TaggedMesh) -> list[Array]:
@@ -97,6 +99,23 @@ def halved_grid(coarse: TaggedMesh) -> TaggedMesh:
     fine = _with_sides(mesh_of_own_cells(comm, coarse.cell_type, cells, points), coarse.domain, lines)
     order = fine.mesh.topology.original_cell_index[: len(cells)] - (comm.exscan(len(cells)) or 0)
     return replace(fine, facts=coarse.facts, parent=coarse, parent_cells=order // steps.shape[1])
+
+
+def in_simplices(grid: TaggedMesh) -> TaggedMesh:
+    """Each cell is cut along its diagonal that points away from the shape's middle, so mirror images stay alike."""
+    geometry, middle = grid.mesh.geometry, grid.extent().mean(axis=0)
+    nodes, x = geometry.index_map(), geometry.x[:, : grid.dimension]
+
+    def pieces(corners: Array) -> Array:
+        """Kuhn's simplices: one for each order in which the axes lead from the first corner to the last."""
+        dimension, low = corners.shape[1].bit_length() - 1, x[corners].min(axis=1, keepdims=True)
+        is_mirrored = (low + x[corners].max(axis=1, keepdims=True)) / 2 < middle - _ROUNDING * np.ptp(x)
+        steps = (x[corners] > low) != is_mirrored
+        ordered = np.take_along_axis(corners, np.argsort(steps @ 2 ** np.arange(grid.dimension), axis=1), axis=1)
+        paths = [np.cumsum([0, *(2**axis for axis in axes)]) for axes in permutations(range(dimension))]
+        return np.reshape(nodes.local_to_global(ordered[:, paths].ravel()), (-1, dimension + 1))
+
+    return reassembled(grid, x[: nodes.size_local], pieces)
 
 
 def stretch(tagged: TaggedMesh, corners: Array) -> None:

@@ -46,6 +46,8 @@ class TaggedMesh:
     #: The mesh whose halving this is, and the cell of it that each own cell lies in.
     parent: "TaggedMesh | None" = None
     parent_cells: Array = field(default_factory=lambda: np.zeros(0, dtype=np.int32))
+    #: Where that halving put the mesh's nodes, if they have been moved since.
+    unmoved: Array | None = None
     _selected: dict[str, Part] = field(default_factory=dict)
 
     def __post_init__(self) -> None:
@@ -218,7 +220,7 @@ class TaggedMesh:
         cells = self.groups["domain"].entities
         numbered = meshes.meshtags(self.mesh, self.dimension, cells, cells)
         parents = np.array(meshes.transfer_meshtag(numbered, fine, parent_cell, parent_facet).values)
-        return replace(self, mesh=fine, groups=groups, parent=self, parent_cells=parents, _selected={})
+        return replace(self, mesh=fine, groups=groups, parent=self, parent_cells=parents, unmoved=None, _selected={})
 
     def extent(self) -> Array:
         x = self.mesh.geometry.x[:, : self.mesh.geometry.dim]

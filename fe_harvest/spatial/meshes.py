@@ -9,6 +9,7 @@ from fe_harvest.errors import InputError, SolverError
 from fe_harvest.geometry.crs import Projection
 from fe_harvest.geometry.hierarchy import BytesPerNode, MeshHierarchy, MeshNeeds
 from fe_harvest.geometry.levels import Levels
+from fe_harvest.geometry.shapes import is_grid
 from fe_harvest.geometry.space import Space
 from fe_harvest.geometry.well_mixed import WellMixed
 from fe_harvest.model import Model, inside
@@ -92,7 +93,7 @@ class Meshes:
         assert self._levels is not None
         hierarchy = self._levels.counted
         tagged, domain = hierarchy.tagged(0), hierarchy.domain
-        if domain.corners is not None and tagged.dimension:
+        if domain.corners is not None and (tagged.dimension == 1 or is_grid(tagged)):
             per_side = tagged.cell_count ** (1 / tagged.dimension) / 2
             is_large = per_side >= _FEWEST_CELLS and per_side**tagged.dimension >= 4 * tagged.comm.size
             levels = list(range(-is_large, hierarchy.top + 1))
