@@ -177,3 +177,16 @@ def test_mumps_gets_more_workspace_when_it_runs_out():
     assert WORK["workspace_retries"] > before
     assert solver.apply(solver.solve(b)) == pytest.approx(b, abs=1e-5)
     solver.close()
+
+
+def test_gmres_lengthens_a_short_basis_that_stagnates(monkeypatch):
+    from fe_harvest.numerics import linear
+
+    # On a cyclic shift GMRES gains nothing until its basis spans all unknowns.
+    size = 30
+    monkeypatch.setattr(linear, "_SHORT_BASIS_NUMBERS", 4 * size)
+    solver = linear.Krylov(MPI.COMM_SELF, size, lambda x: np.roll(x, 1))
+    try:
+        assert solver.solve(np.eye(size)[0]) == pytest.approx(np.eye(size)[-1], abs=1e-9)
+    finally:
+        solver.close()

@@ -4,7 +4,7 @@ Defaults are set before `setFromOptions`, so that PETSC_OPTIONS overrides them.
 """
 
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from typing import Any, Protocol
 
 import numpy as np
@@ -26,6 +26,8 @@ _QUICK_ORDERING = 50_000
 _FLEXIBLE = 1_000_000
 #: GMRES restarts before its basis holds this many numbers on a rank, but not before so many iterations.
 _BASIS_NUMBERS, _LEAST_RESTART = 125_000_000, 4
+#: A good preconditioner needs no long basis. So the first so many cycles keep theirs below this many numbers.
+_SHORT_CYCLES, _SHORT_BASIS_NUMBERS = 5, 12_500_000
 _MUMPS_OUT_OF_WORKSPACE = {-8, -9, -11, -14, -15, -17, -20}
 
 
@@ -255,8 +257,11 @@ class Krylov(KspSolver):
         super().__init__(comm, shell_matrix(comm, size, apply, callbacks), prefix)
         self.callbacks = callbacks
         self.ksp.setType("fgmres" if precondition and self.matrix.getSize()[0] <= _FLEXIBLE else "gmres")
-        affordable = _BASIS_NUMBERS * comm.size // max(self.matrix.getSize()[0], 1)
-        self.ksp.setGMRESRestart(min(restart, max(affordable, _LEAST_RESTART)))
+        self._short, self._long = (
+            min(restart, max(numbers * comm.size // max(self.matrix.getSize()[0], 1), _LEAST_RESTART))
+            for numbers in (_SHORT_BASIS_NUMBERS, _BASIS_NUMBERS)
+        )
+        self.ksp.setGMRESRestart(self._short)
         self.ksp.setPCSide(PETSc.PC.Side.RIGHT)
         self.ksp.setTolerances(max_it=max_iterations)
         pc = self.ksp.getPC()
@@ -264,16 +269,32 @@ class Krylov(KspSolver):
         if precondition:
             pc.setPythonContext(Shell(precondition, callbacks))
         self.ksp.setFromOptions()
+        if PETSc.Options(prefix).hasName("ksp_gmres_restart"):
+            self._long = self._short
         self._user_sets_tolerance = PETSc.Options(prefix).hasName("ksp_rtol")
 
     def solve(self, b: Array, rtol: float = 1e-10) -> Array:
         if not self._user_sets_tolerance:
             self.ksp.setTolerances(rtol=rtol)
+        WORK["krylov_solves"] += 1
+        most = self.ksp.getTolerances()[3]
+        if self._short < self._long and _SHORT_CYCLES * self._short < most:
+            with suppress(SolverError):
+                return self._iterated(b, _SHORT_CYCLES * self._short)
+            self.ksp.setInitialGuessNonzero(self.ksp.getConvergedReason() == PETSc.KSP.ConvergedReason.DIVERGED_MAX_IT)
+            self.ksp.setGMRESRestart(self._long)
+            self._short = self._long
+        return self._iterated(b, most)
+
+    def _iterated(self, b: Array, iterations: int) -> Array:
+        most = self.ksp.getTolerances()[3]
+        self.ksp.setTolerances(max_it=iterations)
         try:
             return super().solve(b)
         finally:
             WORK["krylov_iterations"] += self.ksp.getIterationNumber()
-            WORK["krylov_solves"] += 1
+            self.ksp.setTolerances(max_it=most)
+            self.ksp.setInitialGuessNonzero(False)
 
     def close(self) -> None:
         super().close()

@@ -11,6 +11,8 @@ from fe_harvest.numerics.parallel import Array, Comm
 
 #: Up to this many unknowns a subdomain is ordered by minimum degree, and beyond by nested dissection.
 _MINIMUM_DEGREE = 20_000
+#: The levels of fill in incomplete factors.
+_FILL_LEVELS = 2
 
 
 class Multigrid(KspSolver):
@@ -37,7 +39,8 @@ class Schwarz(KspSolver):
     That is exact on one rank. On several it is good if the solution decays within the subdomains' overlap.
     """
 
-    def __init__(self, comm: Comm, matrix: Any, prefix: str, rows: Array) -> None:
+    def __init__(self, comm: Comm, matrix: Any, prefix: str, rows: Array, symmetric: bool, incomplete: bool) -> None:
+        """`incomplete` factors serve where the diagonal nearly dominates."""
         super().__init__(comm, matrix, prefix)
         WORK["factorisations"] += 1
         self.ksp.setType("preonly")
@@ -48,7 +51,9 @@ class Schwarz(KspSolver):
         pc.setASMLocalSubdomains(1, [whole], [own])
         whole.destroy()
         own.destroy()
-        with default_options(prefix, {"sub_pc_type": "lu", "sub_pc_factor_mat_ordering_type": "natural"}):
+        kind = (("lu", "ilu"), ("cholesky", "icc"))[symmetric][incomplete]
+        defaults = {"sub_pc_type": kind, "sub_pc_factor_mat_ordering_type": "natural"}
+        with default_options(prefix, defaults | ({"sub_pc_factor_levels": _FILL_LEVELS} if incomplete else {})):
             self.ksp.setFromOptions()
             self.ksp.setUp()
 

@@ -24,8 +24,9 @@ from fe_harvest.spatial.valuation import VALUING, Trial, Valuation
 _SEARCHING = 3e-2
 #: The search starts from this share of the optimal policy's mean effort, and falls by the factor until limits are met.
 _FIRST_SHARE, _FALL, _MOST_FALLS = 0.9, 0.6, 10
-#: Shares of what the optimal policy keeps. Below the first a stock is exhausted, and below the second overfished.
-_GONE, _DEPLETED = 1e-3, 0.25
+#: Shares of what the optimal policy keeps. Below the first a stock is exhausted, and below the second depleted. Below
+#: the third the effort is likely too high.
+_GONE, _DEPLETED, _OVERFISHED = 1e-3, 0.25, 0.8
 #: The value found on a coarse mesh stands if refining moved the optimal value by less than this share of the gain.
 _SHARED_ERROR = 0.003
 #: The mesh of the search misled it if the value moves by more than these shares of itself and of the gain.
@@ -80,10 +81,13 @@ class _Tied(Valuation):
         self._simulates_all = False
         self._trials: dict[tuple[float, ...], Trial] = {}
 
+    def _rules(self, levels: Array) -> list[Given]:
+        given = {control.name: level for control, level in zip(self.problem.model.controls, levels, strict=True)}
+        return [Given(terms, dict(given)) for terms in self.problem.parts.values()]
+
     def at(self, levels: Array, is_abrupt: bool = False) -> Trial:
         if tuple(levels) not in self._trials:
-            given = {control.name: level for control, level in zip(self.problem.model.controls, levels, strict=True)}
-            rules = [Given(terms, dict(given)) for terms in self.problem.parts.values()]
+            rules = self._rules(levels)
             # More effort collapses a stock no less abruptly.
             is_abrupt |= any(each.is_simulated and all(levels >= lower) for lower, each in self._trials.items())
             self._trials[tuple(levels)] = self.trial(lambda _: rules, is_abrupt=is_abrupt or self._simulates_all)
@@ -94,12 +98,16 @@ class _Tied(Valuation):
         is_kept = self.kept > _GONE * self.scales[: len(self.kept)]
         return bool(np.isfinite(trial.value) and np.any((trial.left < share * self.kept) & is_kept))
 
+    def _choose_method(self, levels: Array) -> None:
+        """In a lake a failure to solve all times at once costs more than a simulation. So the first trial decides."""
+        simulated = self.at(levels, is_abrupt=True)
+        smooth = None if self.leaves_less(simulated, _DEPLETED) else self.at_once(self._rules(levels))
+        self._trials[tuple(levels)], self._simulates_all = smooth or simulated, smooth is None
+
     def best(self, first: Array, ranges: Array, optimal: float) -> tuple[Array, Trial] | None:
         """From the levels `first`, or from lower ones that meet the limits. `optimal` is the path's value."""
         if self.problem.space.dimension > 1:
-            # There all times at once cost more than a simulation, most of all when they fail. So one goes ahead.
-            self._simulates_all = self.leaves_less(self.at(np.clip(first, *ranges.T), is_abrupt=True), _DEPLETED)
-            self._trials = self._trials if self._simulates_all else {}
+            self._choose_method(np.clip(first, *ranges.T))
         starts = (np.clip(first * _FALL**k, *ranges.T) for k in range(_MOST_FALLS))
         levels = next((x for x in starts if self.at(x).meets_limits and np.isfinite(self.at(x).value)), None)
         if levels is None:
@@ -109,7 +117,7 @@ class _Tied(Valuation):
             is_simulated = any(each.is_simulated and each.value == value for each in self._trials.values())
             return _UNSOUGHT_GAIN * (optimal - value) * is_simulated
 
-        is_too_high = self.leaves_less(self.at(levels), _DEPLETED)
+        is_too_high = self.leaves_less(self.at(levels), _OVERFISHED if self._simulates_all else _DEPLETED)
         levels, _ = coordinate_ascent(
             lambda x: self.at(x).value, lambda x: self.at(x).meets_limits, levels, ranges, unsought, is_too_high
         )

@@ -158,9 +158,13 @@ class Jacobian:
             step[:, column] = -(rows[:, column] + sum(entry * step[:, j] for j, entry in beside.items())) / pivot
         return step
 
-    def close(self) -> None:
+    def release_solver(self) -> None:
+        """It can still be applied."""
         if self._solver is not None:
             self.policy.release(self._solver)
         self._solver = None
+
+    def close(self) -> None:
+        self.release_solver()
         if self._owns_policy:
             self.policy.close()

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 from weakref import WeakKeyDictionary
 
+import numpy as np
 from petsc4py import PETSc
 
 from fe_harvest.geometry.space import Space
@@ -39,6 +40,9 @@ _SWEEP_FACTORISED = (_ANY, 10**7, 200_000, 15_000)
 #: In parallel a V-cycle beats MUMPS at any size. But the ranks' own factors, which overlap by this many cells, take
 #: half its time if a disturbance decays within those.
 _OVERLAP = 8
+#: Beyond so many unknowns on a rank, factors are saved where they can be: by symmetry, and by leaving them incomplete
+#: in a step so short that transport is on average below this many times the mass term.
+_LEAN_FACTORS, _MASS_DOMINATES = 10_000, 15.0
 #: On each space, by the number of unknowns.
 _SUBDOMAINS = WeakKeyDictionary[Space, dict[int, Array]]()
 
@@ -133,8 +137,8 @@ class SolverPolicy:
             self._drop_sweeps()
 
     @staticmethod
-    def for_sweep(problem: DiscreteProblem, matrix: Any) -> Linear:
-        """The solver of one stage of a sweep."""
+    def for_sweep(problem: DiscreteProblem, matrix: Any, shift: float, symmetric: bool) -> Linear:
+        """The solver of one stage of a sweep, whose matrix holds the mass `shift` times."""
         comm, dimension, size = problem.comm, problem.space.dimension, matrix.getSize()[0]
         limit = PETSc.Options().getInt("harvest_factorised_limit", _SWEEP_FACTORISED[dimension])
         if dimension < 2 and size <= limit:
@@ -145,7 +149,9 @@ class SolverPolicy:
         known = _SUBDOMAINS.setdefault(problem.space, {})
         if size not in known:
             known[size] = subdomain(matrix, _OVERLAP)
-        return Schwarz(comm, matrix, "sweep_", known[size])
+        is_large = dimension == 2 and size > _LEAN_FACTORS * comm.size
+        incomplete = is_large and _nodal_stiffness(problem) < _MASS_DOMINATES * float(shift)
+        return Schwarz(comm, matrix, "sweep_", known[size], symmetric and is_large, incomplete)
 
     def close(self) -> None:
         self._drop_spare()
@@ -174,3 +180,12 @@ def _reach(problem: DiscreteProblem) -> float:
     # Each node's diagonal entry is about four times the diffusion.
     stiffness = max(total(problem.comm, transport.diagonal().sum()) for transport in problem.transports) / 4
     return math.sqrt(stiffness / (problem.rate * problem.space.measure())) / problem.space.degree
+
+
+def _nodal_stiffness(problem: DiscreteProblem) -> float:
+    """The mean rate at which a node exchanges its stock with its neighbours. Where terms are not constant, infinite."""
+    if problem.fluxes:
+        return math.inf
+    space = problem.space
+    diagonals = space.halo.sum(np.max([abs(transport.diagonal()) for transport in problem.transports], axis=0))
+    return float(total(problem.comm, np.sum(diagonals / space.halo.sum(space.mass.diagonal()))) / space.size)

@@ -23,6 +23,9 @@ from fe_harvest.spatial.problem import DiscreteProblem
 if TYPE_CHECKING:
     from fe_harvest.spatial.jacobian import Jacobian
 
+#: Takes a problem, a stage's matrix, its shift, and whether it is symmetric.
+type StageSolver = Callable[[DiscreteProblem, Any, float, bool], Linear]
+
 #: Shifts within this factor share a solver: on a path, and in a simulation's lone steps of any length.
 _SHARED_ON_PATH, _SHARED_ALONE = 1.15, 1.5
 #: Without a discount, the least shift as a share of the stock's own rate.
@@ -45,7 +48,7 @@ class Sweeps:
     `solver_for` inverts the matrix of one stage.
     """
 
-    def __init__(self, about: "Jacobian", solver_for: Callable[[DiscreteProblem, Any], Linear]) -> None:
+    def __init__(self, about: "Jacobian", solver_for: StageSolver) -> None:
         problem, closure = about.system.problem, about.system.closure
         self.problem, self.space, self.count, self.fields = (
             problem,
@@ -115,7 +118,7 @@ class Sweeps:
             rows, columns, values = indexed(chain(linear, pointwise_triplets(tamed)), index)
             rows, columns = (columns, rows) if key[1] else (rows, columns)
             matrix = from_triplets(halo.comm, halo.owned * count, rows, columns, values, count)
-            self._solvers[key] = self._solver_for(self.problem, matrix)
+            self._solvers[key] = self._solver_for(self.problem, matrix, shift, self._symmetric)
         return self._solvers[key]
 
     def inverse(self, closure: Closure, pointwise: Pointwise) -> Map:

@@ -29,6 +29,16 @@ TIGHT = 1e-11
 _ROUNDING = 2e-15
 
 
+class _InvertedOnce(Jacobian):
+    """Frees GMRES's basis before the line search needs memory."""
+
+    def solve(self, b: Array, rtol: float = 1e-10) -> Array:
+        try:
+            return super().solve(b, rtol)
+        finally:
+            self.release_solver()
+
+
 class OptimalitySystem:
     """`start` is the stock at time 0 and `end` the costate at the horizon, where the closure needs them."""
 
@@ -192,7 +202,7 @@ class OptimalitySystem:
         with closing(SolverPolicy(shares_sweeps=False)) as own:
 
             def linearise(flat: Array) -> Jacobian:
-                return Jacobian(self, self.unpack(flat), policy=self.policy or own)
+                return _InvertedOnce(self, self.unpack(flat), policy=self.policy or own)
 
             root, _ = newton(
                 self.comm,

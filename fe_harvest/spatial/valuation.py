@@ -68,14 +68,15 @@ class Valuation:
     def trial(self, policy: Policy, switches: Array | None = None, is_abrupt: bool = False) -> Trial:
         """A stock that is known to change abruptly is simulated straight away."""
         with suppress(SolverError):
-            if not is_abrupt and (found := self._at_once(policy(self.closure.times))):
-                return replace(found, is_simulated=False)
+            if not is_abrupt and (found := self.at_once(policy(self.closure.times))):
+                return found
             reach = _DISCOUNT_TIMES if self.tolerance > VALUING else DISCOUNT_TIMES
             run = simulate(self.problem, policy, self.start, self.tolerance, switches, reach)
             return self._trial(run.value, *run.stage_accounts())
         return Trial(-np.inf, True, np.zeros(0))
 
-    def _at_once(self, rules: list[Given]) -> Trial | None:
+    def at_once(self, rules: list[Given]) -> Trial | None:
+        """On the path's own time steps, if they can follow the stock."""
         problem, closure = self.problem, self.closure
         system = OptimalitySystem(problem, closure, self.scales, self.start, rules=rules, policy=self.solvers)
         try:
@@ -91,7 +92,7 @@ class Valuation:
             return None
         self.guess, accounts = unknowns, problem.accounts(unknowns, closure, rules)
         value = float(closure.weights @ system.objective(unknowns))
-        return self._trial(value, accounts, closure.times, closure.mean)
+        return replace(self._trial(value, accounts, closure.times, closure.mean), is_simulated=False)
 
     def _trial(self, value: float, accounts: dict[str, Array], times: Array, weights: Array) -> Trial:
         model = self.problem.model
