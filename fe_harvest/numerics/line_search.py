@@ -1,6 +1,7 @@
 """Maximising a dear function of a few variables, within a region that is cheap to test but unknown."""
 
 from collections.abc import Callable
+from typing import NamedTuple
 
 import numpy as np
 
@@ -14,6 +15,10 @@ _WIDE, _STEEP = 0.15, 0.03
 _DOWN, _FURTHEST_DOWN = 0.75, 0.33
 
 
+def long_step_down(level: float, least: float) -> float:
+    return max(_DOWN * level, least)
+
+
 def coordinate_ascent(
     value_of: Callable[[Array], float],
     allowed: Callable[[Array], bool],
@@ -21,11 +26,13 @@ def coordinate_ascent(
     bounds: Array,
     unsought: Callable[[float], float] = lambda _: 0.0,
     is_too_high: bool = False,
+    foresee: Callable[[Array, Array], None] | None = None,
 ) -> tuple[Array, float]:
     """Along one axis after another. `value_of` is asked only at the last point allowed, and may fail with −∞.
 
     `unsought` gives a gain that is not worth seeking from a value. If `x` is likely to be too high, each search
-    begins with a long step down.
+    begins with a long step down. `foresee` is told each point before its value is asked for, with the one that
+    will follow if it is the best so far.
     """
 
     def least_gain(value: float) -> float:
@@ -40,31 +47,39 @@ def coordinate_ascent(
                 return np.where(np.arange(len(origin)) == axis, level, origin)
 
             known, ends = {x[axis]: best}, list(bounds[axis])
-            lower = max(_DOWN * x[axis], ends[0])
+            lower = long_step_down(x[axis], ends[0])
             if is_too_high and not attempt and lower < x[axis] and allowed(at(lower)):
                 known[lower] = value_of(at(lower))
-            level, best = _along(
-                lambda t: value_of(at(t)), lambda t: allowed(at(t)), known, widths[axis], ends, least_gain
+            line = _Line(
+                lambda t: value_of(at(t)), lambda t: allowed(at(t)), lambda s, t: foresee and foresee(at(s), at(t))
             )
+            level, best = _along(line, known, widths[axis], ends, least_gain)
             x = at(level)
         if np.count_nonzero(widths) < 2 or best - before < 2 * least_gain(best):
             break
     return x, best
 
 
+class _Line(NamedTuple):
+    """The functions of `coordinate_ascent`, along one axis."""
+
+    value_of: Callable[[float], float]
+    allowed: Callable[[float], bool]
+    foresee: Callable[[float, float], object]
+
+
 def _along(
-    value_of: Callable[[float], float],
-    allowed: Callable[[float], bool],
-    values: dict[float, float],
-    width: float,
-    ends: list[float],
-    least_gain: Callable[[float], float],
+    line: _Line, values: dict[float, float], width: float, ends: list[float], least_gain: Callable[[float], float]
 ) -> tuple[float, float]:
+    value_of, allowed, foresee = line
     for _ in range(12):
         here = max(values, key=values.__getitem__)
         trial = _next_trial(values, here, width, ends, least_gain(values[here]))
         if trial is None:
             break
+        is_outwards = not min(values) < trial < max(values)
+        if is_outwards and (following := _next_trial(values | {trial: values[here]}, trial, width, ends, np.inf)):
+            foresee(trial, following)
         if not allowed(trial):
             inside, outside = here, trial
             while abs(outside - inside) > _EDGE * max(abs(inside), width):

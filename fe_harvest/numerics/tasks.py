@@ -45,14 +45,14 @@ class TaskPool:
         self._is_busy = False
 
     @property
-    def _is_alone(self) -> bool:
+    def is_alone(self) -> bool:
         return self.comm.size == 1 or self._is_busy
 
     def known[T](self, thing: T) -> T:
         """Declare that every rank has its own `thing`, so that a result refers to it and does not carry it."""
         if forks.may_fork():
             _KNOWN_TO_FORKS[id(thing)] = thing
-        elif not self._is_alone and not any(each is thing for each in self._known):
+        elif not self.is_alone and not any(each is thing for each in self._known):
             self._known.append(thing)
         return thing
 
@@ -74,7 +74,7 @@ class TaskPool:
 
         What a task changes is changed on one rank only: it must return all that the others need.
         """
-        if self._is_alone:
+        if self.is_alone:
             yield from (task() for task in tasks)
             return
         for batch in batched(tasks, self.comm.size):

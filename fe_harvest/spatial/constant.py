@@ -4,6 +4,7 @@ It is the model with every control tied in space and in time. That leaves a few 
 eliminated by solving for it, and the value is maximised over those numbers. An effort may collapse the stock.
 """
 
+from collections.abc import Callable
 from contextlib import closing
 from dataclasses import asdict, dataclass, replace
 from functools import partial
@@ -12,7 +13,7 @@ import numpy as np
 
 from fe_harvest.errors import SolverError
 from fe_harvest.geometry.space import Space
-from fe_harvest.numerics.line_search import coordinate_ascent
+from fe_harvest.numerics.line_search import coordinate_ascent, long_step_down
 from fe_harvest.numerics.parallel import Array, largest, smallest
 from fe_harvest.numerics.tasks import TaskPool
 from fe_harvest.outcome import Summary
@@ -74,40 +75,53 @@ class BestConstant:
 class _Tied(Valuation):
     """Efforts that are the same everywhere and always, as far as their bounds allow."""
 
-    def __init__(self, path: Solution, space: Space, tolerance: float) -> None:
+    def __init__(self, path: Solution, space: Space, tolerance: float, tasks: TaskPool) -> None:
         super().__init__(path, space, tolerance)
         #: What the optimal policy leaves of each stock.
         self.kept = np.array([path.accounts[f"stock_{species.name}"][-1] for species in path.problem.model.species])
-        self._simulates_all = False
+        self._tasks, self._simulates_all = tasks, False
         self._trials: dict[tuple[float, ...], Trial] = {}
+        #: Simulations that were made on ranks with nothing else to do, in case the search asks for them.
+        self._foreseen: dict[tuple[float, ...], Trial] = {}
 
     def _rules(self, levels: Array) -> list[Given]:
         given = {control.name: level for control, level in zip(self.problem.model.controls, levels, strict=True)}
         return [Given(terms, dict(given)) for terms in self.problem.parts.values()]
 
+    def _task(self, levels: Array, is_abrupt: bool) -> Callable[[], Trial]:
+        rules = self._rules(levels)
+        return partial(self.trial, lambda _: rules, is_abrupt=is_abrupt)
+
     def at(self, levels: Array, is_abrupt: bool = False) -> Trial:
-        if tuple(levels) not in self._trials:
-            rules = self._rules(levels)
+        if (key := tuple(levels)) not in self._trials:
             # More effort collapses a stock no less abruptly.
             is_abrupt |= any(each.is_simulated and all(levels >= lower) for lower, each in self._trials.items())
-            self._trials[tuple(levels)] = self.trial(lambda _: rules, is_abrupt=is_abrupt or self._simulates_all)
-        return self._trials[tuple(levels)]
+            is_abrupt |= self._simulates_all
+            known = self._foreseen.get(key) if is_abrupt else None
+            self._trials[key] = known or self._tasks.once(self._task(levels, is_abrupt))
+        return self._trials[key]
+
+    def _simulate_both(self, levels: Array, following: Array) -> None:
+        if not self._tasks.is_alone and tuple(levels) not in self._foreseen:
+            trials = self._tasks.results([self._task(each, is_abrupt=True) for each in (levels, following)])
+            self._foreseen |= zip(map(tuple, (levels, following)), trials, strict=True)
 
     def leaves_less(self, trial: Trial, share: float) -> bool:
         """Than this share of a stock that the optimal policy keeps."""
         is_kept = self.kept > _GONE * self.scales[: len(self.kept)]
         return bool(np.isfinite(trial.value) and np.any((trial.left < share * self.kept) & is_kept))
 
-    def _choose_method(self, levels: Array) -> None:
+    def _choose_method(self, levels: Array, ranges: Array) -> None:
         """In a lake a failure to solve all times at once costs more than a simulation. So the first trial decides."""
-        simulated = self.at(levels, is_abrupt=True)
-        smooth = None if self.leaves_less(simulated, _DEPLETED) else self.at_once(self._rules(levels))
+        self._simulate_both(levels, np.append(long_step_down(levels[0], ranges[0, 0]), levels[1:]))
+        simulated, at_once = self.at(levels, is_abrupt=True), partial(self.at_once, self._rules(levels))
+        smooth = None if self.leaves_less(simulated, _DEPLETED) else self._tasks.once(at_once)
         self._trials[tuple(levels)], self._simulates_all = smooth or simulated, smooth is None
 
     def best(self, first: Array, ranges: Array, optimal: float) -> tuple[Array, Trial] | None:
         """From the levels `first`, or from lower ones that meet the limits. `optimal` is the path's value."""
         if self.problem.space.dimension > 1:
-            self._choose_method(np.clip(first, *ranges.T))
+            self._choose_method(np.clip(first, *ranges.T), ranges)
         starts = (np.clip(first * _FALL**k, *ranges.T) for k in range(_MOST_FALLS))
         levels = next((x for x in starts if self.at(x).meets_limits and np.isfinite(self.at(x).value)), None)
         if levels is None:
@@ -119,7 +133,13 @@ class _Tied(Valuation):
 
         is_too_high = self.leaves_less(self.at(levels), _OVERFISHED if self._simulates_all else _DEPLETED)
         levels, _ = coordinate_ascent(
-            lambda x: self.at(x).value, lambda x: self.at(x).meets_limits, levels, ranges, unsought, is_too_high
+            lambda x: self.at(x).value,
+            lambda x: self.at(x).meets_limits,
+            levels,
+            ranges,
+            unsought,
+            is_too_high,
+            self._simulate_both if self._simulates_all else None,
         )
         return levels, self.at(levels)
 
@@ -143,13 +163,15 @@ def best_constant(path: Solution, search_on: Space, tasks: TaskPool) -> BestCons
     # One effort must suit the weakest place and the long run, so start low.
     first = _FIRST_SHARE * np.where(late.mean(axis=1) > 0.1 * means, np.minimum(means, late.mean(axis=1)), means)
     found = _searched(path, search_on, first, tasks)
-    return found and _valued(found, path)
+    own = path.problem.space
+    is_copy = (search_on.size, search_on.degree, search_on.smooth) == (own.size, own.degree, own.smooth)
+    return found and (_valued(found, path, search_on, tasks) if is_copy else _valued(found, path, own, TaskPool()))
 
 
 def _searched(path: Solution, space: Space, first: Array, tasks: TaskPool) -> BestConstant | None:
     ranges, optimal = _ranges(path), path.value
-    with closing(_Tied(path, space, _SEARCHING)) as tied:
-        found = tasks.once(partial(tied.best, first, ranges, optimal))
+    with closing(_Tied(path, space, _SEARCHING, tasks)) as tied:
+        found = tied.best(first, ranges, optimal)
         if found is None:
             return None
         levels, trial = found
@@ -160,20 +182,22 @@ def _searched(path: Solution, space: Space, first: Array, tasks: TaskPool) -> Be
     return BestConstant(trial.value, controls, optimal - trial.value, exhausts, is_abrupt=trial.is_simulated)
 
 
-def _valued(found: BestConstant, path: Solution, may_search: bool = True) -> BestConstant | None:
-    """On the path's own space. If the value there is far from the one that was found, the search is repeated there."""
-    levels, space = np.array(list(found.controls.values())), path.problem.space
+def _valued(
+    found: BestConstant, path: Solution, space: Space, tasks: TaskPool, may_search: bool = True
+) -> BestConstant | None:
+    """On the path's own space, or a copy. If the value there is far from that found, the search is repeated there."""
+    levels = np.array(list(found.controls.values()))
     doubt = _UNCHECKED * abs(found.value)
     if found.is_dear_on(space) and doubt < _BEARABLE * (path.value - found.value):
         return replace(found, gain=path.value - found.value, error_estimate=max(doubt, found.error_estimate))
-    with closing(_Tied(path, space, VALUING)) as tied:
+    with closing(_Tied(path, space, VALUING, tasks)) as tied:
         trial = tied.at(levels, is_abrupt=found.is_abrupt)
     if not np.isfinite(trial.value):
         return None
     gain, change = path.value - trial.value, abs(trial.value - found.value)
     is_misled = may_search and change > max(_MISLEADING * path.value_scale, _MISLEADING_GAIN * abs(gain))
-    if is_misled and (again := _searched(path, space, levels, TaskPool())):
-        return _valued(again, path, may_search=False)
+    if is_misled and (again := _searched(path, space, levels, tasks)):
+        return _valued(again, path, space, tasks, may_search=False)
     return replace(found, value=trial.value, gain=gain, exhausts=tied.leaves_less(trial, _GONE), error_estimate=change)
 
 
@@ -183,8 +207,8 @@ def revalued(found: BestConstant, path: Solution) -> BestConstant:
     The two values share most of a mesh's error, so the coarse gain stands unless that error is a sizeable part of it.
     It also stands where a collapse would have to be simulated on many nodes. Its error estimate then counts that error.
     """
-    change = abs(path.value - found.value - found.gain)
-    is_dear = found.is_dear_on(path.problem.space)
-    if change > _SHARED_ERROR * abs(found.gain) and not is_dear and (finer := _valued(found, path)):
+    change, space = abs(path.value - found.value - found.gain), path.problem.space
+    is_dear = found.is_dear_on(space)
+    if change > _SHARED_ERROR * abs(found.gain) and not is_dear and (finer := _valued(found, path, space, TaskPool())):
         return finer
     return replace(found, value=path.value - found.gain, error_estimate=found.error_estimate + change)

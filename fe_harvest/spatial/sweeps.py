@@ -13,11 +13,11 @@ from scipy import sparse
 
 from fe_harvest.geometry.points import multiply
 from fe_harvest.numerics.closure import Closure
-from fe_harvest.numerics.linear import WORK, Linear, Map, from_triplets
-from fe_harvest.numerics.parallel import Array, total
+from fe_harvest.numerics.linear import WORK, Linear, Map, assemble, from_triplets
+from fe_harvest.numerics.parallel import Array, anywhere, total
 from fe_harvest.numerics.timegrid import one_shift
 from fe_harvest.spatial.feedback import among_costates, feedback, reaction
-from fe_harvest.spatial.pointwise import Pointwise, add_product, indexed, linear_triplets, pointwise_triplets
+from fe_harvest.spatial.pointwise import Entries, Pointwise, add_product, indexed, linear_triplets, pointwise_triplets
 from fe_harvest.spatial.problem import DiscreteProblem
 
 if TYPE_CHECKING:
@@ -78,6 +78,9 @@ class Sweeps:
         self._symmetric = self.count == 1 and is_plain
         self._solvers: dict[tuple[float, bool], Linear] = {}
         self._shifts: list[float] = []
+        #: By direction: a shift and its matrix, which a solver owns. And by the fields at a node: the mass matrix.
+        self._uncut: dict[bool, tuple[float, Any]] = {}
+        self._masses: dict[int, Any] = {}
 
     def _closed_loop(self, pointwise: Pointwise, rows: range) -> Pointwise:
         """The derivatives in the stocks, feedback included, of the rates of the stocks or of the costates."""
@@ -98,28 +101,38 @@ class Sweeps:
     def _solver(self, shift: float, backward: bool) -> Linear:
         key = (shift, backward and not self._symmetric)
         if key not in self._solvers:
-            count, halo, frozen, transports = self.count, self.space.halo, self._frozen, self._transports
-            if backward and self._is_game:
-                count, frozen = self.fields - count, self._of_costates
-                transports = transports * (count // self.count)
-            # Growth faster than the step could follow is cut off, or the sweep would explode.
-            tamed = [
-                (
-                    points,
-                    {
-                        (i, j): np.minimum(e, (n == 0) * shift / 2 * points.weights[:, None]) if i == j else e
-                        for (i, j), e in entries.items()
-                    },
-                )
-                for n, (points, entries) in enumerate(frozen)
-            ]
-            linear = linear_triplets(self.space.mass, transports, [sparse.csr_array([[shift]])] * count)
-            index = (halo.global_index[:, None] * count + np.arange(count))[..., None]
-            rows, columns, values = indexed(chain(linear, pointwise_triplets(tamed)), index)
-            rows, columns = (columns, rows) if key[1] else (rows, columns)
-            matrix = from_triplets(halo.comm, halo.owned * count, rows, columns, values, count)
-            self._solvers[key] = self._solver_for(self.problem, matrix, shift, self._symmetric)
+            self._solvers[key] = self._solver_for(self.problem, self._matrix(*key), shift, self._symmetric)
         return self._solvers[key]
+
+    def _matrix(self, shift: float, transposed: bool) -> Any:
+        """Those of two shifts differ by a multiple of the mass, unless growth is cut off in one."""
+        count, frozen, transports = self.count, self._frozen, self._transports
+        if transposed and self._is_game:
+            count, frozen = self.fields - count, self._of_costates
+            transports = transports * (count // self.count)
+        # Growth faster than the step could follow is cut off, or the sweep would explode.
+        (water, entries), *shores = frozen
+        most = shift / 2 * water.weights[:, None]
+        is_cut = anywhere(self.space.comm, [np.any(e > most) for (i, j), e in entries.items() if i == j])
+        if not is_cut and transposed in self._uncut:
+            known, matrix = self._uncut[transposed]
+            if count not in self._masses:
+                self._masses[count] = assemble(
+                    self.space.halo, sparse.kron(self.space.mass, np.eye(count), "csr"), count
+                )
+            matrix = matrix.copy()
+            matrix.axpy(shift - known, self._masses[count])
+            return matrix
+        tamed = [(water, _cut_off(entries, most)), *((points, _cut_off(own, 0.0)) for points, own in shores)]
+        linear = linear_triplets(self.space.mass, transports, [sparse.csr_array([[shift]])] * count)
+        halo = self.space.halo
+        index = (halo.global_index[:, None] * count + np.arange(count))[..., None]
+        rows, columns, values = indexed(chain(linear, pointwise_triplets(tamed)), index)
+        rows, columns = (columns, rows) if transposed else (rows, columns)
+        matrix = from_triplets(halo.comm, halo.owned * count, rows, columns, values, count)
+        if not is_cut:
+            self._uncut[transposed] = (shift, matrix)
+        return matrix
 
     def inverse(self, closure: Closure, pointwise: Pointwise) -> Map:
         """An approximate inverse of the Jacobian with these pointwise terms. It leaves out what ties a cycle's ends."""
@@ -190,4 +203,11 @@ class Sweeps:
     def close(self) -> None:
         for solver in self._solvers.values():
             solver.close()
-        self._solvers.clear()
+        for mass in self._masses.values():
+            mass.destroy()
+        for held in (self._solvers, self._uncut, self._masses):
+            held.clear()
+
+
+def _cut_off(entries: Entries, most: Array | float) -> Entries:
+    return {(i, j): np.minimum(entry, most) if i == j else entry for (i, j), entry in entries.items()}
