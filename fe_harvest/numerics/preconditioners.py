@@ -33,29 +33,47 @@ class Multigrid(KspSolver):
             self.ksp.setUp()
 
 
-class Schwarz(KspSolver):
+class Schwarz:
     """Each rank factorises its `subdomain`, without pivoting, and keeps its own rows of the solution.
 
-    That is exact on one rank. On several it is good if the solution decays within the subdomains' overlap.
+    That is exact on one rank. On several it is good if the solution decays within the subdomains' overlap. Unlike
+    PETSc's ASM it keeps the factors alone, and destroys the matrix.
     """
 
-    def __init__(self, comm: Comm, matrix: Any, prefix: str, rows: Array, symmetric: bool, incomplete: bool) -> None:
+    def __init__(self, matrix: Any, prefix: str, rows: Array, symmetric: bool, incomplete: bool) -> None:
         """`incomplete` factors serve where the diagonal nearly dominates."""
-        super().__init__(comm, matrix, prefix)
         WORK["factorisations"] += 1
-        self.ksp.setType("preonly")
-        pc, whole, own = self.ksp.getPC(), PETSc.IS().createGeneral(rows, PETSc.COMM_SELF), _own_rows(matrix)
-        pc.setType("asm")
-        pc.setASMOverlap(0)
-        pc.setASMSortIndices(False)
-        pc.setASMLocalSubdomains(1, [whole], [own])
-        whole.destroy()
-        own.destroy()
-        kind = (("lu", "ilu"), ("cholesky", "icc"))[symmetric][incomplete]
-        defaults = {"sub_pc_type": kind, "sub_pc_factor_mat_ordering_type": "natural"}
-        with default_options(prefix, defaults | ({"sub_pc_factor_levels": _FILL_LEVELS} if incomplete else {})):
-            self.ksp.setFromOptions()
-            self.ksp.setUp()
+        subset = PETSc.IS().createGeneral(rows, PETSc.COMM_SELF)
+        (block,) = matrix.createSubMatrices(subset, subset)
+        self._whole, (self._x, self._b) = matrix.createVecRight(), block.createVecs()
+        self._scatter = PETSc.Scatter().create(self._whole, subset, self._b, None)
+        first, last = matrix.getOwnershipRange()
+        self._own = np.argsort(rows)[np.count_nonzero(rows < first) :][: last - first].astype(rows.dtype)
+        self._pc = pc = PETSc.PC().create(PETSc.COMM_SELF)
+        pc.setOptionsPrefix(prefix)
+        pc.setOperators(block)
+        pc.setType((("lu", "ilu"), ("cholesky", "icc"))[symmetric][incomplete])
+        pc.setFactorOrdering("natural")
+        pc.setFactorLevels(_FILL_LEVELS)
+        pc.setFromOptions()
+        pc.setUp()
+        # A factorisation needs no more of its matrix than the size.
+        if pc.getType() in ("lu", "ilu", "cholesky", "icc"):
+            pc.setReusePreconditioner(True)
+            pc.setOperators(stand_in := PETSc.Mat().createConstantDiagonal(len(rows), 1.0, PETSc.COMM_SELF))
+            stand_in.destroy()
+        for owned in (matrix, block, subset):
+            owned.destroy()
+
+    def solve(self, b: Array) -> Array:
+        self._whole.array_w[:] = b
+        self._scatter.scatter(self._whole, self._b)
+        self._pc.apply(self._b, self._x)
+        return np.asarray(self._x.array_r[self._own])
+
+    def close(self) -> None:
+        for owned in (self._pc, self._scatter, self._whole, self._x, self._b):
+            owned.destroy()
 
 
 def subdomain(matrix: Any, overlap: int) -> Array:

@@ -14,7 +14,7 @@ from fe_harvest.numerics.parallel import Array, total
 from fe_harvest.numerics.preconditioners import Multigrid, Schwarz, subdomain
 from fe_harvest.spatial.factorisation import Factorisation
 from fe_harvest.spatial.problem import DiscreteProblem
-from fe_harvest.spatial.sweeps import Sweeps
+from fe_harvest.spatial.sweeps import StageInverse, Sweeps
 from fe_harvest.spatial.time_lines import TimeLineMultigrid
 
 if TYPE_CHECKING:
@@ -137,21 +137,21 @@ class SolverPolicy:
             self._drop_sweeps()
 
     @staticmethod
-    def for_sweep(problem: DiscreteProblem, matrix: Any, shift: float, symmetric: bool) -> Linear:
+    def for_sweep(problem: DiscreteProblem, matrix: Any, shift: float, symmetric: bool) -> StageInverse:
         """The solver of one stage of a sweep, whose matrix holds the mass `shift` times."""
         comm, dimension, size = problem.comm, problem.space.dimension, matrix.getSize()[0]
         limit = PETSc.Options().getInt("harvest_factorised_limit", _SWEEP_FACTORISED[dimension])
         if dimension < 2 and size <= limit:
             return Direct(comm, matrix, "sweep_", pivot=False)
         decays = comm.size == 1 or (dimension == 2 and _reach(problem) <= _OVERLAP)
-        if size > limit * comm.size or not decays:
+        if size > limit * comm.size or not decays or PETSc.Options().hasName("sweep_pc_type"):
             return Multigrid(comm, matrix, "sweep_")
         known = _SUBDOMAINS.setdefault(problem.space, {})
         if size not in known:
             known[size] = subdomain(matrix, _OVERLAP)
         is_large = dimension == 2 and size > _LEAN_FACTORS * comm.size
         incomplete = is_large and _nodal_stiffness(problem) < _MASS_DOMINATES * float(shift)
-        return Schwarz(comm, matrix, "sweep_", known[size], symmetric and is_large, incomplete)
+        return Schwarz(matrix, "sweep_sub_", known[size], symmetric and is_large, incomplete)
 
     def close(self) -> None:
         self._drop_spare()

@@ -6,14 +6,14 @@ share a factorisation or a multigrid set-up.
 
 from collections.abc import Callable
 from itertools import chain
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple, Protocol
 
 import numpy as np
 from scipy import sparse
 
 from fe_harvest.geometry.points import multiply
 from fe_harvest.numerics.closure import Closure
-from fe_harvest.numerics.linear import WORK, Linear, Map, assemble, from_triplets
+from fe_harvest.numerics.linear import WORK, Map, assemble, from_triplets
 from fe_harvest.numerics.parallel import Array, anywhere, total
 from fe_harvest.numerics.timegrid import one_shift
 from fe_harvest.spatial.feedback import among_costates, feedback, reaction
@@ -24,12 +24,17 @@ if TYPE_CHECKING:
     from fe_harvest.spatial.jacobian import Jacobian
 
 #: Takes a problem, a stage's matrix, its shift, and whether it is symmetric.
-type StageSolver = Callable[[DiscreteProblem, Any, float, bool], Linear]
+type StageSolver = Callable[[DiscreteProblem, Any, float, bool], StageInverse]
 
 #: Shifts within this factor share a solver: on a path, and in a simulation's lone steps of any length.
 _SHARED_ON_PATH, _SHARED_ALONE = 1.15, 1.5
 #: Without a discount, the least shift as a share of the stock's own rate.
 _LEAST_SHIFT = 0.01
+
+
+class StageInverse(Protocol):
+    def solve(self, b: Array) -> Array: ...
+    def close(self) -> None: ...
 
 
 class _Step(NamedTuple):
@@ -76,9 +81,9 @@ class Sweeps:
         self._of_costates = [(at, among_costates(entries, gain)) for at, entries in frozen] if self._is_game else []
         is_plain = not (problem.model.species[0].flow or problem.fluxes or self._is_game)
         self._symmetric = self.count == 1 and is_plain
-        self._solvers: dict[tuple[float, bool], Linear] = {}
+        self._solvers: dict[tuple[float, bool], StageInverse] = {}
         self._shifts: list[float] = []
-        #: By direction: a shift and its matrix, which a solver owns. And by the fields at a node: the mass matrix.
+        #: By direction: a shift and its matrix. And by the fields at a node: the mass matrix.
         self._uncut: dict[bool, tuple[float, Any]] = {}
         self._masses: dict[int, Any] = {}
 
@@ -98,7 +103,7 @@ class Sweeps:
             self._shifts.append(near := shift)
         return near
 
-    def _solver(self, shift: float, backward: bool) -> Linear:
+    def _solver(self, shift: float, backward: bool) -> StageInverse:
         key = (shift, backward and not self._symmetric)
         if key not in self._solvers:
             self._solvers[key] = self._solver_for(self.problem, self._matrix(*key), shift, self._symmetric)
@@ -131,7 +136,7 @@ class Sweeps:
         rows, columns = (columns, rows) if transposed else (rows, columns)
         matrix = from_triplets(halo.comm, halo.owned * count, rows, columns, values, count)
         if not is_cut:
-            self._uncut[transposed] = (shift, matrix)
+            self._uncut[transposed] = (shift, matrix.copy())
         return matrix
 
     def inverse(self, closure: Closure, pointwise: Pointwise) -> Map:
@@ -185,7 +190,7 @@ class Sweeps:
                 flat[span.start - 1] += self._mass(carry @ flat[span])
         return flat.T.reshape(rows.shape)
 
-    def _chain(self, solver: Linear, shift: float, stages: Array) -> Array:
+    def _chain(self, solver: StageInverse, shift: float, stages: Array) -> Array:
         stages[0] = solver.solve(stages[0])
         for k in range(1, len(stages)):
             stages[k] = solver.solve(stages[k] + shift * self._mass(stages[k - 1]))
@@ -203,8 +208,8 @@ class Sweeps:
     def close(self) -> None:
         for solver in self._solvers.values():
             solver.close()
-        for mass in self._masses.values():
-            mass.destroy()
+        for matrix in (*self._masses.values(), *(matrix for _, matrix in self._uncut.values())):
+            matrix.destroy()
         for held in (self._solvers, self._uncut, self._masses):
             held.clear()
 
