@@ -110,7 +110,9 @@ def paths() -> None:
 
 
 def million() -> None:
-    show("lake path, 1,000,000 nodes, on 2", product("solve", "lake", lake(0.0165), ranks=2, limit=1800))
+    quadratic = {"domain.size": 0.066, "domain.shore_size": 0.066}
+    show("lake path, 250,000 nodes, on 2", product("solve", "lake", quadratic, ranks=2, limit=1800))
+    show("lake path, 1,000,000 linear nodes, on 2", product("solve", "lake", lake(0.0165), ranks=2, limit=1800))
 
 
 def space_age() -> None:

@@ -1,5 +1,6 @@
 """Refusing, before anything is built, what cannot fit in memory."""
 
+import ctypes
 import math
 import os
 from collections import defaultdict
@@ -74,3 +75,9 @@ def require_file(path: Path, kind: str) -> None:
         raise InputError(f"the {kind} file {path} is empty")
     if size > LARGEST_FILE[kind]:
         raise InputError(f"{path} is larger than the {LARGEST_FILE[kind] >> 20} MB that a {kind} file may be")
+
+
+def return_free_memory() -> None:
+    """The GNU C library keeps the gaps between arrays that are in use, unless it is told to give them back."""
+    if trim := getattr(ctypes.CDLL(None), "malloc_trim", None):
+        trim(0)

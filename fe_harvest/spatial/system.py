@@ -13,6 +13,7 @@ import numpy as np
 
 from fe_harvest.geometry.points import multiply
 from fe_harvest.numerics.closure import Closure
+from fe_harvest.numerics.limits import return_free_memory
 from fe_harvest.numerics.newton import Limit, newton
 from fe_harvest.numerics.parallel import Array, total
 from fe_harvest.numerics.timegrid import along_time
@@ -27,12 +28,16 @@ from fe_harvest.spatial.solver_policy import SolverPolicy
 TIGHT = 1e-11
 #: The relative rounding error of a row's largest term, with a margin. No residual can be asked to be smaller.
 _ROUNDING = 2e-15
+#: Beyond so many unknowns on a rank, memory counts for more than the time that it takes to get it again.
+_LARGE = 1_000_000
 
 
 class _InvertedOnce(Jacobian):
     """Frees GMRES's basis before the line search needs memory."""
 
     def solve(self, b: Array, rtol: float = 1e-10) -> Array:
+        if len(b) > _LARGE:
+            return_free_memory()
         try:
             return super().solve(b, rtol)
         finally:
