@@ -11,6 +11,7 @@ from helpers import on_ranks, refusal
 from shapely import Polygon
 
 import fe_harvest as fh
+from fe_harvest.case.continuous import ModelBuilder
 from fe_harvest.numerics import journal
 from fe_harvest.numerics.storage import Store
 
@@ -94,7 +95,6 @@ def test_ranks_read_shares_of_a_sound_xdmf_mesh_and_leave_the_others_to_rank_0(t
 
 @pytest.mark.parametrize(("name", "size"), [("coast", 0.25), ("lake", 3)])
 def test_coarse_meshes_with_too_few_cells_for_the_ranks_are_left_out(name, size, monkeypatch):
-    from fe_harvest.case.continuous import ModelBuilder
     from fe_harvest.geometry import distribution, hierarchy
     from fe_harvest.geometry.describe import describe_mesh
     from fe_harvest.spatial.meshes import MESH_BYTES, hierarchy_for
@@ -118,3 +118,16 @@ def test_a_checkpoint_is_not_taken_for_that_of_another_mesh_when_levels_are_left
         assert journal.has("path-0")
         journal.skip_levels(1)
         assert not journal.has("path-0")
+
+
+def test_the_memory_guard_counts_the_degree(monkeypatch):
+    from fe_harvest.spatial.meshes import PATH_BYTES, hierarchy_for
+
+    def planned(degree):
+        domain = {"rectangle": [[0, 0], [1, 1]], "size": degree / 1000, "degree": degree}
+        return hierarchy_for(ModelBuilder(fh.load("coast", {"domain": domain})).model, MPI.COMM_SELF, PATH_BYTES)
+
+    # A million nodes fit in this with linear elements, and do not with quadratic ones.
+    monkeypatch.setenv("FE_HARVEST_MEMORY_GB", "23")
+    assert planned(1).top > 0
+    assert "Raise domain.size" in refusal(planned, 2)

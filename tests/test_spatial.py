@@ -10,6 +10,7 @@ from scipy.linalg import solve_continuous_are
 from scipy.optimize import minimize_scalar
 
 import fe_harvest as fh
+from fe_harvest.numerics.journal import WORK
 from fe_harvest.numerics.linear import default_options
 
 RHO, GROWTH, DIFFUSION = 0.1, 0.2, 0.3
@@ -253,3 +254,17 @@ def test_cheap_effort_on_lake_constance(tmp_path):
 def test_a_users_own_mesh_is_never_refined_behind_their_back():
     case = quadratic({"mesh": mesh.create_unit_square(MPI.COMM_WORLD, 4, 4), "size": 0.1})
     assert "refine it yourself" in refusal(fh.steady, case)
+
+
+def test_symmetric_and_incomplete_factors_precondition_a_path_as_well_as_whole_ones(monkeypatch):
+    from fe_harvest.spatial import solver_policy
+
+    def solved():
+        model, before = ModelBuilder(fh.load("lake", {"domain.size": 3})).model, WORK["krylov_iterations"]
+        path = Planner(model, Meshes(model, MPI.COMM_WORLD, MESH_BYTES)).run()
+        return path.value, WORK["krylov_iterations"] - before
+
+    value, iterations = solved()
+    monkeypatch.setattr(solver_policy, "_LEAN_FACTORS", 0)
+    assert iterations > 0
+    assert solved() == (pytest.approx(value, rel=1e-9), pytest.approx(iterations, rel=0.1))

@@ -13,6 +13,7 @@ import numpy as np
 
 from fe_harvest.errors import SolverError
 from fe_harvest.geometry.space import Space
+from fe_harvest.numerics import journal
 from fe_harvest.numerics.line_search import coordinate_ascent, long_step_down
 from fe_harvest.numerics.parallel import Array, largest, smallest
 from fe_harvest.numerics.tasks import TaskPool
@@ -141,6 +142,8 @@ class _Tied(Valuation):
             is_too_high,
             self._simulate_both if self._simulates_all else None,
         )
+        if not all(np.isfinite(trial.value) for trial in self._trials.values()):
+            journal.note("A constant effort could not be simulated, so a better one may have been missed.")
         return levels, self.at(levels)
 
 
