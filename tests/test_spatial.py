@@ -257,7 +257,10 @@ def test_a_users_own_mesh_is_never_refined_behind_their_back():
 
 
 def test_symmetric_and_incomplete_factors_precondition_a_path_as_well_as_whole_ones(monkeypatch):
+    from fe_harvest.case.continuous import ModelBuilder
     from fe_harvest.spatial import solver_policy
+    from fe_harvest.spatial.meshes import MESH_BYTES, Meshes
+    from fe_harvest.spatial.plan import Planner
 
     def solved():
         model, before = ModelBuilder(fh.load("lake", {"domain.size": 3})).model, WORK["krylov_iterations"]

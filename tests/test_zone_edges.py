@@ -127,6 +127,14 @@ def test_a_drawn_zone_is_followed_to_its_corners_and_the_groups_keep_their_shape
     assert space.measure("left" if water == "rectangle" else "1") == pytest.approx(2, rel=1e-12)
 
 
+def test_a_curved_drawing_keeps_its_area(tmp_path):
+    ring = shapely.Point(1.5, 1).buffer(0.8) - shapely.Point(1.5, 1).buffer(0.3)
+    reserve = {"file": str(geojson(tmp_path / "ring.geojson", ring))}
+    space = problem_of(with_reserve(RECTANGLE | {"size": 0.25}, reserve)).space
+    # Nodes on the outline itself would lose 1.4%.
+    assert (cut_share(space, "reserve"), space.measure("reserve")) == (0, pytest.approx(ring.area, rel=3e-3))
+
+
 def test_a_mesh_file_gets_nodes_where_a_harbour_ends(tmp_path):
     domain = {"file": rectangle_file(tmp_path), "boundaries": {"harbour": {"near": [3, 1.17], "radius": 0.4321}}}
     space = problem_of(logistic(domain, on="harbour")).space

@@ -138,3 +138,10 @@ def reassembled(tagged: TaggedMesh, points: Array, pieces: Callable[[Array], Arr
     cells, kind = groups.pop("domain").nodes, ("interval", "triangle", "tetrahedron")[tagged.dimension - 1]
     new = assembled(tagged.comm, tagged.domain, RawMesh(points, cells, kind, groups=list(groups.values())))
     return replace(tagged, mesh=new.mesh, groups=new.groups, parent=None, unmoved=None, _selected={})
+
+
+def copied(tagged: TaggedMesh) -> TaggedMesh:
+    """A mesh of straight simplices, partitioned afresh."""
+    nodes = tagged.mesh.geometry.index_map()
+    points = tagged.mesh.geometry.x[: nodes.size_local]
+    return reassembled(tagged, points, lambda local: nodes.local_to_global(local.ravel()).reshape(local.shape))

@@ -2,6 +2,7 @@
 
 A node that lies near an outline moves onto it, unless it is on the shore, on a group's edge or on an earlier outline.
 Each edge that the outline still crosses is split there. So the water and its groups keep their shapes exactly.
+At last the nodes on a curved outline move out by the sag of their facets, which gives a zone its true measure.
 """
 
 from collections.abc import Iterable
@@ -29,12 +30,14 @@ _LEAST_VOLUME = 0.15
 _SHORTEST = 0.02
 #: Beside a corner an edge may be crossed twice, so edges are split in so many rounds.
 _ROUNDS = 2
+#: By dimension: a facet's mean gap from a sphere through its corners, over the gap at the middles of its edges.
+_MEAN_GAP = {1: 0.0, 2: 2 / 3, 3: 1.0}
 #: Lengths and places are compared to this many digits, so that all ranks split the edges in one order.
 _DIGITS = 9
 
 
 def fitted(tagged: TaggedMesh, splits: bool = True) -> TaggedMesh:
-    """Without `splits` its nodes only move, in place. That is for the halving of a mesh that was fitted."""
+    """It takes over `tagged`. Without `splits` the nodes only move, so that a halving stays within its parent."""
     zones, harbours = (_outlines(tagged, names) for names in (tagged.domain.zones, tagged.domain.boundaries))
     graph, unmoved = _Graph(tagged), np.array(tagged.mesh.geometry.x)
     for index, outline in enumerate([*zones, *harbours]):
@@ -45,10 +48,7 @@ def fitted(tagged: TaggedMesh, splits: bool = True) -> TaggedMesh:
             if (split := _split_edges(graph, outline, on_shore=not is_zone)) is None:
                 break
             graph = _Graph(split)
-    chords = [graph.chords_along(outline) for outline in zones]
-    is_held = _held_nodes(graph, []) | (np.count_nonzero(chords, axis=0) > 1)
-    for outline, lengths in zip(zones, chords, strict=True):
-        graph.move(outline.widened(graph.x, lengths), is_held | (lengths == 0))
+    graph.move(graph.x + sum(_sag(graph, outline) for outline in zones), _held_nodes(graph, []))
     return replace(graph.tagged, _selected={}, unmoved=None if splits else unmoved)
 
 
@@ -100,12 +100,12 @@ class _Graph:
         """The share of each edge at which it is crossed, or NaN."""
         return outline.crossings(*self.x[self.ends.T])
 
-    def chords_along(self, outline: Outline) -> Array:
-        """For each node √(Σ ℓ³ / Σ ℓ) of its edges along an outline, or zero."""
-        own = self.ends[: self.edges.owned]
-        along = own[self.is_on(outline)[own].all(axis=1)]
-        lengths = np.repeat(np.linalg.norm(self.x[along[:, 1]] - self.x[along[:, 0]], axis=1), 2)
-        return np.sqrt(self._summed(along, lengths**3) / (self._summed(along, lengths) + TINY))
+    def edges_of(self, dimension: int, entities: Array) -> Array:
+        """Whether each edge belongs to one of any rank's cells or facets."""
+        topology = self.tagged.mesh.topology
+        topology.create_connectivity(dimension, 1)
+        edges = meshes.compute_incident_entities(topology, entities.astype(np.int32), dimension, 1)
+        return self.edges.fill(self.edges.sum(1.0 * np.bincount(edges, minlength=self.edges.size))) > 0
 
     def _volumes(self, x: Array) -> Array:
         return np.asarray(np.linalg.det(x[self.cells[:, 1:]] - x[self.cells[:, :1]]))
@@ -145,16 +145,26 @@ def _goals(graph: _Graph, outline: Outline) -> Array:
     return goals
 
 
+def _sag(graph: _Graph, outline: Outline) -> Array:
+    """How far the facets along a curved outline lie from it on average, around each node: Σ ℓ · gap / Σ ℓ."""
+    x, dimension = graph.x, graph.tagged.dimension
+    is_inside = outline.contains(x[graph.cells].mean(axis=1))
+    is_between = graph.edges_of(dimension, np.flatnonzero(is_inside))
+    is_between &= graph.edges_of(dimension, np.flatnonzero(~is_inside)) & graph.is_on(outline)[graph.ends].all(axis=1)
+    chords = graph.ends[: graph.edges.owned][is_between[: graph.edges.owned]]
+    middles, lengths = x[chords].mean(axis=1), np.linalg.norm(x[chords[:, 1]] - x[chords[:, 0]], axis=1, keepdims=True)
+    gaps = _MEAN_GAP[dimension] * (outline.nearest(middles) - middles)
+    means = graph.means(chords.ravel(), np.repeat(np.hstack([lengths * gaps, lengths]), 2, axis=0))
+    return np.asarray(means[:, :-1] / (means[:, -1:] + TINY))
+
+
 def _split_edges(graph: _Graph, outline: Outline, on_shore: bool) -> TaggedMesh | None:
     tagged, x, ends, comm = graph.tagged, graph.x, graph.ends, graph.tagged.comm
     shares = graph.crossings(outline)
     # The owner decides, since rounding may differ with an edge's direction.
     is_split = graph.edges.fill(1.0 * (abs(shares - 0.5) < 0.5 - _SHORTEST)[: graph.edges.owned]) > 0
     if on_shore:
-        tagged.mesh.topology.create_connectivity(tagged.dimension - 1, 1)
-        shore = tagged.groups["shore"].entities
-        edges = meshes.compute_incident_entities(tagged.mesh.topology, shore, tagged.dimension - 1, 1)
-        is_split &= graph.edges.fill(graph.edges.sum(1.0 * np.bincount(edges, minlength=len(ends)))) > 0
+        is_split &= graph.edges_of(tagged.dimension - 1, tagged.groups["shore"].entities)
     if not anywhere(comm, is_split):
         return None
     pairs = ends[is_split]

@@ -2,7 +2,6 @@
 
 import copy
 from collections.abc import Callable
-from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -19,6 +18,7 @@ from fe_harvest.geometry.distribution import (
     Distributed,
     are_too_few,
     assembled,
+    copied,
     distribute,
     require_cells,
 )
@@ -26,12 +26,12 @@ from fe_harvest.geometry.domain import Domain, Drawn, Near
 from fe_harvest.geometry.meshfiles import is_mesh_file, read_mesh
 from fe_harvest.geometry.parallel_xdmf import sound_share
 from fe_harvest.geometry.rawmesh import RawMesh
-from fe_harvest.geometry.shapes import halved_grid, in_simplices, is_grid, shape
+from fe_harvest.geometry.shapes import halved_grid, in_simplices, is_cut, is_grid, shape
 from fe_harvest.geometry.space import Space
 from fe_harvest.geometry.tagged_mesh import TaggedMesh
 from fe_harvest.numerics import journal
 from fe_harvest.numerics.limits import require_memory
-from fe_harvest.numerics.parallel import Array, Comm, anywhere, largest
+from fe_harvest.numerics.parallel import Array, Comm, largest
 
 
 @dataclass(frozen=True)
@@ -78,22 +78,22 @@ class MeshHierarchy:
     def __init__(self, comm: Comm, domain: Domain, needs: MeshNeeds) -> None:
         self.comm, self.domain, self.needs = comm, domain, needs
         self.degree = domain.degree or needs.degree
+        #: By level: before they are fitted to the outlines of parts, and after.
         self._meshes: dict[int, TaggedMesh] = {}
+        self._fitted: dict[int, TaggedMesh] = {}
         self._spaces: dict[tuple[int, int, bool], Space] = {}
         self._counts: Array | None = None
         #: How many levels are left out, and the coarsest of all if it was read or meshed, and is small.
         self.skipped = 0
         self._coarsest: RawMesh | None = None
-        #: Whether the meshes are fitted to the outlines of parts. A shoreline's are made so by Gmsh.
-        self._fits = False
         if domain.corners is not None:
             self.top = self._plan_shape(domain.corners)
-            self._fits = self._has_outlines() and self._grid_is_cut(domain.corners)
         elif domain.file is not None and not comm.bcast(is_mesh_file(domain.file)):
             self.top = self._plan_shoreline()
         else:
             self.top = self._plan_given()
         journal.skip_levels(self.skipped)
+        self._fits = self._needs_fitting()
         tagged = self.tagged(0)
         for name, key in needs.parts.items():
             if name not in tagged.names():
@@ -112,9 +112,10 @@ class MeshHierarchy:
         if coarsest > _MOST_COPIED_NODES[first.dimension - 1] or (self._counts is None and not self._coarsest):
             return None
         own = copy.copy(self)
-        own.comm, own.top, own.skipped, own._meshes, own._spaces = MPI.COMM_SELF, self.top + self.skipped, 0, {}, {}
+        own.comm, own.top, own.skipped = MPI.COMM_SELF, self.top + self.skipped, 0
+        own._meshes, own._fitted, own._spaces = {}, {}, {}
         if self._coarsest:
-            own._meshes[0] = whole = self._fitted(assembled(own.comm, self.domain, self._coarsest))
+            own._meshes[0] = whole = assembled(own.comm, self.domain, self._coarsest)
             whole.projection, whole.shore_slack = first.projection, first.shore_slack
         return own
 
@@ -131,51 +132,48 @@ class MeshHierarchy:
 
     def tagged(self, level: int, degree: int | None = None) -> TaggedMesh:
         """`degree` is that of the elements which must fit in memory, if it is not the hierarchy's."""
+        if not self._fits:
+            return self._plain(level, degree)
+        if level not in self._fitted:
+            from fe_harvest.geometry.fitting import fitted
+
+            plain = self._plain(level, degree)
+            self._fitted[level] = fitted(in_simplices(plain) if is_grid(plain) else copied(plain))
+        return self._fitted[level]
+
+    def _plain(self, level: int, degree: int | None = None) -> TaggedMesh:
         if level not in self._meshes:
             if self._counts is not None and self.domain.corners is not None:
-                grid = self._grid(self.domain.corners, level)
-                self._meshes[level] = self._fitted(in_simplices(grid)) if self._fits else grid
+                counts = np.ceil(self._counts * 2.0 ** (level - self.top))
+                self._require(float(np.prod(counts * self.degree + 1)))
+                require_cells(self.comm, int(np.prod(counts)))
+                conforms = not journal.resumes_first_release()
+                self._meshes[level] = shape(self.comm, self.domain, self.domain.corners, counts, conforms)
                 self._meshes[level].facts = self._meshes[0].facts if 0 in self._meshes else {}
             else:
-                self._meshes[level] = self.halved(self.tagged(level - 1, degree), degree)
+                self._meshes[level] = self._halved(self._plain(level - 1, degree), degree)
         return self._meshes[level]
 
-    def _grid(self, corners: Array, level: int) -> TaggedMesh:
-        assert self._counts is not None
-        counts = np.ceil(self._counts * 2.0 ** (level - self.top))
-        self._require(float(np.prod(counts * self.degree + 1)))
-        require_cells(self.comm, int(np.prod(counts)))
-        return shape(self.comm, self.domain, corners, counts, conforms=not journal.resumes_first_release())
-
-    def _has_outlines(self) -> bool:
-        """The first release's checkpoints are of meshes that were not fitted."""
-        return bool(self._outlined()) and not journal.resumes_first_release()
-
-    def _outlined(self) -> list[str]:
+    def _needs_fitting(self) -> bool:
+        """Gmsh has fitted a shoreline's mesh, and the first release's checkpoints are of meshes that were not."""
         selectors = {**self.domain.zones, **self.domain.boundaries}
-        return [name for name, selector in selectors.items() if isinstance(selector, Near | Drawn)]
-
-    def _grid_is_cut(self, corners: Array) -> bool:
-        """Whether simplices should take the place of a grid, because its lines cannot follow a known outline."""
-        if corners.shape[1] == 1 or self.degree > self.needs.simplex_degree:
+        outlined = [name for name, selector in selectors.items() if isinstance(selector, Near | Drawn)]
+        if not outlined or journal.resumes_first_release():
             return False
-        grid = self._grid(corners, self.top)
-        for name in self._outlined():
-            with suppress(InputError):
-                part = grid.part(name)
-                if grid.dimension - part.is_boundary > 1 and anywhere(self.comm, part.share_of_each < 1):
-                    return True
-        return False
-
-    def _fitted(self, tagged: TaggedMesh, splits: bool = True) -> TaggedMesh:
-        if not self._fits:
-            return tagged
-        from fe_harvest.geometry.fitting import fitted
-
-        return fitted(tagged, splits)
+        if self.domain.corners is None:
+            return self._plain(0).can_be_refined and self._plain(0).projection is None
+        return self.degree <= self.needs.simplex_degree and any(is_cut(self._plain(self.top), n) for n in outlined)
 
     def halved(self, coarse: TaggedMesh, degree: int | None = None) -> TaggedMesh:
         """It is refused if elements of that degree on it would not fit in memory."""
+        fine = self._halved(coarse, degree)
+        if not self._fits:
+            return fine
+        from fe_harvest.geometry.fitting import fitted
+
+        return fitted(fine, splits=False)
+
+    def _halved(self, coarse: TaggedMesh, degree: int | None) -> TaggedMesh:
         if self.domain.mesh is not None:
             raise InputError(
                 "your own DOLFINx mesh is not refined, since its facets, cells and functions would not "
@@ -187,7 +185,7 @@ class MeshHierarchy:
         self._require(self._nodes(coarse.cell_count * 2**coarse.dimension, coarse.dimension, degree), degree)
         if not coarse.can_be_refined:
             raise InputError("only meshes of straight triangles or tetrahedra can be refined: give a finer mesh")
-        return self._fitted(coarse.refined(), splits=False)
+        return coarse.refined()
 
     def _nodes(self, simplices: float, dimension: int, degree: int | None = None) -> float:
         return float(simplices * (degree or self.degree) ** dimension / (1, 2, 5)[dimension - 1])
@@ -228,8 +226,6 @@ class MeshHierarchy:
         halvings = self._halvings(tagged)
         growth = 2.0 ** min(halvings * tagged.dimension, 500)
         self._require(self._nodes(tagged.cell_count * growth, tagged.dimension))
-        self._fits = self._has_outlines() and tagged.can_be_refined
-        self._meshes[0] = self._fitted(tagged)
         return halvings
 
     def _halvings(self, tagged: TaggedMesh) -> int:

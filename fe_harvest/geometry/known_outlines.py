@@ -10,9 +10,6 @@ from fe_harvest.geometry.domain import Drawn, Near
 from fe_harvest.geometry.tagged_mesh import TaggedMesh
 from fe_harvest.numerics.parallel import Array
 
-#: Flat facets with edges of length h, whose corners lie on a sphere of radius R, are on average this times h² / R
-#: inside it. By the dimension of the water.
-_SAG = {1: 0.0, 2: 1 / 12, 3: 1 / 8}
 #: A drawn outline has a corner where it turns by more than this angle.
 _SHARP = np.radians(20)
 #: Sides below this share of a ring's length only round a corner off.
@@ -31,8 +28,7 @@ class Outline(Protocol):
     def crossings(self, starts: Array, ends: Array) -> Array:
         """At what share of its length each segment crosses it, or NaN. Of several, that nearest to the middle."""
 
-    def widened(self, points: Array, chords: Array) -> Array:
-        """Where these points of it should lie, for facets with such edges to enclose its own measure."""
+    def contains(self, points: Array) -> Array: ...
 
 
 @dataclass(frozen=True)
@@ -60,15 +56,16 @@ class _Sphere:
         is_crossed = (first * last < 0) & (np.minimum(abs(first), abs(last)) > _ROUNDING)
         return np.where(is_crossed, closest - np.sign(first) * half, np.nan)
 
-    def widened(self, points: Array, chords: Array) -> Array:
-        shares = _SAG[len(self.centre)] * np.minimum(chords / self.radius, 1) ** 2
-        return self.centre + (self.nearest(points) - self.centre) * (1 + shares[:, None])
+    def contains(self, points: Array) -> Array:
+        return np.asarray(np.linalg.norm(points - self.centre, axis=1) <= self.radius)
 
 
 class _Drawing:
     """In three dimensions it reaches through all depths."""
 
     def __init__(self, region: Any, dimension: int) -> None:
+        self._region = region
+        shapely.prepare(region)
         rings = [shapely.get_coordinates(ring) for ring in shapely.get_rings(shapely.get_parts(region))]
         self._sides = np.concatenate([np.stack([ring[:-1], ring[1:]], axis=1) for ring in rings])
         self._tree = shapely.STRtree(shapely.linestrings(self._sides))
@@ -90,8 +87,8 @@ class _Drawing:
         found[segments[is_across][order]] = shares[order]
         return found
 
-    def widened(self, points: Array, chords: Array) -> Array:
-        return points
+    def contains(self, points: Array) -> Array:
+        return np.asarray(shapely.contains_xy(self._region, points[:, 0], points[:, 1]))
 
 
 def _corners(ring: Array) -> Array:

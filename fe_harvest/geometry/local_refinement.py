@@ -8,7 +8,7 @@ import numpy as np
 from dolfinx import mesh as meshes
 from scipy import sparse
 
-from fe_harvest.geometry.distribution import reassembled
+from fe_harvest.geometry.distribution import copied
 from fe_harvest.geometry.shapes import grid_lines, on_lines
 from fe_harvest.geometry.space import Space
 from fe_harvest.geometry.tagged_mesh import TaggedMesh
@@ -36,12 +36,8 @@ def refined_between(tagged: TaggedMesh, slabs: list[Array]) -> TaggedMesh:
 
 
 def _balanced(tagged: TaggedMesh) -> TaggedMesh:
-    comm, geometry, cells = tagged.comm, tagged.mesh.geometry, tagged.part("domain").entities
-    if max(comm.allgather(len(cells))) <= _IMBALANCE * tagged.cell_count / comm.size:
-        return tagged
-    nodes = geometry.index_map()
-    points = geometry.x[: nodes.size_local]
-    return reassembled(tagged, points, lambda local: nodes.local_to_global(local.ravel()).reshape(local.shape))
+    most = max(tagged.comm.allgather(len(tagged.part("domain").entities)))
+    return tagged if most <= _IMBALANCE * tagged.cell_count / tagged.comm.size else copied(tagged)
 
 
 class Nesting:

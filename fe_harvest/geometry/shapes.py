@@ -5,6 +5,7 @@ The grid lines need not be evenly spaced.
 """
 
 import math
+from contextlib import suppress
 from dataclasses import replace
 from itertools import permutations
 from typing import Any
@@ -13,12 +14,13 @@ import basix
 import numpy as np
 from dolfinx import mesh as meshes
 
+from fe_harvest.errors import InputError
 from fe_harvest.geometry.distribution import reassembled
 from fe_harvest.geometry.domain import SIDES, Domain
 from fe_harvest.geometry.own_cells import mesh_of_own_cells
 from fe_harvest.geometry.part_edges import conforming_lines
 from fe_harvest.geometry.tagged_mesh import Part, TaggedMesh
-from fe_harvest.numerics.parallel import Array, Comm
+from fe_harvest.numerics.parallel import Array, Comm, anywhere
 
 #: Coordinates that differ by less than this share of the shape's side are one grid line's.
 _ROUNDING = 1e-11
@@ -99,6 +101,15 @@ def halved_grid(coarse: TaggedMesh) -> TaggedMesh:
     fine = _with_sides(mesh_of_own_cells(comm, coarse.cell_type, cells, points), coarse.domain, lines)
     order = fine.mesh.topology.original_cell_index[: len(cells)] - (comm.exscan(len(cells)) or 0)
     return replace(fine, facts=coarse.facts, parent=coarse, parent_cells=order // steps.shape[1])
+
+
+def is_cut(grid: TaggedMesh, name: str) -> bool:
+    """Whether the edge of a part runs through cells or facets of two or three dimensions."""
+    # A mistake in a part is reported where the part is used.
+    with suppress(InputError):
+        part = grid.part(name)
+        return grid.dimension - part.is_boundary > 1 and anywhere(grid.comm, part.share_of_each < 1)
+    return False
 
 
 def in_simplices(grid: TaggedMesh) -> TaggedMesh:
