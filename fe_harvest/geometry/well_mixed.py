@@ -19,7 +19,7 @@ class WellMixed(Space):
         self.halo = Halo(self.comm, 1, np.zeros(0, dtype=int), np.zeros(0, dtype=int))
         self.patch = Patch.point()
         self.x, self.projection, self.functions = self.patch.points, None, None
-        self.lumpable = self.lumped = True
+        self.lumpable = self.lumped = self.smooth = True
         self.is_simplex = False
         self._points = {"domain": Points(cast(Space, self), self.x, np.ones(1), np.zeros(1, dtype=int))}
         self._measures = {}
