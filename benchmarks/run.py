@@ -35,8 +35,8 @@ def inside(name: str, *arguments: Any, **options: Any) -> Measured:
     return measure([HERE / "internals.py", name, json.dumps(arguments)], **options)
 
 
-def lake(size: float) -> dict[str, Any]:
-    return {"domain.degree": 1, "domain.size": size, "domain.shore_size": size}
+def lake(size: float, degree: int = 1) -> dict[str, Any]:
+    return {"domain.degree": degree, "domain.size": size, "domain.shore_size": size}
 
 
 def against_peer(name: str, case: str, changes: dict[str, Any]) -> None:
@@ -104,14 +104,13 @@ def baseline() -> None:
 
 def paths() -> None:
     show("a path in forward simulations", inside("sweeps", "lake", lake(0.16)))
-    for nodes, size in (("10,000", 0.16), ("100,000", 0.05)):
+    for nodes, size in (("10,000", 0.32), ("100,000", 0.1)):
         for count in (1, 2):
-            show(f"lake path, {nodes} nodes, on {count}", product("solve", "lake", lake(size), ranks=count))
+            show(f"lake path, {nodes} nodes, on {count}", product("solve", "lake", lake(size, degree=2), ranks=count))
 
 
 def million() -> None:
-    quadratic = {"domain.size": 0.066, "domain.shore_size": 0.066}
-    show("lake path, 250,000 nodes, on 2", product("solve", "lake", quadratic, ranks=2, limit=1800))
+    show("lake path, 250,000 nodes, on 2", product("solve", "lake", lake(0.066, degree=2), ranks=2, limit=1800))
     show("lake path, 1,000,000 linear nodes, on 2", product("solve", "lake", lake(0.0165), ranks=2, limit=1800))
 
 
