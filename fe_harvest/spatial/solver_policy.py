@@ -37,9 +37,9 @@ _STEP_COST = 4
 _SHORT_PATH = 60
 #: The most unknowns at one time that a sweep factorises on a rank.
 _SWEEP_FACTORISED = (_ANY, 10**7, 200_000, 15_000)
-#: In parallel a V-cycle beats MUMPS at any size. But the ranks' own factors, which overlap by this many cells, take
-#: half its time if a disturbance decays within those.
-_OVERLAP = 8
+#: In parallel a V-cycle beats MUMPS at any size. But the ranks' own factors take half its time if a disturbance decays
+#: within their overlap. That is this many cells, or more up to this share of a subdomain's width.
+_OVERLAP, _WIDEST_OVERLAP = 8, 0.2
 #: Beyond so many unknowns on a rank, factors are saved where they can be: by symmetry, and by leaving them incomplete
 #: in a step so short that transport is on average below this many times the mass term.
 _LEAN_FACTORS, _MASS_DOMINATES = 10_000, 15.0
@@ -143,12 +143,12 @@ class SolverPolicy:
         limit = PETSc.Options().getInt("harvest_factorised_limit", _SWEEP_FACTORISED[dimension])
         if dimension < 2 and size <= limit:
             return Direct(comm, matrix, "sweep_", pivot=False)
-        decays = comm.size == 1 or (dimension == 2 and _reach(problem) <= _OVERLAP)
-        if size > limit * comm.size or not decays or PETSc.Options().hasName("sweep_pc_type"):
+        overlap = _overlap(problem)
+        if size > limit * comm.size or overlap is None or PETSc.Options().hasName("sweep_pc_type"):
             return Multigrid(comm, matrix, "sweep_")
         known = _SUBDOMAINS.setdefault(problem.space, {})
         if size not in known:
-            known[size] = subdomain(matrix, _OVERLAP)
+            known[size] = subdomain(matrix, overlap)
         is_large = dimension == 2 and size > _LEAN_FACTORS * comm.size
         incomplete = is_large and _nodal_stiffness(problem) < _MASS_DOMINATES * float(shift)
         return Schwarz(matrix, "sweep_sub_", known[size], symmetric and is_large, incomplete)
@@ -171,6 +171,16 @@ class SolverPolicy:
 def _unknowns(jacobian: "Jacobian") -> int:
     system = jacobian.system
     return system.space.size * system.packing.fields * len(system.closure.times)
+
+
+def _overlap(problem: DiscreteProblem) -> int | None:
+    """The layers of cells by which the ranks' subdomains must overlap, if that is affordable."""
+    space = problem.space
+    if space.comm.size == 1:
+        return 0
+    reach = _reach(problem) if space.dimension == 2 else math.inf
+    widest = _WIDEST_OVERLAP * math.sqrt(space.size / space.comm.size) / space.degree
+    return max(_OVERLAP, math.ceil(reach)) if reach <= max(_OVERLAP, widest) else None
 
 
 def _reach(problem: DiscreteProblem) -> float:
