@@ -25,6 +25,7 @@ def test_a_terminal_gets_one_live_line_and_its_cursor_back(tmp_path):
     os.close(ours)
     assert (job.returncode, answer[:19], b"\x1b" in answer) == (0, b"In the steady state", False)
     assert re.search(rb"0:00:\d\d\S* looking for steady states", shown)
+    assert not re.search(rb"0:00:(?!\d\d)", shown), "the time is cut short"
     assert shown.count(b"\n") <= 1
     assert shown.rindex(b"\x1b[?25h") > shown.rindex(b"\x1b[?25l")
 

@@ -29,7 +29,8 @@ def live_progress(book: Journal) -> Iterator[None]:
 
     # Messages hold users' names, which must not be read as markup. On a narrow terminal the stage is cut short.
     stage = TextColumn("{task.description}", markup=False, table_column=Column(ratio=1, no_wrap=True))
-    detail = TextColumn("{task.fields[detail]}", markup=False, table_column=Column(no_wrap=True))
+    # Rich draws an empty column one cell wider than it plans, and would take that cell from the time.
+    detail = TextColumn("{task.fields[detail]}", markup=False, table_column=Column(no_wrap=True, min_width=1))
     with Progress(
         SpinnerColumn(),
         TimeElapsedColumn(),
