@@ -96,6 +96,8 @@ def figures_of_all_verbs(file):
     states = [fh.steady(lake, seed=state), fh.steady(pond)]
     figures = [run.summary[key] for run in paths for key in ("value", "error_estimate")]
     figures += [run.summary[key] for run in states for key in ("profit", "profit_error_estimate")]
+    shallow = fh.load("shallow-lake", {"b": 0.65, "domain.size": 4})
+    figures.append(fh.skiba(shallow, "species.P.initial", 1.2).summary["value"])
     return [*figures, fh.periodic(pond, period=15).summary["cycle"]["profit"]]
 
 
