@@ -3,6 +3,7 @@
 import shutil
 import signal
 import sys
+from types import SimpleNamespace
 
 import petsc4py
 import pytest
@@ -14,7 +15,7 @@ from fe_harvest.cli import doctor
 from fe_harvest.errors import Interrupted, SolverError
 from fe_harvest.numerics import journal
 from fe_harvest.numerics.launcher import slurm_launcher
-from fe_harvest.numerics.limits import cgroup_limit, pooled_memory
+from fe_harvest.numerics.limits import cgroup_limit, pooled_memory, require_memory
 
 
 def signalling(monkeypatch, owner, name, at_call):
@@ -194,6 +195,15 @@ def test_the_memory_limit_of_a_slurm_job_is_found(line, tree, file, unlimited, t
 def test_memory_that_ranks_share_counts_once():
     assert pooled_memory([("a", 64, "job", 4), ("a", 64, "job", 4), ("b", 64, "job", 4)]) == 8
     assert pooled_memory([("a", 64, "task_0", 4), ("a", 64, "task_1", 4), ("b", 2, "", float("inf"))]) == 10
+
+
+def test_the_memory_guard_counts_the_ranks(monkeypatch):
+    monkeypatch.setenv("FE_HARVEST_MEMORY_GB", "8")
+    require_memory(SimpleNamespace(size=8), 5e9, "a mesh", "")
+    message = refusal(require_memory, SimpleNamespace(size=64), 5e9, "a mesh", "")
+    assert "about 11.3 GB" in message
+    assert "6.3 GB is for running on 64 ranks" in message
+    assert "ranks" not in refusal(require_memory, SimpleNamespace(size=2), 9e9, "a mesh", "")
 
 
 def test_doctor_uses_srun_where_there_is_no_mpirun(tmp_path, monkeypatch, capsys):

@@ -11,6 +11,8 @@ from fe_harvest.errors import InputError
 from fe_harvest.numerics.parallel import Comm
 
 LARGEST_FILE = {"case": 2**20, "table": 2**26, "shoreline": 2**29, "GIS": 2**29, "mesh": 2**32, "raster": 2**34}
+#: What each further rank takes for its own Python and libraries, measured on 2 to 16 ranks.
+_RANK_BYTES = 1e8
 
 
 def memory_available(comm: Comm) -> float:
@@ -55,7 +57,10 @@ def cgroup_limit(root: Path = Path("/")) -> tuple[str, float]:
 
 
 def require_memory(comm: Comm, needed: float, what: str, advice: str) -> None:
-    available = memory_available(comm)
+    available, for_ranks = memory_available(comm), (comm.size - 1) * _RANK_BYTES
+    if needed <= available < needed + for_ranks:
+        advice = f"Of that, {for_ranks / 1e9:.3g} GB is for running on {comm.size} ranks: use fewer. {advice}"
+    needed += for_ranks
     if not needed <= available:
         raise InputError(
             f"{what} would need about {needed / 1e9:.3g} GB of memory, and there are {available / 1e9:.3g} GB. {advice}"
