@@ -156,6 +156,7 @@ def test_kept_controls_meet_a_tolerance():
     assert abs(found["value"] - 10.11447) <= found["error_estimate"] <= 2e-5 * found["value"]
 
 
+@pytest.mark.slow
 def test_a_game_meets_a_tolerance_with_fine_cells_by_its_shores_alone():
     def game(size):
         changes = {"domain": {"interval": [0, 4], "size": size}, "species.v.diffusion": 0.01, "horizon": 2}
@@ -188,7 +189,7 @@ def test_an_age_model_meets_a_tolerance_with_fine_cells_in_its_layer_alone():
     assert (found["mesh"]["nodes"] < 30, found["mesh"]["age_cells"]) == (True, 24)
 
 
-@pytest.mark.slow
+@pytest.mark.extra
 def test_a_disc_stays_followed_while_a_tolerance_refines_on_two_ranks():
     code = (
         "import json, fe_harvest as fh; from mpi4py import MPI; from test_zone_edges import *\n"

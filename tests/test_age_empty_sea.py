@@ -44,6 +44,7 @@ def test_with_an_allee_effect_the_living_state_is_found_from_any_start(initial):
     assert covered(fh.steady(case_of(0.2, "4 * P / (4 + P^2)", initial)).summary, -best.fun)
 
 
+@pytest.mark.slow
 def test_a_discount_just_below_the_growth_rate_keeps_a_small_stock():
     """The golden rule r − 2 · 0.05 P = discount. It leaves out the few fish that die of age."""
     rate = bearable(0.8) - 0.2

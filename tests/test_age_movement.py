@@ -86,6 +86,7 @@ def test_what_an_age_model_cannot_do_is_refused_by_name(changes, named):
     assert named in message
 
 
+@pytest.mark.slow
 def test_the_error_of_long_steps_at_a_fished_shore_is_estimated_and_named():
     """Halving the mesh and the step together keeps this error, so their joint change does not show it."""
 

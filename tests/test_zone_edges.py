@@ -173,6 +173,7 @@ def test_zones_anywhere_leave_a_shape_whole(seed, tmp_path):
     assert worst > 1e-5
 
 
+@pytest.mark.slow
 def test_three_ranks_fit_the_mesh_of_one(tmp_path):
     code = (
         "import json; from mpi4py import MPI; from test_zone_edges import fitted_anywhere\n"
