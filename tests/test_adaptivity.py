@@ -86,7 +86,7 @@ def thin_layer(domain):
     return logistic(domain, on="left").set({"species.v.diffusion": 0.01})
 
 
-@pytest.mark.slow
+@pytest.mark.extra
 def test_a_rectangle_is_refined_only_across_a_layer():
     tolerance, value = 1e-4, fh.solve(thin_layer({"interval": [0, 4], "size": 0.01})).summary["value"]
     code = (

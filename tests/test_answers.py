@@ -153,7 +153,7 @@ def test_a_gain_within_its_error_is_not_claimed(halibut):
     assert "about as much as the best constant effort" in " ".join(said)
 
 
-@pytest.mark.slow
+@pytest.mark.extra
 def test_perch_keeps_to_its_closure_its_reserve_and_its_quota():
     result = fh.steady("perch")
     effort, times = result.sample("effort_boats", [[-3, -6], [9, -3]])[:, 0], result.axes()["frames"]

@@ -186,7 +186,7 @@ def test_sensitivities_match_differences(verb, case, name):
     assert verb(case).summary["sensitivities"][name] == pytest.approx((above - below) / (0.004 * at), rel=2e-3)
 
 
-@pytest.mark.slow
+@pytest.mark.extra
 def test_optimise_places_a_zone_where_the_fish_are():
     case = lethal_pond(on="ground", profit="e * v - 0.5 * e^2").set(
         {"parameters.centre": 2, "domain.zones": {"ground": "abs(x - centre) < 0.75"}}

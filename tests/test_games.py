@@ -94,7 +94,7 @@ def assert_cooperates(case, run, profits):
         assert np.interp(owner["time"][1:], untaxed["time"], untaxed[header]) != pytest.approx(wanted, rel=5e-2)
 
 
-@pytest.mark.slow
+@pytest.mark.extra
 def test_under_the_tax_and_the_fee_players_on_one_market_cooperate():
     market = {"totals": LANDINGS, "profit": "(1 - 0.3 * landings) * landings"}
     case = pond(gear={"profit": "-{c} * {u}^2"}, horizon=1, **market)

@@ -16,6 +16,8 @@ from fe_harvest.cli.main import main
 
 #: The demo that does its own parallel solve.
 ON_TWO_RANKS = "own_solver"
+#: The demos that CI has time for.
+CI_DEMOS = {"new_model", "own_solver", "rate_or_effort"}
 #: The numbers that a demo prints, and their relative tolerance.
 NUMBERS = {
     "basin": ([1.3562], 1e-3),
@@ -37,8 +39,12 @@ QUOTED_ANSWER = re.compile(r"^> .*", re.MULTILINE)
 BLOCK = re.compile(r"^```(sh|python|toml)\n(.*?)^```", re.MULTILINE | re.DOTALL)
 
 
-@pytest.mark.slow
-@pytest.mark.parametrize("demo", sorted((ROOT / "demos").glob("*.py")), ids=lambda path: path.stem)
+def demos():
+    for path in sorted((ROOT / "demos").glob("*.py")):
+        yield pytest.param(path, id=path.stem, marks=pytest.mark.slow if path.stem in CI_DEMOS else pytest.mark.extra)
+
+
+@pytest.mark.parametrize("demo", list(demos()))
 def test_demo(demo, tmp_path):
     assert jupytext.read(demo).cells[0].cell_type == "markdown"
     ranks = 2 if demo.stem == ON_TWO_RANKS else 1

@@ -62,7 +62,7 @@ def started(words, out, entry, ranks, seconds=0):
         (SOLVE, "*/states-0.*.npz", 1),
         pytest.param(SOLVE, "*/path-0.json", 1, marks=pytest.mark.extra),
         pytest.param((*SOLVE, "--set", "domain.rectangle=[[0,0],[12,2]]"), "*/path-1.json", 3, marks=pytest.mark.extra),
-        (SOLVE, "*/path-1.json", 1),
+        pytest.param(SOLVE, "*/path-1.json", 1, marks=pytest.mark.extra),
         (BRANCH, "*/branch-0.json", 1),
         (AGE, "*/controls-1.json", 3),
         pytest.param(AGE_BRANCH, "*/branch-0.json", 1, marks=pytest.mark.extra),
@@ -180,7 +180,7 @@ def test_a_killed_compilation_does_no_harm_and_parameters_compile_nothing(tmp_pa
     assert before and before == {path: path.stat().st_mtime for path in cache.glob("*.so")}
 
 
-@pytest.mark.slow
+@pytest.mark.extra
 def test_doctor_finds_a_healthy_installation_and_a_missing_compiler():
     assert cli("doctor").returncode == 0
     done = cli("doctor", env={"CC": "no-such-compiler"})

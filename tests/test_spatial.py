@@ -69,7 +69,7 @@ def test_tolerance_refines_until_it_is_met():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("dimension", [2, 3])
+@pytest.mark.parametrize("dimension", [2, pytest.param(3, marks=pytest.mark.extra)])
 def test_ufl_terms_on_the_users_own_simplices(dimension):
     water = (
         mesh.create_unit_square(MPI.COMM_WORLD, 6, 6)
