@@ -130,6 +130,7 @@ def test_a_tolerance_is_met_on_fewer_nodes_than_even_halving_needs(ranks, tmp_pa
     assert found["mesh"]["nodes"] < even_nodes / 3
 
 
+@pytest.mark.slow
 def test_refining_one_corner_leaves_the_ranks_balanced_and_the_groups_whole():
     code = """
 import json, numpy as np, fe_harvest as fh
@@ -156,7 +157,7 @@ def test_kept_controls_meet_a_tolerance():
     assert abs(found["value"] - 10.11447) <= found["error_estimate"] <= 2e-5 * found["value"]
 
 
-@pytest.mark.slow
+@pytest.mark.extra
 def test_a_game_meets_a_tolerance_with_fine_cells_by_its_shores_alone():
     def game(size):
         changes = {"domain": {"interval": [0, 4], "size": size}, "species.v.diffusion": 0.01, "horizon": 2}
@@ -181,6 +182,7 @@ def aged_by_a_sink(domain):
     )
 
 
+@pytest.mark.slow
 def test_an_age_model_meets_a_tolerance_with_fine_cells_in_its_layer_alone():
     found = fh.solve(aged_by_a_sink({"interval": [0, 4], "size": 0.25}), tolerance=2e-3).summary
     even = fh.solve(aged_by_a_sink({"interval": [0, 4], "size": 1 / 64})).summary

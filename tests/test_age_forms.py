@@ -73,6 +73,7 @@ def test_in_two_dimensions_the_forms_have_the_fast_profit(cell):
     assert integral(forms, forms.profit) == pytest.approx(fh.steady(case).summary["profit"], rel=1e-2)
 
 
+@pytest.mark.slow
 def test_zones_and_shores_reach_over_all_ages_on_three_ranks():
     assert on_ranks(3, "import plain_age; plain_age.main()") == pytest.approx([2 * 0.375, 2 * 2.0, 10], rel=1e-12)
 

@@ -67,6 +67,7 @@ def test_a_knife_edge_between_nodes_costs_no_accuracy():
     assert max(error(12.03), error(12.077)) < 1.1 * on_a_node
 
 
+@pytest.mark.slow
 def test_collapse_and_optima_at_the_bounds():
     case = fh.load("selective", {"age.cells": 150}, first_age=0)
     collapse = brentq(lambda v: quad(lambda a: 0.16 * np.exp(-(0.005 + v) * a), 10, 20)[0] - 1, 0, 1)
@@ -161,6 +162,7 @@ def test_a_cycle_of_one_generation_earns_its_profit_in_another_scheme():
     assert run.summary["cycle"]["profit"] > 1.3 * run.summary["constant"]["profit"]
 
 
+@pytest.mark.slow
 def test_the_second_derivative_agrees_with_simulation():
     case = fh.load("selective", {"age.cells": 120})
     summary = fh.periodic(case, period=6.25).summary
@@ -196,6 +198,7 @@ def test_a_uniform_water_has_the_steady_state_of_no_water(tmp_path):
     assert summary["profit"] == pytest.approx(2 * flat, rel=1e-7)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("name", "key", "to"), [("selective", "c", 8), ("pond-effort", "crowding", 0.05)])
 def test_branches_end_in_the_steady_state(name, key, to):
     case = fh.load(name, {"age.cells": 60})

@@ -109,7 +109,7 @@ def test_the_same_optimum_from_any_start_in_as_many_iterations_on_any_mesh():
     assert abs(finer.iterations - idle.iterations) <= 1
 
 
-@pytest.mark.slow
+@pytest.mark.extra
 def test_recomputing_from_checkpoints_gives_the_same_gradient():
     stored, low_memory = trajectory(160), trajectory(160, {"age.memory": 1e-9})
     assert (stored.stride, low_memory.stride > 1) == (1, True)

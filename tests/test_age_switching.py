@@ -22,6 +22,7 @@ def test_the_estimate_covers_the_error_of_a_discounted_steady_profit(stand, cell
     assert summary["harvest_ages"]["cut"][0][0] == pytest.approx(stand.cutting_age(), abs=0.1)
 
 
+@pytest.mark.slow
 def test_a_stand_that_does_not_repay_its_planting_is_given_up_and_said_to_be():
     stand = Plantation(discount=0.081, growth=0.029, fastest_cut=0.5, mortality=0.01)
     summary = fh.steady(stand.case(24)).summary

@@ -43,7 +43,7 @@ def test_any_number_can_be_followed_in_3d(key, to):
     )
 
 
-@pytest.mark.slow
+@pytest.mark.extra
 def test_the_flat_skiba_point_of_the_shallow_lake():
     case = fh.load("shallow-lake", {"species.P.initial": 0.7, "domain.size": 2}, b=0.65)
     summary = fh.skiba(case, "species.P.initial", 1.0).summary

@@ -120,6 +120,7 @@ def test_one_call_plots_any_result(runs, name, tmp_path):
     assert np.asarray(Image.open(tmp_path / "plot.png").convert("L")).std() > 5
 
 
+@pytest.mark.slow
 def test_effort_on_a_shore_is_plain_to_see_from_two_ranks(runs, tmp_path):
     plot = f"fh.open_run('{runs / 'lake'}').plot('effort_k', file='{tmp_path / 'plot.png'}')"
     assert on_ranks(2, f"import fe_harvest as fh; {plot} and print(1)")

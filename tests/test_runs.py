@@ -142,6 +142,7 @@ def test_a_finished_run_seeds_a_finer_mesh(tmp_path):
     assert fh.solve("coast", seed=tmp_path).value == pytest.approx(4.63401, rel=1e-5)
 
 
+@pytest.mark.slow
 def test_an_error_on_one_rank_ends_all_with_one_message(tmp_path):
     code = (
         "import sys; from mpi4py import MPI; from fe_harvest.cli.main import "
@@ -168,7 +169,7 @@ def test_a_pmix_launcher_is_refused_before_mpich_can_abort(rank, tmp_path):
     assert (done.returncode, done.stderr.count("launcher does not belong")) == (2, 1 - rank)
 
 
-@pytest.mark.slow
+@pytest.mark.extra
 def test_a_killed_compilation_does_no_harm_and_parameters_compile_nothing(tmp_path):
     env, cache = {"XDG_CACHE_HOME": str(tmp_path)}, tmp_path / "fe-harvest"
     summary_of("steady", "coast", out=tmp_path / "a", env=env)

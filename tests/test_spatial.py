@@ -235,6 +235,7 @@ def test_multigrid_gives_what_factorisation_gives():
     assert (iterative["value"], iterative["defect"]) == (pytest.approx(direct["value"], rel=1e-9), direct["defect"])
 
 
+@pytest.mark.slow
 def test_users_petsc_options_win(tmp_path):
     done = cli("steady", "coast", "--out", tmp_path / "a", env={"PETSC_OPTIONS": "-snes_max_it 0"})
     assert (done.returncode, "Traceback" in done.stderr) == (1, False)
@@ -256,6 +257,7 @@ def test_a_users_own_mesh_is_never_refined_behind_their_back():
     assert "refine it yourself" in refusal(fh.steady, case)
 
 
+@pytest.mark.slow
 def test_symmetric_and_incomplete_factors_precondition_a_path_as_well_as_whole_ones(monkeypatch):
     from fe_harvest.case.continuous import ModelBuilder
     from fe_harvest.spatial import solver_policy

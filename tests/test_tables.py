@@ -91,6 +91,7 @@ def test_case_files_in_other_encodings(encoding, tmp_path):
     assert fh.steady(tmp_path / "c.toml").summary["title"] == "Léman"
 
 
+@pytest.mark.slow
 def test_measured_fields_act_like_their_formulas(tmp_path):
     (tmp_path / "depth.csv").write_text("x,y,depth\n0,0,1\n20,0,3\n0,2,1\n20,2,3\n")
     case = fh.load("coast", {"domain.rectangle": [[0, 0], [20, 2]], "domain.size": 2})

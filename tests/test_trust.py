@@ -123,6 +123,7 @@ def test_the_error_covers_a_trickle_from_an_empty_sea():
     assert abs(summary["value"] - 3.07978) <= summary["error_estimate"]
 
 
+@pytest.mark.slow
 def test_a_stock_that_would_grow_without_bound_is_kept_at_a_price():
     """v′ = a v − u at the cost v² + u² is worth −p v², where p² − (2 a − ρ) p = 1."""
     changes = {"species.v.growth": "0.3 * v", "controls.h": {"removal": {"v": "h"}, "profit": "-v^2 - h^2"}}
