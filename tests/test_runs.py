@@ -62,7 +62,7 @@ def started(words, out, entry, ranks, seconds=0):
         (SOLVE, "*/states-0.*.npz", 1),
         pytest.param(SOLVE, "*/path-0.json", 1, marks=pytest.mark.extra),
         pytest.param((*SOLVE, "--set", "domain.rectangle=[[0,0],[12,2]]"), "*/path-1.json", 3, marks=pytest.mark.extra),
-        pytest.param(SOLVE, "*/path-1.json", 1, marks=pytest.mark.extra),
+        (SOLVE, "*/path-1.json", 1),
         (BRANCH, "*/branch-0.json", 1),
         (AGE, "*/controls-1.json", 3),
         pytest.param(AGE_BRANCH, "*/branch-0.json", 1, marks=pytest.mark.extra),
