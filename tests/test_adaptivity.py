@@ -86,7 +86,7 @@ def thin_layer(domain):
     return logistic(domain, on="left").set({"species.v.diffusion": 0.01})
 
 
-@pytest.mark.extra
+@pytest.mark.slow
 def test_a_rectangle_is_refined_only_across_a_layer():
     tolerance, value = 1e-4, fh.solve(thin_layer({"interval": [0, 4], "size": 0.01})).summary["value"]
     code = (
@@ -115,7 +115,8 @@ def half_fished(mesh):
     return logistic(domain, on="harbour").set({"species.v.diffusion": 0.1})
 
 
-@pytest.mark.parametrize("ranks", [pytest.param(1, marks=pytest.mark.extra), pytest.param(2, marks=pytest.mark.slow)])
+@pytest.mark.slow
+@pytest.mark.parametrize("ranks", [1, 2])
 def test_a_tolerance_is_met_on_fewer_nodes_than_even_halving_needs(ranks, tmp_path):
     # Squares halved evenly need these nodes for this tolerance. Aitken's extrapolation of them gives the value.
     even_nodes, tolerance, value = 4225, 1e-3, 1.04659
@@ -157,7 +158,7 @@ def test_kept_controls_meet_a_tolerance():
     assert abs(found["value"] - 10.11447) <= found["error_estimate"] <= 2e-5 * found["value"]
 
 
-@pytest.mark.extra
+@pytest.mark.slow
 def test_a_game_meets_a_tolerance_with_fine_cells_by_its_shores_alone():
     def game(size):
         changes = {"domain": {"interval": [0, 4], "size": size}, "species.v.diffusion": 0.01, "horizon": 2}
@@ -191,7 +192,7 @@ def test_an_age_model_meets_a_tolerance_with_fine_cells_in_its_layer_alone():
     assert (found["mesh"]["nodes"] < 30, found["mesh"]["age_cells"]) == (True, 24)
 
 
-@pytest.mark.extra
+@pytest.mark.slow
 def test_a_disc_stays_followed_while_a_tolerance_refines_on_two_ranks():
     code = (
         "import json, fe_harvest as fh; from mpi4py import MPI; from test_zone_edges import *\n"

@@ -53,7 +53,7 @@ def test_a_discount_just_below_the_growth_rate_keeps_a_small_stock():
     assert summary["notes"] == []
 
 
-@pytest.mark.extra
+@pytest.mark.slow
 def test_a_discount_above_the_growth_rate_empties_the_sea_and_says_what_is_forgone():
     summary = fh.steady(case_of("0.2 + 0.05 * P", 0.8, 1, discount=0.9, cells=16)).summary
     assert summary["profit"] == pytest.approx(0, abs=1e-5)

@@ -54,7 +54,7 @@ def selective_profit(effort, first_age):
     return effort * (births * integral(lambda a: a / (10 + a), crowding, first_age, 30) - 2)
 
 
-@pytest.mark.extra
+@pytest.mark.slow
 def test_a_knife_edge_between_nodes_costs_no_accuracy():
     def error(first_age):
         best = minimize_scalar(lambda v: -selective_profit(v, first_age), bounds=(0.01, 0.1), options={"xatol": 1e-9})
@@ -154,7 +154,7 @@ def selective_cycle_profit(efforts, period, substeps):
     return profit / period
 
 
-@pytest.mark.extra
+@pytest.mark.slow
 def test_a_cycle_of_one_generation_earns_its_profit_in_another_scheme():
     run = fh.periodic("selective", period=15.6)
     coarse, fine = (selective_cycle_profit(run.tables["cycle"]["effort_v"], 15.6, n) for n in (3, 6))
@@ -171,7 +171,7 @@ def test_the_second_derivative_agrees_with_simulation():
     assert 2 * (wavy - flat) / swing**2 == pytest.approx(summary["test"][0]["second_derivative"], rel=0.01)
 
 
-@pytest.mark.extra
+@pytest.mark.slow
 def test_the_first_age_is_optimised_with_the_effort():
     def best(first_age):
         return -minimize_scalar(lambda v: -selective_profit(v, first_age), bounds=(0.01, 1)).fun
@@ -182,7 +182,7 @@ def test_the_first_age_is_optimised_with_the_effort():
     assert summary["optimised"]["at"] == pytest.approx(exact.x, abs=0.3)
 
 
-@pytest.mark.extra
+@pytest.mark.slow
 def test_a_uniform_water_has_the_steady_state_of_no_water(tmp_path):
     flat = fh.steady(fh.load("selective", {"age.cells": 12})).summary["profit"]
     changes = (

@@ -109,7 +109,7 @@ def test_the_same_optimum_from_any_start_in_as_many_iterations_on_any_mesh():
     assert abs(finer.iterations - idle.iterations) <= 1
 
 
-@pytest.mark.extra
+@pytest.mark.slow
 def test_recomputing_from_checkpoints_gives_the_same_gradient():
     stored, low_memory = trajectory(160), trajectory(160, {"age.memory": 1e-9})
     assert (stored.stride, low_memory.stride > 1) == (1, True)
@@ -165,7 +165,7 @@ def test_a_formula_that_fails_later_is_named():
     assert "species.n.mortality is not a number" in refusal(fh.simulate, case, {"v": 0})
 
 
-@pytest.mark.extra
+@pytest.mark.slow
 def test_a_plan_that_pulses_for_ever_is_said_to():
     case = fh.Case(
         model="age",

@@ -83,7 +83,7 @@ def test_checks_and_the_cost_of_keeping_a_stock_are_spelt_out(halibut):
     assert "No policy that keeps the stock was found." in answer(none_kept)
 
 
-@pytest.mark.extra
+@pytest.mark.slow
 def test_the_reserve_is_the_same_on_one_rank_and_on_three():
     """Direct transcription closes 54% of the water."""
     result = fh.steady("reserve")
@@ -153,7 +153,7 @@ def test_a_gain_within_its_error_is_not_claimed(halibut):
     assert "about as much as the best constant effort" in " ".join(said)
 
 
-@pytest.mark.extra
+@pytest.mark.slow
 def test_perch_keeps_to_its_closure_its_reserve_and_its_quota():
     result = fh.steady("perch")
     effort, times = result.sample("effort_boats", [[-3, -6], [9, -3]])[:, 0], result.axes()["frames"]
@@ -164,7 +164,7 @@ def test_perch_keeps_to_its_closure_its_reserve_and_its_quota():
     assert "≤ 40 binds" in repr(result)
 
 
-@pytest.mark.extra
+@pytest.mark.slow
 def test_perch_rebuilds_to_its_quota():
     summary = fh.solve("perch").summary
     assert summary["target"]["catch"]["perch"] == pytest.approx(40, rel=1e-3)

@@ -16,7 +16,7 @@ def test_the_pair_continues_in_each_cost(cost):
     )
 
 
-@pytest.mark.extra
+@pytest.mark.slow
 @needs_shared
 def test_lake_constance_continues_on_two_ranks(tmp_path):
     words = (
@@ -43,7 +43,7 @@ def test_any_number_can_be_followed_in_3d(key, to):
     )
 
 
-@pytest.mark.extra
+@pytest.mark.slow
 def test_the_flat_skiba_point_of_the_shallow_lake():
     case = fh.load("shallow-lake", {"species.P.initial": 0.7, "domain.size": 2}, b=0.65)
     summary = fh.skiba(case, "species.P.initial", 1.0).summary
@@ -52,7 +52,7 @@ def test_the_flat_skiba_point_of_the_shallow_lake():
     assert [target["value"] for target in summary["targets"]] == pytest.approx([-72.953907, -79.277767])
 
 
-@pytest.mark.extra
+@pytest.mark.slow
 @pytest.mark.parametrize("size", [0.5, 1])
 def test_a_path_out_of_a_bad_steady_state(size):
     case = fh.load("coast", {"domain.size": size})

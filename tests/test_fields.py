@@ -205,7 +205,7 @@ def test_a_mesh_with_the_depth_in_z_is_water_and_field(tmp_path):
     assert sampled(case.set({"fields.depth.column": "mud"}), np.array([[1.0, 0.5]])) == pytest.approx([0.5])
 
 
-@pytest.mark.extra
+@pytest.mark.slow
 def test_a_raster_gives_one_answer_on_one_rank_and_three(tmp_path):
     file = raster(tmp_path / "d.tif", edit=lambda values: np.where(values < 25, values, np.nan))
     alone = fh.steady(case_of(file), out=tmp_path / "one").summary

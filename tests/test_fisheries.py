@@ -186,7 +186,7 @@ def test_sensitivities_match_differences(verb, case, name):
     assert verb(case).summary["sensitivities"][name] == pytest.approx((above - below) / (0.004 * at), rel=2e-3)
 
 
-@pytest.mark.extra
+@pytest.mark.slow
 def test_optimise_places_a_zone_where_the_fish_are():
     case = lethal_pond(on="ground", profit="e * v - 0.5 * e^2").set(
         {"parameters.centre": 2, "domain.zones": {"ground": "abs(x - centre) < 0.75"}}
@@ -195,7 +195,7 @@ def test_optimise_places_a_zone_where_the_fish_are():
     assert best["at"] == pytest.approx(3, abs=0.1)
 
 
-@pytest.mark.extra
+@pytest.mark.slow
 def test_edges_flow_and_a_quota_give_the_same_on_one_and_three_ranks(tmp_path):
     """A vertex between two ranks is no shore, which a lethal edge would show."""
     changes = ("species.v.fixed.shore=0", "species.v.flow=[0.2]", "limits.landings.max=1.2", "domain.size=0.5")

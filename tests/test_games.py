@@ -94,7 +94,7 @@ def assert_cooperates(case, run, profits):
         assert np.interp(owner["time"][1:], untaxed["time"], untaxed[header]) != pytest.approx(wanted, rel=5e-2)
 
 
-@pytest.mark.extra
+@pytest.mark.slow
 def test_under_the_tax_and_the_fee_players_on_one_market_cooperate():
     market = {"totals": LANDINGS, "profit": "(1 - 0.3 * landings) * landings"}
     case = pond(gear={"profit": "-{c} * {u}^2"}, horizon=1, **market)
@@ -104,7 +104,7 @@ def test_under_the_tax_and_the_fee_players_on_one_market_cooperate():
     assert_cooperates(case, run, {u: f"-({tax[u]} * v + {fee[u]} + {COSTS[u]} * {u}) * {u}" for u in COSTS})
 
 
-@pytest.mark.extra
+@pytest.mark.slow
 def test_under_the_tax_by_place_and_time_the_players_cooperate():
     costs, water = {"a": "(0.3 + x)", "b": "(1.5 - x)"}, {"interval": [0, 1], "size": 0.25}
     case = pond(costs, stock={"diffusion": 0.1}, domain=water, horizon=1)

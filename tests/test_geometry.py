@@ -179,7 +179,7 @@ def test_xdmf_from_meshio_with_a_facet_file_and_curved_cells(tmp_path):
     "name",
     [
         "annulus",
-        pytest.param("box", marks=pytest.mark.extra),
+        pytest.param("box", marks=pytest.mark.slow),
         "cylinder_stokes",
         "quadratic_tri",
         "square",

@@ -16,8 +16,6 @@ from fe_harvest.cli.main import main
 
 #: The demo that does its own parallel solve.
 ON_TWO_RANKS = "own_solver"
-#: The demos that CI has time for.
-CI_DEMOS = {"new_model", "own_solver", "rate_or_effort"}
 #: The numbers that a demo prints, and their relative tolerance.
 NUMBERS = {
     "basin": ([1.3562], 1e-3),
@@ -41,7 +39,7 @@ BLOCK = re.compile(r"^```(sh|python|toml)\n(.*?)^```", re.MULTILINE | re.DOTALL)
 
 def demos():
     for path in sorted((ROOT / "demos").glob("*.py")):
-        yield pytest.param(path, id=path.stem, marks=pytest.mark.slow if path.stem in CI_DEMOS else pytest.mark.extra)
+        yield pytest.param(path, id=path.stem, marks=pytest.mark.slow)
 
 
 @pytest.mark.parametrize("demo", list(demos()))

@@ -130,7 +130,7 @@ RESERVE = Spatial(
 
 @pytest.mark.parametrize(
     ("model", "reference"),
-    [slow(SHORE, 7.29550), pytest.param(RESERVE, 5.6808, marks=pytest.mark.extra)],
+    [slow(SHORE, 7.29550), pytest.param(RESERVE, 5.6808, marks=pytest.mark.slow)],
     ids=["shore", "reserve"],
 )
 def test_transcription_lies_just_below_an_interior_point_method(model, reference):
@@ -198,7 +198,7 @@ def test_only_a_lower_bound_may_be_exceeded(kind, excess_is_right):
         # A steep profit values the trickle that the barrier lets through an empty sea.
         slow("well-mixed", 36),
         slow("well-mixed", 90),
-        pytest.param("spatial", 21, marks=pytest.mark.extra),
+        pytest.param("spatial", 21, marks=pytest.mark.slow),
     ],
 )
 def test_solve_agrees_with_the_oracle(kind, seed):

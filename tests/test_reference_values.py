@@ -29,6 +29,18 @@ def holds(summary, key, want):
     return want.get("at_least", got) <= got <= want.get("at_most", got)
 
 
+def estimated(summary, expected):
+    """The reference and the error estimate of each figure that has both: a path's value, or a steady state's."""
+    if summary["verb"] != "steady":
+        estimates = {"value": summary.get("error_estimate")}
+    elif (of_profit := summary.get("profit_error_estimate")) is not None:
+        estimates = {"profit": of_profit, "value": of_profit * abs((summary["value"] or 0) / (summary["profit"] or 1))}
+    else:
+        estimates = {}
+    references = {key: expected.get(key, {}).get("near") for key in estimates}
+    return {key: (references[key], size) for key, size in estimates.items() if references[key] and size is not None}
+
+
 def marked(name):
     mark = CHECKS[name].get("mark")
     return pytest.param(name, marks=[getattr(pytest.mark, mark)] if mark else [])
@@ -52,8 +64,7 @@ def test_reference_value(name, tmp_path):
     summary = json.loads(done.stdout)
     for key, want in check["expect"].items():
         assert holds(summary, key, want), f"{key} should be {want}: {done.stdout[:1500]}"
-    reference = check["expect"].get("value", {}).get("near")
-    if reference and "error_estimate" in summary:
+    for key, (reference, estimate) in estimated(summary, check["expect"]).items():
         last_digit = 10.0 ** -len(str(reference).split(".")[1])
-        assert abs(summary["value"] - reference) <= summary["error_estimate"] + last_digit, "the estimate is not honest"
+        assert abs(summary[key] - reference) <= estimate + last_digit, f"the estimate of the {key} is not honest"
     assert (tmp_path / "run" / "report.html").read_text().count("data:image/png") >= 1

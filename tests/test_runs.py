@@ -60,13 +60,13 @@ def started(words, out, entry, ranks, seconds=0):
     ("words", "entry", "ranks"),
     [
         (SOLVE, "*/states-0.*.npz", 1),
-        pytest.param(SOLVE, "*/path-0.json", 1, marks=pytest.mark.extra),
-        pytest.param((*SOLVE, "--set", "domain.rectangle=[[0,0],[12,2]]"), "*/path-1.json", 3, marks=pytest.mark.extra),
+        (SOLVE, "*/path-0.json", 1),
+        ((*SOLVE, "--set", "domain.rectangle=[[0,0],[12,2]]"), "*/path-1.json", 3),
         (SOLVE, "*/path-1.json", 1),
         (BRANCH, "*/branch-0.json", 1),
         (AGE, "*/controls-1.json", 3),
-        pytest.param(AGE_BRANCH, "*/branch-0.json", 1, marks=pytest.mark.extra),
-        pytest.param(AGE_SWEEP, "*/point-3.json", 1, marks=pytest.mark.extra),
+        (AGE_BRANCH, "*/branch-0.json", 1),
+        (AGE_SWEEP, "*/point-3.json", 1),
         (("solve", "hake", "--set", "horizon=20"), "*/search.json", 1),
     ],
 )
@@ -169,7 +169,7 @@ def test_a_pmix_launcher_is_refused_before_mpich_can_abort(rank, tmp_path):
     assert (done.returncode, done.stderr.count("launcher does not belong")) == (2, 1 - rank)
 
 
-@pytest.mark.extra
+@pytest.mark.slow
 def test_a_killed_compilation_does_no_harm_and_parameters_compile_nothing(tmp_path):
     env, cache = {"XDG_CACHE_HOME": str(tmp_path)}, tmp_path / "fe-harvest"
     summary_of("steady", "coast", out=tmp_path / "a", env=env)
@@ -181,7 +181,7 @@ def test_a_killed_compilation_does_no_harm_and_parameters_compile_nothing(tmp_pa
     assert before and before == {path: path.stat().st_mtime for path in cache.glob("*.so")}
 
 
-@pytest.mark.extra
+@pytest.mark.slow
 def test_doctor_finds_a_healthy_installation_and_a_missing_compiler():
     assert cli("doctor").returncode == 0
     done = cli("doctor", env={"CC": "no-such-compiler"})

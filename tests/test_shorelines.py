@@ -185,7 +185,7 @@ def test_drawn_parts_that_miss_are_refused(tmp_path):
     assert "Give domain.zones.part.crs" in refusal(meshed, lake, zones={"part": {"file": tmp_path / "part.shp"}})
 
 
-@pytest.mark.extra
+@pytest.mark.slow
 def test_a_drawn_zone_on_three_ranks(tmp_path):
     lake, zone = geojson(tmp_path / "lake.geojson", *DRAWN["shore in two lines"]), geojson(tmp_path / "z.geojson", WEST)
     words = ["--set", f"domain.file={lake}", "--set", f"domain.zones.west.file={zone}", "--set", "controls.k.on=shore"]

@@ -69,7 +69,7 @@ def test_tolerance_refines_until_it_is_met():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("dimension", [2, pytest.param(3, marks=pytest.mark.extra)])
+@pytest.mark.parametrize("dimension", [2, pytest.param(3, marks=pytest.mark.slow)])
 def test_ufl_terms_on_the_users_own_simplices(dimension):
     water = (
         mesh.create_unit_square(MPI.COMM_WORLD, 6, 6)
@@ -243,7 +243,7 @@ def test_users_petsc_options_win(tmp_path):
     assert summary_of("steady", "coast", out=tmp_path / "b", env=options)["value"] == pytest.approx(4.094872, rel=1e-6)
 
 
-@pytest.mark.extra
+@pytest.mark.slow
 @needs_shared
 def test_cheap_effort_on_lake_constance(tmp_path):
     words = ("solve", ROOT / "tests/cases/constance.toml", "--set", "c=0.1", "--set", "domain.size=4")

@@ -101,7 +101,7 @@ def figures_of_all_verbs(file):
     return [*figures, fh.periodic(pond, period=15).summary["cycle"]["profit"]]
 
 
-@pytest.mark.extra
+@pytest.mark.slow
 def test_games_ages_and_seeded_runs_use_the_same_coarse_meshes_on_two_ranks_as_on_one(tmp_path):
     file = str(two_cells(tmp_path))
     code = (
