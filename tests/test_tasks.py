@@ -32,17 +32,18 @@ def endless():
         journal.poll()
 
 with journal.recording(journal.Journal(comm, store=Store(comm, Path(%r)))) as book:
-    results = list(pool.results([task] * 5))
+    results = list(pool.map([task] * 5))
     found["ranks"] = [(rank, inner) for rank, thing, inner in results if thing is own]
     found["notes"], found["work"] = book.notes, journal.WORK["tasks"]
-    first, second = pool.side_by_side(lambda: 7, failing)
+    pair = pool.map([lambda: 7, failing])
+    first = next(pair)
     try:
-        second()
+        next(pair)
     except SolverError as error:
         found["pair"] = [first, str(error)]
     book.stop_requested = comm.rank == 2
     try:
-        pool.side_by_side(endless, endless)
+        next(pool.map([endless, endless]))
     except Interrupted as stop:
         found["stop"] = str(stop)
 found = comm.gather(found)

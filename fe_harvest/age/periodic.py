@@ -144,7 +144,7 @@ def best_cycle(
 
     def attempt(lengths: list[int], near: Optimum | None) -> None:
         lengths = [n for n in dict.fromkeys(lengths) if n >= 2 and n * coarse.step <= limit + STEP_ROUNDING]
-        found = tasks.results([partial(screened, steps, near) for steps in lengths])
+        found = tasks.map([partial(screened, steps, near) for steps in lengths])
         tried.update({steps: cycle for steps, cycle in zip(lengths, found, strict=True) if cycle})
 
     limit = longest or np.inf

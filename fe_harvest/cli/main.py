@@ -3,18 +3,14 @@
 import argparse
 import gc
 import json
-import os
 import sys
 import time
-from contextlib import ExitStack
 from pathlib import Path
 from typing import TYPE_CHECKING
 
 from fe_harvest.cli.arguments import parse
 from fe_harvest.numerics import launcher
-from fe_harvest.numerics.cores import usable_cores
 from fe_harvest.numerics.failures import Caught, abort_unless_shared, explained
-from fe_harvest.output.drawing_process import standing_by
 from fe_harvest.terminal import print_anything
 
 if TYPE_CHECKING:
@@ -31,21 +27,13 @@ def main(words: list[str] | None = None) -> int:
         if arguments.verb in _WITHOUT_MPI:
             return _tool(arguments)
         launcher.require_startable_mpi()
-        with ExitStack() as helpers:
-            has_spare_core = _has_spare_core()
-            if has_spare_core and not getattr(arguments, "no_report", True):
-                helpers.enter_context(standing_by())
-            from mpi4py import MPI
+        from mpi4py import MPI
 
-            comm = MPI.COMM_WORLD
-            launcher.require_matching_launcher()
-            from fe_harvest.cli.actions import act
-            from fe_harvest.numerics.forks import forking
+        comm = MPI.COMM_WORLD
+        launcher.require_matching_launcher()
+        from fe_harvest.cli.actions import act
 
-            # PETSc's monitors and logs would miss what a fork does.
-            if has_spare_core and comm.size == 1 and not os.environ.get("PETSC_OPTIONS"):
-                helpers.enter_context(forking())
-            act(arguments, comm)
+        act(arguments, comm)
         return 0
     except (Exception, KeyboardInterrupt) as error:
         return _fail(error, comm)
@@ -60,11 +48,6 @@ def command() -> int:
         gc.collect()
     gc.freeze()
     return code
-
-
-def _has_spare_core() -> bool:
-    """Ranks fill the cores. A caller that has started MPI itself may have other work under way."""
-    return usable_cores() > 1 and "mpi4py.MPI" not in sys.modules and not launcher.is_one_of_several()
 
 
 def _tool(arguments: argparse.Namespace) -> int:

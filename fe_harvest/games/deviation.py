@@ -47,8 +47,8 @@ def deviations(equilibrium: Solution, owner: DiscreteProblem, tasks: TaskPool) -
     """`owner` is the sole owner's problem on the same mesh. Both keep their controls."""
     aimed = (guess for guess in FIRST_GUESSES if guess.is_aimed)
     guesses = [partial(first_guess, owner, equilibrium.closure, equilibrium.start, guess) for guess in aimed]
-    extremes, players = list(tasks.results(guesses)), game_of(equilibrium.problem).players
-    return list(tasks.results([partial(_best_reply, equilibrium, player, extremes) for player in players]))
+    extremes, players = list(tasks.map(guesses)), game_of(equilibrium.problem).players
+    return list(tasks.map([partial(_best_reply, equilibrium, player, extremes) for player in players]))
 
 
 def _reply_problem(equilibrium: Solution, player: str) -> DiscreteProblem:

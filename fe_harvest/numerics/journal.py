@@ -128,12 +128,6 @@ def working_apart(own_poll: Callable[[], None]) -> Iterator[list[str]]:
         run.poll_apart, inner.notes = None, earlier
 
 
-def unheard(own_poll: Callable[[], None]) -> AbstractContextManager[Journal]:
-    """For a copy of the process, which shows and saves nothing. Its notes start empty."""
-    now = _stack[-1]
-    return recording(Journal(resumes_first_release=now.resumes_first_release, poll_apart=own_poll))
-
-
 def notes() -> list[str]:
     return _stack[-1].notes
 

@@ -47,11 +47,6 @@ def require_matching_launcher() -> None:
             )
 
 
-def is_one_of_several() -> bool:
-    """Whether a launcher has started other processes beside this one."""
-    return any(os.environ.get(variable, "1") != "1" for variable in SIZE_VARIABLES)
-
-
 def launched_rank() -> int:
     """This process's number as its launcher gave it, whether or not MPI has started."""
     numbers = (os.environ.get(name, "") for name in ("PMI_RANK", "OMPI_COMM_WORLD_RANK", "PMIX_RANK"))

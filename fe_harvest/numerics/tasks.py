@@ -10,21 +10,18 @@ import time
 from collections import Counter
 from collections.abc import Callable, Iterator, Sequence
 from itertools import batched
-from typing import Any, NamedTuple, cast
-from weakref import WeakValueDictionary
+from typing import Any, NamedTuple
 
 from mpi4py import MPI
 
 from fe_harvest.errors import InputError, Interrupted, SolverError, StorageError
-from fe_harvest.numerics import forks, journal
+from fe_harvest.numerics import journal
 from fe_harvest.numerics.parallel import Comm, unlimited
 
 #: These errors of a task are raised on every rank. Any other ends the job.
 _SHARED_ERRORS = (InputError, SolverError, StorageError, MemoryError, Interrupted)
 _STOP_TAG = 7315
 _NAP_SECONDS = 5e-4
-#: What has been declared as known in a process that may fork, by its identity.
-_KNOWN_TO_FORKS = WeakValueDictionary[int, Any]()
 
 
 class _Report(NamedTuple):
@@ -50,56 +47,25 @@ class TaskPool:
 
     def known[T](self, thing: T) -> T:
         """Declare that every rank has its own `thing`, so that a result refers to it and does not carry it."""
-        if forks.may_fork():
-            _KNOWN_TO_FORKS[id(thing)] = thing
-        elif not self.is_alone and not any(each is thing for each in self._known):
+        if not self.is_alone and not any(each is thing for each in self._known):
             self._known.append(thing)
         return thing
 
     def once[T](self, task: Callable[[], T]) -> T:
-        return next(self.results([task]))
+        """Return the result of one task, which one rank does."""
+        return next(self.map([task]))
 
-    def side_by_side[A, B](self, first: Callable[[], A], second: Callable[[], B]) -> tuple[A, Callable[[], B]]:
-        """The first's result, and a function to call at most once for the second's.
+    def map[T](self, tasks: Sequence[Callable[[], T]]) -> Iterator[T]:
+        """Yield the results of the tasks in order, from as many ranks as there are.
 
-        One rank begins the second only then, unless it may fork.
-        """
-        if later := self.on_spare_core(second):
-            return first(), later
-        results: Iterator[Any] = self.results([first, second])
-        return next(results), results.__next__
-
-    def results[T](self, tasks: Sequence[Callable[[], T]]) -> Iterator[T]:
-        """In order. Tasks start when the first result of their batch is asked for, so a loop may end early.
-
-        What a task changes is changed on one rank only: it must return all that the others need.
+        Tasks start when the first result of their batch is asked for, so a loop may end early. What a task changes
+        is changed on one rank only: it must return all that the others need.
         """
         if self.is_alone:
             yield from (task() for task in tasks)
             return
         for batch in batched(tasks, self.comm.size):
             yield from (_result(report, self._known) for report in self._reports(batch))
-
-    def on_spare_core[T](self, task: Callable[[], T]) -> Callable[[], T] | None:
-        """If this process may fork: begin the task, and give a function to call at most once for its result."""
-        if not forks.may_fork():
-            return None
-        known = [self, *_KNOWN_TO_FORKS.values()]
-
-        def reported() -> bytes:
-            before = journal.WORK.copy()
-            outcome = _pickled(self._outcome(task), known)
-            return pickle.dumps(_Report(outcome, journal.notes(), journal.WORK - before))
-
-        def result() -> T:
-            if (content := wait()) is None:
-                return task()
-            report = pickle.loads(content)
-            journal.WORK.update(report.work)
-            return cast(T, _result(report, known))
-
-        wait = forks.forked(reported)
-        return result
 
     def _reports(self, batch: Sequence[Callable[[], object]]) -> list[_Report]:
         comm, before, stop = self.comm, journal.WORK.copy(), _Stop(self.comm, len(batch))

@@ -2,7 +2,6 @@
 
 import base64
 import re
-from collections.abc import Callable
 from pathlib import Path
 
 import jinja2
@@ -13,12 +12,11 @@ from fe_harvest.output import comparison, comparison_panels
 from fe_harvest.output.answer import answer
 from fe_harvest.output.charts import charts
 from fe_harvest.output.conditions import conditions
-from fe_harvest.output.drawing_process import start_drawing
 from fe_harvest.output.equations import model_equations
 from fe_harvest.output.explorer import explorer, scripts
 from fe_harvest.output.listings import listings
 from fe_harvest.output.maps import pictures
-from fe_harvest.output.panels import Panel
+from fe_harvest.output.panels import Panel, draw
 from fe_harvest.output.run import Run
 from fe_harvest.output.scenario import Scenario
 
@@ -33,21 +31,19 @@ def panels(comm: Comm, run: Run) -> list[Panel]:
     return maps + curves + [panel for panel in fields if not (maps and panel.is_map)]
 
 
-def _drawing(comm: Comm, figures: list[Panel], kind: str = "png") -> Callable[[], list[bytes]]:
-    """Collective. The ranks share the drawing of rank 0's panels. The function that is returned gives it the files."""
-    mine = start_drawing(unlimited(comm).scatter([figures[rank :: comm.size] for rank in range(comm.size)]), kind)
-
-    def files() -> list[bytes]:
-        shares = unlimited(comm).gather(mine())
-        return [shares[i % comm.size][i // comm.size] for i in range(len(figures))] if shares else []
-
-    return files
+def _drawn(comm: Comm, figures: list[Panel], kind: str = "png") -> list[bytes]:
+    """Return the files of rank 0's panels on that rank. All ranks must call this, since they share the drawing."""
+    mine = unlimited(comm).scatter([figures[rank :: comm.size] for rank in range(comm.size)])
+    shares = unlimited(comm).gather([draw(panel, kind) for panel in mine])
+    if not shares:
+        return []
+    return [shares[i % comm.size][i // comm.size] for i in range(len(figures))]
 
 
 def write_figures(comm: Comm, run: Run, folder: Path, kind: str) -> list[Path]:
     """Collective. One file for each figure of the report, named by its number and its title."""
     figures = panels(comm, run)
-    files = _drawing(comm, figures, kind)()
+    files = _drawn(comm, figures, kind)
 
     def write() -> list[Path]:
         stems = ("-".join(re.findall(r"\w+", panel.title.lower()))[:_LONGEST_STEM] for panel in figures)
@@ -60,11 +56,11 @@ def write_figures(comm: Comm, run: Run, folder: Path, kind: str) -> list[Path]:
     return on_root(comm, write)
 
 
-def _page(comm: Comm, template: str, figures: list[Panel], files: Callable[[], list[bytes]], **parts: object) -> str:
+def _page(comm: Comm, template: str, figures: list[Panel], **parts: object) -> str:
     """Collective. It is whole on rank 0, and empty on the others."""
     pages = jinja2.Environment(loader=jinja2.FileSystemLoader(Path(__file__).parent), autoescape=True)
     page = pages.get_template(template)
-    images = [base64.b64encode(png).decode() for png in files()]
+    images = [base64.b64encode(png).decode() for png in _drawn(comm, figures)]
     return "" if comm.rank else page.render(figures=list(zip(figures, images, strict=True)), **parts)
 
 
@@ -72,12 +68,11 @@ def report_html(comm: Comm, run: Run) -> str:
     """Collective. The page is whole on rank 0."""
     is_well_mixed = run.summary["model"] == "spatial" and "domain" not in run.case
     figures = panels(comm, run)
-    files, maps = _drawing(comm, figures), explorer(comm, run)
+    maps = explorer(comm, run)
     return _page(
         comm,
         "report.html.jinja",
         figures,
-        files,
         summary=run.summary,
         model="well-mixed" if is_well_mixed else run.summary["model"],
         answer=answer(run),
@@ -98,7 +93,6 @@ def comparison_html(comm: Comm, scenarios: list[Scenario]) -> str:
         comm,
         "comparison.html.jinja",
         figures,
-        _drawing(comm, figures),
         title=scenarios[0].run.summary["title"],
         verdicts=list(comparison.verdicts(scenarios)),
         notes=notes + [f"{each.name}: {note}" for each in scenarios for note in each.run.summary["notes"]],

@@ -1,9 +1,10 @@
 """The optimal path of a model: the best of the paths to steady states and of the referee's plans."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from functools import partial
+from typing import Any
 
 from fe_harvest.errors import InputError, SolverError
 from fe_harvest.numerics import journal
@@ -120,8 +121,6 @@ class _Contest:
         #: The referee's plans that have been refined, or are a path that was found otherwise.
         self.settled: dict[Solution, Candidate | None] = {}
         self.collocated: dict[Solution, Solution] = {}
-        #: Gives the best constant effort beside a coarse path, where that search has been begun on a spare core.
-        self.constants: dict[Solution, Callable[[], BestConstant | None] | None] = {}
         self.planner: Planner | None = None
         self.failures: list[SolverError] = []
         self.beats_seed: float | None = None
@@ -132,8 +131,9 @@ class _Contest:
         ascents = partial(self.referee.searched, request.thorough)
         # From a saved state the search may be on a distributed mesh, and then it is no task for one rank.
         if planner and is_refereed and planner.problem(0).comm.size == self.problem.comm.size:
-            referee, planner.first_search = self.tasks.side_by_side(ascents, planner.search_task())
-            self._go_on_from(referee)
+            both: Iterator[Any] = self.tasks.map([ascents, planner.search_task()])
+            planner.first_search = both.__next__
+            self._go_on_from(next(both))
         elif is_refereed:
             self._go_on_from(self.tasks.once(ascents))
         # A global optimum on a floor is no path of the canonical system, which knows no floors.
@@ -263,7 +263,6 @@ class _Contest:
         request = self.request
         start: Callable[[DiscreteProblem], Array] | None = request.first_stock if request.start else None
         planner = Planner(request.model, request.meshes, request.tolerance, request.thorough, start)
-        planner.on_coarse = self._begin_constant
         if seed := request.seed:
             planner.seed = lambda problem: (saved.edges(seed), saved.unknowns(seed, problem))
         return planner
@@ -300,15 +299,9 @@ class _Contest:
         return found
 
     def _replay_and_constant(self, path: Solution) -> tuple[float, Callable[[], BestConstant | None]]:
-        space, constant = path.problem.space, partial(self._best_constant, path)
-        # Without space a replay takes less time than a fork.
-        if (begun := self.constants.get(path)) or not space.dimension:
-            return replayed(path), begun or constant
-        return self.request.meshes.tasks_on(space).side_by_side(partial(replayed, path), constant)
-
-    def _begin_constant(self, path: Solution) -> None:
-        if self.request.compares:
-            self.constants[path] = self.tasks.on_spare_core(partial(self._best_constant, path))
+        tasks = self.request.meshes.tasks_on(path.problem.space)
+        both: Iterator[Any] = tasks.map([partial(replayed, path), partial(self._best_constant, path)])
+        return next(both), both.__next__
 
     def _best_constant(self, path: Solution) -> BestConstant | None:
         if not self.request.compares:

@@ -104,7 +104,7 @@ class _Tied(Valuation):
 
     def _simulate_both(self, levels: Array, following: Array) -> None:
         if not self._tasks.is_alone and tuple(levels) not in self._foreseen:
-            trials = self._tasks.results([self._task(each, is_abrupt=True) for each in (levels, following)])
+            trials = self._tasks.map([self._task(each, is_abrupt=True) for each in (levels, following)])
             self._foreseen |= zip(map(tuple, (levels, following)), trials, strict=True)
 
     def leaves_less(self, trial: Trial, share: float) -> bool:

@@ -105,7 +105,7 @@ class Referee:
         fruitless = 0
         while waiting and fruitless < _FRUITLESS:
             best = self.optima[:1]
-            for ascent in self.tasks.results([partial(self._ascent, guess) for guess in waiting]):
+            for ascent in self.tasks.map([partial(self._ascent, guess) for guess in waiting]):
                 self._record(waiting.pop(0), ascent)
                 fruitless = fruitless + 1 if self.optima[:1] == best else 0
                 # Ascents that other ranks began meanwhile are out of date after a better plan or finer steps.

@@ -47,7 +47,7 @@ def indifference(
     for problem in problems:
         for _ in range(_CORRECTIONS):
             start = start_on(problem, tie)
-            paths = list(meshes.tasks_on(problem.space).results([partial(_from, start, problem, p) for p in paths]))
+            paths = list(meshes.tasks_on(problem.space).map([partial(_from, start, problem, p) for p in paths]))
             at, tie = tie, tie - (paths[0].value - paths[1].value) / slope
     return Indifference(at, paths, sorted(rows, key=lambda row: row["parameter"]))
 

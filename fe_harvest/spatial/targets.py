@@ -74,7 +74,7 @@ def rank_paths(
     missed: dict[SteadyState, str] = {}
     # Long steps first for every target, since one out of reach would take many short ones.
     for shortest in (_LONG_STEP, _SHORTEST_STEP if is_persistent else _SHORT_STEP):
-        attempts = tasks.results([partial(attempt_at, target, shortest) for target in targets])
+        attempts = tasks.map([partial(attempt_at, target, shortest) for target in targets])
         for target, attempt in zip(targets, attempts, strict=True):
             if isinstance(attempt, str):
                 missed[target] = attempt
