@@ -13,21 +13,21 @@ from scipy import sparse
 from scipy.optimize import minimize
 
 import fe_harvest as fh
-from fe_harvest.age.optimum import optimise
-from fe_harvest.age.resolution import Resolution
-from fe_harvest.age.trajectory import Trajectory
 from fe_harvest.case.continuous import ModelBuilder
-from fe_harvest.numerics import closure as closures
-from fe_harvest.numerics.journal import WORK
-from fe_harvest.numerics.timegrid import TimeGrid
-from fe_harvest.spatial import general
-from fe_harvest.spatial.control_rules import Given
-from fe_harvest.spatial.meshes import MESH_BYTES, Meshes
-from fe_harvest.spatial.path import EXACT, PathSolver
-from fe_harvest.spatial.problem import DiscreteProblem
-from fe_harvest.spatial.solver_policy import SolverPolicy
-from fe_harvest.spatial.steady import SteadyState, first_state, steady_system
-from fe_harvest.spatial.system import OptimalitySystem
+from fe_harvest.families.age.functionals.optimum import optimise
+from fe_harvest.families.age.functionals.trajectory import Trajectory
+from fe_harvest.families.age.resolution import Resolution
+from fe_harvest.families.spatial.discrete.control_rules import Given
+from fe_harvest.families.spatial.discrete.meshes import MESH_BYTES, Meshes
+from fe_harvest.families.spatial.discrete.problem import DiscreteProblem
+from fe_harvest.families.spatial.discrete.system import OptimalitySystem
+from fe_harvest.families.spatial.guesses.approach import EXACT, PathSolver
+from fe_harvest.families.spatial.linear.solver_policy import SolverPolicy
+from fe_harvest.families.spatial.optimisation import local_solve as general
+from fe_harvest.families.spatial.steady.states import SteadyState, first_state, steady_system
+from fe_harvest.problem import closure as closures
+from fe_harvest.problem.time_grid import TimeGrid
+from fe_harvest.runtime.journal import WORK
 
 WORLD = MPI.COMM_WORLD
 

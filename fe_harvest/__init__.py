@@ -4,7 +4,7 @@ import importlib
 import os
 from typing import TYPE_CHECKING, Any
 
-__version__ = "0.1.0"
+from fe_harvest.version import __version__ as __version__
 
 # Ranks fill the cores, so BLAS threads would only fight. This acts if NumPy is not yet imported.
 for _variable in ("OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"):
@@ -54,7 +54,7 @@ def __getattr__(name: str) -> Any:
     """Imported on first use, so that `--help` is quick."""
     if name not in __all__:
         raise AttributeError(f"module 'fe_harvest' has no attribute '{name}'")
-    importlib.import_module("fe_harvest.numerics.launcher").require_startable_mpi()
+    importlib.import_module("fe_harvest.runtime.launcher").require_startable_mpi()
     return getattr(importlib.import_module(f"fe_harvest.{_HOMES.get(name, 'api.verbs')}"), name)
 
 

@@ -70,8 +70,8 @@ def refusal(call, *arguments, **keywords):
 
 def problem_of(case):
     from fe_harvest.case.continuous import ModelBuilder
-    from fe_harvest.spatial.meshes import MESH_BYTES, Meshes
-    from fe_harvest.spatial.problem import DiscreteProblem
+    from fe_harvest.families.spatial.discrete.meshes import MESH_BYTES, Meshes
+    from fe_harvest.families.spatial.discrete.problem import DiscreteProblem
 
     model = ModelBuilder(case).model
     return DiscreteProblem(model, Meshes(model, MPI.COMM_WORLD, MESH_BYTES).finest())

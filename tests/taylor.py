@@ -7,11 +7,11 @@ from mpi4py import MPI
 import numpy as np
 
 import fe_harvest as fh
-from fe_harvest.age.cycle import Cycle
-from fe_harvest.age.optimum import ascent_on
-from fe_harvest.age.resolution import Resolution
-from fe_harvest.age.trajectory import Trajectory
 from fe_harvest.case.continuous import ModelBuilder
+from fe_harvest.families.age.functionals.cycle import Cycle
+from fe_harvest.families.age.functionals.optimum import ascent_on
+from fe_harvest.families.age.functionals.trajectory import Trajectory
+from fe_harvest.families.age.resolution import Resolution
 
 CASE = fh.Case(
     model="age",

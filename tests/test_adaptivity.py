@@ -7,9 +7,9 @@ import pytest
 from helpers import ROOT, on_ranks, problem_of
 
 import fe_harvest as fh
-from fe_harvest.geometry.local_refinement import Nesting, refined_at, refined_between
-from fe_harvest.geometry.shapes import grid_lines, halved_grid
-from fe_harvest.geometry.space import Space
+from fe_harvest.geometry.meshing.local_refinement import Nesting, refined_at, refined_between
+from fe_harvest.geometry.meshing.shapes import grid_lines, halved_grid
+from fe_harvest.geometry.spaces.space import Space
 
 
 def simplices(path, dimension):
@@ -136,8 +136,8 @@ def test_refining_one_corner_leaves_the_ranks_balanced_and_the_groups_whole():
     code = """
 import json, numpy as np, fe_harvest as fh
 from helpers import problem_of
-from fe_harvest.geometry.local_refinement import refined_at
-from fe_harvest.geometry.space import Space
+from fe_harvest.geometry.meshing.local_refinement import refined_at
+from fe_harvest.geometry.spaces.space import Space
 
 first = tagged = problem_of(fh.load("lake")).space.tagged
 for _ in range(2):

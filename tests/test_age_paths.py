@@ -5,10 +5,10 @@ from helpers import cli, on_ranks, refusal
 from scipy.integrate import quad
 
 import fe_harvest as fh
-from fe_harvest.age.optimum import optimise
-from fe_harvest.age.resolution import Resolution
-from fe_harvest.age.trajectory import Trajectory
 from fe_harvest.case.continuous import ModelBuilder
+from fe_harvest.families.age.functionals.optimum import optimise
+from fe_harvest.families.age.functionals.trajectory import Trajectory
+from fe_harvest.families.age.resolution import Resolution
 
 
 @pytest.mark.parametrize("kind", ["path", "cycle"])

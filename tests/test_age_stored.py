@@ -8,7 +8,7 @@ import pytest
 from helpers import ROOT
 
 import fe_harvest as fh
-from fe_harvest.output.sheets import read_csv
+from fe_harvest.output.store.sheets import read_csv
 
 STORED = ROOT / "tests/stored"
 

@@ -8,9 +8,9 @@ import pytest
 from helpers import on_ranks, refusal
 
 import fe_harvest as fh
-from fe_harvest.output.answer import answer
-from fe_harvest.output.listings import listings
 from fe_harvest.output.report import panels
+from fe_harvest.output.words.answer import answer
+from fe_harvest.output.words.listings import listings
 
 # The halibut example, and the stock of its golden rule.
 R, K, Q, MOST, GOLDEN = 0.71, 80.5e6, 1e-6, 1e6, 47_216_065

@@ -9,8 +9,8 @@ from hypothesis import strategies as st
 
 import fe_harvest as fh
 from fe_harvest.case.cohorts import StockBuilder
-from fe_harvest.case.lowestoft import read_lowestoft
-from fe_harvest.numerics import journal
+from fe_harvest.case.readers.lowestoft import read_lowestoft
+from fe_harvest.runtime import journal
 
 YEARS, AGES = np.arange(2017, 2023), np.arange(1, 5)
 TREND = 1 + 0.1 * np.arange(6)[:, None]

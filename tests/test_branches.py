@@ -3,7 +3,7 @@ import pytest
 from helpers import ROOT, needs_shared, problem_of, refusal, summary_of
 
 import fe_harvest as fh
-from fe_harvest.spatial.steady import solve_steady
+from fe_harvest.families.spatial.steady.states import solve_steady
 
 
 @pytest.mark.parametrize("cost", ["c1", "c2"])

@@ -13,9 +13,9 @@ from test_install import script
 import fe_harvest as fh
 from fe_harvest.cli import doctor
 from fe_harvest.errors import Interrupted, SolverError
-from fe_harvest.numerics import journal
-from fe_harvest.numerics.launcher import slurm_launcher
-from fe_harvest.numerics.limits import cgroup_limit, pooled_memory, require_memory
+from fe_harvest.runtime import journal
+from fe_harvest.runtime.launcher import slurm_launcher
+from fe_harvest.runtime.resources import cgroup_limit, pooled_memory, require_memory
 
 
 def signalling(monkeypatch, owner, name, at_call):
@@ -33,7 +33,7 @@ def signalling(monkeypatch, owner, name, at_call):
 
 
 def test_sigusr1_saves_a_cohort_branch_which_goes_on_where_it_stopped(tmp_path, monkeypatch):
-    from fe_harvest.cohort import verbs
+    from fe_harvest.families.cohort import verbs
 
     calls = signalling(monkeypatch, verbs, "stationary_state", at_call=5)
     with pytest.raises(Interrupted, match="checkpoint is saved"):
@@ -45,7 +45,7 @@ def test_sigusr1_saves_a_cohort_branch_which_goes_on_where_it_stopped(tmp_path, 
 
 def test_a_stop_is_heeded_among_cycles_and_within_the_trials_of_a_parameter(tmp_path, monkeypatch):
     from fe_harvest.api import varying
-    from fe_harvest.cohort import pulses
+    from fe_harvest.families.cohort import pulses
 
     periods = signalling(monkeypatch, pulses, "pulse_patterns", at_call=1)
     with pytest.raises(Interrupted):
@@ -61,8 +61,8 @@ def test_a_stop_is_heeded_within_a_krylov_solve(tmp_path):
 
     import numpy as np
 
-    from fe_harvest.numerics.linear import Krylov
-    from fe_harvest.numerics.storage import Store
+    from fe_harvest.runtime.storage import Store
+    from fe_harvest.solvers.linear.ksp import Krylov
 
     book, products = journal.Journal(MPI.COMM_SELF, store=Store(MPI.COMM_SELF, tmp_path)), []
 
@@ -84,7 +84,7 @@ def test_a_search_for_eigenvalues_ends_cleanly_at_a_stop_or_a_singular_operator(
 
     import numpy as np
 
-    from fe_harvest.numerics.spectra import eigenvalues_near
+    from fe_harvest.solvers.linear.spectra import eigenvalues_near
 
     products = []
 
@@ -100,7 +100,7 @@ def test_a_search_for_eigenvalues_ends_cleanly_at_a_stop_or_a_singular_operator(
 
 
 def test_a_continued_branch_keeps_the_points_before_one_that_fails(tmp_path, monkeypatch):
-    from fe_harvest.spatial.branches import SteadyFamily
+    from fe_harvest.families.spatial.steady.branches import SteadyFamily
 
     real, calls = SteadyFamily.state, []
 
@@ -119,7 +119,7 @@ def test_a_continued_branch_keeps_the_points_before_one_that_fails(tmp_path, mon
 FAILS_ALONE = """
 from mpi4py import MPI
 import numpy as np, fe_harvest as fh
-from fe_harvest.numerics import failures
+from fe_harvest.runtime import failures
 failures._GRACE_SECONDS = failures._STAGGER_SECONDS = 0.1
 comm = MPI.COMM_WORLD
 def halved(x):
@@ -128,11 +128,14 @@ def halved(x):
     return comm.allreduce(1) * x / 4
 """
 PLACES = {
-    "krylov": "from fe_harvest.numerics.linear import Krylov; Krylov(comm, 3, halved).solve(np.ones(3))",
-    "tao": "from fe_harvest.numerics.optimise import Ascent; one = np.ones(3)\n"
+    "krylov": "from fe_harvest.solvers.linear.ksp import Krylov; Krylov(comm, 3, halved).solve(np.ones(3))",
+    "tao": "from fe_harvest.solvers.reduced_space import Ascent; one = np.ones(3)\n"
     "ascent = Ascent(comm, lambda x: (0.0, one), one / 6, -one, one, 1e-9); ascent.begin(0 * one)\n"
     "ascent.objective = lambda x: (1.0, halved(x)); ascent.quasi_newton(5)",
-    "api": "from fe_harvest.cohort import verbs; verbs.steady = lambda _: halved(1); fh.steady('hake', out='run')",
+    "api": (
+        "from fe_harvest.families.cohort import verbs; "
+        "verbs.steady = lambda *_: halved(1); fh.steady('hake', out='run')"
+    ),
 }
 
 
@@ -147,7 +150,7 @@ SEPARATE_DISKS = """
 import os
 from mpi4py import MPI
 import fe_harvest as fh
-from fe_harvest.numerics import storage
+from fe_harvest.runtime import storage
 storage.SECONDS_TO_APPEAR = 0.1
 os.chdir(f"node-{MPI.COMM_WORLD.rank}")
 os.environ["XDG_CACHE_HOME"] = os.getcwd()
@@ -158,7 +161,7 @@ except fh.InputError as error:
 
 import ufl
 from dolfinx import fem, mesh
-from fe_harvest.geometry.compiler import cache_folder, compiled
+from fe_harvest.geometry.spaces.compiler import cache_folder, compiled
 length = 1 * ufl.dx(mesh.create_unit_interval(MPI.COMM_WORLD, 8))
 def build(comm, options):
     return fem.form(length, jit_options=options, jit_comm=comm)

@@ -11,12 +11,12 @@ import pyvista
 from helpers import on_ranks, refusal
 
 from fe_harvest.errors import StorageError
-from fe_harvest.geometry.vtx import write_vtx
-from fe_harvest.numerics.linear import from_triplets
+from fe_harvest.geometry.spaces.vtx import write_vtx
 from fe_harvest.numerics.patch import Patch
-from fe_harvest.outcome import Fields
 from fe_harvest.output.grids import Grid
-from fe_harvest.output.paraview import write_series
+from fe_harvest.output.store.paraview import write_series
+from fe_harvest.problem.outcome import Fields
+from fe_harvest.solvers.linear.ksp import from_triplets
 
 #: Ranks 0 and 1 hold a unit square each, with the field x + 2y + t. Rank 2 holds nothing.
 THREE_RANKS = """
@@ -25,11 +25,11 @@ from pathlib import Path
 from mpi4py import MPI
 import numpy as np
 from dolfinx import io
-from fe_harvest.geometry.vtx import write_vtx
+from fe_harvest.geometry.spaces.vtx import write_vtx
 from fe_harvest.numerics.patch import Patch
-from fe_harvest.numerics.storage import Store
-from fe_harvest.outcome import Fields
-from fe_harvest.output.paraview import write_series
+from fe_harvest.runtime.storage import Store
+from fe_harvest.problem.outcome import Fields
+from fe_harvest.output.store.paraview import write_series
 comm, folder = MPI.COMM_WORLD, Path(%r)
 kept = slice(None if comm.rank < 2 else 0)
 points = (np.array([[0.0, 0], [1, 0], [0, 1], [1, 1]]) + [comm.rank, 0])[kept]

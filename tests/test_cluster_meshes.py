@@ -12,8 +12,8 @@ from shapely import Polygon
 
 import fe_harvest as fh
 from fe_harvest.case.continuous import ModelBuilder
-from fe_harvest.numerics import journal
-from fe_harvest.numerics.storage import Store
+from fe_harvest.runtime import journal
+from fe_harvest.runtime.storage import Store
 
 
 @pytest.fixture
@@ -31,8 +31,8 @@ def test_a_stated_size_is_kept_where_one_halving_would_overshoot(ragged):
 
 
 def test_cells_that_the_shore_forces_are_refused_before_any_solve(ragged, monkeypatch):
+    from fe_harvest.families.spatial.discrete.meshes import PATH_BYTES
     from fe_harvest.geometry import hierarchy
-    from fe_harvest.spatial.meshes import PATH_BYTES
 
     case = fh.load("lake", {"domain.file": str(ragged[0]), "domain.size": 20, "domain.simplify": 0})
     summary = fh.mesh(case).summary
@@ -48,7 +48,7 @@ import json, sys
 from pathlib import Path
 from mpi4py import MPI
 import fe_harvest as fh
-from fe_harvest.geometry.parallel_xdmf import sound_share
+from fe_harvest.geometry.readers.parallel_xdmf import sound_share
 found = {}
 for file in sorted(Path(%r).glob("*.xdmf")):
     share = sound_share(MPI.COMM_WORLD, file, None)
@@ -95,9 +95,10 @@ def test_ranks_read_shares_of_a_sound_xdmf_mesh_and_leave_the_others_to_rank_0(t
 
 @pytest.mark.parametrize(("name", "size"), [("coast", 0.25), ("lake", 3)])
 def test_coarse_meshes_with_too_few_cells_for_the_ranks_are_left_out(name, size, monkeypatch):
-    from fe_harvest.geometry import distribution, hierarchy
+    from fe_harvest.families.spatial.discrete.meshes import MESH_BYTES, hierarchy_for
+    from fe_harvest.geometry import hierarchy
     from fe_harvest.geometry.describe import describe_mesh
-    from fe_harvest.spatial.meshes import MESH_BYTES, hierarchy_for
+    from fe_harvest.geometry.meshing import distribution
 
     model = ModelBuilder(fh.load(name, {"domain.size": size})).model
     whole = hierarchy_for(model, MPI.COMM_SELF, MESH_BYTES)
@@ -121,7 +122,7 @@ def test_a_checkpoint_is_not_taken_for_that_of_another_mesh_when_levels_are_left
 
 
 def test_the_memory_guard_counts_the_degree(monkeypatch):
-    from fe_harvest.spatial.meshes import PATH_BYTES, hierarchy_for
+    from fe_harvest.families.spatial.discrete.meshes import PATH_BYTES, hierarchy_for
 
     def planned(degree):
         domain = {"rectangle": [[0, 0], [1, 1]], "size": degree / 1000, "degree": degree}

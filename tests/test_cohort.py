@@ -6,9 +6,9 @@ from helpers import ROOT, SHARED, execute, needs_shared, refusal
 
 import fe_harvest as fh
 from fe_harvest.case.cohorts import StockBuilder
-from fe_harvest.cohort.equilibrium import per_recruit
-from fe_harvest.cohort.stationary import marginal_value
-from fe_harvest.cohort.years import Years, equilibrium
+from fe_harvest.families.cohort.equilibrium import equilibrium, per_recruit
+from fe_harvest.families.cohort.stationary import marginal_value
+from fe_harvest.families.cohort.years import Years
 
 RICH = {
     "plus_group": True,

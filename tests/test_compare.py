@@ -10,8 +10,9 @@ from helpers import ROOT
 
 import fe_harvest as fh
 from fe_harvest.cli.main import main
-from fe_harvest.output import comparison, comparison_panels
-from fe_harvest.output.scenario import Scenario
+from fe_harvest.output.figures import comparison_panels
+from fe_harvest.output.words import comparison
+from fe_harvest.output.words.scenario import Scenario
 
 
 def table_of(folder):

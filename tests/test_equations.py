@@ -8,11 +8,11 @@ from hypothesis import strategies as st
 
 import fe_harvest as fh
 from fe_harvest.numerics.kernel import derivative, evaluate
-from fe_harvest.output import mathml
-from fe_harvest.output.conditions import conditions
-from fe_harvest.output.equations import model_equations
-from fe_harvest.output.formulas import Formulas, Unwritable, written
-from fe_harvest.output.hamiltonian import marginal
+from fe_harvest.output.equations import mathml
+from fe_harvest.output.equations.conditions import conditions
+from fe_harvest.output.equations.formulas import Formulas, Unwritable, written
+from fe_harvest.output.equations.hamiltonian import marginal
+from fe_harvest.output.equations.model_equations import model_equations
 
 SHAPES = "({} + {})", "({} - {})", "({} * {})", "(-{} / (2 + {}^2))", "max({}, sin({}))", "((2 + {}^2)^-cos({}))"
 FORMULAS = st.recursive(

@@ -12,7 +12,7 @@ from scipy.io import netcdf_file
 
 import fe_harvest as fh
 from fe_harvest.case.continuous import ModelBuilder
-from fe_harvest.case.missing import codes_for, is_missing
+from fe_harvest.case.readers.missing import codes_for, is_missing
 from fe_harvest.geometry.crs import Projection
 
 PLANE = Projection(10.1, 60.06)

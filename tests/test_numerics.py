@@ -7,16 +7,17 @@ import pytest
 from scipy import sparse
 
 from fe_harvest.geometry.domain import Domain
-from fe_harvest.geometry.shapes import shape
-from fe_harvest.geometry.space import Space
-from fe_harvest.numerics import closure as closures
-from fe_harvest.numerics.branch_following import BranchFollower
-from fe_harvest.numerics.continuation import Tracer
-from fe_harvest.numerics.line_search import coordinate_ascent
-from fe_harvest.numerics.linear import WORK, Direct, assemble, default_options
+from fe_harvest.geometry.meshing.shapes import shape
+from fe_harvest.geometry.spaces.space import Space
 from fe_harvest.numerics.parallel import Halo
-from fe_harvest.numerics.spectra import Spectrum, eigenvalues_near
-from fe_harvest.numerics.timegrid import TimeGrid, one_shift
+from fe_harvest.problem import closure as closures
+from fe_harvest.problem.time_grid import TimeGrid, one_shift
+from fe_harvest.runtime.journal import WORK
+from fe_harvest.solvers.continuation.arclength import Tracer
+from fe_harvest.solvers.continuation.branch_following import BranchFollower
+from fe_harvest.solvers.line_search import coordinate_ascent
+from fe_harvest.solvers.linear.ksp import Direct, assemble, default_options
+from fe_harvest.solvers.linear.spectra import Spectrum, eigenvalues_near
 
 SELF = MPI.COMM_SELF
 
@@ -180,7 +181,7 @@ def test_mumps_gets_more_workspace_when_it_runs_out():
 
 
 def test_gmres_lengthens_a_short_basis_that_stagnates(monkeypatch):
-    from fe_harvest.numerics import linear
+    from fe_harvest.solvers.linear import ksp as linear
 
     # On a cyclic shift GMRES gains nothing until its basis spans all unknowns.
     size = 30

@@ -14,7 +14,7 @@ from helpers import cli, cli_here, command, execute, launcher, refusal, summary_
 
 import fe_harvest as fh
 from fe_harvest.errors import StorageError
-from fe_harvest.numerics import storage
+from fe_harvest.runtime import storage
 
 SOLVE = ("solve", "coast", "--set", "domain.size=0.4", "--set", "domain.degree=1", "--set", "c=1")
 # Along this branch the mesh is stretched, too.
@@ -146,7 +146,7 @@ def test_a_finished_run_seeds_a_finer_mesh(tmp_path):
 def test_an_error_on_one_rank_ends_all_with_one_message(tmp_path):
     code = (
         "import sys; from mpi4py import MPI; from fe_harvest.cli.main import "
-        "main; from fe_harvest.spatial import long_run\n"
+        "main; from fe_harvest.families.spatial import long_run\n"
         "def starved(*_): raise MemoryError\n"
         "if MPI.COMM_WORLD.rank: long_run._carried = starved\n"
         f"sys.exit(main(['steady', 'coast', '--out', {str(tmp_path)!r}]))"

@@ -16,7 +16,7 @@ from hypothesis import strategies as st
 from shapely import LinearRing, LineString, MultiLineString, MultiPolygon, Point, Polygon, box
 
 import fe_harvest as fh
-from fe_harvest.geometry.outlines import joined
+from fe_harvest.geometry.readers.outlines import joined
 
 WEST, EAST = LAKE & box(9, 59, 10.05, 61), LAKE & box(10.05, 59, 11, 61)
 HALVES = LineString(OUTER[:3]), LineString([*OUTER[2:], OUTER[0]])
@@ -197,7 +197,7 @@ def test_a_drawn_zone_on_three_ranks(tmp_path):
 def test_meshing_leaves_the_signal_handlers(tmp_path):
     code = """
 import os, signal, fe_harvest as fh
-import fe_harvest.spatial.verbs
+import fe_harvest.families.spatial.verbs
 for number in (signal.SIGTERM, signal.SIGHUP):
     signal.signal(number, lambda *_: print("handled"))
 fh.mesh(fh.load("lake"))

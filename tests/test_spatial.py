@@ -10,8 +10,9 @@ from scipy.linalg import solve_continuous_are
 from scipy.optimize import minimize_scalar
 
 import fe_harvest as fh
-from fe_harvest.numerics.journal import WORK
-from fe_harvest.numerics.linear import default_options
+from fe_harvest.families.spatial.linear.inversion import linearised
+from fe_harvest.runtime.journal import WORK
+from fe_harvest.solvers.linear.ksp import default_options
 
 RHO, GROWTH, DIFFUSION = 0.1, 0.2, 0.3
 
@@ -46,11 +47,11 @@ def test_order_in_space_and_an_honest_estimate(degree, order):
 
 def test_order_in_time():
     from fe_harvest.case.continuous import ModelBuilder
-    from fe_harvest.numerics.timegrid import TimeGrid
-    from fe_harvest.spatial.meshes import MESH_BYTES, hierarchy_for
-    from fe_harvest.spatial.path import PathSolver
-    from fe_harvest.spatial.problem import DiscreteProblem
-    from fe_harvest.spatial.steady import first_state
+    from fe_harvest.families.spatial.discrete.meshes import MESH_BYTES, hierarchy_for
+    from fe_harvest.families.spatial.discrete.problem import DiscreteProblem
+    from fe_harvest.families.spatial.guesses.approach import PathSolver
+    from fe_harvest.families.spatial.steady.states import first_state
+    from fe_harvest.problem.time_grid import TimeGrid
 
     model = ModelBuilder(quadratic({"interval": [0, 1], "size": 0.25}, initial=1)).model
     problem = DiscreteProblem(model, hierarchy_for(model, MPI.COMM_WORLD, MESH_BYTES).space(0))
@@ -84,13 +85,13 @@ def test_ufl_terms_on_the_users_own_simplices(dimension):
 
 
 def test_the_sweeps_feedback_is_a_share_of_the_riccati_gain():
-    from fe_harvest.spatial import feedback
-    from fe_harvest.spatial.steady import steady_system
+    from fe_harvest.families.spatial.linear import feedback
+    from fe_harvest.families.spatial.steady.states import steady_system
 
     problem = problem_of(quadratic({"interval": [0, 1], "size": 0.25}))
     fields = np.ones((len(problem.initial), 2, 1))
     system = steady_system(problem, np.ones(2))
-    entries = system.linearise(system.pack(fields)).pointwise
+    entries = linearised(system, system.pack(fields)).pointwise
     gain = feedback.feedback(problem, problem.transports, entries, fields[:, 1:, 0])
     assert gain.item() == pytest.approx(-2 * riccati(0) * feedback._CAUTION)
 
@@ -210,9 +211,9 @@ def test_linear_profit_without_a_bound_is_refused_with_advice():
 def path_on_the_lake():
     """Its value, its target's profit, and its stock at two places."""
     from fe_harvest.case.continuous import ModelBuilder
+    from fe_harvest.families.spatial.discrete.meshes import MESH_BYTES, Meshes
+    from fe_harvest.families.spatial.plan import Planner
     from fe_harvest.numerics.patch import transfer
-    from fe_harvest.spatial.meshes import MESH_BYTES, Meshes
-    from fe_harvest.spatial.plan import Planner
 
     model = ModelBuilder(fh.load("lake", {"domain.size": 4, "domain.degree": 1})).model
     path = Planner(model, Meshes(model, MPI.COMM_WORLD, MESH_BYTES)).run()
@@ -260,9 +261,9 @@ def test_a_users_own_mesh_is_never_refined_behind_their_back():
 @pytest.mark.slow
 def test_symmetric_and_incomplete_factors_precondition_a_path_as_well_as_whole_ones(monkeypatch):
     from fe_harvest.case.continuous import ModelBuilder
-    from fe_harvest.spatial import solver_policy
-    from fe_harvest.spatial.meshes import MESH_BYTES, Meshes
-    from fe_harvest.spatial.plan import Planner
+    from fe_harvest.families.spatial.discrete.meshes import MESH_BYTES, Meshes
+    from fe_harvest.families.spatial.linear import solver_policy
+    from fe_harvest.families.spatial.plan import Planner
 
     def solved():
         model, before = ModelBuilder(fh.load("lake", {"domain.size": 3})).model, WORK["krylov_iterations"]

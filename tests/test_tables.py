@@ -7,7 +7,7 @@ from hypothesis import strategies as st
 
 import fe_harvest as fh
 from fe_harvest.case.cohorts import StockBuilder
-from fe_harvest.case.tables import read_table
+from fe_harvest.case.readers.tables import read_table
 
 CLEAN = "age,mortality,weight,selectivity,abundance\n1,0.2,0.5,0.1,12000\n2,0.25,1.25,0.6,8000\n3,0.3,2,1,500\n"
 EUROPEAN = CLEAN.replace(",", ";").replace(".", ",")

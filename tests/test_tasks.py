@@ -12,9 +12,9 @@ import json, time
 from pathlib import Path
 from mpi4py import MPI
 from fe_harvest.errors import Interrupted, SolverError
-from fe_harvest.numerics import journal
-from fe_harvest.numerics.storage import Store
-from fe_harvest.numerics.tasks import TaskPool
+from fe_harvest.runtime import journal
+from fe_harvest.runtime.storage import Store
+from fe_harvest.runtime.tasks import TaskPool
 comm = MPI.COMM_WORLD
 pool, found = TaskPool(comm), {}
 own = pool.known(lambda: "no pickle could carry this")

@@ -9,11 +9,11 @@ from helpers import ROOT, on_ranks, problem_of
 from scipy.optimize import brentq
 
 import fe_harvest as fh
-from fe_harvest.spatial.general import solved
-from fe_harvest.spatial.guesses import FIRST_GUESSES, first_guess
-from fe_harvest.spatial.problem import DiscreteProblem
-from fe_harvest.spatial.second_order import uphill_directions
-from fe_harvest.spatial.time_grids import path_closure
+from fe_harvest.families.spatial.discrete.problem import DiscreteProblem
+from fe_harvest.families.spatial.guesses.policies import FIRST_GUESSES, first_guess
+from fe_harvest.families.spatial.optimisation.local_solve import solved
+from fe_harvest.families.spatial.solutions.second_order import uphill_directions
+from fe_harvest.families.spatial.solutions.time_grids import path_closure
 
 CASES = ROOT / "tests" / "cases"
 
@@ -135,10 +135,10 @@ def test_a_stock_that_would_grow_without_bound_is_kept_at_a_price():
 @pytest.mark.slow
 def test_an_ascent_from_far_beyond_a_quota_soon_joins_the_one_from_rebuilding():
     from fe_harvest.case.continuous import ModelBuilder
-    from fe_harvest.numerics.journal import WORK
-    from fe_harvest.spatial.general import first_problem
-    from fe_harvest.spatial.meshes import MESH_BYTES, Meshes
-    from fe_harvest.spatial.referee import Referee
+    from fe_harvest.families.spatial.discrete.meshes import MESH_BYTES, Meshes
+    from fe_harvest.families.spatial.guesses.direct_ascent import Referee
+    from fe_harvest.families.spatial.optimisation.local_solve import first_problem
+    from fe_harvest.runtime.journal import WORK
 
     model = ModelBuilder(fh.load("perch")).model
     problem, before = first_problem(model, Meshes(model, MPI.COMM_WORLD, MESH_BYTES)), WORK["multigrid_cycles"]

@@ -12,16 +12,17 @@ from helpers import problem_of, refusal
 
 import fe_harvest as fh
 from fe_harvest.case.continuous import ModelBuilder
-from fe_harvest.numerics import closure as closures
-from fe_harvest.spatial.control_rules import Given
-from fe_harvest.spatial.factorisation import Factorisation
-from fe_harvest.spatial.general import first_problem
-from fe_harvest.spatial.guesses import FIRST_GUESSES, first_guess
-from fe_harvest.spatial.jacobian import Jacobian
-from fe_harvest.spatial.meshes import MESH_BYTES, Meshes
-from fe_harvest.spatial.system import OptimalitySystem
-from fe_harvest.spatial.time_grids import path_closure
-from fe_harvest.spatial.user_forms import forms_on
+from fe_harvest.families.spatial.discrete.control_rules import Given
+from fe_harvest.families.spatial.discrete.jacobian import Jacobian
+from fe_harvest.families.spatial.discrete.meshes import MESH_BYTES, Meshes
+from fe_harvest.families.spatial.discrete.system import OptimalitySystem
+from fe_harvest.families.spatial.guesses.policies import FIRST_GUESSES, first_guess
+from fe_harvest.families.spatial.linear.factorisation import Factorisation
+from fe_harvest.families.spatial.linear.inversion import linearised
+from fe_harvest.families.spatial.optimisation.local_solve import first_problem
+from fe_harvest.families.spatial.solutions.time_grids import path_closure
+from fe_harvest.families.spatial.user_forms import forms_on
+from fe_harvest.problem import closure as closures
 
 DOMAINS = {
     1: {"interval": [0, 2], "size": 0.5},
@@ -88,11 +89,11 @@ def test_the_fast_path_is_the_weak_form(dimension):
     system = OptimalitySystem(problem, closures.steady(problem.discount), np.ones(4), rules=rules)
     assert system.rows(unknowns) == pytest.approx(assembled(forms.residual), abs=1e-12)
 
-    jacobian, expected = system.linearise(system.pack(unknowns)), ufl.action(forms.jacobian, mixed(direction))
+    jacobian, expected = linearised(system, system.pack(unknowns)), ufl.action(forms.jacobian, mixed(direction))
     product = jacobian.apply(system.pack(direction))
     assert system.unweigh(product) == pytest.approx(assembled(expected), abs=1e-11)
     # The matrix is first filled for another state, so that filling it again is tested too.
-    with closing(Factorisation(system.linearise(system.pack(unknowns + 0.1)))) as whole:
+    with closing(Factorisation(linearised(system, system.pack(unknowns + 0.1)))) as whole:
         assert whole.takes(jacobian)
         assert whole.apply(system.pack(direction)) == pytest.approx(product, rel=1e-10, abs=1e-10)
 

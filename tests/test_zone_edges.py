@@ -15,8 +15,8 @@ from test_adaptivity import logistic
 
 import fe_harvest as fh
 from fe_harvest.case.continuous import ModelBuilder
+from fe_harvest.families.spatial.discrete.meshes import MESH_BYTES, hierarchy_for
 from fe_harvest.numerics.parallel import smallest
-from fe_harvest.spatial.meshes import MESH_BYTES, hierarchy_for
 
 
 def finest(folder, zones, size=1.0):

@@ -7,7 +7,7 @@ from fe_harvest.api.result import Result, open_run
 from fe_harvest.case.case import Case
 from fe_harvest.errors import InputError
 from fe_harvest.numerics.parallel import Comm
-from fe_harvest.outcome import Saved
+from fe_harvest.problem.outcome import Saved
 
 #: A result, or its run folder.
 type EarlierRun = Result | str | Path

@@ -8,16 +8,16 @@ import numpy as np
 
 from fe_harvest.api.result import Result
 from fe_harvest.case.case import Case
-from fe_harvest.numerics import journal
 from fe_harvest.numerics.parallel import Array, Comm
-from fe_harvest.outcome import Outcome, Saved
+from fe_harvest.problem.outcome import Outcome, Saved
+from fe_harvest.runtime import journal
 
 if TYPE_CHECKING:
-    from fe_harvest.age.forms import AgeForms
-    from fe_harvest.cohort.stock import Stock
+    from fe_harvest.families.age.forms.user_forms import AgeForms
+    from fe_harvest.families.cohort.stock import Stock
+    from fe_harvest.families.spatial.user_forms import SpatialForms
     from fe_harvest.geometry.hierarchy import MeshHierarchy
     from fe_harvest.numerics.kernel import Expr
-    from fe_harvest.spatial.user_forms import SpatialForms
 
 #: By control: a number, a formula, a function or a UFL expression, or for cohorts a list.
 type Controls = Mapping[str, object]
@@ -79,86 +79,86 @@ class ContinuousFamily:
 
 class SpatialFamily(ContinuousFamily):
     def solve(self, choices: Choices) -> Outcome:
-        from fe_harvest.spatial.verbs import solve
+        from fe_harvest.families.spatial.verbs import solve
 
         return solve(self.model, self.comm, choices.tolerance, choices.search, choices.start, choices.seed)
 
     def steady(self, choices: Choices) -> Outcome:
-        from fe_harvest.spatial.verbs import steady
+        from fe_harvest.families.spatial.verbs import steady
 
         return steady(self.model, self.comm, choices.search, choices.seed, choices.curves)
 
     def branch(self, parameter: str, begin: float, to: float, choices: Choices) -> Outcome:
-        from fe_harvest.spatial.verbs import branch
+        from fe_harvest.families.spatial.verbs import branch
 
         return branch(self.model, self.comm, parameter, to, choices.switch, choices.seed)
 
     def simulate(self, controls: Controls, choices: Choices) -> Outcome:
-        from fe_harvest.spatial.verbs import simulate
+        from fe_harvest.families.spatial.verbs import simulate
 
         formulas = self._formulas(controls, choices)
         return self._marked_as_mean(simulate(self.model, self.comm, formulas, choices.replayed, choices.start))
 
     def compete(self, open_access: bool, choices: Choices) -> Outcome:
-        from fe_harvest.games.verbs import compete
+        from fe_harvest.families.games.verbs import compete
 
         return compete(self.model, self.comm, open_access, choices.tolerance, choices.start)
 
     def equilibrium_branch(self, parameter: str, to: float, open_access: bool) -> Outcome:
-        from fe_harvest.games.verbs import branch
+        from fe_harvest.families.games.verbs import branch
 
         return branch(self.model, self.comm, parameter, to, open_access)
 
     def skiba(self, parameter: str, low: float, high: float) -> Outcome:
-        from fe_harvest.spatial.verbs import skiba
+        from fe_harvest.families.spatial.verbs import skiba
 
         return skiba(self.model, self.comm, parameter, low, high)
 
     def meshes(self) -> "MeshHierarchy":
-        from fe_harvest.spatial.verbs import meshes
+        from fe_harvest.families.spatial.verbs import meshes
 
         return meshes(self.model, self.comm)
 
     def forms(self) -> "SpatialForms":
-        from fe_harvest.spatial.verbs import forms
+        from fe_harvest.families.spatial.verbs import forms
 
         return forms(self.model, self.comm)
 
 
 class AgeFamily(ContinuousFamily):
     def solve(self, choices: Choices) -> Outcome:
-        from fe_harvest.age.verbs import solve
+        from fe_harvest.families.age.verbs import solve
 
         return solve(self.model, self.comm, choices.tolerance, choices.start, choices.seed)
 
     def steady(self, choices: Choices) -> Outcome:
-        from fe_harvest.age.verbs import steady
+        from fe_harvest.families.age.verbs import steady
 
         return steady(self.model, self.comm, choices.curves)
 
     def branch(self, parameter: str, begin: float, to: float, choices: Choices) -> Outcome:
-        from fe_harvest.age.verbs import branch
+        from fe_harvest.families.age.verbs import branch
 
         return branch(self.model, self.comm, parameter, to)
 
     def simulate(self, controls: Controls, choices: Choices) -> Outcome:
-        from fe_harvest.age.verbs import simulate
+        from fe_harvest.families.age.verbs import simulate
 
         formulas = self._formulas(controls, choices)
         return self._marked_as_mean(simulate(self.model, self.comm, formulas, choices.replayed, choices.start))
 
     def periodic(self, period: float | None, max_period: float | None) -> Outcome:
-        from fe_harvest.age.verbs import periodic
+        from fe_harvest.families.age.verbs import periodic
 
         return periodic(self.model, self.comm, period, max_period)
 
     def meshes(self) -> "MeshHierarchy":
-        from fe_harvest.age.verbs import meshes
+        from fe_harvest.families.age.verbs import meshes
 
         return meshes(self.model, self.comm)
 
     def forms(self) -> "AgeForms":
-        from fe_harvest.age.verbs import forms
+        from fe_harvest.families.age.verbs import forms
 
         return forms(self.model, self.comm)
 
@@ -174,22 +174,22 @@ class CohortFamily:
         return lambda value: CohortFamily(self.case.set({parameter: float(value)})).stock
 
     def solve(self, choices: Choices) -> Outcome:
-        from fe_harvest.cohort.verbs import solve
+        from fe_harvest.families.cohort.verbs import solve
 
         return solve(self.stock)
 
     def steady(self, choices: Choices) -> Outcome:
-        from fe_harvest.cohort.verbs import steady
+        from fe_harvest.families.cohort.verbs import steady
 
         return steady(self.stock)
 
     def branch(self, parameter: str, begin: float, to: float, choices: Choices) -> Outcome:
-        from fe_harvest.cohort.verbs import branch
+        from fe_harvest.families.cohort.verbs import branch
 
         return branch(self.stocks_along(parameter), begin, to)
 
     def simulate(self, controls: Controls, choices: Choices) -> Outcome:
-        from fe_harvest.cohort.verbs import simulate
+        from fe_harvest.families.cohort.verbs import simulate
 
         efforts = _yearly_efforts(choices.policy) if choices.policy and not controls else self.builder.policy(controls)
         outcome = simulate(self.stock, efforts)
@@ -200,7 +200,7 @@ class CohortFamily:
         self, period: float | None, max_period: float | None, along: tuple[str, float, float] | None = None
     ) -> Outcome:
         """`along` is a parameter with the ends of the range in which pulses may overtake."""
-        from fe_harvest.cohort.verbs import periodic
+        from fe_harvest.families.cohort.verbs import periodic
 
         return periodic(self.stock, period, max_period, along and (self.stocks_along(along[0]), *along[1:]))
 

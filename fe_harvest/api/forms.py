@@ -5,12 +5,12 @@ from typing import TYPE_CHECKING
 from fe_harvest.api.families import AgeFamily, SpatialFamily
 from fe_harvest.api.running import CaseLike, as_case, communicator
 from fe_harvest.errors import InputError
-from fe_harvest.numerics.failures import failing_as_one
 from fe_harvest.numerics.parallel import Comm
+from fe_harvest.runtime.failures import failing_as_one
 
 if TYPE_CHECKING:
-    from fe_harvest.age.forms import AgeForms
-    from fe_harvest.spatial.user_forms import SpatialForms
+    from fe_harvest.families.age.forms.user_forms import AgeForms
+    from fe_harvest.families.spatial.user_forms import SpatialForms
 
 
 def forms(case: CaseLike, *, comm: Comm | None = None) -> "SpatialForms | AgeForms":

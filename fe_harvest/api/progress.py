@@ -5,7 +5,7 @@ import sys
 from collections.abc import Iterator
 from contextlib import contextmanager
 
-from fe_harvest.numerics.journal import Journal
+from fe_harvest.runtime.journal import Journal
 
 _REFRESHES_A_SECOND = 5
 

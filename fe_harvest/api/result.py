@@ -11,21 +11,21 @@ from mpi4py import MPI
 import numpy as np
 
 from fe_harvest.errors import InputError, suggestion
-from fe_harvest.geometry.vtx import write_vtx
-from fe_harvest.numerics.failures import failing_as_one
+from fe_harvest.geometry.spaces.vtx import write_vtx
 from fe_harvest.numerics.parallel import Array, Comm, on_root
 from fe_harvest.numerics.patch import transfer, transfer_to_all
-from fe_harvest.numerics.storage import plain, replacing, write_text
-from fe_harvest.outcome import Fields, Outcome, Saved
-from fe_harvest.output.answer import answer
-from fe_harvest.output.folder import RunFolder, read_run
+from fe_harvest.output.figures.panels import FORMATS, draw
+from fe_harvest.output.figures.probe import Probe
 from fe_harvest.output.grids import over_age
-from fe_harvest.output.panels import FORMATS, draw
-from fe_harvest.output.probe import Probe
 from fe_harvest.output.report import panels, report_html, write_figures
 from fe_harvest.output.run import Run
 from fe_harvest.output.stated_case import StatedCase
-from fe_harvest.terminal import printable
+from fe_harvest.output.store.folder import RunFolder, read_run
+from fe_harvest.output.words.answer import answer
+from fe_harvest.problem.outcome import Fields, Outcome, Saved
+from fe_harvest.runtime.failures import failing_as_one
+from fe_harvest.runtime.storage import plain, replacing, write_text
+from fe_harvest.runtime.terminal import printable
 
 if TYPE_CHECKING:
     from dolfinx import fem
@@ -182,7 +182,7 @@ class Result:
         self._write(images, file, "GIF", save_all=True, append_images=images[1:], duration=200, loop=0)
 
     def _render(self, name: str | None, series: str | None, frame: int | None, window: bool = False) -> "list[Image]":
-        from fe_harvest.output.scene import render
+        from fe_harvest.output.figures.scene import render
 
         fields = self._fields(series)
         name = name or min(fields.values, key=lambda name: not name.startswith("stock_"))

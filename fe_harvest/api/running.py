@@ -14,23 +14,23 @@ from mpi4py import MPI
 
 import numpy as np
 
-import fe_harvest
+from fe_harvest.analyses.diagram import UnfinishedBranch
 from fe_harvest.api.progress import live_progress
 from fe_harvest.api.result import Result
 from fe_harvest.case.case import Case, fingerprint, load, resolved
 from fe_harvest.case.inputs import digests
-from fe_harvest.diagram import UnfinishedBranch
 from fe_harvest.errors import InputError, Interrupted, suggestion
-from fe_harvest.geometry.vtx import write_vtx
-from fe_harvest.numerics import journal
-from fe_harvest.numerics.failures import failing_as_one
-from fe_harvest.numerics.launcher import require_matching_launcher
+from fe_harvest.geometry.spaces.vtx import write_vtx
 from fe_harvest.numerics.parallel import Comm, on_root
-from fe_harvest.numerics.releases import require_release
-from fe_harvest.numerics.storage import Store
-from fe_harvest.outcome import Outcome
-from fe_harvest.output.folder import RUN_FORMAT, RunFolder
 from fe_harvest.output.stated_case import StatedCase
+from fe_harvest.output.store.folder import RUN_FORMAT, RunFolder
+from fe_harvest.problem.outcome import Outcome
+from fe_harvest.runtime import journal
+from fe_harvest.runtime.failures import failing_as_one
+from fe_harvest.runtime.launcher import require_matching_launcher
+from fe_harvest.runtime.releases import require_release
+from fe_harvest.runtime.storage import Store
+from fe_harvest.version import __version__
 
 type CaseLike = Case | str | Path
 
@@ -61,7 +61,7 @@ class RunOptions(TypedDict, total=False):
 
 
 def versions() -> dict[str, str]:
-    found = {"fe-harvest": fe_harvest.__version__, "python": platform.python_version(), "numpy": np.__version__}
+    found = {"fe-harvest": __version__, "python": platform.python_version(), "numpy": np.__version__}
     return found | {
         name: sys.modules[name].__version__ for name in ("dolfinx", "petsc4py", "slepc4py") if name in sys.modules
     }
@@ -122,7 +122,7 @@ def _run(
     options: RunOptions,
 ) -> Result:
     # PETSc takes over the signals when it is imported, so that must come before our handlers.
-    importlib.import_module(f"fe_harvest.{case._checked.model}.verbs")
+    importlib.import_module(f"fe_harvest.families.{case._checked.model}.verbs")
     if case._checked.model != "cohort":
         require_release("petsc4py", sys.modules["petsc4py"].__version__)
     out, folder = options.get("out"), None

@@ -10,10 +10,10 @@ from fe_harvest.api.families import Choices, family_of
 from fe_harvest.case.case import Case, path_of, value_at
 from fe_harvest.case.scope import Scope
 from fe_harvest.errors import InputError, SolverError
-from fe_harvest.numerics import journal
 from fe_harvest.numerics.kernel import Expr, names_in
 from fe_harvest.numerics.parallel import Comm
-from fe_harvest.outcome import Outcome, Table
+from fe_harvest.problem.outcome import Outcome, Table
+from fe_harvest.runtime import journal
 
 #: A parameter or a dotted key, and the ends of its range.
 type Range = tuple[str, float, float]

@@ -10,7 +10,7 @@ from fe_harvest.api.varying import Range, as_parameter, at_best_parameter, requi
 from fe_harvest.case.case import Case
 from fe_harvest.errors import InputError
 from fe_harvest.numerics.parallel import Comm
-from fe_harvest.outcome import Outcome
+from fe_harvest.problem.outcome import Outcome
 
 
 def solve(

@@ -12,8 +12,8 @@ from typing import Any
 from fe_harvest.case import bundled
 from fe_harvest.case.schema import FAMILIES, AnyCase, validated
 from fe_harvest.errors import InputError, suggestion
-from fe_harvest.numerics import journal
-from fe_harvest.text import read_text
+from fe_harvest.runtime import journal
+from fe_harvest.runtime.text import read_text
 
 _SHAPES = ("interval", "rectangle", "box", "file", "mesh")
 _FILE_KEYS = (("table",), ("domain", "file"), ("domain", "facets"), ("assessment", "folder"), ("assessment", "file"))

@@ -6,18 +6,18 @@ from typing import Any
 
 import numpy as np
 
-from fe_harvest.case.assessment import read_assessment
 from fe_harvest.case.case import Case, locate
+from fe_harvest.case.readers.assessment import read_assessment
+from fe_harvest.case.readers.tables import Table, plain_header, read_table
 from fe_harvest.case.schema import CohortCase
 from fe_harvest.case.scope import Scope
-from fe_harvest.case.tables import Table, plain_header, read_table
-from fe_harvest.cohort.equilibrium import BIOMASSES
-from fe_harvest.cohort.formulas import COST_VARIABLES, Cost, Recruitment
-from fe_harvest.cohort.stock import Limits, Stock
 from fe_harvest.errors import InputError, suggestion
-from fe_harvest.numerics import journal
+from fe_harvest.families.cohort.equilibrium import BIOMASSES
+from fe_harvest.families.cohort.formulas import COST_VARIABLES, Cost, Recruitment
+from fe_harvest.families.cohort.stock import Limits, Stock
 from fe_harvest.numerics.kernel import Expr, evaluate
 from fe_harvest.numerics.parallel import Array
+from fe_harvest.runtime import journal
 
 REQUIRED = ("mortality", "weight", "selectivity")
 SHARES = ("maturity", "fishing_before_spawning", "mortality_before_spawning")

@@ -14,10 +14,10 @@ from fe_harvest.case.measured import ByAge, measured_field
 from fe_harvest.case.scope import Scope, located
 from fe_harvest.errors import InputError, suggestion
 from fe_harvest.geometry.domain import AXES, Domain, Entities, Near, Selector, Survey, Tagged, coordinates
-from fe_harvest.model import Control, Measured, Model, Species
-from fe_harvest.numerics import journal
+from fe_harvest.model.fishery import Control, Measured, Model, Species
 from fe_harvest.numerics.kernel import ZERO, Expr, evaluate, names_in, symbol
 from fe_harvest.numerics.parallel import Array
+from fe_harvest.runtime import journal
 
 
 def _note_idle_controls(model: Model) -> None:
@@ -263,7 +263,7 @@ class ModelBuilder:
         return indicator
 
     def _drawn(self, key: str, path: Path, place: schema.PartSpec) -> Selector:
-        from fe_harvest.geometry.drawn import DrawnShapes, read_shapes
+        from fe_harvest.geometry.readers.drawn import DrawnShapes, read_shapes
 
         assert self.checked.domain is not None
         radius = self._positive(f"{key}.radius", place.radius)

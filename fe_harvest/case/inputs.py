@@ -5,12 +5,12 @@ from collections.abc import Iterator
 from contextlib import suppress
 from pathlib import Path
 
-from fe_harvest.case.assessment_files import files_of, source_of
 from fe_harvest.case.case import Case, locate
+from fe_harvest.case.readers.assessment_files import files_of, source_of
 from fe_harvest.case.schema import CohortCase
 from fe_harvest.errors import InputError
-from fe_harvest.geometry.xdmf import heavy_files
-from fe_harvest.numerics import journal
+from fe_harvest.geometry.readers.xdmf import heavy_files
+from fe_harvest.runtime import journal
 
 #: What GDAL reads beside a file, in place of its suffix or after it.
 _SIDECARS = {".prj", ".dbf", ".shx", ".cpg", ".tfw", ".tifw", ".wld", ".hdr", ".aux.xml", ".msk", ".ovr", "-wal"}

@@ -8,7 +8,7 @@ from fe_harvest.case import schema
 from fe_harvest.case.scope import Scope
 from fe_harvest.errors import InputError, suggestion
 from fe_harvest.geometry.domain import AXES
-from fe_harvest.model import Limit, Model, Share
+from fe_harvest.model.fishery import Limit, Model, Share
 from fe_harvest.numerics.kernel import ZERO, Expr, derivative, is_zero, names_in, substitute
 
 

@@ -5,16 +5,16 @@ from pathlib import Path
 
 import numpy as np
 
-from fe_harvest.case import missing, point_files
-from fe_harvest.case.point_files import Measurements
-from fe_harvest.case.raster_files import is_raster, read_grid
-from fe_harvest.case.rasters import Raster
+from fe_harvest.case.readers import missing, point_files
+from fe_harvest.case.readers.point_files import Measurements
+from fe_harvest.case.readers.raster_files import is_raster, read_grid
+from fe_harvest.case.readers.rasters import Raster
+from fe_harvest.case.readers.soundings import Placement, Soundings
 from fe_harvest.case.schema import Domain, MeasuredField
-from fe_harvest.case.soundings import Placement, Soundings
 from fe_harvest.errors import InputError
-from fe_harvest.geometry.meshfiles import is_mesh_file
-from fe_harvest.numerics import journal
+from fe_harvest.geometry.readers.meshfiles import is_mesh_file
 from fe_harvest.numerics.parallel import Array
+from fe_harvest.runtime import journal
 
 
 @dataclass(frozen=True, eq=False)

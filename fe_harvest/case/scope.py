@@ -15,7 +15,7 @@ from ufl.corealg.traversal import unique_post_traversal
 
 from fe_harvest.case.formula import parse
 from fe_harvest.errors import InputError, suggestion
-from fe_harvest.model import Measured
+from fe_harvest.model.fishery import Measured
 from fe_harvest.numerics.kernel import Symbol, evaluate, names_in, symbol
 
 #: Limits on a formula once its definitions are written out.

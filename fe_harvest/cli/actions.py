@@ -18,12 +18,12 @@ from fe_harvest.case.case import Case, load
 from fe_harvest.cli.first_case import first_case
 from fe_harvest.errors import InputError
 from fe_harvest.numerics.parallel import Comm, on_root
-from fe_harvest.numerics.storage import write_text
-from fe_harvest.output import comparison
-from fe_harvest.output.folder import FIGURES, REPORT
 from fe_harvest.output.report import comparison_html
-from fe_harvest.output.scenario import Scenario
-from fe_harvest.output.sheets import write_csv
+from fe_harvest.output.store.folder import FIGURES, REPORT
+from fe_harvest.output.store.sheets import write_csv
+from fe_harvest.output.words import comparison
+from fe_harvest.output.words.scenario import Scenario
+from fe_harvest.runtime.storage import write_text
 
 
 def act(arguments: argparse.Namespace, comm: Comm) -> None:

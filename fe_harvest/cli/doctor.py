@@ -6,7 +6,7 @@ import subprocess
 import sys
 from pathlib import Path
 
-from fe_harvest.numerics.launcher import SIZE_VARIABLES, slurm_launcher
+from fe_harvest.runtime.launcher import SIZE_VARIABLES, slurm_launcher
 
 _PYTHON = [sys.executable, "-c"]
 _RANKS = (
@@ -17,7 +17,7 @@ _SOLVE = (
     "import fe_harvest as f; v = f.steady('coast').value; assert abs(v - 4.094872) < 1e-4, "
     "v; print('the coast example gives its reference value')"
 )
-_RELEASE = "from fe_harvest.numerics.releases import require_release; require_release"
+_RELEASE = "from fe_harvest.runtime.releases import require_release; require_release"
 _LIBRARY = "from mpi4py import MPI; print(*MPI.Get_library_version().split()[:3])"
 #: What is checked, whether fe-harvest needs it, how, and what to do if it fails.
 _CHECKS = [
@@ -56,7 +56,7 @@ _CHECKS = [
     (
         "C compiler",
         True,
-        "from fe_harvest.geometry.compiler import c_compiler; c = c_compiler(); assert c, 'not found'; print(c)",
+        "from fe_harvest.geometry.spaces.compiler import c_compiler; c = c_compiler(); assert c, 'not found'; print(c)",
         "install gcc, or set CC",
     ),
     ("a small solve", True, _SOLVE, "mend the faults above; forms also need Python's headers (python3-dev)"),

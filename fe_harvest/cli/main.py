@@ -9,9 +9,9 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 from fe_harvest.cli.arguments import parse
-from fe_harvest.numerics import launcher
-from fe_harvest.numerics.failures import Caught, abort_unless_shared, explained
-from fe_harvest.terminal import print_anything
+from fe_harvest.runtime import launcher
+from fe_harvest.runtime.failures import Caught, abort_unless_shared, explained
+from fe_harvest.runtime.terminal import print_anything
 
 if TYPE_CHECKING:
     from fe_harvest.numerics.parallel import Comm

@@ -3,8 +3,8 @@
 import basix
 import numpy as np
 
-from fe_harvest.geometry.space import Space
-from fe_harvest.outcome import Fields, Outcome
+from fe_harvest.geometry.spaces.space import Space
+from fe_harvest.problem.outcome import Fields, Outcome
 
 
 def describe_mesh(space: Space) -> Outcome:

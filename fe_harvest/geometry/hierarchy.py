@@ -10,10 +10,9 @@ from mpi4py import MPI
 import numpy as np
 
 from fe_harvest.errors import InputError, suggestion
-from fe_harvest.geometry.conformity import conforming
-from fe_harvest.geometry.coverage import check_coverage
 from fe_harvest.geometry.crs import Projection
-from fe_harvest.geometry.distribution import (
+from fe_harvest.geometry.domain import Domain, Drawn, Near
+from fe_harvest.geometry.meshing.distribution import (
     MOST_COPIED_CELLS,
     Distributed,
     are_too_few,
@@ -22,16 +21,17 @@ from fe_harvest.geometry.distribution import (
     distribute,
     require_cells,
 )
-from fe_harvest.geometry.domain import Domain, Drawn, Near
-from fe_harvest.geometry.meshfiles import is_mesh_file, read_mesh
-from fe_harvest.geometry.parallel_xdmf import sound_share
+from fe_harvest.geometry.meshing.shapes import halved_grid, in_simplices, is_cut, is_grid, shape
 from fe_harvest.geometry.rawmesh import RawMesh
-from fe_harvest.geometry.shapes import halved_grid, in_simplices, is_cut, is_grid, shape
-from fe_harvest.geometry.space import Space
+from fe_harvest.geometry.readers.conformity import conforming
+from fe_harvest.geometry.readers.coverage import check_coverage
+from fe_harvest.geometry.readers.meshfiles import is_mesh_file, read_mesh
+from fe_harvest.geometry.readers.parallel_xdmf import sound_share
+from fe_harvest.geometry.spaces.space import Space
 from fe_harvest.geometry.tagged_mesh import TaggedMesh
-from fe_harvest.numerics import journal
-from fe_harvest.numerics.limits import require_memory
 from fe_harvest.numerics.parallel import Array, Comm, largest
+from fe_harvest.runtime import journal
+from fe_harvest.runtime.resources import require_memory
 
 
 @dataclass(frozen=True)
@@ -135,7 +135,7 @@ class MeshHierarchy:
         if not self._fits:
             return self._plain(level, degree)
         if level not in self._fitted:
-            from fe_harvest.geometry.fitting import fitted
+            from fe_harvest.geometry.meshing.fitting import fitted
 
             plain = self._plain(level, degree)
             self._fitted[level] = fitted(in_simplices(plain) if is_grid(plain) else copied(plain))
@@ -169,7 +169,7 @@ class MeshHierarchy:
         fine = self._halved(coarse, degree)
         if not self._fits:
             return fine
-        from fe_harvest.geometry.fitting import fitted
+        from fe_harvest.geometry.meshing.fitting import fitted
 
         return fitted(fine, splits=False)
 
@@ -257,7 +257,7 @@ class MeshHierarchy:
         return distribute(comm, domain, read)
 
     def _plan_shoreline(self) -> int:
-        from fe_harvest.geometry.lake_mesh import mesh_shoreline
+        from fe_harvest.geometry.meshing.lake_mesh import mesh_shoreline
 
         def require(triangles: float) -> None:
             self._require(self._nodes(triangles, 2))

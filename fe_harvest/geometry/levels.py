@@ -1,8 +1,8 @@
 """Which ranks work on each mesh of a hierarchy: all of them, or one on its own copy."""
 
 from fe_harvest.geometry.hierarchy import MeshHierarchy
-from fe_harvest.geometry.space import Space
-from fe_harvest.numerics.tasks import TaskPool
+from fe_harvest.geometry.spaces.space import Space
+from fe_harvest.runtime.tasks import TaskPool
 
 #: A mesh is solved on one rank if it has so few cells for each, and no more than the second number in all.
 _FEW_CELLS, _MOST_CELLS = 100, 5000

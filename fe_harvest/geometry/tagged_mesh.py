@@ -15,7 +15,7 @@ from fe_harvest.errors import InputError, suggestion
 from fe_harvest.geometry.crs import Projection, box_in_words
 from fe_harvest.geometry.domain import Domain, Drawn, Entities, Near, Selector, Tagged
 from fe_harvest.numerics.parallel import Array, Comm, anywhere, smallest
-from fe_harvest.summaries import MeshFacts
+from fe_harvest.problem.summaries import MeshFacts
 
 
 @dataclass(frozen=True, eq=False)

@@ -1,1 +1,1 @@
-"""Newton, continuation, spectra, time grids and checkpoints. Knows nothing of fish."""
+"""Arrays on ranks, and formulas evaluated on them. Nothing here knows of fish."""

@@ -6,7 +6,7 @@ import numpy as np
 
 from fe_harvest.numerics.parallel import Array
 from fe_harvest.numerics.patch import Patch
-from fe_harvest.outcome import Fields
+from fe_harvest.problem.outcome import Fields
 
 _SIMPLEX = {0: 1, 1: 3, 2: 5, 3: 10}
 #: The cells between two ages. VTK 9.7 reversed the order of a wedge's nodes, so each wedge is three tetrahedra.

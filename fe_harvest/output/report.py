@@ -7,18 +7,19 @@ from pathlib import Path
 import jinja2
 
 from fe_harvest.numerics.parallel import Comm, on_root, unlimited
-from fe_harvest.numerics.storage import replacing
-from fe_harvest.output import comparison, comparison_panels
-from fe_harvest.output.answer import answer
-from fe_harvest.output.charts import charts
-from fe_harvest.output.conditions import conditions
-from fe_harvest.output.equations import model_equations
-from fe_harvest.output.explorer import explorer, scripts
-from fe_harvest.output.listings import listings
-from fe_harvest.output.maps import pictures
-from fe_harvest.output.panels import Panel, draw
+from fe_harvest.output.equations.conditions import conditions
+from fe_harvest.output.equations.model_equations import model_equations
+from fe_harvest.output.figures import comparison_panels
+from fe_harvest.output.figures.charts import charts
+from fe_harvest.output.figures.explorer import explorer, scripts
+from fe_harvest.output.figures.maps import pictures
+from fe_harvest.output.figures.panels import Panel, draw
 from fe_harvest.output.run import Run
-from fe_harvest.output.scenario import Scenario
+from fe_harvest.output.words import comparison
+from fe_harvest.output.words.answer import answer
+from fe_harvest.output.words.listings import listings
+from fe_harvest.output.words.scenario import Scenario
+from fe_harvest.runtime.storage import replacing
 
 #: The most letters of a title in a file's name.
 _LONGEST_STEM = 60
@@ -58,7 +59,7 @@ def write_figures(comm: Comm, run: Run, folder: Path, kind: str) -> list[Path]:
 
 def _page(comm: Comm, template: str, figures: list[Panel], **parts: object) -> str:
     """Collective. It is whole on rank 0, and empty on the others."""
-    pages = jinja2.Environment(loader=jinja2.FileSystemLoader(Path(__file__).parent), autoescape=True)
+    pages = jinja2.Environment(loader=jinja2.FileSystemLoader(Path(__file__).with_name("templates")), autoescape=True)
     page = pages.get_template(template)
     images = [base64.b64encode(png).decode() for png in _drawn(comm, figures)]
     return "" if comm.rank else page.render(figures=list(zip(figures, images, strict=True)), **parts)

@@ -6,11 +6,11 @@ from typing import cast
 import numpy as np
 
 from fe_harvest.numerics.parallel import Array
-from fe_harvest.numerics.storage import plain
-from fe_harvest.outcome import Fields, Outcome
+from fe_harvest.output.labels import Wording, split
 from fe_harvest.output.stated_case import StatedCase, StatedLimit, Term
-from fe_harvest.output.words import Wording, split
-from fe_harvest.summaries import RunSummary, StateSummary
+from fe_harvest.problem.outcome import Fields, Outcome
+from fe_harvest.problem.summaries import RunSummary, StateSummary
+from fe_harvest.runtime.storage import plain
 
 type Columns = dict[str, Array]
 

@@ -1,0 +1,1 @@
+"""The readers of tables, surveys, rasters and stock assessments."""

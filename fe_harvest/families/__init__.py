@@ -1,0 +1,1 @@
+"""The discretisations of spatial stocks, age-structured stocks and yearly cohorts."""

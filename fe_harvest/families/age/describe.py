@@ -1,0 +1,122 @@
+"""Records of age models as summaries, tables and named fields."""
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from fe_harvest.families.age.functionals.optimum import Optimum, recorded
+from fe_harvest.families.age.functionals.record import Record
+from fe_harvest.families.age.functionals.trajectory import Trajectory
+from fe_harvest.families.age.scheme.scheme import Scheme
+from fe_harvest.numerics.arrays import TINY
+from fe_harvest.numerics.parallel import Array, largest, smallest, total
+from fe_harvest.problem.outcome import Fields, Summary, Table
+
+_GROUPS = {"species": "stock", "controls": "effort", "shadow_prices": "shadow_price", "totals": "total"}
+#: An effort is on above this share of its greatest value, which counts as at least the second.
+_ON, _LEAST_EFFORT = 1e-3, 1e-12
+#: The most values of one field of a path that are kept, unless that leaves fewer frames than this.
+_MOST_VALUES, _FEWEST_FRAMES = 3e7, 10
+
+
+def resolution(scheme: Scheme) -> Summary:
+    facts = {"age_cells": round(scheme.oldest / scheme.step), "time_step": scheme.step, **scheme.habitat.facts()}
+    return facts | ({"finest_age_cell": float(scheme.age_rule(1.0).weights.min())} if scheme.grid.is_graded else {})
+
+
+def _parts(scheme: Scheme) -> dict[str, str]:
+    return {f"{kind}_{c.name}": c.on for c in scheme.model.controls for kind in ("effort", "switching")}
+
+
+def _by_age(scheme: Scheme, name: str, values: Array) -> Array:
+    """The mean over the water where a field lives, shaped (step, age)."""
+    return scheme.mean_over(_parts(scheme).get(name, "domain"), values)
+
+
+def state_summary(state: Optimum, discount: float) -> tuple[Summary, Record]:
+    scheme = state.functional.scheme
+    record, model = recorded(state.functional, state.controls), scheme.model
+
+    def spread(name: str) -> dict[str, float]:
+        values = record.fields[name]
+        there = values[:, scheme.habitat.shares[_parts(scheme).get(name, "domain")] > 0]
+        by_age = _by_age(scheme, name, values).mean(axis=0)
+        mean = by_age @ scheme.age_rule(1.0).weights / scheme.oldest if len(by_age) > 1 else by_age[0]
+        return {"min": smallest(scheme.comm, there), "max": largest(scheme.comm, there), "mean": float(mean)}
+
+    names = {
+        "species": scheme.names,
+        "shadow_prices": scheme.names,
+        "totals": model.totals,
+        "controls": [c.name for c in model.controls],
+    }
+    profit = float(record.columns["profit"].mean())
+    summary: Summary = {"profit": profit, "value": profit / discount if discount else None}
+    summary |= {group: {n: spread(f"{prefix}_{n}") for n in names[group]} for group, prefix in _GROUPS.items()}
+    summary["catch"] = {name: float(record.columns[f"catch_{name}"].mean()) for name in scheme.names}
+    summary["multipliers"] = {name: spread(f"multiplier_{name}") for name in scheme.capped.values()}
+    summary["harvest_ages"] = {
+        block.control.name: _spans(scheme, _by_age(scheme, name, record.fields[name]).mean(axis=0))
+        for block in state.functional.layout.blocks
+        if block.shape[2] > 1 and (name := f"effort_{block.control.name}")
+    }
+    return summary | {"residual": state.residual, "complementarity": complementarity(record)}, record
+
+
+def _spans(scheme: Scheme, effort: Array) -> list[list[float]]:
+    """The ages from and to which an effort is on. A partly used age counts by its share."""
+    weights = scheme.age_rule(1.0).weights
+    edges, on = scheme.grid.span_edges(), np.r_[False, effort > _ON * effort.max(initial=_LEAST_EFFORT), False]
+    spans = []
+    for first, last in np.flatnonzero(on[1:] != on[:-1]).reshape(-1, 2):
+        part, size = effort[first:last] * weights[first:last], min(2, (last - first) // 3)
+        start, stop = edges[first], edges[last]
+        if size and first > 0:
+            start = max(start, edges[first + size] - part[:size].sum() / effort[first + size])
+        if size and last < len(effort):
+            stop = min(stop, edges[last - size] + part[-size:].sum() / effort[last - size - 1])
+        spans.append([float(start), float(stop)])
+    return spans
+
+
+def complementarity(record: Record) -> float:
+    """How far multiplier · stock is from zero, relative to profit. A cell that empties adds to it."""
+    scheme, gap = record.scheme, 0.0
+    for name in scheme.capped.values():
+        product = abs(record.fields[f"multiplier_{name}"] * record.fields[f"stock_{name}"])
+        gap += total(scheme.comm, float((product @ scheme.age_rule(1.0).weights @ scheme.habitat.volumes).mean()))
+    return float(gap / max(abs(record.columns["profit"]).mean(), TINY))
+
+
+def profile(record: Record) -> Table:
+    """A steady state by age, as means over the water."""
+    scheme = record.scheme
+    columns = {name: _by_age(scheme, name, v)[0] for name, v in sorted(record.fields.items()) if v.shape[2] > 1}
+    return {"age": scheme.age_rule(1.0).ages, **columns}
+
+
+def kept_steps(path: Trajectory) -> Array | None:
+    """All steps, unless their fields would be too large to keep."""
+    scheme = path.scheme
+    most = max(_FEWEST_FRAMES, int(_MOST_VALUES / (scheme.comm.allreduce(scheme.nodes) * scheme.cells)))
+    return None if len(path.times) <= most else np.unique(np.linspace(0, len(path.times) - 1, most).astype(int))
+
+
+def as_fields(scheme: Scheme, frames: ArrayLike, fields: dict[str, Array], axis: str) -> Fields:
+    habitat, space = scheme.habitat, scheme.habitat.space
+    values = {name: habitat.halo.fill(fields.pop(name).transpose(1, 2, 0)) for name in sorted(fields)}
+    outlines = space.outlines(_parts(scheme)) if space else {}
+    return Fields(
+        habitat.patch,
+        np.asarray(frames, dtype=float),
+        values,
+        axis,
+        scheme.age_rule(1.0).ages,
+        outlines,
+        space and space.functions,
+    )
+
+
+def history(record: Record, times: Array) -> Table:
+    """What a rate could not take is left out where that is only how the optimiser states it."""
+    capped = {f"cut_{name}" for name in record.scheme.capped.values()}
+    return {"time": times, **{header: column for header, column in record.columns.items() if header not in capped}}

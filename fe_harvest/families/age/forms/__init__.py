@@ -1,0 +1,1 @@
+"""The age equations on a DOLFINx mesh, for users to assemble."""

@@ -1,0 +1,213 @@
+"""The best controls of a trajectory or a cycle."""
+
+import functools
+from collections.abc import Callable
+from contextlib import suppress
+from dataclasses import dataclass
+
+import numpy as np
+
+from fe_harvest.errors import SolverError
+from fe_harvest.families.age.functionals.choices import Choices, choosable
+from fe_harvest.families.age.functionals.cycle import Cycle
+from fe_harvest.families.age.functionals.record import Record
+from fe_harvest.families.age.functionals.trajectory import Trajectory
+from fe_harvest.numerics.parallel import Array, anywhere, largest, smallest
+from fe_harvest.runtime import journal
+from fe_harvest.runtime.resources import memory_available
+from fe_harvest.solvers.reduced_space import Ascent, Iterate
+
+#: The value as a function of the controls alone, with its gradient.
+type ReducedFunctional = Trajectory | Cycle
+#: Is called in each iteration, with a function that gives the controls.
+type Watch = Callable[[Callable[[], list[Array]]], None]
+
+#: Optimality residuals that count as converged: for smooth policies, and for on/off ones, whose
+#: value errs by about the residual times the share of cells that are in doubt.
+SMOOTH_TOLERANCE, SWITCHING_TOLERANCE = 3e-5, 1e-4
+#: The vectors that TAO keeps, and the most memory that it may take for them.
+_TAO_VECTORS, _TAO_BYTES = 55, 2.5e9
+#: The steps in one round: secant steps before TAO's, secant steps without TAO, and TAO's.
+_SECANT_STEPS, _SECANT_STEPS_ALONE, _TAO_STEPS = 15, 40, 60
+_MOST_ROUNDS = 24
+#: The shares of their ranges that are added to the controls to see the profit in play. The second is for a stock
+#: that does not bear the first.
+_TRIAL_SHARES = (0.1, 0.01)
+#: The most passes that choose controls by their switching function. Each may change the prices of younger fish.
+_CHOICE_PASSES = 6
+#: A choice must gain this share of the profit in play, to be told from the noise of the solves.
+_LEAST_GAIN = 1e-9
+
+
+@dataclass
+class Optimum:
+    functional: ReducedFunctional
+    controls: list[Array]
+    value: float
+    residual: float
+    iterations: int
+    #: The profit in play, against which the residual is measured.
+    profit_scale: float
+    #: Whether it switched off an effort that took nearly all, a gain that the residual hardly shows.
+    has_leapt: bool = False
+    #: If the discount makes a steady state lose a species: what the most profitable one, which keeps it, earns.
+    forgone: float | None = None
+
+
+def switches(functional: ReducedFunctional) -> bool:
+    """Whether some control is linear and free enough to be on or off from cell to cell."""
+    linear = functional.scheme.terms.linear
+    free = [
+        block
+        for block in functional.layout.blocks
+        if block.shape[0] * block.shape[2] > 1 or "space" in block.control.varies
+    ]
+    return any(block.control.name in linear for block in free)
+
+
+def tolerance_for(functional: ReducedFunctional) -> float:
+    return SWITCHING_TOLERANCE if switches(functional) else SMOOTH_TOLERANCE
+
+
+def _typical_profit(functional: ReducedFunctional, arrays: list[Array]) -> float:
+    """The profit in play, at the start or with a little more of every control."""
+    functional.value(arrays)
+    turnover, layout = functional.turnover, functional.layout
+    for share in _TRIAL_SHARES:
+        try:
+            functional.value(
+                [np.clip(a + share * s.unit, s.lower, s.upper) for a, s in zip(arrays, layout.blocks, strict=True)]
+            )
+            return max(turnover, functional.turnover) or 1.0
+        except SolverError:
+            continue
+    return turnover or 1.0
+
+
+def ascent_on(functional: ReducedFunctional, profit_scale: float, tolerance: float) -> Ascent:
+    layout = functional.layout
+    layout.calibrate(profit_scale)
+
+    def objective(flat: Array) -> tuple[float, Array]:
+        arrays = layout.unpack(flat)
+        value = functional.value(arrays)
+        by_control = functional.gradient(arrays)
+        del arrays
+        gradient = layout.packed_gradient(by_control, profit_scale)
+        if anywhere(functional.comm, ~np.isfinite(gradient)):
+            raise SolverError("the gradient of the value is not finite")
+        return value / profit_scale, gradient
+
+    return Ascent(functional.comm, objective, layout.weights(), *layout.bounds(), tolerance)
+
+
+def optimise(
+    functional: ReducedFunctional,
+    arrays: list[Array],
+    profit_scale: float | None = None,
+    tolerance: float | None = None,
+    watch: Watch | None = None,
+) -> Optimum:
+    layout, on_off = functional.layout, switches(functional)
+    profit_scale = profit_scale or _typical_profit(functional, arrays)
+    ascent = ascent_on(functional, profit_scale, tolerance or tolerance_for(functional))
+
+    def report(iterate: Iterate, count: int) -> None:
+        journal.say(
+            f"iteration {count}: value {iterate.value * profit_scale:.8g}, residual {iterate.residual:.1e}",
+            routine=True,
+        )
+        if watch:
+            watch(functools.partial(layout.unpack, iterate.x))
+
+    ascent.watch = report
+    size = 8 * _TAO_VECTORS * functional.comm.allreduce(len(ascent.weights))
+    low_memory = size > min(_TAO_BYTES * functional.comm.size / 2, memory_available(functional.comm) / 3)
+    ascent.begin(layout.pack(arrays))
+    del arrays
+    has_leapt = False
+    for attempt in range(_MOST_ROUNDS):
+        # Secant steps go by gradients, so they still move where TAO's line search sees only noise in the values.
+        before, secant = ascent.iterations, on_off or low_memory or attempt > 0
+        if secant:
+            ascent.spectral_steps(_SECANT_STEPS_ALONE if low_memory else _SECANT_STEPS, to_bounds=on_off)
+        if not low_memory:
+            ascent.quasi_newton(_TAO_STEPS)
+        reached = ascent.best.x
+        if functional.scheme.capped:
+            ascent.begin(layout.pack(_chosen_where_empty(functional, layout.unpack(ascent.best.x))))
+        if any(functional.extremes) and choosable(layout):
+            has_leapt |= _choose_efforts(functional, ascent, profit_scale)
+        is_stuck = secant and ascent.iterations == before
+        if ascent.converged or (is_stuck and not anywhere(functional.comm, ~np.isclose(ascent.best.x, reached))):
+            break
+    best = ascent.best
+    if not ascent.converged:
+        raise SolverError(
+            f"the optimiser stopped after {ascent.iterations} iterations at a residual of {best.residual:.1e}, "
+            f"above {ascent.tolerance:.0e}{_observed(functional, ascent)}"
+        )
+    controls, value = layout.unpack(best.x), best.value * profit_scale
+    return Optimum(functional, controls, value, best.residual, ascent.iterations, profit_scale, has_leapt)
+
+
+def _observed(functional: ReducedFunctional, ascent: Ascent) -> str:
+    """What can be seen of where the optimiser stopped, as sentences that follow another."""
+    layout, best = functional.layout, ascent.best
+    arrays, moved = layout.unpack(best.x), layout.unpack(np.clip(best.x + best.gradient, ascent.lower, ascent.upper))
+    steps = [(after - now) / block.unit for block, now, after in zip(layout.blocks, arrays, moved, strict=True)]
+    worst = int(np.argmax([largest(layout.comm, abs(step)) for step in steps]))
+    block, array = layout.blocks[worst], arrays[worst]
+    name, low, high = block.control.name, smallest(layout.comm, array), largest(layout.comm, array)
+    words = f". Furthest from its optimality condition is {name}, "
+    words += f"at {low:.4g}" if low == high else f"between {low:.4g} and {high:.4g}"
+    missing = [key for key, bound in (("min", block.control.lower), ("max", block.control.upper)) if bound is None]
+    return words + (f". It has no `{'` and no `'.join(missing)}`" if missing else "")
+
+
+def recorded(functional: ReducedFunctional, arrays: list[Array], kept: Array | None = None) -> Record:
+    """Everything about these controls, switching functions included."""
+    record = Record(functional.scheme, len(functional.times), kept)
+    functional.value(arrays, record)
+    densities = functional.layout.densities(functional.gradient(arrays, record))
+    for block, density in zip(functional.layout.blocks, densities, strict=True):
+        if block.shape[1:] == (1, 1) and "space" not in block.control.varies:
+            record.columns[f"switching_{block.control.name}"] = np.broadcast_to(density[:, 0, 0], len(functional.times))
+        shape = (len(functional.times), functional.scheme.nodes, block.shape[2])
+        record.fields.setdefault(
+            f"switching_{block.control.name}", np.broadcast_to(density, shape)[np.s_[:] if kept is None else kept]
+        )
+    return record
+
+
+def _chosen_where_empty(functional: ReducedFunctional, arrays: list[Array]) -> list[Array]:
+    for _ in range(_CHOICE_PASSES):
+        chosen = recorded(functional, arrays).choices_where_empty(
+            arrays, [block.upper for block in functional.layout.blocks]
+        )
+        if not anywhere(functional.comm, [np.any(a != b) for a, b in zip(arrays, chosen, strict=True)]):
+            break
+        arrays = chosen
+    return arrays
+
+
+def _choose_efforts(functional: ReducedFunctional, ascent: Ascent, profit_scale: float) -> bool:
+    """Policy iteration where the gradient vanishes. Returns whether that changed a cell with fish in it."""
+    layout, has_leapt = functional.layout, False
+    start = arrays = layout.unpack(ascent.best.x)
+    value = functional.value(arrays)
+    for _ in range(_CHOICE_PASSES):
+        choices = Choices(functional.scheme, len(functional.times), blocks=choosable(layout))
+        functional.gradient(arrays, choices)
+        chosen = choices.applied(arrays, choices.where_empty)
+        if leap := choices.applied(chosen or arrays, choices.where_saturated):
+            with suppress(SolverError):
+                if (higher := functional.value(leap)) > value + _LEAST_GAIN * profit_scale:
+                    arrays, value, has_leapt = leap, higher, True
+                    continue
+        if chosen is None:
+            break
+        arrays, value = chosen, functional.value(chosen)
+    if arrays is not start:
+        ascent.begin(layout.pack(arrays))
+    return has_leapt

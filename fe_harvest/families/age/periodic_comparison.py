@@ -1,0 +1,94 @@
+"""The verb `periodic`: the best constant effort, the test of its properness, and the best cycle."""
+
+from typing import TypedDict
+
+import numpy as np
+
+from fe_harvest.errors import InputError
+from fe_harvest.families.age import describe
+from fe_harvest.families.age.functionals.optimum import recorded
+from fe_harvest.families.age.long_run import steady_state_on_equal_cells
+from fe_harvest.families.age.periodic import Properness, best_cycle
+from fe_harvest.families.age.resolution import Resolution
+from fe_harvest.families.age.steady.stationary import best_state
+from fe_harvest.model.fishery import Model
+from fe_harvest.numerics.parallel import Comm
+from fe_harvest.problem.outcome import Outcome, table_of
+from fe_harvest.runtime import journal
+
+#: A cycle that gains less than this share of the profit in play is not reported.
+_LEAST_GAIN = 1e-6
+#: A period has at least so many steps, and lasts at most so many lifetimes.
+_FEWEST_STEPS, _MOST_LIFETIMES = 8, 20
+#: The longest tested period over the shortest, and how many are tested without a water and with one.
+_PERIOD_RATIO, _PERIODS, _PERIODS_IN_WATER = 20, 39, 10
+
+
+class PeriodTest(TypedDict):
+    period: float
+    second_derivative: float
+    control: str
+    interior: bool
+
+
+def periodic(model: Model, comm: Comm, period: float | None = None, max_period: float | None = None) -> Outcome:
+    if model.discount or model.horizon:
+        journal.note("Cycles are compared by their long-run mean profit; the discount and the horizon play no part.")
+    resolution = Resolution.stationary(model, comm)
+    constant = steady_state_on_equal_cells(resolution, 0.0)
+    scheme = constant.functional.scheme
+    timed = [i for i, control in enumerate(model.controls) if "time" in control.varies]
+    if not timed:
+        raise InputError("no control varies with time, so there is no cycle to compare")
+    longest = None if period else max_period or scheme.oldest
+    least, most = _FEWEST_STEPS * scheme.step, _MOST_LIFETIMES * scheme.oldest
+    if not least <= (period or longest or 0) <= most:
+        raise InputError(f"the period must be between {least:.3g} (eight age cells) and {most:.3g}")
+    periods = (
+        np.linspace(
+            max(longest / _PERIOD_RATIO, least),
+            longest,
+            _PERIODS if model.domain is None else _PERIODS_IN_WATER,
+        )
+        if longest
+        else np.array([period])
+    )
+    test: list[PeriodTest] = []
+    for index in timed:
+        properness = Properness(constant, index)
+        journal.say(f"testing {len(periods)} periods of {model.controls[index].name}")
+        name, interior = model.controls[index].name, properness.interior
+        test += [
+            PeriodTest(period=float(p), second_derivative=properness(p), control=name, interior=interior)
+            for p in periods
+        ]
+    coarse, fine = resolution.for_cycles(period or longest or 0, exact=period is not None)
+    promising = _promising(test[: len(periods)])
+    best, tried = best_cycle(coarse, fine, constant, promising, longest, resolution.tasks_on(coarse))
+    outcome = Outcome(
+        {"test": test, "mesh": describe.resolution(scheme)},
+        {"test": table_of([dict(row) for row in test]), "periods": table_of([dict(row) for row in tried])},
+    )
+    outcome.summary["constant"], record = describe.state_summary(constant, 0.0)
+    outcome.fields["states"] = describe.as_fields(scheme, [0], record.fields, "state")
+    cycle = {"found": False, "period": None, "profit": constant.value, "gain": 0.0}
+    gain = best.value - best_state(fine, 0.0, constant).value if best else 0.0
+    # A gain that the grid made shrinks with the step. A real one stays.
+    if best and gain > max(_LEAST_GAIN * constant.profit_scale, max(row["gain"] for row in tried) / 2):
+        length = len(best.functional.times) * fine.step
+        cycle = {"found": True, "period": length, "profit": best.value, "gain": gain, "residual": best.residual}
+        record = recorded(best.functional, best.controls)
+        record.note_long_steps()
+        outcome.tables["cycle"] = describe.history(record, best.functional.times)
+        outcome.fields["cycle"] = describe.as_fields(fine, best.functional.times, record.fields, "time")
+        outcome.fields["cycle"].facts["period"] = length
+    outcome.summary["cycle"] = cycle
+    return outcome
+
+
+def _promising(test: list[PeriodTest]) -> list[float]:
+    """The periods of the highest peaks of the test, and the longest."""
+    heights = np.array([-np.inf, *(entry["second_derivative"] for entry in test), -np.inf])
+    peaks = np.flatnonzero((heights[1:-1] > heights[:-2]) & (heights[1:-1] >= heights[2:]))
+    highest: list[int] = peaks[np.argsort(-heights[peaks + 1])[:3]].tolist()
+    return [test[i]["period"] for i in dict.fromkeys([*highest, len(test) - 1])]

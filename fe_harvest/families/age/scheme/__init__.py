@@ -1,0 +1,1 @@
+"""The age equations on one mesh and one grid of ages."""

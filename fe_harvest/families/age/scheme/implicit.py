@@ -1,0 +1,145 @@
+"""A window's equations z = G(z) by SNES, and their exact adjoint (I − G′ᵀ) μ = ∂J/∂z by KSP.
+
+G is `Scheme.update`, and both solvers take their options under `PREFIX`.
+"""
+
+from collections.abc import Callable
+from contextlib import closing
+from dataclasses import dataclass
+
+import autograd.builtins
+import numpy as np
+from autograd import make_vjp
+from autograd.core import backward_pass
+from autograd.tracer import isbox
+
+from fe_harvest.errors import SolverError
+from fe_harvest.families.age.scheme.scheme import Scheme
+from fe_harvest.families.age.scheme.window import Evaluation, Window
+from fe_harvest.numerics.kernel import Numbers
+from fe_harvest.numerics.parallel import Array, anywhere, dot, largest
+from fe_harvest.solvers.linear.ksp import Krylov, Map, differenced
+from fe_harvest.solvers.newton import NewtonSettings, fixed_point, newton
+
+PREFIX = "age_"
+#: The root mean square of the scaled residual at a solution, a few hundred times its rounding.
+TOLERANCE = 1e-11
+#: Unknowns below this share of the initial stock are scaled by that stock instead of by themselves.
+_NEGLIGIBLE = 1e-6
+#: A window's most steps of Richardson's iteration, and then of Newton's method.
+_RICHARDSON_STEPS, _NEWTON_STEPS = 40, 25
+#: GMRES is asked for a reduction between these: it cannot do better than the first.
+_TIGHTEST, _LOOSEST = 1e-12, 0.1
+#: GMRES stalls on a cycle if it restarts early, and its vectors are small beside the tape.
+_RESTART = 150
+
+
+class Packing:
+    """The unknowns as one vector, each kind scaled to its size, so that its norm is a mean square."""
+
+    def __init__(self, scheme: Scheme, unknowns: list[Array]) -> None:
+        self.shapes = [u.shape for u in unknowns]
+        sizes = np.array([largest(scheme.comm, abs(u)) for u in unknowns])
+        self.roots = np.sqrt([scheme.comm.allreduce(u.size) for u in unknowns])
+        self.sizes = np.where((sizes > _NEGLIGIBLE * scheme.size) & np.isfinite(sizes), sizes, scheme.size)
+        self.scales = self.sizes * self.roots
+        self.ends = np.cumsum([u.size for u in unknowns])[:-1]
+
+    def pack(self, arrays: list[Array], dual: bool = False) -> Array:
+        factors = self.scales if dual else 1 / self.scales
+        return np.concatenate([(a * factor).ravel() for a, factor in zip(arrays, factors, strict=True)])
+
+    def unpack(self, flat: Array, dual: bool = False) -> list[Array]:
+        factors = 1 / self.scales if dual else self.scales
+        return [
+            (part * f).reshape(shape)
+            for part, f, shape in zip(np.split(flat, self.ends), factors, self.shapes, strict=True)
+        ]
+
+
+def newton_krylov(scheme: Scheme, residual: Map, start: Array, max_steps: int) -> Array:
+    def linearise(x: Array) -> Krylov:
+        return differenced(scheme.comm, residual, x, PREFIX)
+
+    settings = NewtonSettings(TOLERANCE, max_steps, forcing=1e-3, prefix=PREFIX)
+    return newton(scheme.comm, residual, linearise, start, settings)[0]
+
+
+def solve_window(
+    scheme: Scheme, window: Window, incoming: list[Array], controls: list[Array], guess: list[Array]
+) -> tuple[list[Array], Evaluation]:
+    """The unknowns, and the evaluation at them.
+
+    Short steps make G a strong contraction, so Richardson's iteration needs fewer evaluations than Newton–Krylov, which
+    takes over if it fails.
+    """
+    latest = [scheme.update(window, incoming, guess, controls)]
+    packing = Packing(scheme, [np.maximum(abs(a), abs(b)) for a, b in zip(guess, latest[0].unknowns, strict=True)])
+    start = packing.pack(latest[0].unknowns)
+    reached = [start]
+
+    def update(flat: Array) -> Array:
+        latest[0], reached[0] = scheme.update(window, incoming, packing.unpack(flat), controls), flat.copy()
+        return packing.pack(latest[0].unknowns)
+
+    try:
+        root = fixed_point(scheme.comm, update, start, TOLERANCE, _RICHARDSON_STEPS, PREFIX)
+    except SolverError:
+        root = newton_krylov(scheme, lambda flat: flat - update(flat), packing.pack(guess), _NEWTON_STEPS)
+    if anywhere(scheme.comm, root != reached[0]):
+        update(root)
+    return packing.unpack(root), latest[0]
+
+
+@dataclass
+class Adjoint:
+    incoming: list[Array] | None
+    controls: list[Array]
+    multipliers: list[Array]
+    #: The evaluation, whose characteristics hold the derivatives in the stocks.
+    evaluation: Evaluation
+
+
+def adjoint(
+    scheme: Scheme,
+    window: Window,
+    incoming: list[Array] | None,
+    unknowns: list[Array],
+    controls: list[Array],
+    objective: Callable[[Evaluation], Numbers],
+    discount: float = 0.0,
+    tolerance: float = TOLERANCE,
+    guess: list[Array] | None = None,
+) -> Adjoint:
+    """The derivatives of `objective` when the unknowns follow `incoming` and `controls`."""
+    packing, latest, updated = Packing(scheme, unknowns), [], []
+    first, last = len(unknowns), len(unknowns) + len(controls)
+
+    def traced(inputs: Numbers) -> Numbers:
+        parts = [inputs[i] for i in range(len(inputs))]
+        latest.append(scheme.update(window, incoming and parts[last:], parts[:first], parts[first:last], discount))
+        updated.append(autograd.builtins.list(latest[0].unknowns))
+        return autograd.builtins.list([objective(latest[0]), *latest[0].unknowns])
+
+    with np.errstate(all="ignore"):
+        pull_back, _ = make_vjp(traced)([*unknowns, *controls, *(incoming or [])])
+        multipliers = guess or [np.zeros(shape) for shape in packing.shapes]
+        gradient = pull_back([1.0, *multipliers])
+        wanted = packing.pack(gradient[:first], dual=True)
+        residual = wanted - packing.pack(multipliers, dual=True)
+        allowed = tolerance * dot(scheme.comm, wanted, wanted) ** 0.5
+        # Written so that a residual that is not a number goes to the KSP too, which fails on it.
+        if not (size := dot(scheme.comm, residual, residual) ** 0.5) <= allowed:
+
+            def operator(flat: Array) -> Array:
+                if not isbox(updated[0]):
+                    return flat
+                # From G's own node on the tape, which spares the objective's part of it.
+                pulled = backward_pass(packing.unpack(flat, dual=True), updated[0]._node)
+                return flat - packing.pack(pulled[:first], dual=True)
+
+            with closing(Krylov(scheme.comm, len(residual), operator, prefix=PREFIX, restart=_RESTART)) as solver:
+                correction = solver.solve(residual, min(_LOOSEST, max(_TIGHTEST, allowed / size)))
+            multipliers = [m + c for m, c in zip(multipliers, packing.unpack(correction, dual=True), strict=True)]
+            gradient = pull_back([1.0, *multipliers])
+    return Adjoint(incoming and gradient[last:], gradient[first:last], multipliers, latest[0].untraced())

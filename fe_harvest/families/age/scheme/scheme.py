@@ -1,0 +1,313 @@
+"""Time steps of the age equations. The time step is one age cell, so ageing is an exact shift.
+
+In a step a cohort decays for half the time, is harvested, and decays again, with all rates taken
+at mid-step. Transport acts from one mid-step to the next. The mid-step births, totals and
+interacting densities are the unknowns of `Scheme.update`, whose fixed point is the solution.
+"""
+
+import functools
+
+import autograd.numpy as anp
+import numpy as np
+
+from fe_harvest.families.age.scheme import characteristics
+from fe_harvest.families.age.scheme.characteristics import Characteristics
+from fe_harvest.families.age.scheme.grid import AgeGrid, at_age_nodes
+from fe_harvest.families.age.scheme.habitat import Habitat
+from fe_harvest.families.age.scheme.terms import (
+    NOTHING,
+    SHEARED,
+    TRACE,
+    TRACED,
+    WIDTH,
+    Removal,
+    Terms,
+    averaged,
+    share_of,
+)
+from fe_harvest.families.age.scheme.window import EMPTY, SATURATED, Evaluation, Extremes, Rates, Removals, Window
+from fe_harvest.model.fishery import Model, inside
+from fe_harvest.numerics.kernel import Expr, Numbers, Values, derivative, evaluate, names_in
+from fe_harvest.numerics.parallel import Array, anywhere, largest, total
+
+#: How widely the cut of a rate is rounded for the optimiser, and for a given policy.
+SMOOTH, SHARP = 0.25, 1e-9
+#: Shares of the largest initial density: one that stands for none when a loss is divided by it; one by which
+#: transport may fall below zero through rounding; and one that keeps a rate of zero from dividing.
+_TRACE, _NOISE, _LEAST_TAKE = 1e-12, 1e-8, 1e-30
+#: A span that is within this share of a whole number of steps is one.
+STEP_ROUNDING = 1e-9
+#: Formulas are probed this far up a control's range, and at these lifetimes: odd, so that they vanish by no accident.
+PROBE_SHARE, _PROBE_TIMES = 0.37, np.linspace(0.013, 7.7, 7)
+#: A seed has at least this share of the largest initial density everywhere.
+_LEAST_SEED = 1e-2
+#: The points in an age cell over which a formula is averaged.
+_SAMPLES = 8
+
+
+class Scheme:
+    def __init__(
+        self,
+        model: Model,
+        habitat: Habitat,
+        grid: AgeGrid,
+        optimising: bool = True,
+        terms: Terms | None = None,
+        multiples: list[float] | None = None,
+    ) -> None:
+        """With `multiples`, steady states are sought from those multiples of the initial stocks, and scaled by them."""
+        self.multiples, self._optimising = multiples, optimising
+        self.model, self.habitat, self.grid, self.comm = model, habitat, grid, habitat.comm
+        self.oldest, self.cells, self.step, self.age_rule = grid.oldest, grid.cells, grid.step, grid.rule
+        self.nodes = len(habitat.volumes)
+        self.rounding = SMOOTH if optimising else SHARP
+        self.names = [species.name for species in model.species]
+        self._constants = {**habitat.known, **model.parameters, NOTHING: 0.0}
+        self._constants |= {share_of(c.name): habitat.shares[c.on][:, None] for c in model.controls}
+        self._fixed_density = functools.cache(self._fixed_density_in)
+        self._immigration = functools.cache(self._immigration_in)
+        self._immigration_by_gap = functools.cache(self._immigration_between_nodes)
+        #: The largest density at the start, against which small ones are measured.
+        self.size = (
+            max(largest(self.comm, stock) for stock in (self.seed_stocks() if multiples else self.initial)) or 1.0
+        )
+        self._constants[TRACE] = _TRACE * self.size
+        #: A stock that is no further below zero than this is so by rounding.
+        self.noise = _NOISE * self.size
+        self.terms = terms or Terms(model, self._probe())
+        #: Rate controls that stand for a share of what can be taken, so that n ≥ 0 is a bound.
+        self.capped = {r.control.name: r.species for r in self.terms.rate_removals if optimising and self._can_cap(r)}
+
+    def __reduce__(self) -> tuple[type, tuple[object, ...]]:
+        """Another rank makes it again, from its own model, habitat and terms."""
+        return Scheme, (self.model, self.habitat, self.grid, self._optimising, self.terms, self.multiples)
+
+    def on(self, grid: AgeGrid, optimising: bool = True) -> "Scheme":
+        """The same equations on these age cells."""
+        return Scheme(self.model, self.habitat, grid, optimising, self.terms, self.multiples)
+
+    def known(self, window: Window) -> Values:
+        rule = self.age_rule(window.share)
+        return self._at_ages(rule.ages, rule.widths) | {"@t": window.times[:, None, None]}
+
+    def _at_ages(self, ages: Array, width: Numbers) -> Values:
+        measured = {name: data.over_age(ages) for name, data in self.model.measured.items() if data.over_age}
+        return {**self._constants, **measured, "@a": ages, WIDTH: width, SHEARED: float(not self.grid.is_graded)}
+
+    @functools.cached_property
+    def initial(self) -> list[Array]:
+        """Each species' mean over each age cell, shaped (node, cell)."""
+        return [self._cell_means(s.initial, f"species.{s.name}.initial") for s in self.model.species]
+
+    def seed_stocks(self) -> list[Array]:
+        """Where the search for a steady state starts: with some of every species at every age and place."""
+        least = _LEAST_SEED * (max(largest(self.comm, stock) for stock in self.initial) or 1.0)
+        multiples = self.multiples or [1.0] * len(self.names)
+        return [multiple * np.maximum(stock, least) for multiple, stock in zip(multiples, self.initial, strict=True)]
+
+    def _cell_means(self, formula: Expr, key: str) -> Array:
+        """`key` is how the formulas start that are checked on the way."""
+        mean, formula = np.zeros((self.nodes, self.cells)), averaged(formula, set())
+        for offset in (np.arange(_SAMPLES) + 0.5) / _SAMPLES:
+            values = self._at_ages(self.grid.nodes[:-1] + offset * self.grid.gaps, self.grid.gaps / (2 * _SAMPLES))
+            self.model.check(self.comm, values, key)
+            mean += evaluate(formula, values) / _SAMPLES
+        return mean
+
+    def _immigration_in(self, s: int, time: float) -> Array | None:
+        species, movement = self.model.species[s], self.habitat.movements[s]
+        if movement is None or not (species.fixed or species.outflow):
+            return None
+        key = f"species.{species.name}.fixed."
+        return movement.immigration(lambda formula: self._cell_means(formula, key), time)
+
+    def _immigration_between_nodes(self, s: int) -> Array | None:
+        """What the edges add to a cohort on its way from each age node to the next."""
+        added = self._immigration(s, self.step)
+        if added is not None and self.grid.is_graded:
+            gaps = self.grid.gaps
+            added = np.sum([self._immigration(s, float(gap)) * (gaps == gap) for gap in np.unique(gaps)], axis=0)
+        return added
+
+    def _fixed_density_in(self, s: int, share: float) -> Array:
+        movement, known = self.habitat.movements[s], self.known(Window(np.zeros(1), share))
+        assert movement is not None
+        return movement.fixed_density(lambda formula: evaluate(averaged(formula, set()), known))
+
+    def move(self, stocks: list[Array], time: float) -> list[Array]:
+        """Each species, by age cell, after transport over this time."""
+        moved = [n if m is None else m(n, time) for m, n in zip(self.habitat.movements, stocks, strict=True)]
+        return [n if (added := self._immigration(s, time)) is None else n + added for s, n in enumerate(moved)]
+
+    def move_transposed(self, gradients: list[Array], time: float) -> list[Array]:
+        return [
+            g if m is None else m.transposed(g, time) for m, g in zip(self.habitat.movements, gradients, strict=True)
+        ]
+
+    def _probe(self) -> Values:
+        """Typical values of all symbols, alike on every rank."""
+        values = self.known(Window(_PROBE_TIMES * self.oldest))
+        sampled = {n: v for n, v in values.items() if np.ndim(v) == 2}
+        rows = slice(None, None, self.nodes // 20 + 1)
+        values |= {n: np.concatenate(self.comm.allgather(v[rows])) for n, v in sampled.items()}
+        values |= {share_of(c.name): 1.0 for c in self.model.controls}
+        values |= dict.fromkeys([*self.names, *self.model.totals], self.size)
+        return values | {c.name: inside(*self.model.bounds(c, values), PROBE_SHARE) for c in self.model.controls}
+
+    def curvatures(self) -> list[float]:
+        """The typical second derivative of profit in each control, per unit of water and time."""
+        found = self.terms.curvatures(self._probe())
+        sizes = [float(np.mean(np.nan_to_num(abs(curvature), posinf=0.0))) for curvature in found]
+        return [
+            self.comm.bcast(self.oldest * profit + cost) for profit, cost in zip(sizes[::2], sizes[1::2], strict=True)
+        ]
+
+    def _can_cap(self, removal: Removal) -> bool:
+        control, others = removal.control, [r for r in self.terms.rate_removals if r is not removal]
+        alone = all(r.species != removal.species and r.control is not control for r in others)
+        free = {"age", "time", *["space"] * (self.habitat.space is not None)} <= control.varies
+        proportional = control.name not in names_in(derivative(removal.regardless, control.name))
+        bounded = control.upper is not None and control.lower is not None
+        return (
+            alone
+            and free
+            and proportional
+            and bounded
+            and not anywhere(self.comm, evaluate(control.lower, self._probe()))
+        )
+
+    def check(self, window: Window, stocks: list[Array], controls: list[Array]) -> None:
+        """Name a formula that fails on these stocks, given by age cell."""
+        values = self.known(window) | {c.name: u for c, u in zip(self.model.controls, controls, strict=True)}
+        values |= {name: at_age_nodes(stock) for name, stock in zip(self.names, stocks, strict=True)}
+        self.model.check(self.comm, values, "totals.")
+        self.model.check(self.comm, values | self._totals(window, values))
+
+    def _over_age(self, window: Window, density: Numbers) -> Numbers:
+        shape = (len(window.times), self.nodes, self.cells + 1)
+        weights = self.age_rule(window.share).weights
+        if anp.shape(density) != shape:
+            density = density + np.zeros(shape)
+        return anp.reshape(anp.dot(anp.reshape(density, (-1, shape[2])), weights), (*shape[:2], 1))
+
+    def _totals(self, window: Window, values: Values) -> Values:
+        densities = self.terms.totals(values, TRACED)
+        return {name: self._over_age(window, d) for name, d in zip(self.model.totals, densities, strict=True)}
+
+    def guess(self, window: Window, stocks: list[Array], controls: list[Array]) -> list[Array]:
+        """The unknowns if the stocks, given by age cell, stayed as they are."""
+        steps = (len(window.times), self.nodes)
+        values = self.known(window) | {c.name: u for c, u in zip(self.model.controls, controls, strict=True)}
+        values |= {
+            n: np.broadcast_to(at_age_nodes(s), (*steps, self.cells + 1))
+            for n, s in zip(self.names, stocks, strict=True)
+        }
+        values |= self._totals(window, values)
+        births = [values[name][:, :, :1] for name in self.names]
+        return births + [values[name] for name in (*self.terms.unknown_totals, *self.terms.unknown_stocks)]
+
+    def update(
+        self, window: Window, incoming: Numbers, unknowns: Numbers, controls: Numbers, discount: float = 0.0
+    ) -> Evaluation:
+        """The unknowns that follow from these. Autograd can trace it in its three arrays."""
+        terms, count = self.terms, len(self.names)
+        lagged = [*terms.unknown_totals, *terms.unknown_stocks]
+        values = self.known(window) | {c.name: controls[i] for i, c in enumerate(self.model.controls)}
+        values |= {name: unknowns[count + i] for i, name in enumerate(lagged)}
+        rates, result = terms.rates(values, TRACED), Evaluation([], 0.0)
+        caps = rates[2::3]
+        if self.capped:
+            uppers = {c.name: self.model.bounds(c, values)[1] for c in self.model.controls if c.name in self.capped}
+            most = terms.takes(values | uppers, TRACED)
+            caps = [most[s] if name in self.capped.values() else caps[s] for s, name in enumerate(self.names)]
+        for s, name in enumerate(self.names):
+            arriving = None if incoming is None else incoming[s]
+            own = Rates(rates[3 * s], rates[3 * s + 1], rates[3 * s + 2], caps[s])
+            values[name] = self._cohorts(window, s, arriving, unknowns[s], own, discount, result)
+            if self.model.species[s].fixed and (movement := self.habitat.movements[s]):
+                held = self._fixed_density(s, window.share)
+                values[name] = values[name] * ~movement.is_fixed + held
+        for control in dict.fromkeys(removal.control for removal in terms.rate_removals):
+            shares = [
+                result.removals[self.names.index(r.species)].share for r in terms.rate_removals if r.control is control
+            ]
+            values[control.name] = values[control.name] * functools.reduce(anp.minimum, shares)
+        values |= self._totals(window, values)
+        born = zip(terms.births(values, TRACED), terms.stocking(values, TRACED), strict=True)
+        result.unknowns = [self._over_age(window, b) + stocked for b, stocked in born] + [
+            values[name] for name in lagged
+        ]
+        profit, cost = terms.profit_and_cost(values, TRACED)
+        result.profit = anp.dot((self._over_age(window, profit) - cost)[:, :, 0], self.habitat.volumes)
+        result.values = values
+        return result
+
+    def _cohorts(
+        self,
+        window: Window,
+        s: int,
+        incoming: Numbers,
+        births: Numbers,
+        rates: Rates,
+        discount: float,
+        result: Evaluation,
+    ) -> Numbers:
+        """One species' density at mid-step. All else about it is added to `result`.
+
+        Over the exposure τ a share h = exp(−(mortality + hazard) τ / 2) survives each half, so h² n − h τ take leaves.
+        """
+        mortality, hazard, take, cap = rates
+        exposure, movement = self.age_rule(window.share).exposure, self.habitat.movements[s]
+        shape = (len(window.times), self.nodes, self.cells + 1)
+        cohorts = Characteristics(
+            shape,
+            self.grid.gaps,
+            movement,
+            self._immigration_by_gap(s),
+            self.noise,
+            self.rounding,
+            window.shift,
+            discount,
+        )
+        decay = anp.exp(mortality * (-exposure / 2))
+        # exp(−z) and (1 − exp(−z))/z as fractions, which stay positive and need no case for z = 0.
+        z = hazard * (exposure / 2)
+        series = 1 + z * (0.5 + z * (1 / 6))
+        escape = 1 / (1 + z * series)
+        half = decay * escape
+        survival, loss, supply = half * half, None, None
+        if self.terms.has_take[s]:
+            loss = half * (take * exposure)
+            supply = half / anp.maximum(cap * exposure, _LEAST_TAKE * self.size)
+            cohorts.exempt = 2.0 * (take < 0)
+        stock = characteristics.entering(incoming, births, survival, loss, supply, cohorts)
+        result.entering.append(stock)
+        if movement is not None and (shape[0] > 1 or window.shift is not None):
+            stock = characteristics.non_negative(stock, cohorts.noise)
+        middle, leaving = stock * (decay * (1 + escape)), stock * survival
+        removals = Removals(rates, half)
+        if loss is not None:
+            ratio = supply * stock + cohorts.exempt
+            share = characteristics.feasible(ratio, self.rounding)
+            removals = Removals(rates, half, ratio, share)
+            middle, leaving = middle - share * (take * exposure), leaving - share * loss
+        result.leaving.append(leaving[-1, :, :-1])
+        result.characteristics.append(cohorts)
+        result.removals.append(removals)
+        return middle * (series * escape * 0.5)
+
+    def extremes(self, window: Window, evaluation: Evaluation) -> Extremes:
+        """On this rank."""
+        exposure = self.age_rule(window.share).exposure
+        return Extremes(
+            any(np.any(removals.rates.hazard > SATURATED / exposure) for removals in evaluation.removals),
+            any(np.any(stock[:, :, 0] < EMPTY * self.size) for stock in evaluation.entering),
+        )
+
+    def mean_over(self, part: str, values: Array) -> Array:
+        """The mean of (step, node, age) over the nodes of a part."""
+        weights = self.habitat.volumes * self.habitat.shares[part] / self.measure(part)
+        return np.asarray(total(self.comm, np.einsum("n,knl->kl", weights, values)))
+
+    def measure(self, part: str = "domain") -> float:
+        return float(total(self.comm, self.habitat.volumes @ self.habitat.shares[part]))

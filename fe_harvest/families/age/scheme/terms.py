@@ -1,0 +1,173 @@
+"""The lowered weak form, as kernels for what one time step needs."""
+
+import functools
+from collections.abc import Callable
+from dataclasses import dataclass
+from types import SimpleNamespace
+
+import autograd.numpy as anp
+import numpy as np
+import ufl
+from autograd.extend import defvjp, primitive
+from autograd.numpy.numpy_vjps import unbroadcast_f
+
+from fe_harvest.families.age.scheme.lowered import Pointwise, lower
+from fe_harvest.model.fishery import Control, Model
+from fe_harvest.numerics.kernel import (
+    ZERO,
+    Expr,
+    Kernel,
+    Numbers,
+    Values,
+    comparisons_in,
+    derivative,
+    is_zero,
+    names_in,
+    rewrite,
+    substitute,
+    symbol,
+)
+
+#: Symbols: the width over which a knife edge is averaged, a stock of nothing, and next to nothing.
+WIDTH, NOTHING, TRACE = "@width", "@nothing", "@trace"
+#: A symbol that is 1 where a cell's fish age during a time step, and 0 on the graded cells of a steady state.
+SHEARED = "@sheared"
+#: A root's derivative at zero is infinite. It is taken here instead, where it points the same way and is finite.
+_NEAR_ZERO = 1e-12
+#: Keeps a knife edge defined where the compared quantity does not change with age.
+_LEAST_WIDTH = 1e-150
+
+
+@primitive
+def _power(base: Numbers, exponent: Numbers) -> Numbers:
+    return base**exponent
+
+
+def _power_derivative(base: Numbers, exponent: Numbers) -> Numbers:
+    return exponent * anp.where(base == 0, _NEAR_ZERO, base) ** (exponent - 1)
+
+
+defvjp(
+    _power,
+    lambda _, base, exponent: unbroadcast_f(base, lambda g: g * _power_derivative(base, exponent)),
+    lambda result, base, exponent: unbroadcast_f(exponent, lambda g: g * result * anp.log(anp.where(base, base, 1.0))),
+)
+#: NumPy's functions for kernels, such that autograd can follow them.
+TRACED = SimpleNamespace(**{**vars(anp), "power": _power, "sqrt": lambda x: _power(x, 0.5)})
+
+
+def share_of(control: str) -> str:
+    """The symbol for how much of a node's water a control acts on."""
+    return f"@share {control}"
+
+
+def averaged(expression: Expr, variable: set[str]) -> Expr:
+    """Replace each knife edge in age by the share of a step that a cohort spends beyond it.
+
+    The ages of a sheared cell have a triangular distribution, twice as wide as the cell. Those of another are uniform.
+    """
+
+    def rule(node: Expr) -> Expr:
+        if not isinstance(node, ufl.classes.Conditional):
+            return node
+        condition, true, false = node.ufl_operands
+        used = names_in(condition)
+        kinds = (ufl.classes.GT, ufl.classes.GE, ufl.classes.LT, ufl.classes.LE)
+        if "@a" not in used or used & variable or not isinstance(condition, kinds):
+            return node
+        left, right = condition.ufl_operands
+        beyond = left - right if isinstance(condition, kinds[:2]) else right - left
+        z = beyond / (abs(derivative(beyond, "@a")) * symbol(WIDTH) + _LEAST_WIDTH)
+        reach = (1 + symbol(SHEARED)) / 2
+        z = ufl.max_value(-reach, ufl.min_value(reach, z))
+        share = 0.5 + z - symbol(SHEARED) / 2 * z * abs(z)
+        return share * true + (1 - share) * false
+
+    return rewrite(expression, rule)
+
+
+@dataclass(frozen=True, eq=False)
+class Removal:
+    """One control's removal of one species."""
+
+    control: Control
+    species: str
+    expression: Expr
+
+    @functools.cached_property
+    def regardless(self) -> Expr:
+        """The part that does not fall with the stock: a rate, as opposed to an effort."""
+        return substitute(self.expression, {self.species: symbol(NOTHING)})
+
+
+def _per_individual(loss: Expr, species: str, regardless: Expr = ZERO) -> Expr:
+    """(loss − regardless) / stock, without the division if the loss is linear in the stock."""
+    marginal = derivative(loss, species)
+    if species not in names_in(marginal, *comparisons_in(loss)):
+        return marginal
+    stock = ufl.max_value(symbol(species), symbol(TRACE))
+    return (substitute(loss, {species: stock}) - regardless) / stock
+
+
+class Terms:
+    """A species' loss is split into (mortality + hazard) · stock + take. Hazard and take are its catch."""
+
+    def __init__(self, model: Model, probe: Values) -> None:
+        """`probe` gives every symbol a typical value, to tell rates from efforts."""
+        names, controls = [s.name for s in model.species], model.controls
+        variable = {*names, *model.totals, *(c.name for c in controls)}
+        nature, harvests = lower(model)
+
+        def placed(control: Control | None, term: Expr) -> Expr:
+            term = averaged(term, variable)
+            return term if control is None or control.on == "domain" else symbol(share_of(control.name)) * term
+
+        def summed(pick: Callable[[Pointwise], list[Expr]]) -> list[Expr]:
+            sources = zip((None, *controls), (nature, *harvests), strict=True)
+            rows = [[placed(control, term) for term in pick(terms)] for control, terms in sources]
+            return [sum(column, ZERO) for column in zip(*rows, strict=True)]
+
+        removals = [
+            Removal(control, name, placed(control, loss))
+            for control, terms in zip(controls, harvests, strict=True)
+            for name, loss in zip(names, terms.losses, strict=True)
+            if not is_zero(loss)
+        ]
+        self.rate_removals = [r for r in removals if np.any(np.abs(Kernel([r.regardless])(probe)[0]) > 0)]
+        rates = []
+        for name, deaths in zip(names, nature.losses, strict=True):
+            takes = {r: r.regardless if r in self.rate_removals else ZERO for r in removals if r.species == name}
+            hazard = sum((_per_individual(r.expression, name, take) for r, take in takes.items()), ZERO)
+            rates += [_per_individual(placed(None, deaths), name), hazard, sum(takes.values(), ZERO)]
+        #: Mortality, hazard and take of each species in turn.
+        self.rates = Kernel(rates)
+        used = [names_in(*rates[3 * s : 3 * s + 3]) for s in range(len(names))]
+        #: The species on whose losses a control acts, or else all. Where they are gone, so is its gradient.
+        self.harvested = [n for n, own in zip(names, used, strict=True) if own & {c.name for c in controls}] or names
+        self.takes = Kernel(rates[2::3])
+        self.has_take = [not is_zero(take) for take in rates[2::3]]
+        #: The rates are taken at mid-step, so the values that they use are the step's unknowns.
+        self.unknown_totals = [name for name in model.totals if name in names_in(*rates)]
+        self.unknown_stocks = [name for name in names if name in names_in(*rates)]
+
+        self.totals = Kernel(summed(lambda terms: terms.totals))
+        self.births = Kernel(summed(lambda terms: terms.births))
+        self.stocking = Kernel(summed(lambda terms: terms.stocking))
+        profit, cost = summed(lambda terms: [terms.profit, terms.cost])
+        self.profit_and_cost = Kernel([profit, cost])
+        self.curvatures = Kernel(
+            [derivative(derivative(term, c.name), c.name) for c in controls for term in (profit, cost)]
+        )
+        self.margins = {
+            r.control.name: Kernel([derivative(profit, r.control.name), derivative(r.regardless, r.control.name)])
+            for r in self.rate_removals
+        }
+        declared = [term for h in harvests for term in (h.profit, h.cost, *h.losses, *h.stocking)]
+        #: Controls in which everything is linear: their optimum is on or off wherever it is not singular.
+        self.linear = {c.name for c in controls if all(c.name not in names_in(derivative(t, c.name)) for t in declared)}
+        #: Those of them that take one species as an effort: its name, and the derivatives of profit and removal.
+        self.efforts = {
+            r.control.name: (r.species, Kernel([derivative(term, r.control.name) for term in (profit, r.expression)]))
+            for r in removals
+            if r.control.name in self.linear and len(r.control.removal) == 1 and r not in self.rate_removals
+        }

@@ -1,0 +1,1 @@
+"""Optimal steady states on one scheme."""

@@ -1,0 +1,83 @@
+"""Age-structured steady states as equations for the continuation engine."""
+
+import functools
+from collections.abc import Callable
+
+import numpy as np
+
+from fe_harvest.families.age.checkpoints import controls_from_rows, from_rows, to_rows
+from fe_harvest.families.age.functionals.cycle import Cycle
+from fe_harvest.families.age.functionals.optimum import Optimum
+from fe_harvest.families.age.scheme.implicit import PREFIX, Packing
+from fe_harvest.families.age.scheme.scheme import Scheme
+from fe_harvest.numerics.parallel import Array
+from fe_harvest.solvers.linear.ksp import Linear, differenced
+from fe_harvest.solvers.linear.spectra import Spectrum
+
+#: Controls solve u = clip(u + step · gradient). A short step keeps far bounds from hiding the gradient.
+_PROJECTION_STEP = 1e-2
+
+
+class StationaryFamily:
+    """The unknowns are a steady step's and the controls. No spectrum is computed: only folds show."""
+
+    #: The gradient comes from an iterative solve, so the residual is known to little better than this.
+    tolerance = 1e-8
+
+    def __init__(self, state: Optimum, scheme_at: Callable[[float], Scheme]) -> None:
+        origin = state.functional
+        assert isinstance(origin, Cycle)
+        origin.value(state.controls)
+        assert origin.unknowns is not None
+        self._origin, self.comm, self.profit_scale = origin, origin.comm, state.profit_scale
+        self.packing = Packing(origin.scheme, origin.unknowns)
+        self.cycle = functools.lru_cache(maxsize=4)(lambda p: Cycle(scheme_at(p)))
+        self._roots = np.sqrt(origin.layout.weights())
+        self._units = [block.unit for block in origin.layout.blocks]
+        stock, controls = origin.encode(self.packing, origin.unknowns), origin.layout.pack(state.controls) * self._roots
+        self._split, self.start = len(stock), np.concatenate([stock, controls])
+        self.weights = np.ones(len(self.start))
+
+    def _at(self, x: Array, p: float) -> tuple[Cycle, Array]:
+        cycle = self.cycle(p)
+        for block, unit in zip(cycle.layout.blocks, self._units, strict=True):
+            block.unit = unit
+        cycle.discount = cycle.scheme.model.discount
+        cycle.unknowns = cycle.decode(self.packing, x[: self._split])
+        return cycle, x[self._split :] / self._roots
+
+    def to_rows(self, x: Array) -> Array:
+        cycle = self._origin
+        controls = cycle.layout.unpack(x[self._split :] / self._roots)
+        return to_rows([*controls, *self.packing.unpack(x[: self._split])], cycle.scheme.nodes)
+
+    def from_rows(self, rows: Array) -> Array:
+        cycle, blocks = self._origin, self._origin.layout.blocks
+        stock = from_rows(rows, [*(block.shape for block in blocks), *self.packing.shapes])[len(blocks) :]
+        controls = cycle.layout.pack(controls_from_rows(cycle, rows))
+        return np.concatenate([self.packing.pack(stock), controls * self._roots])
+
+    def residual(self, x: Array, p: float) -> Array:
+        cycle, controls = self._at(x, p)
+        arrays = cycle.layout.unpack(controls)
+        stock = cycle.residual(self.packing, x[: self._split], arrays)
+        step = _PROJECTION_STEP * cycle.layout.packed_gradient(cycle.gradient(arrays), self.profit_scale)
+        return np.concatenate([stock, (controls - np.clip(controls + step, *cycle.layout.bounds())) * self._roots])
+
+    def linearise(self, x: Array, p: float) -> Linear:
+        return differenced(self.comm, lambda at: self.residual(at, p), x, PREFIX)
+
+    def spectrum(self, x: Array, p: float, vectors: bool = False) -> Spectrum:
+        return Spectrum(0, np.zeros(0))
+
+    def state(self, x: Array, p: float) -> Optimum:
+        cycle, controls = self._at(x, p)
+        arrays, residual = cycle.layout.unpack(controls), self.residual(x, p)
+        return Optimum(
+            cycle,
+            arrays,
+            cycle.value(arrays),
+            self.comm.allreduce(float(residual @ residual)) ** 0.5,
+            0,
+            self.profit_scale,
+        )

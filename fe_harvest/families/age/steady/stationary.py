@@ -1,0 +1,121 @@
+"""Optimal steady states, and the value of a stock near one."""
+
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from fe_harvest.errors import SolverError
+from fe_harvest.families.age.functionals.cycle import Cycle
+from fe_harvest.families.age.functionals.optimum import Optimum, optimise, switches
+from fe_harvest.families.age.functionals.trajectory import TerminalValue
+from fe_harvest.families.age.scheme.scheme import Scheme
+from fe_harvest.families.age.steady.rest_point import rest_point
+from fe_harvest.numerics.parallel import Array
+
+#: The shares of their ranges at which harvests are tried for a start.
+_START_SHARES = (0.0, 0.003, 0.01, 0.03, 0.1, 0.3, 1.0)
+#: The optimality residuals of a steady state with smooth controls, and with on/off ones.
+_SMOOTH_TOLERANCE, _SWITCHING_TOLERANCE = 1e-6, 1e-5
+#: The undiscounted optimum is only a start for the discounted one, and may be so many times less exact.
+_START_SLACK = 1e3
+
+
+class _Start(NamedTuple):
+    value: float
+    controls: list[Array]
+    unknowns: list[Array] | None
+    #: How many species are gone.
+    lost: int
+
+
+def _starts(cycle: Cycle, guessed: bool) -> tuple[list[_Start], float]:
+    """The best of some constant harvests for each number of species lost, fewest first; and the profit in play.
+
+    Beyond the effort at which a stock collapses there is no gradient to follow, so look first.
+    """
+    best: dict[int, _Start] = {}
+    profit_scale, failure = 0.0, None
+    is_given = guessed and all(block.control.guess is not None for block in cycle.layout.blocks)
+    for share in (0.0,) if is_given else _START_SHARES:
+        arrays = cycle.layout.start(share, guessed)
+        try:
+            value, lost = cycle.value(arrays), len(cycle.extinct)
+        except SolverError as error:
+            failure = error
+            continue
+        top = max((start.value for start in best.values()), default=-np.inf)
+        if lost not in best or value > best[lost].value:
+            best[lost] = _Start(value, arrays, cycle.unknowns, lost)
+        # What the trickle in an empty sea earns is no measure of the profit.
+        if lost < len(cycle.scheme.terms.harvested) and (value > top or not profit_scale):
+            profit_scale = max(profit_scale, cycle.turnover)
+        elif value < top - 2 * abs(top) and profit_scale:
+            break
+    if failure and not best:
+        raise failure
+    return [best[lost] for lost in sorted(best)], profit_scale or 1.0
+
+
+def _most_profitable(scheme: Scheme, tolerance: float) -> Optimum:
+    """From the guesses. If a species is gone at the end of that, also from the least harvest up."""
+    best, failure = None, None
+    has_guesses = any(control.guess is not None for control in scheme.model.controls)
+    for guessed in (True, False)[: 1 + has_guesses]:
+        try:
+            starts, profit_scale = _starts(Cycle(scheme), guessed)
+            for start in starts:
+                if best is None or start is starts[0] or start.value > best.value:
+                    cycle = Cycle(scheme)
+                    cycle.unknowns = start.unknowns
+                    found = optimise(cycle, start.controls, profit_scale, tolerance)
+                    best = found if best is None or found.value > best.value else best
+        except SolverError as error:
+            # A search that broke off may have been on its way to a better state than any that was found.
+            failure, best = failure or error, None
+        if best and not extinct_in(best):
+            break
+    if best is None:
+        assert failure is not None
+        raise failure
+    return best
+
+
+def extinct_in(state: Optimum) -> set[str]:
+    assert isinstance(state.functional, Cycle)
+    return state.functional.extinct_under(state.controls)
+
+
+def best_state(scheme: Scheme, discount: float, near: Optimum | None = None) -> Optimum:
+    """The most profitable steady state or, with a discount, the rest point of the optimal paths."""
+    cycle = Cycle(scheme)
+    tolerance = _SWITCHING_TOLERANCE if switches(cycle) else _SMOOTH_TOLERANCE
+    if near is not None and (near.forgone is None or not discount):
+        arrays = cycle.layout.taken_from(near.functional.layout, near.controls)
+        if discount:
+            state = rest_point(cycle, arrays, discount, near.profit_scale, tolerance)
+        else:
+            state = optimise(cycle, arrays, near.profit_scale, tolerance)
+        # No gradient leads out of an empty sea, so what a neighbour says of it is not taken on trust.
+        if not extinct_in(state):
+            return state
+    best = _most_profitable(scheme, tolerance * (_START_SLACK if discount else 1))
+    if not discount:
+        return best if near is None or best.value >= state.value else state
+    assert isinstance(best.functional, Cycle)
+    gone = extinct_in(best)
+    state = rest_point(best.functional, best.controls, discount, best.profit_scale, tolerance)
+    return replace(state, forgone=best.value if extinct_in(state) > gone else None)
+
+
+def terminal_value_at(state: Optimum) -> TerminalValue:
+    """The value of a stock near the steady state, to first order."""
+    cycle, scheme = state.functional, state.functional.scheme
+    assert isinstance(cycle, Cycle)
+    cycle.value(state.controls)
+    cycle.gradient(state.controls)
+    discount_factor = np.exp(-cycle.discount * scheme.step)
+    weight = scheme.step * np.sqrt(discount_factor)
+    prices = scheme.move_transposed([weight * price[0, :, 1:] for price in cycle.prices], scheme.step)
+    stock = scheme.comm.allreduce(sum(np.vdot(p, n) for p, n in zip(prices, cycle.evaluation.leaving, strict=True)))
+    return TerminalValue(state.value * weight / (1 - discount_factor) - stock, prices)

@@ -1,0 +1,95 @@
+"""The stationary optimum by the Lerner rule, and whether it can be optimal."""
+
+from typing import TypedDict
+
+import numpy as np
+
+from fe_harvest.families.cohort.equilibrium import crash_effort, efforts_up_to, equilibrium, falling_roots
+from fe_harvest.families.cohort.stock import Stock
+from fe_harvest.families.cohort.years import Years, discounts, memory_of
+from fe_harvest.numerics.kernel import Numbers
+from fe_harvest.problem.outcome import Summary
+from fe_harvest.runtime import journal
+
+#: The search stops this share short of the crash effort, where there is no stock to take derivatives at.
+_SHORT_OF_CRASH = 1e-6
+#: The relative step of the central difference of exact gradients that gives the curvature.
+_CURVATURE_STEP = 1e-4
+
+
+class SecondOrder(TypedDict):
+    curvature: float
+    per_recruit: float
+    can_be_optimal: bool
+
+
+def marginal_value(stock: Stock, effort: Numbers) -> Numbers:
+    """What one year's extra effort gains now, less what it costs all later years.
+
+    It is ∂profit/∂effort + Σ N (q ∂spawning/∂effort + β p(age + 1) ∂survival/∂effort), with the stationary shadow
+    prices p = ∂profit/∂N + q · spawning + β · survival · p(age + 1) of a fish, and q = β^lag · recruitment′ · p(first
+    age) of a unit of spawning biomass.
+    """
+    beta, state = stock.discount_factor, equilibrium(stock, effort)
+    fish, change = stock.per_fish(effort), stock.per_fish_derivative(effort)
+    weights = stock.profit_gradient(state.year)
+
+    def over_remaining_life(yearly: Numbers) -> Numbers:
+        discounted = yearly.copy()
+        discounted[..., -1] /= 1 - beta * fish.survival[..., -1] * stock.plus_group
+        for age in reversed(range(len(stock.ages) - 1)):
+            discounted[..., age] += beta * fish.survival[..., age] * discounted[..., age + 1]
+        return discounted
+
+    earns, spawns = over_remaining_life(fish.weighted(weights)), over_remaining_life(fish.spawning)
+    spawner_price = np.zeros(np.shape(effort))
+    if stock.recruitment is not None:
+        response = beta ** stock.ages[0] * stock.recruitment.derivative(state.year.ssb)
+        spawner_price = response * earns[..., 0] / (1 - response * spawns[..., 0])
+    prices = earns + spawner_price[..., None] * spawns
+    later = beta * np.concatenate([prices[..., 1:], prices[..., -1:] * stock.plus_group], axis=-1)
+    per_fish = change.weighted(weights) + spawner_price[..., None] * change.spawning + later * change.survival
+    return (state.numbers * per_fish).sum(axis=-1) + weights.effort
+
+
+def stationary_effort(stock: Stock) -> float:
+    crash = crash_effort(stock)
+    limit = min(stock.effort_limit, crash * (1 - _SHORT_OF_CRASH) if crash else np.inf)
+    candidates = falling_roots(lambda effort: marginal_value(stock, effort), efforts_up_to(limit)) if limit else []
+    candidates += [0.0] * bool(marginal_value(stock, 0.0) <= 0) + [limit] * bool(marginal_value(stock, limit) > 0)
+    return float(max(candidates, key=lambda effort: equilibrium(stock, effort).profit))
+
+
+def second_order(stock: Stock, effort: float) -> SecondOrder:
+    """The curvature of the value in one year's effort, which must not be positive at an optimum."""
+    state, years, step = equilibrium(stock, effort), memory_of(stock) + 1, _CURVATURE_STEP * (effort or 1.0)
+    efforts = np.full((years + 1, 2), effort)
+    efforts[1] += (step, -step)
+    # The second year is varied, since the first year's recruits are already born.
+    gradients = Years(stock, efforts, state.numbers).gradient(discounts(stock, years + 1)[:, None])[1]
+    curvature = float(gradients[0] - gradients[1]) / (2 * step * stock.discount_factor)
+    interior = 0 < effort < stock.effort_limit
+    return {
+        "curvature": curvature,
+        "per_recruit": curvature / (float(state.recruits) or 1.0),
+        "can_be_optimal": curvature < 0 or not interior,
+    }
+
+
+def stationary_state(stock: Stock) -> Summary:
+    effort, beta = stationary_effort(stock), stock.discount_factor
+    state = {name: float(value) for name, value in equilibrium(stock, effort).columns().items()}
+    crash = crash_effort(stock)
+    if crash and effort > crash * (1 - 10 * _SHORT_OF_CRASH):
+        journal.note(
+            "At this discount it pays to fish the stock out: the stationary effort is the one at which it crashes."
+        )
+    elif effort == stock.effort_limit and stock.max_effort is None:
+        journal.note("Profit rises with effort for ever, so there is no stationary optimum: set max_effort, or a cost.")
+    return {
+        "effort": effort,
+        **state,
+        "mean_price": state["revenue"] / state["yield"] if state["yield"] else None,
+        "value": state["profit"] / (1 - beta) if beta < 1 else None,
+        "second_order": second_order(stock, effort),
+    }

@@ -1,0 +1,164 @@
+"""The verbs of the cohort family."""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from fe_harvest.analyses.diagram import describe_sweep
+from fe_harvest.errors import InputError
+from fe_harvest.families.cohort import equilibrium, pulses
+from fe_harvest.families.cohort.limited import limited_search
+from fe_harvest.families.cohort.plan import EffortPlan, best_constant, search
+from fe_harvest.families.cohort.stationary import stationary_state
+from fe_harvest.families.cohort.stock import Stock
+from fe_harvest.families.cohort.years import Years, discounts, memory_of
+from fe_harvest.numerics.kernel import Numbers
+from fe_harvest.numerics.parallel import Array
+from fe_harvest.problem.outcome import Outcome, Summary, Table, table_of
+from fe_harvest.runtime import journal
+
+_COLUMNS = ("effort", "yield", "ssb", "profit")
+#: Efforts are free until the discount leaves this share, for at most so many years. SLSQP is dense, so limits get less.
+_FREE_YEARS, _FREE_YEARS_WITH_LIMITS = (1e-4, 300), (1e-2, 100)
+#: An endless simulation runs until the discount leaves this share, for at most so many years.
+_NEGLIGIBLE, _LONGEST_SIMULATION = 1e-12, 20_000
+#: A long-run mean is taken over so many years, which hold a whole number of cycles of every length up to ten.
+_MEAN_YEARS = 2520
+
+
+def _state(stock: Stock) -> Summary:
+    return stationary_state(stock) | {"reference_points": equilibrium.reference_points(stock)}
+
+
+def _note_limits(stock: Stock, policy: str, ssb: Numbers) -> None:
+    """Only `solve` keeps to the limits, and nobody should think that the other verbs do."""
+    floor = stock.limits.min_ssb
+    if floor is not None or stock.limits.max_catch_change is not None:
+        lowest = float(np.min(ssb))
+        breach = f" Under {policy} the spawning biomass is as low as {lowest:.6g}, below limits.min_ssb."
+        journal.note(f"Only `solve` keeps to [limits].{breach if floor is not None and lowest < floor else ''}")
+
+
+def steady(stock: Stock) -> Outcome:
+    state = _state(stock)
+    _note_limits(stock, "this effort", state["ssb"])
+    points = {name: effort for name, effort in state["reference_points"].items() if effort is not None}
+    rows = []
+    for name, effort in points.items():
+        there = equilibrium.equilibrium(stock, effort).columns()
+        rows.append({"name": name, "effort": effort} | {key: float(value) for key, value in there.items()})
+    shown = 1.1 * points["f_crash"] if "f_crash" in points else 2 * max(state["effort"], *points.values(), 0.1)
+    by_age = {
+        "age": stock.ages,
+        "weight": stock.weight,
+        "mortality": stock.mortality,
+        "selectivity": stock.selectivity,
+        "maturity": stock.maturity,
+    }
+    by_age["abundance"] = equilibrium.equilibrium(stock, state["effort"]).numbers
+    return Outcome(
+        state, {"curves": equilibrium.curves(stock, shown), "reference_points": table_of(rows), "ages": by_age}
+    )
+
+
+def periodic(
+    stock: Stock,
+    period: float | None,
+    max_period: float | None,
+    varied: tuple[Callable[[float], Stock], float, float] | None = None,
+) -> Outcome:
+    asked = period or max_period or len(stock.ages)
+    if asked != int(asked) or not 1 <= asked <= 60:
+        raise InputError(f"a period of yearly cohorts is a whole number of years from 1 to 60, not {asked:g}")
+    longest = max(int(asked), len(stock.ages))
+    values, holds = pulses.pulse_values(stock, longest), pulses.is_locally_optimal(stock, longest)
+    cycle, tried = pulses.best_cycle(stock, [int(asked)] if period else list(range(1, int(asked) + 1)))
+    _note_limits(stock, "the cycle", cycle["lowest_ssb"])
+    summary = {
+        "constant": _state(stock),
+        "pulse_values": values,
+        "lifespan": pulses.lifespans(stock, longest),
+        "pulse_is_local_optimum": holds,
+        "cycle": cycle,
+    }
+    tables: dict[str, Table] = {
+        "pulses": {"length": np.arange(1, longest + 1), "value_per_recruit": values, "local_optimum": holds},
+        "periods": tried,
+        "cycle": {"year": np.arange(cycle["period"]), "effort": cycle["efforts"]},
+    }
+    if stock.recruitment is not None or stock.cost.uses_stock or stock.cost.of_effort(1.0):
+        journal.note(
+            "Ideal pulses are valued for each recruit and before costs. The best cycle counts costs and recruitment."
+        )
+    if varied:
+        summary["overtakes_at"], tables["overtaking"] = pulses.overtaking(*varied, longest)
+        if summary["overtakes_at"] is None:
+            journal.note("Pulses and constant effort do not change places in this range.")
+    return Outcome(summary, tables)
+
+
+def solve(stock: Stock) -> Outcome:
+    if stock.discount_factor == 1 and not stock.horizon:
+        raise InputError(
+            "`solve` needs a discount_factor below 1, or a horizon. For the long-run mean use `steady` and `periodic`"
+        )
+    if stock.max_effort is None:
+        journal.note(f"The case has no max_effort, so effort was held below {stock.effort_limit:.4g}.")
+    if stock.abundance is None:
+        journal.note("The table has no abundance, so the plan starts from the unfished stock.")
+    plan = EffortPlan.of_plan(stock, *_FREE_YEARS)
+    efforts, value = search(plan)
+    effort, constant = best_constant(plan)
+    summary: Summary = {"residual": plan.residual(efforts)}
+    if stock.limits.min_ssb is not None or stock.limits.max_catch_change is not None:
+        plan, free = EffortPlan.of_plan(stock, *_FREE_YEARS_WITH_LIMITS), value
+        efforts, value = limited_search(plan, efforts)
+        summary = {"limits": {"value_without": max(free, value), "cost": max(free - value, 0.0)}}
+        summary["limits"]["min_ssb"] = stock.limits.min_ssb
+    journal.note(
+        "The value is not concave in the efforts. This is the best plan that a "
+        "global search found; it is not proven optimal."
+    )
+    years = plan.size if stock.horizon else plan.size - 1
+    summary |= {
+        "value": value,
+        # The plan's value is exact. Freeing its constant tail could add about this much at most.
+        "error_estimate": 0.0 if stock.horizon else abs(value) * stock.discount_factor**years,
+        "efforts": efforts,
+        "best_constant": {"value": constant, "controls": {"effort": effort}, "gain": value - constant},
+        "target": stationary_state(stock),
+    }
+    return Outcome(summary, {"path": Years(stock, efforts[plan.index][:, None]).table()})
+
+
+def simulate(stock: Stock, efforts_in: Callable[[Array], Array]) -> Outcome:
+    beta = stock.discount_factor
+    years = stock.horizon or (
+        int(min(np.log(_NEGLIGIBLE) / np.log(beta), _LONGEST_SIMULATION)) + 2
+        if beta < 1
+        else memory_of(stock) + _MEAN_YEARS
+    )
+    asked = np.broadcast_to(efforts_in(np.arange(years, dtype=float)), years)
+    if not np.isfinite(asked).all():
+        raise InputError(f"the policy for effort is not a number in year {np.argmin(np.isfinite(asked))}")
+    efforts = np.clip(asked, 0, np.inf if stock.max_effort is None else stock.max_effort)
+    if np.any(efforts != asked):
+        journal.note("The policy went beyond 0 or max_effort and was held within them.")
+    run = Years(stock, efforts[:, None])
+    _note_limits(stock, "this policy", run.ssb)
+    weights = discounts(stock, years, 0 if stock.horizon else 1 if beta < 1 else _MEAN_YEARS)
+    return Outcome(
+        {"value": float(weights @ run.profit[:, 0])},
+        {"path": {name: column[:1000] for name, column in run.table().items()}},
+    )
+
+
+def branch(stock_at: Callable[[float], Stock], start: float, to: float) -> Outcome:
+    def row_of(state: Summary) -> Summary:
+        return {name: state[name] for name in _COLUMNS} | {"curvature": state["second_order"]["curvature"]}
+
+    stage = journal.Stages("sweep")
+    outcome = describe_sweep(np.linspace(start, to, 41), lambda p: stage(stationary_state, stock_at(p)), row_of)
+    _note_limits(stock_at(to), "the last effort", outcome.summary["end"]["ssb"])
+    outcome.summary["end"]["reference_points"] = equilibrium.reference_points(stock_at(to))
+    return outcome

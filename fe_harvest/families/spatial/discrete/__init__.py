@@ -1,0 +1,1 @@
+"""The optimality system on one mesh: its unknowns, residual and Jacobian."""

@@ -1,0 +1,125 @@
+"""The Jacobian of an optimality system, with its pointwise unknowns eliminated."""
+
+from collections.abc import Iterator
+from itertools import chain
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from fe_harvest.errors import SolverError
+from fe_harvest.families.spatial.discrete import pointwise
+from fe_harvest.families.spatial.discrete.local_terms import clock
+from fe_harvest.families.spatial.discrete.pointwise import Elimination, Pointwise, Triplets
+from fe_harvest.families.spatial.discrete.system import OptimalitySystem
+from fe_harvest.families.spatial.equations.hamiltonian import Entries
+from fe_harvest.geometry.spaces.points import Points
+from fe_harvest.numerics.parallel import Array, anywhere, total
+from fe_harvest.solvers.linear.ksp import from_triplets
+
+
+class Jacobian:
+    """`diagonal` holds densities that are taken from ∂²L/∂column²: the barrier's terms, and any regularisation."""
+
+    def __init__(
+        self,
+        system: OptimalitySystem,
+        unknowns: Array,
+        diagonal: dict[int, Array] | None = None,
+    ) -> None:
+        self.system, self.unknowns, problem = system, unknowns, system.problem
+        self.pointwise: Pointwise = []
+        for rule, values in problem.evaluated(system.rules, unknowns, system.closure):
+            points = rule.terms.points
+            self.pointwise.append((points, {k: points.weights[:, None] * e for k, e in rule.jacobian(values).items()}))
+        local, now = system.space.halo.fill(unknowns), clock(system.closure)
+        self.fluxes = [
+            (flux, {key: flux.weights * e for key, e in flux.kernels.jacobian(flux.values(local, now)).items()})
+            for flux in problem.fluxes
+        ]
+        found = (entry for _, entries in (*self.pointwise, *self.fluxes) for entry in entries.values())
+        if anywhere(system.comm, [not np.isfinite(entry).all() for entry in found]):
+            raise SolverError("the Jacobian is not finite")
+        #: At the owned nodes: the entries that the eliminations start from, and those steps.
+        self.uncondensed: Entries = {}
+        self.eliminations: list[Elimination] = []
+        self._convex: list[tuple[int, Array]] = []
+        if problem.formulation.controls == "kept":
+            self._condense(diagonal or {})
+
+    def _condense(self, diagonal: dict[int, Array]) -> None:
+        """Kept controls live at the nodes, so all parts' entries can be summed there first."""
+        system, problem = self.system, self.system.problem
+        shape, entries = system.packing.shape[::2], self.uncondensed
+        for points, by_key in self.pointwise:
+            for key, values in by_key.items():
+                entries.setdefault(key, np.zeros(shape))[points.nodes] += values
+        for column in problem.formulation.columns("control"):
+            # Where the Hamiltonian is convex in a control, Newton's step would head for its minimum.
+            if (column, column) in entries and problem.blocks[column].is_pointwise:
+                self._convex.append((column, np.maximum(entries[column, column], 0)))
+                entries[column, column] = -abs(entries[column, column])
+        for column, density in diagonal.items():
+            for row in (row for row, block in enumerate(problem.blocks) if block.dual == problem.blocks[column].name):
+                entries[row, column] = entries.get((row, column), 0.0) - problem.weights[:, column, None] * density
+        entries = dict(entries)
+        # Multipliers go first: their pivots are never zero, and they give a linear control its own.
+        for column in reversed([c for c, block in enumerate(problem.blocks) if block.is_pointwise]):
+            pivot = np.where(problem.weights[:, column, None] > 0, entries.get((column, column), 0.0), 1.0)
+            self.eliminations.append(pointwise.eliminate(entries, column, pivot))
+        owned = np.arange(shape[0])
+        self.pointwise = [(Points(system.space, system.space.x[owned], system.space.volumes, owned), entries)]
+
+    def apply(self, flat: Array) -> Array:
+        system = self.system
+        local = system.space.halo.fill(system.unpack(flat))
+        rows = system.linear_terms(local)
+        local *= -1
+        pointwise.add_product(self.pointwise, local, rows)
+        for flux, entries in self.fluxes:
+            there = {slot: flux.at_points(slot, local) for slot in flux.kernels.inputs}
+            for test in dict.fromkeys(test for test, _ in entries):
+                flux.spread(test, sum(e * there[slot] for (row, slot), e in entries.items() if row == test), rows)
+        return system.weigh(system.space.halo.sum(rows))
+
+    def _flux_triplets(self, reduce: Any = None) -> Iterator[Triplets]:
+        for flux, entries in self.fluxes:
+            for ((row, test), (column, trial)), values in entries.items():
+                values = values if reduce is None else reduce(values, axis=1, keepdims=True)
+                nodes, others, products = flux.points.partial_products(test, trial, values)
+                yield Triplets((row, column), nodes, others, -products)
+
+    def triplets(self) -> Iterator[Triplets]:
+        system = self.system
+        return chain(
+            pointwise.linear_triplets(system.space.mass, system.transports, system.operators),
+            pointwise.pointwise_triplets(self.pointwise),
+            self._flux_triplets(),
+        )
+
+    def symmetric_matrix(self) -> Any:
+        """Minus the Hessian of the discounted Lagrangian, scaled alike on both sides so that late times still count."""
+        system, packing, problem = self.system, self.system.packing, self.system.problem
+        weights, duals = system.closure.weights, [problem.formulation.column[block.dual] for block in problem.blocks]
+        spans = np.array([np.bincount(groups, weights)[groups] for groups in map(packing.groups, problem.blocks)])
+        right = np.broadcast_to(system.scales[:, None] / np.sqrt(spans), packing.index.shape)
+        factors = (right[:, duals] * weights, right)
+        rows, columns, values = pointwise.indexed(self.triplets(), packing.index, factors, packing.index[:, duals])
+        # In parallel PETSc finds a row's upper triangle from its diagonal entry, so each row must store one.
+        diagonal = np.unique(rows)
+        entries = (np.append(rows, diagonal), np.append(columns, diagonal), np.append(values, 0.0 * diagonal))
+        return from_triplets(system.comm, packing.size, *entries)
+
+    def convex_controls(self) -> int:
+        """At how many nodes and times a control off its bounds is at a minimum of the Hamiltonian."""
+        pivots = {each.column: each.pivot for each in self.eliminations}
+        counts = (np.sum(pivots[column] + 2 * convexity > 0, where=convexity > 0) for column, convexity in self._convex)
+        return int(total(self.system.comm, sum(counts)))
+
+    def mean_transports(self) -> list[Any]:
+        """Each stock's transport of itself, as a mean over time: what preconditioners work with."""
+        transports, size = list(self.system.problem.transports), self.system.space.halo.size
+        for (row, column), nodes, others, values, _ in self._flux_triplets(np.mean):
+            if row == column < len(transports):
+                transports[row] = transports[row] + sparse.csr_array((values[:, 0], (nodes, others)), (size, size))
+        return transports

@@ -1,0 +1,238 @@
+"""A spatial model on one mesh: its transport matrices, and its other terms at quadrature points."""
+
+import functools
+from collections.abc import Iterator, Sequence
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from fe_harvest.errors import InputError
+from fe_harvest.families.assembly.coefficients import check_edges, constant_matrix
+from fe_harvest.families.spatial.discrete.control_rules import Given, Maximising
+from fe_harvest.families.spatial.discrete.local_terms import FluxTerms, LocalTerms, clock
+from fe_harvest.families.spatial.discrete.magnitudes import Magnitudes, magnitudes
+from fe_harvest.families.spatial.equations.formulation import Controls, Formulation, Lowering, formulation
+from fe_harvest.families.spatial.equations.scarcity import scarce
+from fe_harvest.geometry.spaces.points import Points
+from fe_harvest.geometry.spaces.space import Space
+from fe_harvest.model.fishery import Model, Species
+from fe_harvest.model.spatial_form import PER_VOLUME, leeway
+from fe_harvest.numerics.kernel import Numbers, Values, evaluate, names_in
+from fe_harvest.numerics.parallel import Array, largest, smallest, total
+from fe_harvest.problem.closure import Closure
+
+#: Shares of a quantity's typical size. A stock is scarce below the first. The second is the least scale of an unknown,
+#: and the third how far a mesh may take a stock below zero.
+_SCARCE, _LEAST_SCALE, _UNDERSHOOT = 1e-4, 0.03, 1e-2
+#: The leeway of bounds, as a share of what they bound: far below the accuracy of any solve.
+_LEEWAY = 1e-9
+#: A field below this share of the largest of its kind is taken to be zero.
+_NEGLIGIBLE = 1e-13
+
+
+class DiscreteProblem:
+    def __init__(
+        self,
+        model: Model,
+        space: Space,
+        controls: Controls | Formulation = "eliminated",
+        floors: Sequence[str] = (),
+        like: "DiscreteProblem | Magnitudes | None" = None,
+        scarcity: float = _SCARCE,
+        lowering: Lowering | None = None,
+    ) -> None:
+        """`like` is the same problem at another parameter value or in other unknowns, whose magnitudes are kept,
+        or just those. The `lowering` is by default that problem's too.
+
+        Under a given policy a stock is scarce below the share `scarcity` of what can be harvested.
+        """
+        self._scarcity = scarcity
+        self.model, self.space, self.comm = model, space, space.comm
+        self.count, self.discount = len(model.species), model.discount
+        if like is None:
+            _check_parts(model, space)
+        other = like if isinstance(like, DiscreteProblem) else None
+        self.lowering: Lowering = lowering or (other.lowering if other else formulation)
+        if not isinstance(controls, Formulation):
+            controls = self.lowering(model, space.dimension, space.degree, controls, floors)
+        self.formulation: Formulation = controls
+        self.blocks, self.floors = self.formulation.blocks, self.formulation.floors
+        given = like.magnitudes if isinstance(like, DiscreteProblem) else like
+        self.magnitudes: Magnitudes = given or magnitudes(model, space)
+        self.rate = self.magnitudes.rate
+        self.parts = {part: self.terms_at(part, self.points(part)) for part in self.formulation.hamiltonians}
+        self.fluxes = [FluxTerms(model, k, space.flux_points(part)) for part, k in self.formulation.fluxes.items()]
+        self.transports = [self._transport(s, other) for s in range(self.count)]
+
+    def __reduce__(self) -> tuple[type, tuple[object, ...]]:
+        """Another rank makes it again, from its own copies of the model and the space."""
+        kind = (self.formulation.controls, self.floors, self.magnitudes, self._scarcity, self.lowering)
+        return DiscreteProblem, (self.model, self.space, *kind)
+
+    def varied(self, model: Model, space: Space | None = None) -> "DiscreteProblem":
+        """The same unknowns for a model with other parameter values."""
+        return DiscreteProblem(model, space or self.space, self.formulation.controls, self.floors, like=self)
+
+    def given(self) -> "DiscreteProblem":
+        """The state equations alone, for controls that are given at the same points."""
+        return DiscreteProblem(self.model, self.space, "given", self.floors, like=self)
+
+    def points(self, part: str) -> Points:
+        return self.space.owned_points(part) if self.space.lumped else self.space.points(part)
+
+    def terms_at(self, part: str, points: Points) -> LocalTerms:
+        sizes = self.magnitudes.sizes
+        constants: Values = {PER_VOLUME: 1 / self.space.measure()}
+        constants |= {leeway(name): _LEEWAY * size for name, size in sizes.items()}
+        for species in self.model.species:
+            constants[scarce(species.name)] = self._scarcity * self.magnitudes.harvested[species.name]
+            if species.fixed and species.name in self.floors and points.nodes is not None:
+                held = self._is_held(species, points.nodes)
+                constants[leeway(species.name)] = np.where(held, 1.0, _LEEWAY)[:, None] * sizes[species.name]
+        return LocalTerms(self.model, part, self.formulation.hamiltonians[part], points, constants)
+
+    def _is_held(self, species: Species, nodes: Array) -> Array:
+        """Which nodes lie on a fixed edge. Its density is no choice, and Nitsche's method meets it only nearly."""
+        return np.isin(nodes, np.concatenate([[], *(self.space.nodes(edge).nodes for edge in species.fixed)]))
+
+    def _transport(self, s: int, like: "DiscreteProblem | None") -> Any:
+        integrals, model = self.formulation.transports[s], self.model
+        if like and like.space is self.space and like.model.domain is model.domain:
+            used = names_in(*(factor for products in integrals for factor in products.values())) & set(model.parameters)
+            if all(like.model.parameters[name] == model.parameters[name] for name in used):
+                return like.transports[s]
+        key = f"species.{model.species[s].name}."
+        matrices = [constant_matrix(model, self.space, products, key) for products in integrals]
+        return sum(matrices[1:], matrices[0]) if matrices else sparse.csr_array((self.space.halo.size,) * 2)
+
+    @functools.cached_property
+    def initial(self) -> Array:
+        """The initial stock, shaped (owned node, species)."""
+        nodes = Points(self.space, self.space.x, np.zeros(0), np.arange(self.space.halo.size))
+        values = self.model.values_at(nodes)
+        for species in self.model.species:
+            self.model.check(self.comm, values, f"species.{species.name}.initial")
+        stocks = [np.broadcast_to(evaluate(s.initial, values), len(nodes.x)) for s in self.model.species]
+        return np.column_stack(stocks)[: self.space.halo.owned].astype(float)
+
+    def starting_from(self, stock: Array) -> Array:
+        """Unknowns shaped (owned node, column) with this stock, typical totals, and nothing else."""
+        unknowns = np.zeros((len(stock), len(self.blocks)))
+        unknowns[:, : self.count] = stock
+        for column in self.formulation.columns("total", "price"):
+            unknowns[:, column] = self.magnitudes.start[self.blocks[column].name]
+        return unknowns
+
+    @functools.cached_property
+    def weights(self) -> Array:
+        """Each owned node's positive share of each column's part, shaped (owned node, column)."""
+        space, parts = self.space, {"domain": self.space.volumes}
+        for part in sorted({block.part for block in self.blocks} - {"domain"}):
+            parts[part] = space.nodal_weights(space.points(part))
+        return np.column_stack([parts[b.part] / (space.measure() if b.is_whole else 1) for b in self.blocks])
+
+    @functools.cached_property
+    def extents(self) -> Array:
+        """The sum of each column's `weights`."""
+        return np.array([1.0 if block.is_whole else self.space.measure(block.part) for block in self.blocks])
+
+    def rule(self, terms: LocalTerms) -> Given:
+        return Maximising(terms) if self.formulation.controls == "eliminated" else Given(terms)
+
+    def rules(self, barrier: float = 0.0) -> list[Given]:
+        """Under a barrier a stock is scarce below its root, so that the softening vanishes with it."""
+        if barrier > self._scarcity**2:
+            levels: Values = {scarce(name): np.sqrt(barrier) * size for name, size in self.magnitudes.harvested.items()}
+            return [Given(terms, levels) for terms in self.parts.values()]
+        return [self.rule(terms) for terms in self.parts.values()]
+
+    def evaluated(self, rules: Sequence[Given], unknowns: Array, closure: Closure) -> Iterator[tuple[Given, Values]]:
+        """Each part's rule, with the value of every symbol at its points."""
+        local, now = self.space.halo.fill(unknowns), clock(closure)
+        for rule in rules:
+            yield rule, rule.values(rule.terms.points.gather(local), now)
+
+    def accounts(self, unknowns: Array, closure: Closure, rules: Sequence[Given] | None = None) -> dict[str, Array]:
+        """Profit, catch, totals, mean stock and mean effort at each time, by a table's headers."""
+        names, times = [species.name for species in self.model.species], unknowns.shape[2]
+        summed = ["profit", *(f"catch_{name}" for name in names)]
+        table = {header: np.zeros(times) for header in summed}
+        for rule, values in self.evaluated(rules or self.rules(), unknowns, closure):
+            terms = rule.terms
+
+            def integral(density: Numbers, points: Points = terms.points) -> Array:
+                return np.asarray(points.integral(np.broadcast_to(density, (len(points.x), times))))
+
+            densities = terms.evaluate(terms.hamiltonian.accounts, values)
+            if terms.part == "domain":
+                densities |= {header: values[self.blocks[c].name] for header, c in self.headers().items()}
+            for header, density in densities.items():
+                if header in summed:
+                    table[header] += integral(density)
+                else:
+                    table[header] = integral(density) / self.space.measure(terms.part)
+        return table
+
+    def headers(self) -> dict[str, int]:
+        """The columns of stocks, shadow prices and totals, by their names in tables and files."""
+        prefixes = {"stock": "stock", "costate": "shadow_price", "total": "total"}
+        return {
+            f"{prefixes[block.kind]}_{block.subject}": column
+            for column, block in enumerate(self.blocks)
+            if block.kind in prefixes
+        }
+
+    @functools.cached_property
+    def typical(self) -> Array:
+        """The typical size of each column. That of a multiplier makes multiplier × slack a typical profit."""
+        sizes, profit = dict(self.magnitudes.sizes), self.magnitudes.profit
+        for each in self.formulation.inequalities:
+            slack = self.magnitudes.harvested.get(each.subject, sizes[each.subject])
+            sizes[each.multiplier] = profit / self.extents[self.formulation.column[each.multiplier]] / slack
+        return np.array([sizes[block.name] for block in self.blocks])
+
+    def scales(self, *arrays: Array) -> Array:
+        """The size of each column of these unknowns, with a floor for one that is nearly zero everywhere."""
+        scales = self.typical.copy()
+        for column in self.formulation.columns("stock", "costate", "total", "price"):
+            found = (largest(self.comm, abs(array[:, column])) for array in arrays if column < array.shape[1])
+            scales[column] = max(_LEAST_SCALE * scales[column], max(found, default=0.0))
+        for kind in ("stock", "costate"):
+            if columns := self.formulation.columns(kind):
+                group = scales[columns]
+                scales[columns] = np.where(group > _NEGLIGIBLE * group.max(), group, group.max())
+        return scales
+
+    def distance(self, a: Array, b: Array, scales: Array | None = None) -> float:
+        """The root mean square difference of two stocks, relative to their size."""
+        a, b = a[:, : self.count], b[:, : self.count]
+        scales = self.scales(a, b) if scales is None else scales
+        squares = (((a - b) / scales[: self.count]) ** 2).sum(axis=1)
+        return float(np.sqrt(total(self.comm, self.space.volumes @ squares) / self.space.measure()))
+
+    def negative_stocks(self, unknowns: Array, slack: float = _UNDERSHOOT) -> list[str]:
+        """The stocks that start non-negative, and are negative by more than this share of their size."""
+        sizes, nodes = self.scales(unknowns[:, : self.count]), np.arange(len(unknowns))
+        return [
+            species.name
+            for s, species in enumerate(self.model.species)
+            if smallest(self.comm, unknowns[~self._is_held(species, nodes), s]) < -slack * sizes[s]
+            and smallest(self.comm, self.initial[:, s]) >= -_NEGLIGIBLE * sizes[s]
+            and not species.floor_is_lifted
+        ]
+
+    def is_physical(self, unknowns: Array) -> bool:
+        return not self.negative_stocks(unknowns)
+
+
+def _check_parts(model: Model, space: Space) -> None:
+    if space.dimension:
+        check_edges(model, space)
+    for name, shares in model.integrals.items():
+        for part, within, _ in shares:
+            if space.is_boundary(part) != space.is_boundary(within):
+                raise InputError(
+                    f"totals.{name} is taken over '{within}', but uses a control on '{part}': "
+                    "one is a boundary and the other is water"
+                )

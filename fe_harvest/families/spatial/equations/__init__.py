@@ -1,0 +1,1 @@
+"""The Lagrangian lowered to kernels. Nothing here depends on a mesh."""

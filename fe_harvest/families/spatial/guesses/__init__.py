@@ -1,0 +1,1 @@
+"""The sources of first guesses: simple policies, and paths to steady states."""

@@ -1,0 +1,144 @@
+"""First guesses for the interior-point method: a simple policy, and the stock that it leaves.
+
+The stock must roughly obey its equation. One that is merely drawn may be unstable, and its shadow prices then mislead.
+"""
+
+import functools
+from contextlib import suppress
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+import ufl
+
+from fe_harvest.errors import SolverError
+from fe_harvest.families.spatial.discrete.control_rules import Given
+from fe_harvest.families.spatial.discrete.local_terms import LocalTerms, clock
+from fe_harvest.families.spatial.discrete.problem import DiscreteProblem
+from fe_harvest.families.spatial.equations.formulation import Controls, Formulation
+from fe_harvest.families.spatial.simulation import Simulation, simulate
+from fe_harvest.families.spatial.solutions.solution import Solution, with_totals
+from fe_harvest.families.spatial.steady.states import relaxation_steps
+from fe_harvest.model.fishery import inside
+from fe_harvest.numerics.kernel import Values, evaluate, symbol
+from fe_harvest.numerics.parallel import Array
+from fe_harvest.problem import closure as closures
+from fe_harvest.problem.closure import Closure
+
+#: A stock that stays positive is guessed to keep this share of its first size.
+_LEAST_STOCK = 1e-4
+#: Bounds are looked at so many times in a period or a horizon.
+_SAMPLED_TIMES = 24
+#: This share of a control's size takes nothing that counts, even from a very small stock.
+_NO_EFFORT = 1e-10
+#: The share below which a stock is scarce, and Newton's tolerance, in the rough simulation of a guess.
+_SCARCITY, _TOLERANCE = 0.05, 1e-3
+
+
+@dataclass(frozen=True)
+class FirstGuess:
+    name: str
+    #: The share of each control's typical size.
+    effort: float
+    #: Whether it is meant to find an optimum of one kind. If not, the case's own `guess` takes its place.
+    is_aimed: bool = True
+    #: A cosine pattern in the effort: its axis, and its number of half waves, negative for the opposite phase.
+    pattern: tuple[int, int] | None = None
+
+
+class History(NamedTuple):
+    times: Array
+    #: Shaped (owned node, species, time).
+    stocks: Array
+
+
+FIRST_GUESSES = (
+    FirstGuess("rebuilding", 1e-4),
+    FirstGuess("fishing out", 0.8),
+    FirstGuess("a modest effort", 0.1, is_aimed=False),
+)
+
+
+def patterned_guesses(problem: DiscreteProblem, count: int) -> list[FirstGuess]:
+    """Ever shorter waves along the water's long axes."""
+    if not problem.space.dimension:
+        return []
+    low, high = problem.space.tagged.extent()
+    axes = np.flatnonzero(high - low > 0.5 * max(high - low)).tolist()
+    patterns = [(axis, sign * waves) for waves in range(1, count) for axis in axes for sign in (1, -1)]
+    return [FirstGuess(f"pattern {i + 1}", 0.5, pattern=pattern) for i, pattern in enumerate(patterns[:count])]
+
+
+@functools.lru_cache(maxsize=1)
+def _state_equations(problem: DiscreteProblem) -> DiscreteProblem:
+    """A control that could empty the water falls in proportion to the stock, once that is below its first size."""
+    model, space, policy = problem.model, problem.space, {}
+    for control, name in problem.magnitudes.emptying.items():
+        policy[control] = symbol(control) * ufl.min_value(symbol(name) / problem.magnitudes.sizes[name], 1)
+    lowered: Controls | Formulation = (
+        Formulation(model, space.dimension, space.degree, "given", (), policy) if policy else "given"
+    )
+    return DiscreteProblem(model, space, lowered, like=problem, scarcity=_SCARCITY)
+
+
+def _rules(problem: DiscreteProblem, start: Array, guess: FirstGuess) -> list[Given]:
+    given = _state_equations(problem)
+    return [Given(terms, _efforts(given, terms, start, guess)) for terms in given.parts.values()]
+
+
+def stock_under(problem: DiscreteProblem, start: Array, guess: FirstGuess) -> History:
+    """Until it settles or can be followed no further."""
+    now = closures.steady(0.0, (problem.model.period or problem.model.horizon or 0.0) / 2)
+    # A stock that is left alone may creep away from a threshold, which a loose solve would not see.
+    history, tolerance = [(0.0, start)], min(_TOLERANCE, guess.effort**2)
+    with suppress(SolverError):
+        for step in relaxation_steps(_state_equations(problem), start, _rules(problem, start, guess), now, tolerance):
+            history.append(step)
+    return History(np.array([time for time, _ in history]), np.stack([stock for _, stock in history], axis=-1))
+
+
+def left_alone(problem: DiscreteProblem, start: Array) -> Simulation:
+    """As `stock_under` next to no effort, but true in its times."""
+    rules = _rules(problem, start, FirstGuess("waiting", _NO_EFFORT))
+    return simulate(_state_equations(problem), lambda _: rules, start, _TOLERANCE)
+
+
+def first_guess(
+    problem: DiscreteProblem, closure: Closure, start: Array | None, guess: FirstGuess, history: History | None = None
+) -> Solution:
+    """Without a `start` it is the stock that settles. `history` is the stock under the guess, if that is known."""
+    given, count, times = _state_equations(problem), problem.count, closure.times
+    first = problem.initial if start is None else start
+    known, stocks = history or stock_under(problem, first, guess)
+    wanted = times + (known[-1] if start is None else 0)
+    blend = np.array([np.interp(wanted, known, unit) for unit in np.eye(len(known))])
+    unknowns = np.repeat(problem.starting_from(first)[..., None], len(times), axis=2)
+    unknowns[:, :count] = stocks @ blend
+    for name in problem.magnitudes.positive:
+        stock = unknowns[:, problem.formulation.column[name]]
+        np.maximum(stock, _LEAST_STOCK * problem.magnitudes.sizes[name], out=stock)
+    states = unknowns[:, problem.formulation.columns("stock", "total")]
+    for rule, values in given.evaluated(_rules(problem, first, guess), states, closure):
+        h = rule.terms.hamiltonian
+        for name, effort in zip(h.efforts, h.applied(values), strict=True):
+            unknowns[rule.terms.points.nodes, problem.formulation.column[name]] = effort
+    return Solution(problem, closure, with_totals(problem, unknowns, closure), start)
+
+
+def _efforts(given: DiscreteProblem, terms: LocalTerms, stock: Array, guess: FirstGuess) -> Values:
+    """At the points of one part. Bounds that change are applied later, so the widest count here."""
+    model, space, share = given.model, given.space, np.full((len(terms.points.x), 1), guess.effort)
+    if guess.pattern:
+        (axis, waves), (low, high) = guess.pattern, space.tagged.extent()
+        along = ((terms.points.x - low) / (high - low))[:, axis : axis + 1]
+        share *= (1.01 + np.sign(waves) * np.cos(waves * np.pi * along)) / 2
+    times = closures.instants(np.linspace(0, model.period or model.horizon or 0.0, _SAMPLED_TIMES), model.period)
+    values = terms.values(terms.points.gather(space.halo.fill(given.starting_from(stock)[..., None])), clock(times))
+    efforts: Values = {}
+    for control, (lower, upper) in zip(terms.hamiltonian.controls, terms.bounds(values), strict=True):
+        size = given.magnitudes.sizes[control.name]
+        effort = inside(lower, np.minimum(upper, np.maximum(lower, 0) + size), share, size)
+        if control.guess is not None and not guess.is_aimed:
+            effort = evaluate(control.guess, values) + 0 * share
+        efforts[control.name] = effort.max(axis=1, keepdims=True)
+    return efforts

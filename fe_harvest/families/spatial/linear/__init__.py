@@ -1,0 +1,1 @@
+"""Inverting the Jacobian of an optimality system."""

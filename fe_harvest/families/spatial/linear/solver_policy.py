@@ -1,0 +1,199 @@
+"""The one place that chooses how a Jacobian is inverted. Limits by dimension are for 0, 1, 2 and 3."""
+
+import math
+from dataclasses import dataclass
+from typing import Any
+from weakref import WeakKeyDictionary
+
+import numpy as np
+from petsc4py import PETSc
+
+from fe_harvest.families.spatial.discrete.jacobian import Jacobian
+from fe_harvest.families.spatial.discrete.problem import DiscreteProblem
+from fe_harvest.families.spatial.linear.factorisation import Factorisation
+from fe_harvest.families.spatial.linear.sweeps import StageInverse, Sweeps
+from fe_harvest.families.spatial.linear.time_lines import TimeLineMultigrid
+from fe_harvest.geometry.spaces.space import Space
+from fe_harvest.numerics.parallel import Array, total
+from fe_harvest.solvers.linear.ksp import Direct, Krylov, Linear, Map
+from fe_harvest.solvers.linear.preconditioners import Multigrid, Schwarz, subdomain
+
+_ANY = 10**9
+#: The most unknowns that are factorised whole: at one time, on a path, and on a path with kept controls.
+_DIRECT_STEADY = (_ANY, 10**7, 100_000, 20_000)
+_DIRECT_PATH = (_ANY, 200_000, 2000, 2000)
+_DIRECT_KEPT = (_ANY, 15_000, 12_000, 8000)
+#: At one time, if there are many right sides, as for eigenvalues.
+_DIRECT_REUSED = (_ANY, 10**7, 600_000, 40_000)
+#: The most for which a factorisation is tried after GMRES has failed.
+_DIRECT_RESCUE = (_ANY, 10**6, 200_000, 60_000)
+#: In one dimension, factorising up to this many unknowns costs no more than this many cycles of multigrid.
+_CHEAP_IN_A_LINE, _PATIENCE_IN_A_LINE = 100_000, 8
+#: The factors of one step's three stages cost about this many times those of one time.
+_STEP_COST = 4
+#: Beyond this many times the factors of a path fill so fast that the limit falls with the cube.
+_SHORT_PATH = 60
+#: The most unknowns at one time that a sweep factorises on a rank.
+_SWEEP_FACTORISED = (_ANY, 10**7, 200_000, 15_000)
+#: In parallel a V-cycle beats MUMPS at any size. But the ranks' own factors take half its time if a disturbance decays
+#: within their overlap. That is this many cells, or more up to this share of a subdomain's width.
+_OVERLAP, _WIDEST_OVERLAP = 8, 0.2
+#: Beyond so many unknowns on a rank, factors are saved where they can be: by symmetry, and by leaving them incomplete
+#: in a step so short that transport is on average below this many times the mass term.
+_LEAN_FACTORS, _MASS_DOMINATES = 10_000, 15.0
+#: On each space, by the number of unknowns.
+_SUBDOMAINS = WeakKeyDictionary[Space, dict[int, Array]]()
+
+
+@dataclass
+class SolverPolicy:
+    """Small systems are factorised. Large ones go to GMRES, with sweeps in time if the controls are eliminated or
+    given, and else with multigrid. Systems that share a policy share its sweeps, and the analysis of their matrix.
+    Close it to free them.
+    """
+
+    #: The sweeps are frozen about the last time of this Jacobian, or else of the first that needs them.
+    about: Jacobian | None = None
+    #: Whether a whole path may be factorised when GMRES fails. It is so slow that shorter steps are tried first.
+    last_resort: bool = False
+    #: The most GMRES iterations before giving up.
+    patience: int = 120
+    #: If not, each Jacobian gets sweeps about itself, as states that lie far apart need.
+    shares_sweeps: bool = True
+    #: Whether each Jacobian will be inverted many times.
+    solves_often: bool = False
+    _sweeps: Sweeps | None = None
+    _spare: Factorisation | None = None
+    _gmres_failed: bool = False
+
+    def solver(self, jacobian: Jacobian) -> Linear:
+        system = jacobian.system
+        # A user who names a preconditioner needs a matrix for it.
+        if self._gmres_failed or PETSc.Options().hasName("pc_type") or self._is_small(jacobian):
+            return self._factorised(jacobian)
+        inverse: Map
+        patience = self.patience
+        if system.problem.formulation.controls == "kept":
+            multigrid = TimeLineMultigrid(jacobian)
+            inverse, release = multigrid.cycle, multigrid.close
+            if system.space.dimension == 1 and _unknowns(jacobian) <= _CHEAP_IN_A_LINE:
+                patience = _PATIENCE_IN_A_LINE
+        else:
+            self._sweeps = self._sweeps or Sweeps(self.about or jacobian, self.for_sweep)
+            inverse, release = self._sweeps.inverse(system.closure, jacobian.pointwise), None
+
+        def precondition(flat: Array) -> Array:
+            return system.pack(inverse(system.unweigh(flat)))
+
+        size = system.packing.size
+        return Krylov(system.comm, size, jacobian.apply, precondition, max_iterations=patience, release=release)
+
+    def _is_small(self, jacobian: Jacobian) -> bool:
+        system = jacobian.system
+        dimension, times, blocks = system.space.dimension, len(system.closure.times), system.problem.blocks
+        # Neither preconditioner knows a map of effort that holds for all time.
+        if not dimension or any(b.varies_in_space and not (b.is_field or b.is_pointwise) for b in blocks):
+            return True
+        if len(system.closure.steps) == 1:
+            limit = (_DIRECT_REUSED if self.solves_often else _DIRECT_STEADY)[dimension] / (
+                1 if times == 1 else _STEP_COST
+            )
+        elif system.problem.formulation.controls == "kept":
+            limit = _DIRECT_KEPT[dimension]
+        else:
+            limit = _DIRECT_PATH[dimension] * min(1.0, (_SHORT_PATH / times) ** 3)
+        return bool(_unknowns(jacobian) <= PETSc.Options().getInt("harvest_direct_limit", int(limit)))
+
+    def rescue(self, jacobian: Jacobian, failed: Linear) -> Linear | None:
+        """A factorisation in the place of GMRES, now and from now on, if that can be afforded."""
+        system = jacobian.system
+        permitted = len(system.closure.steps) == 1 or system.space.dimension == 1 or self.last_resort
+        if (
+            not isinstance(failed, Krylov)
+            or not permitted
+            or _unknowns(jacobian) > _DIRECT_RESCUE[system.space.dimension]
+        ):
+            return None
+        self._gmres_failed = True
+        return self._factorised(jacobian)
+
+    def _factorised(self, jacobian: Jacobian) -> Factorisation:
+        if (spare := self._spare) and spare.takes(jacobian):
+            self._spare = None
+            return spare
+        self._drop_spare()
+        return Factorisation(jacobian)
+
+    def release(self, solver: Linear) -> None:
+        """A factorisation is kept for the next Jacobian, and any other solver is closed."""
+        if isinstance(solver, Factorisation):
+            self._drop_spare()
+            self._spare = solver
+        else:
+            solver.close()
+        if not self.shares_sweeps:
+            self._drop_sweeps()
+
+    @staticmethod
+    def for_sweep(problem: DiscreteProblem, matrix: Any, shift: float, symmetric: bool) -> StageInverse:
+        """The solver of one stage of a sweep, whose matrix holds the mass `shift` times."""
+        comm, dimension, size = problem.comm, problem.space.dimension, matrix.getSize()[0]
+        limit = PETSc.Options().getInt("harvest_factorised_limit", _SWEEP_FACTORISED[dimension])
+        if dimension < 2 and size <= limit:
+            return Direct(comm, matrix, "sweep_", pivot=False)
+        overlap = _overlap(problem)
+        if size > limit * comm.size or overlap is None or PETSc.Options().hasName("sweep_pc_type"):
+            return Multigrid(comm, matrix, "sweep_")
+        known = _SUBDOMAINS.setdefault(problem.space, {})
+        if size not in known:
+            known[size] = subdomain(matrix, overlap)
+        is_large = dimension == 2 and size > _LEAN_FACTORS * comm.size
+        incomplete = is_large and _nodal_stiffness(problem) < _MASS_DOMINATES * float(shift)
+        return Schwarz(matrix, "sweep_sub_", known[size], symmetric and is_large, incomplete)
+
+    def close(self) -> None:
+        self._drop_spare()
+        self._drop_sweeps()
+
+    def _drop_spare(self) -> None:
+        if self._spare:
+            self._spare.close()
+        self._spare = None
+
+    def _drop_sweeps(self) -> None:
+        if self._sweeps:
+            self._sweeps.close()
+        self._sweeps = None
+
+
+def _unknowns(jacobian: Jacobian) -> int:
+    system = jacobian.system
+    return system.space.size * system.packing.fields * len(system.closure.times)
+
+
+def _overlap(problem: DiscreteProblem) -> int | None:
+    """The layers of cells by which the ranks' subdomains must overlap, if that is affordable."""
+    space = problem.space
+    if space.comm.size == 1:
+        return 0
+    reach = _reach(problem) if space.dimension == 2 else math.inf
+    widest = _WIDEST_OVERLAP * math.sqrt(space.size / space.comm.size) / space.degree
+    return max(_OVERLAP, math.ceil(reach)) if reach <= max(_OVERLAP, widest) else None
+
+
+def _reach(problem: DiscreteProblem) -> float:
+    """Over how many cells a disturbance of a stock decays in two dimensions: √(diffusion / rate) / cell size."""
+    if problem.fluxes or any(species.flow for species in problem.model.species):
+        return math.inf
+    # Each node's diagonal entry is about four times the diffusion.
+    stiffness = max(total(problem.comm, transport.diagonal().sum()) for transport in problem.transports) / 4
+    return math.sqrt(stiffness / (problem.rate * problem.space.measure())) / problem.space.degree
+
+
+def _nodal_stiffness(problem: DiscreteProblem) -> float:
+    """The mean rate at which a node exchanges its stock with its neighbours. Where terms are not constant, infinite."""
+    if problem.fluxes:
+        return math.inf
+    space = problem.space
+    diagonals = space.halo.sum(np.max([abs(transport.diagonal()) for transport in problem.transports], axis=0))
+    return float(total(problem.comm, np.sum(diagonals / space.halo.sum(space.mass.diagonal()))) / space.size)

@@ -1,0 +1,224 @@
+"""The preconditioner of large systems: stocks forward in time, then costates backward.
+
+The sweeps are about one frozen state. All stages of a step, and all steps of about one length,
+share a factorisation or a multigrid set-up.
+"""
+
+from collections.abc import Callable
+from itertools import chain
+from typing import Any, NamedTuple, Protocol
+
+import numpy as np
+from scipy import sparse
+
+from fe_harvest.families.spatial.discrete.jacobian import Jacobian
+from fe_harvest.families.spatial.discrete.pointwise import (
+    Pointwise,
+    add_product,
+    indexed,
+    linear_triplets,
+    pointwise_triplets,
+)
+from fe_harvest.families.spatial.discrete.problem import DiscreteProblem
+from fe_harvest.families.spatial.equations.hamiltonian import Entries
+from fe_harvest.families.spatial.linear.feedback import among_costates, feedback, reaction
+from fe_harvest.geometry.spaces.points import multiply
+from fe_harvest.numerics.parallel import Array, anywhere, total
+from fe_harvest.problem.closure import Closure
+from fe_harvest.problem.time_grid import one_shift
+from fe_harvest.runtime.journal import WORK
+from fe_harvest.solvers.linear.ksp import Map, assemble, from_triplets
+
+#: Takes a problem, a stage's matrix, its shift, and whether it is symmetric.
+type StageSolver = Callable[[DiscreteProblem, Any, float, bool], StageInverse]
+
+#: Shifts within this factor share a solver: on a path, and in a simulation's lone steps of any length.
+_SHARED_ON_PATH, _SHARED_ALONE = 1.15, 1.5
+#: Without a discount, the least shift as a share of the stock's own rate.
+_LEAST_SHIFT = 0.01
+
+
+class StageInverse(Protocol):
+    def solve(self, b: Array) -> Array: ...
+    def close(self) -> None: ...
+
+
+class _Step(NamedTuple):
+    times: slice
+    shift: float
+    #: To the basis in which each stage needs only the one before, and back.
+    into: Array
+    out: Array
+    #: What each stage takes from the end of the step before.
+    carry: Array
+
+
+class Sweeps:
+    """Frozen about the last time of a Jacobian, or about its mean over the last period.
+
+    `solver_for` inverts the matrix of one stage.
+    """
+
+    def __init__(self, about: Jacobian, solver_for: StageSolver) -> None:
+        problem, closure = about.system.problem, about.system.closure
+        self.problem, self.space, self.count, self.fields = (
+            problem,
+            problem.space,
+            problem.count,
+            about.system.packing.fields,
+        )
+        self._transports, self._solver_for = about.mean_transports(), solver_for
+        last = closure.years == closure.years[-1] if closure.period else np.arange(len(closure.times))[-1:]
+
+        def mean(values: Array) -> Array:
+            return np.asarray((values[..., last] if values.shape[-1] > 1 else values).mean(axis=-1, keepdims=True))
+
+        frozen = [
+            (points, {key: mean(entry) for key, entry in entries.items() if max(key) < self.fields})
+            for points, entries in about.pointwise
+        ]
+        gain = np.zeros((0, self.count))
+        if self.fields > self.count:
+            gain = feedback(problem, self._transports, frozen, mean(about.unknowns)[:, self.count : self.fields, 0])
+        self._reactions = [reaction(entries, gain) for _, entries in frozen]
+        self._frozen = self._closed_loop(frozen, range(self.count))
+        #: In a game the costates' own derivatives are not the transposes of the stocks', and couple the players.
+        self._is_game = self.fields > 2 * self.count
+        self._of_costates = [(at, among_costates(entries, gain)) for at, entries in frozen] if self._is_game else []
+        is_plain = not (problem.model.species[0].flow or problem.fluxes or self._is_game)
+        self._symmetric = self.count == 1 and is_plain
+        self._solvers: dict[tuple[float, bool], StageInverse] = {}
+        self._shifts: list[float] = []
+        #: By direction: a shift and its matrix. And by the fields at a node: the mass matrix.
+        self._uncut: dict[bool, tuple[float, Any]] = {}
+        self._masses: dict[int, Any] = {}
+
+    def _closed_loop(self, pointwise: Pointwise, rows: range) -> Pointwise:
+        """The derivatives in the stocks, feedback included, of the rates of the stocks or of the costates."""
+        closed, first = [], rows.start
+        for (points, entries), added in zip(pointwise, self._reactions, strict=True):
+            keys = sorted((i, j) for i, j in {*entries, *added} if j < self.count and i in rows)
+            closed.append(
+                (points, {(i - first, j): entries.get((i, j), 0.0) + added.get((i, j), 0.0) for i, j in keys})
+            )
+        return closed
+
+    def _shared(self, shift: float, factor: float) -> float:
+        near = min(self._shifts, key=lambda known: abs(np.log(known / shift)), default=np.inf)
+        if not shift / factor <= near <= shift * factor:
+            self._shifts.append(near := shift)
+        return near
+
+    def _solver(self, shift: float, backward: bool) -> StageInverse:
+        key = (shift, backward and not self._symmetric)
+        if key not in self._solvers:
+            self._solvers[key] = self._solver_for(self.problem, self._matrix(*key), shift, self._symmetric)
+        return self._solvers[key]
+
+    def _matrix(self, shift: float, transposed: bool) -> Any:
+        """Those of two shifts differ by a multiple of the mass, unless growth is cut off in one."""
+        count, frozen, transports = self.count, self._frozen, self._transports
+        if transposed and self._is_game:
+            count, frozen = self.fields - count, self._of_costates
+            transports = transports * (count // self.count)
+        # Growth faster than the step could follow is cut off, or the sweep would explode.
+        (water, entries), *shores = frozen
+        most = shift / 2 * water.weights[:, None]
+        is_cut = anywhere(self.space.comm, [np.any(e > most) for (i, j), e in entries.items() if i == j])
+        if not is_cut and transposed in self._uncut:
+            known, matrix = self._uncut[transposed]
+            if count not in self._masses:
+                self._masses[count] = assemble(
+                    self.space.halo, sparse.kron(self.space.mass, np.eye(count), "csr"), count
+                )
+            matrix = matrix.copy()
+            matrix.axpy(shift - known, self._masses[count])
+            return matrix
+        tamed = [(water, _cut_off(entries, most)), *((points, _cut_off(own, 0.0)) for points, own in shores)]
+        linear = linear_triplets(self.space.mass, transports, [sparse.csr_array([[shift]])] * count)
+        halo = self.space.halo
+        index = (halo.global_index[:, None] * count + np.arange(count))[..., None]
+        rows, columns, values = indexed(chain(linear, pointwise_triplets(tamed)), index)
+        rows, columns = (columns, rows) if transposed else (rows, columns)
+        matrix = from_triplets(halo.comm, halo.owned * count, rows, columns, values, count)
+        if not is_cut:
+            self._uncut[transposed] = (shift, matrix.copy())
+        return matrix
+
+    def inverse(self, closure: Closure, pointwise: Pointwise) -> Map:
+        """An approximate inverse of the Jacobian with these pointwise terms. It leaves out what ties a cycle's ends."""
+        count, fields, halo, problem = self.count, self.fields, self.space.halo, self.problem
+        least = problem.discount / 2 or _LEAST_SHIFT * problem.rate
+        steps = []
+        for span in closure.steps:
+            near = closure.forward[span, max(span.start - 1, 0) : span.stop].toarray()
+            block = near[:, -len(near) :]
+            shift = max(abs(np.linalg.det(block)) ** (1 / len(block)), least)
+            shift = self._shared(shift, _SHARED_ON_PATH if len(closure.steps) > 1 else _SHARED_ALONE)
+            steps.append(_Step(span, shift, *one_shift(block, shift), -near[:, 0]))
+        coupling, weights = (
+            self._closed_loop(pointwise, range(count, fields)) if fields > count else [],
+            closure.weights,
+        )
+        to_totals = [(at, {k: e for k, e in entries.items() if k[1] < fields <= k[0]}) for at, entries in pointwise]
+
+        def apply(rows: Array) -> Array:
+            WORK["sweeps"] += 1
+            result = np.zeros_like(rows)
+            result[:, :count] = self._forward(steps, rows[:, :count])
+            if fields > count:
+                forcing = np.zeros((halo.size, fields - count, rows.shape[2]))
+                add_product(coupling, halo.fill(result[:, :count]), forcing)
+                forced = (rows[:, count:fields] + halo.sum(forcing)) * weights
+                result[:, count:fields] = self._backward(steps, forced) / weights
+            if rows.shape[1] > fields:
+                # Totals and prices follow from the fields, and GMRES makes up for their effect on them.
+                forcing = np.zeros((halo.size, *rows.shape[1:]))
+                add_product(to_totals, halo.fill(result), forcing)
+                result[:, fields:] = total(halo.comm, rows[:, fields:].sum(axis=0) + forcing[:, fields:].sum(axis=0))
+            return result
+
+        return apply
+
+    def _forward(self, steps: list[_Step], rows: Array) -> Array:
+        flat = np.ascontiguousarray(rows.reshape(-1, rows.shape[2]).T)
+        for span, shift, into, out, carry in steps:
+            if span.start:
+                flat[span] += np.outer(carry, self._mass(flat[span.start - 1]))
+            flat[span] = out @ self._chain(self._solver(shift, False), shift, into @ flat[span])
+        return flat.T.reshape(rows.shape)
+
+    def _backward(self, steps: list[_Step], rows: Array) -> Array:
+        flat = np.ascontiguousarray(rows.reshape(-1, rows.shape[2]).T)
+        for span, shift, into, out, carry in reversed(steps):
+            flat[span] = into[::-1].T @ self._chain(self._solver(shift, True), shift, out.T[::-1] @ flat[span])
+            if span.start:
+                flat[span.start - 1] += self._mass(carry @ flat[span])
+        return flat.T.reshape(rows.shape)
+
+    def _chain(self, solver: StageInverse, shift: float, stages: Array) -> Array:
+        stages[0] = solver.solve(stages[0])
+        for k in range(1, len(stages)):
+            stages[k] = solver.solve(stages[k] + shift * self._mass(stages[k - 1]))
+        return stages
+
+    def _mass(self, flat: Array) -> Array:
+        space, stocks = (
+            self.space,
+            flat.reshape(self.space.halo.owned, -1) if len(flat) else flat.reshape(0, self.count),
+        )
+        if space.lumped:
+            return (space.volumes[:, None] * stocks).ravel()
+        return space.halo.sum(multiply(space.mass, space.halo.fill(stocks))).ravel()
+
+    def close(self) -> None:
+        for solver in self._solvers.values():
+            solver.close()
+        for matrix in (*self._masses.values(), *(matrix for _, matrix in self._uncut.values())):
+            matrix.destroy()
+        for held in (self._solvers, self._uncut, self._masses):
+            held.clear()
+
+
+def _cut_off(entries: Entries, most: Array | float) -> Entries:
+    return {(i, j): np.minimum(entry, most) if i == j else entry for (i, j), entry in entries.items()}

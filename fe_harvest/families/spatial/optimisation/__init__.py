@@ -1,0 +1,1 @@
+"""From a guess to the optimum near it."""

@@ -1,0 +1,150 @@
+"""The derivative of the value in each parameter.
+
+The Lagrangian is stationary at an optimum, so d value / dp = ∂L/∂p with the stocks, costates and multipliers held
+(the envelope theorem). That partial derivative is a difference of two evaluations of L, and needs no solve.
+A discounted steady state or cycle is no optimum of its own value. There the change of the unknowns counts too, and
+one linear solve gives it.
+"""
+
+from collections.abc import Sequence
+from contextlib import closing, nullcontext
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from fe_harvest.errors import InputError, SolverError
+from fe_harvest.families.spatial.discrete.control_rules import Given, Maximising
+from fe_harvest.families.spatial.linear.inversion import InvertibleJacobian
+from fe_harvest.families.spatial.solutions import variation
+from fe_harvest.families.spatial.solutions.barrier import barrier_jacobian
+from fe_harvest.families.spatial.solutions.solution import Solution
+from fe_harvest.geometry.domain import AXES
+from fe_harvest.model.fishery import Model
+from fe_harvest.numerics.kernel import Expr, comparisons_in, evaluate, names_in
+from fe_harvest.numerics.parallel import Array, total
+from fe_harvest.runtime import journal
+
+#: The relative step of a difference, which balances truncation and rounding, and the residual of a linear solve.
+_STEP, _ACCURACY = 1e-6, 1e-5
+#: A parameter that moves an edge in space acts in jumps from point to point. Its derivative is the slope of a line
+#: through these many values. They span about a node's width for a zone, whose cut cells count by their share, and
+#: about five for a comparison in a formula.
+_ZONE_SAMPLES, _COMPARISON_SAMPLES, _ZONE_SPAN, _COMPARISON_SPAN = 2, 16, 1.0, 8.0
+_MOST_DOUBLINGS = 30
+#: Keys that only set the discretisation.
+_NUMERICAL = ("domain.size", "domain.shore_size", "domain.simplify")
+
+
+@dataclass
+class _Envelope:
+    solution: Solution
+    keeps_start: bool
+    jacobian: InvertibleJacobian | None
+
+    def __post_init__(self) -> None:
+        self._rows = self.solution.system().rows(self.solution.unknowns) if self.jacobian else None
+        self._rules: Sequence[Given] = ()
+        self.here = self._lagrangian(self.solution)
+
+    def _lagrangian(self, at: Solution) -> float:
+        weights = at.closure.mean / (at.problem.discount or 1.0) if at.start is None else at.closure.weights
+        system = at.system()
+        for rule, known in zip(system.rules, self._rules, strict=False):
+            # The control law is sought from the optimum's own controls.
+            if (
+                isinstance(rule, Maximising)
+                and isinstance(known, Maximising)
+                and rule.terms.points is known.terms.points
+            ):
+                rule.last = known.last
+        self._rules = self._rules or system.rules
+        return float(weights @ system.lagrangian(at.unknowns, self.solution.binding))
+
+    def __call__(self, name: str, value: float) -> float:
+        with variation.restoring_shape(self.solution.problem, name):
+            there = variation.at_parameter(self.solution, name, value, self.keeps_start)
+            if self.jacobian:
+                inside = self.solution.problem.weights[..., None] > 0
+                change = (there.system().rows(there.unknowns) - self._rows) * inside
+                step = self.jacobian.step(change, _ACCURACY * self.jacobian.system.norm(change))
+                there = replace(there, unknowns=there.unknowns + step)
+            return self._lagrangian(there)
+
+
+def sensitivities(solution: Solution, keeps_start: bool = False) -> dict[str, float | None]:
+    """With `keeps_start` the initial stock is not the model's, and no parameter changes it."""
+    model = solution.problem.model
+    moves = solution.start is None and model.discount > 0 and bool(model.parameters)
+    found: dict[str, float | None] = {}
+    with closing(barrier_jacobian(solution)) if moves else nullcontext() as jacobian:
+        envelope = _Envelope(solution, keeps_start, jacobian) if model.parameters else None
+        for name in model.parameters:
+            journal.say(f"differentiating the value in {name}", routine=True)
+            assert envelope is not None
+            try:
+                found[name] = _derivative(envelope, name)
+            except (InputError, SolverError) as error:
+                found[name] = None
+                journal.note(f"The value has no derivative in {name}: {error}.")
+    return found
+
+
+def _derivative(envelope: _Envelope, name: str) -> float:
+    problem = envelope.solution.problem
+    model, p = problem.model, problem.model.parameters[name]
+    users = [key for key, term in model.terms.items() if name in names_in(term) and not key.startswith(_NUMERICAL)]
+    if not users:
+        return 0.0
+    if "discount" in users and not model.discount and not model.horizon:
+        raise InputError("with any discount it would be a sum and no longer a mean")
+    if edges := _moving_edges(model, name):
+        count, span = _COMPARISON_SAMPLES, _COMPARISON_SPAN
+    elif variation.moves_parts(model, name):
+        count, span = _ZONE_SAMPLES, _ZONE_SPAN
+    else:
+        step = _STEP * (abs(p) or 1.0)
+        return (envelope(name, p + step) - envelope.here) / step
+    steps = np.linspace(-1, 1, count) * _reach(envelope.solution, name, edges, span)
+    return float(np.polyfit(steps, [envelope(name, p + step) for step in steps], 1)[0])
+
+
+def _moving_edges(model: Model, name: str) -> list[Expr]:
+    """The comparisons of places with this parameter, in formulas of the equations."""
+    terms = [term for key, term in model.terms.items() if not key.startswith("domain.")]
+    fixed = {*AXES, *model.parameters, *model.measured}
+    found = dict.fromkeys(c for term in terms for c in comparisons_in(term) if name in names_in(c))
+    return [c for c in found if names_in(c) <= fixed and names_in(c) - set(model.parameters)]
+
+
+def _reach(solution: Solution, name: str, edges: list[Expr], span: float) -> float:
+    """The change of the parameter, either way, that sweeps `span` times the nodes that lie along its edges."""
+    problem = solution.problem
+    model, space, p = problem.model, problem.space, problem.model.parameters[name]
+
+    def sides(value: float) -> Array:
+        """For each edge, how far each node lies on its inner side."""
+        if edges:
+            at = model.at(name, value).values_near(space.x[: space.halo.owned], space.projection)
+            return np.column_stack([evaluate(edge, at) + np.zeros(space.halo.owned) for edge in edges])
+        drawn = variation.with_parts_at(problem, name, value)[1]
+        whole = {False: "domain", True: "shore"}
+
+        def weights(part: str) -> Array:
+            points = drawn.points(part)
+            return drawn.halo.sum(abs(points.matrix).T @ points.weights)
+
+        return np.column_stack([weights(n) / (weights(whole[drawn.is_boundary(n)]) + 1e-300) for n in parts])
+
+    assert model.domain is not None
+    parts = [*model.domain.zones, *model.domain.boundaries]
+    here, step = sides(p), 1e-4 * (abs(p) or 1.0)
+    in_water = [i for i in range(here.shape[1]) if edges or not space.is_boundary(parts[i])]
+    rough = abs(variation.neighbour_mean(space, here, np.ones((len(here), 1))) - here)
+    for _ in range(_MOST_DOUBLINGS):
+        swept = total(space.comm, abs(sides(p + step) - sides(p - step)).sum(axis=0))
+        along = np.ones(len(swept))
+        along[in_water] = total(space.comm, rough.sum(axis=0))[in_water]
+        if np.any((swept > 0) & (swept >= span * along)):
+            return step
+        step *= 2
+    return 1e-4 * (abs(p) or 1.0)

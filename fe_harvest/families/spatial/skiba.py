@@ -1,0 +1,129 @@
+"""The initial stock at which paths to two different targets are worth the same."""
+
+from collections.abc import Callable
+from contextlib import ExitStack, closing
+from functools import partial
+from typing import NamedTuple
+
+import numpy as np
+
+from fe_harvest.errors import SolverError
+from fe_harvest.families.spatial.discrete.meshes import Meshes
+from fe_harvest.families.spatial.discrete.problem import DiscreteProblem
+from fe_harvest.families.spatial.guesses.approach import Path, PathSolver
+from fe_harvest.families.spatial.guesses.targets import Targets, rank_paths
+from fe_harvest.families.spatial.plan import TIME_TOLERANCES
+from fe_harvest.families.spatial.solutions.solution import moved
+from fe_harvest.families.spatial.steady.search import SteadySearch
+from fe_harvest.numerics.parallel import Array
+from fe_harvest.runtime import journal
+from fe_harvest.runtime.tasks import TaskPool
+
+#: The secant steps on each mesh.
+_CORRECTIONS = 2
+
+
+class Indifference(NamedTuple):
+    #: The parameter of the tie, and the two paths from there.
+    at: float
+    paths: list[Path]
+    #: The values met on the way.
+    rows: list[dict[str, float]]
+
+
+def indifference(
+    problems: list[DiscreteProblem], meshes: Meshes, parameter: str, low: float, high: float
+) -> Indifference:
+    """Found on the first of the `problems`, and corrected on each by secant steps."""
+
+    def start_on(problem: DiscreteProblem, value: float) -> Array:
+        return problem.varied(problem.model.at(parameter, value)).initial
+
+    coarse = problems[0]
+    for problem in problems:
+        meshes.tasks_on(problem.space).known(problem)
+    search = partial(_on_first_mesh, coarse, partial(start_on, coarse), low, high)
+    (tie, paths, rows), slope = meshes.tasks_on(coarse.space).once(search)
+    for problem in problems:
+        for _ in range(_CORRECTIONS):
+            start = start_on(problem, tie)
+            paths = list(meshes.tasks_on(problem.space).map([partial(_from, start, problem, p) for p in paths]))
+            at, tie = tie, tie - (paths[0].value - paths[1].value) / slope
+    return Indifference(at, paths, sorted(rows, key=lambda row: row["parameter"]))
+
+
+def _from(start: Array, problem: DiscreteProblem, path: Path) -> Path:
+    """The path from another stock, on the same mesh or a finer one."""
+    source = path.target.problem
+    target = path.target if source is problem else path.target.on(problem)
+    with closing(PathSolver(target)) as solver:
+        return solver.solve(start, path.grid, moved(source, path.fields, problem), max_steps=25)
+
+
+def _on_first_mesh(
+    coarse: DiscreteProblem, start: Callable[[float], Array], low: float, high: float
+) -> tuple[Indifference, float]:
+    """With the slope of the difference between the two values."""
+    search, paths = SteadySearch(coarse), []
+    for end in (low, high):
+        search.look_around(start(end))
+    for end in (low, high):
+        ranked, _ = rank_paths(Targets(search.completed_near(start(end))), start(end), TIME_TOLERANCES[0], TaskPool())
+        if not ranked:
+            raise SolverError(f"no optimal path was found from the stock at {end:g}: choose another end")
+        paths.append(ranked[0][0])
+    if paths[0].target is paths[1].target:
+        raise SolverError(
+            f"the best paths from {low:g} and from {high:g} lead to the same steady state, so no "
+            "tie is bracketed: widen the range"
+        )
+    rows: list[dict[str, float]] = []
+    with ExitStack() as stack:
+        solvers = [stack.enter_context(closing(PathSolver(path.target))) for path in paths]
+        tie, slope = _tie(solvers, paths, start, low, high, rows)
+        paths = [solver.resolve(path, TIME_TOLERANCES[0] / 5)[0] for solver, path in zip(solvers, paths, strict=True)]
+    return Indifference(tie, paths, rows), slope
+
+
+def _tie(
+    solvers: list[PathSolver],
+    paths: list[Path],
+    start: Callable[[float], Array],
+    low: float,
+    high: float,
+    rows: list[dict[str, float]],
+) -> tuple[float, float]:
+    """Bisect until both paths exist, then take secant steps. Updates `paths` as it goes."""
+    width, both = abs(high - low), []
+    p = (low + high) / 2
+    for _ in range(40):
+        values = [-np.inf, -np.inf]
+        for i, solver in enumerate(solvers):
+            try:
+                paths[i] = solver.find(start(p), near=paths[i], shortest=0.05)
+                values[i] = paths[i].value
+            except SolverError:
+                continue
+        journal.say(f"at {p:.6g} the two paths are worth {values[0]:.7g} and {values[1]:.7g}")
+        if max(values) == -np.inf:
+            break
+        rows.append(
+            {"parameter": p, **{f"value_{i + 1}": v if np.isfinite(v) else np.nan for i, v in enumerate(values)}}
+        )
+        low, high = (p, high) if values[0] > values[1] else (low, p)
+        if np.isfinite(values).all():
+            both.append((p, values[0] - values[1]))
+        proposal = np.nan
+        if len(both) > 1:
+            (p0, d0), (p1, d1) = both[-2:]
+            slope = (d1 - d0) / (p1 - p0)
+            proposal = p1 - d1 / slope
+            if abs(proposal - p) < 1e-4 * width:
+                return p, slope
+        if abs(high - low) < 1e-5 * width:
+            break
+        p = proposal if min(low, high) < proposal < max(low, high) else (low + high) / 2
+    raise SolverError(
+        f"the best target changes near {p:.6g}, but no stock there has paths to both: the border may "
+        "be a threshold without a tie, or a third target may lie between"
+    )

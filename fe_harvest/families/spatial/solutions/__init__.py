@@ -1,0 +1,1 @@
+"""A solution of an optimality system, and what can be read from it."""

@@ -1,0 +1,45 @@
+"""The barrier's part in the optimality system: which inequalities it loosens, and its terms at a solution."""
+
+import numpy as np
+
+from fe_harvest.families.spatial.discrete.problem import DiscreteProblem
+from fe_harvest.families.spatial.linear.inversion import InvertibleJacobian
+from fe_harvest.families.spatial.solutions.solution import Solution
+from fe_harvest.numerics.parallel import Array
+
+
+def relaxation(problem: DiscreteProblem) -> Array:
+    """For each inequality, 1 if the barrier loosens it and else 0, shaped (inequality, 1).
+
+    No policy keeps a stock clear of its floor where it dies out by itself, nor the catch from an empty sea above zero,
+    nor a catch below a quota of nothing, and a plain barrier would drive such a multiplier to infinity. These
+    inequalities are g + ε z ≥ 0 with ε = barrier: a quadratic penalty on breaking them (Moreau–Yosida), which hardens
+    as the barrier falls. A stock that recovers keeps strict bounds, since the least stocking would be worth much.
+    """
+    regular = () if problem.magnitudes.is_recovered else problem.magnitudes.regular_at_floor
+    inequalities = problem.formulation.inequalities
+    loosened = [each.is_whole or (each.side == "min" and each.subject in regular) for each in inequalities]
+    return np.array(loosened, dtype=float)[:, None]
+
+
+def barrier_jacobian(solution: Solution, scales: Array | None = None) -> InvertibleJacobian:
+    """The Jacobian at a solution, where each slack is the barrier over its multiplier."""
+    problem, x = solution.problem, solution.unknowns
+    densities = solution.barrier * problem.magnitudes.profit / problem.extents
+    diagonal = {
+        c: -densities[c] * (1 / x[:, c] ** 2 + loosened / problem.typical[c] ** 2)
+        for c, loosened in zip(problem.formulation.columns("multiplier"), relaxation(problem), strict=True)
+    }
+    return InvertibleJacobian(solution.system(scales=scales), x, diagonal)
+
+
+def barrier_residual(solution: Solution) -> float:
+    """The norm of the residual at a solution, where each slack is the barrier over its multiplier."""
+    problem, system = solution.problem, solution.system()
+    rows = system.rows(solution.unknowns)
+    for c, loosened in zip(problem.formulation.columns("multiplier"), relaxation(problem), strict=True):
+        share = problem.weights[:, c, None] / problem.extents[c] * solution.barrier * problem.magnitudes.profit
+        rows[:, c] += share * (
+            1 / solution.unknowns[:, c] - loosened * solution.unknowns[:, c] / problem.typical[c] ** 2
+        )
+    return system.norm(rows)

@@ -1,0 +1,199 @@
+"""Where and when controls sit at their bounds: switching functions, switch times and reserves."""
+
+from dataclasses import replace
+from itertools import pairwise
+from typing import NamedTuple, cast
+
+import numpy as np
+from scipy import sparse
+
+from fe_harvest.families.spatial.discrete.problem import DiscreteProblem
+from fe_harvest.families.spatial.solutions.solution import Solution
+from fe_harvest.families.spatial.solutions.time_grids import landmarks
+from fe_harvest.geometry.spaces.points import Points
+from fe_harvest.numerics.parallel import Array, total
+from fe_harvest.problem.summaries import Regime, Reserve, Shares, Switch
+
+#: A regime holds if it does on all but this share of the control's part.
+_ALMOST = 1e-6
+#: A control is at a bound within this share of its size.
+_AT_BOUND = 1e-7
+#: A jump that lies on the edge of two steps may still be misplaced by this share of their length.
+_MISPLACED = 0.01
+#: The most stretches of a reserve that are listed.
+_MOST_INTERVALS = 20
+#: After a jump, the steps' mean efforts ring as long as each change is this much larger than the next, and more than
+#: this share of the jump.
+_DECAY, _RUNG_OUT = 3.0, 1e-3
+
+
+class AtBounds(NamedTuple):
+    """A control at its points. All but the first two are shaped (point, time)."""
+
+    x: Array
+    #: The points' shares of the control's part.
+    weights: Array
+    is_low: Array
+    is_high: Array
+    #: How much of each point's weight is at the `min`, and how much at a `max` above that.
+    low: Array
+    high: Array
+
+
+def snapped(solution: Solution) -> Solution:
+    """With each kept control exactly at the bound that binds. The barrier holds it a hair inside."""
+    problem, unknowns = solution.problem, solution.unknowns.copy()
+    if problem.formulation.controls != "kept":
+        return solution
+    binding = {each.key: solution.binding[:, i] > 0.5 for i, each in enumerate(problem.formulation.inequalities)}
+    for rule, values in problem.evaluated(problem.rules(), solution.unknowns, solution.closure):
+        nodes, terms = rule.terms.points.nodes, rule.terms
+        for name, bounds in zip(terms.hamiltonian.efforts, terms.bounds(values), strict=True):
+            effort = np.clip(values[name], *bounds)
+            for side, bound in zip(("min", "max"), bounds, strict=True):
+                if (key := f"controls.{name}.{side}") in binding:
+                    near = abs(effort - bound) < 10 * np.sqrt(solution.barrier) * problem.magnitudes.sizes[name]
+                    effort = np.where(binding[key][nodes] & near, bound, effort)
+            unknowns[nodes, problem.formulation.column[name]] = effort
+    return replace(solution, unknowns=unknowns)
+
+
+def switching_functions(problem: DiscreteProblem, unknowns: Array) -> dict[str, Array]:
+    """∂H/∂u of each kept linear control at the nodes: the multiplier of its `max` less that of its `min`."""
+    found = {name: np.zeros_like(unknowns[:, 0]) for name in problem.magnitudes.linear}
+    for each in (each for each in problem.formulation.inequalities if each.subject in found):
+        column = problem.formulation.column[each.multiplier]
+        found[each.subject] += unknowns[:, column] * (1 if each.side == "max" else -1)
+    return found if problem.formulation.controls == "kept" else {}
+
+
+def _beside(points: Points, marked: Array) -> Array:
+    """Whether each point, which is a node, shares a cell with a marked one. Collective."""
+    space, dofs = points.space, points.space.dofs
+    starts = np.arange(len(dofs) + 1) * dofs.shape[1]
+    cells = sparse.csr_array((np.ones(dofs.size), dofs.ravel(), starts), shape=(len(dofs), space.halo.size))
+    owned = np.zeros((space.halo.owned, marked.shape[1]))
+    owned[points.nodes] = marked
+    return np.asarray(space.halo.sum(cells.T @ (cells @ space.halo.fill(owned)))[points.nodes] > 0)
+
+
+def at_bounds(solution: Solution) -> dict[str, AtBounds]:
+    """By control.
+
+    A linear control jumps from bound to bound, and the mesh leaves a node on that border in between. It counts towards
+    each bound by its nearness to it, and is not singular.
+    """
+    problem, found = solution.problem, {}
+    has_borders = problem.formulation.controls == "kept" and problem.space.dimension > 0
+    for rule, values in problem.evaluated(problem.rules(), solution.unknowns, solution.closure):
+        terms, points = rule.terms, rule.terms.points
+        shape = (len(points.x), len(solution.closure.times))
+        for name, (least, most) in zip(terms.hamiltonian.efforts, terms.bounds(values), strict=True):
+            effort, slack = np.broadcast_to(values[name], shape), _AT_BOUND * problem.magnitudes.sizes[name]
+            is_low, is_high = effort <= least + slack, effort >= most - slack
+            low, high = is_low * 1.0, (is_high & ~is_low) * 1.0
+            if has_borders and name in problem.magnitudes.linear:
+                on_border = _beside(points, low) & _beside(points, high) & ~is_low & ~is_high
+                lowest, highest = (np.broadcast_to(bound, shape)[on_border] for bound in (least, most))
+                high[on_border] = (effort[on_border] - lowest) / (highest - lowest)
+                low[on_border] = 1 - high[on_border]
+            weights = points.weights / problem.space.measure(terms.part)
+            found[name] = AtBounds(points.x, weights, is_low, is_high, low, high)
+    return found
+
+
+def shares_at_bounds(solution: Solution) -> dict[str, tuple[Array, Array]]:
+    """For each linear control and time, the shares of its part at its `min`, and at a `max` above that."""
+    comm, linear = solution.problem.comm, solution.problem.magnitudes.linear
+    return {
+        name: (total(comm, at.weights @ at.low), total(comm, at.weights @ at.high))
+        for name, at in (at_bounds(solution) if linear else {}).items()
+        if name in linear
+    }
+
+
+def regimes(state: Solution) -> dict[str, Shares]:
+    """Of a steady state or a cycle."""
+    found = {}
+    for name, shares in shares_at_bounds(state).items():
+        low, high = (float(state.closure.mean @ share) for share in shares)
+        found[name] = Shares(min=low, max=high, singular=max(0.0, 1 - low - high))
+    return found
+
+
+def reserves(state: Solution) -> dict[str, Reserve]:
+    """Of a steady state or a cycle, for each control that is left at its `min` in some places and not in others."""
+    comm, found = state.problem.comm, {}
+    for name, at in at_bounds(state).items():
+        closed = at.low.min(axis=1)
+        if _ALMOST < (share := total(comm, at.weights @ closed)) < 1 - _ALMOST:
+            found[name] = Reserve(share=float(share))
+            if state.problem.space.dimension == 1:
+                line = np.concatenate(comm.allgather(np.column_stack([at.x, closed])))
+                found[name]["intervals"] = _intervals(*line[np.argsort(line[:, 0])].T)
+    return found
+
+
+def _intervals(x: Array, closed: Array) -> list[list[float]]:
+    """A point stands for the stretch half-way to its neighbours. One that is partly closed lengthens the interval."""
+    borders = np.concatenate([x[:1], (x[1:] + x[:-1]) / 2, x[-1:]])
+    first, beyond = np.flatnonzero(np.diff(closed == 1, prepend=False, append=False)).reshape(-1, 2).T
+    more = np.pad(closed * np.diff(borders), 1)
+    return np.column_stack([borders[first] - more[first], borders[beyond] + more[beyond + 1]])[
+        :_MOST_INTERVALS
+    ].tolist()
+
+
+def switches(solution: Solution) -> dict[str, list[Switch]]:
+    """The times at which each linear control changes its regime."""
+    problem, grid, found = solution.problem, solution.closure.grid, {}
+    assert grid is not None
+    marks = landmarks(problem.model, grid.edges[-1])
+    for name, (_, weights, low, high, *_) in at_bounds(solution).items():
+        if name in problem.magnitudes.linear:
+            states = {"closed": low & high, "min": low, "max": high, "singular": ~low & ~high}
+            holds = [
+                total(problem.comm, weights @ state[:, : len(grid.times)]) > 1 - _ALMOST for state in states.values()
+            ]
+            regimes = np.select(holds, list(states), "mixed")
+            found[name] = _switches(solution, regimes, solution.accounts[f"effort_{name}"], marks)
+    return found
+
+
+def _switches(solution: Solution, regimes: Array, effort: Array, marks: Array) -> list[Switch]:
+    grid = solution.closure.grid
+    assert grid is not None
+    stages, times, edges = grid.stages, grid.times, grid.edges
+    starts = np.flatnonzero(np.append(True, regimes[1:] != regimes[:-1]))
+    # Collocation smears a jump over a step, so what lasts less than one is no arc.
+    arcs = [(a, b) for a, b in pairwise([*starts, len(regimes)]) if b - a >= stages]
+    plain = (grid.weights * np.exp(grid.discount * times)).reshape(-1, stages)
+    means = (plain * effort[: len(times)].reshape(plain.shape)).sum(axis=1) / plain.sum(axis=1)
+    found: list[Switch] = []
+    for (first, end), (begin, last) in pairwise(arcs):
+        if regimes[first] == regimes[begin]:
+            continue
+        time, error = (times[end - 1] + times[begin]) / 2, edges[begin // stages + 1] - edges[(end - 1) // stages]
+        # The last whole step of the one arc and the first of the next: the jump between them keeps the integral.
+        before, after = max(end // stages - 1, first // stages), min(-(-begin // stages), (last - 1) // stages)
+        if len(jump := marks[(marks >= times[end - 1] * (1 - 1e-9)) & (marks < times[begin])]):
+            time, error = jump[0], 0.0
+        elif "mixed" not in (regimes[first], regimes[begin]) and means[before] != means[after]:
+            after = _past_ringing(means, before, after, (last - 1) // stages)
+            shares = (means[before + 1 : after] - means[after]) / (means[before] - means[after])
+            time = edges[before + 1] + shares @ np.diff(edges)[before + 1 : after]
+            time = np.clip(time, edges[before + 1], edges[after])
+            error = 2 * abs(edges - time).min() + _MISPLACED * (edges[after + 1] - edges[before])
+        old, new = (cast(Regime, str(regimes[index])) for index in (first, begin))
+        found.append({"time": float(time), "from": old, "to": new, "error_estimate": float(error)})
+    return found
+
+
+def _past_ringing(means: Array, before: int, after: int, last: int) -> int:
+    """The first step from `after` to `last` whose mean effort does not ring from the jump after the step `before`."""
+    while after + 2 <= last:
+        swing, next_swing = abs(np.diff(means[after : after + 3]))
+        if swing <= max(_DECAY * next_swing, _RUNG_OUT * abs(means[before] - means[after])):
+            break
+        after += 1
+    return after

@@ -1,0 +1,1 @@
+"""Steady states of the canonical system, and their defects."""

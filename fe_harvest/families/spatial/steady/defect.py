@@ -1,0 +1,110 @@
+"""The spectrum of the canonical flow about a steady state, and the defect that it gives."""
+
+from contextlib import closing
+from dataclasses import replace
+
+import numpy as np
+
+from fe_harvest.families.spatial.discrete.jacobian import Jacobian
+from fe_harvest.families.spatial.discrete.problem import DiscreteProblem
+from fe_harvest.families.spatial.solutions.barrier import barrier_jacobian
+from fe_harvest.families.spatial.solutions.solution import Solution
+from fe_harvest.geometry.spaces.points import multiply
+from fe_harvest.numerics.kernel import evaluate
+from fe_harvest.numerics.parallel import Array, largest
+from fe_harvest.problem import closure as closures
+from fe_harvest.solvers.linear.spectra import Spectrum, eigenvalues_near
+
+#: Without a discount, an eigenvalue counts if its real part is within this share of the stock's own rate.
+_ON_THE_AXIS = 1e-7
+#: The eigenvalues asked for, their tolerance, and that of the linear solves: in a rough pass and in a precise one.
+_ROUGH, _PRECISE = (4, 1e-2, 1e-4), (8, 1e-9, 1e-9)
+#: A rough pass is repeated if an eigenvalue is this near the edge of the strip that counts, relative to its size.
+_DOUBTFUL = 0.03
+#: One that is this far outside it is clear.
+_CLEAR = 0.2
+#: Eigenvalues beyond this many times the stock's own rate are those of a stock that a singular arc or a limit pins.
+_PINNED = 1e3
+#: The dispersion relations are sampled at about this many points.
+_SAMPLED_POINTS = 40
+
+
+def canonical_spectrum(
+    state: Solution, precise: bool = False, vectors: bool = False, scales: Array | None = None
+) -> Spectrum:
+    """Eigenvalues around discount/2, about which the spectrum is symmetric. The index is the defect.
+
+    Eigenvalues on that line are their own mirror images and count half, like all others.
+    """
+    problem, space = state.problem, state.problem.space
+    centre = problem.discount / 2
+    half = _half_width(problem)
+    signs = np.zeros((len(problem.blocks), 1))
+    signs[: 2 * problem.count, 0] = np.repeat([-1.0, 1.0], problem.count)
+    count, tolerance, accuracy = _PRECISE if precise else _ROUGH
+    with closing(barrier_jacobian(replace(state, closure=closures.steady(0.0).shifted(centre)), scales)) as jacobian:
+        jacobian.policy.solves_often = True
+        system, reach = jacobian.system, 1.05 * _fastest_oscillation(jacobian, half)
+
+        def enough(values: Array) -> bool:
+            outside = abs(values.real - centre) > half
+            return bool(abs(values - centre).max() > reach and outside.sum() >= count // 2)
+
+        def shifted_inverse(x: Array) -> Array:
+            stored = space.halo.sum(multiply(space.mass, space.halo.fill(system.unpack(x))))
+            return jacobian.solve(system.weigh(signs * stored), accuracy)
+
+        size = system.packing.size
+        values, modes = eigenvalues_near(problem.comm, size, shifted_inverse, centre, enough, count, tolerance, vectors)
+    free = abs(values) < _PINNED * problem.rate if len(problem.blocks) > 2 * problem.count else slice(None)
+    values, modes = values[free], None if modes is None else modes[free]
+    off = abs(values.real - centre)
+    # A rough pass can misplace an eigenvalue near the edge, and miss the copies of a multiple one.
+    counted = space.dimension > 1 and np.any(off <= half)
+    if not precise and (counted or np.any(abs(off - half) < _DOUBTFUL * abs(values - centre))):
+        return canonical_spectrum(state, True, vectors, scales)
+    return Spectrum((int(np.sum(off <= half)) + 1) // 2, values, modes)
+
+
+def _half_width(problem: DiscreteProblem) -> float:
+    """Of the strip about discount/2 in which eigenvalues count."""
+    return max(problem.discount / 2, _ON_THE_AXIS * problem.rate)
+
+
+def is_clear(spectrum: Spectrum, problem: DiscreteProblem) -> bool:
+    """Whether all eigenvalues lie so far outside the strip that counts that a finer mesh would leave them there."""
+    centre = problem.discount / 2
+    beyond = abs(spectrum.values.real - centre) - _half_width(problem)
+    return bool(np.all(beyond > _CLEAR * abs(spectrum.values - centre)))
+
+
+def slowest_decay(spectrum: Spectrum) -> float:
+    return float(min(-spectrum.values.real[spectrum.values.real < 0], default=0.0))
+
+
+def _fastest_oscillation(jacobian: Jacobian, half: float) -> float:
+    """How far from discount/2 an eigenvalue that counts may lie, by local dispersion relations."""
+    problem, (points, entries) = jacobian.system.problem, jacobian.pointwise[0]
+    count, sample = problem.count, slice(None, None, max(1, len(points.x) // _SAMPLED_POINTS))
+    _, values = next(problem.evaluated(jacobian.system.rules[:1], jacobian.unknowns, jacobian.system.closure))
+
+    def sampled(values: Array) -> Array:
+        return np.broadcast_to(values, (len(points.x), 1))[sample, 0]
+
+    local = np.zeros((len(points.x[sample]), 2 * count, 2 * count), dtype=complex)
+    for (row, column), entry in entries.items():
+        if max(row, column) < 2 * count:
+            local[:, row, column] = sampled(entry) / points.weights[sample] * (1 if row < count else -1)
+    diffusion, speed = np.zeros((2, len(local), count))
+    for s, species in enumerate(problem.model.species):
+        diffusion[:, s] = sampled(evaluate(species.diffusion, values))
+        speed[:, s] = np.sqrt(sum(sampled(evaluate(part, values)) ** 2 for part in species.flow))
+    scale = np.sqrt(problem.rate / max(largest(problem.comm, diffusion), 1e-300))
+    reach = half
+    for wavenumber in (0.0, *(scale * np.geomspace(0.1, 3, 8))):
+        decay, drift = diffusion * wavenumber**2 + half, 1j * speed * min(wavenumber, 1e100)
+        diagonal = np.concatenate([-decay - drift, decay - drift], axis=1)
+        found = np.linalg.eigvals(local + diagonal[:, :, None] * np.eye(2 * count))
+        near = (abs(found.real) <= 1.5 * half) & (abs(found) < _PINNED * problem.rate)
+        reach = max(reach, np.max(abs(found[near]), initial=0.0))
+    return largest(problem.comm, reach)

@@ -1,0 +1,236 @@
+"""Steady states of the canonical system, reached without a guess of the costates."""
+
+import functools
+from collections.abc import Iterator, Sequence
+from contextlib import closing, suppress
+from dataclasses import dataclass, replace
+from itertools import product
+
+import numpy as np
+
+from fe_harvest.errors import SolverError
+from fe_harvest.families.spatial.discrete.control_rules import Given, Maximising
+from fe_harvest.families.spatial.discrete.problem import DiscreteProblem
+from fe_harvest.families.spatial.discrete.system import OptimalitySystem
+from fe_harvest.families.spatial.equations.hamiltonian import PENALTY
+from fe_harvest.families.spatial.linear.inversion import root_of
+from fe_harvest.families.spatial.linear.solver_policy import SolverPolicy
+from fe_harvest.families.spatial.solutions.solution import Solution, moved
+from fe_harvest.families.spatial.steady.defect import canonical_spectrum, is_clear
+from fe_harvest.numerics.parallel import Array, largest
+from fe_harvest.problem import closure as closures
+from fe_harvest.problem.closure import Closure
+from fe_harvest.runtime import journal
+from fe_harvest.solvers.linear.spectra import Spectrum
+from fe_harvest.solvers.newton import NewtonSettings
+
+#: Newton's method for a state that only leads to others.
+ROUGH_NEWTON = NewtonSettings(tolerance=1e-6, most_steps=10)
+#: Newton's method for a state that is reported.
+EXACT_NEWTON = NewtonSettings(tolerance=1e-11, most_steps=20)
+#: The most steps in pseudo-time, and in the penalty.
+_MOST_STEPS = 80
+
+#: On more nodes than this the eigenvalues would cost more than all else, and a coarser mesh's stand if they are clear.
+_LARGE = 50_000
+
+#: Pseudo-time: a step that changes a stock by more than the first share is refused, and one that changes it by less
+#: than the second is followed by a much longer one.
+_REFUSED, _CALM = 0.5, 0.05
+#: Step × rate of growth stays below this. Beyond 1 a step would lead back to the threshold that the stock is leaving.
+_GROWING = 0.5
+#: A stock that has grown by this factor will not settle.
+_UNBOUNDED = 1e7
+#: The stock has settled when it changes by less than this share in a discount time.
+_SETTLED = 1e-3
+#: Without a discount, this share of the stock's own rate stands in for it.
+_SLOWEST = 0.03
+
+#: Continuation in the penalty: the first penalty, and the one below which it is tried without, in units of the
+#: Hamiltonian's own curvature. Beyond the third the controls have not moved at all.
+_FIRST_PENALTY, _SMALL_PENALTY, _HOPELESS_PENALTY = 400.0, 10.0, 1e14
+#: The factor by which the penalty falls: at first, at least and at most.
+_FIRST_RATIO, _LEAST_RATIO, _MOST_RATIO = 4.0, 1.03, 10.0
+#: Changes of the stock in one step: the most allowed; one that lengthens the next; one after which the penalty is
+#: dropped; and the most allowed then.
+_MOST_CHANGE, _EASY_CHANGE, _LAST_CHANGE, _MOST_LEAP = 0.2, 0.08, 0.03, 0.1
+
+#: The shares of each control's range that the continuation starts from, in turn.
+_FIRST_SHARES = (1e-6, 0.1, 1.0)
+#: If all fail, Newton's method starts from these multiples of the initial stock, with costates of either sign.
+_LAST_SEEDS = tuple(product((1.0, 2.0, 0.5, 4.0), (1.0, -1.0)))
+
+
+@dataclass(eq=False)
+class SteadyState:
+    problem: DiscreteProblem
+    #: Shaped (owned node, column).
+    fields: Array
+    #: On a large mesh: the same state on a smaller one.
+    coarser: "SteadyState | None" = None
+
+    @functools.cached_property
+    def solution(self) -> Solution:
+        return Solution(self.problem, closures.steady(self.problem.discount), self.fields[..., None])
+
+    @property
+    def value(self) -> float:
+        """The worth of its profit for ever, or without a discount that profit."""
+        return self.solution.means["profit"] / (self.problem.discount or 1.0)
+
+    @functools.cached_property
+    def spectrum(self) -> Spectrum:
+        if self.coarser and is_clear(self.coarser.spectrum, self.problem):
+            return self.coarser.spectrum
+        return canonical_spectrum(self.solution)
+
+    @property
+    def defect(self) -> int:
+        return self.spectrum.index
+
+    def on(self, finer: DiscreteProblem) -> "SteadyState":
+        """The same state, solved again on another mesh."""
+        state = solve_steady(finer, moved(self.problem, self.fields, finer))
+        if finer.space.size > _LARGE and self.problem.comm.size == finer.comm.size:
+            state.coarser = self.coarser or self
+        return state
+
+
+def steady_system(problem: DiscreteProblem, scales: Array, rules: Sequence[Given] | None = None) -> OptimalitySystem:
+    return OptimalitySystem(problem, closures.steady(problem.discount), scales, rules=rules)
+
+
+def solve_steady(
+    problem: DiscreteProblem,
+    guess: Array,
+    rules: Sequence[Given] | None = None,
+    settings: NewtonSettings = EXACT_NEWTON,
+    policy: SolverPolicy | None = None,
+) -> SteadyState:
+    system = steady_system(problem, problem.scales(guess), rules)
+    return SteadyState(problem, root_of(system, guess[..., None], settings, policy)[..., 0])
+
+
+def relax(problem: DiscreteProblem, stock: Array, efforts: list[list[Array]]) -> Array:
+    """A steady stock under fixed efforts."""
+    given = problem.given()
+    by_part = zip(given.parts.values(), efforts, strict=True)
+    rules = [Given(terms, dict(zip(terms.hamiltonian.efforts, fixed, strict=True))) for terms, fixed in by_part]
+    *_, (_, settled) = relaxation_steps(given, stock, rules, closures.steady(0.0))
+    return settled
+
+
+def relaxation_steps(
+    given: DiscreteProblem,
+    stock: Array,
+    rules: Sequence[Given],
+    now: Closure,
+    tolerance: float = ROUGH_NEWTON.tolerance,
+) -> Iterator[tuple[float, Array]]:
+    """Times and stocks, by implicit steps that grow to infinity, until the stock settles. Formulas stay at `now`."""
+    unknowns, pace, count, time = given.starting_from(stock), given.rate, given.count, 0.0
+    scales = first_scales = given.scales(unknowns)
+    speed = 0.0
+    with closing(SolverPolicy(shares_sweeps=False)) as solvers:
+        for _ in range(_MOST_STEPS):
+            system = OptimalitySystem(given, closures.implicit_step(1 / pace, now.times[0]), scales, stock, rules=rules)
+            try:
+                after = root_of(system, unknowns[..., None], replace(ROUGH_NEWTON, tolerance=tolerance), solvers)[
+                    ..., 0
+                ]
+                change = largest(given.comm, abs(after[:, :count] - stock) / np.maximum(scales[:count], abs(stock)))
+            except SolverError:
+                change = np.inf
+            if change > _REFUSED or not given.is_physical(after):
+                pace *= 4
+                continue
+            unknowns, stock, scales = after, after[:, :count], np.maximum(scales, given.scales(after))
+            time += 1 / pace
+            yield time, stock
+            if np.any(scales[:count] > _UNBOUNDED * first_scales[:count]):
+                raise SolverError("the stock grows without bound under the guessed effort")
+            # A stock at a threshold lingers too, but its pace then grows.
+            speed, last_speed = change * pace, speed
+            if speed < _SETTLED * (given.discount or _SLOWEST * given.rate) and (
+                speed < last_speed or change < ROUGH_NEWTON.tolerance
+            ):
+                return
+            # An implicit step of length h multiplies a mode that grows at the rate g by 1 / (1 − h g).
+            growth = pace * (1 - last_speed / speed) if speed > last_speed else 0.0
+            pace = max(pace / (8 if change < _CALM else 2), min(growth / _GROWING, pace))
+    raise SolverError("the stock does not settle under the guessed effort")
+
+
+def penalty_continuation(
+    problem: DiscreteProblem, stock: Array, efforts: list[list[Array]], policy: SolverPolicy
+) -> SteadyState:
+    """From fixed efforts to optimal ones, by lowering a penalty on leaving them to zero.
+
+    Each step is an optimum of its own, so it can hold a stock that a fixed effort would collapse.
+    """
+
+    def penalised(penalty: float) -> list[Maximising]:
+        by_part = zip(problem.parts.values(), efforts, strict=True)
+        return [Maximising(terms, penalty=penalty, anchors=fixed) for terms, fixed in by_part]
+
+    fields = problem.starting_from(relax(problem, stock, efforts))
+    fields = solve_steady(problem, fields, penalised(np.inf), replace(ROUGH_NEWTON, most_steps=20)).fields
+
+    def attempt(penalty: float, reach: float) -> tuple[Array, float] | None:
+        try:
+            newton = replace(ROUGH_NEWTON, tolerance=10 * ROUGH_NEWTON.tolerance if penalty else EXACT_NEWTON.tolerance)
+            trial = solve_steady(problem, fields, penalised(penalty), newton, policy).fields
+        except SolverError:
+            return None
+        change = largest(problem.comm, (abs(trial - fields) / problem.scales(trial, fields))[:, : problem.count])
+        return (trial, change) if change < reach and problem.is_physical(trial) else None
+
+    curvature = _curvature(problem, penalised(np.inf), fields)
+    penalty, ratio, moved_off = _FIRST_PENALTY * curvature, _FIRST_RATIO, False
+    for step in range(_MOST_STEPS):
+        journal.say(f"approaching a steady state, step {step + 1}", routine=True)
+        if (result := attempt(penalty / ratio, _MOST_CHANGE)) is None:
+            penalty, ratio = (penalty, ratio**0.5) if moved_off else (10 * penalty, ratio)
+            if ratio < _LEAST_RATIO or penalty > _HOPELESS_PENALTY * curvature:
+                break
+            continue
+        (fields, change), penalty, moved_off = result, penalty / ratio, True
+        ratio = min(ratio**1.5, _MOST_RATIO) if change < _EASY_CHANGE else ratio
+        if change < _LAST_CHANGE and penalty < _SMALL_PENALTY * curvature and (result := attempt(0.0, _MOST_LEAP)):
+            return SteadyState(problem, result[0])
+    # The states that were followed ended in a fold. Another may lie beyond it.
+    if result := attempt(0.0, np.inf):
+        return SteadyState(problem, result[0])
+    raise SolverError("the continuation from little harvest towards the optimum stalled")
+
+
+def _curvature(problem: DiscreteProblem, held: list[Maximising], fields: Array) -> float:
+    curvatures = [0.0]
+    for rule, values in problem.evaluated(held, fields[..., None], closures.steady(0.0)):
+        h = rule.terms.hamiltonian
+        values |= {PENALTY: 0.0} | dict(zip(h.efforts, rule.terms.guess(values, _FIRST_SHARES[1]), strict=True))
+        found = (np.nan_to_num(abs(kernel(values)[1]), posinf=0.0) for kernel in h.margin_and_curvature)
+        curvatures += [largest(problem.comm, each) for each in found]
+    return max(curvatures) or 1.0
+
+
+def first_state(problem: DiscreteProblem) -> SteadyState:
+    """The state that is reached from the initial stock and the guessed effort, or next to none."""
+    attempts = []
+    for share in _FIRST_SHARES:
+        try:
+            efforts = [terms.guess(terms.known, share) for terms in problem.parts.values()]
+            with closing(SolverPolicy(shares_sweeps=False)) as policy:
+                return penalty_continuation(problem, problem.initial, efforts, policy)
+        except SolverError as error:
+            attempts.append(str(error))
+            if all(control.guess is not None for control in problem.model.controls):
+                break
+    for factor, price in _LAST_SEEDS:
+        with suppress(SolverError):
+            seed = problem.starting_from(factor * problem.initial)
+            seed[:, problem.formulation.columns("costate")] = price
+            state = solve_steady(problem, seed)
+            if problem.is_physical(state.fields):
+                return state
+    raise SolverError(f"no optimal steady state was found: {'; '.join(dict.fromkeys(attempts))}")

@@ -1,0 +1,1 @@
+"""Making, fitting, distributing and refining meshes."""

@@ -1,0 +1,104 @@
+"""Zones and stretches of shore that a GIS file draws."""
+
+from dataclasses import dataclass, field
+from pathlib import Path
+
+import numpy as np
+import shapely
+from shapely import Geometry
+
+from fe_harvest.errors import InputError
+from fe_harvest.geometry.crs import Projection, converted, on_earth, parsed, water_crs
+from fe_harvest.geometry.domain import FeatureChoice
+from fe_harvest.geometry.readers import outlines
+from fe_harvest.geometry.readers.gisfiles import chosen, parts_of, read_features
+from fe_harvest.geometry.readers.lakes import drawing_of
+from fe_harvest.numerics.parallel import Array
+from fe_harvest.runtime import journal
+
+#: A line marks the shore within this share of its own extent, unless the case gives a radius.
+_REACH = 0.01
+#: An edge is cut into pieces of this share of the extent, so that it bends as the coordinates change.
+_PIECES = 0.01
+#: Rounding, as a share of the extent.
+_ROUNDING = 1e-7
+
+
+@dataclass(frozen=True, eq=False)
+class DrawnShapes:
+    """Areas, and lines and points with what lies within `radius` of them."""
+
+    key: str
+    shapes: list[Geometry]
+    crs: str | None
+    stated_water_crs: str | None
+    radius: float | None
+    _regions: dict[tuple[Projection | None, float], Geometry] = field(default_factory=dict)
+
+    def contains(self, points: Array, projection: Projection | None, slack: float) -> Array:
+        if points.shape[1] < 2:
+            raise InputError(f"{self.key}: a GIS file cannot mark a part of a 1D water")
+        if (projection, slack) not in self._regions:
+            self._regions[projection, slack] = self.region(projection, slack)
+            shapely.prepare(self._regions[projection, slack])
+        return np.asarray(shapely.contains_xy(self._regions[projection, slack], points[:, 0], points[:, 1]))
+
+    def bounds(self, projection: Projection | None) -> Array:
+        return np.reshape(shapely.total_bounds(self._placed(projection)), (2, 2))
+
+    def traced_length(self, projection: Projection | None) -> float | None:
+        shapes = self._placed(projection)
+        are_lines = self.radius is None and all(shapely.get_dimensions(shapes) == 1)
+        return float(shapely.union_all(shapes).length) if are_lines else None
+
+    def _placed(self, projection: Projection | None) -> list[Geometry]:
+        target, step = water_crs(projection, self.stated_water_crs), _PIECES * outlines.extent(self.shapes)
+        if projection and self.crs is None:
+            raise InputError(f"{self.key}: its file does not say what its coordinates mean. Give {self.key}.crs")
+        if target is None and self.crs and parsed(self.crs).is_geographic:
+            journal.note(
+                f"{self.key}: there is no domain.crs, so the file's coordinates were taken as the water's own."
+            )
+        fine = shapely.segmentize(self.shapes, step or 1)
+        placed = shapely.transform(fine, lambda xy: converted(xy, self.crs, target))
+        if not np.isfinite(shapely.get_coordinates(placed)).all():
+            raise InputError(f"{self.key}: the file's coordinates are not valid in its system. Give {self.key}.crs")
+        return list(shapely.make_valid(placed, method="structure"))
+
+    def region(self, projection: Projection | None, slack: float = 0.0) -> Geometry:
+        shapes = self._placed(projection)
+        if self.radius is not None:
+            return shapely.union_all(shapely.buffer(shapes, self.radius, quad_segs=32))
+        margin = slack + _ROUNDING * outlines.extent(shapes)
+        lines = parts_of(shapely.line_merge(shapely.union_all(parts_of(shapes, 1))), 1)
+        # Flat ends keep a stretch of shore as long as its line.
+        strips = [line.buffer(margin + _REACH * outlines.extent(line), cap_style="flat") for line in lines]
+        return shapely.union_all([*strips, *(area.buffer(margin) for area in parts_of(shapes, 2))])
+
+
+def read_shapes(
+    key: str, path: Path, wanted: FeatureChoice | None, crs: str | None, is_zone: bool, has_radius: bool
+) -> tuple[list[Geometry], str | None]:
+    """The chosen features, and their coordinate system. For a zone, lines stand for what they enclose."""
+    features = read_features(path, crs)
+    if wanted is not None:
+        features = [features[i] for i in chosen(features, wanted, f"{key}.feature", path)]
+    geometries = [feature.geometry for feature in features]
+    points, lines = parts_of(geometries, 0), parts_of(geometries, 1)
+    each = [parts_of(geometry, 2) for geometry in geometries]
+    if is_zone and lines:
+        drawing = drawing_of(features, path)
+        rings = [p for candidate in drawing.candidates if candidate.is_drawn_in_lines for p in candidate.polygons]
+        each, lines = [*each, rings], drawing.open_lines
+    valid = [[p for polygon in polygons for p in outlines.repaired(polygon, path)] for polygons in each]
+    areas = [outlines.joined(polygons, 0).area for polygons in valid if polygons]
+    if has_radius:
+        shapes = [*areas, *lines, *points]
+    elif is_zone and sum(line.length for line in lines) > outlines.SMALL_GAP * sum(area.length for area in areas):
+        raise InputError(f"{key}: {path} has lines that do not close. Close them, choose a feature, or give a radius")
+    else:
+        # Points beside an outline are its labels.
+        shapes = areas if is_zone else [*areas, *lines]
+    if not shapes:
+        raise InputError(f"{key}: {path} holds {'only points, which need a `radius`' if points else 'no shape'}")
+    return shapes, on_earth(features[0].crs)

@@ -1,0 +1,1 @@
+"""Finite elements on a mesh, and their quadrature."""

@@ -1,0 +1,1 @@
+"""A fishery as the case declares it, and its equations in UFL."""

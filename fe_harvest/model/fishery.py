@@ -1,0 +1,208 @@
+"""A fishery in continuous time, as UFL expressions over named symbols.
+
+The spatial and the age family both read it. Coordinates, age and time are the symbols
+@x, @y, @z, @a and @t, which no user's name can collide with.
+"""
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field, replace
+from typing import TYPE_CHECKING, Any, Literal, NamedTuple
+
+import numpy as np
+
+from fe_harvest.errors import InputError
+from fe_harvest.geometry.domain import AXES, Domain, coordinates
+from fe_harvest.numerics.kernel import ZERO, Expr, comparisons_in, evaluate, names_in
+from fe_harvest.numerics.parallel import Array, Comm, together
+
+if TYPE_CHECKING:
+    from fe_harvest.geometry.spaces.points import Points
+
+
+@dataclass(frozen=True, eq=False)
+class Species:
+    name: str
+    initial: Expr
+    diffusion: Expr = ZERO
+    flow: tuple[Expr, ...] = ()
+    growth: Expr = ZERO
+    mortality: Expr = ZERO
+    fertility: Expr = ZERO
+    #: By boundary: the density there, and the whole outward flux there.
+    fixed: Mapping[str, Expr] = field(default_factory=dict)
+    outflow: Mapping[str, Expr] = field(default_factory=dict)
+    #: By the species or measured field whose gradient it climbs.
+    taxis: Mapping[str, Expr] = field(default_factory=dict)
+    #: The least density that the case asks for. None leaves it to the default, and so does a floor that is lifted.
+    floor: Expr | None = None
+    floor_is_lifted: bool = False
+
+
+@dataclass(frozen=True, eq=False)
+class Control:
+    name: str
+    on: str
+    #: None is no bound.
+    lower: Expr | None
+    upper: Expr | None
+    guess: Expr | None
+    removal: Mapping[str, Expr]
+    profit: Expr
+    cost: Expr = ZERO
+    stocking: Mapping[str, Expr] = field(default_factory=dict)
+    varies: frozenset[str] = frozenset()
+    #: Who chooses it and earns its profit in a game.
+    player: str | None = None
+
+
+class Share(NamedTuple):
+    """One integral of a spatial total: `density` over the places of the part `on` that lie `within` another."""
+
+    on: str
+    within: str
+    density: Expr
+
+
+@dataclass(frozen=True, eq=False)
+class Limit:
+    """One bound on a total, at all times or summed over each period."""
+
+    total: str
+    side: Literal["min", "max"]
+    level: Expr
+    per_period: bool
+
+
+@dataclass(frozen=True, eq=False)
+class Measured:
+    """A coefficient known from data: exactly one of the three is set."""
+
+    #: Takes coordinates, and the projection from longitude and latitude if there is one.
+    over_space: Callable[[Array, Any], Array] | None = None
+    over_age: Callable[[Array], Array] | None = None
+    #: A UFL expression on the user's own mesh.
+    on_mesh: Expr | None = None
+
+
+@dataclass(frozen=True, eq=False)
+class Model:
+    species: tuple[Species, ...]
+    controls: tuple[Control, ...]
+    parameters: Mapping[str, float]
+    #: Every formula by its key in the case, to name one that goes wrong.
+    terms: Mapping[str, Expr]
+    measured: Mapping[str, Measured]
+    domain: Domain | None
+    #: A shape's two corners, which may depend on parameters.
+    corners: tuple[tuple[Expr, ...], ...] | None
+    discount_rate: Expr | None
+    #: An age model's integrands over age.
+    totals: Mapping[str, Expr] = field(default_factory=dict)
+    #: A spatial model's totals, each the sum of some integrals.
+    integrals: Mapping[str, tuple[Share, ...]] = field(default_factory=dict)
+    limits: tuple[Limit, ...] = ()
+    #: What is earned once for the whole water, and what a unit of water is worth at the horizon.
+    profit: Expr = ZERO
+    terminal: Expr = ZERO
+    period: float | None = None
+    oldest_age: Expr = ZERO
+    age_cells: int | None = None
+    horizon: float | None = None
+    memory: float | None = None
+    #: Reads the case again with one parameter changed, which unlike `at` also moves zones and boundaries.
+    rebuilt: "Callable[[str, float], Model] | None" = None
+
+    def at(self, name: str, value: float) -> "Model":
+        """The same model with one parameter changed."""
+        moved = replace(self, parameters={**self.parameters, name: value})
+        spans = {key: moved.number(self.terms[key]) if key in self.terms else None for key in ("horizon", "period")}
+        moved = replace(moved, horizon=spans["horizon"], period=spans["period"])
+        if self.corners is None or self.domain is None or not self.shape_depends_on(name):
+            return moved
+        corners = np.array([[moved.number(e) for e in corner] for corner in self.corners])
+        return replace(moved, domain=replace(self.domain, corners=corners))
+
+    def shape_depends_on(self, name: str) -> bool:
+        return name in names_in(*(e for corner in self.corners or () for e in corner))
+
+    def number(self, expression: Expr) -> float:
+        return float(evaluate(expression, self.parameters))
+
+    def discounted(self, rate: float) -> "Model":
+        return replace(self, discount_rate=ZERO + rate)
+
+    @property
+    def discount(self) -> float:
+        return 0.0 if self.discount_rate is None else self.number(self.discount_rate)
+
+    def parts(self) -> dict[str, str]:
+        """The parts of the water that the model uses, each with a key that names it."""
+        parts = {share.within: f"totals.{name}.on" for name, shares in self.integrals.items() for share in shares}
+        for species in self.species:
+            parts |= {edge: f"species.{species.name}.fixed.{edge}" for edge in species.fixed}
+            parts |= {edge: f"species.{species.name}.outflow.{edge}" for edge in species.outflow}
+        return parts | {control.on: f"controls.{control.name}.on" for control in self.controls}
+
+    def depends_on_time(self) -> str | None:
+        """The key of a formula of the model that does."""
+        return next((key for key, term in self.terms.items() if "@t" in names_in(term)), None)
+
+    def is_continuous(self) -> bool:
+        """Whether no coefficient of the equations can jump from one place to the next."""
+        terms = [term for key, term in self.terms.items() if not key.endswith(".initial")]
+        jumps = any(names_in(c) & set(AXES) for term in terms for c in comparisons_in(term))
+        return not jumps and all(m.on_mesh is None for m in self.measured.values())
+
+    def values_at(self, points: "Points", axes: int = 0) -> dict[str, Any]:
+        """Parameters, coordinates and measured fields at `points`, with `axes` further axes."""
+        values = self.values_near(points.x, points.space.projection, axes)
+        for name, measured in self.measured.items():
+            if measured.on_mesh is not None:
+                values[name] = points.evaluate(measured.on_mesh).reshape(-1, *[1] * axes)
+        return values
+
+    def values_near(self, x: Array, projection: Any, axes: int = 0) -> dict[str, Any]:
+        """As `values_at` for any coordinates, with 1 for what only the user's mesh knows."""
+        values: dict[str, Any] = {**self.parameters, **coordinates(x, axes)}
+        for name, measured in self.measured.items():
+            known = measured.over_space
+            values[name] = known(x, projection).reshape(-1, *[1] * axes) if known else 1.0
+        return values
+
+    def bounds(self, control: Control, values: Mapping[str, Any]) -> tuple[Any, Any]:
+        lower = -np.inf if control.lower is None else evaluate(control.lower, values)
+        return lower, np.inf if control.upper is None else evaluate(control.upper, values)
+
+    def check(self, comm: Comm, values: Mapping[str, Any], prefix: str = "") -> None:
+        """Name the first formula that is not a number, or out of range, at these values."""
+        with together(comm):
+            for control in self.controls:
+                bounds = [bound for bound in (control.lower, control.upper) if bound is not None]
+                if f"controls.{control.name}.".startswith(prefix) and names_in(*bounds) <= set(values):
+                    crossed = np.greater(*self.bounds(control, values))
+                    self._refuse(f"controls.{control.name}.min", "is above its max", crossed, values)
+            for key, term in self.terms.items():
+                if key.startswith(prefix) and names_in(term) <= set(values):
+                    value = evaluate(term, values)
+                    self._refuse(key, "is not a number (NaN)", np.isnan(value), values)
+                    self._refuse(key, "is infinite", np.isinf(value), values)
+                    if key.endswith(".diffusion"):
+                        self._refuse(key, "is negative", value < 0, values)
+
+    def _refuse(self, key: str, fault: str, wrong: Any, values: Mapping[str, Any]) -> None:
+        if not np.any(wrong):
+            return
+        used = sorted(names_in(self.terms.get(key, ZERO)))
+        if self.domain is not None and np.ndim(wrong):
+            used = list(dict.fromkeys([*(a for a in AXES if np.ndim(values.get(a, 0))), *used]))
+        wrong, *there = np.broadcast_arrays(wrong, *(values[name] for name in used))
+        first = np.unravel_index(np.argmax(wrong), wrong.shape)
+        place = ", ".join(f"{n.lstrip('@')} = {v[first]:.6g}" for n, v in zip(used, there, strict=True))
+        raise InputError(f"{key} {fault}" + (f" at {place}" if place else ""))
+
+
+def inside(lower: Any, upper: Any, share: Any, unit: Any = 1.0) -> Any:
+    """A value `share` of the way up from the lower bound, taking a missing bound `unit` away."""
+    with np.errstate(invalid="ignore"):
+        low = np.where(np.isfinite(lower), lower, np.minimum(0.0, upper - unit))
+        return low + share * np.where(np.isfinite(upper), upper - low, unit)

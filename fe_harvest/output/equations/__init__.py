@@ -1,0 +1,1 @@
+"""A case's equations and optimality conditions, typeset."""

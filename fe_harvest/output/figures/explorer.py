@@ -1,0 +1,167 @@
+"""The data of a report's interactive maps, which explorer.js draws with Plotly."""
+
+import base64
+import functools
+import gzip
+import hashlib
+import importlib.util
+from pathlib import Path
+from typing import Literal, NamedTuple, TypedDict
+
+import numpy as np
+
+from fe_harvest.numerics.parallel import Array, Comm
+from fe_harvest.output.figures.frames import series_of, slider_frames
+from fe_harvest.output.figures.maps import Pictures
+from fe_harvest.output.labels import capital, split
+from fe_harvest.output.run import Run
+
+#: The values of all maps at all times. At under three bytes each in the page, they keep it well below 5 MB.
+_MOST_VALUES = 400_000
+#: The most pixels along a map, and the points along a line and along a shore.
+_MOST_PIXELS, _LINE_POINTS, _SHORE_POINTS = 200, 240, 900
+#: The outline that is drawn may stray by one part in this many of its extent.
+_OUTLINE_PARTS = 3000
+#: A value is stored as one of this many steps from its field's least to its greatest.
+_STEPS = 65_535
+
+
+class Field(TypedDict):
+    title: str
+    label: str
+    kind: Literal["map", "shore", "line"]
+    #: Whether it is a switching function, whose sign matters most.
+    signed: bool
+    #: The least and the greatest value at any time.
+    low: float
+    high: float
+    x: list[float]
+    y: list[float]
+    #: In base 64: a byte for each point or pixel that is 1 in the water; and 16 bits for each frame and such point.
+    wet: str
+    steps: str
+
+
+class Explorer(TypedDict):
+    captions: list[str]
+    #: The stop at which the slider begins: the best state, or else the middle.
+    first: int
+    x_label: str
+    y_label: str
+    #: The shore's x and y, with None between its stretches.
+    outline: list[list[float | None]]
+    fields: list[Field]
+
+
+class Scripts(NamedTuple):
+    #: Plotly, compressed and in base 64, and the script that unpacks it and draws.
+    library: str
+    loader: str
+    #: What the page's content security policy must allow.
+    hashes: str
+
+
+def _base64(content: bytes) -> str:
+    return base64.b64encode(content).decode()
+
+
+@functools.cache
+def _library_file() -> Path | None:
+    """Found without importing Plotly, of which only this file is used."""
+    package = importlib.util.find_spec("plotly")
+    file = Path(package.origin).parent / "package_data" / "plotly.min.js" if package and package.origin else None
+    return file if file and file.is_file() else None
+
+
+@functools.cache
+def scripts() -> Scripts:
+    file = _library_file()
+    assert file is not None
+    library, loader = file.read_bytes(), Path(__file__).with_name("explorer.js").read_text(encoding="utf-8")
+    hashes = (f"'sha256-{_base64(hashlib.sha256(script).digest())}'" for script in (library, loader.encode()))
+    return Scripts(_base64(gzip.compress(library, compresslevel=2, mtime=0)), loader, " ".join(hashes))
+
+
+def explorer(comm: Comm, run: Run) -> Explorer | None:
+    """Collective, and whole on rank 0. None without a water to map, or without Plotly."""
+    series = series_of(run)
+    if series is None or series == "mesh" or not run.fields[series].patch.dimension:
+        return None
+    if not comm.bcast(_library_file() is not None):
+        return None
+    fields, words = run.fields[series], run.words
+    pictures, (frames, captions) = Pictures(comm, fields, words), slider_frames(run, series)
+    names = [name for name in pictures.names if fields.ages is None or split(name)[0] != "switching"]
+    names = list(filter(pictures.acts_in_water, names))
+    maps = max(1, sum(name not in fields.outlines for name in names))
+    axes, probe = pictures.raster_of(_pixels(pictures, _MOST_VALUES / maps / len(frames)))
+    found = []
+    for name in names:
+        values, segments = pictures.mapped(name)[:, frames], pictures.segments(name)
+        if segments is None:
+            found.append(_field(pictures, name, "map" if len(axes) > 1 else "line", axes, probe(values)))
+        elif len(ends := pictures.gathered(values[fields.outlines[name]])):
+            places, along = _evenly_along(segments, ends)
+            found.append(_field(pictures, name, "shore", list(places.T), along))
+    outline = _outline(pictures.segments("shore"))
+    return Explorer(
+        captions=captions,
+        first=0 if fields.axis == "state" else len(frames) // 2,
+        x_label=words.axis("x"),
+        y_label=words.axis("y"),
+        outline=outline,
+        fields=found,
+    )
+
+
+def _pixels(pictures: Pictures, area: float) -> int:
+    """Along the longer side of a map of that many pixels."""
+    if pictures.dimension == 1:
+        return _LINE_POINTS
+    shorter, longer = sorted(high - low for low, high in pictures.box[:2])
+    return min(_MOST_PIXELS, int(np.sqrt(area * longer / shorter)))
+
+
+def _rounded(coordinates: Array) -> list[float]:
+    return [float(f"{coordinate:.7g}") for coordinate in coordinates]
+
+
+def _field(
+    pictures: Pictures, name: str, kind: Literal["map", "shore", "line"], axes: list[Array], values: Array
+) -> Field:
+    """`values` are shaped (point, frame), and NaN outside the water."""
+    wet = np.isfinite(values).all(axis=1)
+    low, high = (float(values[wet].min()), float(values[wet].max())) if wet.any() else (0.0, 0.0)
+    steps = np.round((values[wet].T - low) / (high - low or 1) * _STEPS).astype("<u2")
+    return Field(
+        title=capital(pictures.words.axis(name)) + pictures.qualifier(name),
+        label=pictures.words.axis(name),
+        kind=kind,
+        signed=split(name)[0] == "switching",
+        low=low,
+        high=high,
+        x=_rounded(axes[0]),
+        y=_rounded(axes[1]) if len(axes) > 1 else [],
+        wet=_base64(wet.tobytes()),
+        steps=_base64(steps.tobytes()),
+    )
+
+
+def _evenly_along(segments: Array, ends: Array) -> tuple[Array, Array]:
+    """Places at even distances on segments (segment, end, axis), and the values there from those at the ends."""
+    reached = np.append(0, np.cumsum(np.linalg.norm(segments[:, 1] - segments[:, 0], axis=1)))
+    position = np.interp((np.arange(_SHORE_POINTS) + 0.5) / _SHORE_POINTS * reached[-1], reached, range(len(reached)))
+    segment, share = position.astype(int), (position % 1)[:, None]
+    places, values = (at[segment, 0] * (1 - share) + at[segment, 1] * share for at in (segments, ends))
+    return places, values
+
+
+def _outline(segments: Array | None) -> list[list[float | None]]:
+    if segments is None or not len(segments):
+        return [[], []]
+    import shapely
+
+    shore = shapely.line_merge(shapely.multilinestrings(segments.round(9)))
+    tolerance = float(np.ptp(segments, axis=(0, 1)).max()) / _OUTLINE_PARTS
+    stretches = [shapely.get_coordinates(part) for part in shapely.get_parts(shapely.simplify(shore, tolerance))]
+    return [[value for points in stretches for value in (*_rounded(points[:, axis]), None)] for axis in (0, 1)]

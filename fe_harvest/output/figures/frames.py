@@ -1,0 +1,64 @@
+"""Which fields of a run are pictured, at which times or states, and their captions."""
+
+import numpy as np
+
+from fe_harvest.output.figures.time_charts import path_axis
+from fe_harvest.output.grids import thinned
+from fe_harvest.output.labels import number
+from fe_harvest.output.run import Run
+
+#: The most steady states that are drawn, and the most stops of a slider.
+_MOST_STATES, _MOST_STOPS = 8, 48
+
+
+def series_of(run: Run) -> str | None:
+    return next((name for name in ("mesh", "path", "cycle", "states", "branch-0") if name in run.fields), None)
+
+
+def time_axis(run: Run, series: str) -> tuple[float, float | None]:
+    """The time up to which a series is shown, and that from which its axis is logarithmic."""
+    return path_axis(run) if series == "path" else (float(run.fields[series].frames[-1]), None)
+
+
+def still_frames(run: Run, series: str) -> tuple[list[int], list[str]]:
+    """The few frames that get a figure or a curve of their own, and their captions."""
+    fields = run.fields[series]
+    last = len(fields.frames) - 1
+    if fields.axis == "point":
+        return _captioned(run, series, sorted({0, last // 2, last}))
+    if fields.axis == "state":
+        return _captioned(run, series, list(range(min(last + 1, _MOST_STATES))))
+    wanted = _moments(run, series, *time_axis(run, series))
+    return _captioned(run, series, sorted({int(np.argmin(abs(fields.frames - time))) for time in wanted}), 2)
+
+
+def slider_frames(run: Run, series: str) -> tuple[list[int], list[str]]:
+    """The frames that a slider stops at, and their captions."""
+    fields = run.fields[series]
+    count = len(fields.frames)
+    if fields.axis not in ("point", "state"):
+        count = max(1, int(np.searchsorted(fields.frames, time_axis(run, series)[0], side="right")))
+    return _captioned(run, series, thinned(count, _MOST_STOPS).tolist())
+
+
+def _moments(run: Run, series: str, end: float, log_from: float | None) -> list[float]:
+    is_line = run.fields[series].patch.dimension == 1
+    if series == "cycle":
+        return [end * share for share in (0.25, 0.5, 0.75, 1)]
+    if log_from:
+        return [0, log_from, np.sqrt(log_from * end), end] if is_line else [log_from, end]
+    if (period := run.period) and end > period:
+        # Even shares of several periods could all fall in the same season.
+        return [0, end - period * 2 / 3, end - period / 3, end] if is_line else [end - period / 2, end]
+    return [end * share for share in ((0, 0.25, 0.6, 1) if is_line else (0.25, 1))]
+
+
+def _captioned(run: Run, series: str, frames: list[int], digits: int = 3) -> tuple[list[int], list[str]]:
+    summary, fields = run.summary, run.fields[series]
+    if summary["verb"] == "branch":
+        at, mean = run.tables[series]["parameter"], ", mean of the cycle" * ("period" in run.case)
+        return frames, [f"{summary['parameter']} = {number(float(at[frame]))}{mean}" for frame in frames]
+    if fields.axis != "state":
+        return frames, [run.words.time(float(fields.frames[frame]), digits) for frame in frames]
+    states = summary.get("states", []) if summary["verb"] == "steady" else []
+    return frames, [f"state {frame}, defect {states[frame].get('defect')}" if states else "" for frame in frames]

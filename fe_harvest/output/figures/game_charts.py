@@ -1,0 +1,32 @@
+"""The curves of `compete`: the equilibrium beside the sole owner's path, the players' earnings, and the tax."""
+
+from collections.abc import Iterator
+
+from fe_harvest.output.figures.panels import Line, Panel
+from fe_harvest.output.figures.time_charts import by_kind, path_axis
+from fe_harvest.output.labels import capital, split
+from fe_harvest.output.run import Columns, Run
+
+
+def game_charts(run: Run) -> Iterator[Panel]:
+    if run.summary["verb"] != "compete":
+        return
+    words, (end, log_from) = run.words, path_axis(run)
+
+    def shown(name: str) -> Columns:
+        table = run.tables.get(name, {})
+        # One time more, so that the curves of other grids reach the end of the axis.
+        return {header: column[: 1 + (table["time"] < end).sum()] for header, column in table.items()}
+
+    path, together = shown("path"), shown("together")
+    label, panels = "open access" if run.summary["open_access"] else "competing", []
+    for header in (header for header in path if split(header)[0] in ("stock", "profit")):
+        lines = [Line(path["time"], path[header], label), Line(together["time"], together[header], "sole owner", "--")]
+        title = f"{capital(words.label(header))}, against a sole owner's"
+        panels.append(Panel(title, words.axis("time"), words.axis(header), lines))
+    panels += by_kind(words, path, "time", "earnings", "{} over time")
+    for kind in ("tax", "fee"):
+        panels += by_kind(words, shown("tax"), "time", kind, "{} for the sole owner's policy")
+    for panel in panels:
+        panel.log_from = log_from
+        yield panel

@@ -1,0 +1,1 @@
+"""The answer and the evidence in words and tables."""

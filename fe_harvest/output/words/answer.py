@@ -1,0 +1,195 @@
+"""The answer of a run in plain words. It opens the report, and the command prints it."""
+
+from collections import Counter
+from collections.abc import Iterator
+
+import numpy as np
+
+from fe_harvest.output.labels import listed, number
+from fe_harvest.output.run import Run
+from fe_harvest.output.words.answer_games import compete
+from fe_harvest.output.words.answer_paths import solve, worth
+from fe_harvest.output.words.answer_states import details, earns, policy, steady
+from fe_harvest.problem.summaries import (
+    BranchSummary,
+    Check,
+    MeshSummary,
+    PeriodicSummary,
+    SimulateSummary,
+    SkibaSummary,
+)
+
+#: A share of a rate below this was cut by rounding.
+_UNCUT = 1e-9
+#: The verbs whose efforts are chosen.
+_CHOOSING = ("solve", "steady", "compete")
+#: What it means to pass each check.
+_PASSED = {
+    "rivals": "no other plan found earns more",
+    "second order": "no small change gains",
+    "replay": "a simulation earns the same",
+    "defect": "its long run can be reached",
+    "concavity": "no plan at all earns more",
+}
+
+
+def answer(run: Run) -> list[str]:
+    best = run.summary.get("optimised")
+    return [
+        *([f"The best {best['parameter']} is {number(best['at'])}."] if best else []),
+        *_of_verb(run),
+        *_negative_efforts(run),
+        *_checks(run.summary.get("checks", [])),
+    ]
+
+
+def _checks(checks: list[Check]) -> Iterator[str]:
+    """The report has every finding. Here only one that speaks against the answer is spelt out."""
+    if passed := [check["name"] for check in checks if check["holds"]]:
+        yield f"Checks passed: {listed(f'{name} ({_PASSED[name]})' if name in _PASSED else name for name in passed)}."
+    undecided = [check["name"] for check in checks if check["holds"] is None]
+    if others := [name for name in undecided if name != "concavity"]:
+        yield f"Checks that could not tell: {listed(others)}."
+    if "concavity" in undecided:
+        yield "This is the best policy found. As is usual, it is not proved that no other earns more."
+    yield from (f"The check '{check['name']}' failed. {check['says']}" for check in checks if check["holds"] is False)
+
+
+def _of_verb(run: Run) -> Iterator[str]:
+    summary = run.summary
+    if summary["verb"] == "solve":
+        return solve(run, summary)
+    if summary["verb"] == "compete":
+        return compete(run, summary)
+    if summary["verb"] == "steady":
+        return steady(run, summary)
+    if summary["verb"] == "simulate":
+        return _simulate(run, summary)
+    if summary["verb"] == "branch":
+        return _branch(run, summary)
+    if summary["verb"] == "periodic":
+        return _periodic(run, summary)
+    return _skiba(run, summary) if summary["verb"] == "skiba" else _mesh(run, summary)
+
+
+def _negative_efforts(run: Run) -> Iterator[str]:
+    """A forgotten `min` is the commonest cause of an answer that makes no sense."""
+    path, spreads = run.tables.get("path", {}), run.state.get("controls", {}) if run.state else {}
+    for name, control in run.case.get("controls", {}).items() if run.summary["verb"] in _CHOOSING else ():
+        lowest = min(spreads[name]["min"] if name in spreads else 0, np.min(path.get(f"effort_{name}", 0)))
+        if lowest < 0 and control.get("min") is None:
+            yield f"{name} has no `min`, and becomes negative. If it cannot be, give it `min = 0`."
+
+
+def _simulate(run: Run, summary: SimulateSummary) -> Iterator[str]:
+    included = ", the stock left at the end included" * ("terminal" in run.case)
+    yield f"This policy {worth(summary['value'], summary['is_mean'], run.words)}{included}."
+    for name, cut in summary.get("cut", {}).items():
+        if cut["share"] > _UNCUT:
+            yield (
+                f"The rate asked for more {run.words.name(name)} than there was: {number(cut['amount'])} "
+                f"({cut['share']:.1%} of it) was cut."
+            )
+
+
+def _branch(run: Run, summary: BranchSummary) -> Iterator[str]:
+    words = run.words
+    name, end = summary["parameter"], summary["end"]
+    start = float(run.tables["branch-0"]["parameter"][0])
+    turned = " It turned back, and left the range where it began." if end["at"] == start else ""
+    kind = {"nash": "equilibrium", "open access": "open-access"}.get(summary.get("game", ""), "optimal")
+    yield (
+        f"The {kind} {'cycle' if 'period' in end else 'steady state'} was followed from {name} = {number(start)} "
+        f"towards {number(summary['to'])}.{turned}"
+    )
+    yield f"At its end, {name} = {number(end['at'])}, the policy is {policy(end, words)}. That {earns(end, words)}."
+    yield from details(run, end, "There, ")
+    meanings = {
+        "fold": "The state tips (a fold) at",
+        "branch": "Other states branch off at",
+        "hopf": "Oscillations set in (a Hopf point) at",
+    }
+    for kind, meaning in meanings.items():
+        if places := [
+            number(point["at"], 7) for point in summary["points"] if point["kind"] == kind and point["branch"] == 0
+        ]:
+            yield f"{meaning} {name} = {listed(places)}."
+    if len(summary["branches"]) > 1:
+        kinds = Counter(point["kind"] for point in summary["points"] if point["branch"])
+        yield (
+            f"{len(summary['branches']) - 1} side branches were followed. Special points on them: "
+            f"{listed(f'{n} × {kind}' for kind, n in kinds.items())}."
+        )
+    elif summary.get("swept") or summary["model"] == "cohort":
+        yield "The range was swept in even steps, which would not show a tipping point."
+    elif not summary["points"]:
+        yield "No tipping point was met."
+
+
+def _periodic(run: Run, summary: PeriodicSummary) -> Iterator[str]:
+    words = run.words
+    cycle, constant = summary["cycle"], summary["constant"]
+    if not cycle["found"]:
+        yield "No cycle was found that beats constant effort."
+    elif "efforts" in cycle:
+        yield (
+            f"Repeat these efforts every {cycle['period']} years: "
+            f"{', '.join(number(round(float(e), 4), 3) for e in cycle['efforts'])}."
+        )
+        today = "" if cycle["value"] is None else f", and is worth {words.money(cycle['value'], 6)} from today's stock"
+        yield (
+            f"That earns {words.money(cycle['profit'], 6)} a year on average{today}: {words.money(cycle['gain'])} "
+            "more than the best constant effort."
+        )
+    else:
+        share = f" ({cycle['gain'] / abs(constant['profit']):.1%})" if constant["profit"] else ""
+        yield (
+            f"Fish in cycles of period {words.duration(cycle['period'] or 0)}. They earn "
+            f"{words.money(cycle['profit'], 6)} {words.per_time}, {words.money(cycle['gain'], 3)}{share} more than "
+            "constant effort."
+        )
+    settled = f"Once the stock has settled, it {earns(constant, words)}."
+    yield f"The stationary policy is {policy(constant, words)}. {settled}"
+    if "test" in summary:
+        top = max(summary["test"], key=lambda entry: entry["second_derivative"])
+        verdict = "small swings gain" if top["second_derivative"] > 0 else "small swings lose"
+        verdict = verdict if top["interior"] else "the effort is at a bound, where this proves nothing"
+        yield (
+            f"The second derivative of mean profit is greatest, {number(top['second_derivative'])}, "
+            f"at period {number(top['period'], 3)}: {verdict}."
+        )
+    if "lifespan" in summary:
+        lifespan = summary["lifespan"]
+        yield (
+            f"If a pulse took every fish, the best would come every {lifespan['imperfect']} years. With perfect "
+            f"selectivity fish would be taken in year {lifespan['perfect']} of their life."
+        )
+    if summary.get("overtakes_at") is not None:
+        yield (
+            f"Pulses and constant effort change places at {summary['parameter']} "
+            f"= {number(summary['overtakes_at'], 6)}."
+        )
+
+
+def _skiba(run: Run, summary: SkibaSummary) -> Iterator[str]:
+    words = run.words
+    yield (
+        f"From the stock at {summary['parameter']} = {number(summary['at'], 6)} two different "
+        f"policies are each worth {words.money(summary['value'], 7)}."
+    )
+    for side, target in zip(("Below", "Above"), summary["targets"], strict=True):
+        yield f"{side} it, head for {policy(target, words)}, which {earns(target, words)}."
+
+
+def _mesh(run: Run, summary: MeshSummary) -> Iterator[str]:
+    mesh, length = summary["mesh"], run.words.length
+    # The units of a point, a length, an area and a volume.
+    units = ["", *(f" {length}{power}" if length else "" for power in ("", "²", "³"))]
+    whole, edge = units[mesh["dimension"]], units[mesh["dimension"] - 1]
+    yield (
+        f"The water measures {number(summary['measure'], 6)}{whole}, in {mesh['cells']:,} cells "
+        f"with {mesh['nodes']:,} nodes of degree {mesh['degree']}."
+    )
+    for kind, parts, unit in (("Boundaries", summary["boundaries"], edge), ("Zones", summary["zones"], whole)):
+        if parts:
+            yield f"{kind}: {listed(f'{name} {number(size, 5)}{unit}' for name, size in parts.items())}."

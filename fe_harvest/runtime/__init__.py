@@ -1,0 +1,1 @@
+"""What surrounds a computation: progress, checkpoints, tasks on ranks, files and failures."""

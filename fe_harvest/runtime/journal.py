@@ -1,0 +1,226 @@
+"""Progress messages and checkpoints of the run in hand.
+
+Solvers `hold` their latest state as they go. It is written when one is due or a signal came.
+"""
+
+import sys
+import time
+from collections import Counter
+from collections.abc import Callable, Iterator
+from contextlib import AbstractContextManager, contextmanager
+from dataclasses import KW_ONLY, dataclass, field
+from typing import Any, NamedTuple, Protocol
+
+from mpi4py import MPI
+
+import numpy as np
+
+from fe_harvest.errors import Interrupted
+from fe_harvest.numerics.parallel import Array, Comm, Halo, anywhere
+from fe_harvest.numerics.patch import Patch
+from fe_harvest.runtime.storage import Store, plain
+
+#: Work done so far by this process, for summaries and benchmarks.
+WORK: Counter[str] = Counter()
+
+type Snapshot = tuple[dict[str, Any], Array]
+
+
+class Nodes(Protocol):
+    """Where the rows of a distributed array lie."""
+
+    @property
+    def patch(self) -> Patch: ...
+    @property
+    def halo(self) -> Halo: ...
+
+
+class FixedNodes(NamedTuple):
+    """Nodes as they lie now, even if their mesh is stretched later."""
+
+    patch: Patch
+    halo: Halo
+
+
+@dataclass
+class Journal:
+    comm: Comm | None = None
+    _: KW_ONLY
+    store: Store | None = None
+    resume: bool = False
+    resumes_first_release: bool = False
+    #: How many of the coarsest meshes were left out, because they have too few cells for the ranks.
+    skipped_levels: int = 0
+    verbose: bool = False
+    #: Takes each message and whether it is routine, in place of the printed lines.
+    display: Callable[[str, bool], None] | None = None
+    seconds_between_saves: float = 10.0
+    stop_requested: bool = False
+    #: While the ranks work apart, this takes the place of the collective `poll`.
+    poll_apart: Callable[[], None] | None = None
+    #: The run that this work is a trial within.
+    outer: "Journal | None" = None
+    notes: list[str] = field(default_factory=list)
+    held: dict[str, tuple[Nodes, Callable[[], Snapshot]]] = field(default_factory=dict)
+    started: float = field(default_factory=time.monotonic)
+    last_save: float = field(default_factory=time.monotonic)
+    last_message: float = 0.0
+
+
+_stack = [Journal()]
+
+
+@contextmanager
+def recording(journal: Journal) -> Iterator[Journal]:
+    _stack.append(journal)
+    try:
+        yield journal
+    finally:
+        _stack.pop()
+
+
+def trial() -> AbstractContextManager[Journal]:
+    """For inner work that shows, notes and saves nothing, but stops when the run is told to."""
+    return recording(Journal(outer=_stack[-1].outer or _stack[-1]))
+
+
+def say(message: str, routine: bool = False) -> None:
+    """Show progress from rank 0. Routine messages come at most every two seconds."""
+    journal, now = _stack[-1], time.monotonic()
+    speaks = journal.verbose and journal.comm is not None and journal.comm.rank == 0
+    if journal.display:
+        journal.display(message, routine)
+    elif speaks and (not routine or now - journal.last_message > 2):
+        print(f"[{now - journal.started:6.1f} s] {message}", file=sys.stderr, flush=True)
+        journal.last_message = now
+
+
+def show(message: str) -> None:
+    """A routine message for a live display only. In a log it would be noise."""
+    if display := _stack[-1].display:
+        display(message, True)
+
+
+def note(message: str) -> None:
+    """Tell the user something that belongs in the summary too."""
+    if message not in _stack[-1].notes:
+        _stack[-1].notes.append(message)
+
+
+@contextmanager
+def without_notes() -> Iterator[None]:
+    """For inner work whose remarks would mean nothing to the user."""
+    made, count = notes(), len(notes())
+    try:
+        yield
+    finally:
+        del made[count:]
+
+
+@contextmanager
+def working_apart(own_poll: Callable[[], None]) -> Iterator[list[str]]:
+    """For work that differs from rank to rank. Nothing is held, and its notes are set aside for the caller to share."""
+    run, inner = _stack[-1].outer or _stack[-1], _stack[-1]
+    run.poll_apart, earlier, inner.notes = own_poll, inner.notes, []
+    try:
+        yield inner.notes
+    finally:
+        run.poll_apart, inner.notes = None, earlier
+
+
+def notes() -> list[str]:
+    return _stack[-1].notes
+
+
+def is_stop_requested() -> bool:
+    return (_stack[-1].outer or _stack[-1]).stop_requested
+
+
+def skip_levels(count: int) -> None:
+    _stack[-1].skipped_levels = count
+
+
+def _entry_name(stage: str) -> str:
+    """Stages are named by the level of their mesh, which means another mesh when levels are skipped."""
+    skipped = _stack[-1].skipped_levels
+    return f"{stage}-skipping-{skipped}" if skipped else stage
+
+
+def hold(name: str, nodes: Nodes, state: Callable[[], Snapshot]) -> None:
+    """Offer the state from which the stage `name` can go on. Collective."""
+    if _stack[-1].store is not None and not _stack[-1].poll_apart:
+        _stack[-1].held[_entry_name(name)] = (nodes, state)
+    poll()
+
+
+def poll(among: Comm | None = None) -> None:
+    """Save what is held if that is due, and stop if a signal asked for it. Collective.
+
+    A loop that only the ranks `among` go through names them, and is passed over unless they are all of the run's.
+    """
+    journal = _stack[-1].outer or _stack[-1]
+    if journal.poll_apart:
+        journal.poll_apart()
+        return
+    if journal.comm is None or journal.store is None or (among is not None and among.size < journal.comm.size):
+        return
+    due = bool(journal.held) and time.monotonic() - journal.last_save >= journal.seconds_between_saves
+    if not anywhere(journal.comm, due or journal.stop_requested):
+        return
+    with recording(journal):
+        flush()
+    if anywhere(journal.comm, journal.stop_requested):
+        saved = any(journal.store.folder.glob("*.json"))
+        raise Interrupted("the checkpoint is saved; add --resume to go on" if saved else "nothing was worth saving yet")
+
+
+def flush() -> None:
+    """Save what is held. Collective."""
+    journal = _stack[-1]
+    for name, (nodes, state) in journal.held.items():
+        assert journal.store is not None
+        facts, values = state()
+        journal.store.put(name, facts, nodes.patch, nodes.halo.comm.size == 1, values=nodes.halo.fill(values))
+        journal.last_save = time.monotonic()
+    journal.held.clear()
+
+
+def resumes_first_release() -> bool:
+    """Whether the checkpoint was begun by release 0.1, whose meshes its levels then mean."""
+    return _stack[-1].resumes_first_release
+
+
+def has(name: str) -> bool:
+    journal = _stack[-1]
+    return bool(journal.resume and journal.store and journal.store.entry(_entry_name(name)))
+
+
+def recall(name: str, nodes: Nodes) -> Snapshot | None:
+    """What an earlier attempt at this run last saved for the stage `name`."""
+    journal = _stack[-1]
+    entry = journal.store.entry(_entry_name(name)) if journal.store and journal.resume else None
+    if entry is None or journal.store is None:
+        return None
+    say(f"resuming from the checkpoint '{name}'")
+    targets = nodes.patch.points[: nodes.halo.owned]
+    return entry["facts"], journal.store.values(entry, "values", targets)
+
+
+_NOWHERE = FixedNodes(Patch.point(), Halo(MPI.COMM_SELF, 1, np.zeros(0, dtype=int), np.zeros(0, dtype=int)))
+
+
+class Stages:
+    """Checkpoints for work without a mesh, done in stages whose results are plain numbers, lists and dicts."""
+
+    def __init__(self, name: str) -> None:
+        saved = recall(name, _NOWHERE)
+        self._name, self._next = name, 0
+        self._results: list[Any] = saved[0]["results"] if saved else []
+
+    def __call__(self, work: Callable[..., Any], *arguments: Any) -> Any:
+        """The next stage's result, which an earlier attempt may have saved."""
+        if self._next == len(self._results):
+            self._results.append(plain(work(*arguments)))
+            hold(self._name, _NOWHERE, lambda: ({"results": self._results}, np.zeros(1)))
+        self._next += 1
+        return self._results[self._next - 1]

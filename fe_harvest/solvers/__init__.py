@@ -1,0 +1,1 @@
+"""The methods of optimisation, simulation and refinement. Nothing here knows of fish."""

@@ -1,0 +1,1 @@
+"""Following the solutions of equations as a parameter moves."""

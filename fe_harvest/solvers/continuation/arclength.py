@@ -1,0 +1,244 @@
+"""Pseudo-arclength continuation of F(x, p) = 0, for any problem that can linearise itself."""
+
+from collections.abc import Callable, Iterator
+from contextlib import closing, suppress
+from dataclasses import dataclass, field
+from typing import Protocol
+
+import numpy as np
+
+from fe_harvest.errors import SolverError
+from fe_harvest.numerics.parallel import Array, Comm, dot
+from fe_harvest.solvers.linear.ksp import Linear
+from fe_harvest.solvers.linear.spectra import Spectrum
+from fe_harvest.solvers.newton import NewtonSettings, newton
+
+FIRST_STEP, LONGEST_STEP, SHORTEST_STEP = 0.02, 0.12, 1e-7
+#: The cosine of the largest turn in one step. Sharper turns risk a jump to another branch.
+_STRAIGHT = 0.97
+#: Where steps have shrunk to the first length, a corner is leapt by one of the others, in the parameter alone.
+_CORNERED, _LEAPS = 1e-5, (3e-4, 3e-3)
+
+
+class ParametrisedSystem(Protocol):
+    @property
+    def comm(self) -> Comm: ...
+    @property
+    def weights(self) -> Array:
+        """Makes the sum of weights·x² a mean square, whatever the mesh."""
+
+    @property
+    def tolerance(self) -> float: ...
+    def residual(self, x: Array, p: float) -> Array: ...
+    def linearise(self, x: Array, p: float) -> Linear: ...
+    def spectrum(self, x: Array, p: float, vectors: bool = False) -> Spectrum: ...
+
+
+@dataclass
+class Point:
+    """A solution. `state` and `tangent` hold x, then the scaled parameter on every rank."""
+
+    state: Array
+    tangent: Array
+    index: int = 0
+    #: The eigenvalue nearest the imaginary axis.
+    critical: complex = 1.0
+    #: "fold", "branch" or "hopf" at a special point.
+    kind: str = ""
+    multiplicity: int = 0
+
+    @property
+    def x(self) -> Array:
+        return self.state[:-1]
+
+
+@dataclass
+class Branch:
+    points: list[Point] = field(default_factory=list)
+    step: float = FIRST_STEP
+    #: Why it ended: "range", "loop", "steps" or "stalled". Empty while it is being followed.
+    ended: str = ""
+
+
+class _Bordered:
+    """The Jacobian with the parameter's column and the arclength row, by block elimination."""
+
+    def __init__(self, tracer: "Tracer", state: Array, normal: Array) -> None:
+        self.tracer, self.normal = tracer, normal
+        x, p = state[:-1], tracer.parameter(state)
+        # Differences inwards, since the model may mean nothing beyond the range.
+        h = 1e-5 * min(tracer.span, max(abs(p), 1e-3 * tracer.span))
+        h = h if p - tracer.low < tracer.high - p else -h
+        far, near, here = (tracer.problem.residual(x, p + i * h) for i in (2, 1, 0))
+        self.column = (4 * near - 3 * here - far) / (2 * h) * tracer.span
+        self.jacobian = tracer.problem.linearise(x, p)
+        try:
+            self.response = np.append(-self.jacobian.solve(self.column, 1e-6), 1.0)
+        except SolverError:
+            self.close()
+            raise
+
+    def apply(self, packed: Array) -> Array:
+        step = self.tracer.unpack(packed)
+        top = self.jacobian.apply(step[:-1]) + self.column * step[-1]
+        return self.tracer.pack(np.append(top, self.tracer.inner(self.normal, step)))
+
+    def solve(self, packed: Array, rtol: float = 1e-10) -> Array:
+        b, inner = self.tracer.unpack(packed), self.tracer.inner
+        step = np.append(self.jacobian.solve(b[:-1], min(rtol, 1e-5)), 0.0)
+        along = (b[-1] - inner(self.normal, step)) / inner(self.normal, self.response)
+        return self.tracer.pack(step + along * self.response)
+
+    def close(self) -> None:
+        self.jacobian.close()
+
+
+class Tracer:
+    """Follows branches of `problem` while the parameter stays between `start` and `end`."""
+
+    def __init__(self, problem: ParametrisedSystem, start: float, end: float) -> None:
+        self.problem, self.comm = problem, problem.comm
+        self.low, self.high = min(start, end), max(start, end)
+        self.span = self.high - self.low
+
+    def parameter(self, state: Array) -> float:
+        return self.high if state[-1] == 1 else self.low + float(state[-1]) * self.span
+
+    def inner(self, a: Array, b: Array) -> float:
+        return dot(self.comm, self.problem.weights * a[:-1], b[:-1]) + float(a[-1] * b[-1])
+
+    def norm(self, a: Array) -> float:
+        return float(np.sqrt(self.inner(a, a)))
+
+    def pack(self, state: Array) -> Array:
+        """The SNES vector, in which rank 0 alone holds the parameter."""
+        return state if self.comm.rank == 0 else state[:-1]
+
+    def unpack(self, packed: Array) -> Array:
+        last = self.comm.bcast(packed[-1] if self.comm.rank == 0 else None)
+        return packed if self.comm.rank == 0 else np.append(packed, last)
+
+    def begin(self, x: Array, p: float, direction: float) -> Branch:
+        state = np.append(x, (p - self.low) / self.span)
+        heading = np.append(np.zeros_like(x), np.sign(direction))
+        return Branch([self.examine(state, heading)])
+
+    def correct(self, guess: Array, normal: Array) -> tuple[Array, int]:
+        """The solution in the plane through `guess` across `normal`, and Newton's step count."""
+
+        def residual(packed: Array) -> Array:
+            state = self.unpack(packed)
+            top = self.problem.residual(state[:-1], self.parameter(state))
+            return self.pack(np.append(top, self.inner(normal, state - guess)))
+
+        root, steps = newton(
+            self.comm,
+            residual,
+            lambda packed: _Bordered(self, self.unpack(packed), normal),
+            self.pack(guess),
+            NewtonSettings(self.problem.tolerance, most_steps=8),
+        )
+        return self.unpack(root), steps
+
+    def land(self, guess: Array, level: float) -> Array:
+        """The solution near `guess` at exactly the scaled parameter `level`."""
+        p, problem = self.parameter(np.array([level])), self.problem
+        x, _ = newton(
+            self.comm,
+            lambda x: problem.residual(x, p),
+            lambda x: problem.linearise(x, p),
+            guess[:-1],
+            NewtonSettings(problem.tolerance, most_steps=10),
+        )
+        return np.append(x, level)
+
+    def tangent(self, state: Array, heading: Array) -> Array:
+        with closing(_Bordered(self, state, heading)) as bordered:
+            tangent = bordered.response / self.norm(bordered.response)
+        return tangent if self.inner(tangent, heading) >= 0 else -tangent
+
+    def examine(self, state: Array, heading: Array, tangent: Array | None = None) -> Point:
+        tangent = self.tangent(state, heading) if tangent is None else tangent
+        spectrum = self.problem.spectrum(state[:-1], self.parameter(state))
+        critical = min(spectrum.values, key=lambda value: abs(value.real), default=1.0)
+        return Point(state, tangent, spectrum.index, complex(critical))
+
+    def follow(
+        self,
+        branch: Branch,
+        between: Callable[["Tracer", Point, Point], list[Point]],
+        most_points: int = 500,
+    ) -> Iterator[Point]:
+        """Extend `branch` to its end, yielding after each step. `between` finds special points."""
+        while not branch.ended:
+            last = branch.points[-1]
+            try:
+                leaps = _CORNERED / 2 <= branch.step < _CORNERED and abs(last.tangent[-1]) > 0.05
+                point, steps = self._leap(last) if leaps else self._advance(last, branch.step)
+                special = between(self, last, point)
+                branch.step = _LEAPS[-1] if leaps else branch.step
+            except SolverError:
+                branch.step /= 2
+                branch.ended = "stalled" if branch.step < SHORTEST_STEP else ""
+                continue
+            branch.points += [*special, point]
+            if steps <= 4 and self.inner(last.tangent, point.tangent) > 0.99:
+                longest = LONGEST_STEP * max(1.0, self.norm(point.state) / 2)
+                branch.step = min(1.5 * branch.step, longest)
+            if point.state[-1] in (0.0, 1.0):
+                branch.ended = "range"
+            elif len(branch.points) > 8 and self._closes(branch.points[0], last, point):
+                branch.ended = "loop"
+            elif len(branch.points) > 20 and self.norm(point.state - branch.points[-20].state) < 2e-3:
+                branch.ended = "stalled"
+            elif len(branch.points) >= most_points:
+                branch.ended = "steps"
+            yield point
+
+    def _advance(self, last: Point, step: float) -> tuple[Point, int]:
+        guess, steps = last.state + step * last.tangent, 0
+        state = guess
+        if 0 < guess[-1] < 1:
+            state, steps = self.correct(guess, last.tangent)
+        if not 0 < state[-1] < 1:
+            level = float(state[-1] >= 1)
+            if state[-1] == last.state[-1]:
+                raise SolverError("the branch runs along the edge of the range")
+            share = (level - last.state[-1]) / (state[-1] - last.state[-1])
+            guess = last.state + share * (state - last.state)
+            state = self.land(guess, level)
+        # A bound that becomes active puts a true corner in the branch: short steps may turn it.
+        corner = step < 1e-4
+        if self.norm(state - guess) > (10 if corner else 0.25) * step:
+            raise SolverError("the corrector left the branch")
+        tangent = self.tangent(state, last.tangent)
+        if self.inner(tangent, last.tangent) < _STRAIGHT and not corner:
+            raise SolverError("the branch turns too sharply for this step")
+        return self.examine(state, tangent, tangent), steps
+
+    def _leap(self, last: Point) -> tuple[Point, int]:
+        """An effort that reaches its bound everywhere at once makes a corner that Newton's method circles."""
+        forward = np.append(np.zeros_like(last.x), np.sign(last.tangent[-1]))
+        for leap in _LEAPS:
+            with suppress(SolverError):
+                state = self.land(last.state, float(np.clip(last.state[-1] + leap * forward[-1], 0, 1)))
+                if self.norm(state - last.state) < 3 * leap / abs(last.tangent[-1]):
+                    return self.examine(state, forward), 0
+        raise SolverError("no leap stays on the branch")
+
+    def _closes(self, first: Point, a: Point, b: Point) -> bool:
+        passes = self.distance(first.state, a, b) < 0.05 * self.norm(b.state - a.state)
+        return passes and self.inner(first.tangent, b.tangent) > 0.8
+
+    def distance(self, state: Array, a: Point, b: Point) -> float:
+        """From `state` to the chord between two points."""
+        chord = b.state - a.state
+        share = self.inner(state - a.state, chord) / max(self.inner(chord, chord), 1e-300)
+        return self.norm(a.state + np.clip(share, 0, 1) * chord - state)
+
+    def interpolate(self, a: Point, b: Point, s: float) -> Array:
+        """The cubic through two points and their tangents, at the share `s` of the way."""
+        length = self.norm(b.state - a.state)
+        blend = s * s * (3 - 2 * s)
+        bend = length * s * (1 - s) * ((1 - s) * a.tangent - s * b.tangent)
+        return (1 - blend) * a.state + blend * b.state + bend

@@ -1,0 +1,130 @@
+"""Folds, branch points and Hopf points along a branch, and the side branches at them."""
+
+from collections.abc import Iterator
+from itertools import combinations, pairwise, product
+
+import numpy as np
+
+from fe_harvest.errors import SolverError
+from fe_harvest.numerics.parallel import Array, largest
+from fe_harvest.runtime import journal
+from fe_harvest.solvers.continuation.arclength import FIRST_STEP, Branch, Point, Tracer
+
+#: Special points closer than this in arclength count as one. Their place is then interpolated,
+#: because Newton's method is singular at a branch point itself.
+_BRACKET = 4e-4
+
+
+def _signature(point: Point) -> tuple[int, bool]:
+    return point.index, bool(point.tangent[-1] > 0)
+
+
+def _crossing(a: Point, b: Point) -> float:
+    """The share of the way from `a` to `b` at which their difference is expected to arise."""
+    if _signature(a)[1] != _signature(b)[1]:
+        before, after = abs(a.tangent[-1]), abs(b.tangent[-1])
+    else:
+        before, after = abs(a.critical.real), abs(b.critical.real)
+    return float(before / (before + after))
+
+
+def special_points(tracer: Tracer, a: Point, b: Point) -> list[Point]:
+    """All points between `a` and `b` at which the index or the direction changes."""
+    if _signature(a) == _signature(b):
+        return []
+    length = tracer.norm(b.state - a.state)
+    share = _crossing(a, b)
+    if length <= _BRACKET:
+        return [_classified(tracer, a, b, share)]
+    margin = max(0.06, 0.3 * _BRACKET / length)
+    shares = [s for s in (share - margin, share + margin) if margin / 3 < s < 1 - margin / 3]
+    if abs(a.index - b.index) > 1 or not shares:
+        shares = [0.5]
+    chord = (b.state - a.state) / length
+    inner = []
+    for s in shares:
+        state, _ = tracer.correct(tracer.interpolate(a, b, s), chord)
+        inner.append(tracer.examine(state, chord))
+    return [p for ends in pairwise([a, *inner, b]) for p in special_points(tracer, *ends)]
+
+
+def turning_points(tracer: Tracer, a: Point, b: Point) -> list[Point]:
+    """The folds between `a` and `b`, for a problem that has no spectrum to tell more."""
+    points = special_points(tracer, a, b)
+    for point in points:
+        point.kind = "fold"
+    return points
+
+
+def _classified(tracer: Tracer, a: Point, b: Point, share: float) -> Point:
+    crossings = abs(a.index - b.index)
+    turns = _signature(a)[1] != _signature(b)[1]
+    if turns:
+        # Seen from its side branch a pitchfork turns too, but no eigenvalue crosses.
+        kind = "fold" if crossings % 2 else "branch"
+    else:
+        oscillates = all(abs(p.critical.imag) > 10 * abs(p.critical.real) for p in (a, b))
+        kind = "hopf" if oscillates and crossings % 2 == 0 else "branch"
+    chord = (b.state - a.state) / tracer.norm(b.state - a.state)
+    multiplicity = max(1, crossings // 2 if kind == "hopf" else crossings)
+    critical = complex(0, abs(a.critical.imag) + abs(b.critical.imag)) / 2
+    state = tracer.interpolate(a, b, share)
+    return Point(state, chord, min(a.index, b.index), critical, kind, multiplicity)
+
+
+def side_branches(tracer: Tracer, parent: Branch, point: Point) -> Iterator[Branch]:
+    """The first step of each half-branch that leaves `parent` at the branch point `point`."""
+    p = tracer.parameter(point.state)
+    if point.multiplicity > 1:
+        journal.note(
+            f"The kernel at {p:.7g} has {point.multiplicity} dimensions. Its axes and their "
+            "diagonals were tried; other side branches may exist."
+        )
+    started: list[Array] = []
+    for direction in _directions(tracer, point):
+        for heading in (direction, -direction):
+            first = _step_aside(tracer, parent, point, heading)
+            if first is None:
+                journal.note(f"No side branch was found in one direction at {p:.7g}.")
+            elif all(tracer.inner(first.tangent, other) < 0.98 for other in started):
+                started.append(first.tangent)
+                yield Branch([first])
+
+
+def _directions(tracer: Tracer, point: Point) -> list[Array]:
+    spectrum = tracer.problem.spectrum(point.x, tracer.parameter(point.state), vectors=True)
+    assert spectrum.vectors is not None
+    basis = [point.tangent]
+    for i in np.argsort(abs(spectrum.values))[: point.multiplicity]:
+        vector = np.append(spectrum.vectors[i], 0.0)
+        for earlier in basis:
+            vector = vector - tracer.inner(vector, earlier) * earlier
+        basis.append(vector / tracer.norm(vector))
+    axes = _localised(tracer, basis[1:]) if len(basis) == 3 else basis[1:]
+    return axes + [(a + sign * b) / np.sqrt(2) for a, b in combinations(axes, 2) for sign in (1, -1)]
+
+
+def _localised(tracer: Tracer, plane: list[Array]) -> list[Array]:
+    """Axes of a two-dimensional kernel along its flattest mode, where symmetric branches lie."""
+
+    def turned(angle: float) -> Array:
+        return np.cos(angle) * plane[0] + np.sin(angle) * plane[1]
+
+    angles = np.linspace(0, np.pi, 180, endpoint=False)
+    best = min(angles, key=lambda angle: largest(tracer.comm, abs(turned(angle)[:-1])))
+    return [turned(best), turned(best + np.pi / 2)]
+
+
+def _step_aside(tracer: Tracer, parent: Branch, point: Point, heading: Array) -> Point | None:
+    # At the point itself the rest of a larger kernel is singular, so the guess is moved off it.
+    offsets = (1.0, -1.0, 0.0) if point.multiplicity > 1 else (0.0,)
+    for step, offset in product((FIRST_STEP / 2, FIRST_STEP / 10, 2 * FIRST_STEP), offsets):
+        try:
+            state, _ = tracer.correct(point.state + step * (heading + offset * point.tangent), heading)
+            apart = min(tracer.distance(state, a, b) for a, b in pairwise(parent.points))
+            near = tracer.norm(state - point.state) < 10 * step
+            if apart > step / 3 and near and 0 < state[-1] < 1:
+                return tracer.examine(state, heading)
+        except SolverError:
+            continue
+    return None

@@ -1,0 +1,80 @@
+"""A branch and its side branches, followed to their ends with checkpoints on the way."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from itertools import pairwise
+from typing import Protocol
+
+import numpy as np
+
+from fe_harvest.numerics.parallel import Array
+from fe_harvest.runtime import journal
+from fe_harvest.solvers.continuation.arclength import Branch, Point, Tracer
+from fe_harvest.solvers.continuation.bifurcation import side_branches, special_points
+
+
+class Rows(Protocol):
+    """A linear map between a problem's unknowns and an array with a row for each owned node."""
+
+    def to_rows(self, x: Array) -> Array: ...
+    def from_rows(self, rows: Array) -> Array: ...
+
+
+@dataclass
+class BranchFollower:
+    """`nodes` and `rows` say where the unknowns lie; without them nothing is checkpointed."""
+
+    tracer: Tracer
+    nodes: journal.Nodes | None = None
+    rows: Rows | None = None
+    between: Callable[[Tracer, Point, Point], list[Point]] = special_points
+    most_points: int = 500
+
+    def complete(self, name: str, begin: Callable[[], Branch]) -> Branch:
+        nodes, rows = self.nodes, self.rows
+        saved = journal.recall(name, nodes) if nodes else None
+        branch = _restored(*saved, rows) if saved and rows else begin()
+        for point in self.tracer.follow(branch, self.between, self.most_points):
+            at = self.tracer.parameter(point.state)
+            journal.say(f"{name}: point {len(branch.points)} at {at:.6g}", routine=True)
+            if nodes and rows:
+                journal.hold(name, nodes, lambda: _stored(branch, rows))
+        return branch
+
+    def sides(self, parent: Branch) -> list[tuple[Point, Branch]]:
+        """Each side branch, with the point at which it leaves `parent`."""
+        found: list[tuple[Point, Branch]] = []
+        for point in (point for point in parent.points if point.kind == "branch"):
+            for start in side_branches(self.tracer, parent, point):
+                if not any(self._lies_on(start.points[0], known) for _, known in found):
+                    side = self.complete(f"branch-{len(found) + 1}", lambda s=start: s)  # type: ignore[misc]
+                    found.append((point, side))
+        return found
+
+    def _lies_on(self, point: Point, branch: Branch) -> bool:
+        distances = (self.tracer.distance(point.state, *ends) for ends in pairwise(branch.points))
+        return min(distances, default=1.0) < 1e-3
+
+
+def _stored(branch: Branch, rows: Rows) -> journal.Snapshot:
+    points = [
+        [p.state[-1], p.tangent[-1], p.index, p.critical.real, p.critical.imag, p.kind, p.multiplicity]
+        for p in branch.points
+    ]
+    columns = [rows.to_rows(v[:-1]) for p in branch.points for v in (p.state, p.tangent)]
+    return {"points": points, "step": branch.step, "ended": branch.ended}, np.stack(columns, -1)
+
+
+def _restored(facts: dict, values: Array, rows: Rows) -> Branch:
+    points = [
+        Point(
+            np.append(rows.from_rows(values[..., 2 * i]), level),
+            np.append(rows.from_rows(values[..., 2 * i + 1]), slope),
+            index,
+            complex(real, imaginary),
+            kind,
+            multiplicity,
+        )
+        for i, (level, slope, index, real, imaginary, kind, multiplicity) in enumerate(facts["points"])
+    ]
+    return Branch(points, facts["step"], facts["ended"])

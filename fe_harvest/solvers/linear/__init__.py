@@ -1,0 +1,1 @@
+"""Linear solvers, eigenvalues and exponentials, on PETSc and SLEPc."""

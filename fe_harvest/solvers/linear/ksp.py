@@ -1,0 +1,315 @@
+"""Linear solvers on PETSc KSP, with NumPy arrays going in and out.
+
+Defaults are set before `setFromOptions`, so that PETSC_OPTIONS overrides them.
+"""
+
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
+from typing import Any, Protocol
+
+import numpy as np
+from petsc4py import PETSc
+from scipy import sparse
+
+from fe_harvest.errors import InputError, SolverError
+from fe_harvest.numerics.parallel import Array, Comm, Halo, anywhere
+from fe_harvest.runtime.journal import WORK
+from fe_harvest.solvers.linear.callbacks import Callbacks
+
+type Map = Callable[[Array], Array]
+
+#: PETSc is told of blocks of unknowns up to this size, which helps its multigrid.
+_LARGEST_BLOCK = 8
+#: Up to this many unknowns MUMPS orders by minimum degree, since nested dissection costs more than it saves.
+_QUICK_ORDERING = 50_000
+#: Up to this many unknowns GMRES keeps the preconditioned vectors too, which saves one application in each solve.
+_FLEXIBLE = 1_000_000
+#: GMRES restarts before its basis holds this many numbers on a rank, but not before so many iterations.
+_BASIS_NUMBERS, _LEAST_RESTART = 125_000_000, 4
+#: A good preconditioner needs no long basis. So the first so many cycles keep theirs below this many numbers.
+_SHORT_CYCLES, _SHORT_BASIS_NUMBERS = 5, 12_500_000
+_MUMPS_OUT_OF_WORKSPACE = {-8, -9, -11, -14, -15, -17, -20}
+
+
+class Linear(Protocol):
+    """An operator that can be applied and inverted."""
+
+    def apply(self, x: Array) -> Array: ...
+    def solve(self, b: Array, rtol: float = ...) -> Array: ...
+    def close(self) -> None: ...
+
+
+def reason_name(reasons: type, code: int) -> str:
+    names = [name for name, value in vars(reasons).items() if value == code and name.isupper()]
+    return names[0] if names else str(code)
+
+
+@contextmanager
+def default_options(prefix: str, defaults: dict[str, Any]) -> Iterator[None]:
+    """Set, for the block, those PETSc options that the user has not."""
+    options = PETSc.Options(prefix or None)
+    added = [name for name in defaults if not options.hasName(name)]
+    for name in added:
+        options[name] = defaults[name]
+    try:
+        yield
+    finally:
+        for name in added:
+            del options[name]
+
+
+class Shell:
+    """The Python context of a matrix-free Mat or PC."""
+
+    def __init__(self, function: Map, callbacks: Callbacks) -> None:
+        self.function, self.callbacks = function, callbacks
+
+    def mult(self, _: Any, x: Any, y: Any) -> None:
+        self.callbacks.run(self.function, x, y)
+
+    apply = mult
+
+
+def countable(count: int, what: str = "unknowns") -> int:
+    """`count`, if PETSc's indices reach so far. Beyond that they would wrap around."""
+    limits = np.iinfo(PETSc.IntType)
+    if count > limits.max:
+        raise InputError(
+            f"a system has {count:.3g} {what}, more than the {limits.bits}-bit indices of this PETSc can count. "
+            "Raise domain.size, or use a DOLFINx whose PETSc was configured --with-64-bit-indices"
+        )
+    return count
+
+
+def shell_matrix(comm: Comm, size: int, function: Map, callbacks: Callbacks) -> Any:
+    sizes = (size, countable(comm.allreduce(size)))
+    matrix = PETSc.Mat().createPython((sizes, sizes), Shell(function, callbacks), comm=comm)
+    matrix.setUp()
+    return matrix
+
+
+def assemble(halo: Halo, local: Any, block: int) -> Any:
+    """Sum each rank's SciPy matrix over its owned and ghost nodes, `block` unknowns a node."""
+    index = (halo.global_index[:, None] * block + np.arange(block)).ravel()
+    entries = local.tocoo()
+    return from_triplets(halo.comm, halo.owned * block, index[entries.row], index[entries.col], entries.data, block)
+
+
+def from_triplets(comm: Comm, size: int, rows: Array, columns: Array, values: Array, block: int = 1) -> Any:
+    """The square matrix with `size` rows on this rank that sums all ranks' entries, given by global index."""
+    if comm.size > 1:
+        # SciPy sums the entries that repeat faster than PETSc.
+        first = np.int64(rows.min() if len(rows) else 0)
+        summed = sparse.csr_array((values, (rows - first, columns))).tocoo() if len(rows) else sparse.coo_array((1, 1))
+        matrix = with_places(comm, size, first + summed.row, summed.col, block)
+        matrix.setValuesCOO(summed.data)
+        # A copy lacks the places for filling it again, which take twice the memory of its entries.
+        lean = _empty(comm, size, summed.nnz, block)
+        lean.setPreallocationCSR(matrix.getValuesCSR())
+        matrix.destroy()
+        return lean
+    # SciPy sorts the entries faster than PETSc.
+    matrix, summed = _empty(comm, size, len(values), block), sparse.csr_array((values, (rows, columns)), (size, size))
+    summed.sum_duplicates()
+    matrix.setPreallocationCSR((summed.indptr.astype(PETSc.IntType), summed.indices.astype(PETSc.IntType), summed.data))
+    return matrix
+
+
+def with_places(comm: Comm, size: int, rows: Array, columns: Array, block: int = 1) -> Any:
+    """As `from_triplets`, for `setValuesCOO` to fill as often as needed. Negative indices are left out."""
+    matrix = _empty(comm, size, len(rows), block)
+    matrix.setPreallocationCOO(rows.astype(PETSc.IntType), columns.astype(PETSc.IntType))
+    return matrix
+
+
+def _empty(comm: Comm, size: int, entries: int, block: int) -> Any:
+    countable(comm.allreduce(entries, max), "matrix entries on one rank")
+    sizes = (size, countable(comm.allreduce(size)))
+    matrix = PETSc.Mat().create(comm)
+    matrix.setSizes((sizes,) * 2, bsize=block if block <= _LARGEST_BLOCK else 1)
+    matrix.setType("aij")
+    return matrix
+
+
+def negative_eigenvalues(comm: Comm, matrix: Any) -> int:
+    """Of a symmetric matrix, which this takes over: the negative pivots of its LDLᵀ factors, by Sylvester's law."""
+    pc = PETSc.PC().create(comm)
+    try:
+        matrix.setOption(PETSc.Mat.Option.SYMMETRIC, True)
+        pc.setOperators(matrix)
+        pc.setType("cholesky")
+        pc.setFactorSolverType("mumps")
+        pc.setFactorSetUpSolverType()
+        factors = pc.getFactorMatrix()
+        # ScaLAPACK would hide the last pivots, and a saddle-point matrix delays many.
+        factors.setMumpsIcntl(13, 1)
+        factors.setMumpsIcntl(14, 400)
+        pc.setUp()
+        if (code := factors.getMumpsInfog(1)) < 0:
+            raise SolverError(f"the Hessian could not be factorised (MUMPS error {code})")
+        return int(factors.getMumpsInfog(12))
+    finally:
+        pc.destroy()
+        matrix.destroy()
+
+
+class KspSolver:
+    """A `Linear` that takes over `matrix`."""
+
+    def __init__(self, comm: Comm, matrix: Any, prefix: str) -> None:
+        self.comm, self.matrix = comm, matrix
+        self.callbacks = Callbacks(comm)
+        self._create_ksp(prefix)
+        self._x, self._b = matrix.createVecs()
+
+    def _create_ksp(self, prefix: str) -> None:
+        self.ksp = PETSc.KSP().create(self.comm)
+        self.ksp.setOptionsPrefix(prefix)
+        self.ksp.setOperators(self.matrix)
+
+    def apply(self, x: Array) -> Array:
+        self._x.array_w[:] = x
+        self.matrix.mult(self._x, self._b)
+        self.callbacks.raise_failure()
+        return np.array(self._b.array_r)
+
+    def solve(self, b: Array, rtol: float = 1e-10) -> Array:
+        self._b.array_w[:] = b
+        self.ksp.solve(self._b, self._x)
+        self.callbacks.raise_failure()
+        code = self.ksp.getConvergedReason()
+        if code < 0:
+            raise SolverError(f"a linear solve failed ({reason_name(PETSc.KSP.ConvergedReason, code)})")
+        return np.array(self._x.array_r)
+
+    def close(self) -> None:
+        for owned in (self.ksp, self.matrix, self._x, self._b):
+            owned.destroy()
+
+
+class Direct(KspSolver):
+    """An LU factorisation, which takes over `matrix`."""
+
+    def __init__(self, comm: Comm, matrix: Any, prefix: str = "", pivot: bool = True) -> None:
+        super().__init__(comm, matrix, prefix)
+        WORK["factorisations"] += 1
+        # PETSc's own LU solves much faster than MUMPS, but is serial and does not pivot.
+        package = "mumps" if pivot or comm.size > 1 else "petsc"
+        options, relaxation = PETSc.Options(prefix or None), "mat_mumps_icntl_14"
+        if self._factorise(package):
+            return
+        users = options.getString(relaxation, "")
+        for extra_percent in (100, 400, 1600, 6400):
+            WORK["workspace_retries"] += 1
+            self.ksp.destroy()
+            self._create_ksp(prefix)
+            options[relaxation] = extra_percent
+            if self._factorise(package):
+                break
+        options.setValue(relaxation, users) if users else options.delValue(relaxation)
+
+    def _factorise(self, package: str) -> bool:
+        """False if MUMPS ran out of workspace."""
+        self.ksp.setType("preonly")
+        self.ksp.setTolerances(rtol=1e-11)
+        pc = self.ksp.getPC()
+        pc.setType("lu")
+        pc.setFactorSolverType(package)
+        is_small = package == "mumps" and self.matrix.getSize()[0] <= _QUICK_ORDERING
+        with default_options(self.ksp.getOptionsPrefix() or "", {"mat_mumps_icntl_7": 0} if is_small else {}):
+            self.ksp.setFromOptions()
+            self.ksp.setUp()
+        return self._had_workspace()
+
+    def refactorise(self) -> bool:
+        """After the matrix's values have changed. False if that failed, and this solver is then of no use."""
+        WORK["factorisations"] += 1
+        self.ksp.getPC().setUp()
+        return self._had_workspace() and not self.has_failed
+
+    @property
+    def has_failed(self) -> bool:
+        return anywhere(self.comm, self.ksp.getPC().getFailedReason())
+
+    def _had_workspace(self) -> bool:
+        pc = self.ksp.getPC()
+        if pc.getType() not in ("lu", "cholesky") or pc.getFactorSolverType() != "mumps":
+            return True
+        return not anywhere(self.comm, pc.getFactorMatrix().getMumpsInfog(1) in _MUMPS_OUT_OF_WORKSPACE)
+
+
+class Krylov(KspSolver):
+    """GMRES on a matrix-free operator, preconditioned from the right."""
+
+    def __init__(
+        self,
+        comm: Comm,
+        size: int,
+        apply: Map,
+        precondition: Map | None = None,
+        prefix: str = "",
+        restart: int = 60,
+        max_iterations: int = 300,
+        release: Callable[[], None] | None = None,
+    ) -> None:
+        """`release` frees what the preconditioner holds, when this solver is closed."""
+        callbacks, self._release = Callbacks(comm), release
+        super().__init__(comm, shell_matrix(comm, size, apply, callbacks), prefix)
+        self.callbacks = callbacks
+        self.ksp.setType("fgmres" if precondition and self.matrix.getSize()[0] <= _FLEXIBLE else "gmres")
+        self._short, self._long = (
+            min(restart, max(numbers * comm.size // max(self.matrix.getSize()[0], 1), _LEAST_RESTART))
+            for numbers in (_SHORT_BASIS_NUMBERS, _BASIS_NUMBERS)
+        )
+        self.ksp.setGMRESRestart(self._short)
+        self.ksp.setPCSide(PETSc.PC.Side.RIGHT)
+        self.ksp.setTolerances(max_it=max_iterations)
+        pc = self.ksp.getPC()
+        pc.setType("python" if precondition else "none")
+        if precondition:
+            pc.setPythonContext(Shell(precondition, callbacks))
+        self.ksp.setFromOptions()
+        if PETSc.Options(prefix).hasName("ksp_gmres_restart"):
+            self._long = self._short
+        self._user_sets_tolerance = PETSc.Options(prefix).hasName("ksp_rtol")
+
+    def solve(self, b: Array, rtol: float = 1e-10) -> Array:
+        if not self._user_sets_tolerance:
+            self.ksp.setTolerances(rtol=rtol)
+        WORK["krylov_solves"] += 1
+        most = self.ksp.getTolerances()[3]
+        if self._short < self._long and _SHORT_CYCLES * self._short < most:
+            with suppress(SolverError):
+                return self._iterated(b, _SHORT_CYCLES * self._short)
+            self.ksp.setInitialGuessNonzero(self.ksp.getConvergedReason() == PETSc.KSP.ConvergedReason.DIVERGED_MAX_IT)
+            self.ksp.setGMRESRestart(self._long)
+            self._short = self._long
+        return self._iterated(b, most)
+
+    def _iterated(self, b: Array, iterations: int) -> Array:
+        most = self.ksp.getTolerances()[3]
+        self.ksp.setTolerances(max_it=iterations)
+        try:
+            return super().solve(b)
+        finally:
+            WORK["krylov_iterations"] += self.ksp.getIterationNumber()
+            self.ksp.setTolerances(max_it=most)
+            self.ksp.setInitialGuessNonzero(False)
+
+    def close(self) -> None:
+        super().close()
+        if self._release:
+            self._release()
+
+
+def differenced(comm: Comm, function: Map, x: Array, prefix: str) -> Krylov:
+    """The Jacobian of `function` at `x` by forward differences, for well-scaled unknowns."""
+    x = x.copy()
+    base = function(x)
+    reach = 1e-7 * (1 + comm.allreduce(float(x @ x)) ** 0.5)
+
+    def apply(direction: Array) -> Array:
+        step = reach / max(comm.allreduce(float(direction @ direction)) ** 0.5, 1e-200)
+        return (function(x + step * direction) - base) / step
+
+    return Krylov(comm, len(x), apply, prefix=prefix, restart=150)

@@ -1,0 +1,99 @@
+"""Approximate inverses of an assembled matrix."""
+
+from typing import Any
+
+import numpy as np
+from petsc4py import PETSc
+
+from fe_harvest.numerics.parallel import Array, Comm
+from fe_harvest.runtime.journal import WORK
+from fe_harvest.solvers.linear.ksp import KspSolver, default_options
+
+#: Up to this many unknowns a subdomain is ordered by minimum degree, and beyond by nested dissection.
+_MINIMUM_DEGREE = 20_000
+#: The levels of fill in incomplete factors.
+_FILL_LEVELS = 2
+
+
+class Multigrid(KspSolver):
+    """One algebraic V-cycle."""
+
+    def __init__(self, comm: Comm, matrix: Any, prefix: str) -> None:
+        super().__init__(comm, matrix, prefix)
+        self.ksp.setType("preonly")
+        self.ksp.getPC().setType("gamg")
+        defaults = {
+            "pc_gamg_threshold": 0.02,
+            "pc_gamg_aggressive_coarsening": 0,
+            "pc_gamg_coarse_eq_limit": 200,
+            "mg_levels_ksp_max_it": 2,
+        }
+        with default_options(prefix, defaults):
+            self.ksp.setFromOptions()
+            self.ksp.setUp()
+
+
+class Schwarz:
+    """Each rank factorises its `subdomain`, without pivoting, and keeps its own rows of the solution.
+
+    That is exact on one rank. On several it is good if the solution decays within the subdomains' overlap. Unlike
+    PETSc's ASM it keeps the factors alone, and destroys the matrix.
+    """
+
+    def __init__(self, matrix: Any, prefix: str, rows: Array, symmetric: bool, incomplete: bool) -> None:
+        """`incomplete` factors serve where the diagonal nearly dominates."""
+        WORK["factorisations"] += 1
+        subset = PETSc.IS().createGeneral(rows, PETSc.COMM_SELF)
+        (block,) = matrix.createSubMatrices(subset, subset)
+        self._whole, (self._x, self._b) = matrix.createVecRight(), block.createVecs()
+        self._scatter = PETSc.Scatter().create(self._whole, subset, self._b, None)
+        first, last = matrix.getOwnershipRange()
+        self._own = np.argsort(rows)[np.count_nonzero(rows < first) :][: last - first].astype(rows.dtype)
+        self._pc = pc = PETSc.PC().create(PETSc.COMM_SELF)
+        pc.setOptionsPrefix(prefix)
+        pc.setOperators(block)
+        pc.setType((("lu", "ilu"), ("cholesky", "icc"))[symmetric][incomplete])
+        pc.setFactorOrdering("natural")
+        pc.setFactorLevels(_FILL_LEVELS)
+        pc.setFromOptions()
+        pc.setUp()
+        # A factorisation needs no more of its matrix than the size.
+        if pc.getType() in ("lu", "ilu", "cholesky", "icc"):
+            pc.setReusePreconditioner(True)
+            pc.setOperators(stand_in := PETSc.Mat().createConstantDiagonal(len(rows), 1.0, PETSc.COMM_SELF))
+            stand_in.destroy()
+        for owned in (matrix, block, subset):
+            owned.destroy()
+
+    def solve(self, b: Array) -> Array:
+        self._whole.array_w[:] = b
+        self._scatter.scatter(self._whole, self._b)
+        self._pc.apply(self._b, self._x)
+        return np.asarray(self._x.array_r[self._own])
+
+    def close(self) -> None:
+        for owned in (self._pc, self._scatter, self._whole, self._x, self._b):
+            owned.destroy()
+
+
+def subdomain(matrix: Any, overlap: int) -> Array:
+    """This rank's rows and so many layers of its neighbours', in an order that leaves little fill. Collective.
+
+    Finding the order costs ten factorisations, so it should serve all matrices of one pattern.
+    """
+    rows = _own_rows(matrix)
+    if matrix.comm.size > 1:
+        matrix.increaseOverlap(rows, overlap)
+        rows.sort()
+    (block,) = matrix.createSubMatrices(rows, rows)
+    # PETSc's own nested dissection gives quadratic elements half as much fill again.
+    dissection = "metisnd" if PETSc.Sys.hasExternalPackage("metis") else "nd"
+    order, columns = block.getOrdering("qmd" if rows.size <= _MINIMUM_DEGREE else dissection)
+    ordered = np.array(rows.indices[order.indices])
+    for owned in (rows, block, order, columns):
+        owned.destroy()
+    return ordered
+
+
+def _own_rows(matrix: Any) -> Any:
+    return PETSc.IS().createGeneral(np.arange(*matrix.getOwnershipRange(), dtype=PETSc.IntType), PETSc.COMM_SELF)

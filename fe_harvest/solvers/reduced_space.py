@@ -1,0 +1,179 @@
+"""Maximising within bounds, in a weighted inner product so that meshes do not add iterations."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+from petsc4py import PETSc
+
+from fe_harvest.errors import SolverError
+from fe_harvest.numerics.arrays import TINY
+from fe_harvest.numerics.parallel import Array, Comm, dot
+from fe_harvest.runtime import journal
+from fe_harvest.solvers.linear.callbacks import Callbacks
+from fe_harvest.solvers.linear.ksp import countable, default_options
+
+#: Gives the value, and the gradient divided by the weights.
+type Objective = Callable[[Array], tuple[float, Array]]
+
+#: Values come from iterative solves, so smaller differences mean nothing.
+_NOISE = 1e-8
+#: An iterate of TAO may be lower than the best by this much, through rounding.
+_ROUNDING = 1e-13
+#: Scaling an iterate and scaling it back changes it by less than this share.
+_SCALING_ERROR = 1e-14
+#: The longest multiple of the gradient that is tried, and the most by which any unknown moves in a step.
+_LONGEST_STEP, _LARGEST_MOVE = 1e6, 10
+#: Armijo's condition: a step must gain this share of what the gradient promises. So many are tried.
+_SUFFICIENT_GAIN, _BACKTRACKS = 1e-3, 25
+#: A step is cut to the top of a parabola, within these shares of itself; or to the last, if the objective failed.
+_DEEPEST_CUT, _MILDEST_CUT, _CUT_AFTER_FAILURE = 0.02, 0.5, 0.2
+#: Where the objective is not concave along a step, the next is so many times as long.
+_GROWTH = 4
+#: PETSc's code for an argument out of range, with which TAO's line search gives up on a value that rises for ever.
+_NO_BRACKET = 63
+
+
+@dataclass
+class Iterate:
+    x: Array
+    value: float
+    gradient: Array
+    #: The weighted norm of the projected gradient step: zero exactly at a stationary point.
+    residual: float
+
+
+@dataclass
+class Ascent:
+    """Unknowns and value should be of order one, and the weights sum to about one."""
+
+    comm: Comm
+    objective: Objective
+    weights: Array
+    lower: Array
+    upper: Array
+    tolerance: float
+    watch: Callable[[Iterate, int], None] = lambda *_: None
+    iterations: int = 0
+    best: Iterate = field(init=False)
+    _length: float = 1.0
+
+    def inner(self, a: Array, b: Array) -> float:
+        return dot(self.comm, self.weights * a, b)
+
+    def evaluate(self, x: Array) -> Iterate:
+        journal.poll(self.comm)
+        value, gradient = self.objective(x)
+        move = np.clip(x + gradient, self.lower, self.upper)
+        move -= x
+        return Iterate(x, value, gradient, self.inner(move, move) ** 0.5)
+
+    def begin(self, x: Array) -> None:
+        self.best = self.evaluate(np.clip(x, self.lower, self.upper))
+
+    @property
+    def converged(self) -> bool:
+        return self.best.residual <= self.tolerance
+
+    def _accept(self, iterate: Iterate) -> None:
+        self.best = iterate
+        self.iterations += 1
+        self.watch(iterate, self.iterations)
+
+    def spectral_steps(self, count: int, to_bounds: bool) -> None:
+        """Projected secant steps of Barzilai and Borwein, which keep only a few vectors.
+
+        A step is clip(x + length · g) − x, with length = ⟨s, s⟩ / ⟨s, g before − g after⟩ of the step s before it.
+        With `to_bounds` the first step goes all the way to the bounds, as suits on/off controls.
+        """
+        length = _LONGEST_STEP if to_bounds else self._length
+        for _ in range(count):
+            if self.converged:
+                return
+            here = self.best
+            for _ in range(_BACKTRACKS):
+                step = np.clip(
+                    here.x + length * here.gradient,
+                    np.maximum(self.lower, here.x - _LARGEST_MOVE),
+                    np.minimum(self.upper, here.x + _LARGEST_MOVE),
+                )
+                step -= here.x
+                promised = self.inner(here.gradient, step)
+                try:
+                    trial = self.evaluate(here.x + step)
+                    gain = trial.value - here.value
+                    if abs(gain) < _NOISE:
+                        # The gradients at both ends tell a gain that is too small to see in the values.
+                        gain = (promised + self.inner(trial.gradient, step)) / 2
+                    if gain >= _SUFFICIENT_GAIN * promised:
+                        break
+                    shrink = np.clip(promised / (2 * (promised - gain)), _DEEPEST_CUT, _MILDEST_CUT)
+                except SolverError:
+                    shrink = _CUT_AFTER_FAILURE
+                length = shrink * min(length, self.inner(step, step) / max(promised, TINY))
+            else:
+                return
+            curvature = promised - self.inner(step, trial.gradient)
+            if curvature > 0:
+                length = min(self.inner(step, step) / curvature, _LONGEST_STEP)
+            else:
+                length = _LONGEST_STEP if to_bounds else _GROWTH * length
+            self._length = length
+            self._accept(trial)
+
+    def quasi_newton(self, count: int) -> None:
+        """TAO's bound-constrained L-BFGS, on unknowns scaled so that its norm is the weighted one."""
+        if self.converged:
+            return
+        countable(self.comm.allreduce(len(self.weights)))
+        # TAO's first step is 2/|gradient|² long. This scale makes that a step of one.
+        scale, origin = 2 / self.best.residual**2, self.best.value
+        root = np.sqrt(scale * self.weights)
+        vectors = [PETSc.Vec().createWithArray(root * a, comm=self.comm) for a in (self.best.x, self.lower, self.upper)]
+        for bound in vectors[1:]:
+            np.clip(bound.array, PETSc.NINFINITY, PETSc.INFINITY, out=bound.array)
+        gradient, latest = vectors[0].duplicate(), [self.best]
+        callbacks = Callbacks(self.comm)
+
+        def evaluate(_: Any, scaled: Any, out: Any) -> float:
+            x = np.clip(scaled.array_r / root, self.lower, self.upper)
+            with callbacks.catching():
+                if callbacks.failure is None:
+                    if self.comm.allreduce(not np.allclose(x, latest[0].x, rtol=_SCALING_ERROR, atol=0)):
+                        latest[0] = self.evaluate(x)
+                    out.array_w[:] = -root * latest[0].gradient
+                    return scale * (origin - latest[0].value)
+            if isinstance(callbacks.failure, SolverError):
+                # The line search backs away from where the objective has no value.
+                callbacks.failure = None
+            out.array_w[:] = 0
+            return np.inf
+
+        def test_convergence(tao: Any) -> None:
+            with callbacks.catching():
+                if latest[0] is not self.best and latest[0].value >= self.best.value - _ROUNDING:
+                    self._accept(latest[0])
+            if self.converged or callbacks.failure or tao.getIterationNumber() >= count:
+                tao.setConvergedReason(PETSc.TAO.ConvergedReason.CONVERGED_USER)
+
+        tao = PETSc.TAO().create(self.comm)
+        try:
+            tao.setType("bqnls")
+            tao.setObjectiveGradient(evaluate, gradient)
+            tao.setVariableBounds((vectors[1], vectors[2]))
+            tao.setTolerances(0.0, 0.0, 0.0)
+            tao.setConvergenceTest(test_convergence)
+            # A diagonal rescaling would undo the weights.
+            with default_options("", {"tao_bqnls_mat_lmvm_scale_type": "scalar", "tao_bqnls_mat_lmvm_hist_size": 10}):
+                tao.setFromOptions()
+            try:
+                tao.solve(vectors[0])
+            except PETSc.Error as error:
+                # The best iterate is kept, and the caller sees from its residual whether that is enough.
+                if callbacks.failure is None and error.ierr != _NO_BRACKET:
+                    raise
+        finally:
+            for owned in (tao, gradient, *vectors):
+                owned.destroy()
+        callbacks.raise_failure()
