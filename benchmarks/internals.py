@@ -4,6 +4,7 @@ import json
 import resource
 import sys
 import time
+from dataclasses import replace
 from typing import Any
 
 from mpi4py import MPI
@@ -21,13 +22,15 @@ from fe_harvest.families.spatial.discrete.control_rules import Given
 from fe_harvest.families.spatial.discrete.meshes import MESH_BYTES, Meshes
 from fe_harvest.families.spatial.discrete.problem import DiscreteProblem
 from fe_harvest.families.spatial.discrete.system import OptimalitySystem
-from fe_harvest.families.spatial.guesses.approach import EXACT, PathSolver
+from fe_harvest.families.spatial.guesses.approach import Approach
+from fe_harvest.families.spatial.linear.inversion import linearised, root_of
 from fe_harvest.families.spatial.linear.solver_policy import SolverPolicy
 from fe_harvest.families.spatial.optimisation import local_solve as general
 from fe_harvest.families.spatial.steady.states import SteadyState, first_state, steady_system
 from fe_harvest.problem import closure as closures
 from fe_harvest.problem.time_grid import TimeGrid
 from fe_harvest.runtime.journal import WORK
+from fe_harvest.solvers.newton import NewtonSettings
 
 WORLD = MPI.COMM_WORLD
 
@@ -63,17 +66,18 @@ def target_of(case: str, changes: dict[str, Any]) -> SteadyState:
 
 def sweeps(case: str, changes: dict[str, Any]) -> dict[str, float]:
     """A path from a cold start, against marching the stock through the same steps."""
-    solver = PathSolver(target_of(case, changes))
-    problem, grid, start = solver.problem, solver.first_grid, time.perf_counter()
-    solver.solve(problem.initial, grid, np.repeat(solver.target.fields[..., None], len(grid.times), 2), EXACT)
+    solver = Approach(target_of(case, changes))
+    problem, grid, start = solver.problem, solver.staying().closure.grid, time.perf_counter()
+    exact = NewtonSettings(3e-9)
+    solver.solve(replace(solver.staying(), start=problem.initial), exact)
     optimal, start = time.perf_counter() - start, time.perf_counter()
     given, stock, shared = problem.given(), problem.initial, SolverPolicy()
     rules = [Given(terms, dict.fromkeys(terms.hamiltonian.efforts, 0.005)) for terms in given.parts.values()]
     for step in range(len(grid.edges) - 1):
         one = TimeGrid(grid.edges[step : step + 2], problem.discount)
         closure = closures.collocation_step(one)
-        system = OptimalitySystem(given, closure, given.scales(stock), stock, rules=rules, policy=shared)
-        stock = system.solve(np.repeat(stock[..., None], one.stages, 2), EXACT)[..., -1]
+        system = OptimalitySystem(given, closure, given.scales(stock), stock, rules=rules)
+        stock = root_of(system, np.repeat(stock[..., None], one.stages, 2), exact, shared)[..., -1]
     return {"nodes": problem.space.size, "simulations": round(optimal / (time.perf_counter() - start), 1)}
 
 
@@ -84,13 +88,13 @@ def ranks(case: str, changes: dict[str, Any]) -> dict[str, Any]:
     grid = TimeGrid.graded(0.05, 50, problem.discount, 10)
     systems = {
         "steady": steady_system(problem, np.ones(2)),
-        "path": PathSolver(SteadyState(problem, fields)).system(problem.initial, grid),
+        "path": Approach(SteadyState(problem, fields)).system(problem.initial, grid),
     }
     found: dict[str, Any] = {"nodes": problem.space.size}
     for name, system in systems.items():
         WORK.clear()
         x = system.pack(np.repeat(fields[..., None], len(system.closure.times), 2))
-        system.linearise(x).solve(system.residual(x), 1e-3)
+        linearised(system, x).solve(system.residual(x), 1e-3)
         found[name] = WORK["krylov_iterations"]
     halo = problem.space.halo
     memory = WORLD.allgather(resource.getrusage(resource.RUSAGE_SELF).ru_maxrss // 1000)

@@ -12,6 +12,10 @@ class SolverError(RuntimeError):
     """A solver did not converge. The command exits with 1."""
 
 
+class ToleranceNotMet(SolverError):
+    """Refining cannot bring the error estimate below the tolerance that was asked for."""
+
+
 class StorageError(OSError):
     """A result or checkpoint could not be written. The command exits with 1."""
 

@@ -11,7 +11,7 @@ from fe_harvest.numerics.kernel import derivative, evaluate
 from fe_harvest.output.equations import mathml
 from fe_harvest.output.equations.conditions import conditions
 from fe_harvest.output.equations.formulas import Formulas, Unwritable, written
-from fe_harvest.output.equations.hamiltonian import marginal
+from fe_harvest.output.equations.hamiltonian import PrintedHamiltonian
 from fe_harvest.output.equations.model_equations import model_equations
 
 SHAPES = "({} + {})", "({} - {})", "({} * {})", "(-{} / (2 + {}^2))", "max({}, sin({}))", "((2 + {}^2)^-cos({}))"
@@ -77,7 +77,7 @@ def test_the_solver_s_steady_state_meets_the_derived_conditions():
     prices = {name: each["mean"] for name, each in state["shadow_prices"].items()}
     prices |= {"": 1, "landings": 2 - 2 * state["totals"]["landings"]["mean"]}
     for name, interest in (("v", 0.1 * prices["v"]), ("w", 0.1 * prices["w"]), ("e", 0)):
-        terms = marginal(stated, Formulas(stated), name)[()]
+        terms = PrintedHamiltonian(stated, Formulas(stated)).marginal(name)[()]
         margin = sum(prices[price.name] * value_of(formula, **levels) for price, formula in terms.items())
         assert margin == pytest.approx(interest, abs=1e-7)
 

@@ -117,16 +117,6 @@ def test_a_changed_h5_or_facet_file_is_not_resumed(tmp_path):
     assert fh.mesh(case, out=out, resume=True, overwrite=True, report=False).summary["measure"] == pytest.approx(4)
 
 
-def test_a_checkpoint_without_a_record_is_resumed_on_the_meshes_of_the_first_release(tmp_path):
-    domain = {"file": gis_file(tmp_path / "lake.shp", UTM), "size": 0.4, "degree": 1}
-    case, out = fh.load("coast", {"domain": domain, "controls.k.on": "shore"}), tmp_path / "run"
-    assert fh.mesh(case, out=out, report=False).summary["mesh"]["cells"] < 8000
-    (record,) = out.glob("checkpoint/*/inputs.sha256")
-    record.rename(record.with_name("path-0.json"))
-    for _ in range(2):
-        assert fh.mesh(case, out=out, resume=True, report=False).summary["mesh"]["cells"] == 15936
-
-
 def test_a_changed_sidecar_zone_or_assessment_is_not_resumed(tmp_path):
     lake, zone = gis_file(tmp_path / "lake.shp", UTM), gis_file(tmp_path / "zone.geojson", UTM)
     domain = {"file": lake, "size": 4, "zones": {"all": {"file": zone}}}

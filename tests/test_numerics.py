@@ -15,7 +15,6 @@ from fe_harvest.problem.time_grid import TimeGrid, one_shift
 from fe_harvest.runtime.journal import WORK
 from fe_harvest.solvers.continuation.arclength import Tracer
 from fe_harvest.solvers.continuation.branch_following import BranchFollower
-from fe_harvest.solvers.line_search import coordinate_ascent
 from fe_harvest.solvers.linear.ksp import Direct, assemble, default_options
 from fe_harvest.solvers.linear.spectra import Spectrum, eigenvalues_near
 
@@ -149,22 +148,6 @@ def test_a_step_with_one_shift_differs_from_radau_only_on_quadratics(length):
     chained = out @ (shift * (np.eye(3) - np.eye(3, k=-1))) @ into
     for values in (np.ones(3), grid.times):
         assert chained @ values == pytest.approx(block @ values, rel=1e-8)
-
-
-@pytest.mark.parametrize(
-    ("allowed", "upper", "top"),
-    [(lambda x: True, 9, [2, 1]), (lambda x: True, 1.4, [1.4, 1.15]), (lambda x: x[0] < 1.4, 9, [1.4, 1.15])],
-    ids=["inside", "at a bound", "at an unknown edge"],
-)
-def test_coordinate_ascent_finds_the_top_of_a_tilted_bowl(allowed, upper, top):
-    def bowl(x):
-        assert allowed(x)
-        a, b = x - [2, 1]
-        return 1 - a * a - b * b - a * b / 2
-
-    found, value = coordinate_ascent(bowl, allowed, np.array([0.5, 0.5]), np.array([[0, upper], [0, 9]]))
-    assert found == pytest.approx(top, rel=0.015)
-    assert value == bowl(found)
 
 
 def test_mumps_gets_more_workspace_when_it_runs_out():

@@ -59,15 +59,15 @@ def started(words, out, entry, ranks, seconds=0):
 @pytest.mark.parametrize(
     ("words", "entry", "ranks"),
     [
-        (SOLVE, "*/states-0.*.npz", 1),
-        (SOLVE, "*/path-0.json", 1),
-        ((*SOLVE, "--set", "domain.rectangle=[[0,0],[12,2]]"), "*/path-1.json", 3),
-        (SOLVE, "*/path-1.json", 1),
+        (SOLVE, "*/path-start-0.*.npz", 1),
+        (SOLVE, "*/path-[!s]*-0.json", 1),
+        ((*SOLVE, "--set", "domain.rectangle=[[0,0],[12,2]]"), "*/path-[!s]*-1.json", 3),
+        (SOLVE, "*/path-[!s]*-1.json", 1),
         (BRANCH, "*/branch-0.json", 1),
-        (AGE, "*/controls-1.json", 3),
+        (AGE, "*/path-[!s]*-1.json", 3),
         (AGE_BRANCH, "*/branch-0.json", 1),
         (AGE_SWEEP, "*/point-3.json", 1),
-        (("solve", "hake", "--set", "horizon=20"), "*/search.json", 1),
+        (("solve", "hake", "--set", "horizon=20"), "*/path-start-0.json", 1),
     ],
 )
 def test_killed_on_two_ranks_and_resumed_on_another_number(words, entry, ranks, tmp_path):
@@ -126,7 +126,7 @@ def test_a_full_disk_is_reported_and_spares_the_last_checkpoint(tmp_path, monkey
         patched.setattr(storage.np, "savez", fills_up)
         fh.solve(case, out=tmp_path, checkpoint_seconds=0)
     assert not list(tmp_path.rglob("*.part"))
-    assert list(tmp_path.rglob("path-1.json"))
+    assert list(tmp_path.rglob("path-start-2.json"))
     assert fh.solve(case, out=tmp_path, resume=True).value == pytest.approx(fh.solve(case).value, rel=1e-10)
 
 
@@ -148,7 +148,7 @@ def test_an_error_on_one_rank_ends_all_with_one_message(tmp_path):
         "import sys; from mpi4py import MPI; from fe_harvest.cli.main import "
         "main; from fe_harvest.families.spatial import long_run\n"
         "def starved(*_): raise MemoryError\n"
-        "if MPI.COMM_WORLD.rank: long_run._carried = starved\n"
+        "if MPI.COMM_WORLD.rank: long_run._refined_root = starved\n"
         f"sys.exit(main(['steady', 'coast', '--out', {str(tmp_path)!r}]))"
     )
     done = execute([*launcher(3), sys.executable, "-c", code], timeout=60)

@@ -10,9 +10,18 @@ from scipy.linalg import solve_continuous_are
 from scipy.optimize import minimize_scalar
 
 import fe_harvest as fh
+from fe_harvest.families.spatial.discrete.meshes import MESH_BYTES, Meshes
+from fe_harvest.families.spatial.discrete.problem import DiscreteProblem
+from fe_harvest.families.spatial.guesses.approach import Approach
+from fe_harvest.families.spatial.guesses.targets import path_to_best_target
 from fe_harvest.families.spatial.linear.inversion import linearised
+from fe_harvest.families.spatial.optimisation.grids import SpatialGrids
+from fe_harvest.families.spatial.solutions.solution import Solution
+from fe_harvest.problem import closure as closures
 from fe_harvest.runtime.journal import WORK
 from fe_harvest.solvers.linear.ksp import default_options
+from fe_harvest.solvers.newton import NewtonSettings
+from fe_harvest.solvers.refinement import refined
 
 RHO, GROWTH, DIFFUSION = 0.1, 0.2, 0.3
 
@@ -49,16 +58,20 @@ def test_order_in_time():
     from fe_harvest.case.continuous import ModelBuilder
     from fe_harvest.families.spatial.discrete.meshes import MESH_BYTES, hierarchy_for
     from fe_harvest.families.spatial.discrete.problem import DiscreteProblem
-    from fe_harvest.families.spatial.guesses.approach import PathSolver
+
+    pass
     from fe_harvest.families.spatial.steady.states import first_state
     from fe_harvest.problem.time_grid import TimeGrid
 
     model = ModelBuilder(quadratic({"interval": [0, 1], "size": 0.25}, initial=1)).model
     problem = DiscreteProblem(model, hierarchy_for(model, MPI.COMM_WORLD, MESH_BYTES).space(0))
-    solver, errors = PathSolver(first_state(problem)), []
+    solver, errors = Approach(first_state(problem)), []
     for steps in (16, 32):
         grid = TimeGrid(np.linspace(0, 16, steps + 1), RHO)
-        path = solver.solve(problem.initial, grid, np.zeros((len(problem.initial), 2, 3 * steps)), 1e-10)
+        guess = Solution(
+            problem, closures.endless(grid), np.zeros((len(problem.initial), 2, 3 * steps + 1)), problem.initial
+        )
+        path = solver.solve(guess, NewtonSettings(1e-10))
         errors.append(abs(path.value + riccati(0)))
     solver.close()
     assert np.log2(errors[0] / errors[1]) == pytest.approx(5, abs=0.5)
@@ -208,18 +221,25 @@ def test_linear_profit_without_a_bound_is_refused_with_advice():
     assert "quadratic cost" in refusal(fh.steady, case)
 
 
+def refined_path_to_target(model):
+    meshes = Meshes(model, MPI.COMM_WORLD, MESH_BYTES)
+    problem = DiscreteProblem(model, meshes.space(0))
+    rough = path_to_best_target(problem, problem.initial, thorough=False, is_persistent=True).plan
+    return refined([SpatialGrids(problem, meshes, keeps=False, start=lambda each: each.initial)], rough).plan
+
+
 def path_on_the_lake():
     """Its value, its target's profit, and its stock at two places."""
     from fe_harvest.case.continuous import ModelBuilder
-    from fe_harvest.families.spatial.discrete.meshes import MESH_BYTES, Meshes
-    from fe_harvest.families.spatial.plan import Planner
+
+    pass
     from fe_harvest.numerics.patch import transfer
 
     model = ModelBuilder(fh.load("lake", {"domain.size": 4, "domain.degree": 1})).model
-    path = Planner(model, Meshes(model, MPI.COMM_WORLD, MESH_BYTES)).run()
-    space, places = path.target.problem.space, np.array([[-5.0, 0], [8, -2]])
-    stock = transfer(space.comm, space.patch, space.halo.fill(path.fields[:, 0]), places)
-    return [path.value, path.target.solution.means["profit"], *stock.ravel().tolist()]
+    path = refined_path_to_target(model)
+    space, places = path.problem.space, np.array([[-5.0, 0], [8, -2]])
+    stock = transfer(space.comm, space.patch, space.halo.fill(path.unknowns[:, 0]), places)
+    return [path.value, path.accounts["profit"][-1], *stock.ravel().tolist()]
 
 
 @pytest.mark.slow
@@ -261,13 +281,13 @@ def test_a_users_own_mesh_is_never_refined_behind_their_back():
 @pytest.mark.slow
 def test_symmetric_and_incomplete_factors_precondition_a_path_as_well_as_whole_ones(monkeypatch):
     from fe_harvest.case.continuous import ModelBuilder
-    from fe_harvest.families.spatial.discrete.meshes import MESH_BYTES, Meshes
+
+    pass
     from fe_harvest.families.spatial.linear import solver_policy
-    from fe_harvest.families.spatial.plan import Planner
 
     def solved():
         model, before = ModelBuilder(fh.load("lake", {"domain.size": 3})).model, WORK["krylov_iterations"]
-        path = Planner(model, Meshes(model, MPI.COMM_WORLD, MESH_BYTES)).run()
+        path = refined_path_to_target(model)
         return path.value, WORK["krylov_iterations"] - before
 
     value, iterations = solved()

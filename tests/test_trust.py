@@ -9,11 +9,17 @@ from helpers import ROOT, on_ranks, problem_of
 from scipy.optimize import brentq
 
 import fe_harvest as fh
+from fe_harvest.case.continuous import ModelBuilder
+from fe_harvest.families.spatial.discrete.meshes import MESH_BYTES, Meshes
 from fe_harvest.families.spatial.discrete.problem import DiscreteProblem
-from fe_harvest.families.spatial.guesses.policies import FIRST_GUESSES, first_guess
+from fe_harvest.families.spatial.discretisation import SpatialDiscretisation
+from fe_harvest.families.spatial.guesses.policies import REBUILDING, first_guess
 from fe_harvest.families.spatial.optimisation.local_solve import solved
+from fe_harvest.families.spatial.request import Request
 from fe_harvest.families.spatial.solutions.second_order import uphill_directions
 from fe_harvest.families.spatial.solutions.time_grids import path_closure
+from fe_harvest.runtime.journal import WORK
+from fe_harvest.solvers.multistart import Multistart
 
 CASES = ROOT / "tests" / "cases"
 
@@ -71,7 +77,7 @@ def uphill_from_rest(reward):
     )
     plain = problem_of(case)
     problem = DiscreteProblem(plain.model, plain.space, "kept")
-    guess = first_guess(problem, path_closure(problem), problem.initial, FIRST_GUESSES[0])
+    guess = first_guess(problem, path_closure(problem), problem.initial, REBUILDING)
     guess.unknowns[:] = 0
     return uphill_directions(solved(guess))
 
@@ -134,14 +140,12 @@ def test_a_stock_that_would_grow_without_bound_is_kept_at_a_price():
 
 @pytest.mark.slow
 def test_an_ascent_from_far_beyond_a_quota_soon_joins_the_one_from_rebuilding():
-    from fe_harvest.case.continuous import ModelBuilder
-    from fe_harvest.families.spatial.discrete.meshes import MESH_BYTES, Meshes
-    from fe_harvest.families.spatial.guesses.direct_ascent import Referee
-    from fe_harvest.families.spatial.optimisation.local_solve import first_problem
-    from fe_harvest.runtime.journal import WORK
-
     model = ModelBuilder(fh.load("perch")).model
-    problem, before = first_problem(model, Meshes(model, MPI.COMM_WORLD, MESH_BYTES)), WORK["multigrid_cycles"]
-    referee = Referee(problem, problem.initial).searched()
-    assert (len(referee.optima), referee.failures, referee.left_behind) == (1, [], {})
+    perch = SpatialDiscretisation(Request(model, Meshes(model, MPI.COMM_WORLD, MESH_BYTES)))
+    before = WORK["multigrid_cycles"]
+    multistart = Multistart(perch.are_same, perch.polished)
+    search = multistart.search
+    for starts in perch.first_guesses(search):
+        multistart.run(starts)
+    assert (len(search.optima), search.failures, search.left_behind) == (1, [], {})
     assert 0 < WORK["multigrid_cycles"] - before < 200

@@ -16,7 +16,7 @@ from fe_harvest.families.spatial.discrete.control_rules import Given
 from fe_harvest.families.spatial.discrete.jacobian import Jacobian
 from fe_harvest.families.spatial.discrete.meshes import MESH_BYTES, Meshes
 from fe_harvest.families.spatial.discrete.system import OptimalitySystem
-from fe_harvest.families.spatial.guesses.policies import FIRST_GUESSES, first_guess
+from fe_harvest.families.spatial.guesses.policies import MODEST, first_guess
 from fe_harvest.families.spatial.linear.factorisation import Factorisation
 from fe_harvest.families.spatial.linear.inversion import linearised
 from fe_harvest.families.spatial.optimisation.local_solve import first_problem
@@ -118,7 +118,7 @@ def test_the_assembled_jacobian_agrees_where_values_hold_for_several_times_or_pl
     model = ModelBuilder(case).model
     problem = first_problem(model, Meshes(model, MPI.COMM_WORLD, MESH_BYTES))
     closure, random = path_closure(problem, is_rough=True), np.random.default_rng(0)
-    system = first_guess(problem, closure, problem.initial, FIRST_GUESSES[2]).system()
+    system = first_guess(problem, closure, problem.initial, MODEST).system()
     unknowns = random.uniform(0.5, 1, system.packing.shape) * system.scales[:, None]
     diagonal = {c: -np.ones(unknowns[:, c].shape) for c in problem.formulation.columns("multiplier")}
     jacobian, direction = Jacobian(system, unknowns, diagonal), random.normal(size=system.packing.size)

@@ -15,6 +15,7 @@ from fe_harvest.runtime import journal
 if TYPE_CHECKING:
     from fe_harvest.families.age.forms.user_forms import AgeForms
     from fe_harvest.families.cohort.stock import Stock
+    from fe_harvest.families.cohort.verbs import Parameters
     from fe_harvest.families.spatial.user_forms import SpatialForms
     from fe_harvest.geometry.hierarchy import MeshHierarchy
     from fe_harvest.numerics.kernel import Expr
@@ -134,7 +135,7 @@ class AgeFamily(ContinuousFamily):
     def steady(self, choices: Choices) -> Outcome:
         from fe_harvest.families.age.verbs import steady
 
-        return steady(self.model, self.comm, choices.curves)
+        return steady(self.model, self.comm, choices.curves, choices.search)
 
     def branch(self, parameter: str, begin: float, to: float, choices: Choices) -> Outcome:
         from fe_harvest.families.age.verbs import branch
@@ -170,18 +171,23 @@ class CohortFamily:
         self.case, self.builder = case, StockBuilder(case)
         self.stock, self.terms = self.builder.stock, self.builder.scope.terms
 
+    def _parameters(self) -> "Parameters":
+        from fe_harvest.families.cohort.verbs import Parameters
+
+        return Parameters(self.builder.scope.parameters, self.terms, lambda name, at: self.stocks_along(name)(at))
+
     def stocks_along(self, parameter: str) -> "Callable[[float], Stock]":
         return lambda value: CohortFamily(self.case.set({parameter: float(value)})).stock
 
     def solve(self, choices: Choices) -> Outcome:
         from fe_harvest.families.cohort.verbs import solve
 
-        return solve(self.stock)
+        return solve(self.stock, self._parameters())
 
     def steady(self, choices: Choices) -> Outcome:
         from fe_harvest.families.cohort.verbs import steady
 
-        return steady(self.stock)
+        return steady(self.stock, self._parameters() if choices.curves else None)
 
     def branch(self, parameter: str, begin: float, to: float, choices: Choices) -> Outcome:
         from fe_harvest.families.cohort.verbs import branch

@@ -29,7 +29,7 @@ from fe_harvest.runtime import journal
 from fe_harvest.runtime.failures import failing_as_one
 from fe_harvest.runtime.launcher import require_matching_launcher
 from fe_harvest.runtime.releases import require_release
-from fe_harvest.runtime.storage import Store
+from fe_harvest.runtime.storage import CHECKPOINT_FORMAT, Store
 from fe_harvest.version import __version__
 
 type CaseLike = Case | str | Path
@@ -134,8 +134,7 @@ def _run(
         require_matching_launcher()
         folder = RunFolder(comm, Path(out), *on_root(comm, lambda: (fingerprint(case, verb, arguments), digests(case))))
         folder.claim(book.resume, options.get("overwrite", False))
-        book.resumes_first_release = folder.is_of_first_release()
-        book.store = Store(comm, folder.checkpoints)
+        book.store = Store(comm, folder.checkpoints, CHECKPOINT_FORMAT)
     elif book.resume:
         raise InputError("resume needs the run folder: give `out`")
     stated = cast(StatedCase, resolved(case))

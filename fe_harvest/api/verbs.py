@@ -62,14 +62,16 @@ def steady(
 
     Args:
         case: A `Case`, a case file or an example's name.
-        search: Look for the other steady states too. Spatial models only.
+        search: Look for the other steady states of a spatial model too. For an age model with a discount, solve it
+            again for its sensitivities.
         optimise: `(name, low, high)`: choose this parameter too, for the highest steady profit.
         seed: A result or run folder that gives the first guess. Spatial models only.
         state: Which state or point of `seed`, from 0.
         **options: Where and how the run is kept: see `RunOptions`.
     """
     case = as_case(case)
-    require_family(case, "steady", "spatial", seed=seed, search=search)
+    require_family(case, "steady", "spatial", seed=seed)
+    require_family(case, "steady", "spatial", "age", search=search)
     require_run_for(state, seed)
 
     def work(comm: Comm) -> Outcome:

@@ -8,7 +8,7 @@ import numpy as np
 
 from fe_harvest.case.case import Case, locate
 from fe_harvest.case.readers.assessment import read_assessment
-from fe_harvest.case.readers.tables import Table, plain_header, read_table
+from fe_harvest.case.readers.tables import MissingColumn, Table, plain_header, read_table
 from fe_harvest.case.schema import CohortCase
 from fe_harvest.case.scope import Scope
 from fe_harvest.errors import InputError, suggestion
@@ -43,9 +43,8 @@ def _from_table(case: Case, spec: CohortCase) -> tuple[dict[str, Array], bool]:
     ]
     try:
         columns = {name: table.numbers(headers[name]) for name in wanted if name != "age"}
-    except InputError as error:
-        hint = " To use another header, name it under [columns]." if "has no column" in str(error) else ""
-        raise InputError(f"{error}{hint}") from None
+    except MissingColumn as error:
+        raise InputError(f"{error} To use another header, name it under [columns].") from None
     if unused := [h for h in table.headers if h and plain_header(h) not in map(plain_header, headers.values())]:
         journal.note(f"Columns of {table.path.name} that are not used: {', '.join(unused)}.")
     ages, has_plus = _ages(table, headers["age"]) if "age" in wanted else (np.arange(1.0, len(table.rows) + 1), False)

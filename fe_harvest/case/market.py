@@ -21,7 +21,7 @@ def with_market(model: Model, case: schema.SpatialCase, scope: Scope) -> Model:
         if case.domain is None and total.on != "domain":
             raise InputError(f"totals.{name}.on is '{total.on}', but the case has no [domain]")
         formula = scope.term(f"totals.{name}", total.formula, anything - {name})
-        integrals[name] = tuple(_shares(model, name, formula, total.on))
+        integrals[name] = tuple(shares_of(model, name, formula, total.on))
     terminal = 0 if case.terminal is None else case.terminal
     return replace(
         model,
@@ -32,7 +32,7 @@ def with_market(model: Model, case: schema.SpatialCase, scope: Scope) -> Model:
     )
 
 
-def _shares(model: Model, name: str, formula: Expr, on: str) -> Iterator[Share]:
+def shares_of(model: Model, name: str, formula: Expr, on: str) -> Iterator[Share]:
     """A control is zero where it does not act, so what it adds to the formula is integrated where it does."""
     used = [control for control in model.controls if control.name in names_in(formula)]
     for one, other in combinations(used, 2):

@@ -147,18 +147,17 @@ class MeshHierarchy:
                 counts = np.ceil(self._counts * 2.0 ** (level - self.top))
                 self._require(float(np.prod(counts * self.degree + 1)))
                 require_cells(self.comm, int(np.prod(counts)))
-                conforms = not journal.resumes_first_release()
-                self._meshes[level] = shape(self.comm, self.domain, self.domain.corners, counts, conforms)
+                self._meshes[level] = shape(self.comm, self.domain, self.domain.corners, counts)
                 self._meshes[level].facts = self._meshes[0].facts if 0 in self._meshes else {}
             else:
                 self._meshes[level] = self._halved(self._plain(level - 1, degree), degree)
         return self._meshes[level]
 
     def _needs_fitting(self) -> bool:
-        """Gmsh has fitted a shoreline's mesh, and the first release's checkpoints are of meshes that were not."""
+        """Return whether outlines cut the cells. Gmsh has fitted a shoreline's mesh already."""
         selectors = {**self.domain.zones, **self.domain.boundaries}
         outlined = [name for name, selector in selectors.items() if isinstance(selector, Near | Drawn)]
-        if not outlined or journal.resumes_first_release():
+        if not outlined:
             return False
         if self.domain.corners is None:
             return self._plain(0).can_be_refined and self._plain(0).projection is None

@@ -206,3 +206,16 @@ def inside(lower: Any, upper: Any, share: Any, unit: Any = 1.0) -> Any:
     with np.errstate(invalid="ignore"):
         low = np.where(np.isfinite(lower), lower, np.minimum(0.0, upper - unit))
         return low + share * np.where(np.isfinite(upper), upper - low, unit)
+
+
+def moves_parts(model: Model, name: str) -> bool:
+    """Return whether a zone or a boundary depends on this parameter."""
+    keys = ("domain.zones", "domain.boundaries")
+    return any(key.startswith(keys) and name in names_in(term) for key, term in model.terms.items())
+
+
+def moving_edges(model: Model, name: str, places: set[str]) -> list[Expr]:
+    """Return the comparisons of this parameter with the symbols `places` alone, in formulas of the equations."""
+    terms = [term for key, term in model.terms.items() if not key.startswith("domain.")]
+    found = dict.fromkeys(each for term in terms for each in comparisons_in(term) if name in names_in(each))
+    return [each for each in found if set() < names_in(each) - set(model.parameters) <= places]

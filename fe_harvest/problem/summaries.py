@@ -146,7 +146,9 @@ class ConstantEffort(TypedDict):
 
 
 class Rival(TypedDict):
-    target_value: float
+    """Another plan: the worth of where it ends, and its value or the reason why none was found."""
+
+    target_value: float | None
     value: float | None
     reason: NotRequired[str]
 

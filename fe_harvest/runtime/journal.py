@@ -3,12 +3,13 @@
 Solvers `hold` their latest state as they go. It is written when one is due or a signal came.
 """
 
+import re
 import sys
 import time
 from collections import Counter
 from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, contextmanager
-from dataclasses import KW_ONLY, dataclass, field
+from dataclasses import KW_ONLY, dataclass, field, replace
 from typing import Any, NamedTuple, Protocol
 
 from mpi4py import MPI
@@ -16,7 +17,7 @@ from mpi4py import MPI
 import numpy as np
 
 from fe_harvest.errors import Interrupted
-from fe_harvest.numerics.parallel import Array, Comm, Halo, anywhere
+from fe_harvest.numerics.parallel import Array, Comm, Halo, anywhere, on_root
 from fe_harvest.numerics.patch import Patch
 from fe_harvest.runtime.storage import Store, plain
 
@@ -48,7 +49,6 @@ class Journal:
     _: KW_ONLY
     store: Store | None = None
     resume: bool = False
-    resumes_first_release: bool = False
     #: How many of the coarsest meshes were left out, because they have too few cells for the ranks.
     skipped_levels: int = 0
     verbose: bool = False
@@ -146,9 +146,14 @@ def _entry_name(stage: str) -> str:
     return f"{stage}-skipping-{skipped}" if skipped else stage
 
 
+def is_saving() -> bool:
+    """Return whether what is held now would be written."""
+    return _stack[-1].store is not None and not _stack[-1].poll_apart
+
+
 def hold(name: str, nodes: Nodes, state: Callable[[], Snapshot]) -> None:
     """Offer the state from which the stage `name` can go on. Collective."""
-    if _stack[-1].store is not None and not _stack[-1].poll_apart:
+    if is_saving():
         _stack[-1].held[_entry_name(name)] = (nodes, state)
     poll()
 
@@ -185,42 +190,62 @@ def flush() -> None:
     journal.held.clear()
 
 
-def resumes_first_release() -> bool:
-    """Whether the checkpoint was begun by release 0.1, whose meshes its levels then mean."""
-    return _stack[-1].resumes_first_release
+@dataclass(frozen=True)
+class Checkpoint:
+    """What an earlier attempt at this run last saved for one stage."""
+
+    facts: dict[str, Any]
+    #: Gives the saved array at these nodes, which may be those of another mesh. All ranks must call it.
+    rows: Callable[[Nodes], Array]
+    #: Whether it is of an earlier format. Its mesh may then be none of today's, so it serves only as a first guess.
+    is_seed: bool
 
 
-def has(name: str) -> bool:
+def checkpoint(name: str, of_any_format: bool = False) -> Checkpoint | None:
+    """Return the checkpoint of this stage, if the run is resumed and has one. All ranks must call this."""
     journal = _stack[-1]
-    return bool(journal.resume and journal.store and journal.store.entry(_entry_name(name)))
-
-
-def recall(name: str, nodes: Nodes) -> Snapshot | None:
-    """What an earlier attempt at this run last saved for the stage `name`."""
-    journal = _stack[-1]
-    entry = journal.store.entry(_entry_name(name)) if journal.store and journal.resume else None
-    if entry is None or journal.store is None:
+    store = journal.store
+    entry = store.entry(_entry_name(name)) if store and journal.resume and not journal.poll_apart else None
+    if store is None or entry is None or not (of_any_format or entry["format"] == store.format):
         return None
-    say(f"resuming from the checkpoint '{name}'")
-    targets = nodes.patch.points[: nodes.halo.owned]
-    return entry["facts"], journal.store.values(entry, "values", targets)
+
+    def rows(nodes: Nodes) -> Array:
+        say(f"resuming from the checkpoint '{name}'")
+        return store.values(entry, "values", nodes.patch.points[: nodes.halo.owned])
+
+    return Checkpoint(entry["facts"], rows, entry["format"] < store.format)
 
 
-_NOWHERE = FixedNodes(Patch.point(), Halo(MPI.COMM_SELF, 1, np.zeros(0, dtype=int), np.zeros(0, dtype=int)))
+def old_checkpoint(pattern: str) -> Checkpoint | None:
+    """Return the checkpoint of an earlier format whose name matches this regular expression and sorts last."""
+    journal = _stack[-1]
+    store = journal.store
+    if store is None or not journal.resume:
+        return None
+    names = on_root(store.comm, lambda: sorted(file.stem for file in store.folder.glob("*.json")))
+    with recording(replace(journal, skipped_levels=0)):
+        found = [checkpoint(name, of_any_format=True) for name in names if re.match(pattern, name)]
+    return next((each for each in reversed(found) if each and each.is_seed), None)
+
+
+#: The nodes of work without a mesh.
+NOWHERE = FixedNodes(Patch.point(), Halo(MPI.COMM_SELF, 1, np.zeros(0, dtype=int), np.zeros(0, dtype=int)))
 
 
 class Stages:
     """Checkpoints for work without a mesh, done in stages whose results are plain numbers, lists and dicts."""
 
     def __init__(self, name: str) -> None:
-        saved = recall(name, _NOWHERE)
+        saved = checkpoint(name, of_any_format=True)
+        if saved:
+            say(f"resuming from the checkpoint '{name}'")
         self._name, self._next = name, 0
-        self._results: list[Any] = saved[0]["results"] if saved else []
+        self._results: list[Any] = saved.facts["results"] if saved else []
 
     def __call__(self, work: Callable[..., Any], *arguments: Any) -> Any:
         """The next stage's result, which an earlier attempt may have saved."""
         if self._next == len(self._results):
             self._results.append(plain(work(*arguments)))
-            hold(self._name, _NOWHERE, lambda: ({"results": self._results}, np.zeros(1)))
+            hold(self._name, NOWHERE, lambda: ({"results": self._results}, np.zeros(1)))
         self._next += 1
         return self._results[self._next - 1]

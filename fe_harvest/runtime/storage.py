@@ -18,7 +18,9 @@ from fe_harvest.errors import InputError, StorageError
 from fe_harvest.numerics.parallel import Array, Comm, anywhere, on_root, together
 from fe_harvest.numerics.patch import Patch, around
 
-CHECKPOINT_FORMAT = 1
+#: The formats of a run's stored fields and of its checkpoints.
+DATA_FORMAT = 1
+CHECKPOINT_FORMAT = 2
 #: A network file system may take so long to show one machine the new file of another.
 SECONDS_TO_APPEAR = 10.0
 
@@ -102,8 +104,9 @@ class Store:
     The JSON file is replaced last, so a run killed at any moment leaves the entry before.
     """
 
-    def __init__(self, comm: Comm, folder: Path) -> None:
-        self.comm, self.folder = comm, folder
+    def __init__(self, comm: Comm, folder: Path, format: int = DATA_FORMAT) -> None:
+        """It writes entries of this format, and reads those of any up to it."""
+        self.comm, self.folder, self.format = comm, folder, format
 
     def put(self, name: str, facts: dict[str, Any], patch: Patch, is_whole: bool = False, /, **arrays: Array) -> None:
         """`is_whole` says that every rank holds the whole water, as it does if there is no space."""
@@ -115,7 +118,7 @@ class Store:
                 with replacing(self.folder / piece, durable=True) as file:
                     np.savez(file, points=patch.points, cells=patch.cells, **arrays)  # type: ignore[arg-type]
         pieces = [piece for piece in self.comm.allgather(piece if writes else None) if piece]
-        entry = {"format": CHECKPOINT_FORMAT, "pieces": pieces, "facts": plain(facts)}
+        entry = {"format": self.format, "pieces": pieces, "facts": plain(facts)}
 
         def commit() -> None:
             write_text(self.folder / f"{name}.json", json.dumps(entry), durable=True)
@@ -127,7 +130,7 @@ class Store:
 
     def entry(self, name: str) -> dict[str, Any] | None:
         path = self.folder / f"{name}.json"
-        return on_root(self.comm, lambda: read_json(path, CHECKPOINT_FORMAT) if path.exists() else None)
+        return on_root(self.comm, lambda: read_json(path, self.format) if path.exists() else None)
 
     def piece(self, file: str, keys: list[str] | None = None) -> tuple[Patch, dict[str, Array]]:
         path = self.folder / Path(file).name

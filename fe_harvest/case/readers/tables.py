@@ -36,6 +36,10 @@ _PROOFS = 1000
 type Cell = object
 
 
+class MissingColumn(InputError):
+    """A table has no column of the name that was asked for."""
+
+
 class Row(NamedTuple):
     line: int
     cells: list[Cell]
@@ -65,7 +69,7 @@ class Table:
         matches = [i for i, header in enumerate(self.headers) if plain_header(header) == plain_header(name)]
         exact = [i for i in matches if self.headers[i] == name]
         if not matches:
-            raise InputError(f"{self.path} has no column '{name}'. {suggestion(name, filter(None, self.headers))}")
+            raise MissingColumn(f"{self.path} has no column '{name}'. {suggestion(name, filter(None, self.headers))}")
         if len(matches) > 1 and len(exact) != 1:
             raise InputError(f"{self.path} has {len(matches)} columns called '{name}': rename all but one")
         column = (exact or matches)[0]

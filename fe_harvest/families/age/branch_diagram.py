@@ -7,7 +7,7 @@ from fe_harvest.errors import SolverError
 from fe_harvest.families.age import describe
 from fe_harvest.families.age.checkpoints import checkpointed_state
 from fe_harvest.families.age.functionals.optimum import Optimum, switches
-from fe_harvest.families.age.long_run import steady_state_on_equal_cells
+from fe_harvest.families.age.long_run import steady_state
 from fe_harvest.families.age.resolution import Resolution
 from fe_harvest.families.age.steady.branches import StationaryFamily
 from fe_harvest.families.age.steady.stationary import best_state
@@ -27,7 +27,7 @@ _MOST_POINTS, _SWEEP_POINTS = 150, 21
 def branch(model: Model, comm: Comm, parameter: str, to: float) -> Outcome:
     resolution, begin = Resolution.stationary(model, comm), model.parameters[parameter]
     finest = resolution.finest()
-    origin = checkpointed_state("origin", finest, lambda: steady_state_on_equal_cells(resolution, model.discount))
+    origin = checkpointed_state("origin", finest, lambda: steady_state(resolution, model.discount, splits=False)[0])
     scheme_at, frames = resolution.varying(origin.functional.scheme, parameter), []
 
     def summary_of(state: Optimum) -> Summary:

@@ -7,7 +7,7 @@ import numpy as np
 from fe_harvest.errors import InputError
 from fe_harvest.families.age import describe
 from fe_harvest.families.age.functionals.optimum import recorded
-from fe_harvest.families.age.long_run import steady_state_on_equal_cells
+from fe_harvest.families.age.long_run import steady_state
 from fe_harvest.families.age.periodic import Properness, best_cycle
 from fe_harvest.families.age.resolution import Resolution
 from fe_harvest.families.age.steady.stationary import best_state
@@ -35,7 +35,7 @@ def periodic(model: Model, comm: Comm, period: float | None = None, max_period: 
     if model.discount or model.horizon:
         journal.note("Cycles are compared by their long-run mean profit; the discount and the horizon play no part.")
     resolution = Resolution.stationary(model, comm)
-    constant = steady_state_on_equal_cells(resolution, 0.0)
+    constant, _ = steady_state(resolution, 0.0, splits=False)
     scheme = constant.functional.scheme
     timed = [i for i, control in enumerate(model.controls) if "time" in control.varies]
     if not timed:

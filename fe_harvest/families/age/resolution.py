@@ -1,6 +1,6 @@
 """Which age cells and meshes a verb works on."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from functools import partial
 
 import numpy as np
@@ -129,17 +129,17 @@ class Resolution:
     @property
     def halves_in_turn(self) -> bool:
         """Whether the last mesh comes before the last age cells. Halving both at once would hide that error."""
-        return self.fishes_shore and self.top > 0 and not journal.resumes_first_release()
+        return self.fishes_shore and self.top > 0
 
-    def schemes(self) -> Iterator[Scheme]:
-        """Each halves the cells of the one before, in age and, if it can, in space."""
+    def refinements(self) -> list[tuple[int, int]]:
+        """Return the age cells and the mesh of each level. Each halves the cells before, in space too if it can."""
         if self.hierarchy and self.top == 0:
             journal.note("The error estimate covers age and time, but not the mesh, which has no coarser version.")
-        for below in range(max(1, min(self.top, 2)), 0, -1):
-            yield self.scheme(max(2, self.cells >> below), max(0, self.top - below))
+        coarser = range(max(1, min(self.top, 2)), 0, -1)
+        levels = [(max(2, self.cells >> below), max(0, self.top - below)) for below in coarser]
         if self.halves_in_turn:
-            yield self.scheme(max(2, self.cells // 2), self.top)
-        yield self.finest()
+            levels.append((max(2, self.cells // 2), self.top))
+        return [*levels, (self.cells, self.top)]
 
     def for_cycles(self, period: float, exact: bool) -> tuple[Scheme, Scheme]:
         """Schemes to search and to refine on. With `exact` their steps divide the period, nearly."""
@@ -166,7 +166,11 @@ class Resolution:
                 space.remeasure()
             habitat = Habitat(changed, space) if moves else origin.habitat
             return Scheme(
-                changed, habitat, _grid(changed, origin.cells), terms=origin.terms, multiples=origin.multiples
+                changed,
+                habitat,
+                origin.grid.stretched(changed.number(changed.oldest_age)),
+                terms=origin.terms,
+                multiples=origin.multiples,
             )
 
         return scheme_at

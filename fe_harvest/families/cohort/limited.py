@@ -1,18 +1,16 @@
 """The best plan under a floor on spawning biomass and a cap on the yearly change in catch."""
 
-import functools
+from functools import cached_property
 
 import numpy as np
-from scipy.optimize import minimize
+from scipy.optimize import minimize, nnls
 
 from fe_harvest.errors import InputError, SolverError
-from fe_harvest.families.cohort.plan import EffortPlan, best_constant
+from fe_harvest.families.cohort.plan import EffortPlan, Efforts
 from fe_harvest.families.cohort.years import Years
 from fe_harvest.numerics.parallel import Array
 from fe_harvest.runtime import journal
 
-#: How much of the free plan's pulses is mixed into the constant effort, for each start.
-_PULSE_SHARES = (0.0, 0.1, 0.6)
 #: The constant start is lowered by this factor until it keeps the floor, or is this share of the greatest effort.
 _LOWERING, _LOWEST_START = 0.9, 1e-3
 #: SLSQP stops at this change of the value, in percent of the revenue.
@@ -21,7 +19,7 @@ _STOPPING = {"maxiter": 400, "ftol": 1e-7}
 _FEASIBILITY = 1e-6
 
 
-class _Constraints:
+class Constraints:
     """Rows that are linear in the years' spawning biomass and catch, and must not be negative."""
 
     def __init__(self, plan: EffortPlan) -> None:
@@ -47,7 +45,7 @@ class _Constraints:
             rows = unit[self.closed :] / limits.min_ssb
             on_ssb, on_catch, offsets = [rows], [0 * rows], [-np.ones(len(rows))]
         if limits.max_catch_change is not None:
-            size = float(Years(stock, np.full((years, 1), best_constant(plan)[0])).catch.mean()) or 1.0
+            size = float(Years(stock, np.full((years, 1), plan.constant_effort)).catch.mean()) or 1.0
             first = self.closed + (limits.last_catch is None or self.closed > 0)
             for sign in (1, -1):
                 rows = ((limits.max_catch_change + sign) * np.eye(years, k=-1) - sign * unit)[first:] / size
@@ -60,55 +58,67 @@ class _Constraints:
         self.offsets = np.concatenate(offsets)
 
     def slack(self, efforts: Array) -> Array:
-        years = Years(self.plan.stock, efforts[self.plan.index][:, None])
+        years = self.plan.years(efforts)
         return self.on_ssb @ years.ssb[:, 0] + self.on_catch @ years.catch[:, 0] + self.offsets
 
     def jacobian(self, efforts: Array) -> Array:
         plan = self.plan
-        years, unit = Years(plan.stock, efforts[plan.index][:, None]), np.eye(len(plan.index))
+        years, unit = plan.years(efforts), np.eye(len(plan.index))
         by_year = self.on_ssb @ years.gradient(ssb=unit).T if self.on_ssb.any() else 0.0
         by_year = by_year + (self.on_catch @ years.gradient(catch=unit).T if self.on_catch.any() else 0.0)
         return by_year @ np.eye(plan.size)[plan.index]
 
+    @property
+    def upper(self) -> Array:
+        """The greatest effort of each unknown, which is 0 while the fishery must stay closed."""
+        return np.where(np.arange(self.plan.size) < self.closed, 0.0, self.plan.stock.effort_limit)
 
-def limited_search(plan: EffortPlan, free_efforts: Array) -> tuple[Array, float]:
-    """Sequential quadratic programming from a constant effort, and from softened free pulses."""
-    constraints, scale, limit = _Constraints(plan), plan.scale, plan.stock.effort_limit
-    upper = np.where(np.arange(plan.size) < constraints.closed, 0.0, limit)
-    constant, pulses = np.full(plan.size, best_constant(plan)[0]), np.resize(free_efforts, plan.size)
-    floors = constraints.on_ssb.any(axis=1)
-    while constant[0] > _LOWEST_START * limit and np.any(constraints.slack(np.minimum(constant, upper))[floors] < 0):
-        constant *= _LOWERING
-    percent = plan.revenue_scale(constant) / 100
+    @cached_property
+    def constant(self) -> Array:
+        """The best constant effort, lowered until it keeps the floor."""
+        efforts = np.full(self.plan.size, self.plan.constant_effort)
+        is_floor = self.on_ssb.any(axis=1)
+        lowest = _LOWEST_START * self.plan.stock.effort_limit
+        while efforts[0] > lowest and np.any(self.slack(np.minimum(efforts, self.upper))[is_floor] < 0):
+            efforts *= _LOWERING
+        return efforts
 
-    @functools.lru_cache(maxsize=1)
-    def negative(raw: bytes) -> tuple[float, Array]:
-        journal.poll()
-        value, gradient = plan.value_and_gradient(np.frombuffer(raw) / scale)
-        return -value / percent, -gradient / scale / percent
-
-    rows = {
-        "type": "ineq",
-        "fun": lambda x: constraints.slack(x / scale),
-        "jac": lambda x: constraints.jacobian(x / scale) / scale,
-    }
-
-    def attempt(share: float) -> tuple[Array, float] | None:
-        start = np.minimum((1 - share) * constant + share * pulses, upper) * scale
+    def local_optimum(self, start: Array) -> Efforts:
+        """Return what sequential quadratic programming reaches from these efforts, if that keeps the limits."""
+        plan = self.plan
+        scale = plan.scale
+        loss_unit = -plan.revenue_scale(self.constant) / 100
+        rows = {
+            "type": "ineq",
+            "fun": lambda x: self.slack(x / scale),
+            "jac": lambda x: self.jacobian(x / scale) / scale,
+        }
         result = minimize(
-            lambda x: negative(x.tobytes()), start, jac=True, bounds=np.column_stack([0 * upper, upper * scale]),
-            constraints=rows, method="SLSQP", options=_STOPPING,
-        )  # fmt: skip
-        efforts = np.clip(result.x / scale, 0, upper)
-        journal.say(f"within the limits: value {-result.fun * percent:.8g}, {result.message.lower()}")
-        if result.success and constraints.slack(efforts).min(initial=0) > -_FEASIBILITY:
-            return efforts, plan.value_and_gradient(efforts)[0]
-        return None
-
-    stage = journal.Stages("limited")
-    found = [(np.array(entry[0]), entry[1]) for share in _PULSE_SHARES if (entry := stage(attempt, share))]
-    if not found:
-        raise SolverError(
-            "no plan within the limits was found. They may contradict each other or max_effort: loosen one"
+            plan.scaled_objective(loss_unit),
+            np.minimum(start, self.upper) * scale,
+            jac=True,
+            bounds=np.outer(self.upper * scale, [0, 1]),
+            constraints=rows,
+            method="SLSQP",
+            options=_STOPPING,
         )
-    return max(found, key=lambda entry: entry[1])
+        efforts = np.clip(result.x / scale, 0, self.upper)
+        journal.say(f"within the limits: value {result.fun * loss_unit:.8g}, {result.message.lower()}")
+        if not result.success or self.slack(efforts).min(initial=0) < -_FEASIBILITY:
+            raise SolverError(
+                "no plan within the limits was found. They may contradict each other or max_effort: loosen one"
+            )
+        return Efforts(efforts, plan.forward(efforts))
+
+    def multipliers(self, efforts: Array) -> Array:
+        """Return the price of each row at an optimum: those that bind cancel the gradient in the free efforts."""
+        plan = self.plan
+        plan.forward(efforts)
+        gradient = plan.backward(efforts) / plan.scale
+        binds = self.slack(efforts) < 10 * _FEASIBILITY
+        near = _FEASIBILITY * plan.stock.effort_limit
+        is_free = (efforts > near) & (efforts < self.upper - near)
+        prices = np.zeros(len(binds))
+        if binds.any() and is_free.any():
+            prices[binds] = nnls(-(self.jacobian(efforts) / plan.scale)[binds][:, is_free].T, gradient[is_free])[0]
+        return prices

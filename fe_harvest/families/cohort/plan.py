@@ -1,163 +1,142 @@
-"""The best sequence of efforts. The value is not concave in it, so the search is global but proves nothing."""
+"""Efforts chosen by a few unknowns, their value, and the local optimum near them."""
 
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 from scipy.optimize import minimize
 
-from fe_harvest.errors import SolverError
+from fe_harvest.analyses.constant_effort import best_levels
 from fe_harvest.families.cohort.stock import Stock
 from fe_harvest.families.cohort.years import Years, discounts, memory_of
 from fe_harvest.numerics.parallel import Array
-from fe_harvest.runtime import journal
+from fe_harvest.problem.discretisation import ConstantEfforts, Trial
+from fe_harvest.solvers.simulation import Simulation, Step
 
-#: A plan has at least so many free years, and its constant tail is followed for at most so many.
-_FEWEST_FREE_YEARS, _LONGEST_TAIL = 5, 60
-#: The least weight, beside the greatest, by which an unknown is scaled. Later years are lost in rounding anyway.
-_LEAST_WEIGHT = 1e-8
+#: A plan has at least so many free years.
+_FEWEST_FREE_YEARS = 5
+#: Its constant tail is followed for at most so many years.
+_LONGEST_TAIL = 60
 #: Sequences that are run at once, which keeps their arrays in the processor's cache.
 _BATCH = 50
-#: The revenue that scales the value is taken with at least this share of the greatest effort, so that it is not zero.
-_LEAST_EFFORT = 1e-2
-#: L-BFGS-B stops only at rounding in the value, or at this gradient in percent of the revenue.
-_STOPPING = {"ftol": 1e-15, "gtol": 1e-8}
-#: Iterations of L-BFGS-B: to compare shifted plans, to compare starts, and for the best plan.
-_SHIFT_ITERATIONS, _START_ITERATIONS, _FINAL_ITERATIONS = 30, 60, 2000
-#: The pulse patterns that are optimised, and the best optima that are then shifted.
-_PATTERNS_TRIED, _PLANS_SHIFTED = 8, 3
-#: The most rounds of shifts, and the years in which one may start.
-_SHIFT_ROUNDS, _SHIFTED_YEARS = 12, 100
-#: Values that differ by less than this share count as equal.
-TIE = 1e-7
-#: The greatest `residual` of a plan that is reported.
-_TOLERANCE = 1e-5
 
 
-@dataclass
-class EffortPlan:
-    """Efforts chosen by a few unknowns: year t takes unknown `index[t]` and counts `weights[t]`."""
+@dataclass(frozen=True, eq=False)
+class Efforts:
+    """The unknowns of a plan, with their value."""
 
-    stock: Stock
-    index: Array
-    weights: Array
+    unknowns: Array
+    value: float
+
+    @property
+    def value_scale(self) -> float:
+        return abs(self.value) or 1.0
+
+
+class EffortPlan(Simulation[Array, Step, Array]):
+    """Year t takes the unknown `index[t]`. With a `period`, the last such years repeat for ever.
+
+    All years are one step of the simulation, since they are explicit.
+    """
+
+    def __init__(self, stock: Stock, index: Array, period: int) -> None:
+        super().__init__()
+        self.stock = stock
+        self.index = index
+        self.period = period
+        #: How much each year's profit counts.
+        self.weights = discounts(stock, len(index), period)
+        self.size = int(index.max()) + 1
+        shares = np.bincount(index, self.weights)
+        #: Makes late unknowns weigh as much as early ones, down to those that are lost in rounding anyway.
+        self.scale = np.sqrt(np.maximum(shares / shares.max(), 1e-8)) * stock.exposure.max()
 
     @classmethod
     def of_plan(cls, stock: Stock, negligible: float, most: int) -> "EffortPlan":
-        """Free efforts until the discount leaves only `negligible`, then one effort for ever."""
+        """Return free efforts until the discount leaves only `negligible`, and then one effort for ever."""
         if stock.horizon:
-            return cls(stock, np.arange(stock.horizon), discounts(stock, stock.horizon))
+            return cls(stock, np.arange(stock.horizon), 0)
         free = int(np.clip(np.log(negligible) / np.log(stock.discount_factor), _FEWEST_FREE_YEARS, most))
         years = free + min(memory_of(stock), _LONGEST_TAIL) + 1
-        return cls(stock, np.minimum(np.arange(years), free), discounts(stock, years, 1))
+        return cls(stock, np.minimum(np.arange(years), free), 1)
 
-    @property
-    def size(self) -> int:
-        return int(self.index.max()) + 1
+    def years(self, unknowns: Array) -> Years:
+        return Years(self.stock, unknowns[self.index][:, None])
 
-    @property
-    def scale(self) -> Array:
-        """Makes late unknowns weigh as much as early ones."""
-        shares = np.bincount(self.index, self.weights)
-        return np.sqrt(np.maximum(shares / shares.max(), _LEAST_WEIGHT)) * self.stock.exposure.max()
+    def march(self, controls: Array, first: int, held: Mapping[int, Step]) -> Iterator[Step]:
+        years = self.years(controls)
+        yield Step(None, years, years.profit[:, 0])
+
+    def objective(self, profits: Array, last: Step) -> float:
+        return float(self.weights @ profits)
+
+    def final_costate(self, controls: Array) -> tuple[None, Array]:
+        return None, np.zeros(self.size)
+
+    def transposed(self, number: int, step: Step, controls: Array, costate: None, gradient: Array) -> None:
+        gradient += np.bincount(self.index, step.unknowns.gradient(self.weights[:, None])[:, 0])
 
     def values(self, unknowns: Array) -> Array:
-        """Of each column."""
+        """Return the value of each column."""
         chunks = np.array_split(unknowns, unknowns.shape[1] // _BATCH + 1, axis=1)
         return np.concatenate([self.weights @ Years(self.stock, chunk[self.index]).profit for chunk in chunks])
 
-    def value_and_gradient(self, unknowns: Array) -> tuple[float, Array]:
-        years = Years(self.stock, unknowns[self.index][:, None])
-        return float(self.weights @ years.profit[:, 0]), np.bincount(
-            self.index, years.gradient(self.weights[:, None])[:, 0]
-        )
-
     def revenue_scale(self, unknowns: Array) -> float:
-        years = Years(self.stock, np.maximum(unknowns, _LEAST_EFFORT * self.stock.effort_limit)[self.index][:, None])
+        """Return the revenue with at least a hundredth of the greatest effort, so that it is not zero."""
+        years = self.years(np.maximum(unknowns, self.stock.effort_limit / 100))
         return float(self.weights @ abs(years.revenue[:, 0])) or 1.0
 
-    def local_optimum(self, start: Array, iterations: int = 300) -> tuple[Array, float]:
-        """The efforts and the value that L-BFGS-B reaches from `start`."""
-        scale, revenue = self.scale, self.revenue_scale(start)
+    def scaled_objective(self, unit: float) -> Callable[[Array], tuple[float, Array]]:
+        """Return the value in this unit and its gradient, as a function of the unknowns times `scale`."""
 
-        def negative(scaled: Array) -> tuple[float, Array]:
-            value, gradient = self.value_and_gradient(scaled / scale)
-            return -100 * value / revenue, -100 * gradient / scale / revenue
+        def objective(scaled: Array) -> tuple[float, Array]:
+            unknowns = scaled / self.scale
+            return self.forward(unknowns) / unit, self.backward(unknowns) / self.scale / unit
 
-        bounds = np.column_stack([0 * scale, self.stock.effort_limit * scale])
-        options = {"maxiter": iterations, **_STOPPING}
-        found = minimize(negative, start * scale, jac=True, bounds=bounds, method="L-BFGS-B", options=options)
-        return np.clip(found.x / scale, 0, self.stock.effort_limit), -found.fun * revenue / 100
+        return objective
+
+    def local_optimum(self, start: Array, iterations: int = 300) -> Efforts:
+        """Return what L-BFGS-B reaches from `start`. It stops early only at rounding in the value or its gradient."""
+        limit = self.stock.effort_limit
+        loss_unit = -self.revenue_scale(start) / 100
+        found = minimize(
+            self.scaled_objective(loss_unit),
+            start * self.scale,
+            jac=True,
+            bounds=np.outer(self.scale, [0, limit]),
+            method="L-BFGS-B",
+            options={"maxiter": iterations, "ftol": 1e-15, "gtol": 1e-8},
+        )
+        return Efforts(np.clip(found.x / self.scale, 0, limit), float(found.fun * loss_unit))
 
     def residual(self, unknowns: Array) -> float:
-        """The size of the projected gradient, relative to the revenue."""
-        scale = self.scale
-        step = self.value_and_gradient(unknowns)[1] / scale**2 / self.revenue_scale(unknowns)
-        return float(np.linalg.norm((np.clip(unknowns + step, 0, self.stock.effort_limit) - unknowns) * scale))
+        """Return the size of the projected gradient, relative to the revenue."""
+        scaled = unknowns * self.scale
+        _, gradient = self.scaled_objective(self.revenue_scale(unknowns))(scaled)
+        return float(np.linalg.norm(np.clip(scaled + gradient, 0, self.stock.effort_limit * self.scale) - scaled))
+
+    @cached_property
+    def constant_effort(self) -> float:
+        """The best effort that is the same in every year."""
+        efforts = OneEffort(self)
+        value = efforts.trial(efforts.first).value
+        found = best_levels(efforts, efforts.first, value, abs(value) or 1.0)
+        return float((found[0] if found else efforts.first)[0])
 
 
-def pulse_patterns(years: int, periods: list[int], limit: float) -> Array:
-    """Columns of one to three fishing years in each period, at every phase."""
-    year = np.arange(years)
-    patterns = [
-        level * ((year - phase) % period < width)
-        for period in periods
-        for phase in range(period)
-        for width in range(1, min(3, period - 1) + 1)
-        for level in (limit, limit / 4)
-    ]
-    return np.reshape(patterns, (-1, years)).T
+class OneEffort(ConstantEfforts):
+    """The same effort in every year of a plan. The search starts from the best of a scan."""
 
+    def __init__(self, like: EffortPlan) -> None:
+        self._plan = EffortPlan(like.stock, 0 * like.index, like.period)
+        limit = like.stock.effort_limit
+        scanned = np.append(0.0, np.geomspace(1e-3, 1, 40))[None] * limit
+        first = scanned[:, np.argmax(self._plan.values(scanned))]
+        super().__init__(["effort"], np.array([[0, limit]]), first, np.maximum(first, scanned[0, 1]), accuracy=1e-14)
 
-def _neighbours(efforts: Array, years: int, limit: float) -> Array:
-    """Changes that no gradient sees: the later plan a year earlier or later, or a year switched."""
-    changed = []
-    for year in range(min(years, len(efforts) - 1)):
-        if year and efforts[year] == efforts[year - 1] == 0:
-            continue
-        changed += [np.append(np.delete(efforts, year), efforts[-1]), np.insert(efforts, year, 0.0)[:-1]]
-        changed += [np.insert(efforts, year, efforts[year])[:-1], efforts.copy(), efforts.copy()]
-        changed[-1][year : year + 2] = efforts[year : year + 2][::-1]
-        changed[-2][year] = 0.0 if efforts[year] else limit
-    return np.transpose(changed) if changed else efforts[:, None]
+    def trial(self, levels: Array, like: Trial | None = None) -> Trial:
+        return Trial(self._plan.forward(levels))
 
-
-def best_constant(plan: EffortPlan) -> tuple[float, float]:
-    constant = EffortPlan(plan.stock, 0 * plan.index, plan.weights)
-    levels = np.append(0.0, np.geomspace(1e-3, 1, 40))[None] * plan.stock.effort_limit
-    effort, value = constant.local_optimum(levels[:, np.argmax(constant.values(levels))])
-    return float(effort[0]), value
-
-
-def _shifted(plan: EffortPlan, efforts: Array, value: float) -> tuple[Array, float]:
-    for _ in range(_SHIFT_ROUNDS):
-        journal.say(f"searching: value {value:.8g}", routine=True)
-        journal.poll()
-        nearby = _neighbours(efforts, _SHIFTED_YEARS, plan.stock.effort_limit)
-        promising = nearby.T[np.argsort(-plan.values(nearby), kind="stable")[:2]]
-        trial = max((plan.local_optimum(start, _SHIFT_ITERATIONS) for start in promising), key=lambda entry: entry[1])
-        if trial[1] <= value + TIE * abs(value):
-            break
-        efforts, value = trial
-    return efforts, value
-
-
-def search(plan: EffortPlan) -> tuple[Array, float]:
-    """Optimise the best of many pulse patterns and a constant, then improve them by shifts."""
-    limit, ages = plan.stock.effort_limit, len(plan.stock.ages)
-    patterns = pulse_patterns(plan.size, list(range(2, min(ages + 4, 20))), limit)
-    screened = plan.values(patterns)
-    rng = np.random.default_rng(0)
-    constant = np.full(plan.size, best_constant(plan)[0])
-    perturbed = np.clip(constant * rng.uniform(0.5, 1.5, plan.size), 0, limit)
-    starts = [constant, perturbed, *patterns.T[np.argsort(-screened, kind="stable")[:_PATTERNS_TRIED]]]
-    stage = journal.Stages("search")
-    found = sorted(
-        (stage(plan.local_optimum, start, _START_ITERATIONS) for start in starts), key=lambda entry: -entry[1]
-    )
-    improved = [stage(_shifted, plan, np.array(efforts), value) for efforts, value in found[:_PLANS_SHIFTED]]
-    efforts, value = plan.local_optimum(np.array(max(improved, key=lambda entry: entry[1])[0]), _FINAL_ITERATIONS)
-    if not plan.residual(efforts) < _TOLERANCE:
-        raise SolverError(
-            f"the plan's gradient stayed at {plan.residual(efforts):.1e}: check that cost and recruitment are smooth"
-        )
-    return efforts, value
+    def gradient(self, levels: Array) -> Array:
+        return self._plan.backward(levels)

@@ -1,18 +1,23 @@
 """Pulse fishing: ideal pulses that take everything, and the best cycle with the real gear."""
 
 from collections.abc import Callable
+from functools import partial
 
 import numpy as np
 from scipy.optimize import brentq
 
+from fe_harvest.families.cohort.discretisation import TIE
 from fe_harvest.families.cohort.equilibrium import equilibrium
-from fe_harvest.families.cohort.plan import TIE, EffortPlan, pulse_patterns
+from fe_harvest.families.cohort.patterns import pulse_patterns
+from fe_harvest.families.cohort.plan import EffortPlan
 from fe_harvest.families.cohort.stationary import stationary_effort
 from fe_harvest.families.cohort.stock import Stock
-from fe_harvest.families.cohort.years import Years, discounts, memory_of
+from fe_harvest.families.cohort.years import memory_of
 from fe_harvest.numerics.parallel import Array
 from fe_harvest.problem.outcome import Summary
+from fe_harvest.problem.search import FirstGuess
 from fe_harvest.runtime import journal
+from fe_harvest.solvers.multistart import best_of
 
 #: Stands for no mortality in (1 − exp(−M)) / M, and is the accuracy of a parameter at which two values tie.
 _TINY = 1e-12
@@ -79,16 +84,17 @@ def best_cycle(stock: Stock, periods: list[int]) -> tuple[Summary, dict[str, lis
     for period in dict.fromkeys([1, *periods]):
         journal.poll()
         years = period * (memory_of(stock) // period + 2)
-        repeating = EffortPlan(stock, np.arange(years) % period, discounts(stock, years, period))
+        repeating = EffortPlan(stock, np.arange(years) % period, period)
         levels = np.outer(np.ones(period), np.geomspace(1e-3, 1, 25) * stock.effort_limit)
         starts = np.column_stack([levels, pulse_patterns(period, [period], stock.effort_limit)])
-        optima = [repeating.local_optimum(starts[:, i]) for i in np.argsort(-repeating.values(starts))[:3]]
-        found[period] = (*max(optima, key=lambda entry: entry[1]), repeating)
+        promising = starts.T[np.argsort(-repeating.values(starts))[:3]]
+        best = best_of([FirstGuess("a cycle", partial(repeating.local_optimum, start)) for start in promising])
+        found[period] = (best.unknowns, best.value, repeating)
     constant = found[1][1]
     # Of equal cycles, such as one and its double, the shortest.
     period = max(periods, key=lambda p: found[p][1] - TIE * p * abs(constant))
     efforts, value, repeating = found[period]
-    last = Years(stock, efforts[repeating.index][:, None])
+    last = repeating.years(efforts)
     cycle = {
         "found": bool(value > constant + TIE * abs(constant)),
         "period": period,

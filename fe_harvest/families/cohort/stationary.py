@@ -4,7 +4,9 @@ from typing import TypedDict
 
 import numpy as np
 
+from fe_harvest.families.cohort.adjoint import effort_derivatives, stationary
 from fe_harvest.families.cohort.equilibrium import crash_effort, efforts_up_to, equilibrium, falling_roots
+from fe_harvest.families.cohort.formulas import Year
 from fe_harvest.families.cohort.stock import Stock
 from fe_harvest.families.cohort.years import Years, discounts, memory_of
 from fe_harvest.numerics.kernel import Numbers
@@ -24,32 +26,11 @@ class SecondOrder(TypedDict):
 
 
 def marginal_value(stock: Stock, effort: Numbers) -> Numbers:
-    """What one year's extra effort gains now, less what it costs all later years.
-
-    It is ∂profit/∂effort + Σ N (q ∂spawning/∂effort + β p(age + 1) ∂survival/∂effort), with the stationary shadow
-    prices p = ∂profit/∂N + q · spawning + β · survival · p(age + 1) of a fish, and q = β^lag · recruitment′ · p(first
-    age) of a unit of spawning biomass.
-    """
-    beta, state = stock.discount_factor, equilibrium(stock, effort)
-    fish, change = stock.per_fish(effort), stock.per_fish_derivative(effort)
-    weights = stock.profit_gradient(state.year)
-
-    def over_remaining_life(yearly: Numbers) -> Numbers:
-        discounted = yearly.copy()
-        discounted[..., -1] /= 1 - beta * fish.survival[..., -1] * stock.plus_group
-        for age in reversed(range(len(stock.ages) - 1)):
-            discounted[..., age] += beta * fish.survival[..., age] * discounted[..., age + 1]
-        return discounted
-
-    earns, spawns = over_remaining_life(fish.weighted(weights)), over_remaining_life(fish.spawning)
-    spawner_price = np.zeros(np.shape(effort))
-    if stock.recruitment is not None:
-        response = beta ** stock.ages[0] * stock.recruitment.derivative(state.year.ssb)
-        spawner_price = response * earns[..., 0] / (1 - response * spawns[..., 0])
-    prices = earns + spawner_price[..., None] * spawns
-    later = beta * np.concatenate([prices[..., 1:], prices[..., -1:] * stock.plus_group], axis=-1)
-    per_fish = change.weighted(weights) + spawner_price[..., None] * change.spawning + later * change.survival
-    return (state.numbers * per_fish).sum(axis=-1) + weights.effort
+    """Return what one year's extra effort gains now, less what it costs all later years."""
+    state = equilibrium(stock, np.atleast_1d(effort))
+    weights = Year(*(part[:, None] for part in stock.profit_gradient(state.year)))
+    margins = effort_derivatives(stock, state.year, state.numbers, weights, stationary(stock.discount_factor))
+    return margins.reshape(np.shape(effort))
 
 
 def stationary_effort(stock: Stock) -> float:
@@ -66,7 +47,8 @@ def second_order(stock: Stock, effort: float) -> SecondOrder:
     efforts = np.full((years + 1, 2), effort)
     efforts[1] += (step, -step)
     # The second year is varied, since the first year's recruits are already born.
-    gradients = Years(stock, efforts, state.numbers).gradient(discounts(stock, years + 1)[:, None])[1]
+    weights = discounts(stock, years + 1)[:, None]
+    gradients = [Years(stock, each[:, None], state.numbers).gradient(weights)[1, 0] for each in efforts.T]
     curvature = float(gradients[0] - gradients[1]) / (2 * step * stock.discount_factor)
     interior = 0 < effort < stock.effort_limit
     return {

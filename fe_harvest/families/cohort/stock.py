@@ -77,6 +77,18 @@ class Stock:
     def exposure(self) -> Array:
         return self.selectivity + self.discard_selectivity
 
+    @functools.cached_property
+    def ageing(self) -> Array:
+        """The matrix that takes a year's survivors to their ages in the next, as `survivors @ ageing`."""
+        matrix = np.eye(len(self.ages), k=1)
+        matrix[-1, -1] = self.plus_group
+        return matrix
+
+    @property
+    def lag(self) -> int:
+        """The years from spawning until the young are recruits."""
+        return int(self.ages[0])
+
     @property
     def recruits(self) -> float:
         """Each year's, if there is no recruitment law."""

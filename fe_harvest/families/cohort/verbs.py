@@ -1,20 +1,25 @@
 """The verbs of the cohort family."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
 
 import numpy as np
 
+from fe_harvest.analyses.best_path import best_path
 from fe_harvest.analyses.diagram import describe_sweep
+from fe_harvest.analyses.sensitivities import sensitivities
 from fe_harvest.errors import InputError
 from fe_harvest.families.cohort import equilibrium, pulses
-from fe_harvest.families.cohort.limited import limited_search
-from fe_harvest.families.cohort.plan import EffortPlan, best_constant, search
-from fe_harvest.families.cohort.stationary import stationary_state
+from fe_harvest.families.cohort.discretisation import CohortDiscretisation, LimitedDiscretisation
+from fe_harvest.families.cohort.plan import EffortPlan
+from fe_harvest.families.cohort.stationary import stationary_effort, stationary_state
 from fe_harvest.families.cohort.stock import Stock
 from fe_harvest.families.cohort.years import Years, discounts, memory_of
-from fe_harvest.numerics.kernel import Numbers
+from fe_harvest.numerics.kernel import Expr, Numbers
 from fe_harvest.numerics.parallel import Array
+from fe_harvest.problem.discretisation import Envelope
 from fe_harvest.problem.outcome import Outcome, Summary, Table, table_of
+from fe_harvest.problem.summaries import CohortLimits
 from fe_harvest.runtime import journal
 
 _COLUMNS = ("effort", "yield", "ssb", "profit")
@@ -24,6 +29,37 @@ _FREE_YEARS, _FREE_YEARS_WITH_LIMITS = (1e-4, 300), (1e-2, 100)
 _NEGLIGIBLE, _LONGEST_SIMULATION = 1e-12, 20_000
 #: A long-run mean is taken over so many years, which hold a whole number of cycles of every length up to ten.
 _MEAN_YEARS = 2520
+
+
+@dataclass(frozen=True)
+class Parameters:
+    """A case's parameters, the formulas that use them by key, and the stock with one of them changed."""
+
+    levels: Mapping[str, float]
+    terms: Mapping[str, Expr]
+    stock_at: Callable[[str, float], Stock]
+
+
+class _OfStock(Envelope):
+    """An envelope that is given as a function of the stock."""
+
+    def __init__(self, stock: Stock, parameters: Parameters, function: Callable[[Stock], float], is_mean: bool) -> None:
+        self.parameters = parameters.levels
+        self.terms = parameters.terms
+        self.is_mean = is_mean
+        self.here = function(stock) if parameters.levels else 0.0
+        self._stock_at = parameters.stock_at
+        self._function = function
+
+    def __call__(self, name: str, value: float) -> float:
+        with journal.without_notes():
+            return self._function(self._stock_at(name, value))
+
+
+def _stationary_value(stock: Stock) -> float:
+    """Return the value of the stationary optimum, solved again. Without a discount it is the profit."""
+    profit = float(equilibrium.equilibrium(stock, stationary_effort(stock)).profit)
+    return profit / (1 - stock.discount_factor or 1)
 
 
 def _state(stock: Stock) -> Summary:
@@ -39,8 +75,12 @@ def _note_limits(stock: Stock, policy: str, ssb: Numbers) -> None:
         journal.note(f"Only `solve` keeps to [limits].{breach if floor is not None and lowest < floor else ''}")
 
 
-def steady(stock: Stock) -> Outcome:
+def steady(stock: Stock, parameters: Parameters | None) -> Outcome:
+    """Find the stationary optimum and the reference points, and with `parameters` the sensitivities."""
     state = _state(stock)
+    if parameters:
+        is_mean = stock.discount_factor == 1
+        state["sensitivities"] = sensitivities(_OfStock(stock, parameters, _stationary_value, is_mean))
     _note_limits(stock, "this effort", state["ssb"])
     points = {name: effort for name, effort in state["reference_points"].items() if effort is not None}
     rows = []
@@ -97,7 +137,7 @@ def periodic(
     return Outcome(summary, tables)
 
 
-def solve(stock: Stock) -> Outcome:
+def solve(stock: Stock, parameters: Parameters) -> Outcome:
     if stock.discount_factor == 1 and not stock.horizon:
         raise InputError(
             "`solve` needs a discount_factor below 1, or a horizon. For the long-run mean use `steady` and `periodic`"
@@ -106,29 +146,33 @@ def solve(stock: Stock) -> Outcome:
         journal.note(f"The case has no max_effort, so effort was held below {stock.effort_limit:.4g}.")
     if stock.abundance is None:
         journal.note("The table has no abundance, so the plan starts from the unfished stock.")
-    plan = EffortPlan.of_plan(stock, *_FREE_YEARS)
-    efforts, value = search(plan)
-    effort, constant = best_constant(plan)
-    summary: Summary = {"residual": plan.residual(efforts)}
-    if stock.limits.min_ssb is not None or stock.limits.max_catch_change is not None:
-        plan, free = EffortPlan.of_plan(stock, *_FREE_YEARS_WITH_LIMITS), value
-        efforts, value = limited_search(plan, efforts)
-        summary = {"limits": {"value_without": max(free, value), "cost": max(free - value, 0.0)}}
-        summary["limits"]["min_ssb"] = stock.limits.min_ssb
+    model = CohortDiscretisation(EffortPlan.of_plan(stock, *_FREE_YEARS))
+    free = best_path(model)
+    best = free.best.plan
+    summary = free.summary()
+    if stock.limits.min_ssb is None and stock.limits.max_catch_change is None:
+        summary["residual"] = model.plan.residual(best.unknowns)
+    else:
+        model = LimitedDiscretisation(EffortPlan.of_plan(stock, *_FREE_YEARS_WITH_LIMITS), best)
+        limited = best_path(model, compares=False, name="limited")
+        without = max(best.value, limited.best.plan.value)
+        best = limited.best.plan
+        # The constant effort is not held to the limits.
+        constant = summary["best_constant"]
+        summary = limited.summary() | {
+            "best_constant": constant and constant | {"gain": best.value - constant["value"]},
+            "limits": CohortLimits(value_without=without, cost=without - best.value, min_ssb=stock.limits.min_ssb),
+        }
     journal.note(
         "The value is not concave in the efforts. This is the best plan that a "
         "global search found; it is not proven optimal."
     )
-    years = plan.size if stock.horizon else plan.size - 1
     summary |= {
-        "value": value,
-        # The plan's value is exact. Freeing its constant tail could add about this much at most.
-        "error_estimate": 0.0 if stock.horizon else abs(value) * stock.discount_factor**years,
-        "efforts": efforts,
-        "best_constant": {"value": constant, "controls": {"effort": effort}, "gain": value - constant},
+        "efforts": best.unknowns,
+        "sensitivities": sensitivities(_OfStock(stock, parameters, model.lagrangian(best), is_mean=False)),
         "target": stationary_state(stock),
     }
-    return Outcome(summary, {"path": Years(stock, efforts[plan.index][:, None]).table()})
+    return Outcome(summary, {"path": model.plan.years(best.unknowns).table()})
 
 
 def simulate(stock: Stock, efforts_in: Callable[[Array], Array]) -> Outcome:

@@ -13,14 +13,20 @@ from fe_harvest.errors import SolverError
 from fe_harvest.families.games.equations import game_of, own
 from fe_harvest.families.spatial.discrete.problem import DiscreteProblem
 from fe_harvest.families.spatial.equations.formulation import Formulation
-from fe_harvest.families.spatial.guesses.direct_ascent import LeftBehind, ending_if_behind
-from fe_harvest.families.spatial.guesses.policies import FIRST_GUESSES, first_guess
-from fe_harvest.families.spatial.optimisation.barrier_problem import GUIDED, SEEDED, Settings, interior_point
-from fe_harvest.families.spatial.optimisation.local_solve import tail_gap
-from fe_harvest.families.spatial.solutions.solution import Solution, with_totals
+from fe_harvest.families.spatial.guesses.direct_ascent import ending_if_behind
+from fe_harvest.families.spatial.guesses.policies import SIMPLE_POLICIES, first_guess
+from fe_harvest.families.spatial.optimisation.barrier_problem import (
+    GUIDED,
+    SEEDED,
+    InteriorPointSettings,
+    interior_point,
+)
+from fe_harvest.families.spatial.solutions.solution import Solution, tail_gap, with_totals
 from fe_harvest.numerics.kernel import substitute
+from fe_harvest.problem.search import FirstGuess, Starts
 from fe_harvest.runtime import journal
 from fe_harvest.runtime.tasks import TaskPool
+from fe_harvest.solvers.multistart import Multistart
 
 #: A gain below this share of the value of all players is an error of the solves.
 NO_GAIN = 1e-4
@@ -45,7 +51,7 @@ class Deviation:
 
 def deviations(equilibrium: Solution, owner: DiscreteProblem, tasks: TaskPool) -> list[Deviation]:
     """`owner` is the sole owner's problem on the same mesh. Both keep their controls."""
-    aimed = (guess for guess in FIRST_GUESSES if guess.is_aimed)
+    aimed = (guess for guess in SIMPLE_POLICIES if guess.is_aimed)
     guesses = [partial(first_guess, owner, equilibrium.closure, equilibrium.start, guess) for guess in aimed]
     extremes, players = list(tasks.map(guesses)), game_of(equilibrium.problem).players
     return list(tasks.map([partial(_best_reply, equilibrium, player, extremes) for player in players]))
@@ -77,20 +83,20 @@ def _best_reply(equilibrium: Solution, player: str, extremes: Sequence[Solution]
     for extreme in extremes:
         unknowns = extreme.unknowns[:, [extreme.problem.formulation.column[block.name] for block in reply.blocks]]
         starts.append((replace(staying, unknowns=with_totals(reply, unknowns, staying.closure), barrier=0.0), GUIDED))
-    best, failures = staying, []
-    for start, settings in starts:
-        try:
-            found = _ascended(start, settings, staying)
-            if found.value > best.value and _leaps(found, staying):
-                raise SolverError("a reply leaps to another stock after the last time step")
-        except LeftBehind:
-            continue
-        except SolverError as error:
-            failures.append(error)
-        else:
-            best = found if found.value > best.value and reply.is_physical(found.unknowns) else best
+
+    def optimise(start: Solution, settings: InteriorPointSettings) -> Solution:
+        found = _ascended(start, settings, staying)
+        if found.value > staying.value and _leaps(found, staying):
+            raise SolverError("a reply leaps to another stock after the last time step")
+        return found
+
+    guesses = [FirstGuess(f"start {number}", partial(optimise, *start)) for number, start in enumerate(starts)]
+    search = Multistart[Solution]().run(Starts(guesses))
+    failures = search.failures
     if len(failures) == len(starts):
         raise SolverError(f"no best reply of {player} was found, so the equilibrium is unchecked: {failures[0]}")
+    replies = (each for each in search.optima if reply.is_physical(each.unknowns))
+    best = max([staying, *replies], key=lambda each: each.value)
     played = np.array(equilibrium.unknowns)
     played[:, columns] = best.unknowns
     gain = best.value - staying.value
@@ -108,9 +114,9 @@ def _leaps(reply: Solution, staying: Solution) -> bool:
     return tail_gap(reply) > max(_LEAST_LEAP, _LEAP_RATIO * parted)
 
 
-def _ascended(start: Solution, settings: Settings, staying: Solution) -> Solution:
+def _ascended(start: Solution, settings: InteriorPointSettings, staying: Solution) -> Solution:
     watch = ending_if_behind(staying) if start.problem.space.dimension and start is not staying else None
     rough = interior_point(start, _ROUGH_BARRIER, settings, watch)
     if rough.value < staying.value - _BEHIND * staying.value_scale:
         return rough
-    return interior_point(rough, staying.barrier, replace(SEEDED, first=_ROUGH_BARRIER, regularisation=0))
+    return interior_point(rough, staying.barrier, replace(SEEDED, first_barrier=_ROUGH_BARRIER, regularisation=0))

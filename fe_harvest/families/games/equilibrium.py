@@ -12,11 +12,13 @@ from fe_harvest.families.games.deviation import NO_GAIN, Deviation, deviations
 from fe_harvest.families.games.entry import barrier_rent, broken_floors, require_free_entry
 from fe_harvest.families.games.equations import Game, OpenAccess, as_game, game_of
 from fe_harvest.families.spatial.discrete.problem import DiscreteProblem
-from fe_harvest.families.spatial.guesses.policies import FIRST_GUESSES, first_guess
+from fe_harvest.families.spatial.guesses.policies import SIMPLE_POLICIES, first_guess
 from fe_harvest.families.spatial.long_run import LongRun, target_of
+from fe_harvest.families.spatial.optimal_path import VANISHING_DISCOUNT
 from fe_harvest.families.spatial.optimisation.barrier_problem import GUIDED, SEEDED, interior_point
+from fe_harvest.families.spatial.optimisation.grids import PathStorage, grids_of
 from fe_harvest.families.spatial.optimisation.infeasibility import Infeasible, no_optimum
-from fe_harvest.families.spatial.optimisation.local_solve import BARRIER_ON_THE_WAY, GeneralSolver, first_problem
+from fe_harvest.families.spatial.optimisation.local_solve import ACCURACY, first_problem
 from fe_harvest.families.spatial.request import Request
 from fe_harvest.families.spatial.solutions import describe, time_grids
 from fe_harvest.families.spatial.solutions.solution import Solution, with_totals
@@ -24,11 +26,12 @@ from fe_harvest.numerics.parallel import Array
 from fe_harvest.numerics.patch import transfer, transfer_to_all
 from fe_harvest.problem import closure as closures
 from fe_harvest.problem.closure import Closure
+from fe_harvest.problem.search import FirstGuess, Starts
 from fe_harvest.runtime import journal
 from fe_harvest.runtime.tasks import TaskPool
+from fe_harvest.solvers.multistart import Multistart
+from fe_harvest.solvers.refinement import refined
 
-#: Without a discount or a horizon, the path is that for a discount of this share of the stock's own rate.
-_VANISHING_DISCOUNT = 1e-6
 #: How often the search goes on from a player's better reply, before it takes the next first guess.
 _MOST_REPLIES = 2
 #: A node lies within a part of another mesh if that part's nodes have this weight in its interpolation.
@@ -69,7 +72,7 @@ def first_problems(request: Request, open_access: bool) -> FirstProblems:
     model = request.model
     owner = first_problem(model, request.meshes)
     if not (model.discount or model.horizon):
-        owner = first_problem(model.discounted(_VANISHING_DISCOUNT * owner.rate), request.meshes)
+        owner = first_problem(model.discounted(VANISHING_DISCOUNT * owner.rate), request.meshes)
     game = as_game(owner, OpenAccess if open_access else Game)
     if open_access:
         require_free_entry(game)
@@ -82,9 +85,12 @@ def equilibrium(request: Request, problems: FirstProblems, optimum: Solution | N
     model, problem = request.model, problems.game
     is_mean, open_access = not (model.discount or model.horizon), isinstance(problem.formulation, OpenAccess)
     first, replies = _search(problems, request.first_stock(problem), None if open_access else optimum)
-    solver = GeneralSolver(problem, request.meshes, request.first_stock, request.tolerance, "equilibrium")
-    solver.keeps |= open_access or any(part.is_crowded for part in game_of(problem).parts.values())
-    path = solver.run(first)
+    ways = grids_of(problem, request.meshes, request.first_stock, request.tolerance)
+    if open_access or any(part.is_crowded for part in game_of(problem).parts.values()):
+        ways = [grids for grids in ways if grids.keeps]
+    storage = PathStorage(problem, request.meshes, request.first_stock)
+    found = refined(ways, first, request.tolerance, storage, "equilibrium")
+    path = found.plan
     if negative := path.problem.negative_stocks(path.unknowns):
         raise SolverError(f"the stock of {negative[0]} becomes negative on the path that was found")
     if open_access and (broken := broken_floors(path)):
@@ -92,10 +98,10 @@ def equilibrium(request: Request, problems: FirstProblems, optimum: Solution | N
             f"the stock of {broken[0]} falls below its `min` although entry stops there, and under open access nobody "
             "looks ahead to keep it. Raise that `min`, or leave it out"
         )
-    errors = solver.errors(path)
+    errors = found.errors
     if open_access:
         errors["barrier"] += barrier_rent(path)
-    target = target_of(path, model) if path.closure.tail else None
+    target = target_of(path, model, request.meshes) if path.closure.tail else None
     if is_mean and target is None:
         raise SolverError("the path settles into no steady state or cycle, so it has no long-run mean")
     return Equilibrium(path, target, errors, replies, is_mean)
@@ -110,17 +116,23 @@ def _search(problems: FirstProblems, start: Array, optimum: Solution | None) -> 
         # That path may be distributed, and a task could not read it.
         owners = _from_policy(problem, closure, start, optimum)
         guesses["the sole owner's policy"] = lambda: owners
-    guesses |= {each.name: partial(first_guess, problem, closure, start, each) for each in reversed(FIRST_GUESSES)}
-    failures: list[SolverError] = []
-    for name, guess in guesses.items():
+    guesses |= {each.name: partial(first_guess, problem, closure, start, each) for each in reversed(SIMPLE_POLICIES)}
+    replies: list[Deviation] = []
+
+    def optimise(name: str, guess: Callable[[], Solution]) -> Solution:
         journal.say(f"seeking an equilibrium from {name}, on {problem.space.size} nodes")
-        try:
-            found = problems.tasks.once(partial(_solved_from, guess))
-            if not problem.is_physical(found.unknowns):
-                raise SolverError("a solution has a negative stock")
-            return (found, []) if isinstance(problem.formulation, OpenAccess) else _checked(found, problems)
-        except SolverError as error:
-            failures.append(error)
+        found = problems.tasks.once(partial(_solved_from, guess))
+        if not problem.is_physical(found.unknowns):
+            raise SolverError("a solution has a negative stock")
+        if not isinstance(problem.formulation, OpenAccess):
+            found, replies[:] = _checked(found, problems)
+        return found
+
+    multistart = Multistart[Solution]()
+    for name, guess in guesses.items():
+        if optima := multistart.run(Starts([FirstGuess(name, partial(optimise, name, guess))])).optima:
+            return optima[0], replies
+    failures = multistart.search.failures
     if all(isinstance(error, Infeasible) for error in failures):
         raise no_optimum(failures, len(failures))
     reasons = "; ".join(dict.fromkeys(map(str, failures)))
@@ -130,7 +142,7 @@ def _search(problems: FirstProblems, start: Array, optimum: Solution | None) -> 
 
 
 def _solved_from(guess: Callable[[], Solution]) -> Solution:
-    return interior_point(guess(), BARRIER_ON_THE_WAY, GUIDED)
+    return interior_point(guess(), ACCURACY.barrier_on_the_way, GUIDED)
 
 
 def _from_policy(problem: DiscreteProblem, closure: Closure, start: Array, optimum: Solution) -> Solution:
@@ -164,7 +176,7 @@ def _checked(found: Solution, problems: FirstProblems) -> tuple[Solution, list[D
         if best.gain <= NO_GAIN * found.value_scale:
             return found, replies
         if remaining:
-            found = problems.tasks.once(partial(interior_point, best.played, BARRIER_ON_THE_WAY, SEEDED))
+            found = problems.tasks.once(partial(interior_point, best.played, ACCURACY.barrier_on_the_way, SEEDED))
     raise SolverError(
         f"where the first-order conditions hold, {best.player} gains {best.gain / found.value_scale:.2%} "
         "of the players' joint value by deviating"

@@ -6,13 +6,12 @@ from fe_harvest.errors import InputError, SolverError
 from fe_harvest.families.games import earnings, tax
 from fe_harvest.families.games.equilibrium import Equilibrium, equilibrium, first_problems
 from fe_harvest.families.games.stakes import key_of, players_of
-from fe_harvest.families.spatial.best_path import BestPath, best_path
 from fe_harvest.families.spatial.discrete.meshes import PATH_BYTES, Meshes
-from fe_harvest.families.spatial.optimisation.local_solve import tail_gap
+from fe_harvest.families.spatial.optimal_path import OptimalPath, optimal_path
 from fe_harvest.families.spatial.request import Request
 from fe_harvest.families.spatial.solutions import describe, switching, variation
-from fe_harvest.families.spatial.solutions.solution import Solution, exhausted
-from fe_harvest.families.spatial.verbs import described, swept
+from fe_harvest.families.spatial.solutions.solution import Solution, exhausted, tail_gap
+from fe_harvest.families.spatial.verbs import swept
 from fe_harvest.model.fishery import Model
 from fe_harvest.numerics.kernel import ZERO
 from fe_harvest.numerics.parallel import Comm
@@ -33,9 +32,9 @@ def compete(
     request = Request(model, _meshes(model, comm, open_access), tolerance, start=start, compares=False)
     problems = first_problems(request, open_access)
     journal.say("finding what a sole owner would do")
-    optimum = best_path(request)
-    found = equilibrium(request, problems, optimum.best.coarse)
-    together, outcome = described(optimum, keeps_start=start is not None), _described(found)
+    optimum = optimal_path(request)
+    found = equilibrium(request, problems, optimum.found.best.coarse)
+    together, outcome = optimum.outcome(), _described(found)
     summary = outcome.summary
     summary |= {
         "open_access": open_access,
@@ -50,7 +49,7 @@ def compete(
     if not open_access and len(summary["players"]) > 1:
         journal.say("finding the tax")
         try:
-            shared = tax.among_players(optimum.best.solution)
+            shared = tax.among_players(optimum.path)
             summary["taxes"], outcome.tables["tax"], outcome.fields["tax"] = tax.taxes(shared)
         except SolverError as error:
             journal.note(f"The tax that leads to the sole owner's policy was not found: {error}.")
@@ -86,11 +85,10 @@ def _described(found: Equilibrium) -> Outcome:
     return outcome
 
 
-def _players(found: Equilibrium, optimum: BestPath) -> dict[str, Player]:
+def _players(found: Equilibrium, optimum: OptimalPath) -> dict[str, Player]:
     if not (values := earnings.values(found.valued)):
         return {}
-    best = optimum.best
-    shares = _shares(best.target.solution if optimum.is_mean and best.target else best.solution)
+    shares = _shares(optimum.valued)
     players = {name: Player(value=value, value_together=shares[name]) for name, value in values.items()}
     for name, profit in earnings.values(found.target.solution).items() if found.target else ():
         players[name]["target_profit"] = profit
@@ -127,7 +125,7 @@ def branch(model: Model, comm: Comm, parameter: str, to: float, open_access: boo
     request = Request(model, _meshes(model, comm, open_access), compares=False)
     problems = first_problems(request, open_access)
     # From the same guess as `compete`, so that it is the same equilibrium.
-    found = equilibrium(request, problems, None if open_access else best_path(request).best.coarse)
+    found = equilibrium(request, problems, None if open_access else optimal_path(request).found.best.coarse)
     if found.target is None or exhausted(found.path):
         why = "exhausts the stock" if found.target else "does not settle"
         raise SolverError(

@@ -1,6 +1,6 @@
 """The best steady states or cycles of a model, by the method that suits it."""
 
-from collections.abc import Callable
+from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import dataclass
 from functools import partial
@@ -8,30 +8,31 @@ from functools import partial
 import numpy as np
 
 from fe_harvest.errors import InputError, SolverError
-from fe_harvest.families.spatial.discrete.meshes import Meshes, lone_mesh_error
+from fe_harvest.families.spatial.discrete.meshes import Meshes
 from fe_harvest.families.spatial.discrete.problem import DiscreteProblem
-from fe_harvest.families.spatial.guesses.policies import FIRST_GUESSES, FirstGuess, first_guess, patterned_guesses
-from fe_harvest.families.spatial.optimisation.barrier_problem import COLD, interior_point
+from fe_harvest.families.spatial.guesses.policies import SIMPLE_POLICIES, SimplePolicy, first_guess, patterned_guesses
+from fe_harvest.families.spatial.optimisation.barrier_problem import COLD, SEEDED, interior_point
+from fe_harvest.families.spatial.optimisation.grids import SpatialGrids, grids_of, problem_like
 from fe_harvest.families.spatial.optimisation.infeasibility import Infeasible, no_optimum
-from fe_harvest.families.spatial.optimisation.local_solve import (
-    BARRIER_ON_THE_WAY,
-    GeneralSolver,
-    first_problem,
-    last_barrier,
-    solved,
-)
+from fe_harvest.families.spatial.optimisation.local_solve import ACCURACY, first_problem, last_barrier, solved
 from fe_harvest.families.spatial.solutions import describe, saved, time_grids
 from fe_harvest.families.spatial.solutions.second_order import is_concave
 from fe_harvest.families.spatial.solutions.solution import Solution, exhausted
 from fe_harvest.families.spatial.solutions.structure import breaks_floor, has_control_law
-from fe_harvest.families.spatial.steady.defect import canonical_spectrum
-from fe_harvest.families.spatial.steady.search import SAME_STATE, SteadySearch
+from fe_harvest.families.spatial.steady.defect import canonical_spectrum, is_clear
+from fe_harvest.families.spatial.steady.search import SAME_STATE, SteadySearch, rank_of
 from fe_harvest.families.spatial.steady.states import SteadyState, first_state, solve_steady
 from fe_harvest.model.fishery import Model
+from fe_harvest.numerics.parallel import Array
 from fe_harvest.problem import closure as closures
 from fe_harvest.problem.outcome import Saved, Summary
+from fe_harvest.problem.search import FirstGuess, Starts
 from fe_harvest.problem.time_grid import TimeGrid
 from fe_harvest.runtime import journal
+from fe_harvest.runtime.tasks import TaskPool
+from fe_harvest.solvers.linear.spectra import Spectrum
+from fe_harvest.solvers.multistart import Multistart
+from fe_harvest.solvers.refinement import refined
 
 #: Patterns need more resolution than smooth states, so a search starts on the second mesh if the first is this small.
 _CHEAP_MESH = 1500
@@ -43,6 +44,8 @@ _RIVALLING = 0.3
 _PATTERNS, _MOST_REFINED = 6, 4
 #: A tail that lies further than this from the steady state found from it does not lead there.
 _NEAR_TARGET = 0.05
+#: On more nodes than this the eigenvalues would cost more than all else.
+_LARGE = 50_000
 
 
 @dataclass(frozen=True)
@@ -54,9 +57,12 @@ class LongRun:
     error_estimate: float | None = None
 
     @classmethod
-    def of(cls, solution: Solution, error_estimate: float | None = None) -> "LongRun":
-        has_defect = not solution.closure.grid and solution.problem.formulation.is_optimisation
-        return cls(solution, canonical_spectrum(solution).index if has_defect else None, error_estimate)
+    def of(cls, solution: Solution, error_estimate: float | None = None, meshes: Meshes | None = None) -> "LongRun":
+        """Count the defect. With the `meshes`, that of a large one may come from a smaller one."""
+        if solution.closure.grid or not solution.problem.formulation.is_optimisation:
+            return cls(solution, None, error_estimate)
+        spectrum = _clear_on_smaller_mesh(solution, meshes) if meshes else None
+        return cls(solution, (spectrum or canonical_spectrum(solution)).index, error_estimate)
 
     def summary(self) -> Summary:
         return describe.state_summary(self.solution, self.defect)
@@ -73,12 +79,7 @@ def long_runs(model: Model, meshes: Meshes, search: bool = False, seed: Saved | 
     coarse, roots, failure = DiscreteProblem(model, meshes.space(0)), [], ""
     if has_control_law(coarse):
         try:
-            states, coarser = _roots(coarse, meshes, search, seed)
-            roots = [
-                LongRun(state.solution, state.defect, _mesh_error(state, coarser, meshes))
-                for state in states
-                if not breaks_floor(state.solution)
-            ]
+            roots = _roots(coarse, meshes, search, seed)
         except SolverError as error:
             failure = f"{error}; and "
         if roots and not exhausted(roots[0].solution) and not roots[0].defect:
@@ -96,66 +97,72 @@ def _tie(found: LongRun) -> float:
     return (found.error_estimate or 0.0) + 1e-6 * found.solution.value_scale
 
 
-def _mesh_error(state: SteadyState, coarser: list[SteadyState], meshes: Meshes) -> float | None:
-    """How far the profit moved from the mesh before."""
-    profit, model = state.solution.means["profit"], state.problem.model
-    if coarser:
-        return min(abs(profit - other.solution.means["profit"]) for other in coarser)
-    return lone_mesh_error(meshes, profit, lambda on: state.on(DiscreteProblem(model, on)).solution.means["profit"])
+def _clear_on_smaller_mesh(state: Solution, meshes: Meshes) -> Spectrum | None:
+    """Return the spectrum on the last mesh that is not large, if it is so clear that no finer mesh would change it."""
+    problem = state.problem
+    if problem.space.size <= _LARGE or problem.formulation.controls == "kept":
+        return None
+    small = [space for space in map(meshes.space, range(meshes.count())) if space.size <= _LARGE]
+    if not small or small[-1].comm.size < problem.comm.size:
+        return None
+    smaller = SteadyState(problem, state.unknowns[..., 0]).on(problem_like(problem, small[-1], False, meshes))
+    return smaller.spectrum if is_clear(smaller.spectrum, problem) else None
 
 
 def _optima(model: Model, meshes: Meshes, search: bool, seed: Saved | None) -> list[LongRun]:
-    problem, firsts = first_problem(model, meshes), []
+    """Return the optima that the interior-point method finds, refined and best first."""
+    problem = first_problem(model, meshes)
+    firsts = _from_guesses(problem, meshes, search, seed)
     found: list[LongRun] = []
-    if seed:
-        with suppress(SolverError):
-            firsts = [GeneralSolver(problem, meshes).seeded(seed)]
-    firsts, margin = firsts or _once(meshes, problem, partial(_from_guesses, problem, search)), np.inf
+    margin = np.inf
     for first in firsts:
         # The first mesh may rank two optima wrongly, by up to what it errs.
         if found and not search and (len(found) == _MOST_REFINED or first.value < firsts[0].value - margin):
             break
-        solver = GeneralSolver(problem, meshes)
-        solution = solver.run(first)
-        found.append(LongRun.of(solution, sum(solver.errors(solution).values())))
+        optimum = refined(grids_of(problem, meshes), first)
+        found.append(LongRun.of(optimum.plan, optimum.error, meshes))
         margin = abs(found[0].solution.value - firsts[0].value)
     return sorted(found, key=lambda each: -each.solution.value)[: None if search else 1]
 
 
-def _from_guesses(problem: DiscreteProblem, thorough: bool) -> list[Solution]:
-    """The distinct optima that first guesses lead to, best first. Patterns are tried too if those have rivals."""
-    closure, failures = time_grids.long_run_closure(problem), []
-    found: list[Solution] = []
+def _from_guesses(problem: DiscreteProblem, meshes: Meshes, thorough: bool, seed: Saved | None) -> list[Solution]:
+    """Return the distinct optima on the first mesh, best first. Patterns are tried too if the best has rivals."""
+    closure = time_grids.long_run_closure(problem)
+    tasks = _tasks_for(problem, meshes)
     journal.say(f"optimising on {problem.space.size} nodes × {len(closure.times)} times")
+    multistart = Multistart[Solution](
+        are_same=lambda one, other: abs(one.value - other.value) <= _SAME_VALUE * one.value_scale,
+        polished=lambda optimum: optimum if problem.is_physical(optimum.unknowns) else None,
+    )
+    search = multistart.search
 
-    def ascend(guess: FirstGuess) -> None:
-        try:
-            optimum = interior_point(first_guess(problem, closure, None, guess), BARRIER_ON_THE_WAY, COLD)
-        except SolverError as error:
-            failures.append(error)
-            return
-        is_new = all(abs(optimum.value - other.value) > _SAME_VALUE * optimum.value_scale for other in found)
-        if is_new and problem.is_physical(optimum.unknowns):
-            found.append(optimum)
+    def ascend(policies: Sequence[SimplePolicy]) -> None:
+        def optimum(policy: SimplePolicy) -> Solution:
+            return interior_point(first_guess(problem, closure, None, policy), ACCURACY.barrier_on_the_way, COLD)
 
-    def kept() -> list[Solution]:
-        return [each for each in found if not exhausted(each)]
+        multistart.run(Starts([FirstGuess(policy.name, partial(optimum, policy)) for policy in policies], tasks))
 
-    for guess in FIRST_GUESSES:
-        ascend(guess)
-        if not thorough and kept() and is_concave(kept()[0]):
+    def keeping() -> list[Solution]:
+        return [optimum for optimum in search.optima if not exhausted(optimum)]
+
+    if seed:
+        seeded = partial(interior_point, saved.guess(seed, problem, closure, None), ACCURACY.barrier_on_the_way, SEEDED)
+        if multistart.run(Starts([FirstGuess("the seed", seeded)], tasks)).optima:
+            return search.optima
+    for policy in SIMPLE_POLICIES:
+        ascend([policy])
+        if not thorough and any(map(is_concave, keeping()[:1])):
             break
-    best = max(found, key=lambda each: each.value, default=None)
-    rivals = [each for each in kept() if best and best.value - each.value < _RIVALLING * best.value_scale]
-    patterns = patterned_guesses(problem, _PATTERNS) if thorough or len(rivals) > 1 else []
-    for guess in patterns:
-        ascend(guess)
-    if not found:
-        raise no_optimum(failures, len(FIRST_GUESSES) + len(patterns))
-    return sorted(found, key=lambda each: -each.value)
+    best = search.optima[:1]
+    rivals = [each for each in keeping() if best[0].value - each.value < _RIVALLING * best[0].value_scale]
+    if thorough or len(rivals) > 1:
+        ascend(patterned_guesses(problem, _PATTERNS))
+    if not search.optima:
+        raise no_optimum(search.failures, len(search.tried))
+    return search.optima
 
 
-def target_of(path: Solution, model: Model) -> LongRun | None:
+def target_of(path: Solution, model: Model, meshes: Meshes) -> LongRun | None:
     """The steady state or cycle that an endless path leads to, solved from its tail."""
     problem, tail, grid, period = path.problem.varied(model), path.closure.tail, path.closure.grid, model.period
     assert grid is not None
@@ -168,65 +175,69 @@ def target_of(path: Solution, model: Model) -> LongRun | None:
     if any(block.timing == "constant" for block in problem.blocks) or exhausted(path):
         return LongRun(guess, None)
     with suppress(SolverError):
-        if period or problem.formulation.controls == "kept":
-            state = solved(guess, last_barrier(problem, closure))
-        else:
-            state = solve_steady(problem, guess.unknowns[..., 0]).solution
+        state = solved(guess, last_barrier(guess))
         if problem.distance(state.unknowns[..., -1], guess.unknowns[..., -1]) < _NEAR_TARGET:
-            return LongRun.of(state)
+            return LongRun.of(state, meshes=meshes)
     return None
 
 
-def _roots(
-    problem: DiscreteProblem, meshes: Meshes, thorough: bool, seed: Saved | None
-) -> tuple[list[SteadyState], list[SteadyState]]:
-    """Roots of the canonical system: found on a coarse mesh, solved again on the finer ones, and ranked.
+def _roots(problem: DiscreteProblem, meshes: Meshes, thorough: bool, seed: Saved | None) -> list[LongRun]:
+    """Return the roots of the canonical system, which are found on a coarse mesh and then refined.
 
-    Those on the mesh before the last come with them.
+    Those that paths can reach come first, each group by value. An empty sea comes last.
     """
-    model, count = problem.model, meshes.count()
-    first = min(1, count - 1) if thorough and problem.space.size < _CHEAP_MESH else 0
-    for level in range(first, count):
-        problem = DiscreteProblem(model, meshes.space(level)) if level else problem
-        journal.say(f"looking for steady states on {problem.space.size} nodes")
-        root = partial(solve_steady, problem, saved.unknowns(seed, problem)[..., -1]) if seed else None
+    states = _coarse_roots(problem, meshes, thorough, seed)
+    roots: list[LongRun] = []
+    for state in states:
+        with suppress(SolverError):
+            root = _refined_root(state, meshes)
+            fields = root.solution.unknowns[..., 0]
+            distances = (root.solution.problem.distance(fields, other.solution.unknowns[..., 0]) for other in roots)
+            if all(distance > SAME_STATE for distance in distances):
+                roots.append(root)
+    if not roots and states[0].problem.space is not meshes.finest():
+        roots = [_refined_root(first_state(DiscreteProblem(problem.model, meshes.finest())), meshes)]
+    return sorted(
+        (root for root in roots if not breaks_floor(root.solution)),
+        key=lambda root: rank_of(root.solution, root.defect),
+    )
+
+
+def _refined_root(state: SteadyState, meshes: Meshes) -> LongRun:
+    grids = SpatialGrids(state.problem, meshes, keeps=False)
+    root = refined([grids], state.solution)
+    error = None if grids.lone_mesh_error is None else root.error
+    if grids.count == 1:
+        return LongRun(root.plan, state.defect, error)
+    return LongRun.of(root.plan, error, meshes)
+
+
+def _coarse_roots(problem: DiscreteProblem, meshes: Meshes, thorough: bool, seed: Saved | None) -> list[SteadyState]:
+    """Search the coarsest mesh, or the next if that one has no root or is too small for patterns."""
+    second = min(1, meshes.count() - 1)
+    first = second if thorough and problem.space.size < _CHEAP_MESH else 0
+    for level in range(first, second + 1):
+        there = DiscreteProblem(problem.model, meshes.space(level)) if level else problem
+        journal.say(f"looking for steady states on {there.space.size} nodes")
+        guess = saved.unknowns(seed, there)[..., -1] if seed else None
         try:
-            found = _once(meshes, problem, root or partial(first_state, problem))
-            break
-        except SolverError:
-            if level >= min(1, count - 1):
-                raise
-    states, coarser = _once(meshes, problem, partial(_searched, found, thorough, bool(seed))), []
-    for space in map(meshes.space, range(level + 1, count)):
-        problem = DiscreteProblem(model, space, like=problem)
-        journal.say(f"refining to {space.size} nodes")
-        states, coarser = _once(meshes, problem, partial(_carried, states, problem)), states
-    journal.say("counting the defect")
-    return SteadySearch(problem, states).ranked(), coarser
+            return _tasks_for(there, meshes).once(partial(_searched, there, guess, thorough))
+        except SolverError as error:
+            failure = error
+    raise failure
 
 
-def _once[T](meshes: Meshes, problem: DiscreteProblem, task: Callable[[], T]) -> T:
+def _tasks_for(problem: DiscreteProblem, meshes: Meshes) -> TaskPool:
     tasks = meshes.tasks_on(problem.space)
     tasks.known(problem.model)
     tasks.known(problem)
-    return tasks.once(task)
+    return tasks
 
 
-def _searched(first: SteadyState, thorough: bool, is_seeded: bool) -> list[SteadyState]:
-    search = SteadySearch(first.problem, [first])
+def _searched(problem: DiscreteProblem, guess: Array | None, thorough: bool) -> list[SteadyState]:
+    search = SteadySearch(problem, None if guess is None else [solve_steady(problem, guess)])
     if thorough:
         return search.search().ranked()
-    if not is_seeded:
-        search.look_around(first.problem.initial)
+    if guess is None:
+        search.look_around(problem.initial)
     return search.ranked()[:1]
-
-
-def _carried(states: list[SteadyState], finer: DiscreteProblem) -> list[SteadyState]:
-    """Those that remain on a finer mesh, and remain distinct."""
-    found: list[SteadyState] = []
-    for state in states:
-        with suppress(SolverError):
-            state = state.on(finer)
-            if all(finer.distance(state.fields, other.fields) > SAME_STATE for other in found):
-                found.append(state)
-    return found or [first_state(finer)]

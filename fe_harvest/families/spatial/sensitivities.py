@@ -1,47 +1,47 @@
-"""The derivative of the value in each parameter.
+"""The Lagrangian of a spatial optimum as a function of the parameters, for its sensitivities.
 
-The Lagrangian is stationary at an optimum, so d value / dp = ∂L/∂p with the stocks, costates and multipliers held
-(the envelope theorem). That partial derivative is a difference of two evaluations of L, and needs no solve.
 A discounted steady state or cycle is no optimum of its own value. There the change of the unknowns counts too, and
 one linear solve gives it.
 """
 
 from collections.abc import Sequence
-from contextlib import closing, nullcontext
+from contextlib import closing
 from dataclasses import dataclass, replace
 
 import numpy as np
 
-from fe_harvest.errors import InputError, SolverError
+from fe_harvest.analyses.sensitivities import sensitivities
 from fe_harvest.families.spatial.discrete.control_rules import Given, Maximising
 from fe_harvest.families.spatial.linear.inversion import InvertibleJacobian
 from fe_harvest.families.spatial.solutions import variation
 from fe_harvest.families.spatial.solutions.barrier import barrier_jacobian
 from fe_harvest.families.spatial.solutions.solution import Solution
 from fe_harvest.geometry.domain import AXES
-from fe_harvest.model.fishery import Model
-from fe_harvest.numerics.kernel import Expr, comparisons_in, evaluate, names_in
+from fe_harvest.model.fishery import moves_parts, moving_edges
+from fe_harvest.numerics.kernel import Expr, evaluate
 from fe_harvest.numerics.parallel import Array, total
-from fe_harvest.runtime import journal
+from fe_harvest.problem.discretisation import Envelope
 
-#: The relative step of a difference, which balances truncation and rounding, and the residual of a linear solve.
-_STEP, _ACCURACY = 1e-6, 1e-5
+#: The relative residual of that linear solve.
+_ACCURACY = 1e-5
 #: A parameter that moves an edge in space acts in jumps from point to point. Its derivative is the slope of a line
 #: through these many values. They span about a node's width for a zone, whose cut cells count by their share, and
 #: about five for a comparison in a formula.
 _ZONE_SAMPLES, _COMPARISON_SAMPLES, _ZONE_SPAN, _COMPARISON_SPAN = 2, 16, 1.0, 8.0
 _MOST_DOUBLINGS = 30
-#: Keys that only set the discretisation.
-_NUMERICAL = ("domain.size", "domain.shore_size", "domain.simplify")
 
 
 @dataclass
-class _Envelope:
+class _Envelope(Envelope):
     solution: Solution
     keeps_start: bool
     jacobian: InvertibleJacobian | None
 
     def __post_init__(self) -> None:
+        model = self.solution.problem.model
+        self.parameters = model.parameters
+        self.terms = model.terms
+        self.is_mean = not model.discount and not model.horizon
         self._rows = self.solution.system().rows(self.solution.unknowns) if self.jacobian else None
         self._rules: Sequence[Given] = ()
         self.here = self._lagrangian(self.solution)
@@ -70,50 +70,24 @@ class _Envelope:
                 there = replace(there, unknowns=there.unknowns + step)
             return self._lagrangian(there)
 
+    def offsets(self, name: str) -> Array | None:
+        model = self.solution.problem.model
+        if edges := moving_edges(model, name, {*AXES, *model.measured}):
+            return np.linspace(-1, 1, _COMPARISON_SAMPLES) * _reach(self.solution, name, edges, _COMPARISON_SPAN)
+        if moves_parts(model, name):
+            return np.linspace(-1, 1, _ZONE_SAMPLES) * _reach(self.solution, name, [], _ZONE_SPAN)
+        return None
 
-def sensitivities(solution: Solution, keeps_start: bool = False) -> dict[str, float | None]:
-    """With `keeps_start` the initial stock is not the model's, and no parameter changes it."""
+
+def sensitivities_of(solution: Solution, keeps_start: bool = False) -> dict[str, float | None]:
+    """Return the sensitivities. If it `keeps_start`, the initial stock is not the model's and no parameter moves it."""
     model = solution.problem.model
-    moves = solution.start is None and model.discount > 0 and bool(model.parameters)
-    found: dict[str, float | None] = {}
-    with closing(barrier_jacobian(solution)) if moves else nullcontext() as jacobian:
-        envelope = _Envelope(solution, keeps_start, jacobian) if model.parameters else None
-        for name in model.parameters:
-            journal.say(f"differentiating the value in {name}", routine=True)
-            assert envelope is not None
-            try:
-                found[name] = _derivative(envelope, name)
-            except (InputError, SolverError) as error:
-                found[name] = None
-                journal.note(f"The value has no derivative in {name}: {error}.")
-    return found
-
-
-def _derivative(envelope: _Envelope, name: str) -> float:
-    problem = envelope.solution.problem
-    model, p = problem.model, problem.model.parameters[name]
-    users = [key for key, term in model.terms.items() if name in names_in(term) and not key.startswith(_NUMERICAL)]
-    if not users:
-        return 0.0
-    if "discount" in users and not model.discount and not model.horizon:
-        raise InputError("with any discount it would be a sum and no longer a mean")
-    if edges := _moving_edges(model, name):
-        count, span = _COMPARISON_SAMPLES, _COMPARISON_SPAN
-    elif variation.moves_parts(model, name):
-        count, span = _ZONE_SAMPLES, _ZONE_SPAN
-    else:
-        step = _STEP * (abs(p) or 1.0)
-        return (envelope(name, p + step) - envelope.here) / step
-    steps = np.linspace(-1, 1, count) * _reach(envelope.solution, name, edges, span)
-    return float(np.polyfit(steps, [envelope(name, p + step) for step in steps], 1)[0])
-
-
-def _moving_edges(model: Model, name: str) -> list[Expr]:
-    """The comparisons of places with this parameter, in formulas of the equations."""
-    terms = [term for key, term in model.terms.items() if not key.startswith("domain.")]
-    fixed = {*AXES, *model.parameters, *model.measured}
-    found = dict.fromkeys(c for term in terms for c in comparisons_in(term) if name in names_in(c))
-    return [c for c in found if names_in(c) <= fixed and names_in(c) - set(model.parameters)]
+    if not model.parameters:
+        return {}
+    if solution.start is not None or not model.discount:
+        return sensitivities(_Envelope(solution, keeps_start, None))
+    with closing(barrier_jacobian(solution)) as jacobian:
+        return sensitivities(_Envelope(solution, keeps_start, jacobian))
 
 
 def _reach(solution: Solution, name: str, edges: list[Expr], span: float) -> float:

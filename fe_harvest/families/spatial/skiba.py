@@ -10,23 +10,26 @@ import numpy as np
 from fe_harvest.errors import SolverError
 from fe_harvest.families.spatial.discrete.meshes import Meshes
 from fe_harvest.families.spatial.discrete.problem import DiscreteProblem
-from fe_harvest.families.spatial.guesses.approach import Path, PathSolver
-from fe_harvest.families.spatial.guesses.targets import Targets, rank_paths
-from fe_harvest.families.spatial.plan import TIME_TOLERANCES
-from fe_harvest.families.spatial.solutions.solution import moved
+from fe_harvest.families.spatial.guesses.approach import Approach
+from fe_harvest.families.spatial.guesses.targets import TargetPaths
+from fe_harvest.families.spatial.optimisation.local_solve import solved
+from fe_harvest.families.spatial.optimisation.steps import CollocationSteps
+from fe_harvest.families.spatial.solutions.solution import Solution
 from fe_harvest.families.spatial.steady.search import SteadySearch
 from fe_harvest.numerics.parallel import Array
 from fe_harvest.runtime import journal
-from fe_harvest.runtime.tasks import TaskPool
+from fe_harvest.solvers.refinement import with_steps_resolved
 
 #: The secant steps on each mesh.
 _CORRECTIONS = 2
+#: The share of the value by which the time steps may err. The tie is where two values cross at a small angle.
+_TIME_TOLERANCE = 4e-8
 
 
 class Indifference(NamedTuple):
     #: The parameter of the tie, and the two paths from there.
     at: float
-    paths: list[Path]
+    paths: list[Solution]
     #: The values met on the way.
     rows: list[dict[str, float]]
 
@@ -52,42 +55,42 @@ def indifference(
     return Indifference(at, paths, sorted(rows, key=lambda row: row["parameter"]))
 
 
-def _from(start: Array, problem: DiscreteProblem, path: Path) -> Path:
-    """The path from another stock, on the same mesh or a finer one."""
-    source = path.target.problem
-    target = path.target if source is problem else path.target.on(problem)
-    with closing(PathSolver(target)) as solver:
-        return solver.solve(start, path.grid, moved(source, path.fields, problem), max_steps=25)
+def _from(start: Array, problem: DiscreteProblem, path: Solution) -> Solution:
+    """Return the path from another stock, on the same mesh or a finer one."""
+    return solved(path.on(problem, start))
 
 
 def _on_first_mesh(
     coarse: DiscreteProblem, start: Callable[[float], Array], low: float, high: float
 ) -> tuple[Indifference, float]:
     """With the slope of the difference between the two values."""
-    search, paths = SteadySearch(coarse), []
+    search = SteadySearch(coarse)
+    targets = []
+    paths = []
     for end in (low, high):
         search.look_around(start(end))
     for end in (low, high):
-        ranked, _ = rank_paths(Targets(search.completed_near(start(end))), start(end), TIME_TOLERANCES[0], TaskPool())
+        ranked = TargetPaths.of(search.completed_near(start(end)), start(end), is_persistent=True).paths
         if not ranked:
             raise SolverError(f"no optimal path was found from the stock at {end:g}: choose another end")
-        paths.append(ranked[0][0])
-    if paths[0].target is paths[1].target:
+        targets.append(next(iter(ranked)))
+        paths.append(ranked[targets[-1]])
+    if targets[0] is targets[1]:
         raise SolverError(
             f"the best paths from {low:g} and from {high:g} lead to the same steady state, so no "
             "tie is bracketed: widen the range"
         )
     rows: list[dict[str, float]] = []
     with ExitStack() as stack:
-        solvers = [stack.enter_context(closing(PathSolver(path.target))) for path in paths]
+        solvers = [stack.enter_context(closing(Approach(target))) for target in targets]
         tie, slope = _tie(solvers, paths, start, low, high, rows)
-        paths = [solver.resolve(path, TIME_TOLERANCES[0] / 5)[0] for solver, path in zip(solvers, paths, strict=True)]
+    paths = [with_steps_resolved(CollocationSteps(_TIME_TOLERANCE), solved(path))[0] for path in paths]
     return Indifference(tie, paths, rows), slope
 
 
 def _tie(
-    solvers: list[PathSolver],
-    paths: list[Path],
+    solvers: list[Approach],
+    paths: list[Solution],
     start: Callable[[float], Array],
     low: float,
     high: float,

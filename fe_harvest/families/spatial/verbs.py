@@ -4,20 +4,19 @@ import numpy as np
 
 from fe_harvest.analyses.diagram import describe_branches, describe_sweep
 from fe_harvest.errors import InputError
-from fe_harvest.families.spatial.best_path import BestPath, best_path
 from fe_harvest.families.spatial.discrete.meshes import MESH_BYTES, PATH_BYTES, STEADY_BYTES, Meshes, hierarchy_for
 from fe_harvest.families.spatial.discrete.problem import DiscreteProblem
 from fe_harvest.families.spatial.long_run import LongRun, long_runs
-from fe_harvest.families.spatial.optimisation import local_solve as general
-from fe_harvest.families.spatial.replay import simulate
+from fe_harvest.families.spatial.optimal_path import optimal_path
+from fe_harvest.families.spatial.optimisation.steps import followed
 from fe_harvest.families.spatial.request import Request
-from fe_harvest.families.spatial.sensitivities import sensitivities
+from fe_harvest.families.spatial.sensitivities import sensitivities_of
+from fe_harvest.families.spatial.simulate import simulate
 from fe_harvest.families.spatial.skiba import indifference
-from fe_harvest.families.spatial.solutions import describe, switching, variation
-from fe_harvest.families.spatial.solutions.solution import exhausted
+from fe_harvest.families.spatial.solutions import describe, variation
 from fe_harvest.families.spatial.solutions.structure import has_control_law
 from fe_harvest.families.spatial.steady.branches import SteadyFamily
-from fe_harvest.families.spatial.steady.states import SteadyState
+from fe_harvest.families.spatial.steady.states import SteadyState, solve_steady
 from fe_harvest.families.spatial.user_forms import forms
 from fe_harvest.geometry.hierarchy import MeshHierarchy
 from fe_harvest.model.fishery import Model
@@ -49,7 +48,7 @@ def steady(model: Model, comm: Comm, search: bool = False, seed: Saved | None = 
     summary = summaries[0] | {"profit_error_estimate": states[0].error_estimate, "mesh": best.problem.space.facts()}
     if not curves:
         return Outcome(summary)
-    summary["sensitivities"] = sensitivities(best)
+    summary["sensitivities"] = sensitivities_of(best)
     if search:
         summary["states"] = summaries
         journal.note("The search may have missed steady states: the list is not known to be complete.")
@@ -74,44 +73,10 @@ def solve(
     start: Saved | None = None,
     seed: Saved | None = None,
 ) -> Outcome:
-    found = best_path(Request(model, Meshes(model, comm, PATH_BYTES).with_copies(), tolerance, search, start, seed))
-    if not found.best_constant and not found.is_mean:
+    request = Request(model, Meshes(model, comm, PATH_BYTES).with_copies(), tolerance, search, start, seed)
+    outcome = optimal_path(request).outcome()
+    if not outcome.summary["best_constant"] and not outcome.summary["is_mean"]:
         journal.note("No constant effort was found to compare this policy with. `simulate` values any that you give.")
-    return described(found, keeps_start=start is not None)
-
-
-def described(found: BestPath, keeps_start: bool) -> Outcome:
-    path, target, error = found.best.solution, found.best.target, found.best.error
-    valued = target.solution if target and found.is_mean else path
-    if found.lead is not None and found.lead < error:
-        journal.note("Another plan is worth the same, to within the error estimate.")
-    if not path.problem.is_physical(path.unknowns):
-        journal.note("The stock becomes negative on this path. Give it a `min` if it must not.")
-    grid = path.closure.grid
-    assert grid is not None
-    summary = {
-        "value": valued.value,
-        "is_mean": found.is_mean,
-        "error_estimate": error,
-        "errors": found.best.errors,
-        "target": target and target.summary(),
-        "exhausts": exhausted(path),
-        "keeping_value": found.keeping and found.keeping.value,
-        "keeping_share": found.keeping and found.keeping.share,
-        "checks": found.evidence,
-        "switches": switching.switches(switching.snapped(path)) if path.problem.magnitudes.linear else {},
-        "sensitivities": sensitivities(valued, keeps_start=keeps_start),
-        "rivals": found.rivals,
-        "best_constant": found.best_constant and found.best_constant.summary(),
-        "horizon": grid.edges[-1],
-        "time_steps": len(grid.edges) - 1,
-        "distance_to_target": found.best.gap,
-        "mesh": path.problem.space.facts(),
-    }
-    outcome = Outcome(summary)
-    outcome.tables["path"], outcome.fields["path"] = describe.over_time(path)
-    if target:
-        outcome.fields["target"] = describe.states_fields([target.solution])
     return outcome
 
 
@@ -162,7 +127,7 @@ def swept(origin: LongRun, parameter: str, to: float) -> tuple[Outcome, _Frames]
     latest, frames = [origin.solution], []
 
     def state_at(value: float) -> Summary:
-        latest[0] = general.followed(variation.at_parameter(latest[0], parameter, value))
+        latest[0] = followed(variation.at_parameter(latest[0], parameter, value))
         frames.append(describe.mean_values(latest[0]))
         return LongRun.of(latest[0]).summary()
 
@@ -190,11 +155,13 @@ def skiba(model: Model, comm: Comm, parameter: str, low: float, high: float) -> 
             "at": at,
             "value": max(path.value for path in paths),
             "values": [path.value for path in paths],
-            "targets": [describe.state_summary(path.target.solution, path.target.defect) for path in paths],
+            "targets": [
+                LongRun.of(solve_steady(path.problem, path.unknowns[..., -1]).solution).summary() for path in paths
+            ],
             "mesh": problems[-1].space.facts(),
         },
         {"values": table_of(rows)},
     )
     for number, path in enumerate(paths, 1):
-        outcome.tables[f"path-{number}"], outcome.fields[f"path-{number}"] = describe.over_time(path.solution())
+        outcome.tables[f"path-{number}"], outcome.fields[f"path-{number}"] = describe.over_time(path)
     return outcome

@@ -12,7 +12,7 @@ from fe_harvest.geometry.meshing.shore_parts import ShoreParts
 from fe_harvest.geometry.meshing.zone_edges import Basins, with_zone_edges
 from fe_harvest.geometry.rawmesh import RawMesh
 from fe_harvest.geometry.readers import gmsh_models
-from fe_harvest.geometry.readers.shoreline import Shoreline, read_shoreline
+from fe_harvest.geometry.readers.shoreline import read_shoreline
 from fe_harvest.numerics.parallel import Array, Comm
 from fe_harvest.runtime import journal
 
@@ -69,16 +69,11 @@ def mesh_shoreline(
     journal.say(f"meshing {area:.6g} km² of water with {length:.6g} km of shore")
     halvings = max(1, round(np.log2(2 * natural / size)))
 
-    parts, is_first_release = ShoreParts(lake, domain, fished), journal.resumes_first_release()
+    parts = ShoreParts(lake, domain, fished)
 
     def coarsest() -> tuple[RawMesh, int]:
         nonlocal halvings
-        if is_first_release:
-            halvings = _halvings_of_first_release(lake, sizes, halvings)
-            rings = lake.rings()
-            raw = _triangulated(rings, [[] for _ in rings], parts, sizes, 2**halvings, _GRADING)[0]
-        else:
-            raw, halvings = _coarsest(parts, sizes, halvings)
+        raw, halvings = _coarsest(parts, sizes, halvings)
         return raw, halvings
 
     first = distribute(comm, domain, coarsest)
@@ -127,11 +122,3 @@ def _triangulated(
     anchors = shore[parts.near_any(shore)]
     raw = gmsh_models.mesh_lake(rings, zone_edges, anchors, sizes.water * scale, sizes.shore * scale, grading)
     return raw.tidied(), sizes.cells(lake.outline.area, lake.outline.length * len(anchors) / len(shore))
-
-
-def _halvings_of_first_release(lake: Shoreline, sizes: _Sizes, halvings: int) -> int:
-    """Its checkpoints name meshes by their level, so they are resumed on the hierarchy that they were made on."""
-    area, edge = lake.outline.area, lake.outline.length / sum(len(ring) for rings in lake.rings() for ring in rings)
-    while halvings > 1 and sizes.shore * 2**halvings > 1.5 * edge and area < 250 * (sizes.water * 2**halvings) ** 2:
-        halvings -= 1
-    return halvings

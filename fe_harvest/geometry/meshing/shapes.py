@@ -26,11 +26,11 @@ from fe_harvest.numerics.parallel import Array, Comm, anywhere
 _ROUNDING = 1e-11
 
 
-def shape(comm: Comm, domain: Domain, corners: Array, counts: Array, conforms: bool = True) -> TaggedMesh:
-    """With so many even cells along each axis, except that lines move onto the edges of parts if it `conforms`."""
+def shape(comm: Comm, domain: Domain, corners: Array, counts: Array) -> TaggedMesh:
+    """Return a mesh with so many even cells along each axis, whose lines then move onto the edges of parts."""
     lines = [np.linspace(low, high, int(count) + 1) for low, high, count in zip(*corners, counts, strict=True)]
     tagged = on_lines(comm, domain, lines)
-    if conforms and (domain.zones or domain.boundaries):
+    if domain.zones or domain.boundaries:
         _move_lines(tagged.mesh, lines, conforming_lines(tagged, lines))
     return tagged
 

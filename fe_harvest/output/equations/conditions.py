@@ -14,7 +14,7 @@ from markupsafe import Markup
 from fe_harvest.numerics.kernel import Expr, derivative, symbol
 from fe_harvest.output.equations import mathml
 from fe_harvest.output.equations.formulas import Formulas, Unwritable, written
-from fe_harvest.output.equations.hamiltonian import Place, Price, marginal
+from fe_harvest.output.equations.hamiltonian import Place, Price, PrintedHamiltonian
 from fe_harvest.output.equations.mathml import Signed, Sum, name, terms_of
 from fe_harvest.output.equations.model_equations import Equation, at_age_0, divergence, gradient, relation, vector
 from fe_harvest.output.run import Run
@@ -30,8 +30,9 @@ def conditions(run: Run) -> list[Equation]:
         return []
     formulas = Formulas(run.case)
     try:
-        lines = [line for species in run.case["species"] for line in _costate(run, formulas, species)]
-        return lines + list(_control_laws(run, formulas)) if run.summary["model"] == "spatial" else lines
+        hamiltonian = PrintedHamiltonian(run.case, formulas, has_ages=run.summary["model"] == "age")
+        lines = [line for species in run.case["species"] for line in _costate(run, formulas, hamiltonian, species)]
+        return lines + list(_control_laws(run, hamiltonian)) if run.summary["model"] == "spatial" else lines
     except Unwritable:
         return []
 
@@ -94,9 +95,9 @@ def _where(place: Place) -> str:
     return f"on {' within '.join(place)}"
 
 
-def _costate(run: Run, formulas: Formulas, stock: str) -> Iterator[Equation]:
+def _costate(run: Run, formulas: Formulas, hamiltonian: PrintedHamiltonian, stock: str) -> Iterator[Equation]:
     case, price, has_ages = run.case, _shadow_price(stock), run.summary["model"] == "age"
-    places = marginal(case, formulas, stock)
+    places = hamiltonian.marginal(stock)
     moves, flux = _transport(run, formulas, stock) if "domain" in case else ([], [])
     ageing = [Signed(True, mathml.partial(price, axis)) for axis in "ta"[: 1 + has_ages]]
     interest = mathml.times(terms_of(case.get("discount", 0)), price)
@@ -120,12 +121,12 @@ def _costate(run: Run, formulas: Formulas, stock: str) -> Iterator[Equation]:
         yield relation("at the horizon" + ", besides what the totals add" * through_totals, price, terms)
 
 
-def _control_laws(run: Run, formulas: Formulas) -> Iterator[Equation]:
+def _control_laws(run: Run, hamiltonian: PrintedHamiltonian) -> Iterator[Equation]:
     for key, control in run.case["controls"].items():
         summed = ", summed over all that it is tied to," * bool(run.tied_in(key))
         part = control.get("on", "domain")
         margin = mathml.partial(name("H"), key)
-        for place, parts in marginal(run.case, formulas, key).items():
+        for place, parts in hamiltonian.marginal(key).items():
             if not place or part in ("domain", *place):
                 is_own = place in ((), (part,))
                 law = f"the switching function; wherever {key} is off its bounds it is{summed} zero"

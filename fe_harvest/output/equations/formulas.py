@@ -1,13 +1,12 @@
 """A case's formulas as UFL and back, so that the report can differentiate them as the solver does."""
 
 import math
-from collections.abc import Iterable
 
 from ufl import classes
 
 from fe_harvest.case.formula import parse
 from fe_harvest.errors import InputError
-from fe_harvest.numerics.kernel import ZERO, Expr, Symbol, substitute, symbol
+from fe_harvest.numerics.kernel import Expr, Symbol, symbol
 from fe_harvest.output.stated_case import StatedCase, Term
 
 #: Nobody reads a longer derivative.
@@ -44,14 +43,11 @@ class Formulas:
             self._known[name] = self.read(self._definitions[name])
         return self._known.get(name, symbol(name))
 
-    def read(self, term: Term, without: Iterable[str] = ()) -> Expr:
-        """The names `without` are taken as zero."""
-        zeros = dict.fromkeys(without, ZERO)
+    def read(self, term: Term) -> Expr:
         try:
-            expression = parse(str(term), self._resolve)
+            return parse(str(term), self._resolve)
         except InputError as error:
             raise Unwritable from error
-        return substitute(expression, zeros) if zeros else expression
 
 
 def written(expression: Expr) -> str:

@@ -87,10 +87,6 @@ class RunFolder:
     def _lacks_record(self) -> bool:
         return not (self.checkpoints / RECORD).exists()
 
-    def is_of_first_release(self) -> bool:
-        """Whether the claimed checkpoint was begun by release 0.1, which kept no record of inputs."""
-        return on_root(self.comm, self._lacks_record)
-
     def release(self) -> None:
         """Remove what `claim` made, if a failed run left nothing in it."""
         if self.comm.rank == 0:

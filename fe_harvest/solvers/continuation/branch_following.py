@@ -1,12 +1,14 @@
 """A branch and its side branches, followed to their ends with checkpoints on the way."""
 
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import dataclass
 from itertools import pairwise
 from typing import Protocol
 
 import numpy as np
 
+from fe_harvest.errors import SolverError
 from fe_harvest.numerics.parallel import Array
 from fe_harvest.runtime import journal
 from fe_harvest.solvers.continuation.arclength import Branch, Point, Tracer
@@ -32,13 +34,33 @@ class BranchFollower:
 
     def complete(self, name: str, begin: Callable[[], Branch]) -> Branch:
         nodes, rows = self.nodes, self.rows
-        saved = journal.recall(name, nodes) if nodes else None
-        branch = _restored(*saved, rows) if saved and rows else begin()
+        saved = journal.checkpoint(name, of_any_format=True) if nodes else None
+        if saved and nodes and rows:
+            branch = _restored(saved.facts, saved.rows(nodes), rows)
+            if saved.is_seed:
+                branch = self._retraced(branch, begin())
+        else:
+            branch = begin()
         for point in self.tracer.follow(branch, self.between, self.most_points):
             at = self.tracer.parameter(point.state)
             journal.say(f"{name}: point {len(branch.points)} at {at:.6g}", routine=True)
             if nodes and rows:
                 journal.hold(name, nodes, lambda: _stored(branch, rows))
+        return branch
+
+    def _retraced(self, seed: Branch, branch: Branch) -> Branch:
+        """Extend a branch that has just begun through the points of a seed, as far as they can be solved again."""
+        tracer = self.tracer
+        with suppress(SolverError):
+            for old in (point for point in seed.points[1:] if not point.kind):
+                if old.state[-1] in (0.0, 1.0):
+                    state = tracer.land(old.state, float(old.state[-1]))
+                else:
+                    state, _ = tracer.correct(old.state, old.tangent)
+                point = tracer.examine(state, old.tangent)
+                branch.points += [*self.between(tracer, branch.points[-1], point), point]
+            branch.step = seed.step
+            branch.ended = seed.ended
         return branch
 
     def sides(self, parent: Branch) -> list[tuple[Point, Branch]]:

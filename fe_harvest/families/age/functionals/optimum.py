@@ -39,7 +39,7 @@ _CHOICE_PASSES = 6
 _LEAST_GAIN = 1e-9
 
 
-@dataclass
+@dataclass(eq=False)
 class Optimum:
     functional: ReducedFunctional
     controls: list[Array]
@@ -52,6 +52,10 @@ class Optimum:
     has_leapt: bool = False
     #: If the discount makes a steady state lose a species: what the most profitable one, which keeps it, earns.
     forgone: float | None = None
+
+    @property
+    def value_scale(self) -> float:
+        return abs(self.value) or self.profit_scale
 
 
 def switches(functional: ReducedFunctional) -> bool:

@@ -1,9 +1,10 @@
 """The stock over a finite time, its value, and the value's exact gradient."""
 
 import time
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import autograd.numpy as anp
 import numpy as np
@@ -11,13 +12,13 @@ import numpy as np
 from fe_harvest.errors import SolverError
 from fe_harvest.families.age.functionals.controls import Layout
 from fe_harvest.families.age.functionals.record import Record
-from fe_harvest.families.age.scheme.implicit import adjoint, solve_window
+from fe_harvest.families.age.scheme.implicit import adjoint, imbalance, solve_window
 from fe_harvest.families.age.scheme.scheme import STEP_ROUNDING, Scheme
 from fe_harvest.families.age.scheme.window import Evaluation, Extremes, Window
 from fe_harvest.numerics.parallel import Array, anywhere, total
 from fe_harvest.runtime import journal
-from fe_harvest.runtime.journal import WORK
 from fe_harvest.runtime.resources import memory_available
+from fe_harvest.solvers.simulation import Simulation, Step
 
 #: A window has up to so many values of a stock. Beyond that, sums outweigh Python's calls, and the cache overflows.
 _WINDOW_POINTS = 35_000
@@ -35,16 +36,26 @@ class TerminalValue:
     prices: list[Array]
 
 
-@dataclass
-class _Snapshot:
-    """A window's start, as it came from transport, and its solution."""
+@dataclass(eq=False)
+class WindowStep(Step):
+    """Its start is each species as it came from transport, and its unknowns are those of `Scheme.update`."""
 
-    arriving: list[Array]
-    unknowns: list[Array]
-    multipliers: list[Array] | None = None
+    evaluation: Evaluation | None = None
+
+    def lightened(self) -> "WindowStep":
+        return replace(self, evaluation=None)
 
 
-class Trajectory:
+class Policy(NamedTuple):
+    """The controls of each step, and the record that a sweep fills, if any."""
+
+    arrays: list[Array]
+    record: Record | None = None
+
+
+class Trajectory(Simulation[Policy, WindowStep, list[Array]]):
+    """Each step of the simulation is a window of time steps."""
+
     def __init__(
         self, scheme: Scheme, horizon: float, terminal: TerminalValue | None = None, start: list[Array] | None = None
     ) -> None:
@@ -70,9 +81,9 @@ class Trajectory:
             * points
             * (len(scheme.names) * len(self.windows) + 2 * len(scheme.terms.unknown_stocks) * len(self.times))
         )
-        #: Every so many windows are kept for the adjoint. Those between are solved again.
-        self.stride = 1 if stored <= budget else int(np.ceil(np.sqrt(len(self.windows))))
-        self._snapshots: dict[int, _Snapshot] = {}
+        super().__init__(stride=1 if stored <= budget else int(np.ceil(np.sqrt(len(self.windows)))))
+        #: Whether the start is what left a step before, so that transport first takes a whole step.
+        self.continues = False
         #: The discounted sum of the steps' profits without their signs: the scale of the value.
         self.turnover = 0.0
         #: Of the last `value`.
@@ -89,40 +100,71 @@ class Trajectory:
     def _lead(self, w: int) -> float:
         """The time from the middle of the step before window `w` to that of its first."""
         share = self.windows[w].share if w < len(self.windows) else 1.0
-        return (share + (w > 0)) * self.scheme.step / 2
+        return (share + (w > 0 or self.continues)) * self.scheme.step / 2
 
-    def _march(self, arrays: list[Array], w: int, arriving: list[Array]) -> Iterator[tuple[int, _Snapshot, Evaluation]]:
-        scheme, before = self.scheme, None
-        while True:
+    def march(self, controls: Policy, first: int, held: Mapping[int, WindowStep]) -> Iterator[WindowStep]:
+        scheme = self.scheme
+        arriving = self.kept[first].start if first else scheme.move(self.start, self._lead(0))
+        before = None
+        for w in range(first, len(self.windows)):
             journal.poll()
             self._show("time", w)
-            window, controls = self.windows[w], self._controls(arrays, w)
-            incoming = [np.maximum(stock, 0.0) for stock in arriving]
-            guess = self._snapshots[w].unknowns if w in self._snapshots else None
-            if guess is None and before is not None:
-                guess = [np.repeat(u[-1:], len(window.times), axis=0) for u in before]
-            try:
-                before, evaluation = solve_window(
-                    scheme, window, incoming, controls, guess or scheme.guess(window, incoming, controls)
-                )
-                if anywhere(self.comm, ~np.isfinite(evaluation.profit)):
-                    raise SolverError("the profit is not a finite number")
-            except SolverError as error:
-                self._snapshots.pop(w, None)
-                self._failure = (window, incoming, controls)
-                raise SolverError(
-                    f"the age equations were not solved near time {window.times[0]:.4g} ({error}). "
-                    "If the stock changes much within a time step there, more age.cells shorten the step"
-                ) from None
-            yield (
-                w,
-                _Snapshot(arriving, before, self._snapshots[w].multipliers if w in self._snapshots else None),
-                evaluation,
-            )
-            w += 1
-            if w == len(self.windows):
-                return
-            arriving = scheme.move(evaluation.leaving, self._lead(w))
+            arrays = self._controls(controls.arrays, w)
+            known = held.get(w)
+            if known and known.multipliers and len(known.profits) == len(self.windows[w].times):
+                step = self._held_step(w, arriving, arrays, known)
+            else:
+                step = self._solved_step(w, arriving, arrays, before)
+            yield step
+            assert step.evaluation is not None
+            before = step.unknowns
+            if w + 1 < len(self.windows):
+                arriving = scheme.move(step.evaluation.leaving, self._lead(w + 1))
+
+    def _held_step(self, w: int, arriving: list[Array], arrays: list[Array], held: WindowStep) -> WindowStep:
+        incoming = [np.maximum(stock, 0.0) for stock in arriving]
+        evaluation = self.scheme.update(self.windows[w], incoming, held.unknowns, arrays)
+        owed = imbalance(self.comm, held.multipliers, held.unknowns, evaluation)
+        return WindowStep(arriving, held.unknowns, evaluation.profit, imbalance=owed, evaluation=evaluation)
+
+    def _solved_step(
+        self, w: int, arriving: list[Array], arrays: list[Array], before: list[Array] | None
+    ) -> WindowStep:
+        """Solve a window from its solution in the last sweep, or else from that of the window `before`."""
+        scheme = self.scheme
+        window = self.windows[w]
+        incoming = [np.maximum(stock, 0.0) for stock in arriving]
+        earlier = self.kept.get(w)
+        if earlier:
+            guess = earlier.unknowns
+        elif before:
+            guess = [np.repeat(each[-1:], len(window.times), axis=0) for each in before]
+        else:
+            guess = scheme.guess(window, incoming, arrays)
+        try:
+            unknowns, evaluation = solve_window(scheme, window, incoming, arrays, guess)
+            if anywhere(self.comm, ~np.isfinite(evaluation.profit)):
+                raise SolverError("the profit is not a finite number")
+        except SolverError as error:
+            self.kept.pop(w, None)
+            self._failure = (window, incoming, arrays)
+            raise SolverError(
+                f"the age equations were not solved near time {window.times[0]:.4g} ({error}). "
+                "If the stock changes much within a time step there, more age.cells shorten the step"
+            ) from None
+        multipliers = earlier.multipliers if earlier else None
+        return WindowStep(arriving, unknowns, evaluation.profit, multipliers, evaluation=evaluation)
+
+    def objective(self, profits: Array, last: WindowStep) -> float:
+        assert last.evaluation is not None
+        self.profits = total(self.comm, profits)
+        self.turnover = float(self.step_weights @ abs(self.profits))
+        value = float(self.step_weights @ self.profits)
+        if self.terminal:
+            stocks = zip(self.terminal.prices, last.evaluation.leaving, strict=True)
+            worth = self.terminal.constant + total(self.comm, sum(np.vdot(price, stock) for price, stock in stocks))
+            value += np.exp(-self.scheme.model.discount * self.horizon) * worth
+        return value
 
     def _show(self, what: str, w: int) -> None:
         """Quick sweeps keep quiet, or they would crowd out the optimiser's iterations."""
@@ -130,23 +172,19 @@ class Trajectory:
             journal.say(f"{what} {self.windows[w].times[0]:.4g} of {self.horizon:.4g}", routine=True)
 
     def value(self, arrays: list[Array], record: Record | None = None, keep: bool = True) -> float:
-        WORK["forward_sweeps"] += 1
+        """Return the value of these controls. Their gradient can follow only if the steps are to `keep`."""
         self._begun = time.monotonic()
-        scheme, profits, extremes, self._failure = self.scheme, [], [], None
-        for w, snapshot, evaluation in self._march(arrays, 0, scheme.move(self.start, self._lead(0))):
-            profits.append(evaluation.profit)
-            extremes.append(scheme.extremes(self.windows[w], evaluation))
-            if keep and w % self.stride == 0:
-                self._snapshots[w] = snapshot
+        self._failure = None
+        extremes = []
+
+        def watch(w: int, step: WindowStep) -> None:
+            assert step.evaluation is not None
+            extremes.append(self.scheme.extremes(self.windows[w], step.evaluation))
             if record:
-                record.add(self.firsts[w], self.windows[w], evaluation)
+                record.add(self.firsts[w], self.windows[w], step.evaluation)
+
+        value = self.forward(Policy(arrays), watch, keep)
         self.extremes = Extremes.of_all(self.comm, extremes)
-        self.profits = total(self.comm, np.concatenate(profits))
-        self.final, self.turnover = evaluation.leaving, float(self.step_weights @ abs(self.profits))
-        value = float(self.step_weights @ self.profits)
-        if self.terminal:
-            stocks = total(self.comm, sum(np.vdot(p, n) for p, n in zip(self.terminal.prices, self.final, strict=True)))
-            value += np.exp(-scheme.model.discount * self.horizon) * (self.terminal.constant + stocks)
         return value
 
     @contextmanager
@@ -166,65 +204,50 @@ class Trajectory:
             raise
 
     def gradient(self, arrays: list[Array], record: Record | None = None) -> list[Array]:
-        """The derivatives of the value that `value` last computed, shaped like the controls."""
-        WORK["adjoint_sweeps"] += 1
-        scheme, gradient = self.scheme, [np.zeros(array.shape) for array in arrays]
-        discount_factor = np.exp(-scheme.model.discount * self.horizon)
-        after = (
-            [discount_factor * p for p in self.terminal.prices]
-            if self.terminal
-            else [np.zeros_like(n) for n in self.final]
-        )
-        for first in reversed(range(0, len(self.windows), self.stride)):
-            snapshots = [self._snapshots[first]]
-            if self.stride > 1:
-                again = self._march(arrays, first, snapshots[0].arriving)
-                snapshots = [snapshot for _, (_, snapshot, _) in zip(range(self.stride), again, strict=False)]
-            for w in reversed(range(first, first + len(snapshots))):
-                journal.poll()
-                self._show("adjoint at time", w)
-                after = self._pull_back(w, snapshots.pop(), arrays, after, gradient, record)
-        return gradient
+        """Return the derivatives of the value that `value` last computed, shaped like the controls."""
+        return self.backward(Policy(arrays, record))
 
-    def _pull_back(
-        self,
-        w: int,
-        snapshot: _Snapshot,
-        arrays: list[Array],
-        after: list[Array],
-        gradient: list[Array],
-        record: Record | None,
+    def final_costate(self, controls: Policy) -> tuple[list[Array], list[Array]]:
+        gradient = [np.zeros(array.shape) for array in controls.arrays]
+        if self.terminal is None:
+            return [np.zeros_like(stock) for stock in self.start], gradient
+        discount_factor = np.exp(-self.scheme.model.discount * self.horizon)
+        return [discount_factor * price for price in self.terminal.prices], gradient
+
+    def transposed(
+        self, number: int, step: WindowStep, controls: Policy, costate: list[Array], gradient: list[Array]
     ) -> list[Array]:
+        self._show("adjoint at time", number)
         scheme, window, step_weights = (
             self.scheme,
-            self.windows[w],
-            self.step_weights[self.firsts[w] : self.firsts[w + 1]],
+            self.windows[number],
+            self.step_weights[self.firsts[number] : self.firsts[number + 1]],
         )
 
         def objective(evaluation: Evaluation) -> float:
             return sum(
-                (anp.sum(n * price) for n, price in zip(evaluation.leaving, after, strict=True)),
+                (anp.sum(n * price) for n, price in zip(evaluation.leaving, costate, strict=True)),
                 anp.dot(step_weights, evaluation.profit),
             )
 
-        incoming = [np.maximum(stock, 0.0) for stock in snapshot.arriving]
+        incoming = [np.maximum(stock, 0.0) for stock in step.start]
         # The last gradient's multipliers are the best guess, and else those of the next window.
-        guess = snapshot.multipliers or (self._latest if len(self._latest[0]) == len(window.times) else None)
+        guess = step.multipliers or (self._latest if len(self._latest[0]) == len(window.times) else None)
         found = adjoint(
             scheme,
             window,
             incoming,
-            snapshot.unknowns,
-            self._controls(arrays, w),
+            step.unknowns,
+            self._controls(controls.arrays, number),
             objective,
             tolerance=self.adjoint_tolerance,
             guess=guess,
         )
-        snapshot.multipliers = self._latest = found.multipliers
-        for whole, part in zip(self._controls(gradient, w), found.controls, strict=True):
+        step.multipliers = self._latest = found.multipliers
+        for whole, part in zip(self._controls(gradient, number), found.controls, strict=True):
             whole += part
-        if record:
-            record.add_prices(self.firsts[w], window, found.evaluation, step_weights, after)
+        if controls.record:
+            controls.record.add_prices(self.firsts[number], window, found.evaluation, step_weights, costate)
         assert found.incoming is not None
-        kept = [part * (stock > -scheme.noise) for part, stock in zip(found.incoming, snapshot.arriving, strict=True)]
-        return scheme.move_transposed(kept, self._lead(w))
+        kept = [part * (stock > -scheme.noise) for part, stock in zip(found.incoming, step.start, strict=True)]
+        return scheme.move_transposed(kept, self._lead(number))

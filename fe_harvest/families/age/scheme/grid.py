@@ -56,6 +56,16 @@ class AgeGrid:
         widths = np.minimum(self.step, np.minimum(ages, self.oldest - ages))
         return AgeRule(ages, exposure * self.step, weights * self.step, widths)
 
+    def stretched(self, oldest: float) -> "AgeGrid":
+        """Return the same cells, in proportion, up to another greatest age."""
+        if oldest == self.oldest:
+            return self
+        cells = round(self.oldest / self.step)
+        if not self.is_graded:
+            return AgeGrid(oldest, cells)
+        factor = oldest / self.oldest
+        return GradedGrid(oldest, cells, factor * self.span_edges(), factor * self.rule(1.0).weights)
+
     def span_edges(self) -> Array:
         return np.append(0.0, np.cumsum(self.rule(1.0).weights))
 

@@ -17,7 +17,7 @@ from fe_harvest.errors import SolverError
 from fe_harvest.families.age.scheme.scheme import Scheme
 from fe_harvest.families.age.scheme.window import Evaluation, Window
 from fe_harvest.numerics.kernel import Numbers
-from fe_harvest.numerics.parallel import Array, anywhere, dot, largest
+from fe_harvest.numerics.parallel import Array, Comm, anywhere, dot, largest, total
 from fe_harvest.solvers.linear.ksp import Krylov, Map, differenced
 from fe_harvest.solvers.newton import NewtonSettings, fixed_point, newton
 
@@ -143,3 +143,9 @@ def adjoint(
             multipliers = [m + c for m, c in zip(multipliers, packing.unpack(correction, dual=True), strict=True)]
             gradient = pull_back([1.0, *multipliers])
     return Adjoint(incoming and gradient[last:], gradient[first:last], multipliers, latest[0].untraced())
+
+
+def imbalance(comm: Comm, multipliers: list[Array], unknowns: list[Array], evaluation: Evaluation) -> float:
+    """Return the Lagrangian's term μ · (G(z) − z), for an evaluation at the unknowns z."""
+    terms = zip(multipliers, evaluation.unknowns, unknowns, strict=True)
+    return float(total(comm, float(sum(np.sum(price * (after - before)) for price, after, before in terms))))

@@ -1,11 +1,13 @@
-"""Time steps of the age equations. The time step is one age cell, so ageing is an exact shift.
+"""Time steps of the equations that `lowered.py` reads from the weak form.
 
-In a step a cohort decays for half the time, is harvested, and decays again, with all rates taken
-at mid-step. Transport acts from one mid-step to the next. The mid-step births, totals and
-interacting densities are the unknowns of `Scheme.update`, whose fixed point is the solution.
+The time step is one age cell, so ageing is an exact shift. In a step a cohort decays for half the time, is
+harvested, and decays again, with all rates taken at mid-step. Transport acts from one mid-step to the next. The
+mid-step births, totals and interacting densities are the unknowns of `Scheme.update`, whose fixed point is the
+solution.
 """
 
 import functools
+from functools import partial
 
 import autograd.numpy as anp
 import numpy as np
@@ -14,6 +16,7 @@ from fe_harvest.families.age.scheme import characteristics
 from fe_harvest.families.age.scheme.characteristics import Characteristics
 from fe_harvest.families.age.scheme.grid import AgeGrid, at_age_nodes
 from fe_harvest.families.age.scheme.habitat import Habitat
+from fe_harvest.families.age.scheme.lowered import PROFIT
 from fe_harvest.families.age.scheme.terms import (
     NOTHING,
     SHEARED,
@@ -191,8 +194,7 @@ class Scheme:
         return anp.reshape(anp.dot(anp.reshape(density, (-1, shape[2])), weights), (*shape[:2], 1))
 
     def _totals(self, window: Window, values: Values) -> Values:
-        densities = self.terms.totals(values, TRACED)
-        return {name: self._over_age(window, d) for name, d in zip(self.model.totals, densities, strict=True)}
+        return self.terms.totals(values, partial(self._over_age, window))
 
     def guess(self, window: Window, stocks: list[Array], controls: list[Array]) -> list[Array]:
         """The unknowns if the stocks, given by age cell, stayed as they are."""
@@ -233,12 +235,9 @@ class Scheme:
             ]
             values[control.name] = values[control.name] * functools.reduce(anp.minimum, shares)
         values |= self._totals(window, values)
-        born = zip(terms.births(values, TRACED), terms.stocking(values, TRACED), strict=True)
-        result.unknowns = [self._over_age(window, b) + stocked for b, stocked in born] + [
-            values[name] for name in lagged
-        ]
-        profit, cost = terms.profit_and_cost(values, TRACED)
-        result.profit = anp.dot((self._over_age(window, profit) - cost)[:, :, 0], self.habitat.volumes)
+        integrals = terms.other_integrals(values, partial(self._over_age, window))
+        result.unknowns = terms.inflows(integrals, TRACED) + [values[name] for name in lagged]
+        result.profit = anp.dot(integrals[PROFIT][:, :, 0], self.habitat.volumes)
         result.values = values
         return result
 

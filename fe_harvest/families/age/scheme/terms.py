@@ -3,6 +3,7 @@
 import functools
 from collections.abc import Callable
 from dataclasses import dataclass
+from itertools import chain
 from types import SimpleNamespace
 
 import autograd.numpy as anp
@@ -11,7 +12,7 @@ import ufl
 from autograd.extend import defvjp, primitive
 from autograd.numpy.numpy_vjps import unbroadcast_f
 
-from fe_harvest.families.age.scheme.lowered import Pointwise, lower
+from fe_harvest.families.age.scheme.lowered import PROFIT, Integrand, lower
 from fe_harvest.model.fishery import Control, Model
 from fe_harvest.numerics.kernel import (
     ZERO,
@@ -109,6 +110,23 @@ def _per_individual(loss: Expr, species: str, regardless: Expr = ZERO) -> Expr:
     return (substitute(loss, {species: stock}) - regardless) / stock
 
 
+class Integrals:
+    """Some integrals over age, whose integrands one kernel evaluates."""
+
+    def __init__(self, integrands: dict[str, Integrand]) -> None:
+        self._integrands = integrands
+        self._kernel = Kernel(list(chain.from_iterable(integrands.values())))
+
+    def __call__(self, values: Values, over_age: Callable[[Numbers], Numbers]) -> Values:
+        """Return each integral by its name. `over_age` is the quadrature rule."""
+        found = self._kernel(values, TRACED)
+        sums = {}
+        for i, (name, integrand) in enumerate(self._integrands.items()):
+            by_age = over_age(found[2 * i])
+            sums[name] = by_age if is_zero(integrand.once) else by_age + found[2 * i + 1]
+        return sums
+
+
 class Terms:
     """A species' loss is split into (mortality + hazard) · stock + take. Hazard and take are its catch."""
 
@@ -116,16 +134,18 @@ class Terms:
         """`probe` gives every symbol a typical value, to tell rates from efforts."""
         names, controls = [s.name for s in model.species], model.controls
         variable = {*names, *model.totals, *(c.name for c in controls)}
-        nature, harvests = lower(model)
+        lowered = lower(model)
+        nature = lowered.nature
+        harvests = lowered.harvests
 
         def placed(control: Control | None, term: Expr) -> Expr:
             term = averaged(term, variable)
             return term if control is None or control.on == "domain" else symbol(share_of(control.name)) * term
 
-        def summed(pick: Callable[[Pointwise], list[Expr]]) -> list[Expr]:
+        def summed(name: str) -> Integrand:
             sources = zip((None, *controls), (nature, *harvests), strict=True)
-            rows = [[placed(control, term) for term in pick(terms)] for control, terms in sources]
-            return [sum(column, ZERO) for column in zip(*rows, strict=True)]
+            rows = [[placed(control, term) for term in terms.integrands[name]] for control, terms in sources]
+            return Integrand(*(sum(column, ZERO) for column in zip(*rows, strict=True)))
 
         removals = [
             Removal(control, name, placed(control, loss))
@@ -150,19 +170,21 @@ class Terms:
         self.unknown_totals = [name for name in model.totals if name in names_in(*rates)]
         self.unknown_stocks = [name for name in names if name in names_in(*rates)]
 
-        self.totals = Kernel(summed(lambda terms: terms.totals))
-        self.births = Kernel(summed(lambda terms: terms.births))
-        self.stocking = Kernel(summed(lambda terms: terms.stocking))
-        profit, cost = summed(lambda terms: [terms.profit, terms.cost])
-        self.profit_and_cost = Kernel([profit, cost])
+        #: The totals are summed first, since every other integral may use them.
+        self.totals = Integrals({name: summed(name) for name in model.totals})
+        others = {name: summed(name) for name in nature.integrands if name not in model.totals}
+        self.other_integrals = Integrals(others)
+        #: Each species' density at age 0.
+        self.inflows = Kernel(lowered.inflows)
+        profit = others[PROFIT].by_age
         self.curvatures = Kernel(
-            [derivative(derivative(term, c.name), c.name) for c in controls for term in (profit, cost)]
+            [derivative(derivative(term, c.name), c.name) for c in controls for term in others[PROFIT]]
         )
         self.margins = {
             r.control.name: Kernel([derivative(profit, r.control.name), derivative(r.regardless, r.control.name)])
             for r in self.rate_removals
         }
-        declared = [term for h in harvests for term in (h.profit, h.cost, *h.losses, *h.stocking)]
+        declared = [term for h in harvests for term in chain(h.losses, *(h.integrands[name] for name in others))]
         #: Controls in which everything is linear: their optimum is on or off wherever it is not singular.
         self.linear = {c.name for c in controls if all(c.name not in names_in(derivative(t, c.name)) for t in declared)}
         #: Those of them that take one species as an effort: its name, and the derivatives of profit and removal.

@@ -1,6 +1,7 @@
 """Optimal steady states, and the value of a stock near one."""
 
 from dataclasses import replace
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -12,6 +13,8 @@ from fe_harvest.families.age.functionals.trajectory import TerminalValue
 from fe_harvest.families.age.scheme.scheme import Scheme
 from fe_harvest.families.age.steady.rest_point import rest_point
 from fe_harvest.numerics.parallel import Array
+from fe_harvest.problem.search import FirstGuess, Starts
+from fe_harvest.solvers.multistart import Multistart
 
 #: The shares of their ranges at which harvests are tried for a start.
 _START_SHARES = (0.0, 0.003, 0.01, 0.03, 0.1, 0.3, 1.0)
@@ -58,27 +61,34 @@ def _starts(cycle: Cycle, guessed: bool) -> tuple[list[_Start], float]:
 
 
 def _most_profitable(scheme: Scheme, tolerance: float) -> Optimum:
-    """From the guesses. If a species is gone at the end of that, also from the least harvest up."""
-    best, failure = None, None
+    """Return the best steady state from the guesses. If that lacks a species, the least harvest is a start too."""
+    multistart = Multistart[Optimum]()
+    search = multistart.search
+
+    def optimum(start: _Start, profit_scale: float) -> Optimum:
+        cycle = Cycle(scheme)
+        cycle.unknowns = start.unknowns
+        return optimise(cycle, start.controls, profit_scale, tolerance)
+
     has_guesses = any(control.guess is not None for control in scheme.model.controls)
-    for guessed in (True, False)[: 1 + has_guesses]:
+    for guessed in (True, False) if has_guesses else (True,):
+        failed = len(search.failures)
         try:
             starts, profit_scale = _starts(Cycle(scheme), guessed)
-            for start in starts:
-                if best is None or start is starts[0] or start.value > best.value:
-                    cycle = Cycle(scheme)
-                    cycle.unknowns = start.unknowns
-                    found = optimise(cycle, start.controls, profit_scale, tolerance)
-                    best = found if best is None or found.value > best.value else best
         except SolverError as error:
+            search.failures.append(error)
+            starts = []
+        for start in starts:
+            if start is starts[0] or (search.optima and start.value > search.optima[0].value):
+                multistart.run(Starts([FirstGuess("a constant harvest", partial(optimum, start, profit_scale))]))
+        if len(search.failures) > failed:
             # A search that broke off may have been on its way to a better state than any that was found.
-            failure, best = failure or error, None
-        if best and not extinct_in(best):
+            search.origins.clear()
+        if search.optima and not extinct_in(search.optima[0]):
             break
-    if best is None:
-        assert failure is not None
-        raise failure
-    return best
+    if not search.optima:
+        raise search.failures[0]
+    return search.optima[0]
 
 
 def extinct_in(state: Optimum) -> set[str]:

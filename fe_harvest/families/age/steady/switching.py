@@ -7,8 +7,7 @@ it was, so the change from a coarser grid shows neither error.
 
 from collections.abc import Iterator
 from contextlib import suppress
-from dataclasses import replace
-from typing import NamedTuple
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy.ndimage import maximum_filter1d
@@ -17,6 +16,7 @@ from fe_harvest.errors import SolverError
 from fe_harvest.families.age.functionals.controls import ControlBlock, Layout
 from fe_harvest.families.age.functionals.cycle import Cycle
 from fe_harvest.families.age.functionals.optimum import Optimum
+from fe_harvest.families.age.functionals.trajectory import Trajectory
 from fe_harvest.families.age.scheme.grid import GradedGrid
 from fe_harvest.families.age.steady.stationary import best_state
 from fe_harvest.numerics.parallel import Array, anywhere, largest, smallest, total
@@ -36,10 +36,20 @@ _SPARE_CELLS, _SPARE_CELLS_IN_WATER = 400, 80
 _STIFF_MARGIN = 2
 
 
-class ResolvedState(NamedTuple):
+@dataclass(frozen=True, eq=False)
+class ResolvedState:
     state: Optimum
-    #: How much the places of its jumps leave the profit in doubt.
-    jump_error: float
+    #: How much the places of its jumps leave the profit in doubt, and how much they did on the level before.
+    jump_error: float = 0.0
+    coarser_jump_error: float = 0.0
+
+    @property
+    def value(self) -> float:
+        return self.state.value
+
+    @property
+    def value_scale(self) -> float:
+        return self.state.value_scale
 
 
 def _jumps(layout: Layout, block: ControlBlock, array: Array, axis: int) -> Array:
@@ -72,23 +82,23 @@ def _moved_jumps(layout: Layout, arrays: list[Array]) -> Iterator[list[Array]]:
             yield moved
 
 
-def grid_error(best: Optimum, change: float) -> float:
+def grid_error(path: Trajectory, controls: list[Array], value: float, change: float) -> float:
     """The error of a path's value, given its change from the grid twice as coarse."""
-    is_stiff = best.functional.extremes.is_saturated
-    return change * (_STIFF_MARGIN if is_stiff else 1) + _value_error_of_jumps(best)
+    is_stiff = path.extremes.is_saturated
+    return change * (_STIFF_MARGIN if is_stiff else 1) + _value_error_of_jumps(path, controls, value)
 
 
-def _value_error_of_jumps(best: Optimum) -> float:
+def _value_error_of_jumps(path: Trajectory, controls: list[Array], value: float) -> float:
     """What a maximised value may lose by the places of its jumps.
 
     Near its top the value is a parabola in a jump's place. Moving that one cell each way loses V″h² in all, and half a
     cell from the top loses an eighth of that. A quarter is taken, since the parabola is rough over a whole cell.
     """
     loss = 0.0
-    for moved in _moved_jumps(best.functional.layout, best.controls):
+    for moved in _moved_jumps(path.layout, controls):
         # A policy that the stock cannot bear says nothing of the parabola.
         with suppress(SolverError):
-            loss += abs(best.value - best.functional.value(moved))
+            loss += abs(value - path.value(moved))
     return loss / 4
 
 

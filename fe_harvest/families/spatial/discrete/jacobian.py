@@ -1,5 +1,6 @@
 """The Jacobian of an optimality system, with its pointwise unknowns eliminated."""
 
+import copy
 from collections.abc import Iterator
 from itertools import chain
 from typing import Any
@@ -28,6 +29,8 @@ class Jacobian:
         diagonal: dict[int, Array] | None = None,
     ) -> None:
         self.system, self.unknowns, problem = system, unknowns, system.problem
+        #: The Jacobian of which this is the transpose, if it is one.
+        self.original: Jacobian | None = None
         self.pointwise: Pointwise = []
         for rule, values in problem.evaluated(system.rules, unknowns, system.closure):
             points = rule.terms.points
@@ -46,6 +49,13 @@ class Jacobian:
         self._convex: list[tuple[int, Array]] = []
         if problem.formulation.controls == "kept":
             self._condense(diagonal or {})
+
+    def transpose(self) -> None:
+        """Turn the Jacobian of the state equations under a given policy into its transpose."""
+        self.original = copy.copy(self)
+        self.system = self.system.transposed()
+        self.pointwise = [(points, _swapped(entries)) for points, entries in self.pointwise]
+        self.fluxes = [(flux, _swapped(entries)) for flux, entries in self.fluxes]
 
     def _condense(self, diagonal: dict[int, Array]) -> None:
         """Kept controls live at the nodes, so all parts' entries can be summed there first."""
@@ -77,7 +87,7 @@ class Jacobian:
         local *= -1
         pointwise.add_product(self.pointwise, local, rows)
         for flux, entries in self.fluxes:
-            there = {slot: flux.at_points(slot, local) for slot in flux.kernels.inputs}
+            there = {slot: flux.at_points(slot, local) for slot in dict.fromkeys(slot for _, slot in entries)}
             for test in dict.fromkeys(test for test, _ in entries):
                 flux.spread(test, sum(e * there[slot] for (row, slot), e in entries.items() if row == test), rows)
         return system.weigh(system.space.halo.sum(rows))
@@ -123,3 +133,7 @@ class Jacobian:
             if row == column < len(transports):
                 transports[row] = transports[row] + sparse.csr_array((values[:, 0], (nodes, others)), (size, size))
         return transports
+
+
+def _swapped[K](entries: dict[tuple[K, K], Array]) -> dict[tuple[K, K], Array]:
+    return {(column, row): entry for (row, column), entry in entries.items()}

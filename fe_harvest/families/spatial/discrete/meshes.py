@@ -1,11 +1,10 @@
 """The meshes that a spatial model is solved on, coarsest first."""
 
 import copy
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 
 import numpy as np
 
-from fe_harvest.errors import InputError, SolverError
 from fe_harvest.geometry.crs import Projection
 from fe_harvest.geometry.hierarchy import BytesPerNode, MeshHierarchy, MeshNeeds
 from fe_harvest.geometry.levels import Levels
@@ -32,8 +31,6 @@ _FEWEST_CELLS = 8
 _FEWEST_IN_A_LINE, _MOST_SPARE = 24, 2
 #: A mesh of more cells than this is large: if it is the only one, and if it is the coarsest of several.
 _LARGE_ALONE, _LARGE_COARSEST = 10_000, 5000
-#: No run has more meshes than this.
-MOST_LEVELS = 30
 
 
 class Meshes:
@@ -79,12 +76,9 @@ class Meshes:
             return [(0, None)]
         hierarchy = self._levels.counted
         cells = hierarchy.tagged(0).cell_count
-        if hierarchy.top == 0:
-            is_large = cells > _LARGE_ALONE
-        else:
-            # The first release's checkpoints count the levels without this one.
-            is_large = cells > _LARGE_COARSEST and not hierarchy.skipped and not journal.resumes_first_release()
-        is_large &= hierarchy.degree == 2
+        is_large_alone = hierarchy.top == 0 and cells > _LARGE_ALONE
+        is_large_coarsest = hierarchy.top > 0 and cells > _LARGE_COARSEST and not hierarchy.skipped
+        is_large = hierarchy.degree == 2 and (is_large_alone or is_large_coarsest)
         return [*([(0, 1)] if is_large else []), *((level, None) for level in range(hierarchy.top + 1))]
 
     @property
@@ -120,27 +114,15 @@ class Meshes:
             journal.note("This model's controls live at the nodes, so it is solved with elements of degree 1.")
         return at(levels[level] if level < len(levels) else hierarchy.top + level - len(levels) + 1, degree, nodal=True)
 
+    def level_of(self, space: Space, nodal: bool = False) -> int:
+        """Return the number of one of the levels' spaces."""
+        return next(level for level in range(self.count(nodal)) if self.space(level, nodal) is space)
+
     def first_nodal(self) -> Space:
         return self.space(0, nodal=True)
 
     def finest(self, nodal: bool = False) -> Space:
         return self.space(self.count(nodal) - 1, nodal)
-
-
-def lone_mesh_error(
-    meshes: Meshes, value: float, value_on: Callable[[Space], float], nodal: bool = False
-) -> float | None:
-    """Of a value on a mesh that has no coarser one: twice its change with a higher degree, or on `nodal` spaces with
-    a halving. None, and a note, if that fails.
-    """
-    if meshes.hierarchy is None:
-        return 0.0
-    journal.say("estimating the mesh's error on a richer space")
-    try:
-        return 2 * abs(value_on(meshes.space(1, nodal=True) if nodal else meshes.hierarchy.richer()) - value)
-    except (InputError, SolverError) as error:
-        journal.note(f"The mesh's own error is not estimated, so compare with a finer mesh: {error}.")
-        return None
 
 
 def hierarchy_for(model: Model, comm: Comm, bytes_per_node: BytesPerNode) -> MeshHierarchy:

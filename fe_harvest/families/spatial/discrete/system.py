@@ -50,6 +50,15 @@ class OptimalitySystem:
         }
         self._pace = (closure.paces / 2 + problem.rate) * np.sqrt(len(closure.times))
 
+    def transposed(self) -> "OptimalitySystem":
+        """Return the state equations' linear terms transposed, with unknowns of the size of the costates."""
+        problem = self.problem
+        scales = np.array([problem.magnitudes.sizes[block.dual] for block in problem.blocks])
+        system = OptimalitySystem(problem, self.closure, scales, rules=self.rules)
+        system.operators = [operator.T for operator in self.operators]
+        system.transports = [transport.T for transport in self.transports]
+        return system
+
     @functools.cached_property
     def row_weights(self) -> tuple[Array, Array]:
         """Factors by (node, column, 1) and (column, time).

@@ -75,6 +75,16 @@ class Hamiltonian:
         return SparseKernel({0: self._objective})
 
     @functools.cached_property
+    def objective_by_columns(self) -> SparseKernel:
+        """The derivatives of the objective in the unknowns."""
+        return SparseKernel({i: derivative(self._objective, name) for i, name in enumerate(self.columns)})
+
+    @functools.cached_property
+    def by_efforts(self) -> SparseKernel:
+        """The derivatives in the given controls of each column's rate, and then of the objective."""
+        return SparseKernel.jacobian([*self._rates, self._objective], self.efforts)
+
+    @functools.cached_property
     def accounts(self) -> Callable[[Values], Values]:
         """The profit, each species' removal and each control, by a table's headers."""
         terms = {"profit": substitute(self._objective, {FINAL: ZERO}), **self._removals}

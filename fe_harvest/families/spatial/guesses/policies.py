@@ -16,7 +16,7 @@ from fe_harvest.families.spatial.discrete.control_rules import Given
 from fe_harvest.families.spatial.discrete.local_terms import LocalTerms, clock
 from fe_harvest.families.spatial.discrete.problem import DiscreteProblem
 from fe_harvest.families.spatial.equations.formulation import Controls, Formulation
-from fe_harvest.families.spatial.simulation import Simulation, simulate
+from fe_harvest.families.spatial.simulation.adaptive import Course, StepControl, simulated
 from fe_harvest.families.spatial.solutions.solution import Solution, with_totals
 from fe_harvest.families.spatial.steady.states import relaxation_steps
 from fe_harvest.model.fishery import inside
@@ -36,7 +36,7 @@ _SCARCITY, _TOLERANCE = 0.05, 1e-3
 
 
 @dataclass(frozen=True)
-class FirstGuess:
+class SimplePolicy:
     name: str
     #: The share of each control's typical size.
     effort: float
@@ -52,21 +52,20 @@ class History(NamedTuple):
     stocks: Array
 
 
-FIRST_GUESSES = (
-    FirstGuess("rebuilding", 1e-4),
-    FirstGuess("fishing out", 0.8),
-    FirstGuess("a modest effort", 0.1, is_aimed=False),
-)
+REBUILDING = SimplePolicy("rebuilding", 1e-4)
+FISHING_OUT = SimplePolicy("fishing out", 0.8)
+MODEST = SimplePolicy("a modest effort", 0.1, is_aimed=False)
+SIMPLE_POLICIES = (REBUILDING, FISHING_OUT, MODEST)
 
 
-def patterned_guesses(problem: DiscreteProblem, count: int) -> list[FirstGuess]:
+def patterned_guesses(problem: DiscreteProblem, count: int) -> list[SimplePolicy]:
     """Ever shorter waves along the water's long axes."""
     if not problem.space.dimension:
         return []
     low, high = problem.space.tagged.extent()
     axes = np.flatnonzero(high - low > 0.5 * max(high - low)).tolist()
     patterns = [(axis, sign * waves) for waves in range(1, count) for axis in axes for sign in (1, -1)]
-    return [FirstGuess(f"pattern {i + 1}", 0.5, pattern=pattern) for i, pattern in enumerate(patterns[:count])]
+    return [SimplePolicy(f"pattern {i + 1}", 0.5, pattern=pattern) for i, pattern in enumerate(patterns[:count])]
 
 
 @functools.lru_cache(maxsize=1)
@@ -81,35 +80,39 @@ def _state_equations(problem: DiscreteProblem) -> DiscreteProblem:
     return DiscreteProblem(model, space, lowered, like=problem, scarcity=_SCARCITY)
 
 
-def _rules(problem: DiscreteProblem, start: Array, guess: FirstGuess) -> list[Given]:
+def _rules(problem: DiscreteProblem, start: Array, policy: SimplePolicy) -> list[Given]:
     given = _state_equations(problem)
-    return [Given(terms, _efforts(given, terms, start, guess)) for terms in given.parts.values()]
+    return [Given(terms, _efforts(given, terms, start, policy)) for terms in given.parts.values()]
 
 
-def stock_under(problem: DiscreteProblem, start: Array, guess: FirstGuess) -> History:
+def stock_under(problem: DiscreteProblem, start: Array, policy: SimplePolicy) -> History:
     """Until it settles or can be followed no further."""
     now = closures.steady(0.0, (problem.model.period or problem.model.horizon or 0.0) / 2)
     # A stock that is left alone may creep away from a threshold, which a loose solve would not see.
-    history, tolerance = [(0.0, start)], min(_TOLERANCE, guess.effort**2)
+    history, tolerance = [(0.0, start)], min(_TOLERANCE, policy.effort**2)
     with suppress(SolverError):
-        for step in relaxation_steps(_state_equations(problem), start, _rules(problem, start, guess), now, tolerance):
+        for step in relaxation_steps(_state_equations(problem), start, _rules(problem, start, policy), now, tolerance):
             history.append(step)
     return History(np.array([time for time, _ in history]), np.stack([stock for _, stock in history], axis=-1))
 
 
-def left_alone(problem: DiscreteProblem, start: Array) -> Simulation:
+def left_alone(problem: DiscreteProblem, start: Array) -> Course:
     """As `stock_under` next to no effort, but true in its times."""
-    rules = _rules(problem, start, FirstGuess("waiting", _NO_EFFORT))
-    return simulate(_state_equations(problem), lambda _: rules, start, _TOLERANCE)
+    rules = _rules(problem, start, SimplePolicy("waiting", _NO_EFFORT))
+    return simulated(_state_equations(problem), lambda _: rules, start, StepControl(_TOLERANCE))
 
 
 def first_guess(
-    problem: DiscreteProblem, closure: Closure, start: Array | None, guess: FirstGuess, history: History | None = None
+    problem: DiscreteProblem,
+    closure: Closure,
+    start: Array | None,
+    policy: SimplePolicy,
+    history: History | None = None,
 ) -> Solution:
     """Without a `start` it is the stock that settles. `history` is the stock under the guess, if that is known."""
     given, count, times = _state_equations(problem), problem.count, closure.times
     first = problem.initial if start is None else start
-    known, stocks = history or stock_under(problem, first, guess)
+    known, stocks = history or stock_under(problem, first, policy)
     wanted = times + (known[-1] if start is None else 0)
     blend = np.array([np.interp(wanted, known, unit) for unit in np.eye(len(known))])
     unknowns = np.repeat(problem.starting_from(first)[..., None], len(times), axis=2)
@@ -118,18 +121,18 @@ def first_guess(
         stock = unknowns[:, problem.formulation.column[name]]
         np.maximum(stock, _LEAST_STOCK * problem.magnitudes.sizes[name], out=stock)
     states = unknowns[:, problem.formulation.columns("stock", "total")]
-    for rule, values in given.evaluated(_rules(problem, first, guess), states, closure):
+    for rule, values in given.evaluated(_rules(problem, first, policy), states, closure):
         h = rule.terms.hamiltonian
         for name, effort in zip(h.efforts, h.applied(values), strict=True):
             unknowns[rule.terms.points.nodes, problem.formulation.column[name]] = effort
     return Solution(problem, closure, with_totals(problem, unknowns, closure), start)
 
 
-def _efforts(given: DiscreteProblem, terms: LocalTerms, stock: Array, guess: FirstGuess) -> Values:
+def _efforts(given: DiscreteProblem, terms: LocalTerms, stock: Array, policy: SimplePolicy) -> Values:
     """At the points of one part. Bounds that change are applied later, so the widest count here."""
-    model, space, share = given.model, given.space, np.full((len(terms.points.x), 1), guess.effort)
-    if guess.pattern:
-        (axis, waves), (low, high) = guess.pattern, space.tagged.extent()
+    model, space, share = given.model, given.space, np.full((len(terms.points.x), 1), policy.effort)
+    if policy.pattern:
+        (axis, waves), (low, high) = policy.pattern, space.tagged.extent()
         along = ((terms.points.x - low) / (high - low))[:, axis : axis + 1]
         share *= (1.01 + np.sign(waves) * np.cos(waves * np.pi * along)) / 2
     times = closures.instants(np.linspace(0, model.period or model.horizon or 0.0, _SAMPLED_TIMES), model.period)
@@ -138,7 +141,7 @@ def _efforts(given: DiscreteProblem, terms: LocalTerms, stock: Array, guess: Fir
     for control, (lower, upper) in zip(terms.hamiltonian.controls, terms.bounds(values), strict=True):
         size = given.magnitudes.sizes[control.name]
         effort = inside(lower, np.minimum(upper, np.maximum(lower, 0) + size), share, size)
-        if control.guess is not None and not guess.is_aimed:
+        if control.guess is not None and not policy.is_aimed:
             effort = evaluate(control.guess, values) + 0 * share
         efforts[control.name] = effort.max(axis=1, keepdims=True)
     return efforts

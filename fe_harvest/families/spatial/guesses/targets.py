@@ -2,87 +2,95 @@
 
 from contextlib import closing
 from dataclasses import dataclass, field
-from functools import partial
-from typing import NotRequired, TypedDict
+
+import numpy as np
 
 from fe_harvest.errors import SolverError
-from fe_harvest.families.spatial.guesses.approach import Path, PathSolver
+from fe_harvest.families.spatial.discrete.problem import DiscreteProblem
+from fe_harvest.families.spatial.guesses.approach import Approach
+from fe_harvest.families.spatial.optimisation.local_solve import solved
+from fe_harvest.families.spatial.optimisation.steps import CollocationSteps
+from fe_harvest.families.spatial.solutions.solution import Solution
+from fe_harvest.families.spatial.solutions.structure import breaks_floor
 from fe_harvest.families.spatial.steady.search import SteadySearch
 from fe_harvest.families.spatial.steady.states import SteadyState
 from fe_harvest.numerics.parallel import Array
+from fe_harvest.problem.search import Found, NoSuchPlan
+from fe_harvest.problem.summaries import Rival
 from fe_harvest.runtime import journal
-from fe_harvest.runtime.tasks import TaskPool
+from fe_harvest.solvers.refinement import with_steps_resolved
 
-#: A path with its time error, or the reason why none was found.
-type Attempt = tuple[Path, float] | str
-
-#: The shortest steps of the continuation in the initial stock: for every target, and then for the promising ones.
-#: The last is for when direct ascent has found no plan either.
-_LONG_STEP, _SHORT_STEP, _SHORTEST_STEP = 0.1, 0.02, 5e-4
-
-
-class Rival(TypedDict):
-    """Another plan: the worth of where it ends, and its value or the reason why none was found."""
-
-    target_value: float | None
-    value: float | None
-    reason: NotRequired[str]
+#: The shortest step of the continuation in the initial stock when every target is tried.
+_LONG_STEP = 0.1
+#: The shortest step for the promising targets, and the shortest when direct ascent has found no plan either.
+_SHORT_STEP = 0.02
+_SHORTEST_STEP = 5e-4
 
 
 @dataclass
-class Targets:
-    search: SteadySearch
-    #: Those with long steps that have been made already.
-    attempts: dict[SteadyState, Attempt] = field(default_factory=dict)
+class TargetPaths:
+    """The paths to the steady states of defect 0, and for those not reached the reason."""
 
-    def reachable(self, start: Array) -> list[SteadyState]:
-        return [state for state in self.search.nearest_first(start) if state.defect == 0]
+    paths: dict[SteadyState, Solution] = field(default_factory=dict)
+    missed: dict[SteadyState, str] = field(default_factory=dict)
 
-    def with_nearest_tried(self, start: Array, tolerance: float) -> "Targets":
-        """For a task that would otherwise end long before the one beside it."""
-        nearest = self.reachable(start)[:1]
-        return Targets(self.search, {each: _attempt(each, start, tolerance, _LONG_STEP, False) for each in nearest})
+    @classmethod
+    def of(cls, search: SteadySearch, start: Array, is_persistent: bool, last_resort: bool = False) -> "TargetPaths":
+        """Seek the paths from this stock. The best comes first."""
+        found = cls()
+        # Long steps come first for every target, since one out of reach would take many short ones.
+        for target in search.nearest_first(start):
+            if target.defect == 0:
+                found._seek(target, start, _LONG_STEP, last_resort)
+        # A better state than any that was reached is worth the short steps.
+        reached = max((target.value for target in found.paths), default=-np.inf)
+        better = [target for target in found.missed if target.value - 1e-9 * abs(target.value) > reached]
+        for target in sorted(better, key=lambda state: -state.value)[: 1 if found.paths else 3]:
+            found._seek(target, start, _SHORTEST_STEP if is_persistent else _SHORT_STEP, last_resort)
+
+        def rank(entry: tuple[SteadyState, Solution]) -> tuple[bool, float]:
+            return not search.problem.is_physical(entry[1].unknowns), -entry[1].value
+
+        found.paths = dict(sorted(found.paths.items(), key=rank))
+        return found
+
+    def _seek(self, target: SteadyState, start: Array, shortest: float, last_resort: bool) -> None:
+        journal.say(f"seeking a path to the steady state of value {target.value:.6g}")
+        try:
+            with closing(Approach(target, last_resort)) as approach:
+                path = solved(approach.find(start, shortest=shortest))
+            self.paths[target], _ = with_steps_resolved(CollocationSteps.on(path.problem.space), path)
+            self.missed.pop(target, None)
+        except SolverError as error:
+            self.missed[target] = str(error)
 
 
-def _attempt(target: SteadyState, start: Array, tolerance: float, shortest: float, last_resort: bool) -> Attempt:
-    journal.say(f"seeking a path to the steady state of value {target.value:.6g}")
+def path_to_best_target(problem: DiscreteProblem, start: Array, thorough: bool, is_persistent: bool) -> Found[Solution]:
+    """Search for steady states, and return the best path to one.
+
+    If it `is_persistent`, a thorough search follows where the quick one gives no path.
+    """
+    journal.say(f"looking for steady states on {problem.space.size} nodes")
     try:
-        with closing(PathSolver(target)) as solver:
-            solver.policy.last_resort = last_resort
-            return solver.resolve(solver.find(start, shortest=shortest), tolerance)
+        search = SteadySearch(problem)
     except SolverError as error:
-        return str(error)
-
-
-def rank_paths(
-    known: Targets,
-    start: Array,
-    tolerance: float,
-    tasks: TaskPool,
-    last_resort: bool = False,
-    is_persistent: bool = True,
-) -> tuple[list[tuple[Path, float]], list[Rival]]:
-    """Paths to the states of defect 0 with their time errors, best first, and the states not reached."""
-    problem, targets = known.search.problem, known.reachable(start)
-
-    def attempt_at(target: SteadyState, shortest: float) -> Attempt:
-        if shortest == _LONG_STEP and not last_resort and target in known.attempts:
-            return known.attempts[target]
-        return _attempt(target, start, tolerance, shortest, last_resort)
-
-    paths: list[tuple[Path, float]] = []
-    missed: dict[SteadyState, str] = {}
-    # Long steps first for every target, since one out of reach would take many short ones.
-    for shortest in (_LONG_STEP, _SHORTEST_STEP if is_persistent else _SHORT_STEP):
-        attempts = tasks.map([partial(attempt_at, target, shortest) for target in targets])
-        for target, attempt in zip(targets, attempts, strict=True):
-            if isinstance(attempt, str):
-                missed[target] = attempt
-            else:
-                paths.append(attempt)
-                missed.pop(target, None)
-        # A better state than any reached is worth the short steps.
-        targets = [t for t in missed if all(t.value > path.target.value + 1e-9 * abs(t.value) for path, _ in paths)]
-        targets = sorted(targets, key=lambda state: -state.value)[: 1 if paths else 3]
-    paths.sort(key=lambda entry: (not problem.is_physical(entry[0].fields), -entry[0].value))
-    return paths, [{"target_value": t.value, "value": None, "reason": reason} for t, reason in missed.items()]
+        raise NoSuchPlan(str(error)) from None
+    if thorough:
+        search.search()
+    else:
+        search.look_around(start)
+    found = TargetPaths.of(search.completed_near(start), start, is_persistent or thorough)
+    if not found.paths and is_persistent:
+        if not thorough:
+            search.search().completed_near(start)
+        found = TargetPaths.of(search, start, is_persistent=True, last_resort=True)
+    if not found.paths:
+        tried = "; ".join(list(found.missed.values())[:3]) or "every state found has a positive defect"
+        count = len(search.states)
+        raise NoSuchPlan(f"no path from the initial stock reaches any of the {count} steady states found: {tried}")
+    (target, best), *others = found.paths.items()
+    if breaks_floor(best):
+        raise NoSuchPlan("the best path to a steady state takes more than there is")
+    rivals = [Rival(target_value=state.value, value=path.value) for state, path in others]
+    rivals += [Rival(target_value=state.value, value=None, reason=reason) for state, reason in found.missed.items()]
+    return Found(best, tuple(rivals), any(state.defect and state.value > target.value for state in search.states))

@@ -8,13 +8,14 @@ from dataclasses import replace
 
 import numpy as np
 
-from fe_harvest.families.spatial.guesses.policies import FIRST_GUESSES, first_guess, left_alone
+from fe_harvest.families.spatial.guesses.policies import REBUILDING, first_guess, left_alone
 from fe_harvest.families.spatial.guesses.recovery import Recovery
 from fe_harvest.families.spatial.optimisation.barrier_problem import GUIDED, WARM, interior_point
 from fe_harvest.families.spatial.solutions import time_grids
 from fe_harvest.families.spatial.solutions.solution import Solution
 from fe_harvest.numerics.parallel import Array, total
 from fe_harvest.problem import closure as closures
+from fe_harvest.problem.search import NoSuchPlan
 from fe_harvest.problem.time_grid import TimeGrid
 
 #: No stock grows by more than about this factor within one piece.
@@ -23,8 +24,8 @@ _GROWTH = 1.5
 _BARRIER = 1e-4
 
 
-def after_waiting(recovery: Recovery, start: Array) -> Solution | None:
-    """For a model without seasons or a horizon. None if the stock recovers too late to be worth anything."""
+def after_waiting(recovery: Recovery, start: Array) -> Solution:
+    """Return the plan that waits for the recovery, in a model without seasons or a horizon."""
     problem = recovery.problem
     unfished = left_alone(problem, start)
     times, stocks = unfished.times, unfished.unknowns[:, : problem.count]
@@ -32,15 +33,15 @@ def after_waiting(recovery: Recovery, start: Array) -> Solution | None:
     recovered = total(problem.comm, problem.space.volumes @ recovery.stock)
     rising = np.argmax(recovered / biomass[:, 0])
     if not (last := int(np.argmax(biomass[rising] >= recovered[rising]))):
-        return None
-    guess = first_guess(problem, time_grids.path_closure(problem), stocks[..., last], FIRST_GUESSES[0])
+        raise NoSuchPlan("the stock recovers too late to be worth anything")
+    guess = first_guess(problem, time_grids.path_closure(problem), stocks[..., last], REBUILDING)
     plan, first = interior_point(guess, _BARRIER, GUIDED), last
     while first:
         end = first
         first = int(max(np.flatnonzero(biomass[rising, :end] * _GROWTH < biomass[rising, end]), default=0))
         guess = _preceded(plan, times[first : end + 1] - times[first], stocks[..., first : end + 1])
         barrier = _BARRIER * np.exp(-problem.discount * (times[last] - times[first]))
-        plan = interior_point(guess, barrier, replace(WARM, first=plan.barrier))
+        plan = interior_point(guess, barrier, replace(WARM, first_barrier=plan.barrier))
     return plan
 
 

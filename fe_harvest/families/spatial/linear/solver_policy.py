@@ -79,8 +79,8 @@ class SolverPolicy:
             if system.space.dimension == 1 and _unknowns(jacobian) <= _CHEAP_IN_A_LINE:
                 patience = _PATIENCE_IN_A_LINE
         else:
-            self._sweeps = self._sweeps or Sweeps(self.about or jacobian, self.for_sweep)
-            inverse, release = self._sweeps.inverse(system.closure, jacobian.pointwise), None
+            self._sweeps = self._sweeps or Sweeps(self.about or jacobian.original or jacobian, self.for_sweep)
+            inverse, release = self._sweeps.inverse(system.closure, jacobian.pointwise, bool(jacobian.original)), None
 
         def precondition(flat: Array) -> Array:
             return system.pack(inverse(system.unweigh(flat)))

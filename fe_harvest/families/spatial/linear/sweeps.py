@@ -145,7 +145,7 @@ class Sweeps:
             self._uncut[transposed] = (shift, matrix.copy())
         return matrix
 
-    def inverse(self, closure: Closure, pointwise: Pointwise) -> Map:
+    def inverse(self, closure: Closure, pointwise: Pointwise, is_transposed: bool = False) -> Map:
         """An approximate inverse of the Jacobian with these pointwise terms. It leaves out what ties a cycle's ends."""
         count, fields, halo, problem = self.count, self.fields, self.space.halo, self.problem
         least = problem.discount / 2 or _LEAST_SHIFT * problem.rate
@@ -162,10 +162,12 @@ class Sweeps:
         )
         to_totals = [(at, {k: e for k, e in entries.items() if k[1] < fields <= k[0]}) for at, entries in pointwise]
 
+        of_stocks = self._backward if is_transposed else self._forward
+
         def apply(rows: Array) -> Array:
             WORK["sweeps"] += 1
             result = np.zeros_like(rows)
-            result[:, :count] = self._forward(steps, rows[:, :count])
+            result[:, :count] = of_stocks(steps, rows[:, :count])
             if fields > count:
                 forcing = np.zeros((halo.size, fields - count, rows.shape[2]))
                 add_product(coupling, halo.fill(result[:, :count]), forcing)

@@ -17,7 +17,6 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from fe_harvest.errors import SolverError
 from fe_harvest.families.spatial.solutions.solution import Solution
 from fe_harvest.geometry.hierarchy import MeshHierarchy
 from fe_harvest.geometry.meshing.local_refinement import Nesting
@@ -27,41 +26,29 @@ from fe_harvest.geometry.tagged_mesh import TaggedMesh
 from fe_harvest.model.spatial_form import costate
 
 
-def allowed_to_mesh(errors: dict[str, float], tolerance: float, value_scale: float) -> float:
-    """What a tolerance leaves for the mesh's error, beside the other parts of an error estimate."""
-    allowed = tolerance * value_scale - sum(error for part, error in errors.items() if part != "mesh")
-    if allowed < 0:
-        raise SolverError(f"the time grid cannot reach a tolerance of {tolerance:g}: ask for a larger one")
-    return allowed
-
-
 @dataclass
-class AdaptiveRefinement[T]:
-    """T is a solver's own record of a solution."""
-
-    hierarchy: MeshHierarchy | None
+class AdaptiveRefinement:
+    hierarchy: MeshHierarchy
     #: Solves on a space, with a solution on another as the guess.
-    solve_on: Callable[[T, Space], T]
-    as_solution: Callable[[T], Solution]
-    _coarse: T | None = None
+    solve_on: Callable[[Solution, Space], Solution]
+    _coarse: Solution | None = None
 
-    def next_pair(self, latest: T, allowed: float) -> tuple[T, T]:
-        """The solutions on a better mesh and on its halving, whose values should differ by less than `allowed`."""
-        assert self.hierarchy is not None
-        fine = self.as_solution(latest)
+    def next_pair(self, fine: Solution, allowed: float) -> list[Solution]:
+        """Return the solutions on a better mesh and on its halving, whose values should differ by under `allowed`."""
         space = fine.problem.space
 
         def alike(tagged: TaggedMesh) -> Space:
             return Space(tagged, space.degree, space.smooth)
 
+        better = fine
         if space.tagged.parent is not None:
-            coarse = self.as_solution(self._coarse or self.solve_on(latest, alike(space.tagged.parent)))
+            coarse = self._coarse or self.solve_on(fine, alike(space.tagged.parent))
             nesting = Nesting(coarse.problem.space, space)
-            better = adapted(nesting, _nodal_errors(coarse, fine, nesting), abs(fine.value - coarse.value), allowed)
-            latest = self.solve_on(latest, alike(better))
-        self._coarse = latest
-        halved = self.hierarchy.halved(self.as_solution(latest).problem.space.tagged, space.degree)
-        return latest, self.solve_on(latest, alike(halved))
+            mesh = adapted(nesting, _nodal_errors(coarse, fine, nesting), abs(fine.value - coarse.value), allowed)
+            better = self.solve_on(fine, alike(mesh))
+        self._coarse = better
+        halved = self.hierarchy.halved(better.problem.space.tagged, space.degree)
+        return [better, self.solve_on(better, alike(halved))]
 
 
 def _nodal_errors(coarse: Solution, fine: Solution, nesting: Nesting) -> NodalErrors:

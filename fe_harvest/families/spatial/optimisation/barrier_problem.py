@@ -26,9 +26,9 @@ from fe_harvest.runtime import journal
 
 
 @dataclass(frozen=True)
-class Settings:
+class InteriorPointSettings:
     #: The first barrier. A large one forgets a poor guess, and a small one makes use of a good one.
-    first: float
+    first_barrier: float
     #: The weight of a penalty on changing the controls, to begin with. It makes the first steps a gradient ascent.
     regularisation: float = 0.0
     #: Whether each step is checked to lead uphill, which costs a second linear solve.
@@ -39,10 +39,10 @@ class Settings:
 
 
 #: For a plain guess; for one that aims at a kind of optimum; for an earlier run; for the solution on a coarser grid.
-COLD = Settings(first=3e-2, regularisation=1.0, ascends=True, most_steps=200, is_guess=True)
-GUIDED = Settings(first=3e-3, regularisation=1.0, ascends=True, most_steps=120, is_guess=True)
-SEEDED = Settings(first=1e-3, regularisation=0.1, ascends=True, most_steps=200)
-WARM = Settings(first=1e-4)
+COLD = InteriorPointSettings(first_barrier=3e-2, regularisation=1.0, ascends=True, most_steps=200, is_guess=True)
+GUIDED = InteriorPointSettings(first_barrier=3e-3, regularisation=1.0, ascends=True, most_steps=120, is_guess=True)
+SEEDED = InteriorPointSettings(first_barrier=1e-3, regularisation=0.1, ascends=True, most_steps=200)
+WARM = InteriorPointSettings(first_barrier=1e-4)
 
 #: The barrier falls once the residual is below this many times itself, and below the second number.
 _CENTRED, _ROUGH = 10.0, 0.03
@@ -79,12 +79,12 @@ _UNBOUNDED_PRICE = 1e3
 
 
 class _Iteration:
-    def __init__(self, guess: Solution, settings: Settings, policy: SolverPolicy) -> None:
+    def __init__(self, guess: Solution, settings: InteriorPointSettings, policy: SolverPolicy) -> None:
         self.problem = problem = guess.problem
         self.guess, self.comm, self.settings = guess, problem.comm, settings
-        self.system = replace(guess, barrier=settings.first).system()
+        self.system = replace(guess, barrier=settings.first_barrier).system()
         self.policy = policy
-        self.barrier, self.regularisation = settings.first, settings.regularisation
+        self.barrier, self.regularisation = settings.first_barrier, settings.regularisation
         self.columns = columns = problem.formulation.columns("multiplier")
         self._weights = problem.weights[:, columns, None]
         is_free = np.array([problem.blocks[c].varies_in_space for c in columns], dtype=bool)[:, None]
@@ -291,7 +291,10 @@ class _Iteration:
 
 
 def interior_point(
-    guess: Solution, last: float, settings: Settings = WARM, watch: Callable[[Solution, float], None] | None = None
+    guess: Solution,
+    last: float,
+    settings: InteriorPointSettings = WARM,
+    watch: Callable[[Solution, float], None] | None = None,
 ) -> Solution:
     """The solution at the barrier `last`. `watch` sees each iterate and its residual.
 
@@ -299,7 +302,7 @@ def interior_point(
     barrier before is then returned if that is small too. It carries its barrier, which error estimates count.
     """
     with closing(SolverPolicy(last_resort=True)) as policy, np.errstate(all="ignore"):
-        it = _Iteration(guess, replace(settings, first=max(settings.first, last)), policy)
+        it = _Iteration(guess, replace(settings, first_barrier=max(settings.first_barrier, last)), policy)
         most_steps = PETSc.Options().getInt("snes_max_it", settings.most_steps)
         error, floor, settled, settled_at = np.inf, 10 * it.system.rounding, None, 0
         try:

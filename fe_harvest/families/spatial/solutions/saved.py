@@ -6,6 +6,7 @@ from fe_harvest.errors import InputError
 from fe_harvest.families.spatial.discrete.problem import DiscreteProblem
 from fe_harvest.families.spatial.solutions.solution import Solution, with_totals
 from fe_harvest.numerics.parallel import Array
+from fe_harvest.problem import closure as closures
 from fe_harvest.problem.closure import Closure
 from fe_harvest.problem.outcome import Saved
 from fe_harvest.problem.time_grid import TimeGrid, along_time
@@ -33,6 +34,14 @@ def unknowns(saved: Saved, problem: DiscreteProblem) -> Array:
 def guess(saved: Saved, problem: DiscreteProblem, closure: Closure, start: Array | None) -> Solution:
     values = in_time(saved, unknowns(saved, problem), closure.times)
     return Solution(problem, closure, with_totals(problem, values, closure), start)
+
+
+def path(saved: Saved, problem: DiscreteProblem) -> Solution:
+    """Return the saved path on its own time steps, with its last frame for a tail."""
+    closure = closures.endless(TimeGrid(edges(saved), problem.discount))
+    frames = unknowns(saved, problem)
+    held = np.concatenate([frames[..., 1:], frames[..., -1:]], axis=2)
+    return Solution(problem, closure, held, frames[:, : problem.count, 0])
 
 
 def edges(saved: Saved) -> Array:

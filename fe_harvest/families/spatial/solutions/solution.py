@@ -144,3 +144,9 @@ def with_totals(problem: DiscreteProblem, unknowns: Array, closure: Closure) -> 
         rows = Solution(problem, closure, unknowns).system().rows(unknowns)
         unknowns[:, totals] -= total(problem.comm, rows[:, totals].sum(axis=0))
     return unknowns
+
+
+def tail_gap(solution: Solution) -> float:
+    """Return how far the stock of an endless plan still moves after its horizon."""
+    x, tail = solution.unknowns, solution.closure.tail
+    return solution.problem.distance(x[..., -1], x[..., -1 - tail]) if tail else 0.0

@@ -11,8 +11,7 @@ from fe_harvest.families.spatial.solutions import time_grids
 from fe_harvest.families.spatial.solutions.solution import Solution
 from fe_harvest.geometry.meshing.shapes import stretch
 from fe_harvest.geometry.spaces.space import Space
-from fe_harvest.model.fishery import Model
-from fe_harvest.numerics.kernel import names_in
+from fe_harvest.model.fishery import Model, moves_parts
 from fe_harvest.numerics.parallel import Array
 from fe_harvest.problem import closure as closures
 from fe_harvest.problem.closure import Closure
@@ -21,11 +20,6 @@ from fe_harvest.runtime import journal
 
 #: How many layers of nodes beyond its part a kept control is continued to.
 _LAYERS = 3
-
-
-def moves_parts(model: Model, name: str) -> bool:
-    keys = ("domain.zones", "domain.boundaries")
-    return any(key.startswith(keys) and name in names_in(term) for key, term in model.terms.items())
 
 
 def with_parts_at(problem: DiscreteProblem, name: str, value: float) -> tuple[Model, Space]:

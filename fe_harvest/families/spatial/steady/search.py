@@ -12,7 +12,7 @@ from fe_harvest.errors import SolverError
 from fe_harvest.families.spatial.discrete.problem import DiscreteProblem
 from fe_harvest.families.spatial.linear.inversion import linearised
 from fe_harvest.families.spatial.linear.solver_policy import SolverPolicy
-from fe_harvest.families.spatial.solutions.solution import exhausted
+from fe_harvest.families.spatial.solutions.solution import Solution, exhausted
 from fe_harvest.families.spatial.steady.branches import MIXING, SteadyFamily
 from fe_harvest.families.spatial.steady.states import (
     ROUGH_NEWTON,
@@ -35,6 +35,12 @@ SAME_STATE = 1e-5
 _MOST_POINTS = 120
 
 
+def rank_of(state: Solution, defect: int | None) -> tuple[bool, bool, float]:
+    """Return a key that puts states that paths can reach first, each group by profit, and an empty sea last."""
+    is_empty = len(exhausted(state)) == state.problem.count
+    return is_empty, bool(defect), -float(f"{state.means['profit']:.9g}")
+
+
 class SteadySearch:
     def __init__(self, problem: DiscreteProblem, states: list[SteadyState] | None = None) -> None:
         self.problem = problem
@@ -44,12 +50,7 @@ class SteadySearch:
         self._switched: list[SteadyState] = []
 
     def ranked(self) -> list[SteadyState]:
-        """States that paths can reach come first, each group by value. An empty sea comes last."""
-
-        def is_empty(state: SteadyState) -> bool:
-            return len(exhausted(state.solution)) == self.problem.count
-
-        return sorted(self.states, key=lambda state: (is_empty(state), state.defect > 0, -float(f"{state.value:.9g}")))
+        return sorted(self.states, key=lambda state: rank_of(state.solution, state.defect))
 
     def nearest_first(self, stock: Array) -> list[SteadyState]:
         return sorted(self.states, key=lambda state: self.problem.distance(state.fields, stock))

@@ -16,7 +16,7 @@ from fe_harvest.families.spatial.equations.hamiltonian import PENALTY
 from fe_harvest.families.spatial.linear.inversion import root_of
 from fe_harvest.families.spatial.linear.solver_policy import SolverPolicy
 from fe_harvest.families.spatial.solutions.solution import Solution, moved
-from fe_harvest.families.spatial.steady.defect import canonical_spectrum, is_clear
+from fe_harvest.families.spatial.steady.defect import canonical_spectrum
 from fe_harvest.numerics.parallel import Array, largest
 from fe_harvest.problem import closure as closures
 from fe_harvest.problem.closure import Closure
@@ -31,8 +31,6 @@ EXACT_NEWTON = NewtonSettings(tolerance=1e-11, most_steps=20)
 #: The most steps in pseudo-time, and in the penalty.
 _MOST_STEPS = 80
 
-#: On more nodes than this the eigenvalues would cost more than all else, and a coarser mesh's stand if they are clear.
-_LARGE = 50_000
 
 #: Pseudo-time: a step that changes a stock by more than the first share is refused, and one that changes it by less
 #: than the second is followed by a much longer one.
@@ -66,8 +64,6 @@ class SteadyState:
     problem: DiscreteProblem
     #: Shaped (owned node, column).
     fields: Array
-    #: On a large mesh: the same state on a smaller one.
-    coarser: "SteadyState | None" = None
 
     @functools.cached_property
     def solution(self) -> Solution:
@@ -80,20 +76,15 @@ class SteadyState:
 
     @functools.cached_property
     def spectrum(self) -> Spectrum:
-        if self.coarser and is_clear(self.coarser.spectrum, self.problem):
-            return self.coarser.spectrum
         return canonical_spectrum(self.solution)
 
     @property
     def defect(self) -> int:
         return self.spectrum.index
 
-    def on(self, finer: DiscreteProblem) -> "SteadyState":
-        """The same state, solved again on another mesh."""
-        state = solve_steady(finer, moved(self.problem, self.fields, finer))
-        if finer.space.size > _LARGE and self.problem.comm.size == finer.comm.size:
-            state.coarser = self.coarser or self
-        return state
+    def on(self, other: DiscreteProblem) -> "SteadyState":
+        """Return the same state, solved again on another mesh."""
+        return solve_steady(other, moved(self.problem, self.fields, other))
 
 
 def steady_system(problem: DiscreteProblem, scales: Array, rules: Sequence[Given] | None = None) -> OptimalitySystem:

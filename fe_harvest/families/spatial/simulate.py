@@ -4,18 +4,19 @@ from collections.abc import Mapping
 
 import numpy as np
 
-from fe_harvest.families.spatial import simulation
 from fe_harvest.families.spatial.discrete.control_rules import Given
 from fe_harvest.families.spatial.discrete.local_terms import LocalTerms
 from fe_harvest.families.spatial.discrete.meshes import PATH_BYTES, Meshes
 from fe_harvest.families.spatial.discrete.problem import DiscreteProblem
 from fe_harvest.families.spatial.equations.formulation import Formulation
+from fe_harvest.families.spatial.simulation.adaptive import StepControl, simulated
 from fe_harvest.families.spatial.solutions import describe, saved
-from fe_harvest.families.spatial.solutions.limits import broken_limits
+from fe_harvest.families.spatial.solutions.limits import slacks
 from fe_harvest.model.fishery import Model
 from fe_harvest.numerics.kernel import Expr, evaluate
 from fe_harvest.numerics.parallel import Array, Comm, anywhere
 from fe_harvest.problem import closure as closures
+from fe_harvest.problem.discretisation import LIMIT_GRACE
 from fe_harvest.problem.outcome import Outcome, Saved
 from fe_harvest.runtime import journal
 
@@ -49,13 +50,14 @@ def simulate(
         for name in rule.terms.hamiltonian.efforts:
             model.check(problem.comm, values, f"the policy for {name}")
     switches = saved.edges(policy) if policy and "edges" in policy.facts else None
-    run = simulation.simulate(problem, rules, stock, switches=switches)
+    run = simulated(problem, rules, stock, StepControl(), switches)
     times, unknowns = closures.instants(run.times, model.period), run.unknowns
     _note_cuts(problem, rules(run.times), unknowns, times, formulas)
     if not problem.is_physical(unknowns):
         journal.note("The policy takes more than there is: the stock becomes negative.")
-    for key in broken_limits(model, *run.stage_accounts()):
-        journal.note(f"This policy breaks {key}. Only `solve` and `steady` keep to the limits.")
+    for key, slack in slacks(model, *run.stage_accounts()).items():
+        if slack < -LIMIT_GRACE:
+            journal.note(f"This policy breaks {key}. Only `solve` and `steady` keep to the limits.")
     table = {"time": run.times, **problem.accounts(unknowns, times, rules(run.times))}
     shown = np.unique(np.linspace(0, len(run.times) - 1, _FRAMES).astype(int))
     frames = closures.instants(run.times[shown], model.period)

@@ -1,0 +1,76 @@
+"""The evidence that a path is the optimum, in the words of the summary and the report."""
+
+import math
+
+from fe_harvest.analyses.contest import Contest
+from fe_harvest.problem.discretisation import Curvature, Discretisation, Refined, Replay
+from fe_harvest.problem.search import NoSuchPlan, Plan
+from fe_harvest.problem.summaries import Check
+from fe_harvest.runtime import journal
+
+#: A replayed policy earns its value if it misses by less than this share.
+_REPLAY_TOLERANCE = 2e-3
+
+
+def checks_of[P: Plan](contest: Contest[P], best: Refined[P], replay: Replay) -> list[Check]:
+    """Make every check. One that fails is also a note."""
+    model = contest.model
+    versions = contest.versions(best)
+    checks = [
+        _rivals(contest, best),
+        _second_order(model.curvature(best, versions)),
+        _replay(model, best.coarse, replay),
+        *model.own_checks(best),
+    ]
+    for check in checks:
+        if check["holds"] is False:
+            journal.note(check["says"])
+    return checks
+
+
+def _rivals[P: Plan](contest: Contest[P], best: Refined[P]) -> Check:
+    search = contest.search
+    if len(search.tried) == 1:
+        says = f"The search had one first guess ({search.tried[0]}), so it met no rival. {search.remark}"
+        return Check(name="rivals", holds=None, says=says.strip())
+    count = len({id(contest.outcomes.get(rough) or rough) for rough in search.optima})
+    found = "one optimum" if count == 1 else f"{count} local optima"
+    says = f"The search from {len(search.tried)} first guesses ({', '.join(search.tried)}) found {found}"
+    says += contest.model.where(search.optima[0])
+    if search.left_behind:
+        says += f"; {len(search.left_behind)} of the ascents stayed far behind it"
+    failed = sum(not isinstance(error, NoSuchPlan) for error in search.failures)
+    if failed:
+        says += f"; {failed} of the ascents failed"
+    if contest.best is not best:
+        says += f". One earns {contest.best.plan.value:.6g}, more than this seeded path."
+        return Check(name="rivals", holds=False, says=says)
+    if any(outcome is None and not search.origins[rough].is_accurate for rough, outcome in contest.outcomes.items()):
+        return Check(name="rivals", holds=False, says=f"{says}. A rival of about the same value could not be refined.")
+    says += ". It is this plan." if count == 1 else ". None earns more than this plan."
+    return Check(name="rivals", holds=None if failed else True, says=says)
+
+
+def _second_order(curvature: Curvature | None) -> Check:
+    if curvature is None:
+        return Check(name="second order", holds=None, says="The curvature of the value was not computed for this plan.")
+    if curvature.uphill:
+        directions = "one direction" if curvature.uphill == 1 else f"{curvature.uphill} directions"
+        says = f"The value curves upwards in {directions}: a nearby policy may earn more."
+    elif curvature.tried is None:
+        says = "The value curves downwards in every direction, so this is a local maximum."
+    elif curvature.tried:
+        says = f"No small change gains in the {curvature.tried} directions that Lanczos's method tried."
+    else:
+        says = "Every effort is at a bound from which no small change gains, so this is a local maximum."
+    return Check(name="second order", holds=not curvature.uphill, says=says)
+
+
+def _replay[P: Plan](model: Discretisation[P], plan: P, replay: Replay) -> Check:
+    if not math.isfinite(replay.earned):
+        return Check(name="replay", holds=None, says="The stock could not be simulated under the policy.")
+    earned = replay.earned * model.per_value
+    promised = plan.value * model.per_value
+    says = f"Applied without feedback, the policy{model.where(plan)} earns {earned:.6g} of {promised:.6g}."
+    allowed = _REPLAY_TOLERANCE * plan.value_scale + replay.allowance
+    return Check(name="replay", holds=bool(abs(replay.earned - plan.value) <= allowed), says=says)

@@ -1,0 +1,151 @@
+"""The optimal path of a spatial model, with what only this family says of it: its target, rivals and exhaustion."""
+
+from contextlib import suppress
+from dataclasses import dataclass, replace
+from functools import partial
+
+from fe_harvest.analyses.best_path import BestPath, best_path
+from fe_harvest.errors import InputError, SolverError
+from fe_harvest.families.spatial.discrete.problem import DiscreteProblem
+from fe_harvest.families.spatial.discretisation import SAME_PLAN, SpatialDiscretisation
+from fe_harvest.families.spatial.keeping import Keeping, keeping_floor
+from fe_harvest.families.spatial.long_run import LongRun
+from fe_harvest.families.spatial.request import Request
+from fe_harvest.families.spatial.sensitivities import sensitivities_of
+from fe_harvest.families.spatial.solutions import describe, saved, switching
+from fe_harvest.families.spatial.solutions.solution import Solution, exhausted, tail_gap
+from fe_harvest.problem.outcome import Outcome
+from fe_harvest.problem.search import NoSuchPlan
+from fe_harvest.problem.summaries import Rival
+from fe_harvest.runtime import journal
+
+#: Without a discount or a horizon, the path is that for a discount of this share of the stock's own rate. It is the
+#: path that in the end overtakes all others.
+VANISHING_DISCOUNT = 1e-6
+#: Targets whose values differ by less than this share are the same.
+_SAME_TARGET = 2e-5
+
+
+@dataclass
+class OptimalPath:
+    found: BestPath[Solution]
+    model: SpatialDiscretisation
+
+    @property
+    def path(self) -> Solution:
+        return self.found.best.plan
+
+    @property
+    def target(self) -> LongRun | None:
+        return self.model.target(self.path)
+
+    @property
+    def valued(self) -> Solution:
+        """The solution whose value is the objective. For a long-run mean that is the target."""
+        return self.target.solution if self.model.mean_of and self.target else self.path
+
+    def outcome(self) -> Outcome:
+        """Return the summary, tables and fields of `solve`."""
+        path = self.path
+        target = self.target
+        grid = path.closure.grid
+        assert grid is not None
+        is_mean = self.model.mean_of is not None
+        keeping = self._keeping() if exhausted(path) and not is_mean else None
+        if path.closure.tail and not target and not exhausted(path):
+            journal.note("The path has not settled when the discount has made the rest worthless, so it has no target.")
+        if not path.problem.is_physical(path.unknowns):
+            journal.note("The stock becomes negative on this path. Give it a `min` if it must not.")
+        summary = self.found.summary() | {
+            "value": self.valued.value,
+            "is_mean": is_mean,
+            "target": target and target.summary(),
+            "exhausts": exhausted(path),
+            "keeping_value": keeping and keeping.value,
+            "keeping_share": keeping and keeping.share,
+            "switches": switching.switches(switching.snapped(path)) if path.problem.magnitudes.linear else {},
+            "sensitivities": sensitivities_of(self.valued, keeps_start=self.model.request.start is not None),
+            "rivals": [] if is_mean else self._rivals(),
+            "horizon": grid.edges[-1],
+            "time_steps": len(grid.edges) - 1,
+            "distance_to_target": tail_gap(path) if path.closure.tail and not is_mean else None,
+            "mesh": path.problem.space.facts(),
+        }
+        outcome = Outcome(summary)
+        outcome.tables["path"], outcome.fields["path"] = describe.over_time(path)
+        if target:
+            outcome.fields["target"] = describe.states_fields([target.solution])
+        return outcome
+
+    def _rivals(self) -> list[Rival]:
+        """Return the other plans that were found, and note if one is as good as the answer."""
+        best = self.found.best
+        contest = self.found.contest
+        rivals = list(contest.search.rivals)
+        known = [rival["target_value"] for rival in rivals if rival["value"] is not None]
+        for candidate in contest.candidates:
+            if candidate is best or self.model.direct.distance(candidate.coarse, best.coarse) <= SAME_PLAN:
+                continue
+            # Direct ascent may have found the path to another target too.
+            rival = _as_rival(candidate.plan)
+            worth = rival["target_value"]
+            if not any(worth and other and abs(worth - other) < _SAME_TARGET * abs(worth) for other in known):
+                rivals.append(rival)
+        for rough in contest.search.optima:
+            if not contest.outcomes.get(rough):
+                rivals.append(_as_rival(contest.sharpened.get(rough, rough)))
+                rivals[-1]["reason"] = "valued on the grids of the search"
+        values = [rival["value"] for rival in rivals if rival["value"] is not None]
+        if values and contest.best is best and best.plan.value - max(values) < best.error:
+            journal.note("Another plan is worth the same, to within the error estimate.")
+        return rivals
+
+    def _keeping(self) -> Keeping | None:
+        """Return the best plan that keeps the stocks, and refuse the answer if that earns more."""
+        best = self.found.best
+        contest = self.found.contest
+        keeping = self._best_keeping(set(exhausted(best.plan)))
+        if keeping and keeping.value > best.plan.value + best.error + contest.margin():
+            raise SolverError(
+                f"a plan that keeps the stock earns {keeping.value:.6g}, more than the best plan that was "
+                f"found ({best.plan.value:.6g}), so that plan is no optimum"
+            )
+        if not all(isinstance(error, NoSuchPlan) for error in contest.search.failures):
+            journal.note("Direct ascent failed from a first guess, so a better plan may have been missed.")
+        return keeping
+
+    def _best_keeping(self, gone: set[str]) -> Keeping | None:
+        """Return the best local optimum that keeps these stocks, or else the optimum above a floor."""
+        contest = self.found.contest
+        for rough in contest.search.optima:
+            if rough not in contest.outcomes and not gone & set(exhausted(rough)):
+                contest.refine(rough)
+                break
+        values = [each.plan.value for each in contest.candidates if not gone & set(exhausted(each.plan))]
+        if values:
+            return Keeping(max(values))
+        with suppress(SolverError, InputError), journal.without_notes():
+            return self.model.tasks.once(partial(keeping_floor, self.model, sorted(gone)))
+        return None
+
+
+def _as_rival(path: Solution) -> Rival:
+    tail = path.closure.tail
+    if not tail:
+        return Rival(target_value=None, value=path.value)
+    return Rival(target_value=float(path.accounts["profit"][-tail:].mean() / path.problem.discount), value=path.value)
+
+
+def optimal_path(request: Request) -> OptimalPath:
+    model = request.model
+    if request.seed:
+        saved.edges(request.seed)
+    if model.discount or model.horizon:
+        discretisation = SpatialDiscretisation(request)
+        return OptimalPath(best_path(discretisation, request.tolerance, request.compares), discretisation)
+    rate = VANISHING_DISCOUNT * DiscreteProblem(model, request.meshes.space(0)).rate
+    discretisation = SpatialDiscretisation(replace(request, model=model.discounted(rate)), mean_of=model)
+    found = OptimalPath(best_path(discretisation, request.tolerance, compares=False), discretisation)
+    if found.target is None:
+        raise SolverError("the best path settles into no steady state or cycle, so it has no long-run mean")
+    return found

@@ -1,0 +1,223 @@
+"""What other policies earn from the stock that an optimal path starts with: constant ones, and its own replayed."""
+
+from contextlib import closing
+from dataclasses import dataclass, replace
+from functools import partial
+
+import numpy as np
+
+from fe_harvest.errors import SolverError
+from fe_harvest.families.spatial.discrete.control_rules import Given
+from fe_harvest.families.spatial.discrete.problem import DiscreteProblem
+from fe_harvest.families.spatial.linear.solver_policy import SolverPolicy
+from fe_harvest.families.spatial.simulation.adaptive import AdaptiveSimulation, StepControl
+from fe_harvest.families.spatial.simulation.collocation import AllAtOnce, Collocation, Policy
+from fe_harvest.families.spatial.solutions import time_grids
+from fe_harvest.families.spatial.solutions.limits import slacks
+from fe_harvest.families.spatial.solutions.solution import Solution, moved, tail_gap
+from fe_harvest.geometry.spaces.space import Space
+from fe_harvest.model.fishery import Model
+from fe_harvest.numerics.parallel import Array, largest, smallest, total
+from fe_harvest.problem import closure as closures
+from fe_harvest.problem.discretisation import ConstantEfforts, Trial
+from fe_harvest.problem.time_grid import along_time
+from fe_harvest.runtime.tasks import TaskPool
+
+#: The simulation of a value that is reported.
+VALUING = StepControl(tolerance=3e-3)
+#: The simulations of a search. They last as long as a stock may linger before it collapses.
+SEARCHING = StepControl(tolerance=3e-2, discount_times=8.0)
+
+
+@dataclass(frozen=True)
+class ValuationSettings:
+    """When the path's own time steps serve for another policy, and what is made of the stock that it leaves."""
+
+    #: Newton's tolerance for all times at once, as a share of a step's tolerance, and the most GMRES iterations.
+    newton_share: float = 5e-4
+    patience: int = 30
+    #: That solution stands if the discounted squared jumps of the stock sum to less than this share of the tolerance.
+    smooth: float = 1 / 300
+    #: The path's horizon is lengthened to that of a search, unless it spans fewer discount times than this.
+    least_spent: float = 0.02
+    #: Below this share of what the optimum keeps a stock is exhausted, and below `depleted` it falls abruptly.
+    exhausted: float = 1e-3
+    depleted: float = 0.25
+
+
+_SETTINGS = ValuationSettings()
+
+
+class Valuation:
+    """It values policies on a space, on the path's time steps where those suffice. Close it to free its solvers."""
+
+    def __init__(self, path: Solution, space: Space, control: StepControl) -> None:
+        source = path.problem
+        #: What the optimal policy leaves of each stock.
+        self._kept = _last_stocks(source.model, path.accounts)
+        while path.closure.tail == 1 and _SETTINGS.least_spent < _spent(path) < SEARCHING.discount_times:
+            path = path.under(time_grids.lengthened(path.closure))
+        floors = source.magnitudes.exhaustible
+        self.problem = DiscreteProblem(source.model, space, "given", floors, source, scarcity=control.tolerance)
+        self._control = control
+        assert path.start is not None
+        columns = source.formulation.columns("stock", "total")
+        unknowns = moved(source, path.unknowns[:, : columns[-1] + 1], self.problem)[:, columns]
+        start = moved(source, path.start, self.problem)
+        guess = Solution(self.problem, path.closure, unknowns, start)
+        self._sizes = self.problem.scales(unknowns, start)[: source.count]
+        self._at_once = AllAtOnce(
+            guess, _SETTINGS.newton_share * control.tolerance, SolverPolicy(patience=_SETTINGS.patience)
+        )
+        self._step_solvers = SolverPolicy()
+        #: The simulation of the latest trial, and the stocks that it left.
+        self.latest: Collocation = self._at_once
+        self._left = self._kept
+
+    def close(self) -> None:
+        self._at_once.solvers.close()
+        self._step_solvers.close()
+
+    def at_once(self, policy: Policy) -> Trial | None:
+        """Value the policy on the path's own time steps, if they can follow the stock."""
+        problem = self.problem
+        simulation = self._at_once
+        try:
+            value = simulation.forward(policy)
+        except SolverError:
+            return None
+        step = simulation.kept[0]
+        path = replace(simulation.guess, unknowns=step.unknowns)
+        beyond = np.exp(-_spent(path)) * tail_gap(path) ** 2
+        is_smooth = time_grids.step_errors(path)[1:].sum() + beyond <= _SETTINGS.smooth * self._control.tolerance
+        if not is_smooth or not problem.is_physical(step.unknowns):
+            return None
+        simulation.guess = path
+        self.latest = simulation
+        return self._trial(value, step.accounts, step.closure.times, step.closure.mean)
+
+    def in_steps(self, policy: Policy, switches: Array | None = None, keep: bool = False) -> Trial:
+        """Value the policy with adaptive steps. The adjoint can follow only if they are to `keep`."""
+        simulation = AdaptiveSimulation(self.problem, self._at_once.start, self._step_solvers, self._control, switches)
+        self.latest = simulation
+        try:
+            course = simulation.course(policy, keep)
+        except SolverError:
+            return Trial(-np.inf, is_abrupt=True)
+        return replace(self._trial(course.value, *course.stage_accounts()), is_abrupt=True)
+
+    def left_less(self, share: float) -> bool:
+        """Return whether the latest policy leaves less than this share of a stock that the optimum keeps."""
+        is_kept = self._kept > _SETTINGS.exhausted * self._sizes
+        return bool(np.any((self._left < share * self._kept) & is_kept))
+
+    def _trial(self, value: float, accounts: dict[str, Array], times: Array, weights: Array) -> Trial:
+        model = self.problem.model
+        self._left = _last_stocks(model, accounts)
+        slack = min(slacks(model, accounts, times, weights).values(), default=1.0)
+        return Trial(value, slack, self.left_less(_SETTINGS.exhausted))
+
+
+def _spent(path: Solution) -> float:
+    """Return the path's horizon in discount times."""
+    return float(path.closure.discount * path.closure.times[-1])
+
+
+def _last_stocks(model: Model, accounts: dict[str, Array]) -> Array:
+    return np.array([accounts[f"stock_{species.name}"][-1] for species in model.species])
+
+
+class TiedEfforts(ConstantEfforts):
+    """Efforts that are the same everywhere and always, from the stock that this path starts with."""
+
+    def __init__(self, path: Solution, space: Space, control: StepControl, tasks: TaskPool) -> None:
+        problem = path.problem
+        names = [each.name for each in problem.model.controls]
+        first = _first_levels(path)
+        sizes = np.array([problem.magnitudes.sizes[name] for name in names])
+        units = np.where(abs(first) > 1e-4 * sizes, abs(first), 0.1 * sizes)
+        super().__init__(names, _ranges(path), first, units, 3e-5, bool(problem.model.limits), tasks)
+        self._valuation = Valuation(path, space, control)
+        #: The levels under which the stock was found to change abruptly. More effort collapses it no less abruptly.
+        self._abrupt: list[Array] = []
+        self._is_first = True
+
+    def _policy(self, levels: Array) -> Policy:
+        given = dict(zip(self.names, levels, strict=True))
+        rules = [Given(terms, dict(given)) for terms in self._valuation.problem.parts.values()]
+        return lambda _: rules
+
+    def trial(self, levels: Array, like: Trial | None = None) -> Trial:
+        valuation = self._valuation
+        policy = self._policy(levels)
+        in_steps = partial(valuation.in_steps, policy, keep=like is None)
+        is_first, self._is_first = self._is_first, False
+        if like.is_abrupt if like else any(all(levels >= lower) for lower in self._abrupt):
+            return in_steps()
+        if is_first and not like and valuation.problem.space.dimension > 1:
+            # In a lake a failure to solve all times at once costs more than a simulation, so the first trial decides.
+            simulated = in_steps()
+            if not valuation.left_less(_SETTINGS.depleted) and (smooth := valuation.at_once(policy)):
+                return smooth
+            self._abrupt.append(self.ranges[:, 0])
+            return simulated
+        if smooth := valuation.at_once(policy):
+            return smooth
+        self._abrupt.append(levels)
+        return in_steps()
+
+    def gradient(self, levels: Array) -> Array:
+        # Exactly at a bound the derivative of the clipped effort would be that of the bound.
+        margin = np.minimum(1e-6 * self.units, np.ptp(self.ranges, axis=1) / 2)
+        inside = np.clip(levels, self.ranges[:, 0] + margin, self.ranges[:, 1] - margin)
+        by_step = self._valuation.latest.backward(self._policy(inside))
+        sums = np.array([sum(each.sum() for each in by_step[name]) for name in self.names])
+        return np.nan_to_num(total(self._valuation.problem.comm, sums), posinf=0.0, neginf=0.0)
+
+    def close(self) -> None:
+        self._valuation.close()
+
+
+def _first_levels(path: Solution) -> Array:
+    """Return levels a little below the optimum's. One effort must suit the weakest place and the long run."""
+    closure = path.closure
+    efforts = np.array([path.accounts[f"effort_{control.name}"] for control in path.problem.model.controls])
+    means = efforts @ closure.weights / closure.weights.sum()
+    late = efforts[:, -max(closure.tail, 1) :].mean(axis=1)
+    return 0.9 * np.where(late > 0.1 * means, np.minimum(means, late), means)
+
+
+def _ranges(path: Solution) -> Array:
+    """Return for each control the least and the greatest value that its bounds allow anywhere."""
+    problem = path.problem
+    rules = [Given(terms) for terms in problem.parts.values()]
+    found = {}
+    for rule, values in problem.evaluated(rules, path.unknowns, path.closure):
+        for name, (low, high) in zip(rule.terms.hamiltonian.efforts, rule.terms.bounds(values), strict=True):
+            found[name] = (smallest(problem.comm, low), largest(problem.comm, high))
+    return np.array([found[control.name] for control in problem.model.controls])
+
+
+def replayed(path: Solution) -> float:
+    """Return what the path's efforts earn when they are applied as they stand, on steps of half the length."""
+    problem, closure, grid = path.problem, path.closure, path.closure.grid
+    assert grid is not None
+
+    def unknowns_at(times: Array) -> Array:
+        values = along_time(
+            grid.interpolation(grid.folded(times, closure.period)), path.unknowns[..., : len(grid.times)]
+        )
+        if closure.tail == 1:
+            values[..., times > grid.edges[-1]] = path.unknowns[..., -1:]
+        return values
+
+    def policy(times: Array) -> list[Given]:
+        optimal = problem.evaluated(problem.rules(), unknowns_at(times), closures.instants(times, closure.period))
+        return [
+            Given(valuation.problem.parts[rule.terms.part], {u: values[u] for u in rule.terms.hamiltonian.efforts})
+            for rule, values in optimal
+        ]
+
+    halved = path.under(time_grids.regridded(closure, grid.split(), closure.period))
+    with closing(Valuation(halved, problem.space, VALUING)) as valuation:
+        return (valuation.at_once(policy) or valuation.in_steps(policy, grid.edges)).value
