@@ -1,11 +1,13 @@
 """The best constant effort, against which an optimal path is measured.
 
-Each control is held at one level. SciPy's SLSQP chooses those few numbers, from simulations and their adjoints. It does
-so beside the optimum on the first level, and the gain is measured again on the last level only where that matters.
+Each control is held at one level, and SciPy chooses those few numbers. While the stock changes smoothly that is SLSQP,
+with gradients from the adjoint. Where a stock collapses the value has cliffs that no gradient foretells, and COBYQA's
+trust region takes over. The search runs beside the optimum on the first level, and the gain is measured again on the
+last level only where that matters.
 """
 
 import math
-from contextlib import closing, suppress
+from contextlib import closing
 from dataclasses import dataclass, replace
 from functools import partial
 
@@ -23,18 +25,16 @@ from fe_harvest.runtime import journal
 class ConstantEffortSettings:
     """How the best constant effort is sought and judged. A share is of the optimum's value unless it says otherwise."""
 
-    #: First levels that break a limit, or cannot be simulated, fall by this factor, at most `most_falls` times.
+    #: First levels that break a limit or exhaust a stock fall by this factor, at most `most_falls` times.
     fall: float = 0.6
     most_falls: int = 10
     most_iterations: int = 30
     #: The derivative of a limit's slack is a difference over this share of a control's unit.
     slack_difference: float = 0.02
-    #: Abrupt stocks are dear to simulate, so for them the search ends when it expects less than this share of the gain.
-    unsought_gain: float = 5e-3
+    #: The first and the last radius of the trust region, as shares of each level.
+    radii: tuple[float, float] = (0.1, 0.01)
     #: The search and the simulation may miss by this share.
     unsought: float = 3e-4
-    #: The effort at which a stock collapses moves with the mesh, so beside it they may miss by this share.
-    unsought_at_collapse: float = 3e-3
     #: Rough grids misled the search if the value moves by more than this share, and `misleading_gain` of the gain.
     misleading: float = 5e-3
     misleading_gain: float = 0.1
@@ -58,6 +58,8 @@ class BestConstant:
     #: How much more the optimum earns, and the error estimate of that.
     gain: float
     error_estimate: float = 0.0
+    #: What the search may have left between its best levels and a cliff.
+    unresolved: float = 0.0
 
     @property
     def levels(self) -> Array:
@@ -95,8 +97,6 @@ class _Trials:
         return trial.slack >= -LIMIT_GRACE and math.isfinite(trial.value)
 
     def gradient(self, levels: Array) -> Array:
-        if not math.isfinite(self.at(levels).value):
-            return np.zeros(len(levels))
         if tuple(levels) != self._latest:
             self._simulate(levels)
         return self.efforts.gradient(levels)
@@ -114,64 +114,124 @@ class _Trials:
         return np.array(levels), self.made[levels]
 
 
-def best_levels(efforts: ConstantEfforts, first: Array, optimal: float, scale: float) -> tuple[Array, Trial] | None:
-    """Return the best levels that keep the limits, if any do. `optimal` and `scale` are those of the optimum."""
+class _Region:
+    """The levels round the best trial so far, as unknowns x that count in these units from there."""
+
+    def __init__(self, trials: _Trials, units: Array) -> None:
+        self.trials = trials
+        self.units = units
+        self.centre, self.begun = trials.best()
+        self.origin = np.zeros(len(units))
+        self.bounds = (trials.efforts.ranges - self.centre[:, None]) / units[:, None]
+
+    def levels(self, x: Array) -> Array:
+        return np.clip(self.centre + x * self.units, *self.trials.efforts.ranges.T)
+
+    def at(self, x: Array) -> Trial:
+        return self.trials.at(self.levels(x))
+
+    def slack(self, x: Array) -> float:
+        """Return the slack of the tightest limit.
+
+        One that the centre only just keeps gives way a little. It may be one that no effort changes, such as a floor at
+        the initial stock.
+        """
+        return self.at(x).slack - min(self.begun.slack - LIMIT_GRACE / 2, 0.0)
+
+
+class _Cliff(Exception):
+    """A trial was abrupt, or could not be simulated."""
+
+
+def best_levels(efforts: ConstantEfforts, first: Array, plan: Plan) -> BestConstant | None:
+    """Return the best levels that keep the limits, if any do, with the gain of this plan over them."""
+    scale = plan.value_scale
+    unresolved = 0.0
+    trials = _Trials(efforts)
+    for count in range(_SETTINGS.most_falls):
+        levels = np.clip(first * _SETTINGS.fall**count, *efforts.ranges.T)
+        # Beyond a collapse the value is nearly flat, and says little about how far back the top lies.
+        if trials.is_admissible(levels) and not (trials.at(levels).exhausts and trials.best()[1] is trials.at(levels)):
+            break
+    if not any(trials.is_admissible(np.array(levels)) for levels in trials.made):
+        return None
+    try:
+        _along_gradients(trials, scale)
+    except (_Cliff, SolverError):
+        unresolved = _within_trust_region(trials, scale)
+    if not all(math.isfinite(trial.value) for trial in trials.made.values()):
+        journal.note("A constant effort could not be simulated, so a better one may have been missed.")
+    levels, trial = trials.best()
+    controls = dict(zip(efforts.names, levels.tolist(), strict=True))
+    return BestConstant(trial, controls, plan.value - trial.value, unresolved=unresolved)
+
+
+def _along_gradients(trials: _Trials, scale: float) -> None:
+    """Go on from the best trial by sequential quadratic programming, for as long as all trials are smooth."""
     # Loaded late, since only `solve` comes here.
     from scipy.optimize import minimize
 
-    trials = _Trials(efforts)
-    units = efforts.units
-    falling = (np.clip(first * _SETTINGS.fall**count, *efforts.ranges.T) for count in range(_SETTINGS.most_falls))
-    start = next(filter(trials.is_admissible, falling), None)
-    if start is None:
-        return None
-    begun = trials.at(start)
-
-    def levels_at(x: Array) -> Array:
-        return np.clip(start + x * units, *efforts.ranges.T)
+    efforts = trials.efforts
+    region = _Region(trials, efforts.units)
 
     def loss(x: Array) -> float:
-        # A stock that cannot be computed counts as a heavy loss, from which the line search backs away.
-        value = trials.at(levels_at(x)).value
-        return (begun.value - value) / scale if math.isfinite(value) else 1.0
+        trial = region.at(x)
+        if trial.is_abrupt or not math.isfinite(trial.value):
+            raise _Cliff
+        return (region.begun.value - trial.value) / scale
 
-    accuracy = efforts.accuracy
-    if begun.is_abrupt:
-        accuracy = max(accuracy, _SETTINGS.unsought_gain * (optimal - begun.value) / scale)
-    # SLSQP breaks a constraint by up to its accuracy, which this factor makes half of the grace. A limit that the
-    # start only just keeps may be one that no effort changes, such as a floor at the initial stock, so it gives way.
-    factor = 2 * accuracy / LIMIT_GRACE
-    least = min(begun.slack - LIMIT_GRACE / 2, 0.0)
+    # SLSQP breaks a constraint by up to its accuracy, which this factor makes half of the grace.
+    factor = 2 * efforts.accuracy / LIMIT_GRACE
     limits = {
         "type": "ineq",
-        "fun": lambda x: factor * (trials.at(levels_at(x)).slack - least),
-        "jac": lambda x: factor * trials.slack_gradient(levels_at(x)) * units,
+        "fun": lambda x: factor * region.slack(x),
+        "jac": lambda x: factor * trials.slack_gradient(region.levels(x)) * region.units,
     }
-    is_complete = False
-    with suppress(SolverError):
-        minimize(
-            loss,
-            np.zeros(len(start)),
-            jac=lambda x: -trials.gradient(levels_at(x)) * units / scale,
-            bounds=(efforts.ranges - start[:, None]) / units[:, None],
-            constraints=[limits] if efforts.has_limits else [],
-            method="SLSQP",
-            options={"ftol": accuracy, "maxiter": _SETTINGS.most_iterations},
-        )
-        is_complete = all(math.isfinite(trial.value) for trial in trials.made.values())
-    if not is_complete:
-        journal.note("A constant effort could not be simulated, so a better one may have been missed.")
-    return trials.best()
+    loss(region.origin)
+    minimize(
+        loss,
+        region.origin,
+        jac=lambda x: -trials.gradient(region.levels(x)) * region.units / scale,
+        bounds=region.bounds,
+        constraints=[limits] if efforts.has_limits else [],
+        method="SLSQP",
+        options={"ftol": efforts.accuracy, "maxiter": _SETTINGS.most_iterations},
+    )
+
+
+def _within_trust_region(trials: _Trials, scale: float) -> float:
+    """Go on from the best trial without derivatives. Return what the gentlest slope gains over the last radius."""
+    from scipy.optimize import NonlinearConstraint, minimize
+
+    levels, _ = trials.best()
+    region = _Region(trials, np.where(levels == 0, trials.efforts.units, abs(levels)))
+
+    def loss(x: Array) -> float:
+        # A stock that cannot be computed counts as a heavy loss, from which the search backs away.
+        return min((region.begun.value - region.at(x).value) / scale, 1.0)
+
+    first, last = _SETTINGS.radii
+    minimize(
+        loss,
+        region.origin,
+        bounds=region.bounds,
+        constraints=[NonlinearConstraint(region.slack, 0, np.inf)] if trials.efforts.has_limits else [],
+        method="COBYQA",
+        options={
+            "initial_tr_radius": first,
+            "final_tr_radius": last,
+            "maxiter": _SETTINGS.most_iterations * len(levels),
+        },
+    )
+    levels, best = trials.best()
+    others = ((np.array(each), trial) for each, trial in trials.made.items() if trial is not best)
+    slopes = (abs(best.value - trial.value) / np.linalg.norm((each - levels) / region.units) for each, trial in others)
+    return last * float(min(filter(math.isfinite, slopes), default=0.0))
 
 
 def _searched(efforts: ConstantEfforts, plan: Plan, first: Array | None = None) -> BestConstant | None:
-    start = efforts.first if first is None else first
     with closing(efforts):
-        found = efforts.tasks.once(partial(best_levels, efforts, start, plan.value, plan.value_scale))
-    if found is None:
-        return None
-    levels, trial = found
-    return BestConstant(trial, dict(zip(efforts.names, levels.tolist(), strict=True)), plan.value - trial.value)
+        return efforts.tasks.once(partial(best_levels, efforts, efforts.first if first is None else first, plan))
 
 
 def _revalued[P: Plan](model: Discretisation[P], plan: P, found: BestConstant) -> BestConstant | None:
@@ -180,7 +240,8 @@ def _revalued[P: Plan](model: Discretisation[P], plan: P, found: BestConstant) -
         trial = efforts.tasks.once(partial(efforts.trial, found.levels, found.trial))
     if not math.isfinite(trial.value):
         return None
-    return BestConstant(trial, found.controls, plan.value - trial.value, abs(trial.value - found.trial.value))
+    change = abs(trial.value - found.trial.value)
+    return replace(found, trial=trial, gain=plan.value - trial.value, error_estimate=change)
 
 
 def best_constant[P: Plan](model: Discretisation[P], plan: P) -> BestConstant | None:
@@ -217,10 +278,7 @@ def beside_answer[P: Plan](model: Discretisation[P], found: BestConstant, best: 
     shifted = replace(found.trial, value=plan.value - found.gain)
     found = finer or replace(found, trial=shifted, error_estimate=found.error_estimate + change)
 
-    unsought = _SETTINGS.unsought_at_collapse if found.trial.exhausts else _SETTINGS.unsought
-    error = best.error + found.error_estimate + unsought * plan.value_scale
-    if found.trial.is_abrupt:
-        error += 2 * _SETTINGS.unsought_gain * abs(found.gain)
+    error = best.error + found.error_estimate + found.unresolved + _SETTINGS.unsought * plan.value_scale
     if found.gain < -error - _SETTINGS.contradiction * plan.value_scale:
         raise SolverError(
             f"a constant effort earns {found.trial.value:.6g}, more than the best plan that was found "

@@ -69,6 +69,16 @@ class Inequality:
     def multiplier(self) -> str:
         return f"@multiplier {self.key}"
 
+    @property
+    def is_bound(self) -> bool:
+        """Whether it bounds a control."""
+        return self.key.startswith("controls.")
+
+    @property
+    def inward(self) -> int:
+        """The sign of a change of its subject that widens the slack."""
+        return 1 if self.side == "min" else -1
+
 
 def lagrangian(model: Model, on: Setting, inequalities: Sequence[Inequality] = ()) -> ufl.Form:
     dx, f, formula = on.measure, on.function, on.formula

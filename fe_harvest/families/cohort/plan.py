@@ -120,9 +120,9 @@ class EffortPlan(Simulation[Array, Step, Array]):
     def constant_effort(self) -> float:
         """The best effort that is the same in every year."""
         efforts = OneEffort(self)
-        value = efforts.trial(efforts.first).value
-        found = best_levels(efforts, efforts.first, value, abs(value) or 1.0)
-        return float((found[0] if found else efforts.first)[0])
+        scanned = Efforts(efforts.first, efforts.trial(efforts.first).value)
+        found = best_levels(efforts, efforts.first, scanned)
+        return float((found.levels if found else efforts.first)[0])
 
 
 class OneEffort(ConstantEfforts):

@@ -1,16 +1,13 @@
-"""A primal-dual interior-point method, for systems that keep their controls and inequalities.
+"""An optimality system that keeps its controls and inequalities, as the interior-point method sees it.
 
-Each inequality g ≥ 0 has a slack s and a multiplier z, scaled to be of order one. Newton's method is applied to
-
-    the optimality system,   g − s = 0,   z s = barrier,
-
-while the barrier falls to nothing. A linear control needs no curvature of its own: its bounds lend it z / s, which
-vanishes on a singular arc and grows without bound where the control is at a bound.
+Slacks s and multipliers z are scaled to be of order one. A linear control needs no curvature of its own: its bounds
+lend it z / s, which vanishes on a singular arc and grows without bound where the control is at a bound.
 """
 
 from collections.abc import Callable
 from contextlib import closing
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 from petsc4py import PETSc
@@ -21,70 +18,71 @@ from fe_harvest.families.spatial.linear.solver_policy import SolverPolicy
 from fe_harvest.families.spatial.optimisation.infeasibility import Infeasible
 from fe_harvest.families.spatial.solutions.barrier import relaxation
 from fe_harvest.families.spatial.solutions.solution import Solution
+from fe_harvest.numerics.arrays import TINY
 from fe_harvest.numerics.parallel import Array, largest, smallest, total
-from fe_harvest.runtime import journal
+from fe_harvest.solvers.interior_point import InteriorPoint, InteriorPointSettings, Measures
+
+#: From a plain guess.
+COLD = InteriorPointSettings(first_barrier=3e-2, regularisation=1.0, ascends=True, most_steps=200, is_guess=True)
+#: From a guess that aims at a kind of optimum.
+GUIDED = InteriorPointSettings(first_barrier=3e-3, regularisation=1.0, ascends=True, most_steps=120, is_guess=True)
+#: From an earlier run.
+SEEDED = InteriorPointSettings(first_barrier=1e-3, regularisation=0.1, ascends=True, most_steps=200)
+#: From the solution on a coarser grid.
+WARM = InteriorPointSettings(first_barrier=1e-4)
 
 
 @dataclass(frozen=True)
-class InteriorPointSettings:
-    #: The first barrier. A large one forgets a poor guess, and a small one makes use of a good one.
-    first_barrier: float
-    #: The weight of a penalty on changing the controls, to begin with. It makes the first steps a gradient ascent.
-    regularisation: float = 0.0
-    #: Whether each step is checked to lead uphill, which costs a second linear solve.
-    ascends: bool = False
-    most_steps: int = 80
-    #: Whether it starts from a policy alone, without costates.
-    is_guess: bool = False
+class StepBounds:
+    """How far one step may move the unknowns. Most are projected one by one, lest one node hold up all."""
+
+    #: A step that is shortened as a whole covers this share of the way to a slack of zero.
+    to_boundary: float = 0.99
+    #: A projected slack or multiplier stops at this share of itself.
+    least_left: float = 0.02
+    #: A stock that stays positive loses at most this share of itself, or `crossing` of its typical size.
+    most_loss: float = 0.8
+    crossing: float = 1e-3
+    #: No stock changes by more than this share of its scale.
+    trusted: float = 0.3
+    #: A guessed control starts at least this share of its size from its bounds.
+    room: float = 1e-4
 
 
-#: For a plain guess; for one that aims at a kind of optimum; for an earlier run; for the solution on a coarser grid.
-COLD = InteriorPointSettings(first_barrier=3e-2, regularisation=1.0, ascends=True, most_steps=200, is_guess=True)
-GUIDED = InteriorPointSettings(first_barrier=3e-3, regularisation=1.0, ascends=True, most_steps=120, is_guess=True)
-SEEDED = InteriorPointSettings(first_barrier=1e-3, regularisation=0.1, ascends=True, most_steps=200)
-WARM = InteriorPointSettings(first_barrier=1e-4)
-
-#: The barrier falls once the residual is below this many times itself, and below the second number.
-_CENTRED, _ROUGH = 10.0, 0.03
-#: It then falls to the lesser of this share of itself and this power.
-_FALL, _POWER = 0.15, 1.4
-#: Below this barrier, the next one gets so many steps.
-_SMALL_BARRIER, _POLISHING_STEPS = 3e-6, 20
-#: The method fails once so many steps move the residual by less than this share.
-_STALLED_STEPS, _LEAST_PROGRESS = 12, 0.01
-#: It also fails once a residual of order one has grown by this factor, unless it ascends: that often comes back.
-_DIVERGED = 100.0
-#: A step that is shortened covers this share of the way to a slack or a multiplier of zero.
-_TO_BOUNDARY = 0.99
-#: Multipliers and most slacks shorten no step, lest one node hold up all. Each stops at this share of itself.
-_MOST_FALL = 0.02
-#: A stock that stays positive loses at most the first share of itself in a step, or the second of its typical size.
-_MOST_LOSS, _CROSSING = 0.8, 1e-3
-#: The iteration is cycling if this many steps have not lowered the residual.
-_PATIENCE = 6
-#: A guessed control is at least this share of its size from its bounds.
-_ROOM = 1e-4
-#: No stock changes in one step by more than this share of its scale.
-_TRUSTED = 0.3
-#: A step that multiplies the residual by more than this is halved, at most this many times.
-_WORSENING, _HALVINGS = 10.0, 12
-#: The regularisation changes by this factor, between these limits.
-_ADAPTING, _LEAST_REGULARISATION, _MOST_REGULARISATION = 4.0, 1e-4, 1e8
-#: Steps shorter than the first share raise the regularisation, and those longer than the second lower it.
-_SHORT, _LONG = 0.5, 0.9
-#: Each linear solve leaves this share of the residual.
+_BOUNDS = StepBounds()
+#: Each linear solve leaves this share of the error.
 _FORCING = 0.02
 #: A multiplier this large, beside a violation above the root of the barrier, shows an inequality that cannot be met.
 _UNBOUNDED_PRICE = 1e3
 
 
-class _Iteration:
+@dataclass(eq=False)
+class _Point:
+    unknowns: Array
+    slacks: Array
+    #: The residual of the optimality system, which knows no slacks.
+    rows: Array
+    measures: Measures | None = None
+
+
+class _Direction(NamedTuple):
+    unknowns: Array
+    slacks: Array
+
+
+class _KeptControls:
     def __init__(self, guess: Solution, settings: InteriorPointSettings, policy: SolverPolicy) -> None:
-        self.problem = problem = guess.problem
-        self.guess, self.comm, self.settings = guess, problem.comm, settings
-        self.system = replace(guess, barrier=settings.first_barrier).system()
+        problem = guess.problem
+        inequalities = problem.formulation.inequalities
+        self.problem = problem
+        self.guess = guess
+        self.comm = problem.comm
         self.policy = policy
-        self.barrier, self.regularisation = settings.first_barrier, settings.regularisation
+        self.is_guess = settings.is_guess
+        self.barrier = settings.first_barrier
+        self.system = replace(guess, barrier=self.barrier).system()
+        self.least_error = 10 * self.system.rounding
+
         self.columns = columns = problem.formulation.columns("multiplier")
         self._weights = problem.weights[:, columns, None]
         is_free = np.array([problem.blocks[c].varies_in_space for c in columns], dtype=bool)[:, None]
@@ -93,198 +91,187 @@ class _Iteration:
         self._measure = np.where(is_free & self._applies, self._weights, problem.extents[columns, None])
         self._price = problem.typical[columns, None]
         self._size = problem.magnitudes.profit / problem.extents[columns, None] / self._price
-        # A guess need not repeat what is tied.
-        self.x = guess.unknowns.copy()
-        packed = [c for c, block in enumerate(problem.blocks) if not block.is_field and not block.is_pointwise]
-        self.x[:, packed] = self.system.unpack(self.system.pack(self.x))[:, packed]
         self._is_state = np.array([block.kind in ("stock", "total") for block in problem.blocks])[:, None]
         self._relaxed = relaxation(problem)
-        #: The residuals at each barrier.
-        self._errors: dict[float, list[float]] = {}
-        is_bound = np.array([each.key.startswith("controls.") for each in problem.formulation.inequalities])
-        is_curved = [each.subject in problem.magnitudes.emptying for each in problem.formulation.inequalities]
+        is_strict = self._relaxed == 0
         #: A control that is a power's base falls no faster than the stock beside it.
-        self._least_left = np.where(np.array(is_curved)[:, None] * (1 - self._relaxed), 1 - _MOST_LOSS, _MOST_FALL)
+        is_base = np.array([each.subject in problem.magnitudes.emptying for each in inequalities], dtype=bool)[:, None]
+        self._least_left = np.where(is_base & is_strict, 1 - _BOUNDS.most_loss, _BOUNDS.least_left)
         #: The slacks that shorten the whole step: floors below which a formula is no number.
-        self._blocks = (1 - self._relaxed) * ~is_bound.astype(bool)[:, None]
-        self.slack = self._centre()
-        self.rows = self.system.rows(self.x)
+        self._blocks = is_strict & np.array([not each.is_bound for each in inequalities], dtype=bool)[:, None]
 
-    def multipliers(self, x: Array) -> Array:
+    def start(self) -> _Point:
+        """Return the guess, centred for the first barrier."""
+        x = self.guess.unknowns.copy()
+        # A guess need not repeat what is tied.
+        tied = [c for c, block in enumerate(self.problem.blocks) if not block.is_field and not block.is_pointwise]
+        x[:, tied] = self.system.unpack(self.system.pack(x))[:, tied]
+        slacks = self._centred(x)
+        return _Point(x, slacks, self.system.rows(x))
+
+    def priced(self, point: _Point) -> _Point:
+        """Return a guessed policy with its own costates. Without them the first step would be myopic."""
+        columns = self.problem.formulation.columns
+        duals = columns("costate", "price")
+        rows = np.zeros_like(point.rows)
+        rows[:, duals] = point.rows[:, duals]
+        held = dict.fromkeys(columns("control"), COLD.regularisations[1])
+        with closing(self._jacobian(point, held)) as jacobian:
+            point.unknowns[:, duals] += jacobian.step(rows, _FORCING * self.system.norm(rows))[:, duals]
+        return self.at_barrier(point, self.barrier)
+
+    def _multipliers(self, x: Array) -> Array:
         return np.asarray(x[:, self.columns] / self._price)
 
-    def gaps(self, rows: Array) -> Array:
-        """The scaled value g of each inequality."""
+    def _gaps(self, rows: Array) -> Array:
+        """Return the scaled value g of each inequality."""
         gaps = -self.system.packing.summed(rows)[:, self.columns] / self._measure / self._size
         return np.where(self._applies, gaps, 1.0)
 
-    def _centre(self) -> Array:
-        """Move the guess to where z s = barrier, keeping whichever of the two is the larger."""
+    def _centred(self, x: Array) -> Array:
+        """Move the unknowns to where z s = barrier, keeping whichever of the two is the larger. Return the slacks."""
         formulation = self.problem.formulation
-        root = _ROOM if self.settings.is_guess else np.sqrt(self.barrier)
-        gaps, z = self.gaps(self.system.rows(self.x)), self.multipliers(self.x)
-        slack = np.where(z > np.maximum(gaps, root), self.barrier / np.maximum(z, root), np.maximum(gaps, root))
-        if self.settings.is_guess:
+        root = _BOUNDS.room if self.is_guess else np.sqrt(self.barrier)
+        gaps = self._gaps(self.system.rows(x))
+        z = self._multipliers(x)
+        binds = z > np.maximum(gaps, root)
+        slacks = np.where(binds, self.barrier / np.maximum(z, root), np.maximum(gaps, root))
+        if self.is_guess:
             # With next to no slack, a limit or a floor that the guess breaks would start at a huge price.
-            limits = [i for i, each in enumerate(formulation.inequalities) if not each.key.startswith("controls.")]
-            slack[:, limits] = np.maximum(slack[:, limits], -gaps[:, limits])
+            limits = [i for i, each in enumerate(formulation.inequalities) if not each.is_bound]
+            slacks[:, limits] = np.maximum(slacks[:, limits], -gaps[:, limits])
         for control in self.problem.model.controls:
-            bounds = [i for i, each in enumerate(formulation.inequalities) if each.subject == control.name]
-            width = gaps[:, bounds].sum(axis=1) if len(bounds) == 2 else np.inf
-            shift = np.zeros_like(gaps[:, 0]) if bounds else 0.0
-            for i in bounds:
-                room = np.minimum(slack[:, i], width / 2)
-                moves = (gaps[:, i] < room) | (z[:, i] > np.maximum(gaps[:, i], root))
-                inward = 1 if formulation.inequalities[i].side == "min" else -1
-                shift = np.where(moves & ((shift == 0) | (gaps[:, i] < room)), inward * (room - gaps[:, i]), shift)
-            self.x[:, formulation.column[control.name]] += shift * self.problem.magnitudes.sizes[control.name]
-            for i in bounds:
-                slack[:, i] = gaps[:, i] + shift * (1 if formulation.inequalities[i].side == "min" else -1)
-        slack = np.where(self._applies & (slack > 0), slack, 1.0)
-        self.x[:, self.columns] = self.barrier / slack * self._price
-        return slack
+            bounds = {i: each for i, each in enumerate(formulation.inequalities) if each.subject == control.name}
+            width = gaps[:, list(bounds)].sum(axis=1) if len(bounds) == 2 else np.inf
+            shift = np.zeros_like(x[:, 0])
+            for i, bound in bounds.items():
+                room = np.minimum(slacks[:, i], width / 2)
+                moves = (gaps[:, i] < room) | (binds[:, i] & (shift == 0))
+                shift = np.where(moves, bound.inward * (room - gaps[:, i]), shift)
+            x[:, formulation.column[control.name]] += shift * self.problem.magnitudes.sizes[control.name]
+            for i, bound in bounds.items():
+                slacks[:, i] = gaps[:, i] + shift * bound.inward
+        slacks = np.where(self._applies & (slacks > 0), slacks, 1.0)
+        x[:, self.columns] = self.barrier / slacks * self._price
+        return slacks
 
-    def _towards(self, rows: Array, slack: Array, z: Array) -> Array:
-        """The residual whose multipliers' equations are g + ε z = `slack`."""
-        rows = rows.copy()
-        rows[:, self.columns] += self._weights * self._size * (slack - self.barrier * self._relaxed * z)
+    def at_barrier(self, point: _Point, barrier: float) -> _Point:
+        """Set the barrier. Stocks and costates may be far from their typical sizes, so they are scaled anew."""
+        self.barrier = barrier
+        self.system = self.solution(point).system()
+        return _Point(point.unknowns, point.slacks, self.system.rows(point.unknowns))
+
+    def solution(self, point: _Point) -> Solution:
+        return replace(self.guess, unknowns=point.unknowns, barrier=self.barrier)
+
+    def _towards(self, point: _Point, slacks: Array) -> Array:
+        """Return the residual whose multipliers' equations are g + ε z = `slacks`."""
+        loosening = self.barrier * self._relaxed * self._multipliers(point.unknowns)
+        rows = point.rows.copy()
+        rows[:, self.columns] += self._weights * self._size * (slacks - loosening)
         return rows
 
-    def error(self, x: Array, slack: Array, rows: Array) -> float:
-        shares = self._weights / self.problem.extents[self.columns, None] / x.shape[2]
-        squares = total(self.comm, np.sum(shares * (self.multipliers(x) * slack - self.barrier) ** 2))
-        return float(np.hypot(self.system.norm(self._towards(rows, slack, self.multipliers(x))), np.sqrt(squares)))
+    def measures(self, point: _Point) -> Measures:
+        if point.measures is None:
+            z = self._multipliers(point.unknowns)
+            shares = self._weights / self.problem.extents[self.columns, None]
+            off_centre = total(self.comm, np.sum(shares * (z * point.slacks - self.barrier) ** 2)) / z.shape[2]
+            error = np.hypot(self.system.norm(self._towards(point, point.slacks)), np.sqrt(off_centre))
+            infeasibility = self.system.norm(point.rows * self._is_state)
+            point.measures = Measures(infeasibility, float(error), self._loss(point, shares))
+        return point.measures
 
-    def _diagonal(self, regularisations: dict[int, float]) -> dict[int, Array]:
-        """What the barrier adds to the Hessian, and a penalty on moving each of these columns."""
-        problem, z = self.problem, self.multipliers(self.x)
-        ratio = -(self.slack / z + self.barrier * self._relaxed) * self._size / self._price
-        diagonal = {column: ratio[:, i] for i, column in enumerate(self.columns)}
-        for c, weight in regularisations.items():
-            curvature = problem.magnitudes.profit / problem.extents[c] / self.system.scales[c] ** 2
-            diagonal[c] = np.full_like(self.x[:, c], weight * curvature)
-        return diagonal
+    def _loss(self, point: _Point, shares: Array) -> float:
+        """Return minus the mean of profit + barrier · Σ (ln s − ε z² / 2), as a share of the profit in play."""
+        if not self.problem.formulation.is_optimisation:
+            return 0.0
+        terms = np.log(point.slacks) - self._relaxed * self._multipliers(point.unknowns) ** 2 / 2
+        of_barrier = self.barrier * total(self.comm, np.sum(shares * terms, axis=(0, 1)))
+        profit = self.system.objective(point.unknowns) / self.problem.magnitudes.profit
+        return -float(np.average(profit + of_barrier, weights=self.system.closure.weights))
 
-    def _direction(self, error: float) -> Array | None:
-        """Newton's step, or None if with this regularisation it is not known to lead uphill."""
-        z, moving = self.multipliers(self.x), self.problem.formulation.columns("control", "stock")
-        diagonal = self._diagonal(dict.fromkeys(moving, self.regularisation))
-        rows = self._towards(self.rows, self.barrier / z, z)
-        with closing(InvertibleJacobian(self.system, self.x, diagonal, self.policy)) as jacobian:
-            ascends = self.settings.ascends and self.problem.formulation.is_optimisation
-            if ascends and not self._is_concave(jacobian, rows):
+    def _jacobian(self, point: _Point, regularisations: dict[int, float]) -> InvertibleJacobian:
+        """Return the Jacobian with the barrier's terms, and with a penalty on moving each of these columns."""
+        problem = self.problem
+        ratios = point.slacks / self._multipliers(point.unknowns) + self.barrier * self._relaxed
+        ratios *= -self._size / self._price
+        diagonal = {column: ratios[:, i] for i, column in enumerate(self.columns)}
+        for column, weight in regularisations.items():
+            curvature = problem.magnitudes.profit / problem.extents[column] / self.system.scales[column] ** 2
+            diagonal[column] = np.full_like(point.unknowns[:, column], weight * curvature)
+        return InvertibleJacobian(self.system, point.unknowns, diagonal, self.policy)
+
+    def direction(self, point: _Point, regularisation: float, ascends: bool) -> _Direction | None:
+        formulation = self.problem.formulation
+        z = self._multipliers(point.unknowns)
+        rows = self._towards(point, self.barrier / z)
+        penalties = dict.fromkeys(formulation.columns("control", "stock"), regularisation)
+        with closing(self._jacobian(point, penalties)) as jacobian:
+            if ascends and formulation.is_optimisation and not self._curves_downwards(jacobian, rows):
                 return None
-            return jacobian.step(rows, _FORCING * error)
+            step = jacobian.step(rows, _FORCING * self.measures(point).error)
+        of_slacks = (self.barrier - point.slacks * self._multipliers(step)) / z - point.slacks
+        return _Direction(step, np.where(self._applies, of_slacks, 0.0))
 
-    def _is_concave(self, jacobian: InvertibleJacobian, rows: Array) -> bool:
-        """Whether the part of the step that keeps to the constraints has negative curvature (Chiang and Zavala)."""
-        problem, gradient = self.problem, np.zeros_like(rows)
+    def _curves_downwards(self, jacobian: InvertibleJacobian, rows: Array) -> bool:
+        """Return whether the part of the step that keeps to the constraints has negative curvature."""
+        problem = self.problem
         primal = problem.formulation.columns("costate", "price", "control")
+        gradient = np.zeros_like(rows)
         gradient[:, primal] = rows[:, primal]
         tangent = jacobian.step(gradient, _FORCING * self.system.norm(gradient))
         moves = tangent[:, [problem.formulation.column[problem.blocks[c].dual] for c in primal]]
-        return bool(
-            total(self.comm, np.einsum("nct,nct,t->", moves, rows[:, primal], self.system.closure.weights)) <= 0
-        )
+        curvature = np.einsum("nct,nct,t->", moves, rows[:, primal], self.system.closure.weights)
+        return bool(total(self.comm, curvature) <= 0)
 
-    def _longest(self, values: Array, change: Array) -> float:
-        reach = largest(self.comm, np.where(self._applies, -change / values, 0.0))
-        return min(1.0, max(_TO_BOUNDARY, 1 - self.barrier) / max(reach, 1e-300))
+    def trusted_length(self, point: _Point, direction: _Direction) -> float:
+        stocks = slice(self.problem.count)
+        sizes = np.maximum(self.system.scales[stocks, None], abs(point.unknowns[:, stocks]))
+        change = largest(self.comm, abs(direction.unknowns[:, stocks]) / sizes)
+        return _BOUNDS.trusted / max(change, _BOUNDS.trusted)
 
-    def price_the_guess(self) -> None:
-        """Solve for the costates of the policy as it stands. Without them the first step would be myopic."""
-        problem, duals = self.problem, self.problem.formulation.columns("costate", "price")
-        rows = np.zeros_like(self.rows)
-        rows[:, duals] = self.rows[:, duals]
-        diagonal = self._diagonal(dict.fromkeys(problem.formulation.columns("control"), _MOST_REGULARISATION))
-        with closing(InvertibleJacobian(self.system, self.x, diagonal, self.policy)) as jacobian:
-            self.x[:, duals] += jacobian.step(rows, _FORCING * self.system.norm(rows))[:, duals]
-        self.rescale()
-
-    def rescale(self) -> None:
-        """Stocks and costates may be far from their typical sizes, so they are measured against themselves."""
-        self.system = replace(self.guess, unknowns=self.x, barrier=self.barrier).system()
-        self.rows = self.system.rows(self.x)
-
-    def advance(self, error: float) -> None:
-        journal.WORK["newton_steps"] += 1
-        self._require_progress(error)
-        while (step := self._direction(error)) is None:
-            self._regularise(more=True)
-        z, dz, stocks = self.multipliers(self.x), self.multipliers(step), slice(self.problem.count)
-        ds = np.where(self._applies, (self.barrier - self.slack * dz) / z - self.slack, 0.0)
-        sizes = np.maximum(self.system.scales[stocks, None], abs(self.x[:, stocks]))
-        length = trusted = _TRUSTED / max(largest(self.comm, abs(step[:, stocks]) / sizes), _TRUSTED)
-        length = min(length, self._longest(self.slack, ds * self._blocks))
-        if self._is_cycling():
-            length = min(length, self._longest(self.slack, ds), self._longest(z, dz))
-        allowed = _WORSENING * max(self._state_residual(self.rows), _ROUGH)
-        for _ in range(_HALVINGS):
-            x, slack = self._moved(length * step, length * ds)
-            x[:, self.columns] = np.maximum(z + length * dz, _MOST_FALL * z) * self._price
-            rows = self.system.rows(x)
-            if self._state_residual(rows) < allowed:
-                break
-            length /= 2
+    def longest_length(self, point: _Point, direction: _Direction, projects: bool) -> float:
+        falls = -direction.slacks / point.slacks
+        if projects:
+            falls *= self._blocks
         else:
-            raise SolverError(f"the interior-point method found no step from a residual of {error:.1e}")
-        self.x, self.slack, self.rows = x, slack, rows
-        if length > _LONG or trusted < _SHORT:
-            self._regularise(more=trusted < _SHORT)
+            falls = np.maximum(falls, -self._multipliers(direction.unknowns) / self._multipliers(point.unknowns))
+        reach = largest(self.comm, np.where(self._applies, falls, 0.0))
+        return min(1.0, max(_BOUNDS.to_boundary, 1 - self.barrier) / max(reach, TINY))
 
-    def _require_progress(self, error: float) -> None:
-        errors = self._errors.setdefault(self.barrier, [])
-        errors.append(error)
-        latest = errors[-_STALLED_STEPS:]
-        if not self.settings.ascends and error > _DIVERGED * max(errors[0], 1.0):
-            raise SolverError(f"the interior-point method diverged, at a barrier of {self.barrier:.0e}")
-        if len(latest) == _STALLED_STEPS and min(latest) > (1 - _LEAST_PROGRESS) * max(latest):
-            raise SolverError(f"the interior-point method stalled at a residual of {error:.1e}")
-
-    def _is_cycling(self) -> bool:
-        """Steps that hold back single unknowns may go round in circles. Those that are shortened as a whole do not."""
-        errors = self._errors[self.barrier]
-        return len(errors) - int(np.argmin(errors)) > _PATIENCE and not self.regularisation
-
-    def _moved(self, step: Array, ds: Array) -> tuple[Array, Array]:
-        """The unknowns and slacks after a step, where each control and each positive stock stops short of its limit."""
-        problem, x = self.problem, self.x + step
-        slack = np.maximum(self.slack + ds, self._least_left * self.slack)
+    def moved(self, point: _Point, direction: _Direction, length: float) -> _Point:
+        problem = self.problem
+        column = problem.formulation.column
+        x = point.unknowns + length * direction.unknowns
+        x[:, self.columns] = np.maximum(x[:, self.columns], _BOUNDS.least_left * point.unknowns[:, self.columns])
+        unprojected = point.slacks + length * direction.slacks
+        slacks = np.maximum(unprojected, self._least_left * point.slacks)
+        # A control stops short of its bound as its slack does.
         for i, each in enumerate(problem.formulation.inequalities):
-            if each.key.startswith("controls.") and not self._relaxed[i]:
-                held_back = (slack - self.slack - ds)[:, i] * self._size[i] * (1 if each.side == "min" else -1)
-                x[:, problem.formulation.column[each.subject]] += held_back
-        is_fragile = problem.magnitudes.is_recovered and self.settings.is_guess
-        may_cross = () if is_fragile else problem.magnitudes.regular_at_floor
-        for name in problem.magnitudes.positive:
-            # Collocation may undershoot where a stock collapses, so it may cross zero slowly if its formulas allow.
-            column = problem.formulation.column[name]
-            crossing = self.barrier if name in problem.floors else _CROSSING
-            least = crossing * problem.magnitudes.harvested[name] * (name in may_cross)
-            fall = np.maximum(_MOST_LOSS * abs(self.x[:, column]), least)
-            x[:, column] = np.maximum(x[:, column], self.x[:, column] - fall)
-        return x, slack
+            if each.is_bound and not self._relaxed[i]:
+                x[:, column[each.subject]] += (slacks[:, i] - unprojected[:, i]) * self._size[i] * each.inward
+        # Collocation may undershoot where a stock collapses, so it may cross zero slowly if its formulas allow.
+        magnitudes = problem.magnitudes
+        may_cross = () if magnitudes.is_recovered and self.is_guess else magnitudes.regular_at_floor
+        for name in magnitudes.positive:
+            before = point.unknowns[:, column[name]]
+            crossing = self.barrier if name in problem.floors else _BOUNDS.crossing
+            least_fall = crossing * magnitudes.harvested[name] if name in may_cross else 0.0
+            fall = np.maximum(_BOUNDS.most_loss * abs(before), least_fall)
+            x[:, column[name]] = np.maximum(x[:, column[name]], before - fall)
+        return _Point(x, slacks, self.system.rows(x))
 
-    def _state_residual(self, rows: Array) -> float:
-        """The norm of the residual of the state equations alone. It is NaN if any other is."""
-        return self.system.norm(rows * self._is_state)
-
-    def _regularise(self, more: bool) -> None:
-        if more:
-            self.regularisation = _ADAPTING * max(self.regularisation, _LEAST_REGULARISATION)
-        else:
-            self.regularisation = self.regularisation / _ADAPTING * (self.regularisation > _LEAST_REGULARISATION)
-        if self.regularisation > _MOST_REGULARISATION:
-            raise SolverError("the interior-point method found no direction that leads uphill")
-
-    def infeasibility(self) -> Infeasible | None:
-        """Only a limit or a floor that the case sets can be out of reach."""
-        gaps, z, found = self.gaps(self.rows), self.multipliers(self.x), None
-        own_floors = [species.name for species in self.problem.model.species if species.floor is not None]
-        own_floors *= self.problem.formulation.looks_ahead
-        for i, each in enumerate(self.problem.formulation.inequalities):
-            violation, price = -smallest(self.comm, gaps[:, i]), largest(self.comm, z[:, i] * (gaps[:, i] < 0))
-            is_chosen = each.is_whole or (each.subject in own_floors and found is None)
+    def infeasibility(self, point: _Point) -> Infeasible | None:
+        """Return the error for an inequality that is out of reach. Only a limit or a floor of the case's can be."""
+        formulation = self.problem.formulation
+        gaps = self._gaps(point.rows)
+        z = self._multipliers(point.unknowns)
+        own_floors = [each.name for each in self.problem.model.species if each.floor is not None]
+        found = None
+        for i, each in enumerate(formulation.inequalities):
+            violation = -smallest(self.comm, gaps[:, i])
+            price = largest(self.comm, z[:, i] * (gaps[:, i] < 0))
+            is_chosen = each.is_whole or (each.subject in own_floors and formulation.looks_ahead and found is None)
             if is_chosen and violation > np.sqrt(self.barrier) and price > _UNBOUNDED_PRICE:
                 found = Infeasible(each.key, violation * float(self._size[i, 0]))
         return found
@@ -296,42 +283,32 @@ def interior_point(
     settings: InteriorPointSettings = WARM,
     watch: Callable[[Solution, float], None] | None = None,
 ) -> Solution:
-    """The solution at the barrier `last`. `watch` sees each iterate and its residual.
+    """Return the solution at the barrier `last`. `watch` sees each iterate and its residual.
 
     Where a control hardly matters, as on a stock that is gone, a tiny barrier may be out of reach. The solution at the
-    barrier before is then returned if that is small too. It carries its barrier, which error estimates count.
+    barrier before is then returned if that is acceptable. It carries its barrier, which error estimates count.
     """
+    most_steps = PETSc.Options().getInt("snes_max_it", settings.most_steps)
+    settings = replace(settings, first_barrier=max(settings.first_barrier, last), most_steps=most_steps)
     with closing(SolverPolicy(last_resort=True)) as policy, np.errstate(all="ignore"):
-        it = _Iteration(guess, replace(settings, first_barrier=max(settings.first_barrier, last)), policy)
-        most_steps = PETSc.Options().getInt("snes_max_it", settings.most_steps)
-        error, floor, settled, settled_at = np.inf, 10 * it.system.rounding, None, 0
+        problem = _KeptControls(guess, settings, policy)
+        method = InteriorPoint(problem, problem.start(), settings)
+        acceptable = None
+
+        def watch_point(point: _Point, error: float) -> None:
+            if watch:
+                watch(problem.solution(point), error)
+
         try:
             if settings.is_guess:
-                it.price_the_guess()
-            for count in range(most_steps + 1):
-                journal.poll()
-                while (error := it.error(it.x, it.slack, it.rows)) <= max(min(_CENTRED * it.barrier, _ROUGH), floor):
-                    if it.barrier <= last:
-                        if infeasible := it.infeasibility():
-                            raise infeasible
-                        return replace(guess, unknowns=it.x, barrier=last)
-                    if it.barrier <= _SMALL_BARRIER and not it.infeasibility():
-                        settled, settled_at = replace(guess, unknowns=it.x, barrier=it.barrier), count
-                    it.barrier = max(last, min(_FALL * it.barrier, it.barrier**_POWER))
-                    it.rescale()
-                if settled and count > settled_at + _POLISHING_STEPS:
-                    return settled
-                journal.say(
-                    f"interior point: step {count}, barrier {it.barrier:.0e}, residual {error:.1e}", routine=True
-                )
-                if watch:
-                    watch(replace(guess, unknowns=it.x, barrier=it.barrier), error)
-                it.advance(error)
-            raise SolverError(
-                f"the interior-point method stopped after {most_steps} steps, "
-                f"at a barrier of {it.barrier:.0e} and a residual of {error:.1e}"
-            )
+                method.point = problem.priced(method.point)
+            for point in method.centres(last, watch_point):
+                if method.barrier <= settings.acceptable_barrier and not problem.infeasibility(point):
+                    acceptable = problem.solution(point)
         except SolverError as failure:
-            if settled and not isinstance(failure, Infeasible):
-                return settled
-            raise it.infeasibility() or failure from None
+            if acceptable:
+                return acceptable
+            raise problem.infeasibility(method.point) or failure from None
+        if infeasible := problem.infeasibility(method.point):
+            raise infeasible
+        return problem.solution(method.point)

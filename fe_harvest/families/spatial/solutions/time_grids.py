@@ -178,7 +178,7 @@ def step_errors(solution: Solution) -> Array:
         previous = np.where(marks[:-1, None], steps[..., :1], padded[0])
         return np.concatenate([previous, steps, np.where(marks[1:, None], steps[..., -1:], following)], axis=2)
 
-    for each in (each for each in problem.formulation.inequalities if each.key.startswith("controls.")):
+    for each in (each for each in problem.formulation.inequalities if each.is_bound):
         column = problem.formulation.column[each.multiplier]
         z, u = change(column), change(problem.formulation.column[each.subject])
         switches = (z.min(axis=2) ** 2 < solution.barrier) & (z.max(axis=2) ** 2 > solution.barrier)
