@@ -51,7 +51,7 @@ _HOMES = {
 
 
 def __getattr__(name: str) -> Any:
-    """Imported on first use, so that `--help` is quick."""
+    """Import a public name on first use, so that `--help` is quick."""
     if name not in __all__:
         raise AttributeError(f"module 'fe_harvest' has no attribute '{name}'")
     importlib.import_module("fe_harvest.runtime.launcher").require_startable_mpi()

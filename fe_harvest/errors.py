@@ -25,7 +25,7 @@ class Interrupted(KeyboardInterrupt):
 
 
 def suggestion(name: str, valid: Iterable[str]) -> str:
-    """The nearest valid name and the full list, to end a message about an unknown one."""
+    """Return the nearest valid name and the full list, to end a message about an unknown one."""
     names = sorted(set(valid))
     if not names:
         return "There are none."

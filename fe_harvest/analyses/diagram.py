@@ -80,7 +80,7 @@ def describe_sweep(
     state_at: Callable[[float], Summary],
     row_of: Callable[[Summary], Mapping[str, object]] = state_row,
 ) -> Outcome:
-    """One optimum after another, where the optimum has corners that continuation cannot follow."""
+    """Follow one optimum after another, where the optimum has corners that continuation cannot follow."""
     rows: list[Mapping[str, object]] = []
     for value in values:
         journal.say(f"sweeping: {value:.6g}", routine=True)

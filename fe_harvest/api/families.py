@@ -212,7 +212,7 @@ class CohortFamily:
 
 
 def _yearly_efforts(result: Result) -> Callable[[Array], Array]:
-    """Of a cohort run: a cycle repeats, and a plan keeps its last effort."""
+    """Return the efforts of a cohort run, in which a cycle repeats and a plan keeps its last effort."""
     tables, summary = result.tables, result.summary
     if "cycle" in tables:
         return lambda years: np.resize(tables["cycle"]["effort"], len(years))

@@ -14,7 +14,7 @@ if TYPE_CHECKING:
 
 
 def forms(case: CaseLike, *, comm: Comm | None = None) -> "SpatialForms | AgeForms":
-    """The mesh, the function spaces and the weak forms of a spatial or an age model.
+    """Return the mesh, the function spaces and the weak forms of a spatial or an age model.
 
     Args:
         case: A `Case`, a case file or an example's name.

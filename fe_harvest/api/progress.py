@@ -19,7 +19,7 @@ def _is_watched(book: Journal) -> bool:
 
 @contextmanager
 def live_progress(book: Journal) -> Iterator[None]:
-    """Anywhere else than on a terminal, the journal goes on printing plain lines."""
+    """Show progress on one line of a terminal. Anywhere else the journal goes on printing plain lines."""
     if not _is_watched(book):
         yield
         return

@@ -75,7 +75,7 @@ class Result:
         return replace(fields, values={name: fields.values[name]})
 
     def axes(self, series: str | None = None) -> Axes:
-        """The `names` of a series' fields, its `frames` (times, states or points) and its `ages`.
+        """Return the `names` of a series' fields, its `frames` (times, states or points) and its `ages`.
 
         Args:
             series: One of `summary["fields"]`. By default the cycle if there is one, and else the first.
@@ -84,7 +84,7 @@ class Result:
         return {"names": list(fields.values), "frames": fields.frames, "ages": fields.ages}
 
     def sample(self, name: str, points: "ArrayLike | None" = None, *, series: str | None = None) -> Array:
-        """A field at rows of coordinates, shaped (point, age, frame); NaN outside the water.
+        """Return a field at rows of coordinates, shaped (point, age, frame); NaN outside the water.
 
         Args:
             name: One of `axes()["names"]`.
@@ -109,7 +109,7 @@ class Result:
         series: str | None = None,
         space: "fem.FunctionSpace | None" = None,
     ) -> "fem.Function":
-        """A field as a DOLFINx function.
+        """Return a field as a DOLFINx function.
 
         Args:
             name: One of `axes()["names"]`.
@@ -145,7 +145,7 @@ class Result:
         series: str | None = None,
         window: bool = False,
     ) -> "Image | None":
-        """A picture of a field by PyVista, or of the main curve if there are no fields.
+        """Draw a picture of a field by PyVista, or of the main curve if there are no fields.
 
         Args:
             name: One of `axes()["names"]`; by default the first stock.
@@ -233,7 +233,7 @@ class Result:
             return write_figures(self._comm, self._run, Path(folder), format)
 
     def _saved(self, state: int | None = None, series: str | None = None) -> Saved:
-        """The fields for another run to start from. Of steady states, one: by default the best."""
+        """Return the fields for another run to start from. Of steady states that is one, by default the best."""
         fields, comm = self._fields(series), self._comm
         state = (
             0 if state is None and fields.axis == "state" else -1 if state is None and fields.axis == "point" else state
@@ -266,7 +266,7 @@ def _require_suffix(file: str | Path | None, suffix: str) -> None:
 
 
 def open_run(folder: str | Path, *, comm: Comm | None = None) -> Result:
-    """A finished run, on any number of ranks.
+    """Open a finished run, on any number of ranks.
 
     Args:
         folder: Its run folder.

@@ -35,7 +35,7 @@ _FIXED = (
 
 
 def as_parameter(case: Case, key: str) -> tuple[Case, str, float]:
-    """The case with `key` given by a numeric parameter, that parameter's name, and its value."""
+    """Return the case with `key` given by a numeric parameter, that parameter's name, and its value."""
     term, path, checked = value_at(case, key), path_of(case._data, key), case._checked
     if (
         (key.startswith(_FIXED) and path[0] != "parameters")
@@ -61,7 +61,7 @@ def require_effect(terms: Mapping[str, Expr], name: str, key: str) -> None:
 
 
 def at_best_parameter(case: Case, comm: Comm, optimise: Range | None, verb: Callable[[Case], Outcome]) -> Outcome:
-    """`verb` at the parameter value that gives the steady state of most profit."""
+    """Run `verb` at the parameter value that gives the steady state of most profit."""
     if optimise is None:
         return verb(case)
     key, low, high = optimise
@@ -82,7 +82,7 @@ def at_best_parameter(case: Case, comm: Comm, optimise: Range | None, verb: Call
 
 
 def _best_parameter(profit_at: Callable[[float], float], low: float, high: float) -> tuple[float, Table]:
-    """A scan, since profit may have several peaks, and then Brent's method around the highest."""
+    """Scan the range, since profit may have several peaks, and then use Brent's method around the highest."""
     from scipy.optimize import minimize_scalar
 
     tried: dict[float, float] = {}

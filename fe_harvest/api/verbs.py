@@ -23,7 +23,7 @@ def solve(
     seed: EarlierRun | None = None,
     **options: Unpack[RunOptions],
 ) -> Result:
-    """The optimal policy from the initial stock.
+    """Return the optimal policy from the initial stock.
 
     Args:
         case: A `Case`, a case file or an example's name.
@@ -58,7 +58,7 @@ def steady(
     state: int | None = None,
     **options: Unpack[RunOptions],
 ) -> Result:
-    """The best optimal steady state found, or with seasons the best yearly cycle.
+    """Return the best optimal steady state found, or with seasons the best yearly cycle.
 
     Args:
         case: A `Case`, a case file or an example's name.
@@ -91,7 +91,7 @@ def compete(
     state: int | None = None,
     **options: Unpack[RunOptions],
 ) -> Result:
-    """The open-loop Nash equilibrium of the controls' players, beside a sole owner's optimum. Spatial models only.
+    """Return the open-loop Nash equilibrium of a spatial model's players, beside a sole owner's optimum.
 
     Args:
         case: A `Case`, a case file or an example's name.
@@ -125,7 +125,7 @@ def branch(
     state: int | None = None,
     **options: Unpack[RunOptions],
 ) -> Result:
-    """The optimal steady states or cycles as a parameter moves, and where they tip or branch.
+    """Return the optimal steady states or cycles as a parameter moves, and where they tip or branch.
 
     Args:
         case: A `Case`, a case file or an example's name.
@@ -175,7 +175,7 @@ def periodic(
     optimise: Range | None = None,
     **options: Unpack[RunOptions],
 ) -> Result:
-    """Constant against periodic fishing, for age models and cohorts.
+    """Compare constant with periodic fishing, for age models and cohorts.
 
     Args:
         case: A `Case`, a case file or an example's name.
@@ -220,7 +220,7 @@ def simulate(
     state: int | None = None,
     **options: Unpack[RunOptions],
 ) -> Result:
-    """The stock and its value under a given policy.
+    """Return the stock and its value under a given policy.
 
     Args:
         case: A `Case`, a case file or an example's name.
@@ -246,7 +246,7 @@ def simulate(
 
 
 def skiba(case: CaseLike, parameter: str, to: float, **options: Unpack[RunOptions]) -> Result:
-    """The initial stock from which the paths to two steady states are worth the same. Spatial models only.
+    """Return the initial stock of a spatial model from which the paths to two steady states are worth the same.
 
     Args:
         case: A `Case`, a case file or an example's name.
@@ -268,7 +268,7 @@ def skiba(case: CaseLike, parameter: str, to: float, **options: Unpack[RunOption
 
 
 def mesh(case: CaseLike, **options: Unpack[RunOptions]) -> Result:
-    """The mesh that the other verbs would end on, and its measures.
+    """Return the mesh that the other verbs would end on, and its measures.
 
     Args:
         case: A `Case`, a case file or an example's name. It must have a domain.

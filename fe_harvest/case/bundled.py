@@ -10,13 +10,13 @@ FOLDER = Path(__file__).parent / "examples"
 
 
 def examples() -> dict[str, str]:
-    """Each example's name and title."""
+    """Return each example's name and title."""
     cases = sorted(FOLDER.glob("*.toml"), key=lambda path: path.stem)
     return {path.stem: tomllib.loads(path.read_text(encoding="utf-8"))["title"] for path in cases}
 
 
 def find(case: str | Path) -> Path:
-    """The file of that name, or else the example."""
+    """Return the file of that name, or else the example."""
     path = Path(case)
     try:
         if path.is_file():

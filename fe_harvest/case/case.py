@@ -34,7 +34,7 @@ class Case:
         self._notes: list[str] = []
 
     def set(self, changes: Mapping[str, Any] | None = None, /, **parameters: Any) -> "Case":
-        """A copy with other values, each named by a parameter or a dotted key.
+        """Return a copy with other values, each named by a parameter or a dotted key.
 
         Args:
             changes: New values by parameter or dotted key, such as `{"domain.size": 0.5}`.
@@ -87,7 +87,7 @@ def _copied(value: Any) -> Any:
 
 
 def path_of(data: Mapping[str, Any], key: str) -> list[str]:
-    """The place in a case that a parameter's name or a dotted key means."""
+    """Return the place in a case that a parameter's name or a dotted key means."""
     parameters = data.get("parameters")
     parameters = parameters if isinstance(parameters, Mapping) else {}
     if key in parameters:
@@ -102,7 +102,7 @@ def path_of(data: Mapping[str, Any], key: str) -> list[str]:
 
 
 def value_at(case: Case, key: str) -> Any:
-    """What the case says at a key, defaults included."""
+    """Return what the case says at a key, defaults included."""
     value: Any = case._checked
     for part in path_of(case._data, key):
         if isinstance(value, list) and part.isdecimal() and int(part) < len(value):
@@ -139,7 +139,7 @@ def _names_a_file(key: tuple[str, ...]) -> bool:
 
 
 def resolved(case: Case) -> dict[str, Any]:
-    """The case as plain data: changes made, paths absolute, Python's objects described."""
+    """Return the case as plain data: changes made, paths absolute, Python's objects described."""
 
     def plain(value: Any, path: tuple[str, ...]) -> Any:
         if isinstance(value, dict):
@@ -160,14 +160,14 @@ def resolved(case: Case) -> dict[str, Any]:
 
 
 def locate(case: Case, file: str | Path) -> Path:
-    """A file named in the case: beside it, or failing that from here. Windows separators count too."""
+    """Find a file that the case names, beside the case or else from here. Windows separators count too."""
     path = Path(os.path.expanduser(str(file).replace("\\", "/").replace("\0", "")))
     beside = case._folder / path
     return (path if os.path.exists(path) and not os.path.exists(beside) else beside).resolve()
 
 
 def fingerprint(case: Case, *more: Any) -> str:
-    """Changes when the case, its domain, table or field files, or `more` changes. Labels and units do not count.
+    """Return a digest of the case, its domain, table and field files, and `more`. Labels and units do not count.
 
     Stored checkpoints are named by it, so it must stay as it is; `inputs.digests` covers every other file.
     """

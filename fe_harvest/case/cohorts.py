@@ -25,7 +25,7 @@ COLUMNS = ("age", *REQUIRED, *SHARES, "price", "abundance", "catch_weight", "dis
 
 
 def _ages(table: Table, header: str) -> tuple[Array, bool]:
-    """The ages, and whether the oldest is written like 10+."""
+    """Return the ages, and whether the oldest is written like 10+."""
     cells = [(line, str(cell).strip()) for line, cell in table.cells(header)]
     ages = np.array([table.number(text.strip("+ "), line, header) for line, text in cells])
     marked = [age for age, (_, text) in zip(ages, cells, strict=True) if "+" in (text[:1], text[-1:])]
@@ -143,7 +143,7 @@ class StockBuilder:
         return stock
 
     def policy(self, controls: Mapping[str, Any]) -> Callable[[Array], Array]:
-        """Efforts by year, from a formula in t or from a list that repeats."""
+        """Return the efforts by year, from a formula in t or from a list that repeats."""
         if set(controls) != {"effort"}:
             raise InputError(f"a cohort's policy is --control effort=…, not: {', '.join(controls) or 'nothing'}")
         term = controls["effort"]

@@ -105,7 +105,7 @@ class ModelBuilder:
         )
 
     def _has_clock(self) -> bool:
-        """Without one, a spatial case is free to use the name t for something else."""
+        """Return whether t means the time. If it does not, a spatial case may use that name for something else."""
         checked = self.checked
         return not isinstance(checked, schema.SpatialCase) or not (checked.horizon is None and checked.period is None)
 
@@ -272,7 +272,7 @@ class ModelBuilder:
         return DrawnShapes(key, shapes, crs, self.checked.domain.crs, radius)
 
     def policy(self, formulas: Mapping[str, Any]) -> dict[str, Expr]:
-        """Given controls, as expressions in place, age and time; spatial ones in the stock too."""
+        """Return the given controls, as expressions in place, age and time; spatial ones in the stock too."""
         allowed = {*self.fixed, "@t", *(() if self.has_ages else (*self.checked.species, *self.totals))}
         for name in formulas:
             if name not in self.checked.controls:

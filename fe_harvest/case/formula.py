@@ -52,7 +52,7 @@ FUNCTIONS: dict[str, tuple[Callable[..., Any], Callable[..., Any]]] = {
 
 
 def parse(text: str, resolve: Callable[[str], Expr]) -> Expr:
-    """The expression of `text`, with each name replaced by what `resolve` gives for it."""
+    """Return the expression of `text`, with each name replaced by what `resolve` gives for it."""
     if len(text) > LONGEST:
         raise InputError(f"the formula is longer than {LONGEST} characters: split it into definitions")
     parser = _Parser(text.translate(TYPOGRAPHY).strip(), resolve)
@@ -79,7 +79,7 @@ def _apply(numeric: Callable[..., Any], symbolic: Callable[..., Any], *operands:
 
 
 def _combine(action: Callable[..., Any], operands: list[Expr], symbolic: Any = None) -> Expr:
-    """As a balanced tree, so that a long sum is not a deep one."""
+    """Combine the terms as a balanced tree, so that a long sum is not a deep one."""
     if len(operands) == 1:
         return operands[0]
     half = len(operands) // 2

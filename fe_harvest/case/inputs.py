@@ -18,7 +18,7 @@ _MAPINFO_SIDECARS = {".dat", ".map", ".id", ".mid"}
 
 
 def digests(case: Case) -> dict[str, str]:
-    """The SHA-256 of each file that `fingerprint` leaves out, by its name and the key that leads to it."""
+    """Return the SHA-256 of each file that `fingerprint` leaves out, by its name and the key that leads to it."""
     found = {}
     for key, files in _inputs(case):
         for file in files:

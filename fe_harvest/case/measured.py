@@ -82,7 +82,10 @@ def _without_gaps(name: str, path: Path, spec: MeasuredField, found: Measurement
 
 
 def _without_repeats(path: Path, found: Measurements) -> Measurements:
-    """Sorted. A survey's tracks cross, so values at one place are averaged; two at one age are a slip."""
+    """Return the measurements sorted, and each place once.
+
+    A survey's tracks cross, so values at one place are averaged; two at one age are a slip.
+    """
     places, place_of, counts = np.unique(found.places, axis=0, return_inverse=True, return_counts=True)
     place_of = place_of.ravel()
     low, high = np.full(len(places), np.inf), np.full(len(places), -np.inf)

@@ -106,7 +106,7 @@ class Scope:
         return _normal(name) in self._owners or name in (*self.axes, "pi", "π")
 
     def read(self, key: str, term: Any, resolve: Callable[[str], Expr] | None = None) -> Expr:
-        """A number, a formula, a UFL expression, or a function of names that returns one."""
+        """Read a number, a formula, a UFL expression, or a function of names that returns one."""
         with located(key):
             if isinstance(term, str):
                 expression = parse(term, resolve or self.resolve)
@@ -120,7 +120,7 @@ class Scope:
         return expression
 
     def term(self, key: str, term: Any, allowed: Iterable[str] = ()) -> Expr:
-        """As `read`, for a term that may depend only on parameters and on `allowed`."""
+        """Read a term that may depend only on parameters and on `allowed`."""
         expression = self.read(key, term)
         allowed = {*allowed, *self.parameters}
         if "@x" in allowed:
@@ -182,7 +182,7 @@ def _called(function: Callable[..., Any], symbols: list[Expr]) -> Any:
 
 
 def _check_size(expression: Expr) -> None:
-    """Measured without walking shared definitions twice, which could take for ever."""
+    """Refuse a formula that is too large. Shared definitions are not walked twice, which could take for ever."""
     sizes: dict[int, tuple[int, int]] = {}
 
     def measure(node: Expr) -> tuple[int, int]:

@@ -159,7 +159,7 @@ def _call(case: Case, given: argparse.Namespace, options: RunOptions) -> Result:
 
 
 def _default_folder(name: str, verb: str, latest: bool) -> Path:
-    """The first unused name, or the last used one."""
+    """Return the first unused name, or the last used one."""
     stem = re.sub(r"[^\w.-]", "_", name).lstrip(".-")[:80] or "case"
     before = None
     for number in itertools.count(1):

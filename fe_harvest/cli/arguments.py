@@ -42,7 +42,7 @@ class Parser(argparse.ArgumentParser):
 
 
 def assignment(text: str) -> tuple[str, object]:
-    """KEY=VALUE, where the value is TOML if it can be, and else text such as a formula or a path."""
+    """Parse KEY=VALUE, where the value is TOML if it can be, and else text such as a formula or a path."""
     key, equals, value = (part.strip() for part in text.partition("="))
     if not key or not equals:
         raise argparse.ArgumentTypeError(f"expected NAME=VALUE, got '{text}'")

@@ -23,12 +23,15 @@ def _round(value: float, digits: int = 2) -> str:
 
 
 def _quoted(text: str | int) -> str:
-    """As a TOML value."""
+    """Return the text as a TOML value."""
     return tomli_w.dumps({"key": text}).removeprefix("key = ").rstrip("\n")
 
 
 def first_case(water: Path, target: Path, choices: dict[str, str | int], comm: Comm) -> tuple[str, list[str]]:
-    """The text of the case file `target`, and the notes from reading `water`. `choices` are keys of the domain."""
+    """Return the text of the case file `target`, and the notes from reading `water`.
+
+    `choices` are keys of the domain.
+    """
     # Fish that spread at once leave the cell size to the water's shape.
     stand_in = Case(
         model="spatial",

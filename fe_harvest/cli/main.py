@@ -40,7 +40,7 @@ def main(words: list[str] | None = None) -> int:
 
 
 def command() -> int:
-    """`main` for a process that does nothing else."""
+    """Run `main` for a process that does nothing else."""
     # The libraries make a million lasting objects. Searching them for garbage costs a sixth of a short run.
     gc.set_threshold(50_000, 5, 20)
     if code := main():

@@ -46,12 +46,12 @@ def parsed(crs: str) -> "pyproj.CRS":
 
 
 def on_earth(crs: str | None) -> str | None:
-    """None for a local or undefined system, which says nothing of where a file lies."""
+    """Return None for a local or undefined system, which says nothing of where a file lies."""
     return crs if crs and (parsed(crs).is_geographic or parsed(crs).is_projected) else None
 
 
 def metres_per_unit(crs: str) -> float:
-    """Roughly, for tolerances."""
+    """Return the metres in a unit roughly, for tolerances."""
     system = parsed(crs)
     return _METRES_PER_DEGREE if system.is_geographic else float(system.axis_info[0].unit_conversion_factor)
 
@@ -77,7 +77,7 @@ def converted(points: Array, source: str | None, target: str | None) -> Array:
 
 
 def water_crs(projection: Projection | None, stated: str | None) -> str | None:
-    """That of the mesh's coordinates: a shoreline's own plane, or else what `domain.crs` says."""
+    """Return the system of the mesh's coordinates: a shoreline's own plane, or else what `domain.crs` says."""
     return projection.definition if projection else stated
 
 

@@ -47,16 +47,16 @@ class Drawn(Protocol):
     """What a GIS file draws."""
 
     def contains(self, points: Array, projection: Projection | None, slack: float) -> Array:
-        """Whether each point lies in it, or within `slack` of it."""
+        """Return whether each point lies in it, or within `slack` of it."""
 
     def region(self, projection: Projection | None, slack: float = 0.0) -> Any:
-        """It as a Shapely area, widened by `slack`."""
+        """Return it as a Shapely area, widened by `slack`."""
 
     def bounds(self, projection: Projection | None) -> Array:
-        """Its lowest and highest coordinates."""
+        """Return its lowest and highest coordinates."""
 
     def traced_length(self, projection: Projection | None) -> float | None:
-        """The length of its lines, if they are meant to follow the shore."""
+        """Return the length of its lines, if they are meant to follow the shore."""
 
 
 type Selector = Formula | Near | Tagged | Entities | Drawn
@@ -90,7 +90,7 @@ class Survey(Protocol):
     def support(self, water: WaterSample) -> Support: ...
 
     def advice(self, water: WaterSample) -> str:
-        """Where the measurements lie, and what might bring them to the water."""
+        """Return where the measurements lie, and what might bring them to the water."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -114,6 +114,6 @@ class Domain:
 
 
 def coordinates(points: Array, axes: int = 0) -> dict[str, Array | float]:
-    """The values of x, y and z at `points`, with `axes` further axes of length one."""
+    """Return the values of x, y and z at `points`, with `axes` further axes of length one."""
     shape = (len(points), *[1] * axes)
     return {name: points[:, i].reshape(shape) if i < points.shape[1] else 0.0 for i, name in enumerate(AXES)}

@@ -101,7 +101,7 @@ class MeshHierarchy:
         check_coverage(tagged)
 
     def own_copy(self, degree: int) -> "MeshHierarchy | None":
-        """The hierarchy on this rank alone, with the levels that are left out here.
+        """Return the hierarchy on this rank alone, with the levels that are left out here.
 
         None if elements of this degree on the coarsest mesh have many nodes.
         """
@@ -127,7 +127,7 @@ class MeshHierarchy:
         return self._spaces[key]
 
     def richer(self) -> Space:
-        """A space to measure the error of a mesh that has no coarser level."""
+        """Return a space to measure the error of a mesh that has no coarser level."""
         return self.space(self.top, self.degree + 1)
 
     def tagged(self, level: int, degree: int | None = None) -> TaggedMesh:
@@ -228,7 +228,7 @@ class MeshHierarchy:
         return halvings
 
     def _halvings(self, tagged: TaggedMesh) -> int:
-        """How many take a given mesh to the size that was asked for."""
+        """Return how many halvings take a given mesh to the size that was asked for."""
         if self.domain.size is None:
             return 0
         longest = largest(tagged.comm, tagged.mesh.h(tagged.dimension, tagged.part("domain").entities))

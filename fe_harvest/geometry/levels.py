@@ -20,7 +20,7 @@ class Levels:
 
     @classmethod
     def with_copies(cls, hierarchy: MeshHierarchy, has_tasks: bool = True) -> "Levels":
-        """With them if the coarsest mesh is small and is not the last."""
+        """Return the levels, with copies on each rank if the coarsest mesh is small and is not the last."""
         is_wanted = hierarchy.comm.size > 1 and hierarchy.top + hierarchy.skipped > 0
         return cls(hierarchy, hierarchy.own_copy(hierarchy.degree) if is_wanted else None, has_tasks)
 

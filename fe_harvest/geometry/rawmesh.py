@@ -44,7 +44,7 @@ class RawMesh:
         return self.cells[:, : CORNERS[self.cell_type]]
 
     def tidied(self) -> "RawMesh":
-        """Without repeated cells and unused nodes."""
+        """Return the mesh without repeated cells and unused nodes."""
         cells = self.cells[np.sort(np.unique(np.sort(self.corners, axis=1), axis=0, return_index=True)[1])]
         if cells.min() < 0 or cells.max() >= len(self.points):
             raise InputError("the mesh has cells whose nodes it does not list")
@@ -62,7 +62,7 @@ class RawMesh:
         return replace(self, points=self.points[used], cells=number[cells], groups=groups)
 
     def renumbered(self, number: Array) -> "RawMesh":
-        """With each node replaced by the node that has its new `number`."""
+        """Return the mesh with each node replaced by the node that has its new `number`."""
         groups = [replace(group, nodes=number[group.nodes]) for group in self.groups]
         return replace(self, cells=number[self.cells], groups=groups).tidied()
 
@@ -70,7 +70,10 @@ class RawMesh:
 def groups_by_tag(
     cells: Array, tags: Array, is_boundary: bool, names: dict[int, str], comm: Comm = MPI.COMM_SELF
 ) -> list[Group]:
-    """None if the values are not tags, but a field such as the depth. Ranks that hold shares get the same groups."""
+    """Return None if the values are not tags, but a field such as the depth.
+
+    Ranks that hold shares get the same groups.
+    """
     numbers = np.unique(np.concatenate(comm.allgather(np.unique(tags)[: _MOST_TAGS + 1])))
     if anywhere(comm, tags.size != len(cells)) or np.any(numbers != np.round(numbers)) or len(numbers) > _MOST_TAGS:
         return []

@@ -111,7 +111,7 @@ class TaggedMesh:
         return Part(is_boundary, entities[shares > 0], shares[shares > 0])
 
     def cut_cells(self) -> Array:
-        """Whether the edge of a part that is in use runs through each own cell, or ends on its side."""
+        """Return whether the edge of a part that is in use runs through each own cell, or ends on its side."""
         is_cut = np.zeros(len(self.groups["domain"].entities), dtype=bool)
         for part in self._selected.values():
             entities = part.entities[part.share_of_each < 1]
@@ -135,7 +135,7 @@ class TaggedMesh:
         )
 
     def sides(self, facets: Array) -> tuple[Array, Array]:
-        """The cell behind each outer facet, and which of its sides the facet is."""
+        """Return the cell behind each outer facet, and which of its sides the facet is."""
         top, dim = self.mesh.topology, self.dimension
         behind = top.connectivity(dim - 1, dim)
         cells = behind.array[behind.offsets[facets]]
@@ -144,12 +144,12 @@ class TaggedMesh:
         return cells, np.argmax(around == facets[:, None], axis=1)
 
     def side_frame(self, side: int) -> tuple[Array, Array]:
-        """The origin and edge vectors (rows) of a side of the reference cell."""
+        """Return the origin and edge vectors (rows) of a side of the reference cell."""
         corners = basix.geometry(self.cell_type)[basix.topology(self.cell_type)[-2][side]]
         return corners[0], corners[1 : self.dimension] - corners[0]
 
     def shape_functions(self, reference: Array) -> Array:
-        """The geometry's basis at points of the reference cell: values, then derivatives."""
+        """Return the geometry's basis at points of the reference cell: values, then derivatives."""
         element = self.mesh.ufl_domain().ufl_coordinate_element().basix_element
         return element.tabulate(1, np.ascontiguousarray(reference))[..., 0]
 
@@ -158,24 +158,24 @@ class TaggedMesh:
         return geometry.x[geometry.dofmaps[0][cells], : geometry.dim]
 
     def jacobians(self, cells: Array, reference: Array) -> Array:
-        """The derivative of the place in the reference coordinates: (cell, point, axis, reference axis)."""
+        """Return the derivative of the place in the reference coordinates: (cell, point, axis, reference axis)."""
         return np.einsum("rqn,cnx->cqxr", self.shape_functions(reference)[1:], self.corners(cells))
 
     def normals(self, cells: Array, side: int, reference: Array) -> Array:
-        """The outward unit normal at reference points on one side of the cells: (cell, point, axis)."""
+        """Return the outward unit normal at reference points on one side of the cells: (cell, point, axis)."""
         outward = basix.cell.facet_outward_normals(self.cell_type)[side]
         normals = np.einsum("r,cqrx->cqx", outward, np.linalg.inv(self.jacobians(cells, reference)))
         return normals / np.linalg.norm(normals, axis=-1, keepdims=True)
 
     def cell_sizes(self) -> tuple[Array, Array]:
-        """Each own cell's longest edge, and its least height, as the least stretch of the reference cell."""
+        """Return each own cell's longest edge, and its least height, as the least stretch of the reference cell."""
         cells, middle = self.groups["domain"].entities, basix.geometry(self.cell_type).mean(axis=0, keepdims=True)
         ends = self.corners(cells)[:, np.array(basix.topology(self.cell_type)[1])]
         longest = np.linalg.norm(ends[:, :, 1] - ends[:, :, 0], axis=-1).max(axis=1)
         return longest, np.linalg.svd(self.jacobians(cells, middle)[:, 0], compute_uv=False)[:, -1]
 
     def walls(self, open_parts: list[str]) -> Array:
-        """For each own cell, the sum of the outward normals of its sides on the shore, less those on these parts."""
+        """Return the sum of the outward normals of each own cell's sides on the shore, but not on these parts."""
         closed = self.groups["shore"].entities
         for name in open_parts:
             closed = np.setdiff1d(closed, self.part(name).entities)
@@ -186,7 +186,7 @@ class TaggedMesh:
         return summed
 
     def place(self, is_boundary: bool, entities: Array, reference: Array) -> Array:
-        """Coordinates of reference points in each entity: (entity, point, axis)."""
+        """Return the coordinates of reference points in each entity: (entity, point, axis)."""
         if not is_boundary:
             return self.shape_functions(reference)[0] @ self.corners(entities)
         cells, sides = self.sides(entities)
@@ -197,7 +197,7 @@ class TaggedMesh:
         return points
 
     def refined(self, edges: Array | None = None) -> "TaggedMesh":
-        """With these edges or all halved, on the ranks that hold them."""
+        """Return the mesh with these edges or all halved, on the ranks that hold them."""
         self.mesh.topology.create_entities(1)
         option = meshes.RefinementOption.parent_cell_and_facet
         if self.dimension == 1:
@@ -230,7 +230,10 @@ class TaggedMesh:
 
 
 def _outer_facets(topology: Any) -> Array:
-    """This rank's facets with a cell on one side only. In 1D DOLFINx would count the vertices between ranks too."""
+    """Return this rank's facets with a cell on one side only.
+
+    In 1D DOLFINx would count the vertices between ranks too.
+    """
     if topology.dim > 1:
         return np.asarray(meshes.exterior_facet_indices(topology))
     ends = topology.connectivity(1, 0).array.reshape(-1, 2)[: topology.index_map(1).size_local]
@@ -241,7 +244,7 @@ def _outer_facets(topology: Any) -> Array:
 
 
 def even_samples(kind: Any) -> Array:
-    """Points spread evenly over a reference cell, whichever way its corners are numbered."""
+    """Return points spread evenly over a reference cell, whichever way its corners are numbered."""
     dimension = len(basix.topology(kind)) - 1
     if dimension == 0:
         return np.zeros((1, 0))

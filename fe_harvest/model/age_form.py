@@ -30,17 +30,17 @@ class AgeSetting(Setting, Protocol):
     """A setting on water × age, in which `measure` covers a part of the water at all ages."""
 
     def face(self, is_oldest: bool) -> ufl.Measure:
-        """The water at age 0, or at the greatest age."""
+        """Return the water at age 0, or at the greatest age."""
 
     def along_age(self, function: Expr) -> Expr:
-        """∂/∂a."""
+        """Return ∂/∂a."""
 
     def within_water(self, form: ufl.Form) -> ufl.Form:
-        """The form with gradients that leave out the age."""
+        """Return the form with gradients that leave out the age."""
 
 
 def shadow_price(name: str) -> str:
-    """The name of the multiplier of the equation for a species or for an integral over age."""
+    """Return the name of the multiplier of the equation for a species or for an integral over age."""
     return f"@shadow price {name}"
 
 
@@ -49,7 +49,7 @@ def births(species: str) -> str:
 
 
 def running(integral: str) -> str:
-    """The name of an integral over age that has got as far as the age a."""
+    """Return the name of an integral over age that has got as far as the age a."""
     return f"@running {integral}"
 
 
@@ -58,7 +58,7 @@ def integrals_over_age(model: Model) -> list[str]:
 
 
 def lagrangian(model: Model, on: AgeSetting) -> ufl.Form:
-    """Without the term −∫ λ ∂n/∂t, so that its derivative in λ is the weak form of ∂n/∂t."""
+    """Return the Lagrangian without the term −∫ λ ∂n/∂t, so that its derivative in λ is the weak form of ∂n/∂t."""
     forms = [*nature(model, on), *(form for control in model.controls for form in harvest(control, on))]
     forms += [form for species in model.species for form in ageing(species, on)]
     forms += [form for species in model.species if model.domain for form in movement(species, on)]
@@ -67,7 +67,7 @@ def lagrangian(model: Model, on: AgeSetting) -> ufl.Form:
 
 
 def nature(model: Model, on: Setting) -> Iterator[ufl.Form]:
-    """Deaths, births and totals. The price of a running integral multiplies its integrand."""
+    """Yield deaths, births and totals. The price of a running integral multiplies its integrand."""
     dx = on.measure("domain")
     for species in model.species:
         n, price = on.function(species.name), on.function(shadow_price(species.name))
@@ -79,7 +79,7 @@ def nature(model: Model, on: Setting) -> Iterator[ufl.Form]:
 
 
 def harvest(control: Control, on: Setting) -> Iterator[ufl.Form]:
-    """What one control earns, takes and stocks, in a zone or on a shore."""
+    """Yield what one control earns, takes and stocks, in a zone or on a shore."""
     taken = sum((on.function(shadow_price(s)) * on.formula(term) for s, term in control.removal.items()), ZERO)
     stocked = sum(
         (on.function(shadow_price(running(births(s)))) * on.formula(term) for s, term in control.stocking.items()), ZERO
@@ -89,7 +89,7 @@ def harvest(control: Control, on: Setting) -> Iterator[ufl.Form]:
 
 
 def ageing(species: Species, on: AgeSetting) -> Iterator[ufl.Form]:
-    """−∂n/∂a by parts, with the newborn flowing in and the oldest out."""
+    """Yield −∂n/∂a by parts, with the newborn flowing in and the oldest out."""
     n, price = on.function(species.name), on.function(shadow_price(species.name))
     yield n * on.along_age(price) * on.measure("domain")
     yield price * on.function(births(species.name)) * on.face(is_oldest=False)
@@ -97,14 +97,16 @@ def ageing(species: Species, on: AgeSetting) -> Iterator[ufl.Form]:
 
 
 def movement(species: Species, on: AgeSetting) -> Iterator[ufl.Form]:
-    """−∇·j, which has no part along the age."""
+    """Yield −∇·j, which has no part along the age."""
     n, price = on.function(species.name), on.function(shadow_price(species.name))
     padded = replace(species, flow=(*species.flow, ZERO)) if species.flow else species
     return map(on.within_water, transport(padded, n, price, on))
 
 
 def integration(name: str, on: AgeSetting) -> Iterator[ufl.Form]:
-    """Makes I(x) = ∫ f da local, so that it can be assembled: ∂C/∂a = f with C(0) = 0, and ∂I/∂a = 0 with I(A) = C(A).
+    """Make I(x) = ∫ f da local, so that it can be assembled.
+
+    That is ∂C/∂a = f with C(0) = 0, and ∂I/∂a = 0 with I(A) = C(A).
 
     The term in f is with the formula that it comes from.
     """

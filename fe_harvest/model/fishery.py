@@ -113,7 +113,7 @@ class Model:
     rebuilt: "Callable[[str, float], Model] | None" = None
 
     def at(self, name: str, value: float) -> "Model":
-        """The same model with one parameter changed."""
+        """Return the same model with one parameter changed."""
         moved = replace(self, parameters={**self.parameters, name: value})
         spans = {key: moved.number(self.terms[key]) if key in self.terms else None for key in ("horizon", "period")}
         moved = replace(moved, horizon=spans["horizon"], period=spans["period"])
@@ -136,7 +136,7 @@ class Model:
         return 0.0 if self.discount_rate is None else self.number(self.discount_rate)
 
     def parts(self) -> dict[str, str]:
-        """The parts of the water that the model uses, each with a key that names it."""
+        """Return the parts of the water that the model uses, each with a key that names it."""
         parts = {share.within: f"totals.{name}.on" for name, shares in self.integrals.items() for share in shares}
         for species in self.species:
             parts |= {edge: f"species.{species.name}.fixed.{edge}" for edge in species.fixed}
@@ -144,17 +144,17 @@ class Model:
         return parts | {control.on: f"controls.{control.name}.on" for control in self.controls}
 
     def depends_on_time(self) -> str | None:
-        """The key of a formula of the model that does."""
+        """Return the key of a formula of the model that depends on the time."""
         return next((key for key, term in self.terms.items() if "@t" in names_in(term)), None)
 
     def is_continuous(self) -> bool:
-        """Whether no coefficient of the equations can jump from one place to the next."""
+        """Return whether no coefficient of the equations can jump from one place to the next."""
         terms = [term for key, term in self.terms.items() if not key.endswith(".initial")]
         jumps = any(names_in(c) & set(AXES) for term in terms for c in comparisons_in(term))
         return not jumps and all(m.on_mesh is None for m in self.measured.values())
 
     def values_at(self, points: "Points", axes: int = 0) -> dict[str, Any]:
-        """Parameters, coordinates and measured fields at `points`, with `axes` further axes."""
+        """Return parameters, coordinates and measured fields at `points`, with `axes` further axes."""
         values = self.values_near(points.x, points.space.projection, axes)
         for name, measured in self.measured.items():
             if measured.on_mesh is not None:
@@ -162,7 +162,7 @@ class Model:
         return values
 
     def values_near(self, x: Array, projection: Any, axes: int = 0) -> dict[str, Any]:
-        """As `values_at` for any coordinates, with 1 for what only the user's mesh knows."""
+        """Return what `values_at` does for any coordinates, with 1 for what only the user's mesh knows."""
         values: dict[str, Any] = {**self.parameters, **coordinates(x, axes)}
         for name, measured in self.measured.items():
             known = measured.over_space
@@ -202,7 +202,7 @@ class Model:
 
 
 def inside(lower: Any, upper: Any, share: Any, unit: Any = 1.0) -> Any:
-    """A value `share` of the way up from the lower bound, taking a missing bound `unit` away."""
+    """Return a value `share` of the way up from the lower bound, taking a missing bound `unit` away."""
     with np.errstate(invalid="ignore"):
         low = np.where(np.isfinite(lower), lower, np.minimum(0.0, upper - unit))
         return low + share * np.where(np.isfinite(upper), upper - low, unit)

@@ -33,7 +33,7 @@ def costate(species: str) -> str:
 
 
 def rate(species: str) -> str:
-    """The symbol of ∂v/∂t."""
+    """Return the symbol of ∂v/∂t."""
     return f"@rate {species}"
 
 
@@ -42,12 +42,12 @@ def price(total: str) -> str:
 
 
 def share(part: str) -> str:
-    """The symbol for how much of a place lies in a part."""
+    """Return the symbol for how much of a place lies in a part."""
     return f"@share {part}"
 
 
 def leeway(name: str) -> str:
-    """The symbol for a sliver that is added to a control's or a stock's range, so that the range has an inside."""
+    """Return the symbol for a sliver that is added to the range of a control or a stock, to give it an inside."""
     return f"@leeway {name}"
 
 
@@ -107,7 +107,7 @@ def lagrangian(model: Model, on: Setting, inequalities: Sequence[Inequality] = (
 
 
 def inequalities(model: Model, floors: dict[str, Expr]) -> Iterator[Inequality]:
-    """The controls' bounds, these floors on stocks, and the limits on totals."""
+    """Yield the controls' bounds, these floors on stocks, and the limits on totals."""
     for control in model.controls:
         yield from _bounds(model, control)
     for name, floor in floors.items():

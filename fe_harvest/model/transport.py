@@ -25,7 +25,7 @@ _STILL = 1e-100
 
 
 def wall(species: str, axis: int) -> str:
-    """The symbol of a component of a cell's outward normal, summed over its sides that this species cannot leave by."""
+    """Return the symbol of a component of a cell's outward normal, summed over the sides that hold this species."""
     return f"@wall {axis} {species}"
 
 
@@ -40,20 +40,20 @@ class Setting(Protocol):
     def normal(self) -> Expr: ...
 
     def function(self, name: str) -> Expr:
-        """An unknown, a measured field, or a property of the cells."""
+        """Return an unknown, a measured field, or a property of the cells."""
 
     def formula(self, term: Expr) -> Expr:
-        """A formula of the case, in these functions."""
+        """Return a formula of the case, in these functions."""
 
     def measure(self, part: str) -> ufl.Measure:
-        """`dx` over a zone or `ds` over a boundary, for terms without derivatives."""
+        """Return `dx` over a zone or `ds` over a boundary, for terms without derivatives."""
 
     def flux_measure(self, part: str) -> ufl.Measure:
-        """The same for terms with derivatives, which may take another quadrature rule."""
+        """Return the same for terms with derivatives, which may take another quadrature rule."""
 
 
 def transport(species: Species, v: Expr, test: Expr, on: Setting) -> Iterator[ufl.Form]:
-    """The integrals whose sum is the weak form of −∇·j."""
+    """Yield the integrals whose sum is the weak form of −∇·j."""
     diffusion = on.formula(species.diffusion)
     flow = ufl.as_vector([on.formula(part) for part in species.flow] or [0.0] * on.dimension)
     pulls = (on.formula(strength) * grad(on.function(other)) for other, strength in species.taxis.items())
@@ -72,7 +72,7 @@ def transport(species: Species, v: Expr, test: Expr, on: Setting) -> Iterator[uf
 
 
 def _held_at(density: Expr, v: Expr, test: Expr, diffusion: Expr, drift: Expr, on: Setting) -> Expr:
-    """Nitsche's symmetric terms for v = density, with the flow taken from upwind.
+    """Return Nitsche's symmetric terms for v = density, with the flow taken from upwind.
 
     Where the water leaves too fast for a cell to resolve the layer before the edge, the diffusive terms fade out, so
     that the layer causes no wiggles.
@@ -88,7 +88,9 @@ def _held_at(density: Expr, v: Expr, test: Expr, diffusion: Expr, drift: Expr, o
 
 
 def _stabilisation(v: Expr, test: Expr, diffusion: Expr, flow: Expr, walls: Expr, on: Setting) -> Expr:
-    """Added only where the cell Péclet number |b| h / D is high. It is symmetric, so it serves the costate too.
+    """Return a diffusion that is added only where the cell Péclet number |b| h / D is high.
+
+    It is symmetric, so it serves the costate too.
 
     Linear elements get the streamline diffusion |b| h / 2 − D of upwinding. Higher ones get |b| h / 6 − D on the part
     of the gradient that varies within a cell (local projection), which in 1D makes the vertices exact as D → 0 and

@@ -9,14 +9,14 @@ TINY = 1e-300
 
 
 def sum_to(array: Array, shape: tuple[int, ...]) -> Array:
-    """The transpose of broadcasting from `shape`."""
+    """Apply the transpose of broadcasting from `shape`."""
     array = array.sum(axis=tuple(range(array.ndim - len(shape)))) if array.ndim > len(shape) else array
     spread = tuple(axis for axis, size in enumerate(shape) if size == 1 and array.shape[axis] != 1)
     return array.sum(axis=spread, keepdims=True) if spread else array
 
 
 def resampled(array: Array, axis: int, old: Array, new: Array, period: float | None = None) -> Array:
-    """Linear interpolation along one axis. An axis of length one stays so."""
+    """Interpolate linearly along one axis. An axis of length one stays so."""
     if array.shape[axis] == 1:
         return array
     if period is not None:

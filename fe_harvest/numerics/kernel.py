@@ -176,7 +176,7 @@ class Kernel:
         return slot
 
     def __call__(self, values: Mapping[str, Numbers], library: Any = np) -> list[Any]:
-        """Each expression's value. `library` supplies NumPy's functions, or traced ones."""
+        """Return each expression's value. `library` supplies NumPy's functions, or traced ones."""
         slots = self._slots.copy()
         for name, slot in self._inputs.items():
             value = values[name]
@@ -188,7 +188,7 @@ class Kernel:
         return self._run(slots, library)
 
     def _in_blocks(self, slots: list[Any]) -> list[Any]:
-        """A few rows at a time, so that intermediate results stay in the cache."""
+        """Evaluate a few rows at a time, so that intermediate results stay in the cache."""
         shape = np.broadcast_shapes(*(np.shape(slots[slot]) for slot in self._inputs.values()))
         tall = [slot for slot in self._inputs.values() if np.shape(slots[slot])[:1] == shape[:1]]
         tall = [slot for slot in tall if np.ndim(slots[slot]) == len(shape)]
@@ -237,7 +237,7 @@ _KERNELS: dict[int, tuple[Expr, Kernel]] = {}
 
 
 def evaluate(expression: Expr, values: Mapping[str, Numbers]) -> Numbers:
-    """One expression's value, reusing its kernel."""
+    """Return one expression's value, reusing its kernel."""
     if isinstance(expression, int | float):
         return np.float64(expression)
     if id(expression) not in _KERNELS:

@@ -43,7 +43,7 @@ class Partial(NamedTuple):
 
 
 def normal(axis: int) -> str:
-    """The symbol of a component of the outward normal."""
+    """Return the symbol of a component of the outward normal."""
     return f"@normal {axis}"
 
 
@@ -76,7 +76,7 @@ class Placeholders:
         return self._functions[name]
 
     def measure(self, part: str, is_boundary: bool = False) -> ufl.Measure:
-        """A measure with a number of its own, so that UFL keeps each integral apart."""
+        """Return a measure with a number of its own, so that UFL keeps each integral apart."""
         self._parts.append(part)
         return ufl.Measure("ds" if is_boundary else "dx", domain=self.mesh, subdomain_id=len(self._parts) - 1)
 

@@ -17,7 +17,7 @@ type Comm = MPI.Intracomm
 
 
 def total(comm: Comm, local: Any) -> Any:
-    """The sum over ranks of a number or an array."""
+    """Return the sum over ranks of a number or an array."""
     if comm.size == 1:
         return local
     summed = np.array(local, dtype=float, order="C")
@@ -26,7 +26,7 @@ def total(comm: Comm, local: Any) -> Any:
 
 
 def largest(comm: Comm, values: Any) -> float:
-    """The maximum over all entries on all ranks. NaN counts as infinite."""
+    """Return the maximum over all entries on all ranks. NaN counts as infinite."""
     local = float(np.max(values, initial=-np.inf))
     local = math.inf if math.isnan(local) else local
     return float(comm.allreduce(local, MPI.MAX)) if comm.size > 1 else local
@@ -46,7 +46,10 @@ def dot(comm: Comm, left: Array, right: Array) -> float:
 
 
 def unlimited(comm: Comm) -> Comm:
-    """For sending objects that grow with the mesh. Before MPI 4, a plain communicator stops at 2 GB in all."""
+    """Return a communicator for objects that grow with the mesh.
+
+    Before MPI 4, a plain communicator stops at 2 GB in all.
+    """
     return pkl5.Intracomm(comm) if comm.size > 1 else comm
 
 
@@ -86,7 +89,7 @@ class Halo:
         self._borrowed = {int(r): owned + np.flatnonzero(owners == r) for r in np.unique(owners)}
 
     def fill(self, values: Array) -> Array:
-        """Owned values followed by their ghosts' values."""
+        """Return the owned values followed by their ghosts' values."""
         if self.comm.size == 1:
             return values
         local = np.empty((self.size, *values.shape[1:]))
@@ -96,7 +99,7 @@ class Halo:
         return local
 
     def sum(self, local: Array) -> Array:
-        """Owned values plus what their ghosts hold. Overwrites `local`."""
+        """Return the owned values plus what their ghosts hold. This overwrites `local`."""
         for nodes, received in self._swap(local, self._borrowed, self._lent):
             local[nodes] += received
         return local[: self.owned]

@@ -28,7 +28,7 @@ class Patch:
         return int(self.points.shape[1])
 
     def within(self, box: Array) -> tuple["Patch", Array]:
-        """The cells that may touch `box`, and the nodes that they keep."""
+        """Return the cells that may touch `box`, and the nodes that they keep."""
         keep = np.ones(len(self.cells), dtype=bool)
         for axis in range(self.dimension):
             corners = self.points[self.cells, axis]
@@ -38,7 +38,7 @@ class Patch:
         return Patch(self.points[nodes], cells.reshape(-1, self.cells.shape[1])), nodes
 
     def locate(self, targets: Array) -> tuple[Array, Array, Array]:
-        """For each target: nodes, interpolation weights, and whether it lies in the patch."""
+        """Return for each target its nodes, their interpolation weights, and whether it lies in the patch."""
         if self.dimension == 1:
             return self._locate_on_line(targets)
         from scipy.spatial import KDTree
@@ -79,7 +79,7 @@ class Patch:
         return nodes, weights / weights.sum(axis=1, keepdims=True), inside
 
     def interpolate(self, values: Array, targets: Array) -> Array:
-        """Nodal `values` at `targets`; a target outside takes the value of a nearby edge."""
+        """Return the nodal `values` at `targets`; a target outside takes the value of a nearby edge."""
         if self.dimension == 0:
             return values
         if not len(targets):
@@ -106,7 +106,7 @@ def bounding_box(points: Array) -> Array:
 
 
 def merge(pieces: Sequence[tuple[Patch, Array]]) -> tuple[Patch, Array]:
-    """Several patches with their nodal values as one."""
+    """Return several patches with their nodal values as one."""
     offsets = np.cumsum([0] + [len(patch.points) for patch, _ in pieces])
     points = np.concatenate([patch.points for patch, _ in pieces])
     cells = np.concatenate([patch.cells + offsets[i] for i, (patch, _) in enumerate(pieces)])
@@ -114,7 +114,7 @@ def merge(pieces: Sequence[tuple[Patch, Array]]) -> tuple[Patch, Array]:
 
 
 def around(comm: Comm, pieces: Sequence[tuple[Patch, Array]], targets: Array) -> tuple[Patch, Array]:
-    """Of the pieces that all ranks hold, the cells around this rank's targets, with their values."""
+    """Return the cells around this rank's targets with their values, out of the pieces that all ranks hold."""
 
     def within(box: Array) -> list[tuple[Patch, Array]]:
         parts = [(*patch.within(box), values) for patch, values in pieces]
@@ -132,7 +132,7 @@ def transfer(comm: Comm, source: Patch, values: Array, targets: Array) -> Array:
 
 
 def transfer_to_all(comm: Comm, source: Patch, values: Array, targets: Array) -> Array:
-    """As `transfer`, for a few targets that are the same on all ranks. The field stays where it is."""
+    """Do as `transfer` does, for a few targets that are the same on all ranks. The field stays where it is."""
     if comm.size == 1 or not source.dimension:
         return source.interpolate(values, targets)
     found, misses = np.zeros((len(targets), *values.shape[1:])), np.full(len(targets), np.inf)

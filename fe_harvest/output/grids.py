@@ -15,7 +15,7 @@ _WEDGE = [[0, 1, 2, 3], [1, 2, 3, 4], [2, 3, 4, 5]]
 
 
 def over_age(fields: Fields, name: str) -> Array:
-    """Shaped (node, frame): a stock's integral over age, and any other field's mean."""
+    """Return a stock's integral over age, or any other field's mean, shaped (node, frame)."""
     values, ages = fields.values[name], fields.ages
     if ages is None or values.shape[1] == 1:
         return values[:, 0]
@@ -83,5 +83,5 @@ def _right_way_out(points: Array, tetrahedra: Array) -> Array:
 
 
 def thinned(count: int, most: int) -> Array:
-    """At most `most` evenly spread indices, with the first and the last."""
+    """Return at most `most` evenly spread indices, with the first and the last."""
     return np.unique(np.linspace(0, count - 1, min(count, most)).round().astype(int))

@@ -31,13 +31,13 @@ _POWERS = ((), ("",), ("²", "^2", "2"), ("³", "^3", "3"))
 
 
 def split(header: str) -> tuple[str, str]:
-    """A column or field such as stock_cod, as its kind and the user's name."""
+    """Split a column or field such as stock_cod, as its kind and the user's name."""
     kind = next((kind for kind in KINDS if header.startswith(f"{kind}_")), header)
     return kind, header[len(kind) + 1 :]
 
 
 def kind_words(kind: str) -> str:
-    """What several columns of one kind are called together."""
+    """Return what several columns of one kind are called together."""
     if kind not in KINDS:
         return "spawning biomass" if kind == "ssb" else kind.replace("_", " ")
     return KINDS[kind].removesuffix(" {}").removesuffix(" of").removesuffix(" on").format("the control")
@@ -67,7 +67,7 @@ def listed(items: Iterable[str]) -> str:
 
 
 def bounded(name: str, limit: StatedLimit) -> str:
-    """A limit as an inequality."""
+    """Return a limit as an inequality."""
     summed = f"{name} summed over each period" if "per" in limit else name
     least, most = number(limit.get("min"), 7), number(limit.get("max", "∞"), 7)
     if "min" in limit and "max" in limit:
@@ -106,7 +106,7 @@ class Wording:
         return _with(number(value), self.unit(f"catch_{species}") or self.per_time)
 
     def _biomass_unit(self, species: str) -> str:
-        """That of a density's integral over the water, if it can be told: t for t/km² on a lake."""
+        """Return the unit of a density's integral over the water, if it can be told: t for t/km² on a lake."""
         own = str(self._named(species).get("unit", ""))
         if "domain" not in self.case:
             return own
@@ -140,12 +140,12 @@ class Wording:
         return f"{'t =' if self._time(False) else 'time'} {self.duration(value, digits)}"
 
     def part(self, control: str) -> str:
-        """Where a control acts."""
+        """Return where a control acts."""
         part = self.case.get("controls", {}).get(control, {}).get("on", "domain")
         return {"domain": "the water", "shore": "the shore"}.get(part, f"'{part}'")
 
     def label(self, header: str) -> str:
-        """What a column or a field is called."""
+        """Return what a column or a field is called."""
         kind, name = split(header)
         if not name:
             return kind_words(kind)
@@ -169,6 +169,6 @@ class Wording:
         return {"x": self.length, "y": self.length, "z": self.length, "value": self._money}.get(header, "")
 
     def axis(self, header: str, text: str | None = None) -> str:
-        """A column's label, or `text`, with the column's unit."""
+        """Return a column's label, or `text`, with the column's unit."""
         text, unit = self.label(header) if text is None else text, self.unit(header)
         return f"{text} ({unit})" if unit else text

@@ -26,7 +26,7 @@ _LONGEST_STEM = 60
 
 
 def panels(comm: Comm, run: Run) -> list[Panel]:
-    """Collective. On a real water the maps come first."""
+    """Return the panels, with the maps of a real water first. All ranks must call it."""
     fields, curves = list(pictures(comm, run)), list(charts(run))
     maps = [panel for panel in fields if panel.is_map and run.summary["verb"] != "branch"]
     return maps + curves + [panel for panel in fields if not (maps and panel.is_map)]
@@ -42,7 +42,7 @@ def _drawn(comm: Comm, figures: list[Panel], kind: str = "png") -> list[bytes]:
 
 
 def write_figures(comm: Comm, run: Run, folder: Path, kind: str) -> list[Path]:
-    """Collective. One file for each figure of the report, named by its number and its title."""
+    """Write each figure of the report to a file, named by its number and its title. All ranks must call it."""
     figures = panels(comm, run)
     files = _drawn(comm, figures, kind)
 
@@ -58,7 +58,7 @@ def write_figures(comm: Comm, run: Run, folder: Path, kind: str) -> list[Path]:
 
 
 def _page(comm: Comm, template: str, figures: list[Panel], **parts: object) -> str:
-    """Collective. It is whole on rank 0, and empty on the others."""
+    """Return the page on rank 0, and an empty one on the others. All ranks must call it."""
     pages = jinja2.Environment(loader=jinja2.FileSystemLoader(Path(__file__).with_name("templates")), autoescape=True)
     page = pages.get_template(template)
     images = [base64.b64encode(png).decode() for png in _drawn(comm, figures)]
@@ -66,7 +66,7 @@ def _page(comm: Comm, template: str, figures: list[Panel], **parts: object) -> s
 
 
 def report_html(comm: Comm, run: Run) -> str:
-    """Collective. The page is whole on rank 0."""
+    """Return the report's page on rank 0. All ranks must call it."""
     is_well_mixed = run.summary["model"] == "spatial" and "domain" not in run.case
     figures = panels(comm, run)
     maps = explorer(comm, run)
@@ -87,7 +87,7 @@ def report_html(comm: Comm, run: Run) -> str:
 
 
 def comparison_html(comm: Comm, scenarios: list[Scenario]) -> str:
-    """Collective. The page is whole on rank 0."""
+    """Return the comparison's page on rank 0. All ranks must call it."""
     maps, notes = comparison_panels.in_space(comm, scenarios)
     figures = [*maps, *comparison_panels.curves(scenarios)]
     return _page(

@@ -52,7 +52,7 @@ class Run:
 
     @property
     def period(self) -> float | None:
-        """That of the seasons, if the run or the case gives it as a number."""
+        """The period of the seasons, if the run or the case gives it as a number."""
         if self.state and "period" in self.state:
             return self.state["period"]
         stated = self.case.get("period")
@@ -61,7 +61,7 @@ class Run:
 
     @property
     def parameters(self) -> dict[str, Term]:
-        """With the one that the run chose at its best value."""
+        """The parameters, with the one that the run chose at its best value."""
         stated, best = self.case.get("parameters", {}), self.summary.get("optimised")
         return stated | {best["parameter"].removeprefix("parameters."): best["at"]} if best else stated
 
@@ -77,14 +77,14 @@ class Run:
         return limits
 
     def tied_in(self, control: str) -> set[str]:
-        """The axes of a spatial model along which the case holds a control to one level."""
+        """Return the axes of a spatial model along which the case holds a control to one level."""
         varies = self.case["controls"][control].get("varies")
         if varies is None or self.summary["model"] != "spatial":
             return set()
         return {"time", *["space"] * ("domain" in self.case)} - set(varies)
 
     def is_one_level(self, control: str) -> bool:
-        """Whether the table's mean of a control is the control itself."""
+        """Return whether the table's mean of a control is the control itself."""
         part = self.case["controls"][control].get("on")
         is_end = self.summary.get("mesh", {}).get("dimension") == 1 and part in ("left", "right")
         is_uniform = "domain" not in self.case or is_end or "space" in self.tied_in(control)
@@ -92,5 +92,5 @@ class Run:
 
 
 def of_kind(table: Columns, kind: str) -> Columns:
-    """The columns of one kind, by the user's names."""
+    """Return the columns of one kind, by the user's names."""
     return {split(header)[1]: column for header, column in table.items() if split(header)[0] == kind}

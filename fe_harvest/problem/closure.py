@@ -84,12 +84,12 @@ class Closure:
         return np.bincount(np.repeat(np.arange(count), np.diff(forward.indptr)), abs(forward.data), count)
 
     def averaging(self, groups: Array) -> Operator:
-        """The weighted mean over each group of times, a row each."""
+        """Return the weighted mean over each group of times, a row each."""
         shares = self.weights / np.bincount(groups, self.weights)[groups]
         return sparse.csr_array((shares, (groups, np.arange(len(groups)))))
 
     def shifted(self, rate: float) -> "Closure":
-        """With `rate` added to both operators."""
+        """Return the closure with `rate` added to both operators."""
         shift = rate * sparse.eye_array(len(self.times), format="csr")
         return replace(self, forward=self.forward + shift, adjoint=self.adjoint + shift)
 
@@ -101,24 +101,24 @@ def _adjoint(forward: Operator, weights: Array) -> Operator:
 
 
 def steady(discount: float, time: float = 0.0) -> Closure:
-    """The rest point of the optimal dynamics. With a discount it is not the maximum of anything."""
+    """Return the rest point of the optimal dynamics. With a discount it is not the maximum of anything."""
     return Closure(np.array([time]), np.ones(1), sparse.csr_array([[0.0]]), sparse.csr_array([[float(discount)]]))
 
 
 def instants(times: Array, period: float | None = None) -> Closure:
-    """Times at which formulas are only evaluated."""
+    """Return a closure of times at which formulas are only evaluated."""
     nothing = sparse.csr_array((len(times),) * 2)
     return Closure(times, np.ones(len(times)), nothing, nothing, period=period)
 
 
 def implicit_step(length: float, time: float = 0.0) -> Closure:
-    """One step of Euler's implicit method, with formulas held at `time`."""
+    """Return one step of Euler's implicit method, with formulas held at `time`."""
     pace = _dense_operator(np.array([[1 / length]]))
     return Closure(np.array([time]), np.ones(1), pace, pace, from_start=np.array([-1 / length]))
 
 
 def collocation_step(grid: TimeGrid, period: float | None = None) -> Closure:
-    """The one step of `grid`, for the stocks alone."""
+    """Return the one step of `grid`, for the stocks alone."""
     (block,) = grid.step_derivatives
     forward = _dense_operator(block[:, 1:])
     return Closure(grid.times, grid.weights, forward, forward, grid, block[:, 0], period=period)
@@ -130,7 +130,7 @@ def _dense_operator(values: Array) -> Operator:
 
 
 def approaching(grid: TimeGrid, period: float | None = None) -> Closure:
-    """From a given stock, to a given costate at the horizon: that of a target."""
+    """Return the closure from a given stock, to a given costate at the horizon: that of a target."""
     forward, from_end = grid.derivative[:, 1:], np.zeros(len(grid.times))
     from_end[-1] = -np.exp(-grid.discount * grid.edges[-1]) / grid.weights[-1]
     from_start = grid.derivative[:, :1].toarray()[:, 0]
@@ -139,12 +139,12 @@ def approaching(grid: TimeGrid, period: float | None = None) -> Closure:
 
 
 def finite(grid: TimeGrid, period: float | None = None) -> Closure:
-    """From a given stock to a horizon, where the costate is the derivative of the terminal value."""
+    """Return the closure from a given stock to a horizon, where the costate is the derivative of the terminal value."""
     return replace(approaching(grid, period), from_end=None, is_finite=True)
 
 
 def periodic(grid: TimeGrid) -> Closure:
-    """The cycle that optimal paths settle into: stocks and costates repeat after the grid's one period."""
+    """Return the cycle that optimal paths settle into: stocks and costates repeat after the grid's one period."""
     path, period = approaching(grid), float(grid.edges[-1])
     wrap = _column(np.asarray(path.from_start), len(grid.times) - 1)
     adjoint = _adjoint(path.forward + np.exp(-grid.discount * period) * wrap, grid.weights)
@@ -152,7 +152,7 @@ def periodic(grid: TimeGrid) -> Closure:
 
 
 def endless(grid: TimeGrid, period: float | None = None) -> Closure:
-    """From a given stock for ever, with no target: a tail holds the discounted mean of all that comes later.
+    """Return the closure from a given stock for ever. A tail holds the discounted mean of all that comes later.
 
     Without a period the tail is one more time, at which ∂v/∂t = discount · (v − v at the horizon). With one it is the
     grid's last period, which starts from (1 − β) · the stock that arrives + β · the stock that it ends with, for the

@@ -73,7 +73,7 @@ def table_of(rows: Sequence[Mapping[str, object]]) -> Table:
 
 
 def state_row(state: Summary) -> dict[str, float]:
-    """A state's summary as one row of a table."""
+    """Return a state's summary as one row of a table."""
     row = {key: state[key] for key in ("profit", "value", "defect") if state.get(key) is not None}
     groups = {"species": "stock", "shadow_prices": "shadow_price", "controls": "effort", "totals": "total"}
     for group, prefix in groups.items():

@@ -26,7 +26,7 @@ _POINTS, _WEIGHTS = legendre.leggauss(48)
 
 @functools.lru_cache(maxsize=4096)
 def _radau(decay: float, stages: int) -> tuple[Array, Array]:
-    """Nodes in (0, 1], the last at 1, and weights for the integral of f(s)·exp(−decay·s)."""
+    """Return the nodes in (0, 1], the last at 1, and weights for the integral of f(s)·exp(−decay·s)."""
     s = (_POINTS + 1) / 2
     weight = _WEIGHTS / 2 * np.exp(-decay * s)
     # The inner nodes are the Gauss nodes of the weight times (1 − s).
@@ -36,13 +36,13 @@ def _radau(decay: float, stages: int) -> tuple[Array, Array]:
 
 
 def lagrange(nodes: Array, at: Array) -> Array:
-    """The Lagrange polynomials of `nodes` (columns) at the points `at` (rows)."""
+    """Return the Lagrange polynomials of `nodes` (columns) at the points `at` (rows)."""
     size = len(nodes)
     return np.vander(at, size, True) @ np.linalg.inv(np.vander(nodes, size, True))
 
 
 def one_shift(block: Array, shift: float) -> tuple[Array, Array]:
-    """S⁻¹ and S for which S · shift (I − subdiagonal) · S⁻¹ is near a step's derivative `block`.
+    """Return S⁻¹ and S for which S · shift (I − subdiagonal) · S⁻¹ is near a step's derivative `block`.
 
     A step then takes solves with one matrix only. Let G = I − block / shift, and let the row r take the highest
     divided difference of the stages. Ackermann's formula gives the column k = Gˢ O⁻¹ eₛ, where O has the rows r Gⁱ,
@@ -64,7 +64,7 @@ def one_shift(block: Array, shift: float) -> tuple[Array, Array]:
 
 
 def along_time(matrix: Any, values: Array) -> Array:
-    """A sparse matrix applied to the last axis of `values`."""
+    """Return a sparse matrix applied to the last axis of `values`."""
     flat = values.reshape(-1, values.shape[-1])
     product = flat @ matrix.toarray().T if matrix.shape[1] <= _DENSE_TIMES else (matrix @ flat.T).T
     return np.asarray(product).reshape(*values.shape[:-1], matrix.shape[0])
@@ -88,7 +88,7 @@ class TimeGrid:
         return TimeGrid(np.union1d(self.edges, middles[steps]), self.discount, self.stages)
 
     def extended(self) -> "TimeGrid":
-        """The same steps, and two more that double the horizon."""
+        """Return the same steps, and two more that double the horizon."""
         edges = np.append(self.edges, self.edges[-1] * np.array([1.4, 2.0]))
         return TimeGrid(edges, self.discount, self.stages)
 
@@ -106,27 +106,27 @@ class TimeGrid:
 
     @functools.cached_property
     def weights(self) -> Array:
-        """Integrates f(t)·exp(−discount·t) from its values at `times`."""
+        """The weights that integrate f(t)·exp(−discount·t) from its values at `times`."""
         size = self._lengths * np.exp(-self.discount * self.edges[:-1])
         return (size[:, None] * self._rules[:, 1]).ravel()
 
     @property
     def step_derivatives(self) -> Array:
-        """For each step, the block that maps the value before it and its stages to their rates of change."""
+        """The block of each step, which maps the value before it and its stages to their rates of change."""
         s, nodes = self.stages, np.column_stack([0 * self._lengths, self._rules[:, 0]])[..., None]
         blocks = nodes[:, 1:] ** np.arange(s) * np.arange(1, s + 1) @ np.linalg.inv(nodes ** np.arange(s + 1))[:, 1:]
         return np.asarray(blocks / self._lengths[:, None, None])
 
     @functools.cached_property
     def derivative(self) -> sparse.csr_array:
-        """Maps the starting value and the values at `times` to the rates of change at `times`."""
+        """The matrix that maps the starting value and the values at `times` to the rates of change at `times`."""
         s = self.stages
         rows, columns = np.repeat(np.arange(len(self.times)), s + 1), np.tile(np.arange(s + 1), len(self.times))
         entries = (self.step_derivatives.ravel(), (rows, rows // s * s + columns))
         return sparse.csr_array(entries, shape=(len(self.times), len(self.times) + 1))
 
     def interpolation(self, at: Array, bounded: bool = False) -> sparse.csr_array:
-        """Maps values at `times` to values at `at`, held constant beyond the horizon.
+        """Return the matrix that maps values at `times` to values at `at`, held constant beyond the horizon.
 
         It follows each step's polynomial, or if `bounded` the broken line, which cannot overshoot at a switch.
         """
@@ -143,13 +143,13 @@ class TimeGrid:
         return sparse.csr_array(entries, shape=(len(at), len(self.times)))
 
     def folded(self, times: Array, period: float | None) -> Array:
-        """Times beyond the horizon, moved back into the last period."""
+        """Return the times beyond the horizon, moved back into the last period."""
         if not period:
             return times
         return np.asarray(times - period * np.ceil(np.maximum(times - self.edges[-1], 0) / period - _WHOLE))
 
     def jumps(self, start: Array, values: Array) -> Array:
-        """How far each step's values, traced back, miss its start: a measure of local error."""
+        """Return how far each step's values, traced back, miss its start: a measure of local error."""
         s = self.stages
         back = np.linalg.inv(self._rules[:, 0, :, None] ** np.arange(s))[:, 0]
         steps = values.reshape(*values.shape[:-1], len(back), s)

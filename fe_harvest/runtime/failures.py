@@ -31,7 +31,7 @@ class Caught(IntEnum):
 
 
 def explained(error: BaseException) -> tuple[int, str]:
-    """The exit code and the message."""
+    """Return the exit code and the message."""
     if isinstance(error, InputError):
         return 2, f"error: {error}"
     if isinstance(error, SolverError | StorageError):
@@ -63,7 +63,10 @@ def abort_unless_shared(comm: "Comm", error: BaseException, place: Caught) -> No
 
 
 def _all_arrive(comm: "Comm", tag: int, deadline: float) -> bool:
-    """A dissemination barrier. MPI's own would be matched with whatever collective call the other ranks are in."""
+    """Wait at a dissemination barrier.
+
+    MPI's own would be matched with whatever collective call the other ranks are in.
+    """
     for doubling in range((comm.size - 1).bit_length()):
         after, before = ((comm.rank + sign * 2**doubling) % comm.size for sign in (1, -1))
         for request in (comm.Isend(b"", after, tag), comm.Irecv(bytearray(), before, tag)):
@@ -76,7 +79,7 @@ def _all_arrive(comm: "Comm", tag: int, deadline: float) -> bool:
 
 @contextmanager
 def failing_as_one(comm: "Comm") -> Iterator[None]:
-    """An error in the block is raised if all ranks meet one, and ends the job if only some do. Collective."""
+    """Raise an error of the block if all ranks meet one, and end the job if only some do. All ranks must call it."""
     # A rank that comes late from the user's own work must not look like one that did not fail.
     comm.Barrier()
     try:

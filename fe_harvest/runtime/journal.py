@@ -80,7 +80,7 @@ def recording(journal: Journal) -> Iterator[Journal]:
 
 
 def trial() -> AbstractContextManager[Journal]:
-    """For inner work that shows, notes and saves nothing, but stops when the run is told to."""
+    """Return a journal for inner work that shows, notes and saves nothing, but stops when the run is told to."""
     return recording(Journal(outer=_stack[-1].outer or _stack[-1]))
 
 
@@ -96,7 +96,7 @@ def say(message: str, routine: bool = False) -> None:
 
 
 def show(message: str) -> None:
-    """A routine message for a live display only. In a log it would be noise."""
+    """Show a routine message for a live display only. In a log it would be noise."""
     if display := _stack[-1].display:
         display(message, True)
 
@@ -109,7 +109,7 @@ def note(message: str) -> None:
 
 @contextmanager
 def without_notes() -> Iterator[None]:
-    """For inner work whose remarks would mean nothing to the user."""
+    """Drop the notes of inner work, whose remarks would mean nothing to the user."""
     made, count = notes(), len(notes())
     try:
         yield
@@ -119,7 +119,10 @@ def without_notes() -> Iterator[None]:
 
 @contextmanager
 def working_apart(own_poll: Callable[[], None]) -> Iterator[list[str]]:
-    """For work that differs from rank to rank. Nothing is held, and its notes are set aside for the caller to share."""
+    """Enclose work that differs from rank to rank.
+
+    Nothing is held, and its notes are set aside for the caller to share.
+    """
     run, inner = _stack[-1].outer or _stack[-1], _stack[-1]
     run.poll_apart, earlier, inner.notes = own_poll, inner.notes, []
     try:
@@ -152,14 +155,14 @@ def is_saving() -> bool:
 
 
 def hold(name: str, nodes: Nodes, state: Callable[[], Snapshot]) -> None:
-    """Offer the state from which the stage `name` can go on. Collective."""
+    """Offer the state from which the stage `name` can go on. All ranks must call it."""
     if is_saving():
         _stack[-1].held[_entry_name(name)] = (nodes, state)
     poll()
 
 
 def poll(among: Comm | None = None) -> None:
-    """Save what is held if that is due, and stop if a signal asked for it. Collective.
+    """Save what is held if that is due, and stop if a signal asked for it. All ranks must call it.
 
     A loop that only the ranks `among` go through names them, and is passed over unless they are all of the run's.
     """
@@ -180,7 +183,7 @@ def poll(among: Comm | None = None) -> None:
 
 
 def flush() -> None:
-    """Save what is held. Collective."""
+    """Save what is held. All ranks must call it."""
     journal = _stack[-1]
     for name, (nodes, state) in journal.held.items():
         assert journal.store is not None
@@ -243,7 +246,7 @@ class Stages:
         self._results: list[Any] = saved.facts["results"] if saved else []
 
     def __call__(self, work: Callable[..., Any], *arguments: Any) -> Any:
-        """The next stage's result, which an earlier attempt may have saved."""
+        """Return the next stage's result, which an earlier attempt may have saved."""
         if self._next == len(self._results):
             self._results.append(plain(work(*arguments)))
             hold(self._name, NOWHERE, lambda: ({"results": self._results}, np.zeros(1)))

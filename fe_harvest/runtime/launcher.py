@@ -11,7 +11,10 @@ SIZE_VARIABLES = ("OMPI_COMM_WORLD_SIZE", "PMI_SIZE", "SLURM_STEP_NUM_TASKS")
 
 
 def slurm_launcher(library: str) -> list[str]:
-    """How Slurm starts the ranks of this MPI library. Open MPI 5 speaks only PMIx; MPICH and its kin speak PMI-2."""
+    """Return how Slurm starts the ranks of this MPI library.
+
+    Open MPI 5 speaks only PMIx; MPICH and its kin speak PMI-2.
+    """
     return ["srun", "--mpi=pmix" if "Open MPI" in library else "--mpi=pmi2"]
 
 
@@ -48,6 +51,6 @@ def require_matching_launcher() -> None:
 
 
 def launched_rank() -> int:
-    """This process's number as its launcher gave it, whether or not MPI has started."""
+    """Return this process's number as its launcher gave it, whether or not MPI has started."""
     numbers = (os.environ.get(name, "") for name in ("PMI_RANK", "OMPI_COMM_WORLD_RANK", "PMIX_RANK"))
     return next((int(number) for number in numbers if number.isdecimal()), 0)

@@ -16,7 +16,7 @@ _RANK_BYTES = 1e8
 
 
 def memory_available(comm: Comm) -> float:
-    """Bytes on all the machines of this run, or what FE_HARVEST_MEMORY_GB says."""
+    """Return the bytes on all the machines of this run, or what FE_HARVEST_MEMORY_GB says."""
     if stated := os.environ.get("FE_HARVEST_MEMORY_GB"):
         try:
             return float(stated) * 1e9
@@ -27,7 +27,7 @@ def memory_available(comm: Comm) -> float:
 
 
 def pooled_memory(ranks: list[tuple[str, float, str, float]]) -> float:
-    """From each rank's machine with its memory, and control group with its limit. What ranks share counts once."""
+    """Sum each rank's machine with its memory, or control group with its limit. What ranks share counts once."""
     groups: defaultdict[tuple[str, float], dict[str, float]] = defaultdict(dict)
     for machine, memory, group, limit in ranks:
         groups[machine, memory][group] = limit
@@ -35,7 +35,7 @@ def pooled_memory(ranks: list[tuple[str, float, str, float]]) -> float:
 
 
 def cgroup_limit(root: Path = Path("/")) -> tuple[str, float]:
-    """The control group with the tightest limit on this process's memory, and that limit.
+    """Return the control group with the tightest limit on this process's memory, and that limit.
 
     A container limits the top group. Slurm limits the job's, which lies somewhere above the process's own.
     """

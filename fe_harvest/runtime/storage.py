@@ -77,7 +77,7 @@ def require_shared(comm: Comm, folder: Path, what: str) -> None:
 
 
 def plain(value: Any) -> Any:
-    """`value` with NumPy's types made JSON's; a number that is not finite becomes null."""
+    """Return `value` with NumPy's types made JSON's; a number that is not finite becomes null."""
     if isinstance(value, np.ndarray | np.generic):
         value = value.tolist()
     if isinstance(value, dict):
@@ -142,7 +142,10 @@ class Store:
             raise InputError(f"cannot read {path}: it is missing or damaged ({error})") from error
 
     def values(self, entry: dict[str, Any], key: str, targets: Array) -> Array:
-        """A stored array, interpolated at this rank's `targets`. Each piece is read by one rank, which shares it."""
+        """Return a stored array, interpolated at this rank's `targets`.
+
+        Each piece is read by one rank, which shares it.
+        """
         comm, has_space = self.comm, targets.shape[1] > 0
         with together(comm):
             files = entry["pieces"][comm.rank :: comm.size] if has_space else entry["pieces"]

@@ -106,7 +106,7 @@ def _pickled(outcome: object, known: Sequence[object]) -> bytes:
 
 
 def _result(report: _Report, known: Sequence[object]) -> Any:
-    """With the task's notes made and its error raised, as if it had been done here."""
+    """Return a task's result, with its notes made and its error raised as if it had been done here."""
 
     class Unpickler(pickle.Unpickler):
         def persistent_load(self, number: int) -> object:

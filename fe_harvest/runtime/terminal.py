@@ -9,7 +9,7 @@ _SPELLINGS = {"−": "-", "–": "-", "—": "-", "×": "x", "·": "*", "±": "+
 
 
 def printable(text: str) -> str:
-    """With what the standard output's encoding lacks spelt in ASCII, as km2 for km², or else escaped."""
+    """Spell in ASCII what the standard output's encoding lacks, as km2 for km², or else escape it."""
     encoding = getattr(sys.stdout, "encoding", None) or "utf-8"
     return text.encode(encoding, "fe-harvest").decode(encoding)
 

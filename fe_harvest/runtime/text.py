@@ -17,7 +17,7 @@ _MARKS = (
 
 
 def read_text(path: Path, kind: str) -> str:
-    """The file's text with Unix line ends."""
+    """Return the file's text with Unix line ends."""
     require_file(path, kind)
     try:
         raw = path.read_bytes()

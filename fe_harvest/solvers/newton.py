@@ -150,7 +150,7 @@ def _vector(comm: Comm, values: Array) -> Any:
 
 
 def _run(snes: Any, residual: Map, x: Any, tolerance: float, max_steps: int, callbacks: Callbacks) -> tuple[Array, int]:
-    """From the vector `x`, which this takes over."""
+    """Iterate from the vector `x`, which this takes over."""
     f = x.duplicate()
     try:
         snes.setFunction(lambda _, at, out: callbacks.run(residual, at, out), f)

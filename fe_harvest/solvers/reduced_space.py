@@ -82,7 +82,7 @@ class Ascent:
         self.watch(iterate, self.iterations)
 
     def spectral_steps(self, count: int, to_bounds: bool) -> None:
-        """Projected secant steps of Barzilai and Borwein, which keep only a few vectors.
+        """Take projected secant steps of Barzilai and Borwein, which keep only a few vectors.
 
         A step is clip(x + length · g) − x, with length = ⟨s, s⟩ / ⟨s, g before − g after⟩ of the step s before it.
         With `to_bounds` the first step goes all the way to the bounds, as suits on/off controls.
@@ -123,7 +123,7 @@ class Ascent:
             self._accept(trial)
 
     def quasi_newton(self, count: int) -> None:
-        """TAO's bound-constrained L-BFGS, on unknowns scaled so that its norm is the weighted one."""
+        """Run TAO's bound-constrained L-BFGS, on unknowns scaled so that its norm is the weighted one."""
         if self.converged:
             return
         countable(self.comm.allreduce(len(self.weights)))

@@ -14,7 +14,7 @@ _HEAD_BYTES = 400
 
 
 def is_ascii_grid(path: Path) -> bool:
-    """Known by its head, since it often ends in .txt, and a list of points may end in .asc."""
+    """Tell an ASCII grid by its head, since it often ends in .txt, and a list of points may end in .asc."""
     if path.suffix.lower() not in (".asc", ".txt", ".grd") or not path.is_file():
         return False
     with path.open("rb") as file:
@@ -22,7 +22,7 @@ def is_ascii_grid(path: Path) -> bool:
 
 
 def checked_grid(path: Path) -> str | bytes:
-    """The file's name if GDAL will read it rightly, or else its text as GDAL needs it."""
+    """Return the file's name if GDAL will read it rightly, or else its text as GDAL needs it."""
     text = read_text(path, "GIS").replace("−", "-")
     head = _HEAD.match(text)
     counts = re.findall(r"n(?:cols|rows)\s+(\d+)", head[0], re.IGNORECASE) if head else []

@@ -38,7 +38,7 @@ class _Period:
         return self.data["fishing_mortality"].ages
 
     def yearly(self, role: str) -> Array:
-        """By year and age, with NaN for each missing value."""
+        """Return the values by year and age, with NaN for each missing value."""
         values = self.data[role].over(self.first, self.last)
         gaps = _gaps(role, values)
         if gaps.any():
@@ -50,7 +50,10 @@ class _Period:
         return np.where(gaps, np.nan, values)
 
     def mean(self, role: str, needed: Array | bool = True, yearly: Array | None = None) -> Array:
-        """Over the years that have a value. An age without any gets 0, and is refused if it is `needed`."""
+        """Return the mean over the years that have a value.
+
+        An age without any gets 0, and is refused if it is `needed`.
+        """
         yearly = self.yearly(role) if yearly is None else yearly
         counts = np.isfinite(yearly).sum(axis=0)
         if len(empty := self.ages[(counts == 0) & needed]):
@@ -62,7 +65,7 @@ class _Period:
 
 
 def read_assessment(case: Case, spec: Assessment, replaced: Container[str]) -> dict[str, Array]:
-    """The columns of a cohort table. Those that the case has `replaced` may have gaps."""
+    """Return the columns of a cohort table. Those that the case has `replaced` may have gaps."""
     period = _period(read_roles(locate(case, source_of(spec)), spec), spec)
     data, ages, first, last = period.data, period.ages, period.first, period.last
     young, old = spec.mean_ages or (ages[0], ages[-1])
@@ -130,7 +133,7 @@ def _catch_numbers(period: _Period) -> Array | None:
 
 
 def _landed_share(period: _Period, catch: Array | None, is_caught: Array) -> Array:
-    """The share of the catch at each age that is landed."""
+    """Return the share of the catch at each age that is landed."""
     role = next((r for r in ("landed_fraction", "landings_numbers", "discard_numbers") if r in period.data), None)
     if role is None:
         return np.ones(len(period.ages))
@@ -157,7 +160,7 @@ def _landed_share(period: _Period, catch: Array | None, is_caught: Array) -> Arr
 
 
 def _abundance(period: _Period, catch: Array | None, mean_fishing: Array, mean_mortality: Array) -> Array | None:
-    """The numbers at the start of the next year: the assessment's own, or those of Baranov's equation.
+    """Return the numbers at the start of the next year: the assessment's own, or those of Baranov's equation.
 
     That is N = C Z / (F (1 − exp(−Z))), with Z = F + M. A gap is filled with the survivors of the year before.
     """

@@ -18,7 +18,7 @@ def source_of(spec: Assessment) -> str:
 
 
 def files_of(source: Path, spec: Assessment) -> list[Path]:
-    """Every file that may be read."""
+    """Return every file that may be read."""
     if spec.folder is not None:
         return [beside(source, name) for name in (USUAL_NAMES | spec.files).values()]
     listed = [] if _is_table(source) else listed_files(source)

@@ -48,7 +48,7 @@ _SEPARATOR = re.compile(r"\s*[,;]\s*|\s+")
 
 
 def read_lowestoft(path: Path) -> YearsByAges:
-    """A title; a type code; the first and last year; the first and last age; a layout code; values."""
+    """Read a title, a type code, the first and last year, the first and last age, a layout code and the values."""
     lines = _lines(path)[1:]
     head = [_leading_numbers(words) for _, words in lines[:4]]
     spans = [numbers[:2] for numbers in head[1:3]]
@@ -65,7 +65,7 @@ def read_lowestoft(path: Path) -> YearsByAges:
 
 
 def _lines(path: Path) -> list[tuple[int, list[str]]]:
-    """The number and the words of the title, and of each further line that has any."""
+    """Return the number and the words of the title, and of each further line that has any."""
     title, *rest = read_text(path, "table").split("\n")
     # A blank first line is the title, unless a line of words follows it.
     first = next((line for line in (title, *rest) if line.strip(" \t,;")), "")
@@ -93,7 +93,7 @@ def _leading_numbers(words: list[str]) -> list[float]:
 
 
 def _rows(path: Path, lines: list[tuple[int, list[str]]]) -> list[list[float]]:
-    """The numbers on each line. Remarks may follow the last."""
+    """Return the numbers on each line. Remarks may follow the last."""
     rows = [_leading_numbers(words) for _, words in lines]
     while rows and not rows[-1]:
         rows.pop()
@@ -104,7 +104,7 @@ def _rows(path: Path, lines: list[tuple[int, list[str]]]) -> list[list[float]]:
 
 
 def _declared(path: Path, rows: list[list[float]], shape: tuple[int, int], years: Array) -> Array:
-    """The values that the head declares. A year may be wrapped over lines; more years or ages may follow."""
+    """Return the values that the head declares. A year may be wrapped over lines; more years or ages may follow."""
     count, width = shape
     values, widths = np.array([value for row in rows for value in row]), {len(row) for row in rows}
     ends = set(np.cumsum([len(row) for row in rows]).tolist())
@@ -131,7 +131,7 @@ def _declared(path: Path, rows: list[list[float]], shape: tuple[int, int], years
 
 
 def beside(folder: Path, name: str) -> Path:
-    """A file named on Windows, where letter case does not count, and perhaps in a folder that is no more."""
+    """Return a file named on Windows, where letter case does not count, and perhaps in a folder that is no more."""
     path = folder / name.replace("\\", "/").replace("\0", "")
     for place in (path.parent, folder):
         if not path.exists() and place.is_dir():
@@ -150,7 +150,7 @@ def listed_files(index: Path) -> list[Path]:
 
 
 def read_index(index: Path, named: dict[str, Path]) -> dict[str, Path]:
-    """The file of each role, with those that the case has `named` in place of the index's."""
+    """Return the file of each role, with those that the case has `named` in place of the index's."""
     found: dict[str, Path] = {}
     for path in (path for path in listed_files(index) if path not in named.values()):
         if not path.is_file():
@@ -165,7 +165,7 @@ def read_index(index: Path, named: dict[str, Path]) -> dict[str, Path]:
 
 
 def _role(path: Path) -> str | None:
-    """Type codes are often wrong, so a slot in the title or a usual name goes first."""
+    """Return a file's role. Type codes are often wrong, so a slot in the title or a usual name goes first."""
     by_name = {name: role for role, name in USUAL_NAMES.items()} | dict.fromkeys(_UNUSED_NAMES)
     if path.name.casefold() in by_name:
         return by_name[path.name.casefold()]

@@ -19,7 +19,7 @@ _FEW = 5
 
 
 def is_among(values: Array, codes: Sequence[float]) -> Array:
-    """Compared in single precision too, since a raster stores -999.9 as -999.90002."""
+    """Compare in single precision too, since a raster stores -999.9 as -999.90002."""
     with np.errstate(over="ignore"):
         return np.isin(values, [*codes, *np.array(codes, dtype=np.float32)])
 
@@ -29,7 +29,7 @@ def is_missing(values: Array, codes: Sequence[float]) -> Array:
 
 
 def codes_for(values: Array) -> list[float]:
-    """The codes that could not be measurements beside these values."""
+    """Return the codes that could not be measurements beside these values."""
     rest = values[~is_missing(values, (-1, *CODES))]
     if not len(rest):
         # A field may well be 99 or -1 everywhere.
@@ -51,5 +51,5 @@ def note_doubtful_code(name: str, kept: Array) -> None:
 
 
 def listed(values: Array) -> str:
-    """The distinct markers among some missing values, for a note."""
+    """Return the distinct markers among some missing values, for a note."""
     return ", ".join("NA or empty" if np.isnan(value) else f"{value:g}" for value in np.unique(values)[:5])

@@ -34,7 +34,7 @@ class Measurements:
 
 
 def is_headerless(path: Path) -> bool:
-    """Whether the first line that is no comment holds nothing but numbers."""
+    """Return whether the first line that is no comment holds nothing but numbers."""
     if path.suffix.lower() not in (".xyz", ".txt", ".dat", ".asc", ".csv", ".tsv"):
         return False
     text = read_text(path, "table")
@@ -44,7 +44,7 @@ def is_headerless(path: Path) -> bool:
 
 
 def from_xyz(name: str, path: Path, spec: MeasuredField) -> Measurements:
-    """Three columns: east, north and the value."""
+    """Read three columns: east, north and the value."""
     text = read_text(path, "table")
     try:
         # A survey may have millions of lines, which NumPy reads far faster than a table in any style can be.
@@ -89,13 +89,13 @@ def from_table(name: str, path: Path, spec: MeasuredField) -> Measurements:
 
 
 def _has_only_z(table: Table) -> bool:
-    """Beside another column of numbers, the field's name is more likely misspelt."""
+    """Return whether z is all the data. Beside another column of numbers, the field's name is more likely misspelt."""
     others = [h for h in table.headers if h and plain_header(h) not in {*_HEADERS, "id", "fid", "date", "time"}]
     return table.has("z") and not any(re.fullmatch(r"[-+\d.,eE]+", str(table.cells(h)[0][1]).strip()) for h in others)
 
 
 def from_gis(name: str, path: Path, spec: MeasuredField) -> Measurements:
-    """The corners of points and contour lines, with an attribute or else their height."""
+    """Read the corners of points and contour lines, with an attribute or else their height."""
     import shapely
 
     from fe_harvest.geometry.readers.gisfiles import read_features
@@ -120,7 +120,7 @@ def from_gis(name: str, path: Path, spec: MeasuredField) -> Measurements:
 
 
 def from_mesh(name: str, path: Path, spec: MeasuredField) -> Measurements:
-    """Data at the nodes, or else their z."""
+    """Read the data at the nodes, or else their z."""
     wanted = spec.column or name
     try:
         whole = read_with_meshio(path, format_of(path))

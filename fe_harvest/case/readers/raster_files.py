@@ -70,7 +70,7 @@ def opened(path: Path, source: str | bytes) -> Iterator["DatasetReader"]:
 
 
 def read_pixels(dataset: "DatasetReader", band: int, low: Array, high: Array) -> Array:
-    """Stored numbers as [column, row], thinned if there are many, and NaN where the file says that there is none."""
+    """Return the stored numbers as [column, row], thinned if there are many, with NaN for no value."""
     columns, rows = (int(n) for n in np.minimum(high - low, _LONGEST))
     window = ((int(low[1]), int(high[1])), (int(low[0]), int(high[0])))
     values = dataset.read(band, window=window, out_shape=(rows, columns), masked=True)
@@ -114,7 +114,7 @@ def read_grid(name: str, path: Path, spec: MeasuredField) -> Grid:
 
 
 def _variable(name: str, path: Path, spec: MeasuredField) -> str:
-    """GDAL's name for the file, or for one variable of a NetCDF file that has several."""
+    """Return GDAL's name for the file, or for one variable of a NetCDF file that has several."""
     with opened(path, str(path)) as dataset:
         only = dataset.tags(1).get("NETCDF_VARNAME") if dataset.count else None
         if dataset.count and only is None:

@@ -54,7 +54,7 @@ class Raster:
         return np.array([corners.min(axis=0), corners.max(axis=0)])
 
     def _sampled(self, x: Array, projection: Projection | None) -> tuple[Array, Array, Array]:
-        """The values, whether each point has pixels with values around it, and where in the raster it took its own."""
+        """Return the values, whether each point has valid pixels around it, and where it took its own value."""
         if x.shape[1] < 2:
             raise InputError(f"{self.placement.key}: a raster needs water of two or three dimensions")
         self.placement.require_known_water(projection)
@@ -80,14 +80,14 @@ class Raster:
         return values * scale + offset, is_inside, pixels
 
     def _window(self, dataset: "DatasetReader", tile: Array, margin: int) -> tuple[Array, Array, Array]:
-        """A tile with a margin, as [column, row] with NaN for no value; its first pixel; how many pixels each spans."""
+        """Return a tile with a margin as [column, row], its first pixel, and how many pixels each entry spans."""
         low, high = np.maximum(tile * _TILE - margin, 0), np.minimum((tile + 1) * _TILE + margin, self.grid.size)
         values = read_pixels(dataset, self.grid.band, low, high)
         is_gap = missing.is_missing(values, self.grid.codes)
         return np.where(is_gap, np.nan, values), low, (high - low) / values.shape
 
     def _interpolated(self, dataset: "DatasetReader", tile: Array, pixels: Array) -> Array:
-        """Bilinear between the centres of those of the four pixels around that have a value."""
+        """Interpolate bilinearly between the centres of those of the four pixels around that have a value."""
         block, low, _ = self._window(dataset, tile, 1)
         if not self.grid.is_linear:
             return block[tuple((pixels - low).astype(int).T)]
@@ -99,7 +99,10 @@ class Raster:
             return np.asarray(np.nansum(weights * values, axis=1) / weights.sum(axis=1))
 
     def _nearest(self, dataset: "DatasetReader", tile: Array, pixels: Array) -> tuple[Array, Array]:
-        """The value and centre of the nearest pixel that has one. It depends on the point alone, not on the rank."""
+        """Return the value and centre of the nearest pixel that has one.
+
+        It depends on the point alone, not on the rank.
+        """
         from scipy.ndimage import binary_dilation
         from scipy.spatial import KDTree
 

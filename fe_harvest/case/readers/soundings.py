@@ -38,7 +38,7 @@ class Placement:
         return converted(x, water_crs(projection, self.stated_water_crs), self.crs)
 
     def advice(self, bounds: Array, water: WaterSample) -> str:
-        """For a file that lies within `bounds`, in its own coordinates, and misses the water."""
+        """Return advice for a file that lies within `bounds`, in its own coordinates, and misses the water."""
         target = water_crs(water.projection, self.stated_water_crs)
         there = self.from_water(water.bounds, water.projection) if water.x.shape[1] > 1 else water.bounds
         where = f"They lie within {box_in_words(bounds)}, and the water within {box_in_words(np.sort(there, axis=0))}."
@@ -88,7 +88,7 @@ class _Interpolant:
 
     @cached_property
     def linear(self) -> Callable[[Array], Array]:
-        """NaN beyond the measurements."""
+        """The linear interpolant, which is NaN beyond the measurements."""
         from scipy.interpolate import LinearNDInterpolator
         from scipy.spatial import QhullError
 

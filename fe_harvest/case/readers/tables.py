@@ -50,7 +50,7 @@ def is_gap(cell: Cell) -> bool:
 
 
 def plain_header(header: Cell) -> str:
-    """Without letter case, a unit in brackets, or the difference between spaces and dashes."""
+    """Return a header without letter case, a unit in brackets, or the difference between spaces and dashes."""
     text = _BLANKS.sub("", str(header)).strip().casefold()
     return re.sub(r"[\s_-]+", "_", re.sub(r"\s*[(\[][^()\[\]]*[)\]]$", "", text) or text)
 
@@ -116,12 +116,15 @@ def _compact(cell: Cell) -> str:
 
 
 def read_table(path: Path, is_header: Callable[[str], bool], sheet: str | None = None) -> Table:
-    """The table under the row in which `is_header` accepts most cells; titles may precede it."""
+    """Return the table under the row in which `is_header` accepts most cells; titles may precede it."""
     return find_table(path, lambda cells: sum(is_header(plain_header(cell)) for cell in cells), sheet)
 
 
 def find_table(path: Path, score: Callable[[list[str]], int], sheet: str | None, row_names: bool = False) -> Table:
-    """The table under the first row with the highest score. With `row_names`, the first column may lack a header."""
+    """Return the table under the first row with the highest score.
+
+    With `row_names`, the first column may lack a header.
+    """
     if path.suffix.lower() == ".xls":
         raise InputError(f"{path} is in Excel's old format: save it as xlsx or CSV")
     if path.suffix.lower() in (".xlsx", ".xlsm"):
@@ -162,7 +165,7 @@ def find_table(path: Path, score: Callable[[list[str]], int], sheet: str | None,
 
 
 def headerless_table(path: Path, headers: list[str]) -> Table:
-    """A text file whose every row has a cell for each of these headers."""
+    """Read a text file whose every row has a cell for each of these headers."""
     text = read_text(path, "table")
     for delimiter in "; \t|,":
         spaced = re.sub(r"[ \t]+", " ", text).replace(" \n", "\n").strip() if delimiter == " " else text
@@ -207,7 +210,7 @@ def _sheets(path: Path, sheet: str | None) -> dict[str, list[Row]]:
 
 
 def _decimal_mark(rows: list[Row], default: str | None) -> str | None:
-    """The mark that some cell proves to be decimal, as 0,25 does and 1,250 does not."""
+    """Return the mark that some cell proves to be decimal, as 0,25 does and 1,250 does not."""
     votes = {".": 0, ",": 0}
     for text in (_compact(cell) for _, cells in rows for cell in cells if isinstance(cell, str)):
         if max(votes.values()) >= _PROOFS:

@@ -72,7 +72,7 @@ def read_year_table(path: Path, role: str) -> YearsByAges:
 
 
 def read_flr_stock(path: Path) -> dict[str, YearsByAges]:
-    """Each role's values, from what R's `as.data.frame` makes of an FLStock."""
+    """Return each role's values, from what R's `as.data.frame` makes of an FLStock."""
     table = find_table(path, _header_score, None, row_names=True)
     if not all(_header(table, names) for names in (_SLOT_HEADERS, _YEAR_HEADERS, _AGE_HEADERS)):
         raise InputError(f"{path} is not FLR's table of a stock, which has the columns slot, age, year and data")
@@ -103,7 +103,7 @@ def _header(table: Table, names: tuple[str, ...]) -> str | None:
 
 
 def _labels(path: Path, texts: list[str]) -> list[int | None]:
-    """The year or age that each text names, or None for a summary or a remark."""
+    """Return the year or age that each text names, or None for a summary or a remark."""
     labels = [_label(text) for text in texts]
     for i, text in enumerate(texts):
         if _PLUS_GROUP.fullmatch(text) and any(labels):
@@ -178,7 +178,7 @@ def _slots(table: Table) -> dict[str, YearsByAges]:
 
 
 def _gridded(source: str, years: Array, ages: Array, values: Array) -> YearsByAges:
-    """From one value for each pair of year and age. Pairs that are not listed have no value."""
+    """Make a table from one value for each pair of year and age. Pairs that are not listed have no value."""
     pairs, counts = np.unique(np.column_stack([years, ages]), axis=0, return_counts=True)
     if counts.max() > 1:
         year, age = pairs[counts.argmax()]

@@ -28,7 +28,7 @@ def nodal_errors(path: Trajectory, controls: list[Array], nesting: Nesting) -> N
     owned = fine.halo.owned
 
     def detail_of(name: str) -> tuple[Array, float]:
-        """Shaped (owned node, step and age), and the size of the whole field."""
+        """Return the detail, shaped (owned node, step and age), and the size of the whole field."""
         values = fields[name].swapaxes(0, 1).reshape(scheme.nodes, len(weights))
         return nesting.detail(fine.halo.fill(values))[:owned], largest(scheme.comm, abs(values)) + TINY
 

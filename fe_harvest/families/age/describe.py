@@ -28,7 +28,7 @@ def _parts(scheme: Scheme) -> dict[str, str]:
 
 
 def _by_age(scheme: Scheme, name: str, values: Array) -> Array:
-    """The mean over the water where a field lives, shaped (step, age)."""
+    """Return the mean over the water where a field lives, shaped (step, age)."""
     return scheme.mean_over(_parts(scheme).get(name, "domain"), values)
 
 
@@ -63,7 +63,7 @@ def state_summary(state: Optimum, discount: float) -> tuple[Summary, Record]:
 
 
 def _spans(scheme: Scheme, effort: Array) -> list[list[float]]:
-    """The ages from and to which an effort is on. A partly used age counts by its share."""
+    """Return the ages from and to which an effort is on. A partly used age counts by its share."""
     weights = scheme.age_rule(1.0).weights
     edges, on = scheme.grid.span_edges(), np.r_[False, effort > _ON * effort.max(initial=_LEAST_EFFORT), False]
     spans = []
@@ -79,7 +79,7 @@ def _spans(scheme: Scheme, effort: Array) -> list[list[float]]:
 
 
 def complementarity(record: Record) -> float:
-    """How far multiplier · stock is from zero, relative to profit. A cell that empties adds to it."""
+    """Return how far multiplier · stock is from zero, relative to profit. A cell that empties adds to it."""
     scheme, gap = record.scheme, 0.0
     for name in scheme.capped.values():
         product = abs(record.fields[f"multiplier_{name}"] * record.fields[f"stock_{name}"])
@@ -88,14 +88,14 @@ def complementarity(record: Record) -> float:
 
 
 def profile(record: Record) -> Table:
-    """A steady state by age, as means over the water."""
+    """Return a steady state by age, as means over the water."""
     scheme = record.scheme
     columns = {name: _by_age(scheme, name, v)[0] for name, v in sorted(record.fields.items()) if v.shape[2] > 1}
     return {"age": scheme.age_rule(1.0).ages, **columns}
 
 
 def kept_steps(path: Trajectory) -> Array | None:
-    """All steps, unless their fields would be too large to keep."""
+    """Return all steps, unless their fields would be too large to keep."""
     scheme = path.scheme
     most = max(_FEWEST_FRAMES, int(_MOST_VALUES / (scheme.comm.allreduce(scheme.nodes) * scheme.cells)))
     return None if len(path.times) <= most else np.unique(np.linspace(0, len(path.times) - 1, most).astype(int))

@@ -275,7 +275,7 @@ def _target_on(scheme: Scheme, near: Optimum | None) -> tuple[Optimum | None, Te
 
 
 def _repeated(comm: Comm, arrays: list[Array], known: int) -> list[Array]:
-    """Controls that go on as they did before the end of their first `known` steps made itself felt."""
+    """Return controls that go on as they did before the end of their first `known` steps made itself felt."""
     last, span = 3 * known // 4, max(1, known // 4)
 
     def mismatch(lag: int) -> float:

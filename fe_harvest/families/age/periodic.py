@@ -86,7 +86,7 @@ class Properness:
 
 
 def _cycle(scheme: Scheme, steps: int, constant: Optimum, near: Optimum | None, tolerance: float | None) -> Optimum:
-    """The best cycle of this length, from a cycle `near` it or else from a pulse of the constant effort."""
+    """Return the best cycle of this length, from a cycle `near` it or else from a pulse of the constant effort."""
     cycle = Cycle(scheme, steps)
     layout = cycle.layout
     if near is None:

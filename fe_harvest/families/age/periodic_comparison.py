@@ -87,7 +87,7 @@ def periodic(model: Model, comm: Comm, period: float | None = None, max_period: 
 
 
 def _promising(test: list[PeriodTest]) -> list[float]:
-    """The periods of the highest peaks of the test, and the longest."""
+    """Return the periods of the highest peaks of the test, and the longest."""
     heights = np.array([-np.inf, *(entry["second_derivative"] for entry in test), -np.inf])
     peaks = np.flatnonzero((heights[1:-1] > heights[:-2]) & (heights[1:-1] >= heights[2:]))
     highest: list[int] = peaks[np.argsort(-heights[peaks + 1])[:3]].tolist()

@@ -60,7 +60,7 @@ class Resolution:
 
     @classmethod
     def evolving(cls, model: Model, comm: Comm, horizon: float, optimising: bool = True) -> "Resolution":
-        """By default as many cells as keep the steps between a dozen and a few hundred."""
+        """Return the schemes of a path. By default they have between a dozen and a few hundred steps."""
         lives = horizon / model.number(model.oldest_age)
         steps = (60 if model.domain else 300) * (1 if optimising else 20)
         cells = np.clip(
@@ -70,7 +70,7 @@ class Resolution:
         return cls(model, comm, cells, np.ceil(cells * lives), optimising)
 
     def _bytes(self, cells: int, steps: float) -> float:
-        """For each node: a step's tape, and the optimiser's vectors over all steps."""
+        """Return the memory for each node: a step's tape, and the optimiser's vectors over all steps."""
         by_age = sum("age" in control.varies for control in self.model.controls)
         vectors = (12 if self.optimising else 2) * by_age * steps + 4 * len(self.model.species) * min(steps, 20)
         return 8.0 * cells * (60 * len(self.model.species) + vectors)
@@ -142,7 +142,7 @@ class Resolution:
         return [*levels, (self.cells, self.top)]
 
     def for_cycles(self, period: float, exact: bool) -> tuple[Scheme, Scheme]:
-        """Schemes to search and to refine on. With `exact` their steps divide the period, nearly."""
+        """Return the schemes to search and to refine on. With `exact` their steps divide the period, nearly."""
         oldest = self.model.number(self.model.oldest_age)
         cells = self.model.age_cells or (
             self.cells if self.hierarchy else int(np.clip(100 * oldest / period, 100, 300))
@@ -153,7 +153,7 @@ class Resolution:
         return self.scheme(max(4, cells // 2), max(0, self.top - 1)), self.scheme(cells, self.top)
 
     def varying(self, origin: Scheme, parameter: str) -> Callable[[float], Scheme]:
-        """The scheme at other values of a parameter, on the same nodes."""
+        """Return the scheme at other values of a parameter, on the same nodes."""
         model, space = self.model, origin.habitat.space
         reshapes = model.shape_depends_on(parameter)
         moving = (term for s in model.species for term in (s.diffusion, *s.flow, *s.outflow.values()))

@@ -37,7 +37,7 @@ def meshes(model: Model, comm: Comm) -> MeshHierarchy:
 
 
 def forms(model: Model, comm: Comm) -> AgeForms:
-    """On the mesh and the age cells that `steady` ends on."""
+    """Return the forms on the mesh and the age cells that `steady` ends on."""
     resolution = Resolution.stationary(model, comm)
     water = resolution.levels.space(resolution.top) if resolution.levels else None
     return build_forms(model, water, resolution.cells)

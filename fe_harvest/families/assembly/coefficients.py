@@ -36,7 +36,7 @@ def check_edges(model: Model, space: Space) -> None:
 
 
 def cell_properties(model: Model, space: Space) -> dict[str, Array]:
-    """The symbols of `transport.py` that have one value in each own cell."""
+    """Return the symbols of `transport.py` that have one value in each own cell."""
     properties = dict(zip((CELL_LENGTH, CELL_HEIGHT), space.tagged.cell_sizes(), strict=True))
     for species in (species for species in model.species if species.flow):
         walls = space.tagged.walls([*species.fixed, *species.outflow])
@@ -45,7 +45,7 @@ def cell_properties(model: Model, space: Space) -> dict[str, Array]:
 
 
 def coefficients_at(model: Model, points: Points, needed: set[str], axes: int = 0) -> Values:
-    """Parameters, places and measured fields, and those `needed` of the cells' properties, normals and gradients."""
+    """Return parameters, places and measured fields, and the `needed` cell properties, normals and gradients."""
     space, values, more = points.space, model.values_at(points, axes), {}
     if any(name.startswith(("@cell", "@wall")) for name in needed):
         more = {name: each[points.cells] for name, each in cell_properties(model, space).items()}
@@ -59,12 +59,12 @@ def coefficients_at(model: Model, points: Points, needed: set[str], axes: int = 
 
 
 def partials_of(name: str, expression: Expr) -> list[Partial]:
-    """The value and the derivatives of one function that occur in an expression."""
+    """Return the value and the derivatives of one function that occur in an expression."""
     return sorted(each for each in map(Partial.labelled, names_in(expression)) if each.name == name)
 
 
 def bilinear_coefficients(expression: Expr, test: str, trial: str) -> dict[tuple[Axes, Axes], Expr]:
-    """What multiplies each product of a derivative of `test` and one of `trial`."""
+    """Return what multiplies each product of a derivative of `test` and one of `trial`."""
     by_test = {each.axes: derivative(expression, each.label) for each in partials_of(test, expression)}
     products = {
         (axes, each.axes): derivative(factor, each.label)
@@ -75,7 +75,7 @@ def bilinear_coefficients(expression: Expr, test: str, trial: str) -> dict[tuple
 
 
 def constant_matrix(model: Model, space: Space, coefficients: dict[tuple[Axes, Axes], Expr], key: str) -> Any:
-    """This rank's matrix of a bilinear integral over the domain. `key` names the formulas to check."""
+    """Return this rank's matrix of a bilinear integral over the domain. `key` names the formulas to check."""
     points = space.flux_samples()
     values = coefficients_at(model, points, names_in(*coefficients.values()))
     model.check(space.comm, values, key)
@@ -88,7 +88,7 @@ def constant_matrix(model: Model, space: Space, coefficients: dict[tuple[Axes, A
 
 
 def transport_matrix(model: Model, species: Species, space: Space) -> tuple[Any, Array]:
-    """K and f of this rank's cells, where mass · ∂v/∂t = f − K v, for transport that is linear and constant."""
+    """Return K and f of this rank's cells, where mass · ∂v/∂t = f − K v, for transport that is linear and constant."""
     setting, size = SymbolicSetting(model, space.dimension, space.degree), space.halo.size
     forms = transport(species, setting.function(species.name), setting.function(_TEST), setting)
     integrands: Iterable[Integrand] = (integrand for form in forms for integrand in setting.lower(form))

@@ -66,7 +66,7 @@ class MeshSetting:
         return self._measure(part, self.space.lumped and not self.space.is_boundary(part) and not self.space.is_simplex)
 
     def share(self, part: str) -> Expr:
-        """How much of each cell a zone covers, or of a cell's facets on the shore a boundary does."""
+        """Return how much of each cell a zone covers, or of a cell's facets on the shore a boundary does."""
         found = self.space.tagged.part(part)
         cells = self.space.tagged.sides(found.entities)[0] if found.is_boundary else found.entities
         return self._cellwise(cells, found.share_of_each)
@@ -91,7 +91,10 @@ class MeshSetting:
         )
 
     def _tagged(self, name: str) -> list[tuple[Expr, str, int]]:
-        """A zone is one piece. A boundary has one for each side of the reference cell, so that shares are by cell."""
+        """Return a zone is one piece.
+
+        A boundary has one for each side of the reference cell, so that shares are by cell.
+        """
         tagged, part = self.space.tagged, self.space.tagged.part(name)
         kind = "ds" if part.is_boundary else "dx"
         groups = [(part.entities, part.entities, part.share_of_each)]

@@ -43,14 +43,14 @@ class Equilibrium(NamedTuple):
         return self.year.revenue - self.cost
 
     def columns(self) -> dict[str, Numbers]:
-        """By the names that summaries and tables use."""
+        """Return the results by the names that summaries and tables use."""
         year = self.year
         sums = {"yield": year.catch, "recruits": self.recruits, "ssb": year.ssb, "revenue": year.revenue}
         return sums | {"cost": self.cost, "profit": self.profit}
 
 
 def _survivorship(stock: Stock, survival: Array) -> Array:
-    """The numbers at age that one recruit a year keeps up."""
+    """Return the numbers at age that one recruit a year keeps up."""
     numbers = np.cumprod(np.concatenate([np.ones_like(survival[..., :1]), survival[..., :-1]], axis=-1), axis=-1)
     if stock.plus_group:
         numbers[..., -1] /= 1 - survival[..., -1]
@@ -63,7 +63,7 @@ def per_recruit(stock: Stock, effort: Numbers) -> Year:
 
 
 def _recruits(stock: Stock, spawning: Numbers) -> Numbers:
-    """At the largest biomass that replaces itself, or none if the stock cannot persist."""
+    """Return the recruits at the largest biomass that replaces itself, or none if the stock cannot persist."""
     law, spawning = stock.recruitment, np.asarray(spawning)
     if law is None:
         return np.full(spawning.shape, stock.recruits)
@@ -98,7 +98,7 @@ def efforts_up_to(limit: float) -> Array:
 
 
 def falling_roots(function: Callable[[Numbers], Numbers], efforts: Array) -> list[float]:
-    """Where `function` passes from positive to not positive."""
+    """Return where `function` passes from positive to not positive."""
     values = function(efforts)
     crossings = np.flatnonzero((values[:-1] > 0) & (values[1:] <= 0))
     accuracy = {"xtol": _ROOT_ABSOLUTE, "rtol": _ROOT_RELATIVE}
@@ -106,7 +106,7 @@ def falling_roots(function: Callable[[Numbers], Numbers], efforts: Array) -> lis
 
 
 def _peak(curve: Callable[[Numbers], Numbers], efforts: Array) -> float | None:
-    """The effort of the curve's highest peak, even if it dips and then climbs higher for ever."""
+    """Return the effort of the curve's highest peak, even if it dips and then climbs higher for ever."""
     values = curve(efforts)
     lowest_after = np.minimum.accumulate(values[::-1])[::-1]
     is_peak = (values >= np.roll(values, 1)) & (values >= np.roll(values, -1)) & (values > values[0])

@@ -95,7 +95,7 @@ class Cost:
         return Year(**gradient)
 
     def of_effort(self, effort: Numbers) -> Numbers:
-        """For a cost that does not use the stock."""
+        """Return the cost of an effort, for a cost that does not use the stock."""
         assert not self.uses_stock
         return self(Year(effort, 0.0, 0.0, 0.0, 0.0))
 

@@ -6,7 +6,7 @@ from fe_harvest.numerics.parallel import Array
 
 
 def pulse_patterns(years: int, periods: list[int], limit: float) -> Array:
-    """Columns of one to three fishing years in each period, at every phase."""
+    """Return columns of one to three fishing years in each period, at every phase."""
     year = np.arange(years)
     patterns = [
         level * ((year - phase) % period < width)
@@ -19,7 +19,7 @@ def pulse_patterns(years: int, periods: list[int], limit: float) -> Array:
 
 
 def neighbours(efforts: Array, years: int, limit: float) -> Array:
-    """Changes that no gradient sees: the later plan a year earlier or later, or a year switched."""
+    """Return changes that no gradient sees: the later plan a year earlier or later, or a year switched."""
     changed = []
     for year in range(min(years, len(efforts) - 1)):
         if year and efforts[year] == efforts[year - 1] == 0:

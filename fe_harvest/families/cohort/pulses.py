@@ -24,7 +24,7 @@ _TINY = 1e-12
 
 
 def _worth_by_age(stock: Stock, years: int) -> Array:
-    """What an unfished recruit would fetch if it were caught in each year of its life."""
+    """Return what an unfished recruit would fetch if it were caught in each year of its life."""
     age = np.minimum(np.arange(years), len(stock.ages) - 1)
     alive = np.exp(-np.append(0.0, np.cumsum(stock.mortality[age][:-1]))) * (
         stock.plus_group | (np.arange(years) == age)
@@ -34,20 +34,20 @@ def _worth_by_age(stock: Stock, years: int) -> Array:
 
 
 def pulse_values(stock: Stock, longest: int) -> Array:
-    """For each recruit, of taking all fish every 1, 2, … years. Without a discount, for each year."""
+    """Return the value of taking all fish every 1, 2, … years, per recruit, or without a discount per year."""
     beta, lengths = stock.discount_factor, np.arange(1, longest + 1)
     harvest = np.cumsum(_worth_by_age(stock, longest))
     return harvest / lengths if beta == 1 else harvest * beta ** (lengths - 1) / (1 - beta**lengths)
 
 
 def lifespans(stock: Stock, longest: int) -> dict[str, int]:
-    """In years from recruitment: if one age could be caught alone, and if all must be caught at once."""
+    """Return the best years from recruitment: if one age could be caught alone, and if all are caught at once."""
     alone = _worth_by_age(stock, longest) * stock.discount_factor ** np.arange(longest)
     return {"perfect": int(np.argmax(alone)) + 1, "imperfect": int(np.argmax(pulse_values(stock, longest))) + 1}
 
 
 def is_locally_optimal(stock: Stock, longest: int) -> list[bool]:
-    """For each length, the sufficient condition that every younger fish is worth more if left."""
+    """Test for each length the sufficient condition that every younger fish is worth more if left."""
     worth = _worth_by_age(stock, longest) * stock.discount_factor ** np.arange(longest)
     deaths = np.maximum(stock.mortality[np.minimum(np.arange(longest), len(stock.ages) - 1)], _TINY)
     early = worth * -np.expm1(-deaths) / deaths
@@ -57,7 +57,7 @@ def is_locally_optimal(stock: Stock, longest: int) -> list[bool]:
 def overtaking(
     stock_at: Callable[[float], Stock], start: float, end: float, longest: int
 ) -> tuple[float | None, dict[str, Array]]:
-    """The first parameter value at which the best ideal pulse and the stationary optimum tie."""
+    """Return the first parameter value at which the best ideal pulse and the stationary optimum tie."""
 
     def values(p: float) -> tuple[float, float]:
         journal.poll()
@@ -79,7 +79,7 @@ def overtaking(
 
 
 def best_cycle(stock: Stock, periods: list[int]) -> tuple[Summary, dict[str, list[float]]]:
-    """The repeating efforts of most value from today's stock, or without a discount of most mean profit."""
+    """Return the repeating efforts of most value from today's stock, or without a discount of most mean profit."""
     found = {}
     for period in dict.fromkeys([1, *periods]):
         journal.poll()

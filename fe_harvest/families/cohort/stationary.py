@@ -42,7 +42,7 @@ def stationary_effort(stock: Stock) -> float:
 
 
 def second_order(stock: Stock, effort: float) -> SecondOrder:
-    """The curvature of the value in one year's effort, which must not be positive at an optimum."""
+    """Return the curvature of the value in one year's effort, which must not be positive at an optimum."""
     state, years, step = equilibrium(stock, effort), memory_of(stock) + 1, _CURVATURE_STEP * (effort or 1.0)
     efforts = np.full((years + 1, 2), effort)
     efforts[1] += (step, -step)

@@ -37,7 +37,7 @@ class PerFish:
     biomass: Array
 
     def weighted(self, weights: Year) -> Array:
-        """What it adds to a weighted sum of the year's catch, revenue, spawning biomass and biomass."""
+        """Return what it adds to a weighted sum of the year's catch, revenue, spawning biomass and biomass."""
         return (
             np.asarray(weights.catch)[..., None] * self.catch
             + np.asarray(weights.revenue)[..., None] * self.revenue
@@ -46,7 +46,7 @@ class PerFish:
         )
 
     def summed(self, effort: Numbers, numbers: Array) -> Year:
-        """The year of a stock with these numbers at age."""
+        """Return the year of a stock with these numbers at age."""
         each = (self.catch, self.revenue, self.spawning, self.biomass)
         return Year(effort, *(np.einsum("...a,...a->...", numbers, values) for values in each))
 
@@ -96,7 +96,7 @@ class Stock:
 
     @property
     def effort_limit(self) -> float:
-        """Without `max_effort`, one that leaves next to nothing of the most exposed age."""
+        """The greatest effort. Without `max_effort` it is one that leaves next to nothing of the most exposed age."""
         return self.max_effort if self.max_effort is not None else _EXHAUSTING_MORTALITY / float(self.exposure.max())
 
     def per_fish(self, effort: Numbers) -> PerFish:
@@ -115,11 +115,11 @@ class Stock:
         return PerFish(np.exp(-deaths), spawning, catch, catch * self.price, self.weight)
 
     def per_fish_derivative(self, effort: Numbers) -> PerFish:
-        """In the effort."""
+        """Return the derivative of `per_fish` in the effort."""
         shifted = self.per_fish(np.asarray(effort) + 1j * COMPLEX_STEP)
         return PerFish(*(value.imag / COMPLEX_STEP for value in vars(shifted).values()))
 
     def profit_gradient(self, year: Year) -> Year:
-        """The derivative of revenue − cost in each of the year's results."""
+        """Return the derivative of revenue − cost in each of the year's results."""
         cost = self.cost.gradient(year)
         return Year(-cost.effort, -cost.catch, 1 - cost.revenue, -cost.ssb, -cost.biomass)

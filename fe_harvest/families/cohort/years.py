@@ -17,7 +17,7 @@ _LONG_MEMORY = 150
 
 
 def starting_numbers(stock: Stock) -> Array:
-    """Today's abundance, or else the unfished stock."""
+    """Return today's abundance, or else the unfished stock."""
     return equilibrium(stock, 0.0).numbers if stock.abundance is None else stock.abundance
 
 
@@ -68,12 +68,12 @@ class Years:
 
 
 def memory_of(stock: Stock) -> int:
-    """The years after which the stock has all but forgotten where it started."""
+    """Return the years after which the stock has all but forgotten where it started."""
     return len(stock.ages) + _LONG_MEMORY * (stock.plus_group or stock.recruitment is not None)
 
 
 def discounts(stock: Stock, years: int, period: int = 0) -> Array:
-    """What each year's profit counts. With a `period` the last such years repeat for ever."""
+    """Return what each year's profit counts. With a `period` the last such years repeat for ever."""
     beta = stock.discount_factor
     if beta == 1 and period:
         return (np.arange(years) >= years - period) / period

@@ -70,7 +70,7 @@ def _reply_problem(equilibrium: Solution, player: str) -> DiscreteProblem:
 
 
 def _best_reply(equilibrium: Solution, player: str, extremes: Sequence[Solution]) -> Deviation:
-    """By ascents from the equilibrium itself, and from the sole owner's guesses `extremes`."""
+    """Find the best reply by ascents from the equilibrium itself, and from the sole owner's guesses `extremes`."""
     journal.say(f"checking whether {player} gains by deviating")
     reply, column = _reply_problem(equilibrium, player), equilibrium.problem.formulation.column
     columns = [column[own(b.name, player) if b.kind in ("costate", "price") else b.name] for b in reply.blocks]
@@ -100,7 +100,7 @@ def _best_reply(equilibrium: Solution, player: str, extremes: Sequence[Solution]
 
 
 def _leaps(reply: Solution, staying: Solution) -> bool:
-    """Whether it parts from the equilibrium in the tail alone.
+    """Return whether it parts from the equilibrium in the tail alone.
 
     The tail is one long implicit step, which can pass over stocks that no path crosses, such as those where a quota is
     less than the growth. A real deviation would not wait until then.

@@ -9,7 +9,7 @@ from fe_harvest.numerics.parallel import Array
 
 
 def earnings(solution: Solution, with_terminal: bool = False) -> dict[str, Array]:
-    """By player, at each time."""
+    """Return the earnings by player, at each time."""
     problem, times = solution.problem, len(solution.closure.times)
     game = game_of(problem)
     found = {player: np.zeros(times) for player in game.players}
@@ -21,6 +21,6 @@ def earnings(solution: Solution, with_terminal: bool = False) -> dict[str, Array
 
 
 def values(solution: Solution) -> dict[str, float]:
-    """By player: the objective of a path, or the mean profit of a steady state or a cycle."""
+    """Return by player the objective of a path, or the mean profit of a steady state or a cycle."""
     weights = solution.closure.mean if solution.start is None else solution.closure.weights
     return {player: float(weights @ earned) for player, earned in earnings(solution, with_terminal=True).items()}

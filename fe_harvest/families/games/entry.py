@@ -41,7 +41,10 @@ def require_free_entry(problem: DiscreteProblem) -> None:
 
 
 def broken_floors(path: Solution) -> list[str]:
-    """The stocks that fall below their `min` although entry stops. A loosened floor gives way by barrier · price."""
+    """Return the stocks that fall below their `min` although entry stops.
+
+    A loosened floor gives way by barrier · price.
+    """
     problem = path.problem
     columns = problem.formulation.columns("multiplier")
     yielded = path.barrier * relaxation(problem) * path.unknowns[:, columns] / problem.typical[columns, None]
@@ -54,7 +57,7 @@ def broken_floors(path: Solution) -> list[str]:
 
 
 def barrier_rent(path: Solution) -> float:
-    """At most so much of the value is owed to the price that the barrier gives to floors that do not bind."""
+    """Return the most of the value that is owed to the price which the barrier gives to floors that do not bind."""
     problem, rent = path.problem, 0.0
     for i, each in enumerate(problem.formulation.inequalities):
         if each.key.startswith("species."):

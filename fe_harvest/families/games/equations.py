@@ -38,7 +38,7 @@ OWNER = ""
 
 
 def own(name: str, player: str) -> str:
-    """The symbol of a player's version of a costate or a price."""
+    """Return the symbol of a player's version of a costate or a price."""
     return f"{name} for {key_of(player)}" if player else name
 
 
@@ -52,7 +52,7 @@ class GameHamiltonian(Hamiltonian):
 
     @functools.cached_property
     def earnings(self) -> SparseKernel:
-        """By player, the profit with the terminal value."""
+        """The profit with the terminal value, by player."""
         unpriced = substitute(self._whole.expression, dict.fromkeys(self._game.duals, ZERO))
         return SparseKernel({player: self._game.seen_by(player, unpriced) for player in self._game.players})
 
@@ -113,7 +113,7 @@ class Game(Formulation):
         return {control.name: control.player or OWNER for control in self.model.controls}
 
     def _priced(self) -> list[str]:
-        """Those who have costates and prices."""
+        """Return those who have costates and prices."""
         return self.players
 
     def _blocks(self) -> list[Block]:
@@ -142,7 +142,7 @@ class Game(Formulation):
         return own_controls | {COMMON: 1 / len(self.players) if player else 1.0}
 
     def seen_by(self, player: str, term: Expr) -> Expr:
-        """A term of the staked Lagrangian, as it stands in this player's."""
+        """Return a term of the staked Lagrangian, as it stands in this player's."""
         priced = {*(costate(species.name) for species in self.model.species), *map(price, self.model.integrals)}
         partials = (partial for partial in map(Partial.labelled, names_in(term)) if partial.name in priced)
         renamed = {p.label: symbol(Partial(own(p.name, player), p.axes).label) for p in partials}
@@ -151,7 +151,7 @@ class Game(Formulation):
         return substitute(term, self.stakes(player) | renamed | unbound)
 
     def hamiltonian(self, player: str, whole: Hamiltonian) -> Expr:
-        """This player's terms without derivatives, on the part that the staked Hamiltonian `whole` belongs to."""
+        """Return this player's terms without derivatives, on the part of the staked Hamiltonian `whole`."""
         return self.seen_by(player, whole.expression)
 
     def equation(self, block: Block, whole: Hamiltonian) -> Expr:
@@ -202,7 +202,7 @@ class Lowered:
 
 
 def as_game(problem: DiscreteProblem, kind: type[Game]) -> DiscreteProblem:
-    """A sole owner's problem as a game on the same mesh. Each player's prices are sized like the owner's."""
+    """Return a sole owner's problem as a game on the same mesh. Each player's prices are sized like the owner's."""
     model, controls = problem.model, problem.formulation.controls
     game = DiscreteProblem(model, problem.space, controls, problem.floors, like=problem, lowering=Lowered(kind))
     sizes, start = dict(problem.magnitudes.sizes), dict(problem.magnitudes.start)

@@ -108,7 +108,7 @@ def equilibrium(request: Request, problems: FirstProblems, optimum: Solution | N
 
 
 def _search(problems: FirstProblems, start: Array, optimum: Solution | None) -> tuple[Solution, list[Deviation]]:
-    """The first solution from which no player gains by deviating."""
+    """Return the first solution from which no player gains by deviating."""
     problem = problems.game
     closure = time_grids.path_closure(problem, is_rough=problem.space.dimension > 1)
     guesses: dict[str, Callable[[], Solution]] = {}
@@ -146,7 +146,7 @@ def _solved_from(guess: Callable[[], Solution]) -> Solution:
 
 
 def _from_policy(problem: DiscreteProblem, closure: Closure, start: Array, optimum: Solution) -> Solution:
-    """The stocks and efforts of a path on any mesh, as a guess."""
+    """Return the stocks and efforts of a path on any mesh, as a guess."""
     source, times = optimum.problem, closures.instants(closure.times, closure.period)
     nodal = describe.nodal_values(source, optimum.at(closure.times), times)
 
@@ -169,7 +169,7 @@ def _from_policy(problem: DiscreteProblem, closure: Closure, start: Array, optim
 
 
 def _checked(found: Solution, problems: FirstProblems) -> tuple[Solution, list[Deviation]]:
-    """This solution if it is an equilibrium, or else one that the best replies lead to."""
+    """Return this solution if it is an equilibrium, or else one that the best replies lead to."""
     for remaining in range(_MOST_REPLIES, -1, -1):
         replies = deviations(found, problems.owner, problems.tasks)
         best = max(replies, key=lambda reply: reply.gain)

@@ -22,17 +22,17 @@ _NEXT_TO_NOTHING = 1e-30
 
 
 def stake(control: str) -> str:
-    """The symbol of a player's share in this control's profit."""
+    """Return the symbol of a player's share in this control's profit."""
     return f"@stake {control}"
 
 
 def key_of(player: str) -> str:
-    """A player's name as it stands in the headers of tables and files."""
+    """Return a player's name as it stands in the headers of tables and files."""
     return re.sub(r"\W", "_", player)
 
 
 def players_of(model: Model, required: bool = True) -> list[str]:
-    """In the order of the case. Unless they are `required` there may be none."""
+    """Return the players in the order of the case. Unless they are `required` there may be none."""
     players = list(dict.fromkeys(control.player for control in model.controls if control.player))
     unowned = [control.name for control in model.controls if not control.player]
     if required and not players:
@@ -49,7 +49,7 @@ def players_of(model: Model, required: bool = True) -> list[str]:
 
 
 def staked(model: Model, divides_revenue: bool) -> Model:
-    """With each profit multiplied by the symbol of a stake in it.
+    """Return the model with each profit multiplied by the symbol of a stake in it.
 
     The top-level profit is held in common, and each control's revenue is moved from there to its own stake. With stakes
     of 1 nothing is moved, so the Lagrangian is the case's own and the prices of totals are the sole owner's.
@@ -69,7 +69,7 @@ def used_by(model: Model, total: str) -> set[str]:
 
 
 def follows_effort(model: Model, total: str, seen: frozenset[str] = frozenset()) -> bool:
-    """Whether a control changes this total at once, itself or through another total."""
+    """Return whether a control changes this total at once, itself or through another total."""
     used, seen = used_by(model, total), seen | {total}
     through = (follows_effort(model, other, seen) for other in used & set(model.integrals) - seen)
     return any(control.name in used for control in model.controls) or any(through)
@@ -83,7 +83,7 @@ def _undivided(reason: str) -> InputError:
 
 
 def _landed_totals(model: Model) -> list[str]:
-    """The totals in the top-level profit that controls add to."""
+    """Return the totals in the top-level profit that controls add to."""
     landed = [name for name in model.integrals if name in names_in(model.profit) and follows_effort(model, name)]
     for one, other in permutations(landed, 2):
         if other in names_in(derivative(model.profit, one)):
@@ -99,14 +99,14 @@ def _without(term: Expr, names: list[str]) -> Expr:
 
 
 def _average_revenue(profit: Expr, total: str, landed: list[str]) -> Expr:
-    """(profit(T) − profit(0)) / T."""
+    """Return (profit(T) − profit(0)) / T."""
     amount = ufl.conditional(ufl.eq(symbol(total), 0), _NEXT_TO_NOTHING, symbol(total))
     alone = _without(profit, [other for other in landed if other != total])
     return (substitute(alone, {total: amount}) - _without(profit, landed)) / amount
 
 
 def _contributions(model: Model, total: str) -> dict[str, Expr]:
-    """By control, the density of what it adds to the total where it acts."""
+    """Return by control the density of what it adds to the total where it acts."""
     found: dict[str, Expr] = {}
     for part, within, density in model.integrals[total]:
         acting = [control.name for control in model.controls if control.name in names_in(density)]

@@ -51,7 +51,7 @@ class Taxed(Game):
 
 
 def among_players(optimum: Solution) -> Solution:
-    """The sole owner's solution, with room for the players' costates and prices."""
+    """Return the sole owner's solution, with room for the players' costates and prices."""
     problem = as_game(optimum.problem, Taxed)
     unknowns = np.zeros((len(optimum.unknowns), len(problem.blocks), len(optimum.closure.times)))
     unknowns[:, [problem.formulation.column[block.name] for block in optimum.problem.blocks]] = optimum.unknowns
@@ -59,7 +59,10 @@ def among_players(optimum: Solution) -> Solution:
 
 
 def _priced(shared: Solution) -> Solution:
-    """With the taxed players' costates and prices. Nothing else depends on them, so one linear solve finds them."""
+    """Return the solution with the taxed players' costates and prices.
+
+    Nothing else depends on them, so one linear solve finds them.
+    """
     theirs = [c for c, b in enumerate(shared.problem.blocks) if b.player and b.kind in ("costate", "price")]
     unknowns = shared.unknowns.copy()
     with closing(barrier_jacobian(shared)) as jacobian:
@@ -70,7 +73,10 @@ def _priced(shared: Solution) -> Solution:
 
 
 def _charges(solution: Solution) -> dict[tuple[str, str | None], Array]:
-    """By control and species, or None for the fee: shaped (node with ghosts, time), and 0 off the control's part."""
+    """Return the charges by control and species, or None for the fee.
+
+    Each is shaped (node with ghosts, time), and is 0 off the control's part.
+    """
     problem, game, found = solution.problem, game_of(solution.problem), {}
     local, now = problem.space.halo.fill(solution.unknowns), clock(solution.closure)
     for control in problem.model.controls:
@@ -94,7 +100,7 @@ def _charges(solution: Solution) -> dict[tuple[str, str | None], Array]:
 
 
 def taxes(shared: Solution) -> tuple[dict[str, Taxes], Table, Fields]:
-    """The summary, the means over each control's part, and the fields, from the path that `among_players` gave."""
+    """Return the summary, the means over each control's part, and the fields, from a path of `among_players`."""
     shown = describe.as_shown(_priced(shared))
     problem, space, times, grid = shown.problem, shown.problem.space, shown.closure.times, shown.closure.grid
     assert grid is not None

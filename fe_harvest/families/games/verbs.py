@@ -98,7 +98,10 @@ def _players(found: Equilibrium, optimum: OptimalPath) -> dict[str, Player]:
 
 
 def _shares(optimum: Solution) -> dict[str, float]:
-    """Of the sole owner's value. That is corrected for the solver's residual, and each share takes its part of it."""
+    """Return the players' shares of the sole owner's value.
+
+    That is corrected for the solver's residual, and each share takes its part of it.
+    """
     earned = earnings.values(tax.among_players(optimum))
     correction, size = optimum.value - sum(earned.values()), sum(map(abs, earned.values())) or 1.0
     return {player: value + correction * abs(value) / size for player, value in earned.items()}
@@ -115,7 +118,7 @@ def _deviation_check(found: Equilibrium) -> Check:
 
 
 def branch(model: Model, comm: Comm, parameter: str, to: float, open_access: bool) -> Outcome:
-    """From the steady state or cycle that the equilibrium path leads to."""
+    """Follow the branch from the steady state or cycle that the equilibrium path leads to."""
     if model.period is None and (key := model.depends_on_time()):
         raise InputError(f"{key} depends on the time t and the case has no `period`, so there is no steady state")
     if model.horizon:

@@ -29,7 +29,7 @@ class Keeping:
 
 
 def keeping_floor(whole: SpatialDiscretisation, gone: list[str]) -> Keeping | None:
-    """The optimum with a floor under the biomass of these species. None if one dies out even unfished."""
+    """Return the optimum with a floor under the biomass of these species, or None if one dies out even unfished."""
     journal.say("seeking the best policy that keeps the stock")
     request = whole.request
     coarse = whole.first

@@ -69,7 +69,7 @@ class LongRun:
 
 
 def long_runs(model: Model, meshes: Meshes, search: bool = False, seed: Saved | None = None) -> list[LongRun]:
-    """The best first."""
+    """Return the optimal steady states or cycles, the best first."""
     if model.period is None and (key := model.depends_on_time()):
         raise InputError(
             f"{key} depends on the time t and the case has no `period`, so there is no steady state: "
@@ -163,7 +163,7 @@ def _from_guesses(problem: DiscreteProblem, meshes: Meshes, thorough: bool, seed
 
 
 def target_of(path: Solution, model: Model, meshes: Meshes) -> LongRun | None:
-    """The steady state or cycle that an endless path leads to, solved from its tail."""
+    """Return the steady state or cycle that an endless path leads to, solved from its tail."""
     problem, tail, grid, period = path.problem.varied(model), path.closure.tail, path.closure.grid, model.period
     assert grid is not None
     closure = closures.steady(model.discount)

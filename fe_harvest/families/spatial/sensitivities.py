@@ -91,12 +91,12 @@ def sensitivities_of(solution: Solution, keeps_start: bool = False) -> dict[str,
 
 
 def _reach(solution: Solution, name: str, edges: list[Expr], span: float) -> float:
-    """The change of the parameter, either way, that sweeps `span` times the nodes that lie along its edges."""
+    """Return the change of the parameter, either way, that sweeps `span` times the nodes that lie along its edges."""
     problem = solution.problem
     model, space, p = problem.model, problem.space, problem.model.parameters[name]
 
     def sides(value: float) -> Array:
-        """For each edge, how far each node lies on its inner side."""
+        """Return for each edge how far each node lies on its inner side."""
         if edges:
             at = model.at(name, value).values_near(space.x[: space.halo.owned], space.projection)
             return np.column_stack([evaluate(edge, at) + np.zeros(space.halo.owned) for edge in edges])

@@ -37,7 +37,7 @@ class Indifference(NamedTuple):
 def indifference(
     problems: list[DiscreteProblem], meshes: Meshes, parameter: str, low: float, high: float
 ) -> Indifference:
-    """Found on the first of the `problems`, and corrected on each by secant steps."""
+    """Find the point on the first of the `problems`, and correct it on each by secant steps."""
 
     def start_on(problem: DiscreteProblem, value: float) -> Array:
         return problem.varied(problem.model.at(parameter, value)).initial
@@ -63,7 +63,7 @@ def _from(start: Array, problem: DiscreteProblem, path: Solution) -> Solution:
 def _on_first_mesh(
     coarse: DiscreteProblem, start: Callable[[float], Array], low: float, high: float
 ) -> tuple[Indifference, float]:
-    """With the slope of the difference between the two values."""
+    """Return the point with the slope of the difference between the two values."""
     search = SteadySearch(coarse)
     targets = []
     paths = []

@@ -11,7 +11,7 @@ _BISECTIONS = 30
 
 
 def crossings(contains: Callable[[Array], Array], low: Array, high: Array) -> Array:
-    """Between each pair of points, of which the region holds one: the last point that is like `low`."""
+    """Return the last point that is like `low`, between each pair of points of which the region holds one."""
     if not len(low):
         return low
     at_low = contains(low)

@@ -41,7 +41,7 @@ def require_cells(comm: Comm, cells: int) -> None:
 
 
 def halved(raw: RawMesh, domain: Domain) -> RawMesh:
-    """Straight simplices on one rank, refined as a distributed mesh is."""
+    """Refine straight simplices on one rank as a distributed mesh is refined."""
     fine = assembled(MPI.COMM_SELF, domain, raw).refined()
     groups = []
     for group in raw.groups:
@@ -52,7 +52,7 @@ def halved(raw: RawMesh, domain: Domain) -> RawMesh:
 
 
 def read_on_root[T](comm: Comm, read: Callable[[], T]) -> T:
-    """As `on_root`, and every rank gets the reader's notes."""
+    """Read as `on_root` does, and give every rank the reader's notes."""
 
     def with_notes() -> tuple[T, list[str]]:
         with journal.recording(journal.Journal()) as reading:
@@ -92,7 +92,7 @@ def distribute(comm: Comm, domain: Domain, read: Callable[[], tuple[RawMesh, int
 
 
 def assembled(comm: Comm, domain: Domain, share: RawMesh) -> TaggedMesh:
-    """The mesh of all ranks' shares, whose points are numbered through the ranks in order."""
+    """Return the mesh of all ranks' shares, whose points are numbered through the ranks in order."""
     require_cells(comm, comm.allreduce(len(share.cells)))
     dimension, spacing = share.dimension, basix.LagrangeVariant.equispaced
 
@@ -119,14 +119,14 @@ def assembled(comm: Comm, domain: Domain, share: RawMesh) -> TaggedMesh:
 
 
 def nodes_of(tagged: TaggedMesh, is_boundary: bool, entities: Array) -> Array:
-    """This rank's numbers for the nodes of each facet or cell."""
+    """Return this rank's numbers for the nodes of each facet or cell."""
     dimension = tagged.dimension - is_boundary
     tagged.mesh.topology.create_connectivity(dimension, tagged.dimension)
     return np.asarray(meshes.entities_to_geometry(tagged.mesh, dimension, entities))
 
 
 def reassembled(tagged: TaggedMesh, points: Array, pieces: Callable[[Array], Array]) -> TaggedMesh:
-    """A new mesh of simplices with the same groups, partitioned afresh.
+    """Return a new mesh of simplices with the same groups, partitioned afresh.
 
     `pieces` turns the `nodes_of` some facets or cells into simplices, which number all ranks' `points` in turn.
     """
@@ -141,7 +141,7 @@ def reassembled(tagged: TaggedMesh, points: Array, pieces: Callable[[Array], Arr
 
 
 def copied(tagged: TaggedMesh) -> TaggedMesh:
-    """A mesh of straight simplices, partitioned afresh."""
+    """Return a mesh of straight simplices, partitioned afresh."""
     nodes = tagged.mesh.geometry.index_map()
     points = tagged.mesh.geometry.x[: nodes.size_local]
     return reassembled(tagged, points, lambda local: nodes.local_to_global(local.ravel()).reshape(local.shape))

@@ -85,11 +85,11 @@ class _Graph:
         return self.nodes.fill(self.nodes.sum(1.0 * np.bincount(nodes.ravel(), amounts, self.nodes.size)))
 
     def among(self, nodes: Array) -> Array:
-        """Whether any rank names each node."""
+        """Return whether any rank names each node."""
         return self._summed(nodes) > 0
 
     def means(self, nodes: Array, values: Array) -> Array:
-        """For each node, the mean of the rows of `values` that any rank gives it, or zero."""
+        """Return for each node the mean of the rows of `values` that any rank gives it, or zero."""
         sums = np.column_stack([self._summed(nodes, column) for column in values.T])
         return np.asarray(sums / np.maximum(self._summed(nodes), 1)[:, None])
 
@@ -97,11 +97,11 @@ class _Graph:
         return np.asarray(np.linalg.norm(outline.nearest(self.x) - self.x, axis=1) < _SHORTEST * self.sizes)
 
     def crossings(self, outline: Outline) -> Array:
-        """The share of each edge at which it is crossed, or NaN."""
+        """Return the share of each edge at which it is crossed, or NaN."""
         return outline.crossings(*self.x[self.ends.T])
 
     def edges_of(self, dimension: int, entities: Array) -> Array:
-        """Whether each edge belongs to one of any rank's cells or facets."""
+        """Return whether each edge belongs to one of any rank's cells or facets."""
         topology = self.tagged.mesh.topology
         topology.create_connectivity(dimension, 1)
         edges = meshes.compute_incident_entities(topology, entities.astype(np.int32), dimension, 1)
@@ -134,7 +134,7 @@ def _held_nodes(graph: _Graph, earlier: list[Outline]) -> Array:
 
 
 def _goals(graph: _Graph, outline: Outline) -> Array:
-    """Where each node would go. A corner takes the node of its cell that has most weight there."""
+    """Return where each node would go. A corner takes the node of its cell that has most weight there."""
     x, shares = graph.x, graph.crossings(outline)
     is_near = graph.among(graph.ends[np.column_stack([shares, 1 - shares]) < _NEAR])
     goals = np.where(is_near[:, None], outline.nearest(x), x)
@@ -146,7 +146,7 @@ def _goals(graph: _Graph, outline: Outline) -> Array:
 
 
 def _sag(graph: _Graph, outline: Outline) -> Array:
-    """How far the facets along a curved outline lie from it on average, around each node: Σ ℓ · gap / Σ ℓ."""
+    """Return how far the facets along a curved outline lie from it on average, around each node: Σ ℓ · gap / Σ ℓ."""
     x, dimension = graph.x, graph.tagged.dimension
     is_inside = outline.contains(x[graph.cells].mean(axis=1))
     is_between = graph.edges_of(dimension, np.flatnonzero(is_inside))

@@ -23,10 +23,10 @@ class Outline(Protocol):
     def corners(self) -> Array: ...
 
     def nearest(self, points: Array) -> Array:
-        """The nearest point of the outline to each."""
+        """Return the nearest point of the outline to each."""
 
     def crossings(self, starts: Array, ends: Array) -> Array:
-        """At what share of its length each segment crosses it, or NaN. Of several, that nearest to the middle."""
+        """Return at what share of its length each segment crosses it, or NaN. Of several, the middlemost counts."""
 
     def contains(self, points: Array) -> Array: ...
 
@@ -100,7 +100,7 @@ def _corners(ring: Array) -> Array:
 
 
 def known_outline(tagged: TaggedMesh, name: str) -> Outline | None:
-    """None for a formula or a group, and for a mistake, which is reported where the part is used."""
+    """Return None for a formula or a group, and for a mistake, which is reported where the part is used."""
     is_boundary, dimension = name in tagged.domain.boundaries, tagged.dimension
     selector = (tagged.domain.boundaries if is_boundary else tagged.domain.zones)[name]
     if dimension == is_boundary:

@@ -91,7 +91,7 @@ def mesh_shoreline(
 
 
 def _coarsest(parts: ShoreParts, sizes: _Sizes, most: int) -> tuple[RawMesh, int]:
-    """The coarsest mesh whose halving does not overshoot, and the number of halvings.
+    """Return the coarsest mesh whose halving does not overshoot, and the number of halvings.
 
     Halving is uniform, so it multiplies the small cells that short edges and narrows force on a coarse mesh.
     """
@@ -116,7 +116,7 @@ def _coarsest(parts: ShoreParts, sizes: _Sizes, most: int) -> tuple[RawMesh, int
 def _triangulated(
     rings: Basins, zone_edges: list[list[Array]], parts: ShoreParts, sizes: _Sizes, scale: int, grading: float
 ) -> tuple[RawMesh, float]:
-    """A mesh with cells `scale` times the finest, and how many cells the finest should have."""
+    """Return a mesh with cells `scale` times the finest, and how many cells the finest should have."""
     lake = parts.lake
     shore = lake.points(sizes.shore * scale / 2)
     anchors = shore[parts.near_any(shore)]

@@ -21,7 +21,7 @@ _ROUNDING = 1e-6
 
 
 def refined_at(tagged: TaggedMesh, cells: Array) -> TaggedMesh:
-    """With these of each rank's own cells halved, and their neighbours split to fit."""
+    """Return the mesh with these of each rank's own cells halved, and their neighbours split to fit."""
     top = tagged.mesh.topology
     top.create_entities(1)
     top.create_connectivity(tagged.dimension, 1)
@@ -30,7 +30,7 @@ def refined_at(tagged: TaggedMesh, cells: Array) -> TaggedMesh:
 
 
 def refined_between(tagged: TaggedMesh, slabs: list[Array]) -> TaggedMesh:
-    """A grid with a new line through each of these slabs of cells, which are numbered along each axis."""
+    """Return a grid with a new line through each of these slabs of cells, which are numbered along each axis."""
     lines = [np.union1d(at, (at[each] + at[each + 1]) / 2) for at, each in zip(grid_lines(tagged), slabs, strict=True)]
     return replace(on_lines(tagged.comm, tagged.domain, lines), facts=tagged.facts)
 
@@ -63,7 +63,10 @@ class Nesting:
         return sparse.csr_array((basis[rows, columns], places), (fine.halo.size, coarse.halo.size))
 
     def _unmoved_nodes(self) -> Array:
-        """Those of each fine cell in turn, as halving left them. Some may have moved onto an outline since."""
+        """Return the nodes of each fine cell in turn, as halving left them.
+
+        Some may have moved onto an outline since.
+        """
         fine, tagged = self.fine, self.fine.tagged
         if tagged.unmoved is None:
             return np.asarray(fine.x[fine.dofs.ravel()])
@@ -71,7 +74,7 @@ class Nesting:
         return np.reshape(tagged.shape_functions(fine.element.points)[0] @ corners, (-1, fine.dimension))
 
     def detail(self, values: Array) -> Array:
-        """A fine function less its interpolant in the coarse space."""
+        """Return a fine function less its interpolant in the coarse space."""
         entries = self.prolongation.tocoo()
         is_shared = abs(entries.data - 1) < _ROUNDING
         at_coarse_nodes = np.zeros((self.coarse.halo.size, *values.shape[1:]))
@@ -79,7 +82,7 @@ class Nesting:
         return values - self.prolonged(at_coarse_nodes)
 
     def is_new_along(self) -> Array:
-        """On a grid, shaped (axis, fine node): whether no coarse node has that coordinate."""
+        """Return for each axis and fine node of a grid whether no coarse node has that coordinate."""
         # Such a node takes its value from coarse nodes on both sides.
         entries, x = self.prolongation.tocoo(), self.fine.x
         apart = abs(self.coarse.x[entries.col] - x[entries.row]) > _ROUNDING * np.ptp(x[self.fine.dofs], axis=1).min()
@@ -89,7 +92,7 @@ class Nesting:
         return np.reshape(self.prolongation @ values.reshape(len(values), -1), (-1, *values.shape[1:]))
 
     def by_coarse_cell(self, amounts: Array) -> Array:
-        """Amounts at the owned fine nodes, shared among the cells around each, and summed over each own coarse cell."""
+        """Share amounts at the owned fine nodes among the cells around each, and sum them over each own coarse cell."""
         halo, dofs = self.fine.halo, self.fine.dofs
         cells_around = halo.sum(1.0 * np.bincount(dofs.ravel(), minlength=halo.size))
         by_fine_cell = halo.fill(amounts / cells_around)[dofs].sum(axis=1)

@@ -45,7 +45,7 @@ def can_be_adapted(space: Space) -> bool:
 
 
 def adapted(nesting: Nesting, nodal: NodalErrors, change: float, allowed: float) -> TaggedMesh:
-    """The coarse mesh, refined so that halving it should move the value by less than `allowed`, and not by `change`."""
+    """Refine the coarse mesh, so that halving it should move the value by less than `allowed`, and not by `change`."""
     share = float(np.clip((1 - _AIM * allowed / max(change, allowed)) / _REMOVED, _LEAST_MARKED, _MOST_MARKED))
     tagged, errors = nesting.coarse.tagged, _cell_errors(nesting, nodal.weighted_residual, change)
     if not is_grid(tagged):
@@ -59,14 +59,17 @@ def adapted(nesting: Nesting, nodal: NodalErrors, change: float, allowed: float)
 
 
 def _shares_of_axes(nesting: Nesting, detail: Array) -> Array:
-    """Shaped (axis, own cell of the coarse grid). A node counts for an axis if it is new along that one alone."""
+    """Return the shares, shaped (axis, own cell of the coarse grid).
+
+    A node counts for an axis if it is new along that one alone.
+    """
     is_new = nesting.is_new_along()[:, : len(detail)]
     parts = np.array([nesting.by_coarse_cell(detail * new * (is_new.sum(axis=0) == 1)) for new in is_new]) ** 0.5 + TINY
     return np.asarray(parts / parts.sum(axis=0))
 
 
 def _cell_errors(nesting: Nesting, weighted_residual: Array, change: float) -> Array:
-    """For each own cell of the coarse mesh, the size of its part in the value's error."""
+    """Return for each own cell of the coarse mesh the size of its part in the value's error."""
     space, errors = nesting.coarse, nesting.by_coarse_cell(weighted_residual)
     # The residual does not show the error of quadrature, so that is what remains of the change.
     explained, is_cut = total(space.comm, errors.sum()), space.tagged.cut_cells()
@@ -78,7 +81,7 @@ def _cell_errors(nesting: Nesting, weighted_residual: Array, change: float) -> A
 
 
 def worst_cells(comm: Comm, errors: Array, share: float) -> Array:
-    """The fewest cells that hold this share of all ranks' errors (Dörfler's marking)."""
+    """Return the fewest cells that hold this share of all ranks' errors (Dörfler's marking)."""
     return np.flatnonzero(errors >= _threshold(comm, errors, share))
 
 

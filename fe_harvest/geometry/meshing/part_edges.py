@@ -18,7 +18,7 @@ _THINNEST = 0.02
 
 
 def conforming_lines(tagged: TaggedMesh, lines: list[Array]) -> list[Array]:
-    """The mesh's even `lines`, with the nearest moved onto each edge, unless it is a side or two edges want it."""
+    """Move the nearest of the mesh's even `lines` onto each edge, unless it is a side or two edges want it."""
     found: list[list[Array]] = [[np.zeros(0)] for _ in lines]
     for name in (*tagged.domain.zones, *tagged.domain.boundaries):
         # A mistake in a part is reported where the part is used.
@@ -30,7 +30,7 @@ def conforming_lines(tagged: TaggedMesh, lines: list[Array]) -> list[Array]:
 
 
 def _edges(tagged: TaggedMesh, name: str, axis: int) -> Array:
-    """The coordinates at which the part ends within this rank's cells or facets, at right angles to the axis."""
+    """Return the coordinates at which the part ends within this rank's cells or facets, at right angles to the axis."""
     is_boundary = name in tagged.domain.boundaries
     entities, dimension = tagged.groups["shore" if is_boundary else "domain"].entities, tagged.dimension - is_boundary
     if not dimension:

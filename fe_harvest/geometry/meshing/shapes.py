@@ -36,7 +36,7 @@ def shape(comm: Comm, domain: Domain, corners: Array, counts: Array) -> TaggedMe
 
 
 def on_lines(comm: Comm, domain: Domain, lines: list[Array]) -> TaggedMesh:
-    """The grid with these coordinates along each axis."""
+    """Return the grid with these coordinates along each axis."""
     cells, no_ghosts = [len(along) - 1 for along in lines], meshes.GhostMode.none
     corners = np.array([along[[0, -1]] for along in lines]).T
     if len(lines) == 1:
@@ -68,12 +68,12 @@ def _with_sides(mesh: Any, domain: Domain, lines: list[Array]) -> TaggedMesh:
 
 
 def is_grid(tagged: TaggedMesh) -> bool:
-    """Whether it is a rectangle or a box of tensor cells, which can only be refined along whole grid lines."""
+    """Return whether it is a rectangle or a box of tensor cells, which can only be refined along whole grid lines."""
     return tagged.domain.corners is not None and tagged.dimension > 1 and not tagged.can_be_refined
 
 
 def grid_lines(tagged: TaggedMesh) -> list[Array]:
-    """The coordinates of all ranks' lines along each axis."""
+    """Return the coordinates of all ranks' lines along each axis."""
     found = []
     for x in tagged.mesh.geometry.x.T[: tagged.dimension]:
         along = np.unique(np.concatenate(tagged.comm.allgather(np.unique(x))))
@@ -82,7 +82,7 @@ def grid_lines(tagged: TaggedMesh) -> list[Array]:
 
 
 def slabs_of(tagged: TaggedMesh, lines: list[Array]) -> list[Array]:
-    """For each axis, between which two of these lines each own cell lies."""
+    """Return for each axis between which two of these lines each own cell lies."""
     middles = tagged.corners(tagged.part("domain").entities).mean(axis=1)
     return [np.searchsorted(along, x) - 1 for along, x in zip(lines, middles.T, strict=True)]
 
@@ -104,7 +104,7 @@ def halved_grid(coarse: TaggedMesh) -> TaggedMesh:
 
 
 def is_cut(grid: TaggedMesh, name: str) -> bool:
-    """Whether the edge of a part runs through cells or facets of two or three dimensions."""
+    """Return whether the edge of a part runs through cells or facets of two or three dimensions."""
     # A mistake in a part is reported where the part is used.
     with suppress(InputError):
         part = grid.part(name)
@@ -118,7 +118,7 @@ def in_simplices(grid: TaggedMesh) -> TaggedMesh:
     nodes, x = geometry.index_map(), geometry.x[:, : grid.dimension]
 
     def pieces(corners: Array) -> Array:
-        """Kuhn's simplices: one for each order in which the axes lead from the first corner to the last."""
+        """Return Kuhn's simplices: one for each order in which the axes lead from the first corner to the last."""
         dimension, low = corners.shape[1].bit_length() - 1, x[corners].min(axis=1, keepdims=True)
         is_mirrored = (low + x[corners].max(axis=1, keepdims=True)) / 2 < middle - _ROUNDING * np.ptp(x)
         steps = (x[corners] > low) != is_mirrored

@@ -27,7 +27,7 @@ class ShoreParts:
     names: set[str]
 
     def near_any(self, shore: Array) -> Array:
-        """Which points of the shore lie on a part or next to one. In doubt, all."""
+        """Return which points of the shore lie on a part or next to one. In doubt that is all of them."""
         # A harbour may be smaller than the spacing of the points.
         spacing = 3 * np.ptp(shore, axis=0).max() / len(shore)
         try:
@@ -37,7 +37,7 @@ class ShoreParts:
         return np.any([np.zeros(len(shore), dtype=bool), *inside], axis=0)
 
     def with_ends(self, ring: Array, cell: float) -> Array:
-        """A ring of the shore with a corner wherever a part ends, so that no side of a cell is fished in part."""
+        """Give a ring of the shore a corner wherever a part ends, so that no side of a cell is fished in part."""
         closed = np.vstack([ring, ring[:1]])
         corners = np.append(0, np.cumsum(np.linalg.norm(np.diff(closed, axis=0), axis=1)))
 

@@ -19,7 +19,7 @@ _CORNER = 4.0
 
 
 def straight_edges(contains: Callable[[Array], Array], bounds: Array, spacing: float) -> list[Array]:
-    """Each as its two ends, by marching squares. `bounds` holds the lowest and the highest coordinates."""
+    """Return each edge as its two ends, by marching squares. `bounds` holds the lowest and the highest coordinates."""
     spacing = max(spacing, np.ptp(bounds, axis=0).max() / _MOST_SAMPLES)
     first, counts = bounds[0] - 2 * spacing, np.ceil(np.ptp(bounds, axis=0) / spacing).astype(int) + 5
     samples = np.stack(np.meshgrid(*map(np.arange, counts)), axis=-1)

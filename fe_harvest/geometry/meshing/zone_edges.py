@@ -35,7 +35,10 @@ _NEAREST, _ROUNDING = 0.15, 1e-7
 def with_zone_edges(
     basins: Basins, parts: ShoreParts, cell: float, shore_cell: float
 ) -> tuple[Basins, list[list[Array]]]:
-    """The rings with a corner wherever a line meets them, and each basin's lines. The sizes are the finest mesh's."""
+    """Return the rings with a corner wherever a line meets them, and each basin's lines.
+
+    The sizes are the finest mesh's.
+    """
     zones = parts.domain.zones
     outlines = [each for zone in zones.values() if (each := _outline(zone, parts.lake.projection, cell))]
     bounds = np.reshape(parts.lake.outline.bounds, (2, 2))
@@ -51,7 +54,7 @@ def with_zone_edges(
 
 
 def _outline(zone: Selector, projection: Projection, cell: float) -> Geometry | None:
-    """Of a disc or a drawn zone, unless it is too small or too ragged for the cells."""
+    """Return the outline of a disc or a drawn zone, unless it is too small or too ragged for the cells."""
     if isinstance(zone, Near) and len(zone.centre) == 2 and zone.radius > _CLEARANCE * cell:
         corners = max(_FEWEST_CORNERS, int(np.ceil(np.pi * np.sqrt(zone.radius / (2 * _SAG * cell)))))
         angles, step = np.linspace(0, 2 * np.pi, corners, endpoint=False, retstep=True)
@@ -85,7 +88,7 @@ def _merged(lines: list[Geometry]) -> list[Geometry]:
 
 
 def _clear_of(edges: Geometry, line: Geometry, cell: float) -> list[Geometry]:
-    """The stretches of a line that keep their distance from these edges, or head straight for them."""
+    """Return the stretches of a line that keep their distance from these edges, or head straight for them."""
     strip, kept = edges.buffer(_CLEARANCE * cell), []
     for stretch in parts_of(line.difference(edges), 1):
         clear = parts_of(stretch.difference(strip), 1)

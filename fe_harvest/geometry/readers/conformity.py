@@ -68,7 +68,7 @@ def conforming(mesh: RawMesh) -> RawMesh:
 
 
 def _matched(corners: Array) -> tuple[Array, Array]:
-    """The rows that have no twin, and the pairs of those that have."""
+    """Return the rows that have no twin, and the pairs of those that have."""
     keys = np.sort(corners, axis=1)
     order = np.lexsort(keys.T)
     repeats = np.flatnonzero((keys[order[1:]] == keys[order[:-1]]).all(axis=1))
@@ -127,7 +127,7 @@ def _refuse_false_shores(mesh: RawMesh, facets: _Facets) -> None:
 
 
 def covered(mesh: RawMesh, probes: Array, ignored: Array) -> Array:
-    """Whether each probe lies in a cell, other than the one that is `ignored` for it."""
+    """Return whether each probe lies in a cell, other than the one that is `ignored` for it."""
     from scipy.spatial import KDTree
 
     centres, is_covered = mesh.points[mesh.corners].mean(axis=1), np.zeros(len(probes), dtype=bool)

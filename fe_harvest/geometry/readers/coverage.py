@@ -20,7 +20,7 @@ _TRACED = 0.2
 
 
 def check_coverage(tagged: TaggedMesh) -> None:
-    """Collective."""
+    """Check that the data cover the water. All ranks must call it."""
     if tagged.domain.surveys:
         water, weights = _sample(tagged)
         for name, survey in tagged.domain.surveys.items():
@@ -31,7 +31,7 @@ def check_coverage(tagged: TaggedMesh) -> None:
 
 
 def _sample(tagged: TaggedMesh) -> tuple[WaterSample, Array]:
-    """Points in the water, and the measure that each stands for."""
+    """Return points in the water, and the measure that each stands for."""
     cells, reference = tagged.part("domain").entities, even_samples(tagged.cell_type)
     if tagged.cell_count > _FEW_CELLS:
         reference = reference.mean(axis=0, keepdims=True)

@@ -79,7 +79,7 @@ class DrawnShapes:
 def read_shapes(
     key: str, path: Path, wanted: FeatureChoice | None, crs: str | None, is_zone: bool, has_radius: bool
 ) -> tuple[list[Geometry], str | None]:
-    """The chosen features, and their coordinate system. For a zone, lines stand for what they enclose."""
+    """Return the chosen features, and their coordinate system. For a zone, lines stand for what they enclose."""
     features = read_features(path, crs)
     if wanted is not None:
         features = [features[i] for i in chosen(features, wanted, f"{key}.feature", path)]

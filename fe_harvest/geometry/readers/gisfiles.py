@@ -39,7 +39,7 @@ class Feature:
 
     @property
     def names(self) -> list[str]:
-        """Every text attribute; those whose column is called a name come first."""
+        """Every text attribute, with those first whose column is called a name."""
         ordered = sorted(self.attributes, key=lambda pair: "name" not in pair[0].lower())
         return [value for _, value in ordered if isinstance(value, str)]
 
@@ -54,7 +54,7 @@ class Feature:
 
 
 def read_features(path: Path, crs: str | None, kind: str = "GIS") -> list[Feature]:
-    """All in one coordinate system: `crs` if that is given, else that of the first."""
+    """Read all features in one coordinate system: `crs` if that is given, else that of the first."""
     if not path.is_dir():
         require_file(path, kind)
     with warnings.catch_warnings():
@@ -72,7 +72,7 @@ def read_features(path: Path, crs: str | None, kind: str = "GIS") -> list[Featur
 
 
 def parts_of(geometry: shapely.Geometry | Sequence[shapely.Geometry], dimension: int) -> list[shapely.Geometry]:
-    """The single points (0), lines (1) or polygons (2) in any geometry, without heights."""
+    """Return the single points (0), lines (1) or polygons (2) in any geometry, without heights."""
     parts = list(shapely.get_parts(geometry)) if isinstance(geometry, shapely.Geometry) else list(geometry)
     while any(hasattr(part, "geoms") for part in parts):
         parts = list(shapely.get_parts(parts))
@@ -85,7 +85,7 @@ def listing(features: Sequence[Feature], among: Sequence[int] | None = None) -> 
 
 
 def chosen(features: Sequence[Feature], wanted: FeatureChoice, key: str, path: Path) -> list[int]:
-    """The places in `features` of those that `wanted` means."""
+    """Return the places in `features` of those that `wanted` means."""
     if isinstance(wanted, list):
         return sorted({i for each in wanted for i in chosen(features, each, key, path)})
     if wanted == "*":
@@ -161,7 +161,7 @@ def _geojson(path: Path) -> list[Feature] | None:
 
 
 def _sources(path: Path) -> list[str | bytes]:
-    """What GDAL is to open."""
+    """Return what GDAL is to open."""
     suffix, heads = path.suffix.lower(), []
     sources: list[str | bytes] = [str(path.resolve())]
     if suffix == ".zip":

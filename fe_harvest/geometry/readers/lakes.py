@@ -55,7 +55,7 @@ class Drawing:
 
 
 def drawing_of(features: list[Feature], path: Path) -> Drawing:
-    """First each feature that encloses something by itself, then what the other lines enclose together."""
+    """Return first each feature that encloses something by itself, then what the other lines enclose together."""
     drawing, loose = Drawing(), defaultdict[Level, list[Feature]](list)
     for feature in features:
         if not np.isfinite(shapely.get_coordinates(feature.geometry)).all():
@@ -133,7 +133,7 @@ def _several(listed: list[Feature], picked: list[int], wanted: FeatureChoice | N
 
 
 def _touch(candidates: list[Candidate], among: list[int], hairline: float) -> bool:
-    """Whether these hang together."""
+    """Return whether these hang together."""
     if len(among) == 1:
         return True
     from scipy.sparse import coo_array, csgraph
@@ -161,7 +161,7 @@ def _unasked(candidates: list[Candidate]) -> list[int]:
 
 
 def _nestings(candidates: list[Candidate], outer: list[int], inner: list[int]) -> list[tuple[int, int]]:
-    """The pairs of which the second lies within the outer ring of the first."""
+    """Return the pairs of which the second lies within the outer ring of the first."""
     if not outer or not inner:
         return []
     tree = shapely.STRtree([MultiPolygon(candidates[i].polygons) for i in inner])

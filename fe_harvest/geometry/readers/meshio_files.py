@@ -65,7 +65,7 @@ def raw_mesh(mesh: "meshio.Mesh", facets: "meshio.Mesh | None" = None) -> RawMes
 
 
 def _groups(mesh: "meshio.Mesh", dimension: int, of_water: int) -> list[Group]:
-    """From the first cell data that are tags, and from named sets of cells."""
+    """Return the groups from the first cell data that are tags, and from named sets of cells."""
     found = [i for i, b in enumerate(mesh.cells) if DIMENSIONS.get(_CELL_TYPES.get(b.type, "?")[0]) == dimension]
     if len({mesh.cells[i].type for i in found}) != 1:
         return []

@@ -19,18 +19,18 @@ SMALL_GAP = 0.005
 
 
 def extent(geometries: Geometry | Sequence[Geometry]) -> float:
-    """The diagonal of the bounding box."""
+    """Return the diagonal of the bounding box."""
     west, south, east, north = shapely.total_bounds(geometries)
     return float(np.hypot(east - west, north - south))
 
 
 def enclosed(lines: Sequence[Geometry]) -> list[Polygon]:
-    """What lines enclose. A closed line inside another is a hole."""
+    """Return what lines enclose. A closed line inside another is a hole."""
     return parts_of(shapely.build_area(shapely.union_all(lines)), 2) if lines else []
 
 
 def left_open(lines: Sequence[Geometry], polygons: Sequence[Polygon]) -> list[Geometry]:
-    """The lines, or pieces of them, that neither bound nor cross these polygons."""
+    """Return the lines, or pieces of them, that neither bound nor cross these polygons."""
     if not lines or not polygons:
         return list(lines)
     pieces, area = parts_of(shapely.union_all(lines), 1), MultiPolygon(polygons)
@@ -39,7 +39,7 @@ def left_open(lines: Sequence[Geometry], polygons: Sequence[Polygon]) -> list[Ge
 
 
 def bridges(lines: Sequence[Geometry]) -> list[Geometry]:
-    """Short lines across the small gaps between loose ends, each to its nearest."""
+    """Return short lines across the small gaps between loose ends, each to its nearest."""
     from scipy.spatial import KDTree
 
     pieces = parts_of(shapely.union_all(lines), 1)
@@ -57,7 +57,7 @@ def bridges(lines: Sequence[Geometry]) -> list[Geometry]:
 
 
 def repaired(polygon: Polygon, path: Path) -> list[Polygon]:
-    """Valid polygons. Rings that do not cross come back one by one, for `joined` to nest."""
+    """Return valid polygons. Rings that do not cross come back one by one, for `joined` to nest."""
     if not np.isfinite(shapely.get_coordinates(polygon)).all():
         raise InputError(f"{path} has coordinates that are not numbers")
     if polygon.is_valid:

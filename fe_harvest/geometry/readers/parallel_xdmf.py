@@ -17,7 +17,7 @@ _PROBE_DEPTH = 3
 
 
 def sound_share(comm: Comm, path: Path, facets: Path | None) -> RawMesh | None:
-    """This rank's rows of the points, cells and groups. Nodes keep the file's numbers. Collective.
+    """Return this rank's rows of the points, cells and groups, with the file's node numbers. All ranks must call it.
 
     None if rank 0 must read the file whole: it is of another format, or has something to repair or to refuse.
     """
@@ -64,7 +64,7 @@ def _is_one_water(comm: Comm, share: RawMesh) -> bool:
 
 
 def _repeats(comm: Comm, rows: Array) -> Array:
-    """How often each row's set of nodes occurs on all ranks. Equal sets are counted by the same rank."""
+    """Return how often each row's set of nodes occurs on all ranks. Equal sets are counted by the same rank."""
     keys = np.sort(rows, axis=1)
     counter = keys[:, 0] % comm.size
     received = unlimited(comm).alltoall([keys[counter == rank] for rank in range(comm.size)])
@@ -76,7 +76,7 @@ def _repeats(comm: Comm, rows: Array) -> Array:
 
 
 def _points_of(comm: Comm, points: Array, nodes: Array) -> Array:
-    """The coordinates of these sorted nodes, from the ranks that read them."""
+    """Return the coordinates of these sorted nodes, from the ranks that read them."""
     starts = np.cumsum([0, *comm.allgather(len(points))])
     wanted = unlimited(comm).alltoall(np.split(nodes, np.searchsorted(nodes, starts[1:-1])))
     return np.concatenate(unlimited(comm).alltoall([points[each - starts[comm.rank]] for each in wanted]))

@@ -30,7 +30,7 @@ type Element = ElementTree.Element
 
 
 def _elements(path: Path, tag: str) -> list[Element]:
-    """None of a file that cannot be read; `read_xdmf` says why."""
+    """Return no elements of a file that cannot be read; `read_xdmf` says why."""
     try:
         return list(ElementTree.parse(path).getroot().iter(tag))
     except (ElementTree.ParseError, OSError, ValueError, LookupError):
@@ -44,14 +44,17 @@ def needs_meshio(path: Path) -> bool:
 
 
 def heavy_files(path: Path) -> list[Path]:
-    """The files that hold the numbers."""
+    """Return the files that hold the numbers."""
     items = [(item.get("Format"), (item.text or "").strip()) for item in _elements(path, "DataItem")]
     names = [text.rpartition(":")[0] if kind == "HDF" else text for kind, text in items if kind in ("HDF", "Binary")]
     return [path.parent / name for name in dict.fromkeys(names)]
 
 
 def read_xdmf(path: Path, facets: Path | None, comm: Comm = MPI.COMM_SELF) -> RawMesh:
-    """The mesh in `path`, of which each rank reads its share of the rows. `facets` may hold the boundary tags."""
+    """Return the mesh in `path`, of which each rank reads its share of the rows.
+
+    `facets` may hold the boundary tags.
+    """
     grids = []
     for file in [path, facets] if facets else [path]:
         with together(comm), _reading(file):
@@ -95,7 +98,7 @@ def _cell_type(grid: Element) -> tuple[str, int]:
 
 
 def _data(comm: Comm, file: Path, parent: Element, child: str = ".", width: int | None = None) -> Array:
-    """This rank's rows. Data of one dimension are cut into rows of `width`."""
+    """Return this rank's rows. Data of one dimension are cut into rows of `width`."""
 
     def share(stored: Any) -> Array:
         shape = tuple(int(n) for n in item.get("Dimensions", "-1").split())

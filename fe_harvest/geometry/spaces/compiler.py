@@ -68,7 +68,10 @@ def _locked(lock: IO[str], kind: int) -> bool:
 
 
 def _unfinished(folder: Path) -> list[Path]:
-    """The sources and marks of forms that lack their source, mark or library. FFCx would wait for them, or fail."""
+    """Return the sources and marks of forms that lack their source, mark or library.
+
+    FFCx would wait for them, or fail.
+    """
     names = os.listdir(folder)
     sources, marks, libraries = (
         {name.partition(".")[0] for name in names if name.endswith(ending)} for ending in (".c", ".c.cached", ".so")

@@ -53,7 +53,7 @@ class Points:
         return np.concatenate([np.repeat(cells, len(at)) for cells, at in self.runs])
 
     def partial(self, axes: tuple[int, ...]) -> Any:
-        """The matrix that takes nodal values to a partial derivative at the points.
+        """Return the matrix that takes nodal values to a partial derivative at the points.
 
         Second derivatives leave out the bending of a curved cell.
         """
@@ -73,7 +73,7 @@ class Points:
         return self._partials[axes]
 
     def partial_products(self, test: tuple[int, ...], trial: tuple[int, ...], values: Array) -> tuple[Array, ...]:
-        """As `products`, for Σ value · ∂φᵢ ∂φⱼ."""
+        """Return the entries of Σ value · ∂φᵢ ∂φⱼ, as `products` does."""
         if not test and not trial:
             return self.products(values)
         width, rows, columns, entries, first = self.space.dofs.shape[1], [], [], [], 0
@@ -107,7 +107,7 @@ class Points:
         return self.nodes is not None and len(self.nodes) == self.space.halo.size
 
     def gather(self, local: Array) -> Array:
-        """Values at the points, from values at owned and ghost nodes."""
+        """Return the values at the points, from values at owned and ghost nodes."""
         if self.nodes is None:
             return multiply(self.basis, local)
         return local if self._are_all_nodes else local[self.nodes]
@@ -130,7 +130,7 @@ class Points:
 
     @functools.cached_property
     def blocks(self) -> list["PointBlock"]:
-        """For work that goes to the points and back without leaving the cache."""
+        """The points in blocks, for work that goes to them and back without leaving the cache."""
         spans = [slice(first, first + _BLOCK_POINTS) for first in range(0, len(self.x), _BLOCK_POINTS)]
         if self.nodes is not None:
             return [PointBlock(span, span if self._are_all_nodes else self.nodes[span]) for span in spans]
@@ -143,7 +143,7 @@ class Points:
         return found
 
     def products(self, values: Array) -> tuple[Array, Array, Array]:
-        """Rows, columns and entries of Σ value · φᵢ φⱼ, for each column of `values`. Entries repeat."""
+        """Return the rows, columns and entries of Σ value · φᵢ φⱼ, for each column of `values`. Entries repeat."""
         if self.nodes is not None:
             return self.nodes, self.nodes, values
         rows, columns, entries, first = [], [], [], 0
@@ -171,7 +171,7 @@ class Points:
         return total(self.space.comm, summed.reshape(values.shape[1:])[()])
 
     def evaluate(self, expression: Any) -> Array:
-        """A UFL expression on the user's own mesh, at the points."""
+        """Evaluate a UFL expression on the user's own mesh, at the points."""
         mesh = self.space.tagged.mesh
         if self.nodes is not None:
             dofs = self.space.dofs
@@ -184,6 +184,6 @@ class Points:
 
 
 def multiply(matrix: Any, values: Array) -> Array:
-    """A sparse matrix times the first axis of `values`."""
+    """Return a sparse matrix times the first axis of `values`."""
     flat = values.reshape(len(values), math.prod(values.shape[1:]))
     return (matrix @ flat).reshape(matrix.shape[0], *values.shape[1:])

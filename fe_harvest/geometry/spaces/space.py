@@ -65,7 +65,7 @@ class Space:
         return Patch(self.x, self.dofs[:, pieces].reshape(-1, pieces.shape[1]))
 
     def outlines(self, parts: dict[str, str]) -> dict[str, Array]:
-        """In 2D, the shore and each of `parts` that is a boundary, as pairs of nodes."""
+        """Return the shore of a 2D water and each of `parts` that is a boundary, as pairs of nodes."""
         parts = {"shore": "shore", **parts} if self.tagged.dimension == 2 else {}
         return {label: self._outline(part) for label, part in parts.items() if self.tagged.part(part).is_boundary}
 
@@ -87,7 +87,7 @@ class Space:
         return self._points[name]
 
     def nodes(self, name: str = "domain") -> Points:
-        """All owned and ghost nodes that touch a part, without weights."""
+        """Return all owned and ghost nodes that touch a part, without weights."""
         touched = self.halo.fill(self.halo.sum(abs(self.points(name).matrix).sum(axis=0))) > 0
         return Points(self, self.x[touched], np.zeros(touched.sum()), np.flatnonzero(touched))
 
@@ -108,13 +108,13 @@ class Space:
         return diagonal * (self.measure() / total(self.comm, diagonal.sum()))
 
     def flux_points(self, name: str = "domain") -> Points:
-        """Points for terms with derivatives. Each lies in one cell, since a gradient jumps between cells."""
+        """Return the points for terms with derivatives. Each lies in one cell, since a gradient jumps between cells."""
         if name not in self._flux_points:
             self._flux_points[name] = self._quadrature(self.tagged.part(name), for_fluxes=True)
         return self._flux_points[name]
 
     def owned_points(self, name: str = "domain") -> Points:
-        """A nodal rule in which each node counts once, on the rank that owns it."""
+        """Return a nodal rule in which each node counts once, on the rank that owns it."""
         if (key := f"@owned {name}") not in self._points:
             weights = self.nodal_weights(self.points(name))
             nodes = np.flatnonzero(weights)
@@ -122,7 +122,7 @@ class Space:
         return self._points[key]
 
     def share(self, points: Points, on: str, within: str) -> Array:
-        """At the `points` of the part `on`: how much of their weight lies in the part `within` too."""
+        """Return how much of the weight of the `points` of the part `on` lies in the part `within` too."""
         outer, inner = self.tagged.part(on), self.tagged.part(within)
         _, here, there = np.intersect1d(outer.entities, inner.entities, return_indices=True)
         shares = np.zeros(len(outer.entities))
@@ -135,7 +135,7 @@ class Space:
         return part[points.nodes] / np.maximum(whole[points.nodes], 1e-300)
 
     def nodal_weights(self, points: Points) -> Array:
-        """Each owned node's share of the points' weights."""
+        """Return each owned node's share of the points' weights."""
         return self.halo.sum(points.matrix.T @ points.weights)
 
     def _quadrature(self, part: Part, for_fluxes: bool = False) -> Points:
@@ -171,7 +171,7 @@ class Space:
         return Points(self, np.concatenate(places), np.concatenate(weights), None, basis, tuple(runs), outward)
 
     def _stretch(self, cells: Array, at: Array, edges: Array) -> Array:
-        """How much the mesh magnifies the reference measure along `edges`: (cell, point)."""
+        """Return how much the mesh magnifies the reference measure along `edges`: (cell, point)."""
         if not len(edges):
             return np.ones((len(cells), len(at)))
         gradients = np.einsum("ed,dqn->qen", edges, self.tagged.shape_functions(at)[1:])
@@ -185,7 +185,7 @@ class Space:
         return np.broadcast_to(stretch, (len(cells), len(at)))
 
     def basis_matrix(self, cells: Array, values: Array) -> Any:
-        """A row for each point of each cell, from basis values shaped (point, node) or (cell, point, node)."""
+        """Return a row for each point of each cell, from basis values shaped (point, node) or (cell, point, node)."""
         count, (points, width) = len(cells), values.shape[-2:]
         columns = np.repeat(self.dofs[cells], points, axis=0).ravel()
         data = np.broadcast_to(values, (count, points, width)).flatten()
@@ -204,13 +204,13 @@ class Space:
         return self.element.points, weights @ self.element.tabulate(0, points)[0, ..., 0]
 
     def flux_samples(self) -> Points:
-        """The places of the domain's `flux_points` alone, for the coefficients that `assemble` takes."""
+        """Return the places of the domain's `flux_points` alone, for the coefficients that `assemble` takes."""
         reference = self.flux_rule[0]
         x = self.tagged.place(False, self.cells, reference).reshape(-1, self.dimension)
         return Points(self, x, np.zeros(0), runs=((self.cells, reference),))
 
     def assemble(self, terms: Sequence[tuple[Array, Pairs]]) -> Any:
-        """The matrix of ∫ Σ coefficient · ∂φᵢ ∂φⱼ dx, by DOLFINx. Coefficients are given at the `flux_samples`.
+        """Return the matrix of ∫ Σ coefficient · ∂φᵢ ∂φⱼ dx, by DOLFINx. Coefficients are given at the `flux_samples`.
 
         They are functions on the quadrature points, so a new formula compiles nothing.
         """
@@ -246,7 +246,7 @@ class Space:
 
     @functools.cached_property
     def laplacian(self) -> Any:
-        """With a trace of mass, which makes it definite."""
+        """The Laplacian with a trace of mass, which makes it definite."""
         stiffness = self.assemble([(np.ones(1), tuple(((axis,), (axis,)) for axis in range(self.dimension)))])
         return stiffness + self.mass * (1e-3 / self.measure() ** (2 / self.dimension))
 
@@ -266,7 +266,7 @@ class Space:
 
 
 def _simplices(points: Array) -> Array:
-    """Straight simplices that tile a reference cell and have its nodes as corners."""
+    """Return straight simplices that tile a reference cell and have its nodes as corners."""
     if points.shape[1] == 1:
         order = np.argsort(points[:, 0])
         return np.column_stack([order[:-1], order[1:]])

@@ -23,7 +23,7 @@ _EDGES = ("shore", "mainland", "islands", "left", "right", "bottom", "top", "fro
 
 
 def conditions(run: Run) -> list[Equation]:
-    """Empty for a verb that does not solve them, or if they cannot be written out."""
+    """Return the conditions, or none for a verb that does not solve them or if they cannot be written out."""
     if run.summary["model"] == "cohort" or run.summary["verb"] in ("simulate", "periodic", "mesh", "compete"):
         return []
     if "game" in run.summary:
@@ -51,7 +51,7 @@ def _priced(parts: dict[Price, str]) -> Sum:
 
 
 def _is_edge(run: Run, part: str) -> bool | None:
-    """None for a group of a mesh file that nothing tells the kind of."""
+    """Return None for a group of a mesh file that nothing tells the kind of."""
     domain = run.case.get("domain", {})
     if part in domain.get("zones", {}):
         return False
@@ -64,7 +64,7 @@ def _is_edge(run: Run, part: str) -> bool | None:
 
 
 def _transport(run: Run, formulas: Formulas, stock: str) -> tuple[Sum, Sum]:
-    """What moving fish add to the costate's equation in the water, and the costate's flux through an edge."""
+    """Return what moving fish add to the costate's equation in the water, and the costate's flux through an edge."""
 
     def changed(expression: Expr) -> str:
         return written(derivative(expression, stock))

@@ -51,7 +51,7 @@ class Formulas:
 
 
 def written(expression: Expr) -> str:
-    """As a formula of a case, with the positive terms first."""
+    """Write it as a formula of a case, with the positive terms first."""
     return _joined(_terms(expression))
 
 
@@ -66,7 +66,7 @@ def _joined(terms: list[_Product]) -> str:
 
 
 def _terms(expression: Expr) -> list[_Product]:
-    """Those that differ in the number only are added up."""
+    """Return the terms, of which those that differ in the number only are added up."""
     if isinstance(expression, Symbol):
         return [(1.0, [expression.name])]
     if isinstance(expression, classes.Sum):

@@ -29,7 +29,7 @@ type Place = tuple[str, ...]
 
 
 def total_of(case: StatedCase, name: str) -> tuple[Term, str]:
-    """Its formula, and the part that it is integrated over."""
+    """Return its formula, and the part that it is integrated over."""
     total = case["totals"][name]
     return (total["formula"], total.get("on", "domain")) if isinstance(total, dict) else (total, "domain")
 

@@ -75,7 +75,7 @@ def negated(terms: Sum) -> Sum:
 
 
 def pieces(terms: Sum) -> list[Markup]:
-    """Each term with the sign before it."""
+    """Return each term with the sign before it."""
     if not terms:
         return [element("mn", "0")]
     first, *others = terms
@@ -92,7 +92,7 @@ def as_factor(terms: Sum) -> Markup:
 
 
 def times(terms: Sum, *factors: Markup) -> Sum:
-    """A sum times further factors, as one term or none."""
+    """Return a sum times further factors, as one term or none."""
     if len(terms) != 1:
         return [Signed(False, product(as_factor(terms), *factors))] if terms else []
     is_one = terms[0].math == element("mn", "1")
@@ -100,7 +100,10 @@ def times(terms: Sum, *factors: Markup) -> Sum:
 
 
 def terms_of(formula: Term) -> Sum:
-    """In the order in which they were written. What is no formula, as a function from Python is, stays text."""
+    """Return the terms in the order in which they were written.
+
+    What is no formula, as a function from Python is, stays text.
+    """
     atoms: list[str] = []
 
     def stand_in(atom: re.Match[str]) -> str:

@@ -36,7 +36,7 @@ def curves(scenarios: list[Scenario]) -> Iterator[Panel]:
 
 
 def in_space(comm: Comm, scenarios: list[Scenario]) -> tuple[list[Panel], list[str]]:
-    """Collective. The panels, and a note on each run that has no map."""
+    """Return the panels, and a note on each run that has no map. All ranks must call it."""
     drawn = [
         Pictures(comm, each.run.fields[each.series], each.run.words) if each.series else None for each in scenarios
     ]

@@ -67,7 +67,7 @@ def _base64(content: bytes) -> str:
 
 @functools.cache
 def _library_file() -> Path | None:
-    """Found without importing Plotly, of which only this file is used."""
+    """Find Plotly's script without importing Plotly, of which only this file is used."""
     package = importlib.util.find_spec("plotly")
     file = Path(package.origin).parent / "package_data" / "plotly.min.js" if package and package.origin else None
     return file if file and file.is_file() else None
@@ -83,7 +83,7 @@ def scripts() -> Scripts:
 
 
 def explorer(comm: Comm, run: Run) -> Explorer | None:
-    """Collective, and whole on rank 0. None without a water to map, or without Plotly."""
+    """Return the explorer on rank 0, or None without a water to map or without Plotly. All ranks must call it."""
     series = series_of(run)
     if series is None or series == "mesh" or not run.fields[series].patch.dimension:
         return None
@@ -115,7 +115,7 @@ def explorer(comm: Comm, run: Run) -> Explorer | None:
 
 
 def _pixels(pictures: Pictures, area: float) -> int:
-    """Along the longer side of a map of that many pixels."""
+    """Return the pixels along the longer side of a map of that many pixels."""
     if pictures.dimension == 1:
         return _LINE_POINTS
     shorter, longer = sorted(high - low for low, high in pictures.box[:2])
@@ -148,7 +148,7 @@ def _field(
 
 
 def _evenly_along(segments: Array, ends: Array) -> tuple[Array, Array]:
-    """Places at even distances on segments (segment, end, axis), and the values there from those at the ends."""
+    """Return places at even distances on segments (segment, end, axis), and the values there from those at the ends."""
     reached = np.append(0, np.cumsum(np.linalg.norm(segments[:, 1] - segments[:, 0], axis=1)))
     position = np.interp((np.arange(_SHORE_POINTS) + 0.5) / _SHORE_POINTS * reached[-1], reached, range(len(reached)))
     segment, share = position.astype(int), (position % 1)[:, None]

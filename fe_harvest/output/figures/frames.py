@@ -16,12 +16,12 @@ def series_of(run: Run) -> str | None:
 
 
 def time_axis(run: Run, series: str) -> tuple[float, float | None]:
-    """The time up to which a series is shown, and that from which its axis is logarithmic."""
+    """Return the time up to which a series is shown, and that from which its axis is logarithmic."""
     return path_axis(run) if series == "path" else (float(run.fields[series].frames[-1]), None)
 
 
 def still_frames(run: Run, series: str) -> tuple[list[int], list[str]]:
-    """The few frames that get a figure or a curve of their own, and their captions."""
+    """Return the few frames that get a figure or a curve of their own, and their captions."""
     fields = run.fields[series]
     last = len(fields.frames) - 1
     if fields.axis == "point":
@@ -33,7 +33,7 @@ def still_frames(run: Run, series: str) -> tuple[list[int], list[str]]:
 
 
 def slider_frames(run: Run, series: str) -> tuple[list[int], list[str]]:
-    """The frames that a slider stops at, and their captions."""
+    """Return the frames that a slider stops at, and their captions."""
     fields = run.fields[series]
     count = len(fields.frames)
     if fields.axis not in ("point", "state"):

@@ -25,7 +25,7 @@ class Pictures:
         self.names = [name for name in self.names if split(name)[0] not in ("total", "multiplier")]
 
     def raster_of(self, pixels: int) -> tuple[list[Array], Probe]:
-        """In 3D, the section half-way along z."""
+        """Return the raster of the water, which in 3D is the section half-way along z."""
         longest = max(high - low for low, high in self.box[:2])
         axes = [np.linspace(low, high, max(20, int(pixels * (high - low) / longest))) for low, high in self.box[:2]]
         grid = np.meshgrid(*axes, *([np.mean(ends)] for ends in self.box[2:]), indexing="ij")
@@ -43,12 +43,15 @@ class Pictures:
         return None if outline is None else self.gathered(self.fields.patch.points[outline])
 
     def mapped(self, name: str) -> Array:
-        """Shaped (node, frame). Off its control's part a switching function is NaN, as its 0 would mean singular."""
+        """Return a field as it is mapped, shaped (node, frame).
+
+        Off its control's part a switching function is NaN, as its 0 would mean singular.
+        """
         values = over_age(self.fields, name)
         return np.where(values.any(axis=1, keepdims=True), values, np.nan) if split(name)[0] == "switching" else values
 
     def qualifier(self, name: str) -> str:
-        """What a map of a field leaves out, to end its title."""
+        """Return what a map of a field leaves out, to end its title."""
         summed = self.fields.values[name].shape[1] > 1
         return ", all ages" * summed + ", section at mid z" * (self.dimension == 3)
 
@@ -72,14 +75,14 @@ class Pictures:
         return panel
 
     def acts_in_water(self, name: str) -> bool:
-        """Whether a field is more than an effort at the ends of an interval, or on a box's face."""
+        """Return whether a field is more than an effort at the ends of an interval, or on a box's face."""
         if split(name)[0] not in ("effort", "switching", "tax", "fee") or self.dimension == 2:
             return True
         corners = self.fields.values[name].any(axis=(1, 2))[self.fields.patch.cells]
         return self.comm.allreduce(int(corners.all(axis=1).sum())) > 0
 
     def _mean(self, name: str) -> Array:
-        """Over the water or the shore where a field lives, shaped (age, frame)."""
+        """Return the mean over the water or the shore where a field lives, shaped (age, frame)."""
         patch, values = self.fields.patch, self.fields.values[name]
         if not self.dimension:
             return values[0]
@@ -129,7 +132,7 @@ class Pictures:
     def in_space(
         self, shown: list[int], captions: list[str], reserves: dict[str, list[Span]], log_from: float | None
     ) -> Iterator[Panel]:
-        """The `shown` frames. In one dimension also all times up to the last of them, and each control's reserves."""
+        """Yield the `shown` frames. In one dimension add all times up to the last, and each control's reserves."""
         fields = self.fields
         names = [name for name in self.names if fields.ages is None or split(name)[0] != "switching"]
         for name in filter(self.acts_in_water, names):
@@ -225,7 +228,7 @@ class Pictures:
 
 
 def pictures(comm: Comm, run: Run) -> Iterator[Panel]:
-    """Collective. The panels are whole on rank 0."""
+    """Yield the panels, which are whole on rank 0. All ranks must call it."""
     if (name := series_of(run)) is None:
         return
     fields, state = run.fields[name], run.state

@@ -78,7 +78,7 @@ def on_one_scale(panels: list[Panel]) -> list[Panel]:
 
 
 def draw(panel: Panel, kind: str = "png") -> bytes:
-    """As a file of one of the `FORMATS`."""
+    """Draw it as a file of one of the `FORMATS`."""
     import matplotlib
     from matplotlib.backends.backend_agg import FigureCanvasAgg
     from matplotlib.figure import Figure

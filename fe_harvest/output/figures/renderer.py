@@ -19,7 +19,7 @@ def _curve(plotter: Any, scene: dict[str, Any], x: Any, values: Any, frame: int)
 
 
 def _frame(plotter: Any, axes: list[str], points: Any, stretch: Any) -> None:
-    """Axes that end on round numbers, since VTK spaces its labels evenly between the ends."""
+    """Draw axes that end on round numbers, since VTK spaces its labels evenly between the ends."""
     lengths = np.ptp(points, axis=0) * stretch
     ticks = [
         MaxNLocator(max(1, round(8 * length / lengths.max())), steps=[1, 2, 5, 10]).tick_values(min(along), max(along))

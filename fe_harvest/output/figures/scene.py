@@ -38,7 +38,7 @@ class _Scene(TypedDict):
 def _job(
     comm: Comm, fields: Fields, name: str, frames: list[int], label: str
 ) -> tuple[_Scene, dict[str, Array]] | None:
-    """What the renderer needs, on rank 0."""
+    """Return what the renderer needs, on rank 0."""
     if name not in fields.values:
         raise InputError(f"there is no field '{name}'. {suggestion(name, fields.values)}")
     dimension, has_ages = fields.patch.dimension, fields.ages is not None
@@ -62,7 +62,7 @@ def _job(
 
 
 def _shore(comm: Comm, fields: Fields, name: str, frames: list[int]) -> dict[str, Array]:
-    """The segments on which a shore's effort lives, with their values. On the surface it would be a hairline."""
+    """Return the segments on which a shore's effort lives, with their values. On the surface it would be a hairline."""
     if name not in fields.outlines or fields.ages is not None:
         return {}
     ends = fields.outlines[name].ravel()
@@ -73,7 +73,7 @@ def _shore(comm: Comm, fields: Fields, name: str, frames: list[int]) -> dict[str
 def render(
     comm: Comm, fields: Fields, name: str, frame: int | None, words: Wording, window: bool = False
 ) -> list[Image.Image]:
-    """One frame, or with None up to 40. Collective; rank 0 gets the images, unless rendering fails."""
+    """Render one frame, or with None up to 40. All ranks must call it, and rank 0 gets the images if it succeeds."""
     require_release("VTK", vtkmodules.__version__)
     flat = not fields.patch.dimension and len(fields.frames) > 1 and frame is not None
     count = len(fields.frames)

@@ -29,14 +29,14 @@ _SHADES = {"min": "at its min", "max": "at its max", "singular": "singular", "cl
 
 
 def time_scale(times: Array) -> float | None:
-    """Where a logarithmic axis should start, if the times are graded."""
+    """Return where a logarithmic axis should start, if the times are graded."""
     steps = np.diff(times)
     is_graded = len(steps) > 3 and steps.max() > _GRADED * steps[0] > 0
     return float(10 ** np.floor(np.log10(times[-1] / 100))) if is_graded else None
 
 
 def path_axis(run: Run) -> tuple[float, float | None]:
-    """The time up to which the path is shown, and that from which its axis is logarithmic."""
+    """Return the time up to which the path is shown, and that from which its axis is logarithmic."""
     path = run.tables["path"]
     times, end = path["time"], float(path["time"][-1])
     if run.summary["model"] != "spatial" or "horizon" in run.case:
@@ -54,7 +54,7 @@ def path_axis(run: Run) -> tuple[float, float | None]:
 
 
 def by_kind(words: Wording, table: Columns, x: str, kind: str, title: str, style: str = "-") -> Iterator[Panel]:
-    """One panel with the columns of a kind, if there are any. Their name fills the gap in `title`."""
+    """Yield one panel with the columns of a kind, if there are any. Their name fills the gap in `title`."""
     headers = [header for header in table if split(header)[0] == kind]
     if not headers:
         return
@@ -95,7 +95,7 @@ def _rows(table: Columns, kept: Array) -> Columns:
 
 
 def _without_overshoots(run: Run, name: str) -> Columns:
-    """The table of a path or a cycle, less the times at which a linear control rings as it jumps onto a singular arc.
+    """Return the table of a path or a cycle, less the times at which a control rings at the start of a singular arc.
 
     They would show a pause or a spurt that is no part of the policy. They run from the first time at which the control
     is beyond the level that it has a few steps later, up to then.

@@ -11,7 +11,7 @@ _FORMAT = 1
 
 
 def changed_inputs(checkpoints: Path, digests: dict[str, str]) -> list[str]:
-    """The inputs that differ from the recorded ones. A checkpoint without a record is taken on trust."""
+    """Return the inputs that differ from the recorded ones. A checkpoint without a record is taken on trust."""
     if not (checkpoints / RECORD).exists():
         return []
     before = read_json(checkpoints / RECORD, _FORMAT).get("files", {})

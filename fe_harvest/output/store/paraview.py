@@ -51,7 +51,7 @@ def write_series(comm: Comm, folder: Path, name: str, fields: Fields, write_whol
 
 
 def _write_frame(comm: Comm, path: Path, grid: Grid, arrays: dict[str, Array] | None) -> None:
-    """One file, in which each rank writes a piece."""
+    """Write one file, in which each rank writes a piece."""
     parts = _piece(grid, arrays) if arrays is not None else []
     if comm.rank == 0:
         parts.insert(0, f"{_HEAD.format('UnstructuredGrid')}<UnstructuredGrid>".encode())
@@ -82,13 +82,16 @@ def _piece(grid: Grid, arrays: dict[str, Array]) -> list[bytes]:
 
 
 def _data_array(attribute: str, values: Array) -> bytes:
-    """In Base64. Raw appended data are smaller, but ParaView 5.11 cannot read those with a recent Expat."""
+    """Write an array in Base64.
+
+    Raw appended data are smaller, but ParaView 5.11 cannot read those with a recent Expat.
+    """
     opening = f'<DataArray type="{_TYPES[values.dtype.name]}" {attribute} format="binary">'
     return opening.encode() + base64.b64encode(np.uint64(values.nbytes).tobytes() + values.tobytes()) + b"</DataArray>"
 
 
 def _write_at(path: Path, offset: int, parts: Iterable[bytes]) -> None:
-    """Leaves the rest of the file as it is."""
+    """Write at a place in the file, and leave the rest as it is."""
     try:
         path.parent.mkdir(parents=True, exist_ok=True)
         with open(os.open(path, os.O_WRONLY | os.O_CREAT, 0o666), "wb") as file:

@@ -78,7 +78,7 @@ def _yearly_plan(summary: SolveSummary, efforts: Array, words: Wording) -> Itera
 
 
 def course(run: Run, summary: SolveSummary | CompeteSummary, efforts: Columns, fleets: str = "") -> str:
-    """As advice, or as what these `fleets` do."""
+    """Describe the course of the efforts as advice, or as what these `fleets` do."""
     words, times, target = run.words, run.tables["path"]["time"], summary["target"]
 
     def levels(row: int, placed: bool) -> str:
@@ -126,7 +126,7 @@ def _period_means(run: Run, period: float, efforts: Columns) -> str:
 
 
 def _swinging(times: Array, efforts: Columns, words: Wording) -> list[str]:
-    """The efforts that still rise and fall by half their size in the second half of the plan."""
+    """Return the efforts that still rise and fall by half their size in the second half of the plan."""
     phrases = []
     for name, effort in efforts.items():
         late = effort[times > times[-1] / 2]

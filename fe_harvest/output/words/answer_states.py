@@ -96,7 +96,7 @@ def ties(run: Run) -> Iterator[str]:
 
 
 def switching(run: Run) -> Iterator[str]:
-    """The arcs of each linear control."""
+    """Yield the arcs of each linear control."""
     words, of_cycle = run.words, cycle_arcs(run)
     subject = "It" if not of_cycle else "In each period it" if run.summary["verb"] == "steady" else "In that cycle it"
     for name, found in (of_cycle or arcs(run)).items():
@@ -112,7 +112,7 @@ def switching(run: Run) -> Iterator[str]:
 
 
 def details(run: Run, state: StateSummary, lead: str = "") -> Iterator[str]:
-    """Reserves, singular efforts, totals and the prices of limits. `lead` says which state is meant."""
+    """Yield reserves, singular efforts, totals and the prices of limits. `lead` says which state is meant."""
     words, is_cycle = run.words, "period" in state
 
     def sentence(text: str) -> str:
@@ -153,12 +153,15 @@ def details(run: Run, state: StateSummary, lead: str = "") -> Iterator[str]:
 
 
 def valued(summary: SolveSummary | SteadySummary) -> str:
-    """What the sensitivities are derivatives of."""
+    """Return what the sensitivities are derivatives of."""
     return "mean profit" if summary.get("value") is None or summary.get("is_mean") else "value"
 
 
 def elasticities(run: Run, summary: SolveSummary | SteadySummary) -> dict[str, float]:
-    """The relative change of the value for a relative change of each parameter, where both have one. Largest first."""
+    """Return the relative change of the value for a relative change of each parameter, the largest first.
+
+    A parameter is left out unless both have a relative change.
+    """
     value = summary.get("value")
     if value is None and summary["verb"] == "steady":
         value = summary["profit"]

@@ -28,7 +28,7 @@ class Arc(NamedTuple):
 
 
 def arcs(run: Run) -> dict[str, list[Arc]]:
-    """Of each linear control, along the path of `solve` or through the cycle of `steady`."""
+    """Return the arcs of each linear control, along the path of `solve` or through the cycle of `steady`."""
     summary = run.summary
     if summary["verb"] != "solve" and summary["verb"] != "compete":
         return cycle_arcs(run) if summary["verb"] == "steady" else {}
@@ -40,7 +40,7 @@ def arcs(run: Run) -> dict[str, list[Arc]]:
 
 
 def cycle_arcs(run: Run) -> dict[str, list[Arc]]:
-    """Through the cycle that a run found or leads to, if there is one."""
+    """Return the arcs through the cycle that a run found or leads to, if there is one."""
     if not (cycle := run.state):
         return {}
     return {
@@ -59,7 +59,7 @@ def _between(switches: list[Switch], end: float, otherwise: Regime) -> list[Arc]
 
 
 def _prevailing(low: float, high: float) -> Regime:
-    """That of a control which never switches, from its shares at each bound."""
+    """Return the regime of a control which never switches, from its shares at each bound."""
     if max(low, high) > _EVERYWHERE:
         return "min" if low > high else "max"
     return "singular" if low + high < 1 - _EVERYWHERE else "mixed"

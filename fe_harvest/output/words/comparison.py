@@ -22,7 +22,7 @@ class Row(NamedTuple):
 
 
 def rows(scenarios: list[Scenario]) -> list[Row]:
-    """What differs between the cases, then the values, then the levels."""
+    """Return what differs between the cases, then the values, then the levels."""
     words, levels = scenarios[0].run.words, [each.levels for each in scenarios]
     first, values = scenarios[0], [each.value for each in scenarios]
     changes = [
@@ -83,7 +83,7 @@ def as_text(table: Listing) -> str:
 
 
 def _yardsticks(scenario: Scenario, of_value: bool) -> dict[str, object]:
-    """What two values, or two profits, must share for their difference to mean something."""
+    """Return what two values, or two profits, must share for their difference to mean something."""
     run = scenario.run
     found: dict[str, object] = {"units of money": run.case.get("units", {}).get("money")}
     for key in _YARDSTICKS if of_value else ():

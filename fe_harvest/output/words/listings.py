@@ -56,7 +56,7 @@ def _listing(
 
 
 def listings(run: Run) -> list[Listing]:
-    """Those that have rows, with the evidence last."""
+    """Return the listings that have rows, with the evidence last."""
     found = [*_arcs(run), *(_of_state(run, run.state) if run.state else ()), *_of_verb(run)]
     checks = ((check["name"], _VERDICTS[check["holds"]], check["says"]) for check in run.summary.get("checks", ()))
     found += [_listing("What was checked", ("check", "result", "finding"), checks), _evidence(run)]

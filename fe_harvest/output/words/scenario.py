@@ -48,7 +48,7 @@ class Scenario:
 
     @property
     def value(self) -> float | None:
-        """Discounted, or over a horizon. A long-run mean is no value, and shows as the profit."""
+        """The value, discounted or over a horizon. A long-run mean is no value, and shows as the profit."""
         summary = self.run.summary
         if summary["verb"] == "solve" or summary["verb"] == "simulate" or summary["verb"] == "compete":
             return None if summary.get("is_mean") else summary["value"]
@@ -58,7 +58,7 @@ class Scenario:
 
     @property
     def error(self) -> float | None:
-        """Of the value, or of the profit if there is none."""
+        """The error of the value, or of the profit if there is none."""
         summary = self.run.summary
         if summary["verb"] == "solve" or summary["verb"] == "compete":
             return summary["error_estimate"]
@@ -68,7 +68,7 @@ class Scenario:
 
     @property
     def levels(self) -> dict[str, float]:
-        """By header."""
+        """The levels, by header."""
         summary, state = self.run.summary, self.run.state
         if summary["verb"] == "periodic" and not self.over_time:
             state = summary["constant"]
@@ -86,13 +86,13 @@ class Scenario:
 
     @property
     def series(self) -> str | None:
-        """Of the fields that the levels belong to."""
+        """The series of the fields that the levels belong to."""
         names = ["path"] if self.basis == "mean of the plan" else ["target", "states", "branch-0", "cycle", "path"]
         names = ["cycle", *names] if self.run.summary["verb"] == "periodic" else names
         return next((name for name in names if name in self.run.fields), None)
 
     def field(self, name: str) -> Array:
-        """The level of a field of `series`, at this rank's nodes."""
+        """Return the level of a field of `series`, at this rank's nodes."""
         assert self.series is not None
         fields = self.run.fields[self.series]
         values = over_age(fields, name)
@@ -101,7 +101,7 @@ class Scenario:
         return values @ self._weights(fields.frames)
 
     def _weights(self, times: Array) -> Array:
-        """Of the times that the basis covers, by the trapezoidal rule unless each stands for an equal step."""
+        """Return the weights of the times in the basis: those of the trapezoidal rule, unless all steps are equal."""
         if self.basis in ("steady state", "last time"):
             return np.asarray(times == times[-1], dtype=float)
         if self.run.summary["model"] != "spatial":

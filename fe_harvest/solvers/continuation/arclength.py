@@ -25,7 +25,7 @@ class ParametrisedSystem(Protocol):
     def comm(self) -> Comm: ...
     @property
     def weights(self) -> Array:
-        """Makes the sum of weights·x² a mean square, whatever the mesh."""
+        """The weights that make the sum of weights·x² a mean square, whatever the mesh."""
 
     @property
     def tolerance(self) -> float: ...
@@ -111,7 +111,7 @@ class Tracer:
         return float(np.sqrt(self.inner(a, a)))
 
     def pack(self, state: Array) -> Array:
-        """The SNES vector, in which rank 0 alone holds the parameter."""
+        """Return the SNES vector, in which rank 0 alone holds the parameter."""
         return state if self.comm.rank == 0 else state[:-1]
 
     def unpack(self, packed: Array) -> Array:
@@ -124,7 +124,7 @@ class Tracer:
         return Branch([self.examine(state, heading)])
 
     def correct(self, guess: Array, normal: Array) -> tuple[Array, int]:
-        """The solution in the plane through `guess` across `normal`, and Newton's step count."""
+        """Return the solution in the plane through `guess` across `normal`, and Newton's step count."""
 
         def residual(packed: Array) -> Array:
             state = self.unpack(packed)
@@ -141,7 +141,7 @@ class Tracer:
         return self.unpack(root), steps
 
     def land(self, guess: Array, level: float) -> Array:
-        """The solution near `guess` at exactly the scaled parameter `level`."""
+        """Return the solution near `guess` at exactly the scaled parameter `level`."""
         p, problem = self.parameter(np.array([level])), self.problem
         x, _ = newton(
             self.comm,
@@ -231,13 +231,13 @@ class Tracer:
         return passes and self.inner(first.tangent, b.tangent) > 0.8
 
     def distance(self, state: Array, a: Point, b: Point) -> float:
-        """From `state` to the chord between two points."""
+        """Return the distance from `state` to the chord between two points."""
         chord = b.state - a.state
         share = self.inner(state - a.state, chord) / max(self.inner(chord, chord), 1e-300)
         return self.norm(a.state + np.clip(share, 0, 1) * chord - state)
 
     def interpolate(self, a: Point, b: Point, s: float) -> Array:
-        """The cubic through two points and their tangents, at the share `s` of the way."""
+        """Return the cubic through two points and their tangents, at the share `s` of the way."""
         length = self.norm(b.state - a.state)
         blend = s * s * (3 - 2 * s)
         bend = length * s * (1 - s) * ((1 - s) * a.tangent - s * b.tangent)

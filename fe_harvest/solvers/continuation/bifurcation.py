@@ -20,7 +20,7 @@ def _signature(point: Point) -> tuple[int, bool]:
 
 
 def _crossing(a: Point, b: Point) -> float:
-    """The share of the way from `a` to `b` at which their difference is expected to arise."""
+    """Return the share of the way from `a` to `b` at which their difference is expected to arise."""
     if _signature(a)[1] != _signature(b)[1]:
         before, after = abs(a.tangent[-1]), abs(b.tangent[-1])
     else:
@@ -29,7 +29,7 @@ def _crossing(a: Point, b: Point) -> float:
 
 
 def special_points(tracer: Tracer, a: Point, b: Point) -> list[Point]:
-    """All points between `a` and `b` at which the index or the direction changes."""
+    """Return all points between `a` and `b` at which the index or the direction changes."""
     if _signature(a) == _signature(b):
         return []
     length = tracer.norm(b.state - a.state)
@@ -49,7 +49,7 @@ def special_points(tracer: Tracer, a: Point, b: Point) -> list[Point]:
 
 
 def turning_points(tracer: Tracer, a: Point, b: Point) -> list[Point]:
-    """The folds between `a` and `b`, for a problem that has no spectrum to tell more."""
+    """Return the folds between `a` and `b`, for a problem that has no spectrum to tell more."""
     points = special_points(tracer, a, b)
     for point in points:
         point.kind = "fold"
@@ -73,7 +73,7 @@ def _classified(tracer: Tracer, a: Point, b: Point, share: float) -> Point:
 
 
 def side_branches(tracer: Tracer, parent: Branch, point: Point) -> Iterator[Branch]:
-    """The first step of each half-branch that leaves `parent` at the branch point `point`."""
+    """Yield the first step of each half-branch that leaves `parent` at the branch point `point`."""
     p = tracer.parameter(point.state)
     if point.multiplicity > 1:
         journal.note(
@@ -105,7 +105,7 @@ def _directions(tracer: Tracer, point: Point) -> list[Array]:
 
 
 def _localised(tracer: Tracer, plane: list[Array]) -> list[Array]:
-    """Axes of a two-dimensional kernel along its flattest mode, where symmetric branches lie."""
+    """Return the axes of a two-dimensional kernel along its flattest mode, where symmetric branches lie."""
 
     def turned(angle: float) -> Array:
         return np.cos(angle) * plane[0] + np.sin(angle) * plane[1]

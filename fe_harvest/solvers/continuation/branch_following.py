@@ -64,7 +64,7 @@ class BranchFollower:
         return branch
 
     def sides(self, parent: Branch) -> list[tuple[Point, Branch]]:
-        """Each side branch, with the point at which it leaves `parent`."""
+        """Return each side branch, with the point at which it leaves `parent`."""
         found: list[tuple[Point, Branch]] = []
         for point in (point for point in parent.points if point.kind == "branch"):
             for start in side_branches(self.tracer, parent, point):

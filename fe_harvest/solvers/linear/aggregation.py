@@ -48,7 +48,10 @@ class Level:
 
 
 def coarsened(halo: Halo, laplacian: Any, matrices: Sequence[Any]) -> list[Level]:
-    """The levels of Galerkin products of `matrices`, finest first. All are given as sums over this rank's cells."""
+    """Return the levels of Galerkin products of `matrices`, finest first.
+
+    All are given as sums over this rank's cells.
+    """
     with ExitStack() as stack:
 
         def owned(petsc: Any) -> Any:
@@ -83,7 +86,7 @@ def _partition_of_unity(matrix: Any) -> Any:
 
 
 def _rows_of(like: Halo, matrices: Sequence[Any]) -> list[RowMatrix]:
-    """Matrices of one shape, sharing a halo."""
+    """Return matrices of one shape, sharing a halo."""
     parts, borders = [matrix.getValuesCSR() for matrix in matrices], matrices[0].getOwnershipRangesColumn()
     first, last = borders[like.comm.rank : like.comm.rank + 2]
     used = np.unique(np.concatenate([columns for _, columns, _ in parts]))

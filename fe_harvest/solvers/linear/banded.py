@@ -42,7 +42,7 @@ class BandedLines:
 
 
 def _time_order(operators: Sequence[Any]) -> Array:
-    """Each time's place in the band: its own, unless the ends are tied and another order makes the band narrower."""
+    """Return each time's place in the band. It is its own, unless tied ends make another order narrower."""
     from scipy.sparse.csgraph import reverse_cuthill_mckee
 
     pattern = sparse.csr_array(abs(operators[0]) + abs(operators[0].T))

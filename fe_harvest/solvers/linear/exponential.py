@@ -24,7 +24,7 @@ _LEAST_BOUND = 1e-100
 
 
 def owned_rows(halo: Halo, local: Any) -> Any:
-    """This rank's rows, with global columns, of the sum of all ranks' matrices over their owned and ghost nodes."""
+    """Return this rank's rows, with global columns, of the sum of all ranks' matrices over their local nodes."""
     if halo.comm.size == 1:
         return sparse.csr_array(local)
     matrix = assemble(halo, local, 1)
@@ -44,7 +44,7 @@ class RowMatrix:
 
     @classmethod
     def of(cls, nodes: Halo, rows: Any) -> "RowMatrix":
-        """From `owned_rows`, which may reach nodes beyond the ghosts of `nodes`."""
+        """Make it from `owned_rows`, which may reach nodes beyond the ghosts of `nodes`."""
         comm, entries = nodes.comm, rows.tocoo()
         starts = np.cumsum([0, *comm.allgather(nodes.owned)])
         is_own = (starts[comm.rank] <= entries.col) & (entries.col < starts[comm.rank + 1])
@@ -57,11 +57,11 @@ class RowMatrix:
         return self.rows @ self.halo.fill(values)
 
     def scaled(self, left: Array, right: Array) -> "RowMatrix":
-        """diag(left) · A · diag(right)."""
+        """Return diag(left) · A · diag(right)."""
         return replace(self, rows=sparse.diags_array(left) @ self.rows @ sparse.diags_array(self.halo.fill(right)))
 
     def identity_less(self, factor: float, times: float = 1.0) -> "RowMatrix":
-        """times · (I − factor · A)."""
+        """Return times · (I − factor · A)."""
         return replace(self, rows=(times * (sparse.eye_array(*self.rows.shape) - factor * self.rows)).tocsr())
 
 
@@ -103,7 +103,7 @@ class Exponential:
         return self._dense[time] @ values
 
     def integral(self, values: Array, time: float) -> Array:
-        """∫ exp(−s A) ds from 0 to `time`, times `values`: what a constant source adds."""
+        """Return ∫ exp(−s A) ds from 0 to `time`, times `values`: what a constant source adds."""
         more_jumps = np.cumsum(self._poisson_weights(time)[:0:-1])[::-1]
         return self._power_series(values, more_jumps / self._rate)
 
@@ -140,7 +140,7 @@ class Exponential:
 
 @functools.cache
 def _resolvent_weights() -> Array:
-    """The Chebyshev coefficients of exp((1 − 1/x) / γ) on 0 < x ≤ 1."""
+    """Return the Chebyshev coefficients of exp((1 − 1/x) / γ) on 0 < x ≤ 1."""
     series = np.polynomial.Chebyshev.interpolate(
         lambda x: np.exp((1 - 1 / x) / _RESOLVENT_SHARE), 2 * _RESOLVENT_DEGREE, domain=[0, 1]
     )
@@ -148,7 +148,7 @@ def _resolvent_weights() -> Array:
 
 
 def _chebyshev_sum(doubled: Callable[[Array], Array], values: Array, weights: Array) -> Array:
-    """Σ weightₖ Tₖ(X) · values, where `doubled` applies 2 X."""
+    """Return Σ weightₖ Tₖ(X) · values, where `doubled` applies 2 X."""
     # So that a constant stays exactly what it is.
     weights = weights / weights.sum()
     before, term = values, doubled(values) / 2

@@ -71,7 +71,7 @@ class Shell:
 
 
 def countable(count: int, what: str = "unknowns") -> int:
-    """`count`, if PETSc's indices reach so far. Beyond that they would wrap around."""
+    """Return `count`, if PETSc's indices reach so far. Beyond that they would wrap around."""
     limits = np.iinfo(PETSc.IntType)
     if count > limits.max:
         raise InputError(
@@ -96,7 +96,7 @@ def assemble(halo: Halo, local: Any, block: int) -> Any:
 
 
 def from_triplets(comm: Comm, size: int, rows: Array, columns: Array, values: Array, block: int = 1) -> Any:
-    """The square matrix with `size` rows on this rank that sums all ranks' entries, given by global index."""
+    """Return the square matrix with `size` rows on this rank that sums all ranks' entries, given by global index."""
     if comm.size > 1:
         # SciPy sums the entries that repeat faster than PETSc.
         first = np.int64(rows.min() if len(rows) else 0)
@@ -116,7 +116,10 @@ def from_triplets(comm: Comm, size: int, rows: Array, columns: Array, values: Ar
 
 
 def with_places(comm: Comm, size: int, rows: Array, columns: Array, block: int = 1) -> Any:
-    """As `from_triplets`, for `setValuesCOO` to fill as often as needed. Negative indices are left out."""
+    """Return a matrix like that of `from_triplets`, for `setValuesCOO` to fill as often as needed.
+
+    Negative indices are left out.
+    """
     matrix = _empty(comm, size, len(rows), block)
     matrix.setPreallocationCOO(rows.astype(PETSc.IntType), columns.astype(PETSc.IntType))
     return matrix
@@ -132,7 +135,7 @@ def _empty(comm: Comm, size: int, entries: int, block: int) -> Any:
 
 
 def negative_eigenvalues(comm: Comm, matrix: Any) -> int:
-    """Of a symmetric matrix, which this takes over: the negative pivots of its LDLᵀ factors, by Sylvester's law."""
+    """Count the negative pivots of the LDLᵀ factors of a symmetric matrix (Sylvester's law), and destroy it."""
     pc = PETSc.PC().create(comm)
     try:
         matrix.setOption(PETSc.Mat.Option.SYMMETRIC, True)
@@ -209,7 +212,7 @@ class Direct(KspSolver):
         options.setValue(relaxation, users) if users else options.delValue(relaxation)
 
     def _factorise(self, package: str) -> bool:
-        """False if MUMPS ran out of workspace."""
+        """Return False if MUMPS ran out of workspace."""
         self.ksp.setType("preonly")
         self.ksp.setTolerances(rtol=1e-11)
         pc = self.ksp.getPC()
@@ -222,7 +225,10 @@ class Direct(KspSolver):
         return self._had_workspace()
 
     def refactorise(self) -> bool:
-        """After the matrix's values have changed. False if that failed, and this solver is then of no use."""
+        """Factorise after the matrix's values have changed.
+
+        Return False if that failed; the solver is then of no use.
+        """
         WORK["factorisations"] += 1
         self.ksp.getPC().setUp()
         return self._had_workspace() and not self.has_failed
@@ -303,7 +309,7 @@ class Krylov(KspSolver):
 
 
 def differenced(comm: Comm, function: Map, x: Array, prefix: str) -> Krylov:
-    """The Jacobian of `function` at `x` by forward differences, for well-scaled unknowns."""
+    """Return the Jacobian of `function` at `x` by forward differences, for well-scaled unknowns."""
     x = x.copy()
     base = function(x)
     reach = 1e-7 * (1 + comm.allreduce(float(x @ x)) ** 0.5)

@@ -77,7 +77,7 @@ class Schwarz:
 
 
 def subdomain(matrix: Any, overlap: int) -> Array:
-    """This rank's rows and so many layers of its neighbours', in an order that leaves little fill. Collective.
+    """Return this rank's rows and so many layers of its neighbours', in an order that leaves little fill.
 
     Finding the order costs ten factorisations, so it should serve all matrices of one pattern.
     """

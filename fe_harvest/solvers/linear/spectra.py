@@ -36,7 +36,7 @@ def eigenvalues_near(
     tolerance: float = 1e-8,
     vectors: bool = False,
 ) -> tuple[Array, Array | None]:
-    """Eigenvalues of A x = μ M x, nearest `shift` first, doubling `count` until `enough`.
+    """Return the eigenvalues of A x = μ M x, nearest `shift` first, doubling `count` until `enough`.
 
     `shifted_inverse` maps x to (A − shift M)⁻¹ M x.
     """

@@ -49,12 +49,12 @@ class TensorMesh:
         self.parents = own // per_column - (comm.exscan(count) or 0)
 
     def _facets(self, chosen: Array) -> Facets:
-        """From the share of each (cell, side)."""
+        """Return the facets, from the share of each (cell, side)."""
         cells, sides = np.nonzero(chosen)
         return Facets(cells, sides, chosen[cells, sides].astype(float))
 
     def _side_nodes(self) -> tuple[Array, Array]:
-        """For each (cell, side, corner): the water's node, and the number of the age."""
+        """Return for each (cell, side, corner) the water's node and the number of the age."""
         geometry = self.mesh.geometry
         nodes = geometry.input_global_indices[geometry.dofmaps[0][: len(self.parents)]]
         return np.divmod(nodes[:, np.array(basix.topology(self.mesh.basix_cell())[-2])], self._levels)
@@ -76,7 +76,7 @@ class TensorMesh:
         return self._facets(chosen)
 
     def over_zone(self, name: str) -> Array:
-        """The share of each own cell."""
+        """Return the share of each own cell."""
         if self.water is None:
             return np.ones(len(self.parents))
         part, shares = self.water.part(name), np.zeros(len(self._corners))
@@ -85,7 +85,7 @@ class TensorMesh:
 
 
 def _cells(water: TaggedMesh) -> tuple[Array, Array]:
-    """The global numbers of each own cell's corners, and the places of the owned corners."""
+    """Return the global numbers of each own cell's corners, and the places of the owned corners."""
     if water.mesh.ufl_domain().ufl_coordinate_element().degree > 1:
         raise InputError("`forms` of an age model needs a mesh of straight cells, to extend it along the age")
     geometry = water.mesh.geometry

@@ -79,7 +79,7 @@ class TensorSetting:
         return self._measures[is_oldest]
 
     def _over(self, facets: Facets) -> SharedMeasure:
-        """One piece for each side of the reference cell, so that shares are by cell."""
+        """Return one piece for each side of the reference cell, so that shares are by cell."""
         pairs = np.column_stack([facets.cells, facets.sides])
         sides = [facets.sides == side for side in range(self.mesh.ufl_cell().num_facets)]
         sides = [chosen for chosen in sides if anywhere(self.mesh.comm, chosen)]

@@ -13,7 +13,7 @@ _MULTIPLES = np.logspace(12, -12, 49)
 
 
 def capacity_multiples(scheme: Scheme) -> list[float]:
-    """For each species in turn, the multiple of its initial density above which it no longer replaces itself.
+    """Return for each species the multiple of its initial density above which it no longer replaces itself.
 
     That is under the least harvest. It is 1 for a species that shrinks at every density, or grows at the greatest.
     """

@@ -15,7 +15,7 @@ from fe_harvest.numerics.parallel import Array, anywhere
 
 
 def choosable(layout: Layout) -> dict[int, ControlBlock]:
-    """The efforts that are linear, bounded and free in every cell, by their index."""
+    """Return the efforts that are linear, bounded and free in every cell, by their index."""
     scheme = layout.scheme
     axes = {"age", *["time"] * (len(layout.times) > 1), *["space"] * (scheme.habitat.space is not None)}
     return {
@@ -53,7 +53,7 @@ class Choices(Record):
                 signs.setdefault(i, np.zeros(block.shape, dtype=np.int8))[steps] = sign * where
 
     def applied(self, arrays: list[Array], signs: dict[int, Array]) -> list[Array] | None:
-        """The controls at the bounds that these signs point to, unless they are there already."""
+        """Return the controls at the bounds that these signs point to, unless they are there already."""
         chosen = list(arrays)
         for i, block in self.blocks.items():
             chosen[i] = np.where(signs[i] > 0, block.upper, np.where(signs[i] < 0, block.lower, arrays[i]))

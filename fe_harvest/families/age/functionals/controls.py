@@ -77,7 +77,7 @@ class Layout:
         return {name: np.array(self.sample(formula), ndmin=3) for name, formula in formulas.items()}
 
     def start(self, harvest: float = 0.0, guessed: bool = True) -> list[Array]:
-        """The guesses, or else harvests at this share of their range and stocking at half of it."""
+        """Return the guesses, or else harvests at this share of their range and stocking at half of it."""
         arrays = []
         for block in self.blocks:
             control = block.control
@@ -119,11 +119,11 @@ class Layout:
                 block.unit = min(natural, largest(self.comm, block.upper - block.lower)) or natural
 
     def weights(self) -> Array:
-        """For each control they sum to one."""
+        """Return weights that sum to one for each control."""
         return self._joined(lambda _, block: block.weight() / self._mass(block))
 
     def densities(self, gradient: list[Array]) -> list[Array]:
-        """Derivatives per unit of water, age and discounted time: the switching functions. Overwrites `gradient`."""
+        """Turn `gradient` into the switching functions: derivatives per unit of water, age and discounted time."""
         densities = []
         for block, part in zip(self.blocks, gradient, strict=True):
             part = part if "space" in block.control.varies else total(self.comm, part)
@@ -134,14 +134,14 @@ class Layout:
         return densities
 
     def packed_gradient(self, gradient: list[Array], profit_scale: float) -> Array:
-        """The gradient of value/profit_scale in the packed vector, divided by `weights`."""
+        """Return the gradient of value/profit_scale in the packed vector, divided by `weights`."""
         densities = self.densities(gradient)
         for block, density in zip(self.blocks, densities, strict=True):
             density *= self._mass(block) * block.unit / profit_scale
         return self._joined(lambda i, _: densities[i])
 
     def fitted(self, arrays: list[Array], times: Array, ages: Array, period: float | None = None) -> list[Array]:
-        """Controls on these nodes, but at other times and ages, interpolated to this layout."""
+        """Return controls on these nodes, but at other times and ages, interpolated to this layout."""
         fitted = []
         for block, array in zip(self.blocks, arrays, strict=True):
             array = resampled(resampled(array, 0, times, self.times, period), 2, ages, self.known["@a"])
@@ -151,7 +151,7 @@ class Layout:
         return fitted
 
     def taken_from(self, other: "Layout", arrays: list[Array], period: float | None = None) -> list[Array]:
-        """Controls of a layout on another mesh and grid, interpolated to this one."""
+        """Return the controls of a layout on another mesh and grid, interpolated to this one."""
         old, new, moved = other.scheme.habitat, self.scheme.habitat, []
         for block, array in zip(other.blocks, arrays, strict=True):
             if "space" in block.control.varies and old.space is not new.space:

@@ -52,7 +52,7 @@ class Cycle:
         self._multipliers: list[Array] | None = None
 
     def __getstate__(self) -> dict[str, object]:
-        """For another rank. The last evaluation refers to the mesh, and `value` makes it again."""
+        """Return what another rank needs. The last evaluation refers to the mesh, and `value` makes it again."""
         return {name: value for name, value in vars(self).items() if name != "evaluation"}
 
     def objective(self, evaluation: Evaluation) -> Numbers:
@@ -60,7 +60,7 @@ class Cycle:
         return anp.dot(self.step_weights, evaluation.profit) - sum(rents)
 
     def encode(self, packing: Packing, unknowns: list[Array]) -> Array:
-        """Births in logarithms, which keeps them positive."""
+        """Write the births in logarithms, which keeps them positive."""
         count, floor = len(self.scheme.names), IMMIGRATION * self.scheme.size
         logs = [
             size * np.log(np.maximum(b, floor / 2) / size)
@@ -103,14 +103,14 @@ class Cycle:
         )
 
     def _collapsed(self, unknowns: list[Array], arrays: list[Array]) -> list[Array] | None:
-        """The state without the species that shrink at these births and at all fewer, if there are any.
+        """Return the state without the species that shrink at these births and at all fewer, if there are any.
 
         Just beyond a collapse the residual is flat all the way down to the trickle, so Newton's method starts there.
         """
         scheme, count = self.scheme, len(self.scheme.names)
 
         def thinned(shares: Numbers) -> list[Array]:
-            """With so much of each species, and the totals that follow."""
+            """Return the state with so much of each species, and the totals that follow."""
             lagged = scheme.guess(self.window, [s * n for s, n in zip(shares, stocks, strict=True)], arrays)[count:]
             return [share * births for share, births in zip(shares, unknowns, strict=False)] + lagged
 
@@ -133,12 +133,12 @@ class Cycle:
         return None
 
     def grows(self, s: int, unknowns: list[Array], arrays: list[Array]) -> bool:
-        """Whether these births of a species lead to more."""
+        """Return whether these births of a species lead to more."""
         offspring = self.scheme.update(self.window, None, unknowns, arrays).unknowns
         return bool(total(self.comm, np.sum((offspring[s] - unknowns[s])[:, :, 0] @ self.scheme.habitat.volumes)) > 0)
 
     def _growth(self, packing: Packing, flat: Array) -> str:
-        """Words for births that have grown beyond all measure, if any have."""
+        """Return words for births that have grown beyond all measure, if any have."""
         with np.errstate(all="ignore"):
             births = self.decode(packing, flat)
         for name, newborn in zip(self.scheme.names, births, strict=False):
@@ -150,7 +150,7 @@ class Cycle:
         return ""
 
     def _generations(self, residual: Map, start: Array, roots: Array, damping: float) -> Array:
-        """Damped Richardson steps, each a generation, lead towards a stable stock. They need not reach it."""
+        """Lead towards a stable stock by damped Richardson steps, each a generation. They need not reach it."""
         latest = [start]
 
         def update(flat: Array) -> Array:
@@ -186,7 +186,7 @@ class Cycle:
         return self.extinct
 
     def stocks(self) -> Array:
-        """Each species' total, as the last `value` found it."""
+        """Return each species' total, as the last `value` found it."""
         weights, volumes = self.scheme.age_rule(1.0).weights, self.scheme.habitat.volumes
         by_step = [self.evaluation.values[name] @ weights @ volumes for name in self.scheme.names]
         return np.asarray(total(self.comm, np.array(by_step) @ self.step_weights))

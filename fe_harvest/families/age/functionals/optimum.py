@@ -59,7 +59,7 @@ class Optimum:
 
 
 def switches(functional: ReducedFunctional) -> bool:
-    """Whether some control is linear and free enough to be on or off from cell to cell."""
+    """Return whether some control is linear and free enough to be on or off from cell to cell."""
     linear = functional.scheme.terms.linear
     free = [
         block
@@ -74,7 +74,7 @@ def tolerance_for(functional: ReducedFunctional) -> float:
 
 
 def _typical_profit(functional: ReducedFunctional, arrays: list[Array]) -> float:
-    """The profit in play, at the start or with a little more of every control."""
+    """Return the profit in play, at the start or with a little more of every control."""
     functional.value(arrays)
     turnover, layout = functional.turnover, functional.layout
     for share in _TRIAL_SHARES:
@@ -156,7 +156,7 @@ def optimise(
 
 
 def _observed(functional: ReducedFunctional, ascent: Ascent) -> str:
-    """What can be seen of where the optimiser stopped, as sentences that follow another."""
+    """Return what can be seen of where the optimiser stopped, as sentences that follow another."""
     layout, best = functional.layout, ascent.best
     arrays, moved = layout.unpack(best.x), layout.unpack(np.clip(best.x + best.gradient, ascent.lower, ascent.upper))
     steps = [(after - now) / block.unit for block, now, after in zip(layout.blocks, arrays, moved, strict=True)]
@@ -170,7 +170,7 @@ def _observed(functional: ReducedFunctional, ascent: Ascent) -> str:
 
 
 def recorded(functional: ReducedFunctional, arrays: list[Array], kept: Array | None = None) -> Record:
-    """Everything about these controls, switching functions included."""
+    """Return everything about these controls, switching functions included."""
     record = Record(functional.scheme, len(functional.times), kept)
     functional.value(arrays, record)
     densities = functional.layout.densities(functional.gradient(arrays, record))
@@ -196,7 +196,7 @@ def _chosen_where_empty(functional: ReducedFunctional, arrays: list[Array]) -> l
 
 
 def _choose_efforts(functional: ReducedFunctional, ascent: Ascent, profit_scale: float) -> bool:
-    """Policy iteration where the gradient vanishes. Returns whether that changed a cell with fish in it."""
+    """Take a step of policy iteration where the gradient vanishes. Return whether it changed a cell with fish."""
     layout, has_leapt = functional.layout, False
     start = arrays = layout.unpack(ascent.best.x)
     value = functional.value(arrays)

@@ -72,7 +72,7 @@ class Record:
             self._account(f"effort_{control.name}", first, mean)
 
     def _fished_shore(self, species: str) -> Array | None:
-        """The volumes of the nodes at which controls take it from an edge of the water, if any do."""
+        """Return the volumes of the nodes at which controls take it from an edge of the water, if any do."""
         habitat, space = self.scheme.habitat, self.scheme.habitat.space
         edges = [c.on for c in self.scheme.model.controls if space and species in c.removal and space.is_boundary(c.on)]
         return habitat.volumes * np.any([habitat.shares[edge] > 0 for edge in edges], axis=0) if edges else None
@@ -88,7 +88,7 @@ class Record:
     def prices(
         self, s: int, window: Window, evaluation: Evaluation, step_weights: Array, after: list[Array] | None
     ) -> tuple[Array, Array]:
-        """What one fish of a species is worth as it enters a step, and as it leaves."""
+        """Return what one fish of a species is worth as it enters a step, and as it leaves."""
         cohorts = evaluation.characteristics[s]
         per_fish = (step_weights / window.share)[:, None, None] * self.scheme.habitat.volumes[:, None]
         before = np.zeros(cohorts.shape) if cohorts.entering is None else cohorts.entering / per_fish

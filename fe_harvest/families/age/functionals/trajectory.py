@@ -98,7 +98,7 @@ class Trajectory(Simulation[Policy, WindowStep, list[Array]]):
         return [a if len(a) == 1 else a[self.firsts[w] : self.firsts[w + 1]] for a in arrays]
 
     def _lead(self, w: int) -> float:
-        """The time from the middle of the step before window `w` to that of its first."""
+        """Return the time from the middle of the step before window `w` to that of its first."""
         share = self.windows[w].share if w < len(self.windows) else 1.0
         return (share + (w > 0 or self.continues)) * self.scheme.step / 2
 

@@ -79,18 +79,18 @@ class Characteristics:
 
     @functools.cached_property
     def discount_factors(self) -> Array:
-        """Over each gap."""
+        """The discount factor over each gap."""
         return np.exp(-self.discount * self.gaps)
 
     def slices(self) -> list[tuple[Index, Index]]:
-        """Pairs of what leaves and where it enters, in causal order."""
+        """Return pairs of what leaves and where it enters, in causal order."""
         steps, _, ages = self.shape
         if self.shift is None:
             return [(np.s_[k, :, :-1], np.s_[k + 1, :, 1:]) for k in range(steps - 1)]
         return [(np.s_[:, :, i], np.s_[:, :, i + 1]) for i in range(ages - 1)]
 
     def forward(self, leaving: Array, source: Index) -> Array:
-        """What enters the next step, from what leaves at `source`, which is one of the `slices`."""
+        """Return what enters the next step, from what leaves at `source`, which is one of the `slices`."""
         if self.shift is None:
             moved = leaving if self.movement is None else self.movement(leaving, self.gaps[0])
             return moved if self.immigration is None else moved + self.immigration
@@ -100,7 +100,7 @@ class Characteristics:
         return moved if self.immigration is None else moved + self.immigration[:, source[2]]
 
     def backward(self, gradient: Array, source: Index) -> Array:
-        """The transpose of `forward`, discounted."""
+        """Apply the transpose of `forward`, discounted."""
         if self.shift is None:
             return gradient if self.movement is None else self.movement.transposed(gradient, self.gaps[0])
         gradient = self.shift.T @ gradient if len(gradient) > 1 else gradient
@@ -113,7 +113,7 @@ class Characteristics:
 def entering(
     incoming: Numbers, births: Numbers, survival: Numbers, loss: Numbers, supply: Numbers, cohorts: Characteristics
 ) -> Array:
-    """The density n that enters each step at each age, if survival·n − loss·feasible(supply·n) of n leaves it."""
+    """Return the density n that enters each step and age, if survival·n − loss·feasible(supply·n) leaves it."""
     stock = np.empty(cohorts.shape)
     stock[:, :, :1] = births
     if cohorts.shift is None:
@@ -141,7 +141,7 @@ def entering(
 
 
 def _one_life(newborn: float, rounding: float, *rates: list[float]) -> list[float]:
-    """`entering` for a single cohort, in plain numbers, which are twenty times as fast as arrays of one."""
+    """Compute `entering` for a single cohort, in plain numbers, which are twenty times as fast as arrays of one."""
     stock = [newborn]
     for survival, loss, supply, exempt in zip(*rates, strict=True):
         capped = min(supply * stock[-1] + exempt, 1 + rounding)
@@ -151,7 +151,7 @@ def _one_life(newborn: float, rounding: float, *rates: list[float]) -> list[floa
 
 
 def _swept_back(cohorts: Characteristics, retention: Array, gradient: Array) -> tuple[Array, Array]:
-    """The derivatives in what enters and leaves at each age, given the direct ones.
+    """Return the derivatives in what enters and leaves at each age, given the direct ones.
 
     `retention` is the derivative of what leaves in what enters.
     """

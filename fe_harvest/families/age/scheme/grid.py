@@ -100,7 +100,7 @@ class GradedGrid(AgeGrid):
 
 
 def graded_like(grid: AgeGrid, coarser: AgeGrid) -> AgeGrid:
-    """`grid`, split as often as `coarser` is at the same ages."""
+    """Return `grid`, split as often as `coarser` is at the same ages."""
     if not coarser.is_graded:
         return grid
     widest = coarser.rule(1.0).weights * grid.step / coarser.step
@@ -108,5 +108,5 @@ def graded_like(grid: AgeGrid, coarser: AgeGrid) -> AgeGrid:
 
 
 def at_age_nodes(by_cell: Array) -> Array:
-    """From age cells to the nodes between them."""
+    """Carry values from age cells to the nodes between them."""
     return np.concatenate([by_cell[:, :1], (by_cell[:, 1:] + by_cell[:, :-1]) / 2, by_cell[:, -1:]], axis=1)

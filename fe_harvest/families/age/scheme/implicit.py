@@ -68,7 +68,7 @@ def newton_krylov(scheme: Scheme, residual: Map, start: Array, max_steps: int) -
 def solve_window(
     scheme: Scheme, window: Window, incoming: list[Array], controls: list[Array], guess: list[Array]
 ) -> tuple[list[Array], Evaluation]:
-    """The unknowns, and the evaluation at them.
+    """Return the unknowns, and the evaluation at them.
 
     Short steps make G a strong contraction, so Richardson's iteration needs fewer evaluations than Newton–Krylov, which
     takes over if it fails.
@@ -111,7 +111,7 @@ def adjoint(
     tolerance: float = TOLERANCE,
     guess: list[Array] | None = None,
 ) -> Adjoint:
-    """The derivatives of `objective` when the unknowns follow `incoming` and `controls`."""
+    """Return the derivatives of `objective` when the unknowns follow `incoming` and `controls`."""
     packing, latest, updated = Packing(scheme, unknowns), [], []
     first, last = len(unknowns), len(unknowns) + len(controls)
 

@@ -64,7 +64,7 @@ class Movement:
         self._forward, self._backward = operators[0], operators[-1]
 
     def __call__(self, stock: Array, time: float) -> Array:
-        """What becomes of `stock`, shaped (node, column), if nothing comes in over the edges."""
+        """Return what becomes of `stock`, shaped (node, column), if nothing comes in over the edges."""
         return self._forward(self._on_free_nodes(stock), time)
 
     def transposed(self, gradient: Array, time: float) -> Array:
@@ -74,7 +74,7 @@ class Movement:
         return values * ~self.is_fixed if self._species.fixed else values
 
     def fixed_density(self, sample: Callable[[Expr], Numbers]) -> Array:
-        """At the fixed nodes, and zero elsewhere. `sample` evaluates a formula by (node, age)."""
+        """Return the density at the fixed nodes, and zero elsewhere. `sample` evaluates a formula by (node, age)."""
         densities = np.zeros(self._volumes.shape)
         for edge, formula in self._species.fixed.items():
             density = np.where(self._shares[edge] > 0, sample(formula), 0.0)
@@ -84,7 +84,7 @@ class Movement:
         return densities / np.maximum(self._holders, 1)
 
     def immigration(self, sample: Callable[[Expr], Numbers], time: float) -> Array | None:
-        """What the edges add in this time, by (node, age), if they add anything."""
+        """Return what the edges add in this time, by (node, age), if they add anything."""
         name, held = self._species.name, self.fixed_density(sample)
         source = self._from_fixed @ held
         for edge, outflow in self._species.outflow.items():
@@ -131,7 +131,7 @@ def _require_solvable(model: Model, species: Species, space: Space) -> None:
 
 
 def _stiffness(model: Model, species: Species, space: Space) -> list[Any]:
-    """This rank's rows of K, with no regard to fixed edges, and those of its transpose if that differs."""
+    """Return this rank's rows of K, with no regard to fixed edges, and those of its transpose if that differs."""
     name = species.name
     # Formulas that vary with age cannot be checked at the points of the water alone.
     own = (f"species.{name}.diffusion", f"species.{name}.flow.")
@@ -148,7 +148,7 @@ def _stiffness(model: Model, species: Species, space: Space) -> list[Any]:
 
 
 def _upwinding(diffusion: Any, flow: Any, flow_transposed: Any, first_row: int) -> Any:
-    """The least symmetric diffusion between pairs of nodes with which the flow makes no off-diagonal entry positive.
+    """Return the least symmetric diffusion between nodes with which no off-diagonal entry is positive.
 
     Between i and j it is max(0, max(flowᵢⱼ, flowⱼᵢ) + min(diffusionᵢⱼ, 0)). Its rows and columns sum to zero, so it
     conserves the stock, and it vanishes where diffusion resolves the flow.

@@ -86,7 +86,7 @@ class Scheme:
         return Scheme, (self.model, self.habitat, self.grid, self._optimising, self.terms, self.multiples)
 
     def on(self, grid: AgeGrid, optimising: bool = True) -> "Scheme":
-        """The same equations on these age cells."""
+        """Return the same equations on these age cells."""
         return Scheme(self.model, self.habitat, grid, optimising, self.terms, self.multiples)
 
     def known(self, window: Window) -> Values:
@@ -103,13 +103,13 @@ class Scheme:
         return [self._cell_means(s.initial, f"species.{s.name}.initial") for s in self.model.species]
 
     def seed_stocks(self) -> list[Array]:
-        """Where the search for a steady state starts: with some of every species at every age and place."""
+        """Return where the search for a steady state starts: with some of every species at every age and place."""
         least = _LEAST_SEED * (max(largest(self.comm, stock) for stock in self.initial) or 1.0)
         multiples = self.multiples or [1.0] * len(self.names)
         return [multiple * np.maximum(stock, least) for multiple, stock in zip(multiples, self.initial, strict=True)]
 
     def _cell_means(self, formula: Expr, key: str) -> Array:
-        """`key` is how the formulas start that are checked on the way."""
+        """Return the formulas' means over each cell. `key` starts the keys of those that are checked on the way."""
         mean, formula = np.zeros((self.nodes, self.cells)), averaged(formula, set())
         for offset in (np.arange(_SAMPLES) + 0.5) / _SAMPLES:
             values = self._at_ages(self.grid.nodes[:-1] + offset * self.grid.gaps, self.grid.gaps / (2 * _SAMPLES))
@@ -125,7 +125,7 @@ class Scheme:
         return movement.immigration(lambda formula: self._cell_means(formula, key), time)
 
     def _immigration_between_nodes(self, s: int) -> Array | None:
-        """What the edges add to a cohort on its way from each age node to the next."""
+        """Return what the edges add to a cohort on its way from each age node to the next."""
         added = self._immigration(s, self.step)
         if added is not None and self.grid.is_graded:
             gaps = self.grid.gaps
@@ -138,7 +138,7 @@ class Scheme:
         return movement.fixed_density(lambda formula: evaluate(averaged(formula, set()), known))
 
     def move(self, stocks: list[Array], time: float) -> list[Array]:
-        """Each species, by age cell, after transport over this time."""
+        """Return each species, by age cell, after transport over this time."""
         moved = [n if m is None else m(n, time) for m, n in zip(self.habitat.movements, stocks, strict=True)]
         return [n if (added := self._immigration(s, time)) is None else n + added for s, n in enumerate(moved)]
 
@@ -148,7 +148,7 @@ class Scheme:
         ]
 
     def _probe(self) -> Values:
-        """Typical values of all symbols, alike on every rank."""
+        """Return typical values of all symbols, alike on every rank."""
         values = self.known(Window(_PROBE_TIMES * self.oldest))
         sampled = {n: v for n, v in values.items() if np.ndim(v) == 2}
         rows = slice(None, None, self.nodes // 20 + 1)
@@ -158,7 +158,7 @@ class Scheme:
         return values | {c.name: inside(*self.model.bounds(c, values), PROBE_SHARE) for c in self.model.controls}
 
     def curvatures(self) -> list[float]:
-        """The typical second derivative of profit in each control, per unit of water and time."""
+        """Return the typical second derivative of profit in each control, per unit of water and time."""
         found = self.terms.curvatures(self._probe())
         sizes = [float(np.mean(np.nan_to_num(abs(curvature), posinf=0.0))) for curvature in found]
         return [
@@ -197,7 +197,7 @@ class Scheme:
         return self.terms.totals(values, partial(self._over_age, window))
 
     def guess(self, window: Window, stocks: list[Array], controls: list[Array]) -> list[Array]:
-        """The unknowns if the stocks, given by age cell, stayed as they are."""
+        """Return the unknowns if the stocks, given by age cell, stayed as they are."""
         steps = (len(window.times), self.nodes)
         values = self.known(window) | {c.name: u for c, u in zip(self.model.controls, controls, strict=True)}
         values |= {
@@ -211,7 +211,7 @@ class Scheme:
     def update(
         self, window: Window, incoming: Numbers, unknowns: Numbers, controls: Numbers, discount: float = 0.0
     ) -> Evaluation:
-        """The unknowns that follow from these. Autograd can trace it in its three arrays."""
+        """Return the unknowns that follow from these. Autograd can trace it in its three arrays."""
         terms, count = self.terms, len(self.names)
         lagged = [*terms.unknown_totals, *terms.unknown_stocks]
         values = self.known(window) | {c.name: controls[i] for i, c in enumerate(self.model.controls)}
@@ -251,7 +251,7 @@ class Scheme:
         discount: float,
         result: Evaluation,
     ) -> Numbers:
-        """One species' density at mid-step. All else about it is added to `result`.
+        """Return one species' density at mid-step. All else about it is added to `result`.
 
         Over the exposure τ a share h = exp(−(mortality + hazard) τ / 2) survives each half, so h² n − h τ take leaves.
         """
@@ -296,7 +296,7 @@ class Scheme:
         return middle * (series * escape * 0.5)
 
     def extremes(self, window: Window, evaluation: Evaluation) -> Extremes:
-        """On this rank."""
+        """Return the extremes on this rank."""
         exposure = self.age_rule(window.share).exposure
         return Extremes(
             any(np.any(removals.rates.hazard > SATURATED / exposure) for removals in evaluation.removals),
@@ -304,7 +304,7 @@ class Scheme:
         )
 
     def mean_over(self, part: str, values: Array) -> Array:
-        """The mean of (step, node, age) over the nodes of a part."""
+        """Return the mean of (step, node, age) over the nodes of a part."""
         weights = self.habitat.volumes * self.habitat.shares[part] / self.measure(part)
         return np.asarray(total(self.comm, np.einsum("n,knl->kl", weights, values)))
 

@@ -58,7 +58,7 @@ TRACED = SimpleNamespace(**{**vars(anp), "power": _power, "sqrt": lambda x: _pow
 
 
 def share_of(control: str) -> str:
-    """The symbol for how much of a node's water a control acts on."""
+    """Return the symbol for how much of a node's water a control acts on."""
     return f"@share {control}"
 
 
@@ -102,7 +102,7 @@ class Removal:
 
 
 def _per_individual(loss: Expr, species: str, regardless: Expr = ZERO) -> Expr:
-    """(loss − regardless) / stock, without the division if the loss is linear in the stock."""
+    """Return (loss − regardless) / stock, without the division if the loss is linear in the stock."""
     marginal = derivative(loss, species)
     if species not in names_in(marginal, *comparisons_in(loss)):
         return marginal

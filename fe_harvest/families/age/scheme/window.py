@@ -77,7 +77,7 @@ class Evaluation:
     removals: list[Removals] = field(default_factory=list)
 
     def untraced(self) -> "Evaluation":
-        """With plain arrays in place of autograd's, and only what results are made from."""
+        """Return the window with plain arrays in place of autograd's, and only what results are made from."""
         removals = [Removals(Rates(*map(getval, r.rates)), *map(getval, r[1:])) for r in self.removals]
         values = {name: getval(value) for name, value in self.values.items()}
         entering = [getval(stock) for stock in self.entering]

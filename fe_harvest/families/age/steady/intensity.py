@@ -23,7 +23,7 @@ _NEARLY_GONE, _COLLAPSE_ACCURACY = 2e-3, 0.01
 
 
 def intensity_curve(state: Optimum) -> tuple[Table, float | None]:
-    """Profit, catch and stock when every harvest is one constant, and where the stock collapses."""
+    """Return profit, catch and stock when every harvest is one constant, and where the stock collapses."""
     base = state.functional.scheme
     cycle = Cycle(base.on(base.grid, optimising=False))
     blocks = cycle.layout.blocks

@@ -71,7 +71,7 @@ def rest_point(cycle: Cycle, arrays: list[Array], discount: float, profit_scale:
 def _under_new_rent(
     cycle: Cycle, improve: Callable[[], Optimum], rent: list[Array], steps: list[Array], gone: set[str]
 ) -> tuple[Optimum, float]:
-    """The best controls once the rent has taken these steps, or a share of them; and that share.
+    """Return the best controls once the rent has taken these steps, or a share of them; and that share.
 
     Too high a rent empties the sea, which is a rest point whatever else is one. So a share that keeps it is preferred.
     """
@@ -91,7 +91,10 @@ def _under_new_rent(
 
 
 def _relaxation(comm: Comm, relaxation: float, last: list[Array], move: list[Array], has_stalled: bool) -> float:
-    """The next one. If each move is q times the last, their limit is 1 / (1 − q) steps away (Aitken)."""
+    """Return the next step's factor.
+
+    If each move is q times the last, their limit is 1 / (1 − q) steps away (Aitken).
+    """
     old, mixed, new = (
         total(comm, float(sum(np.vdot(a, b) for a, b in zip(left, right, strict=True))))
         for left, right in ((last, last), (last, move), (move, move))
@@ -105,7 +108,7 @@ def _relaxation(comm: Comm, relaxation: float, last: list[Array], move: list[Arr
 
 
 def _beyond_collapse(cycle: Cycle, before: list[Array], now: list[Array], names: set[str]) -> list[Array] | None:
-    """The controls carried on in the direction of their last change until these species are gone, if they do go."""
+    """Carry the controls on in the direction of their last change until these species are gone, if they go."""
     for push in _PUSHES:
         pushed = [
             np.clip(new + push * (new - old), block.lower, block.upper)

@@ -33,7 +33,7 @@ class _Start(NamedTuple):
 
 
 def _starts(cycle: Cycle, guessed: bool) -> tuple[list[_Start], float]:
-    """The best of some constant harvests for each number of species lost, fewest first; and the profit in play.
+    """Return the best of some constant harvests for each number of species lost, fewest first; and the profit in play.
 
     Beyond the effort at which a stock collapses there is no gradient to follow, so look first.
     """
@@ -97,7 +97,7 @@ def extinct_in(state: Optimum) -> set[str]:
 
 
 def best_state(scheme: Scheme, discount: float, near: Optimum | None = None) -> Optimum:
-    """The most profitable steady state or, with a discount, the rest point of the optimal paths."""
+    """Return the most profitable steady state or, with a discount, the rest point of the optimal paths."""
     cycle = Cycle(scheme)
     tolerance = _SWITCHING_TOLERANCE if switches(cycle) else _SMOOTH_TOLERANCE
     if near is not None and (near.forgone is None or not discount):
@@ -119,7 +119,7 @@ def best_state(scheme: Scheme, discount: float, near: Optimum | None = None) -> 
 
 
 def terminal_value_at(state: Optimum) -> TerminalValue:
-    """The value of a stock near the steady state, to first order."""
+    """Return the value of a stock near the steady state, to first order."""
     cycle, scheme = state.functional, state.functional.scheme
     assert isinstance(cycle, Cycle)
     cycle.value(state.controls)

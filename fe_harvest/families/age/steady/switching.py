@@ -53,7 +53,7 @@ class ResolvedState:
 
 
 def _jumps(layout: Layout, block: ControlBlock, array: Array, axis: int) -> Array:
-    """The differences along an axis, where they are jumps, and else zero."""
+    """Return the differences along an axis, where they are jumps, and else zero."""
     acting = array[:, block.weights[1] > 0]
     covered = largest(layout.comm, acting) - smallest(layout.comm, acting)
     least = _LINEAR_JUMP * covered
@@ -67,7 +67,7 @@ def _jumps(layout: Layout, block: ControlBlock, array: Array, axis: int) -> Arra
 
 
 def _moved_jumps(layout: Layout, arrays: list[Array]) -> Iterator[list[Array]]:
-    """The controls with every jump moved by one cell: to its low side, and then to its high side."""
+    """Yield the controls with every jump moved by one cell: to its low side, and then to its high side."""
     for sign in (1, -1):
         moved, has_jumps = [], False
         for block, array in zip(layout.blocks, arrays, strict=True):
@@ -83,13 +83,13 @@ def _moved_jumps(layout: Layout, arrays: list[Array]) -> Iterator[list[Array]]:
 
 
 def grid_error(path: Trajectory, controls: list[Array], value: float, change: float) -> float:
-    """The error of a path's value, given its change from the grid twice as coarse."""
+    """Return the error of a path's value, given its change from the grid twice as coarse."""
     is_stiff = path.extremes.is_saturated
     return change * (_STIFF_MARGIN if is_stiff else 1) + _value_error_of_jumps(path, controls, value)
 
 
 def _value_error_of_jumps(path: Trajectory, controls: list[Array], value: float) -> float:
-    """What a maximised value may lose by the places of its jumps.
+    """Return what a maximised value may lose by the places of its jumps.
 
     Near its top the value is a parabola in a jump's place. Moving that one cell each way loses V″h² in all, and half a
     cell from the top loses an eighth of that. A quarter is taken, since the parabola is rough over a whole cell.
@@ -103,7 +103,7 @@ def _value_error_of_jumps(path: Trajectory, controls: list[Array], value: float)
 
 
 def _profit_errors(state: Optimum) -> Array:
-    """For each gap between age nodes, the most that half a cell's move of its jumps changes a steady state's profit.
+    """Return for each gap between age nodes the most that moving its jumps by half a cell changes the profit.
 
     With g the derivatives of the profit on the two sides, that is |jump| · (|g₋ + g₊| / 4 + |g₋ − g₊| / 8).
     """
@@ -127,7 +127,7 @@ def _profit_errors(state: Optimum) -> Array:
 
 
 def _split_grid(state: Optimum, errors: Array, allowed: float) -> GradedGrid | None:
-    """Finer where the errors are, if there are cells to spare."""
+    """Return a grid that is finer where the errors are, if there are cells to spare."""
     scheme = state.functional.scheme
     grid, spans = scheme.grid, scheme.grid.rule(1.0).weights
     counts = errors > allowed / (2 * np.count_nonzero(errors))
@@ -146,7 +146,7 @@ def _split_grid(state: Optimum, errors: Array, allowed: float) -> GradedGrid | N
 
 
 def with_jumps_resolved(state: Optimum, discount: float) -> ResolvedState:
-    """The steady state on age cells that are split round its jumps, where those leave its profit in doubt."""
+    """Return the steady state on age cells that are split round its jumps, where those leave its profit in doubt."""
     errors = _profit_errors(state)
     for _ in range(_MOST_ROUNDS):
         allowed = _PROFIT_TOLERANCE * (state.functional.turnover or state.profit_scale)

@@ -108,7 +108,7 @@ class Jacobian:
         )
 
     def symmetric_matrix(self) -> Any:
-        """Minus the Hessian of the discounted Lagrangian, scaled alike on both sides so that late times still count."""
+        """Return minus the Hessian of the discounted Lagrangian, scaled so that late times still count."""
         system, packing, problem = self.system, self.system.packing, self.system.problem
         weights, duals = system.closure.weights, [problem.formulation.column[block.dual] for block in problem.blocks]
         spans = np.array([np.bincount(groups, weights)[groups] for groups in map(packing.groups, problem.blocks)])
@@ -121,13 +121,13 @@ class Jacobian:
         return from_triplets(system.comm, packing.size, *entries)
 
     def convex_controls(self) -> int:
-        """At how many nodes and times a control off its bounds is at a minimum of the Hamiltonian."""
+        """Count at how many nodes and times a control off its bounds is at a minimum of the Hamiltonian."""
         pivots = {each.column: each.pivot for each in self.eliminations}
         counts = (np.sum(pivots[column] + 2 * convexity > 0, where=convexity > 0) for column, convexity in self._convex)
         return int(total(self.system.comm, sum(counts)))
 
     def mean_transports(self) -> list[Any]:
-        """Each stock's transport of itself, as a mean over time: what preconditioners work with."""
+        """Return each stock's transport of itself, as a mean over time: what preconditioners work with."""
         transports, size = list(self.system.problem.transports), self.system.space.halo.size
         for (row, column), nodes, others, values, _ in self._flux_triplets(np.mean):
             if row == column < len(transports):

@@ -20,7 +20,7 @@ _ASIDE = 1e-9 * np.array([1.0, 0.73, 0.41])
 
 
 def clock(closure: Closure) -> Values:
-    """The symbols that depend on time alone."""
+    """Return the symbols that depend on time alone."""
     return {"@t": closure.clock, FINAL: closure.final, ACCRUAL: np.exp(closure.discount * closure.clock)}
 
 
@@ -53,7 +53,7 @@ class LocalTerms:
         return [self.model.bounds(control, values) for control in self.hamiltonian.controls]
 
     def guess(self, values: Values, share: float) -> list[Array]:
-        """The user's guess of each control, or else one `share` of the way up its range."""
+        """Return the user's guess of each control, or else one `share` of the way up its range."""
         guesses = []
         for control, (lower, upper) in zip(self.hamiltonian.controls, self.bounds(values), strict=True):
             value = inside(lower, upper, share) if control.guess is None else evaluate(control.guess, values)

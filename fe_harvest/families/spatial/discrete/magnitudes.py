@@ -90,7 +90,7 @@ class _Sample:
             values[name] = value
 
     def integral(self, part: str, expression: Expr, changes: Values | None = None, signed: bool = False) -> float:
-        """Over the part, as a mean over the times. What is not finite is left out."""
+        """Integrate over the part, as a mean over the times. What is not finite is left out."""
         points, density = self.space.points(part), evaluate(expression, self.values[part] | (changes or {}))
         density = np.nan_to_num(density if signed else abs(density), posinf=0.0, neginf=0.0)
         return float(np.mean(points.integral(np.broadcast_to(density, (len(points.x), len(self.times))))))
@@ -166,7 +166,7 @@ def magnitudes(model: Model, space: Space, factors: Mapping[str, float] | None =
 
 
 def _removal(sample: _Sample, name: str, sizes: dict[str, float]) -> float:
-    """Of a stock by all controls at their typical size, for each unit of water."""
+    """Return what all controls at their typical size remove of a stock, for each unit of water."""
     harvests = (control for control in sample.model.controls if name in control.removal)
     taken = (sizes[c.name] * sample.integral(c.on, derivative(c.removal[name], c.name)) for c in harvests)
     return sum(taken) / sample.space.measure()
@@ -179,7 +179,7 @@ def _rate_when_scarce(sample: _Sample, name: str, growth: Expr, sizes: dict[str,
 
 
 def _effort_size(sample: _Sample, control: Control, sizes: dict[str, float], rate: float) -> float:
-    """The width of its range, or the effort that would take the stock at its natural `rate` if that is far less."""
+    """Return the width of its range or, if far less, the effort that takes the stock at its natural `rate`."""
     values, candidates = sample.values[control.on], []
     lower, upper = sample.model.bounds(control, values)
     if control.lower is not None and control.upper is not None:
@@ -195,7 +195,7 @@ def _effort_size(sample: _Sample, control: Control, sizes: dict[str, float], rat
 
 
 def _profit_in_play(sample: _Sample, sizes: dict[str, float]) -> tuple[float, dict[str, float]]:
-    """Σ |stock · ∂H/∂stock| without the costates, or else the same for the controls; and each |∂H/∂stock|."""
+    """Return Σ |stock · ∂H/∂stock| without the costates, or else the same for the controls; and each |∂H/∂stock|."""
     model, stocks = sample.model, [species.name for species in sample.model.species]
     unpriced = {costate(name): 0.0 for name in stocks}
     unpriced[FINAL] = 1 / model.horizon if model.horizon else 0.0

@@ -52,7 +52,7 @@ class Meshes:
         return self._on(levels)
 
     def first_nodal_with_tasks(self) -> tuple[Space, TaskPool]:
-        """A copy if it is small, even where the other meshes are all distributed."""
+        """Return the first mesh as a copy if it is small, even where the other meshes are all distributed."""
         meshes, hierarchy = self, self.hierarchy
         if hierarchy and hierarchy.comm.size > 1 and self._levels and not self._levels.has_copies:
             meshes = self._on(Levels(hierarchy, hierarchy.own_copy(self._nodal[1])))
@@ -127,7 +127,7 @@ class Meshes:
 
 def hierarchy_for(model: Model, comm: Comm, bytes_per_node: BytesPerNode) -> MeshHierarchy:
     def length(x: Array, projection: Projection | None) -> float:
-        """The shortest length over which a stock changes."""
+        """Return the shortest length over which a stock changes."""
         values = model.values_near(x, projection) | dict.fromkeys(model.integrals, 1.0)
         values |= {"@t": (model.period or model.horizon or 0.0) / 3}
         values |= {s.name: evaluate(s.initial, values) for s in model.species}

@@ -46,12 +46,12 @@ class Packing:
                 self.size += int(count)
 
     def groups(self, block: Block) -> Array:
-        """Which of the block's values holds at each time."""
+        """Return which of the block's values holds at each time."""
         times = np.arange(self.shape[2])
         return {"time": times, "period": self.closure.years, "constant": 0 * times}[block.timing]
 
     def summed(self, rows: Array) -> Array:
-        """The equation of each value, repeated as the value is: summed over its nodes, and averaged over its times."""
+        """Return each value's equation, summed over its nodes, averaged over its times, and repeated as it is."""
         rows = rows.copy() if self._pieces else rows
         for piece in self._pieces:
             rows[:, piece.column] = self._reduced(piece, rows[:, piece.column])[..., piece.groups]
@@ -69,7 +69,7 @@ class Packing:
         return np.concatenate(flat) if self._pieces else flat[0]
 
     def picked(self, values: Array) -> Array:
-        """Flat, of values that repeat as the unknowns do."""
+        """Return a flat array of values that repeat as the unknowns do."""
         flat = [values[:, : self.fields].ravel()]
         for piece in self._pieces:
             nodes = slice(int(self.comm.rank == 0)) if piece.nodes is None else piece.nodes
@@ -77,7 +77,7 @@ class Packing:
         return np.concatenate(flat)
 
     def unpack_rows(self, flat: Array) -> Array:
-        """Rows that `pack_rows` takes to `flat`."""
+        """Return the rows that `pack_rows` takes to `flat`."""
         rows = self.unpack(flat)
         for piece in (piece for piece in self._pieces if piece.nodes is None):
             rows[:, piece.column] *= self._shares[:, piece.column, None]

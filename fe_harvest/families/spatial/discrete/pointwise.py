@@ -67,7 +67,7 @@ class Triplets(NamedTuple):
 
 
 def linear_triplets(mass: Any, transports: Sequence[Any], in_time: Sequence[Any]) -> Iterator[Triplets]:
-    """Of mass ⊗ time operator + transport, for each field."""
+    """Yield the entries of mass ⊗ time operator + transport, for each field."""
     nodes, others, masses = _entries(mass)
     for f, (transport, operator) in enumerate(zip(transports, in_time, strict=True)):
         times, other_times, rates = _entries(operator)
@@ -77,7 +77,7 @@ def linear_triplets(mass: Any, transports: Sequence[Any], in_time: Sequence[Any]
 
 
 def _entries(matrix: Any) -> tuple[Array, Array, Array]:
-    """Rows, columns and values. On small systems SciPy's own conversion costs more than the factorisation."""
+    """Return rows, columns and values. On small systems SciPy's own conversion costs more than the factorisation."""
     matrix = matrix if matrix.format in ("csr", "csc") else matrix.tocsr()
     outer = np.repeat(np.arange(len(matrix.indptr) - 1), np.diff(matrix.indptr))
     return (outer, matrix.indices, matrix.data) if matrix.format == "csr" else (matrix.indices, outer, matrix.data)
@@ -91,7 +91,7 @@ def pointwise_triplets(pointwise: Pointwise) -> Iterator[Triplets]:
 
 
 def places(triplets: Sequence[Triplets], index: Array) -> tuple[Array, Array, list[tuple[int, ...]]]:
-    """The rows and columns of all entries, given each (node, column, time)'s `index`, and each block's shape."""
+    """Return the rows and columns of all entries, given each (node, column, time)'s `index`, and each block's shape."""
     rows = [index[:, each.key[0], each.times[0]][each.rows] for each in triplets]
     columns = [index[:, each.key[1], each.times[1]][each.columns] for each in triplets]
     return np.concatenate(rows, axis=None), np.concatenate(columns, axis=None), [each.shape for each in rows]
@@ -103,7 +103,7 @@ def indexed(
     factors: tuple[Array, Array] | None = None,
     row_index: Array | None = None,
 ) -> tuple[Array, Array, Array]:
-    """Rows, columns and values, given each (node, column, time)'s `index` and the `factors` of rows and columns.
+    """Return rows, columns and values, given each (node, column, time)'s `index` and the `factors` of rows and columns.
 
     What has a negative index is left out.
     """

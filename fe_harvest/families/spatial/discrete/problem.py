@@ -71,11 +71,11 @@ class DiscreteProblem:
         return DiscreteProblem, (self.model, self.space, *kind)
 
     def varied(self, model: Model, space: Space | None = None) -> "DiscreteProblem":
-        """The same unknowns for a model with other parameter values."""
+        """Return the same unknowns for a model with other parameter values."""
         return DiscreteProblem(model, space or self.space, self.formulation.controls, self.floors, like=self)
 
     def given(self) -> "DiscreteProblem":
-        """The state equations alone, for controls that are given at the same points."""
+        """Return the state equations alone, for controls that are given at the same points."""
         return DiscreteProblem(self.model, self.space, "given", self.floors, like=self)
 
     def points(self, part: str) -> Points:
@@ -93,7 +93,10 @@ class DiscreteProblem:
         return LocalTerms(self.model, part, self.formulation.hamiltonians[part], points, constants)
 
     def _is_held(self, species: Species, nodes: Array) -> Array:
-        """Which nodes lie on a fixed edge. Its density is no choice, and Nitsche's method meets it only nearly."""
+        """Return which nodes lie on a fixed edge.
+
+        Its density is no choice, and Nitsche's method meets it only nearly.
+        """
         return np.isin(nodes, np.concatenate([[], *(self.space.nodes(edge).nodes for edge in species.fixed)]))
 
     def _transport(self, s: int, like: "DiscreteProblem | None") -> Any:
@@ -117,7 +120,7 @@ class DiscreteProblem:
         return np.column_stack(stocks)[: self.space.halo.owned].astype(float)
 
     def starting_from(self, stock: Array) -> Array:
-        """Unknowns shaped (owned node, column) with this stock, typical totals, and nothing else."""
+        """Return unknowns shaped (owned node, column) with this stock, typical totals, and nothing else."""
         unknowns = np.zeros((len(stock), len(self.blocks)))
         unknowns[:, : self.count] = stock
         for column in self.formulation.columns("total", "price"):
@@ -148,13 +151,13 @@ class DiscreteProblem:
         return [self.rule(terms) for terms in self.parts.values()]
 
     def evaluated(self, rules: Sequence[Given], unknowns: Array, closure: Closure) -> Iterator[tuple[Given, Values]]:
-        """Each part's rule, with the value of every symbol at its points."""
+        """Yield each part's rule, with the value of every symbol at its points."""
         local, now = self.space.halo.fill(unknowns), clock(closure)
         for rule in rules:
             yield rule, rule.values(rule.terms.points.gather(local), now)
 
     def accounts(self, unknowns: Array, closure: Closure, rules: Sequence[Given] | None = None) -> dict[str, Array]:
-        """Profit, catch, totals, mean stock and mean effort at each time, by a table's headers."""
+        """Return profit, catch, totals, mean stock and mean effort at each time, by a table's headers."""
         names, times = [species.name for species in self.model.species], unknowns.shape[2]
         summed = ["profit", *(f"catch_{name}" for name in names)]
         table = {header: np.zeros(times) for header in summed}
@@ -175,7 +178,7 @@ class DiscreteProblem:
         return table
 
     def headers(self) -> dict[str, int]:
-        """The columns of stocks, shadow prices and totals, by their names in tables and files."""
+        """Return the columns of stocks, shadow prices and totals, by their names in tables and files."""
         prefixes = {"stock": "stock", "costate": "shadow_price", "total": "total"}
         return {
             f"{prefixes[block.kind]}_{block.subject}": column
@@ -193,7 +196,7 @@ class DiscreteProblem:
         return np.array([sizes[block.name] for block in self.blocks])
 
     def scales(self, *arrays: Array) -> Array:
-        """The size of each column of these unknowns, with a floor for one that is nearly zero everywhere."""
+        """Return the size of each column of these unknowns, with a floor for one that is nearly zero everywhere."""
         scales = self.typical.copy()
         for column in self.formulation.columns("stock", "costate", "total", "price"):
             found = (largest(self.comm, abs(array[:, column])) for array in arrays if column < array.shape[1])
@@ -205,14 +208,14 @@ class DiscreteProblem:
         return scales
 
     def distance(self, a: Array, b: Array, scales: Array | None = None) -> float:
-        """The root mean square difference of two stocks, relative to their size."""
+        """Return the root mean square difference of two stocks, relative to their size."""
         a, b = a[:, : self.count], b[:, : self.count]
         scales = self.scales(a, b) if scales is None else scales
         squares = (((a - b) / scales[: self.count]) ** 2).sum(axis=1)
         return float(np.sqrt(total(self.comm, self.space.volumes @ squares) / self.space.measure()))
 
     def negative_stocks(self, unknowns: Array, slack: float = _UNDERSHOOT) -> list[str]:
-        """The stocks that start non-negative, and are negative by more than this share of their size."""
+        """Return the stocks that start non-negative, and are negative by more than this share of their size."""
         sizes, nodes = self.scales(unknowns[:, : self.count]), np.arange(len(unknowns))
         return [
             species.name

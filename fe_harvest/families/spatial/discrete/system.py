@@ -61,7 +61,7 @@ class OptimalitySystem:
 
     @functools.cached_property
     def row_weights(self) -> tuple[Array, Array]:
-        """Factors by (node, column, 1) and (column, time).
+        """The factors of the rows, by (node, column, 1) and (column, time).
 
         They make the norm of a residual the root mean square of the relative change that would satisfy it.
         """
@@ -110,11 +110,11 @@ class OptimalitySystem:
         return self.packing.unpack(flat) * self.scales[:, None]
 
     def mean_square_weights(self) -> Array:
-        """For the packed unknowns at one time: makes the sum of weights · x² a mean square, whatever the mesh."""
+        """Return weights that make Σ weights · x² a mean square of the packed unknowns at one time."""
         return self.packing.pack_rows((self.problem.weights / self.problem.extents)[..., None])
 
     def linear_terms(self, local: Array, with_source: bool = False) -> Array:
-        """Time operators and constant transport, summed over this rank's cells."""
+        """Return the time operators and constant transport, summed over this rank's cells."""
         rows = np.empty_like(local)
         rows[:, len(self.transports) :] = 0
         for f, (operator, transport) in enumerate(zip(self.operators, self.transports, strict=True)):
@@ -127,7 +127,7 @@ class OptimalitySystem:
         return rows
 
     def rows(self, unknowns: Array) -> Array:
-        """The residual before it is scaled and packed."""
+        """Return the residual before it is scaled and packed."""
         local, now = self.space.halo.fill(unknowns), clock(self.closure)
         rows = self.linear_terms(local, with_source=True)
         for rule in self.rules:
@@ -143,7 +143,7 @@ class OptimalitySystem:
         return self.space.halo.sum(rows)
 
     def objective(self, unknowns: Array) -> Array:
-        """The profit at each time, with the terminal value at the last."""
+        """Return the profit at each time, with the terminal value at the last."""
         value = np.zeros(len(self.closure.times))
         for rule, values in self.problem.evaluated(self.rules, unknowns, self.closure):
             points = rule.terms.points
@@ -152,7 +152,7 @@ class OptimalitySystem:
         return np.asarray(total(self.comm, value))
 
     def lagrangian(self, unknowns: Array, counted: Array | float = 1.0) -> Array:
-        """At each time: the objective less each multiplier times its equation's residual.
+        """Return at each time the objective less each multiplier times its equation's residual.
 
         It is stationary at a solution, so its error is the residual's squared. `counted` weighs the inequalities.
         """
@@ -166,7 +166,7 @@ class OptimalitySystem:
         return np.asarray(self.objective(unknowns) + total(self.comm, value))
 
     def norm(self, rows: Array) -> float:
-        """Of a residual, with the equations of the pointwise unknowns."""
+        """Return the norm of a residual, with the equations of the pointwise unknowns."""
         pointwise = [c for c, block in enumerate(self.problem.blocks) if block.is_pointwise]
         by_node, by_time = self.row_weights
         squares = np.sum(self.weigh(rows) ** 2) + np.sum(

@@ -47,12 +47,12 @@ class Block:
 
 
 def state_blocks(model: Model) -> list[Block]:
-    """What a given policy determines."""
+    """Return what a given policy determines."""
     return [block for block in canonical_blocks(model) if block.kind in ("stock", "total")]
 
 
 def canonical_blocks(model: Model) -> list[Block]:
-    """Stocks, costates, totals and prices, in that order."""
+    """Return stocks, costates, totals and prices, in that order."""
     stocks = [species.name for species in model.species]
     return [
         *(Block(name, "stock", costate(name)) for name in stocks),
@@ -63,7 +63,7 @@ def canonical_blocks(model: Model) -> list[Block]:
 
 
 def kept_blocks(model: Model, inequalities: Sequence[Inequality]) -> list[Block]:
-    """The canonical blocks, then the controls, then a multiplier for each inequality."""
+    """Return the canonical blocks, then the controls, then a multiplier for each inequality."""
     controls = (Block(c.name, "control", c.name, c.on, varies_in_space(model, c), timing(c)) for c in model.controls)
     multipliers = (
         Block(i.multiplier, "multiplier", i.multiplier, i.part, i.varies_in_space, i.timing, i.is_whole)

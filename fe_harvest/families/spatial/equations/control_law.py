@@ -25,7 +25,7 @@ _NOISE = 1e-13
 
 
 def maximise(h: Hamiltonian, values: Values, bounds: Bounds, start: list[Array]) -> list[Array]:
-    """Sets the controls in `values` and returns them. NaN marks a point without a maximum."""
+    """Set the controls in `values` and return them. NaN marks a point without a maximum."""
     values.update(zip(h.efforts, start, strict=True))
     coupled = any(i != j for i, j in h.margins_by_efforts.keys)
     for _ in range(_MOST_ROUNDS):
@@ -41,7 +41,7 @@ def maximise(h: Hamiltonian, values: Values, bounds: Bounds, start: list[Array])
 
 
 def _maximise_one(h: Hamiltonian, j: int, values: Values, lower: Numbers, upper: Numbers) -> Array:
-    """Newton's method on the margin, kept inside a bracket of its change of sign."""
+    """Apply Newton's method on the margin, kept inside a bracket of its change of sign."""
     name, start = h.efforts[j], values[h.efforts[j]]
 
     def margin_at(bound: Numbers, inward: float) -> Numbers:
@@ -73,7 +73,7 @@ def _maximise_one(h: Hamiltonian, j: int, values: Values, lower: Numbers, upper:
 
 
 def _between(left: Array, right: Array, lower: Numbers) -> Array:
-    """A point that shrinks the bracket, by orders of magnitude while its scale is unknown."""
+    """Return a point that shrinks the bracket, by orders of magnitude while its scale is unknown."""
     middle = np.where(left == lower, left + (right - left) / 16, (left + right) / 2)
     upward = np.where(np.isinf(left), 0.0, left + np.maximum(1.0, 8 * abs(left)))
     downward = right - np.maximum(1.0, 8 * abs(right))
@@ -87,7 +87,7 @@ def _free(h: Hamiltonian, values: Values, bounds: Bounds) -> list[Array]:
 
 
 def _inverse_curvature(h: Hamiltonian, values: Values, free: list[Array]) -> Entries:
-    """The inverse of H's Hessian in the controls that are off their bounds."""
+    """Return the inverse of H's Hessian in the controls that are off their bounds."""
     hessian = h.margins_by_efforts(values)
     if all(i == j for i, j in hessian):
         return {(i, j): np.where(free[i], 1 / entry, 0.0) for (i, j), entry in hessian.items()}
@@ -103,7 +103,7 @@ def _inverse_curvature(h: Hamiltonian, values: Values, free: list[Array]) -> Ent
 
 
 def _joint_step(h: Hamiltonian, values: Values, bounds: Bounds) -> None:
-    """Newton's step in all free controls, where it helps: one at a time can zigzag for long."""
+    """Take Newton's step in all free controls, where it helps: one at a time can zigzag for long."""
     free = _free(h, values, bounds)
     margins = [np.where(f, margin, 0.0) for f, margin in zip(free, h.margins(values), strict=True)]
     trial = dict(values)
@@ -116,7 +116,7 @@ def _joint_step(h: Hamiltonian, values: Values, bounds: Bounds) -> None:
 
 
 def response(h: Hamiltonian, values: Values, bounds: Bounds) -> Entries:
-    """What the controls' reaction adds to the rates' Jacobian, by implicit differentiation."""
+    """Return what the controls' reaction adds to the rates' Jacobian, by implicit differentiation."""
     free = _free(h, values, bounds)
     mixed = {(u, f): np.where(free[u], entry, 0.0) for (u, f), entry in h.margins_by_columns(values).items()}
     effects = h.rates_by_efforts(values, mixed)

@@ -74,7 +74,7 @@ class Formulation:
         self.fluxes = {part: FluxKernels(expression, self.blocks) for part, expression in fluxes.items()}
 
     def _assembled_once(self, model: Model, integrand: Integrand) -> bool:
-        """Takes a term that is bilinear in one stock and its costate, with coefficients that never change."""
+        """Take a term that is bilinear in one stock and its costate, with coefficients that never change."""
         changing = {"@t", *(block.name for block in canonical_blocks(model))}
         partials = [Partial.labelled(label) for label in names_in(integrand.expression)]
         for s, species in enumerate(model.species):
@@ -87,7 +87,7 @@ class Formulation:
         return False
 
     def _given(self, model: Model, acting: Sequence[Control]) -> Callable[[Expr], Expr]:
-        """Puts the policy, held within its bounds, in the place of the controls."""
+        """Put the policy, held within its bounds, in the place of the controls."""
         if self.controls != "given":
             return lambda term: softened(term, model.species) if self.controls == "kept" else term
         efforts = {}
@@ -118,7 +118,7 @@ _LOWERED: "weakref.WeakKeyDictionary[Species, dict[tuple[object, ...], Formulati
 def formulation(
     model: Model, dimension: int, degree: int, controls: Controls, floors: Sequence[str] = ()
 ) -> Formulation:
-    """Lowered once for all meshes and parameter values of a model."""
+    """Return the formulation, which is lowered once for all meshes and parameter values of a model."""
     known, key = _LOWERED.setdefault(model.species[0], {}), (model.controls, dimension, degree, controls, *floors)
     if key not in known:
         known[key] = Formulation(model, dimension, degree, controls, floors)

@@ -58,7 +58,7 @@ class Hamiltonian:
 
     @functools.cached_property
     def rates(self) -> SparseKernel:
-        """By column, what multiplies the test function of its equation."""
+        """What multiplies the test function of each equation, by column."""
         return SparseKernel(dict(enumerate(self._rates)))
 
     @functools.cached_property
@@ -99,12 +99,12 @@ class Hamiltonian:
 
     @functools.cached_property
     def curvatures(self) -> list[Expr]:
-        """∂²H/∂u² of each control."""
+        """The curvature ∂²H/∂u² of each control."""
         return [derivative(derivative(self.expression, u), u) for u in self.efforts]
 
     @functools.cached_property
     def _margins(self) -> list[Expr]:
-        """∂H/∂u of each control, less the pull of the penalty."""
+        """The margin ∂H/∂u of each control, less the pull of the penalty."""
         return [
             derivative(self.expression, u) - symbol(PENALTY) * (symbol(u) - symbol(anchor(u))) for u in self.efforts
         ]
@@ -126,7 +126,10 @@ class Hamiltonian:
         return SparseKernel.jacobian(self._margins, self.columns)
 
     def rates_by_efforts(self, values: Values, mixed: dict[tuple[int, int], Numbers]) -> dict[tuple[int, int], Numbers]:
-        """By control and equation. Second derivatives commute, so these are the `mixed` ones of the margins."""
+        """Return the derivatives by control and equation.
+
+        Second derivatives commute, so these are the `mixed` ones of the margins.
+        """
         return {(effort, self.equation_of[column]): entry for (effort, column), entry in mixed.items()}
 
 

@@ -13,7 +13,7 @@ _NEXT_TO_NOTHING = 1e-200
 
 
 def scarce(species: str) -> str:
-    """The symbol of the level below which a stock is scarce."""
+    """Return the symbol of the level below which a stock is scarce."""
     return f"@scarce {species}"
 
 
@@ -35,13 +35,13 @@ def _is_fractional_power(node: Expr) -> bool:
 
 
 def has_root_of(model: Model, name: str) -> bool:
-    """Whether some formula takes a root or a logarithm of it, and so ends at zero."""
+    """Return whether some formula takes a root or a logarithm of it, and so ends at zero."""
     nodes = (node for term in model.terms.values() for node in unique_pre_traversal(ufl.as_ufl(term)))
     return any(name in names_in(n) for n in nodes if _is_fractional_power(n) or isinstance(n, ufl.classes.Ln))
 
 
 def softened(term: Expr, species: Sequence[Species]) -> Expr:
-    """With each fractional power f of a stock v continued smoothly through zero, where it has no derivative.
+    """Continue each fractional power f of a stock v smoothly through zero, where it has no derivative.
 
     Below the scarce level δ it becomes f(0) + (f(m) − f(0)) v / m, for m = (v² + δ²) / 2δ.
     """

@@ -59,7 +59,7 @@ SIMPLE_POLICIES = (REBUILDING, FISHING_OUT, MODEST)
 
 
 def patterned_guesses(problem: DiscreteProblem, count: int) -> list[SimplePolicy]:
-    """Ever shorter waves along the water's long axes."""
+    """Return ever shorter waves along the water's long axes."""
     if not problem.space.dimension:
         return []
     low, high = problem.space.tagged.extent()
@@ -86,7 +86,7 @@ def _rules(problem: DiscreteProblem, start: Array, policy: SimplePolicy) -> list
 
 
 def stock_under(problem: DiscreteProblem, start: Array, policy: SimplePolicy) -> History:
-    """Until it settles or can be followed no further."""
+    """Follow the stock until it settles or can be followed no further."""
     now = closures.steady(0.0, (problem.model.period or problem.model.horizon or 0.0) / 2)
     # A stock that is left alone may creep away from a threshold, which a loose solve would not see.
     history, tolerance = [(0.0, start)], min(_TOLERANCE, policy.effort**2)
@@ -97,7 +97,7 @@ def stock_under(problem: DiscreteProblem, start: Array, policy: SimplePolicy) ->
 
 
 def left_alone(problem: DiscreteProblem, start: Array) -> Course:
-    """As `stock_under` next to no effort, but true in its times."""
+    """Follow the stock under next to no effort as `stock_under` does, but true in its times."""
     rules = _rules(problem, start, SimplePolicy("waiting", _NO_EFFORT))
     return simulated(_state_equations(problem), lambda _: rules, start, StepControl(_TOLERANCE))
 
@@ -129,7 +129,7 @@ def first_guess(
 
 
 def _efforts(given: DiscreteProblem, terms: LocalTerms, stock: Array, policy: SimplePolicy) -> Values:
-    """At the points of one part. Bounds that change are applied later, so the widest count here."""
+    """Return the efforts at the points of one part. Bounds that change are applied later, so the widest count here."""
     model, space, share = given.model, given.space, np.full((len(terms.points.x), 1), policy.effort)
     if policy.pattern:
         (axis, waves), (low, high) = policy.pattern, space.tagged.extent()

@@ -57,7 +57,7 @@ class Recovery:
         return max(float(np.exp(-self.problem.discount * self.time)), _LEAST_WORTH)
 
     def resolved_by(self, closure: Closure) -> Closure:
-        """With short steps until twice the time of recovery, since fishing delays it."""
+        """Return the closure with short steps until twice the time of recovery, since fishing delays it."""
         grid, until = closure.grid, 2 * self.time
         assert grid is not None
         while closure.tail == 1 and grid.edges[-1] < min(until, _WORTHLESS / grid.discount):

@@ -46,7 +46,7 @@ def after_waiting(recovery: Recovery, start: Array) -> Solution:
 
 
 def _preceded(plan: Solution, edges: Array, stocks: Array) -> Solution:
-    """A guess that passes through these stocks, with the plan's first efforts and prices, and then follows the plan."""
+    """Return a guess that passes through these stocks with the plan's first efforts, and then follows the plan."""
     problem, grid = plan.problem, plan.closure.grid
     assert grid is not None
     waiting = TimeGrid(edges, problem.discount).times

@@ -49,7 +49,7 @@ class Factorisation(Direct):
             super().__init__(system.comm, self.matrix, pivot=pivot)
 
     def takes(self, jacobian: Jacobian) -> bool:
-        """Factorise this Jacobian in the place of the last, if its entries lie in the same places. Collective."""
+        """Return how the entries lie. On one problem, a block's nodes follow from its key and their number."""
         system = jacobian.system
         if system.problem is not self._problem or self.has_failed:
             return False

@@ -21,7 +21,7 @@ _LEAST_GAP = 1e-3
 
 
 def feedback(problem: DiscreteProblem, transports: list[Any], pointwise: Pointwise, costates: Array) -> Array:
-    """The matrix P of δ costates ≈ P δ stocks, from the Riccati equation of one mode in space.
+    """Return the matrix P of δ costates ≈ P δ stocks, from the Riccati equation of one mode in space.
 
     The mode has the shape of the costates, which are large where the stock matters to the catch. In a game P has
     a square block for each player.
@@ -53,7 +53,7 @@ def _damping(riccati: Array) -> Array:
 
 
 def reaction(entries: Entries, gain: Array) -> Entries:
-    """What feedback adds to the derivatives in the stocks: B P for the stocks' rates, and −P B P for the costates'.
+    """Return what feedback adds to the derivatives in the stocks: B P to their rates, −P B P to the costates'.
 
     B is the derivative of the stocks' rates in the costates.
     """
@@ -70,7 +70,7 @@ def reaction(entries: Entries, gain: Array) -> Entries:
 
 
 def among_costates(entries: Entries, gain: Array) -> Entries:
-    """The transpose of D + P B, where D is the derivative of the costates' rates in the costates."""
+    """Return the transpose of D + P B, where D is the derivative of the costates' rates in the costates."""
     count = gain.shape[1]
     found: Entries = {(j - count, i - count): entry for (i, j), entry in entries.items() if min(i, j) >= count}
     for (i, j), entry in entries.items():

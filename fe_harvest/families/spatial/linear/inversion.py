@@ -50,7 +50,7 @@ class InvertibleJacobian(Jacobian):
         return rescue.solve(b)
 
     def step(self, rows: Array, accuracy: float) -> Array:
-        """The change of all unknowns, pointwise ones too, that takes the residual `rows` down to this norm."""
+        """Return the change of all unknowns, pointwise ones too, that takes the residual `rows` down to this norm."""
         system, rows = self.system, -rows
         for column, pivot, below, _ in self.eliminations:
             for row, entry in below.items():

@@ -105,7 +105,7 @@ class SolverPolicy:
         return bool(_unknowns(jacobian) <= PETSc.Options().getInt("harvest_direct_limit", int(limit)))
 
     def rescue(self, jacobian: Jacobian, failed: Linear) -> Linear | None:
-        """A factorisation in the place of GMRES, now and from now on, if that can be afforded."""
+        """Put a factorisation in the place of GMRES, now and from now on, if that can be afforded."""
         system = jacobian.system
         permitted = len(system.closure.steps) == 1 or system.space.dimension == 1 or self.last_resort
         if (
@@ -136,7 +136,7 @@ class SolverPolicy:
 
     @staticmethod
     def for_sweep(problem: DiscreteProblem, matrix: Any, shift: float, symmetric: bool) -> StageInverse:
-        """The solver of one stage of a sweep, whose matrix holds the mass `shift` times."""
+        """Return the solver of one stage of a sweep, whose matrix holds the mass `shift` times."""
         comm, dimension, size = problem.comm, problem.space.dimension, matrix.getSize()[0]
         limit = PETSc.Options().getInt("harvest_factorised_limit", _SWEEP_FACTORISED[dimension])
         if dimension < 2 and size <= limit:
@@ -172,7 +172,7 @@ def _unknowns(jacobian: Jacobian) -> int:
 
 
 def _overlap(problem: DiscreteProblem) -> int | None:
-    """The layers of cells by which the ranks' subdomains must overlap, if that is affordable."""
+    """Return the layers of cells by which the ranks' subdomains must overlap, if that is affordable."""
     space = problem.space
     if space.comm.size == 1:
         return 0
@@ -182,7 +182,7 @@ def _overlap(problem: DiscreteProblem) -> int | None:
 
 
 def _reach(problem: DiscreteProblem) -> float:
-    """Over how many cells a disturbance of a stock decays in two dimensions: √(diffusion / rate) / cell size."""
+    """Return over how many cells a disturbance of a stock decays in two dimensions: √(diffusion / rate) / cell size."""
     if problem.fluxes or any(species.flow for species in problem.model.species):
         return math.inf
     # Each node's diagonal entry is about four times the diffusion.
@@ -191,7 +191,10 @@ def _reach(problem: DiscreteProblem) -> float:
 
 
 def _nodal_stiffness(problem: DiscreteProblem) -> float:
-    """The mean rate at which a node exchanges its stock with its neighbours. Where terms are not constant, infinite."""
+    """Return the mean rate at which a node exchanges its stock with its neighbours.
+
+    It is infinite where terms are not constant.
+    """
     if problem.fluxes:
         return math.inf
     space = problem.space

@@ -94,7 +94,7 @@ class Sweeps:
         self._masses: dict[int, Any] = {}
 
     def _closed_loop(self, pointwise: Pointwise, rows: range) -> Pointwise:
-        """The derivatives in the stocks, feedback included, of the rates of the stocks or of the costates."""
+        """Return the derivatives in the stocks, feedback included, of the rates of the stocks or of the costates."""
         closed, first = [], rows.start
         for (points, entries), added in zip(pointwise, self._reactions, strict=True):
             keys = sorted((i, j) for i, j in {*entries, *added} if j < self.count and i in rows)
@@ -146,7 +146,10 @@ class Sweeps:
         return matrix
 
     def inverse(self, closure: Closure, pointwise: Pointwise, is_transposed: bool = False) -> Map:
-        """An approximate inverse of the Jacobian with these pointwise terms. It leaves out what ties a cycle's ends."""
+        """Return an approximate inverse of the Jacobian with these pointwise terms.
+
+        It leaves out what ties a cycle's ends.
+        """
         count, fields, halo, problem = self.count, self.fields, self.space.halo, self.problem
         least = problem.discount / 2 or _LEAST_SHIFT * problem.rate
         steps = []

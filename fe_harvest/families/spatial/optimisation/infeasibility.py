@@ -21,7 +21,7 @@ class Infeasible(SolverError):
 
 
 def no_optimum(failures: list[SolverError], guesses: int) -> Exception:
-    """The error for first guesses that all ended in these failures, or in a negative stock."""
+    """Return the error for first guesses that all ended in these failures, or in a negative stock."""
     infeasible = [error for error in failures if isinstance(error, Infeasible)]
     if infeasible and len(failures) == guesses:
         return min(infeasible, key=lambda error: error.shortfall).refusal()

@@ -9,7 +9,7 @@ from fe_harvest.numerics.parallel import Array
 
 
 def relaxation(problem: DiscreteProblem) -> Array:
-    """For each inequality, 1 if the barrier loosens it and else 0, shaped (inequality, 1).
+    """Return for each inequality 1 if the barrier loosens it and else 0, shaped (inequality, 1).
 
     No policy keeps a stock clear of its floor where it dies out by itself, nor the catch from an empty sea above zero,
     nor a catch below a quota of nothing, and a plain barrier would drive such a multiplier to infinity. These
@@ -23,7 +23,7 @@ def relaxation(problem: DiscreteProblem) -> Array:
 
 
 def barrier_jacobian(solution: Solution, scales: Array | None = None) -> InvertibleJacobian:
-    """The Jacobian at a solution, where each slack is the barrier over its multiplier."""
+    """Return the Jacobian at a solution, where each slack is the barrier over its multiplier."""
     problem, x = solution.problem, solution.unknowns
     densities = solution.barrier * problem.magnitudes.profit / problem.extents
     diagonal = {
@@ -34,7 +34,7 @@ def barrier_jacobian(solution: Solution, scales: Array | None = None) -> Inverti
 
 
 def barrier_residual(solution: Solution) -> float:
-    """The norm of the residual at a solution, where each slack is the barrier over its multiplier."""
+    """Return the norm of the residual at a solution, where each slack is the barrier over its multiplier."""
     problem, system = solution.problem, solution.system()
     rows = system.rows(solution.unknowns)
     for c, loosened in zip(problem.formulation.columns("multiplier"), relaxation(problem), strict=True):

@@ -23,7 +23,10 @@ from fe_harvest.problem.outcome import Fields, Summary, Table
 def nodal_values(
     problem: DiscreteProblem, unknowns: Array, closure: Closure, rule_for: Callable[[LocalTerms], Given] | None = None
 ) -> dict[str, Array]:
-    """Stocks, shadow prices, efforts and switching functions, shaped (node, 1, time). Efforts are 0 off their part."""
+    """Return stocks, shadow prices, efforts and switching functions, shaped (node, 1, time).
+
+    Efforts are 0 off their part.
+    """
     space, now = problem.space, clock(closure)
     local = space.halo.fill(unknowns).copy()
     values = {name: local[:, c] for name, c in problem.headers().items() if problem.blocks[c].is_field}
@@ -52,7 +55,7 @@ def _known(problem: DiscreteProblem, nodes: Points) -> LocalTerms:
 
 
 def limit_prices(solution: Solution) -> dict[str, Array]:
-    """By total, at each time: what one more unit of slack earns per unit of time. It is 0 where no limit binds."""
+    """Return by total and time what one more unit of slack earns per unit of time. It is 0 where no limit binds."""
     problem, prices = solution.problem, dict[str, Array]()
     for i, each in enumerate(problem.formulation.inequalities):
         if each.is_whole:
@@ -66,7 +69,7 @@ def limit_prices(solution: Solution) -> dict[str, Array]:
 
 
 def state_summary(state: Solution, defect: int | None) -> Summary:
-    """Of a steady state, or of a cycle, whose means are taken over the period too."""
+    """Return the summary of a steady state, or of a cycle, whose means are taken over the period too."""
     problem, model, residual = state.problem, state.problem.model, barrier_residual(state)
     noise, state = state.barrier_error, switching.snapped(state)
     means, names = state.means, [species.name for species in model.species]
@@ -111,7 +114,7 @@ def as_fields(problem: DiscreteProblem, frames: Array, values: dict[str, Array],
 
 
 def mean_values(state: Solution) -> dict[str, Array]:
-    """The nodal values of a steady state, or their means over a cycle."""
+    """Return the nodal values of a steady state, or their means over a cycle."""
     values = nodal_values(state.problem, switching.snapped(state).unknowns, state.closure)
     return {name: each @ state.closure.mean[:, None] for name, each in values.items()}
 
@@ -126,7 +129,7 @@ def states_fields(states: list[Solution]) -> Fields:
 
 
 def _limit_levels(solution: Solution) -> Table:
-    """At each time, of the limits that hold at all times."""
+    """Return at each time the levels of the limits that hold at all times."""
     model, times = solution.problem.model, solution.closure.clock
     totals = {name: solution.accounts[f"total_{name}"] for name in model.integrals}
     values = {**model.parameters, "@t": times, **totals}
@@ -138,7 +141,7 @@ def _limit_levels(solution: Solution) -> Table:
 
 
 def as_shown(solution: Solution) -> Solution:
-    """A path or a cycle at time 0 and at the times of its grid."""
+    """Return a path or a cycle at time 0 and at the times of its grid."""
     solution = switching.snapped(solution)
     problem, grid, count = solution.problem, solution.closure.grid, solution.problem.count
     assert grid is not None
@@ -173,7 +176,7 @@ def over_time(solution: Solution) -> tuple[Table, Fields]:
 
 
 def potential(states: list[Solution]) -> Table:
-    """For one species in uniform 1D water: the integral of growth/diffusion, for the phase portrait."""
+    """Return the integral of growth/diffusion, for the phase portrait of one species in uniform 1D water."""
     problem = states[0].problem
     model, species = problem.model, problem.model.species[0]
     uniform = names_in(species.growth) <= {species.name, *model.parameters}

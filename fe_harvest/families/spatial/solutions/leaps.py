@@ -30,7 +30,7 @@ def _leaps(path: Solution) -> Array:
 
 
 def without_leaps(path: Solution) -> Closure | None:
-    """Shorter steps, if a stock leaps up within one."""
+    """Return a guess with shorter steps, if a stock leaps up within one."""
     closure, grid = path.closure, path.closure.grid
     assert grid is not None
     lengths = np.diff(grid.edges)
@@ -41,7 +41,7 @@ def without_leaps(path: Solution) -> Closure | None:
 
 
 def without_last_leap(path: Solution) -> Solution:
-    """A guess whose stock stays as it is at the horizon, if it leapt up in the endless step beyond."""
+    """Return a guess whose stock stays as it is at the horizon, if it leapt up in the endless step beyond."""
     if path.closure.tail != 1 or not _leaps(path)[-1]:
         return path
     return replace(path, unknowns=np.concatenate([path.unknowns[..., :-1], path.unknowns[..., -2:-1]], axis=2))

@@ -17,12 +17,15 @@ def _at_nodes(saved: Saved, problem: DiscreteProblem, name: str) -> Array:
 
 
 def stock(saved: Saved, problem: DiscreteProblem) -> Array:
-    """The last stock, shaped (owned node, species)."""
+    """Return the last stock, shaped (owned node, species)."""
     return np.column_stack([_at_nodes(saved, problem, f"stock_{s.name}")[:, -1] for s in problem.model.species])
 
 
 def unknowns(saved: Saved, problem: DiscreteProblem) -> Array:
-    """At the saved frames. What a run does not store, such as totals and multipliers, is only guessed."""
+    """Return the unknowns at the saved frames.
+
+    What a run does not store, such as totals and multipliers, is only guessed.
+    """
     found = np.repeat(problem.starting_from(stock(saved, problem))[..., None], len(saved.frames), axis=2)
     columns = {name: c for name, c in problem.headers().items() if problem.blocks[c].is_field}
     columns |= {f"effort_{problem.blocks[c].name}": c for c in problem.formulation.columns("control")}
@@ -51,7 +54,10 @@ def edges(saved: Saved) -> Array:
 
 
 def in_time(saved: Saved, values: Array, times: Array) -> Array:
-    """From the saved frames to these times. Beyond its end a run repeats its last period, or holds its last values."""
+    """Interpolate from the saved frames to these times.
+
+    Beyond its end a run repeats its last period, or holds its last values.
+    """
     if "edges" not in saved.facts:
         return values @ np.array([np.interp(times, saved.frames, unit) for unit in np.eye(len(saved.frames))])
     grid = TimeGrid(edges(saved), saved.facts["discount"])

@@ -18,7 +18,7 @@ _ROUNDING = 1e-9
 
 
 def uphill_directions(path: Solution) -> int:
-    """How many independent changes of the policy raise the value to second order. The path keeps its controls.
+    """Return how many independent changes of the policy raise the value to second order. The path keeps its controls.
 
     The Hessian of a Lagrangian has one positive eigenvalue for each multiplier, and one more for each such direction.
     """
@@ -32,7 +32,7 @@ def uphill_directions(path: Solution) -> int:
 
 
 def is_concave(path: Solution) -> bool:
-    """Whether the Hamiltonian, at the path's shadow prices, is concave at every stock and effort that is sampled.
+    """Return whether the Hamiltonian is concave at the path's shadow prices and every stock and effort sampled.
 
     The path is then the global optimum within that range: by Mangasarian's theorem if it keeps its controls, and by
     Arrow's if they are eliminated. Transport must be linear.
@@ -52,14 +52,14 @@ def is_concave(path: Solution) -> bool:
 
 
 def _is_nonlinear(path: Solution, flux: FluxKernels) -> bool:
-    """Whether it has a second derivative in the stocks and totals."""
+    """Return whether it has a second derivative in the stocks and totals."""
     kinds = [block.kind for block in path.problem.blocks]
     pairs = {(kinds[row], kinds[column]) for (row, _), (column, _) in flux.jacobian.keys}
     return any(row in ("costate", "price") and column in ("stock", "total") for row, column in pairs)
 
 
 def _sampled(path: Solution, column: int, share: float, scale: float) -> float:
-    """From nothing, or from the most negative value on the path, to well beyond the greatest."""
+    """Sample from nothing, or from the most negative value on the path, to well beyond the greatest."""
     comm, values = path.problem.comm, path.unknowns[:, column]
     low = -_REACH * max(largest(comm, -values) - 1e-2 * scale, 0.0)
     return low + share * (max(_REACH * largest(comm, values), scale) - low)

@@ -44,7 +44,7 @@ class Solution:
 
     @property
     def binding(self) -> Array:
-        """For each multiplier, from 0 where its inequality is slack to 1 where it binds: z / (z + slack)."""
+        """How far each inequality binds, from 0 where it is slack to 1: z / (z + slack)."""
         columns = self.problem.formulation.columns("multiplier")
         squares = (self.unknowns[:, columns] / self.problem.typical[columns, None]) ** 2
         return np.asarray(squares / (squares + (self.barrier or 1.0)))
@@ -81,7 +81,7 @@ class Solution:
         return self.barrier * len(self.problem.formulation.inequalities) * in_play
 
     def at(self, times: Array) -> Array:
-        """The unknowns at other times. Those that may jump are kept from overshooting."""
+        """Return the unknowns at other times. Those that may jump are kept from overshooting."""
         grid = self.closure.grid
         if grid is None:
             return np.repeat(self.unknowns, len(times), axis=2)
@@ -95,21 +95,21 @@ class Solution:
         return values
 
     def under(self, closure: Closure) -> "Solution":
-        """A guess for another closure."""
+        """Return a guess for another closure."""
         unknowns = self.at(closure.times)
         if closure.tail == self.closure.tail == 1:
             unknowns[..., -1] = self.unknowns[..., -1]
         return replace(self, closure=closure, unknowns=unknowns)
 
     def on(self, problem: DiscreteProblem, start: Array | None = None) -> "Solution":
-        """A guess for another mesh, or for the leading blocks alone."""
+        """Return a guess for another mesh, or for the leading blocks alone."""
         unknowns = moved(self.problem, self.unknowns[:, : len(problem.blocks)], problem)
         barrier = self.barrier * (problem.formulation.controls == "kept")
         return Solution(problem, self.closure, unknowns, start, barrier)
 
 
 def moved(source: DiscreteProblem, unknowns: Array, target: DiscreteProblem) -> Array:
-    """Interpolated to another mesh. What lives on a part is taken from that part's nodes alone."""
+    """Interpolate to another mesh. What lives on a part is taken from that part's nodes alone."""
     old, new = source.space, target.space
     if old is new:
         return unknowns
@@ -128,7 +128,10 @@ def moved(source: DiscreteProblem, unknowns: Array, target: DiscreteProblem) -> 
 
 
 def exhausted(solution: Solution) -> list[str]:
-    """The stocks that were there at first, and are gone at the last time. A barrier may leave one just below zero."""
+    """Return the stocks that were there at first, and are gone at the last time.
+
+    A barrier may leave one just below zero.
+    """
     problem, accounts = solution.problem, solution.accounts
     means = total(problem.comm, problem.space.volumes @ problem.initial) / problem.space.measure()
     return [

@@ -13,7 +13,7 @@ _BELOW_FLOOR = 1e-6
 
 
 def is_constrained(model: Model) -> bool:
-    """Whether the case has a limit, a floor of its own, a tied control, or a capacity that follows the unknowns."""
+    """Return whether the case has a limit, its own floor, a tied control, or a capacity that follows the stock."""
     unknowns = {*(species.name for species in model.species), *model.integrals}
     bounds = [bound for control in model.controls for bound in (control.lower, control.upper) if bound is not None]
     is_tied = any(not varies_in_space(model, control) or timing(control) != "time" for control in model.controls)
@@ -22,23 +22,23 @@ def is_constrained(model: Model) -> bool:
 
 
 def needs_inequalities(problem: DiscreteProblem) -> bool:
-    """Whether the controls cannot be eliminated point by point, or a floor may be reached."""
+    """Return whether the controls cannot be eliminated point by point, or a floor may be reached."""
     return bool(is_constrained(problem.model) or problem.magnitudes.linear or problem.magnitudes.exhaustible)
 
 
 def has_control_law(problem: DiscreteProblem) -> bool:
-    """Whether the long run is a root of the canonical system, with its controls eliminated."""
+    """Return whether the long run is a root of the canonical system, with its controls eliminated."""
     return not (is_constrained(problem.model) or problem.magnitudes.linear or problem.model.period)
 
 
 def breaks_floor(solution: Solution) -> bool:
-    """Whether a solution found without the default floors takes a stock below one."""
+    """Return whether a solution found without the default floors takes a stock below one."""
     problem = solution.problem
     return bool(set(problem.negative_stocks(solution.unknowns, _BELOW_FLOOR)) & set(problem.magnitudes.exhaustible))
 
 
 def reaches_floor(solution: Solution) -> bool:
-    """Whether a floor of a stock binds anywhere, in a solution that keeps its inequalities."""
+    """Return whether a floor of a stock binds anywhere, in a solution that keeps its inequalities."""
     problem = solution.problem
     floors = [each.subject in problem.magnitudes.exhaustible for each in problem.formulation.inequalities]
     return anywhere(solution.problem.comm, solution.binding[:, floors] > 0.5)

@@ -41,7 +41,10 @@ class AtBounds(NamedTuple):
 
 
 def snapped(solution: Solution) -> Solution:
-    """With each kept control exactly at the bound that binds. The barrier holds it a hair inside."""
+    """Return the solution with each kept control exactly at the bound that binds.
+
+    The barrier holds it a hair inside.
+    """
     problem, unknowns = solution.problem, solution.unknowns.copy()
     if problem.formulation.controls != "kept":
         return solution
@@ -59,7 +62,7 @@ def snapped(solution: Solution) -> Solution:
 
 
 def switching_functions(problem: DiscreteProblem, unknowns: Array) -> dict[str, Array]:
-    """∂H/∂u of each kept linear control at the nodes: the multiplier of its `max` less that of its `min`."""
+    """Return ∂H/∂u of each kept linear control at the nodes: the multiplier of its `max` less that of its `min`."""
     found = {name: np.zeros_like(unknowns[:, 0]) for name in problem.magnitudes.linear}
     for each in (each for each in problem.formulation.inequalities if each.subject in found):
         column = problem.formulation.column[each.multiplier]
@@ -68,7 +71,7 @@ def switching_functions(problem: DiscreteProblem, unknowns: Array) -> dict[str, 
 
 
 def _beside(points: Points, marked: Array) -> Array:
-    """Whether each point, which is a node, shares a cell with a marked one. Collective."""
+    """Return whether each point, which is a node, shares a cell with a marked one. All ranks must call it."""
     space, dofs = points.space, points.space.dofs
     starts = np.arange(len(dofs) + 1) * dofs.shape[1]
     cells = sparse.csr_array((np.ones(dofs.size), dofs.ravel(), starts), shape=(len(dofs), space.halo.size))
@@ -78,7 +81,7 @@ def _beside(points: Points, marked: Array) -> Array:
 
 
 def at_bounds(solution: Solution) -> dict[str, AtBounds]:
-    """By control.
+    """Return where each control is at its bounds.
 
     A linear control jumps from bound to bound, and the mesh leaves a node on that border in between. It counts towards
     each bound by its nearness to it, and is not singular.
@@ -103,7 +106,7 @@ def at_bounds(solution: Solution) -> dict[str, AtBounds]:
 
 
 def shares_at_bounds(solution: Solution) -> dict[str, tuple[Array, Array]]:
-    """For each linear control and time, the shares of its part at its `min`, and at a `max` above that."""
+    """Return for each linear control and time the shares of its part at its `min`, and at a `max` above that."""
     comm, linear = solution.problem.comm, solution.problem.magnitudes.linear
     return {
         name: (total(comm, at.weights @ at.low), total(comm, at.weights @ at.high))
@@ -113,7 +116,7 @@ def shares_at_bounds(solution: Solution) -> dict[str, tuple[Array, Array]]:
 
 
 def regimes(state: Solution) -> dict[str, Shares]:
-    """Of a steady state or a cycle."""
+    """Return the regimes of a steady state or a cycle."""
     found = {}
     for name, shares in shares_at_bounds(state).items():
         low, high = (float(state.closure.mean @ share) for share in shares)
@@ -122,7 +125,7 @@ def regimes(state: Solution) -> dict[str, Shares]:
 
 
 def reserves(state: Solution) -> dict[str, Reserve]:
-    """Of a steady state or a cycle, for each control that is left at its `min` in some places and not in others."""
+    """Return the reserves of a steady state or a cycle, for each control that is at its `min` in some places only."""
     comm, found = state.problem.comm, {}
     for name, at in at_bounds(state).items():
         closed = at.low.min(axis=1)
@@ -145,7 +148,7 @@ def _intervals(x: Array, closed: Array) -> list[list[float]]:
 
 
 def switches(solution: Solution) -> dict[str, list[Switch]]:
-    """The times at which each linear control changes its regime."""
+    """Return the times at which each linear control changes its regime."""
     problem, grid, found = solution.problem, solution.closure.grid, {}
     assert grid is not None
     marks = landmarks(problem.model, grid.edges[-1])
@@ -190,7 +193,7 @@ def _switches(solution: Solution, regimes: Array, effort: Array, marks: Array) -
 
 
 def _past_ringing(means: Array, before: int, after: int, last: int) -> int:
-    """The first step from `after` to `last` whose mean effort does not ring from the jump after the step `before`."""
+    """Return the first step from `after` to `last` whose effort does not ring from the jump after `before`."""
     while after + 2 <= last:
         swing, next_swing = abs(np.diff(means[after : after + 3]))
         if swing <= max(_DECAY * next_swing, _RUNG_OUT * abs(means[before] - means[after])):

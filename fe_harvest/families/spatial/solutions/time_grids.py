@@ -36,7 +36,7 @@ _SWITCH = 0.01
 
 
 def jumps_in_time(model: Model, span: float) -> Array:
-    """The times within `span` at which a comparison of t with parameters changes."""
+    """Return the times within `span` at which a comparison of t with parameters changes."""
     conditions = {c for term in model.terms.values() for c in comparisons_in(term)}
     samples, found = np.linspace(0, span, _SAMPLES + 1), [np.zeros(0)]
     for condition in (c for c in conditions if names_in(c) - set(model.parameters) == {"@t"}):
@@ -53,7 +53,7 @@ def jumps_in_time(model: Model, span: float) -> Array:
 
 
 def landmarks(model: Model, end: float) -> Array:
-    """The times from 0 to `end` that must be edges of steps: the ends, the jumps, and the turns of the period."""
+    """Return the times up to `end` that must be edges of steps: the ends, the jumps, and the period's turns."""
     inner = jumps_in_time(model, model.period or end)
     if model.period:
         starts = model.period * np.arange(np.ceil(end / model.period))
@@ -76,7 +76,7 @@ def _graded_start(edges: Array, problem: DiscreteProblem) -> Array:
 
 
 def long_run_closure(problem: DiscreteProblem) -> Closure:
-    """That of a steady state, or of a cycle if there are seasons."""
+    """Return the closure of a steady state, or of a cycle if there are seasons."""
     model = problem.model
     if model.period is None:
         return closures.steady(problem.discount)
@@ -102,14 +102,14 @@ def path_closure(problem: DiscreteProblem, is_rough: bool = False) -> Closure:
 
 
 def regridded(closure: Closure, grid: TimeGrid, period: float | None) -> Closure:
-    """The same kind of closure on another grid."""
+    """Return the same kind of closure on another grid."""
     if closure.is_finite:
         return closures.finite(grid, period)
     return closures.endless(grid, period) if closure.tail else closures.periodic(grid)
 
 
 def with_edges_at(grid: TimeGrid, times: list[float], model: Model) -> TimeGrid | None:
-    """The nearest edge moves to each of these times, unless it is a landmark. None if they are edges already."""
+    """Move the nearest edge to each of these times, unless it is a landmark. Return None if they are edges already."""
     edges, marks = grid.edges.copy(), landmarks(model, grid.edges[-1])
     for time in times:
         step = int(np.clip(np.searchsorted(edges, time), 1, len(edges) - 1))
@@ -123,7 +123,7 @@ def with_edges_at(grid: TimeGrid, times: list[float], model: Model) -> TimeGrid 
 
 
 def shortened_around(grid: TimeGrid, times: list[float], longest: float) -> TimeGrid | None:
-    """With no longer step within that distance of these times. None if there is none."""
+    """Return a grid with no longer step within that distance of these times, or None if it has none already."""
     shortened = grid
     for _ in range(_MOST_HALVINGS):
         begins, ends, around = shortened.edges[:-1], shortened.edges[1:], np.reshape(times, (-1, 1))
@@ -135,7 +135,7 @@ def shortened_around(grid: TimeGrid, times: list[float], longest: float) -> Time
 
 
 def collocating(closure: Closure, rough: TimeGrid) -> Closure:
-    """With each step split that spans more than two of a rough grid's."""
+    """Return the closure with each step split that spans more than two of a rough grid's."""
     grid = closure.grid
     assert grid is not None
     while (long := np.diff(np.searchsorted(rough.edges, grid.edges)) > 2).any():
@@ -144,7 +144,7 @@ def collocating(closure: Closure, rough: TimeGrid) -> Closure:
 
 
 def lengthened(closure: Closure) -> Closure:
-    """An endless closure with about twice the horizon."""
+    """Return an endless closure with about twice the horizon."""
     grid, period = closure.grid, closure.period
     assert grid is not None
     if period is None:
@@ -156,7 +156,7 @@ def lengthened(closure: Closure) -> Closure:
 
 
 def step_errors(solution: Solution) -> Array:
-    """For each step, an indicator of what it adds to the error of the value.
+    """Return for each step an indicator of what it adds to the error of the value.
 
     It sums the squared jumps of the stocks and costates, which collocation leaves where they are not resolved, and for
     each bound that is reached or left the product of the step and the changes of multiplier and control.

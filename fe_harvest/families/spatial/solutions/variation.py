@@ -23,7 +23,7 @@ _LAYERS = 3
 
 
 def with_parts_at(problem: DiscreteProblem, name: str, value: float) -> tuple[Model, Space]:
-    """The model and its space, with zones and boundaries drawn for this value."""
+    """Return the model and its space, with zones and boundaries drawn for this value."""
     model, space = problem.model, problem.space
     assert model.rebuilt is not None
     with journal.without_notes():
@@ -49,7 +49,7 @@ def restoring_shape(problem: DiscreteProblem, name: str) -> Iterator[None]:
 
 
 def at_parameter(solution: Solution, name: str, value: float, keeps_start: bool = False) -> Solution:
-    """The same unknowns in the changed problem. A shape's mesh is stretched in place."""
+    """Return the same unknowns in the changed problem. A shape's mesh is stretched in place."""
     old, unknowns = solution.problem, solution.unknowns
     if moves_parts(old.model, name):
         problem, unknowns = old.varied(*with_parts_at(old, name, value)), _continued(solution)
@@ -77,7 +77,7 @@ def _closure(closure: Closure, old: Model, new: Model) -> Closure:
 
 
 def neighbour_mean(space: Space, values: Array, weights: Array) -> Array:
-    """The weighted mean of `values`, shaped (owned node, any), over each node's neighbours; NaN where none counts."""
+    """Return the weighted mean of `values` over each owned node's neighbours, or NaN where none counts."""
     joined = space.laplacian.astype(bool).astype(float)
     summed, counted = (space.halo.sum(joined @ space.halo.fill(each)) for each in (values * weights, weights))
     with np.errstate(invalid="ignore"):
@@ -85,7 +85,7 @@ def neighbour_mean(space: Space, values: Array, weights: Array) -> Array:
 
 
 def _continued(solution: Solution) -> Array:
-    """With kept controls and their multipliers continued a little beyond their parts, which may grow."""
+    """Continue kept controls and their multipliers a little beyond their parts, which may grow."""
     problem, unknowns = solution.problem, solution.unknowns.copy()
     for column, block in enumerate(problem.blocks):
         known = problem.weights[:, column, None] > 0

@@ -71,7 +71,7 @@ class SteadyFamily:
         return linearised(self.system(p), x)
 
     def spectrum(self, x: Array, p: float, vectors: bool = False) -> Spectrum:
-        """One eigenvalue of each mirrored pair, mapped so that it crosses zero smoothly.
+        """Return one eigenvalue of each mirrored pair, mapped so that it crosses zero smoothly.
 
         A pair μ, discount − μ that is real or lies on the mirror line has a real product, which
         unlike μ does not turn a corner where the pair meets that line.

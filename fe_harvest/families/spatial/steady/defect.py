@@ -32,7 +32,7 @@ _SAMPLED_POINTS = 40
 def canonical_spectrum(
     state: Solution, precise: bool = False, vectors: bool = False, scales: Array | None = None
 ) -> Spectrum:
-    """Eigenvalues around discount/2, about which the spectrum is symmetric. The index is the defect.
+    """Return the eigenvalues around discount/2, about which the spectrum is symmetric. The index is the defect.
 
     Eigenvalues on that line are their own mirror images and count half, like all others.
     """
@@ -67,12 +67,12 @@ def canonical_spectrum(
 
 
 def _half_width(problem: DiscreteProblem) -> float:
-    """Of the strip about discount/2 in which eigenvalues count."""
+    """Return the half width of the strip about discount/2 in which eigenvalues count."""
     return max(problem.discount / 2, _ON_THE_AXIS * problem.rate)
 
 
 def is_clear(spectrum: Spectrum, problem: DiscreteProblem) -> bool:
-    """Whether all eigenvalues lie so far outside the strip that counts that a finer mesh would leave them there."""
+    """Return whether all eigenvalues lie so far outside the strip that a finer mesh would leave them there."""
     centre = problem.discount / 2
     beyond = abs(spectrum.values.real - centre) - _half_width(problem)
     return bool(np.all(beyond > _CLEAR * abs(spectrum.values - centre)))
@@ -83,7 +83,7 @@ def slowest_decay(spectrum: Spectrum) -> float:
 
 
 def _fastest_oscillation(jacobian: Jacobian, half: float) -> float:
-    """How far from discount/2 an eigenvalue that counts may lie, by local dispersion relations."""
+    """Return how far from discount/2 an eigenvalue that counts may lie, by local dispersion relations."""
     problem, (points, entries) = jacobian.system.problem, jacobian.pointwise[0]
     count, sample = problem.count, slice(None, None, max(1, len(points.x) // _SAMPLED_POINTS))
     _, values = next(problem.evaluated(jacobian.system.rules[:1], jacobian.unknowns, jacobian.system.closure))

@@ -56,7 +56,7 @@ class SteadySearch:
         return sorted(self.states, key=lambda state: self.problem.distance(state.fields, stock))
 
     def completed_near(self, stock: Array) -> "SteadySearch":
-        """With all defects counted, and the side branches of the state nearest to this stock if it has one."""
+        """Count all defects, and add the side branches of the state that is nearest to this stock."""
         defects = [state.defect for state in self.nearest_first(stock)]
         if defects[0]:
             self.switch_from(self.nearest_first(stock)[0])
@@ -90,13 +90,13 @@ class SteadySearch:
         return np.concatenate([stock, self.states[0].fields[:, self.problem.count :]], axis=1)
 
     def look_around(self, start: Array) -> None:
-        """A quick search: from the given stock, and from much more and less than the first state."""
+        """Search quickly: from the given stock, and from much more and less than the first state."""
         stock = self.states[0].fields[:, : self.problem.count]
         for seed in (start, 2 * stock, 4 * stock, stock / 2):
             self._try(self._with_stock(seed), hasty=True)
 
     def search(self) -> "SteadySearch":
-        """Deflation from flat and patterned seeds, then the side branches of what that found."""
+        """Deflate from flat and patterned seeds, and then follow the side branches of what that found."""
         self.look_around(self.problem.initial)
         for seed in self._seeds():
             while len(self.states) < MOST_STATES and self._try(seed, hasty=False):

@@ -103,7 +103,7 @@ def solve_steady(
 
 
 def relax(problem: DiscreteProblem, stock: Array, efforts: list[list[Array]]) -> Array:
-    """A steady stock under fixed efforts."""
+    """Return a steady stock under fixed efforts."""
     given = problem.given()
     by_part = zip(given.parts.values(), efforts, strict=True)
     rules = [Given(terms, dict(zip(terms.hamiltonian.efforts, fixed, strict=True))) for terms, fixed in by_part]
@@ -118,7 +118,10 @@ def relaxation_steps(
     now: Closure,
     tolerance: float = ROUGH_NEWTON.tolerance,
 ) -> Iterator[tuple[float, Array]]:
-    """Times and stocks, by implicit steps that grow to infinity, until the stock settles. Formulas stay at `now`."""
+    """Yield times and stocks, by implicit steps that grow to infinity, until the stock settles.
+
+    Formulas stay at `now`.
+    """
     unknowns, pace, count, time = given.starting_from(stock), given.rate, given.count, 0.0
     scales = first_scales = given.scales(unknowns)
     speed = 0.0
@@ -155,7 +158,7 @@ def relaxation_steps(
 def penalty_continuation(
     problem: DiscreteProblem, stock: Array, efforts: list[list[Array]], policy: SolverPolicy
 ) -> SteadyState:
-    """From fixed efforts to optimal ones, by lowering a penalty on leaving them to zero.
+    """Go from fixed efforts to optimal ones, by lowering a penalty on leaving them to zero.
 
     Each step is an optimum of its own, so it can hold a stock that a fixed effort would collapse.
     """
@@ -206,7 +209,7 @@ def _curvature(problem: DiscreteProblem, held: list[Maximising], fields: Array) 
 
 
 def first_state(problem: DiscreteProblem) -> SteadyState:
-    """The state that is reached from the initial stock and the guessed effort, or next to none."""
+    """Return the state that is reached from the initial stock and the guessed effort, or next to none."""
     attempts = []
     for share in _FIRST_SHARES:
         try:
