@@ -44,7 +44,8 @@ def problems(case: str, changes: dict[str, Any]) -> list[DiscreteProblem]:
 def export(case: str, changes: dict[str, Any], file: str) -> dict[str, int]:
     """The peer's input, so that its time holds neither meshing nor assembly."""
     problem = problems(case, changes)[-1]
-    space, shore = problem.space, problem.space.points(problem.model.controls[0].on)
+    space = problem.space
+    shore = problem.space.points(problem.model.controls[0].on)
     operator = (sparse.diags_array(1 / space.volumes) @ problem.transports[0]).tocoo()
     grid = TimeGrid.graded(0.05, 400, problem.discount, 2.5)
     matrix = {"rows": operator.row, "columns": operator.col, "entries": operator.data}
@@ -67,11 +68,16 @@ def target_of(case: str, changes: dict[str, Any]) -> SteadyState:
 def sweeps(case: str, changes: dict[str, Any]) -> dict[str, float]:
     """A path from a cold start, against marching the stock through the same steps."""
     solver = Approach(target_of(case, changes))
-    problem, grid, start = solver.problem, solver.staying().closure.grid, time.perf_counter()
+    problem = solver.problem
+    grid = solver.staying().closure.grid
+    start = time.perf_counter()
     exact = NewtonSettings(3e-9)
     solver.solve(replace(solver.staying(), start=problem.initial), exact)
-    optimal, start = time.perf_counter() - start, time.perf_counter()
-    given, stock, shared = problem.given(), problem.initial, SolverPolicy()
+    optimal = time.perf_counter() - start
+    start = time.perf_counter()
+    given = problem.given()
+    stock = problem.initial
+    shared = SolverPolicy()
     rules = [Given(terms, dict.fromkeys(terms.hamiltonian.efforts, 0.005)) for terms in given.parts.values()]
     for step in range(len(grid.edges) - 1):
         one = TimeGrid(grid.edges[step : step + 2], problem.discount)
@@ -128,9 +134,11 @@ def baseline() -> dict[str, Any]:
     found = {}
     for name, share in (("from zero", 0.0), ("from full effort", 1.0)):
         problem = Trajectory(scheme, 0.2)
-        layout, controls = problem.layout, problem.layout.start(share)
+        layout = problem.layout
+        controls = problem.layout.start(share)
         WORK.clear()
-        value, before = problem.value(controls), -np.inf
+        value = problem.value(controls)
+        before = -np.inf
         while value - before > 1e-6:
             # The gradient is (1 + q) p − 2 u, and the rule looks at the sign of (1 + q) p alone.
             gradients = layout.densities(problem.gradient(controls))
@@ -142,7 +150,8 @@ def baseline() -> dict[str, Any]:
             best = minimize(
                 lambda s, p=problem, f=along: -p.value(f(s)), [0.3, 0.3], bounds=[(0, 1)] * 2, method="SLSQP"
             )
-            controls, before = along(best.x), value
+            controls = along(best.x)
+            before = value
             value = problem.value(controls)
         found[f"ALG-R {name}"] = [round(value, 5), WORK["forward_sweeps"], WORK["adjoint_sweeps"]]
         WORK.clear()

@@ -41,7 +41,8 @@ def measure(words: list[Any], ranks: int = 1, limit: float = 900, env: dict[str,
 
 def once(command: list[str], environment: dict[str, str], limit: float = 900) -> Measured:
     """Memory is the peak of the ranks' summed resident sets."""
-    peak, ended = 0, threading.Event()
+    peak = 0
+    ended = threading.Event()
 
     def watch() -> None:
         nonlocal peak

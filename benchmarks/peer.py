@@ -11,20 +11,27 @@ import casadi
 import numpy as np
 from scipy import sparse
 
-RHO, ALPHA, BETA = 0.03, 0.3, 0.6
+RHO = 0.03
+ALPHA = 0.3
+BETA = 0.6
 
 
 def solve(file: str) -> float:
     data = np.load(file)
     operator = casadi.DM(sparse.csc_matrix((data["entries"], (data["rows"], data["columns"]))))
-    shore, lengths, volumes = data["shore"].tolist(), data["lengths"], data["volumes"]
-    slopes, weights = data["derivative"], data["weights"].copy()
-    nodes, times = len(volumes), len(weights)
+    shore = data["shore"].tolist()
+    lengths = data["lengths"]
+    volumes = data["volumes"]
+    slopes = data["derivative"]
+    weights = data["weights"].copy()
+    nodes = len(volumes)
+    times = len(weights)
     # The last step is held steady and its profit goes on for ever.
     weights[-1] += np.exp(-RHO * data["horizon"]) / RHO
 
     problem = casadi.Opti()
-    v, catch = problem.variable(nodes, times), problem.variable(len(shore), times)
+    v = problem.variable(nodes, times)
+    catch = problem.variable(len(shore), times)
     onto_nodes = sparse.csc_matrix((lengths / volumes[shore], (shore, range(len(shore)))), (nodes, len(shore)))
     change = casadi.horzcat(casadi.DM.ones(nodes), v) @ casadi.DM(sparse.csc_matrix(slopes.T))
     problem.subject_to(

@@ -74,7 +74,8 @@ class Worker:
         except (EOFError, ConnectionResetError):
             pass
         self.process.join()
-        code, self.process = self.process.exitcode, None
+        code = self.process.exitcode
+        self.process = None
         if code == -signal.SIGPROF:
             return Attempt(f"no answer in {self.seconds:g} s of CPU", self.seconds)
         return Attempt(f"the process hung or crashed (exit code {code})", float("nan"))
@@ -130,7 +131,8 @@ def arguments() -> argparse.Namespace:
 
 def main() -> int:
     options = arguments()
-    kind, worker = KINDS[options.kind], Worker(options.seconds)
+    kind = KINDS[options.kind]
+    worker = Worker(options.seconds)
     verdicts: dict[str, list[int]] = {"right": [], "wrong": [], "failed": []}
     for seed in options.seeds:
         model = kind.draw(seed)
@@ -145,9 +147,12 @@ def main() -> int:
             continue
         answer, seconds = worker.solve(model.case)
         if isinstance(answer, str):
-            verdict, value, remark = "failed", "", answer
+            verdict = "failed"
+            value = ""
+            remark = answer
         else:
-            verdict, value = "right" if kind.is_right(model, answer, oracle) else "wrong", shown(answer)
+            verdict = "right" if kind.is_right(model, answer, oracle) else "wrong"
+            value = shown(answer)
             remark = f"{(answer.value - oracle.value) / abs(oracle.value):+.1e} of the oracle's" if oracle.value else ""
         verdicts[verdict].append(seed)
         if verdict != "right" or not options.not_right:

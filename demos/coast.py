@@ -38,7 +38,8 @@ path = fh.solve(case, start=search, state=bad)
 
 # %%
 x = np.linspace(0, length, 200)
-profiles, history = search.sample("stock_v", x)[:, 0], path.sample("stock_v", x)[:, 0]
+profiles = search.sample("stock_v", x)[:, 0]
+history = path.sample("stock_v", x)[:, 0]
 figure, (left, middle, right) = plt.subplots(1, 3, figsize=(13, 3.6), layout="constrained")
 for state, profile in zip(states[:4], profiles.T, strict=False):
     left.plot(x, profile, label=f"value {state['value']:.3f}, defect {state['defect']}")

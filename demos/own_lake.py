@@ -47,7 +47,8 @@ closed = fh.steady(everywhere.set({"controls.e.on": "open"}), out="my-lake", ove
 sizes = fh.mesh(everywhere).summary
 closed.plot("stock_v", file="own_lake.png")
 if is_first_rank:
-    share, cost = sizes["zones"]["reserve"] / sizes["measure"], 1 - closed.value / free.value
+    share = sizes["zones"]["reserve"] / sizes["measure"]
+    cost = 1 - closed.value / free.value
     print(f"The reserve takes {share:.1%} of the water and costs {cost:.1%} of the long-run value.")
 
 # %% [markdown]

@@ -28,7 +28,8 @@ from dolfinx.fem.petsc import NonlinearProblem
 import fe_harvest as fh
 
 coast = fh.forms("coast")
-v, costate = coast.stocks["v"], coast.costates["v"]
+v = coast.stocks["v"]
+costate = coast.costates["v"]
 alpha, gamma, p, c = (coast.parameters[name] for name in ("alpha", "gamma", "p", "c"))
 control_law = {coast.controls["k"]: v * ((1 - alpha) * (p - gamma * costate) / c) ** (1 / alpha)}
 

@@ -20,17 +20,20 @@ import numpy as np
 import fe_harvest as fh
 
 case = fh.load("prey-predator", {"age.cells": 50})
-best, full = fh.solve(case), fh.simulate(case, {"u1": 3, "u2": 1})
+best = fh.solve(case)
+full = fh.simulate(case, {"u1": 3, "u2": 1})
 
 # %% [markdown]
 # The kink along $a=t$ is where the first newborn meet the initial stock.
 
 # %%
-x, axes = np.linspace(0, 1, 21), best.axes()
+x = np.linspace(0, 1, 21)
+axes = best.axes()
 figure, panels = plt.subplots(2, 3, figsize=(13, 6.5), layout="constrained")
 figure.suptitle(f"Optimal effort earns {best.value:.4f}; full effort {full.value:.4f}")
 for row, species, control in zip(panels, ("p1", "p2"), ("u1", "u2"), strict=True):
-    stock, effort = best.sample(f"stock_{species}", x), best.sample(f"effort_{control}", x)
+    stock = best.sample(f"stock_{species}", x)
+    effort = best.sample(f"effort_{control}", x)
     pictures = [
         ("x", x, stock[:, :, -1].T, f"{species} in the last step"),
         ("time", axes["frames"], stock[9], f"{species} at x = 0.45"),

@@ -28,7 +28,8 @@ race = fh.periodic(two_ages, parameter="p", to=0.6)
 # For northern hake we value ideal pulses of every length, and plan with the real gear.
 
 # %%
-pulses, plan = fh.periodic("hake").tables["pulses"], fh.solve("hake")
+pulses = fh.periodic("hake").tables["pulses"]
+plan = fh.solve("hake")
 figure, (left, middle, right) = plt.subplots(1, 3, figsize=(13, 3.6), layout="constrained")
 for policy in ("pulse", "constant"):
     left.plot(race.tables["overtaking"]["parameter"], race.tables["overtaking"][policy], label=policy)

@@ -20,7 +20,8 @@ stock, switch, seasons, catch, total, effort = panels.flat
 for mechanism, control in (("rate", "u"), ("effort", "w")):
     state = fh.steady(f"pond-{mechanism}")
     print(f"Under {mechanism} control the steady state earns {state.summary['profit']:.5f}.")
-    profile, curve = state.tables["profile"], state.tables["intensity"]
+    profile = state.tables["profile"]
+    curve = state.tables["intensity"]
     for panel, column in ((stock, "stock_fish"), (switch, f"switching_{control}"), (effort, f"effort_{control}")):
         panel.plot(profile["age"][:-1], profile[column][:-1], label=mechanism)
         panel.set(xlabel="age", ylabel=column.split("_")[0])

@@ -30,7 +30,8 @@ left.legend()
 
 # %%
 cycles = fh.periodic(case, period=6.5)
-(test,), cycle = cycles.summary["test"], cycles.tables["cycle"]
+(test,) = cycles.summary["test"]
+cycle = cycles.tables["cycle"]
 right.step(cycle["time"], cycle["effort_v"], where="mid")
 gain = cycles.summary["cycle"]["gain"]
 right.set(xlabel="time", ylabel="effort", title=f"J″ = {test['second_derivative']:.1f}; the pulse gains {gain:.4f}")

@@ -116,9 +116,9 @@ def test_a_checkpoint_is_not_taken_for_that_of_another_mesh_when_levels_are_left
     book = journal.Journal(MPI.COMM_SELF, store=Store(MPI.COMM_SELF, tmp_path), resume=True, seconds_between_saves=0)
     with journal.recording(book):
         journal.Stages("path-0")(lambda: 1)
-        assert journal.has("path-0")
+        assert journal.checkpoint("path-0")
         journal.skip_levels(1)
-        assert not journal.has("path-0")
+        assert not journal.checkpoint("path-0")
 
 
 def test_the_memory_guard_counts_the_degree(monkeypatch):

@@ -168,7 +168,7 @@ def test_gmres_lengthens_a_short_basis_that_stagnates(monkeypatch):
 
     # On a cyclic shift GMRES gains nothing until its basis spans all unknowns.
     size = 30
-    monkeypatch.setattr(linear, "_SHORT_BASIS_NUMBERS", 4 * size)
+    monkeypatch.setattr(linear, "_SETTINGS", linear.KrylovSettings(short_basis_numbers=4 * size))
     solver = linear.Krylov(MPI.COMM_SELF, size, lambda x: np.roll(x, 1))
     try:
         assert solver.solve(np.eye(size)[0]) == pytest.approx(np.eye(size)[-1], abs=1e-9)

@@ -291,6 +291,6 @@ def test_symmetric_and_incomplete_factors_precondition_a_path_as_well_as_whole_o
         return path.value, WORK["krylov_iterations"] - before
 
     value, iterations = solved()
-    monkeypatch.setattr(solver_policy, "_LEAN_FACTORS", 0)
+    monkeypatch.setattr(solver_policy, "_SETTINGS", solver_policy.SolverCosts(lean_factors=0))
     assert iterations > 0
     assert solved() == (pytest.approx(value, rel=1e-9), pytest.approx(iterations, rel=0.1))

@@ -63,8 +63,10 @@ class ContinuousFamily:
     def __init__(self, case: Case, comm: Comm) -> None:
         from fe_harvest.case.continuous import ModelBuilder
 
-        self.comm, self.builder = comm, ModelBuilder(case)
-        self.model, self.terms = self.builder.model, self.builder.model.terms
+        self.comm = comm
+        self.builder = ModelBuilder(case)
+        self.terms = self.builder.model.terms
+        self.model = self.builder.model
 
     def _formulas(self, controls: Controls, choices: Choices) -> "dict[str, Expr]":
         formulas = self.builder.policy(controls)
@@ -168,8 +170,10 @@ class CohortFamily:
     def __init__(self, case: Case) -> None:
         from fe_harvest.case.cohorts import StockBuilder
 
-        self.case, self.builder = case, StockBuilder(case)
-        self.stock, self.terms = self.builder.stock, self.builder.scope.terms
+        self.case = case
+        self.builder = StockBuilder(case)
+        self.stock = self.builder.stock
+        self.terms = self.builder.scope.terms
 
     def _parameters(self) -> "Parameters":
         from fe_harvest.families.cohort.verbs import Parameters
@@ -213,7 +217,8 @@ class CohortFamily:
 
 def _yearly_efforts(result: Result) -> Callable[[Array], Array]:
     """Return the efforts of a cohort run, in which a cycle repeats and a plan keeps its last effort."""
-    tables, summary = result.tables, result.summary
+    tables = result.tables
+    summary = result.summary
     if "cycle" in tables:
         return lambda years: np.resize(tables["cycle"]["effort"], len(years))
     efforts = tables["path"]["effort"] if "path" in tables else [summary.get("end", summary)["effort"]]

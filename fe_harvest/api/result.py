@@ -49,7 +49,9 @@ class Result:
     """
 
     def __init__(self, comm: Comm, outcome: Outcome, case: StatedCase) -> None:
-        self._comm, self._outcome, self._case = comm, outcome, case
+        self._comm = comm
+        self._outcome = outcome
+        self._case = case
         self._run = Run.of(outcome, case)
         self.summary: dict[str, Any] = plain(outcome.summary)
         self.tables: dict[str, dict[str, Array]] = {name: dict(table) for name, table in self._run.tables.items()}
@@ -234,7 +236,8 @@ class Result:
 
     def _saved(self, state: int | None = None, series: str | None = None) -> Saved:
         """Return the fields for another run to start from. Of steady states that is one, by default the best."""
-        fields, comm = self._fields(series), self._comm
+        fields = self._fields(series)
+        comm = self._comm
         state = (
             0 if state is None and fields.axis == "state" else -1 if state is None and fields.axis == "point" else state
         )

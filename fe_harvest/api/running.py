@@ -125,7 +125,8 @@ def _run(
     importlib.import_module(f"fe_harvest.families.{case._checked.model}.verbs")
     if case._checked.model != "cohort":
         require_release("petsc4py", sys.modules["petsc4py"].__version__)
-    out, folder = options.get("out"), None
+    out = options.get("out")
+    folder = None
     book = journal.Journal(
         comm, resume=options.get("resume", False), verbose=options.get("progress", False), notes=list(case._notes)
     )

@@ -19,7 +19,8 @@ from fe_harvest.runtime import journal
 type Range = tuple[str, float, float]
 
 #: The values of a range that are scanned, and the share of it to which the best one is then placed.
-_SCANNED, _PLACED = 9, 1e-4
+_SCANNED = 9
+_PLACED = 1e-4
 #: Keys that set the discretisation or the time span rather than the fishery.
 _FIXED = (
     "domain.size",
@@ -36,7 +37,9 @@ _FIXED = (
 
 def as_parameter(case: Case, key: str) -> tuple[Case, str, float]:
     """Return the case with `key` given by a numeric parameter, that parameter's name, and its value."""
-    term, path, checked = value_at(case, key), path_of(case._data, key), case._checked
+    term = value_at(case, key)
+    path = path_of(case._data, key)
+    checked = case._checked
     if (
         (key.startswith(_FIXED) and path[0] != "parameters")
         or not isinstance(term, numbers.Real | str)
@@ -75,7 +78,8 @@ def at_best_parameter(case: Case, comm: Comm, optimise: Range | None, verb: Call
 
     best, table = _best_parameter(profit_at, low, high)
     outcome = verb(varied.set({name: best}))
-    outcome.summary["optimised"], outcome.tables["optimised"] = {"parameter": key, "at": best}, table
+    outcome.summary["optimised"] = {"parameter": key, "at": best}
+    outcome.tables["optimised"] = table
     if best in (low, high):
         journal.note(f"The best {key} is at an end of its range.")
     return outcome

@@ -41,7 +41,8 @@ def solve(
     require_run_for(state, start, seed)
 
     def work(comm: Comm) -> Outcome:
-        family, stock = family_of(case, comm), saved(start, case, comm, state)
+        family = family_of(case, comm)
+        stock = saved(start, case, comm, state)
         guess = saved(seed, case, comm, None if stock else state)
         return family.solve(Choices(tolerance, search, start=stock, seed=guess))
 
@@ -230,14 +231,16 @@ def simulate(
         state: Which state or point of `start`, or else of `policy`, from 0.
         **options: Where and how the run is kept: see `RunOptions`.
     """
-    case, formulas = as_case(case), dict(controls or {})
+    case = as_case(case)
+    formulas = dict(controls or {})
     require_family(case, "simulate", "spatial", "age", start=start, state=state)
     require_run_for(state, start, policy)
     if not formulas and policy is None:
         raise InputError("`simulate` needs a policy: give --control NAME=FORMULA, or --policy RUN")
 
     def work(comm: Comm) -> Outcome:
-        family, stock = family_of(case, comm), saved(start, case, comm, state)
+        family = family_of(case, comm)
+        stock = saved(start, case, comm, state)
         replayed = None if policy is None else opened(policy, case, comm)
         return family.simulate(formulas, Choices(start=stock, policy=replayed, policy_state=None if stock else state))
 

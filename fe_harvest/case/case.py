@@ -74,8 +74,11 @@ def load(case: str | Path, changes: Mapping[str, Any] | None = None, /, **parame
 
 def _made(data: dict[str, Any], folder: Path, name: str, notes: list[str]) -> Case:
     case = Case.__new__(Case)
-    case._data, case._checked = data, validated(data)
-    case._folder, case._name, case._notes = folder, name, notes
+    case._data = data
+    case._checked = validated(data)
+    case._folder = folder
+    case._name = name
+    case._notes = notes
     return case
 
 

@@ -51,7 +51,8 @@ def _from_table(case: Case, spec: CohortCase) -> tuple[dict[str, Array], bool]:
     order = np.argsort(ages, kind="stable")
     gaps = np.flatnonzero(np.diff(ages[order]) != 1)
     if len(gaps):
-        line, after = table.rows[order[gaps[0] + 1]][0], ages[order[gaps[0] : gaps[0] + 2]]
+        line = table.rows[order[gaps[0] + 1]][0]
+        after = ages[order[gaps[0] : gaps[0] + 2]]
         raise InputError(
             f"{table.path}, line {line}: age {after[1]:g} follows age {after[0]:g}; each age needs exactly one row"
         )
@@ -62,7 +63,8 @@ class StockBuilder:
     def __init__(self, case: Case) -> None:
         spec = case._checked
         assert isinstance(spec, CohortCase)
-        self.spec, self.scope = spec, Scope(spec.parameters, spec.definitions, "at")
+        self.spec = spec
+        self.scope = Scope(spec.parameters, spec.definitions, "at")
         for table in ("columns", "at_age"):
             for name in getattr(spec, table):
                 if name not in COLUMNS:
@@ -82,7 +84,8 @@ class StockBuilder:
         self.scope.finish()
 
     def _completed(self, columns: dict[str, Array]) -> dict[str, Array]:
-        scope, given = self.scope, self.spec.at_age
+        scope = self.scope
+        given = self.spec.at_age
         lists = {name: value for name, value in given.items() if isinstance(value, list | np.ndarray)}
         if not columns and not lists:
             raise InputError("table is missing: a cohort case needs a table, an [assessment], or lists under [at_age]")
@@ -111,7 +114,9 @@ class StockBuilder:
         return columns
 
     def _stock(self, columns: dict[str, Array], plus_group: bool) -> Stock:
-        spec, scope, zeros = self.spec, self.scope, np.zeros(len(columns["age"]))
+        spec = self.spec
+        scope = self.scope
+        zeros = np.zeros(len(columns["age"]))
 
         def formula(key: str, variables: Iterable[str]) -> Expr:
             return scope.term(key, getattr(spec, key), variables)

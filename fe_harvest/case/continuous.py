@@ -33,7 +33,8 @@ class ModelBuilder:
     def __init__(self, case: Case) -> None:
         checked = case._checked
         assert not isinstance(checked, schema.CohortCase)
-        self.case, self.checked = case, checked
+        self.case = case
+        self.checked = checked
         self.has_ages = isinstance(checked, schema.AgeCase)
         has_space = checked.domain is not None
         self.scope = scope = Scope(
@@ -49,7 +50,8 @@ class ModelBuilder:
             if isinstance(field, ByAge):
                 scope.measured[name] = Measured(over_age=field)
             else:
-                scope.measured[name], self.surveys[name] = Measured(over_space=field), field
+                scope.measured[name] = Measured(over_space=field)
+                self.surveys[name] = field
         #: What a coefficient that is fixed in time may depend on.
         self.fixed = {*AXES, *["@a"] * self.has_ages}
         #: What the dynamics may depend on, besides controls.
@@ -57,7 +59,8 @@ class ModelBuilder:
         self.model = self._model()
 
     def _model(self) -> Model:
-        checked, scope = self.checked, self.scope
+        checked = self.checked
+        scope = self.scope
         corners, domain = self._domain(checked.domain) if checked.domain else (None, None)
         axes = "xyz"[: len(corners[0]) if corners else 2 if domain else 0]
         scope.refuse_shadowing(axes + "a" * self.has_ages + "t" * self._has_clock())
@@ -94,7 +97,8 @@ class ModelBuilder:
         return model
 
     def _with_ages(self, model: Model, checked: schema.AgeCase) -> Model:
-        scope, summed = self.scope, {*(self.state - set(self.totals)), *checked.controls}
+        scope = self.scope
+        summed = {*(self.state - set(self.totals)), *checked.controls}
         scope.number("age.max", checked.age.max, positive=True)
         return replace(
             model,
@@ -154,7 +158,9 @@ class ModelBuilder:
         )
 
     def _control(self, name: str, spec: Any) -> Control:
-        key, scope, varies = f"controls.{name}", self.scope, self._varies(name, spec)
+        key = f"controls.{name}"
+        scope = self.scope
+        varies = self._varies(name, spec)
         if self.checked.domain is None and spec.on != "domain":
             raise InputError(f"{key}.on is '{spec.on}', but the case has no [domain]")
         beside = self._controls_on(spec.on)
@@ -183,7 +189,8 @@ class ModelBuilder:
         removal = by_species("removal", self.state | beside)
         profit = scope.term(f"{key}.profit", spec.profit, self.state | beside)
         cost = scope.term(f"{key}.cost", spec.cost, overall) if self.has_ages else ZERO
-        stocking, player = by_species("stocking", overall), getattr(spec, "player", None)
+        stocking = by_species("stocking", overall)
+        player = getattr(spec, "player", None)
         return Control(name, spec.on, lower, upper, guess, removal, profit, cost, stocking, varies, player)
 
     def _varies(self, name: str, spec: Any) -> frozenset[str]:
@@ -203,7 +210,8 @@ class ModelBuilder:
             )
         corners = numbers = None
         if kinds[0] not in ("file", "mesh"):
-            key, given = f"domain.{kinds[0]}", getattr(spec, kinds[0])
+            key = f"domain.{kinds[0]}"
+            given = getattr(spec, kinds[0])
             rows = [[end] for end in given] if spec.interval else given
             corners = tuple(
                 tuple(self.scope.term(f"{key}.{i}.{j}", term) for j, term in enumerate(row))

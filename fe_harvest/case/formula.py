@@ -14,7 +14,8 @@ from ufl.classes import RealValue, Zero
 from fe_harvest.errors import InputError, suggestion
 from fe_harvest.numerics.kernel import Expr, absolute
 
-LONGEST, DEEPEST = 4000, 40
+LONGEST = 4000
+DEEPEST = 40
 
 NAME = r"[^\W\d]\w*"
 _TOKEN = re.compile(
@@ -93,21 +94,28 @@ def _indicator(condition: Callable[..., Any], left: Expr, right: Expr) -> Expr:
 
 class _Parser:
     def __init__(self, text: str, resolve: Callable[[str], Expr]) -> None:
-        self.text, self.resolve = text, resolve
+        self.text = text
+        self.resolve = resolve
         self.end = self.start = self.depth = 0
         self.kind = self.token = ""
         self.advance()
 
     def advance(self) -> str:
-        taken, match = self.token, _TOKEN.match(self.text, self.end)
+        taken = self.token
+        match = _TOKEN.match(self.text, self.end)
         if match and match.lastgroup:
-            self.kind, self.token = match.lastgroup, match[match.lastgroup]
-            self.start, self.end = match.start(self.kind), match.end()
+            self.kind = match.lastgroup
+            self.token = match[match.lastgroup]
+            self.start = match.start(self.kind)
+            self.end = match.end()
         elif rest := self.text[self.end :].lstrip():
-            self.start, self.kind, self.token = len(self.text) - len(rest), "sign", rest[0]
+            self.start = len(self.text) - len(rest)
+            self.kind = "sign"
+            self.token = rest[0]
             raise self.unexpected()
         else:
-            self.kind, self.token = "end", ""
+            self.kind = "end"
+            self.token = ""
         return taken
 
     def unexpected(self, hint: str = "") -> InputError:
@@ -116,7 +124,8 @@ class _Parser:
         return InputError(f"unexpected {self.token!r} at character {self.start + 1} of the formula{hint}")
 
     def comparison(self) -> Expr:
-        left, holds = self.sum(), []
+        left = self.sum()
+        holds = []
         while self.token in _COMPARISONS:
             numeric, condition = _COMPARISONS[self.advance()]
             right = self.sum()

@@ -34,7 +34,8 @@ def _inputs(case: Case) -> Iterator[tuple[str, list[Path]]]:
     spec = case._checked
     if isinstance(spec, CohortCase):
         if spec.assessment is not None:
-            source, files = locate(case, source_of(spec.assessment)), []
+            source = locate(case, source_of(spec.assessment))
+            files = []
             with suppress(InputError, OSError), journal.without_notes():
                 files = files_of(source, spec.assessment)
             yield "assessment", files
@@ -46,7 +47,8 @@ def _inputs(case: Case) -> Iterator[tuple[str, list[Path]]]:
             named |= {f"domain.{table}.{name}.file": part.file for name, part in parts.items()}
     for key, file in named.items():
         if file is not None:
-            path, is_in_fingerprint = locate(case, file), key == "domain.file" or key.startswith("fields.")
+            path = locate(case, file)
+            is_in_fingerprint = key == "domain.file" or key.startswith("fields.")
             yield key, _companions(path) + [path] * (not is_in_fingerprint)
 
 

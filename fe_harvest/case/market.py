@@ -56,7 +56,8 @@ def shares_of(model: Model, name: str, formula: Expr, on: str) -> Iterator[Share
 
 def _limits(case: schema.SpatialCase, scope: Scope) -> Iterator[Limit]:
     for name, spec in case.limits.items():
-        key, per_period = f"limits.{name}", spec.per == "period"
+        key = f"limits.{name}"
+        per_period = spec.per == "period"
         if name not in case.totals:
             raise InputError(f"{key}: there is no total '{name}'. {suggestion(name, case.totals)}")
         if per_period and case.period is None:

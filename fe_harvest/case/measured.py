@@ -36,7 +36,8 @@ def measured_field(
         if not exists:
             raise InputError(f"{path} gives values by {axis}, which this model does not have")
 
-    water_crs, is_linear = domain.crs if domain else None, spec.interpolation != "nearest"
+    water_crs = domain.crs if domain else None
+    is_linear = spec.interpolation != "nearest"
     if is_raster(path):
         require("place", domain is not None)
         grid = read_grid(name, path, spec)
@@ -60,7 +61,8 @@ def _read(name: str, path: Path, spec: MeasuredField) -> Measurements:
 
 
 def _without_gaps(name: str, path: Path, spec: MeasuredField, found: Measurements) -> Measurements:
-    values, places = found.values, found.places
+    values = found.values
+    places = found.places
     has_no_value = missing.is_missing(values, missing.codes_for(values) if spec.missing is None else spec.missing)
     # A place may well be at -1 or 99, but hardly alone at -9999.
     codes = [[code for code in missing.codes_for(axis) if code <= -999] for axis in places.T]
@@ -88,7 +90,8 @@ def _without_repeats(path: Path, found: Measurements) -> Measurements:
     """
     places, place_of, counts = np.unique(found.places, axis=0, return_inverse=True, return_counts=True)
     place_of = place_of.ravel()
-    low, high = np.full(len(places), np.inf), np.full(len(places), -np.inf)
+    low = np.full(len(places), np.inf)
+    high = np.full(len(places), -np.inf)
     np.minimum.at(low, place_of, found.values)
     np.maximum.at(high, place_of, found.values)
     if (differ := high > low).any():

@@ -19,7 +19,8 @@ from fe_harvest.model.fishery import Measured
 from fe_harvest.numerics.kernel import Symbol, evaluate, names_in, symbol
 
 #: Limits on a formula once its definitions are written out.
-MOST_OPERATIONS, MOST_LEVELS = 5000, 100
+MOST_OPERATIONS = 5000
+MOST_LEVELS = 100
 
 
 class _Located(InputError):

@@ -70,10 +70,12 @@ def _compare(arguments: argparse.Namespace, comm: Comm) -> str:
         names = [f"{number}: {run}" for number, run in enumerate(arguments.runs, 1)]
     scenarios = [Scenario(name, open_run(folder, comm=comm)._run) for name, folder in zip(names, folders, strict=True)]
     out = Path(arguments.out or on_root(comm, lambda: _default_folder(names[0], "compare", arguments.overwrite)))
-    page, table = out / "comparison.html", out / "comparison.csv"
+    page = out / "comparison.html"
+    table = out / "comparison.csv"
     if not arguments.overwrite and on_root(comm, lambda: page.exists() or table.exists()):
         raise InputError(f"{out} holds an earlier comparison. Add --overwrite to replace it")
-    text, rows = comparison_html(comm, scenarios), comparison.rows(scenarios)
+    text = comparison_html(comm, scenarios)
+    rows = comparison.rows(scenarios)
     columns = {"": [row.label for row in rows]} | {name: [row.cells[i] for row in rows] for i, name in enumerate(names)}
     on_root(comm, lambda: write_csv(table, columns))
     on_root(comm, lambda: write_text(page, text))
@@ -82,7 +84,8 @@ def _compare(arguments: argparse.Namespace, comm: Comm) -> str:
 
 
 def _run(arguments: argparse.Namespace, comm: Comm) -> str:
-    case, latest = load(arguments.case, dict(arguments.set)), arguments.resume or arguments.overwrite
+    case = load(arguments.case, dict(arguments.set))
+    latest = arguments.resume or arguments.overwrite
     out = arguments.out
     if out is None:
         out = on_root(comm, lambda: _default_folder(case._name, arguments.verb, latest))

@@ -100,7 +100,8 @@ def _attempt(command: list[str]) -> tuple[bool, str]:
 
 def _launcher_checks() -> list[tuple[str, bool, list[str], str]]:
     two_ranks = ["-n", "2", *_PYTHON, _RANKS]
-    beside, on_path = Path(sys.executable).with_name("mpirun"), shutil.which("mpirun")
+    beside = Path(sys.executable).with_name("mpirun")
+    on_path = shutil.which("mpirun")
     if not (beside.exists() or on_path) and shutil.which("srun"):
         srun = slurm_launcher(_attempt([*_PYTHON, _LIBRARY])[1])
         advice = "run `fe-harvest doctor` in a job of two tasks (salloc -n 2); `srun --mpi=list` shows the plug-ins"

@@ -11,7 +11,8 @@ from fe_harvest.case.case import Case
 from fe_harvest.numerics.parallel import Comm, largest, smallest
 
 #: The growth rate and the carrying capacity in the template.
-_GROWTH, _CAPACITY = 0.5, 2.0
+_GROWTH = 0.5
+_CAPACITY = 2.0
 #: The water is this many diffusion lengths across, so that the stock varies over it and a coarse mesh resolves that.
 _LENGTHS_ACROSS = 5
 #: The quota that is suggested, as a share of the highest sustained yield of a well-mixed stock.
@@ -40,8 +41,11 @@ def first_case(water: Path, target: Path, choices: dict[str, str | int], comm: C
         controls={"effort": {"removal": {"fish": "effort"}}},
     )
     surveyed = mesh(stand_in, comm=comm)
-    summary, x = surveyed.summary, surveyed._fields().patch.points[:, 0]
-    size, shore, is_shoreline = summary["measure"], summary["boundaries"]["shore"], "shoreline" in summary["mesh"]
+    summary = surveyed.summary
+    x = surveyed._fields().patch.points[:, 0]
+    size = summary["measure"]
+    shore = summary["boundaries"]["shore"]
+    is_shoreline = "shoreline" in summary["mesh"]
     length = size ** (1 / summary["mesh"]["dimension"]) / _LENGTHS_ACROSS
     measures = f"{size:.5g} km² of water and {shore:.5g} km of shore; x and y are km east and north of its centre"
     template = Path(__file__).with_name("first_case.toml.jinja").read_text(encoding="utf-8")

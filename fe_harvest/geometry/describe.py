@@ -8,7 +8,8 @@ from fe_harvest.problem.outcome import Fields, Outcome
 
 
 def describe_mesh(space: Space) -> Outcome:
-    tagged, halo = space.tagged, space.halo
+    tagged = space.tagged
+    halo = space.halo
     parts = [name for name in tagged.names() if name != "domain"]
     kinds = {name: "boundary" if tagged.part(name).is_boundary else "zone" for name in parts}
     corners = space.dofs.shape[1]

@@ -76,7 +76,9 @@ class MeshHierarchy:
     """
 
     def __init__(self, comm: Comm, domain: Domain, needs: MeshNeeds) -> None:
-        self.comm, self.domain, self.needs = comm, domain, needs
+        self.comm = comm
+        self.domain = domain
+        self.needs = needs
         self.degree = domain.degree or needs.degree
         #: By level: before they are fitted to the outlines of parts, and after.
         self._meshes: dict[int, TaggedMesh] = {}
@@ -112,11 +114,16 @@ class MeshHierarchy:
         if coarsest > _MOST_COPIED_NODES[first.dimension - 1] or (self._counts is None and not self._coarsest):
             return None
         own = copy.copy(self)
-        own.comm, own.top, own.skipped = MPI.COMM_SELF, self.top + self.skipped, 0
-        own._meshes, own._fitted, own._spaces = {}, {}, {}
+        own.comm = MPI.COMM_SELF
+        own.top = self.top + self.skipped
+        own.skipped = 0
+        own._meshes = {}
+        own._fitted = {}
+        own._spaces = {}
         if self._coarsest:
             own._meshes[0] = whole = assembled(own.comm, self.domain, self._coarsest)
-            whole.projection, whole.shore_slack = first.projection, first.shore_slack
+            whole.projection = first.projection
+            whole.shore_slack = first.shore_slack
         return own
 
     def space(self, level: int, degree: int | None = None, nodal: bool = False) -> Space:
@@ -239,7 +246,8 @@ class MeshHierarchy:
         return first.tagged
 
     def _read(self, file: Path) -> Distributed:
-        comm, domain = self.comm, self.domain
+        comm = self.comm
+        domain = self.domain
         if share := sound_share(comm, file, domain.facets):
             cells = comm.allreduce(len(share.cells))
             # A small mesh that will be refined is needed whole.
@@ -261,7 +269,8 @@ class MeshHierarchy:
         def require(triangles: float) -> None:
             self._require(self._nodes(triangles, 2))
 
-        parts, length = set(self.needs.parts), self.needs.length
+        parts = set(self.needs.parts)
+        length = self.needs.length
         first, halvings = mesh_shoreline(self.comm, self.domain, parts, length, self.degree, require)
         self._take(first)
         return halvings

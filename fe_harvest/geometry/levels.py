@@ -5,7 +5,8 @@ from fe_harvest.geometry.spaces.space import Space
 from fe_harvest.runtime.tasks import TaskPool
 
 #: A mesh is solved on one rank if it has so few cells for each, and no more than the second number in all.
-_FEW_CELLS, _MOST_CELLS = 100, 5000
+_FEW_CELLS = 100
+_MOST_CELLS = 5000
 
 
 class Levels:
@@ -13,7 +14,9 @@ class Levels:
 
     def __init__(self, distributed: MeshHierarchy, copy: MeshHierarchy | None = None, has_tasks: bool = True) -> None:
         """If the coarsest mesh `has_tasks` for several ranks, it is a copy even where it could be distributed well."""
-        self.distributed, self._copy, self._has_tasks = distributed, copy, has_tasks
+        self.distributed = distributed
+        self._copy = copy
+        self._has_tasks = has_tasks
         #: The hierarchy by which the levels are numbered.
         self.counted = copy or distributed
         self._tasks = TaskPool(distributed.comm) if copy else TaskPool()

@@ -102,7 +102,8 @@ class TaggedMesh:
         # One empty chunk still runs, so that a mistake is raised on every rank alike.
         for chunk in np.array_split(np.arange(len(entities)), len(entities) // 5000 + 1):
             points = self.place(is_boundary, entities[chunk], samples)
-            flat, owners = points.reshape(-1, points.shape[-1]), np.repeat(entities[chunk], len(samples))
+            flat = points.reshape(-1, points.shape[-1])
+            owners = np.repeat(entities[chunk], len(samples))
             inside = Indicator(self, flat, owners, is_boundary)(name)
             shares[chunk] = inside.reshape(len(chunk), len(samples)).mean(axis=1)
         if not anywhere(self.comm, shares):
@@ -121,7 +122,8 @@ class TaggedMesh:
     def _why_empty(self, name: str, is_boundary: bool) -> str:
         selector = self.domain.boundaries.get(name) or self.domain.zones.get(name)
         if isinstance(selector, Drawn):
-            drawn, water = box_in_words(selector.bounds(self.projection)), box_in_words(self.extent())
+            drawn = box_in_words(selector.bounds(self.projection))
+            water = box_in_words(self.extent())
             return f"its file draws within {drawn}, and the water lies within {water}. Check its `crs` and `radius`"
         if not isinstance(selector, Near):
             return "check its formula or place"
@@ -136,7 +138,8 @@ class TaggedMesh:
 
     def sides(self, facets: Array) -> tuple[Array, Array]:
         """Return the cell behind each outer facet, and which of its sides the facet is."""
-        top, dim = self.mesh.topology, self.dimension
+        top = self.mesh.topology
+        dim = self.dimension
         behind = top.connectivity(dim - 1, dim)
         cells = behind.array[behind.offsets[facets]]
         count = len(basix.topology(self.cell_type)[dim - 1])
@@ -169,7 +172,8 @@ class TaggedMesh:
 
     def cell_sizes(self) -> tuple[Array, Array]:
         """Return each own cell's longest edge, and its least height, as the least stretch of the reference cell."""
-        cells, middle = self.groups["domain"].entities, basix.geometry(self.cell_type).mean(axis=0, keepdims=True)
+        cells = self.groups["domain"].entities
+        middle = basix.geometry(self.cell_type).mean(axis=0, keepdims=True)
         ends = self.corners(cells)[:, np.array(basix.topology(self.cell_type)[1])]
         longest = np.linalg.norm(ends[:, :, 1] - ends[:, :, 0], axis=-1).max(axis=1)
         return longest, np.linalg.svd(self.jacobians(cells, middle)[:, 0], compute_uv=False)[:, -1]
@@ -179,7 +183,8 @@ class TaggedMesh:
         closed = self.groups["shore"].entities
         for name in open_parts:
             closed = np.setdiff1d(closed, self.part(name).entities)
-        (cells, sides), summed = self.sides(closed), np.zeros((len(self.groups["domain"].entities), self.dimension))
+        (cells, sides) = self.sides(closed)
+        summed = np.zeros((len(self.groups["domain"].entities), self.dimension))
         for side in np.unique(sides):
             origin = self.side_frame(side)[0][None]
             summed[cells[sides == side]] += self.normals(cells[sides == side], side, origin)[:, 0]

@@ -70,7 +70,8 @@ def nature(model: Model, on: Setting) -> Iterator[ufl.Form]:
     """Yield deaths, births and totals. The price of a running integral multiplies its integrand."""
     dx = on.measure("domain")
     for species in model.species:
-        n, price = on.function(species.name), on.function(shadow_price(species.name))
+        n = on.function(species.name)
+        price = on.function(shadow_price(species.name))
         newborn_price = on.function(shadow_price(running(births(species.name))))
         yield from _integral(-price * (on.formula(species.mortality) * n), dx)
         yield from _integral(newborn_price * (on.formula(species.fertility) * n), dx)
@@ -90,7 +91,8 @@ def harvest(control: Control, on: Setting) -> Iterator[ufl.Form]:
 
 def ageing(species: Species, on: AgeSetting) -> Iterator[ufl.Form]:
     """Yield −∂n/∂a by parts, with the newborn flowing in and the oldest out."""
-    n, price = on.function(species.name), on.function(shadow_price(species.name))
+    n = on.function(species.name)
+    price = on.function(shadow_price(species.name))
     yield n * on.along_age(price) * on.measure("domain")
     yield price * on.function(births(species.name)) * on.face(is_oldest=False)
     yield -price * n * on.face(is_oldest=True)
@@ -98,7 +100,8 @@ def ageing(species: Species, on: AgeSetting) -> Iterator[ufl.Form]:
 
 def movement(species: Species, on: AgeSetting) -> Iterator[ufl.Form]:
     """Yield −∇·j, which has no part along the age."""
-    n, price = on.function(species.name), on.function(shadow_price(species.name))
+    n = on.function(species.name)
+    price = on.function(shadow_price(species.name))
     padded = replace(species, flow=(*species.flow, ZERO)) if species.flow else species
     return map(on.within_water, transport(padded, n, price, on))
 
@@ -110,8 +113,10 @@ def integration(name: str, on: AgeSetting) -> Iterator[ufl.Form]:
 
     The term in f is with the formula that it comes from.
     """
-    whole, part = on.function(name), on.function(running(name))
-    whole_price, part_price = on.function(shadow_price(name)), on.function(shadow_price(running(name)))
+    whole = on.function(name)
+    part = on.function(running(name))
+    whole_price = on.function(shadow_price(name))
+    part_price = on.function(shadow_price(running(name)))
     yield (whole_price * on.along_age(whole) - part_price * on.along_age(part)) * on.measure("domain")
     yield -part_price * part * on.face(is_oldest=False)
     yield whole_price * (part - whole) * on.face(is_oldest=True)

@@ -11,7 +11,8 @@ class SymbolicSetting:
     """Formulas keep their symbols. A well-mixed stock has dimension 0, and its forms hold no derivative."""
 
     def __init__(self, model: Model, dimension: int, degree: int) -> None:
-        self.dimension, self.degree = dimension, degree
+        self.dimension = dimension
+        self.degree = degree
         self._placeholders = Placeholders(max(dimension, 1))
         self.normal = ufl.FacetNormal(self._placeholders.mesh)
         self._edges = {edge for species in model.species for edge in species.fixed}

@@ -22,7 +22,9 @@ from fe_harvest.model.transport import Setting, transport
 from fe_harvest.numerics.kernel import Expr, is_zero, symbol
 
 #: Symbols: one over the measure of the water; a spike at the horizon; exp(discount · the time within the period).
-PER_VOLUME, FINAL, ACCRUAL = "@per volume", "@final", "@accrual"
+PER_VOLUME = "@per volume"
+FINAL = "@final"
+ACCRUAL = "@accrual"
 
 #: Whether an unknown has a value at each time, one for each period, or one for ever.
 type Timing = Literal["time", "period", "constant"]
@@ -81,7 +83,9 @@ class Inequality:
 
 
 def lagrangian(model: Model, on: Setting, inequalities: Sequence[Inequality] = ()) -> ufl.Form:
-    dx, f, formula = on.measure, on.function, on.formula
+    dx = on.measure
+    f = on.function
+    formula = on.formula
     integrals = []
 
     def add(integrand: Expr, part: str = "domain") -> None:
@@ -91,7 +95,8 @@ def lagrangian(model: Model, on: Setting, inequalities: Sequence[Inequality] = (
         removed = sum(f(costate(name)) * formula(removal) for name, removal in control.removal.items())
         add(formula(control.profit) - removed, control.on)
     for species in model.species:
-        v, lam = f(species.name), f(costate(species.name))
+        v = f(species.name)
+        lam = f(costate(species.name))
         add(lam * formula(species.growth))
         add(-lam * f(rate(species.name)))
         integrals += transport(species, v, lam, on) if on.dimension else []
@@ -125,7 +130,8 @@ def timing(control: Control) -> Timing:
 
 
 def _bounds(model: Model, control: Control) -> Iterator[Inequality]:
-    name, u = control.name, symbol(control.name)
+    name = control.name
+    u = symbol(control.name)
     where = (control.on, varies_in_space(model, control), timing(control))
     if control.lower is not None:
         yield Inequality(f"controls.{name}.min", name, "min", u - control.lower, *where)

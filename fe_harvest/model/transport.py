@@ -17,7 +17,8 @@ from fe_harvest.model.fishery import Species
 from fe_harvest.numerics.kernel import Expr, is_zero
 
 #: Symbols that each cell has one value of: its longest edge, and its least height.
-CELL_LENGTH, CELL_HEIGHT = "@cell length", "@cell height"
+CELL_LENGTH = "@cell length"
+CELL_HEIGHT = "@cell height"
 #: Nitsche's method is stable if its penalty exceeds about dimension × degree² × diffusion / height. This is the margin.
 _NITSCHE_MARGIN = 4
 #: Keeps the direction of the flow defined where the water stands still.
@@ -77,7 +78,9 @@ def _held_at(density: Expr, v: Expr, test: Expr, diffusion: Expr, drift: Expr, o
     Where the water leaves too fast for a cell to resolve the layer before the edge, the diffusive terms fade out, so
     that the layer causes no wiggles.
     """
-    n, excess, height = on.normal, v - density, on.function(CELL_HEIGHT)
+    n = on.normal
+    excess = v - density
+    height = on.function(CELL_HEIGHT)
     penalty = _NITSCHE_MARGIN * on.dimension * on.degree**2 / height
     outward = dot(drift, n)
     # Whole up to a Péclet number of 3, and nothing from 6 on.
@@ -97,7 +100,8 @@ def _stabilisation(v: Expr, test: Expr, diffusion: Expr, flow: Expr, walls: Expr
     keeps third order. In a cell where the flow piles the stock against a wall they get |b·n| h / 3 − D as well,
     with which the pile has no undershoot.
     """
-    h, speed = on.function(CELL_LENGTH), ufl.sqrt(dot(flow, flow) + _STILL)
+    h = on.function(CELL_LENGTH)
+    speed = ufl.sqrt(dot(flow, flow) + _STILL)
     direction = flow / speed
     if on.degree == 1:
         return max_value(speed * h / 2 - diffusion, 0) * dot(direction, grad(v)) * dot(direction, grad(test))

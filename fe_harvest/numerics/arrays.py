@@ -20,10 +20,8 @@ def resampled(array: Array, axis: int, old: Array, new: Array, period: float | N
     if array.shape[axis] == 1:
         return array
     if period is not None:
-        old, array = (
-            np.concatenate([old[-1:] - period, old, old[:1] + period]),
-            np.take(array, np.r_[-1, : len(old), 0], axis),
-        )
+        array = np.take(array, np.r_[-1, : len(old), 0], axis)
+        old = np.concatenate([old[-1:] - period, old, old[:1] + period])
     place = np.interp(new, old, np.arange(len(old)))
     below = np.minimum(place.astype(int), len(old) - 2)
     share = (place - below).reshape([-1 if i == axis else 1 for i in range(array.ndim)])

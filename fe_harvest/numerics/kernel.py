@@ -28,7 +28,8 @@ type Numbers = Any
 type Values = dict[str, Numbers]
 
 #: A few arrays of this many numbers fit in a core's cache. Those that make several blocks are worked through so.
-_BLOCK, _MANY_BLOCKS = 12_000, 4
+_BLOCK = 12_000
+_MANY_BLOCKS = 4
 
 # UFL differentiates recursively, several frames for each level of an expression.
 sys.setrecursionlimit(max(sys.getrecursionlimit(), 10_000))
@@ -192,9 +193,11 @@ class Kernel:
         shape = np.broadcast_shapes(*(np.shape(slots[slot]) for slot in self._inputs.values()))
         tall = [slot for slot in self._inputs.values() if np.shape(slots[slot])[:1] == shape[:1]]
         tall = [slot for slot in tall if np.ndim(slots[slot]) == len(shape)]
-        count, results = max(2, _BLOCK * shape[0] // math.prod(shape)), list[Any]()
+        count = max(2, _BLOCK * shape[0] // math.prod(shape))
+        results = list[Any]()
         for first in range(0, shape[0], count):
-            rows, block = slice(first, first + count), slots.copy()
+            rows = slice(first, first + count)
+            block = slots.copy()
             for slot in tall:
                 block[slot] = slots[slot][rows]
             found = self._run(block, np)
@@ -223,7 +226,8 @@ class SparseKernel:
 
     def __init__(self, entries: Mapping[Any, Expr]) -> None:
         entries = {key: entry for key, entry in entries.items() if not is_zero(entry)}
-        self.keys, self._kernel = tuple(entries), Kernel(list(entries.values()))
+        self.keys = tuple(entries)
+        self._kernel = Kernel(list(entries.values()))
 
     @classmethod
     def jacobian(cls, rows: Sequence[Expr], names: Sequence[str]) -> "SparseKernel":

@@ -80,7 +80,8 @@ class Halo:
     """Moves values between the owners of nodes and their ghost copies, many columns at once."""
 
     def __init__(self, comm: Comm, owned: int, ghosts: Array, owners: Array) -> None:
-        self.comm, self.owned = comm, owned
+        self.comm = comm
+        self.owned = owned
         first = comm.exscan(owned) or 0
         self.global_index = np.concatenate([first + np.arange(owned), ghosts]).astype(np.int64)
         self.size = len(self.global_index)

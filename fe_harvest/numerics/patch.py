@@ -32,7 +32,8 @@ class Patch:
         keep = np.ones(len(self.cells), dtype=bool)
         for axis in range(self.dimension):
             corners = self.points[self.cells, axis]
-            low, high = corners.min(axis=1), corners.max(axis=1)
+            low = corners.min(axis=1)
+            high = corners.max(axis=1)
             keep &= (2 * high - low >= box[0, axis]) & (2 * low - high <= box[1, axis])
         nodes, cells = np.unique(self.cells[keep], return_inverse=True)
         return Patch(self.points[nodes], cells.reshape(-1, self.cells.shape[1])), nodes
@@ -58,11 +59,13 @@ class Patch:
             nearest[missing] = distance[:, 0]
             for column in range(len(ranks)):
                 hopeful = (depth[missing] < -1e-9) & ((distance[:, column] <= reach) | (first == 1))
-                rows, corners = missing[hopeful], self.cells[nearby[hopeful, column]]
+                rows = missing[hopeful]
+                corners = self.cells[nearby[hopeful, column]]
                 candidate = _barycentric(self.points[corners], targets[rows])
                 better = candidate.min(axis=1) > depth[rows]
                 rows = rows[better]
-                nodes[rows], weights[rows] = corners[better], candidate[better]
+                nodes[rows] = corners[better]
+                weights[rows] = candidate[better]
                 depth[rows] = candidate[better].min(axis=1)
         weights[weights < 1e-10] = 0
         return nodes, weights / weights.sum(axis=1, keepdims=True), depth >= -1e-9
@@ -135,7 +138,8 @@ def transfer_to_all(comm: Comm, source: Patch, values: Array, targets: Array) ->
     """Do as `transfer` does, for a few targets that are the same on all ranks. The field stays where it is."""
     if comm.size == 1 or not source.dimension:
         return source.interpolate(values, targets)
-    found, misses = np.zeros((len(targets), *values.shape[1:])), np.full(len(targets), np.inf)
+    found = np.zeros((len(targets), *values.shape[1:]))
+    misses = np.full(len(targets), np.inf)
     if len(source.cells):
         nodes, weights, _ = source.locate(targets)
         found = combine(values, nodes, weights)

@@ -16,7 +16,8 @@ _WEDGE = [[0, 1, 2, 3], [1, 2, 3, 4], [2, 3, 4, 5]]
 
 def over_age(fields: Fields, name: str) -> Array:
     """Return a stock's integral over age, or any other field's mean, shaped (node, frame)."""
-    values, ages = fields.values[name], fields.ages
+    values = fields.values[name]
+    ages = fields.ages
     if ages is None or values.shape[1] == 1:
         return values[:, 0]
     weights = np.full(len(ages), ages[2] - ages[1])
@@ -41,11 +42,15 @@ class Grid:
     most_ages: int = 10**6
 
     def __post_init__(self) -> None:
-        patch, ages = self.fields.patch, self.fields.ages
-        self.points, self.cells, self.cell_type = patch.points, patch.cells, _SIMPLEX[patch.dimension]
+        patch = self.fields.patch
+        ages = self.fields.ages
+        self.points = patch.points
+        self.cells = patch.cells
+        self.cell_type = _SIMPLEX[patch.dimension]
         self.layers = None if ages is None else thinned(len(ages), 5 if patch.dimension == 3 else self.most_ages)
         if ages is not None and self.layers is not None and patch.dimension < 3:
-            count, cells = len(self.layers), patch.cells
+            count = len(self.layers)
+            cells = patch.cells
             self.points = np.column_stack(
                 [np.repeat(patch.points, count, axis=0), np.tile(ages[self.layers], len(patch.points))]
             )
@@ -62,7 +67,8 @@ class Grid:
             self.cells = _right_way_out(self.points, self.cells)
 
     def arrays(self, frame: int) -> dict[str, Array]:
-        fields, arrays = self.fields, {}
+        fields = self.fields
+        arrays = {}
         for name, values in fields.values.items():
             there = values[:, :, frame]
             if fields.ages is None or self.layers is None:

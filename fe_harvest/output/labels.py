@@ -69,7 +69,8 @@ def listed(items: Iterable[str]) -> str:
 def bounded(name: str, limit: StatedLimit) -> str:
     """Return a limit as an inequality."""
     summed = f"{name} summed over each period" if "per" in limit else name
-    least, most = number(limit.get("min"), 7), number(limit.get("max", "∞"), 7)
+    least = number(limit.get("min"), 7)
+    most = number(limit.get("max", "∞"), 7)
     if "min" in limit and "max" in limit:
         return f"{least} ≤ {summed} ≤ {most}"
     return f"{summed} ≥ {least}" if "min" in limit else f"{summed} ≤ {most}"
@@ -155,7 +156,9 @@ class Wording:
 
     def unit(self, header: str) -> str:
         kind, name = split(header)
-        own, time, in_space = str(self._named(name).get("unit", "")), self._time(False), "domain" in self.case
+        own = str(self._named(name).get("unit", ""))
+        time = self._time(False)
+        in_space = "domain" in self.case
         biomass = self._biomass_unit(name)
         if kind == "effort" or (kind == "stock" and (self.model == "spatial" or not in_space)):
             return own
@@ -170,5 +173,6 @@ class Wording:
 
     def axis(self, header: str, text: str | None = None) -> str:
         """Return a column's label, or `text`, with the column's unit."""
-        text, unit = self.label(header) if text is None else text, self.unit(header)
+        text = self.label(header) if text is None else text
+        unit = self.unit(header)
         return f"{text} ({unit})" if unit else text

@@ -27,7 +27,8 @@ _LONGEST_STEM = 60
 
 def panels(comm: Comm, run: Run) -> list[Panel]:
     """Return the panels, with the maps of a real water first. All ranks must call it."""
-    fields, curves = list(pictures(comm, run)), list(charts(run))
+    fields = list(pictures(comm, run))
+    curves = list(charts(run))
     maps = [panel for panel in fields if panel.is_map and run.summary["verb"] != "branch"]
     return maps + curves + [panel for panel in fields if not (maps and panel.is_map)]
 

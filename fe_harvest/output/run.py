@@ -62,7 +62,8 @@ class Run:
     @property
     def parameters(self) -> dict[str, Term]:
         """The parameters, with the one that the run chose at its best value."""
-        stated, best = self.case.get("parameters", {}), self.summary.get("optimised")
+        stated = self.case.get("parameters", {})
+        best = self.summary.get("optimised")
         return stated | {best["parameter"].removeprefix("parameters."): best["at"]} if best else stated
 
     @property

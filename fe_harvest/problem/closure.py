@@ -80,7 +80,8 @@ class Closure:
     @functools.cached_property
     def paces(self) -> Array:
         """The sum of the sizes of each time's entries in `forward`."""
-        forward, count = self.forward, len(self.times)
+        forward = self.forward
+        count = len(self.times)
         return np.bincount(np.repeat(np.arange(count), np.diff(forward.indptr)), abs(forward.data), count)
 
     def averaging(self, groups: Array) -> Operator:
@@ -131,7 +132,8 @@ def _dense_operator(values: Array) -> Operator:
 
 def approaching(grid: TimeGrid, period: float | None = None) -> Closure:
     """Return the closure from a given stock, to a given costate at the horizon: that of a target."""
-    forward, from_end = grid.derivative[:, 1:], np.zeros(len(grid.times))
+    forward = grid.derivative[:, 1:]
+    from_end = np.zeros(len(grid.times))
     from_end[-1] = -np.exp(-grid.discount * grid.edges[-1]) / grid.weights[-1]
     from_start = grid.derivative[:, :1].toarray()[:, 0]
     adjoint = _adjoint(forward, grid.weights)
@@ -145,7 +147,8 @@ def finite(grid: TimeGrid, period: float | None = None) -> Closure:
 
 def periodic(grid: TimeGrid) -> Closure:
     """Return the cycle that optimal paths settle into: stocks and costates repeat after the grid's one period."""
-    path, period = approaching(grid), float(grid.edges[-1])
+    path = approaching(grid)
+    period = float(grid.edges[-1])
     wrap = _column(np.asarray(path.from_start), len(grid.times) - 1)
     adjoint = _adjoint(path.forward + np.exp(-grid.discount * period) * wrap, grid.weights)
     return Closure(grid.times, grid.weights, path.forward + wrap, adjoint, grid, period=period)
@@ -158,14 +161,18 @@ def endless(grid: TimeGrid, period: float | None = None) -> Closure:
     grid's last period, which starts from (1 − β) · the stock that arrives + β · the stock that it ends with, for the
     discount factor β of a period. Both are exact for linear dynamics, so the value errs to second order only.
     """
-    path, rho, count = approaching(grid, period), grid.discount, len(grid.times)
+    path = approaching(grid, period)
+    rho = grid.discount
+    count = len(grid.times)
     if period is None:
         last = sparse.csr_array(([-rho, rho], ([0, 0], [count - 1, count])))
         forward = sparse.vstack([sparse.hstack([path.forward, sparse.csr_array((count, 1))]), last], format="csr")
-        times, from_start = np.append(grid.times, grid.edges[-1]), np.append(np.asarray(path.from_start), 0.0)
+        times = np.append(grid.times, grid.edges[-1])
+        from_start = np.append(np.asarray(path.from_start), 0.0)
         weights = np.append(grid.weights, np.exp(-rho * grid.edges[-1]) / rho)
         return Closure(times, weights, forward, _adjoint(forward, weights), grid, from_start, tail=1)
-    first, repeats = int(np.searchsorted(path.years, path.years[-1])), -np.expm1(-rho * period)
+    first = int(np.searchsorted(path.years, path.years[-1]))
+    repeats = -np.expm1(-rho * period)
     arriving = path.forward[:, [first - 1]].toarray()[:, 0] * (np.arange(count) >= first)
     forward = path.forward + (1 - repeats) * (_column(arriving, count - 1) - _column(arriving, first - 1))
     weights = grid.weights / np.where(np.arange(count) >= first, repeats, 1.0)

@@ -52,7 +52,8 @@ def one_shift(block: Array, shift: float) -> tuple[Array, Array]:
     size = len(block)
     if size == 1:
         return np.ones((1, 1)), np.ones((1, 1))
-    power, unit = np.linalg.matrix_power, np.eye(size)
+    power = np.linalg.matrix_power
+    unit = np.eye(size)
     nodes = np.linalg.solve(block, np.ones(size)) * shift
     gap = unit - block / shift
     roughness = np.linalg.inv(np.vander(nodes))[0]
@@ -113,7 +114,8 @@ class TimeGrid:
     @property
     def step_derivatives(self) -> Array:
         """The block of each step, which maps the value before it and its stages to their rates of change."""
-        s, nodes = self.stages, np.column_stack([0 * self._lengths, self._rules[:, 0]])[..., None]
+        s = self.stages
+        nodes = np.column_stack([0 * self._lengths, self._rules[:, 0]])[..., None]
         blocks = nodes[:, 1:] ** np.arange(s) * np.arange(1, s + 1) @ np.linalg.inv(nodes ** np.arange(s + 1))[:, 1:]
         return np.asarray(blocks / self._lengths[:, None, None])
 
@@ -121,7 +123,8 @@ class TimeGrid:
     def derivative(self) -> sparse.csr_array:
         """The matrix that maps the starting value and the values at `times` to the rates of change at `times`."""
         s = self.stages
-        rows, columns = np.repeat(np.arange(len(self.times)), s + 1), np.tile(np.arange(s + 1), len(self.times))
+        rows = np.repeat(np.arange(len(self.times)), s + 1)
+        columns = np.tile(np.arange(s + 1), len(self.times))
         entries = (self.step_derivatives.ravel(), (rows, rows // s * s + columns))
         return sparse.csr_array(entries, shape=(len(self.times), len(self.times) + 1))
 
@@ -130,7 +133,8 @@ class TimeGrid:
 
         It follows each step's polynomial, or if `bounded` the broken line, which cannot overshoot at a switch.
         """
-        s, at = self.stages, np.clip(at, self.edges[0], self.edges[-1])
+        s = self.stages
+        at = np.clip(at, self.edges[0], self.edges[-1])
         step_of = np.clip(np.searchsorted(self.edges, at - _EDGE_SLACK * self.edges[-1]) - 1, 0, len(self.edges) - 2)
         local = (at - self.edges[step_of]) / self._lengths[step_of]
         nodes = self._rules[step_of, 0]

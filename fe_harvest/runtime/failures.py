@@ -16,9 +16,11 @@ if TYPE_CHECKING:
 
 #: How long a rank that failed waits for the others to fail too. Solvers recover from a SolverError, and a stop has
 #: been agreed by all ranks, so there a rank that is merely slow must not end the run.
-_GRACE_SECONDS, _LONG_GRACE_SECONDS = 5.0, 30.0
+_GRACE_SECONDS = 5.0
+_LONG_GRACE_SECONDS = 30.0
 #: Each rank waits this much longer than the one before, up to the second figure: of several, only the first speaks.
-_STAGGER_SECONDS, _LONGEST_STAGGER = 1.0, 20.0
+_STAGGER_SECONDS = 1.0
+_LONGEST_STAGGER = 20.0
 _NAP_SECONDS = 1e-4
 
 

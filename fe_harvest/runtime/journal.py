@@ -86,7 +86,8 @@ def trial() -> AbstractContextManager[Journal]:
 
 def say(message: str, routine: bool = False) -> None:
     """Show progress from rank 0. Routine messages come at most every two seconds."""
-    journal, now = _stack[-1], time.monotonic()
+    journal = _stack[-1]
+    now = time.monotonic()
     speaks = journal.verbose and journal.comm is not None and journal.comm.rank == 0
     if journal.display:
         journal.display(message, routine)
@@ -110,7 +111,8 @@ def note(message: str) -> None:
 @contextmanager
 def without_notes() -> Iterator[None]:
     """Drop the notes of inner work, whose remarks would mean nothing to the user."""
-    made, count = notes(), len(notes())
+    made = notes()
+    count = len(notes())
     try:
         yield
     finally:
@@ -123,12 +125,16 @@ def working_apart(own_poll: Callable[[], None]) -> Iterator[list[str]]:
 
     Nothing is held, and its notes are set aside for the caller to share.
     """
-    run, inner = _stack[-1].outer or _stack[-1], _stack[-1]
-    run.poll_apart, earlier, inner.notes = own_poll, inner.notes, []
+    run = _stack[-1].outer or _stack[-1]
+    inner = _stack[-1]
+    run.poll_apart = own_poll
+    earlier = inner.notes
+    inner.notes = []
     try:
         yield inner.notes
     finally:
-        run.poll_apart, inner.notes = None, earlier
+        run.poll_apart = None
+        inner.notes = earlier
 
 
 def notes() -> list[str]:
@@ -242,7 +248,8 @@ class Stages:
         saved = checkpoint(name, of_any_format=True)
         if saved:
             say(f"resuming from the checkpoint '{name}'")
-        self._name, self._next = name, 0
+        self._name = name
+        self._next = 0
         self._results: list[Any] = saved.facts["results"] if saved else []
 
     def __call__(self, work: Callable[..., Any], *arguments: Any) -> Any:

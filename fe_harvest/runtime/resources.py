@@ -57,7 +57,8 @@ def cgroup_limit(root: Path = Path("/")) -> tuple[str, float]:
 
 
 def require_memory(comm: Comm, needed: float, what: str, advice: str) -> None:
-    available, for_ranks = memory_available(comm), (comm.size - 1) * _RANK_BYTES
+    available = memory_available(comm)
+    for_ranks = (comm.size - 1) * _RANK_BYTES
     if needed <= available < needed + for_ranks:
         advice = f"Of that, {for_ranks / 1e9:.3g} GB is for running on {comm.size} ranks: use fewer. {advice}"
     needed += for_ranks

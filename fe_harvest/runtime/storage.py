@@ -106,7 +106,9 @@ class Store:
 
     def __init__(self, comm: Comm, folder: Path, format: int = DATA_FORMAT) -> None:
         """It writes entries of this format, and reads those of any up to it."""
-        self.comm, self.folder, self.format = comm, folder, format
+        self.comm = comm
+        self.folder = folder
+        self.format = format
 
     def put(self, name: str, facts: dict[str, Any], patch: Patch, is_whole: bool = False, /, **arrays: Array) -> None:
         """`is_whole` says that every rank holds the whole water, as it does if there is no space."""
@@ -146,7 +148,8 @@ class Store:
 
         Each piece is read by one rank, which shares it.
         """
-        comm, has_space = self.comm, targets.shape[1] > 0
+        comm = self.comm
+        has_space = targets.shape[1] > 0
         with together(comm):
             files = entry["pieces"][comm.rank :: comm.size] if has_space else entry["pieces"]
             pieces = [(patch, arrays[key]) for patch, arrays in (self.piece(file, [key]) for file in files)]

@@ -68,7 +68,9 @@ class TaskPool:
             yield from (_result(report, self._known) for report in self._reports(batch))
 
     def _reports(self, batch: Sequence[Callable[[], object]]) -> list[_Report]:
-        comm, before, stop = self.comm, journal.WORK.copy(), _Stop(self.comm, len(batch))
+        comm = self.comm
+        before = journal.WORK.copy()
+        stop = _Stop(self.comm, len(batch))
         with journal.working_apart(stop.heed) as notes:
             outcome = _pickled(self._outcome(batch[comm.rank]) if comm.rank < len(batch) else None, self._known)
             arrival = comm.Ibarrier()
@@ -95,7 +97,8 @@ class TaskPool:
 
 
 def _pickled(outcome: object, known: Sequence[object]) -> bytes:
-    numbers, file = {id(thing): number for number, thing in enumerate(known)}, io.BytesIO()
+    numbers = {id(thing): number for number, thing in enumerate(known)}
+    file = io.BytesIO()
 
     class Pickler(pickle.Pickler):
         def persistent_id(self, thing: object) -> int | None:
@@ -124,7 +127,9 @@ class _Stop:
     """Passes a signal that reached only some ranks on to the first `workers`, which have the tasks."""
 
     def __init__(self, comm: Comm, workers: int) -> None:
-        self.comm, self.workers, self.has_told = comm, workers, False
+        self.comm = comm
+        self.workers = workers
+        self.has_told = False
         self._sent: list[MPI.Request] = []
 
     def tell(self) -> None:

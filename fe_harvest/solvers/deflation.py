@@ -33,7 +33,8 @@ def deflated_root(
         """The Jacobian plus a term of rank one, inverted by Sherman and Morrison's formula."""
 
         def __init__(self, x: Array) -> None:
-            self.factor, self.residual = factor(x), residual(x)
+            self.factor = factor(x)
+            self.residual = residual(x)
             pulls = (-2 * _REACH**2 / (d * (d + _REACH**2)) for d in squared_distances(x))
             self.log_gradient = weights * sum(pull * (x - r) for pull, r in zip(pulls, known, strict=True))
             self.jacobian = linearise(x)

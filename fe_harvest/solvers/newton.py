@@ -56,7 +56,8 @@ class _Newton:
 
     def update(self, snes: Any, x: Any, *_: Any) -> None:
         self.close()
-        self.at, self.norm = np.array(x.array_r), snes.getFunctionNorm()
+        self.at = np.array(x.array_r)
+        self.norm = snes.getFunctionNorm()
 
     def step(self, residual: Array) -> Array:
         journal.poll()
@@ -99,7 +100,8 @@ def newton(
     limit: Limit | None = None,
 ) -> tuple[Array, int]:
     """Return a root and the number of steps to it. A `limit` takes the place of the line search."""
-    callbacks, steps = Callbacks(comm), _Newton(linearise, settings, limit)
+    callbacks = Callbacks(comm)
+    steps = _Newton(linearise, settings, limit)
     snes = PETSc.SNES().create(comm)
     jacobian = shell_matrix(comm, len(start), steps.apply, callbacks)
     try:
@@ -160,7 +162,8 @@ def _run(snes: Any, residual: Map, x: Any, tolerance: float, max_steps: int, cal
         with np.errstate(all="ignore"):
             snes.solve(None, x)
         callbacks.raise_failure()
-        code, steps = snes.getConvergedReason(), snes.getIterationNumber()
+        code = snes.getConvergedReason()
+        steps = snes.getIterationNumber()
         if code <= 0:
             raise SolverError(
                 f"SNES stopped with {reason_name(PETSc.SNES.ConvergedReason, code)} after "

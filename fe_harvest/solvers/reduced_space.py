@@ -17,20 +17,34 @@ from fe_harvest.solvers.linear.ksp import countable, default_options
 #: Gives the value, and the gradient divided by the weights.
 type Objective = Callable[[Array], tuple[float, Array]]
 
-#: Values come from iterative solves, so smaller differences mean nothing.
-_NOISE = 1e-8
-#: An iterate of TAO may be lower than the best by this much, through rounding.
-_ROUNDING = 1e-13
-#: Scaling an iterate and scaling it back changes it by less than this share.
-_SCALING_ERROR = 1e-14
-#: The longest multiple of the gradient that is tried, and the most by which any unknown moves in a step.
-_LONGEST_STEP, _LARGEST_MOVE = 1e6, 10
-#: Armijo's condition: a step must gain this share of what the gradient promises. So many are tried.
-_SUFFICIENT_GAIN, _BACKTRACKS = 1e-3, 25
-#: A step is cut to the top of a parabola, within these shares of itself; or to the last, if the objective failed.
-_DEEPEST_CUT, _MILDEST_CUT, _CUT_AFTER_FAILURE = 0.02, 0.5, 0.2
-#: Where the objective is not concave along a step, the next is so many times as long.
-_GROWTH = 4
+
+@dataclass(frozen=True)
+class AscentSettings:
+    """The line search of the secant steps, and the noise in the values that it compares."""
+
+    #: Values come from iterative solves, so smaller differences mean nothing.
+    noise: float = 1e-8
+    #: An iterate of TAO may be lower than the best by this much, through rounding.
+    rounding: float = 1e-13
+    #: Scaling an iterate and scaling it back changes it by less than this share.
+    scaling_error: float = 1e-14
+    #: No step is a greater multiple of the gradient than this, or moves an unknown by more than `largest_move`.
+    longest_step: float = 1e6
+    largest_move: int = 10
+    #: By Armijo's condition, a step must gain this share of what the gradient promises.
+    sufficient_gain: float = 1e-3
+    #: So many lengths are tried.
+    backtracks: int = 25
+    #: A step is cut to the top of a parabola, but to between this share of itself and `mildest_cut`.
+    deepest_cut: float = 0.02
+    mildest_cut: float = 0.5
+    #: It is cut to this share if the objective could not be computed.
+    cut_after_failure: float = 0.2
+    #: Where the objective is not concave along a step, the next is so many times as long.
+    growth: int = 4
+
+
+_SETTINGS = AscentSettings()
 #: PETSc's code for an argument out of range, with which TAO's line search gives up on a value that rises for ever.
 _NO_BRACKET = 63
 
@@ -87,38 +101,38 @@ class Ascent:
         A step is clip(x + length · g) − x, with length = ⟨s, s⟩ / ⟨s, g before − g after⟩ of the step s before it.
         With `to_bounds` the first step goes all the way to the bounds, as suits on/off controls.
         """
-        length = _LONGEST_STEP if to_bounds else self._length
+        length = _SETTINGS.longest_step if to_bounds else self._length
         for _ in range(count):
             if self.converged:
                 return
             here = self.best
-            for _ in range(_BACKTRACKS):
+            for _ in range(_SETTINGS.backtracks):
                 step = np.clip(
                     here.x + length * here.gradient,
-                    np.maximum(self.lower, here.x - _LARGEST_MOVE),
-                    np.minimum(self.upper, here.x + _LARGEST_MOVE),
+                    np.maximum(self.lower, here.x - _SETTINGS.largest_move),
+                    np.minimum(self.upper, here.x + _SETTINGS.largest_move),
                 )
                 step -= here.x
                 promised = self.inner(here.gradient, step)
                 try:
                     trial = self.evaluate(here.x + step)
                     gain = trial.value - here.value
-                    if abs(gain) < _NOISE:
+                    if abs(gain) < _SETTINGS.noise:
                         # The gradients at both ends tell a gain that is too small to see in the values.
                         gain = (promised + self.inner(trial.gradient, step)) / 2
-                    if gain >= _SUFFICIENT_GAIN * promised:
+                    if gain >= _SETTINGS.sufficient_gain * promised:
                         break
-                    shrink = np.clip(promised / (2 * (promised - gain)), _DEEPEST_CUT, _MILDEST_CUT)
+                    shrink = np.clip(promised / (2 * (promised - gain)), _SETTINGS.deepest_cut, _SETTINGS.mildest_cut)
                 except SolverError:
-                    shrink = _CUT_AFTER_FAILURE
+                    shrink = _SETTINGS.cut_after_failure
                 length = shrink * min(length, self.inner(step, step) / max(promised, TINY))
             else:
                 return
             curvature = promised - self.inner(step, trial.gradient)
             if curvature > 0:
-                length = min(self.inner(step, step) / curvature, _LONGEST_STEP)
+                length = min(self.inner(step, step) / curvature, _SETTINGS.longest_step)
             else:
-                length = _LONGEST_STEP if to_bounds else _GROWTH * length
+                length = _SETTINGS.longest_step if to_bounds else _SETTINGS.growth * length
             self._length = length
             self._accept(trial)
 
@@ -128,19 +142,21 @@ class Ascent:
             return
         countable(self.comm.allreduce(len(self.weights)))
         # TAO's first step is 2/|gradient|² long. This scale makes that a step of one.
-        scale, origin = 2 / self.best.residual**2, self.best.value
+        scale = 2 / self.best.residual**2
+        origin = self.best.value
         root = np.sqrt(scale * self.weights)
         vectors = [PETSc.Vec().createWithArray(root * a, comm=self.comm) for a in (self.best.x, self.lower, self.upper)]
         for bound in vectors[1:]:
             np.clip(bound.array, PETSc.NINFINITY, PETSc.INFINITY, out=bound.array)
-        gradient, latest = vectors[0].duplicate(), [self.best]
+        gradient = vectors[0].duplicate()
+        latest = [self.best]
         callbacks = Callbacks(self.comm)
 
         def evaluate(_: Any, scaled: Any, out: Any) -> float:
             x = np.clip(scaled.array_r / root, self.lower, self.upper)
             with callbacks.catching():
                 if callbacks.failure is None:
-                    if self.comm.allreduce(not np.allclose(x, latest[0].x, rtol=_SCALING_ERROR, atol=0)):
+                    if self.comm.allreduce(not np.allclose(x, latest[0].x, rtol=_SETTINGS.scaling_error, atol=0)):
                         latest[0] = self.evaluate(x)
                     out.array_w[:] = -root * latest[0].gradient
                     return scale * (origin - latest[0].value)
@@ -152,7 +168,7 @@ class Ascent:
 
         def test_convergence(tao: Any) -> None:
             with callbacks.catching():
-                if latest[0] is not self.best and latest[0].value >= self.best.value - _ROUNDING:
+                if latest[0] is not self.best and latest[0].value >= self.best.value - _SETTINGS.rounding:
                     self._accept(latest[0])
             if self.converged or callbacks.failure or tao.getIterationNumber() >= count:
                 tao.setConvergedReason(PETSc.TAO.ConvergedReason.CONVERGED_USER)

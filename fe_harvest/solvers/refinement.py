@@ -71,7 +71,8 @@ def with_steps_resolved[P: Plan](steps: TimeSteps[P], plan: P) -> tuple[P, float
                 change = abs(guess.value - plan.value)
                 if is_last or change <= allowed:
                     break
-            earlier, plan = plan, steps.split(plan, indicators > settings.marked * indicators.max(), guess)
+            earlier = plan
+            plan = steps.split(plan, indicators > settings.marked * indicators.max(), guess)
         except SolverError:
             if earlier is None:
                 raise

@@ -22,7 +22,8 @@ _DEFAULT_YEARS = 3
 _ROUNDING = 0.02
 #: Landed numbers are at least this share of the catch at some age. Up to 100, where they might be percentages,
 #: they must reach the second.
-_LEAST_LANDED, _LEAST_LANDED_IN_DOUBT = 0.02, 0.5
+_LEAST_LANDED = 0.02
+_LEAST_LANDED_IN_DOUBT = 0.5
 
 
 @dataclass(frozen=True)
@@ -67,7 +68,10 @@ class _Period:
 def read_assessment(case: Case, spec: Assessment, replaced: Container[str]) -> dict[str, Array]:
     """Return the columns of a cohort table. Those that the case has `replaced` may have gaps."""
     period = _period(read_roles(locate(case, source_of(spec)), spec), spec)
-    data, ages, first, last = period.data, period.ages, period.first, period.last
+    data = period.data
+    ages = period.ages
+    first = period.first
+    last = period.last
     young, old = spec.mean_ages or (ages[0], ages[-1])
     if first > last or not ages[0] <= young <= old <= ages[-1]:
         raise InputError(
@@ -106,7 +110,8 @@ def _gaps(role: str, values: Array) -> Array:
 
 
 def _period(data: dict[str, YearsByAges], spec: Assessment) -> _Period:
-    ages, filled = data["fishing_mortality"].ages, {}
+    ages = data["fishing_mortality"].ages
+    filled = {}
     for role, matrix in data.items():
         years = matrix.years[~_gaps(role, matrix.values).all(axis=1)]
         if not len(years) and role not in REQUIRED:
@@ -137,7 +142,8 @@ def _landed_share(period: _Period, catch: Array | None, is_caught: Array) -> Arr
     role = next((r for r in ("landed_fraction", "landings_numbers", "discard_numbers") if r in period.data), None)
     if role is None:
         return np.ones(len(period.ages))
-    source, given = period.data[role].source, period.yearly(role)
+    source = period.data[role].source
+    given = period.yearly(role)
     largest = np.nanmax(given, initial=0)
     if role == "landed_fraction" and largest <= 1 + _ROUNDING:
         return np.minimum(period.mean(role, is_caught), 1)
@@ -164,18 +170,21 @@ def _abundance(period: _Period, catch: Array | None, mean_fishing: Array, mean_m
 
     That is N = C Z / (F (1 − exp(−Z))), with Z = F + M. A gap is filled with the survivors of the year before.
     """
-    fishing, mortality = period.yearly("fishing_mortality"), period.yearly("mortality")
+    fishing = period.yearly("fishing_mortality")
+    mortality = period.yearly("mortality")
     fishing = np.where(np.isnan(fishing), mean_fishing, fishing)
     deaths = fishing + np.where(np.isnan(mortality), mean_mortality, mortality)
     if "stock_numbers" in period.data:
-        numbers, origin = period.yearly("stock_numbers"), "the assessment's stock numbers"
+        numbers = period.yearly("stock_numbers")
+        origin = "the assessment's stock numbers"
     elif catch is None:
         return None
     elif np.any(fishing == 0) or np.any(catch[:, 0] == 0):
         journal.note("Some age was not caught, so no abundance follows from the catches; results are for each recruit.")
         return None
     else:
-        numbers, origin = catch * deaths / fishing / -np.expm1(-deaths), "catches and F"
+        numbers = catch * deaths / fishing / -np.expm1(-deaths)
+        origin = "catches and F"
     recruits = numbers[numbers[:, 0] > 0, 0]
     abundance = np.full(len(period.ages), np.nan)
     abundance[0] = np.exp(np.log(recruits).mean()) if len(recruits) else np.nan

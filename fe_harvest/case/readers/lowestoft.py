@@ -106,7 +106,8 @@ def _rows(path: Path, lines: list[tuple[int, list[str]]]) -> list[list[float]]:
 def _declared(path: Path, rows: list[list[float]], shape: tuple[int, int], years: Array) -> Array:
     """Return the values that the head declares. A year may be wrapped over lines; more years or ages may follow."""
     count, width = shape
-    values, widths = np.array([value for row in rows for value in row]), {len(row) for row in rows}
+    values = np.array([value for row in rows for value in row])
+    widths = {len(row) for row in rows}
     ends = set(np.cumsum([len(row) for row in rows]).tolist())
     years_end_lines = all(width * year in ends for year in range(1, count + 1))
     if min(shape) > 1 and count != width and (len(rows), widths) == (width, {count}):

@@ -34,7 +34,8 @@ def codes_for(values: Array) -> list[float]:
     if not len(rest):
         # A field may well be 99 or -1 everywhere.
         return [code for code in CODES if code <= -99 or code >= 9999]
-    is_signed, largest = rest.min() < 0, np.abs(rest).max()
+    is_signed = rest.min() < 0
+    largest = np.abs(rest).max()
     codes = [code for code in CODES if (code < 0 and not is_signed) or abs(code) > _APART * largest > 0]
     codes = [code for code in codes if len(rest) >= _FEW or not 0 < code < 9999]
     # Among only 0 and 1, a -1 is more likely a direction or a class.

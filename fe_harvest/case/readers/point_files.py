@@ -68,7 +68,8 @@ def from_table(name: str, path: Path, spec: MeasuredField) -> Measurements:
     crs = spec.crs or crs_beside(path)
     degrees, plane = (next((p for p in pairs if all(map(table.has, p))), None) for pairs in (_DEGREES, _PLANES))
     if degrees and not (plane and crs and parsed(crs).is_projected):
-        headers, crs = dict(zip("xy", degrees, strict=True)), crs or DEGREES
+        headers = dict(zip("xy", degrees, strict=True))
+        crs = crs or DEGREES
     else:
         headers = dict(zip("xyz", (*(plane or "xy"), "z"), strict=True))
         headers = {axis: header for axis, header in headers.items() if table.has(header)}
@@ -104,7 +105,8 @@ def from_gis(name: str, path: Path, spec: MeasuredField) -> Measurements:
     if not features:
         raise InputError(f"{path} holds no points and no contours. Polygons make zones: see domain.zones")
     points, owners = shapely.get_coordinates([f.geometry for f in features], include_z=True, return_index=True)
-    wanted, crs = plain_header(spec.column or name), on_earth(features[0].crs)
+    wanted = plain_header(spec.column or name)
+    crs = on_earth(features[0].crs)
     cells = [next((v for column, v in f.attributes if plain_header(column) == wanted), None) for f in features]
     if all(cell is None for cell in cells):
         if spec.column not in (None, "z") or not np.nan_to_num(points[:, 2]).any():

@@ -86,8 +86,10 @@ def read_grid(name: str, path: Path, spec: MeasuredField) -> Grid:
                 f"{path} does not say where its pixels lie, or they are not evenly spaced. "
                 "Georeference it, or give its values as a table of points"
             )
-        band, size = _band(name, path, spec, dataset), np.array([dataset.width, dataset.height])
-        overview, affine = read_pixels(dataset, band, 0 * size, size), np.reshape(dataset.transform[:6], (2, 3))
+        band = _band(name, path, spec, dataset)
+        size = np.array([dataset.width, dataset.height])
+        overview = read_pixels(dataset, band, 0 * size, size)
+        affine = np.reshape(dataset.transform[:6], (2, 3))
         units = {key.removesuffix("#units"): unit.lower() for key, unit in dataset.tags().items() if "#units" in key}
         has_degrees = any(re.fullmatch("degrees?_?e(ast)?", unit) for unit in units.values())
         if dataset.driver == "netCDF":

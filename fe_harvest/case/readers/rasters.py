@@ -67,7 +67,8 @@ class Raster:
             there[:, 0] = (there[:, 0] - middle + 180) % 360 + middle - 180
         exact = np.linalg.solve(self.grid.affine[:, :2], (there - self.grid.affine[:, 2]).T).T
         pixels = np.clip(exact, 0.5, self.grid.size - 0.5)
-        values, is_inside = np.zeros(len(x)), np.all(abs(exact - pixels) <= 0.5, axis=1)
+        values = np.zeros(len(x))
+        is_inside = np.all(abs(exact - pixels) <= 0.5, axis=1)
         tiles, tile_of = np.unique(pixels.astype(int) // _TILE, axis=0, return_inverse=True)
         with opened(self.grid.path, self.grid.source) as dataset:
             for number, tile in enumerate(tiles):
@@ -76,12 +77,14 @@ class Raster:
                 if len(gaps := own[np.isnan(values[own])]):
                     values[gaps], pixels[gaps] = self._nearest(dataset, tile, pixels[gaps])
                     is_inside[gaps] = False
-            scale, offset = dataset.scales[self.grid.band - 1], dataset.offsets[self.grid.band - 1]
+            scale = dataset.scales[self.grid.band - 1]
+            offset = dataset.offsets[self.grid.band - 1]
         return values * scale + offset, is_inside, pixels
 
     def _window(self, dataset: "DatasetReader", tile: Array, margin: int) -> tuple[Array, Array, Array]:
         """Return a tile with a margin as [column, row], its first pixel, and how many pixels each entry spans."""
-        low, high = np.maximum(tile * _TILE - margin, 0), np.minimum((tile + 1) * _TILE + margin, self.grid.size)
+        low = np.maximum(tile * _TILE - margin, 0)
+        high = np.minimum((tile + 1) * _TILE + margin, self.grid.size)
         values = read_pixels(dataset, self.grid.band, low, high)
         is_gap = missing.is_missing(values, self.grid.codes)
         return np.where(is_gap, np.nan, values), low, (high - low) / values.shape
@@ -106,7 +109,9 @@ class Raster:
         from scipy.ndimage import binary_dilation
         from scipy.spatial import KDTree
 
-        values, places, margin = np.full(len(pixels), np.nan), pixels.copy(), 1
+        values = np.full(len(pixels), np.nan)
+        places = pixels.copy()
+        margin = 1
         while len(sought := np.flatnonzero(np.isnan(values))) and margin < self.grid.size.max():
             margin *= _WIDENING
             block, low, step = self._window(dataset, tile, margin)
@@ -115,8 +120,6 @@ class Raster:
                 centres = low + (rim + 0.5) * step
                 distances, nearest = KDTree(centres).query(pixels[sought])
                 found = (distances <= margin) | (margin >= self.grid.size.max())
-                values[sought[found]], places[sought[found]] = (
-                    block[tuple(rim[nearest[found]].T)],
-                    centres[nearest[found]],
-                )
+                values[sought[found]] = block[tuple(rim[nearest[found]].T)]
+                places[sought[found]] = centres[nearest[found]]
         return values, places

@@ -17,7 +17,8 @@ if TYPE_CHECKING:
 
 #: Measurements whose extent is below the first share of the water's are likely in degrees, and beyond the second
 #: in metres: a degree is about 100 km, and a kilometre 1000 m.
-_TOO_SMALL, _TOO_LARGE = 0.025, 300
+_TOO_SMALL = 0.025
+_TOO_LARGE = 300
 #: Fewer places than this say nothing of their unit.
 _FEW = 3
 
@@ -45,7 +46,8 @@ class Placement:
         if target is None:
             return f"{where} Give them in the water's coordinates, or give both domain.crs and {self.key}.crs"
         if bounds.shape[1] >= 2 and water.x.shape[1] >= 2:
-            degrees, plane = np.sort(converted(water.bounds[:, :2], target, DEGREES), axis=0), bounds[:, :2]
+            degrees = np.sort(converted(water.bounds[:, :2], target, DEGREES), axis=0)
+            plane = bounds[:, :2]
             if self.crs is None and _overlap(plane, degrees):
                 return f'{where} They look like longitudes and latitudes: say so with {self.key}.crs = "{DEGREES}"'
             if _overlap(plane[:, ::-1], degrees) or _overlap(plane[:, ::-1], np.sort(there[:, :2], axis=0)):
@@ -123,7 +125,8 @@ class Soundings:
 
     def support(self, water: WaterSample) -> Support:
         known = self._interpolant(water.projection, water.x.shape[1])
-        x, bounds = water.x[:, known.axes], water.bounds[:, known.axes]
+        x = water.x[:, known.axes]
+        bounds = water.bounds[:, known.axes]
         if len(known.places) >= _FEW:
             extent = np.linalg.norm(bounds[1] - bounds[0])
             span = np.linalg.norm(np.ptp(known.places, axis=0)) / extent
@@ -143,11 +146,14 @@ class Soundings:
         return self._interpolants[projection, dimension]
 
     def _placed(self, projection: Projection | None, dimension: int) -> _Interpolant:
-        key, places, axes = self.placement.key, self.places, self.axes
+        key = self.placement.key
+        places = self.places
+        axes = self.axes
         self.placement.require_known_water(projection)
         # Beside another quantity, z is the depth at which it was measured, and flat water has no use for it.
         if axes == "xyz" and dimension == 2 and len(np.unique(places[:, :2], axis=0)) == len(places):
-            places, axes = places[:, :2], "xy"
+            places = places[:, :2]
+            axes = "xy"
         if "xyz".index(axes[-1]) >= dimension:
             raise InputError(f"{key}: the file has a column {axes[-1]}, but the water is {dimension}D")
         places = self.placement.to_water(places, projection)

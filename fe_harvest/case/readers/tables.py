@@ -128,7 +128,8 @@ def find_table(path: Path, score: Callable[[list[str]], int], sheet: str | None,
     if path.suffix.lower() == ".xls":
         raise InputError(f"{path} is in Excel's old format: save it as xlsx or CSV")
     if path.suffix.lower() in (".xlsx", ".xlsm"):
-        text, readings = "", _sheets(path, sheet)
+        text = ""
+        readings = _sheets(path, sheet)
     else:
         text = read_text(path, "table")
         readings = {delimiter: _delimited(text, delimiter, _TITLE_ROWS) for delimiter in _DELIMITERS}

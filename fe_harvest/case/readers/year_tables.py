@@ -30,7 +30,8 @@ FLR_SLOTS = {
     "m.spwn": "mortality_before_spawning",
 }
 #: Labels from this up are years, and no label reaches the second.
-_FIRST_YEAR, LABEL_LIMIT = 1000, 5000
+_FIRST_YEAR = 1000
+LABEL_LIMIT = 5000
 #: 3, age 3, 3.0 or 10+; R turns the last into X10.
 _LABEL = re.compile(r"[^\d]*?(\d{1,4})(\.0*|\s*\+|\s*plus)?(\s*[(\[][^\d]*[)\]])?", re.IGNORECASE)
 #: A year or an age in a spreadsheet's format for numbers: 2.017E+03, or 2,017.
@@ -38,8 +39,10 @@ _FORMATTED = re.compile(r"\d(\.\d+)?[eE]\+?\d{1,2}|(1[,.\s]9|2[,.\s]0)\d\d")
 _PLUS_GROUP = re.compile(r"(\+|x\.|plus)[ _.]?(gp|group)|plus", re.IGNORECASE)
 #: A column such as Fbar(2-4), or a row that sums up the others.
 _SUMMARY = re.compile(r"bar|mean|av(g|erage)|total|\d\s*(-|–|_|to|:)\s*\d|^f\D*\d+\.[1-9]", re.IGNORECASE)
-_YEAR_HEADERS, _AGE_HEADERS = ("year", "years", "yr"), ("age", "ages")
-_SLOT_HEADERS, _VALUE_HEADERS = ("slot", "qname"), ("data", "value")
+_YEAR_HEADERS = ("year", "years", "yr")
+_AGE_HEADERS = ("age", "ages")
+_SLOT_HEADERS = ("slot", "qname")
+_VALUE_HEADERS = ("data", "value")
 _FLR_DIMENSIONS = ("unit", "season", "area", "iter")
 
 
@@ -114,7 +117,8 @@ def _labels(path: Path, texts: list[str]) -> list[int | None]:
 
 
 def _wide(table: Table) -> YearsByAges:
-    path, named = table.path, _header(table, _YEAR_HEADERS + _AGE_HEADERS)
+    path = table.path
+    named = _header(table, _YEAR_HEADERS + _AGE_HEADERS)
     side = table.headers.index(named) if named else 0
     across = _labels(path, [header if i != side else "" for i, header in enumerate(table.headers)])
     names = [str(row.cells[side]).strip() if side < len(row.cells) else "" for row in table.rows]
@@ -183,7 +187,8 @@ def _gridded(source: str, years: Array, ages: Array, values: Array) -> YearsByAg
     if counts.max() > 1:
         year, age = pairs[counts.argmax()]
         raise InputError(f"{source} has {counts.max()} values for age {age} in {year}, and needs one")
-    all_years, all_ages = np.arange(years.min(), years.max() + 1), np.arange(ages.min(), ages.max() + 1)
+    all_years = np.arange(years.min(), years.max() + 1)
+    all_ages = np.arange(ages.min(), ages.max() + 1)
     grid = np.full((len(all_years), len(all_ages)), np.nan)
     grid[years - years.min(), ages - ages.min()] = values
     return YearsByAges(source, all_years, all_ages, grid)

@@ -32,9 +32,11 @@ def nodal_errors(path: Trajectory, controls: list[Array], nesting: Nesting) -> N
         values = fields[name].swapaxes(0, 1).reshape(scheme.nodes, len(weights))
         return nesting.detail(fine.halo.fill(values))[:owned], largest(scheme.comm, abs(values)) + TINY
 
-    residual, squares = np.zeros(owned), np.zeros(owned)
+    residual = np.zeros(owned)
+    squares = np.zeros(owned)
     for name, movement in zip(scheme.names, scheme.habitat.movements, strict=True):
-        (stock, stock_size), (price, price_size) = detail_of(f"stock_{name}"), detail_of(f"shadow_price_{name}")
+        (stock, stock_size) = detail_of(f"stock_{name}")
+        (price, price_size) = detail_of(f"shadow_price_{name}")
         squares += ((stock / stock_size) ** 2 + (price / price_size) ** 2) @ weights
         if movement:
             residual += abs(price * (movement.stiffness @ stock)) @ weights

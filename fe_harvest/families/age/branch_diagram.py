@@ -21,14 +21,17 @@ from fe_harvest.solvers.continuation.bifurcation import turning_points
 from fe_harvest.solvers.continuation.branch_following import BranchFollower
 
 #: The most points of a continued branch, and the points of a sweep.
-_MOST_POINTS, _SWEEP_POINTS = 150, 21
+_MOST_POINTS = 150
+_SWEEP_POINTS = 21
 
 
 def branch(model: Model, comm: Comm, parameter: str, to: float) -> Outcome:
-    resolution, begin = Resolution.stationary(model, comm), model.parameters[parameter]
+    resolution = Resolution.stationary(model, comm)
+    begin = model.parameters[parameter]
     finest = resolution.finest()
     origin = checkpointed_state("origin", finest, lambda: steady_state(resolution, model.discount, splits=False)[0])
-    scheme_at, frames = resolution.varying(origin.functional.scheme, parameter), []
+    scheme_at = resolution.varying(origin.functional.scheme, parameter)
+    frames = []
 
     def summary_of(state: Optimum) -> Summary:
         discount = state.functional.scheme.model.discount

@@ -1,5 +1,7 @@
 """Records of age models as summaries, tables and named fields."""
 
+from dataclasses import dataclass
+
 import numpy as np
 from numpy.typing import ArrayLike
 
@@ -12,10 +14,21 @@ from fe_harvest.numerics.parallel import Array, largest, smallest, total
 from fe_harvest.problem.outcome import Fields, Summary, Table
 
 _GROUPS = {"species": "stock", "controls": "effort", "shadow_prices": "shadow_price", "totals": "total"}
-#: An effort is on above this share of its greatest value, which counts as at least the second.
-_ON, _LEAST_EFFORT = 1e-3, 1e-12
-#: The most values of one field of a path that are kept, unless that leaves fewer frames than this.
-_MOST_VALUES, _FEWEST_FRAMES = 3e7, 10
+
+
+@dataclass(frozen=True)
+class DescriptionSettings:
+    """What counts as an effort that is on, and how much of a path is kept."""
+
+    #: An effort is on above this share of its greatest value, which counts as at least `least_effort`.
+    on: float = 1e-3
+    least_effort: float = 1e-12
+    #: At most so many values of one field are kept, unless that leaves fewer than `fewest_frames`.
+    most_values: float = 3e7
+    fewest_frames: int = 10
+
+
+_SETTINGS = DescriptionSettings()
 
 
 def resolution(scheme: Scheme) -> Summary:
@@ -34,7 +47,8 @@ def _by_age(scheme: Scheme, name: str, values: Array) -> Array:
 
 def state_summary(state: Optimum, discount: float) -> tuple[Summary, Record]:
     scheme = state.functional.scheme
-    record, model = recorded(state.functional, state.controls), scheme.model
+    record = recorded(state.functional, state.controls)
+    model = scheme.model
 
     def spread(name: str) -> dict[str, float]:
         values = record.fields[name]
@@ -65,11 +79,14 @@ def state_summary(state: Optimum, discount: float) -> tuple[Summary, Record]:
 def _spans(scheme: Scheme, effort: Array) -> list[list[float]]:
     """Return the ages from and to which an effort is on. A partly used age counts by its share."""
     weights = scheme.age_rule(1.0).weights
-    edges, on = scheme.grid.span_edges(), np.r_[False, effort > _ON * effort.max(initial=_LEAST_EFFORT), False]
+    edges = scheme.grid.span_edges()
+    on = np.r_[False, effort > _SETTINGS.on * effort.max(initial=_SETTINGS.least_effort), False]
     spans = []
     for first, last in np.flatnonzero(on[1:] != on[:-1]).reshape(-1, 2):
-        part, size = effort[first:last] * weights[first:last], min(2, (last - first) // 3)
-        start, stop = edges[first], edges[last]
+        part = effort[first:last] * weights[first:last]
+        size = min(2, (last - first) // 3)
+        start = edges[first]
+        stop = edges[last]
         if size and first > 0:
             start = max(start, edges[first + size] - part[:size].sum() / effort[first + size])
         if size and last < len(effort):
@@ -80,7 +97,8 @@ def _spans(scheme: Scheme, effort: Array) -> list[list[float]]:
 
 def complementarity(record: Record) -> float:
     """Return how far multiplier · stock is from zero, relative to profit. A cell that empties adds to it."""
-    scheme, gap = record.scheme, 0.0
+    scheme = record.scheme
+    gap = 0.0
     for name in scheme.capped.values():
         product = abs(record.fields[f"multiplier_{name}"] * record.fields[f"stock_{name}"])
         gap += total(scheme.comm, float((product @ scheme.age_rule(1.0).weights @ scheme.habitat.volumes).mean()))
@@ -97,12 +115,14 @@ def profile(record: Record) -> Table:
 def kept_steps(path: Trajectory) -> Array | None:
     """Return all steps, unless their fields would be too large to keep."""
     scheme = path.scheme
-    most = max(_FEWEST_FRAMES, int(_MOST_VALUES / (scheme.comm.allreduce(scheme.nodes) * scheme.cells)))
+    values_a_step = scheme.comm.allreduce(scheme.nodes) * scheme.cells
+    most = max(_SETTINGS.fewest_frames, int(_SETTINGS.most_values / values_a_step))
     return None if len(path.times) <= most else np.unique(np.linspace(0, len(path.times) - 1, most).astype(int))
 
 
 def as_fields(scheme: Scheme, frames: ArrayLike, fields: dict[str, Array], axis: str) -> Fields:
-    habitat, space = scheme.habitat, scheme.habitat.space
+    habitat = scheme.habitat
+    space = scheme.habitat.space
     values = {name: habitat.halo.fill(fields.pop(name).transpose(1, 2, 0)) for name in sorted(fields)}
     outlines = space.outlines(_parts(scheme)) if space else {}
     return Fields(

@@ -276,7 +276,8 @@ def _target_on(scheme: Scheme, near: Optimum | None) -> tuple[Optimum | None, Te
 
 def _repeated(comm: Comm, arrays: list[Array], known: int) -> list[Array]:
     """Return controls that go on as they did before the end of their first `known` steps made itself felt."""
-    last, span = 3 * known // 4, max(1, known // 4)
+    last = 3 * known // 4
+    span = max(1, known // 4)
 
     def mismatch(lag: int) -> float:
         gaps = (a[last - span : last] - a[last - span - lag : last - lag] for a in arrays if len(a) > 1)

@@ -1,7 +1,7 @@
 """Constant against periodic effort: the properness test, and the search for the best cycle."""
 
 from contextlib import closing, suppress
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import TypedDict
 
@@ -20,17 +20,32 @@ from fe_harvest.solvers.linear.ksp import differenced
 
 #: Three phases hold a sinusoid, and the mean of a product of two, exactly.
 _PHASES = 2 * np.pi * np.arange(3) / 3
-#: A control within this share of its unit from a bound is at it.
-_AT_BOUND = 1e-9
-#: The amplitude of the second difference, beside the control's size, and the accuracy of the stock's response. The
-#: Lagrangian is stationary in the response, so its error counts squared.
-_AMPLITUDE, _RESPONSE_TOLERANCE = 1e-3, 1e-6
-#: A first pulse is so many times the constant effort.
-_PULSE_HEIGHT = 10
-#: Periods are screened with so many steps of the optimiser, or to this residual. The best is solved to the last.
-_SCREENING_STEPS, _SCREENING_TOLERANCE, _CYCLE_TOLERANCE = 15, 3e-3, 1e-3
-#: A cycle must gain this share of the profit in play to be pursued, and its period moves by at most so many steps.
-_LEAST_GAIN, _PERIOD_MOVES = 1e-5, 12
+
+
+@dataclass(frozen=True)
+class PeriodicSettings:
+    """How a steady state is tested for better cycles, and how those are sought."""
+
+    #: A control within this share of its unit from a bound is at it.
+    at_bound: float = 1e-9
+    #: The amplitude of the second difference, as a share of the control's size.
+    amplitude: float = 1e-3
+    #: The accuracy of the stock's response. The Lagrangian is stationary in it, so its error counts squared.
+    response_tolerance: float = 1e-6
+    #: A first pulse is so many times the constant effort.
+    pulse_height: int = 10
+    #: Periods are screened with so many steps of the optimiser, or to `screening_tolerance`.
+    screening_steps: int = 15
+    screening_tolerance: float = 3e-3
+    #: The best period is solved to this residual.
+    cycle_tolerance: float = 1e-3
+    #: A cycle must gain this share of the profit in play to be pursued.
+    least_gain: float = 1e-5
+    #: Its period moves by at most so many steps.
+    period_moves: int = 12
+
+
+_SETTINGS = PeriodicSettings()
 
 
 class PeriodTried(TypedDict):
@@ -50,24 +65,30 @@ class Properness:
         assert isinstance(steady, Cycle)
         steady.value(state.controls)
         assert steady.unknowns is not None
-        self.scheme, block, control = steady.scheme, steady.layout.blocks[index], state.controls[index]
+        self.scheme = steady.scheme
+        block = steady.layout.blocks[index]
+        control = state.controls[index]
         self.multipliers = [np.repeat(m, 3, axis=0) / 3 for m in steady.adjoint(state.controls).multipliers]
         self.unknowns = [np.repeat(u, 3, axis=0) for u in steady.unknowns]
-        self.controls, self.index = state.controls, index
-        free = (control > block.lower + _AT_BOUND * block.unit) & (control < block.upper - _AT_BOUND * block.unit)
+        self.controls = state.controls
+        self.index = index
+        margin = _SETTINGS.at_bound * block.unit
+        free = (control > block.lower + margin) & (control < block.upper - margin)
         #: Whether the effort can swing both ways. At a bound the test proves nothing.
         self.interior = anywhere(steady.comm, free)
         self.wave = np.sin(_PHASES)[:, None, None] * (free if self.interior else np.ones(control.shape))
-        self.amplitude = _AMPLITUDE * (
+        self.amplitude = _SETTINGS.amplitude * (
             steady.comm.allreduce(float(np.max(abs(control), initial=0)), op=max) or block.unit
         )
 
     def __call__(self, period: float) -> float:
-        scheme, comm = self.scheme, self.scheme.comm
+        scheme = self.scheme
+        comm = self.scheme.comm
         lag = 2 * np.pi * scheme.step / period
         cycle = Cycle(scheme, 3, (1 + 2 * np.cos(_PHASES[:, None] - lag - _PHASES)) / 3)
         packing = Packing(scheme, self.unknowns)
-        base, multipliers = packing.pack(self.unknowns), packing.pack(self.multipliers, dual=True)
+        base = packing.pack(self.unknowns)
+        multipliers = packing.pack(self.multipliers, dual=True)
 
         def evaluate(flat: Array, amplitude: float) -> tuple[float, Array]:
             controls = list(self.controls)
@@ -78,7 +99,7 @@ class Properness:
         h = self.amplitude
         forcing = (evaluate(base, h)[1] - evaluate(base, -h)[1]) / (2 * h)
         with closing(differenced(comm, lambda flat: evaluate(flat, 0.0)[1], base, PREFIX)) as jacobian:
-            response = -jacobian.solve(forcing, _RESPONSE_TOLERANCE)
+            response = -jacobian.solve(forcing, _SETTINGS.response_tolerance)
         lagrangians = [
             p + dot(comm, multipliers, r) for p, r in (evaluate(base + e * response, e) for e in (-h, 0.0, h))
         ]
@@ -91,26 +112,25 @@ def _cycle(scheme: Scheme, steps: int, constant: Optimum, near: Optimum | None, 
     layout = cycle.layout
     if near is None:
         # The same mean effort, spent in a tenth of the time or as fast as the bound allows.
-        arrays, phase = (
-            layout.taken_from(constant.functional.layout, constant.controls),
-            np.arange(steps)[:, None, None],
-        )
+        arrays = layout.taken_from(constant.functional.layout, constant.controls)
+        phase = np.arange(steps)[:, None, None]
         for i, block in enumerate(layout.blocks):
             if block.shape[0] > 1 and block.control.removal:
-                height = np.maximum(np.minimum(_PULSE_HEIGHT * arrays[i], block.upper), TINY)
+                height = np.maximum(np.minimum(_SETTINGS.pulse_height * arrays[i], block.upper), TINY)
                 pulse = height * np.clip(steps * arrays[i] / height - (phase - steps // 3) % steps, 0, 1)
                 arrays[i] = np.clip(pulse, block.lower, block.upper)
     else:
         old = near.functional.layout
-        period, ratio = len(old.times) * old.scheme.step, len(old.times) * old.scheme.step / (steps * scheme.step)
+        period = len(old.times) * old.scheme.step
+        ratio = len(old.times) * old.scheme.step / (steps * scheme.step)
         layout.times = cycle.times * ratio
         arrays = layout.taken_from(old, near.controls, period)
         layout.times = cycle.times
     if tolerance is None:
         # Any cycle's profit is a lower bound for its period, so a few steps do for screening.
-        ascent = ascent_on(cycle, constant.profit_scale, _SCREENING_TOLERANCE)
+        ascent = ascent_on(cycle, constant.profit_scale, _SETTINGS.screening_tolerance)
         ascent.begin(layout.pack(arrays))
-        ascent.quasi_newton(_SCREENING_STEPS)
+        ascent.quasi_newton(_SETTINGS.screening_steps)
         best = ascent.best
         found = Optimum(
             cycle,
@@ -153,11 +173,12 @@ def best_cycle(
         raise SolverError("the optimiser converged for no cycle: give the controls a `max`, or try one --period")
     level = tasks.once(partial(flat.value, there.controls))
     best = max(tried, key=lambda steps: tried[steps].value)
-    gains = tried[best].value > level + _LEAST_GAIN * constant.profit_scale
-    for _ in range(_PERIOD_MOVES if longest and gains else 0):
+    gains = tried[best].value > level + _SETTINGS.least_gain * constant.profit_scale
+    for _ in range(_SETTINGS.period_moves if longest and gains else 0):
         # The middle gets as many steps as its neighbours had in all, or they would win by those.
         attempt([*(steps for steps in (best - 1, best + 1) if steps not in tried), best], tried[best])
-        best, before = max(tried, key=lambda steps: tried[steps].value), best
+        before = best
+        best = max(tried, key=lambda steps: tried[steps].value)
         if best == before:
             break
     rows: list[PeriodTried] = [
@@ -166,4 +187,4 @@ def best_cycle(
     if not gains:
         return None, rows
     steps = round((best * coarse.step if longest else periods[0]) / fine.step)
-    return _cycle(fine, steps, constant, tried[best], _CYCLE_TOLERANCE), rows
+    return _cycle(fine, steps, constant, tried[best], _SETTINGS.cycle_tolerance), rows

@@ -1,5 +1,6 @@
 """The verb `periodic`: the best constant effort, the test of its properness, and the best cycle."""
 
+from dataclasses import dataclass
 from typing import TypedDict
 
 import numpy as np
@@ -16,12 +17,24 @@ from fe_harvest.numerics.parallel import Comm
 from fe_harvest.problem.outcome import Outcome, table_of
 from fe_harvest.runtime import journal
 
-#: A cycle that gains less than this share of the profit in play is not reported.
-_LEAST_GAIN = 1e-6
-#: A period has at least so many steps, and lasts at most so many lifetimes.
-_FEWEST_STEPS, _MOST_LIFETIMES = 8, 20
-#: The longest tested period over the shortest, and how many are tested without a water and with one.
-_PERIOD_RATIO, _PERIODS, _PERIODS_IN_WATER = 20, 39, 10
+
+@dataclass(frozen=True)
+class PeriodRange:
+    """Which periods are tested, and which cycles are reported."""
+
+    #: A cycle that gains less than this share of the profit in play is not reported.
+    least_gain: float = 1e-6
+    #: A period has at least so many steps, and lasts at most `most_lifetimes`.
+    fewest_steps: int = 8
+    most_lifetimes: int = 20
+    #: The longest tested period is so many times the shortest.
+    period_ratio: int = 20
+    #: So many periods are tested without a water, and `periods_in_water` with one.
+    periods: int = 39
+    periods_in_water: int = 10
+
+
+_SETTINGS = PeriodRange()
 
 
 class PeriodTest(TypedDict):
@@ -41,14 +54,15 @@ def periodic(model: Model, comm: Comm, period: float | None = None, max_period: 
     if not timed:
         raise InputError("no control varies with time, so there is no cycle to compare")
     longest = None if period else max_period or scheme.oldest
-    least, most = _FEWEST_STEPS * scheme.step, _MOST_LIFETIMES * scheme.oldest
+    least = _SETTINGS.fewest_steps * scheme.step
+    most = _SETTINGS.most_lifetimes * scheme.oldest
     if not least <= (period or longest or 0) <= most:
         raise InputError(f"the period must be between {least:.3g} (eight age cells) and {most:.3g}")
     periods = (
         np.linspace(
-            max(longest / _PERIOD_RATIO, least),
+            max(longest / _SETTINGS.period_ratio, least),
             longest,
-            _PERIODS if model.domain is None else _PERIODS_IN_WATER,
+            _SETTINGS.periods if model.domain is None else _SETTINGS.periods_in_water,
         )
         if longest
         else np.array([period])
@@ -57,7 +71,8 @@ def periodic(model: Model, comm: Comm, period: float | None = None, max_period: 
     for index in timed:
         properness = Properness(constant, index)
         journal.say(f"testing {len(periods)} periods of {model.controls[index].name}")
-        name, interior = model.controls[index].name, properness.interior
+        name = model.controls[index].name
+        interior = properness.interior
         test += [
             PeriodTest(period=float(p), second_derivative=properness(p), control=name, interior=interior)
             for p in periods
@@ -74,7 +89,7 @@ def periodic(model: Model, comm: Comm, period: float | None = None, max_period: 
     cycle = {"found": False, "period": None, "profit": constant.value, "gain": 0.0}
     gain = best.value - best_state(fine, 0.0, constant).value if best else 0.0
     # A gain that the grid made shrinks with the step. A real one stays.
-    if best and gain > max(_LEAST_GAIN * constant.profit_scale, max(row["gain"] for row in tried) / 2):
+    if best and gain > max(_SETTINGS.least_gain * constant.profit_scale, max(row["gain"] for row in tried) / 2):
         length = len(best.functional.times) * fine.step
         cycle = {"found": True, "period": length, "profit": best.value, "gain": gain, "residual": best.residual}
         record = recorded(best.functional, best.controls)

@@ -35,7 +35,11 @@ def _grid(model: Model, cells: int) -> AgeGrid:
 
 class Resolution:
     def __init__(self, model: Model, comm: Comm, cells: int, steps: float, optimising: bool = True) -> None:
-        self.model, self.comm, self.cells, self.steps, self.optimising = model, comm, cells, steps, optimising
+        self.model = model
+        self.comm = comm
+        self.cells = cells
+        self.steps = steps
+        self.optimising = optimising
         if steps > MOST_STEPS:
             raise InputError(
                 f"the horizon needs {steps:.3g} time steps, more than {MOST_STEPS}: lower `horizon` or age.cells"
@@ -89,7 +93,8 @@ class Resolution:
 
     def scheme_on(self, cells: int, space: Space | None) -> Scheme:
         self._require(cells, max(1, self.steps * cells / self.cells), space.size if space else 1)
-        habitat, grid = Habitat(self.model, space), _grid(self.model, cells)
+        habitat = Habitat(self.model, space)
+        grid = _grid(self.model, cells)
         scheme = Scheme(self.model, habitat, grid, self.optimising, self._terms, self._multiples)
         self._terms = scheme.terms
         for species, stock in zip(self.model.species, scheme.initial, strict=True):
@@ -154,7 +159,8 @@ class Resolution:
 
     def varying(self, origin: Scheme, parameter: str) -> Callable[[float], Scheme]:
         """Return the scheme at other values of a parameter, on the same nodes."""
-        model, space = self.model, origin.habitat.space
+        model = self.model
+        space = origin.habitat.space
         reshapes = model.shape_depends_on(parameter)
         moving = (term for s in model.species for term in (s.diffusion, *s.flow, *s.outflow.values()))
         moves = reshapes or parameter in names_in(*moving)

@@ -21,7 +21,8 @@ def saved_stock(saved: Saved) -> Callable[[Scheme], list[Array]]:
 
 
 def saved_controls(saved: Saved, path: Trajectory) -> list[Array]:
-    x, blocks = path.scheme.habitat.x, path.layout.blocks
+    x = path.scheme.habitat.x
+    blocks = path.layout.blocks
     arrays = [saved.at(f"effort_{block.control.name}", x, path.comm).transpose(2, 0, 1) for block in blocks]
     arrays = [
         a if "space" in s.control.varies else path.scheme.mean_over(s.control.on, a)[:, None]

@@ -61,7 +61,8 @@ class _AgeEnvelope(Envelope):
             lower, upper = (np.broadcast_to(bound, old.shape)[steps] for bound in (old.lower, old.upper))
             array = array[steps]
             with np.errstate(invalid="ignore"):
-                of_lower, of_upper = np.nan_to_num(new.lower - lower), np.nan_to_num(new.upper - upper)
+                of_lower = np.nan_to_num(new.lower - lower)
+                of_upper = np.nan_to_num(new.upper - upper)
             carried.append(array + np.where(upper - array < array - lower, of_upper, of_lower))
         return carried
 

@@ -1,6 +1,7 @@
 """What a given policy earns and leaves."""
 
 from collections.abc import Mapping
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -16,8 +17,19 @@ from fe_harvest.numerics.parallel import Comm, anywhere
 from fe_harvest.problem.outcome import Outcome, Saved, Summary
 from fe_harvest.runtime import journal
 
-#: An endless simulation lasts until the discount leaves exp(−12), but at most so many lifetimes; without one, fewer.
-_DISCOUNTING, _DISCOUNTED_LIFETIMES, _MEAN_LIFETIMES = 12, 40, 30
+
+@dataclass(frozen=True)
+class SimulationLength:
+    """How long an endless simulation lasts."""
+
+    #: It lasts so many discount times, but at most `discounted_lifetimes`.
+    discounting: int = 12
+    discounted_lifetimes: int = 40
+    #: Without a discount it lasts so many lifetimes.
+    mean_lifetimes: int = 30
+
+
+_SETTINGS = SimulationLength()
 #: A policy that passes a bound by less than this share of the control's unit does so by rounding.
 _BOUND_ROUNDING = 1e-9
 
@@ -25,15 +37,20 @@ _BOUND_ROUNDING = 1e-9
 def simulate(
     model: Model, comm: Comm, formulas: Mapping[str, Expr], policy: Saved | None = None, start: Saved | None = None
 ) -> Outcome:
-    rate, oldest = model.discount, model.number(model.oldest_age)
-    horizon = model.horizon or (
-        min(_DISCOUNTING / rate, _DISCOUNTED_LIFETIMES * oldest) if rate else _MEAN_LIFETIMES * oldest
-    )
+    rate = model.discount
+    oldest = model.number(model.oldest_age)
+    if model.horizon:
+        horizon = model.horizon
+    elif rate:
+        horizon = min(_SETTINGS.discounting / rate, _SETTINGS.discounted_lifetimes * oldest)
+    else:
+        horizon = _SETTINGS.mean_lifetimes * oldest
     scheme = Resolution.evolving(model, comm, horizon, optimising=False).finest()
     path = Trajectory(scheme, horizon, start=saved_stock(start)(scheme) if start else None)
     layout = path.layout
     model.check(scheme.comm, layout.known, "the policy")
-    given, arrays = layout.given(formulas), saved_controls(policy, path) if policy else layout.start()
+    given = layout.given(formulas)
+    arrays = saved_controls(policy, path) if policy else layout.start()
     for i, block in enumerate(layout.blocks):
         if block.control.name in given:
             asked = given[block.control.name]

@@ -50,7 +50,8 @@ def steady(model: Model, comm: Comm, curves: bool = True, thorough: bool = False
     note_exhaustion(state)
     summary, record = describe.state_summary(state, model.discount)
     record.note_long_steps()
-    scheme, tables = state.functional.scheme, {"profile": describe.profile(record)}
+    scheme = state.functional.scheme
+    tables = {"profile": describe.profile(record)}
     summary |= {"profit_error_estimate": error, "mesh": describe.resolution(scheme)}
     if curves:
         tables["intensity"], summary["collapse_effort"] = intensity_curve(state)

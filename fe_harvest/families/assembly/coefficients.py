@@ -29,7 +29,8 @@ def check_edges(model: Model, space: Space) -> None:
             if not space.is_boundary(edge):
                 raise InputError(f"{key}: '{edge}' is a zone, and `{kind}` needs a boundary")
             for other in (other for _, other in edges[:i]):
-                one, two = space.tagged.part(edge), space.tagged.part(other)
+                one = space.tagged.part(edge)
+                two = space.tagged.part(other)
                 _, here, there = np.intersect1d(one.entities, two.entities, return_indices=True)
                 if anywhere(space.comm, one.share_of_each[here] + two.share_of_each[there] > 1 + 1e-9):
                     raise InputError(f"{key}: '{edge}' overlaps '{other}', and an edge can have only one condition")
@@ -46,7 +47,9 @@ def cell_properties(model: Model, space: Space) -> dict[str, Array]:
 
 def coefficients_at(model: Model, points: Points, needed: set[str], axes: int = 0) -> Values:
     """Return parameters, places and measured fields, and the `needed` cell properties, normals and gradients."""
-    space, values, more = points.space, model.values_at(points, axes), {}
+    space = points.space
+    values = model.values_at(points, axes)
+    more = {}
     if any(name.startswith(("@cell", "@wall")) for name in needed):
         more = {name: each[points.cells] for name, each in cell_properties(model, space).items()}
     if points.normals is not None:
@@ -89,10 +92,12 @@ def constant_matrix(model: Model, space: Space, coefficients: dict[tuple[Axes, A
 
 def transport_matrix(model: Model, species: Species, space: Space) -> tuple[Any, Array]:
     """Return K and f of this rank's cells, where mass · ∂v/∂t = f − K v, for transport that is linear and constant."""
-    setting, size = SymbolicSetting(model, space.dimension, space.degree), space.halo.size
+    setting = SymbolicSetting(model, space.dimension, space.degree)
+    size = space.halo.size
     forms = transport(species, setting.function(species.name), setting.function(_TEST), setting)
     integrands: Iterable[Integrand] = (integrand for form in forms for integrand in setting.lower(form))
-    matrix, source = sparse.csr_array((size, size)), np.zeros(size)
+    matrix = sparse.csr_array((size, size))
+    source = np.zeros(size)
     for integrand in integrands:
         products = bilinear_coefficients(-integrand.expression, _TEST, species.name)
         if integrand.part == "domain" and not any(each.name in model.measured for each in _gradients(integrand)):

@@ -32,8 +32,11 @@ class MeshSetting:
     """
 
     def __init__(self, model: Model, space: Space, functions: dict[str, Expr]) -> None:
-        self.space, self.mesh = space, space.tagged.mesh
-        self.dimension, self.degree, self.normal = space.dimension, space.degree, ufl.FacetNormal(self.mesh)
+        self.space = space
+        self.mesh = space.tagged.mesh
+        self.normal = ufl.FacetNormal(self.mesh)
+        self.degree = space.degree
+        self.dimension = space.dimension
         self._by_cell = fem.functionspace(self.mesh, ("DG", 0))
         self.constants = {name: fem.Constant(self.mesh, float(p)) for name, p in {**model.parameters, "@t": 0}.items()}
         x = ufl.SpatialCoordinate(self.mesh)
@@ -95,7 +98,8 @@ class MeshSetting:
 
         A boundary has one for each side of the reference cell, so that shares are by cell.
         """
-        tagged, part = self.space.tagged, self.space.tagged.part(name)
+        tagged = self.space.tagged
+        part = self.space.tagged.part(name)
         kind = "ds" if part.is_boundary else "dx"
         groups = [(part.entities, part.entities, part.share_of_each)]
         if part.is_boundary:

@@ -1,6 +1,7 @@
 """The stock under an effort that never changes, and its reference points."""
 
 from collections.abc import Callable
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
@@ -15,20 +16,31 @@ from fe_harvest.runtime import journal
 
 #: Spawning biomasses among which an equilibrium is looked for.
 BIOMASSES = np.geomspace(1e-12, 1e18, 301)
-#: Halvings that take a bracket among them to the last bit of a float.
-_BISECTIONS = 52
+
+
+@dataclass(frozen=True)
+class EffortScan:
+    """How reference points are sought among the constant efforts."""
+
+    #: So many halvings take a bracket to the last bit of a float.
+    bisections: int = 52
+    #: Reference points are sought up to this fishing mortality of the most exposed age.
+    highest_mortality: int = 100
+    #: Efforts are scanned in this many equal ratios, from `lowest_share` of the highest: 5% apart.
+    scanned_efforts: int = 240
+    lowest_share: float = 1e-5
+    #: A curve whose top is within this share of its last value only levels off.
+    level: float = 1e-9
+    #: The relative step of the central difference that places a top: about the cube root of rounding.
+    difference: float = 1e-5
+    #: The absolute accuracy of an effort that is a root, and then the relative one.
+    root_absolute: float = 1e-14
+    root_relative: float = 1e-12
+
+
+_SETTINGS = EffortScan()
 #: The recruits at which a crashed stock's cost is taken, so that a ratio such as yield / biomass has its limit.
 _VANISHING = 1e-100
-#: Reference points are sought up to this fishing mortality of the most exposed age.
-_HIGHEST_MORTALITY = 100
-#: Efforts are scanned in this many equal ratios, from this share of the highest: 5% apart.
-_SCANNED_EFFORTS, _LOWEST_SHARE = 240, 1e-5
-#: A curve whose top is within this share of its last value only levels off.
-_LEVEL = 1e-9
-#: The relative step of the central difference that places a top: about the cube root of rounding.
-_DIFFERENCE = 1e-5
-#: The absolute and relative accuracy of an effort that is a root.
-_ROOT_ABSOLUTE, _ROOT_RELATIVE = 1e-14, 1e-12
 
 
 class Equilibrium(NamedTuple):
@@ -64,24 +76,28 @@ def per_recruit(stock: Stock, effort: Numbers) -> Year:
 
 def _recruits(stock: Stock, spawning: Numbers) -> Numbers:
     """Return the recruits at the largest biomass that replaces itself, or none if the stock cannot persist."""
-    law, spawning = stock.recruitment, np.asarray(spawning)
+    law = stock.recruitment
+    spawning = np.asarray(spawning)
     if law is None:
         return np.full(spawning.shape, stock.recruits)
     grows = spawning[..., None] * law(BIOMASSES) > BIOMASSES
     if grows[..., -1].any():
         raise InputError("recruitment rises with ssb without limit, so the stock has no equilibrium")
     last = len(BIOMASSES) - 1 - np.argmax(grows[..., ::-1], axis=-1)
-    low, high = BIOMASSES[last], BIOMASSES[np.minimum(last + 1, len(BIOMASSES) - 1)]
-    for _ in range(_BISECTIONS):
+    low = BIOMASSES[last]
+    high = BIOMASSES[np.minimum(last + 1, len(BIOMASSES) - 1)]
+    for _ in range(_SETTINGS.bisections):
         middle = (low + high) / 2
         above = spawning * law(middle) > middle
-        low, high = np.where(above, middle, low), np.where(above, high, middle)
+        low = np.where(above, middle, low)
+        high = np.where(above, high, middle)
     return np.where(grows.any(axis=-1), law(low), 0.0)
 
 
 def equilibrium(stock: Stock, effort: Numbers) -> Equilibrium:
     """Recruits R solve R = recruitment(R · ssb per recruit), and all else is R times its value per recruit."""
-    effort, fish = np.asarray(effort, dtype=float), stock.per_fish(effort)
+    fish = stock.per_fish(effort)
+    effort = np.asarray(effort, dtype=float)
     survivorship = _survivorship(stock, fish.survival)
     each = fish.summed(effort, survivorship)
 
@@ -94,14 +110,14 @@ def equilibrium(stock: Stock, effort: Numbers) -> Equilibrium:
 
 
 def efforts_up_to(limit: float) -> Array:
-    return np.append(0.0, np.geomspace(_LOWEST_SHARE * limit, limit, _SCANNED_EFFORTS))
+    return np.append(0.0, np.geomspace(_SETTINGS.lowest_share * limit, limit, _SETTINGS.scanned_efforts))
 
 
 def falling_roots(function: Callable[[Numbers], Numbers], efforts: Array) -> list[float]:
     """Return where `function` passes from positive to not positive."""
     values = function(efforts)
     crossings = np.flatnonzero((values[:-1] > 0) & (values[1:] <= 0))
-    accuracy = {"xtol": _ROOT_ABSOLUTE, "rtol": _ROOT_RELATIVE}
+    accuracy = {"xtol": _SETTINGS.root_absolute, "rtol": _SETTINGS.root_relative}
     return [brentq(lambda e: float(function(np.float64(e))), *efforts[i : i + 2], **accuracy) for i in crossings]
 
 
@@ -110,13 +126,14 @@ def _peak(curve: Callable[[Numbers], Numbers], efforts: Array) -> float | None:
     values = curve(efforts)
     lowest_after = np.minimum.accumulate(values[::-1])[::-1]
     is_peak = (values >= np.roll(values, 1)) & (values >= np.roll(values, -1)) & (values > values[0])
-    is_peak &= values > lowest_after + _LEVEL * abs(values)
+    is_peak &= values > lowest_after + _SETTINGS.level * abs(values)
     if not is_peak.any():
         return None
     top = int(np.argmax(np.where(is_peak, values, -np.inf)))
 
     def rise(effort: Numbers) -> Numbers:
-        return curve(effort * (1 + _DIFFERENCE) + _ROOT_RELATIVE) - curve(effort * (1 - _DIFFERENCE))
+        above = effort * (1 + _SETTINGS.difference) + _SETTINGS.root_relative
+        return curve(above) - curve(effort * (1 - _SETTINGS.difference))
 
     roots = falling_roots(rise, efforts[top - 1 : top + 2])
     return roots[0] if roots else float(efforts[top])
@@ -129,14 +146,14 @@ def crash_effort(stock: Stock) -> float | None:
     # A law that still gives recruits without spawners has no crash.
     if stock.recruitment(np.float64(0)) > 0:
         return None
-    efforts = efforts_up_to(_HIGHEST_MORTALITY / stock.exposure.max())
+    efforts = efforts_up_to(_SETTINGS.highest_mortality / stock.exposure.max())
     roots = falling_roots(lambda e: per_recruit(stock, e).ssb * best - 1, efforts)
     return roots[0] if roots else None
 
 
 def reference_points(stock: Stock) -> dict[str, float | None]:
     """Each is an effort, or None, with a note, if it does not exist."""
-    efforts = efforts_up_to(_HIGHEST_MORTALITY / stock.exposure.max())
+    efforts = efforts_up_to(_SETTINGS.highest_mortality / stock.exposure.max())
 
     def marginal_yield(effort: Numbers) -> Numbers:
         return per_recruit(stock, effort + 1j * COMPLEX_STEP).catch.imag / COMPLEX_STEP
@@ -177,6 +194,7 @@ def reference_points(stock: Stock) -> dict[str, float | None]:
 
 def curves(stock: Stock, limit: float) -> dict[str, Array]:
     efforts = np.linspace(0, limit, 201)
-    each, state = per_recruit(stock, efforts), equilibrium(stock, efforts).columns()
+    each = per_recruit(stock, efforts)
+    state = equilibrium(stock, efforts).columns()
     columns = {"effort": efforts, "yield_per_recruit": each.catch, "ssb_per_recruit": each.ssb}
     return columns | {name: state[name] for name in ("recruits", "yield", "ssb", "profit")}

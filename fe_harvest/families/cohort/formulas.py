@@ -46,7 +46,8 @@ class Recruitment:
 
     def __init__(self, formula: Expr, parameters: Mapping[str, float]) -> None:
         self._parameters = dict(parameters)
-        self._value, self._derivative = Kernel([formula]), Kernel([derivative(formula, "ssb")])
+        self._value = Kernel([formula])
+        self._derivative = Kernel([derivative(formula, "ssb")])
 
     def __call__(self, ssb: Numbers) -> Numbers:
         return self._value({**self._parameters, "ssb": ssb})[0] + 0 * ssb
@@ -74,7 +75,8 @@ class Cost:
 
     def _variables(self, year: Year) -> Values:
         if self.uses_stock:
-            ssb, biomass = np.maximum(year.ssb, _LEAST_BIOMASS), np.maximum(year.biomass, _LEAST_BIOMASS)
+            ssb = np.maximum(year.ssb, _LEAST_BIOMASS)
+            biomass = np.maximum(year.biomass, _LEAST_BIOMASS)
             year = year._replace(ssb=ssb, biomass=biomass)
         return {name: getattr(year, field) for name, field in self._fields.items()}
 

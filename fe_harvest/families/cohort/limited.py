@@ -1,5 +1,6 @@
 """The best plan under a floor on spawning biomass and a cap on the yearly change in catch."""
 
+from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
@@ -11,21 +12,37 @@ from fe_harvest.families.cohort.years import Years
 from fe_harvest.numerics.parallel import Array
 from fe_harvest.runtime import journal
 
-#: The constant start is lowered by this factor until it keeps the floor, or is this share of the greatest effort.
-_LOWERING, _LOWEST_START = 0.9, 1e-3
+
+@dataclass(frozen=True)
+class LimitSettings:
+    """How a plan that keeps the limits is started and judged."""
+
+    #: The constant start is lowered by this factor until it keeps the floor.
+    lowering: float = 0.9
+    #: It is not lowered below this share of the greatest effort.
+    lowest_start: float = 1e-3
+    #: The share by which a limit may be missed.
+    feasibility: float = 1e-6
+
+
+_SETTINGS = LimitSettings()
 #: SLSQP stops at this change of the value, in percent of the revenue.
 _STOPPING = {"maxiter": 400, "ftol": 1e-7}
-#: The share by which a limit may be missed.
-_FEASIBILITY = 1e-6
 
 
 class Constraints:
     """Rows that are linear in the years' spawning biomass and catch, and must not be negative."""
 
     def __init__(self, plan: EffortPlan) -> None:
-        stock, limits, years = plan.stock, plan.stock.limits, len(plan.index)
-        self.plan, self.closed, unit = plan, 0, np.eye(years)
-        on_ssb, on_catch, offsets = [np.zeros((0, years))], [np.zeros((0, years))], [np.zeros(0)]
+        stock = plan.stock
+        limits = plan.stock.limits
+        years = len(plan.index)
+        self.plan = plan
+        self.closed = 0
+        unit = np.eye(years)
+        on_ssb = [np.zeros((0, years))]
+        on_catch = [np.zeros((0, years))]
+        offsets = [np.zeros(0)]
         if limits.min_ssb is not None:
             unfished = Years(stock, np.zeros((years, 1))).ssb[:, 0]
             if unfished[-1] <= limits.min_ssb:
@@ -43,7 +60,9 @@ class Constraints:
                     * (limits.max_catch_change is not None)
                 )
             rows = unit[self.closed :] / limits.min_ssb
-            on_ssb, on_catch, offsets = [rows], [0 * rows], [-np.ones(len(rows))]
+            on_ssb = [rows]
+            on_catch = [0 * rows]
+            offsets = [-np.ones(len(rows))]
         if limits.max_catch_change is not None:
             size = float(Years(stock, np.full((years, 1), plan.constant_effort)).catch.mean()) or 1.0
             first = self.closed + (limits.last_catch is None or self.closed > 0)
@@ -54,7 +73,8 @@ class Constraints:
                 offsets.append(
                     (np.arange(first, years) == 0) * (limits.max_catch_change + sign) * (limits.last_catch or 0) / size
                 )
-        self.on_ssb, self.on_catch = np.concatenate(on_ssb), np.concatenate(on_catch)
+        self.on_ssb = np.concatenate(on_ssb)
+        self.on_catch = np.concatenate(on_catch)
         self.offsets = np.concatenate(offsets)
 
     def slack(self, efforts: Array) -> Array:
@@ -63,7 +83,8 @@ class Constraints:
 
     def jacobian(self, efforts: Array) -> Array:
         plan = self.plan
-        years, unit = plan.years(efforts), np.eye(len(plan.index))
+        years = plan.years(efforts)
+        unit = np.eye(len(plan.index))
         by_year = self.on_ssb @ years.gradient(ssb=unit).T if self.on_ssb.any() else 0.0
         by_year = by_year + (self.on_catch @ years.gradient(catch=unit).T if self.on_catch.any() else 0.0)
         return by_year @ np.eye(plan.size)[plan.index]
@@ -78,9 +99,9 @@ class Constraints:
         """The best constant effort, lowered until it keeps the floor."""
         efforts = np.full(self.plan.size, self.plan.constant_effort)
         is_floor = self.on_ssb.any(axis=1)
-        lowest = _LOWEST_START * self.plan.stock.effort_limit
+        lowest = _SETTINGS.lowest_start * self.plan.stock.effort_limit
         while efforts[0] > lowest and np.any(self.slack(np.minimum(efforts, self.upper))[is_floor] < 0):
-            efforts *= _LOWERING
+            efforts *= _SETTINGS.lowering
         return efforts
 
     def local_optimum(self, start: Array) -> Efforts:
@@ -104,7 +125,7 @@ class Constraints:
         )
         efforts = np.clip(result.x / scale, 0, self.upper)
         journal.say(f"within the limits: value {result.fun * loss_unit:.8g}, {result.message.lower()}")
-        if not result.success or self.slack(efforts).min(initial=0) < -_FEASIBILITY:
+        if not result.success or self.slack(efforts).min(initial=0) < -_SETTINGS.feasibility:
             raise SolverError(
                 "no plan within the limits was found. They may contradict each other or max_effort: loosen one"
             )
@@ -115,8 +136,8 @@ class Constraints:
         plan = self.plan
         plan.forward(efforts)
         gradient = plan.backward(efforts) / plan.scale
-        binds = self.slack(efforts) < 10 * _FEASIBILITY
-        near = _FEASIBILITY * plan.stock.effort_limit
+        binds = self.slack(efforts) < 10 * _SETTINGS.feasibility
+        near = _SETTINGS.feasibility * plan.stock.effort_limit
         is_free = (efforts > near) & (efforts < self.upper - near)
         prices = np.zeros(len(binds))
         if binds.any() and is_free.any():

@@ -35,7 +35,8 @@ def _worth_by_age(stock: Stock, years: int) -> Array:
 
 def pulse_values(stock: Stock, longest: int) -> Array:
     """Return the value of taking all fish every 1, 2, … years, per recruit, or without a discount per year."""
-    beta, lengths = stock.discount_factor, np.arange(1, longest + 1)
+    beta = stock.discount_factor
+    lengths = np.arange(1, longest + 1)
     harvest = np.cumsum(_worth_by_age(stock, longest))
     return harvest / lengths if beta == 1 else harvest * beta ** (lengths - 1) / (1 - beta**lengths)
 
@@ -69,10 +70,8 @@ def overtaking(
 
     grid = np.linspace(start, end, 21)
     pulse, constant = np.transpose([values(p) for p in grid])
-    table, changes = (
-        {"parameter": grid, "pulse": pulse, "constant": constant},
-        np.flatnonzero(np.diff(pulse > constant)),
-    )
+    table = {"parameter": grid, "pulse": pulse, "constant": constant}
+    changes = np.flatnonzero(np.diff(pulse > constant))
     if not len(changes):
         return None, table
     return brentq(lambda p: np.subtract(*values(p)), grid[changes[0]], grid[changes[0] + 1], xtol=_TINY), table

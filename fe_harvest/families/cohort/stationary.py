@@ -43,7 +43,9 @@ def stationary_effort(stock: Stock) -> float:
 
 def second_order(stock: Stock, effort: float) -> SecondOrder:
     """Return the curvature of the value in one year's effort, which must not be positive at an optimum."""
-    state, years, step = equilibrium(stock, effort), memory_of(stock) + 1, _CURVATURE_STEP * (effort or 1.0)
+    state = equilibrium(stock, effort)
+    years = memory_of(stock) + 1
+    step = _CURVATURE_STEP * (effort or 1.0)
     efforts = np.full((years + 1, 2), effort)
     efforts[1] += (step, -step)
     # The second year is varied, since the first year's recruits are already born.
@@ -59,7 +61,8 @@ def second_order(stock: Stock, effort: float) -> SecondOrder:
 
 
 def stationary_state(stock: Stock) -> Summary:
-    effort, beta = stationary_effort(stock), stock.discount_factor
+    effort = stationary_effort(stock)
+    beta = stock.discount_factor
     state = {name: float(value) for name, value in equilibrium(stock, effort).columns().items()}
     crash = crash_effort(stock)
     if crash and effort > crash * (1 - 10 * _SHORT_OF_CRASH):

@@ -23,12 +23,24 @@ from fe_harvest.problem.summaries import CohortLimits
 from fe_harvest.runtime import journal
 
 _COLUMNS = ("effort", "yield", "ssb", "profit")
-#: Efforts are free until the discount leaves this share, for at most so many years. SLSQP is dense, so limits get less.
-_FREE_YEARS, _FREE_YEARS_WITH_LIMITS = (1e-4, 300), (1e-2, 100)
-#: An endless simulation runs until the discount leaves this share, for at most so many years.
-_NEGLIGIBLE, _LONGEST_SIMULATION = 1e-12, 20_000
-#: A long-run mean is taken over so many years, which hold a whole number of cycles of every length up to ten.
-_MEAN_YEARS = 2520
+
+
+@dataclass(frozen=True)
+class Horizons:
+    """How many years are followed when there is no horizon."""
+
+    #: Efforts are free until the discount leaves this share, for at most so many years.
+    free_years: tuple[float, int] = (1e-4, 300)
+    #: SLSQP is dense, so a plan with limits gets fewer.
+    free_years_with_limits: tuple[float, int] = (1e-2, 100)
+    #: A simulation runs until the discount leaves this share, for at most `longest_simulation` years.
+    negligible: float = 1e-12
+    longest_simulation: int = 20_000
+    #: A long-run mean is taken over so many years, which hold a whole number of cycles of every length up to ten.
+    mean_years: int = 2520
+
+
+_SETTINGS = Horizons()
 
 
 @dataclass(frozen=True)
@@ -111,7 +123,8 @@ def periodic(
     if asked != int(asked) or not 1 <= asked <= 60:
         raise InputError(f"a period of yearly cohorts is a whole number of years from 1 to 60, not {asked:g}")
     longest = max(int(asked), len(stock.ages))
-    values, holds = pulses.pulse_values(stock, longest), pulses.is_locally_optimal(stock, longest)
+    values = pulses.pulse_values(stock, longest)
+    holds = pulses.is_locally_optimal(stock, longest)
     cycle, tried = pulses.best_cycle(stock, [int(asked)] if period else list(range(1, int(asked) + 1)))
     _note_limits(stock, "the cycle", cycle["lowest_ssb"])
     summary = {
@@ -146,14 +159,14 @@ def solve(stock: Stock, parameters: Parameters) -> Outcome:
         journal.note(f"The case has no max_effort, so effort was held below {stock.effort_limit:.4g}.")
     if stock.abundance is None:
         journal.note("The table has no abundance, so the plan starts from the unfished stock.")
-    model = CohortDiscretisation(EffortPlan.of_plan(stock, *_FREE_YEARS))
+    model = CohortDiscretisation(EffortPlan.of_plan(stock, *_SETTINGS.free_years))
     free = best_path(model)
     best = free.best.plan
     summary = free.summary()
     if stock.limits.min_ssb is None and stock.limits.max_catch_change is None:
         summary["residual"] = model.plan.residual(best.unknowns)
     else:
-        model = LimitedDiscretisation(EffortPlan.of_plan(stock, *_FREE_YEARS_WITH_LIMITS), best)
+        model = LimitedDiscretisation(EffortPlan.of_plan(stock, *_SETTINGS.free_years_with_limits), best)
         limited = best_path(model, compares=False, name="limited")
         without = max(best.value, limited.best.plan.value)
         best = limited.best.plan
@@ -177,11 +190,12 @@ def solve(stock: Stock, parameters: Parameters) -> Outcome:
 
 def simulate(stock: Stock, efforts_in: Callable[[Array], Array]) -> Outcome:
     beta = stock.discount_factor
-    years = stock.horizon or (
-        int(min(np.log(_NEGLIGIBLE) / np.log(beta), _LONGEST_SIMULATION)) + 2
-        if beta < 1
-        else memory_of(stock) + _MEAN_YEARS
-    )
+    if stock.horizon:
+        years = stock.horizon
+    elif beta < 1:
+        years = int(min(np.log(_SETTINGS.negligible) / np.log(beta), _SETTINGS.longest_simulation)) + 2
+    else:
+        years = memory_of(stock) + _SETTINGS.mean_years
     asked = np.broadcast_to(efforts_in(np.arange(years, dtype=float)), years)
     if not np.isfinite(asked).all():
         raise InputError(f"the policy for effort is not a number in year {np.argmin(np.isfinite(asked))}")
@@ -190,7 +204,7 @@ def simulate(stock: Stock, efforts_in: Callable[[Array], Array]) -> Outcome:
         journal.note("The policy went beyond 0 or max_effort and was held within them.")
     run = Years(stock, efforts[:, None])
     _note_limits(stock, "this policy", run.ssb)
-    weights = discounts(stock, years, 0 if stock.horizon else 1 if beta < 1 else _MEAN_YEARS)
+    weights = discounts(stock, years, 0 if stock.horizon else 1 if beta < 1 else _SETTINGS.mean_years)
     return Outcome(
         {"value": float(weights @ run.profit[:, 0])},
         {"path": {name: column[:1000] for name, column in run.table().items()}},

@@ -25,8 +25,11 @@ class Years:
     """Recruits of the first age come from the spawning that many years before."""
 
     def __init__(self, stock: Stock, efforts: Array, start: Array | None = None) -> None:
-        self.stock, self.efforts, self.fish = stock, efforts, stock.per_fish(efforts)
-        law, survival = stock.recruitment, self.fish.survival
+        self.stock = stock
+        self.efforts = efforts
+        self.fish = stock.per_fish(efforts)
+        law = stock.recruitment
+        survival = self.fish.survival
         numbers = self.numbers = np.zeros(survival.shape)
         numbers[0] = starting_numbers(stock) if start is None else start
         # Year classes that were spawned before today are as large as the youngest one.
@@ -37,7 +40,9 @@ class Years:
             if law and 0 < year + stock.lag < len(efforts):
                 numbers[year + stock.lag, :, 0] = law((numbers[year] * self.fish.spawning[year]).sum(axis=-1))
         self.results = self.fish.summed(efforts, numbers)
-        self.ssb, self.catch, self.revenue = self.results.ssb, self.results.catch, self.results.revenue
+        self.ssb = self.results.ssb
+        self.catch = self.results.catch
+        self.revenue = self.results.revenue
         self.profit = self.revenue - stock.cost(self.results)
 
     def gradient(self, profit: Numbers = 0.0, ssb: Numbers = 0.0, catch: Numbers = 0.0) -> Array:

@@ -26,10 +26,23 @@ from fe_harvest.solvers.multistart import Multistart
 
 #: A gain below this share of the value of all players is an error of the solves.
 NO_GAIN = 1e-4
-#: An ascent is judged at this barrier, and ends there if it is behind by this share of the player's value.
-_ROUGH_BARRIER, _BEHIND = 1e-3, 0.05
-#: In a leap the stock moves by more than this share of its size, and this many times as far as it had parted before.
-_LEAST_LEAP, _LEAP_RATIO = 0.1, 5.0
+
+
+@dataclass(frozen=True)
+class DeviationSettings:
+    """How a player's best reply is sought and judged."""
+
+    #: An ascent is judged at this barrier.
+    rough_barrier: float = 1e-3
+    #: It ends there if it is behind by this share of the player's value.
+    behind: float = 0.05
+    #: In a leap the stock moves by more than this share of its size.
+    least_leap: float = 0.1
+    #: It also moves this many times as far as it had parted from the equilibrium before.
+    leap_ratio: float = 5.0
+
+
+_SETTINGS = DeviationSettings()
 
 
 @dataclass(frozen=True)
@@ -49,15 +62,20 @@ def deviations(equilibrium: Solution, owner: DiscreteProblem, tasks: TaskPool) -
     """`owner` is the sole owner's problem on the same mesh. Both keep their controls."""
     aimed = (guess for guess in SIMPLE_POLICIES if guess.is_aimed)
     guesses = [partial(first_guess, owner, equilibrium.closure, equilibrium.start, guess) for guess in aimed]
-    extremes, players = list(tasks.map(guesses)), game_of(equilibrium.problem).players
+    extremes = list(tasks.map(guesses))
+    players = game_of(equilibrium.problem).players
     return list(tasks.map([partial(_best_reply, equilibrium, player, extremes) for player in players]))
 
 
 def _reply_problem(equilibrium: Solution, player: str) -> DiscreteProblem:
-    problem, game = equilibrium.problem, game_of(equilibrium.problem)
-    whole, stakes, space = game.staked, game.stakes(player), problem.space
+    problem = equilibrium.problem
+    game = game_of(equilibrium.problem)
+    whole = game.staked
+    stakes = game.stakes(player)
+    space = problem.space
     controls = tuple(replace(control, profit=substitute(control.profit, stakes)) for control in whole.controls)
-    profit, terminal = substitute(whole.profit, stakes), substitute(whole.terminal, stakes)
+    profit = substitute(whole.profit, stakes)
+    terminal = substitute(whole.terminal, stakes)
     model = replace(whole, controls=controls, profit=profit, terminal=terminal)
     held = [control for control in controls if control.player != player]
     lowered = Formulation(model, space.dimension, space.degree, "kept", game.floors, held=[c.name for c in held])
@@ -72,7 +90,8 @@ def _reply_problem(equilibrium: Solution, player: str) -> DiscreteProblem:
 def _best_reply(equilibrium: Solution, player: str, extremes: Sequence[Solution]) -> Deviation:
     """Find the best reply by ascents from the equilibrium itself, and from the sole owner's guesses `extremes`."""
     journal.say(f"checking whether {player} gains by deviating")
-    reply, column = _reply_problem(equilibrium, player), equilibrium.problem.formulation.column
+    reply = _reply_problem(equilibrium, player)
+    column = equilibrium.problem.formulation.column
     columns = [column[own(b.name, player) if b.kind in ("costate", "price") else b.name] for b in reply.blocks]
     staying = replace(equilibrium, problem=reply, unknowns=equilibrium.unknowns[:, columns])
     starts = [(staying, SEEDED)]
@@ -107,12 +126,13 @@ def _leaps(reply: Solution, staying: Solution) -> bool:
     """
     last = -1 - reply.closure.tail
     parted = reply.problem.distance(reply.unknowns[..., last], staying.unknowns[..., last]) + tail_gap(staying)
-    return tail_gap(reply) > max(_LEAST_LEAP, _LEAP_RATIO * parted)
+    return tail_gap(reply) > max(_SETTINGS.least_leap, _SETTINGS.leap_ratio * parted)
 
 
 def _ascended(start: Solution, settings: InteriorPointSettings, staying: Solution) -> Solution:
     watch = ending_if_behind(staying) if start.problem.space.dimension and start is not staying else None
-    rough = interior_point(start, _ROUGH_BARRIER, settings, watch)
-    if rough.value < staying.value - _BEHIND * staying.value_scale:
+    rough = interior_point(start, _SETTINGS.rough_barrier, settings, watch)
+    if rough.value < staying.value - _SETTINGS.behind * staying.value_scale:
         return rough
-    return interior_point(rough, staying.barrier, replace(SEEDED, first_barrier=_ROUGH_BARRIER, regularisation=0))
+    settings = replace(SEEDED, first_barrier=_SETTINGS.rough_barrier, regularisation=0)
+    return interior_point(rough, staying.barrier, settings)

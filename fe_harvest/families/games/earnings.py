@@ -10,11 +10,13 @@ from fe_harvest.numerics.parallel import Array
 
 def earnings(solution: Solution, with_terminal: bool = False) -> dict[str, Array]:
     """Return the earnings by player, at each time."""
-    problem, times = solution.problem, len(solution.closure.times)
+    problem = solution.problem
+    times = len(solution.closure.times)
     game = game_of(problem)
     found = {player: np.zeros(times) for player in game.players}
     for rule, values in problem.evaluated(problem.rules(solution.barrier), solution.unknowns, solution.closure):
-        terms, values = rule.terms, values if with_terminal else values | {FINAL: 0.0}
+        terms = rule.terms
+        values = values if with_terminal else values | {FINAL: 0.0}
         for player, density in terms.evaluate(game.parts[terms.part].earnings, values).items():
             found[player] += terms.points.integral(np.broadcast_to(density, (len(terms.points.x), times)))
     return found

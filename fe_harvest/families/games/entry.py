@@ -27,7 +27,8 @@ def require_free_entry(problem: DiscreteProblem) -> None:
             "ahead to keep it. Limit the catch or the effort instead, or give the species a `min`"
         )
     times = closures.instants(np.linspace(0, model.period or model.horizon or 0.0, _SAMPLED_TIMES), model.period)
-    unknowns, efforts = problem.starting_from(problem.initial), problem.formulation.columns("control")
+    unknowns = problem.starting_from(problem.initial)
+    efforts = problem.formulation.columns("control")
     unknowns[:, efforts] = problem.typical[efforts]
     for rule, values in problem.evaluated(problem.rules(), unknowns[..., None], times):
         for control in (control for control in model.controls if control.on == rule.terms.part):
@@ -58,7 +59,8 @@ def broken_floors(path: Solution) -> list[str]:
 
 def barrier_rent(path: Solution) -> float:
     """Return the most of the value that is owed to the price which the barrier gives to floors that do not bind."""
-    problem, rent = path.problem, 0.0
+    problem = path.problem
+    rent = 0.0
     for i, each in enumerate(problem.formulation.inequalities):
         if each.key.startswith("species."):
             idle = path.unknowns[:, problem.formulation.column[each.multiplier]] * (path.binding[:, i] < _BINDS)

@@ -46,7 +46,8 @@ class GameHamiltonian(Hamiltonian):
     """One part's terms, where each equation has an expression of its own."""
 
     def __init__(self, game: "Game", whole: Hamiltonian) -> None:
-        self._game, self._whole = game, whole
+        self._game = game
+        self._whole = whole
         super().__init__(game.seen_by(OWNER, whole.expression), game.blocks, whole.controls, game.duals, game.softened)
         self._rates = [game.equation(block, whole) for block in game.blocks]
 
@@ -72,7 +73,8 @@ class GameHamiltonian(Hamiltonian):
     @functools.cached_property
     def value(self) -> Kernel:
         """Unless it is crowded, each player's controls maximise this sum."""
-        chooser, potential = self._game.chooser, ZERO
+        chooser = self._game.chooser
+        potential = ZERO
         for player in dict.fromkeys(chooser[name] for name in self.efforts):
             others = {name: symbol(anchor(name)) for name in self.efforts if chooser[name] != player}
             potential += substitute(self._game.hamiltonian(player, self._whole), others)
@@ -93,7 +95,8 @@ class Game(Formulation):
     has_players = True
 
     def __init__(self, model: Model, dimension: int, degree: int, controls: Controls, floors: Sequence[str]) -> None:
-        self.model, self.players = model, players_of(model, required=self.has_players)
+        self.players = players_of(model, required=self.has_players)
+        self.model = model
         self.staked = staked(model, divides_revenue=len(self.players) > 1 or not self.has_players)
         super().__init__(self.staked, dimension, degree, controls, floors)
         #: The multipliers of the sole owner's Lagrangian.
@@ -177,7 +180,8 @@ class OpenAccess(Game):
     def equation(self, block: Block, whole: Hamiltonian) -> Expr:
         if block.kind not in ("control", "price"):
             return super().equation(block, whole)
-        term, no_stakes = whole.expression, dict.fromkeys(self.stakes(OWNER), ZERO)
+        term = whole.expression
+        no_stakes = dict.fromkeys(self.stakes(OWNER), ZERO)
         floors: Mapping[str, Expr] = {each.subject: symbol(each.multiplier) for each in self.inequalities}
         charges = {costate(s.name): floors.get(s.name, ZERO) * (block.kind == "control") for s in self.model.species}
         rationing = derivative(substitute(term, no_stakes | charges), block.dual)
@@ -203,13 +207,16 @@ class Lowered:
 
 def as_game(problem: DiscreteProblem, kind: type[Game]) -> DiscreteProblem:
     """Return a sole owner's problem as a game on the same mesh. Each player's prices are sized like the owner's."""
-    model, controls = problem.model, problem.formulation.controls
+    model = problem.model
+    controls = problem.formulation.controls
     game = DiscreteProblem(model, problem.space, controls, problem.floors, like=problem, lowering=Lowered(kind))
-    sizes, start = dict(problem.magnitudes.sizes), dict(problem.magnitudes.start)
+    sizes = dict(problem.magnitudes.sizes)
+    start = dict(problem.magnitudes.start)
     for player in game_of(game).players:
         sizes |= {own(costate(s.name), player): sizes[costate(s.name)] for s in model.species}
         for name in map(price, model.integrals):
-            sizes[own(name, player)], start[own(name, player)] = sizes[name], 0.0
+            sizes[own(name, player)] = sizes[name]
+            start[own(name, player)] = 0.0
     game.magnitudes = replace(problem.magnitudes, sizes=sizes, start=start)
     return game
 

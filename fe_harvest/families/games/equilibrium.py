@@ -82,8 +82,10 @@ def first_problems(request: Request, open_access: bool) -> FirstProblems:
 
 def equilibrium(request: Request, problems: FirstProblems, optimum: Solution | None = None) -> Equilibrium:
     """The search starts from the sole owner's `optimum`, if that is given."""
-    model, problem = request.model, problems.game
-    is_mean, open_access = not (model.discount or model.horizon), isinstance(problem.formulation, OpenAccess)
+    model = request.model
+    problem = problems.game
+    is_mean = not (model.discount or model.horizon)
+    open_access = isinstance(problem.formulation, OpenAccess)
     first, replies = _search(problems, request.first_stock(problem), None if open_access else optimum)
     ways = grids_of(problem, request.meshes, request.first_stock, request.tolerance)
     if open_access or any(part.is_crowded for part in game_of(problem).parts.values()):
@@ -147,7 +149,8 @@ def _solved_from(guess: Callable[[], Solution]) -> Solution:
 
 def _from_policy(problem: DiscreteProblem, closure: Closure, start: Array, optimum: Solution) -> Solution:
     """Return the stocks and efforts of a path on any mesh, as a guess."""
-    source, times = optimum.problem, closures.instants(closure.times, closure.period)
+    source = optimum.problem
+    times = closures.instants(closure.times, closure.period)
     nodal = describe.nodal_values(source, optimum.at(closure.times), times)
 
     def there(values: Array) -> Array:
@@ -160,7 +163,8 @@ def _from_policy(problem: DiscreteProblem, closure: Closure, start: Array, optim
     for control in problem.model.controls:
         inside = np.zeros((source.space.halo.size, 1))
         inside[source.space.nodes(control.on).nodes] = 1
-        reach, effort = there(inside), there(nodal[f"effort_{control.name}"][:, 0])
+        reach = there(inside)
+        effort = there(nodal[f"effort_{control.name}"][:, 0])
         mean = optimum.accounts[f"effort_{control.name}"][-1]
         unknowns[:, problem.formulation.column[control.name]] = np.where(
             reach > _WITHIN, effort / np.maximum(reach, _WITHIN), mean

@@ -54,7 +54,8 @@ def staked(model: Model, divides_revenue: bool) -> Model:
     The top-level profit is held in common, and each control's revenue is moved from there to its own stake. With stakes
     of 1 nothing is moved, so the Lagrangian is the case's own and the prices of totals are the sole owner's.
     """
-    common, landed = symbol(COMMON), _landed_totals(model) if divides_revenue else []
+    common = symbol(COMMON)
+    landed = _landed_totals(model) if divides_revenue else []
     profits = {control.name: symbol(stake(control.name)) * control.profit for control in model.controls}
     for total in landed:
         average = _average_revenue(model.profit, total, landed)
@@ -70,7 +71,8 @@ def used_by(model: Model, total: str) -> set[str]:
 
 def follows_effort(model: Model, total: str, seen: frozenset[str] = frozenset()) -> bool:
     """Return whether a control changes this total at once, itself or through another total."""
-    used, seen = used_by(model, total), seen | {total}
+    used = used_by(model, total)
+    seen = seen | {total}
     through = (follows_effort(model, other, seen) for other in used & set(model.integrals) - seen)
     return any(control.name in used for control in model.controls) or any(through)
 

@@ -77,10 +77,15 @@ def _charges(solution: Solution) -> dict[tuple[str, str | None], Array]:
 
     Each is shaped (node with ghosts, time), and is 0 off the control's part.
     """
-    problem, game, found = solution.problem, game_of(solution.problem), {}
-    local, now = problem.space.halo.fill(solution.unknowns), clock(solution.closure)
+    problem = solution.problem
+    game = game_of(solution.problem)
+    found = {}
+    local = problem.space.halo.fill(solution.unknowns)
+    now = clock(solution.closure)
     for control in problem.model.controls:
-        player, nodes, part = control.player or OWNER, problem.space.nodes(control.on), game.parts[control.on]
+        player = control.player or OWNER
+        nodes = problem.space.nodes(control.on)
+        part = game.parts[control.on]
         values = problem.rule(problem.terms_at(control.on, nodes)).values(nodes.gather(local), now)
         charges: dict[str | None, Array] = {
             name: values[costate(name)] - values[own(costate(name), player)]
@@ -102,24 +107,32 @@ def _charges(solution: Solution) -> dict[tuple[str, str | None], Array]:
 def taxes(shared: Solution) -> tuple[dict[str, Taxes], Table, Fields]:
     """Return the summary, the means over each control's part, and the fields, from a path of `among_players`."""
     shown = describe.as_shown(_priced(shared))
-    problem, space, times, grid = shown.problem, shown.problem.space, shown.closure.times, shown.closure.grid
+    problem = shown.problem
+    space = shown.problem.space
+    times = shown.closure.times
+    grid = shown.closure.grid
     assert grid is not None
     parts = {control.name: control.on for control in problem.model.controls}
     summary = {name: Taxes(landings={}) for name in parts}
     table: Table = {"time": times}
-    values, outlined = {}, {}
+    values = {}
+    outlined = {}
     for (name, species), charge in _charges(shown).items():
-        header, part = f"tax_{species}_for_{name}" if species else f"fee_{name}", parts[name]
+        header = f"tax_{species}_for_{name}" if species else f"fee_{name}"
+        part = parts[name]
         weights = space.nodal_weights(space.points(part))
         table[header] = mean = total(problem.comm, weights @ charge[: len(weights)]) / space.measure(part)
         there = charge[space.nodes(part).nodes]
-        low, high = smallest(problem.comm, there), largest(problem.comm, there)
+        low = smallest(problem.comm, there)
+        high = largest(problem.comm, there)
         levels = Charge(first=float(mean[0]), last=float(mean[-1]), min=low, max=high)
         if species:
             summary[name]["landings"][species] = levels
         else:
             summary[name]["effort"] = levels
-        values[header], outlined[header] = charge[:, None], part
+        values[header] = charge[:, None]
+        outlined[header] = part
     fields = describe.as_fields(problem, times, values, "time")
-    fields.outlines, fields.facts = space.outlines(outlined), {"edges": grid.edges, "discount": grid.discount}
+    fields.outlines = space.outlines(outlined)
+    fields.facts = {"edges": grid.edges, "discount": grid.discount}
     return summary, table, fields

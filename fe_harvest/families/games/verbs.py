@@ -34,7 +34,8 @@ def compete(
     journal.say("finding what a sole owner would do")
     optimum = optimal_path(request)
     found = equilibrium(request, problems, optimum.found.best.coarse)
-    together, outcome = optimum.outcome(), _described(found)
+    together = optimum.outcome()
+    outcome = _described(found)
     summary = outcome.summary
     summary |= {
         "open_access": open_access,
@@ -57,7 +58,9 @@ def compete(
 
 
 def _described(found: Equilibrium) -> Outcome:
-    path, target, grid = found.path, found.target, found.path.closure.grid
+    path = found.path
+    target = found.target
+    grid = found.path.closure.grid
     assert grid is not None
     if path.closure.tail and not target:
         journal.note("The equilibrium has not settled when the discount has made the rest worthless.")
@@ -103,13 +106,16 @@ def _shares(optimum: Solution) -> dict[str, float]:
     That is corrected for the solver's residual, and each share takes its part of it.
     """
     earned = earnings.values(tax.among_players(optimum))
-    correction, size = optimum.value - sum(earned.values()), sum(map(abs, earned.values())) or 1.0
+    correction = optimum.value - sum(earned.values())
+    size = sum(map(abs, earned.values())) or 1.0
     return {player: value + correction * abs(value) / size for player, value in earned.items()}
 
 
 def _deviation_check(found: Equilibrium) -> Check:
-    replies, space = found.deviations, found.deviations[0].played.problem.space
-    gain, failures = max(reply.gain for reply in replies) * found.per_value, sum(reply.failures for reply in replies)
+    replies = found.deviations
+    space = found.deviations[0].played.problem.space
+    gain = max(reply.gain for reply in replies) * found.per_value
+    failures = sum(reply.failures for reply in replies)
     says = (
         f"With the others' efforts held fixed, each player was optimised from {replies[0].ascents} first guesses"
         f"{f' on {space.size} nodes' * bool(space.dimension)}. The most that anyone gains is {gain:.2g}."

@@ -1,6 +1,7 @@
 """A spatial model behind the interface that the search for the best path is written against."""
 
 from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
 from functools import partial
 
 from fe_harvest.errors import InputError, SolverError
@@ -27,17 +28,25 @@ from fe_harvest.problem.summaries import Check
 from fe_harvest.runtime import journal
 from fe_harvest.runtime.tasks import TaskPool
 
-#: Beside paths to steady states, direct ascent runs by default on at most this many nodes.
-_MOST_DIRECT_NODES = 4000
-#: A path to a steady state from a saved stock is sought on the finest mesh alone if that has at most this many nodes.
-_SMALL_MESH = 2000
-#: If the coarsest mesh has no path to a steady state the next is tried, up to this many nodes.
-_SECOND_TRY = 50_000
+
+@dataclass(frozen=True)
+class MeshLimits:
+    """The numbers of nodes up to which the dearer parts of the search are run."""
+
+    #: Beside paths to steady states, direct ascent runs by default on at most this many nodes.
+    most_direct_nodes: int = 4000
+    #: A path to a steady state from a saved stock is sought on the finest mesh alone, if that is this small.
+    small_mesh: int = 2000
+    #: If the coarsest mesh has no path to a steady state the next is tried, up to this many nodes.
+    second_try: int = 50_000
+    #: On more nodes than this, simulating an abrupt collapse costs more than the optimal path.
+    most_simulated: int = 5000
+
+
+_SETTINGS = MeshLimits()
 #: Plans are the same if their stocks never differ by more than this share: on like grids, and on unlike ones.
 SAME_PLAN = 0.02
 _SAME_ACROSS_GRIDS = 0.15
-#: On more nodes than this, simulating an abrupt collapse costs more than the optimal path.
-_MOST_SIMULATED = 5000
 
 
 class SpatialDiscretisation(Discretisation[Solution]):
@@ -69,7 +78,7 @@ class SpatialDiscretisation(Discretisation[Solution]):
         request = self.request
         yield from self._from_earlier_runs(search)
         seeks_targets = self._seeks_targets and not request.seed
-        if self._seeks_targets and not request.thorough and self.first.space.size > _MOST_DIRECT_NODES:
+        if self._seeks_targets and not request.thorough and self.first.space.size > _SETTINGS.most_direct_nodes:
             search.remark = "The coarsest mesh is too large for direct ascent to run by default. Add --all to run it."
             if seeks_targets:
                 yield self._to_targets(search)
@@ -102,14 +111,14 @@ class SpatialDiscretisation(Discretisation[Solution]):
             if self.direct.optima(search):
                 # The first search for targets gave up early, because direct ascent had a plan.
                 yield self._to_targets(search, persists=True)
-            has_finer = self.meshes.count() > 1 and self.meshes.space(1).size <= _SECOND_TRY
+            has_finer = self.meshes.count() > 1 and self.meshes.space(1).size <= _SETTINGS.second_try
             if len(search.optima) == known and has_finer:
                 yield self._to_targets(search, persists=True, level=1)
 
     def _eliminated(self, level: int = 0) -> DiscreteProblem:
         """Return the problem on which paths to steady states are sought."""
         # A saved state may sit on a ridge, from which its copy on a coarser mesh falls the other way.
-        is_delicate = self.request.start and self.meshes.finest().size <= _SMALL_MESH
+        is_delicate = self.request.start and self.meshes.finest().size <= _SETTINGS.small_mesh
         space = self.meshes.finest() if is_delicate else self.meshes.space(level)
         return problem_like(self.first, space, False, self.meshes)
 
@@ -186,7 +195,7 @@ class SpatialDiscretisation(Discretisation[Solution]):
         return TiedEfforts(plan, space, SEARCHING, tasks)
 
     def is_dear(self, plan: Solution, trial: Trial) -> bool:
-        return trial.is_abrupt and plan.problem.space.size > _MOST_SIMULATED
+        return trial.is_abrupt and plan.problem.space.size > _SETTINGS.most_simulated
 
     def replayed(self, best: Refined[Solution]) -> Replay:
         return Replay(replayed(best.coarse))

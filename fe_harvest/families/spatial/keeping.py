@@ -34,7 +34,8 @@ def keeping_floor(whole: SpatialDiscretisation, gone: list[str]) -> Keeping | No
     request = whole.request
     coarse = whole.first
     start = whole.direct.start
-    model, names = request.model, [species.name for species in request.model.species]
+    model = request.model
+    names = [species.name for species in request.model.species]
     _, unfished = stock_under(coarse, start, REBUILDING)
     first, last = (
         dict(zip(names, total(coarse.comm, coarse.space.volumes @ unfished[..., end]), strict=True)) for end in (0, -1)

@@ -34,18 +34,28 @@ from fe_harvest.solvers.linear.spectra import Spectrum
 from fe_harvest.solvers.multistart import Multistart
 from fe_harvest.solvers.refinement import refined
 
-#: Patterns need more resolution than smooth states, so a search starts on the second mesh if the first is this small.
-_CHEAP_MESH = 1500
-#: Optima whose values differ by less than this share are the same.
-_SAME_VALUE = 1e-4
-#: An optimum rivals the best if it is behind by less than this share.
-_RIVALLING = 0.3
-#: The patterned first guesses, and the most optima that are refined unless all are asked for.
-_PATTERNS, _MOST_REFINED = 6, 4
-#: A tail that lies further than this from the steady state found from it does not lead there.
-_NEAR_TARGET = 0.05
-#: On more nodes than this the eigenvalues would cost more than all else.
-_LARGE = 50_000
+
+@dataclass(frozen=True)
+class LongRunSettings:
+    """How steady states and cycles are sought and told apart."""
+
+    #: Patterns need more resolution than smooth states, so a search skips a first mesh that is this small.
+    cheap_mesh: int = 1500
+    #: Optima whose values differ by less than this share are the same.
+    same_value: float = 1e-4
+    #: An optimum rivals the best if it is behind by less than this share.
+    rivalling: float = 0.3
+    #: So many patterned first guesses are tried.
+    patterns: int = 6
+    #: At most so many optima are refined, unless all are asked for.
+    most_refined: int = 4
+    #: A tail that lies further than this from the steady state found from it does not lead there.
+    near_target: float = 0.05
+    #: On more nodes than this the eigenvalues would cost more than all else.
+    large: int = 50_000
+
+
+_SETTINGS = LongRunSettings()
 
 
 @dataclass(frozen=True)
@@ -76,7 +86,9 @@ def long_runs(model: Model, meshes: Meshes, search: bool = False, seed: Saved | 
             "use `solve` or `simulate`"
         )
     meshes = meshes.with_copies()
-    coarse, roots, failure = DiscreteProblem(model, meshes.space(0)), [], ""
+    coarse = DiscreteProblem(model, meshes.space(0))
+    roots = []
+    failure = ""
     if has_control_law(coarse):
         try:
             roots = _roots(coarse, meshes, search, seed)
@@ -100,9 +112,9 @@ def _tie(found: LongRun) -> float:
 def _clear_on_smaller_mesh(state: Solution, meshes: Meshes) -> Spectrum | None:
     """Return the spectrum on the last mesh that is not large, if it is so clear that no finer mesh would change it."""
     problem = state.problem
-    if problem.space.size <= _LARGE or problem.formulation.controls == "kept":
+    if problem.space.size <= _SETTINGS.large or problem.formulation.controls == "kept":
         return None
-    small = [space for space in map(meshes.space, range(meshes.count())) if space.size <= _LARGE]
+    small = [space for space in map(meshes.space, range(meshes.count())) if space.size <= _SETTINGS.large]
     if not small or small[-1].comm.size < problem.comm.size:
         return None
     smaller = SteadyState(problem, state.unknowns[..., 0]).on(problem_like(problem, small[-1], False, meshes))
@@ -117,7 +129,7 @@ def _optima(model: Model, meshes: Meshes, search: bool, seed: Saved | None) -> l
     margin = np.inf
     for first in firsts:
         # The first mesh may rank two optima wrongly, by up to what it errs.
-        if found and not search and (len(found) == _MOST_REFINED or first.value < firsts[0].value - margin):
+        if found and not search and (len(found) == _SETTINGS.most_refined or first.value < firsts[0].value - margin):
             break
         optimum = refined(grids_of(problem, meshes), first)
         found.append(LongRun.of(optimum.plan, optimum.error, meshes))
@@ -131,7 +143,7 @@ def _from_guesses(problem: DiscreteProblem, meshes: Meshes, thorough: bool, seed
     tasks = _tasks_for(problem, meshes)
     journal.say(f"optimising on {problem.space.size} nodes × {len(closure.times)} times")
     multistart = Multistart[Solution](
-        are_same=lambda one, other: abs(one.value - other.value) <= _SAME_VALUE * one.value_scale,
+        are_same=lambda one, other: abs(one.value - other.value) <= _SETTINGS.same_value * one.value_scale,
         polished=lambda optimum: optimum if problem.is_physical(optimum.unknowns) else None,
     )
     search = multistart.search
@@ -154,9 +166,9 @@ def _from_guesses(problem: DiscreteProblem, meshes: Meshes, thorough: bool, seed
         if not thorough and any(map(is_concave, keeping()[:1])):
             break
     best = search.optima[:1]
-    rivals = [each for each in keeping() if best[0].value - each.value < _RIVALLING * best[0].value_scale]
+    rivals = [each for each in keeping() if best[0].value - each.value < _SETTINGS.rivalling * best[0].value_scale]
     if thorough or len(rivals) > 1:
-        ascend(patterned_guesses(problem, _PATTERNS))
+        ascend(patterned_guesses(problem, _SETTINGS.patterns))
     if not search.optima:
         raise no_optimum(search.failures, len(search.tried))
     return search.optima
@@ -164,7 +176,10 @@ def _from_guesses(problem: DiscreteProblem, meshes: Meshes, thorough: bool, seed
 
 def target_of(path: Solution, model: Model, meshes: Meshes) -> LongRun | None:
     """Return the steady state or cycle that an endless path leads to, solved from its tail."""
-    problem, tail, grid, period = path.problem.varied(model), path.closure.tail, path.closure.grid, model.period
+    problem = path.problem.varied(model)
+    tail = path.closure.tail
+    grid = path.closure.grid
+    period = model.period
     assert grid is not None
     closure = closures.steady(model.discount)
     if period:
@@ -176,7 +191,7 @@ def target_of(path: Solution, model: Model, meshes: Meshes) -> LongRun | None:
         return LongRun(guess, None)
     with suppress(SolverError):
         state = solved(guess, last_barrier(guess))
-        if problem.distance(state.unknowns[..., -1], guess.unknowns[..., -1]) < _NEAR_TARGET:
+        if problem.distance(state.unknowns[..., -1], guess.unknowns[..., -1]) < _SETTINGS.near_target:
             return LongRun.of(state, meshes=meshes)
     return None
 
@@ -215,7 +230,7 @@ def _refined_root(state: SteadyState, meshes: Meshes) -> LongRun:
 def _coarse_roots(problem: DiscreteProblem, meshes: Meshes, thorough: bool, seed: Saved | None) -> list[SteadyState]:
     """Search the coarsest mesh, or the next if that one has no root or is too small for patterns."""
     second = min(1, meshes.count() - 1)
-    first = second if thorough and problem.space.size < _CHEAP_MESH else 0
+    first = second if thorough and problem.space.size < _SETTINGS.cheap_mesh else 0
     for level in range(first, second + 1):
         there = DiscreteProblem(problem.model, meshes.space(level)) if level else problem
         journal.say(f"looking for steady states on {there.space.size} nodes")

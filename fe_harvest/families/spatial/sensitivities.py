@@ -24,11 +24,23 @@ from fe_harvest.problem.discretisation import Envelope
 
 #: The relative residual of that linear solve.
 _ACCURACY = 1e-5
-#: A parameter that moves an edge in space acts in jumps from point to point. Its derivative is the slope of a line
-#: through these many values. They span about a node's width for a zone, whose cut cells count by their share, and
-#: about five for a comparison in a formula.
-_ZONE_SAMPLES, _COMPARISON_SAMPLES, _ZONE_SPAN, _COMPARISON_SPAN = 2, 16, 1.0, 8.0
-_MOST_DOUBLINGS = 30
+
+
+@dataclass(frozen=True)
+class EdgeSlopes:
+    """A parameter that moves an edge in space acts in jumps, so its derivative is the slope of a fitted line."""
+
+    #: A zone's cut cells count by their share, so few values suffice, over about `zone_span` nodes.
+    zone_samples: int = 2
+    zone_span: float = 1.0
+    #: A comparison in a formula jumps from point to point, and takes more values over a wider span.
+    comparison_samples: int = 16
+    comparison_span: float = 8.0
+    #: The change of the parameter that sweeps such a span is sought in at most so many doublings.
+    most_doublings: int = 30
+
+
+_SETTINGS = EdgeSlopes()
 
 
 @dataclass
@@ -73,9 +85,10 @@ class _Envelope(Envelope):
     def offsets(self, name: str) -> Array | None:
         model = self.solution.problem.model
         if edges := moving_edges(model, name, {*AXES, *model.measured}):
-            return np.linspace(-1, 1, _COMPARISON_SAMPLES) * _reach(self.solution, name, edges, _COMPARISON_SPAN)
+            reach = _reach(self.solution, name, edges, _SETTINGS.comparison_span)
+            return np.linspace(-1, 1, _SETTINGS.comparison_samples) * reach
         if moves_parts(model, name):
-            return np.linspace(-1, 1, _ZONE_SAMPLES) * _reach(self.solution, name, [], _ZONE_SPAN)
+            return np.linspace(-1, 1, _SETTINGS.zone_samples) * _reach(self.solution, name, [], _SETTINGS.zone_span)
         return None
 
 
@@ -93,7 +106,9 @@ def sensitivities_of(solution: Solution, keeps_start: bool = False) -> dict[str,
 def _reach(solution: Solution, name: str, edges: list[Expr], span: float) -> float:
     """Return the change of the parameter, either way, that sweeps `span` times the nodes that lie along its edges."""
     problem = solution.problem
-    model, space, p = problem.model, problem.space, problem.model.parameters[name]
+    model = problem.model
+    space = problem.space
+    p = problem.model.parameters[name]
 
     def sides(value: float) -> Array:
         """Return for each edge how far each node lies on its inner side."""
@@ -111,10 +126,11 @@ def _reach(solution: Solution, name: str, edges: list[Expr], span: float) -> flo
 
     assert model.domain is not None
     parts = [*model.domain.zones, *model.domain.boundaries]
-    here, step = sides(p), 1e-4 * (abs(p) or 1.0)
+    here = sides(p)
+    step = 1e-4 * (abs(p) or 1.0)
     in_water = [i for i in range(here.shape[1]) if edges or not space.is_boundary(parts[i])]
     rough = abs(variation.neighbour_mean(space, here, np.ones((len(here), 1))) - here)
-    for _ in range(_MOST_DOUBLINGS):
+    for _ in range(_SETTINGS.most_doublings):
         swept = total(space.comm, abs(sides(p + step) - sides(p - step)).sum(axis=0))
         along = np.ones(len(swept))
         along[in_water] = total(space.comm, rough.sum(axis=0))[in_water]

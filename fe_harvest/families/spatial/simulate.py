@@ -45,13 +45,15 @@ def simulate(
     def rules(times: Array) -> list[Given]:
         return [rule_at(terms, times) for terms in problem.parts.values()]
 
-    stock, now = saved.stock(start, problem) if start else problem.initial, closures.steady(0.0)
+    stock = saved.stock(start, problem) if start else problem.initial
+    now = closures.steady(0.0)
     for rule, values in problem.evaluated(rules(now.times), problem.starting_from(stock)[..., None], now):
         for name in rule.terms.hamiltonian.efforts:
             model.check(problem.comm, values, f"the policy for {name}")
     switches = saved.edges(policy) if policy and "edges" in policy.facts else None
     run = simulated(problem, rules, stock, StepControl(), switches)
-    times, unknowns = closures.instants(run.times, model.period), run.unknowns
+    times = closures.instants(run.times, model.period)
+    unknowns = run.unknowns
     _note_cuts(problem, rules(run.times), unknowns, times, formulas)
     if not problem.is_physical(unknowns):
         journal.note("The policy takes more than there is: the stock becomes negative.")

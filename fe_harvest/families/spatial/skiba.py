@@ -51,7 +51,8 @@ def indifference(
         for _ in range(_CORRECTIONS):
             start = start_on(problem, tie)
             paths = list(meshes.tasks_on(problem.space).map([partial(_from, start, problem, p) for p in paths]))
-            at, tie = tie, tie - (paths[0].value - paths[1].value) / slope
+            at = tie
+            tie = tie - (paths[0].value - paths[1].value) / slope
     return Indifference(at, paths, sorted(rows, key=lambda row: row["parameter"]))
 
 
@@ -97,7 +98,8 @@ def _tie(
     rows: list[dict[str, float]],
 ) -> tuple[float, float]:
     """Bisect until both paths exist, then take secant steps. Updates `paths` as it goes."""
-    width, both = abs(high - low), []
+    width = abs(high - low)
+    both = []
     p = (low + high) / 2
     for _ in range(40):
         values = [-np.inf, -np.inf]

@@ -59,10 +59,12 @@ def forms(model: Model, comm: Comm) -> SpatialForms:
 
 def forms_on(model: Model, space: Space) -> SpatialForms:
     check_edges(model, space)
-    mesh, names = space.tagged.mesh, [species.name for species in model.species]
+    mesh = space.tagged.mesh
+    names = [species.name for species in model.species]
     count = len(names)
     mixed = fem.functionspace(mesh, basix.ufl.mixed_element([space.functions.ufl_element()] * 2 * count))
-    unknowns, rates = fem.Function(mixed, name="unknowns"), fem.Function(mixed, name="rates")
+    unknowns = fem.Function(mixed, name="unknowns")
+    rates = fem.Function(mixed, name="rates")
     controls = {control.name: fem.Function(space.functions, name=control.name) for control in model.controls}
     totals, prices = ({name: fem.Constant(mesh, 0.0) for name in model.integrals} for _ in range(2))
     named: dict[str, Expr] = {spatial_form.PER_VOLUME: fem.Constant(mesh, 1 / space.measure()), spatial_form.FINAL: 0.0}

@@ -44,7 +44,8 @@ def meshes(model: Model, comm: Comm) -> MeshHierarchy:
 def steady(model: Model, comm: Comm, search: bool = False, seed: Saved | None = None, curves: bool = True) -> Outcome:
     """Without `curves` only the summary is wanted, and no sensitivities."""
     states = long_runs(model, Meshes(model, comm, PATH_BYTES if model.period else STEADY_BYTES), search, seed)
-    summaries, best = [state.summary() for state in states], states[0].solution
+    summaries = [state.summary() for state in states]
+    best = states[0].solution
     summary = summaries[0] | {"profit_error_estimate": states[0].error_estimate, "mesh": best.problem.space.facts()}
     if not curves:
         return Outcome(summary)
@@ -103,11 +104,9 @@ type _Frames = list[list[dict[str, Array]]]
 
 
 def _continued(origin: SteadyState, parameter: str, to: float, switch: bool) -> tuple[Outcome, _Frames]:
-    family, begin, space = (
-        SteadyFamily(origin, parameter),
-        origin.problem.model.parameters[parameter],
-        origin.problem.space,
-    )
+    family = SteadyFamily(origin, parameter)
+    begin = origin.problem.model.parameters[parameter]
+    space = origin.problem.space
     tracer = Tracer(family, begin, to)
     follower = BranchFollower(tracer, journal.FixedNodes(space.patch, space.halo), family)
     main = follower.complete("branch-0", lambda: tracer.begin(family.pack(origin), begin, to - begin))
@@ -124,7 +123,8 @@ def _continued(origin: SteadyState, parameter: str, to: float, switch: bool) -> 
 
 def swept(origin: LongRun, parameter: str, to: float) -> tuple[Outcome, _Frames]:
     """An optimum with inequalities or seasons has corners, so each point is solved from the one before."""
-    latest, frames = [origin.solution], []
+    latest = [origin.solution]
+    frames = []
 
     def state_at(value: float) -> Summary:
         latest[0] = followed(variation.at_parameter(latest[0], parameter, value))

@@ -18,5 +18,6 @@ def crossings(contains: Callable[[Array], Array], low: Array, high: Array) -> Ar
     for _ in range(_BISECTIONS):
         middle = (low + high) / 2
         is_like_low = (contains(middle) == at_low).reshape(-1, *[1] * (low.ndim - 1))
-        low, high = np.where(is_like_low, middle, low), np.where(is_like_low, high, middle)
+        low = np.where(is_like_low, middle, low)
+        high = np.where(is_like_low, high, middle)
     return low

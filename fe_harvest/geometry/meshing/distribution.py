@@ -45,7 +45,8 @@ def halved(raw: RawMesh, domain: Domain) -> RawMesh:
     fine = assembled(MPI.COMM_SELF, domain, raw).refined()
     groups = []
     for group in raw.groups:
-        dim, entities = fine.dimension - group.is_boundary, fine.groups[group.name].entities
+        dim = fine.dimension - group.is_boundary
+        entities = fine.groups[group.name].entities
         groups.append(replace(group, nodes=meshes.entities_to_geometry(fine.mesh, dim, entities)))
     geometry = fine.mesh.geometry
     return replace(raw, points=np.array(geometry.x), cells=np.array(geometry.dofmaps[0]), groups=groups)
@@ -80,9 +81,11 @@ def distribute(comm: Comm, domain: Domain, read: Callable[[], tuple[RawMesh, int
 
     def emptied() -> tuple[RawMesh, int, RawMesh | None]:
         raw, halvings = read()
-        coarsest, skipped = raw if comm.size > 1 and len(raw.cells) <= MOST_COPIED_CELLS else None, 0
+        coarsest = raw if comm.size > 1 and len(raw.cells) <= MOST_COPIED_CELLS else None
+        skipped = 0
         while skipped < halvings and are_too_few(comm, len(raw.cells)):
-            raw, skipped = halved(raw, domain), skipped + 1
+            raw = halved(raw, domain)
+            skipped = skipped + 1
         whole.append(raw)
         groups = [replace(group, nodes=group.nodes[:0]) for group in raw.groups]
         return replace(raw, points=raw.points[:0], cells=raw.cells[:0], groups=groups), skipped, coarsest
@@ -94,7 +97,8 @@ def distribute(comm: Comm, domain: Domain, read: Callable[[], tuple[RawMesh, int
 def assembled(comm: Comm, domain: Domain, share: RawMesh) -> TaggedMesh:
     """Return the mesh of all ranks' shares, whose points are numbered through the ranks in order."""
     require_cells(comm, comm.allreduce(len(share.cells)))
-    dimension, spacing = share.dimension, basix.LagrangeVariant.equispaced
+    dimension = share.dimension
+    spacing = basix.LagrangeVariant.equispaced
 
     def reordered(nodes: Array, kind: str) -> Array:
         order = cpp.io.perm_gmsh if share.ordering == "gmsh" else cpp.io.perm_vtk
@@ -104,7 +108,8 @@ def assembled(comm: Comm, domain: Domain, share: RawMesh) -> TaggedMesh:
     element = basix.ufl.element("Lagrange", share.cell_type, share.degree, spacing, shape=(dimension,))
     points = np.ascontiguousarray(share.points[:, :dimension], dtype=float)
     mesh = meshes.create_mesh(comm, reordered(share.cells, share.cell_type), ufl.Mesh(element), points)
-    groups, numbers = {}, {}
+    groups = {}
+    numbers = {}
     for group in share.groups:
         dim = dimension - group.is_boundary
         mesh.topology.create_connectivity(dim, dimension)
@@ -135,7 +140,8 @@ def reassembled(tagged: TaggedMesh, points: Array, pieces: Callable[[Array], Arr
         for name, part in tagged.groups.items()
         if name != "shore"
     }
-    cells, kind = groups.pop("domain").nodes, ("interval", "triangle", "tetrahedron")[tagged.dimension - 1]
+    cells = groups.pop("domain").nodes
+    kind = ("interval", "triangle", "tetrahedron")[tagged.dimension - 1]
     new = assembled(tagged.comm, tagged.domain, RawMesh(points, cells, kind, groups=list(groups.values())))
     return replace(tagged, mesh=new.mesh, groups=new.groups, parent=None, unmoved=None, _selected={})
 

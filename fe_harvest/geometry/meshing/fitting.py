@@ -39,7 +39,8 @@ _DIGITS = 9
 def fitted(tagged: TaggedMesh, splits: bool = True) -> TaggedMesh:
     """It takes over `tagged`. Without `splits` the nodes only move, so that a halving stays within its parent."""
     zones, harbours = (_outlines(tagged, names) for names in (tagged.domain.zones, tagged.domain.boundaries))
-    graph, unmoved = _Graph(tagged), np.array(tagged.mesh.geometry.x)
+    graph = _Graph(tagged)
+    unmoved = np.array(tagged.mesh.geometry.x)
     for index, outline in enumerate([*zones, *harbours]):
         is_zone = index < len(zones)
         if is_zone:
@@ -69,11 +70,14 @@ class _Graph:
     """This rank's nodes and edges, with their ghosts."""
 
     def __init__(self, tagged: TaggedMesh) -> None:
-        topology, geometry = tagged.mesh.topology, tagged.mesh.geometry
+        topology = tagged.mesh.topology
+        geometry = tagged.mesh.geometry
         topology.create_entities(1)
         topology.create_connectivity(1, tagged.dimension)
-        self.tagged, self.x = tagged, geometry.x[:, : tagged.dimension]
-        self.nodes, self.edges = _halo(geometry.index_map(), tagged), _halo(topology.index_map(1), tagged)
+        self.tagged = tagged
+        self.x = geometry.x[:, : tagged.dimension]
+        self.nodes = _halo(geometry.index_map(), tagged)
+        self.edges = _halo(topology.index_map(1), tagged)
         self.ends = meshes.entities_to_geometry(tagged.mesh, 1, np.arange(self.edges.size, dtype=np.int32))
         self.cells = nodes_of(tagged, False, tagged.groups["domain"].entities)
         own = self.ends[: self.edges.owned]
@@ -135,7 +139,8 @@ def _held_nodes(graph: _Graph, earlier: list[Outline]) -> Array:
 
 def _goals(graph: _Graph, outline: Outline) -> Array:
     """Return where each node would go. A corner takes the node of its cell that has most weight there."""
-    x, shares = graph.x, graph.crossings(outline)
+    x = graph.x
+    shares = graph.crossings(outline)
     is_near = graph.among(graph.ends[np.column_stack([shares, 1 - shares]) < _NEAR])
     goals = np.where(is_near[:, None], outline.nearest(x), x)
     if len(outline.corners):
@@ -147,19 +152,24 @@ def _goals(graph: _Graph, outline: Outline) -> Array:
 
 def _sag(graph: _Graph, outline: Outline) -> Array:
     """Return how far the facets along a curved outline lie from it on average, around each node: Σ ℓ · gap / Σ ℓ."""
-    x, dimension = graph.x, graph.tagged.dimension
+    x = graph.x
+    dimension = graph.tagged.dimension
     is_inside = outline.contains(x[graph.cells].mean(axis=1))
     is_between = graph.edges_of(dimension, np.flatnonzero(is_inside))
     is_between &= graph.edges_of(dimension, np.flatnonzero(~is_inside)) & graph.is_on(outline)[graph.ends].all(axis=1)
     chords = graph.ends[: graph.edges.owned][is_between[: graph.edges.owned]]
-    middles, lengths = x[chords].mean(axis=1), np.linalg.norm(x[chords[:, 1]] - x[chords[:, 0]], axis=1, keepdims=True)
+    middles = x[chords].mean(axis=1)
+    lengths = np.linalg.norm(x[chords[:, 1]] - x[chords[:, 0]], axis=1, keepdims=True)
     gaps = _MEAN_GAP[dimension] * (outline.nearest(middles) - middles)
     means = graph.means(chords.ravel(), np.repeat(np.hstack([lengths * gaps, lengths]), 2, axis=0))
     return np.asarray(means[:, :-1] / (means[:, -1:] + TINY))
 
 
 def _split_edges(graph: _Graph, outline: Outline, on_shore: bool) -> TaggedMesh | None:
-    tagged, x, ends, comm = graph.tagged, graph.x, graph.ends, graph.tagged.comm
+    tagged = graph.tagged
+    x = graph.x
+    ends = graph.ends
+    comm = graph.tagged.comm
     shares = graph.crossings(outline)
     # The owner decides, since rounding may differ with an edge's direction.
     is_split = graph.edges.fill(1.0 * (abs(shares - 0.5) < 0.5 - _SHORTEST)[: graph.edges.owned]) > 0
@@ -169,10 +179,12 @@ def _split_edges(graph: _Graph, outline: Outline, on_shore: bool) -> TaggedMesh 
         return None
     pairs = ends[is_split]
     along = x[pairs[:, 1]] - x[pairs[:, 0]]
-    cuts, lengths = x[pairs[:, 0]] + shares[is_split, None] * along, np.linalg.norm(along, axis=1)
+    cuts = x[pairs[:, 0]] + shares[is_split, None] * along
+    lengths = np.linalg.norm(along, axis=1)
 
     # Each rank gives its own nodes, and then those on its own edges.
-    old, new = graph.nodes.owned, np.count_nonzero(is_split[: graph.edges.owned])
+    old = graph.nodes.owned
+    new = np.count_nonzero(is_split[: graph.edges.owned])
     first = comm.exscan(old + new) or 0
     of_edges = first + old - 1 + np.cumsum(is_split[: graph.edges.owned])
     numbers = np.append(graph.nodes.fill(first + np.arange(old)), graph.edges.fill(of_edges)[is_split]).astype(np.int64)
@@ -193,15 +205,18 @@ def _split(simplices: Array, edges: Array, turns: Array, nodes: int) -> Array:
     def keys(ends: Array) -> Array:
         return np.asarray(ends.min(axis=-1).astype(np.int64) * (nodes + len(edges)) + ends.max(axis=-1))
 
-    sides, known = np.array(list(combinations(range(simplices.shape[1]), 2))), keys(edges)
-    order, done = np.argsort(known), []
+    sides = np.array(list(combinations(range(simplices.shape[1]), 2)))
+    known = keys(edges)
+    order = np.argsort(known)
+    done = []
     while len(simplices):
         own = keys(simplices[:, sides])
         edge = order[np.searchsorted(known, own, sorter=order).clip(max=len(edges) - 1)]
         turn = np.where(known[edge] == own, turns[edge], len(edges))
         is_split = turn.min(axis=1) < len(edges)
         done.append(simplices[~is_split])
-        side, rows = turn[is_split].argmin(axis=1), np.arange(np.count_nonzero(is_split))
+        side = turn[is_split].argmin(axis=1)
+        rows = np.arange(np.count_nonzero(is_split))
         halves = np.array([simplices[is_split]] * 2)
         for half, end in zip(halves, sides[side].T, strict=True):
             half[rows, end] = nodes + edge[is_split][rows, side]

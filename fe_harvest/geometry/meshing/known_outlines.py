@@ -15,7 +15,8 @@ _SHARP = np.radians(20)
 #: Sides below this share of a ring's length only round a corner off.
 _ROUNDED = 1e-6
 #: A point is on a sphere within this share of its radius. A segment runs along a side within this angle.
-_ROUNDING, _PARALLEL = 1e-9, 1e-3
+_ROUNDING = 1e-9
+_PARALLEL = 1e-3
 
 
 class Outline(Protocol):
@@ -49,7 +50,8 @@ class _Sphere:
     def crossings(self, starts: Array, ends: Array) -> Array:
         """A segment with an end on the sphere, or with both outside, only grazes it."""
         first, last = (np.linalg.norm(x - self.centre, axis=1) / self.radius - 1 for x in (starts, ends))
-        along, offsets = ends - starts, starts - self.centre
+        along = ends - starts
+        offsets = starts - self.centre
         squares = np.sum(along**2, axis=1)
         closest = -np.sum(offsets * along, axis=1) / squares
         half = np.sqrt(abs(closest**2 - (np.sum(offsets**2, axis=1) - self.radius**2) / squares))
@@ -78,12 +80,14 @@ class _Drawing:
 
     def crossings(self, starts: Array, ends: Array) -> Array:
         segments, sides = self._tree.query(shapely.linestrings(np.stack([starts, ends], axis=1)[..., :2]), "intersects")
-        along, (first, last) = (ends - starts)[segments, :2], self._sides[sides].swapaxes(0, 1)
+        along = (ends - starts)[segments, :2]
+        (first, last) = self._sides[sides].swapaxes(0, 1)
         normals = (last - first) @ [[0, 1], [-1, 0]]
         slopes = np.sum(along * normals, axis=1)
         is_across = abs(slopes) > _PARALLEL * np.linalg.norm(along, axis=1) * np.linalg.norm(normals, axis=1)
         shares = np.sum((first - starts[segments, :2]) * normals, axis=1)[is_across] / slopes[is_across]
-        found, order = np.full(len(starts), np.nan), np.argsort(-abs(shares - 0.5))
+        found = np.full(len(starts), np.nan)
+        order = np.argsort(-abs(shares - 0.5))
         found[segments[is_across][order]] = shares[order]
         return found
 
@@ -101,7 +105,8 @@ def _corners(ring: Array) -> Array:
 
 def known_outline(tagged: TaggedMesh, name: str) -> Outline | None:
     """Return None for a formula or a group, and for a mistake, which is reported where the part is used."""
-    is_boundary, dimension = name in tagged.domain.boundaries, tagged.dimension
+    is_boundary = name in tagged.domain.boundaries
+    dimension = tagged.dimension
     selector = (tagged.domain.boundaries if is_boundary else tagged.domain.zones)[name]
     if dimension == is_boundary:
         return None

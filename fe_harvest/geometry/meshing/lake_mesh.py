@@ -19,17 +19,21 @@ from fe_harvest.runtime import journal
 #: Equilateral triangles of side 1 in a unit of area.
 _TRIANGLES = 2.3
 #: By default the root of the area is this many cells, and a cell is this many cells of a fished shore.
-_CELLS_ACROSS, _SHORE_CELLS = 9, 3
+_CELLS_ACROSS = 9
+_SHORE_CELLS = 3
 #: By default the stock's shortest length has this many nodes along the shore, and the shore at most the second.
-_NODES_PER_LENGTH, _MOST_SHORE_NODES = 3.5, 6000
+_NODES_PER_LENGTH = 3.5
+_MOST_SHORE_NODES = 6000
 #: The model's lengths are sampled at this many points of the shore.
 _SAMPLES = 200
 #: How much cells grow for each unit of distance from a fished shore, in a mesh that is halved once. Each further
 #: halving would halve this, so a coarser mesh is graded more steeply, up to the second figure.
-_GRADING, _STEEPEST = 0.35, 1.0
+_GRADING = 0.35
+_STEEPEST = 1.0
 #: The finest mesh may have this many times the cells that its sizes call for. Beyond the second figure, a size that
 #: the case states counts for more than the last halving, which gives the error estimate its coarser mesh.
-_EXCESS, _MOST_EXCESS = 1.5, 2.0
+_EXCESS = 1.5
+_MOST_EXCESS = 2.0
 #: So many cells cost next to nothing, whatever was asked for.
 _FEW_CELLS = 2000
 
@@ -57,7 +61,8 @@ def mesh_shoreline(
 ) -> tuple[Distributed, int]:
     """`shortest_length` is that over which the stock changes; `require_cells` refuses what does not fit in memory."""
     source = read_on_root(comm, lambda: read_shoreline(domain))
-    area, length = source.outline.area, source.outline.length
+    area = source.outline.area
+    length = source.outline.length
     natural = np.sqrt(area) / _CELLS_ACROSS
     size = domain.size or natural
     resolved = shortest_length(source.points(length / _SAMPLES), source.projection) * degree / _NODES_PER_LENGTH
@@ -77,9 +82,11 @@ def mesh_shoreline(
         return raw, halvings
 
     first = distribute(comm, domain, coarsest)
-    tagged, halvings = first.tagged, comm.bcast(halvings) - first.skipped
+    tagged = first.tagged
+    halvings = comm.bcast(halvings) - first.skipped
     require_cells(tagged.cell_count * 4.0**halvings)
-    tagged.projection, tagged.shore_slack = lake.projection, lake.slack
+    tagged.projection = lake.projection
+    tagged.shore_slack = lake.slack
     tagged.facts["shoreline"] = {
         "projection": lake.projection.definition,
         "area_in_file": area,

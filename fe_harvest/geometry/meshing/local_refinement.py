@@ -44,13 +44,15 @@ class Nesting:
     """A space on straight simplices or on a grid, within the same elements on its halving. Arrays include ghosts."""
 
     def __init__(self, coarse: Space, fine: Space) -> None:
-        self.coarse, self.fine = coarse, fine
+        self.coarse = coarse
+        self.fine = fine
         self._parents = fine.tagged.parent_cells
         #: Gives a coarse function's values at the fine nodes.
         self.prolongation = self._prolongation()
 
     def _prolongation(self) -> Any:
-        coarse, fine = self.coarse, self.fine
+        coarse = self.coarse
+        fine = self.fine
         nodes, first = np.unique(fine.dofs, return_index=True)
         parents = self._parents[first // fine.dofs.shape[1]]
         corners = coarse.tagged.corners(parents)
@@ -67,7 +69,8 @@ class Nesting:
 
         Some may have moved onto an outline since.
         """
-        fine, tagged = self.fine, self.fine.tagged
+        fine = self.fine
+        tagged = self.fine.tagged
         if tagged.unmoved is None:
             return np.asarray(fine.x[fine.dofs.ravel()])
         corners = tagged.unmoved[tagged.mesh.geometry.dofmaps[0][fine.cells], : fine.dimension]
@@ -84,7 +87,8 @@ class Nesting:
     def is_new_along(self) -> Array:
         """Return for each axis and fine node of a grid whether no coarse node has that coordinate."""
         # Such a node takes its value from coarse nodes on both sides.
-        entries, x = self.prolongation.tocoo(), self.fine.x
+        entries = self.prolongation.tocoo()
+        x = self.fine.x
         apart = abs(self.coarse.x[entries.col] - x[entries.row]) > _ROUNDING * np.ptp(x[self.fine.dofs], axis=1).min()
         return np.array([np.bincount(entries.row, each, len(x)) > 0 for each in apart.T])
 
@@ -93,7 +97,8 @@ class Nesting:
 
     def by_coarse_cell(self, amounts: Array) -> Array:
         """Share amounts at the owned fine nodes among the cells around each, and sum them over each own coarse cell."""
-        halo, dofs = self.fine.halo, self.fine.dofs
+        halo = self.fine.halo
+        dofs = self.fine.dofs
         cells_around = halo.sum(1.0 * np.bincount(dofs.ravel(), minlength=halo.size))
         by_fine_cell = halo.fill(amounts / cells_around)[dofs].sum(axis=1)
         return np.bincount(self._parents, by_fine_cell, len(self.coarse.cells))

@@ -22,9 +22,11 @@ _REMOVED = 0.75
 #: A round aims at this share of the error allowed.
 _AIM = 0.7
 #: The refined cells hold between these shares of the error.
-_LEAST_MARKED, _MOST_MARKED = 0.4, 0.9
+_LEAST_MARKED = 0.4
+_MOST_MARKED = 0.9
 #: The threshold for refining is bisected so often, between the largest error and this share of it.
-_BISECTIONS, _SMALLEST = 30, 1e-12
+_BISECTIONS = 30
+_SMALLEST = 1e-12
 #: In a layer that is not yet resolved, the residual may understate the error by this factor.
 _UNDERESTIMATE = 100.0
 #: Slabs whose errors differ by less than this share are alike.
@@ -47,7 +49,8 @@ def can_be_adapted(space: Space) -> bool:
 def adapted(nesting: Nesting, nodal: NodalErrors, change: float, allowed: float) -> TaggedMesh:
     """Refine the coarse mesh, so that halving it should move the value by less than `allowed`, and not by `change`."""
     share = float(np.clip((1 - _AIM * allowed / max(change, allowed)) / _REMOVED, _LEAST_MARKED, _MOST_MARKED))
-    tagged, errors = nesting.coarse.tagged, _cell_errors(nesting, nodal.weighted_residual, change)
+    tagged = nesting.coarse.tagged
+    errors = _cell_errors(nesting, nodal.weighted_residual, change)
     if not is_grid(tagged):
         return refined_at(tagged, worst_cells(tagged.comm, errors, share))
     lines = grid_lines(tagged)
@@ -70,9 +73,11 @@ def _shares_of_axes(nesting: Nesting, detail: Array) -> Array:
 
 def _cell_errors(nesting: Nesting, weighted_residual: Array, change: float) -> Array:
     """Return for each own cell of the coarse mesh the size of its part in the value's error."""
-    space, errors = nesting.coarse, nesting.by_coarse_cell(weighted_residual)
+    space = nesting.coarse
+    errors = nesting.by_coarse_cell(weighted_residual)
     # The residual does not show the error of quadrature, so that is what remains of the change.
-    explained, is_cut = total(space.comm, errors.sum()), space.tagged.cut_cells()
+    explained = total(space.comm, errors.sum())
+    is_cut = space.tagged.cut_cells()
     remainders = np.maximum(change - explained * np.where(is_cut, 1.0, _UNDERESTIMATE), 0.0)
     # A cell's part goes with its volume if a part's edge cuts it, and else with that times the square of its size.
     sizes = space.tagged.cell_sizes()[0] / space.measure() ** (1 / space.dimension)
@@ -86,7 +91,8 @@ def worst_cells(comm: Comm, errors: Array, share: float) -> Array:
 
 
 def _threshold(comm: Comm, errors: Array, share: float) -> float:
-    wanted, high = share * total(comm, errors.sum()), largest(comm, errors)
+    wanted = share * total(comm, errors.sum())
+    high = largest(comm, errors)
     low = _SMALLEST * high
     for _ in range(_BISECTIONS):
         middle = np.sqrt(low * high)

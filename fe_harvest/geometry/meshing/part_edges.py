@@ -32,11 +32,13 @@ def conforming_lines(tagged: TaggedMesh, lines: list[Array]) -> list[Array]:
 def _edges(tagged: TaggedMesh, name: str, axis: int) -> Array:
     """Return the coordinates at which the part ends within this rank's cells or facets, at right angles to the axis."""
     is_boundary = name in tagged.domain.boundaries
-    entities, dimension = tagged.groups["shore" if is_boundary else "domain"].entities, tagged.dimension - is_boundary
+    entities = tagged.groups["shore" if is_boundary else "domain"].entities
+    dimension = tagged.dimension - is_boundary
     if not dimension:
         return np.zeros(0)
     diagonal = tagged.place(is_boundary, entities, np.array([[0.0] * dimension, [1.0] * dimension]))
-    first, sizes = diagonal.min(axis=1), np.ptp(diagonal, axis=1)
+    first = diagonal.min(axis=1)
+    sizes = np.ptp(diagonal, axis=1)
     found = np.full((len(_ACROSS), len(entities)), np.nan)
     for places, across in zip(found, _ACROSS, strict=True):
         low, high = (
@@ -53,7 +55,9 @@ def _edges(tagged: TaggedMesh, name: str, axis: int) -> Array:
 
 
 def _moved(lines: Array, edges: Array) -> Array:
-    width, edges, moved = lines[1] - lines[0], np.sort(edges), lines.copy()
+    width = lines[1] - lines[0]
+    edges = np.sort(edges)
+    moved = lines.copy()
     edges = edges[np.diff(edges, prepend=-np.inf) > _SAME * width]
     # An edge half-way between two lines takes the inner one, so that a symmetric water keeps a symmetric mesh.
     inwards = _SAME * np.sign(lines.mean() - edges)

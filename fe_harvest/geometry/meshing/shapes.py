@@ -37,7 +37,8 @@ def shape(comm: Comm, domain: Domain, corners: Array, counts: Array) -> TaggedMe
 
 def on_lines(comm: Comm, domain: Domain, lines: list[Array]) -> TaggedMesh:
     """Return the grid with these coordinates along each axis."""
-    cells, no_ghosts = [len(along) - 1 for along in lines], meshes.GhostMode.none
+    cells = [len(along) - 1 for along in lines]
+    no_ghosts = meshes.GhostMode.none
     corners = np.array([along[[0, -1]] for along in lines]).T
     if len(lines) == 1:
         mesh = meshes.create_interval(comm, cells[0], corners[:, 0], ghost_mode=no_ghosts)
@@ -89,9 +90,11 @@ def slabs_of(tagged: TaggedMesh, lines: list[Array]) -> list[Array]:
 
 def halved_grid(coarse: TaggedMesh) -> TaggedMesh:
     """Each cell's children stay on its rank."""
-    comm, old = coarse.comm, grid_lines(coarse)
+    comm = coarse.comm
+    old = grid_lines(coarse)
     lines = [np.union1d(along, (along[1:] + along[:-1]) / 2) for along in old]
-    counts, steps = [len(along) for along in lines], basix.geometry(coarse.cell_type).astype(int).T
+    counts = [len(along) for along in lines]
+    steps = basix.geometry(coarse.cell_type).astype(int).T
     # Shaped (axis, parent, child, corner): a cell's children lie as its corners do.
     places = 2 * np.array(slabs_of(coarse, old))[..., None, None] + steps[:, None, :, None] + steps[:, None, None]
     cells = np.ravel_multi_index(tuple(places), counts).reshape(-1, steps.shape[1])
@@ -114,12 +117,15 @@ def is_cut(grid: TaggedMesh, name: str) -> bool:
 
 def in_simplices(grid: TaggedMesh) -> TaggedMesh:
     """Each cell is cut along its diagonal that points away from the shape's middle, so mirror images stay alike."""
-    geometry, middle = grid.mesh.geometry, grid.extent().mean(axis=0)
-    nodes, x = geometry.index_map(), geometry.x[:, : grid.dimension]
+    geometry = grid.mesh.geometry
+    middle = grid.extent().mean(axis=0)
+    nodes = geometry.index_map()
+    x = geometry.x[:, : grid.dimension]
 
     def pieces(corners: Array) -> Array:
         """Return Kuhn's simplices: one for each order in which the axes lead from the first corner to the last."""
-        dimension, low = corners.shape[1].bit_length() - 1, x[corners].min(axis=1, keepdims=True)
+        dimension = corners.shape[1].bit_length() - 1
+        low = x[corners].min(axis=1, keepdims=True)
         is_mirrored = (low + x[corners].max(axis=1, keepdims=True)) / 2 < middle - _ROUNDING * np.ptp(x)
         steps = (x[corners] > low) != is_mirrored
         ordered = np.take_along_axis(corners, np.argsort(steps @ 2 ** np.arange(grid.dimension), axis=1), axis=1)

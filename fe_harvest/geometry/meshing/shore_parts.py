@@ -47,7 +47,8 @@ class ShoreParts:
         def contains(name: str, lengths: Array) -> Array:
             return self.contains(name, points_at(lengths))
 
-        samples, kept = np.union1d(corners, np.arange(0, corners[-1], cell / _SAMPLES)), corners
+        samples = np.union1d(corners, np.arange(0, corners[-1], cell / _SAMPLES))
+        kept = corners
         for name in sorted(self.names):
             # The parts that come with a mesh, such as `islands`, end at corners.
             with suppress(LookupError):

@@ -13,7 +13,8 @@ from fe_harvest.numerics.parallel import Array
 #: The most samples along an axis.
 _MOST_SAMPLES = 500
 #: An edge is straight to within the first number of sample spacings, and is longer than the second.
-_STRAIGHT, _SHORTEST = 1e-3, 4.0
+_STRAIGHT = 1e-3
+_SHORTEST = 4.0
 #: Two edges meet in a corner if that lies within this many spacings of their ends.
 _CORNER = 4.0
 
@@ -21,7 +22,8 @@ _CORNER = 4.0
 def straight_edges(contains: Callable[[Array], Array], bounds: Array, spacing: float) -> list[Array]:
     """Return each edge as its two ends, by marching squares. `bounds` holds the lowest and the highest coordinates."""
     spacing = max(spacing, np.ptp(bounds, axis=0).max() / _MOST_SAMPLES)
-    first, counts = bounds[0] - 2 * spacing, np.ceil(np.ptp(bounds, axis=0) / spacing).astype(int) + 5
+    first = bounds[0] - 2 * spacing
+    counts = np.ceil(np.ptp(bounds, axis=0) / spacing).astype(int) + 5
     samples = np.stack(np.meshgrid(*map(np.arange, counts)), axis=-1)
     inside = contains(first + spacing * samples.reshape(-1, 2)).reshape(samples.shape[:2])
     edges = []

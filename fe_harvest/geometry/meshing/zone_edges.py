@@ -18,18 +18,22 @@ from fe_harvest.numerics.parallel import Array
 type Basins = list[list[Array]]
 
 #: A disc becomes a polygon of its own area, with at least so many corners, whose sides sag by this share of a cell.
-_FEWEST_CORNERS, _SAG = 16, 1 / 48
+_FEWEST_CORNERS = 16
+_SAG = 1 / 48
 #: A drawn outline is simplified by the first of these shares of a cell that keeps its area within the second figure.
-_TOLERANCES, _AREA_KEPT = (1 / 16, 1 / 64, 1 / 256, 1e-4), 1e-3
+_TOLERANCES = (1 / 16, 1 / 64, 1 / 256, 1e-4)
+_AREA_KEPT = 1e-3
 #: It is not followed if it then has more corners than this for each cell along it, beyond those of a disc.
 _MOST_CORNERS = 2.0
 #: A line that runs within this share of a cell of the shore or of another line would leave slivers there. It may
 #: cross that strip to end on them, within this many times the strip's width.
-_CLEARANCE, _CROSSING = 0.25, 8.0
+_CLEARANCE = 0.25
+_CROSSING = 8.0
 #: A formula is sampled at this share of a cell apart.
 _SAMPLED = 1 / 8
 #: A line ends at a corner that lies within the first share of a cell. The second is rounding.
-_NEAREST, _ROUNDING = 0.15, 1e-7
+_NEAREST = 0.15
+_ROUNDING = 1e-7
 
 
 def with_zone_edges(
@@ -72,7 +76,8 @@ def _outline(zone: Selector, projection: Projection, cell: float) -> Geometry | 
 
 
 def _in_basin(rings: list[Array], outlines: list[Geometry], cell: float) -> tuple[list[Array], list[Array]]:
-    water, edges = Polygon(rings[0], rings[1:]), [LineString(np.vstack([ring, ring[:1]])) for ring in rings]
+    water = Polygon(rings[0], rings[1:])
+    edges = [LineString(np.vstack([ring, ring[:1]])) for ring in rings]
     for outline in outlines:
         for piece in _merged(parts_of(outline.intersection(water), 1)):
             for line in _clear_of(shapely.multilinestrings(edges), piece, cell):
@@ -89,7 +94,8 @@ def _merged(lines: list[Geometry]) -> list[Geometry]:
 
 def _clear_of(edges: Geometry, line: Geometry, cell: float) -> list[Geometry]:
     """Return the stretches of a line that keep their distance from these edges, or head straight for them."""
-    strip, kept = edges.buffer(_CLEARANCE * cell), []
+    strip = edges.buffer(_CLEARANCE * cell)
+    kept = []
     for stretch in parts_of(line.difference(edges), 1):
         clear = parts_of(stretch.difference(strip), 1)
         crossings = [
@@ -104,7 +110,8 @@ def _clear_of(edges: Geometry, line: Geometry, cell: float) -> list[Geometry]:
 def _ending_at_corners(line: Geometry, corners: Array, cell: float) -> Array:
     points = shapely.get_coordinates(line)
     for _ in ("one end", "the other"):
-        distances, along = np.linalg.norm(corners - points[0], axis=1), points[1] - points[0]
+        distances = np.linalg.norm(corners - points[0], axis=1)
+        along = points[1] - points[0]
         if distances.min() < _NEAREST * cell:
             # Only the last cell's length of the line bends to the corner.
             bends = distances.min() > _ROUNDING * cell and np.hypot(*along) > 2 * cell

@@ -44,7 +44,8 @@ class _Facets:
 
 def conforming(mesh: RawMesh) -> RawMesh:
     mesh = mesh.tidied()
-    spread, dimension = np.ptp(mesh.points, axis=0), mesh.dimension
+    spread = np.ptp(mesh.points, axis=0)
+    dimension = mesh.dimension
     is_flat = np.all(spread[dimension:] <= FLAT * spread.max())
     flat = replace(mesh, points=mesh.points[:, :dimension])
     facets = _facets(flat)
@@ -85,8 +86,10 @@ def _facets(mesh: RawMesh) -> _Facets:
 
 def _is_seen_from_above(plan: RawMesh, facets: _Facets) -> bool:
     """A lake bed is. The skin of a solid is not: its plan has cells without area, or folds over."""
-    centres, start = plan.points[plan.corners].mean(axis=1), plan.points[facets.inner[:, :1]]
-    along, across = plan.points[facets.inner[:, 1:]] - start, centres[facets.sides] - start
+    centres = plan.points[plan.corners].mean(axis=1)
+    start = plan.points[facets.inner[:, :1]]
+    along = plan.points[facets.inner[:, 1:]] - start
+    across = centres[facets.sides] - start
     sides = along[..., 0] * across[..., 1] - along[..., 1] * across[..., 0]
     areas = np.linalg.det(plan.points[plan.corners[:, 1:3]] - plan.points[plan.corners[:, :1]])
     return bool(np.all(sides.prod(axis=1) < 0) and np.all(areas != 0))
@@ -97,7 +100,8 @@ def _fused(mesh: RawMesh, facets: _Facets) -> RawMesh:
     from scipy.sparse import coo_array, csgraph
     from scipy.spatial import KDTree
 
-    nodes, corners = np.unique(facets.outer), mesh.points[mesh.corners[facets.behind]]
+    nodes = np.unique(facets.outer)
+    corners = mesh.points[mesh.corners[facets.behind]]
     edges = np.linalg.norm(corners - np.roll(corners, 1, axis=1), axis=-1).min(axis=1)
     sizes = np.full(len(mesh.points), np.inf)
     np.minimum.at(sizes, facets.outer, edges[:, None])
@@ -116,7 +120,8 @@ def _fused(mesh: RawMesh, facets: _Facets) -> RawMesh:
 
 def _refuse_false_shores(mesh: RawMesh, facets: _Facets) -> None:
     """Just beyond a true shore there is no water."""
-    centres, middles = mesh.points[mesh.corners[facets.behind]].mean(axis=1), mesh.points[facets.outer].mean(axis=1)
+    centres = mesh.points[mesh.corners[facets.behind]].mean(axis=1)
+    middles = mesh.points[facets.outer].mean(axis=1)
     is_false = covered(mesh, middles + COINCIDENT * (middles - centres), facets.behind)
     if is_false.any():
         place = ", ".join(f"{coordinate:.6g}" for coordinate in middles[is_false.argmax()])
@@ -130,7 +135,8 @@ def covered(mesh: RawMesh, probes: Array, ignored: Array) -> Array:
     """Return whether each probe lies in a cell, other than the one that is `ignored` for it."""
     from scipy.spatial import KDTree
 
-    centres, is_covered = mesh.points[mesh.corners].mean(axis=1), np.zeros(len(probes), dtype=bool)
+    centres = mesh.points[mesh.corners].mean(axis=1)
+    is_covered = np.zeros(len(probes), dtype=bool)
     ranks = list(range(1, min(_NEIGHBOURS, len(centres)) + 1))
     for cells in KDTree(centres).query(probes, k=ranks)[1].T:
         for simplex in _SIMPLICES[mesh.cell_type]:

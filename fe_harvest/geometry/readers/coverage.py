@@ -32,7 +32,8 @@ def check_coverage(tagged: TaggedMesh) -> None:
 
 def _sample(tagged: TaggedMesh) -> tuple[WaterSample, Array]:
     """Return points in the water, and the measure that each stands for."""
-    cells, reference = tagged.part("domain").entities, even_samples(tagged.cell_type)
+    cells = tagged.part("domain").entities
+    reference = even_samples(tagged.cell_type)
     if tagged.cell_count > _FEW_CELLS:
         reference = reference.mean(axis=0, keepdims=True)
     weights = abs(np.linalg.det(tagged.jacobians(cells, reference))) * basix.cell.volume(tagged.cell_type)
@@ -41,7 +42,8 @@ def _sample(tagged: TaggedMesh) -> tuple[WaterSample, Array]:
 
 
 def _check_survey(tagged: TaggedMesh, name: str, survey: Survey, water: WaterSample, weights: Array) -> None:
-    comm, unit = tagged.comm, " km" * (tagged.projection is not None)
+    comm = tagged.comm
+    unit = " km" * (tagged.projection is not None)
     with together(comm):
         is_surrounded, distances = survey.support(water)
     share = total(comm, weights[is_surrounded].sum()) / total(comm, weights.sum())

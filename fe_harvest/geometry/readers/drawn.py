@@ -52,7 +52,8 @@ class DrawnShapes:
         return float(shapely.union_all(shapes).length) if are_lines else None
 
     def _placed(self, projection: Projection | None) -> list[Geometry]:
-        target, step = water_crs(projection, self.stated_water_crs), _PIECES * outlines.extent(self.shapes)
+        target = water_crs(projection, self.stated_water_crs)
+        step = _PIECES * outlines.extent(self.shapes)
         if projection and self.crs is None:
             raise InputError(f"{self.key}: its file does not say what its coordinates mean. Give {self.key}.crs")
         if target is None and self.crs and parsed(self.crs).is_geographic:
@@ -84,12 +85,14 @@ def read_shapes(
     if wanted is not None:
         features = [features[i] for i in chosen(features, wanted, f"{key}.feature", path)]
     geometries = [feature.geometry for feature in features]
-    points, lines = parts_of(geometries, 0), parts_of(geometries, 1)
+    points = parts_of(geometries, 0)
+    lines = parts_of(geometries, 1)
     each = [parts_of(geometry, 2) for geometry in geometries]
     if is_zone and lines:
         drawing = drawing_of(features, path)
         rings = [p for candidate in drawing.candidates if candidate.is_drawn_in_lines for p in candidate.polygons]
-        each, lines = [*each, rings], drawing.open_lines
+        each = [*each, rings]
+        lines = drawing.open_lines
     valid = [[p for polygon in polygons for p in outlines.repaired(polygon, path)] for polygons in each]
     areas = [outlines.joined(polygons, 0).area for polygons in valid if polygons]
     if has_radius:

@@ -162,7 +162,8 @@ def _geojson(path: Path) -> list[Feature] | None:
 
 def _sources(path: Path) -> list[str | bytes]:
     """Return what GDAL is to open."""
-    suffix, heads = path.suffix.lower(), []
+    suffix = path.suffix.lower()
+    heads = []
     sources: list[str | bytes] = [str(path.resolve())]
     if suffix == ".zip":
         with zipfile.ZipFile(path) as archive:

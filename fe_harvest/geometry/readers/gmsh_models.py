@@ -195,7 +195,8 @@ def mesh_lake(
                 gmsh.model.addPhysicalGroup(1, edges, name=name)
         if anchors and shore_size < size:
             fields = gmsh.model.mesh.field
-            distance, graded = fields.add("Distance"), fields.add("Threshold")
+            distance = fields.add("Distance")
+            graded = fields.add("Threshold")
             fields.setNumbers(distance, "PointsList", anchors)
             reach = shore_size / 2 + (size - shore_size) / grading
             settings = {"InField": distance, "SizeMin": shore_size, "SizeMax": size}

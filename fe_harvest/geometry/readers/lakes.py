@@ -18,7 +18,8 @@ from fe_harvest.geometry.readers.gisfiles import Feature, chosen, listing, parts
 from fe_harvest.runtime import journal
 
 #: Edges touch if they are within this many metres, and within this share of the lake's extent.
-HAIRLINE_METRES, _HAIRLINE_SHARE = 2.0, 1e-3
+HAIRLINE_METRES = 2.0
+_HAIRLINE_SHARE = 1e-3
 #: Open lines look like a broken shore if they are this long beside the way round them.
 _NEARLY_CLOSED = 0.75
 #: Open lines below this share of the shore's length are not worth a note.
@@ -56,7 +57,8 @@ class Drawing:
 
 def drawing_of(features: list[Feature], path: Path) -> Drawing:
     """Return first each feature that encloses something by itself, then what the other lines enclose together."""
-    drawing, loose = Drawing(), defaultdict[Level, list[Feature]](list)
+    drawing = Drawing()
+    loose = defaultdict[Level, list[Feature]](list)
     for feature in features:
         if not np.isfinite(shapely.get_coordinates(feature.geometry)).all():
             raise InputError(f"{path} has coordinates that are not numbers")
@@ -85,7 +87,8 @@ def drawing_of(features: list[Feature], path: Path) -> Drawing:
 
 
 def lake_in(features: list[Feature], wanted: FeatureChoice | None, crs: str, path: Path) -> MultiPolygon:
-    drawing, metres = drawing_of(features, path), metres_per_unit(crs)
+    drawing = drawing_of(features, path)
+    metres = metres_per_unit(crs)
     candidates = drawing.candidates
     if not candidates:
         raise InputError(f"{path} holds no polygon and no closed line{_gap_in(drawing.open_lines)}")

@@ -69,7 +69,8 @@ def _groups(mesh: "meshio.Mesh", dimension: int, of_water: int) -> list[Group]:
     found = [i for i, b in enumerate(mesh.cells) if DIMENSIONS.get(_CELL_TYPES.get(b.type, "?")[0]) == dimension]
     if len({mesh.cells[i].type for i in found}) != 1:
         return []
-    cells, is_boundary = np.concatenate([mesh.cells[i].data for i in found]).astype(np.int64), dimension < of_water
+    cells = np.concatenate([mesh.cells[i].data for i in found]).astype(np.int64)
+    is_boundary = dimension < of_water
     # Gmsh's names come as name: (number, dimension).
     pairs = {name: np.ravel(pair) for name, pair in mesh.field_data.items() if np.size(pair) == 2}
     names = {int(pair[0]): name for name, pair in pairs.items() if pair[1] == dimension}

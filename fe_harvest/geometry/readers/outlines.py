@@ -33,7 +33,8 @@ def left_open(lines: Sequence[Geometry], polygons: Sequence[Polygon]) -> list[Ge
     """Return the lines, or pieces of them, that neither bound nor cross these polygons."""
     if not lines or not polygons:
         return list(lines)
-    pieces, area = parts_of(shapely.union_all(lines), 1), MultiPolygon(polygons)
+    pieces = parts_of(shapely.union_all(lines), 1)
+    area = MultiPolygon(polygons)
     shapely.prepare(area)
     return [piece for piece in pieces if not area.covers(piece)]
 
@@ -101,7 +102,8 @@ def joined(polygons: Sequence[Polygon], hairline: float) -> Joined:
     for pair in np.flatnonzero(is_island & shapely.intersects(edges[outer], edges[inner])):
         is_island[pair] = edges[outer[pair]].intersection(edges[inner[pair]]).length == 0
     depths = np.bincount(inner[is_island], minlength=len(parts))
-    area, merged = MultiPolygon(), 0
+    area = MultiPolygon()
+    merged = 0
     for depth in range(depths.max(initial=0) + 1):
         level = _united(list(parts[depths == depth]), hairline)
         merged += int(np.sum(depths == depth)) - len(level.geoms)
@@ -115,7 +117,8 @@ def _united(parts: list[Polygon], hairline: float) -> MultiPolygon:
     if not neighbours:
         return MultiPolygon(parts)
     for one, other in neighbours:
-        corners, edge = shapely.points(shapely.get_coordinates(parts[other])), parts[one].boundary
+        corners = shapely.points(shapely.get_coordinates(parts[other]))
+        edge = parts[one].boundary
         shapely.prepare(edge)
         near = shapely.multipoints(corners[shapely.dwithin(edge, corners, hairline)])
         parts[one] = shapely.make_valid(shapely.snap(parts[one], near, hairline), method="structure")

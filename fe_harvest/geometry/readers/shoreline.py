@@ -18,13 +18,15 @@ from fe_harvest.runtime import journal
 #: Basins and islands below this share of the lake's area are slivers.
 SLIVER = 1e-6
 #: Unless told a tolerance, the meshed lake keeps the file's area and length of shore within these shares.
-_AREA_KEPT, _LENGTH_KEPT = 1e-3, 5e-3
+_AREA_KEPT = 1e-3
+_LENGTH_KEPT = 5e-3
 #: Slivers may take this share of the shore with them.
 _SLIVERS_LENGTH = _LENGTH_KEPT / 2
 #: A shore is smoothed if it has this many corners for each cell along it.
 _RAGGED = 1.2
 #: The tolerances that are tried, in cells: for a ragged shore, and for one that only has needless corners.
-_SMOOTHING, _TIDYING = (1 / 4, 1 / 16, 1 / 64), (1e-4,)
+_SMOOTHING = (1 / 4, 1 / 16, 1 / 64)
+_TIDYING = (1e-4,)
 #: Smaller changes than this share are rounding.
 _UNCHANGED = 1e-7
 
@@ -53,7 +55,8 @@ class Shoreline:
         defaults = [cell * share for share in (_SMOOTHING if is_ragged else _TIDYING)]
         for attempt in defaults if tolerance is None else [tolerance]:
             after = shapely.simplify(kept, attempt, preserve_topology=True)
-            area, length = after.area / whole.area - 1, after.length / whole.length - 1
+            area = after.area / whole.area - 1
+            length = after.length / whole.length - 1
             if abs(area) < _AREA_KEPT and abs(length) < _LENGTH_KEPT:
                 break
         is_smoothed = max(abs(after.area / kept.area - 1), abs(after.length / kept.length - 1)) >= _UNCHANGED

@@ -60,10 +60,12 @@ class Points:
         if not axes:
             return self.matrix
         if axes not in self._partials:
-            space, blocks = self.space, []
+            space = self.space
+            blocks = []
             for cells, at in self.runs:
                 inverse = np.linalg.inv(space.tagged.jacobians(cells, at))
-                table, values = space.element.tabulate(len(axes), at)[..., 0], 0.0
+                table = space.element.tabulate(len(axes), at)[..., 0]
+                values = 0.0
                 for reference in product(range(space.dimension), repeat=len(axes)):
                     chain = np.prod([inverse[..., r, axis] for r, axis in zip(reference, axes, strict=True)], axis=0)
                     orders = np.bincount(reference, minlength=space.dimension)
@@ -76,7 +78,11 @@ class Points:
         """Return the entries of Σ value · ∂φᵢ ∂φⱼ, as `products` does."""
         if not test and not trial:
             return self.products(values)
-        width, rows, columns, entries, first = self.space.dofs.shape[1], [], [], [], 0
+        width = self.space.dofs.shape[1]
+        rows = []
+        columns = []
+        entries = []
+        first = 0
         for cells, at in self.runs:
             span = slice(first, first + len(cells) * len(at))
             left, right = (self.partial(axes).data.reshape(-1, width)[span] if axes else None for axes in (test, trial))
@@ -146,7 +152,10 @@ class Points:
         """Return the rows, columns and entries of Σ value · φᵢ φⱼ, for each column of `values`. Entries repeat."""
         if self.nodes is not None:
             return self.nodes, self.nodes, values
-        rows, columns, entries, first = [], [], [], 0
+        rows = []
+        columns = []
+        entries = []
+        first = 0
         for cells, tabulated, pairs in self._pairs:
             count = len(cells) * tabulated.shape[1]
             there = values[first : first + count].reshape(len(cells), tabulated.shape[1], values.shape[1])

@@ -41,7 +41,10 @@ class Space:
     """Where the nodes make a quadrature rule of full order, terms are integrated by it."""
 
     def __init__(self, tagged: TaggedMesh, degree: int, smooth: bool = True) -> None:
-        self.tagged, self.degree, self.smooth, self.comm = tagged, degree, smooth, tagged.comm
+        self.tagged = tagged
+        self.degree = degree
+        self.smooth = smooth
+        self.comm = tagged.comm
         self.functions = fem.functionspace(tagged.mesh, ("Lagrange", degree))
         self.element = self.functions.ufl_element().basix_element
         self.cells = tagged.part("domain").entities
@@ -53,7 +56,8 @@ class Space:
         self.is_simplex = tagged.cell_type in _SIMPLICES
         self.lumpable = degree == 1 or not self.is_simplex
         self.lumped = self.lumpable and smooth
-        self.dimension, self.projection = tagged.dimension, tagged.projection
+        self.dimension = tagged.dimension
+        self.projection = tagged.projection
         self._points: dict[str, Points] = {}
         self._measures: dict[str, float] = {}
         self._flux_points: dict[str, Points] = {}
@@ -123,7 +127,8 @@ class Space:
 
     def share(self, points: Points, on: str, within: str) -> Array:
         """Return how much of the weight of the `points` of the part `on` lies in the part `within` too."""
-        outer, inner = self.tagged.part(on), self.tagged.part(within)
+        outer = self.tagged.part(on)
+        inner = self.tagged.part(within)
         _, here, there = np.intersect1d(outer.entities, inner.entities, return_indices=True)
         shares = np.zeros(len(outer.entities))
         shares[here] = np.minimum(outer.share_of_each[here], inner.share_of_each[there])
@@ -139,18 +144,27 @@ class Space:
         return self.halo.sum(points.matrix.T @ points.weights)
 
     def _quadrature(self, part: Part, for_fluxes: bool = False) -> Points:
-        tagged, shares, lumped = self.tagged, part.share_of_each, self.lumped and not for_fluxes
+        tagged = self.tagged
+        shares = part.share_of_each
+        lumped = self.lumped and not for_fluxes
         kind = basix.cell.subentity_types(tagged.cell_type)[tagged.dimension - part.is_boundary][0]
         reference, rule = self.flux_rule if for_fluxes and not part.is_boundary else _gauss(kind, self.degree)
         if part.is_boundary:
             cells, sides = tagged.sides(part.entities)
             frames = [tagged.side_frame(s) for s in range(len(basix.topology(tagged.cell_type)[-2]))]
         else:
-            cells, sides = part.entities, np.zeros(len(part.entities), dtype=int)
+            cells = part.entities
+            sides = np.zeros(len(part.entities), dtype=int)
             frames = [(np.zeros(tagged.dimension), np.eye(tagged.dimension))]
-        runs, weights, lumps, bases, places, normals = [], [], np.zeros(self.halo.size), [], [], []
+        runs = []
+        weights = []
+        lumps = np.zeros(self.halo.size)
+        bases = []
+        places = []
+        normals = []
         for side, (origin, edges) in enumerate(frames):
-            run, at = cells[sides == side], origin + reference @ edges
+            run = cells[sides == side]
+            at = origin + reference @ edges
             weight = self._stretch(run, at, edges) * rule * shares[sides == side, None]
             values = self.element.tabulate(0, at)[0, ..., 0]
             values[abs(values) < 1e-13] = 0
@@ -167,7 +181,8 @@ class Space:
         if lumped:
             nodes = np.flatnonzero(lumps)
             return Points(self, self.x[nodes], lumps[nodes], nodes)
-        basis, outward = sparse.vstack(bases, format="csr"), np.concatenate(normals) if normals else None
+        basis = sparse.vstack(bases, format="csr")
+        outward = np.concatenate(normals) if normals else None
         return Points(self, np.concatenate(places), np.concatenate(weights), None, basis, tuple(runs), outward)
 
     def _stretch(self, cells: Array, at: Array, edges: Array) -> Array:
@@ -186,7 +201,8 @@ class Space:
 
     def basis_matrix(self, cells: Array, values: Array) -> Any:
         """Return a row for each point of each cell, from basis values shaped (point, node) or (cell, point, node)."""
-        count, (points, width) = len(cells), values.shape[-2:]
+        count = len(cells)
+        (points, width) = values.shape[-2:]
         columns = np.repeat(self.dofs[cells], points, axis=0).ravel()
         data = np.broadcast_to(values, (count, points, width)).flatten()
         starts = np.arange(0, len(data) + 1, width, dtype=sparse.get_index_dtype(maxval=len(data)))
@@ -232,7 +248,8 @@ class Space:
         element = basix.ufl.quadrature_element(self.tagged.cell_type, (), points=points, weights=weights)
         samples = fem.functionspace(self.tagged.mesh, element)
         coefficients = [fem.Function(samples) for _ in structure]
-        trial, test = ufl.TrialFunction(self.functions), ufl.TestFunction(self.functions)
+        trial = ufl.TrialFunction(self.functions)
+        test = ufl.TestFunction(self.functions)
 
         def partial(function: Any, axes: tuple[int, ...]) -> Any:
             return function.dx(*axes) if axes else function

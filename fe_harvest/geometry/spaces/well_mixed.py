@@ -15,10 +15,15 @@ from fe_harvest.problem.summaries import MeshFacts
 
 class WellMixed(Space):
     def __init__(self) -> None:
-        self.comm, self.dimension, self.degree, self.size = MPI.COMM_SELF, 0, 1, 1
+        self.comm = MPI.COMM_SELF
+        self.dimension = 0
+        self.degree = 1
+        self.size = 1
         self.halo = Halo(self.comm, 1, np.zeros(0, dtype=int), np.zeros(0, dtype=int))
         self.patch = Patch.point()
-        self.x, self.projection, self.functions = self.patch.points, None, None
+        self.x = self.patch.points
+        self.projection = None
+        self.functions = None
         self.lumpable = self.lumped = self.smooth = True
         self.is_simplex = False
         self._points = {"domain": Points(cast(Space, self), self.x, np.ones(1), np.zeros(1, dtype=int))}

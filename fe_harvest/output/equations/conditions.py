@@ -72,8 +72,10 @@ def _transport(run: Run, formulas: Formulas, stock: str) -> tuple[Sum, Sum]:
     in_water: Sum = []
     through_edge: Sum = []
     for key, species in run.case["species"].items():
-        price, density = _shadow_price(key), symbol(key)
-        diffusion, outward = species.get("diffusion", 0), mathml.partial(price, "𝐧")
+        price = _shadow_price(key)
+        density = symbol(key)
+        diffusion = species.get("diffusion", 0)
+        outward = mathml.partial(price, "𝐧")
         if key == stock:
             in_water += divergence(mathml.times(terms_of(diffusion), gradient(price)))
             through_edge += mathml.times(terms_of(diffusion), outward)
@@ -96,7 +98,9 @@ def _where(place: Place) -> str:
 
 
 def _costate(run: Run, formulas: Formulas, hamiltonian: PrintedHamiltonian, stock: str) -> Iterator[Equation]:
-    case, price, has_ages = run.case, _shadow_price(stock), run.summary["model"] == "age"
+    case = run.case
+    price = _shadow_price(stock)
+    has_ages = run.summary["model"] == "age"
     places = hamiltonian.marginal(stock)
     moves, flux = _transport(run, formulas, stock) if "domain" in case else ([], [])
     ageing = [Signed(True, mathml.partial(price, axis)) for axis in "ta"[: 1 + has_ages]]

@@ -36,7 +36,8 @@ class Formulas:
     """A case's formulas with their definitions written out."""
 
     def __init__(self, case: StatedCase) -> None:
-        self._definitions, self._known = case.get("definitions", {}), dict[str, Expr]()
+        self._definitions = case.get("definitions", {})
+        self._known = dict[str, Expr]()
 
     def _resolve(self, name: str) -> Expr:
         if name in self._definitions and name not in self._known:
@@ -81,7 +82,8 @@ def _terms(expression: Expr) -> list[_Product]:
         factors = sorted((factor for _, each in parts for factor in each), key=lambda text: not text.isidentifier())
         return [(math.prod(scale for scale, _ in parts), factors)]
     if isinstance(expression, classes.Division):
-        (scale, above), below = _one_term(expression.ufl_operands[0]), written(expression.ufl_operands[1])
+        (scale, above) = _one_term(expression.ufl_operands[0])
+        below = written(expression.ufl_operands[1])
         return [(scale, [f"({' * '.join(above) or 1} / ({below}))"])]
     if isinstance(expression, classes.Conditional):
         condition, *branches = expression.ufl_operands
@@ -99,7 +101,8 @@ def _one_term(expression: Expr) -> _Product:
 
 
 def _factor(expression: Expr) -> str:
-    kind, operands = type(expression), expression.ufl_operands
+    kind = type(expression)
+    operands = expression.ufl_operands
     if kind in _FUNCTIONS:
         return f"{_FUNCTIONS[kind]}({', '.join(map(written, operands))})"
     if kind in _RELATIONS:

@@ -45,7 +45,8 @@ def at_age_0(of: Markup) -> Markup:
 
 
 def model_equations(run: Run) -> list[Equation]:
-    case, model = run.case, run.summary["model"]
+    case = run.case
+    model = run.summary["model"]
     lines = list(_cohort(case) if model == "cohort" else _continuous(case, model == "age"))
     if run.is_game:
         lines[0] = Equation("the joint value, which only a sole owner would maximise", lines[0].pieces)
@@ -80,7 +81,9 @@ def _summed(case: StatedCase, density: Term, part: str = "domain", over_age: boo
 
 
 def _objective(case: StatedCase, has_ages: bool) -> Iterator[Equation]:
-    gains, profit, rate = terms_of(case.get("profit", 0)), mathml.upright("Π"), case.get("discount")
+    gains = terms_of(case.get("profit", 0))
+    profit = mathml.upright("Π")
+    rate = case.get("discount")
     for control in case["controls"].values():
         part = control.get("on", "domain")
         gains += _summed(case, control.get("profit", 0), part, has_ages)
@@ -116,7 +119,9 @@ def _transport(density: Markup, species: StatedSpecies) -> Sum:
 
 
 def _stock(case: StatedCase, key: str, has_ages: bool) -> Iterator[Equation]:
-    species, controls, density = case["species"][key], case["controls"].values(), name(key)
+    species = case["species"][key]
+    controls = case["controls"].values()
+    density = name(key)
     removals = [(c.get("on", "domain"), c["removal"][key]) for c in controls if key in c.get("removal", {})]
     moves = _transport(density, species) if "domain" in case else []
     terms = moves + terms_of(species.get("growth", 0))

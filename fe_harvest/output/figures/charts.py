@@ -27,7 +27,9 @@ def _marked(panel: Panel, marks: dict[str, float | None]) -> Panel:
 
 
 def charts(run: Run) -> Iterator[Panel]:
-    summary, tables, words = run.summary, run.tables, run.words
+    summary = run.summary
+    tables = run.tables
+    words = run.words
     if summary["verb"] == "branch":
         yield from _diagrams(run, summary["parameter"])
     yield from _yearly(run)
@@ -68,7 +70,9 @@ def _yearly(run: Run) -> Iterator[Panel]:
 
 
 def _comparisons(run: Run) -> Iterator[Panel]:
-    tables, words, parameter = run.tables, run.words, str(run.summary.get("parameter", "parameter"))
+    tables = run.tables
+    words = run.words
+    parameter = str(run.summary.get("parameter", "parameter"))
     if test := tables.get("test"):
         periods, values, controls = (np.asarray(test[key]) for key in ("period", "second_derivative", "control"))
         lines = [
@@ -116,7 +120,8 @@ def _comparisons(run: Run) -> Iterator[Panel]:
             "value",
             [Line(tied["parameter"], tied[f"value_{i}"], f"target {i}", "dot") for i in (1, 2)],
         )
-        first, second = tables["path-1"], tables["path-2"]
+        first = tables["path-1"]
+        second = tables["path-2"]
         for header in (header for header in first if split(header)[0] in ("stock", "effort")):
             lines = [Line(path["time"], path[header], f"to target {i}") for i, path in enumerate((first, second), 1)]
             yield Panel(
@@ -140,7 +145,8 @@ def _diagrams(run: Run, parameter: str) -> Iterator[Panel]:
             solid = np.maximum(defects[1:], defects[:-1]) == 0
             for stretch in np.split(np.arange(len(solid)), np.flatnonzero(np.diff(solid)) + 1):
                 if len(stretch):
-                    span, style = slice(stretch[0], stretch[-1] + 2), "-" if solid[stretch[0]] else "--"
+                    span = slice(stretch[0], stretch[-1] + 2)
+                    style = "-" if solid[stretch[0]] else "--"
                     name = {"-": "defect 0", "--": "defect above 0"}[style] if "defect" in table else ""
                     lines.append(Line(x[span], y[span], name, style, (colour + 1) // 2))
             lines += [

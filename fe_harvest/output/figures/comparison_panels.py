@@ -23,7 +23,8 @@ def curves(scenarios: list[Scenario]) -> Iterator[Panel]:
         return
     words = timed[0][1].run.words
     axes = [path_axis(each.run) if "time" in each.run.tables.get("path", {}) else (np.inf, None) for _, each in timed]
-    end, log_from = max(end for end, _ in axes), axes[0][1] if all(log for _, log in axes) else None
+    end = max(end for end, _ in axes)
+    log_from = axes[0][1] if all(log for _, log in axes) else None
     headers = dict.fromkeys(h for _, each in timed for h in each.over_time if split(h)[0] in KINDS)
     for header in sorted(headers, key=lambda header: KINDS.index(split(header)[0])):
         tables = [(colour, each.name, each.over_time) for colour, each in timed if header in each.over_time]
@@ -45,7 +46,8 @@ def in_space(comm: Comm, scenarios: list[Scenario]) -> tuple[list[Panel], list[s
     if base.dimension == 1:
         return list(_profiles(scenarios, drawn)), []
     found: list[Panel] = []
-    notes, reach = [], _SAME_EXTENT * np.ptp(base.box, axis=1).max()
+    notes = []
+    reach = _SAME_EXTENT * np.ptp(base.box, axis=1).max()
     for scenario, other in zip(scenarios[1:], drawn[1:], strict=True):
         if other and other.dimension == base.dimension and np.allclose(other.box, base.box, rtol=0, atol=reach):
             found += _differences(scenarios[0], base, scenario, other)
@@ -62,7 +64,8 @@ def _profiles(scenarios: list[Scenario], drawn: list[Pictures | None]) -> Iterat
     panels: dict[str, Panel] = {}
     for colour, (scenario, pictures) in enumerate(zip(scenarios, drawn, strict=True)):
         if pictures and pictures.dimension == 1:
-            ((x,), probe), words = pictures.raster, pictures.words
+            ((x,), probe) = pictures.raster
+            words = pictures.words
             for name in _compared(pictures):
                 empty = Panel(f"{capital(words.label(name))} along the water", words.axis("x"), words.axis(name))
                 line = Line(x, probe(scenario.field(name)), scenario.name, colour=colour)
@@ -71,7 +74,8 @@ def _profiles(scenarios: list[Scenario], drawn: list[Pictures | None]) -> Iterat
 
 
 def _differences(first: Scenario, base: Pictures, scenario: Scenario, other: Pictures) -> Iterator[Panel]:
-    fields, theirs = base.fields, other.fields
+    fields = base.fields
+    theirs = other.fields
     for name in _compared(base):
         on_shore = name in fields.outlines
         if name not in theirs.values or on_shore != (name in theirs.outlines):

@@ -19,7 +19,9 @@ from fe_harvest.output.run import Run
 #: The values of all maps at all times. At under three bytes each in the page, they keep it well below 5 MB.
 _MOST_VALUES = 400_000
 #: The most pixels along a map, and the points along a line and along a shore.
-_MOST_PIXELS, _LINE_POINTS, _SHORE_POINTS = 200, 240, 900
+_MOST_PIXELS = 200
+_LINE_POINTS = 240
+_SHORE_POINTS = 900
 #: The outline that is drawn may stray by one part in this many of its extent.
 _OUTLINE_PARTS = 3000
 #: A value is stored as one of this many steps from its field's least to its greatest.
@@ -77,7 +79,8 @@ def _library_file() -> Path | None:
 def scripts() -> Scripts:
     file = _library_file()
     assert file is not None
-    library, loader = file.read_bytes(), Path(__file__).with_name("explorer.js").read_text(encoding="utf-8")
+    library = file.read_bytes()
+    loader = Path(__file__).with_name("explorer.js").read_text(encoding="utf-8")
     hashes = (f"'sha256-{_base64(hashlib.sha256(script).digest())}'" for script in (library, loader.encode()))
     return Scripts(_base64(gzip.compress(library, compresslevel=2, mtime=0)), loader, " ".join(hashes))
 
@@ -89,15 +92,18 @@ def explorer(comm: Comm, run: Run) -> Explorer | None:
         return None
     if not comm.bcast(_library_file() is not None):
         return None
-    fields, words = run.fields[series], run.words
-    pictures, (frames, captions) = Pictures(comm, fields, words), slider_frames(run, series)
+    fields = run.fields[series]
+    words = run.words
+    pictures = Pictures(comm, fields, words)
+    (frames, captions) = slider_frames(run, series)
     names = [name for name in pictures.names if fields.ages is None or split(name)[0] != "switching"]
     names = list(filter(pictures.acts_in_water, names))
     maps = max(1, sum(name not in fields.outlines for name in names))
     axes, probe = pictures.raster_of(_pixels(pictures, _MOST_VALUES / maps / len(frames)))
     found = []
     for name in names:
-        values, segments = pictures.mapped(name)[:, frames], pictures.segments(name)
+        values = pictures.mapped(name)[:, frames]
+        segments = pictures.segments(name)
         if segments is None:
             found.append(_field(pictures, name, "map" if len(axes) > 1 else "line", axes, probe(values)))
         elif len(ends := pictures.gathered(values[fields.outlines[name]])):
@@ -151,7 +157,8 @@ def _evenly_along(segments: Array, ends: Array) -> tuple[Array, Array]:
     """Return places at even distances on segments (segment, end, axis), and the values there from those at the ends."""
     reached = np.append(0, np.cumsum(np.linalg.norm(segments[:, 1] - segments[:, 0], axis=1)))
     position = np.interp((np.arange(_SHORE_POINTS) + 0.5) / _SHORE_POINTS * reached[-1], reached, range(len(reached)))
-    segment, share = position.astype(int), (position % 1)[:, None]
+    segment = position.astype(int)
+    share = (position % 1)[:, None]
     places, values = (at[segment, 0] * (1 - share) + at[segment, 1] * share for at in (segments, ends))
     return places, values
 

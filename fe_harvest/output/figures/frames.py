@@ -8,7 +8,8 @@ from fe_harvest.output.labels import number
 from fe_harvest.output.run import Run
 
 #: The most steady states that are drawn, and the most stops of a slider.
-_MOST_STATES, _MOST_STOPS = 8, 48
+_MOST_STATES = 8
+_MOST_STOPS = 48
 
 
 def series_of(run: Run) -> str | None:
@@ -54,9 +55,11 @@ def _moments(run: Run, series: str, end: float, log_from: float | None) -> list[
 
 
 def _captioned(run: Run, series: str, frames: list[int], digits: int = 3) -> tuple[list[int], list[str]]:
-    summary, fields = run.summary, run.fields[series]
+    summary = run.summary
+    fields = run.fields[series]
     if summary["verb"] == "branch":
-        at, mean = run.tables[series]["parameter"], ", mean of the cycle" * ("period" in run.case)
+        at = run.tables[series]["parameter"]
+        mean = ", mean of the cycle" * ("period" in run.case)
         return frames, [f"{summary['parameter']} = {number(float(at[frame]))}{mean}" for frame in frames]
     if fields.axis != "state":
         return frames, [run.words.time(float(fields.frames[frame]), digits) for frame in frames]

@@ -11,15 +11,18 @@ from fe_harvest.output.run import Columns, Run
 def game_charts(run: Run) -> Iterator[Panel]:
     if run.summary["verb"] != "compete":
         return
-    words, (end, log_from) = run.words, path_axis(run)
+    words = run.words
+    (end, log_from) = path_axis(run)
 
     def shown(name: str) -> Columns:
         table = run.tables.get(name, {})
         # One time more, so that the curves of other grids reach the end of the axis.
         return {header: column[: 1 + (table["time"] < end).sum()] for header, column in table.items()}
 
-    path, together = shown("path"), shown("together")
-    label, panels = "open access" if run.summary["open_access"] else "competing", []
+    path = shown("path")
+    together = shown("together")
+    label = "open access" if run.summary["open_access"] else "competing"
+    panels = []
     for header in (header for header in path if split(header)[0] in ("stock", "profit")):
         lines = [Line(path["time"], path[header], label), Line(together["time"], together[header], "sole owner", "--")]
         title = f"{capital(words.label(header))}, against a sole owner's"

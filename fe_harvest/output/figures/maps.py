@@ -17,7 +17,9 @@ from fe_harvest.problem.outcome import Fields
 
 class Pictures:
     def __init__(self, comm: Comm, fields: Fields, words: Wording) -> None:
-        self.comm, self.fields, self.dimension = comm, fields, fields.patch.dimension
+        self.comm = comm
+        self.fields = fields
+        self.dimension = fields.patch.dimension
         self.words = words
         points = fields.patch.points
         self.box = [(smallest(comm, points[:, i]), largest(comm, points[:, i])) for i in range(self.dimension)]
@@ -83,7 +85,8 @@ class Pictures:
 
     def _mean(self, name: str) -> Array:
         """Return the mean over the water or the shore where a field lives, shaped (age, frame)."""
-        patch, values = self.fields.patch, self.fields.values[name]
+        patch = self.fields.patch
+        values = self.fields.values[name]
         if not self.dimension:
             return values[0]
         cells = self.fields.outlines.get(name, patch.cells)
@@ -93,7 +96,8 @@ class Pictures:
         return np.asarray(total(self.comm, np.tensordot(weights, values, 1)) / total(self.comm, weights.sum()))
 
     def by_age(self) -> Iterator[Panel]:
-        fields, ages = self.fields, self.fields.ages
+        fields = self.fields
+        ages = self.fields.ages
         assert ages is not None
         names = [name for name in self.names if fields.values[name].shape[1] > 1]
         # Where no bound is reached a switching function is only the optimiser's residual.
@@ -172,10 +176,12 @@ class Pictures:
         x = x[thinned(len(x), 400)]
         stocks = Probe(self.comm, self.fields, x[:, None])(over_age(self.fields, name))
         gradients = np.gradient(stocks, x, axis=0, edge_order=2)
-        reach, lines = max(1.3 * abs(gradients).max(), 0.1 * abs(stocks).max() / np.ptp(x), 1e-12), []
+        reach = max(1.3 * abs(gradients).max(), 0.1 * abs(stocks).max() / np.ptp(x), 1e-12)
+        lines = []
         if orbits:
             # Away from the shores, v′²/2 + potential(v) is constant along a steady state.
-            stock, potential = orbits["stock"], orbits["potential"]
+            stock = orbits["stock"]
+            potential = orbits["potential"]
             for energy in np.linspace(potential.min(), potential.max() + reach**2 / 2, 22):
                 speed = np.sqrt(np.where(energy >= potential, 2 * (energy - potential), np.nan))
                 lines += [Line(stock, sign * speed, style="faint") for sign in (1, -1)]
@@ -191,10 +197,8 @@ class Pictures:
         )
 
     def mesh(self) -> Iterator[Panel]:
-        patch, parts = (
-            self.fields.patch,
-            [name for name in self.fields.values if name.startswith(("boundary_", "zone_"))],
-        )
+        patch = self.fields.patch
+        parts = [name for name in self.fields.values if name.startswith(("boundary_", "zone_"))]
         if self.dimension == 1:
             (x,), probe = self.raster
             yield Panel(
@@ -231,12 +235,14 @@ def pictures(comm: Comm, run: Run) -> Iterator[Panel]:
     """Yield the panels, which are whole on rank 0. All ranks must call it."""
     if (name := series_of(run)) is None:
         return
-    fields, state = run.fields[name], run.state
+    fields = run.fields[name]
+    state = run.state
     drawn = Pictures(comm, fields, run.words)
     if name == "mesh":
         yield from drawn.mesh()
         return
-    (shown, captions), (_, log_from) = still_frames(run, name), time_axis(run, name)
+    (shown, captions) = still_frames(run, name)
+    (_, log_from) = time_axis(run, name)
     reserves = {
         control: [Span(start, stop, "at its min") for start, stop in reserve.get("intervals", ())]
         for control, reserve in (state.get("reserves", {}) if state and run.summary["verb"] == "steady" else {}).items()

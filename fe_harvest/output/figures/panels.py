@@ -18,7 +18,8 @@ type Array = np.ndarray[Any, Any]
 COLOURS = ("#1f6f9f", "#d9652b", "#3c8d4f", "#9a4f9e", "#b8961e", "#5d6b75", "#c2405a", "#2aa5a5")
 FORMATS = ("pdf", "svg", "png")
 #: The resolution of a picture within a PDF or an SVG, and the most letters beside a bar.
-_PRINT_DPI, _LONGEST_NAME = 300, 16
+_PRINT_DPI = 300
+_LONGEST_NAME = 16
 _MARKERS = {"fold": "o", "branch": "s", "hopf": "^"}
 #: The colours behind stretches of an axis, by their labels.
 _SHADES = {"at its min": "#dcefdc", "at its max": "#fbe2d2", "singular": "#e3e9f7", "closed": "#e2e2e2"}

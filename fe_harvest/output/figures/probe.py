@@ -11,11 +11,17 @@ class Probe:
     """Reads distributed fields at points that all ranks share. Outside the water it gives NaN."""
 
     def __init__(self, comm: Comm, fields: Fields, points: Array) -> None:
-        patch, self.comm, self.size = fields.patch, comm, len(points)
-        self.rows, self.nodes, self.weights = np.zeros(0, dtype=int), np.zeros((0, 1), dtype=int), np.zeros((0, 1))
+        patch = fields.patch
+        self.comm = comm
+        self.size = len(points)
+        self.rows = np.zeros(0, dtype=int)
+        self.nodes = np.zeros((0, 1), dtype=int)
+        self.weights = np.zeros((0, 1))
         if len(patch.cells):
             nodes, weights, inside = patch.locate(points)
-            self.rows, self.nodes, self.weights = np.flatnonzero(inside), nodes[inside], weights[inside]
+            self.rows = np.flatnonzero(inside)
+            self.nodes = nodes[inside]
+            self.weights = weights[inside]
         self.count = total(comm, np.bincount(self.rows, minlength=len(points)))
 
     def __call__(self, values: Array) -> Array:

@@ -11,10 +11,12 @@ from matplotlib.ticker import MaxNLocator
 
 
 def _curve(plotter: Any, scene: dict[str, Any], x: Any, values: Any, frame: int) -> None:
-    order, chart = np.argsort(x), pyvista.Chart2D(x_label=scene["axes"][0], y_label=scene["label"])
+    order = np.argsort(x)
+    chart = pyvista.Chart2D(x_label=scene["axes"][0], y_label=scene["label"])
     chart.line(x[order], values[frame][order], color="#1f6f9f", width=3)
     margin = 0.05 * np.ptp(values) + 1e-3 * abs(values).max() + 1e-12
-    chart.y_range, chart.title = [values.min() - margin, values.max() + margin], scene["captions"][frame]
+    chart.y_range = [values.min() - margin, values.max() + margin]
+    chart.title = scene["captions"][frame]
     plotter.add_chart(chart)
 
 
@@ -42,18 +44,19 @@ def _frame(plotter: Any, axes: list[str], points: Any, stretch: Any) -> None:
 
 
 def _surface(plotter: Any, scene: dict[str, Any], data: Any, frame: int) -> None:
-    points, axes, stretch = data["points"], scene["axes"], np.ones(3)
+    points = data["points"]
+    axes = scene["axes"]
+    stretch = np.ones(3)
     if scene["stretch"]:
         # Age has its own unit, so it is drawn as long as suits the picture.
         sizes = np.ptp(points, axis=0)
         stretch[len(axes) - 1] = 0.6 * sizes[: len(axes) - 1].max() / sizes[len(axes) - 1]
-    grid, values = pyvista.UnstructuredGrid({scene["cell_type"]: data["cells"]}, points * stretch), data["values"]
+    grid = pyvista.UnstructuredGrid({scene["cell_type"]: data["cells"]}, points * stretch)
+    values = data["values"]
     if "shore" in data:
         plotter.add_mesh(grid, color="#dde6eb", lighting=False)
-        grid, values = (
-            pyvista.line_segments_from_points(np.pad(data["shore"], ((0, 0), (0, 1)))),
-            data["shore_values"].T,
-        )
+        grid = pyvista.line_segments_from_points(np.pad(data["shore"], ((0, 0), (0, 1))))
+        values = data["shore_values"].T
     bar = {"title": scene["label"] + "\n", "fmt": "%.3g", "position_x": 0.2, "position_y": 0.02}
     plotter.add_mesh(
         grid,
@@ -73,7 +76,8 @@ def _surface(plotter: Any, scene: dict[str, Any], data: Any, frame: int) -> None
 
 
 def main(folder: Path) -> None:
-    scene, data = json.loads((folder / "scene.json").read_text()), dict(np.load(folder / "grid.npz"))
+    scene = json.loads((folder / "scene.json").read_text())
+    data = dict(np.load(folder / "grid.npz"))
     for frame in range(len(data["values"])):
         plotter = pyvista.Plotter(off_screen=not scene["window"], window_size=[900, 680])
         if len(scene["axes"]) == 1:

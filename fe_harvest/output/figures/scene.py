@@ -41,7 +41,8 @@ def _job(
     """Return what the renderer needs, on rank 0."""
     if name not in fields.values:
         raise InputError(f"there is no field '{name}'. {suggestion(name, fields.values)}")
-    dimension, has_ages = fields.patch.dimension, fields.ages is not None
+    dimension = fields.patch.dimension
+    has_ages = fields.ages is not None
     pieces = unlimited(comm).gather((fields.patch, fields.values[name][..., frames]))
     if pieces is None:
         return None
@@ -87,7 +88,8 @@ def render(
     shore = _shore(comm, fields, name, frames)
     if job is None:
         return []
-    scene, arrays = job[0], job[1] | shore
+    scene = job[0]
+    arrays = job[1] | shore
     if flat:
         scene["axes"][0] = fields.axis
     scene["axes"] = [words.axis(axis) for axis in scene["axes"]]

@@ -22,7 +22,8 @@ _GRADED = 30
 #: Time is drawn logarithmic if a curve covers this share of its range within the first 1 / `_GRADED` of it.
 _SUDDEN = 0.4
 #: A multiplier may have a point mass, which would flatten the rest. Its axis ends this far above this percentile.
-_HEADROOM, _PERCENTILE = 1.3, 98
+_HEADROOM = 1.3
+_PERCENTILE = 98
 #: The steps after that of a jump through which collocation rings.
 _RINGING_STEPS = 2
 _SHADES = {"min": "at its min", "max": "at its max", "singular": "singular", "closed": "closed"}
@@ -38,7 +39,8 @@ def time_scale(times: Array) -> float | None:
 def path_axis(run: Run) -> tuple[float, float | None]:
     """Return the time up to which the path is shown, and that from which its axis is logarithmic."""
     path = run.tables["path"]
-    times, end = path["time"], float(path["time"][-1])
+    times = path["time"]
+    end = float(path["time"][-1])
     if run.summary["model"] != "spatial" or "horizon" in run.case:
         return end, None
     if "period" in run.case:
@@ -76,7 +78,8 @@ def by_kind(words: Wording, table: Columns, x: str, kind: str, title: str, style
 def time_charts(run: Run) -> Iterator[Panel]:
     if "time" in run.tables.get("path", {}):
         path = _without_overshoots(run, "path")
-        times, (end, log_from) = path["time"], path_axis(run)
+        times = path["time"]
+        (end, log_from) = path_axis(run)
         is_cut = bool(run.period) and end < times[-1]
         span = f"in the first {_PERIODS} periods" if is_cut else "over time"
         for panel in _panels(run, _rows(path, times <= end), span, arcs(run)):
@@ -100,10 +103,13 @@ def _without_overshoots(run: Run, name: str) -> Columns:
     They would show a pause or a spurt that is no part of the policy. They run from the first time at which the control
     is beyond the level that it has a few steps later, up to then.
     """
-    table, linear = run.tables[name], arcs(run)
-    times, kept = table["time"], np.ones(len(table["time"]), dtype=bool)
+    table = run.tables[name]
+    linear = arcs(run)
+    times = table["time"]
+    kept = np.ones(len(table["time"]), dtype=bool)
     for control, found in linear.items():
-        effort, edges = table[f"effort_{control}"], np.asarray(run.fields[name].facts["edges"])
+        effort = table[f"effort_{control}"]
+        edges = np.asarray(run.fields[name].facts["edges"])
         for before, arc in pairwise(found):
             if arc.regime == "singular" and before.regime in ("min", "max"):
                 end = edges[min(int(np.searchsorted(edges, arc.start)) + _RINGING_STEPS, len(edges) - 1)]
@@ -114,7 +120,8 @@ def _without_overshoots(run: Run, name: str) -> Columns:
 
 
 def _panels(run: Run, table: Columns, span: str, linear: dict[str, list[Arc]]) -> Iterator[Panel]:
-    words, times = run.words, table["time"]
+    words = run.words
+    times = table["time"]
     averaged = run.summary["model"] == "spatial" and "domain" in run.case
 
     def curves(kind: str, headers: list[str] | None = None) -> list[Panel]:

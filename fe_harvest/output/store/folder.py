@@ -27,7 +27,8 @@ from fe_harvest.runtime import journal
 from fe_harvest.runtime.storage import Store, plain, read_json, require_shared, write_text
 
 RUN_FORMAT = 1
-REPORT, FIGURES = "report.html", "report-figures"
+REPORT = "report.html"
+FIGURES = "report-figures"
 _RESULTS = ("tables", "fields", "data", "case.toml", REPORT, FIGURES, "summary.json")
 
 
@@ -103,7 +104,8 @@ class RunFolder:
         return file
 
     def publish(self, outcome: Outcome, case: StatedCase, write_whole: SeriesWriter, report: bool = True) -> None:
-        comm, draft = self.comm, self.path / ".draft"
+        comm = self.comm
+        draft = self.path / ".draft"
         on_root(comm, lambda: shutil.rmtree(draft, ignore_errors=True))
         try:
             for name, fields in outcome.fields.items():
@@ -151,10 +153,12 @@ def _store(store: Store, name: str, fields: Fields) -> None:
 
 def _restore(store: Store, name: str) -> Fields:
     """Each rank takes some of the pieces, whatever number of ranks wrote them."""
-    entry, comm = store.entry(name), store.comm
+    entry = store.entry(name)
+    comm = store.comm
     if entry is None:
         raise InputError(f"{store.folder / name}.json is missing")
-    facts, files = entry["facts"], entry["pieces"][comm.rank :: comm.size]
+    facts = entry["facts"]
+    files = entry["pieces"][comm.rank :: comm.size]
     with together(comm):
         pieces = [store.piece(file) for file in files or entry["pieces"][:1]]
     patch, arrays = pieces[0]

@@ -74,7 +74,8 @@ def _of_verb(run: Run) -> Iterator[str]:
 
 def _negative_efforts(run: Run) -> Iterator[str]:
     """A forgotten `min` is the commonest cause of an answer that makes no sense."""
-    path, spreads = run.tables.get("path", {}), run.state.get("controls", {}) if run.state else {}
+    path = run.tables.get("path", {})
+    spreads = run.state.get("controls", {}) if run.state else {}
     for name, control in run.case.get("controls", {}).items() if run.summary["verb"] in _CHOOSING else ():
         lowest = min(spreads[name]["min"] if name in spreads else 0, np.min(path.get(f"effort_{name}", 0)))
         if lowest < 0 and control.get("min") is None:
@@ -94,7 +95,8 @@ def _simulate(run: Run, summary: SimulateSummary) -> Iterator[str]:
 
 def _branch(run: Run, summary: BranchSummary) -> Iterator[str]:
     words = run.words
-    name, end = summary["parameter"], summary["end"]
+    name = summary["parameter"]
+    end = summary["end"]
     start = float(run.tables["branch-0"]["parameter"][0])
     turned = " It turned back, and left the range where it began." if end["at"] == start else ""
     kind = {"nash": "equilibrium", "open access": "open-access"}.get(summary.get("game", ""), "optimal")
@@ -128,7 +130,8 @@ def _branch(run: Run, summary: BranchSummary) -> Iterator[str]:
 
 def _periodic(run: Run, summary: PeriodicSummary) -> Iterator[str]:
     words = run.words
-    cycle, constant = summary["cycle"], summary["constant"]
+    cycle = summary["cycle"]
+    constant = summary["constant"]
     if not cycle["found"]:
         yield "No cycle was found that beats constant effort."
     elif "efforts" in cycle:
@@ -182,10 +185,12 @@ def _skiba(run: Run, summary: SkibaSummary) -> Iterator[str]:
 
 
 def _mesh(run: Run, summary: MeshSummary) -> Iterator[str]:
-    mesh, length = summary["mesh"], run.words.length
+    mesh = summary["mesh"]
+    length = run.words.length
     # The units of a point, a length, an area and a volume.
     units = ["", *(f" {length}{power}" if length else "" for power in ("", "²", "³"))]
-    whole, edge = units[mesh["dimension"]], units[mesh["dimension"] - 1]
+    whole = units[mesh["dimension"]]
+    edge = units[mesh["dimension"] - 1]
     yield (
         f"The water measures {number(summary['measure'], 6)}{whole}, in {mesh['cells']:,} cells "
         f"with {mesh['nodes']:,} nodes of degree {mesh['degree']}."

@@ -13,7 +13,8 @@ _NO_TAX = 1e-3
 
 
 def compete(run: Run, summary: CompeteSummary) -> Iterator[str]:
-    words, is_mean = run.words, summary["is_mean"]
+    words = run.words
+    is_mean = summary["is_mean"]
     kind = "Under open access" if summary["open_access"] else "In this equilibrium"
     yield course(run, summary, of_kind(run.tables["path"], "effort"), f"{kind} the fleets")
     yield from states.switching(run)
@@ -47,7 +48,8 @@ def compete(run: Run, summary: CompeteSummary) -> Iterator[str]:
 
 
 def _against_together(summary: CompeteSummary, words: Wording) -> Iterator[str]:
-    together, lost = summary["together"], summary["rent_lost"]
+    together = summary["together"]
+    lost = summary["rent_lost"]
     share = f" ({percent(lost / together['value'])})" if together["value"] > together["error_estimate"] else ""
     is_lost = abs(lost) > summary["error_estimate"] + together["error_estimate"]
     verdict = f"{words.money(lost)}{share} of the rent is lost" if is_lost else "no rent is lost"
@@ -60,7 +62,8 @@ def _against_together(summary: CompeteSummary, words: Wording) -> Iterator[str]:
 
 
 def _taxes(run: Run, summary: CompeteSummary) -> Iterator[str]:
-    words, owner = run.words, run.tables["together"]
+    words = run.words
+    owner = run.tables["together"]
 
     def levels(charge: Charge, size: float) -> str:
         first, last = (level if abs(level) > _NO_TAX * size else 0.0 for level in (charge["first"], charge["last"]))

@@ -12,21 +12,26 @@ from fe_harvest.problem.summaries import CompeteSummary, ConstantEffort, SolveSu
 from fe_harvest.problem.time_grid import TimeGrid
 
 #: The years of a cohort's plan that are described. It has pulses if under this share of them are fished.
-_YEARS, _PULSED = 20, 0.7
+_YEARS = 20
+_PULSED = 0.7
 #: A year is not fished below this share of the highest effort.
 _UNFISHED = 1e-3
 #: An effort has settled within this share of its last level, or of the share `_LEAST` of its highest if that is more.
-_SETTLED, _LEAST = 0.05, 0.1
+_SETTLED = 0.05
+_LEAST = 0.1
 #: A gain below this share of the value is rounding, and a value below this share of the gain has no percentage.
-_NO_GAIN, _NO_VALUE = 1e-9, 1e-6
+_NO_GAIN = 1e-9
+_NO_VALUE = 1e-6
 #: The error of a gain is named if it is above this share of it.
 _SHARP = 0.02
 #: The periods of a seasonal path whose mean efforts are named, and the times in each that a mean is taken over.
-_FIRST_PERIODS, _SAMPLES = 4, 1000
+_FIRST_PERIODS = 4
+_SAMPLES = 1000
 
 
 def solve(run: Run, summary: SolveSummary) -> Iterator[str]:
-    words, path = run.words, run.tables["path"]
+    words = run.words
+    path = run.tables["path"]
     efforts = of_kind(path, "effort")
     if summary["model"] == "cohort":
         yield from _yearly_plan(summary, path["effort"][:_YEARS], words)
@@ -49,7 +54,8 @@ def solve(run: Run, summary: SolveSummary) -> Iterator[str]:
     if summary["best_constant"]:
         yield _against_constant(summary, summary["best_constant"], words)
     if "limits" in summary:
-        cost, without = words.money(summary["limits"]["cost"]), words.money(summary["limits"]["value_without"], 7)
+        cost = words.money(summary["limits"]["cost"])
+        without = words.money(summary["limits"]["value_without"], 7)
         yield f"The limits cost {cost}, out of {without} without them."
     yield from limits_on_path(run)
     if summary["target"] and not summary.get("exhausts"):
@@ -79,7 +85,9 @@ def _yearly_plan(summary: SolveSummary, efforts: Array, words: Wording) -> Itera
 
 def course(run: Run, summary: SolveSummary | CompeteSummary, efforts: Columns, fleets: str = "") -> str:
     """Describe the course of the efforts as advice, or as what these `fleets` do."""
-    words, times, target = run.words, run.tables["path"]["time"], summary["target"]
+    words = run.words
+    times = run.tables["path"]["time"]
+    target = summary["target"]
 
     def levels(row: int, placed: bool) -> str:
         return listed(
@@ -113,7 +121,9 @@ def course(run: Run, summary: SolveSummary | CompeteSummary, efforts: Columns, f
 
 def _period_means(run: Run, period: float, efforts: Columns) -> str:
     """With seasons the effort at time 0 says little: it may be a closed season."""
-    words, facts, phrases = run.words, run.fields["path"].facts, []
+    words = run.words
+    facts = run.fields["path"].facts
+    phrases = []
     grid = TimeGrid(np.asarray(facts["edges"]), facts["discount"])
     count = int(np.clip(grid.edges[-1] // period, 1, _FIRST_PERIODS))
     sampled = grid.interpolation(period * (np.arange(count * _SAMPLES) + 0.5) / _SAMPLES)
@@ -167,7 +177,8 @@ def _against_constant(summary: SolveSummary, constant: ConstantEffort, words: Wo
     rival = f"the best constant effort found ({levels})"
     rival += ", which exhausts the stock" * constant.get("exhausts", False)
     rival += ", which ignores the limits" * ("limits" in summary)
-    gain, lead = constant["gain"], "The optimum earns" if summary.get("exhausts") else "That is"
+    gain = constant["gain"]
+    lead = "The optimum earns" if summary.get("exhausts") else "That is"
     # Only limits can make the optimum worth less, so any other shortfall is an error of the grids.
     if -summary["error_estimate"] * ("limits" not in summary) <= gain <= _NO_GAIN * abs(summary["value"]):
         return f"{lead} no more than {rival}."
@@ -179,9 +190,11 @@ def _against_constant(summary: SolveSummary, constant: ConstantEffort, words: Wo
 
 
 def limits_on_path(run: Run) -> Iterator[str]:
-    words, path = run.words, run.tables["path"]
+    words = run.words
+    path = run.tables["path"]
     for name, price in of_kind(path, "limit_price").items():
-        limit, binding = f"On this path the limit {bounded(name, run.limits[name])}", np.flatnonzero(price > 0)
+        limit = f"On this path the limit {bounded(name, run.limits[name])}"
+        binding = np.flatnonzero(price > 0)
         if not len(binding):
             yield f"{limit} never binds."
             continue

@@ -28,8 +28,11 @@ def policy(state: StateSummary, words: Wording) -> str:
         return f"an effort of {number(state['effort'])}"
     phrases = []
     for name, spread in state["controls"].items():
-        low, high, ages = spread["min"], spread["max"], state.get("harvest_ages", {}).get(name)
-        level, place = f"at {words.amount(name, spread['mean'])}", where(words, name)
+        low = spread["min"]
+        high = spread["max"]
+        ages = state.get("harvest_ages", {}).get(name)
+        level = f"at {words.amount(name, spread['mean'])}"
+        place = where(words, name)
         if ages and low < _LEVEL * high:
             spans = listed(f"{number(a, 3)} to {number(b, 3)}" for a, b in ages[:_MOST_NAMED])
             level = f"at up to {words.amount(name, high)} for ages {spans}"
@@ -51,7 +54,8 @@ def earns(state: StateSummary, words: Wording) -> str:
 
 
 def steady(run: Run, state: SteadySummary) -> Iterator[str]:
-    words, error = run.words, state.get("profit_error_estimate")
+    words = run.words
+    error = state.get("profit_error_estimate")
     opening = "In the steady state, hold"
     if "period" in state:
         opening = f"The best cycle, of period {words.duration(state['period'])}, has"
@@ -68,7 +72,8 @@ def steady(run: Run, state: SteadySummary) -> Iterator[str]:
             else f"Its defect is {state['defect']}: optimal paths do not end in it."
         )
     if "states" in state:
-        count, reachable = len(state["states"]), sum(other.get("defect") == 0 for other in state["states"])
+        count = len(state["states"])
+        reachable = sum(other.get("defect") == 0 for other in state["states"])
         found = f"Steady states found: {count}, of which {reachable} with defect 0"
         yield (
             f"{f'Cycles found: {count}' if 'period' in state else found}. Which is best to "
@@ -97,7 +102,8 @@ def ties(run: Run) -> Iterator[str]:
 
 def switching(run: Run) -> Iterator[str]:
     """Yield the arcs of each linear control."""
-    words, of_cycle = run.words, cycle_arcs(run)
+    words = run.words
+    of_cycle = cycle_arcs(run)
     subject = "It" if not of_cycle else "In each period it" if run.summary["verb"] == "steady" else "In that cycle it"
     for name, found in (of_cycle or arcs(run)).items():
         phrases = [f"{REGIMES[arc.regime]} until {words.time(arc.end)}" for arc in found[:-1]][:_MOST_NAMED]
@@ -113,13 +119,15 @@ def switching(run: Run) -> Iterator[str]:
 
 def details(run: Run, state: StateSummary, lead: str = "") -> Iterator[str]:
     """Yield reserves, singular efforts, totals and the prices of limits. `lead` says which state is meant."""
-    words, is_cycle = run.words, "period" in state
+    words = run.words
+    is_cycle = "period" in state
 
     def sentence(text: str) -> str:
         return f"{lead}{text}." if lead else f"{text[0].upper()}{text[1:]}."
 
     for name, catch in state.get("catch", {}).items() if run.summary["model"] == "spatial" else ():
-        stock, is_mean = state["species"][name], is_cycle or "domain" in run.case
+        stock = state["species"][name]
+        is_mean = is_cycle or "domain" in run.case
         level = f"the stock of {words.name(name)} {'averages' if is_mean else 'is'} {words.amount(name, stock['mean'])}"
         yield sentence(level + f", and the catch is {words.catch(name, catch)}" * (catch > 0))
     for name, reserve in state.get("reserves", {}).items():

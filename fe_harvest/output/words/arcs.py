@@ -32,7 +32,8 @@ def arcs(run: Run) -> dict[str, list[Arc]]:
     summary = run.summary
     if summary["verb"] != "solve" and summary["verb"] != "compete":
         return cycle_arcs(run) if summary["verb"] == "steady" else {}
-    path, found = run.tables["path"], {}
+    path = run.tables["path"]
+    found = {}
     for name, switches in summary.get("switches", {}).items():
         low, high = (float(np.median(path[f"at_{side}_{name}"])) for side in ("min", "max"))
         found[name] = _between(switches, float(path["time"][-1]), _prevailing(low, high))

@@ -23,8 +23,10 @@ class Row(NamedTuple):
 
 def rows(scenarios: list[Scenario]) -> list[Row]:
     """Return what differs between the cases, then the values, then the levels."""
-    words, levels = scenarios[0].run.words, [each.levels for each in scenarios]
-    first, values = scenarios[0], [each.value for each in scenarios]
+    words = scenarios[0].run.words
+    levels = [each.levels for each in scenarios]
+    first = scenarios[0]
+    values = [each.value for each in scenarios]
     changes = [
         None if first.value is None or each.value is None or _unlike(first, each) else each.value - first.value
         for each in scenarios[1:]
@@ -95,20 +97,28 @@ def _yardsticks(scenario: Scenario, of_value: bool) -> dict[str, object]:
 
 def _unlike(first: Scenario, other: Scenario) -> list[str]:
     of_value = first.value is not None and other.value is not None
-    ours, theirs = _yardsticks(first, of_value), _yardsticks(other, of_value)
+    ours = _yardsticks(first, of_value)
+    theirs = _yardsticks(other, of_value)
     return [name for name in ours if ours[name] != theirs[name]]
 
 
 def verdicts(scenarios: list[Scenario]) -> Iterator[str]:
-    first, words = scenarios[0], scenarios[0].run.words
+    first = scenarios[0]
+    words = scenarios[0].run.words
     for other in scenarios[1:]:
         if unlike := _unlike(first, other):
             yield f"{other.name} and {first.name} are not measured alike: their {listed(unlike)} differ."
             continue
         if first.value is not None and other.value is not None:
-            base, own, verb, rate = first.value, other.value, "is worth", ""
+            base = first.value
+            own = other.value
+            verb = "is worth"
+            rate = ""
         else:
-            base, own, verb, rate = first.levels["profit"], other.levels["profit"], "earns", f" {words.per_time}"
+            base = first.levels["profit"]
+            own = other.levels["profit"]
+            verb = "earns"
+            rate = f" {words.per_time}"
         share = f" ({percent(abs(own / base - 1))})" if base else ""
         change = f"{words.money(abs(own - base), 3)}{share} {'less' if own < base else 'more'}{rate} than"
         yield f"{other.name} {verb} {change if own != base else 'the same as'} {first.name}."

@@ -64,7 +64,8 @@ def listings(run: Run) -> list[Listing]:
 
 
 def _arcs(run: Run) -> Iterator[Listing]:
-    words, is_endless = run.words, run.summary["verb"] in ("solve", "compete") and "horizon" not in run.case
+    words = run.words
+    is_endless = run.summary["verb"] in ("solve", "compete") and "horizon" not in run.case
     for name, found in arcs(run).items():
         ends: list[float | str] = [arc.end for arc in found]
         ends[-1] = "for ever" if is_endless and not run.period else ends[-1]
@@ -85,7 +86,8 @@ def _arcs(run: Run) -> Iterator[Listing]:
 def _of_state(run: Run, state: StateSummary) -> Iterator[Listing]:
     if run.summary["model"] != "spatial":
         return
-    words, verb = run.words, run.summary["verb"]
+    words = run.words
+    verb = run.summary["verb"]
     when = {"steady": "", "branch": " at the end of the branch"}.get(verb, " in the long run")
     groups = {"stock": state["species"], "effort": state["controls"], "total": state.get("totals", {})}
     levels = (

@@ -36,7 +36,8 @@ class Scenario:
 
     @property
     def basis(self) -> Basis:
-        run, verb = self.run, self.run.summary["verb"]
+        run = self.run
+        verb = self.run.summary["verb"]
         # A cohort's plan may pulse for ever, and never come near its stationary optimum.
         if verb in ("solve", "simulate", "compete") and ("horizon" in run.case or run.summary["model"] == "cohort"):
             return "mean of the plan"
@@ -69,7 +70,8 @@ class Scenario:
     @property
     def levels(self) -> dict[str, float]:
         """The levels, by header."""
-        summary, state = self.run.summary, self.run.state
+        summary = self.run.summary
+        state = self.run.state
         if summary["verb"] == "periodic" and not self.over_time:
             state = summary["constant"]
         if state and self.basis != "mean of the plan":

@@ -13,11 +13,24 @@ from fe_harvest.solvers.linear.ksp import Linear
 from fe_harvest.solvers.linear.spectra import Spectrum
 from fe_harvest.solvers.newton import NewtonSettings, newton
 
-FIRST_STEP, LONGEST_STEP, SHORTEST_STEP = 0.02, 0.12, 1e-7
-#: The cosine of the largest turn in one step. Sharper turns risk a jump to another branch.
-_STRAIGHT = 0.97
-#: Where steps have shrunk to the first length, a corner is leapt by one of the others, in the parameter alone.
-_CORNERED, _LEAPS = 1e-5, (3e-4, 3e-3)
+FIRST_STEP = 0.02
+LONGEST_STEP = 0.12
+SHORTEST_STEP = 1e-7
+
+
+@dataclass(frozen=True)
+class CornerSettings:
+    """How a branch is followed round a turn."""
+
+    #: The cosine of the largest turn in one step. Sharper turns risk a jump to another branch.
+    straight: float = 0.97
+    #: Steps that have shrunk to this length have met a corner.
+    cornered: float = 1e-5
+    #: It is leapt by one of these steps, in the parameter alone.
+    leaps: tuple[float, float] = (3e-4, 3e-3)
+
+
+_SETTINGS = CornerSettings()
 
 
 class ParametrisedSystem(Protocol):
@@ -64,8 +77,10 @@ class _Bordered:
     """The Jacobian with the parameter's column and the arclength row, by block elimination."""
 
     def __init__(self, tracer: "Tracer", state: Array, normal: Array) -> None:
-        self.tracer, self.normal = tracer, normal
-        x, p = state[:-1], tracer.parameter(state)
+        self.tracer = tracer
+        self.normal = normal
+        x = state[:-1]
+        p = tracer.parameter(state)
         # Differences inwards, since the model may mean nothing beyond the range.
         h = 1e-5 * min(tracer.span, max(abs(p), 1e-3 * tracer.span))
         h = h if p - tracer.low < tracer.high - p else -h
@@ -84,7 +99,8 @@ class _Bordered:
         return self.tracer.pack(np.append(top, self.tracer.inner(self.normal, step)))
 
     def solve(self, packed: Array, rtol: float = 1e-10) -> Array:
-        b, inner = self.tracer.unpack(packed), self.tracer.inner
+        b = self.tracer.unpack(packed)
+        inner = self.tracer.inner
         step = np.append(self.jacobian.solve(b[:-1], min(rtol, 1e-5)), 0.0)
         along = (b[-1] - inner(self.normal, step)) / inner(self.normal, self.response)
         return self.tracer.pack(step + along * self.response)
@@ -97,8 +113,10 @@ class Tracer:
     """Follows branches of `problem` while the parameter stays between `start` and `end`."""
 
     def __init__(self, problem: ParametrisedSystem, start: float, end: float) -> None:
-        self.problem, self.comm = problem, problem.comm
-        self.low, self.high = min(start, end), max(start, end)
+        self.problem = problem
+        self.comm = problem.comm
+        self.low = min(start, end)
+        self.high = max(start, end)
         self.span = self.high - self.low
 
     def parameter(self, state: Array) -> float:
@@ -142,7 +160,8 @@ class Tracer:
 
     def land(self, guess: Array, level: float) -> Array:
         """Return the solution near `guess` at exactly the scaled parameter `level`."""
-        p, problem = self.parameter(np.array([level])), self.problem
+        p = self.parameter(np.array([level]))
+        problem = self.problem
         x, _ = newton(
             self.comm,
             lambda x: problem.residual(x, p),
@@ -173,10 +192,10 @@ class Tracer:
         while not branch.ended:
             last = branch.points[-1]
             try:
-                leaps = _CORNERED / 2 <= branch.step < _CORNERED and abs(last.tangent[-1]) > 0.05
+                leaps = _SETTINGS.cornered / 2 <= branch.step < _SETTINGS.cornered and abs(last.tangent[-1]) > 0.05
                 point, steps = self._leap(last) if leaps else self._advance(last, branch.step)
                 special = between(self, last, point)
-                branch.step = _LEAPS[-1] if leaps else branch.step
+                branch.step = _SETTINGS.leaps[-1] if leaps else branch.step
             except SolverError:
                 branch.step /= 2
                 branch.ended = "stalled" if branch.step < SHORTEST_STEP else ""
@@ -196,7 +215,8 @@ class Tracer:
             yield point
 
     def _advance(self, last: Point, step: float) -> tuple[Point, int]:
-        guess, steps = last.state + step * last.tangent, 0
+        guess = last.state + step * last.tangent
+        steps = 0
         state = guess
         if 0 < guess[-1] < 1:
             state, steps = self.correct(guess, last.tangent)
@@ -212,14 +232,14 @@ class Tracer:
         if self.norm(state - guess) > (10 if corner else 0.25) * step:
             raise SolverError("the corrector left the branch")
         tangent = self.tangent(state, last.tangent)
-        if self.inner(tangent, last.tangent) < _STRAIGHT and not corner:
+        if self.inner(tangent, last.tangent) < _SETTINGS.straight and not corner:
             raise SolverError("the branch turns too sharply for this step")
         return self.examine(state, tangent, tangent), steps
 
     def _leap(self, last: Point) -> tuple[Point, int]:
         """An effort that reaches its bound everywhere at once makes a corner that Newton's method circles."""
         forward = np.append(np.zeros_like(last.x), np.sign(last.tangent[-1]))
-        for leap in _LEAPS:
+        for leap in _SETTINGS.leaps:
             with suppress(SolverError):
                 state = self.land(last.state, float(np.clip(last.state[-1] + leap * forward[-1], 0, 1)))
                 if self.norm(state - last.state) < 3 * leap / abs(last.tangent[-1]):

@@ -22,9 +22,11 @@ def _signature(point: Point) -> tuple[int, bool]:
 def _crossing(a: Point, b: Point) -> float:
     """Return the share of the way from `a` to `b` at which their difference is expected to arise."""
     if _signature(a)[1] != _signature(b)[1]:
-        before, after = abs(a.tangent[-1]), abs(b.tangent[-1])
+        before = abs(a.tangent[-1])
+        after = abs(b.tangent[-1])
     else:
-        before, after = abs(a.critical.real), abs(b.critical.real)
+        before = abs(a.critical.real)
+        after = abs(b.critical.real)
     return float(before / (before + after))
 
 

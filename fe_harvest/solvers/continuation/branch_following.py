@@ -33,7 +33,8 @@ class BranchFollower:
     most_points: int = 500
 
     def complete(self, name: str, begin: Callable[[], Branch]) -> Branch:
-        nodes, rows = self.nodes, self.rows
+        nodes = self.nodes
+        rows = self.rows
         saved = journal.checkpoint(name, of_any_format=True) if nodes else None
         if saved and nodes and rows:
             branch = _restored(saved.facts, saved.rows(nodes), rows)

@@ -70,7 +70,8 @@ def coarsened(halo: Halo, laplacian: Any, matrices: Sequence[Any]) -> list[Level
         with default_options("lines_", defaults):
             pc.setFromOptions()
             pc.setUp()
-        current, levels = [owned(assemble(halo, matrix, 1)) for matrix in matrices], []
+        current = [owned(assemble(halo, matrix, 1)) for matrix in matrices]
+        levels = []
         for number in range(pc.getMGLevels() - 1, 0, -1):
             prolongation = owned(_partition_of_unity(owned(pc.getMGInterpolation(number))))
             levels.append(Level(_rows_of(halo, current), _rows_of(halo, [prolongation])[0]))
@@ -87,7 +88,8 @@ def _partition_of_unity(matrix: Any) -> Any:
 
 def _rows_of(like: Halo, matrices: Sequence[Any]) -> list[RowMatrix]:
     """Return matrices of one shape, sharing a halo."""
-    parts, borders = [matrix.getValuesCSR() for matrix in matrices], matrices[0].getOwnershipRangesColumn()
+    parts = [matrix.getValuesCSR() for matrix in matrices]
+    borders = matrices[0].getOwnershipRangesColumn()
     first, last = borders[like.comm.rank : like.comm.rank + 2]
     used = np.unique(np.concatenate([columns for _, columns, _ in parts]))
     ghosts = used[(used < first) | (used >= last)].astype(np.int64)

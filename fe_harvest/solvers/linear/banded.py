@@ -17,7 +17,8 @@ class BandedLines:
         from scipy.linalg import lapack
 
         self._substitute = lapack.dgbtrs
-        fields, times = len(operators), operators[0].shape[0]
+        fields = len(operators)
+        times = operators[0].shape[0]
         place = _time_order(operators) * fields + np.arange(fields)[:, None]
         self._order = np.argsort(place.ravel())
         self._place = place.ravel()

@@ -12,7 +12,9 @@ class BlockPlaces:
     """What PETSc's `setPreallocationCOO` does for plain matrices. Entries that repeat are summed."""
 
     def __init__(self, size: int, block: int, rows: Array, columns: Array) -> None:
-        self._size, self._block, count = size, block, size // block
+        self._size = size
+        self._block = block
+        count = size // block
         pairs, number = np.unique(rows // block * count + columns // block, return_inverse=True)
         self._starts = np.searchsorted(pairs, np.arange(count + 1) * count).astype(PETSc.IntType)
         self._columns = (pairs % count).astype(PETSc.IntType)

@@ -16,7 +16,8 @@ class Callbacks:
 
     def __init__(self, comm: Comm, after_failure: float = np.nan) -> None:
         """`after_failure` fills all results from then on. PETSc's solvers end at a NaN."""
-        self.comm, self._after_failure = comm, after_failure
+        self.comm = comm
+        self._after_failure = after_failure
         self.failure: BaseException | None = None
 
     @contextmanager
@@ -42,6 +43,7 @@ class Callbacks:
         target.array_w[:] = self._after_failure
 
     def raise_failure(self) -> None:
-        failure, self.failure = self.failure, None
+        failure = self.failure
+        self.failure = None
         if failure is not None:
             raise failure

@@ -13,12 +13,24 @@ from scipy.special import gammaln, ive
 from fe_harvest.numerics.parallel import Array, Halo, largest
 from fe_harvest.solvers.linear.ksp import assemble
 
-#: A series ends where its weights fall below these. The Poisson weights fall more slowly, so more of them are left out.
-_LEAST_CHEBYSHEV_WEIGHT, _LEAST_POISSON_WEIGHT = 1e-11, 1e-14
-#: On one rank with no more rows than this, one dense product is faster than the series.
-_DENSE_ROWS = 400
-#: The resolvent is that of this share of the time. With it, a series of this degree errs least: by 3e-12.
-_RESOLVENT_SHARE, _RESOLVENT_DEGREE = 0.06, 27
+
+@dataclass(frozen=True)
+class SeriesSettings:
+    """How the series for the exponential of a matrix are chosen and ended."""
+
+    #: A Chebyshev series ends where its weights fall below this.
+    least_chebyshev_weight: float = 1e-11
+    #: Poisson weights fall more slowly, so more of them are left out.
+    least_poisson_weight: float = 1e-14
+    #: On one rank with no more rows than this, one dense product is faster than the series.
+    dense_rows: int = 400
+    #: The resolvent is that of this share of the time.
+    resolvent_share: float = 0.06
+    #: With it a series of this degree errs least, by 3e-12.
+    resolvent_degree: int = 27
+
+
+_SETTINGS = SeriesSettings()
 #: Keeps the bound on the spectrum of a zero matrix from being zero.
 _LEAST_BOUND = 1e-100
 
@@ -45,7 +57,8 @@ class RowMatrix:
     @classmethod
     def of(cls, nodes: Halo, rows: Any) -> "RowMatrix":
         """Make it from `owned_rows`, which may reach nodes beyond the ghosts of `nodes`."""
-        comm, entries = nodes.comm, rows.tocoo()
+        comm = nodes.comm
+        entries = rows.tocoo()
         starts = np.cumsum([0, *comm.allgather(nodes.owned)])
         is_own = (starts[comm.rank] <= entries.col) & (entries.col < starts[comm.rank + 1])
         ghosts = np.unique(entries.col[~is_own])
@@ -79,16 +92,18 @@ class Exponential:
     def __init__(self, matrix: RowMatrix, has_real_spectrum: bool, solve_cost: float = np.inf) -> None:
         """`solve_cost` is how many products with the matrix a solve with its factors is worth."""
         comm = matrix.halo.comm
-        self._most_products = solve_cost * _RESOLVENT_DEGREE if comm.size == 1 else np.inf
+        self._most_products = solve_cost * _SETTINGS.resolvent_degree if comm.size == 1 else np.inf
         self._factors = functools.cache(
-            lambda time: splu(matrix.identity_less(-_RESOLVENT_SHARE * time).rows.tocsc(), permc_spec="MMD_AT_PLUS_A")
+            lambda time: splu(
+                matrix.identity_less(-_SETTINGS.resolvent_share * time).rows.tocsc(), permc_spec="MMD_AT_PLUS_A"
+            )
         )
         self._has_real_spectrum = has_real_spectrum
         self._bound = max(largest(comm, abs(matrix.rows).sum(axis=1)), _LEAST_BOUND)
         self._rate = max(largest(comm, matrix.rows.diagonal()), self._bound / 2)
         self._doubled = matrix.identity_less(2 / self._bound, times=2.0)
         self._jump = matrix.identity_less(1 / self._rate)
-        self._is_small = comm.size == 1 and matrix.halo.owned <= _DENSE_ROWS
+        self._is_small = comm.size == 1 and matrix.halo.owned <= _SETTINGS.dense_rows
         self._dense: dict[float, Array] = {}
 
     def __call__(self, values: Array, time: float) -> Array:
@@ -116,7 +131,7 @@ class Exponential:
         mean = self._rate * time
         jumps = np.arange(int(mean + 10 * np.sqrt(mean)) + 20)
         weights = np.exp(jumps * np.log(mean) - mean - gammaln(jumps + 1))
-        weights = weights[: max(2, np.flatnonzero(weights > _LEAST_POISSON_WEIGHT)[-1] + 1)]
+        weights = weights[: max(2, np.flatnonzero(weights > _SETTINGS.least_poisson_weight)[-1] + 1)]
         return weights / weights.sum()
 
     def _power_series(self, values: Array, weights: Array) -> Array:
@@ -130,7 +145,7 @@ class Exponential:
     def _chebyshev_series(self, values: Array, time: float) -> Array:
         z = time * self._bound / 2
         weights = ive(np.arange(int(8 * np.sqrt(z)) + 12), z)
-        weights = weights[: max(2, np.count_nonzero(weights > _LEAST_CHEBYSHEV_WEIGHT))]
+        weights = weights[: max(2, np.count_nonzero(weights > _SETTINGS.least_chebyshev_weight))]
         weights[1:] *= 2
         if len(weights) <= self._most_products:
             return _chebyshev_sum(self._doubled.__matmul__, np.ascontiguousarray(values), weights)
@@ -142,20 +157,22 @@ class Exponential:
 def _resolvent_weights() -> Array:
     """Return the Chebyshev coefficients of exp((1 − 1/x) / γ) on 0 < x ≤ 1."""
     series = np.polynomial.Chebyshev.interpolate(
-        lambda x: np.exp((1 - 1 / x) / _RESOLVENT_SHARE), 2 * _RESOLVENT_DEGREE, domain=[0, 1]
+        lambda x: np.exp((1 - 1 / x) / _SETTINGS.resolvent_share), 2 * _SETTINGS.resolvent_degree, domain=[0, 1]
     )
-    return series.coef[: _RESOLVENT_DEGREE + 1]
+    return series.coef[: _SETTINGS.resolvent_degree + 1]
 
 
 def _chebyshev_sum(doubled: Callable[[Array], Array], values: Array, weights: Array) -> Array:
     """Return Σ weightₖ Tₖ(X) · values, where `doubled` applies 2 X."""
     # So that a constant stays exactly what it is.
     weights = weights / weights.sum()
-    before, term = values, doubled(values) / 2
+    before = values
+    term = doubled(values) / 2
     result = weights[0] * before + weights[1] * term
     for weight in weights[2:]:
         after = doubled(term)
         after -= before
-        before, term = term, after
+        before = term
+        term = after
         result += weight * term
     return result

@@ -5,6 +5,7 @@ Defaults are set before `setFromOptions`, so that PETSC_OPTIONS overrides them.
 
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
+from dataclasses import dataclass
 from typing import Any, Protocol
 
 import numpy as np
@@ -22,12 +23,23 @@ type Map = Callable[[Array], Array]
 _LARGEST_BLOCK = 8
 #: Up to this many unknowns MUMPS orders by minimum degree, since nested dissection costs more than it saves.
 _QUICK_ORDERING = 50_000
-#: Up to this many unknowns GMRES keeps the preconditioned vectors too, which saves one application in each solve.
-_FLEXIBLE = 1_000_000
-#: GMRES restarts before its basis holds this many numbers on a rank, but not before so many iterations.
-_BASIS_NUMBERS, _LEAST_RESTART = 125_000_000, 4
-#: A good preconditioner needs no long basis. So the first so many cycles keep theirs below this many numbers.
-_SHORT_CYCLES, _SHORT_BASIS_NUMBERS = 5, 12_500_000
+
+
+@dataclass(frozen=True)
+class KrylovSettings:
+    """How much memory GMRES may take."""
+
+    #: Up to this many unknowns it keeps the preconditioned vectors too, which saves work in each solve.
+    flexible: int = 1_000_000
+    #: It restarts before its basis holds this many numbers on a rank, but not before `least_restart` iterations.
+    basis_numbers: int = 125_000_000
+    least_restart: int = 4
+    #: A good preconditioner needs no long basis, so this many first cycles keep to `short_basis_numbers`.
+    short_cycles: int = 5
+    short_basis_numbers: int = 12_500_000
+
+
+_SETTINGS = KrylovSettings()
 _MUMPS_OUT_OF_WORKSPACE = {-8, -9, -11, -14, -15, -17, -20}
 
 
@@ -62,7 +74,8 @@ class Shell:
     """The Python context of a matrix-free Mat or PC."""
 
     def __init__(self, function: Map, callbacks: Callbacks) -> None:
-        self.function, self.callbacks = function, callbacks
+        self.function = function
+        self.callbacks = callbacks
 
     def mult(self, _: Any, x: Any, y: Any) -> None:
         self.callbacks.run(self.function, x, y)
@@ -109,7 +122,8 @@ def from_triplets(comm: Comm, size: int, rows: Array, columns: Array, values: Ar
         matrix.destroy()
         return lean
     # SciPy sorts the entries faster than PETSc.
-    matrix, summed = _empty(comm, size, len(values), block), sparse.csr_array((values, (rows, columns)), (size, size))
+    matrix = _empty(comm, size, len(values), block)
+    summed = sparse.csr_array((values, (rows, columns)), (size, size))
     summed.sum_duplicates()
     matrix.setPreallocationCSR((summed.indptr.astype(PETSc.IntType), summed.indices.astype(PETSc.IntType), summed.data))
     return matrix
@@ -160,7 +174,8 @@ class KspSolver:
     """A `Linear` that takes over `matrix`."""
 
     def __init__(self, comm: Comm, matrix: Any, prefix: str) -> None:
-        self.comm, self.matrix = comm, matrix
+        self.comm = comm
+        self.matrix = matrix
         self.callbacks = Callbacks(comm)
         self._create_ksp(prefix)
         self._x, self._b = matrix.createVecs()
@@ -198,7 +213,8 @@ class Direct(KspSolver):
         WORK["factorisations"] += 1
         # PETSc's own LU solves much faster than MUMPS, but is serial and does not pivot.
         package = "mumps" if pivot or comm.size > 1 else "petsc"
-        options, relaxation = PETSc.Options(prefix or None), "mat_mumps_icntl_14"
+        options = PETSc.Options(prefix or None)
+        relaxation = "mat_mumps_icntl_14"
         if self._factorise(package):
             return
         users = options.getString(relaxation, "")
@@ -259,13 +275,14 @@ class Krylov(KspSolver):
         release: Callable[[], None] | None = None,
     ) -> None:
         """`release` frees what the preconditioner holds, when this solver is closed."""
-        callbacks, self._release = Callbacks(comm), release
+        callbacks = Callbacks(comm)
+        self._release = release
         super().__init__(comm, shell_matrix(comm, size, apply, callbacks), prefix)
         self.callbacks = callbacks
-        self.ksp.setType("fgmres" if precondition and self.matrix.getSize()[0] <= _FLEXIBLE else "gmres")
+        self.ksp.setType("fgmres" if precondition and self.matrix.getSize()[0] <= _SETTINGS.flexible else "gmres")
         self._short, self._long = (
-            min(restart, max(numbers * comm.size // max(self.matrix.getSize()[0], 1), _LEAST_RESTART))
-            for numbers in (_SHORT_BASIS_NUMBERS, _BASIS_NUMBERS)
+            min(restart, max(numbers * comm.size // max(self.matrix.getSize()[0], 1), _SETTINGS.least_restart))
+            for numbers in (_SETTINGS.short_basis_numbers, _SETTINGS.basis_numbers)
         )
         self.ksp.setGMRESRestart(self._short)
         self.ksp.setPCSide(PETSc.PC.Side.RIGHT)
@@ -284,9 +301,9 @@ class Krylov(KspSolver):
             self.ksp.setTolerances(rtol=rtol)
         WORK["krylov_solves"] += 1
         most = self.ksp.getTolerances()[3]
-        if self._short < self._long and _SHORT_CYCLES * self._short < most:
+        if self._short < self._long and _SETTINGS.short_cycles * self._short < most:
             with suppress(SolverError):
-                return self._iterated(b, _SHORT_CYCLES * self._short)
+                return self._iterated(b, _SETTINGS.short_cycles * self._short)
             self.ksp.setInitialGuessNonzero(self.ksp.getConvergedReason() == PETSc.KSP.ConvergedReason.DIVERGED_MAX_IT)
             self.ksp.setGMRESRestart(self._long)
             self._short = self._long

@@ -45,7 +45,8 @@ class Schwarz:
         WORK["factorisations"] += 1
         subset = PETSc.IS().createGeneral(rows, PETSc.COMM_SELF)
         (block,) = matrix.createSubMatrices(subset, subset)
-        self._whole, (self._x, self._b) = matrix.createVecRight(), block.createVecs()
+        self._whole = matrix.createVecRight()
+        (self._x, self._b) = block.createVecs()
         self._scatter = PETSc.Scatter().create(self._whole, subset, self._b, None)
         first, last = matrix.getOwnershipRange()
         self._own = np.argsort(rows)[np.count_nonzero(rows < first) :][: last - first].astype(rows.dtype)

@@ -31,7 +31,8 @@ class TensorMesh:
     """Each rank holds all ages over its own cells of the water. Without water every rank has the ages for itself."""
 
     def __init__(self, water: TaggedMesh | None, ages: Array) -> None:
-        self.water, self._levels = water, len(ages)
+        self.water = water
+        self._levels = len(ages)
         comm: Comm = MPI.COMM_SELF if water is None else water.comm
         self._corners: Array
         self._corners, places = (np.zeros((1, 1), dtype=np.int64), np.zeros((1, 0))) if water is None else _cells(water)
@@ -64,7 +65,8 @@ class TensorMesh:
 
     def over_boundary(self, name: str) -> Facets:
         assert self.water is not None
-        part, nodes = self.water.part(name), self._side_nodes()[0]
+        part = self.water.part(name)
+        nodes = self._side_nodes()[0]
         sides = basix.topology(self.water.cell_type)[-2]
         shares = np.zeros((len(self._corners), len(sides)))
         shares[self.water.sides(part.entities)] = part.share_of_each
@@ -79,7 +81,8 @@ class TensorMesh:
         """Return the share of each own cell."""
         if self.water is None:
             return np.ones(len(self.parents))
-        part, shares = self.water.part(name), np.zeros(len(self._corners))
+        part = self.water.part(name)
+        shares = np.zeros(len(self._corners))
         shares[part.entities] = part.share_of_each
         return shares[self.parents]
 
@@ -89,6 +92,7 @@ def _cells(water: TaggedMesh) -> tuple[Array, Array]:
     if water.mesh.ufl_domain().ufl_coordinate_element().degree > 1:
         raise InputError("`forms` of an age model needs a mesh of straight cells, to extend it along the age")
     geometry = water.mesh.geometry
-    index, local = geometry.index_map(), geometry.dofmaps[0][water.part("domain").entities]
+    index = geometry.index_map()
+    local = geometry.dofmaps[0][water.part("domain").entities]
     numbers = index.local_to_global(local.ravel()).reshape(local.shape)
     return numbers, geometry.x[: index.size_local, : water.dimension]

@@ -24,12 +24,16 @@ class TensorSetting:
     """`functions` gives each unknown by name. Parameters and the time become constants, and the rest functions."""
 
     def __init__(self, model: Model, water: Space | None, tensor: TensorMesh, functions: dict[str, Expr]) -> None:
-        self._water, self._tensor, self.mesh = water, tensor, tensor.mesh
-        self.dimension, self.degree = self.mesh.topology.dim, water.degree if water else 1
+        self._water = water
+        self._tensor = tensor
+        self.mesh = tensor.mesh
+        self.dimension = self.mesh.topology.dim
+        self.degree = water.degree if water else 1
         self.normal = ufl.FacetNormal(self.mesh)
         self._by_cell = fem.functionspace(self.mesh, ("DG", 0))
         self.constants = {name: fem.Constant(self.mesh, float(p)) for name, p in {**model.parameters, "@t": 0}.items()}
-        x, age = ufl.SpatialCoordinate(self.mesh), self.dimension - 1
+        x = ufl.SpatialCoordinate(self.mesh)
+        age = self.dimension - 1
         self._named: dict[str, Expr] = {name: x[axis] if axis < age else ZERO for axis, name in enumerate(AXES)}
         self._named |= {"@a": x[age], PER_AGE: fem.Constant(self.mesh, 1 / model.number(model.oldest_age))}
         self._named |= {name: self._measured(model, name) for name in model.measured}
@@ -86,7 +90,8 @@ class TensorSetting:
         return SharedMeasure([self._piece("ds", pairs[c].ravel(), facets.cells[c], facets.shares[c]) for c in sides])
 
     def _piece(self, kind: str, entities: Array, cells: Array, shares: Array) -> tuple[Expr, ufl.Measure]:
-        number, rule = len(self._entities[kind]), {"quadrature_degree": 2 * self.degree + 1}
+        number = len(self._entities[kind])
+        rule = {"quadrature_degree": 2 * self.degree + 1}
         self._entities[kind].append((number, entities.astype(np.int32)))
         return self._cellwise(cells, shares), ufl.Measure(kind, self.mesh, number, rule, self._entities[kind])
 
@@ -96,7 +101,8 @@ class TensorSetting:
         return function
 
     def _measured(self, model: Model, name: str) -> Expr:
-        data, age = model.measured[name], self.dimension - 1
+        data = model.measured[name]
+        age = self.dimension - 1
         function = fem.Function(fem.functionspace(self.mesh, ("Lagrange", self.degree)))
         x = function.function_space.tabulate_dof_coordinates()
         if data.over_age:

@@ -64,14 +64,16 @@ def build_forms(model: Model, water: Space | None, cells: int) -> AgeForms:
     names = [*species, *integrals, *map(age_form.running, integrals)]
     space = fem.functionspace(tensor.mesh, basix.ufl.mixed_element([element] * len(names)))
     scalars = fem.functionspace(tensor.mesh, element)
-    state, costate = fem.Function(space, name="state"), fem.Function(space, name="costate")
+    state = fem.Function(space, name="state")
+    costate = fem.Function(space, name="costate")
     controls = {control.name: fem.Function(scalars, name=control.name) for control in model.controls}
     functions = {name: state[i] for i, name in enumerate(names)} | controls
     functions |= {age_form.shadow_price(name): costate[i] for i, name in enumerate(names)}
     on = TensorSetting(model, water, tensor, functions)
 
     lagrangian = age_form.lagrangian(model, on)
-    trial, test = ufl.TrialFunction(space), ufl.TestFunction(space)
+    trial = ufl.TrialFunction(space)
+    test = ufl.TestFunction(space)
     mass = sum(trial[i] * test[i] for i in range(len(species))) * on.measure("domain")
     discount = on.formula(ZERO if model.discount_rate is None else model.discount_rate)
     return AgeForms(

@@ -18,7 +18,8 @@ def capacity_multiples(scheme: Scheme) -> list[float]:
     That is under the least harvest. It is 1 for a species that shrinks at every density, or grows at the greatest.
     """
     cycle = Cycle(scheme)
-    controls, stocks = cycle.layout.start(guessed=False), scheme.seed_stocks()
+    controls = cycle.layout.start(guessed=False)
+    stocks = scheme.seed_stocks()
 
     def grows(s: int, multiple: float) -> bool:
         scaled = [multiple * stock if i == s else stock for i, stock in enumerate(stocks)]

@@ -38,16 +38,20 @@ class Choices(Record):
     def add_prices(
         self, first: int, window: Window, evaluation: Evaluation, step_weights: Array, after: list[Array] | None
     ) -> None:
-        scheme, steps = self.scheme, np.s_[first : first + len(window.times)]
-        exposure, least = scheme.age_rule(window.share).exposure, EMPTY * scheme.size
+        scheme = self.scheme
+        steps = np.s_[first : first + len(window.times)]
+        exposure = scheme.age_rule(window.share).exposure
+        least = EMPTY * scheme.size
         for i, block in self.blocks.items():
             name, margins = scheme.terms.efforts[block.control.name]
             s = scheme.names.index(name)
-            rates, stock = evaluation.removals[s].rates, evaluation.values[name]
+            rates = evaluation.removals[s].rates
+            stock = evaluation.values[name]
             margin, removal = margins(evaluation.values | {name: np.maximum(stock, least)})
             later = self.prices(s, window, evaluation, step_weights, after)[1]
             switch = margin - removal * later * np.exp(-rates.mortality * exposure / 2)
-            sign, is_empty = 1 * (switch > 0) - (switch < 0), evaluation.entering[s] < least
+            sign = 1 * (switch > 0) - (switch < 0)
+            is_empty = evaluation.entering[s] < least
             is_saturated = ~is_empty & (rates.hazard * exposure > SATURATED)
             for signs, where in ((self.where_empty, is_empty), (self.where_saturated, is_saturated)):
                 signs.setdefault(i, np.zeros(block.shape, dtype=np.int8))[steps] = sign * where

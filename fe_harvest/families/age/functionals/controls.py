@@ -47,22 +47,28 @@ class Layout:
     """`step_weights` is how much each step's profit counts."""
 
     def __init__(self, scheme: Scheme, times: Array, step_weights: Array) -> None:
-        self.scheme, self.comm, self.times, self.step_weights = scheme, scheme.comm, times, step_weights
+        self.scheme = scheme
+        self.comm = scheme.comm
+        self.times = times
+        self.step_weights = step_weights
         self.known = scheme.known(Window(times))
         self.blocks = [self._block(control) for control in scheme.model.controls]
 
     def _block(self, control: Control) -> ControlBlock:
-        scheme, habitat = self.scheme, self.scheme.habitat
+        scheme = self.scheme
+        habitat = self.scheme.habitat
         nodes = habitat.volumes * habitat.shares[control.on]
         owned: slice | Array = slice(None)
         if "space" not in control.varies:
-            nodes, owned = np.array([scheme.measure(control.on)]), slice(int(self.comm.rank == 0))
+            nodes = np.array([scheme.measure(control.on)])
+            owned = slice(int(self.comm.rank == 0))
         elif np.any(nodes <= 0):
             owned = np.flatnonzero(nodes > 0)
         steps = self.step_weights if "time" in control.varies else self.step_weights.sum(keepdims=True)
         ages = scheme.age_rule(1.0).weights if "age" in control.varies else np.ones(1)
         lower, upper = (None if bound is None else self.sample(bound) for bound in (control.lower, control.upper))
-        lower, upper = -np.inf if lower is None else lower, np.inf if upper is None else upper
+        lower = -np.inf if lower is None else lower
+        upper = np.inf if upper is None else upper
         guess = 0.0 if control.guess is None else largest(self.comm, abs(self.sample(control.guess)))
         span = largest(self.comm, upper - lower)
         unit = span if 0 < span < np.inf else guess or 1.0
@@ -94,7 +100,8 @@ class Layout:
         return self._joined(lambda i, block: arrays[i] / block.unit)
 
     def unpack(self, flat: Array) -> list[Array]:
-        arrays, first = [], 0
+        arrays = []
+        first = 0
         for block in self.blocks:
             array = np.clip(0.0, block.lower, block.upper) + np.zeros(block.shape)
             shape = array[:, block.owned].shape
@@ -152,7 +159,9 @@ class Layout:
 
     def taken_from(self, other: "Layout", arrays: list[Array], period: float | None = None) -> list[Array]:
         """Return the controls of a layout on another mesh and grid, interpolated to this one."""
-        old, new, moved = other.scheme.habitat, self.scheme.habitat, []
+        old = other.scheme.habitat
+        new = self.scheme.habitat
+        moved = []
         for block, array in zip(other.blocks, arrays, strict=True):
             if "space" in block.control.varies and old.space is not new.space:
                 # Weighted by where it acts, so that a shore's effort is not diluted by open water.

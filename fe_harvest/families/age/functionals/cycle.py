@@ -2,6 +2,7 @@
 
 import functools
 from contextlib import suppress
+from dataclasses import dataclass
 
 import autograd.numpy as anp
 import numpy as np
@@ -21,21 +22,34 @@ from fe_harvest.solvers.newton import fixed_point
 #: A trickle of newcomers, relative to the initial stock. With it extinction is no second root
 #: beside a living stock, and a collapsed stock is still a solution in logarithms.
 IMMIGRATION = 1e-11
-#: Newton's method gets so many steps. Each time it fails, so many generations with the next damping bring it nearer.
-_NEWTON_STEPS, _GENERATIONS, _DAMPINGS = 12, 20, (0.5, 0.5, 0.25, 0.25, 0.1, 0.1)
-#: The most by which one generation changes the logarithm of the births, or another unknown beside its size.
-_LARGEST_CHANGE = 3
+
+
+@dataclass(frozen=True)
+class CycleSettings:
+    """How the stock of a steady state or a cycle is found."""
+
+    #: Newton's method gets so many steps.
+    newton_steps: int = 12
+    #: Each time it fails, so many generations with the next of the `dampings` bring it nearer.
+    generations: int = 20
+    dampings: tuple[float, ...] = (0.5, 0.5, 0.25, 0.25, 0.1, 0.1)
+    #: The most by which one generation changes the logarithm of the births, or another unknown beside its size.
+    largest_change: int = 3
+    #: Births that grow to so many times the scheme's size, without settling, are reported as growing.
+    boundless: float = 1e3
+
+
+_SETTINGS = CycleSettings()
 #: The shares of a species at which it is tried whether it replaces itself.
 _THINNINGS = np.array([1, 0.7, 0.5, 0.3, 0.2, 0.1, 0.03, 1e-2, 1e-3, 1e-4, 1e-6, 1e-8])
-#: Births that grow to so many times the scheme's size, without settling, are reported as growing.
-_BOUNDLESS = 1e3
 
 
 class Cycle:
     """Its value is the mean profit, less a rent on the stock if `rent` is set."""
 
     def __init__(self, scheme: Scheme, steps: int = 1, shift: Array | None = None) -> None:
-        self.scheme, self.comm = scheme, scheme.comm
+        self.scheme = scheme
+        self.comm = scheme.comm
         self.times = (np.arange(steps) + 0.5) * scheme.step
         self.window = Window(self.times, shift=np.roll(np.eye(steps), 1, axis=0) if shift is None else shift)
         self.step_weights = np.full(steps, 1 / steps)
@@ -61,7 +75,8 @@ class Cycle:
 
     def encode(self, packing: Packing, unknowns: list[Array]) -> Array:
         """Write the births in logarithms, which keeps them positive."""
-        count, floor = len(self.scheme.names), IMMIGRATION * self.scheme.size
+        count = len(self.scheme.names)
+        floor = IMMIGRATION * self.scheme.size
         logs = [
             size * np.log(np.maximum(b, floor / 2) / size)
             for b, size in zip(unknowns[:count], packing.sizes, strict=False)
@@ -69,7 +84,8 @@ class Cycle:
         return packing.pack(logs + unknowns[count:])
 
     def decode(self, packing: Packing, flat: Array) -> list[Array]:
-        count, unknowns = len(self.scheme.names), packing.unpack(flat)
+        count = len(self.scheme.names)
+        unknowns = packing.unpack(flat)
         return [
             size * np.exp(log / size) for log, size in zip(unknowns[:count], packing.sizes, strict=False)
         ] + unknowns[count:]
@@ -87,11 +103,12 @@ class Cycle:
         warm = self._before_collapse if self.extinct else self.unknowns
         for start in [warm, fresh] if warm else [fresh]:
             packing = Packing(scheme, start)
-            flat, roots = self.encode(packing, start), np.repeat(packing.roots, [u.size for u in start])
+            flat = self.encode(packing, start)
+            roots = np.repeat(packing.roots, [u.size for u in start])
             residual = functools.partial(self.residual, packing, arrays=arrays)
-            for damping in _DAMPINGS:
+            for damping in _SETTINGS.dampings:
                 with suppress(SolverError):
-                    return self.decode(packing, newton_krylov(scheme, residual, flat, _NEWTON_STEPS))
+                    return self.decode(packing, newton_krylov(scheme, residual, flat, _SETTINGS.newton_steps))
                 if collapsed := self._collapsed(self.decode(packing, flat), arrays):
                     return collapsed
                 flat = self._generations(residual, flat, roots, damping)
@@ -99,7 +116,7 @@ class Cycle:
                     break
         raise SolverError(
             "no stationary stock was found under this effort: Newton's method did not converge, "
-            f"even after {_GENERATIONS * len(_DAMPINGS)} generations{self._growth(packing, flat)}"
+            f"even after {_SETTINGS.generations * len(_SETTINGS.dampings)} generations{self._growth(packing, flat)}"
         )
 
     def _collapsed(self, unknowns: list[Array], arrays: list[Array]) -> list[Array] | None:
@@ -107,7 +124,8 @@ class Cycle:
 
         Just beyond a collapse the residual is flat all the way down to the trickle, so Newton's method starts there.
         """
-        scheme, count = self.scheme, len(self.scheme.names)
+        scheme = self.scheme
+        count = len(self.scheme.names)
 
         def thinned(shares: Numbers) -> list[Array]:
             """Return the state with so much of each species, and the totals that follow."""
@@ -129,7 +147,8 @@ class Cycle:
         packing = Packing(scheme, start)
         residual = functools.partial(self.residual, packing, arrays=arrays)
         with suppress(SolverError):
-            return self.decode(packing, newton_krylov(scheme, residual, self.encode(packing, start), 2 * _NEWTON_STEPS))
+            root = newton_krylov(scheme, residual, self.encode(packing, start), 2 * _SETTINGS.newton_steps)
+            return self.decode(packing, root)
         return None
 
     def grows(self, s: int, unknowns: list[Array], arrays: list[Array]) -> bool:
@@ -142,9 +161,9 @@ class Cycle:
         with np.errstate(all="ignore"):
             births = self.decode(packing, flat)
         for name, newborn in zip(self.scheme.names, births, strict=False):
-            if largest(self.comm, newborn) > _BOUNDLESS * self.scheme.size:
+            if largest(self.comm, newborn) > _SETTINGS.boundless * self.scheme.size:
                 return (
-                    f". In those the births of {name} grew more than {_BOUNDLESS:,.0f}-fold. "
+                    f". In those the births of {name} grew more than {_SETTINGS.boundless:,.0f}-fold. "
                     "To limit a stock, make its mortality or fertility depend on a total"
                 )
         return ""
@@ -156,12 +175,13 @@ class Cycle:
         def update(flat: Array) -> Array:
             change = residual(flat)
             size = largest(self.comm, abs(change) * roots)
-            latest[0] = flat - change * (damping if damping * size <= _LARGEST_CHANGE else _LARGEST_CHANGE / size)
+            longest = _SETTINGS.largest_change / size if size else damping
+            latest[0] = flat - change * min(damping, longest)
             return latest[0]
 
         with suppress(SolverError):
             # SNES evaluates once more than it steps.
-            fixed_point(self.comm, update, start, TOLERANCE, _GENERATIONS - 1, PREFIX)
+            fixed_point(self.comm, update, start, TOLERANCE, _SETTINGS.generations - 1, PREFIX)
         return latest[0]
 
     def value(self, arrays: list[Array], record: Record | None = None) -> float:
@@ -169,7 +189,8 @@ class Cycle:
         self.unknowns = self._solve(arrays)
         self.evaluation = self.scheme.update(self.window, None, self.unknowns, arrays)
         self.extremes = Extremes.of_all(self.comm, [self.scheme.extremes(self.window, self.evaluation)])
-        least, values = EMPTY * self.scheme.size, self.evaluation.values
+        least = EMPTY * self.scheme.size
+        values = self.evaluation.values
         self.extinct = {name for name in self.scheme.terms.harvested if largest(self.comm, values[name]) < least}
         if not self.extinct:
             self._before_collapse = self.unknowns
@@ -187,7 +208,8 @@ class Cycle:
 
     def stocks(self) -> Array:
         """Return each species' total, as the last `value` found it."""
-        weights, volumes = self.scheme.age_rule(1.0).weights, self.scheme.habitat.volumes
+        weights = self.scheme.age_rule(1.0).weights
+        volumes = self.scheme.habitat.volumes
         by_step = [self.evaluation.values[name] @ weights @ volumes for name in self.scheme.names]
         return np.asarray(total(self.comm, np.array(by_step) @ self.step_weights))
 

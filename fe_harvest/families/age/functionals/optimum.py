@@ -24,19 +24,32 @@ type Watch = Callable[[Callable[[], list[Array]]], None]
 
 #: Optimality residuals that count as converged: for smooth policies, and for on/off ones, whose
 #: value errs by about the residual times the share of cells that are in doubt.
-SMOOTH_TOLERANCE, SWITCHING_TOLERANCE = 3e-5, 1e-4
-#: The vectors that TAO keeps, and the most memory that it may take for them.
-_TAO_VECTORS, _TAO_BYTES = 55, 2.5e9
-#: The steps in one round: secant steps before TAO's, secant steps without TAO, and TAO's.
-_SECANT_STEPS, _SECANT_STEPS_ALONE, _TAO_STEPS = 15, 40, 60
-_MOST_ROUNDS = 24
-#: The shares of their ranges that are added to the controls to see the profit in play. The second is for a stock
-#: that does not bear the first.
-_TRIAL_SHARES = (0.1, 0.01)
-#: The most passes that choose controls by their switching function. Each may change the prices of younger fish.
-_CHOICE_PASSES = 6
-#: A choice must gain this share of the profit in play, to be told from the noise of the solves.
-_LEAST_GAIN = 1e-9
+SMOOTH_TOLERANCE = 3e-5
+SWITCHING_TOLERANCE = 1e-4
+
+
+@dataclass(frozen=True)
+class OptimiserSettings:
+    """How the controls are optimised, in rounds of secant steps, TAO's steps and choices."""
+
+    #: TAO keeps so many vectors, and is used if they take at most `tao_bytes`.
+    tao_vectors: int = 55
+    tao_bytes: float = 2.5e9
+    #: A round has so many secant steps before `tao_steps` of TAO, or `secant_steps_alone` without TAO.
+    secant_steps: int = 15
+    secant_steps_alone: int = 40
+    tao_steps: int = 60
+    most_rounds: int = 24
+    #: The shares of their ranges that are added to the controls to see the profit in play. The second is for a stock
+    #: that does not bear the first.
+    trial_shares: tuple[float, float] = (0.1, 0.01)
+    #: The most passes that choose controls by their switching function. Each may change the prices of younger fish.
+    choice_passes: int = 6
+    #: A choice must gain this share of the profit in play, to be told from the noise of the solves.
+    least_gain: float = 1e-9
+
+
+_SETTINGS = OptimiserSettings()
 
 
 @dataclass(eq=False)
@@ -76,8 +89,9 @@ def tolerance_for(functional: ReducedFunctional) -> float:
 def _typical_profit(functional: ReducedFunctional, arrays: list[Array]) -> float:
     """Return the profit in play, at the start or with a little more of every control."""
     functional.value(arrays)
-    turnover, layout = functional.turnover, functional.layout
-    for share in _TRIAL_SHARES:
+    turnover = functional.turnover
+    layout = functional.layout
+    for share in _SETTINGS.trial_shares:
         try:
             functional.value(
                 [np.clip(a + share * s.unit, s.lower, s.upper) for a, s in zip(arrays, layout.blocks, strict=True)]
@@ -112,7 +126,8 @@ def optimise(
     tolerance: float | None = None,
     watch: Watch | None = None,
 ) -> Optimum:
-    layout, on_off = functional.layout, switches(functional)
+    layout = functional.layout
+    on_off = switches(functional)
     profit_scale = profit_scale or _typical_profit(functional, arrays)
     ascent = ascent_on(functional, profit_scale, tolerance or tolerance_for(functional))
 
@@ -125,18 +140,20 @@ def optimise(
             watch(functools.partial(layout.unpack, iterate.x))
 
     ascent.watch = report
-    size = 8 * _TAO_VECTORS * functional.comm.allreduce(len(ascent.weights))
-    low_memory = size > min(_TAO_BYTES * functional.comm.size / 2, memory_available(functional.comm) / 3)
+    size = 8 * _SETTINGS.tao_vectors * functional.comm.allreduce(len(ascent.weights))
+    low_memory = size > min(_SETTINGS.tao_bytes * functional.comm.size / 2, memory_available(functional.comm) / 3)
     ascent.begin(layout.pack(arrays))
     del arrays
     has_leapt = False
-    for attempt in range(_MOST_ROUNDS):
+    for attempt in range(_SETTINGS.most_rounds):
         # Secant steps go by gradients, so they still move where TAO's line search sees only noise in the values.
-        before, secant = ascent.iterations, on_off or low_memory or attempt > 0
+        before = ascent.iterations
+        secant = on_off or low_memory or attempt > 0
         if secant:
-            ascent.spectral_steps(_SECANT_STEPS_ALONE if low_memory else _SECANT_STEPS, to_bounds=on_off)
+            count = _SETTINGS.secant_steps_alone if low_memory else _SETTINGS.secant_steps
+            ascent.spectral_steps(count, to_bounds=on_off)
         if not low_memory:
-            ascent.quasi_newton(_TAO_STEPS)
+            ascent.quasi_newton(_SETTINGS.tao_steps)
         reached = ascent.best.x
         if functional.scheme.capped:
             ascent.begin(layout.pack(_chosen_where_empty(functional, layout.unpack(ascent.best.x))))
@@ -151,18 +168,24 @@ def optimise(
             f"the optimiser stopped after {ascent.iterations} iterations at a residual of {best.residual:.1e}, "
             f"above {ascent.tolerance:.0e}{_observed(functional, ascent)}"
         )
-    controls, value = layout.unpack(best.x), best.value * profit_scale
+    controls = layout.unpack(best.x)
+    value = best.value * profit_scale
     return Optimum(functional, controls, value, best.residual, ascent.iterations, profit_scale, has_leapt)
 
 
 def _observed(functional: ReducedFunctional, ascent: Ascent) -> str:
     """Return what can be seen of where the optimiser stopped, as sentences that follow another."""
-    layout, best = functional.layout, ascent.best
-    arrays, moved = layout.unpack(best.x), layout.unpack(np.clip(best.x + best.gradient, ascent.lower, ascent.upper))
+    layout = functional.layout
+    best = ascent.best
+    arrays = layout.unpack(best.x)
+    moved = layout.unpack(np.clip(best.x + best.gradient, ascent.lower, ascent.upper))
     steps = [(after - now) / block.unit for block, now, after in zip(layout.blocks, arrays, moved, strict=True)]
     worst = int(np.argmax([largest(layout.comm, abs(step)) for step in steps]))
-    block, array = layout.blocks[worst], arrays[worst]
-    name, low, high = block.control.name, smallest(layout.comm, array), largest(layout.comm, array)
+    block = layout.blocks[worst]
+    array = arrays[worst]
+    name = block.control.name
+    low = smallest(layout.comm, array)
+    high = largest(layout.comm, array)
     words = f". Furthest from its optimality condition is {name}, "
     words += f"at {low:.4g}" if low == high else f"between {low:.4g} and {high:.4g}"
     missing = [key for key, bound in (("min", block.control.lower), ("max", block.control.upper)) if bound is None]
@@ -185,7 +208,7 @@ def recorded(functional: ReducedFunctional, arrays: list[Array], kept: Array | N
 
 
 def _chosen_where_empty(functional: ReducedFunctional, arrays: list[Array]) -> list[Array]:
-    for _ in range(_CHOICE_PASSES):
+    for _ in range(_SETTINGS.choice_passes):
         chosen = recorded(functional, arrays).choices_where_empty(
             arrays, [block.upper for block in functional.layout.blocks]
         )
@@ -197,21 +220,25 @@ def _chosen_where_empty(functional: ReducedFunctional, arrays: list[Array]) -> l
 
 def _choose_efforts(functional: ReducedFunctional, ascent: Ascent, profit_scale: float) -> bool:
     """Take a step of policy iteration where the gradient vanishes. Return whether it changed a cell with fish."""
-    layout, has_leapt = functional.layout, False
+    layout = functional.layout
+    has_leapt = False
     start = arrays = layout.unpack(ascent.best.x)
     value = functional.value(arrays)
-    for _ in range(_CHOICE_PASSES):
+    for _ in range(_SETTINGS.choice_passes):
         choices = Choices(functional.scheme, len(functional.times), blocks=choosable(layout))
         functional.gradient(arrays, choices)
         chosen = choices.applied(arrays, choices.where_empty)
         if leap := choices.applied(chosen or arrays, choices.where_saturated):
             with suppress(SolverError):
-                if (higher := functional.value(leap)) > value + _LEAST_GAIN * profit_scale:
-                    arrays, value, has_leapt = leap, higher, True
+                if (higher := functional.value(leap)) > value + _SETTINGS.least_gain * profit_scale:
+                    arrays = leap
+                    value = higher
+                    has_leapt = True
                     continue
         if chosen is None:
             break
-        arrays, value = chosen, functional.value(chosen)
+        arrays = chosen
+        value = functional.value(chosen)
     if arrays is not start:
         ascent.begin(layout.pack(arrays))
     return has_leapt

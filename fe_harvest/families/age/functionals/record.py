@@ -43,8 +43,11 @@ class Record:
         )
 
     def add(self, first: int, window: Window, evaluation: Evaluation) -> None:
-        scheme, values, habitat = self.scheme, evaluation.values, self.scheme.habitat
-        shape, by_age = (len(window.times), scheme.nodes, scheme.cells + 1), scheme.age_rule(window.share).weights
+        scheme = self.scheme
+        values = evaluation.values
+        habitat = self.scheme.habitat
+        shape = (len(window.times), scheme.nodes, scheme.cells + 1)
+        by_age = scheme.age_rule(window.share).weights
 
         def integral(density: Numbers, nodes: Array = habitat.volumes) -> Array:
             return np.broadcast_to(density, shape) @ by_age @ nodes
@@ -65,7 +68,8 @@ class Record:
             self._keep(f"total_{name}", first, values[name], (*shape[:2], 1))
             self._account(f"total_{name}", first, integral(values[name]) / (scheme.oldest * scheme.measure()))
         for control in scheme.model.controls:
-            share, effort = habitat.shares[control.on], values[control.name]
+            share = habitat.shares[control.on]
+            effort = values[control.name]
             ages = shape[2] if np.shape(effort)[-1] > 1 else 1
             self._keep(f"effort_{control.name}", first, effort * (share > 0)[:, None], (*shape[:2], ages))
             mean = integral(effort, habitat.volumes * share) / (scheme.oldest * scheme.measure(control.on))
@@ -73,7 +77,8 @@ class Record:
 
     def _fished_shore(self, species: str) -> Array | None:
         """Return the volumes of the nodes at which controls take it from an edge of the water, if any do."""
-        habitat, space = self.scheme.habitat, self.scheme.habitat.space
+        habitat = self.scheme.habitat
+        space = self.scheme.habitat.space
         edges = [c.on for c in self.scheme.model.controls if space and species in c.removal and space.is_boundary(c.on)]
         return habitat.volumes * np.any([habitat.shares[edge] > 0 for edge in edges], axis=0) if edges else None
 
@@ -125,7 +130,8 @@ class Record:
 
         Choosing it by the switching function there makes the shadow prices the true ones.
         """
-        scheme, chosen = self.scheme, list(arrays)
+        scheme = self.scheme
+        chosen = list(arrays)
         for i, control in enumerate(scheme.model.controls):
             if control.name in scheme.capped:
                 stock = self.fields[f"stock_{scheme.capped[control.name]}"]

@@ -20,12 +20,20 @@ from fe_harvest.runtime import journal
 from fe_harvest.runtime.resources import memory_available
 from fe_harvest.solvers.simulation import Simulation, Step
 
-#: A window has up to so many values of a stock. Beyond that, sums outweigh Python's calls, and the cache overflows.
-_WINDOW_POINTS = 35_000
-#: Far below the optimiser's tolerances.
-_ADJOINT_TOLERANCE = 1e-8
-#: A sweep shows its progress only after so long.
-_QUIET_SECONDS = 2
+
+@dataclass(frozen=True)
+class SweepSettings:
+    """How the steps of a trajectory are solved."""
+
+    #: A window has up to so many values of a stock. Beyond that, sums outweigh Python's calls, and the cache overflows.
+    window_points: int = 35_000
+    #: The adjoint is solved to this residual, which is far below the optimiser's tolerances.
+    adjoint_tolerance: float = 1e-8
+    #: A sweep shows its progress only after so long.
+    quiet_seconds: int = 2
+
+
+_SETTINGS = SweepSettings()
 
 
 @dataclass(frozen=True)
@@ -59,13 +67,16 @@ class Trajectory(Simulation[Policy, WindowStep, list[Array]]):
     def __init__(
         self, scheme: Scheme, horizon: float, terminal: TerminalValue | None = None, start: list[Array] | None = None
     ) -> None:
-        self.scheme, self.comm, self.horizon, self.terminal = scheme, scheme.comm, horizon, terminal
+        self.scheme = scheme
+        self.comm = scheme.comm
+        self.horizon = horizon
+        self.terminal = terminal
         self.start = scheme.initial if start is None else start
         full = int(horizon / scheme.step + STEP_ROUNDING)
         rest = horizon / scheme.step - full
         points = self.comm.allreduce(scheme.nodes) * scheme.cells
         # Small problems take many steps at once, since each pass costs more in calls than in sums.
-        length = max(1, min(scheme.cells // 3, _WINDOW_POINTS // points if self.comm.size == 1 else 1))
+        length = max(1, min(scheme.cells // 3, _SETTINGS.window_points // points if self.comm.size == 1 else 1))
         middles = (np.arange(full) + 0.5) * scheme.step
         self.windows = [Window(middles[k : k + length]) for k in range(0, full, length)]
         if rest > STEP_ROUNDING or not full:
@@ -74,7 +85,8 @@ class Trajectory(Simulation[Policy, WindowStep, list[Array]]):
         self.times = np.concatenate([window.times for window in self.windows])
         lengths = np.concatenate([np.full(len(w.times), w.share * scheme.step) for w in self.windows])
         self.step_weights = lengths * np.exp(-scheme.model.discount * self.times)
-        self.layout, self._begun = Layout(scheme, self.times, self.step_weights), time.monotonic()
+        self.layout = Layout(scheme, self.times, self.step_weights)
+        self._begun = time.monotonic()
         budget = 1e9 * scheme.model.memory if scheme.model.memory else memory_available(self.comm) / 4
         stored = (
             8
@@ -89,7 +101,7 @@ class Trajectory(Simulation[Policy, WindowStep, list[Array]]):
         #: Of the last `value`.
         self.extremes = Extremes()
         #: The relative residual of a window's adjoint.
-        self.adjoint_tolerance = _ADJOINT_TOLERANCE
+        self.adjoint_tolerance = _SETTINGS.adjoint_tolerance
         self._latest: list[Array] = [np.zeros(0)]
         #: The window at which the equations last had no solution, with its stocks and controls.
         self._failure: tuple[Window, list[Array], list[Array]] | None = None
@@ -168,7 +180,7 @@ class Trajectory(Simulation[Policy, WindowStep, list[Array]]):
 
     def _show(self, what: str, w: int) -> None:
         """Quick sweeps keep quiet, or they would crowd out the optimiser's iterations."""
-        if time.monotonic() - self._begun > _QUIET_SECONDS:
+        if time.monotonic() - self._begun > _SETTINGS.quiet_seconds:
             journal.say(f"{what} {self.windows[w].times[0]:.4g} of {self.horizon:.4g}", routine=True)
 
     def value(self, arrays: list[Array], record: Record | None = None, keep: bool = True) -> float:
@@ -218,11 +230,9 @@ class Trajectory(Simulation[Policy, WindowStep, list[Array]]):
         self, number: int, step: WindowStep, controls: Policy, costate: list[Array], gradient: list[Array]
     ) -> list[Array]:
         self._show("adjoint at time", number)
-        scheme, window, step_weights = (
-            self.scheme,
-            self.windows[number],
-            self.step_weights[self.firsts[number] : self.firsts[number + 1]],
-        )
+        scheme = self.scheme
+        window = self.windows[number]
+        step_weights = self.step_weights[self.firsts[number] : self.firsts[number + 1]]
 
         def objective(evaluation: Evaluation) -> float:
             return sum(

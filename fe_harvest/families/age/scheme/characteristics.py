@@ -155,7 +155,8 @@ def _swept_back(cohorts: Characteristics, retention: Array, gradient: Array) -> 
 
     `retention` is the derivative of what leaves in what enters.
     """
-    total, leaving = np.array(gradient), np.zeros(cohorts.shape)
+    total = np.array(gradient)
+    leaving = np.zeros(cohorts.shape)
     if cohorts.diagonals is None:
         for source, target in reversed(cohorts.slices()):
             leaving[source] = cohorts.backward(total[target], source)
@@ -180,14 +181,16 @@ def _transpose(argnums: list[int], stock: Array, args: tuple[Any, ...], _: Any) 
     retention = np.broadcast_to(survival, cohorts.shape)
     if loss is not None:
         ratio = supply * here + cohorts.exempt
-        share, share_derivative = _feasible(ratio, cohorts.rounding), feasible_derivative(ratio, cohorts.rounding)
+        share = _feasible(ratio, cohorts.rounding)
+        share_derivative = feasible_derivative(ratio, cohorts.rounding)
         retention = retention - loss * supply * share_derivative
     if cohorts.movement is not None:
         retention = retention * (stock > -cohorts.noise)
 
     def pull_back(gradient: Array) -> tuple[Array, ...]:
         total, leaving = _swept_back(cohorts, retention, gradient)
-        cohorts.entering, cohorts.leaving = total, leaving
+        cohorts.entering = total
+        cohorts.leaving = leaving
         by_argument = (
             lambda: total[0, :, 1:],
             lambda: total[:, :, :1],

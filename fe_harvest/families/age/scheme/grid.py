@@ -30,7 +30,8 @@ class AgeGrid:
     is_graded = False
 
     def __init__(self, oldest: float, cells: int) -> None:
-        self.oldest, self.step = oldest, oldest / cells
+        self.oldest = oldest
+        self.step = oldest / cells
         self.nodes: Array = np.arange(cells + 1) * self.step
         self.gaps: Array = np.full(cells, self.step)
         self._rules: dict[float, AgeRule] = {}
@@ -78,12 +79,14 @@ class GradedGrid(AgeGrid):
     def __init__(self, oldest: float, cells: int, edges: Array, widest: Array) -> None:
         """`cells` equal spans are halved until none is wider than any `widest` between `edges` that it overlaps."""
         super().__init__(oldest, cells)
-        own, margin = self.nodes, (_SLACK - 1) * widest.min()
+        own = self.nodes
+        margin = (_SLACK - 1) * widest.min()
         while True:
             firsts = np.searchsorted(edges, own[:-1] + margin) - 1
             lasts = np.searchsorted(edges, own[1:] - margin) - 1
             allowed = np.minimum(np.minimum.reduceat(widest, firsts), widest[lasts])
-            centres, is_wide = (own[1:] + own[:-1]) / 2, np.diff(own) > _SLACK * allowed
+            centres = (own[1:] + own[:-1]) / 2
+            is_wide = np.diff(own) > _SLACK * allowed
             if not is_wide.any():
                 break
             own = np.sort(np.append(own, centres[is_wide]))

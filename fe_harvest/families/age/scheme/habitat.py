@@ -23,13 +23,16 @@ class Habitat:
     """Without a domain it is one node of unit size, which every rank has for itself."""
 
     def __init__(self, model: Model, space: Space | None) -> None:
-        self.model, self.space = model, space
+        self.model = model
+        self.space = space
         #: For each part, its measure at each node over the node's volume.
         self.shares: dict[str, Array]
         if space is None:
             nothing = np.zeros(0, dtype=int)
             self.comm: Comm = MPI.COMM_SELF
-            self.halo, self.patch, self.volumes = Halo(self.comm, 1, nothing, nothing), Patch.point(), np.ones(1)
+            self.halo = Halo(self.comm, 1, nothing, nothing)
+            self.patch = Patch.point()
+            self.volumes = np.ones(1)
             self.known = model.values_near(self.patch.points, None, axes=1)
             self.shares = {"domain": np.ones(1)}
         else:
@@ -39,7 +42,10 @@ class Habitat:
                     "which keeps densities non-negative"
                 )
             check_edges(model, space)
-            self.comm, self.halo, self.patch, self.volumes = space.comm, space.halo, space.patch, space.volumes
+            self.comm = space.comm
+            self.halo = space.halo
+            self.patch = space.patch
+            self.volumes = space.volumes
             owned = np.arange(space.halo.owned)
             self.known = model.values_at(Points(space, space.x[owned], self.volumes, owned), axes=1)
             parts = dict.fromkeys(["domain", *model.parts()])

@@ -24,14 +24,25 @@ from fe_harvest.solvers.newton import NewtonSettings, fixed_point, newton
 PREFIX = "age_"
 #: The root mean square of the scaled residual at a solution, a few hundred times its rounding.
 TOLERANCE = 1e-11
-#: Unknowns below this share of the initial stock are scaled by that stock instead of by themselves.
-_NEGLIGIBLE = 1e-6
-#: A window's most steps of Richardson's iteration, and then of Newton's method.
-_RICHARDSON_STEPS, _NEWTON_STEPS = 40, 25
-#: GMRES is asked for a reduction between these: it cannot do better than the first.
-_TIGHTEST, _LOOSEST = 1e-12, 0.1
-#: GMRES stalls on a cycle if it restarts early, and its vectors are small beside the tape.
-_RESTART = 150
+
+
+@dataclass(frozen=True)
+class WindowSettings:
+    """How the implicit equations of a window of steps are solved."""
+
+    #: Unknowns below this share of the initial stock are scaled by that stock instead of by themselves.
+    negligible: float = 1e-6
+    #: Richardson's iteration gets so many steps, and then Newton's method gets `newton_steps`.
+    richardson_steps: int = 40
+    newton_steps: int = 25
+    #: GMRES is asked for a reduction between this, which is the best that it can do, and `loosest`.
+    tightest: float = 1e-12
+    loosest: float = 0.1
+    #: GMRES stalls on a cycle if it restarts early, and its vectors are small beside the tape.
+    restart: int = 150
+
+
+_SETTINGS = WindowSettings()
 
 
 class Packing:
@@ -41,7 +52,7 @@ class Packing:
         self.shapes = [u.shape for u in unknowns]
         sizes = np.array([largest(scheme.comm, abs(u)) for u in unknowns])
         self.roots = np.sqrt([scheme.comm.allreduce(u.size) for u in unknowns])
-        self.sizes = np.where((sizes > _NEGLIGIBLE * scheme.size) & np.isfinite(sizes), sizes, scheme.size)
+        self.sizes = np.where((sizes > _SETTINGS.negligible * scheme.size) & np.isfinite(sizes), sizes, scheme.size)
         self.scales = self.sizes * self.roots
         self.ends = np.cumsum([u.size for u in unknowns])[:-1]
 
@@ -79,13 +90,14 @@ def solve_window(
     reached = [start]
 
     def update(flat: Array) -> Array:
-        latest[0], reached[0] = scheme.update(window, incoming, packing.unpack(flat), controls), flat.copy()
+        latest[0] = scheme.update(window, incoming, packing.unpack(flat), controls)
+        reached[0] = flat.copy()
         return packing.pack(latest[0].unknowns)
 
     try:
-        root = fixed_point(scheme.comm, update, start, TOLERANCE, _RICHARDSON_STEPS, PREFIX)
+        root = fixed_point(scheme.comm, update, start, TOLERANCE, _SETTINGS.richardson_steps, PREFIX)
     except SolverError:
-        root = newton_krylov(scheme, lambda flat: flat - update(flat), packing.pack(guess), _NEWTON_STEPS)
+        root = newton_krylov(scheme, lambda flat: flat - update(flat), packing.pack(guess), _SETTINGS.newton_steps)
     if anywhere(scheme.comm, root != reached[0]):
         update(root)
     return packing.unpack(root), latest[0]
@@ -112,8 +124,11 @@ def adjoint(
     guess: list[Array] | None = None,
 ) -> Adjoint:
     """Return the derivatives of `objective` when the unknowns follow `incoming` and `controls`."""
-    packing, latest, updated = Packing(scheme, unknowns), [], []
-    first, last = len(unknowns), len(unknowns) + len(controls)
+    packing = Packing(scheme, unknowns)
+    latest = []
+    updated = []
+    first = len(unknowns)
+    last = len(unknowns) + len(controls)
 
     def traced(inputs: Numbers) -> Numbers:
         parts = [inputs[i] for i in range(len(inputs))]
@@ -138,8 +153,9 @@ def adjoint(
                 pulled = backward_pass(packing.unpack(flat, dual=True), updated[0]._node)
                 return flat - packing.pack(pulled[:first], dual=True)
 
-            with closing(Krylov(scheme.comm, len(residual), operator, prefix=PREFIX, restart=_RESTART)) as solver:
-                correction = solver.solve(residual, min(_LOOSEST, max(_TIGHTEST, allowed / size)))
+            solver = Krylov(scheme.comm, len(residual), operator, prefix=PREFIX, restart=_SETTINGS.restart)
+            with closing(solver):
+                correction = solver.solve(residual, min(_SETTINGS.loosest, max(_SETTINGS.tightest, allowed / size)))
             multipliers = [m + c for m, c in zip(multipliers, packing.unpack(correction, dual=True), strict=True)]
             gradient = pull_back([1.0, *multipliers])
     return Adjoint(incoming and gradient[last:], gradient[first:last], multipliers, latest[0].untraced())

@@ -49,7 +49,9 @@ class Movement:
     def __init__(self, model: Model, species: Species, space: Space, shares: dict[str, Array]) -> None:
         """`shares` gives, for each part, its measure at each node over the node's volume."""
         _require_solvable(model, species, space)
-        self._species, self._comm, self._volumes = species, space.comm, space.volumes[:, None]
+        self._species = species
+        self._comm = space.comm
+        self._volumes = space.volumes[:, None]
         self._shares = {edge: shares[edge][:, None] for edge in (*species.fixed, *species.outflow)}
         #: How many fixed edges each node lies on, as a column.
         self._holders = sum((self._shares[edge] > 0 for edge in species.fixed), np.zeros(self._volumes.shape))
@@ -61,7 +63,8 @@ class Movement:
         self._from_fixed = self.stiffness.scaled(-free / space.volumes, 1 - free)
         cost = _SOLVE_COSTS[space.dimension - 1]
         operators = [Exponential(m.scaled(free / space.volumes, free), len(matrices) == 1, cost) for m in matrices]
-        self._forward, self._backward = operators[0], operators[-1]
+        self._forward = operators[0]
+        self._backward = operators[-1]
 
     def __call__(self, stock: Array, time: float) -> Array:
         """Return what becomes of `stock`, shaped (node, column), if nothing comes in over the edges."""
@@ -85,7 +88,8 @@ class Movement:
 
     def immigration(self, sample: Callable[[Expr], Numbers], time: float) -> Array | None:
         """Return what the edges add in this time, by (node, age), if they add anything."""
-        name, held = self._species.name, self.fixed_density(sample)
+        name = self._species.name
+        held = self.fixed_density(sample)
         source = self._from_fixed @ held
         for edge, outflow in self._species.outflow.items():
             inflow = np.where(self._shares[edge] > 0, -sample(substitute(outflow, {name: 0.0})), 0.0)
@@ -102,7 +106,8 @@ class Movement:
 
 def _require_solvable(model: Model, species: Species, space: Space) -> None:
     """One matrix serves all ages and times, and the edges add the same in every step."""
-    name, key = species.name, f"species.{species.name}"
+    name = species.name
+    key = f"species.{species.name}"
     if not moves(species):
         raise InputError(f"{key} has a `fixed` edge or an `outflow`, but no diffusion or flow that takes it there")
     if species.flow and space.degree > 1:
@@ -119,7 +124,8 @@ def _require_solvable(model: Model, species: Species, space: Space) -> None:
         require(density, of_place_and_age, f"{key}.fixed.{edge}: in an age model it may depend on place and age")
     for edge, outflow in species.outflow.items():
         form = f"{key}.outflow.{edge}: in an age model it must be rate * {name} - inflow"
-        rate, points = derivative(outflow, name), space.points(edge)
+        rate = derivative(outflow, name)
+        points = space.points(edge)
         # A jump in the stock has no derivative, and would pass for a part of the inflow.
         if name in names_in(*comparisons_in(outflow)):
             raise InputError(f"{form}, with no comparison in {name}")
@@ -142,7 +148,8 @@ def _stiffness(model: Model, species: Species, space: Space) -> list[Any]:
     if all(map(is_zero, species.flow)):
         return [still]
     local = transport_matrix(model, linear, space)[0]
-    whole, transposed = owned_rows(space.halo, local), owned_rows(space.halo, local.T)
+    whole = owned_rows(space.halo, local)
+    transposed = owned_rows(space.halo, local.T)
     upwinding = _upwinding(still, whole - still, transposed - still, space.comm.exscan(space.halo.owned) or 0)
     return [whole + upwinding, transposed + upwinding]
 

@@ -7,6 +7,7 @@ solution.
 """
 
 import functools
+from dataclasses import dataclass
 from functools import partial
 
 import autograd.numpy as anp
@@ -34,16 +35,30 @@ from fe_harvest.numerics.kernel import Expr, Numbers, Values, derivative, evalua
 from fe_harvest.numerics.parallel import Array, anywhere, largest, total
 
 #: How widely the cut of a rate is rounded for the optimiser, and for a given policy.
-SMOOTH, SHARP = 0.25, 1e-9
-#: Shares of the largest initial density: one that stands for none when a loss is divided by it; one by which
-#: transport may fall below zero through rounding; and one that keeps a rate of zero from dividing.
-_TRACE, _NOISE, _LEAST_TAKE = 1e-12, 1e-8, 1e-30
+SMOOTH = 0.25
+SHARP = 1e-9
+
+
+@dataclass(frozen=True)
+class SmallDensities:
+    """Densities that stand for next to nothing, as shares of the largest initial density."""
+
+    #: This stands for none when a loss is divided by the stock.
+    trace: float = 1e-12
+    #: Transport may fall below zero by this much through rounding.
+    noise: float = 1e-8
+    #: This keeps a rate of zero from dividing.
+    least_take: float = 1e-30
+    #: A seed has at least this much everywhere.
+    least_seed: float = 1e-2
+
+
+_SETTINGS = SmallDensities()
 #: A span that is within this share of a whole number of steps is one.
 STEP_ROUNDING = 1e-9
 #: Formulas are probed this far up a control's range, and at these lifetimes: odd, so that they vanish by no accident.
-PROBE_SHARE, _PROBE_TIMES = 0.37, np.linspace(0.013, 7.7, 7)
-#: A seed has at least this share of the largest initial density everywhere.
-_LEAST_SEED = 1e-2
+PROBE_SHARE = 0.37
+_PROBE_TIMES = np.linspace(0.013, 7.7, 7)
 #: The points in an age cell over which a formula is averaged.
 _SAMPLES = 8
 
@@ -59,9 +74,16 @@ class Scheme:
         multiples: list[float] | None = None,
     ) -> None:
         """With `multiples`, steady states are sought from those multiples of the initial stocks, and scaled by them."""
-        self.multiples, self._optimising = multiples, optimising
-        self.model, self.habitat, self.grid, self.comm = model, habitat, grid, habitat.comm
-        self.oldest, self.cells, self.step, self.age_rule = grid.oldest, grid.cells, grid.step, grid.rule
+        self.multiples = multiples
+        self._optimising = optimising
+        self.model = model
+        self.habitat = habitat
+        self.grid = grid
+        self.comm = habitat.comm
+        self.oldest = grid.oldest
+        self.cells = grid.cells
+        self.step = grid.step
+        self.age_rule = grid.rule
         self.nodes = len(habitat.volumes)
         self.rounding = SMOOTH if optimising else SHARP
         self.names = [species.name for species in model.species]
@@ -74,9 +96,9 @@ class Scheme:
         self.size = (
             max(largest(self.comm, stock) for stock in (self.seed_stocks() if multiples else self.initial)) or 1.0
         )
-        self._constants[TRACE] = _TRACE * self.size
+        self._constants[TRACE] = _SETTINGS.trace * self.size
         #: A stock that is no further below zero than this is so by rounding.
-        self.noise = _NOISE * self.size
+        self.noise = _SETTINGS.noise * self.size
         self.terms = terms or Terms(model, self._probe())
         #: Rate controls that stand for a share of what can be taken, so that n ≥ 0 is a bound.
         self.capped = {r.control.name: r.species for r in self.terms.rate_removals if optimising and self._can_cap(r)}
@@ -104,13 +126,14 @@ class Scheme:
 
     def seed_stocks(self) -> list[Array]:
         """Return where the search for a steady state starts: with some of every species at every age and place."""
-        least = _LEAST_SEED * (max(largest(self.comm, stock) for stock in self.initial) or 1.0)
+        least = _SETTINGS.least_seed * (max(largest(self.comm, stock) for stock in self.initial) or 1.0)
         multiples = self.multiples or [1.0] * len(self.names)
         return [multiple * np.maximum(stock, least) for multiple, stock in zip(multiples, self.initial, strict=True)]
 
     def _cell_means(self, formula: Expr, key: str) -> Array:
         """Return the formulas' means over each cell. `key` starts the keys of those that are checked on the way."""
-        mean, formula = np.zeros((self.nodes, self.cells)), averaged(formula, set())
+        mean = np.zeros((self.nodes, self.cells))
+        formula = averaged(formula, set())
         for offset in (np.arange(_SAMPLES) + 0.5) / _SAMPLES:
             values = self._at_ages(self.grid.nodes[:-1] + offset * self.grid.gaps, self.grid.gaps / (2 * _SAMPLES))
             self.model.check(self.comm, values, key)
@@ -118,7 +141,8 @@ class Scheme:
         return mean
 
     def _immigration_in(self, s: int, time: float) -> Array | None:
-        species, movement = self.model.species[s], self.habitat.movements[s]
+        species = self.model.species[s]
+        movement = self.habitat.movements[s]
         if movement is None or not (species.fixed or species.outflow):
             return None
         key = f"species.{species.name}.fixed."
@@ -133,7 +157,8 @@ class Scheme:
         return added
 
     def _fixed_density_in(self, s: int, share: float) -> Array:
-        movement, known = self.habitat.movements[s], self.known(Window(np.zeros(1), share))
+        movement = self.habitat.movements[s]
+        known = self.known(Window(np.zeros(1), share))
         assert movement is not None
         return movement.fixed_density(lambda formula: evaluate(averaged(formula, set()), known))
 
@@ -166,7 +191,8 @@ class Scheme:
         ]
 
     def _can_cap(self, removal: Removal) -> bool:
-        control, others = removal.control, [r for r in self.terms.rate_removals if r is not removal]
+        control = removal.control
+        others = [r for r in self.terms.rate_removals if r is not removal]
         alone = all(r.species != removal.species and r.control is not control for r in others)
         free = {"age", "time", *["space"] * (self.habitat.space is not None)} <= control.varies
         proportional = control.name not in names_in(derivative(removal.regardless, control.name))
@@ -212,11 +238,13 @@ class Scheme:
         self, window: Window, incoming: Numbers, unknowns: Numbers, controls: Numbers, discount: float = 0.0
     ) -> Evaluation:
         """Return the unknowns that follow from these. Autograd can trace it in its three arrays."""
-        terms, count = self.terms, len(self.names)
+        terms = self.terms
+        count = len(self.names)
         lagged = [*terms.unknown_totals, *terms.unknown_stocks]
         values = self.known(window) | {c.name: controls[i] for i, c in enumerate(self.model.controls)}
         values |= {name: unknowns[count + i] for i, name in enumerate(lagged)}
-        rates, result = terms.rates(values, TRACED), Evaluation([], 0.0)
+        rates = terms.rates(values, TRACED)
+        result = Evaluation([], 0.0)
         caps = rates[2::3]
         if self.capped:
             uppers = {c.name: self.model.bounds(c, values)[1] for c in self.model.controls if c.name in self.capped}
@@ -256,7 +284,8 @@ class Scheme:
         Over the exposure τ a share h = exp(−(mortality + hazard) τ / 2) survives each half, so h² n − h τ take leaves.
         """
         mortality, hazard, take, cap = rates
-        exposure, movement = self.age_rule(window.share).exposure, self.habitat.movements[s]
+        exposure = self.age_rule(window.share).exposure
+        movement = self.habitat.movements[s]
         shape = (len(window.times), self.nodes, self.cells + 1)
         cohorts = Characteristics(
             shape,
@@ -274,22 +303,26 @@ class Scheme:
         series = 1 + z * (0.5 + z * (1 / 6))
         escape = 1 / (1 + z * series)
         half = decay * escape
-        survival, loss, supply = half * half, None, None
+        survival = half * half
+        loss = None
+        supply = None
         if self.terms.has_take[s]:
             loss = half * (take * exposure)
-            supply = half / anp.maximum(cap * exposure, _LEAST_TAKE * self.size)
+            supply = half / anp.maximum(cap * exposure, _SETTINGS.least_take * self.size)
             cohorts.exempt = 2.0 * (take < 0)
         stock = characteristics.entering(incoming, births, survival, loss, supply, cohorts)
         result.entering.append(stock)
         if movement is not None and (shape[0] > 1 or window.shift is not None):
             stock = characteristics.non_negative(stock, cohorts.noise)
-        middle, leaving = stock * (decay * (1 + escape)), stock * survival
+        middle = stock * (decay * (1 + escape))
+        leaving = stock * survival
         removals = Removals(rates, half)
         if loss is not None:
             ratio = supply * stock + cohorts.exempt
             share = characteristics.feasible(ratio, self.rounding)
             removals = Removals(rates, half, ratio, share)
-            middle, leaving = middle - share * (take * exposure), leaving - share * loss
+            middle = middle - share * (take * exposure)
+            leaving = leaving - share * loss
         result.leaving.append(leaving[-1, :, :-1])
         result.characteristics.append(cohorts)
         result.removals.append(removals)

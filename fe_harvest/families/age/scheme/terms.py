@@ -30,7 +30,9 @@ from fe_harvest.numerics.kernel import (
 )
 
 #: Symbols: the width over which a knife edge is averaged, a stock of nothing, and next to nothing.
-WIDTH, NOTHING, TRACE = "@width", "@nothing", "@trace"
+WIDTH = "@width"
+NOTHING = "@nothing"
+TRACE = "@trace"
 #: A symbol that is 1 where a cell's fish age during a time step, and 0 on the graded cells of a steady state.
 SHEARED = "@sheared"
 #: A root's derivative at zero is infinite. It is taken here instead, where it points the same way and is finite.
@@ -132,7 +134,8 @@ class Terms:
 
     def __init__(self, model: Model, probe: Values) -> None:
         """`probe` gives every symbol a typical value, to tell rates from efforts."""
-        names, controls = [s.name for s in model.species], model.controls
+        names = [s.name for s in model.species]
+        controls = model.controls
         variable = {*names, *model.totals, *(c.name for c in controls)}
         lowered = lower(model)
         nature = lowered.nature

@@ -29,13 +29,17 @@ class StationaryFamily:
         assert isinstance(origin, Cycle)
         origin.value(state.controls)
         assert origin.unknowns is not None
-        self._origin, self.comm, self.profit_scale = origin, origin.comm, state.profit_scale
+        self._origin = origin
+        self.comm = origin.comm
+        self.profit_scale = state.profit_scale
         self.packing = Packing(origin.scheme, origin.unknowns)
         self.cycle = functools.lru_cache(maxsize=4)(lambda p: Cycle(scheme_at(p)))
         self._roots = np.sqrt(origin.layout.weights())
         self._units = [block.unit for block in origin.layout.blocks]
-        stock, controls = origin.encode(self.packing, origin.unknowns), origin.layout.pack(state.controls) * self._roots
-        self._split, self.start = len(stock), np.concatenate([stock, controls])
+        stock = origin.encode(self.packing, origin.unknowns)
+        controls = origin.layout.pack(state.controls) * self._roots
+        self._split = len(stock)
+        self.start = np.concatenate([stock, controls])
         self.weights = np.ones(len(self.start))
 
     def _at(self, x: Array, p: float) -> tuple[Cycle, Array]:
@@ -52,7 +56,8 @@ class StationaryFamily:
         return to_rows([*controls, *self.packing.unpack(x[: self._split])], cycle.scheme.nodes)
 
     def from_rows(self, rows: Array) -> Array:
-        cycle, blocks = self._origin, self._origin.layout.blocks
+        cycle = self._origin
+        blocks = self._origin.layout.blocks
         stock = from_rows(rows, [*(block.shape for block in blocks), *self.packing.shapes])[len(blocks) :]
         controls = cycle.layout.pack(controls_from_rows(cycle, rows))
         return np.concatenate([self.packing.pack(stock), controls * self._roots])
@@ -72,7 +77,8 @@ class StationaryFamily:
 
     def state(self, x: Array, p: float) -> Optimum:
         cycle, controls = self._at(x, p)
-        arrays, residual = cycle.layout.unpack(controls), self.residual(x, p)
+        arrays = cycle.layout.unpack(controls)
+        residual = self.residual(x, p)
         return Optimum(
             cycle,
             arrays,

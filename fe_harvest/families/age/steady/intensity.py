@@ -1,6 +1,7 @@
 """What constant harvests of other intensities than the optimal one would give, and where the stock collapses."""
 
 from contextlib import suppress
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -12,14 +13,27 @@ from fe_harvest.model.fishery import inside
 from fe_harvest.problem.outcome import Table, table_of
 from fe_harvest.runtime import journal
 
-#: A stock below this share of the initial one does not replace itself.
-_EXTINCT = 1e-6
-#: The curve's first intensity after zero, for on/off and for smooth controls; its shortest step; and its most rows.
-_FIRST_SWITCHING, _FIRST_SMOOTH, _SHORTEST_STEP, _MOST_ROWS = 0.01, 0.002, 2e-4, 80
-#: A step of the curve goes at most this share of the way to where the stock is extrapolated to vanish.
-_APPROACH = 0.8
-#: The collapse is placed once this share of the stock is left, and that point is within this share of the intensity.
-_NEARLY_GONE, _COLLAPSE_ACCURACY = 2e-3, 0.01
+
+@dataclass(frozen=True)
+class CurveSettings:
+    """How the curve of profit against a constant intensity is traced up to the collapse."""
+
+    #: A stock below this share of the initial one does not replace itself.
+    extinct: float = 1e-6
+    #: The first intensity after zero is this for on/off controls, and `first_smooth` for others.
+    first_switching: float = 0.01
+    first_smooth: float = 0.002
+    shortest_step: float = 2e-4
+    most_rows: int = 80
+    #: A step of the curve goes at most this share of the way to where the stock is extrapolated to vanish.
+    approach: float = 0.8
+    #: The collapse is placed once this share of the stock is left.
+    nearly_gone: float = 2e-3
+    #: It is then within this share of the intensity.
+    collapse_accuracy: float = 0.01
+
+
+_SETTINGS = CurveSettings()
 
 
 def intensity_curve(state: Optimum) -> tuple[Table, float | None]:
@@ -46,25 +60,30 @@ def intensity_curve(state: Optimum) -> tuple[Table, float | None]:
         return float(min(row[f"stock_{name}"] / rows[0][f"stock_{name}"] for name in living))
 
     rows: list[dict[str, float]] = []
-    collapse, count = None, 20 if base.habitat.space is None else 6
+    collapse = None
+    count = 20 if base.habitat.space is None else 6
     with suppress(SolverError):
         rows.append(row_at(0.0))
-        living = [n for n in base.names if rows[0][f"stock_{n}"] > _EXTINCT * base.size * base.oldest * base.measure()]
+        living = [
+            n
+            for n in base.names
+            if rows[0][f"stock_{n}"] > _SETTINGS.extinct * base.size * base.oldest * base.measure()
+        ]
         for name in (name for name in base.names if name not in living):
             journal.note(f"With the least harvest there is next to no {name}: it does not replace itself.")
-        intensity = _FIRST_SWITCHING if switches(cycle) else _FIRST_SMOOTH
-        while intensity <= 1 and len(rows) < _MOST_ROWS:
+        intensity = _SETTINGS.first_switching if switches(cycle) else _SETTINGS.first_smooth
+        while intensity <= 1 and len(rows) < _SETTINGS.most_rows:
             rows.append(row_at(intensity))
             if not living:
                 break
             fall = (alive(rows[-2]) - alive(rows[-1])) / (intensity - rows[-2]["intensity"])
             to_collapse = alive(rows[-1]) / fall if fall > 0 else np.inf
-            if alive(rows[-1]) < _NEARLY_GONE and to_collapse < _COLLAPSE_ACCURACY * intensity:
+            if alive(rows[-1]) < _SETTINGS.nearly_gone and to_collapse < _SETTINGS.collapse_accuracy * intensity:
                 per_intensity = (rows[-1]["effort"] - rows[0]["effort"]) / intensity
                 collapse = rows[-1]["effort"] + to_collapse * per_intensity
                 break
             if intensity == 1:
                 break
-            resolving = max(1 / (count * fall), _SHORTEST_STEP) if fall > 0 else np.inf
-            intensity = min(1.0, intensity + min(1 / count, 2 * intensity, _APPROACH * to_collapse, resolving))
+            resolving = max(1 / (count * fall), _SETTINGS.shortest_step) if fall > 0 else np.inf
+            intensity = min(1.0, intensity + min(1 / count, 2 * intensity, _SETTINGS.approach * to_collapse, resolving))
     return table_of(rows), collapse

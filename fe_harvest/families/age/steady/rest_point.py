@@ -7,6 +7,7 @@ improved in turn: rent ← rent + relaxation · (interest − rent).
 import functools
 from collections.abc import Callable
 from contextlib import suppress
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -15,16 +16,31 @@ from fe_harvest.families.age.functionals.cycle import Cycle
 from fe_harvest.families.age.functionals.optimum import Optimum, ascent_on, optimise
 from fe_harvest.numerics.parallel import Array, Comm, total
 
-#: The most updates of the rent. After each, the controls cut the residual by this factor, or to the last.
-_PRICE_UPDATES, _INNER_REDUCTION, _INNER_TOLERANCE = 60, 30, 1e-3
-#: For so many updates, one in which an effort leapt is followed by another whatever the residual.
-_LEAPING_UPDATES = 20
-#: The shares that are tried of an update that empties the sea.
-_RETREATS = (1 / 2, 1 / 4, 1 / 8, 1 / 16)
-#: An update that leaves this share of the residual has stalled. If it did not swing, damping eases by the factor.
-_STALLED, _EASING = 0.9, 1.2
-#: Updates creep if the cosine between two is above this. The next then goes this share of the way to their limit.
-_PARALLEL, _EXTRAPOLATION = 0.999, 0.7
+
+@dataclass(frozen=True)
+class RentSettings:
+    """How the rent of a discounted steady state is updated in turn with its controls."""
+
+    #: The rent is updated at most so often.
+    price_updates: int = 60
+    #: After each update the controls cut the residual by this factor, or to `inner_tolerance`.
+    inner_reduction: int = 30
+    inner_tolerance: float = 1e-3
+    #: For so many updates, one in which an effort leapt is followed by another whatever the residual.
+    leaping_updates: int = 20
+    #: The shares that are tried of an update that empties the sea.
+    retreats: tuple[float, ...] = (1 / 2, 1 / 4, 1 / 8, 1 / 16)
+    #: An update that leaves this share of the residual has stalled.
+    stalled: float = 0.9
+    #: If it did not swing, the damping eases by this factor.
+    easing: float = 1.2
+    #: Updates creep if the cosine between two is above this.
+    parallel: float = 0.999
+    #: The next then goes this share of the way to their limit.
+    extrapolation: float = 0.7
+
+
+_SETTINGS = RentSettings()
 #: A stock that the updates bring below this share of what it was is taken to vanish.
 DWINDLED = 1e-3
 #: The multiples of the last change in the controls that are tried, to finish such a stock.
@@ -32,38 +48,49 @@ _PUSHES = 4.0 ** np.arange(1, 7)
 
 
 def rest_point(cycle: Cycle, arrays: list[Array], discount: float, profit_scale: float, tolerance: float) -> Optimum:
-    scheme, earlier, first_stocks = cycle.scheme, arrays, None
-    iterations, relaxation, before, is_done = 0, 1.0, np.inf, False
+    scheme = cycle.scheme
+    earlier = arrays
+    first_stocks = None
+    iterations = 0
+    relaxation = 1.0
+    before = np.inf
+    is_done = False
     # The newborn have not been kept from an earlier step, and owe no interest.
     interest_rates = np.append(0.0, -np.expm1(-discount * scheme.grid.gaps))
     rent: list[Array] = [np.zeros((1, scheme.nodes, scheme.cells + 1))] * len(scheme.names)
     move = rent
-    for update in range(_PRICE_UPDATES):
-        cycle.rent, cycle.discount = None, discount
+    for update in range(_SETTINGS.price_updates):
+        cycle.rent = None
+        cycle.discount = discount
         here = ascent_on(cycle, profit_scale, tolerance).evaluate(cycle.layout.pack(arrays))
         if here.residual <= tolerance and is_done:
             return Optimum(cycle, arrays, here.value * profit_scale, here.residual, iterations, profit_scale)
-        interest, gone = [interest_rates * price for price in cycle.prices], cycle.extinct
+        interest = [interest_rates * price for price in cycle.prices]
+        gone = cycle.extinct
         first_stocks = cycle.stocks() if first_stocks is None else first_stocks
         low = {scheme.names[s] for s in np.flatnonzero(cycle.stocks() < DWINDLED * first_stocks)}
         dwindled = low.intersection(scheme.terms.harvested) - gone
         if dwindled and (pushed := _beyond_collapse(cycle, earlier, arrays, dwindled)):
             arrays = pushed
             continue
-        last, move = move, [new - old for new, old in zip(interest, rent, strict=True)]
-        relaxation = _relaxation(scheme.comm, relaxation, last, move, here.residual > _STALLED * before)
-        cycle.discount, before = 0.0, here.residual
-        inner_tolerance = max(tolerance / 3, min(here.residual / _INNER_REDUCTION, _INNER_TOLERANCE))
+        last = move
+        move = [new - old for new, old in zip(interest, rent, strict=True)]
+        relaxation = _relaxation(scheme.comm, relaxation, last, move, here.residual > _SETTINGS.stalled * before)
+        cycle.discount = 0.0
+        before = here.residual
+        inner_tolerance = max(tolerance / 3, min(here.residual / _SETTINGS.inner_reduction, _SETTINGS.inner_tolerance))
         steps = [relaxation * step for step in move]
         improve = functools.partial(optimise, cycle, arrays, profit_scale, inner_tolerance)
         found, share = _under_new_rent(cycle, improve, rent, steps, gone)
         rent = [old + share * step for old, step in zip(rent, steps, strict=True)]
         relaxation = max(share * relaxation, min(relaxation, 1.0))
-        earlier, arrays = arrays, found.controls
+        earlier = arrays
+        arrays = found.controls
         iterations += max(found.iterations, 1)
-        is_done = not found.has_leapt or update >= _LEAPING_UPDATES
+        is_done = not found.has_leapt or update >= _SETTINGS.leaping_updates
     raise SolverError(
-        f"the shadow prices of the steady state did not converge in {_PRICE_UPDATES} updates (residual {before:.1e}). "
+        f"the shadow prices of the steady state did not converge in {_SETTINGS.price_updates} updates "
+        f"(residual {before:.1e}). "
         "`solve` with a `horizon` needs no steady state"
     )
 
@@ -82,7 +109,7 @@ def _under_new_rent(
         return found, cycle.extinct <= gone or cycle.extinct_under(found.controls) <= gone
 
     whole, keeps_stock = attempt(1.0)
-    for share in () if keeps_stock else _RETREATS:
+    for share in () if keeps_stock else _SETTINGS.retreats:
         with suppress(SolverError):
             found, keeps_stock = attempt(share)
             if keeps_stock:
@@ -99,11 +126,11 @@ def _relaxation(comm: Comm, relaxation: float, last: list[Array], move: list[Arr
         total(comm, float(sum(np.vdot(a, b) for a, b in zip(left, right, strict=True))))
         for left, right in ((last, last), (last, move), (move, move))
     )
-    if relaxation >= 1 and _PARALLEL * np.sqrt(old * new) < mixed < old:
-        return float(np.clip(_EXTRAPOLATION / (1 - mixed / old), 1 / relaxation, 2)) * relaxation
+    if relaxation >= 1 and _SETTINGS.parallel * np.sqrt(old * new) < mixed < old:
+        return float(np.clip(_SETTINGS.extrapolation / (1 - mixed / old), 1 / relaxation, 2)) * relaxation
     # Bounds cap the residual, so far from the rest point it does not fall. Only swings call for damping.
     if has_stalled:
-        return min(1.0, relaxation / 2 if mixed < 0 else _EASING * relaxation)
+        return min(1.0, relaxation / 2 if mixed < 0 else _SETTINGS.easing * relaxation)
     return min(1.0, relaxation)
 
 

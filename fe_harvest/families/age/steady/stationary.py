@@ -1,6 +1,6 @@
 """Optimal steady states, and the value of a stock near one."""
 
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import NamedTuple
 
@@ -16,12 +16,21 @@ from fe_harvest.numerics.parallel import Array
 from fe_harvest.problem.search import FirstGuess, Starts
 from fe_harvest.solvers.multistart import Multistart
 
-#: The shares of their ranges at which harvests are tried for a start.
-_START_SHARES = (0.0, 0.003, 0.01, 0.03, 0.1, 0.3, 1.0)
-#: The optimality residuals of a steady state with smooth controls, and with on/off ones.
-_SMOOTH_TOLERANCE, _SWITCHING_TOLERANCE = 1e-6, 1e-5
-#: The undiscounted optimum is only a start for the discounted one, and may be so many times less exact.
-_START_SLACK = 1e3
+
+@dataclass(frozen=True)
+class StationarySettings:
+    """Where the search for the best steady state starts, and where it ends."""
+
+    #: The shares of their ranges at which harvests are tried for a start.
+    start_shares: tuple[float, ...] = (0.0, 0.003, 0.01, 0.03, 0.1, 0.3, 1.0)
+    #: It ends at this residual of optimality, or with on/off controls at `switching_tolerance`.
+    smooth_tolerance: float = 1e-6
+    switching_tolerance: float = 1e-5
+    #: The undiscounted optimum is only a start for the discounted one, and may be so many times less exact.
+    start_slack: float = 1e3
+
+
+_SETTINGS = StationarySettings()
 
 
 class _Start(NamedTuple):
@@ -38,12 +47,14 @@ def _starts(cycle: Cycle, guessed: bool) -> tuple[list[_Start], float]:
     Beyond the effort at which a stock collapses there is no gradient to follow, so look first.
     """
     best: dict[int, _Start] = {}
-    profit_scale, failure = 0.0, None
+    profit_scale = 0.0
+    failure = None
     is_given = guessed and all(block.control.guess is not None for block in cycle.layout.blocks)
-    for share in (0.0,) if is_given else _START_SHARES:
+    for share in (0.0,) if is_given else _SETTINGS.start_shares:
         arrays = cycle.layout.start(share, guessed)
         try:
-            value, lost = cycle.value(arrays), len(cycle.extinct)
+            value = cycle.value(arrays)
+            lost = len(cycle.extinct)
         except SolverError as error:
             failure = error
             continue
@@ -99,7 +110,7 @@ def extinct_in(state: Optimum) -> set[str]:
 def best_state(scheme: Scheme, discount: float, near: Optimum | None = None) -> Optimum:
     """Return the most profitable steady state or, with a discount, the rest point of the optimal paths."""
     cycle = Cycle(scheme)
-    tolerance = _SWITCHING_TOLERANCE if switches(cycle) else _SMOOTH_TOLERANCE
+    tolerance = _SETTINGS.switching_tolerance if switches(cycle) else _SETTINGS.smooth_tolerance
     if near is not None and (near.forgone is None or not discount):
         arrays = cycle.layout.taken_from(near.functional.layout, near.controls)
         if discount:
@@ -109,7 +120,7 @@ def best_state(scheme: Scheme, discount: float, near: Optimum | None = None) -> 
         # No gradient leads out of an empty sea, so what a neighbour says of it is not taken on trust.
         if not extinct_in(state):
             return state
-    best = _most_profitable(scheme, tolerance * (_START_SLACK if discount else 1))
+    best = _most_profitable(scheme, tolerance * (_SETTINGS.start_slack if discount else 1))
     if not discount:
         return best if near is None or best.value >= state.value else state
     assert isinstance(best.functional, Cycle)
@@ -120,7 +131,8 @@ def best_state(scheme: Scheme, discount: float, near: Optimum | None = None) -> 
 
 def terminal_value_at(state: Optimum) -> TerminalValue:
     """Return the value of a stock near the steady state, to first order."""
-    cycle, scheme = state.functional, state.functional.scheme
+    cycle = state.functional
+    scheme = state.functional.scheme
     assert isinstance(cycle, Cycle)
     cycle.value(state.controls)
     cycle.gradient(state.controls)

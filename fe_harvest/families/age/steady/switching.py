@@ -22,18 +22,34 @@ from fe_harvest.families.age.steady.stationary import best_state
 from fe_harvest.numerics.parallel import Array, anywhere, largest, smallest, total
 from fe_harvest.runtime import journal
 
-_TIME, _AGE = 0, 2
-#: A change from one cell to the next is a jump above this share of a linear control's range, or of another's.
-_LINEAR_JUMP, _CURVED_JUMP = 0.05, 1 / 3
-#: Cells are split until jumps leave this share of a steady state's profit in doubt, but at most so many times.
-_PROFIT_TOLERANCE, _MOST_ROUNDS = 2.5e-4, 5
-#: A round splits a cell into at most so many, and with it so many neighbours on each side, into which a jump may move.
-_MOST_PIECES, _NEIGHBOURS = 16, 1
-#: A graded grid has at most twice the cells that were asked for, and so many more without a water and with one.
-_SPARE_CELLS, _SPARE_CELLS_IN_WATER = 400, 80
-#: An effort that takes nearly all within a step is of first order, and then the change from a coarser grid is only
-#: about the error. This is the margin on it.
-_STIFF_MARGIN = 2
+_TIME = 0
+_AGE = 2
+
+
+@dataclass(frozen=True)
+class JumpSettings:
+    """What counts as a jump of a control, and how the age cells are split around one."""
+
+    #: A change from one cell to the next is a jump above this share of a linear control's range.
+    linear_jump: float = 0.05
+    #: For any other control it is a jump above this share.
+    curved_jump: float = 1 / 3
+    #: Cells are split until jumps leave this share of the profit in doubt, in at most `most_rounds`.
+    profit_tolerance: float = 2.5e-4
+    most_rounds: int = 5
+    #: A round splits a cell into at most so many.
+    most_pieces: int = 16
+    #: It also splits so many neighbours on each side, into which a jump may move.
+    neighbours: int = 1
+    #: A graded grid has at most twice the cells that were asked for, and so many more.
+    spare_cells: int = 400
+    spare_cells_in_water: int = 80
+    #: An effort that takes nearly all within a step is of first order, and then the change from a coarser grid is only
+    #: about the error. This is the margin on it.
+    stiff_margin: int = 2
+
+
+_SETTINGS = JumpSettings()
 
 
 @dataclass(frozen=True, eq=False)
@@ -56,11 +72,11 @@ def _jumps(layout: Layout, block: ControlBlock, array: Array, axis: int) -> Arra
     """Return the differences along an axis, where they are jumps, and else zero."""
     acting = array[:, block.weights[1] > 0]
     covered = largest(layout.comm, acting) - smallest(layout.comm, acting)
-    least = _LINEAR_JUMP * covered
+    least = _SETTINGS.linear_jump * covered
     if block.control.name not in layout.scheme.terms.linear:
         # A curved control also follows jumps of the stock, whose places are not chosen. A switch meets both bounds.
         meets_both = all(anywhere(layout.comm, np.isclose(array, bound)) for bound in (block.lower, block.upper))
-        least = _CURVED_JUMP * covered if meets_both else np.inf
+        least = _SETTINGS.curved_jump * covered if meets_both else np.inf
     changes = np.diff(array, axis=axis)
     changes[abs(changes) <= least] = 0
     return changes
@@ -69,11 +85,13 @@ def _jumps(layout: Layout, block: ControlBlock, array: Array, axis: int) -> Arra
 def _moved_jumps(layout: Layout, arrays: list[Array]) -> Iterator[list[Array]]:
     """Yield the controls with every jump moved by one cell: to its low side, and then to its high side."""
     for sign in (1, -1):
-        moved, has_jumps = [], False
+        moved = []
+        has_jumps = False
         for block, array in zip(layout.blocks, arrays, strict=True):
             rise = np.zeros(array.shape)
             for axis in (_TIME, _AGE):
-                jumps, along = sign * _jumps(layout, block, array, axis).swapaxes(0, axis), rise.swapaxes(0, axis)
+                jumps = sign * _jumps(layout, block, array, axis).swapaxes(0, axis)
+                along = rise.swapaxes(0, axis)
                 np.maximum(along[:-1], jumps, out=along[:-1])
                 np.maximum(along[1:], -jumps, out=along[1:])
             has_jumps |= bool(rise.any())
@@ -85,7 +103,7 @@ def _moved_jumps(layout: Layout, arrays: list[Array]) -> Iterator[list[Array]]:
 def grid_error(path: Trajectory, controls: list[Array], value: float, change: float) -> float:
     """Return the error of a path's value, given its change from the grid twice as coarse."""
     is_stiff = path.extremes.is_saturated
-    return change * (_STIFF_MARGIN if is_stiff else 1) + _value_error_of_jumps(path, controls, value)
+    return change * (_SETTINGS.stiff_margin if is_stiff else 1) + _value_error_of_jumps(path, controls, value)
 
 
 def _value_error_of_jumps(path: Trajectory, controls: list[Array], value: float) -> float:
@@ -107,7 +125,8 @@ def _profit_errors(state: Optimum) -> Array:
 
     With g the derivatives of the profit on the two sides, that is |jump| · (|g₋ + g₊| / 4 + |g₋ − g₊| / 8).
     """
-    cycle, scheme = state.functional, state.functional.scheme
+    cycle = state.functional
+    scheme = state.functional.scheme
     assert isinstance(cycle, Cycle)
     jumps = [_jumps(cycle.layout, b, array, _AGE) for b, array in zip(cycle.layout.blocks, state.controls, strict=True)]
     errors = np.zeros(scheme.cells)
@@ -120,7 +139,8 @@ def _profit_errors(state: Optimum) -> Array:
         if jump.shape[_AGE]:
             is_local = "space" in block.control.varies
             g = g if is_local else total(scheme.comm, g)
-            younger, older = g[..., :-1], g[..., 1:]
+            younger = g[..., :-1]
+            older = g[..., 1:]
             own = (abs(jump) * (abs(younger + older) / 4 + abs(younger - older) / 8)).sum(axis=(0, 1))
             errors += total(scheme.comm, own) if is_local else own
     return errors
@@ -129,12 +149,13 @@ def _profit_errors(state: Optimum) -> Array:
 def _split_grid(state: Optimum, errors: Array, allowed: float) -> GradedGrid | None:
     """Return a grid that is finer where the errors are, if there are cells to spare."""
     scheme = state.functional.scheme
-    grid, spans = scheme.grid, scheme.grid.rule(1.0).weights
+    grid = scheme.grid
+    spans = scheme.grid.rule(1.0).weights
     counts = errors > allowed / (2 * np.count_nonzero(errors))
-    marked = maximum_filter1d(np.append(counts, False) | np.append(False, counts), 2 * _NEIGHBOURS + 1)
+    marked = maximum_filter1d(np.append(counts, False) | np.append(False, counts), 2 * _SETTINGS.neighbours + 1)
     cells = round(grid.oldest / grid.step)
-    most = 2 * cells + (_SPARE_CELLS_IN_WATER if scheme.habitat.space else _SPARE_CELLS)
-    pieces = min(_MOST_PIECES, 2 ** int(np.ceil(np.log2(errors.sum() / allowed))))
+    most = 2 * cells + (_SETTINGS.spare_cells_in_water if scheme.habitat.space else _SETTINGS.spare_cells)
+    pieces = min(_SETTINGS.most_pieces, 2 ** int(np.ceil(np.log2(errors.sum() / allowed))))
     # The two half spans at the ends of an equal grid are no sign of a jump.
     widest = spans if grid.is_graded else np.full(len(spans), grid.step)
     while pieces > 1:
@@ -148,8 +169,8 @@ def _split_grid(state: Optimum, errors: Array, allowed: float) -> GradedGrid | N
 def with_jumps_resolved(state: Optimum, discount: float) -> ResolvedState:
     """Return the steady state on age cells that are split round its jumps, where those leave its profit in doubt."""
     errors = _profit_errors(state)
-    for _ in range(_MOST_ROUNDS):
-        allowed = _PROFIT_TOLERANCE * (state.functional.turnover or state.profit_scale)
+    for _ in range(_SETTINGS.most_rounds):
+        allowed = _SETTINGS.profit_tolerance * (state.functional.turnover or state.profit_scale)
         if errors.sum() <= allowed or (grid := _split_grid(state, errors, allowed)) is None:
             break
         try:

@@ -38,7 +38,8 @@ class Maximising(Given):
     last: list[Array] | None = None
 
     def values(self, unknowns: Array, now: Values) -> Values:
-        h, values = self.terms.hamiltonian, self.terms.values(unknowns, now)
+        h = self.terms.hamiltonian
+        values = self.terms.values(unknowns, now)
         anchors = self.anchors or [np.zeros(())] * len(h.efforts)
         values |= {PENALTY: self.penalty, **dict(zip(map(anchor, h.efforts), anchors, strict=True))}
         if self.penalty == np.inf or not h.efforts:

@@ -28,14 +28,17 @@ class Jacobian:
         unknowns: Array,
         diagonal: dict[int, Array] | None = None,
     ) -> None:
-        self.system, self.unknowns, problem = system, unknowns, system.problem
+        self.system = system
+        self.unknowns = unknowns
+        problem = system.problem
         #: The Jacobian of which this is the transpose, if it is one.
         self.original: Jacobian | None = None
         self.pointwise: Pointwise = []
         for rule, values in problem.evaluated(system.rules, unknowns, system.closure):
             points = rule.terms.points
             self.pointwise.append((points, {k: points.weights[:, None] * e for k, e in rule.jacobian(values).items()}))
-        local, now = system.space.halo.fill(unknowns), clock(system.closure)
+        local = system.space.halo.fill(unknowns)
+        now = clock(system.closure)
         self.fluxes = [
             (flux, {key: flux.weights * e for key, e in flux.kernels.jacobian(flux.values(local, now)).items()})
             for flux in problem.fluxes
@@ -59,8 +62,10 @@ class Jacobian:
 
     def _condense(self, diagonal: dict[int, Array]) -> None:
         """Kept controls live at the nodes, so all parts' entries can be summed there first."""
-        system, problem = self.system, self.system.problem
-        shape, entries = system.packing.shape[::2], self.uncondensed
+        system = self.system
+        problem = self.system.problem
+        shape = system.packing.shape[::2]
+        entries = self.uncondensed
         for points, by_key in self.pointwise:
             for key, values in by_key.items():
                 entries.setdefault(key, np.zeros(shape))[points.nodes] += values
@@ -109,8 +114,11 @@ class Jacobian:
 
     def symmetric_matrix(self) -> Any:
         """Return minus the Hessian of the discounted Lagrangian, scaled so that late times still count."""
-        system, packing, problem = self.system, self.system.packing, self.system.problem
-        weights, duals = system.closure.weights, [problem.formulation.column[block.dual] for block in problem.blocks]
+        system = self.system
+        packing = self.system.packing
+        problem = self.system.problem
+        weights = system.closure.weights
+        duals = [problem.formulation.column[block.dual] for block in problem.blocks]
         spans = np.array([np.bincount(groups, weights)[groups] for groups in map(packing.groups, problem.blocks)])
         right = np.broadcast_to(system.scales[:, None] / np.sqrt(spans), packing.index.shape)
         factors = (right[:, duals] * weights, right)
@@ -128,7 +136,8 @@ class Jacobian:
 
     def mean_transports(self) -> list[Any]:
         """Return each stock's transport of itself, as a mean over time: what preconditioners work with."""
-        transports, size = list(self.system.problem.transports), self.system.space.halo.size
+        transports = list(self.system.problem.transports)
+        size = self.system.space.halo.size
         for (row, column), nodes, others, values, _ in self._flux_triplets(np.mean):
             if row == column < len(transports):
                 transports[row] = transports[row] + sparse.csr_array((values[:, 0], (nodes, others)), (size, size))

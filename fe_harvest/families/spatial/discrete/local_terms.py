@@ -28,9 +28,13 @@ class LocalTerms:
     """One part's Hamiltonian. Unknowns come shaped (point, column, time)."""
 
     def __init__(self, model: Model, part: str, hamiltonian: Hamiltonian, points: Points, constants: Values) -> None:
-        self.model, self.part, self.hamiltonian, self.points = model, part, hamiltonian, points
+        self.model = model
+        self.part = part
+        self.hamiltonian = hamiltonian
+        self.points = points
         self.known = model.values_at(points, axes=1) | constants
-        used, space = names_in(hamiltonian.expression), points.space
+        used = names_in(hamiltonian.expression)
+        space = points.space
         for other in (other for other in model.parts() if share(other) in used):
             self.known[share(other)] = space.share(points, part, other)[:, None]
         self._sides: list[Values] = []
@@ -65,7 +69,8 @@ class FluxTerms:
     """One part's terms with derivatives. Unknowns come at the owned and ghost nodes."""
 
     def __init__(self, model: Model, kernels: FluxKernels, points: Points) -> None:
-        self.kernels, self.points = kernels, points
+        self.kernels = kernels
+        self.points = points
         self.known = coefficients_at(model, points, kernels.names, axes=1)
         self.weights = points.weights[:, None]
 

@@ -18,7 +18,8 @@ from fe_harvest.numerics.parallel import anywhere, largest
 
 #: Shares of a period or horizon at which formulas are sampled, and of its range at which a control is. They are of no
 #: special value, lest a term vanish by chance.
-_TIMES, _EFFORT = (np.arange(12) + 0.43) / 12, 0.37
+_TIMES = (np.arange(12) + 0.43) / 12
+_EFFORT = 0.37
 #: A control's size is at most this many times the effort that takes the stock as fast as it changes by itself.
 _MOST_EFFORT = 3.0
 #: Formulas are tried this share of a stock's size below its floor.
@@ -61,7 +62,9 @@ class _Sample:
     """Every symbol at the points of each part."""
 
     def __init__(self, model: Model, space: Space, factors: Mapping[str, float]) -> None:
-        self.model, self.space, self.comm = model, space, space.comm
+        self.model = model
+        self.space = space
+        self.comm = space.comm
         self.hamiltonians = formulation(model, space.dimension, space.degree, "eliminated").hamiltonians
         self.softened = {part: softened(h.expression, model.species) for part, h in self.hamiltonians.items()}
         span = model.period or model.horizon
@@ -91,7 +94,8 @@ class _Sample:
 
     def integral(self, part: str, expression: Expr, changes: Values | None = None, signed: bool = False) -> float:
         """Integrate over the part, as a mean over the times. What is not finite is left out."""
-        points, density = self.space.points(part), evaluate(expression, self.values[part] | (changes or {}))
+        points = self.space.points(part)
+        density = evaluate(expression, self.values[part] | (changes or {}))
         density = np.nan_to_num(density if signed else abs(density), posinf=0.0, neginf=0.0)
         return float(np.mean(points.integral(np.broadcast_to(density, (len(points.x), len(self.times))))))
 
@@ -99,7 +103,8 @@ class _Sample:
         return max(0.0, largest(self.comm, np.nan_to_num(abs(values), posinf=0.0)))
 
     def set_totals(self) -> dict[str, float]:
-        model, start = self.model, {}
+        model = self.model
+        start = {}
         # Twice, since one total may use another.
         for name, shares in [*model.integrals.items()] * 2:
             start[name] = sum(self.integral(part, density, signed=True) for part, _, density in shares)
@@ -146,7 +151,8 @@ def magnitudes(model: Model, space: Space, factors: Mapping[str, float] | None =
         sizes[name] = abs(start[name]) or max(limits, default=0.0) or 1.0
         sizes[price(name)] = max(abs(start[price(name)]), profit / sizes[name])
     harvested = {name: min(_removal(sample, name, sizes) / rate or np.inf, sizes[name]) for name in stocks}
-    linear, exhaustible = _linear(sample, sizes), _exhaustible(sample, sizes)
+    linear = _linear(sample, sizes)
+    exhaustible = _exhaustible(sample, sizes)
     floors = {species.name: ZERO if species.floor is None else species.floor for species in model.species}
     floors |= {c.name: c.lower for c in model.controls if c.lower is not None and set(c.removal) & set(exhaustible)}
     regular = tuple(name for name, floor in floors.items() if _is_regular_at(sample, name, floor, sizes[name]))
@@ -180,7 +186,8 @@ def _rate_when_scarce(sample: _Sample, name: str, growth: Expr, sizes: dict[str,
 
 def _effort_size(sample: _Sample, control: Control, sizes: dict[str, float], rate: float) -> float:
     """Return the width of its range or, if far less, the effort that takes the stock at its natural `rate`."""
-    values, candidates = sample.values[control.on], []
+    values = sample.values[control.on]
+    candidates = []
     lower, upper = sample.model.bounds(control, values)
     if control.lower is not None and control.upper is not None:
         candidates.append(sample.peak(upper - lower))
@@ -196,10 +203,12 @@ def _effort_size(sample: _Sample, control: Control, sizes: dict[str, float], rat
 
 def _profit_in_play(sample: _Sample, sizes: dict[str, float]) -> tuple[float, dict[str, float]]:
     """Return Σ |stock · ∂H/∂stock| without the costates, or else the same for the controls; and each |∂H/∂stock|."""
-    model, stocks = sample.model, [species.name for species in sample.model.species]
+    model = sample.model
+    stocks = [species.name for species in sample.model.species]
     unpriced = {costate(name): 0.0 for name in stocks}
     unpriced[FINAL] = 1 / model.horizon if model.horizon else 0.0
-    pulls, by_effort = dict.fromkeys(stocks, 0.0), 0.0
+    pulls = dict.fromkeys(stocks, 0.0)
+    by_effort = 0.0
     for part, h in sample.hamiltonians.items():
         for name in stocks:
             pulls[name] += sample.integral(part, derivative(h.expression, name), unpriced)
@@ -226,7 +235,8 @@ def _exhaustible(sample: _Sample, sizes: dict[str, float]) -> tuple[str, ...]:
     """A floor is given, or is 0 by default. An effort, whose catch vanishes with the stock, never reaches that."""
     found = []
     for species in (species for species in sample.model.species if not species.floor_is_lifted):
-        name, harvests = species.name, [c for c in sample.model.controls if species.name in c.removal]
+        name = species.name
+        harvests = [c for c in sample.model.controls if species.name in c.removal]
         lowest = {c.name: -largest(sample.comm, -sample.model.bounds(c, sample.values[c.on])[0]) for c in harvests}
         harvests = [control for control in harvests if lowest[control.name] >= 0]
         is_negative = anywhere(sample.comm, sample.values["domain"][name] < -1e-12 * sizes[name])
@@ -237,7 +247,8 @@ def _exhaustible(sample: _Sample, sizes: dict[str, float]) -> tuple[str, ...]:
 
 
 def _stays_positive(sample: _Sample, species: Species) -> bool:
-    name, empty = species.name, {species.name: 0.0}
+    name = species.name
+    empty = {species.name: 0.0}
     removals = (sample.integral(c.on, c.removal[name], empty) for c in sample.model.controls if name in c.removal)
     falls = evaluate(species.growth, sample.values["domain"] | empty) < 0
     is_negative = anywhere(sample.comm, falls | (sample.values["domain"][name] < 0))

@@ -2,6 +2,7 @@
 
 import copy
 from collections.abc import Sequence
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -18,19 +19,34 @@ from fe_harvest.runtime import journal
 from fe_harvest.runtime.tasks import TaskPool
 
 #: Measured on large lakes, for each species.
-MESH_BYTES, STEADY_BYTES, PATH_BYTES = BytesPerNode(500, 500), BytesPerNode(3e3, 3e3), BytesPerNode(2e4, 3e4)
-#: The default cells along a shape's longest side, in 1, 2 and 3 dimensions.
-_CELLS = (96, 32, 16)
-#: A flow's boundary layer is resolved over this many times diffusion / speed.
-_LAYER = 4
-#: Where the flow is so fast that this layer is below this share of the distance over which the stock grows, it is not.
-_THINNEST = 0.05
-#: A shape gets a further, coarser level for the interior-point method if that leaves this many cells along a side.
-_FEWEST_CELLS = 8
-#: An interval without zones gets yet another: with at least so many cells, and at most so many halvings coarser.
-_FEWEST_IN_A_LINE, _MOST_SPARE = 24, 2
-#: A mesh of more cells than this is large: if it is the only one, and if it is the coarsest of several.
-_LARGE_ALONE, _LARGE_COARSEST = 10_000, 5000
+MESH_BYTES = BytesPerNode(500, 500)
+STEADY_BYTES = BytesPerNode(3e3, 3e3)
+PATH_BYTES = BytesPerNode(2e4, 3e4)
+
+
+@dataclass(frozen=True)
+class MeshDefaults:
+    """How fine the meshes are when the case does not say, and how coarse the first may be."""
+
+    #: The default cells along a shape's longest side, in 1, 2 and 3 dimensions.
+    cells: tuple[int, int, int] = (96, 32, 16)
+    #: A flow's boundary layer is resolved over this many times diffusion / speed.
+    layer: int = 4
+    #: A layer is not resolved if it is below this share of the distance over which the stock grows.
+    thinnest: float = 0.05
+    #: A shape gets a coarser level for the interior-point method if that leaves this many cells along a side.
+    fewest_cells: int = 8
+    #: An interval without zones gets yet another, with at least so many cells.
+    fewest_in_a_line: int = 24
+    #: That level is at most so many halvings coarser.
+    most_spare: int = 2
+    #: A mesh of more cells than this is large if it is the only one.
+    large_alone: int = 10_000
+    #: The coarsest of several is large from this many.
+    large_coarsest: int = 5000
+
+
+_SETTINGS = MeshDefaults()
 
 
 class Meshes:
@@ -53,7 +69,8 @@ class Meshes:
 
     def first_nodal_with_tasks(self) -> tuple[Space, TaskPool]:
         """Return the first mesh as a copy if it is small, even where the other meshes are all distributed."""
-        meshes, hierarchy = self, self.hierarchy
+        meshes = self
+        hierarchy = self.hierarchy
         if hierarchy and hierarchy.comm.size > 1 and self._levels and not self._levels.has_copies:
             meshes = self._on(Levels(hierarchy, hierarchy.own_copy(self._nodal[1])))
         return meshes.first_nodal(), meshes.tasks_on(meshes.first_nodal())
@@ -76,8 +93,8 @@ class Meshes:
             return [(0, None)]
         hierarchy = self._levels.counted
         cells = hierarchy.tagged(0).cell_count
-        is_large_alone = hierarchy.top == 0 and cells > _LARGE_ALONE
-        is_large_coarsest = hierarchy.top > 0 and cells > _LARGE_COARSEST and not hierarchy.skipped
+        is_large_alone = hierarchy.top == 0 and cells > _SETTINGS.large_alone
+        is_large_coarsest = hierarchy.top > 0 and cells > _SETTINGS.large_coarsest and not hierarchy.skipped
         is_large = hierarchy.degree == 2 and (is_large_alone or is_large_coarsest)
         return [*([(0, 1)] if is_large else []), *((level, None) for level in range(hierarchy.top + 1))]
 
@@ -86,12 +103,14 @@ class Meshes:
         """The levels of the hierarchy, and the degree."""
         assert self._levels is not None
         hierarchy = self._levels.counted
-        tagged, domain = hierarchy.tagged(0), hierarchy.domain
+        tagged = hierarchy.tagged(0)
+        domain = hierarchy.domain
         if domain.corners is not None and (tagged.dimension == 1 or is_grid(tagged)):
             per_side = tagged.cell_count ** (1 / tagged.dimension) / 2
-            is_large = per_side >= _FEWEST_CELLS and per_side**tagged.dimension >= 4 * tagged.comm.size
+            is_large = per_side >= _SETTINGS.fewest_cells and per_side**tagged.dimension >= 4 * tagged.comm.size
             levels = list(range(-is_large, hierarchy.top + 1))
-            spare = int(np.log2(per_side / max(_FEWEST_IN_A_LINE, 4 * tagged.comm.size)).clip(0, _MOST_SPARE))
+            fewest = max(_SETTINGS.fewest_in_a_line, 4 * tagged.comm.size)
+            spare = int(np.log2(per_side / fewest).clip(0, _SETTINGS.most_spare))
             if spare and tagged.dimension == 1 and not domain.zones:
                 levels.insert(0, levels[0] - spare)
             return levels, hierarchy.degree
@@ -106,7 +125,9 @@ class Meshes:
         """Levels beyond the last go on halving."""
         if self._levels is None:
             return self._well_mixed
-        hierarchy, at, beyond = self._levels.counted, self._levels.space, level - len(self._standard) + 1
+        hierarchy = self._levels.counted
+        at = self._levels.space
+        beyond = level - len(self._standard) + 1
         if not nodal:
             return at(*self._standard[level]) if beyond <= 0 else at(hierarchy.top + beyond)
         levels, degree = self._nodal
@@ -137,16 +158,20 @@ def hierarchy_for(model: Model, comm: Comm, bytes_per_node: BytesPerNode) -> Mes
             (s.growth - sum((c.removal.get(s.name, ZERO) for c in in_water), ZERO), s.name) for s in model.species
         ]
         rates = (np.max(np.nan_to_num(abs(evaluate(derivative(*each), values)), posinf=0.0)) for each in changes)
-        rate, lengths = model.discount + max(rates), [np.inf]
+        rate = model.discount + max(rates)
+        lengths = [np.inf]
         for species in model.species:
             diffusion = np.mean(evaluate(species.diffusion, values))
             speed = max((np.max(abs(evaluate(part, values))) for part in species.flow), default=0.0)
             if diffusion > 0 and rate > 0:
-                lengths.append(max(np.sqrt(diffusion / rate), _THINNEST * speed / rate))
+                lengths.append(max(np.sqrt(diffusion / rate), _SETTINGS.thinnest * speed / rate))
             if diffusion > 0 and speed > 0:
-                lengths.append(max(_LAYER * diffusion / speed, _THINNEST * speed / rate if rate else 0.0))
+                thinnest = _SETTINGS.thinnest * speed / rate if rate else 0.0
+                lengths.append(max(_SETTINGS.layer * diffusion / speed, thinnest))
         return float(min(lengths))
 
     assert model.domain is not None
-    needs = MeshNeeds(model.parts(), 2, _CELLS, length, bytes_per_node.times(len(model.species)), model.is_continuous())
+    needs = MeshNeeds(
+        model.parts(), 2, _SETTINGS.cells, length, bytes_per_node.times(len(model.species)), model.is_continuous()
+    )
     return MeshHierarchy(comm, model.domain, needs)

@@ -30,17 +30,19 @@ class Packing:
     """
 
     def __init__(self, halo: Halo, blocks: Sequence[Block], closure: Closure, weights: Array) -> None:
-        self.halo, self.comm, self.blocks, self.closure, self.weights = halo, halo.comm, blocks, closure, weights
+        self.halo = halo
+        self.comm = halo.comm
+        self.blocks = blocks
+        self.closure = closure
+        self.weights = weights
         self.shape = (halo.owned, len(blocks), len(closure.times))
         self.fields = sum(block.is_field for block in blocks)
         self.size = self._field_size = halo.owned * self.fields * self.shape[2]
         self._pieces = []
         for column, block in enumerate(blocks):
             if not block.is_field and not block.is_pointwise:
-                nodes, groups = (
-                    np.flatnonzero(weights[:, column]) if block.varies_in_space else None,
-                    self.groups(block),
-                )
+                nodes = np.flatnonzero(weights[:, column]) if block.varies_in_space else None
+                groups = self.groups(block)
                 count = (self.comm.rank == 0 if nodes is None else len(nodes)) * (groups[-1] + 1)
                 self._pieces.append(_Piece(column, nodes, groups, slice(self.size, self.size + count)))
                 self.size += int(count)

@@ -107,9 +107,11 @@ def indexed(
 
     What has a negative index is left out.
     """
-    parts, row_index = [], index if row_index is None else row_index
+    parts = []
+    row_index = index if row_index is None else row_index
     for (i, j), nodes, others, values, (times, other_times) in triplets:
-        rows, columns = row_index[:, i, times][nodes], index[:, j, other_times][others]
+        rows = row_index[:, i, times][nodes]
+        columns = index[:, j, other_times][others]
         if factors:
             values = values * factors[0][:, i, times][nodes] * factors[1][:, j, other_times][others]
         parts.append((rows.ravel(), columns.ravel(), np.broadcast_to(values, rows.shape).ravel()))

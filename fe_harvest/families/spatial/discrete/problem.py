@@ -2,6 +2,7 @@
 
 import functools
 from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -22,13 +23,24 @@ from fe_harvest.numerics.kernel import Numbers, Values, evaluate, names_in
 from fe_harvest.numerics.parallel import Array, largest, smallest, total
 from fe_harvest.problem.closure import Closure
 
-#: Shares of a quantity's typical size. A stock is scarce below the first. The second is the least scale of an unknown,
-#: and the third how far a mesh may take a stock below zero.
-_SCARCE, _LEAST_SCALE, _UNDERSHOOT = 1e-4, 0.03, 1e-2
-#: The leeway of bounds, as a share of what they bound: far below the accuracy of any solve.
-_LEEWAY = 1e-9
-#: A field below this share of the largest of its kind is taken to be zero.
-_NEGLIGIBLE = 1e-13
+
+@dataclass(frozen=True)
+class SmallShares:
+    """Small shares of a quantity's typical size."""
+
+    #: A stock is scarce below this.
+    scarce: float = 1e-4
+    #: No unknown is scaled by less than this.
+    least_scale: float = 0.03
+    #: A mesh may take a stock this far below zero.
+    undershoot: float = 1e-2
+    #: Bounds have this leeway, which is far below the accuracy of any solve.
+    leeway: float = 1e-9
+    #: A field below this share of the largest of its kind is taken to be zero.
+    negligible: float = 1e-13
+
+
+_SETTINGS = SmallShares()
 
 
 class DiscreteProblem:
@@ -39,7 +51,7 @@ class DiscreteProblem:
         controls: Controls | Formulation = "eliminated",
         floors: Sequence[str] = (),
         like: "DiscreteProblem | Magnitudes | None" = None,
-        scarcity: float = _SCARCE,
+        scarcity: float = _SETTINGS.scarce,
         lowering: Lowering | None = None,
     ) -> None:
         """`like` is the same problem at another parameter value or in other unknowns, whose magnitudes are kept,
@@ -48,8 +60,11 @@ class DiscreteProblem:
         Under a given policy a stock is scarce below the share `scarcity` of what can be harvested.
         """
         self._scarcity = scarcity
-        self.model, self.space, self.comm = model, space, space.comm
-        self.count, self.discount = len(model.species), model.discount
+        self.model = model
+        self.space = space
+        self.comm = space.comm
+        self.count = len(model.species)
+        self.discount = model.discount
         if like is None:
             _check_parts(model, space)
         other = like if isinstance(like, DiscreteProblem) else None
@@ -57,7 +72,8 @@ class DiscreteProblem:
         if not isinstance(controls, Formulation):
             controls = self.lowering(model, space.dimension, space.degree, controls, floors)
         self.formulation: Formulation = controls
-        self.blocks, self.floors = self.formulation.blocks, self.formulation.floors
+        self.blocks = self.formulation.blocks
+        self.floors = self.formulation.floors
         given = like.magnitudes if isinstance(like, DiscreteProblem) else like
         self.magnitudes: Magnitudes = given or magnitudes(model, space)
         self.rate = self.magnitudes.rate
@@ -84,12 +100,12 @@ class DiscreteProblem:
     def terms_at(self, part: str, points: Points) -> LocalTerms:
         sizes = self.magnitudes.sizes
         constants: Values = {PER_VOLUME: 1 / self.space.measure()}
-        constants |= {leeway(name): _LEEWAY * size for name, size in sizes.items()}
+        constants |= {leeway(name): _SETTINGS.leeway * size for name, size in sizes.items()}
         for species in self.model.species:
             constants[scarce(species.name)] = self._scarcity * self.magnitudes.harvested[species.name]
             if species.fixed and species.name in self.floors and points.nodes is not None:
                 held = self._is_held(species, points.nodes)
-                constants[leeway(species.name)] = np.where(held, 1.0, _LEEWAY)[:, None] * sizes[species.name]
+                constants[leeway(species.name)] = np.where(held, 1.0, _SETTINGS.leeway)[:, None] * sizes[species.name]
         return LocalTerms(self.model, part, self.formulation.hamiltonians[part], points, constants)
 
     def _is_held(self, species: Species, nodes: Array) -> Array:
@@ -100,7 +116,8 @@ class DiscreteProblem:
         return np.isin(nodes, np.concatenate([[], *(self.space.nodes(edge).nodes for edge in species.fixed)]))
 
     def _transport(self, s: int, like: "DiscreteProblem | None") -> Any:
-        integrals, model = self.formulation.transports[s], self.model
+        integrals = self.formulation.transports[s]
+        model = self.model
         if like and like.space is self.space and like.model.domain is model.domain:
             used = names_in(*(factor for products in integrals for factor in products.values())) & set(model.parameters)
             if all(like.model.parameters[name] == model.parameters[name] for name in used):
@@ -130,7 +147,8 @@ class DiscreteProblem:
     @functools.cached_property
     def weights(self) -> Array:
         """Each owned node's positive share of each column's part, shaped (owned node, column)."""
-        space, parts = self.space, {"domain": self.space.volumes}
+        space = self.space
+        parts = {"domain": self.space.volumes}
         for part in sorted({block.part for block in self.blocks} - {"domain"}):
             parts[part] = space.nodal_weights(space.points(part))
         return np.column_stack([parts[b.part] / (space.measure() if b.is_whole else 1) for b in self.blocks])
@@ -152,13 +170,15 @@ class DiscreteProblem:
 
     def evaluated(self, rules: Sequence[Given], unknowns: Array, closure: Closure) -> Iterator[tuple[Given, Values]]:
         """Yield each part's rule, with the value of every symbol at its points."""
-        local, now = self.space.halo.fill(unknowns), clock(closure)
+        local = self.space.halo.fill(unknowns)
+        now = clock(closure)
         for rule in rules:
             yield rule, rule.values(rule.terms.points.gather(local), now)
 
     def accounts(self, unknowns: Array, closure: Closure, rules: Sequence[Given] | None = None) -> dict[str, Array]:
         """Return profit, catch, totals, mean stock and mean effort at each time, by a table's headers."""
-        names, times = [species.name for species in self.model.species], unknowns.shape[2]
+        names = [species.name for species in self.model.species]
+        times = unknowns.shape[2]
         summed = ["profit", *(f"catch_{name}" for name in names)]
         table = {header: np.zeros(times) for header in summed}
         for rule, values in self.evaluated(rules or self.rules(), unknowns, closure):
@@ -189,7 +209,8 @@ class DiscreteProblem:
     @functools.cached_property
     def typical(self) -> Array:
         """The typical size of each column. That of a multiplier makes multiplier × slack a typical profit."""
-        sizes, profit = dict(self.magnitudes.sizes), self.magnitudes.profit
+        sizes = dict(self.magnitudes.sizes)
+        profit = self.magnitudes.profit
         for each in self.formulation.inequalities:
             slack = self.magnitudes.harvested.get(each.subject, sizes[each.subject])
             sizes[each.multiplier] = profit / self.extents[self.formulation.column[each.multiplier]] / slack
@@ -200,28 +221,30 @@ class DiscreteProblem:
         scales = self.typical.copy()
         for column in self.formulation.columns("stock", "costate", "total", "price"):
             found = (largest(self.comm, abs(array[:, column])) for array in arrays if column < array.shape[1])
-            scales[column] = max(_LEAST_SCALE * scales[column], max(found, default=0.0))
+            scales[column] = max(_SETTINGS.least_scale * scales[column], max(found, default=0.0))
         for kind in ("stock", "costate"):
             if columns := self.formulation.columns(kind):
                 group = scales[columns]
-                scales[columns] = np.where(group > _NEGLIGIBLE * group.max(), group, group.max())
+                scales[columns] = np.where(group > _SETTINGS.negligible * group.max(), group, group.max())
         return scales
 
     def distance(self, a: Array, b: Array, scales: Array | None = None) -> float:
         """Return the root mean square difference of two stocks, relative to their size."""
-        a, b = a[:, : self.count], b[:, : self.count]
+        a = a[:, : self.count]
+        b = b[:, : self.count]
         scales = self.scales(a, b) if scales is None else scales
         squares = (((a - b) / scales[: self.count]) ** 2).sum(axis=1)
         return float(np.sqrt(total(self.comm, self.space.volumes @ squares) / self.space.measure()))
 
-    def negative_stocks(self, unknowns: Array, slack: float = _UNDERSHOOT) -> list[str]:
+    def negative_stocks(self, unknowns: Array, slack: float = _SETTINGS.undershoot) -> list[str]:
         """Return the stocks that start non-negative, and are negative by more than this share of their size."""
-        sizes, nodes = self.scales(unknowns[:, : self.count]), np.arange(len(unknowns))
+        sizes = self.scales(unknowns[:, : self.count])
+        nodes = np.arange(len(unknowns))
         return [
             species.name
             for s, species in enumerate(self.model.species)
             if smallest(self.comm, unknowns[~self._is_held(species, nodes), s]) < -slack * sizes[s]
-            and smallest(self.comm, self.initial[:, s]) >= -_NEGLIGIBLE * sizes[s]
+            and smallest(self.comm, self.initial[:, s]) >= -_SETTINGS.negligible * sizes[s]
             and not species.floor_is_lifted
         ]
 

@@ -35,10 +35,15 @@ class OptimalitySystem:
         end: Array | None = None,
         rules: Sequence[Given] | None = None,
     ) -> None:
-        self.problem, self.closure, self.scales = problem, closure, scales
-        self.space, self.comm, self.rules = problem.space, problem.comm, rules or problem.rules()
+        self.problem = problem
+        self.closure = closure
+        self.scales = scales
+        self.space = problem.space
+        self.comm = problem.comm
+        self.rules = rules or problem.rules()
         self.packing = Packing(self.space.halo, problem.blocks, closure, problem.weights)
-        count, fields = problem.count, self.packing.fields
+        count = problem.count
+        fields = self.packing.fields
         self.operators = [closure.forward] * count + [closure.adjoint] * (fields - count)
         self.transports = problem.transports + [matrix.T for matrix in problem.transports] * (fields // count - 1)
         given = ((0, start, closure.from_start), (count, end, closure.from_end))
@@ -80,7 +85,8 @@ class OptimalitySystem:
     @functools.cached_property
     def packed_factors(self) -> tuple[Array, Array]:
         """What the assembled Jacobian's own rows and columns are multiplied by."""
-        (by_node, by_time), packing = self.row_weights, self.packing
+        (by_node, by_time) = self.row_weights
+        packing = self.packing
         scales = np.broadcast_to(self.scales[:, None], packing.shape)
         return packing.picked(by_node * by_time), packing.picked(scales)
 
@@ -128,7 +134,8 @@ class OptimalitySystem:
 
     def rows(self, unknowns: Array) -> Array:
         """Return the residual before it is scaled and packed."""
-        local, now = self.space.halo.fill(unknowns), clock(self.closure)
+        local = self.space.halo.fill(unknowns)
+        now = clock(self.closure)
         rows = self.linear_terms(local, with_source=True)
         for rule in self.rules:
             terms = rule.terms
@@ -156,8 +163,10 @@ class OptimalitySystem:
 
         It is stationary at a solution, so its error is the residual's squared. `counted` weighs the inequalities.
         """
-        problem, value = self.problem, np.zeros(len(self.closure.times))
-        rows, column = self.rows(unknowns), problem.formulation.column
+        problem = self.problem
+        value = np.zeros(len(self.closure.times))
+        rows = self.rows(unknowns)
+        column = problem.formulation.column
         for c in problem.formulation.columns("stock", "total"):
             if (dual := problem.blocks[c].dual) in column:
                 value -= np.einsum("nt,nt->t", unknowns[:, column[dual]], rows[:, c])

@@ -44,7 +44,9 @@ class Formulation:
 
         The controls in `held` are someone else's: they are no unknowns, and their values must be supplied.
         """
-        self.controls, self.floors, self.policy = controls, floors, policy or {}
+        self.controls = controls
+        self.floors = floors
+        self.policy = policy or {}
         levels = {s.name: ZERO if s.floor is None else s.floor for s in model.species if s.name in floors}
         inequalities = [each for each in spatial_form.inequalities(model, levels) if each.subject not in held]
         self.inequalities: list[Inequality] = inequalities * (controls == "kept")
@@ -56,10 +58,12 @@ class Formulation:
         setting = SymbolicSetting(model, dimension, degree)
         #: By species, the coefficients of the transport that is assembled once.
         self.transports: list[list[dict[tuple[Axes, Axes], Expr]]] = [[] for _ in model.species]
-        pointwise, fluxes = dict.fromkeys(["domain", *(c.on for c in model.controls)], ZERO), dict[str, Expr]()
+        pointwise = dict.fromkeys(["domain", *(c.on for c in model.controls)], ZERO)
+        fluxes = dict[str, Expr]()
         rates = {spatial_form.rate(species.name) for species in model.species}
         for integrand in setting.lower(spatial_form.lagrangian(model, setting, self.inequalities)):
-            part, expression = integrand.part, integrand.expression
+            part = integrand.part
+            expression = integrand.expression
             if names_in(expression) & rates:
                 continue  # The closure in time applies it.
             if not integrand.has_derivatives and not _is_at_fixed_edge(integrand):
@@ -119,7 +123,8 @@ def formulation(
     model: Model, dimension: int, degree: int, controls: Controls, floors: Sequence[str] = ()
 ) -> Formulation:
     """Return the formulation, which is lowered once for all meshes and parameter values of a model."""
-    known, key = _LOWERED.setdefault(model.species[0], {}), (model.controls, dimension, degree, controls, *floors)
+    known = _LOWERED.setdefault(model.species[0], {})
+    key = (model.controls, dimension, degree, controls, *floors)
     if key not in known:
         known[key] = Formulation(model, dimension, degree, controls, floors)
     return known[key]

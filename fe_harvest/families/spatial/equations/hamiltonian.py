@@ -45,7 +45,8 @@ class Hamiltonian:
         duals: Sequence[str],
         given: Callable[[Expr], Expr],
     ) -> None:
-        self.expression, self.controls = given(expression), controls
+        self.expression = given(expression)
+        self.controls = controls
         self.columns = [block.name for block in blocks]
         self.efforts = [control.name for control in controls]
         #: The column whose equation is the derivative in each column's unknown.
@@ -142,7 +143,8 @@ class FluxKernels:
 
     def __init__(self, expression: Expr, blocks: Sequence[Block], own: Sequence[Expr] = ()) -> None:
         """In a game, each block's equation comes from its `own` version of the expression."""
-        self.expression, own = expression, own or [expression] * len(blocks)
+        self.expression = expression
+        own = own or [expression] * len(blocks)
         self.names = names_in(*own)
         partials = sorted(map(Partial.labelled, self.names))
         #: The symbol of each unknown's value or derivative that occurs.

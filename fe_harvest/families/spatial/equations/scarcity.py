@@ -50,7 +50,8 @@ def softened(term: Expr, species: Sequence[Species]) -> Expr:
         if not _is_fractional_power(node):
             return node
         for name in sorted(names_in(node) & {each.name for each in species}):
-            stock, level = symbol(name), symbol(scarce(name))
+            stock = symbol(name)
+            level = symbol(scarce(name))
             size = ufl.conditional(ufl.lt(abs(stock), level), (stock**2 + level**2) / (2 * level), abs(stock))
             above, empty = (substitute(node, {name: at}) for at in (size, _NEXT_TO_NOTHING * level))
             node = ufl.conditional(ufl.lt(stock, level), empty + (above - empty) * stock / size, above)

@@ -102,7 +102,8 @@ class Approach:
                 unknowns = unknowns + (unknowns - before.under(path.closure).unknowns) * step / last_step
             guess = replace(path, unknowns=unknowns, start=origin + (reached + step) * (start - origin))
             try:
-                before, path = path, self._arrived(self.solve(guess, _SETTINGS.newton.hasty()))
+                before = path
+                path = self._arrived(self.solve(guess, _SETTINGS.newton.hasty()))
             except SolverError as error:
                 step /= 2
                 if step < shortest:

@@ -25,14 +25,24 @@ from fe_harvest.numerics.parallel import Array
 from fe_harvest.problem import closure as closures
 from fe_harvest.problem.closure import Closure
 
-#: A stock that stays positive is guessed to keep this share of its first size.
-_LEAST_STOCK = 1e-4
-#: Bounds are looked at so many times in a period or a horizon.
-_SAMPLED_TIMES = 24
-#: This share of a control's size takes nothing that counts, even from a very small stock.
-_NO_EFFORT = 1e-10
-#: The share below which a stock is scarce, and Newton's tolerance, in the rough simulation of a guess.
-_SCARCITY, _TOLERANCE = 0.05, 1e-3
+
+@dataclass(frozen=True)
+class GuessSettings:
+    """How the stock under a simple policy is guessed."""
+
+    #: A stock that stays positive is guessed to keep this share of its first size.
+    least_stock: float = 1e-4
+    #: Bounds are looked at so many times in a period or a horizon.
+    sampled_times: int = 24
+    #: This share of a control's size takes nothing that counts, even from a very small stock.
+    no_effort: float = 1e-10
+    #: In the rough simulation of a guess, a stock is scarce below this share of its size.
+    scarcity: float = 0.05
+    #: Newton's method ends there at this residual.
+    tolerance: float = 1e-3
+
+
+_SETTINGS = GuessSettings()
 
 
 @dataclass(frozen=True)
@@ -71,13 +81,15 @@ def patterned_guesses(problem: DiscreteProblem, count: int) -> list[SimplePolicy
 @functools.lru_cache(maxsize=1)
 def _state_equations(problem: DiscreteProblem) -> DiscreteProblem:
     """A control that could empty the water falls in proportion to the stock, once that is below its first size."""
-    model, space, policy = problem.model, problem.space, {}
+    model = problem.model
+    space = problem.space
+    policy = {}
     for control, name in problem.magnitudes.emptying.items():
         policy[control] = symbol(control) * ufl.min_value(symbol(name) / problem.magnitudes.sizes[name], 1)
     lowered: Controls | Formulation = (
         Formulation(model, space.dimension, space.degree, "given", (), policy) if policy else "given"
     )
-    return DiscreteProblem(model, space, lowered, like=problem, scarcity=_SCARCITY)
+    return DiscreteProblem(model, space, lowered, like=problem, scarcity=_SETTINGS.scarcity)
 
 
 def _rules(problem: DiscreteProblem, start: Array, policy: SimplePolicy) -> list[Given]:
@@ -89,7 +101,8 @@ def stock_under(problem: DiscreteProblem, start: Array, policy: SimplePolicy) ->
     """Follow the stock until it settles or can be followed no further."""
     now = closures.steady(0.0, (problem.model.period or problem.model.horizon or 0.0) / 2)
     # A stock that is left alone may creep away from a threshold, which a loose solve would not see.
-    history, tolerance = [(0.0, start)], min(_TOLERANCE, policy.effort**2)
+    history = [(0.0, start)]
+    tolerance = min(_SETTINGS.tolerance, policy.effort**2)
     with suppress(SolverError):
         for step in relaxation_steps(_state_equations(problem), start, _rules(problem, start, policy), now, tolerance):
             history.append(step)
@@ -98,8 +111,8 @@ def stock_under(problem: DiscreteProblem, start: Array, policy: SimplePolicy) ->
 
 def left_alone(problem: DiscreteProblem, start: Array) -> Course:
     """Follow the stock under next to no effort as `stock_under` does, but true in its times."""
-    rules = _rules(problem, start, SimplePolicy("waiting", _NO_EFFORT))
-    return simulated(_state_equations(problem), lambda _: rules, start, StepControl(_TOLERANCE))
+    rules = _rules(problem, start, SimplePolicy("waiting", _SETTINGS.no_effort))
+    return simulated(_state_equations(problem), lambda _: rules, start, StepControl(_SETTINGS.tolerance))
 
 
 def first_guess(
@@ -110,7 +123,9 @@ def first_guess(
     history: History | None = None,
 ) -> Solution:
     """Without a `start` it is the stock that settles. `history` is the stock under the guess, if that is known."""
-    given, count, times = _state_equations(problem), problem.count, closure.times
+    given = _state_equations(problem)
+    count = problem.count
+    times = closure.times
     first = problem.initial if start is None else start
     known, stocks = history or stock_under(problem, first, policy)
     wanted = times + (known[-1] if start is None else 0)
@@ -119,7 +134,7 @@ def first_guess(
     unknowns[:, :count] = stocks @ blend
     for name in problem.magnitudes.positive:
         stock = unknowns[:, problem.formulation.column[name]]
-        np.maximum(stock, _LEAST_STOCK * problem.magnitudes.sizes[name], out=stock)
+        np.maximum(stock, _SETTINGS.least_stock * problem.magnitudes.sizes[name], out=stock)
     states = unknowns[:, problem.formulation.columns("stock", "total")]
     for rule, values in given.evaluated(_rules(problem, first, policy), states, closure):
         h = rule.terms.hamiltonian
@@ -130,12 +145,16 @@ def first_guess(
 
 def _efforts(given: DiscreteProblem, terms: LocalTerms, stock: Array, policy: SimplePolicy) -> Values:
     """Return the efforts at the points of one part. Bounds that change are applied later, so the widest count here."""
-    model, space, share = given.model, given.space, np.full((len(terms.points.x), 1), policy.effort)
+    model = given.model
+    space = given.space
+    share = np.full((len(terms.points.x), 1), policy.effort)
     if policy.pattern:
-        (axis, waves), (low, high) = policy.pattern, space.tagged.extent()
+        axis, waves = policy.pattern
+        low, high = space.tagged.extent()
         along = ((terms.points.x - low) / (high - low))[:, axis : axis + 1]
         share *= (1.01 + np.sign(waves) * np.cos(waves * np.pi * along)) / 2
-    times = closures.instants(np.linspace(0, model.period or model.horizon or 0.0, _SAMPLED_TIMES), model.period)
+    span = model.period or model.horizon or 0.0
+    times = closures.instants(np.linspace(0, span, _SETTINGS.sampled_times), model.period)
     values = terms.values(terms.points.gather(space.halo.fill(given.starting_from(stock)[..., None])), clock(times))
     efforts: Values = {}
     for control, (lower, upper) in zip(terms.hamiltonian.controls, terms.bounds(values), strict=True):

@@ -11,16 +11,28 @@ from fe_harvest.families.spatial.solutions import time_grids
 from fe_harvest.numerics.parallel import Array, largest, total
 from fe_harvest.problem.closure import Closure
 
-#: A stock recovers if it rises by this share of its greatest size when it is left alone.
-_RECOVERY = 0.5
-#: It then gets stages in which it rises by this share at most, up to so many steps in each dimension.
-_RISE, _MOST_STEPS = 0.25, (80, 40, 25, 25)
-#: It has recovered after this share of its rise, which is followed for at most so many discount times.
-_RECOVERED, _WORTHLESS = 0.9, 20.0
-#: A recovered stock is typically fished down to this share.
-_FISHED = 0.6
-#: Its worth today is taken to be at least this share of its worth then.
-_LEAST_WORTH = 1e-4
+
+@dataclass(frozen=True)
+class RecoverySettings:
+    """How a depleted stock is told to recover, and how its plan is sized and stepped."""
+
+    #: A stock recovers if it rises by this share of its greatest size when it is left alone.
+    recovery: float = 0.5
+    #: It then gets stages in which it rises by this share at most.
+    rise: float = 0.25
+    #: There are at most so many steps, by the dimension of the water.
+    most_steps: tuple[int, ...] = (80, 40, 25, 25)
+    #: It has recovered after this share of its rise.
+    recovered: float = 0.9
+    #: The rise is followed for at most so many discount times.
+    worthless: float = 20.0
+    #: A recovered stock is typically fished down to this share.
+    fished: float = 0.6
+    #: Its worth today is taken to be at least this share of its worth then.
+    least_worth: float = 1e-4
+
+
+_SETTINGS = RecoverySettings()
 
 
 @dataclass(frozen=True)
@@ -41,28 +53,32 @@ class Recovery:
         rises = rises[np.argmax(rises.sum(axis=1))]
         paces = rises / np.diff(times)
         # A stock that grows ever faster has no recovered size.
-        if rises.sum() < _RECOVERY or paces[-1] == paces.max():
+        if rises.sum() < _SETTINGS.recovery or paces[-1] == paces.max():
             return None
-        model, factors = problem.model, {}
+        model = problem.model
+        factors = {}
         for s, species in enumerate(model.species):
-            factors[species.name] = max(1.0, _FISHED * largest(problem.comm, stocks[:, s]) / problem.typical[s])
+            fished = _SETTINGS.fished * largest(problem.comm, stocks[:, s])
+            factors[species.name] = max(1.0, fished / problem.typical[s])
         sizes = replace(magnitudes(model, problem.space, factors), is_recovered=True)
         scaled = DiscreteProblem(model, problem.space, problem.formulation, like=sizes)
-        step = 1 + np.searchsorted(np.cumsum(rises), _RECOVERED * rises.sum())
+        step = 1 + np.searchsorted(np.cumsum(rises), _SETTINGS.recovered * rises.sum())
         return cls(scaled, times[step], paces.max(), stocks[..., step])
 
     @property
     def worth(self) -> float:
         """The discount factor of the recovery."""
-        return max(float(np.exp(-self.problem.discount * self.time)), _LEAST_WORTH)
+        return max(float(np.exp(-self.problem.discount * self.time)), _SETTINGS.least_worth)
 
     def resolved_by(self, closure: Closure) -> Closure:
         """Return the closure with short steps until twice the time of recovery, since fishing delays it."""
-        grid, until = closure.grid, 2 * self.time
+        grid = closure.grid
+        until = 2 * self.time
         assert grid is not None
-        while closure.tail == 1 and grid.edges[-1] < min(until, _WORTHLESS / grid.discount):
+        while closure.tail == 1 and grid.edges[-1] < min(until, _SETTINGS.worthless / grid.discount):
             grid = grid.extended()
-        longest, most = _RISE * grid.stages / self.pace, _MOST_STEPS[self.problem.space.dimension]
+        longest = _SETTINGS.rise * grid.stages / self.pace
+        most = _SETTINGS.most_steps[self.problem.space.dimension]
         while (long := (np.diff(grid.edges) > longest) & (grid.edges[:-1] < until)).any() and len(grid.edges) < most:
             grid = grid.split(long)
         return time_grids.regridded(closure, grid, closure.period)

@@ -20,11 +20,20 @@ from fe_harvest.problem.summaries import Rival
 from fe_harvest.runtime import journal
 from fe_harvest.solvers.refinement import with_steps_resolved
 
-#: The shortest step of the continuation in the initial stock when every target is tried.
-_LONG_STEP = 0.1
-#: The shortest step for the promising targets, and the shortest when direct ascent has found no plan either.
-_SHORT_STEP = 0.02
-_SHORTEST_STEP = 5e-4
+
+@dataclass(frozen=True)
+class ShortestSteps:
+    """The shortest steps of the continuation in the initial stock."""
+
+    #: This holds when every target is tried.
+    long_step: float = 0.1
+    #: This holds for the promising targets.
+    short_step: float = 0.02
+    #: This holds when direct ascent has found no plan either.
+    shortest_step: float = 5e-4
+
+
+_SETTINGS = ShortestSteps()
 
 
 @dataclass
@@ -41,12 +50,12 @@ class TargetPaths:
         # Long steps come first for every target, since one out of reach would take many short ones.
         for target in search.nearest_first(start):
             if target.defect == 0:
-                found._seek(target, start, _LONG_STEP, last_resort)
+                found._seek(target, start, _SETTINGS.long_step, last_resort)
         # A better state than any that was reached is worth the short steps.
         reached = max((target.value for target in found.paths), default=-np.inf)
         better = [target for target in found.missed if target.value - 1e-9 * abs(target.value) > reached]
         for target in sorted(better, key=lambda state: -state.value)[: 1 if found.paths else 3]:
-            found._seek(target, start, _SHORTEST_STEP if is_persistent else _SHORT_STEP, last_resort)
+            found._seek(target, start, _SETTINGS.shortest_step if is_persistent else _SETTINGS.short_step, last_resort)
 
         def rank(entry: tuple[SteadyState, Solution]) -> tuple[bool, float]:
             return not search.problem.is_physical(entry[1].unknowns), -entry[1].value

@@ -28,14 +28,16 @@ def after_waiting(recovery: Recovery, start: Array) -> Solution:
     """Return the plan that waits for the recovery, in a model without seasons or a horizon."""
     problem = recovery.problem
     unfished = left_alone(problem, start)
-    times, stocks = unfished.times, unfished.unknowns[:, : problem.count]
+    times = unfished.times
+    stocks = unfished.unknowns[:, : problem.count]
     biomass = total(problem.comm, np.einsum("n,nst->st", problem.space.volumes, stocks)).clip(1e-300)
     recovered = total(problem.comm, problem.space.volumes @ recovery.stock)
     rising = np.argmax(recovered / biomass[:, 0])
     if not (last := int(np.argmax(biomass[rising] >= recovered[rising]))):
         raise NoSuchPlan("the stock recovers too late to be worth anything")
     guess = first_guess(problem, time_grids.path_closure(problem), stocks[..., last], REBUILDING)
-    plan, first = interior_point(guess, _BARRIER, GUIDED), last
+    plan = interior_point(guess, _BARRIER, GUIDED)
+    first = last
     while first:
         end = first
         first = int(max(np.flatnonzero(biomass[rising, :end] * _GROWTH < biomass[rising, end]), default=0))
@@ -47,7 +49,8 @@ def after_waiting(recovery: Recovery, start: Array) -> Solution:
 
 def _preceded(plan: Solution, edges: Array, stocks: Array) -> Solution:
     """Return a guess that passes through these stocks with the plan's first efforts, and then follows the plan."""
-    problem, grid = plan.problem, plan.closure.grid
+    problem = plan.problem
+    grid = plan.closure.grid
     assert grid is not None
     waiting = TimeGrid(edges, problem.discount).times
     before = np.repeat(plan.unknowns[..., :1], len(waiting), axis=2)

@@ -3,6 +3,8 @@
 Newton's steps and a simulation's steps fill the same places of the matrix, so those are sorted and analysed once.
 """
 
+from dataclasses import dataclass
+
 import numpy as np
 from petsc4py import PETSc
 
@@ -13,20 +15,34 @@ from fe_harvest.numerics.parallel import Array, anywhere
 from fe_harvest.solvers.linear.block_matrix import BlockPlaces
 from fe_harvest.solvers.linear.ksp import Direct, default_options, with_places
 
-#: Up to this many unknowns PETSc's own LU is faster than MUMPS.
-_UNPIVOTED = 4000
-#: Between these it is faster still, if it takes each node's unknowns as one dense block.
-_UNBLOCKED, _BLOCKED = 500, 40_000
+
+@dataclass(frozen=True)
+class FactorisationSizes:
+    """The numbers of unknowns at which one way to factorise overtakes another."""
+
+    #: Up to this many unknowns PETSc's own LU is faster than MUMPS.
+    unpivoted: int = 4000
+    #: From here up to `blocked` it is faster still, if it takes each node's unknowns as one dense block.
+    unblocked: int = 500
+    blocked: int = 40_000
+
+
+_SETTINGS = FactorisationSizes()
 #: MUMPS's number for METIS's nested dissection.
 _METIS = 5
 
 
 class Factorisation(Direct):
     def __init__(self, jacobian: Jacobian) -> None:
-        system, triplets = jacobian.system, list(jacobian.triplets())
-        self._problem, self._index, self._layout = system.problem, system.packing.index, _layout(triplets)
+        system = jacobian.system
+        triplets = list(jacobian.triplets())
+        self._problem = system.problem
+        self._index = system.packing.index
+        self._layout = _layout(triplets)
         rows, columns, self._shapes = pointwise.places(triplets, self._index)
-        controls, dimension, packing = system.problem.formulation.controls, system.space.dimension, system.packing
+        controls = system.problem.formulation.controls
+        dimension = system.space.dimension
+        packing = system.packing
         # In a step of the stocks alone the diagonal dominates, so it needs no pivoting.
         is_step = controls == "given" and system.closure.is_one_step and system.comm.size == 1 and dimension < 3
         per_node = packing.shape[1] * packing.shape[2]
@@ -35,12 +51,12 @@ class Factorisation(Direct):
             is_step
             and has_only_fields
             and not PETSc.Options().hasName("pc_type")
-            and _UNBLOCKED < packing.size <= _BLOCKED
+            and _SETTINGS.unblocked < packing.size <= _SETTINGS.blocked
         )
         self._blocks = BlockPlaces(packing.size, per_node, rows, columns) if is_blocked else None
         self.matrix = self._blocks.matrix() if self._blocks else with_places(system.comm, packing.size, rows, columns)
         self._fill(jacobian, triplets)
-        pivot = not (is_blocked or (is_step and packing.size <= _UNPIVOTED))
+        pivot = not (is_blocked or (is_step and packing.size <= _SETTINGS.unpivoted))
         options: dict[str, object] = {} if pivot else {"pc_factor_mat_ordering_type": "qmd"}
         if controls == "kept" and dimension > 1 and PETSc.Sys.hasExternalPackage("metis"):
             # The interior-point method takes enough steps to repay nested dissection.
@@ -62,7 +78,8 @@ class Factorisation(Direct):
 
     def _fill(self, jacobian: Jacobian, triplets: list[Triplets]) -> None:
         values = np.empty(sum(rows * columns for rows, columns in self._shapes))
-        first, packing = 0, jacobian.system.packing
+        first = 0
+        packing = jacobian.system.packing
         for each, (rows, columns) in zip(triplets, self._shapes, strict=True):
             block = values[first : (first := first + rows * columns)].reshape(rows, columns)
             # The equation of a value that holds for several times is the mean of theirs.

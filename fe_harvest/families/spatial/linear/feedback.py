@@ -26,7 +26,9 @@ def feedback(problem: DiscreteProblem, transports: list[Any], pointwise: Pointwi
     The mode has the shape of the costates, which are large where the stock matters to the catch. In a game P has
     a square block for each player.
     """
-    count, space, comm = problem.count, problem.space, problem.comm
+    count = problem.count
+    space = problem.space
+    comm = problem.comm
     mode = space.halo.fill(abs(costates) @ [1 / (largest(comm, abs(price)) or 1.0) for price in costates.T])
     fields = count + costates.shape[1]
     flow = np.zeros((fields, fields))

@@ -51,7 +51,8 @@ class InvertibleJacobian(Jacobian):
 
     def step(self, rows: Array, accuracy: float) -> Array:
         """Return the change of all unknowns, pointwise ones too, that takes the residual `rows` down to this norm."""
-        system, rows = self.system, -rows
+        system = self.system
+        rows = -rows
         for column, pivot, below, _ in self.eliminations:
             for row, entry in below.items():
                 rows[:, row] -= entry * rows[:, column] / pivot

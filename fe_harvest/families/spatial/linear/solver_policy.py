@@ -27,20 +27,33 @@ _DIRECT_KEPT = (_ANY, 15_000, 12_000, 8000)
 _DIRECT_REUSED = (_ANY, 10**7, 600_000, 40_000)
 #: The most for which a factorisation is tried after GMRES has failed.
 _DIRECT_RESCUE = (_ANY, 10**6, 200_000, 60_000)
-#: In one dimension, factorising up to this many unknowns costs no more than this many cycles of multigrid.
-_CHEAP_IN_A_LINE, _PATIENCE_IN_A_LINE = 100_000, 8
-#: The factors of one step's three stages cost about this many times those of one time.
-_STEP_COST = 4
-#: Beyond this many times the factors of a path fill so fast that the limit falls with the cube.
-_SHORT_PATH = 60
+
+
+@dataclass(frozen=True)
+class SolverCosts:
+    """What the linear solvers cost, by which one of them is chosen."""
+
+    #: In one dimension, factorising so many unknowns costs as much as `patience_in_a_line` cycles of multigrid.
+    cheap_in_a_line: int = 100_000
+    patience_in_a_line: int = 8
+    #: The factors of one step's three stages cost about this many times those of one time.
+    step_cost: int = 4
+    #: Beyond this many times the factors of a path fill so fast that the limit falls with the cube.
+    short_path: int = 60
+    #: In parallel a V-cycle beats MUMPS at any size. But the ranks' own factors take half its time if a disturbance
+    #: decays within their overlap, which is this many cells.
+    overlap: int = 8
+    #: The overlap may be more, up to this share of a subdomain's width.
+    widest_overlap: float = 0.2
+    #: Beyond so many unknowns on a rank, factors are saved by symmetry and by leaving them incomplete.
+    lean_factors: int = 10_000
+    #: Incomplete factors serve in a step so short that transport is on average below this many times the mass.
+    mass_dominates: float = 15.0
+
+
+_SETTINGS = SolverCosts()
 #: The most unknowns at one time that a sweep factorises on a rank.
 _SWEEP_FACTORISED = (_ANY, 10**7, 200_000, 15_000)
-#: In parallel a V-cycle beats MUMPS at any size. But the ranks' own factors take half its time if a disturbance decays
-#: within their overlap. That is this many cells, or more up to this share of a subdomain's width.
-_OVERLAP, _WIDEST_OVERLAP = 8, 0.2
-#: Beyond so many unknowns on a rank, factors are saved where they can be: by symmetry, and by leaving them incomplete
-#: in a step so short that transport is on average below this many times the mass term.
-_LEAN_FACTORS, _MASS_DOMINATES = 10_000, 15.0
 #: On each space, by the number of unknowns.
 _SUBDOMAINS = WeakKeyDictionary[Space, dict[int, Array]]()
 
@@ -75,12 +88,14 @@ class SolverPolicy:
         patience = self.patience
         if system.problem.formulation.controls == "kept":
             multigrid = TimeLineMultigrid(jacobian)
-            inverse, release = multigrid.cycle, multigrid.close
-            if system.space.dimension == 1 and _unknowns(jacobian) <= _CHEAP_IN_A_LINE:
-                patience = _PATIENCE_IN_A_LINE
+            inverse = multigrid.cycle
+            release = multigrid.close
+            if system.space.dimension == 1 and _unknowns(jacobian) <= _SETTINGS.cheap_in_a_line:
+                patience = _SETTINGS.patience_in_a_line
         else:
             self._sweeps = self._sweeps or Sweeps(self.about or jacobian.original or jacobian, self.for_sweep)
-            inverse, release = self._sweeps.inverse(system.closure, jacobian.pointwise, bool(jacobian.original)), None
+            inverse = self._sweeps.inverse(system.closure, jacobian.pointwise, bool(jacobian.original))
+            release = None
 
         def precondition(flat: Array) -> Array:
             return system.pack(inverse(system.unweigh(flat)))
@@ -90,18 +105,20 @@ class SolverPolicy:
 
     def _is_small(self, jacobian: Jacobian) -> bool:
         system = jacobian.system
-        dimension, times, blocks = system.space.dimension, len(system.closure.times), system.problem.blocks
+        dimension = system.space.dimension
+        times = len(system.closure.times)
+        blocks = system.problem.blocks
         # Neither preconditioner knows a map of effort that holds for all time.
         if not dimension or any(b.varies_in_space and not (b.is_field or b.is_pointwise) for b in blocks):
             return True
         if len(system.closure.steps) == 1:
-            limit = (_DIRECT_REUSED if self.solves_often else _DIRECT_STEADY)[dimension] / (
-                1 if times == 1 else _STEP_COST
-            )
+            limit: float = (_DIRECT_REUSED if self.solves_often else _DIRECT_STEADY)[dimension]
+            if times > 1:
+                limit /= _SETTINGS.step_cost
         elif system.problem.formulation.controls == "kept":
             limit = _DIRECT_KEPT[dimension]
         else:
-            limit = _DIRECT_PATH[dimension] * min(1.0, (_SHORT_PATH / times) ** 3)
+            limit = _DIRECT_PATH[dimension] * min(1.0, (_SETTINGS.short_path / times) ** 3)
         return bool(_unknowns(jacobian) <= PETSc.Options().getInt("harvest_direct_limit", int(limit)))
 
     def rescue(self, jacobian: Jacobian, failed: Linear) -> Linear | None:
@@ -137,7 +154,9 @@ class SolverPolicy:
     @staticmethod
     def for_sweep(problem: DiscreteProblem, matrix: Any, shift: float, symmetric: bool) -> StageInverse:
         """Return the solver of one stage of a sweep, whose matrix holds the mass `shift` times."""
-        comm, dimension, size = problem.comm, problem.space.dimension, matrix.getSize()[0]
+        comm = problem.comm
+        dimension = problem.space.dimension
+        size = matrix.getSize()[0]
         limit = PETSc.Options().getInt("harvest_factorised_limit", _SWEEP_FACTORISED[dimension])
         if dimension < 2 and size <= limit:
             return Direct(comm, matrix, "sweep_", pivot=False)
@@ -147,8 +166,8 @@ class SolverPolicy:
         known = _SUBDOMAINS.setdefault(problem.space, {})
         if size not in known:
             known[size] = subdomain(matrix, overlap)
-        is_large = dimension == 2 and size > _LEAN_FACTORS * comm.size
-        incomplete = is_large and _nodal_stiffness(problem) < _MASS_DOMINATES * float(shift)
+        is_large = dimension == 2 and size > _SETTINGS.lean_factors * comm.size
+        incomplete = is_large and _nodal_stiffness(problem) < _SETTINGS.mass_dominates * float(shift)
         return Schwarz(matrix, "sweep_sub_", known[size], symmetric and is_large, incomplete)
 
     def close(self) -> None:
@@ -177,8 +196,8 @@ def _overlap(problem: DiscreteProblem) -> int | None:
     if space.comm.size == 1:
         return 0
     reach = _reach(problem) if space.dimension == 2 else math.inf
-    widest = _WIDEST_OVERLAP * math.sqrt(space.size / space.comm.size) / space.degree
-    return max(_OVERLAP, math.ceil(reach)) if reach <= max(_OVERLAP, widest) else None
+    widest = _SETTINGS.widest_overlap * math.sqrt(space.size / space.comm.size) / space.degree
+    return max(_SETTINGS.overlap, math.ceil(reach)) if reach <= max(_SETTINGS.overlap, widest) else None
 
 
 def _reach(problem: DiscreteProblem) -> float:

@@ -5,6 +5,7 @@ share a factorisation or a multigrid set-up.
 """
 
 from collections.abc import Callable
+from dataclasses import dataclass
 from itertools import chain
 from typing import Any, NamedTuple, Protocol
 
@@ -32,10 +33,20 @@ from fe_harvest.solvers.linear.ksp import Map, assemble, from_triplets
 #: Takes a problem, a stage's matrix, its shift, and whether it is symmetric.
 type StageSolver = Callable[[DiscreteProblem, Any, float, bool], StageInverse]
 
-#: Shifts within this factor share a solver: on a path, and in a simulation's lone steps of any length.
-_SHARED_ON_PATH, _SHARED_ALONE = 1.15, 1.5
-#: Without a discount, the least shift as a share of the stock's own rate.
-_LEAST_SHIFT = 0.01
+
+@dataclass(frozen=True)
+class SweepSettings:
+    """Which stages of a sweep share a solver."""
+
+    #: Shifts within this factor share a solver on a path.
+    shared_on_path: float = 1.15
+    #: A simulation's lone steps, which are of any length, share one within this factor.
+    shared_alone: float = 1.5
+    #: Without a discount, the least shift as a share of the stock's own rate.
+    least_shift: float = 0.01
+
+
+_SETTINGS = SweepSettings()
 
 
 class StageInverse(Protocol):
@@ -60,14 +71,14 @@ class Sweeps:
     """
 
     def __init__(self, about: Jacobian, solver_for: StageSolver) -> None:
-        problem, closure = about.system.problem, about.system.closure
-        self.problem, self.space, self.count, self.fields = (
-            problem,
-            problem.space,
-            problem.count,
-            about.system.packing.fields,
-        )
-        self._transports, self._solver_for = about.mean_transports(), solver_for
+        problem = about.system.problem
+        closure = about.system.closure
+        self.problem = problem
+        self.space = problem.space
+        self.count = problem.count
+        self.fields = about.system.packing.fields
+        self._transports = about.mean_transports()
+        self._solver_for = solver_for
         last = closure.years == closure.years[-1] if closure.period else np.arange(len(closure.times))[-1:]
 
         def mean(values: Array) -> Array:
@@ -95,7 +106,8 @@ class Sweeps:
 
     def _closed_loop(self, pointwise: Pointwise, rows: range) -> Pointwise:
         """Return the derivatives in the stocks, feedback included, of the rates of the stocks or of the costates."""
-        closed, first = [], rows.start
+        closed = []
+        first = rows.start
         for (points, entries), added in zip(pointwise, self._reactions, strict=True):
             keys = sorted((i, j) for i, j in {*entries, *added} if j < self.count and i in rows)
             closed.append(
@@ -117,9 +129,12 @@ class Sweeps:
 
     def _matrix(self, shift: float, transposed: bool) -> Any:
         """Those of two shifts differ by a multiple of the mass, unless growth is cut off in one."""
-        count, frozen, transports = self.count, self._frozen, self._transports
+        count = self.count
+        frozen = self._frozen
+        transports = self._transports
         if transposed and self._is_game:
-            count, frozen = self.fields - count, self._of_costates
+            count = self.fields - count
+            frozen = self._of_costates
             transports = transports * (count // self.count)
         # Growth faster than the step could follow is cut off, or the sweep would explode.
         (water, entries), *shores = frozen
@@ -150,19 +165,20 @@ class Sweeps:
 
         It leaves out what ties a cycle's ends.
         """
-        count, fields, halo, problem = self.count, self.fields, self.space.halo, self.problem
-        least = problem.discount / 2 or _LEAST_SHIFT * problem.rate
+        count = self.count
+        fields = self.fields
+        halo = self.space.halo
+        problem = self.problem
+        least = problem.discount / 2 or _SETTINGS.least_shift * problem.rate
         steps = []
         for span in closure.steps:
             near = closure.forward[span, max(span.start - 1, 0) : span.stop].toarray()
             block = near[:, -len(near) :]
             shift = max(abs(np.linalg.det(block)) ** (1 / len(block)), least)
-            shift = self._shared(shift, _SHARED_ON_PATH if len(closure.steps) > 1 else _SHARED_ALONE)
+            shift = self._shared(shift, _SETTINGS.shared_on_path if len(closure.steps) > 1 else _SETTINGS.shared_alone)
             steps.append(_Step(span, shift, *one_shift(block, shift), -near[:, 0]))
-        coupling, weights = (
-            self._closed_loop(pointwise, range(count, fields)) if fields > count else [],
-            closure.weights,
-        )
+        coupling = self._closed_loop(pointwise, range(count, fields)) if fields > count else []
+        weights = closure.weights
         to_totals = [(at, {k: e for k, e in entries.items() if k[1] < fields <= k[0]}) for at, entries in pointwise]
 
         of_stocks = self._backward if is_transposed else self._forward
@@ -208,10 +224,8 @@ class Sweeps:
         return stages
 
     def _mass(self, flat: Array) -> Array:
-        space, stocks = (
-            self.space,
-            flat.reshape(self.space.halo.owned, -1) if len(flat) else flat.reshape(0, self.count),
-        )
+        space = self.space
+        stocks = flat.reshape(self.space.halo.owned, -1) if len(flat) else flat.reshape(0, self.count)
         if space.lumped:
             return (space.volumes[:, None] * stocks).ravel()
         return space.halo.sum(multiply(space.mass, space.halo.fill(stocks))).ravel()

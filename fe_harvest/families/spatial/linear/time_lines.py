@@ -26,8 +26,17 @@ from fe_harvest.solvers.linear.aggregation import Level, RowMatrix, coarsened
 from fe_harvest.solvers.linear.banded import BandedLines
 from fe_harvest.solvers.linear.ksp import Direct, from_triplets
 
-#: Jacobi's damping, and its rounds before and after the coarse correction.
-_DAMPING, _ROUNDS = 0.75, 2
+
+@dataclass(frozen=True)
+class SmootherSettings:
+    """Jacobi's iteration over the nodes, each with all its times."""
+
+    damping: float = 0.75
+    #: It makes so many rounds before the coarse correction, and as many after it.
+    rounds: int = 2
+
+
+_SETTINGS = SmootherSettings()
 
 
 class _RankOne(NamedTuple):
@@ -62,8 +71,10 @@ class _Smoother:
 
 class TimeLineMultigrid:
     def __init__(self, jacobian: Jacobian) -> None:
-        system, problem = jacobian.system, jacobian.system.problem
-        self._fields, self._operators = system.packing.fields, system.operators
+        system = jacobian.system
+        problem = jacobian.system.problem
+        self._fields = system.packing.fields
+        self._operators = system.operators
         self._columns = [c for c, block in enumerate(problem.blocks) if not block.is_pointwise]
         place = {column: i for i, column in enumerate(self._columns)}
         base = {(place[i], place[j]): e for (i, j), e in jacobian.uncondensed.items() if i in place and j in place}
@@ -73,7 +84,8 @@ class TimeLineMultigrid:
             safe = np.where(weights > 0, weights, 1.0)
             below, beside = ({place[k]: e / safe for k, e in side.items() if k in place} for side in (below, beside))
             updates += [_RankOne(-(weights**2) / pivot, below, beside)] * bool(below and beside)
-        transports, mass = jacobian.mean_transports(), system.space.volumes
+        transports = jacobian.mean_transports()
+        mass = system.space.volumes
         transports += [k.T for k in transports] * (self._fields // problem.count - 1)
         levels = coarsened(system.space.halo, system.space.laplacian, transports)
         self._smoothers = []
@@ -86,7 +98,8 @@ class TimeLineMultigrid:
                 break
             self._smoothers.append(self._smoother(level, mass, entries))
             restrict = level.prolongation.transposed
-            base, mass = {key: restrict(entry) for key, entry in base.items()}, restrict(mass)
+            base = {key: restrict(entry) for key, entry in base.items()}
+            mass = restrict(mass)
             updates = [update.restricted(level.prolongation) for update in updates]
         blocks = [problem.blocks[c] for c in self._columns]
         self._packing = Packing(level.halo, blocks, system.closure, np.repeat(mass[:, None], len(blocks), axis=1))
@@ -96,7 +109,7 @@ class TimeLineMultigrid:
 
     def _smoother(self, level: Level, mass: Array, entries: Entries) -> _Smoother:
         # The sum of a row's sizes bounds the spectrum, also where flow outweighs diffusion.
-        diagonals = np.column_stack([matrix.row_sizes() / 2 / _DAMPING for matrix in level.matrices])
+        diagonals = np.column_stack([matrix.row_sizes() / 2 / _SETTINGS.damping for matrix in level.matrices])
         inner = {key: -entry for key, entry in entries.items() if max(key) < self._fields}
         for f in range(self._fields):
             inner[f, f] = inner.get((f, f), 0.0) + diagonals[:, f, None]
@@ -104,7 +117,8 @@ class TimeLineMultigrid:
         return _Smoother(level, BandedLines(mass, self._operators, inner), diagonals, border)
 
     def _factorised(self, level: Level, mass: Array, entries: Entries) -> Direct:
-        packing, nodes = self._packing, np.arange(len(mass))
+        packing = self._packing
+        nodes = np.arange(len(mass))
         in_time = [operator.tocoo() for operator in self._operators]
         triplets = chain(
             (Triplets((f, f), nodes, nodes, np.outer(mass, d.data), (d.row, d.col)) for f, d in enumerate(in_time)),
@@ -129,13 +143,17 @@ class TimeLineMultigrid:
         if depth == len(self._smoothers):
             left, right = self._factors
             return np.asarray(self._packing.unpack(self._coarsest.solve(self._packing.pack_rows(b * left))) * right)
-        smoother, fields = self._smoothers[depth], self._fields
+        smoother = self._smoothers[depth]
+        fields = self._fields
         prolongation = smoother.level.prolongation
         assert prolongation is not None
-        x, residual, lagged = np.zeros_like(b), b.copy(), np.zeros(())
-        for _ in range(_ROUNDS):
+        x = np.zeros_like(b)
+        residual = b.copy()
+        lagged = np.zeros(())
+        for _ in range(_SETTINGS.rounds):
             x[:, :fields] = smoother.lines.solve(b[:, :fields] + lagged)
-            before, lagged = lagged, smoother.lagged(x[:, :fields])
+            before = lagged
+            lagged = smoother.lagged(x[:, :fields])
         residual[:, :fields] = lagged - before
         for (i, j), entry in smoother.border.items():
             if j < fields:
@@ -145,7 +163,7 @@ class TimeLineMultigrid:
         for (i, j), entry in smoother.border.items():
             if i < fields:
                 forcing[:, i] += entry * x[:, j]
-        for _ in range(_ROUNDS):
+        for _ in range(_SETTINGS.rounds):
             x[:, :fields] = smoother.lines.solve(forcing + smoother.lagged(x[:, :fields]))
         return x
 

@@ -52,9 +52,12 @@ class AdaptiveRefinement:
 
 
 def _nodal_errors(coarse: Solution, fine: Solution, nesting: Nesting) -> NodalErrors:
-    problem, weights, owned = fine.problem, fine.closure.weights, slice(nesting.fine.halo.owned)
+    problem = fine.problem
+    weights = fine.closure.weights
+    owned = slice(nesting.fine.halo.owned)
     # The fields are the leading columns.
-    fields, column = problem.formulation.columns("stock", "costate"), problem.formulation.column
+    fields = problem.formulation.columns("stock", "costate")
+    column = problem.formulation.column
     unknowns = coarse.on(problem).unknowns
     unknowns[:, fields] = nesting.prolonged(nesting.coarse.halo.fill(coarse.unknowns[:, fields]))[owned]
     with np.errstate(all="ignore"):

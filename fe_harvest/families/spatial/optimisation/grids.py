@@ -30,14 +30,22 @@ from fe_harvest.solvers.refinement import with_horizon_settled
 #: Gives the initial stock on a problem's mesh.
 type Start = Callable[[DiscreteProblem], Array]
 
-#: A plan has arrived when its tail is this near its last stock.
-_ARRIVED = 1e-3
-#: Nothing is worth anything after this many discount times.
-_WORTHLESS = 20.0
-#: A horizon of more periods than this is not doubled.
-_MOST_YEARS = 40
-#: The barrier is at most this share of a tolerance.
-_BARRIER_SHARE = 0.02
+
+@dataclass(frozen=True)
+class EndSettings:
+    """When a horizon is long enough, and a barrier small enough."""
+
+    #: A plan has arrived when its tail is this near its last stock.
+    arrived: float = 1e-3
+    #: Nothing is worth anything after this many discount times.
+    worthless: float = 20.0
+    #: A horizon of more periods than this is not doubled.
+    most_years: int = 40
+    #: The barrier is at most this share of a tolerance.
+    barrier_share: float = 0.02
+
+
+_SETTINGS = EndSettings()
 
 
 @dataclass
@@ -149,7 +157,7 @@ class SpatialGrids(Grids[Solution]):
 
     @property
     def _most_barrier(self) -> float:
-        return _BARRIER_SHARE * (self.tolerance or np.inf)
+        return _SETTINGS.barrier_share * (self.tolerance or np.inf)
 
     def _at_barrier(self, plan: Solution, barrier: float) -> Solution:
         barrier = min(barrier, self._most_barrier)
@@ -162,8 +170,8 @@ class SpatialGrids(Grids[Solution]):
 
     def horizon_suffices(self, plan: Solution) -> bool:
         closure = plan.closure
-        is_worthless = closure.discount * closure.times[-1] > _WORTHLESS
-        return bool(tail_gap(plan) < _ARRIVED or is_worthless or closure.years[-1] > _MOST_YEARS)
+        is_worthless = closure.discount * closure.times[-1] > _SETTINGS.worthless
+        return bool(tail_gap(plan) < _SETTINGS.arrived or is_worthless or closure.years[-1] > _SETTINGS.most_years)
 
     def with_longer_horizon(self, plan: Solution) -> tuple[Solution, float]:
         closure = plan.closure

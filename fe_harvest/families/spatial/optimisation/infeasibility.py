@@ -8,7 +8,8 @@ class Infeasible(SolverError):
 
     def __init__(self, key: str, shortfall: float) -> None:
         super().__init__(f"{key} stays violated by {shortfall:.3g} while its price grows without bound")
-        self.key, self.shortfall = key, shortfall
+        self.key = key
+        self.shortfall = shortfall
 
     def __reduce__(self) -> tuple[type, tuple[str, float]]:
         return Infeasible, (self.key, self.shortfall)

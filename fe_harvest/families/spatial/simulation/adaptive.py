@@ -285,7 +285,8 @@ def simulated(
 
 
 def _with_totals(problem: DiscreteProblem, policy: Policy, stock: Array) -> Array:
-    unknowns, now = problem.starting_from(stock)[..., None], closures.steady(0.0)
+    unknowns = problem.starting_from(stock)[..., None]
+    now = closures.steady(0.0)
     if totals := problem.formulation.columns("total"):
         system = OptimalitySystem(problem, now, problem.scales(unknowns), rules=policy(now.times))
         # One total may use another.

@@ -151,7 +151,8 @@ class TiedEfforts(ConstantEfforts):
         valuation = self._valuation
         policy = self._policy(levels)
         in_steps = partial(valuation.in_steps, policy, keep=like is None)
-        is_first, self._is_first = self._is_first, False
+        is_first = self._is_first
+        self._is_first = False
         if like.is_abrupt if like else any(all(levels >= lower) for lower in self._abrupt):
             return in_steps()
         if is_first and not like and valuation.problem.space.dimension > 1:
@@ -200,7 +201,9 @@ def _ranges(path: Solution) -> Array:
 
 def replayed(path: Solution) -> float:
     """Return what the path's efforts earn when they are applied as they stand, on steps of half the length."""
-    problem, closure, grid = path.problem, path.closure, path.closure.grid
+    problem = path.problem
+    closure = path.closure
+    grid = path.closure.grid
     assert grid is not None
 
     def unknowns_at(times: Array) -> Array:

@@ -24,7 +24,8 @@ def relaxation(problem: DiscreteProblem) -> Array:
 
 def barrier_jacobian(solution: Solution, scales: Array | None = None) -> InvertibleJacobian:
     """Return the Jacobian at a solution, where each slack is the barrier over its multiplier."""
-    problem, x = solution.problem, solution.unknowns
+    problem = solution.problem
+    x = solution.unknowns
     densities = solution.barrier * problem.magnitudes.profit / problem.extents
     diagonal = {
         c: -densities[c] * (1 / x[:, c] ** 2 + loosened / problem.typical[c] ** 2)
@@ -35,7 +36,8 @@ def barrier_jacobian(solution: Solution, scales: Array | None = None) -> Inverti
 
 def barrier_residual(solution: Solution) -> float:
     """Return the norm of the residual at a solution, where each slack is the barrier over its multiplier."""
-    problem, system = solution.problem, solution.system()
+    problem = solution.problem
+    system = solution.system()
     rows = system.rows(solution.unknowns)
     for c, loosened in zip(problem.formulation.columns("multiplier"), relaxation(problem), strict=True):
         share = problem.weights[:, c, None] / problem.extents[c] * solution.barrier * problem.magnitudes.profit

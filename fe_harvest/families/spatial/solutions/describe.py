@@ -27,7 +27,8 @@ def nodal_values(
 
     Efforts are 0 off their part.
     """
-    space, now = problem.space, clock(closure)
+    space = problem.space
+    now = clock(closure)
     local = space.halo.fill(unknowns).copy()
     values = {name: local[:, c] for name, c in problem.headers().items() if problem.blocks[c].is_field}
     margins = switching.switching_functions(problem, local)
@@ -56,7 +57,8 @@ def _known(problem: DiscreteProblem, nodes: Points) -> LocalTerms:
 
 def limit_prices(solution: Solution) -> dict[str, Array]:
     """Return by total and time what one more unit of slack earns per unit of time. It is 0 where no limit binds."""
-    problem, prices = solution.problem, dict[str, Array]()
+    problem = solution.problem
+    prices = dict[str, Array]()
     for i, each in enumerate(problem.formulation.inequalities):
         if each.is_whole:
             column = problem.formulation.column[each.multiplier]
@@ -70,9 +72,13 @@ def limit_prices(solution: Solution) -> dict[str, Array]:
 
 def state_summary(state: Solution, defect: int | None) -> Summary:
     """Return the summary of a steady state, or of a cycle, whose means are taken over the period too."""
-    problem, model, residual = state.problem, state.problem.model, barrier_residual(state)
-    noise, state = state.barrier_error, switching.snapped(state)
-    means, names = state.means, [species.name for species in model.species]
+    problem = state.problem
+    model = state.problem.model
+    residual = barrier_residual(state)
+    noise = state.barrier_error
+    state = switching.snapped(state)
+    means = state.means
+    names = [species.name for species in model.species]
     values = nodal_values(problem, state.unknowns, state.closure)
     values |= {f"total_{name}": state.accounts[f"total_{name}"] for name in model.integrals}
     for control in model.controls:
@@ -130,7 +136,8 @@ def states_fields(states: list[Solution]) -> Fields:
 
 def _limit_levels(solution: Solution) -> Table:
     """Return at each time the levels of the limits that hold at all times."""
-    model, times = solution.problem.model, solution.closure.clock
+    model = solution.problem.model
+    times = solution.closure.clock
     totals = {name: solution.accounts[f"total_{name}"] for name in model.integrals}
     values = {**model.parameters, "@t": times, **totals}
     return {
@@ -143,9 +150,12 @@ def _limit_levels(solution: Solution) -> Table:
 def as_shown(solution: Solution) -> Solution:
     """Return a path or a cycle at time 0 and at the times of its grid."""
     solution = switching.snapped(solution)
-    problem, grid, count = solution.problem, solution.closure.grid, solution.problem.count
+    problem = solution.problem
+    grid = solution.closure.grid
+    count = solution.problem.count
     assert grid is not None
-    first, held = solution.at(np.zeros(1)), solution.unknowns[..., : len(grid.times)]
+    first = solution.at(np.zeros(1))
+    held = solution.unknowns[..., : len(grid.times)]
     first[:, :count, 0] = held[:, :count, -1] if solution.start is None else solution.start
     now = closures.instants(np.append(0.0, grid.times), problem.model.period)
     # Time 0 has no weight in the objective. The others keep theirs, by which the terminal value is spread.
@@ -156,7 +166,9 @@ def as_shown(solution: Solution) -> Solution:
 
 def over_time(solution: Solution) -> tuple[Table, Fields]:
     shown = as_shown(solution)
-    problem, now, grid = shown.problem, shown.closure, shown.closure.grid
+    problem = shown.problem
+    now = shown.closure
+    grid = shown.closure.grid
     assert grid is not None
     table: Table = {"time": now.times, **shown.accounts}
     for name, margin in switching.switching_functions(problem, shown.unknowns).items():
@@ -178,7 +190,8 @@ def over_time(solution: Solution) -> tuple[Table, Fields]:
 def potential(states: list[Solution]) -> Table:
     """Return the integral of growth/diffusion, for the phase portrait of one species in uniform 1D water."""
     problem = states[0].problem
-    model, species = problem.model, problem.model.species[0]
+    model = problem.model
+    species = problem.model.species[0]
     uniform = names_in(species.growth) <= {species.name, *model.parameters}
     diffuses = not is_zero(species.diffusion) and names_in(species.diffusion) <= set(model.parameters)
     untouched = all(problem.space.is_boundary(control.on) for control in model.controls)
@@ -186,7 +199,8 @@ def potential(states: list[Solution]) -> Table:
     if problem.space.dimension != 1 or problem.count > 1 or drifts or not (uniform and diffuses and untouched):
         return {}
     stocks = np.concatenate([state.unknowns[:, 0, 0] for state in states])
-    low, high = smallest(problem.comm, stocks), largest(problem.comm, stocks)
+    low = smallest(problem.comm, stocks)
+    high = largest(problem.comm, stocks)
     stock = np.linspace(low - 0.15 * (high - low), high + 0.15 * (high - low), 400)
     force = np.nan_to_num(
         evaluate(species.growth / species.diffusion, {**model.parameters, species.name: stock}) + 0 * stock

@@ -31,7 +31,8 @@ def _leaps(path: Solution) -> Array:
 
 def without_leaps(path: Solution) -> Closure | None:
     """Return a guess with shorter steps, if a stock leaps up within one."""
-    closure, grid = path.closure, path.closure.grid
+    closure = path.closure
+    grid = path.closure.grid
     assert grid is not None
     lengths = np.diff(grid.edges)
     long = np.repeat(lengths, grid.stages)[_leaps(path)[: len(grid.times)]]

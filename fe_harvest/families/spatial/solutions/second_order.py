@@ -1,7 +1,7 @@
 """Whether a stationary path is a maximum: locally by the Hessian's inertia, and globally by concavity."""
 
 from contextlib import closing
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -11,10 +11,20 @@ from fe_harvest.families.spatial.solutions.solution import Solution
 from fe_harvest.numerics.parallel import Array, anywhere, largest, total
 from fe_harvest.solvers.linear.ksp import negative_eigenvalues
 
-#: Concavity is tried at this many stocks and efforts for each place and time, up to this many times the greatest stock.
-_SAMPLES, _REACH = 16, 2.0
-#: Curvature below this share of the largest second derivative is rounding.
-_ROUNDING = 1e-9
+
+@dataclass(frozen=True)
+class ConcavitySampling:
+    """Where the Hamiltonian is tested for concavity."""
+
+    #: It is tried at this many stocks and efforts for each place and time.
+    samples: int = 16
+    #: They reach up to this many times the greatest stock.
+    reach: float = 2.0
+    #: Curvature below this share of the largest second derivative is rounding.
+    rounding: float = 1e-9
+
+
+_SETTINGS = ConcavitySampling()
 
 
 def uphill_directions(path: Solution) -> int:
@@ -37,11 +47,13 @@ def is_concave(path: Solution) -> bool:
     The path is then the global optimum within that range: by Mangasarian's theorem if it keeps its controls, and by
     Arrow's if they are eliminated. Transport must be linear.
     """
-    problem, formulation = path.problem, path.problem.formulation
+    problem = path.problem
+    formulation = path.problem.formulation
     if any(_is_nonlinear(path, flux.kernels) for flux in problem.fluxes):
         return False
-    primal, scales = formulation.columns("stock", "total", "control"), problem.scales(path.unknowns)
-    strata = np.tile((np.arange(_SAMPLES) + 0.5) / _SAMPLES, (len(primal), 1))
+    primal = formulation.columns("stock", "total", "control")
+    scales = problem.scales(path.unknowns)
+    strata = np.tile((np.arange(_SETTINGS.samples) + 0.5) / _SETTINGS.samples, (len(primal), 1))
     for shares in np.random.default_rng(0).permuted(strata, axis=1).T:
         unknowns = path.unknowns.copy()
         for column, share in zip(primal, shares, strict=True):
@@ -60,13 +72,15 @@ def _is_nonlinear(path: Solution, flux: FluxKernels) -> bool:
 
 def _sampled(path: Solution, column: int, share: float, scale: float) -> float:
     """Sample from nothing, or from the most negative value on the path, to well beyond the greatest."""
-    comm, values = path.problem.comm, path.unknowns[:, column]
-    low = -_REACH * max(largest(comm, -values) - 1e-2 * scale, 0.0)
-    return low + share * (max(_REACH * largest(comm, values), scale) - low)
+    comm = path.problem.comm
+    values = path.unknowns[:, column]
+    low = -_SETTINGS.reach * max(largest(comm, -values) - 1e-2 * scale, 0.0)
+    return low + share * (max(_SETTINGS.reach * largest(comm, values), scale) - low)
 
 
 def _curves_upwards(point: Solution, primal: list[int], scales: Array) -> bool:
-    problem, found = point.problem, False
+    problem = point.problem
+    found = False
     equations = [problem.formulation.column[problem.blocks[column].dual] for column in primal]
     with np.errstate(all="ignore"):
         for rule, values in problem.evaluated(problem.rules(), point.unknowns, point.closure):
@@ -77,5 +91,6 @@ def _curves_upwards(point: Solution, primal: list[int], scales: Array) -> bool:
                     hessian[..., i, j] = entries.get((row, column), 0.0) * scales[along] * scales[column]
             # Outside a formula's range there is no policy to compare with.
             hessian = hessian[np.isfinite(hessian).all(axis=(2, 3))]
-            found |= bool(np.any(np.linalg.eigvalsh(hessian)[:, -1] > _ROUNDING * abs(hessian).max(axis=(1, 2))))
+            greatest = np.linalg.eigvalsh(hessian)[:, -1]
+            found |= bool(np.any(greatest > _SETTINGS.rounding * abs(hessian).max(axis=(1, 2))))
     return found

@@ -86,7 +86,8 @@ class Solution:
         if grid is None:
             return np.repeat(self.unknowns, len(times), axis=2)
         times = grid.folded(times, self.closure.period)
-        held, fields = self.unknowns[..., : len(grid.times)], sum(block.is_field for block in self.problem.blocks)
+        held = self.unknowns[..., : len(grid.times)]
+        fields = sum(block.is_field for block in self.problem.blocks)
         values = along_time(grid.interpolation(times, bounded=True), held)
         if self.problem.formulation.controls != "kept":
             values[:, :fields] = along_time(grid.interpolation(times), held[:, :fields])
@@ -110,7 +111,8 @@ class Solution:
 
 def moved(source: DiscreteProblem, unknowns: Array, target: DiscreteProblem) -> Array:
     """Interpolate to another mesh. What lives on a part is taken from that part's nodes alone."""
-    old, new = source.space, target.space
+    old = source.space
+    new = target.space
     if old is new:
         return unknowns
 
@@ -122,7 +124,8 @@ def moved(source: DiscreteProblem, unknowns: Array, target: DiscreteProblem) -> 
         if block.part != "domain" and block.varies_in_space:
             weights = source.weights[:, c]
             inside = 1.0 * (weights > 0)[:, None]
-            mean, reach = total(source.comm, weights @ unknowns[:, c]) / source.extents[c], there(inside)
+            mean = total(source.comm, weights @ unknowns[:, c]) / source.extents[c]
+            reach = there(inside)
             result[:, c] = np.where(reach > 0, there(unknowns[:, c] * inside) / np.maximum(reach, 1e-300), mean)
     return result
 
@@ -132,7 +135,8 @@ def exhausted(solution: Solution) -> list[str]:
 
     A barrier may leave one just below zero.
     """
-    problem, accounts = solution.problem, solution.accounts
+    problem = solution.problem
+    accounts = solution.accounts
     means = total(problem.comm, problem.space.volumes @ problem.initial) / problem.space.measure()
     return [
         species.name
@@ -151,5 +155,6 @@ def with_totals(problem: DiscreteProblem, unknowns: Array, closure: Closure) -> 
 
 def tail_gap(solution: Solution) -> float:
     """Return how far the stock of an endless plan still moves after its horizon."""
-    x, tail = solution.unknowns, solution.closure.tail
+    x = solution.unknowns
+    tail = solution.closure.tail
     return solution.problem.distance(x[..., -1], x[..., -1 - tail]) if tail else 0.0

@@ -1,6 +1,6 @@
 """Where and when controls sit at their bounds: switching functions, switch times and reserves."""
 
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from itertools import pairwise
 from typing import NamedTuple, cast
 
@@ -14,17 +14,26 @@ from fe_harvest.geometry.spaces.points import Points
 from fe_harvest.numerics.parallel import Array, total
 from fe_harvest.problem.summaries import Regime, Reserve, Shares, Switch
 
-#: A regime holds if it does on all but this share of the control's part.
-_ALMOST = 1e-6
-#: A control is at a bound within this share of its size.
-_AT_BOUND = 1e-7
-#: A jump that lies on the edge of two steps may still be misplaced by this share of their length.
-_MISPLACED = 0.01
-#: The most stretches of a reserve that are listed.
-_MOST_INTERVALS = 20
-#: After a jump, the steps' mean efforts ring as long as each change is this much larger than the next, and more than
-#: this share of the jump.
-_DECAY, _RUNG_OUT = 3.0, 1e-3
+
+@dataclass(frozen=True)
+class RegimeSettings:
+    """How the regimes of a linear control and its switches are read from a solution."""
+
+    #: A regime holds if it does on all but this share of the control's part.
+    almost: float = 1e-6
+    #: A control is at a bound within this share of its size.
+    at_bound: float = 1e-7
+    #: A jump that lies on the edge of two steps may still be misplaced by this share of their length.
+    misplaced: float = 0.01
+    #: The most stretches of a reserve that are listed.
+    most_intervals: int = 20
+    #: After a jump, the steps' mean efforts ring as long as each change is this much larger than the next.
+    decay: float = 3.0
+    #: They have rung out once a change is below this share of the jump.
+    rung_out: float = 1e-3
+
+
+_SETTINGS = RegimeSettings()
 
 
 class AtBounds(NamedTuple):
@@ -45,12 +54,14 @@ def snapped(solution: Solution) -> Solution:
 
     The barrier holds it a hair inside.
     """
-    problem, unknowns = solution.problem, solution.unknowns.copy()
+    problem = solution.problem
+    unknowns = solution.unknowns.copy()
     if problem.formulation.controls != "kept":
         return solution
     binding = {each.key: solution.binding[:, i] > 0.5 for i, each in enumerate(problem.formulation.inequalities)}
     for rule, values in problem.evaluated(problem.rules(), solution.unknowns, solution.closure):
-        nodes, terms = rule.terms.points.nodes, rule.terms
+        nodes = rule.terms.points.nodes
+        terms = rule.terms
         for name, bounds in zip(terms.hamiltonian.efforts, terms.bounds(values), strict=True):
             effort = np.clip(values[name], *bounds)
             for side, bound in zip(("min", "max"), bounds, strict=True):
@@ -72,7 +83,8 @@ def switching_functions(problem: DiscreteProblem, unknowns: Array) -> dict[str, 
 
 def _beside(points: Points, marked: Array) -> Array:
     """Return whether each point, which is a node, shares a cell with a marked one. All ranks must call it."""
-    space, dofs = points.space, points.space.dofs
+    space = points.space
+    dofs = points.space.dofs
     starts = np.arange(len(dofs) + 1) * dofs.shape[1]
     cells = sparse.csr_array((np.ones(dofs.size), dofs.ravel(), starts), shape=(len(dofs), space.halo.size))
     owned = np.zeros((space.halo.owned, marked.shape[1]))
@@ -86,15 +98,20 @@ def at_bounds(solution: Solution) -> dict[str, AtBounds]:
     A linear control jumps from bound to bound, and the mesh leaves a node on that border in between. It counts towards
     each bound by its nearness to it, and is not singular.
     """
-    problem, found = solution.problem, {}
+    problem = solution.problem
+    found = {}
     has_borders = problem.formulation.controls == "kept" and problem.space.dimension > 0
     for rule, values in problem.evaluated(problem.rules(), solution.unknowns, solution.closure):
-        terms, points = rule.terms, rule.terms.points
+        terms = rule.terms
+        points = rule.terms.points
         shape = (len(points.x), len(solution.closure.times))
         for name, (least, most) in zip(terms.hamiltonian.efforts, terms.bounds(values), strict=True):
-            effort, slack = np.broadcast_to(values[name], shape), _AT_BOUND * problem.magnitudes.sizes[name]
-            is_low, is_high = effort <= least + slack, effort >= most - slack
-            low, high = is_low * 1.0, (is_high & ~is_low) * 1.0
+            effort = np.broadcast_to(values[name], shape)
+            slack = _SETTINGS.at_bound * problem.magnitudes.sizes[name]
+            is_low = effort <= least + slack
+            is_high = effort >= most - slack
+            low = is_low * 1.0
+            high = (is_high & ~is_low) * 1.0
             if has_borders and name in problem.magnitudes.linear:
                 on_border = _beside(points, low) & _beside(points, high) & ~is_low & ~is_high
                 lowest, highest = (np.broadcast_to(bound, shape)[on_border] for bound in (least, most))
@@ -107,7 +124,8 @@ def at_bounds(solution: Solution) -> dict[str, AtBounds]:
 
 def shares_at_bounds(solution: Solution) -> dict[str, tuple[Array, Array]]:
     """Return for each linear control and time the shares of its part at its `min`, and at a `max` above that."""
-    comm, linear = solution.problem.comm, solution.problem.magnitudes.linear
+    comm = solution.problem.comm
+    linear = solution.problem.magnitudes.linear
     return {
         name: (total(comm, at.weights @ at.low), total(comm, at.weights @ at.high))
         for name, at in (at_bounds(solution) if linear else {}).items()
@@ -126,10 +144,11 @@ def regimes(state: Solution) -> dict[str, Shares]:
 
 def reserves(state: Solution) -> dict[str, Reserve]:
     """Return the reserves of a steady state or a cycle, for each control that is at its `min` in some places only."""
-    comm, found = state.problem.comm, {}
+    comm = state.problem.comm
+    found = {}
     for name, at in at_bounds(state).items():
         closed = at.low.min(axis=1)
-        if _ALMOST < (share := total(comm, at.weights @ closed)) < 1 - _ALMOST:
+        if _SETTINGS.almost < (share := total(comm, at.weights @ closed)) < 1 - _SETTINGS.almost:
             found[name] = Reserve(share=float(share))
             if state.problem.space.dimension == 1:
                 line = np.concatenate(comm.allgather(np.column_stack([at.x, closed])))
@@ -142,21 +161,23 @@ def _intervals(x: Array, closed: Array) -> list[list[float]]:
     borders = np.concatenate([x[:1], (x[1:] + x[:-1]) / 2, x[-1:]])
     first, beyond = np.flatnonzero(np.diff(closed == 1, prepend=False, append=False)).reshape(-1, 2).T
     more = np.pad(closed * np.diff(borders), 1)
-    return np.column_stack([borders[first] - more[first], borders[beyond] + more[beyond + 1]])[
-        :_MOST_INTERVALS
-    ].tolist()
+    intervals = np.column_stack([borders[first] - more[first], borders[beyond] + more[beyond + 1]])
+    return intervals[: _SETTINGS.most_intervals].tolist()
 
 
 def switches(solution: Solution) -> dict[str, list[Switch]]:
     """Return the times at which each linear control changes its regime."""
-    problem, grid, found = solution.problem, solution.closure.grid, {}
+    problem = solution.problem
+    grid = solution.closure.grid
+    found = {}
     assert grid is not None
     marks = landmarks(problem.model, grid.edges[-1])
     for name, (_, weights, low, high, *_) in at_bounds(solution).items():
         if name in problem.magnitudes.linear:
             states = {"closed": low & high, "min": low, "max": high, "singular": ~low & ~high}
             holds = [
-                total(problem.comm, weights @ state[:, : len(grid.times)]) > 1 - _ALMOST for state in states.values()
+                total(problem.comm, weights @ state[:, : len(grid.times)]) > 1 - _SETTINGS.almost
+                for state in states.values()
             ]
             regimes = np.select(holds, list(states), "mixed")
             found[name] = _switches(solution, regimes, solution.accounts[f"effort_{name}"], marks)
@@ -166,7 +187,9 @@ def switches(solution: Solution) -> dict[str, list[Switch]]:
 def _switches(solution: Solution, regimes: Array, effort: Array, marks: Array) -> list[Switch]:
     grid = solution.closure.grid
     assert grid is not None
-    stages, times, edges = grid.stages, grid.times, grid.edges
+    stages = grid.stages
+    times = grid.times
+    edges = grid.edges
     starts = np.flatnonzero(np.append(True, regimes[1:] != regimes[:-1]))
     # Collocation smears a jump over a step, so what lasts less than one is no arc.
     arcs = [(a, b) for a, b in pairwise([*starts, len(regimes)]) if b - a >= stages]
@@ -176,17 +199,20 @@ def _switches(solution: Solution, regimes: Array, effort: Array, marks: Array) -
     for (first, end), (begin, last) in pairwise(arcs):
         if regimes[first] == regimes[begin]:
             continue
-        time, error = (times[end - 1] + times[begin]) / 2, edges[begin // stages + 1] - edges[(end - 1) // stages]
+        time = (times[end - 1] + times[begin]) / 2
+        error = edges[begin // stages + 1] - edges[(end - 1) // stages]
         # The last whole step of the one arc and the first of the next: the jump between them keeps the integral.
-        before, after = max(end // stages - 1, first // stages), min(-(-begin // stages), (last - 1) // stages)
+        before = max(end // stages - 1, first // stages)
+        after = min(-(-begin // stages), (last - 1) // stages)
         if len(jump := marks[(marks >= times[end - 1] * (1 - 1e-9)) & (marks < times[begin])]):
-            time, error = jump[0], 0.0
+            time = jump[0]
+            error = 0.0
         elif "mixed" not in (regimes[first], regimes[begin]) and means[before] != means[after]:
             after = _past_ringing(means, before, after, (last - 1) // stages)
             shares = (means[before + 1 : after] - means[after]) / (means[before] - means[after])
             time = edges[before + 1] + shares @ np.diff(edges)[before + 1 : after]
             time = np.clip(time, edges[before + 1], edges[after])
-            error = 2 * abs(edges - time).min() + _MISPLACED * (edges[after + 1] - edges[before])
+            error = 2 * abs(edges - time).min() + _SETTINGS.misplaced * (edges[after + 1] - edges[before])
         old, new = (cast(Regime, str(regimes[index])) for index in (first, begin))
         found.append({"time": float(time), "from": old, "to": new, "error_estimate": float(error)})
     return found
@@ -196,7 +222,7 @@ def _past_ringing(means: Array, before: int, after: int, last: int) -> int:
     """Return the first step from `after` to `last` whose effort does not ring from the jump after `before`."""
     while after + 2 <= last:
         swing, next_swing = abs(np.diff(means[after : after + 3]))
-        if swing <= max(_DECAY * next_swing, _RUNG_OUT * abs(means[before] - means[after])):
+        if swing <= max(_SETTINGS.decay * next_swing, _SETTINGS.rung_out * abs(means[before] - means[after])):
             break
         after += 1
     return after

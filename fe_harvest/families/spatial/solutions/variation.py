@@ -24,7 +24,8 @@ _LAYERS = 3
 
 def with_parts_at(problem: DiscreteProblem, name: str, value: float) -> tuple[Model, Space]:
     """Return the model and its space, with zones and boundaries drawn for this value."""
-    model, space = problem.model, problem.space
+    model = problem.model
+    space = problem.space
     assert model.rebuilt is not None
     with journal.without_notes():
         model = model.rebuilt(name, value)
@@ -50,9 +51,11 @@ def restoring_shape(problem: DiscreteProblem, name: str) -> Iterator[None]:
 
 def at_parameter(solution: Solution, name: str, value: float, keeps_start: bool = False) -> Solution:
     """Return the same unknowns in the changed problem. A shape's mesh is stretched in place."""
-    old, unknowns = solution.problem, solution.unknowns
+    old = solution.problem
+    unknowns = solution.unknowns
     if moves_parts(old.model, name):
-        problem, unknowns = old.varied(*with_parts_at(old, name, value)), _continued(solution)
+        problem = old.varied(*with_parts_at(old, name, value))
+        unknowns = _continued(solution)
     else:
         model = old.model.at(name, value)
         if model.shape_depends_on(name):
@@ -71,7 +74,8 @@ def _closure(closure: Closure, old: Model, new: Model) -> Closure:
         end = new.horizon or edges[-1]
     else:
         end = edges[-1] * (new.period / old.period if new.period and old.period else 1)
-    before, after = time_grids.landmarks(old, edges[-1]), time_grids.landmarks(new, end)
+    before = time_grids.landmarks(old, edges[-1])
+    after = time_grids.landmarks(new, end)
     edges = np.interp(edges, before, after) if len(before) == len(after) else edges * end / edges[-1]
     return time_grids.regridded(closure, TimeGrid(edges, new.discount), new.period)
 
@@ -86,7 +90,8 @@ def neighbour_mean(space: Space, values: Array, weights: Array) -> Array:
 
 def _continued(solution: Solution) -> Array:
     """Continue kept controls and their multipliers a little beyond their parts, which may grow."""
-    problem, unknowns = solution.problem, solution.unknowns.copy()
+    problem = solution.problem
+    unknowns = solution.unknowns.copy()
     for column, block in enumerate(problem.blocks):
         known = problem.weights[:, column, None] > 0
         for _ in range(_LAYERS * (block.part != "domain" and block.varies_in_space)):

@@ -28,8 +28,10 @@ class SteadyFamily:
     """The steady states of one problem as `parameter` varies."""
 
     def __init__(self, state: SteadyState, parameter: str) -> None:
-        self.origin, self.parameter = state.problem, parameter
-        self.comm, self.scales = self.origin.comm, self.origin.scales(state.fields)
+        self.origin = state.problem
+        self.parameter = parameter
+        self.scales = self.origin.scales(state.fields)
+        self.comm = self.origin.comm
         self._first = steady_system(self.origin, self.scales)
         self.weights = self._first.mean_square_weights()
         self._reshapes = self.origin.model.shape_depends_on(parameter)
@@ -40,7 +42,8 @@ class SteadyFamily:
         self.counts_defect = True
 
     def _system(self, p: float) -> OptimalitySystem:
-        origin, model = self.origin, self.origin.model.at(self.parameter, p)
+        origin = self.origin
+        model = self.origin.model.at(self.parameter, p)
         if model.discount < 0:
             raise InputError(f"the discount rate is negative at {p:g}: end the branch before that")
         if self._reshapes and model.domain is not None and model.domain.corners is not None:

@@ -1,7 +1,7 @@
 """The spectrum of the canonical flow about a steady state, and the defect that it gives."""
 
 from contextlib import closing
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -15,18 +15,28 @@ from fe_harvest.numerics.parallel import Array, largest
 from fe_harvest.problem import closure as closures
 from fe_harvest.solvers.linear.spectra import Spectrum, eigenvalues_near
 
-#: Without a discount, an eigenvalue counts if its real part is within this share of the stock's own rate.
-_ON_THE_AXIS = 1e-7
-#: The eigenvalues asked for, their tolerance, and that of the linear solves: in a rough pass and in a precise one.
-_ROUGH, _PRECISE = (4, 1e-2, 1e-4), (8, 1e-9, 1e-9)
-#: A rough pass is repeated if an eigenvalue is this near the edge of the strip that counts, relative to its size.
-_DOUBTFUL = 0.03
-#: One that is this far outside it is clear.
-_CLEAR = 0.2
-#: Eigenvalues beyond this many times the stock's own rate are those of a stock that a singular arc or a limit pins.
-_PINNED = 1e3
-#: The dispersion relations are sampled at about this many points.
-_SAMPLED_POINTS = 40
+
+@dataclass(frozen=True)
+class SpectrumSettings:
+    """How the eigenvalues that make the defect are computed and counted."""
+
+    #: Without a discount, an eigenvalue counts if its real part is within this share of the stock's own rate.
+    on_the_axis: float = 1e-7
+    #: A rough pass asks for so many eigenvalues, to this tolerance, with linear solves to this one.
+    rough: tuple[int, float, float] = (4, 1e-2, 1e-4)
+    #: A precise pass has these three instead.
+    precise: tuple[int, float, float] = (8, 1e-9, 1e-9)
+    #: A rough pass is repeated if an eigenvalue is this near the edge of the strip, relative to its size.
+    doubtful: float = 0.03
+    #: One that is this far outside it is clear.
+    clear: float = 0.2
+    #: Eigenvalues beyond this many times the stock's own rate belong to a singular arc or a limit.
+    pinned: float = 1e3
+    #: The dispersion relations are sampled at about this many points.
+    sampled_points: int = 40
+
+
+_SETTINGS = SpectrumSettings()
 
 
 def canonical_spectrum(
@@ -36,15 +46,17 @@ def canonical_spectrum(
 
     Eigenvalues on that line are their own mirror images and count half, like all others.
     """
-    problem, space = state.problem, state.problem.space
+    problem = state.problem
+    space = state.problem.space
     centre = problem.discount / 2
     half = _half_width(problem)
     signs = np.zeros((len(problem.blocks), 1))
     signs[: 2 * problem.count, 0] = np.repeat([-1.0, 1.0], problem.count)
-    count, tolerance, accuracy = _PRECISE if precise else _ROUGH
+    count, tolerance, accuracy = _SETTINGS.precise if precise else _SETTINGS.rough
     with closing(barrier_jacobian(replace(state, closure=closures.steady(0.0).shifted(centre)), scales)) as jacobian:
         jacobian.policy.solves_often = True
-        system, reach = jacobian.system, 1.05 * _fastest_oscillation(jacobian, half)
+        system = jacobian.system
+        reach = 1.05 * _fastest_oscillation(jacobian, half)
 
         def enough(values: Array) -> bool:
             outside = abs(values.real - centre) > half
@@ -56,26 +68,27 @@ def canonical_spectrum(
 
         size = system.packing.size
         values, modes = eigenvalues_near(problem.comm, size, shifted_inverse, centre, enough, count, tolerance, vectors)
-    free = abs(values) < _PINNED * problem.rate if len(problem.blocks) > 2 * problem.count else slice(None)
-    values, modes = values[free], None if modes is None else modes[free]
+    free = abs(values) < _SETTINGS.pinned * problem.rate if len(problem.blocks) > 2 * problem.count else slice(None)
+    values = values[free]
+    modes = None if modes is None else modes[free]
     off = abs(values.real - centre)
     # A rough pass can misplace an eigenvalue near the edge, and miss the copies of a multiple one.
     counted = space.dimension > 1 and np.any(off <= half)
-    if not precise and (counted or np.any(abs(off - half) < _DOUBTFUL * abs(values - centre))):
+    if not precise and (counted or np.any(abs(off - half) < _SETTINGS.doubtful * abs(values - centre))):
         return canonical_spectrum(state, True, vectors, scales)
     return Spectrum((int(np.sum(off <= half)) + 1) // 2, values, modes)
 
 
 def _half_width(problem: DiscreteProblem) -> float:
     """Return the half width of the strip about discount/2 in which eigenvalues count."""
-    return max(problem.discount / 2, _ON_THE_AXIS * problem.rate)
+    return max(problem.discount / 2, _SETTINGS.on_the_axis * problem.rate)
 
 
 def is_clear(spectrum: Spectrum, problem: DiscreteProblem) -> bool:
     """Return whether all eigenvalues lie so far outside the strip that a finer mesh would leave them there."""
     centre = problem.discount / 2
     beyond = abs(spectrum.values.real - centre) - _half_width(problem)
-    return bool(np.all(beyond > _CLEAR * abs(spectrum.values - centre)))
+    return bool(np.all(beyond > _SETTINGS.clear * abs(spectrum.values - centre)))
 
 
 def slowest_decay(spectrum: Spectrum) -> float:
@@ -84,8 +97,10 @@ def slowest_decay(spectrum: Spectrum) -> float:
 
 def _fastest_oscillation(jacobian: Jacobian, half: float) -> float:
     """Return how far from discount/2 an eigenvalue that counts may lie, by local dispersion relations."""
-    problem, (points, entries) = jacobian.system.problem, jacobian.pointwise[0]
-    count, sample = problem.count, slice(None, None, max(1, len(points.x) // _SAMPLED_POINTS))
+    problem = jacobian.system.problem
+    (points, entries) = jacobian.pointwise[0]
+    count = problem.count
+    sample = slice(None, None, max(1, len(points.x) // _SETTINGS.sampled_points))
     _, values = next(problem.evaluated(jacobian.system.rules[:1], jacobian.unknowns, jacobian.system.closure))
 
     def sampled(values: Array) -> Array:
@@ -102,9 +117,10 @@ def _fastest_oscillation(jacobian: Jacobian, half: float) -> float:
     scale = np.sqrt(problem.rate / max(largest(problem.comm, diffusion), 1e-300))
     reach = half
     for wavenumber in (0.0, *(scale * np.geomspace(0.1, 3, 8))):
-        decay, drift = diffusion * wavenumber**2 + half, 1j * speed * min(wavenumber, 1e100)
+        decay = diffusion * wavenumber**2 + half
+        drift = 1j * speed * min(wavenumber, 1e100)
         diagonal = np.concatenate([-decay - drift, decay - drift], axis=1)
         found = np.linalg.eigvals(local + diagonal[:, :, None] * np.eye(2 * count))
-        near = (abs(found.real) <= 1.5 * half) & (abs(found) < _PINNED * problem.rate)
+        near = (abs(found.real) <= 1.5 * half) & (abs(found) < _SETTINGS.pinned * problem.rate)
         reach = max(reach, np.max(abs(found[near]), initial=0.0))
     return largest(problem.comm, reach)

@@ -106,7 +106,8 @@ class SteadySearch:
         return self
 
     def _seeds(self) -> Iterator[Array]:
-        space, count = self.problem.space, self.problem.count
+        space = self.problem.space
+        count = self.problem.count
         stock = self.states[0].fields[:, :count]
         for factor in (0.25, 0.6, 0.8, 1.5, 3.0, 8.0):
             yield self._with_stock(factor * stock)

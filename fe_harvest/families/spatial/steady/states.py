@@ -28,33 +28,50 @@ from fe_harvest.solvers.newton import NewtonSettings
 ROUGH_NEWTON = NewtonSettings(tolerance=1e-6, most_steps=10)
 #: Newton's method for a state that is reported.
 EXACT_NEWTON = NewtonSettings(tolerance=1e-11, most_steps=20)
-#: The most steps in pseudo-time, and in the penalty.
-_MOST_STEPS = 80
 
 
-#: Pseudo-time: a step that changes a stock by more than the first share is refused, and one that changes it by less
-#: than the second is followed by a much longer one.
-_REFUSED, _CALM = 0.5, 0.05
-#: Step × rate of growth stays below this. Beyond 1 a step would lead back to the threshold that the stock is leaving.
-_GROWING = 0.5
-#: A stock that has grown by this factor will not settle.
-_UNBOUNDED = 1e7
-#: The stock has settled when it changes by less than this share in a discount time.
-_SETTLED = 1e-3
-#: Without a discount, this share of the stock's own rate stands in for it.
-_SLOWEST = 0.03
+@dataclass(frozen=True)
+class SettlingSettings:
+    """How a steady state is reached: the stock in pseudo-time, and then the efforts by lowering a penalty."""
 
-#: Continuation in the penalty: the first penalty, and the one below which it is tried without, in units of the
-#: Hamiltonian's own curvature. Beyond the third the controls have not moved at all.
-_FIRST_PENALTY, _SMALL_PENALTY, _HOPELESS_PENALTY = 400.0, 10.0, 1e14
-#: The factor by which the penalty falls: at first, at least and at most.
-_FIRST_RATIO, _LEAST_RATIO, _MOST_RATIO = 4.0, 1.03, 10.0
-#: Changes of the stock in one step: the most allowed; one that lengthens the next; one after which the penalty is
-#: dropped; and the most allowed then.
-_MOST_CHANGE, _EASY_CHANGE, _LAST_CHANGE, _MOST_LEAP = 0.2, 0.08, 0.03, 0.1
+    #: Each of the two takes at most so many steps.
+    most_steps: int = 80
+    #: A step in pseudo-time is refused if it changes a stock by more than this share.
+    refused: float = 0.5
+    #: One that changes it by less than this is followed by a much longer one.
+    calm: float = 0.05
+    #: Step × rate of growth stays below this. Beyond 1 a step would lead back to a threshold.
+    growing: float = 0.5
+    #: A stock that has grown by this factor will not settle.
+    unbounded: float = 1e7
+    #: The stock has settled when it changes by less than this share in a discount time.
+    settled: float = 1e-3
+    #: Without a discount, this share of the stock's own rate stands in for it.
+    slowest: float = 0.03
+    #: The first penalty, in units of the Hamiltonian's own curvature.
+    first_penalty: float = 400.0
+    #: Below this penalty a step without any is tried.
+    small_penalty: float = 10.0
+    #: Beyond this one the controls have not moved at all.
+    hopeless_penalty: float = 1e14
+    #: The penalty falls by this factor at first, and later by one from `least_ratio` to `most_ratio`.
+    first_ratio: float = 4.0
+    least_ratio: float = 1.03
+    most_ratio: float = 10.0
+    #: A step may change the stock by at most this share.
+    most_change: float = 0.2
+    #: After a change below this the next step is longer.
+    easy_change: float = 0.08
+    #: After a change below this the penalty is dropped, which may change the stock by `most_leap`.
+    last_change: float = 0.03
+    most_leap: float = 0.1
+    #: The shares of each control's range that the continuation starts from, in turn.
+    first_shares: tuple[float, float, float] = (1e-6, 0.1, 1.0)
 
-#: The shares of each control's range that the continuation starts from, in turn.
-_FIRST_SHARES = (1e-6, 0.1, 1.0)
+
+_SETTINGS = SettlingSettings()
+
+
 #: If all fail, Newton's method starts from these multiples of the initial stock, with costates of either sign.
 _LAST_SEEDS = tuple(product((1.0, 2.0, 0.5, 4.0), (1.0, -1.0)))
 
@@ -122,11 +139,14 @@ def relaxation_steps(
 
     Formulas stay at `now`.
     """
-    unknowns, pace, count, time = given.starting_from(stock), given.rate, given.count, 0.0
+    unknowns = given.starting_from(stock)
+    pace = given.rate
+    count = given.count
+    time = 0.0
     scales = first_scales = given.scales(unknowns)
     speed = 0.0
     with closing(SolverPolicy(shares_sweeps=False)) as solvers:
-        for _ in range(_MOST_STEPS):
+        for _ in range(_SETTINGS.most_steps):
             system = OptimalitySystem(given, closures.implicit_step(1 / pace, now.times[0]), scales, stock, rules=rules)
             try:
                 after = root_of(system, unknowns[..., None], replace(ROUGH_NEWTON, tolerance=tolerance), solvers)[
@@ -135,23 +155,26 @@ def relaxation_steps(
                 change = largest(given.comm, abs(after[:, :count] - stock) / np.maximum(scales[:count], abs(stock)))
             except SolverError:
                 change = np.inf
-            if change > _REFUSED or not given.is_physical(after):
+            if change > _SETTINGS.refused or not given.is_physical(after):
                 pace *= 4
                 continue
-            unknowns, stock, scales = after, after[:, :count], np.maximum(scales, given.scales(after))
+            unknowns = after
+            stock = after[:, :count]
+            scales = np.maximum(scales, given.scales(after))
             time += 1 / pace
             yield time, stock
-            if np.any(scales[:count] > _UNBOUNDED * first_scales[:count]):
+            if np.any(scales[:count] > _SETTINGS.unbounded * first_scales[:count]):
                 raise SolverError("the stock grows without bound under the guessed effort")
             # A stock at a threshold lingers too, but its pace then grows.
-            speed, last_speed = change * pace, speed
-            if speed < _SETTLED * (given.discount or _SLOWEST * given.rate) and (
+            last_speed = speed
+            speed = change * pace
+            if speed < _SETTINGS.settled * (given.discount or _SETTINGS.slowest * given.rate) and (
                 speed < last_speed or change < ROUGH_NEWTON.tolerance
             ):
                 return
             # An implicit step of length h multiplies a mode that grows at the rate g by 1 / (1 − h g).
             growth = pace * (1 - last_speed / speed) if speed > last_speed else 0.0
-            pace = max(pace / (8 if change < _CALM else 2), min(growth / _GROWING, pace))
+            pace = max(pace / (8 if change < _SETTINGS.calm else 2), min(growth / _SETTINGS.growing, pace))
     raise SolverError("the stock does not settle under the guessed effort")
 
 
@@ -180,17 +203,25 @@ def penalty_continuation(
         return (trial, change) if change < reach and problem.is_physical(trial) else None
 
     curvature = _curvature(problem, penalised(np.inf), fields)
-    penalty, ratio, moved_off = _FIRST_PENALTY * curvature, _FIRST_RATIO, False
-    for step in range(_MOST_STEPS):
+    penalty = _SETTINGS.first_penalty * curvature
+    ratio = _SETTINGS.first_ratio
+    moved_off = False
+    for step in range(_SETTINGS.most_steps):
         journal.say(f"approaching a steady state, step {step + 1}", routine=True)
-        if (result := attempt(penalty / ratio, _MOST_CHANGE)) is None:
+        if (result := attempt(penalty / ratio, _SETTINGS.most_change)) is None:
             penalty, ratio = (penalty, ratio**0.5) if moved_off else (10 * penalty, ratio)
-            if ratio < _LEAST_RATIO or penalty > _HOPELESS_PENALTY * curvature:
+            if ratio < _SETTINGS.least_ratio or penalty > _SETTINGS.hopeless_penalty * curvature:
                 break
             continue
-        (fields, change), penalty, moved_off = result, penalty / ratio, True
-        ratio = min(ratio**1.5, _MOST_RATIO) if change < _EASY_CHANGE else ratio
-        if change < _LAST_CHANGE and penalty < _SMALL_PENALTY * curvature and (result := attempt(0.0, _MOST_LEAP)):
+        (fields, change) = result
+        penalty = penalty / ratio
+        moved_off = True
+        ratio = min(ratio**1.5, _SETTINGS.most_ratio) if change < _SETTINGS.easy_change else ratio
+        if (
+            change < _SETTINGS.last_change
+            and penalty < _SETTINGS.small_penalty * curvature
+            and (result := attempt(0.0, _SETTINGS.most_leap))
+        ):
             return SteadyState(problem, result[0])
     # The states that were followed ended in a fold. Another may lie beyond it.
     if result := attempt(0.0, np.inf):
@@ -202,7 +233,8 @@ def _curvature(problem: DiscreteProblem, held: list[Maximising], fields: Array) 
     curvatures = [0.0]
     for rule, values in problem.evaluated(held, fields[..., None], closures.steady(0.0)):
         h = rule.terms.hamiltonian
-        values |= {PENALTY: 0.0} | dict(zip(h.efforts, rule.terms.guess(values, _FIRST_SHARES[1]), strict=True))
+        guesses = rule.terms.guess(values, _SETTINGS.first_shares[1])
+        values |= {PENALTY: 0.0} | dict(zip(h.efforts, guesses, strict=True))
         found = (np.nan_to_num(abs(kernel(values)[1]), posinf=0.0) for kernel in h.margin_and_curvature)
         curvatures += [largest(problem.comm, each) for each in found]
     return max(curvatures) or 1.0
@@ -211,7 +243,7 @@ def _curvature(problem: DiscreteProblem, held: list[Maximising], fields: Array) 
 def first_state(problem: DiscreteProblem) -> SteadyState:
     """Return the state that is reached from the initial stock and the guessed effort, or next to none."""
     attempts = []
-    for share in _FIRST_SHARES:
+    for share in _SETTINGS.first_shares:
         try:
             efforts = [terms.guess(terms.known, share) for terms in problem.parts.values()]
             with closing(SolverPolicy(shares_sweeps=False)) as policy:
