@@ -8,7 +8,7 @@ root=$(cd "$(dirname "$0")/.." && pwd)
 "$python" -c 'from mpi4py import MPI; import dolfinx, petsc4py, slepc4py; assert dolfinx.__version__.startswith("0.11")' ||
     { echo "install.sh: $python needs DOLFINx 0.11 with petsc4py and slepc4py" >&2; exit 1; }
 PYTHONPATH=$root${PYTHONPATH:+:$PYTHONPATH} "$python" -c 'import petsc4py
-from fe_harvest.numerics.releases import require_release
+from fe_harvest.runtime.releases import require_release
 require_release("petsc4py", petsc4py.__version__)'
 mapfile -t requirements < <("$python" - "$root/pyproject.toml" <<'PYTHON'
 import sys, tomllib

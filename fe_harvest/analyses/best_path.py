@@ -8,7 +8,7 @@ from typing import Any
 from fe_harvest.analyses.checks import checks_of
 from fe_harvest.analyses.constant_effort import BestConstant, beside_answer, best_constant
 from fe_harvest.analyses.contest import Contest
-from fe_harvest.problem.discretisation import Discretisation, Refined
+from fe_harvest.problem.discretisation import Discretisation, Refined, Replay
 from fe_harvest.problem.outcome import Summary
 from fe_harvest.problem.search import Plan
 from fe_harvest.problem.summaries import Check
@@ -38,14 +38,26 @@ class BestPath[P: Plan]:
 def best_path[P: Plan](
     model: Discretisation[P], tolerance: float | None = None, compares: bool = True, name: str = "path"
 ) -> BestPath[P]:
-    """Search, refine and check. The best constant effort is sought only if it `compares`."""
+    """Search, refine, challenge and check. The best constant effort is sought only if it `compares`."""
     contest = Contest(model, tolerance, name)
     best = contest.run()
+    replay, constant = _simulated(model, best, compares)
+    if constant:
+        challenged = contest.continued(model.challengers(contest.search, best.coarse, constant.summary()))
+        if challenged is not best:
+            best = challenged
+            replay, constant = _simulated(model, best, compares)
+    best.errors = model.errors_after(best, replay)
+    constant = constant and beside_answer(model, constant, best)
+    return BestPath(best, contest, checks_of(contest, best, replay, constant), constant)
+
+
+def _simulated[P: Plan](
+    model: Discretisation[P], best: Refined[P], compares: bool
+) -> tuple[Replay, BestConstant | None]:
     journal.say("checking the answer")
     tasks: list[Callable[[], Any]] = [partial(model.replayed, best)]
     if compares:
         tasks.append(partial(best_constant, model, best.coarse))
     replay, *constants = model.tasks_on(best.coarse).map(tasks)
-    best.errors = model.errors_after(best, replay)
-    constant = beside_answer(model, constants[0], best) if constants and constants[0] else None
-    return BestPath(best, contest, checks_of(contest, best, replay), constant)
+    return replay, constants[0] if compares else None

@@ -33,6 +33,8 @@ class ConstantEffortSettings:
     slack_difference: float = 0.02
     #: The first and the last radius of the trust region, as shares of each level.
     radii: tuple[float, float] = (0.1, 0.01)
+    #: It also ends once so many trials for each control have agreed to the accuracy that is sought.
+    level_trials: int = 3
     #: The search and the simulation may miss by this share.
     unsought: float = 3e-4
     #: Rough grids misled the search if the value moves by more than this share, and `misleading_gain` of the gain.
@@ -108,9 +110,12 @@ class _Trials:
         slacks = np.array([self.at(levels + step).slack for step in np.diag(steps)])
         return np.asarray((slacks - self.at(levels).slack) / steps)
 
+    @property
+    def admissible(self) -> list[tuple[float, ...]]:
+        return [levels for levels in self.made if self.is_admissible(np.array(levels))]
+
     def best(self) -> tuple[Array, Trial]:
-        admissible = [levels for levels in self.made if self.is_admissible(np.array(levels))]
-        levels = max(admissible, key=lambda each: self.made[each].value)
+        levels = max(self.admissible, key=lambda each: self.made[each].value)
         return np.array(levels), self.made[levels]
 
 
@@ -143,27 +148,39 @@ class _Cliff(Exception):
     """A trial was abrupt, or could not be simulated."""
 
 
-def best_levels(efforts: ConstantEfforts, first: Array, plan: Plan) -> BestConstant | None:
-    """Return the best levels that keep the limits, if any do, with the gain of this plan over them."""
-    scale = plan.value_scale
-    unresolved = 0.0
+def best_levels(efforts: ConstantEfforts, first: Array, plan: Plan, scans: bool = False) -> BestConstant | None:
+    """Return the best levels that keep the limits, if any do, with the gain of this plan over them.
+
+    The search is local, from `first`. If it `scans` too, it starts again from any scanned levels that do better.
+    """
     trials = _Trials(efforts)
     for count in range(_SETTINGS.most_falls):
         levels = np.clip(first * _SETTINGS.fall**count, *efforts.ranges.T)
         # Beyond a collapse the value is nearly flat, and says little about how far back the top lies.
         if trials.is_admissible(levels) and not (trials.at(levels).exhausts and trials.best()[1] is trials.at(levels)):
             break
-    if not any(trials.is_admissible(np.array(levels)) for levels in trials.made):
-        return None
-    try:
-        _along_gradients(trials, scale)
-    except (_Cliff, SolverError):
-        unresolved = _within_trust_region(trials, scale)
+    unresolved = _climb(trials, plan.value_scale) if trials.admissible else 0.0
     if not all(math.isfinite(trial.value) for trial in trials.made.values()):
         journal.note("A constant effort could not be simulated, so a better one may have been missed.")
+    reached = trials.best()[1] if trials.admissible else None
+    for levels in efforts.scan() if scans else ():
+        trials.at(levels)
+    if not trials.admissible:
+        return None
+    if trials.best()[1] is not reached:
+        unresolved = _climb(trials, plan.value_scale)
     levels, trial = trials.best()
     controls = dict(zip(efforts.names, levels.tolist(), strict=True))
     return BestConstant(trial, controls, plan.value - trial.value, unresolved=unresolved)
+
+
+def _climb(trials: _Trials, scale: float) -> float:
+    """Go on from the best trial to a local maximum. Return what may be left between that and a cliff."""
+    try:
+        _along_gradients(trials, scale)
+    except (_Cliff, SolverError):
+        return _within_trust_region(trials, scale)
+    return 0.0
 
 
 def _along_gradients(trials: _Trials, scale: float) -> None:
@@ -210,6 +227,11 @@ def _within_trust_region(trials: _Trials, scale: float) -> float:
         # A stock that cannot be computed counts as a heavy loss, from which the search backs away.
         return min((region.begun.value - region.at(x).value) / scale, 1.0)
 
+    def stop_if_level(_: Array) -> None:
+        latest = [trial.value for trial in trials.made.values()][-_SETTINGS.level_trials * len(levels) :]
+        if len(latest) == _SETTINGS.level_trials * len(levels) and np.ptp(latest) < trials.efforts.accuracy * scale:
+            raise StopIteration
+
     first, last = _SETTINGS.radii
     minimize(
         loss,
@@ -217,6 +239,7 @@ def _within_trust_region(trials: _Trials, scale: float) -> float:
         bounds=region.bounds,
         constraints=[NonlinearConstraint(region.slack, 0, np.inf)] if trials.efforts.has_limits else [],
         method="COBYQA",
+        callback=stop_if_level,
         options={
             "initial_tr_radius": first,
             "final_tr_radius": last,
@@ -231,7 +254,9 @@ def _within_trust_region(trials: _Trials, scale: float) -> float:
 
 def _searched(efforts: ConstantEfforts, plan: Plan, first: Array | None = None) -> BestConstant | None:
     with closing(efforts):
-        return efforts.tasks.once(partial(best_levels, efforts, efforts.first if first is None else first, plan))
+        if first is None:
+            return efforts.tasks.once(partial(best_levels, efforts, efforts.first, plan, scans=True))
+        return efforts.tasks.once(partial(best_levels, efforts, first, plan))
 
 
 def _revalued[P: Plan](model: Discretisation[P], plan: P, found: BestConstant) -> BestConstant | None:

@@ -1,12 +1,12 @@
 """Which of a search's rough optima is the best, once those that might be have been refined."""
 
 import re
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field
 
 from fe_harvest.errors import SolverError, ToleranceNotMet
 from fe_harvest.problem.discretisation import Discretisation, Refined
-from fe_harvest.problem.search import Plan
+from fe_harvest.problem.search import Plan, Starts
 from fe_harvest.runtime import journal
 from fe_harvest.solvers.multistart import Multistart
 from fe_harvest.solvers.refinement import refined
@@ -40,7 +40,11 @@ class Contest[P: Plan]:
         for starts in self.model.first_guesses(self.search):
             self._multistart.run(starts)
         self._refine_promising()
-        for starts in self.model.further_guesses(self.search, self.best.plan if self.candidates else None):
+        return self.continued(self.model.further_guesses(self.search, self.best.plan if self.candidates else None))
+
+    def continued(self, more: Iterator[Starts[P]]) -> Refined[P]:
+        """Try more first guesses, and return the answer after them."""
+        for starts in more:
             self._multistart.run(starts)
             self._refine_promising()
         if not self.candidates:

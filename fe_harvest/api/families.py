@@ -132,7 +132,7 @@ class AgeFamily(ContinuousFamily):
     def solve(self, choices: Choices) -> Outcome:
         from fe_harvest.families.age.verbs import solve
 
-        return solve(self.model, self.comm, choices.tolerance, choices.start, choices.seed)
+        return solve(self.model, self.comm, choices.tolerance, choices.start, choices.seed, choices.search)
 
     def steady(self, choices: Choices) -> Outcome:
         from fe_harvest.families.age.verbs import steady

@@ -28,7 +28,7 @@ def solve(
     Args:
         case: A `Case`, a case file or an example's name.
         tolerance: Refine until the error estimate is below this share of the value. Not for cohorts.
-        search: Search thoroughly for steady states to head for. Spatial models only.
+        search: Search thoroughly: for steady states to head for, or in an age model from every simple policy.
         start: A result or run folder that gives the initial stock.
         state: Which state or point of `start`, or else of `seed`, from 0.
         seed: A result or run folder that gives the first guess. It may be on any mesh.
@@ -37,7 +37,7 @@ def solve(
     case = as_case(case)
     require_number("tolerance", tolerance, positive=True)
     require_family(case, "solve", "spatial", "age", start=start, seed=seed, tolerance=tolerance)
-    require_family(case, "solve", "spatial", search=search)
+    require_family(case, "solve", "spatial", "age", search=search)
     require_run_for(state, start, seed)
 
     def work(comm: Comm) -> Outcome:

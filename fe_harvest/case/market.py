@@ -10,6 +10,7 @@ from fe_harvest.errors import InputError, suggestion
 from fe_harvest.geometry.domain import AXES
 from fe_harvest.model.fishery import Limit, Model, Share
 from fe_harvest.numerics.kernel import ZERO, Expr, derivative, is_zero, names_in, substitute
+from fe_harvest.runtime import journal
 
 
 def with_market(model: Model, case: schema.SpatialCase, scope: Scope) -> Model:
@@ -21,6 +22,8 @@ def with_market(model: Model, case: schema.SpatialCase, scope: Scope) -> Model:
         if case.domain is None and total.on != "domain":
             raise InputError(f"totals.{name}.on is '{total.on}', but the case has no [domain]")
         formula = scope.term(f"totals.{name}", total.formula, anything - {name})
+        if case.domain is not None:
+            _note_totals_within(name, formula, case, scope)
         integrals[name] = tuple(shares_of(model, name, formula, total.on))
     terminal = 0 if case.terminal is None else case.terminal
     return replace(
@@ -30,6 +33,20 @@ def with_market(model: Model, case: schema.SpatialCase, scope: Scope) -> Model:
         profit=scope.term("profit", case.profit, {"@t", *case.totals}),
         terminal=scope.term("terminal", terminal, {*AXES, *case.species, *case.totals}),
     )
+
+
+def _note_totals_within(name: str, formula: Expr, case: schema.SpatialCase, scope: Scope) -> None:
+    """Say so if another total enters this one as the same amount at every place, which is seldom meant."""
+    uniform = {"@t", *case.totals, *scope.parameters}
+    added = [other for other in case.totals if other in names_in(formula)]
+    added = [other for other in added if names_in(derivative(formula, other)) <= uniform]
+    if added:
+        written = " + ".join(f"({case.totals[other].formula})" for other in added)
+        journal.note(
+            f"totals.{name} integrates {' and '.join(added)} over the water again, which multiplies them by its "
+            f'measure. For a plain sum write their formulas in it, as in {name} = "{written}": a control counts only '
+            "where it acts. A sum that no limit bounds can also be named under [definitions]."
+        )
 
 
 def shares_of(model: Model, name: str, formula: Expr, on: str) -> Iterator[Share]:

@@ -73,7 +73,7 @@ def _own_flags(verb: str, add: Callable[..., object]) -> None:
     if verb in ("solve", "compete"):
         add("--tolerance", type=float, metavar="SHARE", help="refine until the error is below this share of the value")
     if verb in ("solve", "steady"):
-        add("--all", action="store_true", dest="search", help="search for further steady states (spatial)")
+        add("--all", action="store_true", dest="search", help="search more thoroughly (spatial and age models)")
     if verb in ("branch", "skiba"):
         add("--parameter", required=True, metavar="NAME", help="the parameter or dotted key to vary, from its value")
         add("--to", required=True, type=float, metavar="VALUE", help="the other end of its range")

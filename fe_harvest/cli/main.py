@@ -5,6 +5,7 @@ import gc
 import json
 import sys
 import time
+from dataclasses import dataclass
 from pathlib import Path
 from typing import TYPE_CHECKING
 
@@ -17,6 +18,7 @@ if TYPE_CHECKING:
     from fe_harvest.numerics.parallel import Comm
 
 _WITHOUT_MPI = ("doctor", "schema", "examples")
+_MODULES_OF_A_LIBRARY = 30
 
 
 def main(words: list[str] | None = None) -> int:
@@ -39,10 +41,23 @@ def main(words: list[str] | None = None) -> int:
         return _fail(error, comm)
 
 
+@dataclass
+class _SparingLibraries:
+    """A hook of the garbage collector, which exempts all objects from it whenever a large library has been loaded."""
+
+    modules: int = 0
+
+    def __call__(self, phase: str, _: object) -> None:
+        if phase == "start" and len(sys.modules) > self.modules + _MODULES_OF_A_LIBRARY:
+            self.modules = len(sys.modules)
+            gc.freeze()
+
+
 def command() -> int:
     """Run `main` for a process that does nothing else."""
     # The libraries make a million lasting objects. Searching them for garbage costs a sixth of a short run.
     gc.set_threshold(50_000, 5, 20)
+    gc.callbacks.append(_SparingLibraries())
     if code := main():
         # A traceback that is never freed makes Basix print a page about leaks.
         gc.collect()

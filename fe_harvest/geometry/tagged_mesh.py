@@ -183,7 +183,7 @@ class TaggedMesh:
         closed = self.groups["shore"].entities
         for name in open_parts:
             closed = np.setdiff1d(closed, self.part(name).entities)
-        (cells, sides) = self.sides(closed)
+        cells, sides = self.sides(closed)
         summed = np.zeros((len(self.groups["domain"].entities), self.dimension))
         for side in np.unique(sides):
             origin = self.side_frame(side)[0][None]

@@ -12,7 +12,7 @@ import numpy as np
 
 from fe_harvest.errors import InputError
 from fe_harvest.geometry.domain import AXES, Domain, coordinates
-from fe_harvest.numerics.kernel import ZERO, Expr, comparisons_in, evaluate, names_in
+from fe_harvest.numerics.kernel import ZERO, Expr, comparisons_in, evaluate, names_in, symbol
 from fe_harvest.numerics.parallel import Array, Comm, together
 
 if TYPE_CHECKING:
@@ -36,6 +36,8 @@ class Species:
     #: The least density that the case asks for. None leaves it to the default, and so does a floor that is lifted.
     floor: Expr | None = None
     floor_is_lifted: bool = False
+    #: If its unknown w is a logarithm: the density is this unit times exp(w). Transport acts on that density.
+    logarithm_unit: float | None = None
 
 
 @dataclass(frozen=True, eq=False)
@@ -84,6 +86,35 @@ class Measured:
     on_mesh: Expr | None = None
 
 
+class Phase(NamedTuple):
+    """One level of a control, and the share of the time that is spent at it."""
+
+    share: Expr
+    effort: Expr
+
+
+class Reported(NamedTuple):
+    """A quantity of the case as it was stated, in the unknowns of a restated model, with its header in tables."""
+
+    header: str
+    part: str
+    density: Expr
+
+
+@dataclass(frozen=True, eq=False)
+class Restatement:
+    """How a model that was restated for the solvers relates to the case. See `model/restating`."""
+
+    #: The model of the case, and that with the stocks restated but not the controls.
+    stated: "Model"
+    with_stated_controls: "Model"
+    #: The levels of each control of the case that was replaced.
+    phases: Mapping[str, tuple[Phase, ...]] = field(default_factory=dict)
+    #: For each new control: its value where the case's controls have their symbols' values, before its bounds apply.
+    from_stated: Mapping[str, Expr] = field(default_factory=dict)
+    reported: tuple[Reported, ...] = ()
+
+
 @dataclass(frozen=True, eq=False)
 class Model:
     species: tuple[Species, ...]
@@ -111,6 +142,25 @@ class Model:
     memory: float | None = None
     #: Reads the case again with one parameter changed, which unlike `at` also moves zones and boundaries.
     rebuilt: "Callable[[str, float], Model] | None" = None
+    restatement: Restatement | None = None
+
+    @property
+    def stated(self) -> "Model":
+        """The model of the case, whose species and controls are those that results name."""
+        return self.restatement.stated if self.restatement else self
+
+    @property
+    def with_stated_controls(self) -> "Model":
+        return self.restatement.with_stated_controls if self.restatement else self
+
+    def reported_on(self, part: str) -> dict[str, Expr]:
+        """Return by header the quantities of the case on this part that are no unknowns of this model."""
+        reported = self.restatement.reported if self.restatement else ()
+        return {each.header: each.density for each in reported if each.part == part}
+
+    def from_stated(self, control: str) -> Expr:
+        """Return a control of this model in the symbols of the case's."""
+        return (self.restatement.from_stated if self.restatement else {}).get(control, symbol(control))
 
     def at(self, name: str, value: float) -> "Model":
         """Return the same model with one parameter changed."""

@@ -99,7 +99,11 @@ def lagrangian(model: Model, on: Setting, inequalities: Sequence[Inequality] = (
         lam = f(costate(species.name))
         add(lam * formula(species.growth))
         add(-lam * f(rate(species.name)))
-        integrals += transport(species, v, lam, on) if on.dimension else []
+        if on.dimension and species.logarithm_unit:
+            density = species.logarithm_unit * ufl.exp(v)
+            integrals += transport(species, density, lam / density, on)
+        elif on.dimension:
+            integrals += transport(species, v, lam, on)
     add(f(PER_VOLUME) * formula(model.profit))
     add(f(FINAL) * formula(model.terminal))
     for name, shares in model.integrals.items():

@@ -21,6 +21,9 @@ KINDS = {
     "limit_price": "price of the limit on {}",
     "limit_min": "lower limit on {}",
     "limit_max": "upper limit on {}",
+    "mixing_share": "share of the time at the high level of {}",
+    "mixing_low": "low level of {}",
+    "mixing_high": "high level of {}",
     "at_min": "share with {} at its min",
     "at_max": "share with {} at its max",
 }

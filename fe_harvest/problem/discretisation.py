@@ -5,16 +5,20 @@ from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
+import numpy as np
+
 from fe_harvest.errors import SolverError
 from fe_harvest.numerics.kernel import Expr
 from fe_harvest.numerics.parallel import Array
 from fe_harvest.problem.grids import Grids, Storage
 from fe_harvest.problem.search import Plan, Search, Starts
-from fe_harvest.problem.summaries import Check
+from fe_harvest.problem.summaries import Check, ConstantEffort
 from fe_harvest.runtime.tasks import TaskPool
 
 #: A total may pass its limit by this share, which the errors of a simulation explain.
 LIMIT_GRACE = 2e-3
+#: The shares of their sizes at which all controls are scanned together.
+_SCANNED = np.array([0.05, 0.25, 0.9])
 
 
 @dataclass(eq=False)
@@ -56,10 +60,26 @@ class ConstantEfforts(ABC):
     #: The levels from which the search starts, and the changes of them that matter to the value.
     first: Array
     units: Array
+    #: The typical size of each control, over which a scan spreads if its range is wider.
+    sizes: Array
     #: The share of the value to which the best levels are sought.
     accuracy: float
     has_limits: bool = False
     tasks: TaskPool = field(default_factory=TaskPool)
+
+    def scan(self) -> Array:
+        """Return rows of levels that are spread over all controls jointly, and owe nothing to the optimum.
+
+        They are a Latin hypercube, whose first rows are its diagonal.
+        """
+        count = len(self.names)
+        shares = np.tile(_SCANNED[:, None], count)
+        if count > 1:
+            strata = np.tile((np.arange(2 * count) + 0.5) / (2 * count), (count, 1))
+            shares = np.vstack([shares, np.random.default_rng(0).permuted(strata**2, axis=1).T])
+        low, high = self.ranges.T
+        first = np.where(np.isfinite(low), low, np.minimum(high - self.sizes, 0.0))
+        return np.asarray(first + shares * np.minimum(high - first, self.sizes))
 
     @abstractmethod
     def trial(self, levels: Array, like: Trial | None = None) -> Trial:
@@ -142,6 +162,10 @@ class Discretisation[P: Plan](ABC):
 
     def further_guesses(self, search: Search[P], best: P | None) -> Iterator[Starts[P]]:
         """Yield more starts once the best refined plan is known, or none could be refined."""
+        yield from ()
+
+    def challengers(self, search: Search[P], best: P, constant: ConstantEffort) -> Iterator[Starts[P]]:
+        """Yield starts from those simple policies that cast doubt on the best plan, such as the best constant one."""
         yield from ()
 
     @abstractmethod

@@ -36,6 +36,18 @@ class Price(TypedDict):
     price: float
 
 
+class Mixing(TypedDict):
+    """Two efforts between which ever faster pulses do better than any single one."""
+
+    low: float
+    high: float
+    #: The share of the time at the high one.
+    share: float
+    #: For `solve`: what the policy is worth with one pulse in each period of this length.
+    pulse_period: NotRequired[float]
+    pulse_value: NotRequired[float]
+
+
 class SecondOrder(TypedDict):
     curvature: float
     per_recruit: float
@@ -126,6 +138,7 @@ class _Head(TypedDict):
     mesh: NotRequired[MeshFacts]
     checks: NotRequired[list[Check]]
     optimised: NotRequired[Optimised]
+    mixing: NotRequired[dict[str, Mixing]]
 
 
 class SteadySummary(_Head, StateSummary, total=False):

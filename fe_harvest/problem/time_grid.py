@@ -64,10 +64,16 @@ def one_shift(block: Array, shift: float) -> tuple[Array, Array]:
     return np.linalg.inv(chain), chain
 
 
+def fastest(matrix: Any) -> Any:
+    """Return a sparse matrix in the form in which it is applied fastest."""
+    return matrix.toarray() if sparse.issparse(matrix) and matrix.shape[1] <= _DENSE_TIMES else matrix
+
+
 def along_time(matrix: Any, values: Array) -> Array:
-    """Return a sparse matrix applied to the last axis of `values`."""
+    """Return a matrix applied to the last axis of `values`."""
     flat = values.reshape(-1, values.shape[-1])
-    product = flat @ matrix.toarray().T if matrix.shape[1] <= _DENSE_TIMES else (matrix @ flat.T).T
+    matrix = fastest(matrix)
+    product = flat @ matrix.T if isinstance(matrix, np.ndarray) else (matrix @ flat.T).T
     return np.asarray(product).reshape(*values.shape[:-1], matrix.shape[0])
 
 

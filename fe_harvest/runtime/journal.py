@@ -51,6 +51,8 @@ class Journal:
     resume: bool = False
     #: How many of the coarsest meshes were left out, because they have too few cells for the ranks.
     skipped_levels: int = 0
+    #: What the names of checkpoints start with, while another model than the case's own is solved.
+    prefix: str = ""
     verbose: bool = False
     #: Takes each message and whether it is routine, in place of the printed lines.
     display: Callable[[str, bool], None] | None = None
@@ -149,9 +151,25 @@ def skip_levels(count: int) -> None:
     _stack[-1].skipped_levels = count
 
 
+@contextmanager
+def under_prefix(prefix: str) -> Iterator[None]:
+    """Keep the block's checkpoints apart from all others. If it fails, its notes are dropped."""
+    journal = _stack[-1]
+    count = len(journal.notes)
+    journal.prefix = prefix
+    try:
+        yield
+    except Exception:
+        del journal.notes[count:]
+        raise
+    finally:
+        journal.prefix = ""
+
+
 def _entry_name(stage: str) -> str:
     """Stages are named by the level of their mesh, which means another mesh when levels are skipped."""
     skipped = _stack[-1].skipped_levels
+    stage = _stack[-1].prefix + stage
     return f"{stage}-skipping-{skipped}" if skipped else stage
 
 

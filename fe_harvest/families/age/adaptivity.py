@@ -35,8 +35,8 @@ def nodal_errors(path: Trajectory, controls: list[Array], nesting: Nesting) -> N
     residual = np.zeros(owned)
     squares = np.zeros(owned)
     for name, movement in zip(scheme.names, scheme.habitat.movements, strict=True):
-        (stock, stock_size) = detail_of(f"stock_{name}")
-        (price, price_size) = detail_of(f"shadow_price_{name}")
+        stock, stock_size = detail_of(f"stock_{name}")
+        price, price_size = detail_of(f"shadow_price_{name}")
         squares += ((stock / stock_size) ** 2 + (price / price_size) ** 2) @ weights
         if movement:
             residual += abs(price * (movement.stiffness @ stock)) @ weights

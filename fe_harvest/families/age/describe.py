@@ -37,7 +37,7 @@ def resolution(scheme: Scheme) -> Summary:
 
 
 def _parts(scheme: Scheme) -> dict[str, str]:
-    return {f"{kind}_{c.name}": c.on for c in scheme.model.controls for kind in ("effort", "switching")}
+    return {f"{kind}_{c.name}": c.on for c in scheme.model.stated.controls for kind in ("effort", "switching")}
 
 
 def _by_age(scheme: Scheme, name: str, values: Array) -> Array:
@@ -48,7 +48,7 @@ def _by_age(scheme: Scheme, name: str, values: Array) -> Array:
 def state_summary(state: Optimum, discount: float) -> tuple[Summary, Record]:
     scheme = state.functional.scheme
     record = recorded(state.functional, state.controls)
-    model = scheme.model
+    model = scheme.model.stated
 
     def spread(name: str) -> dict[str, float]:
         values = record.fields[name]
@@ -69,9 +69,9 @@ def state_summary(state: Optimum, discount: float) -> tuple[Summary, Record]:
     summary["catch"] = {name: float(record.columns[f"catch_{name}"].mean()) for name in scheme.names}
     summary["multipliers"] = {name: spread(f"multiplier_{name}") for name in scheme.capped.values()}
     summary["harvest_ages"] = {
-        block.control.name: _spans(scheme, _by_age(scheme, name, record.fields[name]).mean(axis=0))
-        for block in state.functional.layout.blocks
-        if block.shape[2] > 1 and (name := f"effort_{block.control.name}")
+        control.name: _spans(scheme, _by_age(scheme, name, record.fields[name]).mean(axis=0))
+        for control in model.controls
+        if "age" in control.varies and (name := f"effort_{control.name}")
     }
     return summary | {"residual": state.residual, "complementarity": complementarity(record)}, record
 

@@ -1,8 +1,10 @@
 """An age model behind the interface that the search for the best path is written against."""
 
+import math
 from collections.abc import Iterator, Sequence
 from contextlib import suppress
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
@@ -10,7 +12,9 @@ from fe_harvest.errors import SolverError
 from fe_harvest.families.age.functionals.optimum import ascent_on, tolerance_for
 from fe_harvest.families.age.functionals.trajectory import Trajectory
 from fe_harvest.families.age.grids import AgeGrids, AgePath, first_horizon
+from fe_harvest.families.age.maximum_principle import maximum_principle
 from fe_harvest.families.age.resolution import Resolution
+from fe_harvest.families.age.rivals import CONSTANT, PULSES, simple_rivals
 from fe_harvest.families.age.saved import saved_controls, saved_stock
 from fe_harvest.families.age.scheme.grid import AgeGrid
 from fe_harvest.model.fishery import inside
@@ -18,18 +22,25 @@ from fe_harvest.numerics.parallel import Array, largest, smallest, total
 from fe_harvest.problem.discretisation import ConstantEfforts, Curvature, Discretisation, Refined, Replay, Trial
 from fe_harvest.problem.outcome import Saved
 from fe_harvest.problem.search import FirstGuess, Search, Starts
+from fe_harvest.problem.summaries import Check, ConstantEffort
 from fe_harvest.runtime import journal
 from fe_harvest.runtime.tasks import TaskPool
 from fe_harvest.solvers.curvature import LanczosSettings, curvature_at
 
 #: Without a better guess, harvests start at this share of their range.
 _FIRST_HARVEST = 1e-3
+#: Simple rivals are left out once so many in a row have led to nothing better.
+_PATIENCE = 3
 
 
 class AgeDiscretisation(Discretisation[AgePath]):
     """The stock is eliminated by simulation, and the reduced-space method chooses the controls."""
 
-    def __init__(self, resolution: Resolution, start: Saved | None = None, seed: Saved | None = None) -> None:
+    def __init__(
+        self, resolution: Resolution, start: Saved | None = None, seed: Saved | None = None, thorough: bool = False
+    ) -> None:
+        """If it is `thorough`, it ascends from each rival policy whatever that earns."""
+        self._thorough = thorough
         self.levels = AgeGrids(resolution, saved_stock(start) if start else None)
         self.storage = self.levels
         self._seed = seed
@@ -55,6 +66,27 @@ class AgeDiscretisation(Discretisation[AgePath]):
             controls = layout.start(_FIRST_HARVEST)
         guess = FirstGuess(name, replace(blank, controls=controls).optimised, is_chosen=bool(self._seed))
         yield Starts([guess], self.tasks_on(blank))
+
+    def challengers(
+        self, search: Search[AgePath], best: AgePath, constant: ConstantEffort
+    ) -> Iterator[Starts[AgePath]]:
+        """Yield the simple rivals if they give cause for doubt. An ascent from each is too dear to be the rule.
+
+        There is cause if one beats the plan, if pulses beat the constant effort, or if the plan earns nothing.
+        """
+        tasks = self.tasks_on(best)
+        noise = tolerance_for(best.trajectory) * best.value_scale
+        rivals = tasks.once(partial(simple_rivals, best.trajectory, constant["controls"], is_wide=False))
+        pulses_gain = max(rivals[name].value for name in rivals if name.startswith(PULSES)) - rivals[CONSTANT].value
+        is_beaten = max(rival.value for rival in rivals.values()) > best.value + noise
+        if not (self._thorough or is_beaten or pulses_gain > noise or abs(best.value) <= noise):
+            search.remark = f"These simple policies earn less: {', '.join(rivals)}. Add --all to ascend from them too."
+            return
+        rivals = tasks.once(partial(simple_rivals, best.trajectory, constant["controls"], is_wide=True))
+        blank = replace(best, profit_scale=None, iterations=())
+        names = sorted(rivals, key=lambda name: -rivals[name].value)
+        guesses = [FirstGuess(name, replace(blank, controls=rivals[name].controls).optimised) for name in names]
+        yield Starts(guesses, tasks, math.inf if self._thorough else _PATIENCE)
 
     def are_same(self, one: AgePath, other: AgePath) -> bool:
         return abs(one.value - other.value) <= tolerance_for(one.trajectory) * one.value_scale
@@ -99,6 +131,12 @@ class AgeDiscretisation(Discretisation[AgePath]):
             return self.tasks_on(plan).once(task)
         return None
 
+    def own_checks(self, best: Refined[AgePath]) -> list[Check]:
+        plan = best.coarse
+        allowance = abs(best.plan.value - plan.value) + best.error
+        task = partial(maximum_principle, plan.trajectory, plan.controls, plan.value_scale, allowance)
+        return [self.tasks_on(plan).once(task)]
+
     def where(self, plan: AgePath) -> str:
         return f" on {plan.trajectory.scheme.cells} age cells"
 
@@ -107,7 +145,7 @@ class _ConstantControls(ConstantEfforts):
     """Controls that are the same at all ages, places and times, as far as their bounds allow."""
 
     def __init__(self, like: Trajectory, tasks: TaskPool) -> None:
-        scheme = like.scheme.on(like.scheme.grid, optimising=False)
+        scheme = like.scheme.with_stated_controls()
         model = scheme.model
         self._path = Trajectory(scheme, like.horizon, start=like.start)
         # The error of the gradient counts squared in the value.
@@ -121,7 +159,8 @@ class _ConstantControls(ConstantEfforts):
         # The search starts from much stocking and little harvest.
         shares = np.array([0.9 if block.control.stocking else 0.2 for block in blocks])
         first = inside(ranges[:, 0], ranges[:, 1], shares, units)
-        super().__init__([block.control.name for block in blocks], ranges, first, units, accuracy=1e-5, tasks=tasks)
+        names = [block.control.name for block in blocks]
+        super().__init__(names, ranges, first, units, units, accuracy=1e-5, tasks=tasks)
 
     def _arrays(self, levels: Array) -> list[Array]:
         blocks = self._path.layout.blocks

@@ -1,5 +1,6 @@
 """Which age cells and meshes a verb works on."""
 
+import copy
 from collections.abc import Callable
 from functools import partial
 
@@ -87,6 +88,18 @@ class Resolution:
             what,
             "Lower age.cells" + ", or raise domain.size." * (nodes > 1),
         )
+
+    def rough_scheme(self) -> Scheme:
+        """Return a scheme that serves only to look at the model's formulas."""
+        habitat = Habitat(self.model, self.levels.space(0) if self.levels else None)
+        return Scheme(self.model, habitat, _grid(self.model, self.cells))
+
+    def of_model(self, model: Model) -> "Resolution":
+        """Return the same meshes and age cells for a model with other controls."""
+        other = copy.copy(self)
+        other.model = model
+        other._terms = other._multiples = None
+        return other
 
     def scheme(self, cells: int, level: int) -> Scheme:
         return self.scheme_on(cells, self.levels.space(level) if self.levels else None)

@@ -2,7 +2,8 @@
 
 import numpy as np
 
-from fe_harvest.analyses.best_path import best_path
+from fe_harvest.analyses.best_path import BestPath, best_path
+from fe_harvest.analyses.restatement import in_unknowns_of, mixtures, optimum_of
 from fe_harvest.analyses.sensitivities import sensitivities
 from fe_harvest.errors import InputError
 from fe_harvest.families.age import describe
@@ -10,10 +11,11 @@ from fe_harvest.families.age.branch_diagram import branch
 from fe_harvest.families.age.discretisation import AgeDiscretisation
 from fe_harvest.families.age.forms.user_forms import AgeForms, build_forms
 from fe_harvest.families.age.functionals.optimum import recorded
-from fe_harvest.families.age.grids import first_horizon
+from fe_harvest.families.age.grids import AgePath, first_horizon
 from fe_harvest.families.age.long_run import note_exhaustion, steady_state
 from fe_harvest.families.age.periodic_comparison import periodic
 from fe_harvest.families.age.resolution import Resolution
+from fe_harvest.families.age.restating import pulsed, restated_on
 from fe_harvest.families.age.scheme.habitat import hierarchy_for
 from fe_harvest.families.age.sensitivities import PathEnvelope, RestPointValue, SteadyEnvelope
 from fe_harvest.families.age.simulation import simulate
@@ -21,6 +23,7 @@ from fe_harvest.families.age.steady.intensity import intensity_curve
 from fe_harvest.families.age.steady.switching import with_jumps_resolved
 from fe_harvest.geometry.hierarchy import MeshHierarchy
 from fe_harvest.model.fishery import Model
+from fe_harvest.model.restating.mixing import share_of
 from fe_harvest.numerics.parallel import Comm
 from fe_harvest.problem.outcome import Outcome, Saved
 
@@ -46,6 +49,11 @@ def forms(model: Model, comm: Comm) -> AgeForms:
 def steady(model: Model, comm: Comm, curves: bool = True, thorough: bool = False) -> Outcome:
     """Find the optimal steady state. Without `curves` only its summary is wanted."""
     resolution = Resolution.stationary(model, comm)
+    return optimum_of(restated_on(resolution), lambda each: _steady(resolution.of_model(each), curves, thorough))
+
+
+def _steady(resolution: Resolution, curves: bool, thorough: bool) -> Outcome:
+    model = resolution.model
     state, error = steady_state(resolution, model.discount)
     note_exhaustion(state)
     summary, record = describe.state_summary(state, model.discount)
@@ -53,8 +61,11 @@ def steady(model: Model, comm: Comm, curves: bool = True, thorough: bool = False
     scheme = state.functional.scheme
     tables = {"profile": describe.profile(record)}
     summary |= {"profit_error_estimate": error, "mesh": describe.resolution(scheme)}
+    if mixing := mixtures(model, {header: float(column.mean()) for header, column in record.columns.items()}):
+        summary["mixing"] = mixing
     if curves:
-        tables["intensity"], summary["collapse_effort"] = intensity_curve(state)
+        if model.restatement is None:
+            tables["intensity"], summary["collapse_effort"] = intensity_curve(state)
         if not model.parameters:
             summary["sensitivities"] = {}
         elif not model.discount:
@@ -65,17 +76,32 @@ def steady(model: Model, comm: Comm, curves: bool = True, thorough: bool = False
 
 
 def solve(
-    model: Model, comm: Comm, tolerance: float | None = None, start: Saved | None = None, seed: Saved | None = None
+    model: Model,
+    comm: Comm,
+    tolerance: float | None = None,
+    start: Saved | None = None,
+    seed: Saved | None = None,
+    thorough: bool = False,
 ) -> Outcome:
     if model.horizon is None and not model.discount:
         raise InputError("`solve` needs a `horizon` or a `discount`. For the long-run mean use `steady` and `periodic`")
     resolution = Resolution.evolving(model, comm, first_horizon(model))
-    found = best_path(AgeDiscretisation(resolution, start, seed), tolerance)
+
+    def optimise(each: Model) -> Outcome:
+        discretisation = AgeDiscretisation(resolution.of_model(each), start, in_unknowns_of(each, seed), thorough)
+        return _path_outcome(discretisation, best_path(discretisation, tolerance), keeps_start=start is not None)
+
+    return optimum_of(restated_on(resolution), optimise)
+
+
+def _path_outcome(discretisation: AgeDiscretisation, found: BestPath[AgePath], keeps_start: bool) -> Outcome:
+    resolution = discretisation.levels.resolution
+    model = resolution.model
     plan = found.best.plan
     path = plan.trajectory
     kept = describe.kept_steps(path)
     record = recorded(path, plan.controls, kept)
-    derivatives = sensitivities(PathEnvelope(resolution, plan, start is not None)) if model.parameters else {}
+    derivatives = sensitivities(PathEnvelope(resolution, plan, keeps_start)) if model.parameters else {}
     record.note_long_steps()
     target = with_jumps_resolved(plan.target, model.discount).state if plan.target else None
     if target:
@@ -91,5 +117,10 @@ def solve(
         "target": describe.state_summary(target, model.discount)[0] if target else None,
         "mesh": describe.resolution(path.scheme),
     }
+    weights = path.step_weights / path.step_weights.sum()
+    if mixing := mixtures(model, {header: float(weights @ column) for header, column in record.columns.items()}):
+        period, loss = pulsed(path, plan.controls, list(map(share_of, mixing)))
+        practical = {"pulse_period": period, "pulse_value": plan.value - loss}
+        summary["mixing"] = {name: each | practical for name, each in mixing.items()}
     fields = describe.as_fields(path.scheme, path.times[np.s_[:] if kept is None else kept], record.fields, "time")
     return Outcome(summary, {"path": describe.history(record, path.times)}, {"path": fields})

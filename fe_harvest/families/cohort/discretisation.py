@@ -24,6 +24,7 @@ from fe_harvest.problem.search import FirstGuess, Search, Starts
 from fe_harvest.runtime import journal
 from fe_harvest.runtime.tasks import TaskPool
 from fe_harvest.solvers.curvature import LanczosSettings, curvature_at
+from fe_harvest.solvers.multistart import Multistart
 
 #: Values that differ by less than this share count as equal.
 TIE = 1e-7
@@ -94,13 +95,26 @@ class CohortDiscretisation(Discretisation[Efforts]):
         constant = np.full(plan.size, plan.constant_effort)
         varied = np.clip(constant * np.random.default_rng(0).uniform(0.5, 1.5, plan.size), 0, limit)
         starts = {"a constant effort": constant, "a varied effort": varied} | self._from_old_checkpoint("search")
-        patterns = pulse_patterns(plan.size, list(range(2, min(len(plan.stock.ages) + 4, 20))), limit)
-        promising = np.argsort(-plan.values(patterns), kind="stable")[: _SETTINGS.patterns]
-        starts |= {f"pulses {number}": patterns[:, column] for number, column in enumerate(promising, 1)}
+        starts |= self._pulse_starts()
         optimum = partial(plan.local_optimum, iterations=_SETTINGS.start_iterations)
         yield Starts([FirstGuess(name, partial(optimum, start)) for name, start in starts.items()])
         best = enumerate(search.optima[: _SETTINGS.shifted_plans], 1)
         yield Starts([FirstGuess(f"shifts {number}", partial(self._shifted, each)) for number, each in best])
+
+    def _pulse_starts(self) -> dict[str, Array]:
+        """Return the regular pulses that earn most as they stand."""
+        plan = self.plan
+        periods = list(range(2, min(len(plan.stock.ages) + 4, 20)))
+        patterns = self._admissible(pulse_patterns(plan.size, periods, plan.stock.effort_limit))
+        promising = np.argsort(-plan.values(patterns), kind="stable")[: _SETTINGS.patterns]
+        return {f"pulses {number}": patterns[:, column] for number, column in enumerate(promising, 1)}
+
+    def _admissible(self, efforts: Array) -> Array:
+        """Return columns of efforts as they can be compared."""
+        return efforts
+
+    def _nearby_optima(self, nearby: Array) -> list[Efforts]:
+        return [self.plan.local_optimum(start, _SETTINGS.shift_iterations) for start in nearby]
 
     @staticmethod
     def _from_old_checkpoint(name: str) -> dict[str, Array]:
@@ -117,10 +131,9 @@ class CohortDiscretisation(Discretisation[Efforts]):
         plan = self.plan
         for _ in range(_SETTINGS.shift_rounds):
             journal.say(f"searching: value {efforts.value:.8g}", routine=True)
-            nearby = neighbours(efforts.unknowns, _SETTINGS.shifted_years, plan.stock.effort_limit)
+            nearby = self._admissible(neighbours(efforts.unknowns, _SETTINGS.shifted_years, plan.stock.effort_limit))
             promising = nearby.T[np.argsort(-plan.values(nearby), kind="stable")[:2]]
-            optima = (plan.local_optimum(start, _SETTINGS.shift_iterations) for start in promising)
-            trial = max(optima, key=lambda each: each.value)
+            trial = max(self._nearby_optima(promising), key=lambda each: each.value, default=efforts)
             if trial.value <= efforts.value + TIE * abs(efforts.value):
                 break
             efforts = trial
@@ -186,7 +199,20 @@ class LimitedDiscretisation(CohortDiscretisation):
             for share in _SETTINGS.pulse_shares
         }
         starts |= self._from_old_checkpoint("limited")
+        # A cap on the change in catch rules pulses out.
+        may_pulse = self.plan.stock.limits.max_catch_change is None
+        if may_pulse:
+            starts |= self._pulse_starts()
         yield Starts([FirstGuess(name, partial(self.constraints.local_optimum, each)) for name, each in starts.items()])
+        if may_pulse and search.optima:
+            yield Starts([FirstGuess("shifts", partial(self._shifted, search.optima[0]))])
+
+    def _admissible(self, efforts: Array) -> Array:
+        return self.constraints.within_floor(efforts)
+
+    def _nearby_optima(self, nearby: Array) -> list[Efforts]:
+        guesses = [FirstGuess("a shift", partial(self.constraints.local_optimum, start)) for start in nearby]
+        return Multistart[Efforts]().run(Starts(guesses)).optima
 
     def _finished(self, rough: Efforts) -> Efforts:
         return rough

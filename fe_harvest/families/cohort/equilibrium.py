@@ -136,7 +136,8 @@ def _peak(curve: Callable[[Numbers], Numbers], efforts: Array) -> float | None:
         return curve(above) - curve(effort * (1 - _SETTINGS.difference))
 
     roots = falling_roots(rise, efforts[top - 1 : top + 2])
-    return roots[0] if roots else float(efforts[top])
+    # At a corner or a cliff the difference misplaces the top.
+    return max([*roots[:1], float(efforts[top])], key=lambda effort: curve(np.float64(effort)))
 
 
 def crash_effort(stock: Stock) -> float | None:
@@ -178,7 +179,10 @@ def reference_points(stock: Stock) -> dict[str, float | None]:
         reasons[name] = "no effort brings spawning that low" if unfished else "the table has no maturity"
     if stock.recruitment is not None:
         crash = crash_effort(stock)
-        living = efforts_up_to(crash) if crash else efforts
+        living = efforts
+        if crash:
+            # Under a hockey stick the yield may rise all the way to the crash, and drop to nothing there.
+            living = np.append(efforts_up_to(crash * (1 - _SETTINGS.level)), crash * (1 + _SETTINGS.level))
         points["f_msy"] = _peak(lambda e: equilibrium(stock, e).year.catch, living)
         points["f_mey"] = _peak(lambda e: equilibrium(stock, e).profit, living)
         points["f_crash"] = crash

@@ -21,6 +21,8 @@ class LimitSettings:
     lowering: float = 0.9
     #: It is not lowered below this share of the greatest effort.
     lowest_start: float = 1e-3
+    #: Pulses are lowered to the floor by so many bisections.
+    bisections: int = 8
     #: The share by which a limit may be missed.
     feasibility: float = 1e-6
 
@@ -80,6 +82,17 @@ class Constraints:
     def slack(self, efforts: Array) -> Array:
         years = self.plan.years(efforts)
         return self.on_ssb @ years.ssb[:, 0] + self.on_catch @ years.catch[:, 0] + self.offsets
+
+    def within_floor(self, patterns: Array) -> Array:
+        """Return each column of efforts times the greatest factor up to 1 with which it keeps the floor."""
+        is_floor = self.on_ssb.any(axis=1)
+        patterns = np.minimum(patterns, self.upper[:, None])
+        low = np.zeros(patterns.shape[1])
+        for halvings in range(1, _SETTINGS.bisections + 1):
+            ssb = Years(self.plan.stock, (patterns * (low + 0.5**halvings))[self.plan.index]).ssb
+            keeps = np.all(self.on_ssb[is_floor] @ ssb + self.offsets[is_floor, None] >= 0, axis=0)
+            low += keeps * 0.5**halvings
+        return patterns * low
 
     def jacobian(self, efforts: Array) -> Array:
         plan = self.plan

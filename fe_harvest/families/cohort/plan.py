@@ -133,7 +133,11 @@ class OneEffort(ConstantEfforts):
         limit = like.stock.effort_limit
         scanned = np.append(0.0, np.geomspace(1e-3, 1, 40))[None] * limit
         first = scanned[:, np.argmax(self._plan.values(scanned))]
-        super().__init__(["effort"], np.array([[0, limit]]), first, np.maximum(first, scanned[0, 1]), accuracy=1e-14)
+        units = np.maximum(first, scanned[0, 1])
+        super().__init__(["effort"], np.array([[0, limit]]), first, units, np.array([limit]), accuracy=1e-14)
+
+    def scan(self) -> Array:
+        return np.zeros((0, 1))
 
     def trial(self, levels: Array, like: Trial | None = None) -> Trial:
         return Trial(self._plan.forward(levels))

@@ -66,9 +66,14 @@ def stationary_state(stock: Stock) -> Summary:
     state = {name: float(value) for name, value in equilibrium(stock, effort).columns().items()}
     crash = crash_effort(stock)
     if crash and effort > crash * (1 - 10 * _SHORT_OF_CRASH):
-        journal.note(
-            "At this discount it pays to fish the stock out: the stationary effort is the one at which it crashes."
-        )
+        # Under a hockey stick the stock is still whole there.
+        if state["ssb"] > np.sqrt(_SHORT_OF_CRASH) * equilibrium(stock, 0.0).year.ssb:
+            more = " At this discount it may pay to fish it out: `solve` tells." if beta < 1 else ""
+            journal.note(f"The stationary effort is at the edge of collapse: any more ends the stock.{more}")
+        else:
+            journal.note(
+                "At this discount it pays to fish the stock out: the stationary effort is the one at which it crashes."
+            )
     elif effort == stock.effort_limit and stock.max_effort is None:
         journal.note("Profit rises with effort for ever, so there is no stationary optimum: set max_effort, or a cost.")
     return {

@@ -12,7 +12,7 @@ from fe_harvest.families.games.deviation import NO_GAIN, Deviation, deviations
 from fe_harvest.families.games.entry import barrier_rent, broken_floors, require_free_entry
 from fe_harvest.families.games.equations import Game, OpenAccess, as_game, game_of
 from fe_harvest.families.spatial.discrete.problem import DiscreteProblem
-from fe_harvest.families.spatial.guesses.policies import SIMPLE_POLICIES, first_guess
+from fe_harvest.families.spatial.guesses.policies import MODEST, SIMPLE_POLICIES, first_guess
 from fe_harvest.families.spatial.long_run import LongRun, target_of
 from fe_harvest.families.spatial.optimal_path import VANISHING_DISCOUNT
 from fe_harvest.families.spatial.optimisation.barrier_problem import GUIDED, SEEDED, interior_point
@@ -34,6 +34,8 @@ from fe_harvest.solvers.refinement import refined
 
 #: How often the search goes on from a player's better reply, before it takes the next first guess.
 _MOST_REPLIES = 2
+#: How often the time steps are halved while no path of free entry is found.
+_MOST_HALVINGS = 4
 #: A node lies within a part of another mesh if that part's nodes have this weight in its interpolation.
 _WITHIN = 0.3
 
@@ -119,6 +121,13 @@ def _search(problems: FirstProblems, start: Array, optimum: Solution | None) -> 
         owners = _from_policy(problem, closure, start, optimum)
         guesses["the sole owner's policy"] = lambda: owners
     guesses |= {each.name: partial(first_guess, problem, closure, start, each) for each in reversed(SIMPLE_POLICIES)}
+    if isinstance(problem.formulation, OpenAccess):
+        # An optimum moves fastest at first. Free entry may collapse a stock at any time, which long steps miss.
+        for halvings in range(1, _MOST_HALVINGS + 1):
+            assert closure.grid is not None
+            closure = time_grids.regridded(closure, closure.grid.split(), closure.period)
+            name = f"{MODEST.name} on {2**halvings} times the steps"
+            guesses[name] = partial(first_guess, problem, closure, start, MODEST)
     replies: list[Deviation] = []
 
     def optimise(name: str, guess: Callable[[], Solution]) -> Solution:

@@ -1,19 +1,21 @@
 """Who the players are, and who earns what.
 
 A control's profit goes to its player. What landings or efforts add to the top-level profit goes to the controls, each
-by its part of the total. The rest of the top-level profit, and the terminal value, are shared equally.
+by its part of the total. Totals that are sold as one weighted sum share its price. The rest of the top-level profit,
+and the terminal value, are shared equally.
 """
 
 import re
 from dataclasses import replace
 from itertools import permutations
 
+import numpy as np
 import ufl
 
 from fe_harvest.errors import InputError
 from fe_harvest.model.fishery import Model
 from fe_harvest.model.spatial_form import share
-from fe_harvest.numerics.kernel import ZERO, Expr, derivative, is_zero, names_in, substitute, symbol
+from fe_harvest.numerics.kernel import ZERO, Expr, derivative, evaluate, is_zero, names_in, substitute, symbol
 
 #: The symbol of a player's share in what belongs to no control.
 COMMON = "@common stake"
@@ -58,7 +60,7 @@ def staked(model: Model, divides_revenue: bool) -> Model:
     landed = _landed_totals(model) if divides_revenue else []
     profits = {control.name: symbol(stake(control.name)) * control.profit for control in model.controls}
     for total in landed:
-        average = _average_revenue(model.profit, total, landed)
+        average = _average_revenue(model, total, landed)
         for name, density in _contributions(model, total).items():
             profits[name] += (symbol(stake(name)) - common) * average * density
     controls = tuple(replace(control, profit=profits[control.name]) for control in model.controls)
@@ -86,11 +88,7 @@ def _undivided(reason: str) -> InputError:
 
 def _landed_totals(model: Model) -> list[str]:
     """Return the totals in the top-level profit that controls add to."""
-    landed = [name for name in model.integrals if name in names_in(model.profit) and follows_effort(model, name)]
-    for one, other in permutations(landed, 2):
-        if other in names_in(derivative(model.profit, one)):
-            raise _undivided(f"what {one} earns depends on {other}")
-    return landed
+    return [name for name in model.integrals if name in names_in(model.profit) and follows_effort(model, name)]
 
 
 def _without(term: Expr, names: list[str]) -> Expr:
@@ -100,11 +98,31 @@ def _without(term: Expr, names: list[str]) -> Expr:
         raise _undivided(f"it is no number where {' and '.join(names)} is 0") from None
 
 
-def _average_revenue(profit: Expr, total: str, landed: list[str]) -> Expr:
-    """Return (profit(T) − profit(0)) / T."""
-    amount = ufl.conditional(ufl.eq(symbol(total), 0), _NEXT_TO_NOTHING, symbol(total))
-    alone = _without(profit, [other for other in landed if other != total])
-    return (substitute(alone, {total: amount}) - _without(profit, landed)) / amount
+def _average_revenue(model: Model, total: str, landed: list[str]) -> Expr:
+    """Return (profit(S) − profit(0)) / S, where S is this total with all that are sold on the same market."""
+    sold = symbol(total) + sum(weight * symbol(other) for other, weight in _sold_with(model, total, landed).items())
+    amount = ufl.conditional(ufl.eq(sold, 0), _NEXT_TO_NOTHING, sold)
+    alone = _without(model.profit, [other for other in landed if other != total])
+    return (substitute(alone, {total: amount}) - _without(model.profit, landed)) / amount
+
+
+def _sold_with(model: Model, total: str, landed: list[str]) -> dict[str, Expr]:
+    """Return the other totals that change what this one earns, each with how much of this one a unit of it equals.
+
+    That is the ratio of their marginal revenues, which on one market is the same whatever is landed.
+    """
+    margin = derivative(model.profit, total)
+    others = [other for other in landed if other != total and other in names_in(margin)]
+    symbols = sorted(names_in(model.profit) - set(model.parameters))
+    samples = dict(zip(symbols, np.random.default_rng(0).uniform(0.1, 1, (len(symbols), 8)), strict=True))
+    weights = {}
+    for other in others:
+        ratio = derivative(model.profit, other) / margin
+        weights[other] = substitute(ratio, {name: ufl.as_ufl(samples[name][0]) for name in landed if name in samples})
+        values = {**model.parameters, **samples}
+        if not np.allclose(evaluate(ratio, values), evaluate(weights[other], values), rtol=1e-9, atol=0):
+            raise _undivided(f"what {total} earns depends on {other}, and not just on a sum of the two")
+    return weights
 
 
 def _contributions(model: Model, total: str) -> dict[str, Expr]:

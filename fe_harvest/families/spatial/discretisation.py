@@ -8,7 +8,7 @@ from fe_harvest.errors import InputError, SolverError
 from fe_harvest.families.spatial.discrete.problem import DiscreteProblem
 from fe_harvest.families.spatial.guesses.approach import approached
 from fe_harvest.families.spatial.guesses.direct_ascent import DirectAscent, valued
-from fe_harvest.families.spatial.guesses.policies import FISHING_OUT
+from fe_harvest.families.spatial.guesses.policies import FISHING_OUT, SimplePolicy
 from fe_harvest.families.spatial.guesses.targets import path_to_best_target
 from fe_harvest.families.spatial.long_run import LongRun, target_of
 from fe_harvest.families.spatial.optimisation.barrier_problem import SEEDED, interior_point
@@ -18,13 +18,14 @@ from fe_harvest.families.spatial.optimisation.local_solve import ACCURACY, first
 from fe_harvest.families.spatial.request import Request
 from fe_harvest.families.spatial.simulation.valuation import SEARCHING, VALUING, TiedEfforts, replayed
 from fe_harvest.families.spatial.solutions import saved, time_grids
+from fe_harvest.families.spatial.solutions.maximum_principle import maximum_principle
 from fe_harvest.families.spatial.solutions.second_order import is_concave
 from fe_harvest.families.spatial.solutions.solution import Solution, exhausted
 from fe_harvest.families.spatial.solutions.structure import has_control_law, reaches_floor
 from fe_harvest.model.fishery import Model
 from fe_harvest.problem.discretisation import Curvature, Discretisation, Refined, Replay, Screening, Trial
 from fe_harvest.problem.search import FirstGuess, Found, NoSuchPlan, Search, Starts
-from fe_harvest.problem.summaries import Check
+from fe_harvest.problem.summaries import Check, ConstantEffort
 from fe_harvest.runtime import journal
 from fe_harvest.runtime.tasks import TaskPool
 
@@ -114,6 +115,13 @@ class SpatialDiscretisation(Discretisation[Solution]):
             has_finer = self.meshes.count() > 1 and self.meshes.space(1).size <= _SETTINGS.second_try
             if len(search.optima) == known and has_finer:
                 yield self._to_targets(search, persists=True, level=1)
+
+    def challengers(
+        self, search: Search[Solution], best: Solution, constant: ConstantEffort
+    ) -> Iterator[Starts[Solution]]:
+        if constant["gain"] < -constant.get("error_estimate", 0.0) - self.screening.close * best.value_scale:
+            policy = SimplePolicy("the best constant effort", 1.0, levels=tuple(constant["controls"].values()))
+            yield Starts([self.direct.guess(search, policy, may_end=False)], self.tasks)
 
     def _eliminated(self, level: int = 0) -> DiscreteProblem:
         """Return the problem on which paths to steady states are sought."""
@@ -224,7 +232,7 @@ class SpatialDiscretisation(Discretisation[Solution]):
         return self._targets[path]
 
     def own_checks(self, best: Refined[Solution]) -> list[Check]:
-        checks = []
+        checks = [maximum_principle(best.coarse)]
         target = self.target(best.plan)
         if target and target.defect is not None:
             says = f"The target has defect {target.defect}"

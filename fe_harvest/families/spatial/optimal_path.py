@@ -1,10 +1,12 @@
 """The optimal path of a spatial model, with what only this family says of it: its target, rivals and exhaustion."""
 
+import math
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import partial
 
 from fe_harvest.analyses.best_path import BestPath, best_path
+from fe_harvest.analyses.restatement import mixtures
 from fe_harvest.errors import InputError, SolverError
 from fe_harvest.families.spatial.discrete.problem import DiscreteProblem
 from fe_harvest.families.spatial.discretisation import SAME_PLAN, SpatialDiscretisation
@@ -12,11 +14,13 @@ from fe_harvest.families.spatial.keeping import Keeping, keeping_floor
 from fe_harvest.families.spatial.long_run import LongRun
 from fe_harvest.families.spatial.request import Request
 from fe_harvest.families.spatial.sensitivities import sensitivities_of
+from fe_harvest.families.spatial.simulation.valuation import pulsed
 from fe_harvest.families.spatial.solutions import describe, saved, switching
 from fe_harvest.families.spatial.solutions.solution import Solution, exhausted, tail_gap
+from fe_harvest.model.restating.mixing import share_of
 from fe_harvest.problem.outcome import Outcome
 from fe_harvest.problem.search import NoSuchPlan
-from fe_harvest.problem.summaries import Rival
+from fe_harvest.problem.summaries import Mixing, Rival
 from fe_harvest.runtime import journal
 
 #: Without a discount or a horizon, the path is that for a discount of this share of the stock's own rate. It is the
@@ -71,11 +75,29 @@ class OptimalPath:
             "distance_to_target": tail_gap(path) if path.closure.tail and not is_mean else None,
             "mesh": path.problem.space.facts(),
         }
+        if mixing := self._mixing():
+            summary["mixing"] = mixing
         outcome = Outcome(summary)
         outcome.tables["path"], outcome.fields["path"] = describe.over_time(path)
         if target:
             outcome.fields["target"] = describe.states_fields([target.solution])
         return outcome
+
+    def _mixing(self) -> dict[str, Mixing]:
+        """Return the mixtures of the long run, or else those of the path, with what practical pulses earn."""
+        path = self.path
+        model = path.problem.model
+        weights = path.closure.weights / path.closure.weights.sum()
+        found = mixtures(model, {header: float(weights @ column) for header, column in path.accounts.items()})
+        if self.target:
+            found |= mixtures(model, self.target.solution.means)
+        if found and not self.model.mean_of:
+            coarse = self.found.best.coarse
+            period, loss = self.model.tasks_on(coarse).once(partial(pulsed, coarse, list(map(share_of, found))))
+            for mixing in found.values() if math.isfinite(loss) else ():
+                mixing["pulse_period"] = period
+                mixing["pulse_value"] = path.value - loss
+        return found
 
     def _rivals(self) -> list[Rival]:
         """Return the other plans that were found, and note if one is as good as the answer."""

@@ -3,6 +3,7 @@
 import numpy as np
 
 from fe_harvest.analyses.diagram import describe_branches, describe_sweep
+from fe_harvest.analyses.restatement import in_unknowns_of, mixtures, optimum_of
 from fe_harvest.errors import InputError
 from fe_harvest.families.spatial.discrete.meshes import MESH_BYTES, PATH_BYTES, STEADY_BYTES, Meshes, hierarchy_for
 from fe_harvest.families.spatial.discrete.problem import DiscreteProblem
@@ -10,10 +11,12 @@ from fe_harvest.families.spatial.long_run import LongRun, long_runs
 from fe_harvest.families.spatial.optimal_path import optimal_path
 from fe_harvest.families.spatial.optimisation.steps import followed
 from fe_harvest.families.spatial.request import Request
+from fe_harvest.families.spatial.restating import restated_on
 from fe_harvest.families.spatial.sensitivities import sensitivities_of
 from fe_harvest.families.spatial.simulate import simulate
 from fe_harvest.families.spatial.skiba import indifference
 from fe_harvest.families.spatial.solutions import describe, variation
+from fe_harvest.families.spatial.solutions.maximum_principle import maximum_principle
 from fe_harvest.families.spatial.solutions.structure import has_control_law
 from fe_harvest.families.spatial.steady.branches import SteadyFamily
 from fe_harvest.families.spatial.steady.states import SteadyState, solve_steady
@@ -43,13 +46,22 @@ def meshes(model: Model, comm: Comm) -> MeshHierarchy:
 
 def steady(model: Model, comm: Comm, search: bool = False, seed: Saved | None = None, curves: bool = True) -> Outcome:
     """Without `curves` only the summary is wanted, and no sensitivities."""
-    states = long_runs(model, Meshes(model, comm, PATH_BYTES if model.period else STEADY_BYTES), search, seed)
+    levels = Meshes(model, comm, PATH_BYTES if model.period else STEADY_BYTES)
+    return optimum_of(restated_on(model, levels), lambda each: _steady(each, levels, search, seed, curves))
+
+
+def _steady(model: Model, levels: Meshes, search: bool, seed: Saved | None, curves: bool) -> Outcome:
+    states = long_runs(model, levels, search, in_unknowns_of(model, seed))
     summaries = [state.summary() for state in states]
     best = states[0].solution
     summary = summaries[0] | {"profit_error_estimate": states[0].error_estimate, "mesh": best.problem.space.facts()}
     if not curves:
         return Outcome(summary)
     summary["sensitivities"] = sensitivities_of(best)
+    if mixing := mixtures(model, best.means):
+        summary["mixing"] = mixing
+    if (check := maximum_principle(best))["holds"] is False:
+        summary["checks"] = [check]
     if search:
         summary["states"] = summaries
         journal.note("The search may have missed steady states: the list is not known to be complete.")
@@ -74,8 +86,13 @@ def solve(
     start: Saved | None = None,
     seed: Saved | None = None,
 ) -> Outcome:
-    request = Request(model, Meshes(model, comm, PATH_BYTES).with_copies(), tolerance, search, start, seed)
-    outcome = optimal_path(request).outcome()
+    levels = Meshes(model, comm, PATH_BYTES).with_copies()
+
+    def optimise(each: Model) -> Outcome:
+        request = Request(each, levels, tolerance, search, in_unknowns_of(each, start), in_unknowns_of(each, seed))
+        return optimal_path(request).outcome()
+
+    outcome = optimum_of(restated_on(model, levels), optimise)
     if not outcome.summary["best_constant"] and not outcome.summary["is_mean"]:
         journal.note("No constant effort was found to compare this policy with. `simulate` values any that you give.")
     return outcome

@@ -81,7 +81,7 @@ class _Drawing:
     def crossings(self, starts: Array, ends: Array) -> Array:
         segments, sides = self._tree.query(shapely.linestrings(np.stack([starts, ends], axis=1)[..., :2]), "intersects")
         along = (ends - starts)[segments, :2]
-        (first, last) = self._sides[sides].swapaxes(0, 1)
+        first, last = self._sides[sides].swapaxes(0, 1)
         normals = (last - first) @ [[0, 1], [-1, 0]]
         slopes = np.sum(along * normals, axis=1)
         is_across = abs(slopes) > _PARALLEL * np.linalg.norm(along, axis=1) * np.linalg.norm(normals, axis=1)

@@ -202,7 +202,7 @@ class Space:
     def basis_matrix(self, cells: Array, values: Array) -> Any:
         """Return a row for each point of each cell, from basis values shaped (point, node) or (cell, point, node)."""
         count = len(cells)
-        (points, width) = values.shape[-2:]
+        points, width = values.shape[-2:]
         columns = np.repeat(self.dofs[cells], points, axis=0).ravel()
         data = np.broadcast_to(values, (count, points, width)).flatten()
         starts = np.arange(0, len(data) + 1, width, dtype=sparse.get_index_dtype(maxval=len(data)))

@@ -82,7 +82,7 @@ def _terms(expression: Expr) -> list[_Product]:
         factors = sorted((factor for _, each in parts for factor in each), key=lambda text: not text.isidentifier())
         return [(math.prod(scale for scale, _ in parts), factors)]
     if isinstance(expression, classes.Division):
-        (scale, above) = _one_term(expression.ufl_operands[0])
+        scale, above = _one_term(expression.ufl_operands[0])
         below = written(expression.ufl_operands[1])
         return [(scale, [f"({' * '.join(above) or 1} / ({below}))"])]
     if isinstance(expression, classes.Conditional):

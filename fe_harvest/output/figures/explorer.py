@@ -82,7 +82,7 @@ def scripts() -> Scripts:
     library = file.read_bytes()
     loader = Path(__file__).with_name("explorer.js").read_text(encoding="utf-8")
     hashes = (f"'sha256-{_base64(hashlib.sha256(script).digest())}'" for script in (library, loader.encode()))
-    return Scripts(_base64(gzip.compress(library, compresslevel=2, mtime=0)), loader, " ".join(hashes))
+    return Scripts(_base64(gzip.compress(library, compresslevel=1, mtime=0)), loader, " ".join(hashes))
 
 
 def explorer(comm: Comm, run: Run) -> Explorer | None:
@@ -95,7 +95,7 @@ def explorer(comm: Comm, run: Run) -> Explorer | None:
     fields = run.fields[series]
     words = run.words
     pictures = Pictures(comm, fields, words)
-    (frames, captions) = slider_frames(run, series)
+    frames, captions = slider_frames(run, series)
     names = [name for name in pictures.names if fields.ages is None or split(name)[0] != "switching"]
     names = list(filter(pictures.acts_in_water, names))
     maps = max(1, sum(name not in fields.outlines for name in names))

@@ -12,7 +12,7 @@ def game_charts(run: Run) -> Iterator[Panel]:
     if run.summary["verb"] != "compete":
         return
     words = run.words
-    (end, log_from) = path_axis(run)
+    end, log_from = path_axis(run)
 
     def shown(name: str) -> Columns:
         table = run.tables.get(name, {})

@@ -241,8 +241,8 @@ def pictures(comm: Comm, run: Run) -> Iterator[Panel]:
     if name == "mesh":
         yield from drawn.mesh()
         return
-    (shown, captions) = still_frames(run, name)
-    (_, log_from) = time_axis(run, name)
+    shown, captions = still_frames(run, name)
+    _, log_from = time_axis(run, name)
     reserves = {
         control: [Span(start, stop, "at its min") for start, stop in reserve.get("intervals", ())]
         for control, reserve in (state.get("reserves", {}) if state and run.summary["verb"] == "steady" else {}).items()

@@ -3,17 +3,16 @@
 import io
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
+
+from fe_harvest.numerics.parallel import Array
 
 if TYPE_CHECKING:
     from matplotlib.artist import Artist
     from matplotlib.axes import Axes
     from matplotlib.cm import ScalarMappable
-
-# Not the one of `numerics.parallel`, which would start MPI in the process that only draws.
-type Array = np.ndarray[Any, Any]
 
 COLOURS = ("#1f6f9f", "#d9652b", "#3c8d4f", "#9a4f9e", "#b8961e", "#5d6b75", "#c2405a", "#2aa5a5")
 FORMATS = ("pdf", "svg", "png")
@@ -88,6 +87,8 @@ def draw(panel: Panel, kind: str = "png") -> bytes:
     style = {
         "text.parse_math": False,
         "font.size": 10,
+        # No figure has a title, so none needs a place to be found for it.
+        "axes.titley": 1.0,
         "axes.formatter.limits": (-3, 5),
         "axes.formatter.useoffset": False,
         # Publishers ask for text that can be edited.
@@ -99,8 +100,8 @@ def draw(panel: Panel, kind: str = "png") -> bytes:
         has_scale = panel.image is not None or panel.coloured is not None
         axes = figure.add_axes((0.145, 0.145, 0.645, 0.79) if has_scale else (0.19, 0.145, 0.775, 0.79))
         axes.set(xlabel=panel.x_label, ylabel=panel.y_label)
-        # With more, long labels run into each other.
-        axes.locator_params(axis="x", nbins=6)
+        # With more, long labels run into each other. Ticks are also the dearest part of a figure.
+        axes.locator_params(nbins=6, steps=[1, 2, 5, 10])
         if (shown := _draw_picture(axes, panel)) is not None:
             figure.colorbar(shown, cax=figure.add_axes((0.805, 0.145, 0.025, 0.79)), label=panel.scale_label)
         _draw_lines(axes, panel)

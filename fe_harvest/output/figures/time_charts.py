@@ -79,7 +79,7 @@ def time_charts(run: Run) -> Iterator[Panel]:
     if "time" in run.tables.get("path", {}):
         path = _without_overshoots(run, "path")
         times = path["time"]
-        (end, log_from) = path_axis(run)
+        end, log_from = path_axis(run)
         is_cut = bool(run.period) and end < times[-1]
         span = f"in the first {_PERIODS} periods" if is_cut else "over time"
         for panel in _panels(run, _rows(path, times <= end), span, arcs(run)):

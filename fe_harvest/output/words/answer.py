@@ -26,6 +26,8 @@ _CHOOSING = ("solve", "steady", "compete")
 #: What it means to pass each check.
 _PASSED = {
     "rivals": "no other plan found earns more",
+    "constant efforts": "none in a scan earns more",
+    "maximum principle": "no other effort is better at any moment",
     "second order": "no small change gains",
     "replay": "a simulation earns the same",
     "defect": "its long run can be reached",
@@ -35,16 +37,18 @@ _PASSED = {
 
 def answer(run: Run) -> list[str]:
     best = run.summary.get("optimised")
+    checks = run.summary.get("checks", [])
     return [
+        *(f"Warning: the check '{each['name']}' failed. {each['says']}" for each in checks if each["holds"] is False),
         *([f"The best {best['parameter']} is {number(best['at'])}."] if best else []),
         *_of_verb(run),
         *_negative_efforts(run),
-        *_checks(run.summary.get("checks", [])),
+        *_checks(checks),
     ]
 
 
 def _checks(checks: list[Check]) -> Iterator[str]:
-    """The report has every finding. Here only one that speaks against the answer is spelt out."""
+    """Name the checks that did not fail. The report has every finding, and one that failed leads the answer."""
     if passed := [check["name"] for check in checks if check["holds"]]:
         yield f"Checks passed: {listed(f'{name} ({_PASSED[name]})' if name in _PASSED else name for name in passed)}."
     undecided = [check["name"] for check in checks if check["holds"] is None]
@@ -52,7 +56,6 @@ def _checks(checks: list[Check]) -> Iterator[str]:
         yield f"Checks that could not tell: {listed(others)}."
     if "concavity" in undecided:
         yield "This is the best policy found. As is usual, it is not proved that no other earns more."
-    yield from (f"The check '{check['name']}' failed. {check['says']}" for check in checks if check["holds"] is False)
 
 
 def _of_verb(run: Run) -> Iterator[str]:

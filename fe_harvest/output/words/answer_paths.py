@@ -38,7 +38,9 @@ def solve(run: Run, summary: SolveSummary) -> Iterator[str]:
     elif not any(np.any(column) for column in efforts.values()):
         # Rounding errors must not be passed off as a value, or as a gain.
         earned = np.any(path["profit"]) or "terminal" in run.case
-        yield f"Leave {listed(map(words.name, efforts))} at 0 throughout: no effort pays."
+        is_doubted = any(check["holds"] is False for check in summary.get("checks", ()))
+        verdict = "no effort that pays was found" if is_doubted else "no effort pays"
+        yield f"Leave {listed(map(words.name, efforts))} at 0 throughout: {verdict}."
         yield f"This policy {worth(summary['value'] * earned + 0.0, summary.get('is_mean', False), words)}."
         return
     else:
@@ -50,6 +52,7 @@ def solve(run: Run, summary: SolveSummary) -> Iterator[str]:
             f"This policy {worth(summary['value'], summary.get('is_mean', False), words)}{included}, "
             f"with an estimated error of {words.money(summary['error_estimate'], 2)}."
         )
+        yield from states.mixing(run)
     yield from _exhaustion(summary, words)
     if summary["best_constant"]:
         yield _against_constant(summary, summary["best_constant"], words)

@@ -62,6 +62,7 @@ def steady(run: Run, state: SteadySummary) -> Iterator[str]:
     yield f"{opening} {policy(state, words)}. That {earns(state, words)}." + (
         f" The estimated error of the profit is {words.money(error, 2)}." if error else ""
     )
+    yield from mixing(run)
     yield from ties(run)
     yield from switching(run)
     yield from details(run, state)
@@ -90,6 +91,20 @@ def steady(run: Run, state: SteadySummary) -> Iterator[str]:
         points = (f"{name} = {number(at)}" for name, at in state["reference_points"].items() if at is not None)
         yield f"Reference efforts: {listed(points)}."
     yield from sensitivities(run, state)
+
+
+def mixing(run: Run) -> Iterator[str]:
+    words = run.words
+    for name, mixture in run.summary.get("mixing", {}).items():
+        low, high = (words.amount(name, round(level, 6), 3) for level in (mixture["low"], mixture["high"]))
+        yield (
+            f"Pulses of {words.name(name)} beat every steady effort, so the efforts named here are means. Alternate "
+            f"between {low} and {high}, for {percent(mixture['share'])} of the time at the higher. "
+            "Ever faster pulses approach the earnings given, and none quite attain them."
+        )
+        if "pulse_value" in mixture:
+            period = words.duration(mixture["pulse_period"])
+            yield f"With one pulse in every {period} the policy is worth about {words.money(mixture['pulse_value'])}."
 
 
 def ties(run: Run) -> Iterator[str]:

@@ -8,7 +8,7 @@ from fe_harvest.families.age.scheme.characteristics import feasible_derivative
 from fe_harvest.families.age.scheme.scheme import Scheme
 from fe_harvest.families.age.scheme.window import EMPTY, Evaluation, Window
 from fe_harvest.numerics.arrays import TINY
-from fe_harvest.numerics.kernel import Numbers
+from fe_harvest.numerics.kernel import Numbers, evaluate
 from fe_harvest.numerics.parallel import Array, total
 from fe_harvest.runtime import journal
 
@@ -67,13 +67,15 @@ class Record:
         for name in scheme.model.totals:
             self._keep(f"total_{name}", first, values[name], (*shape[:2], 1))
             self._account(f"total_{name}", first, integral(values[name]) / (scheme.oldest * scheme.measure()))
-        for control in scheme.model.controls:
-            share = habitat.shares[control.on]
-            effort = values[control.name]
+        efforts = [(f"effort_{each.name}", each.on, values[each.name]) for each in scheme.model.controls]
+        for header, part, density in scheme.model.restatement.reported if scheme.model.restatement else ():
+            efforts.append((header, part, evaluate(density, values)))
+        for header, part, effort in efforts:
+            share = habitat.shares[part]
             ages = shape[2] if np.shape(effort)[-1] > 1 else 1
-            self._keep(f"effort_{control.name}", first, effort * (share > 0)[:, None], (*shape[:2], ages))
-            mean = integral(effort, habitat.volumes * share) / (scheme.oldest * scheme.measure(control.on))
-            self._account(f"effort_{control.name}", first, mean)
+            self._keep(header, first, effort * (share > 0)[:, None], (*shape[:2], ages))
+            mean = integral(effort, habitat.volumes * share) / (scheme.oldest * scheme.measure(part))
+            self._account(header, first, mean)
 
     def _fished_shore(self, species: str) -> Array | None:
         """Return the volumes of the nodes at which controls take it from an edge of the water, if any do."""

@@ -99,7 +99,7 @@ class Scheme:
         self._constants[TRACE] = _SETTINGS.trace * self.size
         #: A stock that is no further below zero than this is so by rounding.
         self.noise = _SETTINGS.noise * self.size
-        self.terms = terms or Terms(model, self._probe())
+        self.terms = terms or Terms(model, self.probe())
         #: Rate controls that stand for a share of what can be taken, so that n ≥ 0 is a bound.
         self.capped = {r.control.name: r.species for r in self.terms.rate_removals if optimising and self._can_cap(r)}
 
@@ -110,6 +110,15 @@ class Scheme:
     def on(self, grid: AgeGrid, optimising: bool = True) -> "Scheme":
         """Return the same equations on these age cells."""
         return Scheme(self.model, self.habitat, grid, optimising, self.terms, self.multiples)
+
+    def of_model(self, model: Model, optimising: bool = True) -> "Scheme":
+        """Return the scheme of a model with the same stocks, water and ages."""
+        terms = self.terms if model is self.model else None
+        return Scheme(model, self.habitat, self.grid, optimising, terms, self.multiples)
+
+    def with_stated_controls(self) -> "Scheme":
+        """Return the scheme on which a policy for the case's own controls is simulated."""
+        return self.of_model(self.model.with_stated_controls, optimising=False)
 
     def known(self, window: Window) -> Values:
         rule = self.age_rule(window.share)
@@ -172,7 +181,7 @@ class Scheme:
             g if m is None else m.transposed(g, time) for m, g in zip(self.habitat.movements, gradients, strict=True)
         ]
 
-    def _probe(self) -> Values:
+    def probe(self) -> Values:
         """Return typical values of all symbols, alike on every rank."""
         values = self.known(Window(_PROBE_TIMES * self.oldest))
         sampled = {n: v for n, v in values.items() if np.ndim(v) == 2}
@@ -184,7 +193,7 @@ class Scheme:
 
     def curvatures(self) -> list[float]:
         """Return the typical second derivative of profit in each control, per unit of water and time."""
-        found = self.terms.curvatures(self._probe())
+        found = self.terms.curvatures(self.probe())
         sizes = [float(np.mean(np.nan_to_num(abs(curvature), posinf=0.0))) for curvature in found]
         return [
             self.comm.bcast(self.oldest * profit + cost) for profit, cost in zip(sizes[::2], sizes[1::2], strict=True)
@@ -202,7 +211,7 @@ class Scheme:
             and free
             and proportional
             and bounded
-            and not anywhere(self.comm, evaluate(control.lower, self._probe()))
+            and not anywhere(self.comm, evaluate(control.lower, self.probe()))
         )
 
     def check(self, window: Window, stocks: list[Array], controls: list[Array]) -> None:

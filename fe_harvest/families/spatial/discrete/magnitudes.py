@@ -7,11 +7,13 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 
 import numpy as np
+import ufl
 
 from fe_harvest.families.spatial.equations.formulation import formulation
 from fe_harvest.families.spatial.equations.scarcity import scarce, softened
 from fe_harvest.geometry.spaces.space import Space
 from fe_harvest.model.fishery import Control, Model, Species, inside
+from fe_harvest.model.restating.shape import Typical
 from fe_harvest.model.spatial_form import ACCRUAL, FINAL, PER_VOLUME, costate, price, share
 from fe_harvest.numerics.kernel import ZERO, Expr, Numbers, Values, derivative, evaluate
 from fe_harvest.numerics.parallel import anywhere, largest
@@ -22,6 +24,8 @@ _TIMES = (np.arange(12) + 0.43) / 12
 _EFFORT = 0.37
 #: A control's size is at most this many times the effort that takes the stock as fast as it changes by itself.
 _MOST_EFFORT = 3.0
+#: The shape of the Hamiltonian is judged at about so many points.
+_TYPICAL_POINTS = 24
 #: Formulas are tried this share of a stock's size below its floor.
 _JUST_BELOW = 0.03
 #: Two shares of a stock's size, at which it is scarce and far scarcer.
@@ -50,6 +54,8 @@ class Magnitudes:
     positive: tuple[str, ...]
     #: By control, a stock that a fixed amount of it would empty in finite time.
     emptying: dict[str, str]
+    #: The stocks that are culled at a cost, grow back from any trace, and have a logarithm everywhere.
+    pests: tuple[str, ...]
     #: Whether these are the sizes of a stock that has recovered from far less.
     is_recovered: bool = False
 
@@ -119,7 +125,27 @@ class _Sample:
 
 def magnitudes(model: Model, space: Space, factors: Mapping[str, float] | None = None) -> Magnitudes:
     """`factors` multiply the initial stocks, for a plan under which they grow far beyond them."""
-    sample = _Sample(model, space, factors or {})
+    return _measured(_Sample(model, space, factors or {}))
+
+
+def typical_values(model: Model, space: Space) -> tuple[Typical, Magnitudes]:
+    """Return the magnitudes, and the values at which they were judged at a few points of each rank."""
+    sample = _Sample(model, space, {})
+    sizes = _measured(sample)
+    values = {}
+    for part, known in sample.values.items():
+        count = len(space.points(part).x)
+        rows = np.unique(np.linspace(0, count - 1, min(count, -(-_TYPICAL_POINTS // space.comm.size))).astype(int))
+        values[part] = {name: each if np.ndim(each) == 0 else each[..., None] for name, each in known.items()}
+        for name in sorted(name for name, each in known.items() if np.ndim(each) == 2):
+            few = np.broadcast_to(known[name], (count, len(sample.times)))[rows]
+            values[part][name] = np.concatenate(space.comm.allgather(few))[..., None]
+    return Typical(values, sizes.sizes), sizes
+
+
+def _measured(sample: _Sample) -> Magnitudes:
+    model = sample.model
+    space = sample.space
     sample.set_totals()
     for part, values in sample.values.items():
         prefixes = ["species.", "totals.", "limits.", "profit", "terminal"] * (part == "domain")
@@ -135,7 +161,9 @@ def magnitudes(model: Model, space: Space, factors: Mapping[str, float] | None =
     sizes = {name: size or max(stocks.values()) or 1.0 for name, size in stocks.items()}
     growth = max(sample.peak(evaluate(derivative(s.growth, s.name), water)) for s in model.species)
     natural = model.discount + max(growth, *(_rate_when_scarce(sample, s.name, s.growth, sizes) for s in model.species))
-    natural = natural or 1 / (model.period or model.horizon or 1.0)
+    # The growth of a logarithm is a rate itself.
+    of_logarithms = max((sample.peak(evaluate(s.growth, water)) for s in model.species if s.logarithm_unit), default=0)
+    natural = max(natural, of_logarithms) or 1 / (model.period or model.horizon or 1.0)
     for control in model.controls:
         sizes[control.name] = _effort_size(sample, control, sizes, natural)
         sample.set_effort(control, sizes[control.name], cap=True)
@@ -143,6 +171,7 @@ def magnitudes(model: Model, space: Space, factors: Mapping[str, float] | None =
     changes = (derivative(derivative(sample.hamiltonians["domain"].expression, costate(s)), s) for s in stocks)
     rate = model.discount + max(sample.peak(evaluate(change, water)) for change in changes)
     rate = rate if rate > 1e-3 * natural else natural
+    rate = max(rate, of_logarithms)
     profit, pulls = _profit_in_play(sample, sizes)
     for name in stocks:
         sizes[costate(name)] = (pulls[name] or profit / sizes[name]) / space.measure() / rate
@@ -155,20 +184,12 @@ def magnitudes(model: Model, space: Space, factors: Mapping[str, float] | None =
     exhaustible = _exhaustible(sample, sizes)
     floors = {species.name: ZERO if species.floor is None else species.floor for species in model.species}
     floors |= {c.name: c.lower for c in model.controls if c.lower is not None and set(c.removal) & set(exhaustible)}
-    regular = tuple(name for name, floor in floors.items() if _is_regular_at(sample, name, floor, sizes[name]))
     positive = tuple(s.name for s in model.species if _stays_positive(sample, s))
-    return Magnitudes(
-        rate,
-        profit,
-        sizes,
-        harvested,
-        start,
-        linear,
-        exhaustible,
-        regular,
-        positive,
-        _emptying(sample, sizes, (*positive, *exhaustible)),
-    )
+    emptying = _emptying(sample, sizes, (*positive, *exhaustible))
+    lasting = set(positive) - {*exhaustible, *emptying.values()}
+    pests = tuple(s.name for s in model.species if s.name in lasting and _is_pest(sample, s))
+    regular = tuple(name for name, floor in floors.items() if _is_regular_at(sample, name, floor, sizes[name]))
+    return Magnitudes(rate, profit, sizes, harvested, start, linear, exhaustible, regular, positive, emptying, pests)
 
 
 def _removal(sample: _Sample, name: str, sizes: dict[str, float]) -> float:
@@ -240,28 +261,52 @@ def _exhaustible(sample: _Sample, sizes: dict[str, float]) -> tuple[str, ...]:
         lowest = {c.name: -largest(sample.comm, -sample.model.bounds(c, sample.values[c.on])[0]) for c in harvests}
         harvests = [control for control in harvests if lowest[control.name] >= 0]
         is_negative = anywhere(sample.comm, sample.values["domain"][name] < -1e-12 * sizes[name])
-        takes = any(sample.integral(c.on, c.removal[name], {name: 0.0}) for c in harvests)
+        takes = any(_takes_from_nothing(sample, control, name) for control in harvests)
         if species.floor is not None or (takes and not is_negative):
             found.append(name)
     return tuple(found)
 
 
+def _takes_from_nothing(sample: _Sample, control: Control, name: str, effort: Numbers | None = None) -> bool:
+    """Return whether this effort, or the sampled one, removes any of a stock of which there is none."""
+    changes = {name: 0.0} if effort is None else {name: 0.0, control.name: effort}
+    return bool(sample.integral(control.on, ufl.max_value(control.removal[name], 0), changes))
+
+
 def _stays_positive(sample: _Sample, species: Species) -> bool:
     name = species.name
-    empty = {species.name: 0.0}
-    removals = (sample.integral(c.on, c.removal[name], empty) for c in sample.model.controls if name in c.removal)
-    falls = evaluate(species.growth, sample.values["domain"] | empty) < 0
+    for control in (control for control in sample.model.controls if name in control.removal):
+        # Stocking that may be negative is a harvest.
+        lowest = np.nan_to_num(sample.model.bounds(control, sample.values[control.on])[0], neginf=-1.0)
+        if _takes_from_nothing(sample, control, name) or _takes_from_nothing(sample, control, name, lowest):
+            return False
+    falls = evaluate(species.growth, sample.values["domain"] | {name: 0.0}) < 0
     is_negative = anywhere(sample.comm, falls | (sample.values["domain"][name] < 0))
-    return not (any(removals) or is_negative or species.floor_is_lifted)
+    return not (is_negative or species.floor_is_lifted)
+
+
+def _is_pest(sample: _Sample, species: Species) -> bool:
+    model = sample.model
+    name = species.name
+    water = sample.values["domain"]
+    culls = [control for control in model.controls if name in control.removal]
+    idle = {name: 0.0} | {control.name: 0.0 for control in model.controls}
+    grows_back = not anywhere(sample.comm, evaluate(derivative(species.growth, name), water | idle) <= 0)
+    is_tied = species.fixed or any(name in other.taxis for other in model.species)
+    if not culls or not grows_back or is_tied or anywhere(sample.comm, water[name] <= 0):
+        return False
+    unpriced: Values = {costate(each.name): 0.0 for each in model.species}
+    parts = sample.hamiltonians.items()
+    worth = sum(sample.integral(part, derivative(h.expression, name), unpriced, signed=True) for part, h in parts)
+    return worth < 0 or (worth == 0 and any(len(control.removal) == 1 for control in culls))
 
 
 def _emptying(sample: _Sample, sizes: dict[str, float], stocks: tuple[str, ...]) -> dict[str, str]:
     """The removal for each unit of stock grows without bound as the stock vanishes."""
     found = {}
     for control, name in ((c, name) for c in sample.model.controls for name in stocks if name in c.removal):
-        low, lower = (
-            sample.integral(control.on, control.removal[name], {name: share * sizes[name]}) / share for share in _SCARCE
-        )
+        taken = ufl.max_value(control.removal[name], 0)
+        low, lower = (sample.integral(control.on, taken, {name: share * sizes[name]}) / share for share in _SCARCE)
         if lower > 2 * low:
             found[control.name] = name
     return found

@@ -66,7 +66,7 @@ class DiscreteProblem:
         self.count = len(model.species)
         self.discount = model.discount
         if like is None:
-            _check_parts(model, space)
+            check_parts(model, space)
         other = like if isinstance(like, DiscreteProblem) else None
         self.lowering: Lowering = lowering or (other.lowering if other else formulation)
         if not isinstance(controls, Formulation):
@@ -127,6 +127,15 @@ class DiscreteProblem:
         return sum(matrices[1:], matrices[0]) if matrices else sparse.csr_array((self.space.halo.size,) * 2)
 
     @functools.cached_property
+    def transposed_transports(self) -> list[Any]:
+        return [matrix.T for matrix in self.transports]
+
+    @functools.cached_property
+    def stiffness(self) -> Array:
+        """The greatest diagonal entry of a transport matrix at each owned node."""
+        return self.space.halo.sum(np.max([abs(matrix.diagonal()) for matrix in self.transports], axis=0))
+
+    @functools.cached_property
     def initial(self) -> Array:
         """The initial stock, shaped (owned node, species)."""
         nodes = Points(self.space, self.space.x, np.zeros(0), np.arange(self.space.halo.size))
@@ -177,7 +186,7 @@ class DiscreteProblem:
 
     def accounts(self, unknowns: Array, closure: Closure, rules: Sequence[Given] | None = None) -> dict[str, Array]:
         """Return profit, catch, totals, mean stock and mean effort at each time, by a table's headers."""
-        names = [species.name for species in self.model.species]
+        names = dict.fromkeys(species.name for species in (*self.model.species, *self.model.stated.species))
         times = unknowns.shape[2]
         summed = ["profit", *(f"catch_{name}" for name in names)]
         table = {header: np.zeros(times) for header in summed}
@@ -252,7 +261,7 @@ class DiscreteProblem:
         return not self.negative_stocks(unknowns)
 
 
-def _check_parts(model: Model, space: Space) -> None:
+def check_parts(model: Model, space: Space) -> None:
     if space.dimension:
         check_edges(model, space)
     for name, shares in model.integrals.items():

@@ -7,6 +7,7 @@ Unknowns are shaped (owned node, column, time). The residual is minus the deriva
 
 import functools
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 
@@ -17,7 +18,7 @@ from fe_harvest.families.spatial.discrete.problem import DiscreteProblem
 from fe_harvest.geometry.spaces.points import multiply
 from fe_harvest.numerics.parallel import Array, total
 from fe_harvest.problem.closure import Closure
-from fe_harvest.problem.time_grid import along_time
+from fe_harvest.problem.time_grid import along_time, fastest
 
 #: The relative rounding error of a row's largest term, with a margin. No residual can be asked to be smaller.
 _ROUNDING = 2e-15
@@ -45,7 +46,9 @@ class OptimalitySystem:
         count = problem.count
         fields = self.packing.fields
         self.operators = [closure.forward] * count + [closure.adjoint] * (fields - count)
-        self.transports = problem.transports + [matrix.T for matrix in problem.transports] * (fields // count - 1)
+        self.transports = list(problem.transports)
+        for _ in range(fields // count - 1):
+            self.transports += problem.transposed_transports
         given = ((0, start, closure.from_start), (count, end, closure.from_end))
         self._sources = {
             first + s: (self.space.halo.fill(values)[:, s], along)
@@ -85,15 +88,15 @@ class OptimalitySystem:
     @functools.cached_property
     def packed_factors(self) -> tuple[Array, Array]:
         """What the assembled Jacobian's own rows and columns are multiplied by."""
-        (by_node, by_time) = self.row_weights
+        by_node, by_time = self.row_weights
         packing = self.packing
         scales = np.broadcast_to(self.scales[:, None], packing.shape)
         return packing.picked(by_node * by_time), packing.picked(scales)
 
     @functools.cached_property
     def rounding(self) -> float:
-        stiffest = self.space.halo.sum(np.max([abs(k.diagonal()) for k in self.problem.transports], axis=0))
-        squares = total(self.comm, np.sum((stiffest * self.row_weights[0][:, 0, 0]) ** 2)) * np.sum(self._pace**-2.0)
+        stiffest = self.problem.stiffness * self.row_weights[0][:, 0, 0]
+        squares = total(self.comm, np.sum(stiffest**2)) * np.sum(self._pace**-2.0)
         # Nitsche's penalty makes an edge's rows stiffer still.
         edges = 1 + 10 * bool(self.problem.fluxes)
         return _ROUNDING * edges * float(np.sqrt(squares * self.packing.fields))
@@ -119,17 +122,24 @@ class OptimalitySystem:
         """Return weights that make Σ weights · x² a mean square of the packed unknowns at one time."""
         return self.packing.pack_rows((self.problem.weights / self.problem.extents)[..., None])
 
+    @functools.cached_property
+    def _fast_operators(self) -> list[Any]:
+        return list(map(fastest, self.operators))
+
     def linear_terms(self, local: Array, with_source: bool = False) -> Array:
         """Return the time operators and constant transport, summed over this rank's cells."""
         rows = np.empty_like(local)
         rows[:, len(self.transports) :] = 0
-        for f, (operator, transport) in enumerate(zip(self.operators, self.transports, strict=True)):
+        for f, (operator, transport) in enumerate(zip(self._fast_operators, self.transports, strict=True)):
             field = np.ascontiguousarray(local[:, f])
             change = along_time(operator, field)
             if with_source and f in self._sources:
                 change += np.outer(*self._sources[f])
-            rows[:, f] = multiply(self.space.mass, change)
-            rows[:, f] += multiply(transport, field)
+            if self.space.dimension:
+                rows[:, f] = multiply(self.space.mass, change)
+                rows[:, f] += multiply(transport, field)
+            else:
+                rows[:, f] = self.space.volumes[:, None] * change
         return rows
 
     def rows(self, unknowns: Array) -> Array:

@@ -9,7 +9,7 @@ import ufl
 from fe_harvest.families.assembly.coefficients import bilinear_coefficients
 from fe_harvest.families.spatial.equations.blocks import Block, canonical_blocks, kept_blocks, state_blocks
 from fe_harvest.families.spatial.equations.hamiltonian import FluxKernels, Hamiltonian
-from fe_harvest.families.spatial.equations.scarcity import cut_at_floor, has_root_of, softened
+from fe_harvest.families.spatial.equations.scarcity import cut_at_floor, has_root_of, scarce, softened
 from fe_harvest.model import spatial_form
 from fe_harvest.model.fishery import Control, Model, Species
 from fe_harvest.model.setting import SymbolicSetting
@@ -74,7 +74,9 @@ class Formulation:
         self.hamiltonians = {}
         for part, expression in pointwise.items():
             acting = [control for control in model.controls if control.on == part and control.name not in held]
-            self.hamiltonians[part] = Hamiltonian(expression, self.blocks, acting, duals, self._given(model, acting))
+            given = self._given(model, acting)
+            reported = model.reported_on(part)
+            self.hamiltonians[part] = Hamiltonian(expression, self.blocks, acting, duals, given, reported)
         self.fluxes = {part: FluxKernels(expression, self.blocks) for part, expression in fluxes.items()}
 
     def _assembled_once(self, model: Model, integrand: Integrand) -> bool:
@@ -100,7 +102,10 @@ class Formulation:
             effort = effort if control.lower is None else ufl.max_value(effort, control.lower)
             effort = effort if control.upper is None else ufl.min_value(effort, control.upper)
             for species in (s for s in model.species if s.name in self.floors and s.name in control.removal):
-                effort = cut_at_floor(effort, species, gives_back=not has_root_of(model, control.name))
+                # Just below its floor a stock would turn a harvest in proportion to it into an addition.
+                held = {species.name: symbol(scarce(species.name)) + ufl.max_value(symbol(species.name), 0)}
+                removal = substitute(control.removal[species.name], held | {control.name: effort})
+                effort = cut_at_floor(effort, removal, species, gives_back=not has_root_of(model, control.name))
             efforts[control.name] = effort
         return lambda term: substitute(softened(term, model.species), efforts)
 

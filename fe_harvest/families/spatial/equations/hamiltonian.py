@@ -1,7 +1,7 @@
 """The kernels of one lowered integrand: what multiplies each test function, and the derivatives of that."""
 
 import functools
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 
 from fe_harvest.families.spatial.equations.blocks import Block
 from fe_harvest.model.fishery import Control
@@ -31,6 +31,11 @@ def anchor(control: str) -> str:
     return f"@anchor {control}"
 
 
+def _by_header(terms: Mapping[str, Expr]) -> Callable[[Values], Values]:
+    kernel = Kernel(list(terms.values()))
+    return lambda values: dict(zip(terms, kernel(values), strict=True))
+
+
 class Hamiltonian:
     """The terms of the Lagrangian on one part that hold no derivative.
 
@@ -44,6 +49,7 @@ class Hamiltonian:
         controls: Sequence[Control],
         duals: Sequence[str],
         given: Callable[[Expr], Expr],
+        reported: Mapping[str, Expr] | None = None,
     ) -> None:
         self.expression = given(expression)
         self.controls = controls
@@ -56,6 +62,9 @@ class Hamiltonian:
         stocks = [block.name for block in blocks if block.kind == "stock"]
         self._removals = {f"catch_{s}": given(sum((c.removal.get(s, ZERO) for c in controls), ZERO)) for s in stocks}
         self._efforts = [given(symbol(name)) for name in self.efforts]
+        # A simulation has no costates.
+        absent = set(duals) - set(self.columns)
+        self._reported = {key: given(term) for key, term in (reported or {}).items() if not names_in(term) & absent}
 
     @functools.cached_property
     def rates(self) -> SparseKernel:
@@ -90,8 +99,12 @@ class Hamiltonian:
         """The profit, each species' removal and each control, by a table's headers."""
         terms = {"profit": substitute(self._objective, {FINAL: ZERO}), **self._removals}
         terms |= {f"effort_{name}": effort for name, effort in zip(self.efforts, self._efforts, strict=True)}
-        kernel = Kernel(list(terms.values()))
-        return lambda values: dict(zip(terms, kernel(values), strict=True))
+        return _by_header(terms | self._reported)
+
+    @functools.cached_property
+    def reported(self) -> Callable[[Values], Values]:
+        """The quantities of the case that a restated model has no unknowns for, by their headers."""
+        return _by_header(self._reported)
 
     @functools.cached_property
     def applied(self) -> Kernel:

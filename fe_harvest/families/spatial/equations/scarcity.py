@@ -17,14 +17,16 @@ def scarce(species: str) -> str:
     return f"@scarce {species}"
 
 
-def cut_at_floor(effort: Expr, species: Species, gives_back: bool) -> Expr:
-    """A harvest that asks for more than there is gets what there is: it falls linearly once the stock is scarce.
+def cut_at_floor(effort: Expr, removal: Expr, species: Species, gives_back: bool) -> Expr:
+    """Cut an effort whose `removal` asks for more than there is: it falls linearly once the stock is scarce.
 
-    Below zero the line may go on, which gives back what a time step has taken in error.
+    Below zero the line may go on, which gives back what a time step has taken in error. An effort that adds to the
+    stock is not cut.
     """
     left = symbol(species.name) - (ZERO if species.floor is None else species.floor)
     left = left if gives_back and species.floor is None else ufl.max_value(left, 0)
-    return effort - ufl.max_value(effort, 0) * ufl.max_value(0, 1 - left / symbol(scarce(species.name)))
+    cut = ufl.max_value(effort, 0) * ufl.max_value(0, 1 - left / symbol(scarce(species.name)))
+    return effort - ufl.conditional(ufl.lt(removal, 0), 0, cut)
 
 
 def _is_fractional_power(node: Expr) -> bool:

@@ -145,6 +145,9 @@ class DirectAscent:
         if policy == REBUILDING and self.recovery:
             first = replace(first, problem=self.recovery.problem)
             settings = replace(settings, first_barrier=settings.first_barrier * self.recovery.worth)
+        if policy.levels:
+            # A large barrier would forget a policy that is known to be good.
+            settings = replace(settings, first_barrier=_SETTINGS.valuing_barriers[1])
         barrier = min(_SETTINGS.rough_barrier, settings.first_barrier)
         return interior_point(first, barrier, settings, ending_if_behind(rival) if rival else None)
 

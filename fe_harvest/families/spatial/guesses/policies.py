@@ -54,6 +54,8 @@ class SimplePolicy:
     is_aimed: bool = True
     #: A cosine pattern in the effort: its axis, and its number of half waves, negative for the opposite phase.
     pattern: tuple[int, int] | None = None
+    #: A level for each control of the case, in the place of `effort`.
+    levels: tuple[float, ...] | None = None
 
 
 class History(NamedTuple):
@@ -162,5 +164,8 @@ def _efforts(given: DiscreteProblem, terms: LocalTerms, stock: Array, policy: Si
         effort = inside(lower, np.minimum(upper, np.maximum(lower, 0) + size), share, size)
         if control.guess is not None and not policy.is_aimed:
             effort = evaluate(control.guess, values) + 0 * share
+        if policy.levels:
+            stated = dict(zip((each.name for each in model.stated.controls), policy.levels, strict=True))
+            effort = evaluate(model.from_stated(control.name), values | stated) + 0 * share
         efforts[control.name] = effort.max(axis=1, keepdims=True)
     return efforts

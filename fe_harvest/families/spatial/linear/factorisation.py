@@ -65,7 +65,7 @@ class Factorisation(Direct):
             super().__init__(system.comm, self.matrix, pivot=pivot)
 
     def takes(self, jacobian: Jacobian) -> bool:
-        """Return how the entries lie. On one problem, a block's nodes follow from its key and their number."""
+        """Factorise this Jacobian in the place of the last, if its entries lie in the same places on all ranks."""
         system = jacobian.system
         if system.problem is not self._problem or self.has_failed:
             return False
@@ -96,7 +96,7 @@ class Factorisation(Direct):
 
 
 def _layout(triplets: list[Triplets]) -> list[object]:
-    """On one problem, a block's nodes follow from its key and their number."""
+    """Return how the entries lie. On one problem, a block's nodes follow from its key and their number."""
 
     def listed(times: Array | slice) -> list[int] | None:
         return None if isinstance(times, slice) else times.tolist()

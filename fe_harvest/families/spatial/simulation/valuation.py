@@ -1,13 +1,16 @@
 """What other policies earn from the stock that an optimal path starts with: constant ones, and its own replayed."""
 
+from collections.abc import Sequence
 from contextlib import closing
 from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
 
+from fe_harvest.analyses.restatement import PULSES, pulses, round_period
 from fe_harvest.errors import SolverError
 from fe_harvest.families.spatial.discrete.control_rules import Given
+from fe_harvest.families.spatial.discrete.magnitudes import magnitudes
 from fe_harvest.families.spatial.discrete.problem import DiscreteProblem
 from fe_harvest.families.spatial.linear.solver_policy import SolverPolicy
 from fe_harvest.families.spatial.simulation.adaptive import AdaptiveSimulation, StepControl
@@ -17,6 +20,7 @@ from fe_harvest.families.spatial.solutions.limits import slacks
 from fe_harvest.families.spatial.solutions.solution import Solution, moved, tail_gap
 from fe_harvest.geometry.spaces.space import Space
 from fe_harvest.model.fishery import Model
+from fe_harvest.numerics.kernel import Values
 from fe_harvest.numerics.parallel import Array, largest, smallest, total
 from fe_harvest.problem import closure as closures
 from fe_harvest.problem.discretisation import ConstantEfforts, Trial
@@ -51,17 +55,20 @@ _SETTINGS = ValuationSettings()
 class Valuation:
     """It values policies on a space, on the path's time steps where those suffice. Close it to free its solvers."""
 
-    def __init__(self, path: Solution, space: Space, control: StepControl) -> None:
+    def __init__(self, path: Solution, space: Space, control: StepControl, model: Model | None = None) -> None:
+        """The policies are those of `model`, which has the path's stocks, or else those of the path's own."""
         source = path.problem
+        model = model or source.model
+        sizes = source.magnitudes if model is source.model else magnitudes(model, space)
         #: What the optimal policy leaves of each stock.
         self._kept = _last_stocks(source.model, path.accounts)
         while path.closure.tail == 1 and _SETTINGS.least_spent < _spent(path) < SEARCHING.discount_times:
             path = path.under(time_grids.lengthened(path.closure))
-        floors = source.magnitudes.exhaustible
-        self.problem = DiscreteProblem(source.model, space, "given", floors, source, scarcity=control.tolerance)
+        like = source if model is source.model else sizes
+        self.problem = DiscreteProblem(model, space, "given", sizes.exhaustible, like, scarcity=control.tolerance)
         self._control = control
         assert path.start is not None
-        columns = source.formulation.columns("stock", "total")
+        columns = source.formulation.columns("stock", "total")[: len(self.problem.blocks)]
         unknowns = moved(source, path.unknowns[:, : columns[-1] + 1], self.problem)[:, columns]
         start = moved(source, path.start, self.problem)
         guess = Solution(self.problem, path.closure, unknowns, start)
@@ -131,13 +138,13 @@ class TiedEfforts(ConstantEfforts):
     """Efforts that are the same everywhere and always, from the stock that this path starts with."""
 
     def __init__(self, path: Solution, space: Space, control: StepControl, tasks: TaskPool) -> None:
-        problem = path.problem
-        names = [each.name for each in problem.model.controls]
+        model = path.problem.model.with_stated_controls
+        self._valuation = Valuation(path, space, control, model)
+        names = [each.name for each in model.controls]
         first = _first_levels(path)
-        sizes = np.array([problem.magnitudes.sizes[name] for name in names])
+        sizes = np.array([self._valuation.problem.magnitudes.sizes[name] for name in names])
         units = np.where(abs(first) > 1e-4 * sizes, abs(first), 0.1 * sizes)
-        super().__init__(names, _ranges(path), first, units, 3e-5, bool(problem.model.limits), tasks)
-        self._valuation = Valuation(path, space, control)
+        super().__init__(names, _ranges(path), first, units, sizes, 3e-5, bool(model.limits), tasks)
         #: The levels under which the stock was found to change abruptly. More effort collapses it no less abruptly.
         self._abrupt: list[Array] = []
         self._is_first = True
@@ -182,7 +189,7 @@ class TiedEfforts(ConstantEfforts):
 def _first_levels(path: Solution) -> Array:
     """Return levels a little below the optimum's. One effort must suit the weakest place and the long run."""
     closure = path.closure
-    efforts = np.array([path.accounts[f"effort_{control.name}"] for control in path.problem.model.controls])
+    efforts = np.array([path.accounts[f"effort_{control.name}"] for control in path.problem.model.stated.controls])
     means = efforts @ closure.weights / closure.weights.sum()
     late = efforts[:, -max(closure.tail, 1) :].mean(axis=1)
     return 0.9 * np.where(late > 0.1 * means, np.minimum(means, late), means)
@@ -191,36 +198,68 @@ def _first_levels(path: Solution) -> Array:
 def _ranges(path: Solution) -> Array:
     """Return for each control the least and the greatest value that its bounds allow anywhere."""
     problem = path.problem
+    model = problem.model.with_stated_controls
     rules = [Given(terms) for terms in problem.parts.values()]
-    found = {}
-    for rule, values in problem.evaluated(rules, path.unknowns, path.closure):
-        for name, (low, high) in zip(rule.terms.hamiltonian.efforts, rule.terms.bounds(values), strict=True):
-            found[name] = (smallest(problem.comm, low), largest(problem.comm, high))
-    return np.array([found[control.name] for control in problem.model.controls])
+    values = {rule.terms.part: each for rule, each in problem.evaluated(rules, path.unknowns, path.closure)}
+    bounds = (model.bounds(control, values[control.on]) for control in model.controls)
+    return np.array([(smallest(problem.comm, low), largest(problem.comm, high)) for low, high in bounds])
+
+
+def _efforts_at(path: Solution, times: Array) -> dict[str, Values]:
+    """Return the path's controls at these times, by the part at whose points they are."""
+    problem = path.problem
+    closure = path.closure
+    grid = closure.grid
+    assert grid is not None
+    unknowns = along_time(grid.interpolation(grid.folded(times, closure.period)), path.unknowns[..., : len(grid.times)])
+    if closure.tail == 1:
+        unknowns[..., times > grid.edges[-1]] = path.unknowns[..., -1:]
+    optimal = problem.evaluated(problem.rules(), unknowns, closures.instants(times, closure.period))
+    return {rule.terms.part: {u: values[u] for u in rule.terms.hamiltonian.efforts} for rule, values in optimal}
 
 
 def replayed(path: Solution) -> float:
     """Return what the path's efforts earn when they are applied as they stand, on steps of half the length."""
-    problem = path.problem
     closure = path.closure
-    grid = path.closure.grid
+    grid = closure.grid
     assert grid is not None
 
-    def unknowns_at(times: Array) -> Array:
-        values = along_time(
-            grid.interpolation(grid.folded(times, closure.period)), path.unknowns[..., : len(grid.times)]
-        )
-        if closure.tail == 1:
-            values[..., times > grid.edges[-1]] = path.unknowns[..., -1:]
-        return values
-
     def policy(times: Array) -> list[Given]:
-        optimal = problem.evaluated(problem.rules(), unknowns_at(times), closures.instants(times, closure.period))
-        return [
-            Given(valuation.problem.parts[rule.terms.part], {u: values[u] for u in rule.terms.hamiltonian.efforts})
-            for rule, values in optimal
-        ]
+        return [Given(valuation.problem.parts[part], efforts) for part, efforts in _efforts_at(path, times).items()]
 
     halved = path.under(time_grids.regridded(closure, grid.split(), closure.period))
-    with closing(Valuation(halved, problem.space, VALUING)) as valuation:
+    with closing(Valuation(halved, path.problem.space, VALUING)) as valuation:
         return (valuation.at_once(policy) or valuation.in_steps(policy, grid.edges)).value
+
+
+def pulsed(path: Solution, shares: Sequence[str]) -> tuple[float, float]:
+    """Return a practical period, and what a relaxed path loses if these controls have one pulse in each such."""
+    problem = path.problem
+    model = problem.model
+    grid = path.closure.grid
+    assert grid is not None
+    period = round_period(PULSES.period / problem.rate)
+    whole = model.horizon or PULSES.discount_times / problem.discount
+    count = int(np.clip(whole // period, 1, PULSES.most_pulses))
+    period = min(period, whole)
+    edges = period / PULSES.slots * np.arange(count * PULSES.slots + 1)
+    planned = {u: each for part in _efforts_at(path, (edges[1:] + edges[:-1]) / 2).values() for u, each in part.items()}
+    is_on = {u: pulses(planned[u].reshape(-1, count, PULSES.slots).mean(axis=2), PULSES.slots) for u in shares}
+    changes = total(problem.comm, sum(abs(np.diff(each, prepend=2, append=2)).sum(axis=0) for each in is_on.values()))
+
+    def policy(times: Array, names: Sequence[str]) -> list[Given]:
+        slots = np.searchsorted(edges, times * (1 - 1e-12)) - 1
+        rules = []
+        for part, efforts in _efforts_at(path, times).items():
+            for name in set(names) & set(efforts):
+                pulsing = is_on[name][:, slots.clip(0, len(edges) - 2)]
+                efforts[name] = np.where(slots < len(edges) - 1, pulsing, efforts[name])
+            rules.append(Given(valuation.problem.parts[part], efforts))
+        return rules
+
+    with closing(Valuation(path, problem.space, VALUING)) as valuation:
+        relaxed = valuation.in_steps(partial(policy, names=()), grid.edges).value
+        practical = valuation.in_steps(partial(policy, names=shares), np.union1d(grid.edges, edges[changes > 0])).value
+    spans = np.array([edges[-1], model.horizon or np.inf])
+    simulated, all_time = -np.expm1(-problem.discount * spans) if problem.discount else spans
+    return period, float((relaxed - practical) * all_time / simulated)

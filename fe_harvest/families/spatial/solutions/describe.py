@@ -33,16 +33,19 @@ def nodal_values(
     values = {name: local[:, c] for name, c in problem.headers().items() if problem.blocks[c].is_field}
     margins = switching.switching_functions(problem, local)
     for part, hamiltonian in problem.formulation.hamiltonians.items():
-        if hamiltonian.efforts:
+        if hamiltonian.efforts or problem.model.reported_on(part):
             nodes = space.nodes(part)
             rule = (rule_for or problem.rule)(problem.terms_at(part, nodes))
-            efforts = hamiltonian.applied(rule.values(nodes.gather(local), now))
-            for name, effort in zip(hamiltonian.efforts, efforts, strict=True):
-                there = {f"effort_{name}": effort}
-                there |= {f"switching_{name}": nodes.gather(margins[name])} if name in margins else {}
-                for header, at_nodes in there.items():
-                    values[header] = np.zeros_like(local[:, 0])
-                    values[header][nodes.nodes] = at_nodes
+            known = rule.values(nodes.gather(local), now)
+            reported = hamiltonian.reported(known)
+            there = {header: reported[header] for header in reported if not header.startswith("catch")}
+            for name, effort in zip(hamiltonian.efforts, hamiltonian.applied(known), strict=True):
+                there[f"effort_{name}"] = effort
+                if name in margins:
+                    there[f"switching_{name}"] = nodes.gather(margins[name])
+            for header, at_nodes in there.items():
+                values[header] = np.zeros_like(local[:, 0])
+                values[header][nodes.nodes] = at_nodes
     # Nitsche's method meets a fixed density only nearly, and the true one is known.
     for s, species in enumerate(problem.model.species):
         for edge, density in species.fixed.items():
@@ -73,7 +76,7 @@ def limit_prices(solution: Solution) -> dict[str, Array]:
 def state_summary(state: Solution, defect: int | None) -> Summary:
     """Return the summary of a steady state, or of a cycle, whose means are taken over the period too."""
     problem = state.problem
-    model = state.problem.model
+    model = problem.model.stated
     residual = barrier_residual(state)
     noise = state.barrier_error
     state = switching.snapped(state)
@@ -88,15 +91,14 @@ def state_summary(state: Solution, defect: int | None) -> Summary:
         there = values[header]
         return {"min": smallest(problem.comm, there), "max": largest(problem.comm, there), "mean": means[header]}
 
+    priced = [header.removeprefix("shadow_price_") for header in values if header.startswith("shadow_price_")]
     # Free entry leaves no profit but the barrier's.
     profit = means["profit"] if problem.formulation.looks_ahead or abs(means["profit"]) > noise else 0.0
-    summary: Summary = {"profit": profit, "value": profit / model.discount if model.discount else None}
+    summary: Summary = {"profit": profit, "value": profit / problem.discount if problem.discount else None}
     summary |= {} if defect is None else {"defect": defect}
     summary |= {
         "species": {name: spread(f"stock_{name}") for name in names},
-        "shadow_prices": {
-            b.subject: spread(f"shadow_price_{b.subject}") for b in problem.blocks if b.kind == "costate"
-        },
+        "shadow_prices": {name: spread(f"shadow_price_{name}") for name in priced},
         "controls": {control.name: spread(f"effort_{control.name}") for control in model.controls},
         "totals": {name: spread(f"total_{name}") for name in model.integrals},
         "limits": {name: {"price": float(state.closure.mean @ p)} for name, p in limit_prices(state).items()},
@@ -112,7 +114,7 @@ def state_summary(state: Solution, defect: int | None) -> Summary:
 
 def as_fields(problem: DiscreteProblem, frames: Array, values: dict[str, Array], axis: str) -> Fields:
     space = problem.space
-    parts = {f"{kind}_{c.name}": c.on for c in problem.model.controls for kind in ("effort", "switching")}
+    parts = {f"{kind}_{c.name}": c.on for c in problem.model.stated.controls for kind in ("effort", "switching")}
     outlines = space.outlines({name: part for name, part in parts.items() if name in values})
     return Fields(
         space.patch, np.asarray(frames, dtype=float), values, axis, outlines=outlines, functions=space.functions
@@ -191,7 +193,9 @@ def potential(states: list[Solution]) -> Table:
     """Return the integral of growth/diffusion, for the phase portrait of one species in uniform 1D water."""
     problem = states[0].problem
     model = problem.model
-    species = problem.model.species[0]
+    species = model.species[0]
+    if species.logarithm_unit:
+        return {}
     uniform = names_in(species.growth) <= {species.name, *model.parameters}
     diffuses = not is_zero(species.diffusion) and names_in(species.diffusion) <= set(model.parameters)
     untouched = all(problem.space.is_boundary(control.on) for control in model.controls)

@@ -27,7 +27,7 @@ class RegimeSettings:
     misplaced: float = 0.01
     #: The most stretches of a reserve that are listed.
     most_intervals: int = 20
-    #: After a jump, the steps' mean efforts ring as long as each change is this much larger than the next.
+    #: Beside a jump, the steps' mean efforts ring as long as each change is this much larger than the next.
     decay: float = 3.0
     #: They have rung out once a change is below this share of the jump.
     rung_out: float = 1e-3
@@ -209,6 +209,8 @@ def _switches(solution: Solution, regimes: Array, effort: Array, marks: Array) -
             error = 0.0
         elif "mixed" not in (regimes[first], regimes[begin]) and means[before] != means[after]:
             after = _past_ringing(means, before, after, (last - 1) // stages)
+            if regimes[first] == "singular":
+                before = _past_ringing(means, after, before, -(-first // stages))
             shares = (means[before + 1 : after] - means[after]) / (means[before] - means[after])
             time = edges[before + 1] + shares @ np.diff(edges)[before + 1 : after]
             time = np.clip(time, edges[before + 1], edges[after])
@@ -218,11 +220,12 @@ def _switches(solution: Solution, regimes: Array, effort: Array, marks: Array) -
     return found
 
 
-def _past_ringing(means: Array, before: int, after: int, last: int) -> int:
-    """Return the first step from `after` to `last` whose effort does not ring from the jump after `before`."""
-    while after + 2 <= last:
-        swing, next_swing = abs(np.diff(means[after : after + 3]))
-        if swing <= max(_SETTINGS.decay * next_swing, _SETTINGS.rung_out * abs(means[before] - means[after])):
+def _past_ringing(means: Array, across: int, step: int, furthest: int) -> int:
+    """Return the first step on the way to `furthest` whose effort does not ring from the jump to the step `across`."""
+    away = 1 if step > across else -1
+    while (furthest - step) * away >= 2:
+        swing, next_swing = abs(np.diff(means[step + away * np.arange(3)]))
+        if swing <= max(_SETTINGS.decay * next_swing, _SETTINGS.rung_out * abs(means[across] - means[step])):
             break
-        after += 1
-    return after
+        step += away
+    return step

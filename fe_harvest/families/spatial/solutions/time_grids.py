@@ -4,6 +4,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from fe_harvest.errors import InputError
 from fe_harvest.families.spatial.discrete.problem import DiscreteProblem
 from fe_harvest.families.spatial.solutions.solution import Solution
 from fe_harvest.model.fishery import Model
@@ -22,6 +23,8 @@ class TimeGridSettings:
     samples: int = 4096
     bisections: int = 45
     steps_a_period: int = 6
+    #: A horizon of more periods than this is refused.
+    most_periods: int = 10_000
     #: A horizon without a period has from this many to `most_steps`.
     least_steps: int = 12
     most_steps: int = 60
@@ -74,9 +77,24 @@ def landmarks(model: Model, end: float) -> Array:
     """Return the times up to `end` that must be edges of steps: the ends, the jumps, and the period's turns."""
     inner = jumps_in_time(model, model.period or end)
     if model.period:
+        _require_few_periods(end / model.period)
         starts = model.period * np.arange(np.ceil(end / model.period))
         inner = (starts[:, None] + np.append(0.0, inner)).ravel()[1:]
     return np.concatenate([[0.0], inner[inner < end * (1 - 1e-9)], [end]])
+
+
+def _require_few_periods(count: float) -> None:
+    if count > _SETTINGS.most_periods:
+        raise InputError(
+            f"the horizon spans {count:.3g} periods, and at most {_SETTINGS.most_periods:,} can be followed. Shorten "
+            "it, or leave it out: a plan without a horizon settles into a cycle, however many periods it lasts"
+        )
+
+
+def _is_landmark(model: Model, edges: Array) -> Array:
+    marks = landmarks(model, edges[-1])
+    nearest = marks[np.searchsorted((marks[1:] + marks[:-1]) / 2, edges)]
+    return np.isclose(edges, nearest, rtol=1e-9, atol=0)
 
 
 def _divided(model: Model, end: float, longest: float) -> Array:
@@ -199,12 +217,13 @@ def step_errors(solution: Solution) -> Array:
     jumps = grid.jumps(before, x[:, :count]) / scales[:count, None]
     errors = np.einsum("n,nst->t", volumes, jumps**2)
 
+    # Across a jump of the formulas nothing is left to resolve.
+    marks = _is_landmark(problem.model, grid.edges)
+
     def change(column: int) -> Array:
         steps = x[:, column].reshape(len(x), len(lengths), grid.stages) / scales[column]
         padded = np.concatenate([steps[:, :1, :1], steps[:, :-1, -1:]], axis=1), steps
         following = np.concatenate([steps[:, 1:, :1], steps[:, -1:, -1:]], axis=1)
-        # Across a jump of the formulas nothing is left to resolve.
-        marks = np.isclose(grid.edges[:, None], landmarks(problem.model, grid.edges[-1]), rtol=1e-9, atol=0).any(axis=1)
         previous = np.where(marks[:-1, None], steps[..., :1], padded[0])
         return np.concatenate([previous, steps, np.where(marks[1:, None], steps[..., -1:], following)], axis=2)
 

@@ -98,7 +98,7 @@ def slowest_decay(spectrum: Spectrum) -> float:
 def _fastest_oscillation(jacobian: Jacobian, half: float) -> float:
     """Return how far from discount/2 an eigenvalue that counts may lie, by local dispersion relations."""
     problem = jacobian.system.problem
-    (points, entries) = jacobian.pointwise[0]
+    points, entries = jacobian.pointwise[0]
     count = problem.count
     sample = slice(None, None, max(1, len(points.x) // _SETTINGS.sampled_points))
     _, values = next(problem.evaluated(jacobian.system.rules[:1], jacobian.unknowns, jacobian.system.closure))

@@ -213,7 +213,7 @@ def penalty_continuation(
             if ratio < _SETTINGS.least_ratio or penalty > _SETTINGS.hopeless_penalty * curvature:
                 break
             continue
-        (fields, change) = result
+        fields, change = result
         penalty = penalty / ratio
         moved_off = True
         ratio = min(ratio**1.5, _SETTINGS.most_ratio) if change < _SETTINGS.easy_change else ratio

@@ -1,0 +1,72 @@
+"""Pontryagin's maximum principle along a path of an age model, over each control's whole range."""
+
+import numpy as np
+
+from fe_harvest.analyses.checks import maximum_principle_check
+from fe_harvest.families.age.functionals.optimum import recorded
+from fe_harvest.families.age.functionals.trajectory import Trajectory
+from fe_harvest.families.age.restating import typical_of
+from fe_harvest.families.age.scheme.terms import averaged
+from fe_harvest.model.age_form import shadow_price
+from fe_harvest.model.fishery import Control, Model
+from fe_harvest.model.restating.formulas import with_others_mixed
+from fe_harvest.model.restating.shape import SAMPLING, Shape, ends_of
+from fe_harvest.numerics.kernel import ZERO, Expr, evaluate, symbol
+from fe_harvest.numerics.parallel import Array, total
+from fe_harvest.problem.summaries import Check
+
+#: The Hamiltonian is compared at so many time steps at most.
+_SAMPLED_STEPS = 24
+
+
+def maximum_principle(path: Trajectory, controls: list[Array], value_scale: float, allowance: float) -> Check:
+    """Try other levels of each control that is not concave. For the others a small residual settles it."""
+    scheme = path.scheme
+    model = scheme.model.with_stated_controls
+    typical = typical_of(scheme.with_stated_controls())
+    doubtful = [c for c in model.controls if "time" in c.varies and Shape(model, c, typical).bends()[0].any()]
+    if not doubtful:
+        return maximum_principle_check({}, value_scale, allowance)
+
+    steps = np.unique(np.linspace(0, len(path.times) - 1, _SAMPLED_STEPS).astype(int))
+    fields = recorded(path, controls, steps).fields
+    values = path.layout.known | {"@t": path.times[steps, None, None]}
+    values |= {name: fields[f"total_{name}"] for name in model.totals}
+    values |= {each.name: fields[f"effort_{each.name}"] for each in scheme.model.controls}
+    for name in scheme.names:
+        prices = fields[f"shadow_price_{name}"]
+        values |= {name: fields[f"stock_{name}"], shadow_price(name): prices, _newborn_price(name): prices[..., :1]}
+    by_step = path.step_weights[steps] * path.step_weights.sum() / path.step_weights[steps].sum()
+    by_age = scheme.age_rule(1.0).weights
+
+    gains = {}
+    for control in doubtful:
+        by_node = scheme.habitat.volumes * scheme.habitat.shares[control.on]
+        tried, taken, _ = with_others_mixed(scheme.model, control.name, _hamiltonian(model, control))
+        lower, upper = (evaluate(end, values) for end in ends_of(control, typical.sizes[control.name]))
+        here = evaluate(taken, values)
+        best = np.zeros(())
+        for share in SAMPLING.shares[::4]:
+            gain = (evaluate(tried, values | {control.name: lower + share * (upper - lower)}) - here) * by_age
+            gain = np.broadcast_to(gain, (len(steps), scheme.nodes, len(by_age))) * by_node[:, None]
+            if "age" not in control.varies:
+                gain = gain.sum(axis=2, keepdims=True)
+            if "space" not in control.varies:
+                gain = total(scheme.comm, gain.sum(axis=1, keepdims=True)) / scheme.comm.size
+            best = np.fmax(best, gain)
+        gains[control.name] = float(total(scheme.comm, by_step @ best.sum(axis=(1, 2))))
+    return maximum_principle_check(gains, value_scale, allowance)
+
+
+def _newborn_price(species: str) -> str:
+    return f"@newborn price {species}"
+
+
+def _hamiltonian(model: Model, control: Control) -> Expr:
+    """Return what the controls on this one's part earn, take and stock for each unit of age. Totals are held."""
+    terms = ZERO
+    for each in (each for each in model.controls if each.on == control.on):
+        taken = sum(symbol(shadow_price(name)) * term for name, term in each.removal.items())
+        stocked = sum(symbol(_newborn_price(name)) * term for name, term in each.stocking.items())
+        terms += each.profit - taken + (stocked - each.cost) / model.oldest_age
+    return averaged(terms, {*(s.name for s in model.species), *(c.name for c in model.controls), *model.totals})

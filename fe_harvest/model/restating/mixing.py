@@ -1,0 +1,130 @@
+"""A control in which the Hamiltonian is not concave, as a mixture of two levels.
+
+Alternating ever faster between a low and a high effort, for the share p of the time at the high one, turns each formula
+F(u) into (1 − p) F(low) + p F(high). The optimum of this relaxed problem (Warga's, or Gamkrelidze's) is the supremum of
+the stated one. It is linear in p and concave in each level. Where p is 0 or 1 it is an ordinary policy.
+"""
+
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+import ufl
+
+from fe_harvest.model.fishery import Control, Model, Phase, Share
+from fe_harvest.model.restating.formulas import (
+    mapped,
+    mean_over,
+    restatement_of,
+    totals_following,
+    with_control_replaced,
+    written_out,
+)
+from fe_harvest.model.restating.shape import SAMPLING, Shape
+from fe_harvest.numerics.kernel import ZERO, Expr, names_in, substitute, symbol
+
+#: A level keeps this share of the control's range clear of a break, so that its formulas are on one branch.
+_CLEARANCE = 1e-7
+
+
+class Ranges(NamedTuple):
+    """Where the low level ends and the high one begins. None holds a level at the control's own bound."""
+
+    low_end: Expr | None
+    high_start: Expr | None
+
+
+def share_of(control: str) -> str:
+    return f"{control} (share of the time at its high level)"
+
+
+def ranges_for(shape: Shape) -> Ranges | None:
+    """Return the concave stretches to either side of the convex one, or None if the control needs no mixing."""
+    control = shape.control
+    convex, concave = shape.bends()
+    if not convex.any() or not _can_mix(shape.model, control):
+        return None
+    has_bend = convex.any(axis=0)
+    # The bend at the inner sample i is measured from the sample i to i + 2.
+    begins = np.argmax(convex, axis=0)[has_bend]
+    ends = len(convex) + 1 - np.argmax(convex[::-1], axis=0)[has_bend]
+    shares = SAMPLING.shares
+    if (control.upper is None and ends.max() == SAMPLING.count) or (control.lower is None and begins.min() == 0):
+        return None
+    width = shape.upper - shape.lower
+    low_end = shape.lower + float(shares[begins.max() + 2]) * width
+    high_start = shape.lower + float(shares[ends.min() - 2]) * width
+    for each in shape.breaks():
+        if shares[begins.min()] <= each.share <= shares[ends.max()]:
+            level = ufl.min_value(each.level, shape.upper - 2 * _CLEARANCE * width)
+            low_end = ufl.max_value(level - _CLEARANCE * width, shape.lower)
+            high_start = level + _CLEARANCE * width
+            break
+    # Where the curve is nowhere concave before or after the bend, the best level on that side is the bound.
+    is_low_free = control.lower is None or concave[: begins.max()].any()
+    is_high_free = control.upper is None or concave[ends.min() - 2 :].any()
+    return Ranges(low_end if is_low_free else None, high_start if is_high_free else None)
+
+
+def _can_mix(model: Model, control: Control) -> bool:
+    """Return whether a mixture stands for policies that the case allows.
+
+    A total has no mean of its own while a control pulses. But a control that is free in space can pulse out of step
+    from place to place, and a well-mixed model's totals can be written out.
+    """
+    if "time" not in control.varies:
+        return False
+    following = set(totals_following(model, control.name))
+    if model.integrals and (model.domain is None or "space" in control.varies):
+        return True
+    used = names_in(*(term for key, term in model.terms.items() if not key.startswith("totals.")))
+    return not following & (used | {limit.total for limit in model.limits if not limit.per_period})
+
+
+def mixed(model: Model, name: str, ranges: Ranges) -> Model:
+    """Return the relaxed model, in which a share and up to two levels take the place of the control `name`."""
+    control = next(each for each in model.controls if each.name == name)
+    bare = replace(control, removal={}, stocking={}, profit=ZERO, cost=ZERO, guess=None)
+    levels = []
+    low = control.lower
+    high = control.upper
+    if ranges.low_end is not None:
+        levels.append(replace(bare, name=f"{name} (low)", upper=ranges.low_end))
+        low = symbol(levels[-1].name)
+    if ranges.high_start is not None:
+        # Without a bound, its guess tells its size.
+        guess = ranges.high_start if control.upper is None else None
+        levels.append(replace(bare, name=f"{name} (high)", lower=ranges.high_start, guess=guess))
+        high = symbol(levels[-1].name)
+    share = symbol(share_of(name))
+    phases = (Phase(1 - share, low), Phase(share, high))
+    following = totals_following(model, name) if model.integrals and model.domain is None else []
+
+    def mean(term: Expr) -> Expr:
+        return mean_over(written_out(term, model, following), name, phases)
+
+    relaxed = mapped(model, mean)
+    carrier = next(each for each in relaxed.controls if each.name == name)
+    carrier = replace(carrier, name=share_of(name), lower=ZERO, upper=ufl.as_ufl(1.0), guess=None)
+    relaxed = with_control_replaced(relaxed, name, [carrier, *levels])
+
+    # A limit that holds at all times must hold at both levels.
+    integrals = dict(relaxed.integrals)
+    limits = [limit for limit in model.limits if limit.per_period or limit.total not in following]
+    for limit in (limit for limit in model.limits if limit not in limits):
+        for which, phase in zip(("low", "high"), phases, strict=True):
+            density = substitute(written_out(symbol(limit.total), model, following), {name: phase.effort})
+            integrals[f"{limit.total} ({name} {which})"] = (Share("domain", "domain", density),)
+            limits.append(replace(limit, total=f"{limit.total} ({name} {which})"))
+
+    before = restatement_of(model)
+    source = model.from_stated(name)
+    is_high = ufl.conditional(ufl.gt(source, control.lower if ranges.low_end is None else ranges.low_end), 1.0, 0.0)
+    from_stated = {share_of(name): is_high} | {level.name: source for level in levels}
+    restatement = replace(
+        before,
+        phases={**before.phases, name: phases},
+        from_stated={**before.from_stated, **from_stated},
+        reported=tuple(each._replace(density=mean(each.density)) for each in before.reported),
+    )
+    return replace(relaxed, integrals=integrals, limits=tuple(limits), restatement=restatement)
