@@ -68,14 +68,16 @@ def _rivals[P: Plan](contest: Contest[P], best: Refined[P]) -> Check:
     if contest.best is not best:
         says += f". One earns {contest.best.plan.value:.6g}, more than this seeded path."
         return Check(name="rivals", holds=False, says=says)
-    if any(outcome is None and not search.origins[rough].is_accurate for rough, outcome in contest.outcomes.items()):
-        return Check(name="rivals", holds=False, says=f"{says}. A rival of about the same value could not be refined.")
+    unrefined = [rough for rough, outcome in contest.outcomes.items() if outcome is None]
+    if values := [rough.value for rough in unrefined if not search.origins[rough].is_accurate]:
+        says += f". A rival worth about {max(values) * contest.model.per_value:.6g} could not be refined."
+        return Check(name="rivals", holds=False if max(values) > best.plan.value + best.error else None, says=says)
     says += ". It is this plan." if count == 1 else ". None earns more than this plan."
     return Check(name="rivals", holds=None if failed else True, says=says)
 
 
 def _constant_efforts(constant: BestConstant) -> Check:
-    says = "Constant efforts were scanned over the ranges of all controls, and the best was improved by a search. "
+    says = "Constant efforts were tried across the ranges of all controls, and the best was improved by a search. "
     if constant.gain < -constant.error_estimate:
         return Check(name="constant efforts", holds=False, says=f"{says}It earns {-constant.gain:.3g} more.")
     return Check(name="constant efforts", holds=True, says=f"{says}It earns no more than this plan.")

@@ -33,8 +33,9 @@ class ConstantEffortSettings:
     slack_difference: float = 0.02
     #: The first and the last radius of the trust region, as shares of each level.
     radii: tuple[float, float] = (0.1, 0.01)
-    #: It also ends once so many trials for each control have agreed to the accuracy that is sought.
+    #: It also ends once the best trials, so many for each control, agree to this share of the gain over them.
     level_trials: int = 3
+    unsought_gain: float = 0.01
     #: The search and the simulation may miss by this share.
     unsought: float = 3e-4
     #: Rough grids misled the search if the value moves by more than this share, and `misleading_gain` of the gain.
@@ -159,27 +160,27 @@ def best_levels(efforts: ConstantEfforts, first: Array, plan: Plan, scans: bool 
         # Beyond a collapse the value is nearly flat, and says little about how far back the top lies.
         if trials.is_admissible(levels) and not (trials.at(levels).exhausts and trials.best()[1] is trials.at(levels)):
             break
-    unresolved = _climb(trials, plan.value_scale) if trials.admissible else 0.0
+    unresolved = _climb(trials, plan) if trials.admissible else 0.0
     if not all(math.isfinite(trial.value) for trial in trials.made.values()):
         journal.note("A constant effort could not be simulated, so a better one may have been missed.")
     reached = trials.best()[1] if trials.admissible else None
-    for levels in efforts.scan() if scans else ():
+    for levels in efforts.scan() if scans and not efforts.is_covered else ():
         trials.at(levels)
     if not trials.admissible:
         return None
     if trials.best()[1] is not reached:
-        unresolved = _climb(trials, plan.value_scale)
+        unresolved = _climb(trials, plan)
     levels, trial = trials.best()
     controls = dict(zip(efforts.names, levels.tolist(), strict=True))
     return BestConstant(trial, controls, plan.value - trial.value, unresolved=unresolved)
 
 
-def _climb(trials: _Trials, scale: float) -> float:
+def _climb(trials: _Trials, plan: Plan) -> float:
     """Go on from the best trial to a local maximum. Return what may be left between that and a cliff."""
     try:
-        _along_gradients(trials, scale)
+        _along_gradients(trials, plan.value_scale)
     except (_Cliff, SolverError):
-        return _within_trust_region(trials, scale)
+        return _within_trust_region(trials, plan)
     return 0.0
 
 
@@ -216,10 +217,11 @@ def _along_gradients(trials: _Trials, scale: float) -> None:
     )
 
 
-def _within_trust_region(trials: _Trials, scale: float) -> float:
-    """Go on from the best trial without derivatives. Return what the gentlest slope gains over the last radius."""
+def _within_trust_region(trials: _Trials, plan: Plan) -> float:
+    """Go on from the best trial without derivatives. Return what may be left to gain."""
     from scipy.optimize import NonlinearConstraint, minimize
 
+    scale = plan.value_scale
     levels, _ = trials.best()
     region = _Region(trials, np.where(levels == 0, trials.efforts.units, abs(levels)))
 
@@ -228,8 +230,7 @@ def _within_trust_region(trials: _Trials, scale: float) -> float:
         return min((region.begun.value - region.at(x).value) / scale, 1.0)
 
     def stop_if_level(_: Array) -> None:
-        latest = [trial.value for trial in trials.made.values()][-_SETTINGS.level_trials * len(levels) :]
-        if len(latest) == _SETTINGS.level_trials * len(levels) and np.ptp(latest) < trials.efforts.accuracy * scale:
+        if _level_spread(trials, plan) is not None:
             raise StopIteration
 
     first, last = _SETTINGS.radii
@@ -249,7 +250,19 @@ def _within_trust_region(trials: _Trials, scale: float) -> float:
     levels, best = trials.best()
     others = ((np.array(each), trial) for each, trial in trials.made.items() if trial is not best)
     slopes = (abs(best.value - trial.value) / np.linalg.norm((each - levels) / region.units) for each, trial in others)
-    return last * float(min(filter(math.isfinite, slopes), default=0.0))
+    return _level_spread(trials, plan) or last * float(min(filter(math.isfinite, slopes), default=0.0))
+
+
+def _level_spread(trials: _Trials, plan: Plan) -> float | None:
+    """Return how far the best trials lie apart in value, if that is too little to go on for."""
+    values = sorted((trials.made[each].value for each in trials.admissible), reverse=True)
+    count = _SETTINGS.level_trials * len(trials.efforts.names)
+    # The first trials lie a whole radius apart, and may agree by chance.
+    if len(values) <= count:
+        return None
+    spread = values[0] - values[count - 1]
+    unsought = max(_SETTINGS.unsought * plan.value_scale, _SETTINGS.unsought_gain * (plan.value - values[0]))
+    return spread if spread < unsought else None
 
 
 def _searched(efforts: ConstantEfforts, plan: Plan, first: Array | None = None) -> BestConstant | None:

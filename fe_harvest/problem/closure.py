@@ -64,6 +64,11 @@ class Closure:
         return self._early - self.years * (self.period or 0.0)
 
     @functools.cached_property
+    def accrual(self) -> Array:
+        """What undoes the discount since the period began."""
+        return np.exp(self.discount * self.clock)
+
+    @functools.cached_property
     def final(self) -> Array:
         """The density that, weighted, picks out the discounted last time."""
         spike = np.zeros(len(self.times))

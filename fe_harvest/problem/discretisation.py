@@ -18,7 +18,7 @@ from fe_harvest.runtime.tasks import TaskPool
 #: A total may pass its limit by this share, which the errors of a simulation explain.
 LIMIT_GRACE = 2e-3
 #: The shares of their sizes at which all controls are scanned together.
-_SCANNED = np.array([0.05, 0.25, 0.9])
+_SCANNED = np.array([0.0, 0.2, 0.9])
 
 
 @dataclass(eq=False)
@@ -66,6 +66,8 @@ class ConstantEfforts(ABC):
     accuracy: float
     has_limits: bool = False
     tasks: TaskPool = field(default_factory=TaskPool)
+    #: Whether the whole range has been covered already, by a scan of the family's or by ascents from across it.
+    is_covered: bool = False
 
     def scan(self) -> Array:
         """Return rows of levels that are spread over all controls jointly, and owe nothing to the optimum.

@@ -158,10 +158,15 @@ class TimeGrid:
             return times
         return np.asarray(times - period * np.ceil(np.maximum(times - self.edges[-1], 0) / period - _WHOLE))
 
+    @functools.cached_property
+    def _traced_back(self) -> Array:
+        """The weights that take each step's values to its start."""
+        return np.linalg.inv(self._rules[:, 0, :, None] ** np.arange(self.stages))[:, 0]
+
     def jumps(self, start: Array, values: Array) -> Array:
         """Return how far each step's values, traced back, miss its start: a measure of local error."""
         s = self.stages
-        back = np.linalg.inv(self._rules[:, 0, :, None] ** np.arange(s))[:, 0]
+        back = self._traced_back
         steps = values.reshape(*values.shape[:-1], len(back), s)
         before = np.concatenate([start[..., None], steps[..., :-1, -1]], axis=-1)
         return (steps * back).sum(-1) - before

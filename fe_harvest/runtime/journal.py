@@ -156,14 +156,15 @@ def under_prefix(prefix: str) -> Iterator[None]:
     """Keep the block's checkpoints apart from all others. If it fails, its notes are dropped."""
     journal = _stack[-1]
     count = len(journal.notes)
-    journal.prefix = prefix
+    outer = journal.prefix
+    journal.prefix += prefix
     try:
         yield
     except Exception:
         del journal.notes[count:]
         raise
     finally:
-        journal.prefix = ""
+        journal.prefix = outer
 
 
 def _entry_name(stage: str) -> str:

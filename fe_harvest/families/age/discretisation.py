@@ -31,6 +31,8 @@ from fe_harvest.solvers.curvature import LanczosSettings, curvature_at
 _FIRST_HARVEST = 1e-3
 #: Simple rivals are left out once so many in a row have led to nothing better.
 _PATIENCE = 3
+#: The residual at which the optima that they lead to are compared.
+_ROUGH = 1e-2
 
 
 class AgeDiscretisation(Discretisation[AgePath]):
@@ -85,11 +87,13 @@ class AgeDiscretisation(Discretisation[AgePath]):
         rivals = tasks.once(partial(simple_rivals, best.trajectory, constant["controls"], is_wide=True))
         blank = replace(best, profit_scale=None, iterations=())
         names = sorted(rivals, key=lambda name: -rivals[name].value)
-        guesses = [FirstGuess(name, replace(blank, controls=rivals[name].controls).optimised) for name in names]
+        starts = {name: replace(blank, controls=rivals[name].controls) for name in names}
+        guesses = [FirstGuess(name, partial(each.optimised, tolerance=_ROUGH)) for name, each in starts.items()]
         yield Starts(guesses, tasks, math.inf if self._thorough else _PATIENCE)
 
     def are_same(self, one: AgePath, other: AgePath) -> bool:
-        return abs(one.value - other.value) <= tolerance_for(one.trajectory) * one.value_scale
+        tolerance = max(tolerance_for(one.trajectory), one.residual / 3, other.residual / 3)
+        return abs(one.value - other.value) <= tolerance * one.value_scale
 
     def grids(self, rough: AgePath) -> list[AgeGrids]:
         return [self.levels]

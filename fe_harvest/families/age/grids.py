@@ -10,7 +10,7 @@ import numpy as np
 from fe_harvest.errors import SolverError
 from fe_harvest.families.age.adaptivity import nodal_errors
 from fe_harvest.families.age.checkpoints import PROFIT_SCALE, controls_from_rows, to_rows
-from fe_harvest.families.age.functionals.optimum import Optimum, optimise
+from fe_harvest.families.age.functionals.optimum import Optimum, optimise, tolerance_for
 from fe_harvest.families.age.functionals.trajectory import TerminalValue, Trajectory
 from fe_harvest.families.age.resolution import Resolution
 from fe_harvest.families.age.scheme.grid import AgeGrid
@@ -77,7 +77,7 @@ class AgePath:
     def value_scale(self) -> float:
         return abs(self.value) or self.profit_scale or 1.0
 
-    def optimised(self, hold: "Hold[AgePath] | None" = None) -> "AgePath":
+    def optimised(self, hold: "Hold[AgePath] | None" = None, tolerance: float | None = None) -> "AgePath":
         """Return the optimum that the reduced-space method reaches from these controls."""
         trajectory = self.trajectory
 
@@ -86,10 +86,10 @@ class AgePath:
                 hold(lambda: replace(self, controls=controls()))
 
         with trajectory.naming_failures():
-            found = optimise(trajectory, self.controls, self.profit_scale, watch=watch)
+            found = optimise(trajectory, self.controls, self.profit_scale, tolerance, watch)
             # The profit in play is known well only now. The solve is repeated if it was taken for far more.
             if self.profit_scale is None and found.profit_scale > 3 * trajectory.turnover > 0:
-                found = optimise(trajectory, found.controls, trajectory.turnover)
+                found = optimise(trajectory, found.controls, trajectory.turnover, tolerance)
         return replace(
             self,
             controls=found.controls,
@@ -141,7 +141,8 @@ class AgeGrids(Grids[AgePath]):
         return AgePath(trajectory, [], target, level)
 
     def on_first_level(self, rough: AgePath) -> tuple[TaskPool, Callable[[], AgePath]]:
-        return self.tasks_on(rough), lambda: rough
+        is_solved = rough.residual <= tolerance_for(rough.trajectory)
+        return self.tasks_on(rough), lambda: rough if is_solved else rough.optimised()
 
     def carried(self, plan: AgePath, level: int, hold: Hold[AgePath]) -> AgePath:
         if plan.level == level:

@@ -135,9 +135,7 @@ class OneEffort(ConstantEfforts):
         first = scanned[:, np.argmax(self._plan.values(scanned))]
         units = np.maximum(first, scanned[0, 1])
         super().__init__(["effort"], np.array([[0, limit]]), first, units, np.array([limit]), accuracy=1e-14)
-
-    def scan(self) -> Array:
-        return np.zeros((0, 1))
+        self.is_covered = True
 
     def trial(self, levels: Array, like: Trial | None = None) -> Trial:
         return Trial(self._plan.forward(levels))

@@ -4,6 +4,8 @@ from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from functools import partial
 
+import numpy as np
+
 from fe_harvest.errors import InputError, SolverError
 from fe_harvest.families.spatial.discrete.problem import DiscreteProblem
 from fe_harvest.families.spatial.guesses.approach import approached
@@ -200,7 +202,10 @@ class SpatialDiscretisation(Discretisation[Solution]):
 
     def rough_constant_efforts(self, plan: Solution) -> TiedEfforts:
         space, tasks = self.meshes.first_nodal_with_tasks()
-        return TiedEfforts(plan, space, SEARCHING, tasks)
+        efforts = TiedEfforts(plan, space, SEARCHING, tasks)
+        # The ascents start from both ends of a lone control's range, and do better than any level between.
+        efforts.is_covered = len(efforts.names) == 1 and self.direct.has_begun and bool(np.any(efforts.first))
+        return efforts
 
     def is_dear(self, plan: Solution, trial: Trial) -> bool:
         return trial.is_abrupt and plan.problem.space.size > _SETTINGS.most_simulated

@@ -8,6 +8,7 @@ from functools import partial
 from fe_harvest.analyses.best_path import BestPath, best_path
 from fe_harvest.analyses.restatement import mixtures
 from fe_harvest.errors import InputError, SolverError
+from fe_harvest.families.spatial import cycling
 from fe_harvest.families.spatial.discrete.problem import DiscreteProblem
 from fe_harvest.families.spatial.discretisation import SAME_PLAN, SpatialDiscretisation
 from fe_harvest.families.spatial.keeping import Keeping, keeping_floor
@@ -171,3 +172,46 @@ def optimal_path(request: Request) -> OptimalPath:
     if found.target is None:
         raise SolverError("the best path settles into no steady state or cycle, so it has no long-run mean")
     return found
+
+
+def path_outcome(request: Request) -> Outcome:
+    """Return the outcome of `solve`, also for stocks that cycle by themselves."""
+    model = request.model
+    notes = len(journal.notes())
+    found = optimal_path(request)
+    is_replayed = any(check["name"] == "replay" and check["holds"] for check in found.found.checks)
+    horizon = None if is_replayed or model.horizon or model.period else cycling.cycling_horizon(found.path)
+    if horizon:
+        journal.say("the stocks may cycle by themselves, so the plan is solved again on short steps")
+        finite = None
+        with suppress(SolverError), journal.under_prefix("cycling-"), journal.without_notes():
+            finite = optimal_path(replace(request, model=replace(model, horizon=horizon), seed=None, compares=False))
+        if finite and not cycling.are_alike(found.path, finite.path):
+            del journal.notes()[notes:]
+            return _continued_for_ever(finite)
+    return found.outcome()
+
+
+def _continued_for_ever(finite: OptimalPath) -> Outcome:
+    path = finite.path
+    horizon = path.closure.times[-1]
+    outcome = finite.outcome()
+    if cycling.keeps_cycling(path):
+        course = "The stocks go on cycling under the best policy."
+    else:
+        course = (
+            "The best policy steers the stocks into a state that they would spiral away from. Holding them there takes "
+            "small corrections, so the policy earns less if it is applied without feedback."
+        )
+    journal.note(
+        f"{course} The plan is solved to the time {horizon:.3g}, and its last part is shaped by that end. "
+        "Its middle is taken to go on for ever."
+    )
+    value, of_horizon = cycling.continued(path)
+    is_mean = not path.closure.discount
+    errors = {part: error / horizon if is_mean else error for part, error in outcome.summary["errors"].items()}
+    errors["horizon"] = of_horizon
+    outcome.summary |= {"value": value, "is_mean": is_mean, "errors": errors, "error_estimate": sum(errors.values())}
+    # Those of a plan with a horizon are not those of the case.
+    outcome.summary |= {"sensitivities": {}, "rivals": []}
+    return outcome

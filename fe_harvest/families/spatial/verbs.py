@@ -8,7 +8,7 @@ from fe_harvest.errors import InputError
 from fe_harvest.families.spatial.discrete.meshes import MESH_BYTES, PATH_BYTES, STEADY_BYTES, Meshes, hierarchy_for
 from fe_harvest.families.spatial.discrete.problem import DiscreteProblem
 from fe_harvest.families.spatial.long_run import LongRun, long_runs
-from fe_harvest.families.spatial.optimal_path import optimal_path
+from fe_harvest.families.spatial.optimal_path import path_outcome
 from fe_harvest.families.spatial.optimisation.steps import followed
 from fe_harvest.families.spatial.request import Request
 from fe_harvest.families.spatial.restating import restated_on
@@ -90,7 +90,7 @@ def solve(
 
     def optimise(each: Model) -> Outcome:
         request = Request(each, levels, tolerance, search, in_unknowns_of(each, start), in_unknowns_of(each, seed))
-        return optimal_path(request).outcome()
+        return path_outcome(request)
 
     outcome = optimum_of(restated_on(model, levels), optimise)
     if not outcome.summary["best_constant"] and not outcome.summary["is_mean"]:

@@ -12,6 +12,8 @@ from scipy import sparse
 
 from fe_harvest.numerics.parallel import Array, total
 
+#: Products of basis functions are kept for up to so many points, where making them costs more than using them.
+_FEW_POINTS = 2000
 _BLOCK_POINTS = 1024
 
 
@@ -46,6 +48,8 @@ class Points:
     #: On a boundary, for terms with derivatives: the outward unit normal at each point.
     normals: Array | None = None
     _partials: dict[tuple[int, ...], Any] = field(default_factory=dict)
+    _transposed_partials: dict[tuple[int, ...], Any] = field(default_factory=dict)
+    _partial_pairs: dict[tuple[tuple[int, ...], ...], tuple[Array, Array, list[Array]]] = field(default_factory=dict)
 
     @property
     def cells(self) -> Array:
@@ -74,14 +78,31 @@ class Points:
             self._partials[axes] = sparse.vstack(blocks, format="csr")
         return self._partials[axes]
 
+    def transposed_partial(self, axes: tuple[int, ...]) -> Any:
+        if axes not in self._transposed_partials:
+            self._transposed_partials[axes] = self.partial(axes).T
+        return self._transposed_partials[axes]
+
     def partial_products(self, test: tuple[int, ...], trial: tuple[int, ...], values: Array) -> tuple[Array, ...]:
         """Return the entries of Σ value · ∂φᵢ ∂φⱼ, as `products` does."""
         if not test and not trial:
             return self.products(values)
+        rows, columns, by_run = self._partial_pairs.get((test, trial)) or self._paired(test, trial)
+        entries = []
+        first = 0
+        for pairs in by_run:
+            cells, _, count = pairs.shape
+            there = values[first : first + cells * count].reshape(cells, count, values.shape[1])
+            entries.append((pairs @ there).reshape(-1, values.shape[1]))
+            first += cells * count
+        return rows, columns, np.concatenate(entries)
+
+    def _paired(self, test: tuple[int, ...], trial: tuple[int, ...]) -> tuple[Array, Array, list[Array]]:
+        """Return the rows and columns of ∂φᵢ ∂φⱼ, and its values for each run, shaped (cell, pair of nodes, point)."""
         width = self.space.dofs.shape[1]
         rows = []
         columns = []
-        entries = []
+        by_run = []
         first = 0
         for cells, at in self.runs:
             span = slice(first, first + len(cells) * len(at))
@@ -89,12 +110,14 @@ class Points:
             plain = np.tile(self.space.element.tabulate(0, at)[0, ..., 0], (len(cells), 1))
             left, right = (plain if table is None else table for table in (left, right))
             pairs = (left[:, :, None] * right[:, None, :]).reshape(len(cells), len(at), width * width)
-            there = values[span].reshape(len(cells), len(at), values.shape[1])
-            entries.append((np.swapaxes(pairs, 1, 2) @ there).reshape(-1, values.shape[1]))
+            by_run.append(np.swapaxes(pairs, 1, 2))
             rows.append(np.repeat(self.space.dofs[cells], width, axis=1).ravel())
             columns.append(np.tile(self.space.dofs[cells], width).ravel())
             first = span.stop
-        return np.concatenate(rows), np.concatenate(columns), np.concatenate(entries)
+        found = (np.concatenate(rows), np.concatenate(columns), by_run)
+        if len(self.x) <= _FEW_POINTS:
+            self._partial_pairs[test, trial] = found
+        return found
 
     @functools.cached_property
     def matrix(self) -> Any:

@@ -21,7 +21,7 @@ _ASIDE = 1e-9 * np.array([1.0, 0.73, 0.41])
 
 def clock(closure: Closure) -> Values:
     """Return the symbols that depend on time alone."""
-    return {"@t": closure.clock, FINAL: closure.final, ACCRUAL: np.exp(closure.discount * closure.clock)}
+    return {"@t": closure.clock, FINAL: closure.final, ACCRUAL: closure.accrual}
 
 
 class LocalTerms:
@@ -83,4 +83,4 @@ class FluxTerms:
     def spread(self, slot: Slot, weighted: Numbers, rows: Array) -> None:
         """Add the integral of `weighted` against the slot's derivative of each test function."""
         densities = np.broadcast_to(weighted, (len(self.weights), rows.shape[2]))
-        rows[:, slot[0]] += multiply(self.points.partial(slot[1]).T, densities)
+        rows[:, slot[0]] += multiply(self.points.transposed_partial(slot[1]), densities)

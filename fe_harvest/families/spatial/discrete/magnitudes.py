@@ -183,7 +183,8 @@ def _measured(sample: _Sample) -> Magnitudes:
     linear = _linear(sample, sizes)
     exhaustible = _exhaustible(sample, sizes)
     floors = {species.name: ZERO if species.floor is None else species.floor for species in model.species}
-    floors |= {c.name: c.lower for c in model.controls if c.lower is not None and set(c.removal) & set(exhaustible)}
+    emptied = {s.name for s in model.species if s.name in exhaustible and not _grows_at_floor(sample, s)}
+    floors |= {c.name: c.lower for c in model.controls if c.lower is not None and set(c.removal) & emptied}
     positive = tuple(s.name for s in model.species if _stays_positive(sample, s))
     emptying = _emptying(sample, sizes, (*positive, *exhaustible))
     lasting = set(positive) - {*exhaustible, *emptying.values()}
@@ -265,6 +266,16 @@ def _exhaustible(sample: _Sample, sizes: dict[str, float]) -> tuple[str, ...]:
         if species.floor is not None or (takes and not is_negative):
             found.append(name)
     return tuple(found)
+
+
+def _grows_at_floor(sample: _Sample, species: Species) -> bool:
+    """Return whether a stock that starts above the case's floor can be held there with something left to catch."""
+    if species.floor is None or species.fixed or species.outflow:
+        return False
+    water = sample.values["domain"]
+    floor = evaluate(species.floor, water)
+    growth = evaluate(species.growth, water | {species.name: floor})
+    return not anywhere(sample.comm, (growth <= 0) | (water[species.name] <= floor))
 
 
 def _takes_from_nothing(sample: _Sample, control: Control, name: str, effort: Numbers | None = None) -> bool:

@@ -56,6 +56,9 @@ class StepControl:
     #: Without a discount no step is longer than this share of the whole, unless a rough tolerance allows it.
     longest_share: float = 1 / 40
     most_steps: int = 20_000
+    #: Steps grow unless the stock cycles by itself. After this many over the root of the tolerance, an endless
+    #: simulation without seasons ends, and its mean profit over the later half holds for ever.
+    cycling_steps: float = 40.0
 
 
 @dataclass
@@ -133,7 +136,9 @@ class AdaptiveSimulation(Collocation):
         if not model.horizon:
             is_late = times > end - model.period * (1 - 1e-9) if model.period else times == end
             # A smooth window gives the mean of a cycle without knowing its period.
-            window = is_late if rho or model.period else np.sin(np.pi * np.maximum(2 * times / end - 1, 0)) ** 4
+            window = np.sin(np.pi * np.maximum(2 * times / end - 1, 0)) ** 4 * np.exp(rho * times)
+            if model.period or (rho and end >= self.end):
+                window = is_late
             mean = weights * window / (weights @ window)
             weights = weights + np.exp(-rho * end) / rho * mean if rho else mean
         self.weights = np.split(weights, len(self._closures))
@@ -154,14 +159,17 @@ class AdaptiveSimulation(Collocation):
             yield self.held_step(policy, self._closure(*edges[number : number + 2]), start, step)
 
     def _until_repeating(self, policy: Policy) -> Iterator[CollocationStep]:
-        """Yield the steps up to the end, or until a year of seasons repeats the one before."""
+        """Yield the steps up to the end, or until the stock is seen to cycle, with the seasons or by itself."""
         problem = self.problem
         period = None if problem.model.horizon else problem.model.period
+        cycling_steps = self.control.cycling_steps / np.sqrt(self.control.tolerance)
         years = 0
         last_year = self.start
-        for step in self._steps(policy):
+        for count, step in enumerate(self._steps(policy), 1):
             yield step
             now = step.closure.times[-1]
+            if not (period or problem.model.horizon) and count >= cycling_steps + len(self.switches):
+                return
             if period and now >= (years + 1) * period * (1 - 1e-12):
                 change = problem.distance(step.unknowns[..., -1], last_year)
                 if now >= self.switches[-1] and change < self.control.repeats * self.control.tolerance:

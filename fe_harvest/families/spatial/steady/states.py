@@ -145,13 +145,12 @@ def relaxation_steps(
     time = 0.0
     scales = first_scales = given.scales(unknowns)
     speed = 0.0
+    newton = replace(ROUGH_NEWTON, tolerance=tolerance)
     with closing(SolverPolicy(shares_sweeps=False)) as solvers:
         for _ in range(_SETTINGS.most_steps):
             system = OptimalitySystem(given, closures.implicit_step(1 / pace, now.times[0]), scales, stock, rules=rules)
             try:
-                after = root_of(system, unknowns[..., None], replace(ROUGH_NEWTON, tolerance=tolerance), solvers)[
-                    ..., 0
-                ]
+                after = root_of(system, unknowns[..., None], newton, solvers)[..., 0]
                 change = largest(given.comm, abs(after[:, :count] - stock) / np.maximum(scales[:count], abs(stock)))
             except SolverError:
                 change = np.inf
