@@ -101,6 +101,24 @@ def comparisons_in(expression: Expr) -> list[Expr]:
     return [node for node in nodes if isinstance(node, classes.Condition)]
 
 
+def switch_of(node: Expr) -> tuple[Expr, tuple[Expr, Expr]] | None:
+    """Return what decides a node's branch by its sign, and the branches for a negative and a positive one."""
+    operands = node.ufl_operands
+    if isinstance(node, classes.Abs):
+        return operands[0], (-operands[0], operands[0])
+    if isinstance(node, classes.MaxValue):
+        return operands[1] - operands[0], operands
+    if isinstance(node, classes.MinValue):
+        return operands[0] - operands[1], operands
+    if isinstance(node, classes.Conditional):
+        condition, true, false = operands
+        if isinstance(condition, classes.GT | classes.GE):
+            return condition.ufl_operands[0] - condition.ufl_operands[1], (false, true)
+        if isinstance(condition, classes.LT | classes.LE):
+            return condition.ufl_operands[0] - condition.ufl_operands[1], (true, false)
+    return None
+
+
 _OPERATORS: dict[type, Callable[..., Any]] = {
     classes.Sum: operator.add,
     classes.Product: operator.mul,

@@ -46,6 +46,9 @@ class PulseSearch:
     final_iterations: int = 2000
     #: The greatest residual of a plan that is reported.
     tolerance: float = 1e-5
+    #: An optimum often lies on a kink, where no gradient vanishes. So kinks are rounded over a share of the variable:
+    #: the first for the search, and the second for the best plan.
+    roundings: tuple[float, float] = (3e-2, 3e-3)
     #: Under limits, how much of the free plan's pulses is mixed into the constant effort for each start.
     pulse_shares: tuple[float, ...] = (0.0, 0.1, 0.6)
 
@@ -66,7 +69,8 @@ class _YearlyGrids(Grids[Efforts]):
     def errors(self, plan: Efforts, changes: Changes) -> dict[str, float]:
         """Return about the most that freeing the constant tail could add. The plan's own value is exact."""
         stock = self.plan.stock
-        return {"horizon": 0.0 if stock.horizon else abs(plan.value) * stock.discount_factor ** (self.plan.size - 1)}
+        of_tail = 0.0 if stock.horizon else abs(plan.value) * stock.discount_factor ** (self.plan.size - 1)
+        return {"horizon": of_tail, "kinks": plan.rounding} if plan.rounding else {"horizon": of_tail}
 
 
 class _EffortStorage:
@@ -74,10 +78,10 @@ class _EffortStorage:
         return journal.NOWHERE
 
     def snapshot(self, plan: Efforts) -> journal.Snapshot:
-        return {"value": plan.value}, plan.unknowns[None]
+        return {"value": plan.value, "rounding": plan.rounding}, plan.unknowns[None]
 
     def restored(self, checkpoint: journal.Checkpoint) -> Efforts:
-        return Efforts(checkpoint.rows(journal.NOWHERE)[0], checkpoint.facts["value"])
+        return Efforts(checkpoint.rows(journal.NOWHERE)[0], checkpoint.facts["value"], checkpoint.facts["rounding"])
 
 
 class CohortDiscretisation(Discretisation[Efforts]):
@@ -88,6 +92,9 @@ class CohortDiscretisation(Discretisation[Efforts]):
 
     def __init__(self, plan: EffortPlan) -> None:
         self.plan = plan
+        self._searched = plan.rounded(_SETTINGS.roundings[0])
+        #: The plan whose optimum the answer is. Its value is that of the plan itself.
+        self.solved = plan.rounded(_SETTINGS.roundings[-1])
 
     def first_guesses(self, search: Search[Efforts]) -> Iterator[Starts[Efforts]]:
         plan = self.plan
@@ -96,7 +103,7 @@ class CohortDiscretisation(Discretisation[Efforts]):
         varied = np.clip(constant * np.random.default_rng(0).uniform(0.5, 1.5, plan.size), 0, limit)
         starts = {"a constant effort": constant, "a varied effort": varied} | self._from_old_checkpoint("search")
         starts |= self._pulse_starts()
-        optimum = partial(plan.local_optimum, iterations=_SETTINGS.start_iterations)
+        optimum = partial(self._searched.local_optimum, iterations=_SETTINGS.start_iterations)
         yield Starts([FirstGuess(name, partial(optimum, start)) for name, start in starts.items()])
         best = enumerate(search.optima[: _SETTINGS.shifted_plans], 1)
         yield Starts([FirstGuess(f"shifts {number}", partial(self._shifted, each)) for number, each in best])
@@ -114,7 +121,7 @@ class CohortDiscretisation(Discretisation[Efforts]):
         return efforts
 
     def _nearby_optima(self, nearby: Array) -> list[Efforts]:
-        return [self.plan.local_optimum(start, _SETTINGS.shift_iterations) for start in nearby]
+        return [self._searched.local_optimum(start, _SETTINGS.shift_iterations) for start in nearby]
 
     @staticmethod
     def _from_old_checkpoint(name: str) -> dict[str, Array]:
@@ -146,13 +153,21 @@ class CohortDiscretisation(Discretisation[Efforts]):
         return [_YearlyGrids(self.plan, self._finished)]
 
     def _finished(self, rough: Efforts) -> Efforts:
-        found = self.plan.local_optimum(rough.unknowns, _SETTINGS.final_iterations)
-        residual = self.plan.residual(found.unknowns)
+        found = self.solved.local_optimum(rough.unknowns, _SETTINGS.final_iterations)
+        residual = self.solved.residual(found.unknowns)
         if not residual < _SETTINGS.tolerance:
             raise SolverError(
                 f"the plan's gradient stayed at {residual:.1e}: check that cost and recruitment are smooth"
             )
-        return found
+        return self._exact(found)
+
+    def _exact(self, found: Efforts) -> Efforts:
+        """Return an optimum for rounded kinks with its true value."""
+        if self.solved is self.plan:
+            return found
+        value = self.plan.forward(found.unknowns)
+        # Of what rounding took from the true optimum, these efforts get about half back.
+        return Efforts(found.unknowns, value, 2 * abs(value - found.value))
 
     def constant_efforts(self, plan: Efforts) -> OneEffort:
         return OneEffort(self.plan)
@@ -165,7 +180,7 @@ class CohortDiscretisation(Discretisation[Efforts]):
         return Replay(plan.forward(best.plan.unknowns))
 
     def curvature(self, best: Refined[Efforts], versions: Sequence[Efforts]) -> Curvature | None:
-        plan = self.plan
+        plan = self.solved
         unknowns = best.plan.unknowns
         objective = plan.scaled_objective(plan.revenue_scale(unknowns))
         bounds = (np.zeros(plan.size), plan.stock.effort_limit * plan.scale)
@@ -177,7 +192,7 @@ class CohortDiscretisation(Discretisation[Efforts]):
         return lambda stock: self._on(stock).lagrangian(self._held(best, stock), {})
 
     def _on(self, stock: Stock) -> EffortPlan:
-        return EffortPlan(stock, self.plan.index, self.plan.period)
+        return EffortPlan(stock, self.plan.index, self.plan.period).rounded(_SETTINGS.roundings[-1])
 
     def _held(self, best: Efforts, stock: Stock) -> Array:
         """Return the efforts, of which those at the greatest effort move with it."""
@@ -189,7 +204,7 @@ class LimitedDiscretisation(CohortDiscretisation):
 
     def __init__(self, plan: EffortPlan, free: Efforts) -> None:
         super().__init__(plan)
-        self.constraints = Constraints(plan)
+        self.constraints = Constraints(self.solved)
         self._pulses = np.resize(free.unknowns, plan.size)
 
     def first_guesses(self, search: Search[Efforts]) -> Iterator[Starts[Efforts]]:
@@ -215,7 +230,7 @@ class LimitedDiscretisation(CohortDiscretisation):
         return Multistart[Efforts]().run(Starts(guesses)).optima
 
     def _finished(self, rough: Efforts) -> Efforts:
-        return rough
+        return self._exact(rough)
 
     def curvature(self, best: Refined[Efforts], versions: Sequence[Efforts]) -> Curvature | None:
         return None

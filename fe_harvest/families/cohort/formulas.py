@@ -1,12 +1,26 @@
 """The two formulas of a cohort case, recruitment and cost, with their derivatives."""
 
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from typing import NamedTuple
 
 import numpy as np
+import ufl
+from ufl import classes
+from ufl.corealg.traversal import unique_post_traversal
 
 from fe_harvest.errors import InputError
-from fe_harvest.numerics.kernel import Expr, Kernel, Numbers, Values, derivative, names_in
+from fe_harvest.numerics.kernel import (
+    Expr,
+    Kernel,
+    Numbers,
+    Values,
+    absolute,
+    derivative,
+    names_in,
+    rewrite,
+    switch_of,
+    symbol,
+)
 from fe_harvest.numerics.parallel import Array
 
 #: A root's derivative at zero is infinite. It is taken here instead, where it is steep and points the same way.
@@ -41,6 +55,29 @@ def _off_zero(x: Numbers) -> Array:
     return np.where(x == 0, _NEAR_ZERO, x)
 
 
+def _is_kink(node: Expr, variables: Collection[str]) -> bool:
+    return isinstance(node, classes.Abs | classes.MinValue | classes.MaxValue) and bool(names_in(node) & {*variables})
+
+
+def _has_kinks(formula: Expr, variables: Collection[str]) -> bool:
+    return any(_is_kink(node, variables) for node in unique_post_traversal(ufl.as_ufl(formula)))
+
+
+def _rounded(formula: Expr, variables: Collection[str], share: float) -> Expr:
+    """Round each kink by a parabola, over this share of the variables' levels to either side of it."""
+
+    def rule(node: Expr) -> Expr:
+        if not _is_kink(node, variables) or (switch := switch_of(node)) is None:
+            return node
+        excess, (below, above) = switch
+        width = share * sum(absolute(derivative(excess, name) * symbol(name)) for name in variables) + _LEAST_BIOMASS
+        blend = ufl.max_value(0, ufl.min_value(1, (1 + excess / width) / 2))
+        slope = {classes.Abs: 2, classes.MaxValue: 1, classes.MinValue: -1}[type(node)]
+        return ufl.conditional(ufl.gt(excess, width), above, below + slope * width * blend**2)
+
+    return rewrite(formula, rule)
+
+
 class Recruitment:
     """Recruits as a function of the spawning biomass."""
 
@@ -48,6 +85,11 @@ class Recruitment:
         self._parameters = dict(parameters)
         self._value = Kernel([formula])
         self._derivative = Kernel([derivative(formula, "ssb")])
+        self._formula = formula
+        self.has_kinks = _has_kinks(formula, ["ssb"])
+
+    def rounded(self, share: float) -> "Recruitment":
+        return Recruitment(_rounded(self._formula, ["ssb"], share), self._parameters)
 
     def __call__(self, ssb: Numbers) -> Numbers:
         return self._value({**self._parameters, "ssb": ssb})[0] + 0 * ssb
@@ -72,6 +114,11 @@ class Cost:
         #: The fields of `Year` that it depends on.
         self.uses = set(self._fields.values())
         self.uses_stock = bool(self.uses - {"effort"})
+        self._formula = formula
+        self.has_kinks = _has_kinks(formula, self._fields)
+
+    def rounded(self, share: float) -> "Cost":
+        return Cost(_rounded(self._formula, self._fields, share), self._parameters)
 
     def _variables(self, year: Year) -> Values:
         if self.uses_stock:

@@ -28,6 +28,8 @@ class Efforts:
 
     unknowns: Array
     value: float
+    #: How much rounding the kinks of the formulas changed that value.
+    rounding: float = 0.0
 
     @property
     def value_scale(self) -> float:
@@ -60,6 +62,11 @@ class EffortPlan(Simulation[Array, Step, Array]):
         free = int(np.clip(np.log(negligible) / np.log(stock.discount_factor), _FEWEST_FREE_YEARS, most))
         years = free + min(memory_of(stock), _LONGEST_TAIL) + 1
         return cls(stock, np.minimum(np.arange(years), free), 1)
+
+    def rounded(self, share: float) -> "EffortPlan":
+        """Return the same unknowns for the stock with its kinks rounded, or itself if that has none."""
+        stock = self.stock.rounded(share)
+        return self if stock is self.stock else EffortPlan(stock, self.index, self.period)
 
     def years(self, unknowns: Array) -> Years:
         return Years(self.stock, unknowns[self.index][:, None])

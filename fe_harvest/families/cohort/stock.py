@@ -1,7 +1,7 @@
 """A stock of yearly age classes, and what one year's effort does to it."""
 
 import functools
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -98,6 +98,13 @@ class Stock:
     def effort_limit(self) -> float:
         """The greatest effort. Without `max_effort` it is one that leaves next to nothing of the most exposed age."""
         return self.max_effort if self.max_effort is not None else _EXHAUSTING_MORTALITY / float(self.exposure.max())
+
+    def rounded(self, share: float) -> "Stock":
+        """Return the stock with the kinks of its cost and recruitment rounded, or itself if it has none."""
+        law = self.recruitment
+        if not (self.cost.has_kinks or (law and law.has_kinks)):
+            return self
+        return replace(self, cost=self.cost.rounded(share), recruitment=law and law.rounded(share))
 
     def per_fish(self, effort: Numbers) -> PerFish:
         """With Z = mortality + effort · exposure, exp(−Z) survive and effort · selectivity · (1 − exp(−Z)) / Z land.

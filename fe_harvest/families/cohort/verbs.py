@@ -164,7 +164,7 @@ def solve(stock: Stock, parameters: Parameters) -> Outcome:
     best = free.best.plan
     summary = free.summary()
     if stock.limits.min_ssb is None and stock.limits.max_catch_change is None:
-        summary["residual"] = model.plan.residual(best.unknowns)
+        summary["residual"] = model.solved.residual(best.unknowns)
     else:
         model = LimitedDiscretisation(EffortPlan.of_plan(stock, *_SETTINGS.free_years_with_limits), best)
         limited = best_path(model, compares=False, name="limited")

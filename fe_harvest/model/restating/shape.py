@@ -11,7 +11,6 @@ from typing import NamedTuple
 
 import numpy as np
 import ufl
-from ufl import classes
 from ufl.corealg.traversal import unique_post_traversal
 
 from fe_harvest.model.fishery import Control, Model
@@ -28,6 +27,7 @@ from fe_harvest.numerics.kernel import (
     names_in,
     rewrite,
     substitute,
+    switch_of,
     symbol,
 )
 from fe_harvest.numerics.parallel import Array
@@ -152,7 +152,7 @@ class Shape:
         found: list[Break] = []
         nodes = (node for term in (self.earnings, self.takings) for node in unique_post_traversal(term))
         for node in dict.fromkeys(nodes):
-            switch = _switch_of(node)
+            switch = switch_of(node)
             if switch is None or name not in names_in(switch[0]) or names_in(switch[0]) & others:
                 continue
             excess, branches = switch
@@ -172,24 +172,6 @@ class Shape:
                 found.append(same := Break(level, {}, share))
             same.branches[node] = branches if signs.min() > 0 else (branches[1], branches[0])
         return sorted(found, key=lambda each: each.share)
-
-
-def _switch_of(node: Expr) -> tuple[Expr, tuple[Expr, Expr]] | None:
-    """Return what decides a node's branch by its sign, and the branches for a negative and a positive one."""
-    operands = node.ufl_operands
-    if isinstance(node, classes.Abs):
-        return operands[0], (-operands[0], operands[0])
-    if isinstance(node, classes.MaxValue):
-        return operands[1] - operands[0], operands
-    if isinstance(node, classes.MinValue):
-        return operands[0] - operands[1], operands
-    if isinstance(node, classes.Conditional):
-        condition, true, false = operands
-        if isinstance(condition, classes.GT | classes.GE):
-            return condition.ufl_operands[0] - condition.ufl_operands[1], (false, true)
-        if isinstance(condition, classes.LT | classes.LE):
-            return condition.ufl_operands[0] - condition.ufl_operands[1], (true, false)
-    return None
 
 
 def between(term: Expr, breaks: list[Break], passed: int) -> Expr:

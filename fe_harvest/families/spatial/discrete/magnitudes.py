@@ -15,7 +15,7 @@ from fe_harvest.geometry.spaces.space import Space
 from fe_harvest.model.fishery import Control, Model, Species, inside
 from fe_harvest.model.restating.shape import Typical
 from fe_harvest.model.spatial_form import ACCRUAL, FINAL, PER_VOLUME, costate, price, share
-from fe_harvest.numerics.kernel import ZERO, Expr, Numbers, Values, derivative, evaluate
+from fe_harvest.numerics.kernel import ZERO, Expr, Numbers, Values, derivative, evaluate, names_in
 from fe_harvest.numerics.parallel import anywhere, largest
 
 #: Shares of a period or horizon at which formulas are sampled, and of its range at which a control is. They are of no
@@ -48,7 +48,8 @@ class Magnitudes:
     linear: tuple[str, ...]
     #: The stocks that have a floor, which their removal could reach.
     exhaustible: tuple[str, ...]
-    #: The stocks, and the controls that can exhaust one, whose formulas are finite at their least value and just below.
+    #: The stocks that may have to cross their floor, and the controls that can exhaust one, if their formulas are
+    #: finite at their least value and just below.
     regular_at_floor: tuple[str, ...]
     #: The stocks that stay positive by themselves, since nothing is removed where there is nothing.
     positive: tuple[str, ...]
@@ -182,8 +183,8 @@ def _measured(sample: _Sample) -> Magnitudes:
     harvested = {name: min(_removal(sample, name, sizes) / rate or np.inf, sizes[name]) for name in stocks}
     linear = _linear(sample, sizes)
     exhaustible = _exhaustible(sample, sizes)
-    floors = {species.name: ZERO if species.floor is None else species.floor for species in model.species}
-    emptied = {s.name for s in model.species if s.name in exhaustible and not _grows_at_floor(sample, s)}
+    floors = {s.name: ZERO if s.floor is None else s.floor for s in model.species if not _grows_at_floor(sample, s)}
+    emptied = set(floors) & set(exhaustible)
     floors |= {c.name: c.lower for c in model.controls if c.lower is not None and set(c.removal) & emptied}
     positive = tuple(s.name for s in model.species if _stays_positive(sample, s))
     emptying = _emptying(sample, sizes, (*positive, *exhaustible))
@@ -270,12 +271,19 @@ def _exhaustible(sample: _Sample, sizes: dict[str, float]) -> tuple[str, ...]:
 
 def _grows_at_floor(sample: _Sample, species: Species) -> bool:
     """Return whether a stock that starts above the case's floor can be held there with something left to catch."""
-    if species.floor is None or species.fixed or species.outflow:
+    if species.floor is None or species.fixed or species.outflow or species.flow or species.taxis:
+        return False
+    model = sample.model
+    if not names_in(species.floor) <= set(model.parameters) or names_in(species.growth) & _others(model, species):
         return False
     water = sample.values["domain"]
     floor = evaluate(species.floor, water)
     growth = evaluate(species.growth, water | {species.name: floor})
     return not anywhere(sample.comm, (growth <= 0) | (water[species.name] <= floor))
+
+
+def _others(model: Model, species: Species) -> set[str]:
+    return {*(each.name for each in model.species), *model.integrals} - {species.name}
 
 
 def _takes_from_nothing(sample: _Sample, control: Control, name: str, effort: Numbers | None = None) -> bool:

@@ -129,7 +129,8 @@ def formulation(
 ) -> Formulation:
     """Return the formulation, which is lowered once for all meshes and parameter values of a model."""
     known = _LOWERED.setdefault(model.species[0], {})
-    key = (model.controls, dimension, degree, controls, *floors)
+    reported = tuple(each.header for each in model.restatement.reported) if model.restatement else ()
+    key = (model.controls, reported, dimension, degree, controls, *floors)
     if key not in known:
         known[key] = Formulation(model, dimension, degree, controls, floors)
     return known[key]
