@@ -12,7 +12,7 @@ shadow price λ is the weak state equation, whose birth condition is the inflow 
 in n is the costate equation, with λ = 0 at a = A. Its derivative in a control is the switching function.
 """
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import replace
 from typing import Protocol
 
@@ -53,6 +53,10 @@ def running(integral: str) -> str:
     return f"@running {integral}"
 
 
+def newborn_price(species: str) -> str:
+    return shadow_price(running(births(species)))
+
+
 def integrals_over_age(model: Model) -> list[str]:
     return [*model.totals, *(births(species.name) for species in model.species)]
 
@@ -72,21 +76,23 @@ def nature(model: Model, on: Setting) -> Iterator[ufl.Form]:
     for species in model.species:
         n = on.function(species.name)
         price = on.function(shadow_price(species.name))
-        newborn_price = on.function(shadow_price(running(births(species.name))))
+        of_newborn = on.function(newborn_price(species.name))
         yield from _integral(-price * (on.formula(species.mortality) * n), dx)
-        yield from _integral(newborn_price * (on.formula(species.fertility) * n), dx)
+        yield from _integral(of_newborn * (on.formula(species.fertility) * n), dx)
     for name, integrand in model.totals.items():
         yield from _integral(on.function(shadow_price(running(name))) * on.formula(integrand), dx)
 
 
 def harvest(control: Control, on: Setting) -> Iterator[ufl.Form]:
     """Yield what one control earns, takes and stocks, in a zone or on a shore."""
-    taken = sum((on.function(shadow_price(s)) * on.formula(term) for s, term in control.removal.items()), ZERO)
-    stocked = sum(
-        (on.function(shadow_price(running(births(s)))) * on.formula(term) for s, term in control.stocking.items()), ZERO
-    )
-    once = on.function(PER_AGE) * (stocked - on.formula(control.cost))
-    yield from _integral(on.formula(control.profit) - taken + once, on.measure(control.on))
+    yield from _integral(harvest_density(control, on.function, on.formula), on.measure(control.on))
+
+
+def harvest_density(control: Control, function: Callable[[str], Expr], formula: Callable[[Expr], Expr]) -> Expr:
+    """Return one control's part of the Hamiltonian, for each unit of water and of age."""
+    taken = sum((function(shadow_price(s)) * formula(term) for s, term in control.removal.items()), ZERO)
+    stocked = sum((function(newborn_price(s)) * formula(term) for s, term in control.stocking.items()), ZERO)
+    return formula(control.profit) - taken + function(PER_AGE) * (stocked - formula(control.cost))
 
 
 def ageing(species: Species, on: AgeSetting) -> Iterator[ufl.Form]:

@@ -30,7 +30,7 @@ class Wide:
 
 def wide(seed):
     draw = Draw(2, seed)
-    family = draw.one_of(well_mixed=11, coast=3, game=1, age=2.5, cohort=2.5)
+    family = draw.one_of(well_mixed=11, coast=3, game=1, age=1.6, cohort=2.4)
     if family == "age":
         return _age(draw)
     if family == "cohort":
@@ -209,7 +209,7 @@ def _age(draw):
         "discount": draw.between(0.02, 0.15),
         "horizon": short(int(oldest) * draw.between(0.9, 1.4)),
         "parameters": UNITS | {"L": 1},
-        "age": {"max": int(oldest), "cells": 24},
+        "age": {"max": int(oldest), "cells": 16},
         "definitions": {"E": "e * q", "w": f"(1 - exp(-{draw.between(0.5, 1.2)} * a))^3"},
         "totals": {"B": "w * n / K"},
         "species": {"n": fish},
@@ -225,7 +225,7 @@ def _cohort(draw):
     cost = _cost(draw, top, features).replace("(E > 0)", "(1 - exp(-30 * E))")
     case = {
         "model": "cohort",
-        "discount_factor": draw.between(0.8, 0.96),
+        "discount_factor": draw.between(0.75, 0.92),
         "max_effort": f"{top} * room / q",
         "plus_group": draw.chance(0.5),
         "parameters": dict(UNITS),

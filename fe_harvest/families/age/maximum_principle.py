@@ -1,13 +1,14 @@
 """Pontryagin's maximum principle along a path of an age model, over each control's whole range."""
 
 import numpy as np
+import ufl
 
 from fe_harvest.analyses.checks import maximum_principle_check
 from fe_harvest.families.age.functionals.optimum import recorded
 from fe_harvest.families.age.functionals.trajectory import Trajectory
 from fe_harvest.families.age.restating import typical_of
 from fe_harvest.families.age.scheme.terms import averaged
-from fe_harvest.model.age_form import shadow_price
+from fe_harvest.model.age_form import PER_AGE, harvest_density, newborn_price, shadow_price
 from fe_harvest.model.fishery import Control, Model
 from fe_harvest.model.restating.formulas import with_others_mixed
 from fe_harvest.model.restating.shape import SAMPLING, Shape, ends_of
@@ -30,12 +31,12 @@ def maximum_principle(path: Trajectory, controls: list[Array], value_scale: floa
 
     steps = np.unique(np.linspace(0, len(path.times) - 1, _SAMPLED_STEPS).astype(int))
     fields = recorded(path, controls, steps).fields
-    values = path.layout.known | {"@t": path.times[steps, None, None]}
+    values = path.layout.known | {"@t": path.times[steps, None, None], PER_AGE: 1 / scheme.oldest}
     values |= {name: fields[f"total_{name}"] for name in model.totals}
     values |= {each.name: fields[f"effort_{each.name}"] for each in scheme.model.controls}
     for name in scheme.names:
         prices = fields[f"shadow_price_{name}"]
-        values |= {name: fields[f"stock_{name}"], shadow_price(name): prices, _newborn_price(name): prices[..., :1]}
+        values |= {name: fields[f"stock_{name}"], shadow_price(name): prices, newborn_price(name): prices[..., :1]}
     by_step = path.step_weights[steps] * path.step_weights.sum() / path.step_weights[steps].sum()
     by_age = scheme.age_rule(1.0).weights
 
@@ -58,15 +59,7 @@ def maximum_principle(path: Trajectory, controls: list[Array], value_scale: floa
     return maximum_principle_check(gains, value_scale, allowance)
 
 
-def _newborn_price(species: str) -> str:
-    return f"@newborn price {species}"
-
-
 def _hamiltonian(model: Model, control: Control) -> Expr:
     """Return what the controls on this one's part earn, take and stock for each unit of age. Totals are held."""
-    terms = ZERO
-    for each in (each for each in model.controls if each.on == control.on):
-        taken = sum(symbol(shadow_price(name)) * term for name, term in each.removal.items())
-        stocked = sum(symbol(_newborn_price(name)) * term for name, term in each.stocking.items())
-        terms += each.profit - taken + (stocked - each.cost) / model.oldest_age
+    terms = sum((harvest_density(each, symbol, ufl.as_ufl) for each in model.controls if each.on == control.on), ZERO)
     return averaged(terms, {*(s.name for s in model.species), *(c.name for c in model.controls), *model.totals})

@@ -69,7 +69,7 @@ class Record:
             self._account(f"total_{name}", first, integral(values[name]) / (scheme.oldest * scheme.measure()))
         efforts = [(f"effort_{each.name}", each.on, values[each.name]) for each in scheme.model.controls]
         for header, part, density in scheme.model.restatement.reported if scheme.model.restatement else ():
-            efforts.append((header, part, evaluate(density, values)))
+            efforts.append((header, part, np.array(evaluate(density, values), ndmin=3)))
         for header, part, effort in efforts:
             share = habitat.shares[part]
             ages = shape[2] if np.shape(effort)[-1] > 1 else 1

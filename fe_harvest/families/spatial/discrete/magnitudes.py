@@ -153,6 +153,9 @@ def _measured(sample: _Sample) -> Magnitudes:
         for prefix in (*prefixes, *(f"controls.{name}." for name in sample.hamiltonians[part].efforts)):
             model.check(space.comm, values, prefix)
     water = sample.values["domain"]
+    for species in model.species:
+        if not sample.peak(water[species.name]) and not species.fixed and (level := _stocked_level(sample, species)):
+            sample.set(species.name, level)
     stocks = {
         s.name: max(
             sample.peak(each) for each in (water[s.name], *(evaluate(held, water) for held in s.fixed.values()))
@@ -192,6 +195,17 @@ def _measured(sample: _Sample) -> Magnitudes:
     pests = tuple(s.name for s in model.species if s.name in lasting and _is_pest(sample, s))
     regular = tuple(name for name, floor in floors.items() if _is_regular_at(sample, name, floor, sizes[name]))
     return Magnitudes(rate, profit, sizes, harvested, start, linear, exhaustible, regular, positive, emptying, pests)
+
+
+def _stocked_level(sample: _Sample, species: Species) -> float:
+    """Return about the density that stocking and immigration bring an empty water to."""
+    model = sample.model
+    name = species.name
+    added = sample.integral("domain", ufl.max_value(species.growth, 0))
+    for control in (control for control in model.controls if name in control.removal):
+        added += sample.integral(control.on, ufl.min_value(control.removal[name], 0))
+    rate = model.discount + sample.peak(evaluate(derivative(species.growth, name), sample.values["domain"]))
+    return added / sample.space.measure() / (rate or 1 / (model.period or model.horizon or 1.0))
 
 
 def _removal(sample: _Sample, name: str, sizes: dict[str, float]) -> float:
