@@ -8,6 +8,10 @@ class InputError(ValueError):
     """The case, a file or an argument is wrong. The command exits with 2."""
 
 
+class LimitNotMet(InputError):
+    """No policy was found that keeps a limit or a floor of the case."""
+
+
 class SolverError(RuntimeError):
     """A solver did not converge. The command exits with 1."""
 

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from fe_harvest.errors import SolverError
+from fe_harvest.errors import LimitNotMet, SolverError
 from fe_harvest.model.fishery import Model
 from fe_harvest.model.restating.logarithms import logarithm_of
 from fe_harvest.model.restating.restated import MIXING
@@ -43,7 +43,7 @@ def optimum_of(model: Model, optimise: Callable[[Model], Outcome]) -> Outcome:
     try:
         with journal.under_prefix("restated-"):
             outcome = optimise(model)
-    except SolverError as failure:
+    except (SolverError, LimitNotMet) as failure:
         journal.say(f"the restated model was not solved ({failure}), so the case is solved as it stands")
         return optimise(model.stated)
     own = _names(model) - _names(model.stated)

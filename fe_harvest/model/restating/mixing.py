@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 import ufl
 
-from fe_harvest.model.fishery import Control, Model, Phase, Share
+from fe_harvest.model.fishery import Control, Limit, Model, Phase, Share
 from fe_harvest.model.restating.formulas import (
     mapped,
     mean_over,
@@ -38,6 +38,13 @@ def share_of(control: str) -> str:
     return f"{control} (share of the time at its high level)"
 
 
+def levels_of(model: Model) -> list[str]:
+    """Return the names of the controls that are the low or the high level of a mixture."""
+    mixtures = model.restatement.phases.values() if model.restatement else ()
+    used = names_in(*(phase.effort for phases in mixtures if len(phases) > 1 for phase in phases))
+    return [control.name for control in model.controls if control.name in used]
+
+
 def ranges_for(shape: Shape) -> Ranges | None:
     """Return the concave stretches to either side of the convex one, or None if the control needs no mixing."""
     control = shape.control
@@ -54,16 +61,28 @@ def ranges_for(shape: Shape) -> Ranges | None:
     width = shape.upper - shape.lower
     low_end = shape.lower + float(shares[begins.max() + 2]) * width
     high_start = shape.lower + float(shares[ends.min() - 2]) * width
-    for each in shape.breaks():
-        if shares[begins.min()] <= each.share <= shares[ends.max()]:
-            level = ufl.min_value(each.level, shape.upper - 2 * _CLEARANCE * width)
-            low_end = ufl.max_value(level - _CLEARANCE * width, shape.lower)
-            high_start = level + _CLEARANCE * width
-            break
+    breaks = [each for each in shape.breaks() if shares[begins.min()] <= each.share <= shares[ends.max()]]
+    if breaks:
+        level = ufl.min_value(breaks[0].level, shape.upper - 2 * _CLEARANCE * width)
+        low_end = ufl.max_value(level - _CLEARANCE * width, shape.lower)
+        high_start = level + _CLEARANCE * width
     # Where the curve is nowhere concave before or after the bend, the best level on that side is the bound.
     is_low_free = control.lower is None or concave[: begins.max()].any()
     is_high_free = control.upper is None or concave[ends.min() - 2 :].any()
-    return Ranges(low_end if is_low_free else None, high_start if is_high_free else None)
+    ranges = Ranges(low_end if is_low_free else None, high_start if is_high_free else None)
+    # A limit that both levels must keep may push either of them into the convex stretch.
+    sides = {limit.side for limit in _limits_on_levels(shape.model, control.name)}
+    if "max" in sides:
+        ranges = ranges._replace(high_start=high_start if breaks else shape.lower)
+    if "min" in sides:
+        ranges = ranges._replace(low_end=shape.upper)
+    return ranges
+
+
+def _limits_on_levels(model: Model, name: str) -> list[Limit]:
+    """Return the limits of a well-mixed model that hold at all times on a total that pulses with the control."""
+    following = totals_following(model, name) if model.integrals and model.domain is None else []
+    return [limit for limit in model.limits if not limit.per_period and limit.total in following]
 
 
 def _can_mix(model: Model, control: Control) -> bool:
@@ -110,8 +129,9 @@ def mixed(model: Model, name: str, ranges: Ranges) -> Model:
 
     # A limit that holds at all times must hold at both levels.
     integrals = dict(relaxed.integrals)
-    limits = [limit for limit in model.limits if limit.per_period or limit.total not in following]
-    for limit in (limit for limit in model.limits if limit not in limits):
+    on_levels = _limits_on_levels(model, name)
+    limits = [limit for limit in model.limits if limit not in on_levels]
+    for limit in on_levels:
         for which, phase in zip(("low", "high"), phases, strict=True):
             density = substitute(written_out(symbol(limit.total), model, following), {name: phase.effort})
             integrals[f"{limit.total} ({name} {which})"] = (Share("domain", "domain", density),)

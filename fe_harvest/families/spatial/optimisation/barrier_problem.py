@@ -18,6 +18,7 @@ from fe_harvest.families.spatial.linear.solver_policy import SolverPolicy
 from fe_harvest.families.spatial.optimisation.infeasibility import Infeasible
 from fe_harvest.families.spatial.solutions.barrier import relaxation
 from fe_harvest.families.spatial.solutions.solution import Solution
+from fe_harvest.model.restating.mixing import levels_of
 from fe_harvest.numerics.arrays import TINY
 from fe_harvest.numerics.parallel import Array, largest, smallest, total
 from fe_harvest.solvers.interior_point import InteriorPoint, InteriorPointSettings, Measures
@@ -92,6 +93,7 @@ class _KeptControls:
         self._price = problem.typical[columns, None]
         self._size = problem.magnitudes.profit / problem.extents[columns, None] / self._price
         self._is_state = np.array([block.kind in ("stock", "total") for block in problem.blocks])[:, None]
+        self._levels = [problem.formulation.column[name] for name in levels_of(problem.model)]
         self._relaxed = relaxation(problem)
         is_strict = self._relaxed == 0
         #: A control that is a power's base falls no faster than the stock beside it.
@@ -206,6 +208,8 @@ class _KeptControls:
         z = self._multipliers(point.unknowns)
         rows = self._towards(point, self.barrier / z)
         penalties = dict.fromkeys(formulation.columns("control", "stock"), regularisation)
+        # A mixture's level that is out of use hardly matters, and Newton's step in it would be wild.
+        penalties |= dict.fromkeys(self._levels, regularisation + np.sqrt(self.barrier))
         with closing(self._jacobian(point, penalties)) as jacobian:
             if ascends and formulation.is_optimisation and not self._curves_downwards(jacobian, rows):
                 return None

@@ -1,6 +1,6 @@
 """The errors of a search that finds no optimum."""
 
-from fe_harvest.errors import InputError, SolverError
+from fe_harvest.errors import LimitNotMet, SolverError
 
 
 class Infeasible(SolverError):
@@ -14,8 +14,8 @@ class Infeasible(SolverError):
     def __reduce__(self) -> tuple[type, tuple[str, float]]:
         return Infeasible, (self.key, self.shortfall)
 
-    def refusal(self) -> InputError:
-        return InputError(
+    def refusal(self) -> LimitNotMet:
+        return LimitNotMet(
             f"{self.key} cannot be met: every policy that was tried misses it, the nearest by "
             f"{self.shortfall:.3g}, and its price grows without bound. Loosen it, or the bounds of the controls"
         )
