@@ -113,6 +113,8 @@ class Restatement:
     #: For each new control: its value where the case's controls have their symbols' values, before its bounds apply.
     from_stated: Mapping[str, Expr] = field(default_factory=dict)
     reported: tuple[Reported, ...] = ()
+    #: The controls that are a level of a mixture, and the totals at such a level.
+    levels: frozenset[str] = frozenset()
 
 
 @dataclass(frozen=True, eq=False)

@@ -38,13 +38,6 @@ def share_of(control: str) -> str:
     return f"{control} (share of the time at its high level)"
 
 
-def levels_of(model: Model) -> list[str]:
-    """Return the names of the controls that are the low or the high level of a mixture."""
-    mixtures = model.restatement.phases.values() if model.restatement else ()
-    used = names_in(*(phase.effort for phases in mixtures if len(phases) > 1 for phase in phases))
-    return [control.name for control in model.controls if control.name in used]
-
-
 def ranges_for(shape: Shape) -> Ranges | None:
     """Return the concave stretches to either side of the convex one, or None if the control needs no mixing."""
     control = shape.control
@@ -146,5 +139,6 @@ def mixed(model: Model, name: str, ranges: Ranges) -> Model:
         phases={**before.phases, name: phases},
         from_stated={**before.from_stated, **from_stated},
         reported=tuple(each._replace(density=mean(each.density)) for each in before.reported),
+        levels=before.levels.union((level.name for level in levels), set(integrals) - set(relaxed.integrals)),
     )
     return replace(relaxed, integrals=integrals, limits=tuple(limits), restatement=restatement)

@@ -16,9 +16,8 @@ from fe_harvest.errors import SolverError
 from fe_harvest.families.spatial.linear.inversion import InvertibleJacobian
 from fe_harvest.families.spatial.linear.solver_policy import SolverPolicy
 from fe_harvest.families.spatial.optimisation.infeasibility import Infeasible
-from fe_harvest.families.spatial.solutions.barrier import relaxation
+from fe_harvest.families.spatial.solutions.barrier import barrier_weights, relaxation
 from fe_harvest.families.spatial.solutions.solution import Solution
-from fe_harvest.model.restating.mixing import levels_of
 from fe_harvest.numerics.arrays import TINY
 from fe_harvest.numerics.parallel import Array, largest, smallest, total
 from fe_harvest.solvers.interior_point import InteriorPoint, InteriorPointSettings, Measures
@@ -90,11 +89,13 @@ class _KeptControls:
         #: Where each inequality applies, and what its summed equation is divided by to give a slack.
         self._applies = ~is_free | (self._weights > 0)
         self._measure = np.where(is_free & self._applies, self._weights, problem.extents[columns, None])
-        self._price = problem.typical[columns, None]
-        self._size = problem.magnitudes.profit / problem.extents[columns, None] / self._price
+        self._size = problem.magnitudes.profit / problem.extents[columns, None] / problem.typical[columns, None]
+        self._barrier_weights = barrier_weights(problem)
+        self._price = problem.typical[columns, None] * self._barrier_weights
         self._is_state = np.array([block.kind in ("stock", "total") for block in problem.blocks])[:, None]
-        self._levels = [problem.formulation.column[name] for name in levels_of(problem.model)]
-        self._relaxed = relaxation(problem)
+        levels = problem.model.restatement.levels if problem.model.restatement else ()
+        self._levels = [problem.formulation.column[each.name] for each in problem.model.controls if each.name in levels]
+        self._relaxed = relaxation(problem) * self._barrier_weights
         is_strict = self._relaxed == 0
         #: A control that is a power's base falls no faster than the stock beside it.
         is_base = np.array([each.subject in problem.magnitudes.emptying for each in inequalities], dtype=bool)[:, None]
@@ -188,7 +189,7 @@ class _KeptControls:
         if not self.problem.formulation.is_optimisation:
             return 0.0
         terms = np.log(point.slacks) - self._relaxed * self._multipliers(point.unknowns) ** 2 / 2
-        of_barrier = self.barrier * total(self.comm, np.sum(shares * terms, axis=(0, 1)))
+        of_barrier = self.barrier * total(self.comm, np.sum(shares * self._barrier_weights * terms, axis=(0, 1)))
         profit = self.system.objective(point.unknowns) / self.problem.magnitudes.profit
         return -float(np.average(profit + of_barrier, weights=self.system.closure.weights))
 

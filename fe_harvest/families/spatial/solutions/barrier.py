@@ -7,6 +7,8 @@ from fe_harvest.families.spatial.linear.inversion import InvertibleJacobian
 from fe_harvest.families.spatial.solutions.solution import Solution
 from fe_harvest.numerics.parallel import Array
 
+_LEVEL_WEIGHT = 0.03
+
 
 def relaxation(problem: DiscreteProblem) -> Array:
     """Return for each inequality 1 if the barrier loosens it and else 0, shaped (inequality, 1).
@@ -22,14 +24,26 @@ def relaxation(problem: DiscreteProblem) -> Array:
     return np.array(loosened, dtype=float)[:, None]
 
 
+def barrier_weights(problem: DiscreteProblem) -> Array:
+    """Return the share of the barrier that each inequality has, shaped (inequality, 1).
+
+    A mixture's level that is out of use has a stake only as large as the barrier. A full barrier of its own would hold
+    it in the middle of its range, where it may never pay to use it.
+    """
+    levels = problem.model.restatement.levels if problem.model.restatement else ()
+    weights = [_LEVEL_WEIGHT if each.subject in levels else 1.0 for each in problem.formulation.inequalities]
+    return np.array(weights)[:, None]
+
+
 def barrier_jacobian(solution: Solution, scales: Array | None = None) -> InvertibleJacobian:
     """Return the Jacobian at a solution, where each slack is the barrier over its multiplier."""
     problem = solution.problem
     x = solution.unknowns
     densities = solution.barrier * problem.magnitudes.profit / problem.extents
+    columns = problem.formulation.columns("multiplier")
     diagonal = {
-        c: -densities[c] * (1 / x[:, c] ** 2 + loosened / problem.typical[c] ** 2)
-        for c, loosened in zip(problem.formulation.columns("multiplier"), relaxation(problem), strict=True)
+        c: -densities[c] * (weight / x[:, c] ** 2 + loosened / problem.typical[c] ** 2)
+        for c, weight, loosened in zip(columns, barrier_weights(problem), relaxation(problem), strict=True)
     }
     return InvertibleJacobian(solution.system(scales=scales), x, diagonal)
 
@@ -39,9 +53,10 @@ def barrier_residual(solution: Solution) -> float:
     problem = solution.problem
     system = solution.system()
     rows = system.rows(solution.unknowns)
-    for c, loosened in zip(problem.formulation.columns("multiplier"), relaxation(problem), strict=True):
+    columns = problem.formulation.columns("multiplier")
+    for c, weight, loosened in zip(columns, barrier_weights(problem), relaxation(problem), strict=True):
         share = problem.weights[:, c, None] / problem.extents[c] * solution.barrier * problem.magnitudes.profit
         rows[:, c] += share * (
-            1 / solution.unknowns[:, c] - loosened * solution.unknowns[:, c] / problem.typical[c] ** 2
+            weight / solution.unknowns[:, c] - loosened * solution.unknowns[:, c] / problem.typical[c] ** 2
         )
     return system.norm(rows)

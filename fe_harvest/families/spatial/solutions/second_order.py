@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from fe_harvest.errors import SolverError
 from fe_harvest.families.spatial.equations.hamiltonian import FluxKernels
 from fe_harvest.families.spatial.solutions.barrier import barrier_jacobian
 from fe_harvest.families.spatial.solutions.solution import Solution
@@ -38,7 +39,10 @@ def uphill_directions(path: Solution) -> int:
         is_dual[:, problem.formulation.columns("costate", "price", "multiplier")] = 1
         multipliers = total(problem.comm, np.sum(jacobian.system.packing.pack(is_dual) > 0.5))
         negative = negative_eigenvalues(problem.comm, jacobian.symmetric_matrix())
-        return negative - int(multipliers) + jacobian.convex_controls()
+        count = negative - int(multipliers) + jacobian.convex_controls()
+    if count < 0:
+        raise SolverError("the constraints that bind are not independent, so the Hessian is singular")
+    return count
 
 
 def is_concave(path: Solution) -> bool:
