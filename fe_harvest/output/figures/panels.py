@@ -82,6 +82,7 @@ def draw(panel: Panel, kind: str = "png") -> bytes:
     import matplotlib
     from matplotlib.backends.backend_agg import FigureCanvasAgg
     from matplotlib.figure import Figure
+    from PIL import Image
 
     # Users' names must not be read as mathematics.
     style = {
@@ -100,6 +101,11 @@ def draw(panel: Panel, kind: str = "png") -> bytes:
         has_scale = panel.image is not None or panel.coloured is not None
         axes = figure.add_axes((0.145, 0.145, 0.645, 0.79) if has_scale else (0.19, 0.145, 0.775, 0.79))
         axes.set(xlabel=panel.x_label, ylabel=panel.y_label)
+        if kind == "png":
+            # In the report the labels line up from figure to figure, and their places need not be sought.
+            middle = axes.get_position().get_points().mean(axis=0)
+            axes.xaxis.set_label_coords(middle[0], 0.068, figure.transFigure)
+            axes.yaxis.set_label_coords(0.038, middle[1], figure.transFigure)
         # With more, long labels run into each other. Ticks are also the dearest part of a figure.
         axes.locator_params(nbins=6, steps=[1, 2, 5, 10])
         if (shown := _draw_picture(axes, panel)) is not None:
@@ -113,7 +119,8 @@ def draw(panel: Panel, kind: str = "png") -> bytes:
             _draw_ranking(axes, panel.ranking)
         file = io.BytesIO()
         if kind == "png":
-            FigureCanvasAgg(figure).print_png(file, pil_kwargs={"compress_level": 3})
+            pixels, size = FigureCanvasAgg(figure).print_to_buffer()
+            Image.frombytes("RGBA", size, pixels).convert("RGB").save(file, "png", compress_level=2)
         else:
             figure.savefig(file, format=kind, dpi=_PRINT_DPI, bbox_inches="tight", metadata={"Title": panel.title})
     return file.getvalue()
