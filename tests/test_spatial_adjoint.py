@@ -39,7 +39,7 @@ def policy_on(problem, levels):
 
 def simulation_of(case, solvers):
     problem = problem_of(case).given()
-    return AdaptiveSimulation(problem, problem.initial, solvers, StepControl(tolerance=1e-4))
+    return AdaptiveSimulation(problem, problem.initial, solvers, StepControl(tolerance=1e-6))
 
 
 def value_of(case, levels):

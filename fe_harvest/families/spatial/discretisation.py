@@ -211,7 +211,7 @@ class SpatialDiscretisation(Discretisation[Solution]):
         return trial.is_abrupt and plan.problem.space.size > _SETTINGS.most_simulated
 
     def replayed(self, best: Refined[Solution]) -> Replay:
-        return Replay(replayed(best.coarse))
+        return Replay(replayed(best.coarse), allowance=best.coarse.barrier_error)
 
     def errors_after(self, best: Refined[Solution], replay: Replay) -> dict[str, float]:
         """Count the trickle that the barrier lets be caught from an empty sea, which a steep profit values highly.

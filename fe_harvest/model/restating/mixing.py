@@ -10,6 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 import ufl
+from ufl.constantvalue import Zero
 
 from fe_harvest.model.fishery import Control, Limit, Model, Phase, Share
 from fe_harvest.model.restating.formulas import (
@@ -25,6 +26,8 @@ from fe_harvest.numerics.kernel import ZERO, Expr, names_in, substitute, symbol
 
 #: A level keeps this share of the control's range clear of a break, so that its formulas are on one branch.
 _CLEARANCE = 1e-7
+#: The norm of this order stands in smoothly for the greatest of several shares.
+_NORM = 4
 
 
 class Ranges(NamedTuple):
@@ -32,6 +35,8 @@ class Ranges(NamedTuple):
 
     low_end: Expr | None
     high_start: Expr | None
+    #: Whether a limit may hold the high level below its start.
+    is_capped: bool = False
 
 
 def share_of(control: str) -> str:
@@ -62,14 +67,13 @@ def ranges_for(shape: Shape) -> Ranges | None:
     # Where the curve is nowhere concave before or after the bend, the best level on that side is the bound.
     is_low_free = control.lower is None or concave[: begins.max()].any()
     is_high_free = control.upper is None or concave[ends.min() - 2 :].any()
-    ranges = Ranges(low_end if is_low_free else None, high_start if is_high_free else None)
     # A limit that both levels must keep may push either of them into the convex stretch.
     sides = {limit.side for limit in _limits_on_levels(shape.model, control.name)}
-    if "max" in sides:
-        ranges = ranges._replace(high_start=high_start if breaks else shape.lower)
-    if "min" in sides:
-        ranges = ranges._replace(low_end=shape.upper)
-    return ranges
+    return Ranges(
+        shape.upper if "min" in sides else low_end if is_low_free else None,
+        high_start if is_high_free or "max" in sides else None,
+        is_capped="max" in sides and not breaks and control.lower is not None,
+    )
 
 
 def _limits_on_levels(model: Model, name: str) -> list[Limit]:
@@ -106,7 +110,8 @@ def mixed(model: Model, name: str, ranges: Ranges) -> Model:
     if ranges.high_start is not None:
         # Without a bound, its guess tells its size.
         guess = ranges.high_start if control.upper is None else None
-        levels.append(replace(bare, name=f"{name} (high)", lower=ranges.high_start, guess=guess))
+        lower = control.lower if ranges.is_capped else ranges.high_start
+        levels.append(replace(bare, name=f"{name} (high)", lower=lower, guess=guess))
         high = symbol(levels[-1].name)
     share = symbol(share_of(name))
     phases = (Phase(1 - share, low), Phase(share, high))
@@ -124,11 +129,20 @@ def mixed(model: Model, name: str, ranges: Ranges) -> Model:
     integrals = dict(relaxed.integrals)
     on_levels = _limits_on_levels(model, name)
     limits = [limit for limit in model.limits if limit not in on_levels]
+    shares_of_caps = []
     for limit in on_levels:
         for which, phase in zip(("low", "high"), phases, strict=True):
             density = substitute(written_out(symbol(limit.total), model, following), {name: phase.effort})
             integrals[f"{limit.total} ({name} {which})"] = (Share("domain", "domain", density),)
             limits.append(replace(limit, total=f"{limit.total} ({name} {which})"))
+        if limit.side == "max" and not isinstance(limit.level, Zero):
+            shares_of_caps.append(density / limit.level)
+    if ranges.is_capped:
+        # The high level reaches its start or a cap. Left free, it would sink to the low one wherever it is out of use.
+        shares = [(high - control.lower) / (ranges.high_start - control.lower), *shares_of_caps]
+        reach = sum(each**_NORM for each in shares) ** (1 / _NORM)
+        integrals[f"{name} (reach)"] = (Share("domain", "domain", reach),)
+        limits.append(Limit(f"{name} (reach)", "min", ufl.as_ufl(1.0), per_period=False))
 
     before = restatement_of(model)
     source = model.from_stated(name)

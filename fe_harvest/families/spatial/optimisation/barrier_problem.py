@@ -16,7 +16,7 @@ from fe_harvest.errors import SolverError
 from fe_harvest.families.spatial.linear.inversion import InvertibleJacobian
 from fe_harvest.families.spatial.linear.solver_policy import SolverPolicy
 from fe_harvest.families.spatial.optimisation.infeasibility import Infeasible
-from fe_harvest.families.spatial.solutions.barrier import barrier_weights, relaxation
+from fe_harvest.families.spatial.solutions.barrier import barrier_weights, level_columns, relaxation
 from fe_harvest.families.spatial.solutions.solution import Solution
 from fe_harvest.numerics.arrays import TINY
 from fe_harvest.numerics.parallel import Array, largest, smallest, total
@@ -93,8 +93,6 @@ class _KeptControls:
         self._barrier_weights = barrier_weights(problem)
         self._price = problem.typical[columns, None] * self._barrier_weights
         self._is_state = np.array([block.kind in ("stock", "total") for block in problem.blocks])[:, None]
-        levels = problem.model.restatement.levels if problem.model.restatement else ()
-        self._levels = [problem.formulation.column[each.name] for each in problem.model.controls if each.name in levels]
         self._relaxed = relaxation(problem) * self._barrier_weights
         is_strict = self._relaxed == 0
         #: A control that is a power's base falls no faster than the stock beside it.
@@ -210,7 +208,7 @@ class _KeptControls:
         rows = self._towards(point, self.barrier / z)
         penalties = dict.fromkeys(formulation.columns("control", "stock"), regularisation)
         # A mixture's level that is out of use hardly matters, and Newton's step in it would be wild.
-        penalties |= dict.fromkeys(self._levels, regularisation + np.sqrt(self.barrier))
+        penalties |= dict.fromkeys(level_columns(self.problem), regularisation + np.sqrt(self.barrier))
         with closing(self._jacobian(point, penalties)) as jacobian:
             if ascends and formulation.is_optimisation and not self._curves_downwards(jacobian, rows):
                 return None

@@ -1,5 +1,7 @@
 """The barrier's part in the optimality system: which inequalities it loosens, and its terms at a solution."""
 
+from collections.abc import Sequence
+
 import numpy as np
 
 from fe_harvest.families.spatial.discrete.problem import DiscreteProblem
@@ -7,7 +9,9 @@ from fe_harvest.families.spatial.linear.inversion import InvertibleJacobian
 from fe_harvest.families.spatial.solutions.solution import Solution
 from fe_harvest.numerics.parallel import Array
 
+#: The share of the barrier that a mixture's level has, and the weight of a penalty that holds a control.
 _LEVEL_WEIGHT = 0.03
+_HOLDING = 1e6
 
 
 def relaxation(problem: DiscreteProblem) -> Array:
@@ -35,8 +39,17 @@ def barrier_weights(problem: DiscreteProblem) -> Array:
     return np.array(weights)[:, None]
 
 
-def barrier_jacobian(solution: Solution, scales: Array | None = None) -> InvertibleJacobian:
-    """Return the Jacobian at a solution, where each slack is the barrier over its multiplier."""
+def level_columns(problem: DiscreteProblem) -> list[int]:
+    """Return the columns of the controls that are a level of a mixture."""
+    levels = problem.model.restatement.levels if problem.model.restatement else ()
+    return [problem.formulation.column[each.name] for each in problem.model.controls if each.name in levels]
+
+
+def barrier_jacobian(solution: Solution, scales: Array | None = None, held: Sequence[int] = ()) -> InvertibleJacobian:
+    """Return the Jacobian at a solution, where each slack is the barrier over its multiplier.
+
+    A heavy penalty keeps the controls in the columns that are `held` from moving.
+    """
     problem = solution.problem
     x = solution.unknowns
     densities = solution.barrier * problem.magnitudes.profit / problem.extents
@@ -45,7 +58,11 @@ def barrier_jacobian(solution: Solution, scales: Array | None = None) -> Inverti
         c: -densities[c] * (weight / x[:, c] ** 2 + loosened / problem.typical[c] ** 2)
         for c, weight, loosened in zip(columns, barrier_weights(problem), relaxation(problem), strict=True)
     }
-    return InvertibleJacobian(solution.system(scales=scales), x, diagonal)
+    system = solution.system(scales=scales)
+    for c in held:
+        curvature = problem.magnitudes.profit / problem.extents[c] / system.scales[c] ** 2
+        diagonal[c] = np.full_like(x[:, c], _HOLDING * curvature)
+    return InvertibleJacobian(system, x, diagonal)
 
 
 def barrier_residual(solution: Solution) -> float:

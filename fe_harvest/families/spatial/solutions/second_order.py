@@ -7,7 +7,7 @@ import numpy as np
 
 from fe_harvest.errors import SolverError
 from fe_harvest.families.spatial.equations.hamiltonian import FluxKernels
-from fe_harvest.families.spatial.solutions.barrier import barrier_jacobian
+from fe_harvest.families.spatial.solutions.barrier import barrier_jacobian, level_columns
 from fe_harvest.families.spatial.solutions.solution import Solution
 from fe_harvest.numerics.parallel import Array, anywhere, largest, total
 from fe_harvest.solvers.linear.ksp import negative_eigenvalues
@@ -32,9 +32,10 @@ def uphill_directions(path: Solution) -> int:
     """Return how many independent changes of the policy raise the value to second order. The path keeps its controls.
 
     The Hessian of a Lagrangian has one positive eigenvalue for each multiplier, and one more for each such direction.
+    The levels of a mixture are left to the check of the maximum principle, since one that is out of use is arbitrary.
     """
     problem = path.problem
-    with closing(barrier_jacobian(path)) as jacobian:
+    with closing(barrier_jacobian(path, held=level_columns(problem))) as jacobian:
         is_dual = np.zeros_like(path.unknowns)
         is_dual[:, problem.formulation.columns("costate", "price", "multiplier")] = 1
         multipliers = total(problem.comm, np.sum(jacobian.system.packing.pack(is_dual) > 0.5))
