@@ -9,8 +9,9 @@ import numpy as np
 
 from fe_harvest.errors import SolverError
 from fe_harvest.families.age.adaptivity import nodal_errors
-from fe_harvest.families.age.checkpoints import PROFIT_SCALE, controls_from_rows, to_rows
+from fe_harvest.families.age.checkpoints import PROFIT_SCALE
 from fe_harvest.families.age.functionals.optimum import Optimum, optimise, tolerance_for
+from fe_harvest.families.age.functionals.rows import controls_from_rows, to_rows
 from fe_harvest.families.age.functionals.trajectory import TerminalValue, Trajectory
 from fe_harvest.families.age.resolution import Resolution
 from fe_harvest.families.age.scheme.grid import AgeGrid

@@ -138,6 +138,7 @@ def mixed(model: Model, name: str, ranges: Ranges) -> Model:
         if limit.side == "max" and not isinstance(limit.level, Zero):
             shares_of_caps.append(density / limit.level)
     if ranges.is_capped:
+        assert high is not None and control.lower is not None and ranges.high_start is not None
         # The high level reaches its start or a cap. Left free, it would sink to the low one wherever it is out of use.
         shares = [(high - control.lower) / (ranges.high_start - control.lower), *shares_of_caps]
         reach = sum(each**_NORM for each in shares) ** (1 / _NORM)

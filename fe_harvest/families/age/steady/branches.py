@@ -5,9 +5,9 @@ from collections.abc import Callable
 
 import numpy as np
 
-from fe_harvest.families.age.checkpoints import controls_from_rows, from_rows, to_rows
 from fe_harvest.families.age.functionals.cycle import Cycle
 from fe_harvest.families.age.functionals.optimum import Optimum
+from fe_harvest.families.age.functionals.rows import controls_from_rows, from_rows, to_rows
 from fe_harvest.families.age.scheme.implicit import PREFIX, Packing
 from fe_harvest.families.age.scheme.scheme import Scheme
 from fe_harvest.numerics.parallel import Array
