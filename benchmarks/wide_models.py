@@ -8,6 +8,7 @@ A case is wrong if an oracle, a simulated policy or a variant of the case contra
 
 import argparse
 import multiprocessing
+import os
 import signal
 import sys
 import time
@@ -71,6 +72,8 @@ def main() -> int:
             print(f"# {model.verb}: {model.description}\n{tomli_w.dumps(model.case)}")
         return 0
     rows = []
+    # The oracles load NumPy before the product can limit its threads.
+    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
     with multiprocessing.get_context("spawn").Pool(options.processes) as pool:
         for row in pool.imap_unordered(partial(row_of, seconds=options.seconds), options.seeds):
             print(row.line, flush=True)
