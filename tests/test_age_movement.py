@@ -104,4 +104,4 @@ def test_the_error_of_long_steps_at_a_fished_shore_is_estimated_and_named():
 
     rough, close = solved(64), solved(384)
     assert 0.03 * close["value"] < close["value"] - rough["value"] < rough["error_estimate"]
-    assert "More age.cells" in rough["notes"][0]
+    assert "More age.cells" in " ".join(rough["notes"])

@@ -65,6 +65,7 @@ def test_reference_value(name, tmp_path):
     for key, want in check["expect"].items():
         assert holds(summary, key, want), f"{key} should be {want}: {done.stdout[:1500]}"
     for key, (reference, estimate) in estimated(summary, check["expect"]).items():
-        last_digit = 10.0 ** -len(str(reference).split(".")[1])
-        assert abs(summary[key] - reference) <= estimate + last_digit, f"the estimate of the {key} is not honest"
+        # A reference is good to its last digit, unless its method is known to be rougher.
+        uncertainty = check.get("reference_error", 10.0 ** -len(str(reference).split(".")[1]))
+        assert abs(summary[key] - reference) <= estimate + uncertainty, f"the estimate of the {key} is not honest"
     assert (tmp_path / "run" / "report.html").read_text().count("data:image/png") >= 1

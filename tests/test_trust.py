@@ -48,7 +48,8 @@ def test_a_stock_that_does_not_grow_is_exhausted_by_hotellings_rule():
     assert abs(summary["value"] - hotelling(2)) <= summary["error_estimate"] < 1e-4
     assert summary["exhausts"] == ["v"]
     assert summary["keeping_value"] == pytest.approx(hotelling(2 * (1 - summary["keeping_share"])), rel=1e-5)
-    assert verdicts(summary) == {"rivals": True, "second order": True, "replay": True, "concavity": True}
+    names = ("rivals", "constant efforts", "second order", "replay", "maximum principle", "concavity")
+    assert verdicts(summary) == dict.fromkeys(names, True)
 
 
 def test_a_simulated_catch_ends_with_the_stock_unless_the_floor_is_lifted():

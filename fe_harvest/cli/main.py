@@ -60,6 +60,8 @@ def command() -> int:
     gc.callbacks.append(_SparingLibraries())
     if code := main():
         # A traceback that is never freed makes Basix print a page about leaks.
+        gc.callbacks.clear()
+        gc.unfreeze()
         gc.collect()
     gc.freeze()
     return code

@@ -57,6 +57,8 @@ class Magnitudes:
     emptying: dict[str, str]
     #: The stocks that are culled at a cost, grow back from any trace, and have a logarithm everywhere.
     pests: tuple[str, ...]
+    #: The stocks that grow at their floor, so that a policy can keep clear of it, and whose formulas are finite below.
+    sustained: tuple[str, ...]
     #: Whether these are the sizes of a stock that has recovered from far less.
     is_recovered: bool = False
 
@@ -194,7 +196,11 @@ def _measured(sample: _Sample) -> Magnitudes:
     lasting = set(positive) - {*exhaustible, *emptying.values()}
     pests = tuple(s.name for s in model.species if s.name in lasting and _is_pest(sample, s))
     regular = tuple(name for name, floor in floors.items() if _is_regular_at(sample, name, floor, sizes[name]))
-    return Magnitudes(rate, profit, sizes, harvested, start, linear, exhaustible, regular, positive, emptying, pests)
+    above = {s.name: s.floor for s in model.species if s.floor is not None and s.name not in floors}
+    sustained = tuple(name for name, floor in above.items() if _is_regular_at(sample, name, floor, sizes[name]))
+    return Magnitudes(
+        rate, profit, sizes, harvested, start, linear, exhaustible, regular, positive, emptying, pests, sustained
+    )
 
 
 def _stocked_level(sample: _Sample, species: Species) -> float:

@@ -99,7 +99,8 @@ class _KeptControls:
         is_base = np.array([each.subject in problem.magnitudes.emptying for each in inequalities], dtype=bool)[:, None]
         self._least_left = np.where(is_base & is_strict, 1 - _BOUNDS.most_loss, _BOUNDS.least_left)
         #: The slacks that shorten the whole step: floors below which a formula is no number.
-        self._blocks = is_strict & np.array([not each.is_bound for each in inequalities], dtype=bool)[:, None]
+        may_cross = [each.is_bound or each.subject in problem.magnitudes.sustained for each in inequalities]
+        self._blocks = is_strict & ~np.array(may_cross, dtype=bool)[:, None]
 
     def start(self) -> _Point:
         """Return the guess, centred for the first barrier."""

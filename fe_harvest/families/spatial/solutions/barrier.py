@@ -23,6 +23,9 @@ def relaxation(problem: DiscreteProblem) -> Array:
     as the barrier falls. A stock that recovers keeps strict bounds, since the least stocking would be worth much.
     """
     regular = () if problem.magnitudes.is_recovered else problem.magnitudes.regular_at_floor
+    if not problem.formulation.is_optimisation:
+        # Nobody steers towards a floor with care, so a time step may not keep clear of it.
+        regular += problem.magnitudes.sustained
     inequalities = problem.formulation.inequalities
     loosened = [each.is_whole or (each.side == "min" and each.subject in regular) for each in inequalities]
     return np.array(loosened, dtype=float)[:, None]
