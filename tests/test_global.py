@@ -60,6 +60,25 @@ def test_a_gain_from_pulses_that_is_not_taken_leads_the_answer():
     run = fh.solve(fh.load(CASES / "fixed-cost.toml", COAST | market))
     assert "maximum principle" in failed_checks(run)
     assert "Warning: the check 'maximum principle' failed" in str(run).split("Start with")[0]
+    # Without the market, pulses approach twice the pond's 1.528405. The market takes less than 0.01 of that.
+    assert run.value < 3.0 < run.value + run.summary["errors"]["pulses"] + 0.05
+
+
+def test_a_kink_within_a_convex_stretch_is_a_level_of_its_own():
+    run = fh.solve(fh.Case(**wide(1160).case))
+    # Dynamic programming gives 0.58000 ± 0.00015. Pulses from no effort at all approach only 0.5779.
+    assert run.value == pytest.approx(0.58, abs=1.5e-4)
+    assert run.summary["mixing"]["e"]["low"] == pytest.approx(0.303, abs=1e-5)
+
+
+def test_the_maximum_principle_is_checked_at_a_kink(monkeypatch):
+    from fe_harvest.model.restating import restated
+
+    real = restated.ranges_for
+    monkeypatch.setattr(restated, "ranges_for", lambda shape: real(shape)._replace(low_end=None, mixes_low=False))
+    run = fh.solve(fh.Case(**wide(1160).case))
+    assert failed_checks(run) == ["maximum principle"]
+    assert run.value < 0.579 < 0.58 < run.value + run.summary["error_estimate"]
 
 
 @pytest.mark.parametrize("most", [0.15, 0.3])
@@ -137,7 +156,7 @@ def test_pulses_keep_the_mean_effort_to_half_a_slot(shares, slots):
     assert (np.diff(is_on, prepend=0) > 0).sum(axis=1).max() <= 1
 
 
-@pytest.mark.parametrize("seed", [7, *(pytest.param(seed, marks=slow) for seed in (0, 3, 4, 8, 72, 114, 185))])
+@pytest.mark.parametrize("seed", [7, *(pytest.param(seed, marks=slow) for seed in (0, 3, 4, 8, 72, 114, 185, 1228))])
 def test_random_cases_from_the_whole_language(seed):
     verdict = judged(wide(seed), seed)
     assert (verdict.faults, verdict.unsolved) == ([], "")

@@ -41,9 +41,14 @@ def checks_of[P: Plan](
         _replay(model, best.coarse, replay),
         *model.own_checks(best),
     ]
+    for check in checks:
+        # The answer may fall short of the optimum by what pulses would gain, whatever the grids.
+        if "gain" in check:
+            best.errors = best.errors | {"pulses": check["gain"]}
     if best.error > _TOLERANCES.accuracy * best.plan.value_scale:
         error, value = (each * model.per_value for each in (best.error, best.plan.value))
-        says = f"The estimated error, {error:.3g}, is large beside the value, {value:.3g}. Ask for a --tolerance."
+        says = f"The estimated error, {error:.3g}, is large beside the value, {value:.3g}."
+        says += "" if "pulses" in best.errors else " Ask for a --tolerance."
         checks.append(Check(name="accuracy", holds=False, says=says))
     for check in checks:
         if check["holds"] is False:
@@ -108,7 +113,7 @@ def maximum_principle_check(gains: Mapping[str, float], value_scale: float, allo
         f"A quite different level of {name} raises the Hamiltonian, so pulses to it would earn more than this policy: "
         f"by about {gains[name]:.2g} at most."
     )
-    return Check(name="maximum principle", holds=False, says=says)
+    return Check(name="maximum principle", holds=False, says=says, gain=gains[name])
 
 
 def _replay[P: Plan](model: Discretisation[P], plan: P, replay: Replay) -> Check:

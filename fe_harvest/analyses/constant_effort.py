@@ -7,8 +7,9 @@ last level only where that matters.
 """
 
 import math
+from collections.abc import Callable, Sequence
 from contextlib import closing
-from dataclasses import dataclass, replace
+from dataclasses import astuple, dataclass, replace
 from functools import partial
 
 import numpy as np
@@ -18,7 +19,7 @@ from fe_harvest.numerics.parallel import Array
 from fe_harvest.problem.discretisation import LIMIT_GRACE, ConstantEfforts, Discretisation, Refined, Trial
 from fe_harvest.problem.search import Plan
 from fe_harvest.problem.summaries import ConstantEffort
-from fe_harvest.runtime import journal
+from fe_harvest.runtime import iterations, journal
 
 
 @dataclass(frozen=True)
@@ -78,31 +79,51 @@ class BestConstant:
         )
 
 
+def _recalled(
+    efforts: ConstantEfforts, plan: Plan, what: str, levels: Array, compute: Callable[[], Sequence[Array]]
+) -> Sequence[Array]:
+    """Return a result for these levels, which a resumed run does not compute again."""
+    method = f"{what} of a constant effort {efforts.grids}"
+    return iterations.recalled(efforts.comm, method, lambda: (*levels, plan.value), compute)
+
+
+def _recalled_trial(efforts: ConstantEfforts, plan: Plan, levels: Array, simulate: Callable[[], Trial]) -> Trial:
+    (numbers,) = _recalled(efforts, plan, "trial", levels, lambda: [np.array(astuple(simulate()), dtype=float)])
+    value, slack, exhausts, is_abrupt = numbers.tolist()
+    return Trial(value, slack, bool(exhausts), bool(is_abrupt))
+
+
 class _Trials:
     """The constant efforts that have been simulated, by their levels."""
 
-    def __init__(self, efforts: ConstantEfforts) -> None:
+    def __init__(self, efforts: ConstantEfforts, plan: Plan) -> None:
         self.efforts = efforts
         self.made: dict[tuple[float, ...], Trial] = {}
+        self._plan = plan
         self._latest: tuple[float, ...] = ()
 
     def at(self, levels: Array) -> Trial:
         if tuple(levels) not in self.made:
-            self._simulate(levels)
+            self.made[tuple(levels)] = _recalled_trial(
+                self.efforts, self._plan, levels, partial(self._simulated, levels)
+            )
         return self.made[tuple(levels)]
 
-    def _simulate(self, levels: Array) -> None:
+    def _simulated(self, levels: Array) -> Trial:
         self._latest = tuple(levels)
-        self.made[self._latest] = self.efforts.trial(levels)
+        return self.efforts.trial(levels)
 
     def is_admissible(self, levels: Array) -> bool:
         trial = self.at(levels)
         return trial.slack >= -LIMIT_GRACE and math.isfinite(trial.value)
 
     def gradient(self, levels: Array) -> Array:
-        if tuple(levels) != self._latest:
-            self._simulate(levels)
-        return self.efforts.gradient(levels)
+        def compute() -> list[Array]:
+            if tuple(levels) != self._latest:
+                self._simulated(levels)
+            return [self.efforts.gradient(levels)]
+
+        return _recalled(self.efforts, self._plan, "gradient", levels, compute)[0]
 
     def slack_gradient(self, levels: Array) -> Array:
         """Return one-sided differences, each towards the side on which the range has more room."""
@@ -154,7 +175,7 @@ def best_levels(efforts: ConstantEfforts, first: Array, plan: Plan, scans: bool 
 
     The search is local, from `first`. If it `scans` too, it starts again from any scanned levels that do better.
     """
-    trials = _Trials(efforts)
+    trials = _Trials(efforts, plan)
     for count in range(_SETTINGS.most_falls):
         levels = np.clip(first * _SETTINGS.fall**count, *efforts.ranges.T)
         # Beyond a collapse the value is nearly flat, and says little about how far back the top lies.
@@ -275,7 +296,8 @@ def _searched(efforts: ConstantEfforts, plan: Plan, first: Array | None = None) 
 def _revalued[P: Plan](model: Discretisation[P], plan: P, found: BestConstant) -> BestConstant | None:
     """Return the same levels on this plan's grid, with their change of value for an error estimate."""
     with closing(model.constant_efforts(plan)) as efforts:
-        trial = efforts.tasks.once(partial(efforts.trial, found.levels, found.trial))
+        simulate = partial(efforts.trial, found.levels, found.trial)
+        trial = efforts.tasks.once(partial(_recalled_trial, efforts, plan, found.levels, simulate))
     if not math.isfinite(trial.value):
         return None
     change = abs(trial.value - found.trial.value)

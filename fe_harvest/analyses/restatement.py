@@ -45,7 +45,10 @@ def optimum_of(model: Model, optimise: Callable[[Model], Outcome]) -> Outcome:
             outcome = optimise(model)
     except (SolverError, LimitNotMet) as failure:
         journal.say(f"the restated model was not solved ({failure}), so the case is solved as it stands")
-        return optimise(model.stated)
+        outcome = optimise(model.stated)
+        if outcome.summary.get("errors", {}).get("pulses", 0.0) > abs(outcome.summary["value"]):
+            raise SolverError(f"pulses would earn far more than any steady effort, but {failure}") from failure
+        return outcome
     own = _names(model) - _names(model.stated)
     outcome.summary = _without(outcome.summary, own)
     outcome.tables = _without(outcome.tables, own)

@@ -27,6 +27,7 @@ from fe_harvest.output.store.folder import RUN_FORMAT, RunFolder
 from fe_harvest.problem.outcome import Outcome
 from fe_harvest.runtime import journal
 from fe_harvest.runtime.failures import failing_as_one
+from fe_harvest.runtime.iteration_log import IterationLog
 from fe_harvest.runtime.launcher import require_matching_launcher
 from fe_harvest.runtime.releases import require_release
 from fe_harvest.runtime.storage import CHECKPOINT_FORMAT, Store
@@ -136,6 +137,7 @@ def _run(
         folder = RunFolder(comm, Path(out), *on_root(comm, lambda: (fingerprint(case, verb, arguments), digests(case))))
         folder.claim(book.resume, options.get("overwrite", False))
         book.store = Store(comm, folder.checkpoints, CHECKPOINT_FORMAT)
+        book.log = IterationLog(comm, folder.checkpoints, book.resume, book.seconds_between_saves)
     elif book.resume:
         raise InputError("resume needs the run folder: give `out`")
     stated = cast(StatedCase, resolved(case))
@@ -157,7 +159,7 @@ def _run(
                     "notes": book.notes,
                     "tables": list(outcome.tables),
                     "fields": list(outcome.fields),
-                    "work": dict(journal.WORK - before),
+                    "work": dict.fromkeys(["newton_steps"] if book.resume else [], 0) | dict(journal.WORK - before),
                     "ranks": comm.size,
                     "versions": versions(),
                 }
@@ -166,6 +168,8 @@ def _run(
                 journal.flush()
                 journal.say("writing the run folder")
                 folder.publish(outcome, stated, write_vtx, options.get("report", True))
+                assert book.log is not None
+                book.log.finish()
     except UnfinishedBranch as error:
         if folder:
             with journal.recording(book):
@@ -176,4 +180,7 @@ def _run(
         if folder and not isinstance(error, Interrupted):
             folder.release()
         raise
+    finally:
+        if book.log:
+            book.log.close()
     return Result(comm, outcome, stated)

@@ -5,11 +5,13 @@ from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
+from mpi4py import MPI
+
 import numpy as np
 
 from fe_harvest.errors import SolverError
 from fe_harvest.numerics.kernel import Expr
-from fe_harvest.numerics.parallel import Array
+from fe_harvest.numerics.parallel import Array, Comm
 from fe_harvest.problem.grids import Grids, Storage
 from fe_harvest.problem.search import Plan, Search, Starts
 from fe_harvest.problem.summaries import Check, ConstantEffort
@@ -68,6 +70,9 @@ class ConstantEfforts(ABC):
     tasks: TaskPool = field(default_factory=TaskPool)
     #: Whether the whole range has been covered already, by a scan of the family's or by ascents from across it.
     is_covered: bool = False
+    #: The ranks that simulate together, and words that tell these grids from others for the same plan.
+    comm: Comm = field(default_factory=lambda: MPI.COMM_SELF)
+    grids: str = ""
 
     def scan(self) -> Array:
         """Return rows of levels that are spread over all controls jointly, and owe nothing to the optimum.

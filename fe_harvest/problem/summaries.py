@@ -59,6 +59,8 @@ class Check(TypedDict):
     #: None if the check could not tell.
     holds: bool | None
     says: str
+    #: If the maximum principle fails: about the most that pulses would gain.
+    gain: NotRequired[float]
 
 
 class ShorelineFacts(TypedDict):

@@ -1,6 +1,7 @@
 """Progress messages and checkpoints of the run in hand.
 
-Solvers `hold` their latest state as they go. It is written when one is due or a signal came.
+A search `hold`s the result of each stage, in a form that any number of ranks can read. Within a stage, the solves keep
+a log of their iterates (see `iterations`). Both are written when a checkpoint is due or a signal came.
 """
 
 import re
@@ -17,8 +18,9 @@ from mpi4py import MPI
 import numpy as np
 
 from fe_harvest.errors import Interrupted
-from fe_harvest.numerics.parallel import Array, Comm, Halo, anywhere, on_root
+from fe_harvest.numerics.parallel import Array, Comm, Halo, anywhere, on_root, together
 from fe_harvest.numerics.patch import Patch
+from fe_harvest.runtime.iteration_log import IterationLog
 from fe_harvest.runtime.storage import Store, plain
 
 #: Work done so far by this process, for summaries and benchmarks.
@@ -48,6 +50,7 @@ class Journal:
     comm: Comm | None = None
     _: KW_ONLY
     store: Store | None = None
+    log: IterationLog | None = None
     resume: bool = False
     #: How many of the coarsest meshes were left out, because they have too few cells for the ranks.
     skipped_levels: int = 0
@@ -174,6 +177,10 @@ def _entry_name(stage: str) -> str:
     return f"{stage}-skipping-{skipped}" if skipped else stage
 
 
+def iteration_log() -> IterationLog | None:
+    return (_stack[-1].outer or _stack[-1]).log
+
+
 def is_saving() -> bool:
     """Return whether what is held now would be written."""
     return _stack[-1].store is not None and not _stack[-1].poll_apart
@@ -193,18 +200,33 @@ def poll(among: Comm | None = None) -> None:
     """
     journal = _stack[-1].outer or _stack[-1]
     if journal.poll_apart:
-        journal.poll_apart()
+        save_own_iterations()
+        try:
+            journal.poll_apart()
+        except Interrupted:
+            save_own_iterations(at_once=True)
+            raise
         return
-    if journal.comm is None or journal.store is None or (among is not None and among.size < journal.comm.size):
+    if journal.comm is None or journal.store is None:
+        return
+    if among is not None and among.size < journal.comm.size:
+        save_own_iterations()
         return
     due = bool(journal.held) and time.monotonic() - journal.last_save >= journal.seconds_between_saves
-    if not anywhere(journal.comm, due or journal.stop_requested):
+    if not anywhere(journal.comm, due or journal.stop_requested or bool(journal.log and journal.log.is_due)):
         return
     with recording(journal):
         flush()
     if anywhere(journal.comm, journal.stop_requested):
-        saved = any(journal.store.folder.glob("*.json"))
+        saved = any(journal.store.folder.glob("*.json")) or any(journal.store.folder.glob("*/*.npz"))
         raise Interrupted("the checkpoint is saved; add --resume to go on" if saved else "nothing was worth saving yet")
+
+
+def save_own_iterations(at_once: bool = False) -> None:
+    """Save the log of this rank if that is due, while it works without the others."""
+    log = iteration_log()
+    if log and (at_once or log.is_due):
+        log.save()
 
 
 def flush() -> None:
@@ -216,6 +238,9 @@ def flush() -> None:
         journal.store.put(name, facts, nodes.patch, nodes.halo.comm.size == 1, values=nodes.halo.fill(values))
         journal.last_save = time.monotonic()
     journal.held.clear()
+    if journal.log:
+        with together(journal.log.comm):
+            journal.log.save()
 
 
 @dataclass(frozen=True)

@@ -25,6 +25,11 @@ CHECKPOINT_FORMAT = 2
 SECONDS_TO_APPEAR = 10.0
 
 
+def cache_folder() -> Path:
+    """Return the folder for what is dear to make and the same for all runs."""
+    return Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "fe-harvest"
+
+
 @contextmanager
 def replacing(path: Path, durable: bool = False) -> Iterator[IO[bytes]]:
     """Write beside `path`, and take its place only when all is written."""

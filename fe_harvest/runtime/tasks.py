@@ -76,6 +76,7 @@ class TaskPool:
             arrival = comm.Ibarrier()
             while not arrival.Test():
                 stop.tell()
+                journal.save_own_iterations()
                 time.sleep(_NAP_SECONDS)
         reports: list[_Report] = unlimited(comm).allgather(
             _Report(outcome, notes, journal.WORK - before, stop.has_told)

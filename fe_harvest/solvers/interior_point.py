@@ -13,7 +13,7 @@ A step is first tried with each slack projected on its own, so that one node doe
 taken on trust while the filter accepts one of every few. After that they are shortened as a whole and must improve.
 """
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple, Protocol
 
@@ -105,17 +105,29 @@ class Filter:
 
     def __init__(self, margin: float) -> None:
         self._margin = margin
-        self._entries: list[Measures] = []
+        self.entries: list[Measures] = []
         #: How many iterates it has refused since it last accepted one.
         self.refused = 0
 
     def judge(self, iterate: Measures) -> None:
         """Make an entry of the iterate if it is acceptable, and count it as refused if not."""
-        if all(iterate.improves_on(entry, self._margin) for entry in self._entries):
-            self._entries.append(iterate)
+        if all(iterate.improves_on(entry, self._margin) for entry in self.entries):
+            self.entries.append(iterate)
             self.refused = 0
         else:
             self.refused += 1
+
+
+class Progress(NamedTuple):
+    """All that the method needs, beside its point, to go on from between two steps."""
+
+    steps: int
+    last_step: int
+    barrier: float
+    regularisation: float
+    #: The filter's entries, and how many iterates it has refused.
+    entries: Sequence[Sequence[float]]
+    refused: int
 
 
 class InteriorPoint[X, D]:
@@ -129,13 +141,29 @@ class InteriorPoint[X, D]:
         self.barrier = settings.first_barrier
         self._regularisation = settings.regularisation
         self._filter = Filter(settings.filter_margin)
+        self._steps = 0
+        self._last_step = settings.most_steps
+
+    @property
+    def progress(self) -> Progress:
+        entries = tuple(self._filter.entries)
+        return Progress(self._steps, self._last_step, self.barrier, self._regularisation, entries, self._filter.refused)
+
+    def resume(self, point: X, progress: Progress) -> None:
+        """Go on from where another run of the method stood. The problem must be at that barrier."""
+        self._steps = progress.steps
+        self._last_step = progress.last_step
+        self.barrier = progress.barrier
+        self._regularisation = progress.regularisation
+        self._filter.entries = [Measures(*entry) for entry in progress.entries]
+        self._filter.refused = progress.refused
+        self.point = point
 
     def centres(self, last: float, watch: Callable[[X, float], None] | None = None) -> Iterator[X]:
         """Yield the solution at each barrier down to `last`. `watch` sees each iterate and its error."""
         settings = self.settings
-        steps = 0
-        last_step = settings.most_steps
         while True:
+            steps = self._steps
             journal.poll()
             error = self.problem.measures(self.point).error
             if error <= max(min(settings.centred * self.barrier, settings.rough_error), self.problem.least_error):
@@ -143,10 +171,10 @@ class InteriorPoint[X, D]:
                 if self.barrier <= last:
                     return
                 if self.barrier <= settings.acceptable_barrier:
-                    last_step = min(settings.most_steps, steps + settings.acceptable_steps)
+                    self._last_step = min(settings.most_steps, steps + settings.acceptable_steps)
                 self._lower_barrier(last)
                 continue
-            if steps >= last_step:
+            if steps >= self._last_step:
                 raise SolverError(
                     f"the interior-point method stopped after {steps} steps, "
                     f"at a barrier of {self.barrier:.0e} and a residual of {error:.1e}"
@@ -155,7 +183,7 @@ class InteriorPoint[X, D]:
             if watch:
                 watch(self.point, error)
             self._step()
-            steps += 1
+            self._steps += 1
 
     def _lower_barrier(self, last: float) -> None:
         settings = self.settings

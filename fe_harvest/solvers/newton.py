@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -9,7 +10,8 @@ from petsc4py import PETSc
 
 from fe_harvest.errors import SolverError
 from fe_harvest.numerics.parallel import Array, Comm
-from fe_harvest.runtime import journal
+from fe_harvest.runtime import iterations, journal
+from fe_harvest.runtime.iteration_log import Iterate
 from fe_harvest.runtime.journal import WORK
 from fe_harvest.solvers.linear.callbacks import Callbacks
 from fe_harvest.solvers.linear.ksp import Linear, Map, Shell, countable, reason_name, shell_matrix
@@ -49,6 +51,9 @@ class _Newton:
         self.linearise = linearise
         self.settings = settings
         self.limit = limit
+        #: The steps so far, with those of an earlier attempt at the run.
+        self.count = 0
+        self.after_each: Callable[[], None] = lambda: None
         self.norms: list[float] = []
         self.linear: Linear | None = None
         self.at = np.empty(0)
@@ -98,17 +103,78 @@ def newton(
     settings: NewtonSettings,
     watch: Watch | None = None,
     limit: Limit | None = None,
+    linear_method: str = "",
 ) -> tuple[Array, int]:
-    """Return a root and the number of steps to it. A `limit` takes the place of the line search."""
-    callbacks = Callbacks(comm)
+    """Return a root and the number of steps to it. A `limit` takes the place of the line search.
+
+    `linear_method` tells a second try from the first, if they differ only in how they solve for their steps.
+    """
+    x = _vector(comm, start)
+    # On a large mesh each copy of a path counts.
+    del start
+    first = _FirstResidual(residual)
     steps = _Newton(linearise, settings, limit)
+    method = f"Newton, {settings}, {linear_method}, {'limited' if limit else 'with a line search'}"
+
+    def present() -> Iterate:
+        return Iterate(steps.count, {"x": np.array(x.array_r)}, {"norms": steps.norms[: steps.count]})
+
+    try:
+        with iterations.logged(comm, method, lambda: (np.array(x.array_r), first.ahead(x))) as iteration:
+            if earlier := iteration.take_earlier():
+                steps.count = earlier.steps
+                steps.norms = list(earlier.facts["norms"])
+                WORK["recalled_steps"] += earlier.steps
+                iteration.repeat_failure()
+                x.array_w[:] = earlier.arrays["x"]
+                first = _FirstResidual(residual)
+                del earlier
+            steps.after_each = partial(iteration.offer, present)
+            steps.after_each()
+            _with_steps(comm, first, steps, x, watch)
+        return np.array(x.array_r), steps.count
+    finally:
+        x.destroy()
+
+
+@dataclass
+class _FirstResidual:
+    """A residual whose value at the start may be asked for ahead, and is then not computed twice."""
+
+    residual: Map
+    _at_start: Array | None = None
+
+    def ahead(self, start: Any) -> Array:
+        with np.errstate(all="ignore"):
+            self._at_start = self.residual(np.array(start.array_r))
+        return self._at_start
+
+    def __call__(self, x: Array) -> Array:
+        found = self.residual(x) if self._at_start is None else self._at_start
+        self._at_start = None
+        return found
+
+
+def _with_steps(comm: Comm, residual: Map, steps: _Newton, x: Any, watch: Watch | None) -> None:
+    """Let SNES move the vector `x` to a root by these steps."""
+    settings = steps.settings
+    callbacks = Callbacks(comm)
     snes = PETSc.SNES().create(comm)
-    jacobian = shell_matrix(comm, len(start), steps.apply, callbacks)
+    jacobian = shell_matrix(comm, x.getLocalSize(), steps.apply, callbacks)
+    before = steps.count
+
+    def monitor(_: Any, step: int, norm: float) -> None:
+        steps.count = before + step
+        steps.after_each()
+        if watch:
+            with callbacks.catching():
+                watch(np.array(x.array_r), steps.count, norm)
+
     try:
         snes.setOptionsPrefix(settings.prefix)
         snes.setType("newtonls")
         snes.setJacobian(steps.update, jacobian)
-        if limit:
+        if steps.limit:
             snes.getLineSearch().setType("none")
         ksp = snes.getKSP()
         # The KSP that users' options reach is the one inside each `Linear`.
@@ -116,12 +182,8 @@ def newton(
         ksp.setType("preonly")
         ksp.getPC().setType("python")
         ksp.getPC().setPythonContext(Shell(steps.step, callbacks))
-        if watch:
-            snes.setMonitor(lambda s, step, norm: _watch(watch, s, step, norm, callbacks))
-        x = _vector(comm, start)
-        # On a large mesh each copy of a path counts.
-        del start
-        return _run(snes, residual, x, settings.tolerance, settings.most_steps, callbacks)
+        snes.setMonitor(monitor)
+        _run(snes, residual, x, settings.tolerance, max(settings.most_steps - before, 1), callbacks)
     finally:
         steps.close()
         snes.destroy()
@@ -131,18 +193,16 @@ def newton(
 def fixed_point(comm: Comm, update: Map, start: Array, tolerance: float, max_steps: int, prefix: str) -> Array:
     """Iterate a contraction until it moves its argument by less than `tolerance`."""
     snes = PETSc.SNES().create(comm)
+    x = _vector(comm, start)
     try:
         snes.setOptionsPrefix(prefix)
         snes.setType("nrichardson")
         snes.getLineSearch().setType("none")
-        return _run(snes, lambda x: x - update(x), _vector(comm, start), tolerance, max_steps, Callbacks(comm))[0]
+        _run(snes, lambda at: at - update(at), x, tolerance, max_steps, Callbacks(comm))
+        return np.array(x.array_r)
     finally:
         snes.destroy()
-
-
-def _watch(watch: Watch, snes: Any, step: int, norm: float, calls: Callbacks) -> None:
-    with calls.catching():
-        watch(np.array(snes.getSolution().array_r), step, norm)
+        x.destroy()
 
 
 def _vector(comm: Comm, values: Array) -> Any:
@@ -151,8 +211,8 @@ def _vector(comm: Comm, values: Array) -> Any:
     return vector
 
 
-def _run(snes: Any, residual: Map, x: Any, tolerance: float, max_steps: int, callbacks: Callbacks) -> tuple[Array, int]:
-    """Iterate from the vector `x`, which this takes over."""
+def _run(snes: Any, residual: Map, x: Any, tolerance: float, max_steps: int, callbacks: Callbacks) -> None:
+    """Move the vector `x` to a root."""
     f = x.duplicate()
     try:
         snes.setFunction(lambda _, at, out: callbacks.run(residual, at, out), f)
@@ -169,7 +229,5 @@ def _run(snes: Any, residual: Map, x: Any, tolerance: float, max_steps: int, cal
                 f"SNES stopped with {reason_name(PETSc.SNES.ConvergedReason, code)} after "
                 f"{steps} steps, at a residual of {snes.getFunctionNorm():.1e}"
             )
-        return np.array(x.array_r), steps
     finally:
-        x.destroy()
         f.destroy()

@@ -1,7 +1,9 @@
 """Maximising within bounds, in a weighted inner product so that meshes do not add iterations."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass, field
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -10,7 +12,7 @@ from petsc4py import PETSc
 from fe_harvest.errors import SolverError
 from fe_harvest.numerics.arrays import TINY
 from fe_harvest.numerics.parallel import Array, Comm, dot
-from fe_harvest.runtime import journal
+from fe_harvest.runtime import iteration_log, iterations, journal
 from fe_harvest.solvers.linear.callbacks import Callbacks
 from fe_harvest.solvers.linear.ksp import countable, default_options
 
@@ -72,6 +74,7 @@ class Ascent:
     iterations: int = 0
     best: Iterate = field(init=False)
     _length: float = 1.0
+    _offer: Callable[[], None] = lambda: None
 
     def inner(self, a: Array, b: Array) -> float:
         return dot(self.comm, self.weights * a, b)
@@ -86,6 +89,33 @@ class Ascent:
     def begin(self, x: Array) -> None:
         self.best = self.evaluate(np.clip(x, self.lower, self.upper))
 
+    @contextmanager
+    def logged(self, method: str, x: Array, facts: dict[str, Any]) -> Iterator[bool]:
+        """Enclose the steps of one ascent from `x`, which begins here or goes on from the run's log of iterations.
+
+        The caller's `facts` are kept with each iterate. It yields whether the ascent has ended already.
+        """
+
+        def given() -> list[Array | float]:
+            self.begin(x)
+            bounds = (np.nan_to_num(bound, posinf=0.0, neginf=0.0) for bound in (self.lower, self.upper))
+            return [x, self.best.x + self.best.gradient, self.best.value, *bounds]
+
+        def present() -> iteration_log.Iterate:
+            return iteration_log.Iterate(self.iterations, {"x": self.best.x}, dict(facts))
+
+        with iterations.logged(self.comm, f"ascent by {method} to {self.tolerance:.6g}", given) as iteration:
+            if earlier := iteration.take_earlier():
+                iteration.repeat_failure()
+                self.iterations = earlier.steps
+                facts |= earlier.facts
+                self.begin(earlier.arrays["x"])
+            elif not hasattr(self, "best"):
+                self.begin(x)
+            self._offer = partial(iteration.offer, present)
+            self._offer()
+            yield iteration.has_ended
+
     @property
     def converged(self) -> bool:
         return self.best.residual <= self.tolerance
@@ -93,6 +123,7 @@ class Ascent:
     def _accept(self, iterate: Iterate) -> None:
         self.best = iterate
         self.iterations += 1
+        self._offer()
         self.watch(iterate, self.iterations)
 
     def spectral_steps(self, count: int, to_bounds: bool) -> None:

@@ -53,16 +53,21 @@ def with_horizon_settled[P: Plan](grids: Grids[P], plan: P) -> tuple[P, float]:
     return plan, remaining
 
 
+def _solver_steps() -> int:
+    """Return the steps so far, with those that a resumed run did not have to take again."""
+    return journal.WORK["newton_steps"] + journal.WORK["recalled_steps"]
+
+
 def with_steps_resolved[P: Plan](steps: TimeSteps[P], plan: P) -> tuple[P, float]:
     """Split the worst time steps until halving all of them changes little. Return the plan, and that change."""
     settings = _SETTINGS
     indicators = steps.indicators(plan)
     most_steps = settings.most_growth * max(len(indicators), settings.fewest_steps)
-    last_solver_step = journal.WORK["newton_steps"] + settings.most_solver_steps
+    last_solver_step = _solver_steps() + settings.most_solver_steps
     earlier: P | None = None
     for attempt in itertools.count():
         allowed = steps.tolerance * plan.value_scale
-        is_spent = len(indicators) > most_steps or journal.WORK["newton_steps"] > last_solver_step
+        is_spent = len(indicators) > most_steps or _solver_steps() > last_solver_step
         is_last = attempt == settings.most_rounds or is_spent
         guess = plan
         try:

@@ -165,6 +165,8 @@ class _ConstantControls(ConstantEfforts):
         first = inside(ranges[:, 0], ranges[:, 1], shares, units)
         names = [block.control.name for block in blocks]
         super().__init__(names, ranges, first, units, units, accuracy=1e-5, tasks=tasks)
+        self.comm = scheme.comm
+        self.grids = f"on {scheme.cells} ages and {scheme.comm.allreduce(scheme.nodes)} nodes"
 
     def _arrays(self, levels: Array) -> list[Array]:
         blocks = self._path.layout.blocks

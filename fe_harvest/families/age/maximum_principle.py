@@ -11,7 +11,7 @@ from fe_harvest.families.age.scheme.terms import averaged
 from fe_harvest.model.age_form import PER_AGE, harvest_density, newborn_price, shadow_price
 from fe_harvest.model.fishery import Control, Model
 from fe_harvest.model.restating.formulas import with_others_mixed
-from fe_harvest.model.restating.shape import SAMPLING, Shape, ends_of
+from fe_harvest.model.restating.shape import Shape, tried_levels
 from fe_harvest.numerics.kernel import ZERO, Expr, evaluate, symbol
 from fe_harvest.numerics.parallel import Array, total
 from fe_harvest.problem.summaries import Check
@@ -44,11 +44,10 @@ def maximum_principle(path: Trajectory, controls: list[Array], value_scale: floa
     for control in doubtful:
         by_node = scheme.habitat.volumes * scheme.habitat.shares[control.on]
         tried, taken, _ = with_others_mixed(scheme.model, control.name, _hamiltonian(model, control))
-        lower, upper = (evaluate(end, values) for end in ends_of(control, typical.sizes[control.name]))
         here = evaluate(taken, values)
         best = np.zeros(())
-        for share in SAMPLING.shares[::4]:
-            gain = (evaluate(tried, values | {control.name: lower + share * (upper - lower)}) - here) * by_age
+        for level in tried_levels(tried, control, typical.sizes[control.name], values, stride=4):
+            gain = (evaluate(tried, values | {control.name: level}) - here) * by_age
             gain = np.broadcast_to(gain, (len(steps), scheme.nodes, len(by_age))) * by_node[:, None]
             if "age" not in control.varies:
                 gain = gain.sum(axis=2, keepdims=True)

@@ -129,8 +129,9 @@ def _cycle(scheme: Scheme, steps: int, constant: Optimum, near: Optimum | None, 
     if tolerance is None:
         # Any cycle's profit is a lower bound for its period, so a few steps do for screening.
         ascent = ascent_on(cycle, constant.profit_scale, _SETTINGS.screening_tolerance)
-        ascent.begin(layout.pack(arrays))
-        ascent.quasi_newton(_SETTINGS.screening_steps)
+        with ascent.logged("a few steps", layout.pack(arrays), {}) as has_ended:
+            if not has_ended:
+                ascent.quasi_newton(max(_SETTINGS.screening_steps - ascent.iterations, 1))
         best = ascent.best
         found = Optimum(
             cycle,

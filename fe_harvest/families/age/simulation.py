@@ -2,20 +2,22 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
 from fe_harvest.errors import InputError
 from fe_harvest.families.age import describe
-from fe_harvest.families.age.functionals.record import Record
-from fe_harvest.families.age.functionals.trajectory import Trajectory
+from fe_harvest.families.age.functionals.record import Record, ShoreCatch
+from fe_harvest.families.age.functionals.trajectory import Policy, Trajectory, WindowStep
 from fe_harvest.families.age.resolution import Resolution
 from fe_harvest.families.age.saved import saved_controls, saved_stock
 from fe_harvest.model.fishery import Model
 from fe_harvest.numerics.kernel import Expr
-from fe_harvest.numerics.parallel import Comm, anywhere
+from fe_harvest.numerics.parallel import Array, Comm, anywhere
 from fe_harvest.problem.outcome import Outcome, Saved, Summary
-from fe_harvest.runtime import journal
+from fe_harvest.runtime import iterations, journal
+from fe_harvest.runtime.iteration_log import Iterate
 
 
 @dataclass(frozen=True)
@@ -63,7 +65,7 @@ def simulate(
                 journal.note("The policy went beyond a control's bounds and was held within them.")
     record = Record(scheme, len(path.times), describe.kept_steps(path))
     with path.naming_failures():
-        value = path.value(arrays, record, keep=False)
+        value = _value(path, arrays, record)
     record.note_long_steps()
     if model.horizon is None:
         # A smooth window gives the mean of a cycle without knowing its period.
@@ -86,3 +88,38 @@ def simulate(
         {"path": describe.history(record, path.times)},
         {"path": describe.as_fields(scheme, times, record.fields, "time")},
     )
+
+
+def _value(path: Trajectory, arrays: list[Array], record: Record) -> float:
+    """Fill the record, and return the value. A resumed run goes on from the window that it had come to."""
+    journal.WORK["forward_sweeps"] += 1
+    profits = np.zeros(len(path.times))
+
+    def at(window: int, step: WindowStep, shore: ShoreCatch) -> Iterate:
+        stored = {f"start {i}": each for i, each in enumerate(step.start)}
+        stored |= {f"unknowns {i}": each for i, each in enumerate(step.unknowns)}
+        stored |= {f"field {name}": each for name, each in record.fields.items()}
+        stored |= {f"column {name}": each for name, each in record.columns.items()}
+        return Iterate(window, stored | {"profits": profits, "shore": np.array(shore)})
+
+    with iterations.logged(path.comm, "a simulation with ages", lambda: [*arrays, *path.start]) as iteration:
+        first = 0
+        if earlier := iteration.take_earlier():
+            first = earlier.steps
+            profits = earlier.arrays["profits"]
+            record.shore = ShoreCatch(*earlier.arrays["shore"])
+            record.fields = _of_kind(earlier, "field")
+            record.columns = _of_kind(earlier, "column")
+            start, unknowns = (list(_of_kind(earlier, kind).values()) for kind in ("start", "unknowns"))
+            path.kept[first] = WindowStep(start, unknowns, profits[:0])
+        for window, step in enumerate(path.march(Policy(arrays), first, {}), first):
+            assert step.evaluation is not None
+            iteration.offer(partial(at, window, step, record.shore))
+            record.add(path.firsts[window], path.windows[window], step.evaluation)
+            profits[path.firsts[window] : path.firsts[window + 1]] = step.profits
+            journal.WORK["simulated_steps"] += len(step.profits)
+    return path.objective(profits, step)
+
+
+def _of_kind(iterate: Iterate, kind: str) -> dict[str, Array]:
+    return {name.removeprefix(f"{kind} "): each for name, each in iterate.arrays.items() if name.startswith(f"{kind} ")}

@@ -23,7 +23,7 @@ from fe_harvest.families.age.steady.intensity import intensity_curve
 from fe_harvest.families.age.steady.switching import with_jumps_resolved
 from fe_harvest.geometry.hierarchy import MeshHierarchy
 from fe_harvest.model.fishery import Model
-from fe_harvest.model.restating.mixing import share_of
+from fe_harvest.model.restating.mixing import shares_of
 from fe_harvest.numerics.parallel import Comm
 from fe_harvest.problem.outcome import Outcome, Saved
 
@@ -119,7 +119,8 @@ def _path_outcome(discretisation: AgeDiscretisation, found: BestPath[AgePath], k
     }
     weights = path.step_weights / path.step_weights.sum()
     if mixing := mixtures(model, {header: float(weights @ column) for header, column in record.columns.items()}):
-        period, loss = pulsed(path, plan.controls, list(map(share_of, mixing)))
+        shares = [share for name in mixing for share in shares_of(path.scheme.model, name)]
+        period, loss = pulsed(path, plan.controls, shares)
         practical = {"pulse_period": period, "pulse_value": plan.value - loss}
         summary["mixing"] = {name: each | practical for name, each in mixing.items()}
     fields = describe.as_fields(path.scheme, path.times[np.s_[:] if kept is None else kept], record.fields, "time")

@@ -4,9 +4,10 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
-from scipy.optimize import minimize, nnls
+from scipy.optimize import nnls
 
 from fe_harvest.errors import InputError, SolverError
+from fe_harvest.families.cohort.minimising import minimised
 from fe_harvest.families.cohort.plan import EffortPlan, Efforts
 from fe_harvest.families.cohort.years import Years
 from fe_harvest.numerics.parallel import Array
@@ -127,17 +128,16 @@ class Constraints:
             "fun": lambda x: self.slack(x / scale),
             "jac": lambda x: self.jacobian(x / scale) / scale,
         }
-        result = minimize(
+        result = minimised(
             plan.scaled_objective(loss_unit),
             np.minimum(start, self.upper) * scale,
-            jac=True,
             bounds=np.outer(self.upper * scale, [0, 1]),
             constraints=rows,
             method="SLSQP",
             options=_STOPPING,
         )
         efforts = np.clip(result.x / scale, 0, self.upper)
-        journal.say(f"within the limits: value {result.fun * loss_unit:.8g}, {result.message.lower()}")
+        journal.say(f"within the limits: value {result.loss * loss_unit:.8g}, {result.message.lower()}")
         if not result.success or self.slack(efforts).min(initial=0) < -_SETTINGS.feasibility:
             raise SolverError(
                 "no plan within the limits was found. They may contradict each other or max_effort: loosen one"

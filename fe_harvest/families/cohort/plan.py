@@ -5,9 +5,9 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
-from scipy.optimize import minimize
 
 from fe_harvest.analyses.constant_effort import best_levels
+from fe_harvest.families.cohort.minimising import minimised
 from fe_harvest.families.cohort.stock import Stock
 from fe_harvest.families.cohort.years import Years, discounts, memory_of
 from fe_harvest.numerics.parallel import Array
@@ -107,15 +107,14 @@ class EffortPlan(Simulation[Array, Step, Array]):
         """Return what L-BFGS-B reaches from `start`. It stops early only at rounding in the value or its gradient."""
         limit = self.stock.effort_limit
         loss_unit = -self.revenue_scale(start) / 100
-        found = minimize(
+        found = minimised(
             self.scaled_objective(loss_unit),
             start * self.scale,
-            jac=True,
             bounds=np.outer(self.scale, [0, limit]),
             method="L-BFGS-B",
             options={"maxiter": iterations, "ftol": 1e-15, "gtol": 1e-8},
         )
-        return Efforts(np.clip(found.x / self.scale, 0, limit), float(found.fun * loss_unit))
+        return Efforts(np.clip(found.x / self.scale, 0, limit), found.loss * loss_unit)
 
     def residual(self, unknowns: Array) -> float:
         """Return the size of the projected gradient, relative to the revenue."""

@@ -15,7 +15,7 @@ from fe_harvest.families.spatial.discrete.problem import DiscreteProblem
 from fe_harvest.families.spatial.equations.formulation import Formulation
 from fe_harvest.families.spatial.guesses.direct_ascent import ending_if_behind
 from fe_harvest.families.spatial.guesses.policies import SIMPLE_POLICIES, first_guess
-from fe_harvest.families.spatial.optimisation.barrier_problem import GUIDED, SEEDED, interior_point
+from fe_harvest.families.spatial.optimisation.barrier_solve import GUIDED, SEEDED, interior_point
 from fe_harvest.families.spatial.solutions.solution import Solution, tail_gap, with_totals
 from fe_harvest.numerics.kernel import substitute
 from fe_harvest.problem.search import FirstGuess, Starts

@@ -15,7 +15,7 @@ from fe_harvest.families.spatial.discrete.problem import DiscreteProblem
 from fe_harvest.families.spatial.guesses.policies import MODEST, SIMPLE_POLICIES, first_guess
 from fe_harvest.families.spatial.long_run import LongRun, target_of
 from fe_harvest.families.spatial.optimal_path import VANISHING_DISCOUNT
-from fe_harvest.families.spatial.optimisation.barrier_problem import GUIDED, SEEDED, interior_point
+from fe_harvest.families.spatial.optimisation.barrier_solve import GUIDED, SEEDED, interior_point
 from fe_harvest.families.spatial.optimisation.grids import PathStorage, grids_of
 from fe_harvest.families.spatial.optimisation.infeasibility import Infeasible, no_optimum
 from fe_harvest.families.spatial.optimisation.local_solve import ACCURACY, first_problem

@@ -13,7 +13,7 @@ from fe_harvest.families.spatial.guesses.direct_ascent import DirectAscent, valu
 from fe_harvest.families.spatial.guesses.policies import FISHING_OUT, SimplePolicy
 from fe_harvest.families.spatial.guesses.targets import path_to_best_target
 from fe_harvest.families.spatial.long_run import LongRun, target_of
-from fe_harvest.families.spatial.optimisation.barrier_problem import SEEDED, interior_point
+from fe_harvest.families.spatial.optimisation.barrier_solve import SEEDED, interior_point
 from fe_harvest.families.spatial.optimisation.grids import PathStorage, SpatialGrids, grids_of, problem_like
 from fe_harvest.families.spatial.optimisation.infeasibility import Infeasible, no_optimum
 from fe_harvest.families.spatial.optimisation.local_solve import ACCURACY, first_problem, solved

@@ -11,7 +11,7 @@ from fe_harvest.errors import InputError, SolverError
 from fe_harvest.families.spatial.discrete.meshes import Meshes
 from fe_harvest.families.spatial.discrete.problem import DiscreteProblem
 from fe_harvest.families.spatial.guesses.policies import SIMPLE_POLICIES, SimplePolicy, first_guess, patterned_guesses
-from fe_harvest.families.spatial.optimisation.barrier_problem import COLD, SEEDED, interior_point
+from fe_harvest.families.spatial.optimisation.barrier_solve import COLD, SEEDED, interior_point
 from fe_harvest.families.spatial.optimisation.grids import SpatialGrids, grids_of, problem_like
 from fe_harvest.families.spatial.optimisation.infeasibility import Infeasible, no_optimum
 from fe_harvest.families.spatial.optimisation.local_solve import ACCURACY, first_problem, last_barrier, solved

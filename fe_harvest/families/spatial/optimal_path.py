@@ -18,7 +18,7 @@ from fe_harvest.families.spatial.sensitivities import sensitivities_of
 from fe_harvest.families.spatial.simulation.valuation import pulsed
 from fe_harvest.families.spatial.solutions import describe, saved, switching
 from fe_harvest.families.spatial.solutions.solution import Solution, exhausted, tail_gap
-from fe_harvest.model.restating.mixing import share_of
+from fe_harvest.model.restating.mixing import shares_of
 from fe_harvest.problem.outcome import Outcome
 from fe_harvest.problem.search import NoSuchPlan
 from fe_harvest.problem.summaries import Mixing, Rival
@@ -94,7 +94,8 @@ class OptimalPath:
             found |= mixtures(model, self.target.solution.means)
         if found and not self.model.mean_of:
             coarse = self.found.best.coarse
-            period, loss = self.model.tasks_on(coarse).once(partial(pulsed, coarse, list(map(share_of, found))))
+            shares = [share for name in found for share in shares_of(model, name)]
+            period, loss = self.model.tasks_on(coarse).once(partial(pulsed, coarse, shares))
             for mixing in found.values() if math.isfinite(loss) else ():
                 mixing["pulse_period"] = period
                 mixing["pulse_value"] = path.value - loss

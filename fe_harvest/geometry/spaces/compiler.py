@@ -13,10 +13,7 @@ from mpi4py import MPI
 from fe_harvest.errors import InputError, StorageError
 from fe_harvest.numerics.parallel import Comm, together
 from fe_harvest.runtime import journal
-
-
-def cache_folder() -> Path:
-    return Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "fe-harvest"
+from fe_harvest.runtime.storage import cache_folder
 
 
 def c_compiler() -> str | None:

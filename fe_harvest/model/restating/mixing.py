@@ -2,7 +2,8 @@
 
 Alternating ever faster between a low and a high effort, for the share p of the time at the high one, turns each formula
 F(u) into (1 − p) F(low) + p F(high). The optimum of this relaxed problem (Warga's, or Gamkrelidze's) is the supremum of
-the stated one. It is linear in p and concave in each level. Where p is 0 or 1 it is an ordinary policy.
+the stated one. It is linear in p and concave in each level. Where p is 0 or 1 it is an ordinary policy. If the
+curve has several convex stretches, the low level is mixed in its turn.
 """
 
 from dataclasses import replace
@@ -12,7 +13,7 @@ import numpy as np
 import ufl
 from ufl.constantvalue import Zero
 
-from fe_harvest.model.fishery import Control, Limit, Model, Phase, Share
+from fe_harvest.model.fishery import Control, Limit, Model, Phase, Restatement, Share
 from fe_harvest.model.restating.formulas import (
     mapped,
     mean_over,
@@ -37,18 +38,39 @@ class Ranges(NamedTuple):
     high_start: Expr | None
     #: Whether a limit may hold the high level below its start.
     is_capped: bool = False
+    #: Whether the low level's own range has a convex stretch, so that it must be mixed in its turn.
+    mixes_low: bool = False
 
 
 def share_of(control: str) -> str:
     return f"{control} (share of the time at its high level)"
 
 
+def low_level_of(control: str) -> str:
+    return f"{control} (low)"
+
+
+def shares_of(model: Model, control: str) -> list[str]:
+    """Return the controls of a relaxed model that say how the time is shared among the levels of this one."""
+    names = {each.name for each in model.controls}
+    found = []
+    while share_of(control) in names:
+        found.append(share_of(control))
+        control = low_level_of(control)
+    return found
+
+
 def ranges_for(shape: Shape) -> Ranges | None:
-    """Return the concave stretches to either side of the convex one, or None if the control needs no mixing."""
+    """Return the ranges to either side of the last convex stretch, or None if the control needs no mixing."""
     control = shape.control
     convex, concave = shape.bends()
     if not convex.any() or not _can_mix(shape.model, control):
         return None
+    is_convex = convex.any(axis=1)
+    last = np.flatnonzero(is_convex)[-1]
+    first = max(np.flatnonzero((~is_convex & concave.any(axis=1))[:last]), default=-1) + 1
+    has_earlier_bend = bool(is_convex[:first].any())
+    convex[:first] = False
     has_bend = convex.any(axis=0)
     # The bend at the inner sample i is measured from the sample i to i + 2.
     begins = np.argmax(convex, axis=0)[has_bend]
@@ -59,11 +81,14 @@ def ranges_for(shape: Shape) -> Ranges | None:
     width = shape.upper - shape.lower
     low_end = shape.lower + float(shares[begins.max() + 2]) * width
     high_start = shape.lower + float(shares[ends.min() - 2]) * width
-    breaks = [each for each in shape.breaks() if shares[begins.min()] <= each.share <= shares[ends.max()]]
-    if breaks:
+    breaks = [each for each in shape.breaks() if shares[max(begins.min() - 1, 0)] <= each.share <= shares[ends.max()]]
+    # A break ends a range only where the convex stretch begins or ends with it.
+    if breaks and breaks[0].share <= shares[begins.max() + 2]:
         level = ufl.min_value(breaks[0].level, shape.upper - 2 * _CLEARANCE * width)
         low_end = ufl.max_value(level - _CLEARANCE * width, shape.lower)
-        high_start = level + _CLEARANCE * width
+    starts_at_break = bool(breaks) and breaks[-1].share >= shares[max(ends.min() - 3, 0)]
+    if starts_at_break:
+        high_start = ufl.min_value(breaks[-1].level, shape.upper - 2 * _CLEARANCE * width) + _CLEARANCE * width
     # Where the curve is nowhere concave before or after the bend, the best level on that side is the bound.
     is_low_free = control.lower is None or concave[: begins.max()].any()
     is_high_free = control.upper is None or concave[ends.min() - 2 :].any()
@@ -72,7 +97,8 @@ def ranges_for(shape: Shape) -> Ranges | None:
     return Ranges(
         shape.upper if "min" in sides else low_end if is_low_free else None,
         high_start if is_high_free or "max" in sides else None,
-        is_capped="max" in sides and not breaks and control.lower is not None,
+        is_capped="max" in sides and not starts_at_break and control.lower is not None,
+        mixes_low=has_earlier_bend and "min" not in sides,
     )
 
 
@@ -105,7 +131,7 @@ def mixed(model: Model, name: str, ranges: Ranges) -> Model:
     low = control.lower
     high = control.upper
     if ranges.low_end is not None:
-        levels.append(replace(bare, name=f"{name} (low)", upper=ranges.low_end))
+        levels.append(replace(bare, name=low_level_of(name), upper=ranges.low_end))
         low = symbol(levels[-1].name)
     if ranges.high_start is not None:
         # Without a bound, its guess tells its size.
@@ -149,11 +175,25 @@ def mixed(model: Model, name: str, ranges: Ranges) -> Model:
     source = model.from_stated(name)
     is_high = ufl.conditional(ufl.gt(source, control.lower if ranges.low_end is None else ranges.low_end), 1.0, 0.0)
     from_stated = {share_of(name): is_high} | {level.name: source for level in levels}
+    new_levels = [level.name for level in levels] + [share_of(name)] * (name in before.levels)
     restatement = replace(
         before,
-        phases={**before.phases, name: phases},
+        phases=_with_phases(before, name, phases),
         from_stated={**before.from_stated, **from_stated},
         reported=tuple(each._replace(density=mean(each.density)) for each in before.reported),
-        levels=before.levels.union((level.name for level in levels), set(integrals) - set(relaxed.integrals)),
+        levels=before.levels.union(new_levels, set(integrals) - set(relaxed.integrals)),
     )
     return replace(relaxed, integrals=integrals, limits=tuple(limits), restatement=restatement)
+
+
+def _with_phases(before: Restatement, name: str, phases: tuple[Phase, ...]) -> dict[str, tuple[Phase, ...]]:
+    """Return the phases of the case's controls. Those of a level that is mixed divide its own phase among them."""
+    if name not in before.levels:
+        return {**before.phases, name: phases}
+
+    def divided(outer: Phase) -> list[Phase]:
+        if name not in names_in(outer.effort):
+            return [outer]
+        return [Phase(outer.share * inner.share, inner.effort) for inner in phases]
+
+    return {stated: tuple(each for phase in own for each in divided(phase)) for stated, own in before.phases.items()}

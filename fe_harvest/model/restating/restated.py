@@ -3,10 +3,11 @@
 from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
+from itertools import combinations
 
 from fe_harvest.model.fishery import Model, Reported
 from fe_harvest.model.restating.kinks import split
-from fe_harvest.model.restating.mixing import mixed, ranges_for
+from fe_harvest.model.restating.mixing import low_level_of, mixed, ranges_for
 from fe_harvest.model.restating.shape import Shape, Typical
 from fe_harvest.numerics.kernel import ZERO
 
@@ -24,19 +25,26 @@ def restated(model: Model, typical_of: Callable[[Model], Typical], changes: list
     changes = list(changes)
     current = _changed(model, changes)
     typical = typical_of(current)
-    for find in (_mixing, _splitting):
-        for name in [control.name for control in current.controls]:
-            control = next(each for each in current.controls if each.name == name)
-            if change := find(Shape(current, control, typical)):
-                changes.append(change)
-                current = change(current)
-                typical = typical_of(current)
+
+    def make(change: Change) -> None:
+        nonlocal current, typical
+        changes.append(change)
+        current = change(current)
+        typical = typical_of(current)
+
+    def shape_of(name: str) -> Shape:
+        return Shape(current, next(each for each in current.controls if each.name == name), typical)
+
+    waiting = [control.name for control in current.controls]
+    while waiting:
+        name = waiting.pop(0)
+        if ranges := ranges_for(shape_of(name)):
+            make(partial(mixed, name=name, ranges=ranges))
+            waiting += [low_level_of(name)] * ranges.mixes_low
+    for name in [control.name for control in current.controls]:
+        if change := _splitting(shape_of(name)):
+            make(change)
     return _finished(current, model, changes) if changes else model
-
-
-def _mixing(shape: Shape) -> Change | None:
-    ranges = ranges_for(shape)
-    return ranges and partial(mixed, name=shape.control.name, ranges=ranges)
 
 
 def _splitting(shape: Shape) -> Change | None:
@@ -61,11 +69,11 @@ def _finished(model: Model, stated: Model, changes: list[Change]) -> Model:
         if phases:
             mean = sum((phase.share * phase.effort for phase in phases), ZERO)
             reported.append(Reported(f"effort_{control.name}", control.on, mean))
-        if len(phases) == 2:
-            low, high = phases
-            weight = 4 * low.share * high.share
-            for kind, factor in zip(MIXING, (1, high.share, low.effort, high.effort), strict=True):
-                reported.append(Reported(f"{kind}_{control.name}", control.on, weight * factor))
+        # However many levels there are, an optimum alternates between two at a time.
+        pairs = [(4 * low.share * high.share, low, high) for low, high in combinations(phases, 2)]
+        terms = [[weight * each for each in (1, high.share, low.effort, high.effort)] for weight, low, high in pairs]
+        for kind, parts in zip(MIXING, zip(*terms, strict=True), strict=False):
+            reported.append(Reported(f"{kind}_{control.name}", control.on, sum(parts, ZERO)))
 
     def rebuilt(name: str, value: float) -> Model:
         assert stated.rebuilt is not None

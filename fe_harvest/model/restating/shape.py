@@ -5,7 +5,7 @@ P − λ R. Where that curve is concave, each price λ has one best effort, whic
 effort is ever best, and alternating between efforts to either side earns more.
 """
 
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -172,6 +172,23 @@ class Shape:
                 found.append(same := Break(level, {}, share))
             same.branches[node] = branches if signs.min() > 0 else (branches[1], branches[0])
         return sorted(found, key=lambda each: each.share)
+
+
+def kinks_in(term: Expr, control: str) -> list[Expr]:
+    """Return the levels of a control at which a formula changes its branch, as far as they can be solved for."""
+    switches = filter(None, map(switch_of, unique_post_traversal(term)))
+    slopes = {excess: derivative(excess, control) for excess, _ in switches if control in names_in(excess)}
+    straight = [excess for excess, slope in slopes.items() if control not in names_in(slope) and not is_zero(slope)]
+    return [-substitute(excess, {control: ZERO}) / slopes[excess] for excess in straight]
+
+
+def tried_levels(term: Expr, control: Control, size: float, values: Values, stride: int) -> Iterator[Numbers]:
+    """Yield the levels at which a Hamiltonian is compared: every so many samples of the range, and its kinks."""
+    lower, upper = (evaluate(end, values) for end in ends_of(control, size))
+    for share in SAMPLING.shares[::stride]:
+        yield lower + share * (upper - lower)
+    for level in kinks_in(term, control.name):
+        yield np.clip(evaluate(level, values), lower, upper)
 
 
 def between(term: Expr, breaks: list[Break], passed: int) -> Expr:

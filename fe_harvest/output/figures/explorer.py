@@ -5,16 +5,19 @@ import functools
 import gzip
 import hashlib
 import importlib.util
+from contextlib import suppress
 from pathlib import Path
 from typing import Literal, NamedTuple, TypedDict
 
 import numpy as np
 
+from fe_harvest.errors import StorageError
 from fe_harvest.numerics.parallel import Array, Comm
 from fe_harvest.output.figures.frames import series_of, slider_frames
 from fe_harvest.output.figures.maps import Pictures
 from fe_harvest.output.labels import capital, split
 from fe_harvest.output.run import Run
+from fe_harvest.runtime.storage import cache_folder, write_text
 
 #: The values of all maps at all times. At under three bytes each in the page, they keep it well below 5 MB.
 _MOST_VALUES = 400_000
@@ -75,14 +78,31 @@ def _library_file() -> Path | None:
     return file if file and file.is_file() else None
 
 
+def _script_hash(script: bytes) -> str:
+    return f"'sha256-{_base64(hashlib.sha256(script).digest())}'"
+
+
+def _packed(file: Path) -> list[str]:
+    """Return a script's hash, and the script compressed and in base 64. They are cached, since that takes a while."""
+    status = file.stat()
+    cached = cache_folder() / f"plotly-{status.st_size}-{status.st_mtime_ns}.txt"
+    with suppress(OSError, ValueError):
+        digest, packed = cached.read_text(encoding="ascii").split()
+        return [digest, packed]
+    script = file.read_bytes()
+    made = [_script_hash(script), _base64(gzip.compress(script, compresslevel=1, mtime=0))]
+    with suppress(StorageError):
+        write_text(cached, " ".join(made), durable=True)
+    return made
+
+
 @functools.cache
 def scripts() -> Scripts:
     file = _library_file()
     assert file is not None
-    library = file.read_bytes()
+    digest, library = _packed(file)
     loader = Path(__file__).with_name("explorer.js").read_text(encoding="utf-8")
-    hashes = (f"'sha256-{_base64(hashlib.sha256(script).digest())}'" for script in (library, loader.encode()))
-    return Scripts(_base64(gzip.compress(library, compresslevel=1, mtime=0)), loader, " ".join(hashes))
+    return Scripts(library, loader, f"{digest} {_script_hash(loader.encode())}")
 
 
 def explorer(comm: Comm, run: Run) -> Explorer | None:

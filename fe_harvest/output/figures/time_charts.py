@@ -26,6 +26,8 @@ _HEADROOM = 1.3
 _PERCENTILE = 98
 #: The steps after that of a jump through which collocation rings.
 _RINGING_STEPS = 2
+#: The kinds of column that ring with a control.
+_RATES = ("effort", "catch", "profit", "total")
 _SHADES = {"min": "at its min", "max": "at its max", "singular": "singular", "closed": "closed"}
 
 
@@ -98,15 +100,15 @@ def _rows(table: Columns, kept: Array) -> Columns:
 
 
 def _without_overshoots(run: Run, name: str) -> Columns:
-    """Return the table of a path or a cycle, less the times at which a control rings at the start of a singular arc.
+    """Return the table of a path or a cycle, with the ringing of a control at the start of a singular arc levelled.
 
-    They would show a pause or a spurt that is no part of the policy. They run from the first time at which the control
-    is beyond the level that it has a few steps later, up to then.
+    It would show a pause or a spurt that is no part of the policy. It runs from the first time at which the control is
+    beyond the level that it has a few steps later, up to then. The rates at those times take the later ones' values.
     """
     table = run.tables[name]
     linear = arcs(run)
     times = table["time"]
-    kept = np.ones(len(table["time"]), dtype=bool)
+    shown = np.arange(len(times))
     for control, found in linear.items():
         effort = table[f"effort_{control}"]
         edges = np.asarray(run.fields[name].facts["edges"])
@@ -115,8 +117,8 @@ def _without_overshoots(run: Run, name: str) -> Columns:
                 end = edges[min(int(np.searchsorted(edges, arc.start)) + _RINGING_STEPS, len(edges) - 1)]
                 rows = np.flatnonzero((times > arc.start) & (times <= min(end, arc.end)))
                 beyond = (effort[rows] - effort[rows[-1:]]) * (1 if before.regime == "min" else -1) > 0
-                kept[rows[np.cumsum(beyond) > 0][:-1]] = False
-    return _rows(table, kept)
+                shown[rows[np.cumsum(beyond) > 0]] = rows[-1:]
+    return {header: column[shown] if split(header)[0] in _RATES else column for header, column in table.items()}
 
 
 def _panels(run: Run, table: Columns, span: str, linear: dict[str, list[Arc]]) -> Iterator[Panel]:

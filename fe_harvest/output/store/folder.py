@@ -24,6 +24,7 @@ from fe_harvest.output.store.paraview import SeriesWriter, write_series
 from fe_harvest.output.store.sheets import read_csv, write_csv
 from fe_harvest.problem.outcome import Fields, Outcome, Table
 from fe_harvest.runtime import journal
+from fe_harvest.runtime.iteration_log import LOG_FOLDER
 from fe_harvest.runtime.storage import Store, plain, read_json, require_shared, write_text
 
 RUN_FORMAT = 1
@@ -77,6 +78,7 @@ class RunFolder:
             if changed or not resume:
                 for entry in self.checkpoints.glob("*.json"):
                     entry.unlink()
+                shutil.rmtree(self.checkpoints / LOG_FOLDER, ignore_errors=True)
             self.checkpoints.mkdir(parents=True, exist_ok=True)
             with tempfile.TemporaryFile(dir=self.checkpoints) as probe:
                 probe.write(b"0")

@@ -76,7 +76,7 @@ def _arcs(run: Run) -> Iterator[Listing]:
         remark = (
             "The control is at its max where its switching function is positive, at its min where that is negative, "
             "and singular where that stays zero. The time steps smear a jump, and the effort may overshoot just after "
-            "it. The figures leave those times out, and the tables keep them. A switch time is placed within its "
+            "it. The figures level that overshoot, and the tables keep it. A switch time is placed within its "
             "time step so that the sum of the effort stays the same."
         ) + f" These are the first {_MOST_ARCS} of {len(rows)} arcs." * (len(rows) > _MOST_ARCS)
         headers = (words.axis("time", "from"), words.axis("time", "until"), "give or take", "the control is")

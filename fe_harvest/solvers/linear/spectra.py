@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import cache, partial
 
 import numpy as np
 from petsc4py import PETSc
@@ -9,6 +10,7 @@ from slepc4py import SLEPc
 
 from fe_harvest.errors import SolverError
 from fe_harvest.numerics.parallel import Array, Comm, anywhere
+from fe_harvest.runtime import iterations
 from fe_harvest.solvers.linear.callbacks import Callbacks
 from fe_harvest.solvers.linear.ksp import Map, shell_matrix
 
@@ -42,20 +44,26 @@ def eigenvalues_near(
     """
     unknowns = comm.allreduce(size)
     most = min(MOST_EIGENVALUES, unknowns)
+
+    @cache
+    def probed() -> list[Array]:
+        """Return what the operator makes of one vector, which tells it from others."""
+        return [shifted_inverse(np.random.default_rng(comm.rank).random(size))]
+
     while True:
         count = min(count, most)
-        inverses, modes = _dominant(comm, size, shifted_inverse, count, tolerance, vectors)
+        method = f"{count} eigenvalues to {tolerance:g}" + " with vectors" * vectors
+        compute = partial(_dominant, comm, size, shifted_inverse, count, tolerance, vectors)
+        inverses, modes = iterations.recalled(comm, method, probed, compute)
         values = shift + 1 / inverses
         if len(values) >= unknowns or enough(values):
-            return values, modes
+            return values, modes if vectors else None
         if count == most:
             raise SolverError(f"more than {most} eigenvalues lie near the imaginary axis, too many to count")
         count = 2 * max(count, len(values))
 
 
-def _dominant(
-    comm: Comm, size: int, operator: Map, count: int, tolerance: float, vectors: bool
-) -> tuple[Array, Array | None]:
+def _dominant(comm: Comm, size: int, operator: Map, count: int, tolerance: float, vectors: bool) -> tuple[Array, Array]:
     # A NaN would leave SLEPc in a state in which it cannot be destroyed. On zeros it converges at once.
     callbacks = Callbacks(comm, after_failure=0.0)
 
@@ -84,8 +92,8 @@ def _dominant(
         found = eps.getConverged()
         if found < count:
             raise SolverError(f"SLEPc converged {found} of {count} eigenvalues")
-        modes = np.empty((found, size)) if vectors else None
-        if modes is not None:
+        modes = np.empty((found, size if vectors else 0))
+        if vectors:
             for i in range(found):
                 eps.getEigenvector(i, real, imaginary)
                 # A conjugate pair spans its plane with one real and one imaginary part.

@@ -3,7 +3,8 @@
 import functools
 from collections.abc import Callable
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, field
+from typing import Any
 
 import numpy as np
 
@@ -119,6 +120,42 @@ def ascent_on(functional: ReducedFunctional, profit_scale: float, tolerance: flo
     return Ascent(functional.comm, objective, layout.weights(), *layout.bounds(), tolerance)
 
 
+@dataclass
+class _Rounds:
+    """Rounds of secant steps, TAO's steps and choices, until the ascent has converged or is stuck."""
+
+    functional: ReducedFunctional
+    ascent: Ascent
+    profit_scale: float
+    low_memory: bool
+    #: The number of the round, and whether a choice has changed a cell with fish. A checkpoint keeps them.
+    facts: dict[str, Any] = field(default_factory=lambda: {"round": 0, "has_leapt": False})
+
+    def run(self) -> None:
+        functional = self.functional
+        ascent = self.ascent
+        layout = functional.layout
+        on_off = switches(functional)
+        for number in range(self.facts["round"], _SETTINGS.most_rounds):
+            self.facts["round"] = number
+            # Secant steps go by gradients, so they still move where TAO's line search sees only noise in the values.
+            before = ascent.iterations
+            secant = on_off or self.low_memory or number > 0
+            if secant:
+                count = _SETTINGS.secant_steps_alone if self.low_memory else _SETTINGS.secant_steps
+                ascent.spectral_steps(count, to_bounds=on_off)
+            if not self.low_memory:
+                ascent.quasi_newton(_SETTINGS.tao_steps)
+            reached = ascent.best.x
+            if functional.scheme.capped:
+                ascent.begin(layout.pack(_chosen_where_empty(functional, layout.unpack(ascent.best.x))))
+            if any(functional.extremes) and choosable(layout):
+                self.facts["has_leapt"] |= _choose_efforts(functional, ascent, self.profit_scale)
+            is_stuck = secant and ascent.iterations == before
+            if ascent.converged or (is_stuck and not anywhere(functional.comm, ~np.isclose(ascent.best.x, reached))):
+                return
+
+
 def optimise(
     functional: ReducedFunctional,
     arrays: list[Array],
@@ -127,9 +164,12 @@ def optimise(
     watch: Watch | None = None,
 ) -> Optimum:
     layout = functional.layout
-    on_off = switches(functional)
     profit_scale = profit_scale or _typical_profit(functional, arrays)
     ascent = ascent_on(functional, profit_scale, tolerance or tolerance_for(functional))
+
+    size = 8 * _SETTINGS.tao_vectors * functional.comm.allreduce(len(ascent.weights))
+    low_memory = size > min(_SETTINGS.tao_bytes * functional.comm.size / 2, memory_available(functional.comm) / 3)
+    rounds = _Rounds(functional, ascent, profit_scale, low_memory)
 
     def report(iterate: Iterate, count: int) -> None:
         journal.say(
@@ -140,36 +180,22 @@ def optimise(
             watch(functools.partial(layout.unpack, iterate.x))
 
     ascent.watch = report
-    size = 8 * _SETTINGS.tao_vectors * functional.comm.allreduce(len(ascent.weights))
-    low_memory = size > min(_SETTINGS.tao_bytes * functional.comm.size / 2, memory_available(functional.comm) / 3)
-    ascent.begin(layout.pack(arrays))
+    start = layout.pack(arrays)
     del arrays
-    has_leapt = False
-    for attempt in range(_SETTINGS.most_rounds):
-        # Secant steps go by gradients, so they still move where TAO's line search sees only noise in the values.
-        before = ascent.iterations
-        secant = on_off or low_memory or attempt > 0
-        if secant:
-            count = _SETTINGS.secant_steps_alone if low_memory else _SETTINGS.secant_steps
-            ascent.spectral_steps(count, to_bounds=on_off)
-        if not low_memory:
-            ascent.quasi_newton(_SETTINGS.tao_steps)
-        reached = ascent.best.x
-        if functional.scheme.capped:
-            ascent.begin(layout.pack(_chosen_where_empty(functional, layout.unpack(ascent.best.x))))
-        if any(functional.extremes) and choosable(layout):
-            has_leapt |= _choose_efforts(functional, ascent, profit_scale)
-        is_stuck = secant and ascent.iterations == before
-        if ascent.converged or (is_stuck and not anywhere(functional.comm, ~np.isclose(ascent.best.x, reached))):
-            break
+    with ascent.logged("rounds", start, rounds.facts) as has_ended:
+        del start
+        # Rounding may have moved an optimum from the log to just beyond the tolerance.
+        if not (has_ended and ascent.converged):
+            rounds.run()
+        if not ascent.converged:
+            raise SolverError(
+                f"the optimiser stopped after {ascent.iterations} iterations at a residual of "
+                f"{ascent.best.residual:.1e}, above {ascent.tolerance:.0e}{_observed(functional, ascent)}"
+            )
     best = ascent.best
-    if not ascent.converged:
-        raise SolverError(
-            f"the optimiser stopped after {ascent.iterations} iterations at a residual of {best.residual:.1e}, "
-            f"above {ascent.tolerance:.0e}{_observed(functional, ascent)}"
-        )
     controls = layout.unpack(best.x)
     value = best.value * profit_scale
+    has_leapt = rounds.facts["has_leapt"]
     return Optimum(functional, controls, value, best.residual, ascent.iterations, profit_scale, has_leapt)
 
 

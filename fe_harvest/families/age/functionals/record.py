@@ -1,6 +1,7 @@
 """What happened in each step: densities, shadow prices, switching functions and accounts."""
 
 from dataclasses import dataclass, field
+from typing import NamedTuple
 
 import numpy as np
 
@@ -16,6 +17,13 @@ from fe_harvest.runtime import journal
 _DEPLETING = 0.25
 
 
+class ShoreCatch(NamedTuple):
+    """One rank's catch at fished shores, and that catch times the share of its node's stock that one step takes."""
+
+    catch: float = 0.0
+    depletion: float = 0.0
+
+
 @dataclass
 class Record:
     """Fields are shaped (step, node, age), with one age for a total."""
@@ -26,9 +34,7 @@ class Record:
     kept: Array | None = None
     fields: dict[str, Array] = field(default_factory=dict)
     columns: dict[str, Array] = field(default_factory=dict)
-    #: This rank's catch at fished shores, and that catch times the share of its node's stock that one step takes.
-    _shore_catch: float = 0.0
-    _shore_depletion: float = 0.0
+    shore: ShoreCatch = field(default_factory=ShoreCatch)
 
     def _keep(self, name: str, first: int, values: Numbers, shape: tuple[int, int, int]) -> None:
         kept = np.arange(self.steps) if self.kept is None else self.kept
@@ -60,8 +66,10 @@ class Record:
             self._account(f"catch_{name}", first, integral(catch))
             if (shore := self._fished_shore(name)) is not None:
                 taken = np.clip(catch * scheme.step / np.maximum(values[name], TINY), 0, 1)
-                self._shore_catch += integral(abs(catch), shore).sum()
-                self._shore_depletion += integral(abs(catch) * taken, shore).sum()
+                self.shore = ShoreCatch(
+                    self.shore.catch + integral(abs(catch), shore).sum(),
+                    self.shore.depletion + integral(abs(catch) * taken, shore).sum(),
+                )
             if scheme.terms.has_take[s]:
                 self._account(f"cut_{name}", first, integral(removals.rates.take * (1 - removals.share)))
         for name in scheme.model.totals:
@@ -85,7 +93,7 @@ class Record:
         return habitat.volumes * np.any([habitat.shares[edge] > 0 for edge in edges], axis=0) if edges else None
 
     def note_long_steps(self) -> None:
-        catch, depletion = total(self.scheme.comm, np.array([self._shore_catch, self._shore_depletion]))
+        catch, depletion = total(self.scheme.comm, np.array(self.shore))
         if depletion > _DEPLETING * catch:
             journal.note(
                 "In one time step the fishing on the shore takes much of the stock next to it, before more can swim "

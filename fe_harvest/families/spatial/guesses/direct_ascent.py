@@ -21,7 +21,7 @@ from fe_harvest.families.spatial.guesses.policies import (
 )
 from fe_harvest.families.spatial.guesses.recovery import Recovery
 from fe_harvest.families.spatial.guesses.waiting import after_waiting
-from fe_harvest.families.spatial.optimisation.barrier_problem import COLD, GUIDED, SEEDED, interior_point
+from fe_harvest.families.spatial.optimisation.barrier_solve import COLD, GUIDED, SEEDED, interior_point
 from fe_harvest.families.spatial.solutions import time_grids
 from fe_harvest.families.spatial.solutions.leaps import without_leaps
 from fe_harvest.families.spatial.solutions.second_order import is_concave, uphill_directions

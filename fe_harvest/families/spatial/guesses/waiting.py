@@ -10,7 +10,7 @@ import numpy as np
 
 from fe_harvest.families.spatial.guesses.policies import REBUILDING, first_guess, left_alone
 from fe_harvest.families.spatial.guesses.recovery import Recovery
-from fe_harvest.families.spatial.optimisation.barrier_problem import GUIDED, WARM, interior_point
+from fe_harvest.families.spatial.optimisation.barrier_solve import GUIDED, WARM, interior_point
 from fe_harvest.families.spatial.solutions import time_grids
 from fe_harvest.families.spatial.solutions.solution import Solution
 from fe_harvest.numerics.parallel import Array, total

@@ -107,5 +107,6 @@ def root_of(
         def linearise(flat: Array) -> Linear:
             return _InvertedOnce(system, system.unpack(flat), policy=policy or own)
 
-        root, _ = newton(system.comm, system.residual, linearise, system.pack(guess), settings, watch, limit)
+        effort = (policy or own).effort
+        root, _ = newton(system.comm, system.residual, linearise, system.pack(guess), settings, watch, limit, effort)
     return system.unpack(root)

@@ -21,7 +21,7 @@ from fe_harvest.solvers.linear.preconditioners import Multigrid, Schwarz, subdom
 _ANY = 10**9
 #: The most unknowns that are factorised whole: at one time, on a path, and on a path with kept controls.
 _DIRECT_STEADY = (_ANY, 10**7, 100_000, 20_000)
-_DIRECT_PATH = (_ANY, 200_000, 2000, 2000)
+_DIRECT_PATH = (_ANY, 8000, 2000, 2000)
 _DIRECT_KEPT = (_ANY, 15_000, 12_000, 8000)
 #: At one time, if there are many right sides, as for eigenvalues.
 _DIRECT_REUSED = (_ANY, 10**7, 600_000, 40_000)
@@ -78,6 +78,11 @@ class SolverPolicy:
     _sweeps: Sweeps | None = None
     _spare: Factorisation | None = None
     _gmres_failed: bool = False
+
+    @property
+    def effort(self) -> str:
+        """The settings that decide whether it gives up on a Jacobian."""
+        return f"patience {self.patience}" + ", with a last resort" * self.last_resort
 
     def solver(self, jacobian: Jacobian) -> Linear:
         system = jacobian.system

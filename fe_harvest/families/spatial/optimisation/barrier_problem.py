@@ -4,15 +4,12 @@ Slacks s and multipliers z are scaled to be of order one. A linear control needs
 lend it z / s, which vanishes on a singular arc and grows without bound where the control is at a bound.
 """
 
-from collections.abc import Callable
 from contextlib import closing
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
-from petsc4py import PETSc
 
-from fe_harvest.errors import SolverError
 from fe_harvest.families.spatial.linear.inversion import InvertibleJacobian
 from fe_harvest.families.spatial.linear.solver_policy import SolverPolicy
 from fe_harvest.families.spatial.optimisation.infeasibility import Infeasible
@@ -20,16 +17,7 @@ from fe_harvest.families.spatial.solutions.barrier import barrier_weights, level
 from fe_harvest.families.spatial.solutions.solution import Solution
 from fe_harvest.numerics.arrays import TINY
 from fe_harvest.numerics.parallel import Array, largest, smallest, total
-from fe_harvest.solvers.interior_point import InteriorPoint, InteriorPointSettings, Measures
-
-#: From a plain guess.
-COLD = InteriorPointSettings(first_barrier=3e-2, regularisation=1.0, ascends=True, most_steps=200, is_guess=True)
-#: From a guess that aims at a kind of optimum.
-GUIDED = InteriorPointSettings(first_barrier=3e-3, regularisation=1.0, ascends=True, most_steps=120, is_guess=True)
-#: From an earlier run.
-SEEDED = InteriorPointSettings(first_barrier=1e-3, regularisation=0.1, ascends=True, most_steps=200)
-#: From the solution on a coarser grid.
-WARM = InteriorPointSettings(first_barrier=1e-4)
+from fe_harvest.solvers.interior_point import InteriorPointSettings, Measures
 
 
 @dataclass(frozen=True)
@@ -57,7 +45,7 @@ _UNBOUNDED_PRICE = 1e3
 
 
 @dataclass(eq=False)
-class _Point:
+class Point:
     unknowns: Array
     slacks: Array
     #: The residual of the optimality system, which knows no slacks.
@@ -70,7 +58,7 @@ class _Direction(NamedTuple):
     slacks: Array
 
 
-class _KeptControls:
+class KeptControls:
     def __init__(self, guess: Solution, settings: InteriorPointSettings, policy: SolverPolicy) -> None:
         problem = guess.problem
         inequalities = problem.formulation.inequalities
@@ -102,22 +90,22 @@ class _KeptControls:
         may_cross = [each.is_bound or each.subject in problem.magnitudes.sustained for each in inequalities]
         self._blocks = is_strict & ~np.array(may_cross, dtype=bool)[:, None]
 
-    def start(self) -> _Point:
+    def start(self) -> Point:
         """Return the guess, centred for the first barrier."""
         x = self.guess.unknowns.copy()
         # A guess need not repeat what is tied.
         tied = [c for c, block in enumerate(self.problem.blocks) if not block.is_field and not block.is_pointwise]
         x[:, tied] = self.system.unpack(self.system.pack(x))[:, tied]
         slacks = self._centred(x)
-        return _Point(x, slacks, self.system.rows(x))
+        return Point(x, slacks, self.system.rows(x))
 
-    def priced(self, point: _Point) -> _Point:
+    def priced(self, point: Point) -> Point:
         """Return a guessed policy with its own costates. Without them the first step would be myopic."""
         columns = self.problem.formulation.columns
         duals = columns("costate", "price")
         rows = np.zeros_like(point.rows)
         rows[:, duals] = point.rows[:, duals]
-        held = dict.fromkeys(columns("control"), COLD.regularisations[1])
+        held = dict.fromkeys(columns("control"), InteriorPointSettings.regularisations[1])
         with closing(self._jacobian(point, held)) as jacobian:
             point.unknowns[:, duals] += jacobian.step(rows, _FORCING * self.system.norm(rows))[:, duals]
         return self.at_barrier(point, self.barrier)
@@ -157,23 +145,23 @@ class _KeptControls:
         x[:, self.columns] = self.barrier / slacks * self._price
         return slacks
 
-    def at_barrier(self, point: _Point, barrier: float) -> _Point:
+    def at_barrier(self, point: Point, barrier: float, scales: Array | None = None) -> Point:
         """Set the barrier. Stocks and costates may be far from their typical sizes, so they are scaled anew."""
         self.barrier = barrier
-        self.system = self.solution(point).system()
-        return _Point(point.unknowns, point.slacks, self.system.rows(point.unknowns))
+        self.system = self.solution(point).system(scales)
+        return Point(point.unknowns, point.slacks, self.system.rows(point.unknowns))
 
-    def solution(self, point: _Point) -> Solution:
+    def solution(self, point: Point) -> Solution:
         return replace(self.guess, unknowns=point.unknowns, barrier=self.barrier)
 
-    def _towards(self, point: _Point, slacks: Array) -> Array:
+    def _towards(self, point: Point, slacks: Array) -> Array:
         """Return the residual whose multipliers' equations are g + ε z = `slacks`."""
         loosening = self.barrier * self._relaxed * self._multipliers(point.unknowns)
         rows = point.rows.copy()
         rows[:, self.columns] += self._weights * self._size * (slacks - loosening)
         return rows
 
-    def measures(self, point: _Point) -> Measures:
+    def measures(self, point: Point) -> Measures:
         if point.measures is None:
             z = self._multipliers(point.unknowns)
             shares = self._weights / self.problem.extents[self.columns, None]
@@ -183,7 +171,7 @@ class _KeptControls:
             point.measures = Measures(infeasibility, float(error), self._loss(point, shares))
         return point.measures
 
-    def _loss(self, point: _Point, shares: Array) -> float:
+    def _loss(self, point: Point, shares: Array) -> float:
         """Return minus the mean of profit + barrier · Σ (ln s − ε z² / 2), as a share of the profit in play."""
         if not self.problem.formulation.is_optimisation:
             return 0.0
@@ -192,7 +180,7 @@ class _KeptControls:
         profit = self.system.objective(point.unknowns) / self.problem.magnitudes.profit
         return -float(np.average(profit + of_barrier, weights=self.system.closure.weights))
 
-    def _jacobian(self, point: _Point, regularisations: dict[int, float]) -> InvertibleJacobian:
+    def _jacobian(self, point: Point, regularisations: dict[int, float]) -> InvertibleJacobian:
         """Return the Jacobian with the barrier's terms, and with a penalty on moving each of these columns."""
         problem = self.problem
         ratios = point.slacks / self._multipliers(point.unknowns) + self.barrier * self._relaxed
@@ -203,7 +191,7 @@ class _KeptControls:
             diagonal[column] = np.full_like(point.unknowns[:, column], weight * curvature)
         return InvertibleJacobian(self.system, point.unknowns, diagonal, self.policy)
 
-    def direction(self, point: _Point, regularisation: float, ascends: bool) -> _Direction | None:
+    def direction(self, point: Point, regularisation: float, ascends: bool) -> _Direction | None:
         formulation = self.problem.formulation
         z = self._multipliers(point.unknowns)
         rows = self._towards(point, self.barrier / z)
@@ -228,13 +216,13 @@ class _KeptControls:
         curvature = np.einsum("nct,nct,t->", moves, rows[:, primal], self.system.closure.weights)
         return bool(total(self.comm, curvature) <= 0)
 
-    def trusted_length(self, point: _Point, direction: _Direction) -> float:
+    def trusted_length(self, point: Point, direction: _Direction) -> float:
         stocks = slice(self.problem.count)
         sizes = np.maximum(self.system.scales[stocks, None], abs(point.unknowns[:, stocks]))
         change = largest(self.comm, abs(direction.unknowns[:, stocks]) / sizes)
         return _BOUNDS.trusted / max(change, _BOUNDS.trusted)
 
-    def longest_length(self, point: _Point, direction: _Direction, projects: bool) -> float:
+    def longest_length(self, point: Point, direction: _Direction, projects: bool) -> float:
         falls = -direction.slacks / point.slacks
         if projects:
             falls *= self._blocks
@@ -243,7 +231,7 @@ class _KeptControls:
         reach = largest(self.comm, np.where(self._applies, falls, 0.0))
         return min(1.0, max(_BOUNDS.to_boundary, 1 - self.barrier) / max(reach, TINY))
 
-    def moved(self, point: _Point, direction: _Direction, length: float) -> _Point:
+    def moved(self, point: Point, direction: _Direction, length: float) -> Point:
         problem = self.problem
         column = problem.formulation.column
         x = point.unknowns + length * direction.unknowns
@@ -263,9 +251,9 @@ class _KeptControls:
             least_fall = crossing * magnitudes.harvested[name] if name in may_cross else 0.0
             fall = np.maximum(_BOUNDS.most_loss * abs(before), least_fall)
             x[:, column[name]] = np.maximum(x[:, column[name]], before - fall)
-        return _Point(x, slacks, self.system.rows(x))
+        return Point(x, slacks, self.system.rows(x))
 
-    def infeasibility(self, point: _Point) -> Infeasible | None:
+    def infeasibility(self, point: Point) -> Infeasible | None:
         """Return the error for an inequality that is out of reach. Only a limit or a floor of the case's can be."""
         formulation = self.problem.formulation
         gaps = self._gaps(point.rows)
@@ -279,40 +267,3 @@ class _KeptControls:
             if is_chosen and violation > np.sqrt(self.barrier) and price > _UNBOUNDED_PRICE:
                 found = Infeasible(each.key, violation * float(self._size[i, 0]))
         return found
-
-
-def interior_point(
-    guess: Solution,
-    last: float,
-    settings: InteriorPointSettings = WARM,
-    watch: Callable[[Solution, float], None] | None = None,
-) -> Solution:
-    """Return the solution at the barrier `last`. `watch` sees each iterate and its residual.
-
-    Where a control hardly matters, as on a stock that is gone, a tiny barrier may be out of reach. The solution at the
-    barrier before is then returned if that is acceptable. It carries its barrier, which error estimates count.
-    """
-    most_steps = PETSc.Options().getInt("snes_max_it", settings.most_steps)
-    settings = replace(settings, first_barrier=max(settings.first_barrier, last), most_steps=most_steps)
-    with closing(SolverPolicy(last_resort=True)) as policy, np.errstate(all="ignore"):
-        problem = _KeptControls(guess, settings, policy)
-        method = InteriorPoint(problem, problem.start(), settings)
-        acceptable = None
-
-        def watch_point(point: _Point, error: float) -> None:
-            if watch:
-                watch(problem.solution(point), error)
-
-        try:
-            if settings.is_guess:
-                method.point = problem.priced(method.point)
-            for point in method.centres(last, watch_point):
-                if method.barrier <= settings.acceptable_barrier and not problem.infeasibility(point):
-                    acceptable = problem.solution(point)
-        except SolverError as failure:
-            if acceptable:
-                return acceptable
-            raise problem.infeasibility(method.point) or failure from None
-        if infeasible := problem.infeasibility(method.point):
-            raise infeasible
-        return problem.solution(method.point)

@@ -13,7 +13,7 @@ from fe_harvest.families.spatial.discrete.meshes import Meshes
 from fe_harvest.families.spatial.discrete.problem import DiscreteProblem
 from fe_harvest.families.spatial.linear.inversion import root_of
 from fe_harvest.families.spatial.linear.solver_policy import SolverPolicy
-from fe_harvest.families.spatial.optimisation.barrier_problem import SEEDED, WARM, interior_point
+from fe_harvest.families.spatial.optimisation.barrier_solve import SEEDED, WARM, interior_point
 from fe_harvest.families.spatial.solutions.solution import Solution
 from fe_harvest.families.spatial.solutions.structure import require_optimum
 from fe_harvest.families.spatial.steady.states import solve_steady

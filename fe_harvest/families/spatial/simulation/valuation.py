@@ -145,6 +145,8 @@ class TiedEfforts(ConstantEfforts):
         sizes = np.array([self._valuation.problem.magnitudes.sizes[name] for name in names])
         units = np.where(abs(first) > 1e-4 * sizes, abs(first), 0.1 * sizes)
         super().__init__(names, _ranges(path), first, units, sizes, 3e-5, bool(model.limits), tasks)
+        self.comm = space.comm
+        self.grids = f"on {space.size} nodes, {control}"
         #: The levels under which the stock was found to change abruptly. More effort collapses it no less abruptly.
         self._abrupt: list[Array] = []
         self._is_first = True

@@ -13,7 +13,7 @@ from fe_harvest.families.spatial.equations.formulation import formulation
 from fe_harvest.families.spatial.solutions.solution import Solution
 from fe_harvest.model.fishery import Control, Model
 from fe_harvest.model.restating.formulas import totals_following, with_others_mixed, written_out
-from fe_harvest.model.restating.shape import SAMPLING, ends_of
+from fe_harvest.model.restating.shape import tried_levels
 from fe_harvest.model.spatial_form import inequalities, varies_in_space
 from fe_harvest.numerics.kernel import ZERO, Expr, Values, comparisons_in, derivative, evaluate, names_in, symbol
 from fe_harvest.numerics.parallel import Array, largest, total
@@ -42,12 +42,11 @@ def _gaps(solution: Solution) -> Iterator[tuple[str, Array]]:
             tried, taken, effort = with_others_mixed(problem.model, control.name, hamiltonian)
             slacks = [with_others_mixed(problem.model, control.name, slack)[0] for slack in slacks]
             size = largest(problem.comm, abs(evaluate(effort, values))) or problem.magnitudes.sizes.get(control.name, 1)
-            lower, upper = (evaluate(end, values) for end in ends_of(control, size))
             here = evaluate(taken, values)
             is_free = varies_in_space(model, control)
             best = np.zeros(shape if is_free else shape[1])
-            for share in SAMPLING.shares[:: 2 if space.dimension < 2 else 4]:
-                there: Values = values | {control.name: lower + share * (upper - lower)}
+            for level in tried_levels(tried, control, size, values, 2 if space.dimension < 2 else 4):
+                there: Values = values | {control.name: level}
                 gain = np.broadcast_to(evaluate(tried, there) - here, shape)
                 for slack in slacks:
                     gain = np.where(evaluate(slack, there) >= 0, gain, 0.0)

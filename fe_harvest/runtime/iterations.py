@@ -1,0 +1,141 @@
+"""Iterative solves that go on where an earlier attempt at the run left them.
+
+A resumed run takes the same course as before, so it meets the same solves again. Each looks itself up in the run's
+`IterationLog`, and starts from the iterate that is there. So no verb needs a checkpoint of its own to advance.
+"""
+
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass
+
+import numpy as np
+
+from fe_harvest.errors import SolverError
+from fe_harvest.numerics.parallel import Array, Comm, total
+from fe_harvest.runtime import journal
+from fe_harvest.runtime.iteration_log import Entry, Iterate, IterationLog
+from fe_harvest.version import __version__
+
+#: Gives the arrays that tell one solve from all others of its method. It is called only if the run has a log.
+type Given = Callable[[], Sequence[Array | float]]
+
+#: Two solves are the same if what they are given agrees to this share. An iterate only serves as a first guess, which
+#: the method tests, and so it may be of a solve that rounding has made a little different. A result is taken on trust.
+_SAME_FOR_AN_ITERATE = 1e-6
+_SAME_FOR_A_RESULT = 1e-10
+
+
+@dataclass
+class Iteration:
+    """One solve's view of the log."""
+
+    #: Takes a function that gives the present iterate. That is called at a checkpoint, and when the solve ends.
+    offer: Callable[[Callable[[], Iterate]], None] = lambda _: None
+    #: Whether the solve ended in an earlier attempt, and the message if it failed.
+    has_ended: bool = False
+    failure: str | None = None
+    _earlier: Iterate | None = None
+
+    def take_earlier(self) -> Iterate | None:
+        """Return the iterate that an earlier attempt came to. It is given once, so that its memory can be freed."""
+        earlier = self._earlier
+        self._earlier = None
+        return earlier
+
+    def repeat_failure(self) -> None:
+        """Fail as the earlier attempt did, if it did."""
+        if self.failure:
+            raise SolverError(self.failure)
+
+
+def _fingerprint(comm: Comm, arrays: Sequence[Array | float]) -> Array:
+    """Return the norm of each array, and its projection on a fixed random direction."""
+    directions = np.random.default_rng(comm.rank)
+    flat = (np.ravel(array) for array in arrays)
+    with np.errstate(all="ignore"):
+        sums = total(comm, np.array([(a @ a, a @ (directions.random(len(a)) - 0.5)) for a in flat], dtype=float))
+    return np.column_stack([np.sqrt(sums[:, 0]), sums[:, 1]])
+
+
+def _looked_up(
+    log: IterationLog, comm: Comm, method: str, given: Given, closeness: float
+) -> tuple[str, Array, Entry | None]:
+    """Return the solve's name in the log, its fingerprint, and its entry from an earlier attempt."""
+    arrays = given()
+    sizes = total(comm, np.array([np.size(array) for array in arrays], dtype=float))
+    name = f"{method}, of sizes {sizes.astype(int).tolist()}, on {comm.size} ranks"
+    fingerprint = _fingerprint(comm, arrays)
+    earlier = log.find(comm, name, fingerprint, closeness)
+    if earlier and not log.has_served:
+        journal.say("resuming from the checkpoint's log of iterations")
+        log.has_served = True
+    return name, fingerprint, earlier
+
+
+@contextmanager
+def logged(comm: Comm, method: str, given: Given) -> Iterator[Iteration]:
+    """Enclose an iterative solve by these ranks. `method` names it, with all settings that bear on how it ends.
+
+    Solves within it are parts of its steps, and are not logged themselves.
+    """
+    log = journal.iteration_log()
+    if log is None or log.is_busy:
+        yield Iteration()
+        return
+    latest: Callable[[], Iterate] | None = None
+    steps_to_end = None
+
+    def entry(has_ended: bool = False, failure: str | None = None) -> Entry:
+        assert latest is not None
+        return Entry(name, comm.size > 1, fingerprint, latest(), has_ended, failure)
+
+    def offer(iterate: Callable[[], Iterate]) -> None:
+        nonlocal latest
+        latest = iterate
+        log.under_way = entry
+
+    def end(failure: str | None = None) -> None:
+        if latest is None:
+            return
+        last = entry(True, failure)
+        if last.iterate.steps != steps_to_end and (last.iterate.steps or failure):
+            log.add(last)
+
+    log.is_busy = True
+    try:
+        name, fingerprint, earlier = _looked_up(log, comm, method, given, _SAME_FOR_AN_ITERATE)
+        iteration = Iteration(offer)
+        if earlier:
+            iteration = Iteration(offer, earlier.has_ended, earlier.failure, earlier.iterate)
+            if earlier.has_ended:
+                steps_to_end = earlier.iterate.steps
+            else:
+                fingerprint = earlier.fingerprint
+        del earlier
+        yield iteration
+        end()
+    except SolverError as error:
+        end(str(error))
+        raise
+    finally:
+        log.is_busy = False
+        log.under_way = None
+
+
+def recalled(comm: Comm, method: str, given: Given, compute: Callable[[], Sequence[Array]]) -> Sequence[Array]:
+    """Return what these ranks compute, or what they did in an earlier attempt.
+
+    The solves within it are logged, until the result takes their place. Another release computes it again.
+    """
+    log = journal.iteration_log()
+    if log is None or log.is_busy:
+        return compute()
+    name, fingerprint, earlier = _looked_up(log, comm, f"{method} {__version__}", given, _SAME_FOR_A_RESULT)
+    if earlier:
+        return list(earlier.iterate.arrays.values())
+    before = set(log.unsaved)
+    results = compute()
+    log.unsaved = [entry for entry in log.unsaved if entry in before]
+    arrays = {str(number): np.array(result) for number, result in enumerate(results)}
+    log.add(Entry(name, comm.size > 1, fingerprint, Iterate(1, arrays), has_ended=True))
+    return results
