@@ -31,12 +31,7 @@ RUNS = {
     "branch": ("branch", ("coast", ROUGH), {"parameter": "c", "to": 0.5}, "newton_steps"),
     "skiba": ("skiba", ("shallow-lake", TWO_STATES), {"parameter": "species.P.initial", "to": 1.0}, "newton_steps"),
     "solve with ages": ("solve", ("prey-predator", FEW_AGES), {}, "adjoint_sweeps"),
-    "periodic with ages": (
-        "periodic",
-        ("selective", FEW_AGES | {"first_age": 0}),
-        {"max_period": 10},
-        "adjoint_sweeps",
-    ),
+    "periodic with ages": ("periodic", ("selective", UNSELECTIVE), {"period": 8}, "adjoint_sweeps"),
     "simulate with ages": ("simulate", ("pond-effort", FEW_AGES), {"controls": {"s": 1}}, "simulated_steps"),
     "solve cohorts": ("solve", ("hake", {"horizon": 20}), {}, "adjoint_sweeps"),
     "periodic cohorts": ("periodic", ("hake", {}), {}, "adjoint_sweeps"),

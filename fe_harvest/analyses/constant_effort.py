@@ -84,7 +84,8 @@ def _recalled(
 ) -> Sequence[Array]:
     """Return a result for these levels, which a resumed run does not compute again."""
     method = f"{what} of a constant effort {efforts.grids}"
-    return iterations.recalled(efforts.comm, method, lambda: (*levels, plan.value), compute)
+    is_one_step = what == "gradient"
+    return iterations.recalled(efforts.comm, method, lambda: (*levels, plan.value), compute, is_one_step)
 
 
 def _recalled_trial(efforts: ConstantEfforts, plan: Plan, levels: Array, simulate: Callable[[], Trial]) -> Trial:

@@ -11,7 +11,7 @@ import time
 import uuid
 import zipfile
 from collections import defaultdict
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -51,6 +51,10 @@ class Entry:
     failure: str | None = None
 
     @property
+    def size(self) -> int:
+        return sum(array.nbytes for array in self.iterate.arrays.values())
+
+    @property
     def identity(self) -> tuple[bytes, bool, int]:
         """What the entries of all ranks for one iterate have in common. The greater of two is the further on."""
         return self.fingerprint.tobytes(), self.has_ended, self.iterate.steps
@@ -84,6 +88,7 @@ class IterationLog:
         #: Whether an entry of an earlier attempt has been used.
         self.has_served = False
         self._writers = {False: f"alone-{comm.rank}", True: f"shared-{comm.rank}-of-{comm.size}"}
+        self._unsaved_bytes = 0
         self._files_under_way: list[Path] = []
         self._last_save = time.monotonic()
         self._earlier: defaultdict[str, _Earlier] = defaultdict(_Earlier)
@@ -158,9 +163,14 @@ class IterationLog:
     def add(self, entry: Entry) -> None:
         """Take the entry of a solve that has ended."""
         self.unsaved.append(entry)
-        size = sum(array.nbytes for each in self.unsaved for array in each.iterate.arrays.values())
-        if size > _MOST_UNSAVED_BYTES:
+        self._unsaved_bytes += entry.size
+        if self._unsaved_bytes > _MOST_UNSAVED_BYTES:
             self._save_ended()
+
+    def forget_all_but(self, entries: Collection[Entry]) -> None:
+        """Drop the other entries that are not saved yet."""
+        self.unsaved = [entry for entry in self.unsaved if entry in entries]
+        self._unsaved_bytes = sum(entry.size for entry in self.unsaved)
 
     @property
     def is_due(self) -> bool:
@@ -188,7 +198,7 @@ class IterationLog:
         for is_shared in self._writers:
             if entries := [entry for entry in self.unsaved if entry.is_shared == is_shared]:
                 self._write(entries, "ended")
-        self.unsaved = []
+        self.forget_all_but(())
 
     def _write(self, entries: Sequence[Entry], kind: str) -> Path:
         described = [

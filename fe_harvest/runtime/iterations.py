@@ -21,7 +21,7 @@ type Given = Callable[[], Sequence[Array | float]]
 
 #: Two solves are the same if what they are given agrees to this share. An iterate only serves as a first guess, which
 #: the method tests, and so it may be of a solve that rounding has made a little different. A result is taken on trust.
-_SAME_FOR_AN_ITERATE = 1e-6
+SAME_FOR_AN_ITERATE = 1e-6
 _SAME_FOR_A_RESULT = 1e-10
 
 
@@ -98,19 +98,18 @@ def logged(comm: Comm, method: str, given: Given) -> Iterator[Iteration]:
         if latest is None:
             return
         last = entry(True, failure)
-        if last.iterate.steps != steps_to_end and (last.iterate.steps or failure):
+        if last.iterate.steps != steps_to_end:
             log.add(last)
 
     log.is_busy = True
     try:
-        name, fingerprint, earlier = _looked_up(log, comm, method, given, _SAME_FOR_AN_ITERATE)
+        name, fingerprint, earlier = _looked_up(log, comm, method, given, SAME_FOR_AN_ITERATE)
         iteration = Iteration(offer)
         if earlier:
             iteration = Iteration(offer, earlier.has_ended, earlier.failure, earlier.iterate)
-            if earlier.has_ended:
+            # A solve that is only like the earlier one gets an entry of its own, so that the next attempt is exact.
+            if earlier.has_ended and np.array_equal(earlier.fingerprint, fingerprint):
                 steps_to_end = earlier.iterate.steps
-            else:
-                fingerprint = earlier.fingerprint
         del earlier
         yield iteration
         end()
@@ -122,20 +121,39 @@ def logged(comm: Comm, method: str, given: Given) -> Iterator[Iteration]:
         log.under_way = None
 
 
-def recalled(comm: Comm, method: str, given: Given, compute: Callable[[], Sequence[Array]]) -> Sequence[Array]:
-    """Return what these ranks compute, or what they did in an earlier attempt.
+def probe(comm: Comm, size: int) -> Array:
+    """Return a fixed vector, by whose image an operator can be told from others."""
+    return np.random.default_rng([1, comm.rank]).random(size)
 
-    The solves within it are logged, until the result takes their place. Another release computes it again.
+
+def recalled(
+    comm: Comm,
+    method: str,
+    given: Given,
+    compute: Callable[[], Sequence[Array]],
+    is_one_step: bool = True,
+    accuracy: float = 0.0,
+) -> Sequence[Array]:
+    """Return what these ranks compute, or what they did in an earlier attempt by the same release.
+
+    Unless it `is_one_step`, the solves within it are logged until the result takes their place. A result that has only
+    this relative `accuracy` serves as well for what differs by less.
     """
     log = journal.iteration_log()
     if log is None or log.is_busy:
         return compute()
-    name, fingerprint, earlier = _looked_up(log, comm, f"{method} {__version__}", given, _SAME_FOR_A_RESULT)
+    closeness = float(np.clip(accuracy, _SAME_FOR_A_RESULT, SAME_FOR_AN_ITERATE))
+    name, fingerprint, earlier = _looked_up(log, comm, f"{method} {__version__}", given, closeness)
     if earlier:
         return list(earlier.iterate.arrays.values())
-    before = set(log.unsaved)
-    results = compute()
-    log.unsaved = [entry for entry in log.unsaved if entry in before]
+    before = set() if is_one_step else set(log.unsaved)
+    log.is_busy = is_one_step
+    try:
+        results = compute()
+    finally:
+        log.is_busy = False
+    if not is_one_step:
+        log.forget_all_but(before)
     arrays = {str(number): np.array(result) for number, result in enumerate(results)}
     log.add(Entry(name, comm.size > 1, fingerprint, Iterate(1, arrays), has_ended=True))
     return results

@@ -22,6 +22,9 @@ type Limit = Callable[[Array, Array], Array]
 #: Is shown each iterate, with the number of its step and the norm of its residual.
 type Watch = Callable[[Array, int, float], None]
 
+#: A tenth of the tolerance, divided by the share within which the log takes two solves for the same.
+_PADDING = 0.1 / iterations.SAME_FOR_AN_ITERATE
+
 
 @dataclass(frozen=True)
 class NewtonSettings:
@@ -116,18 +119,24 @@ def newton(
     steps = _Newton(linearise, settings, limit)
     method = f"Newton, {settings}, {linear_method}, {'limited' if limit else 'with a line search'}"
 
+    def given() -> list[Array]:
+        # With the last entry, residuals count as alike if they differ by far less than the tolerance.
+        return [np.array(x.array_r), np.append(first.ahead(x), _PADDING * settings.tolerance)]
+
     def present() -> Iterate:
-        return Iterate(steps.count, {"x": np.array(x.array_r)}, {"norms": steps.norms[: steps.count]})
+        arrays = {"x": np.array(x.array_r)} if steps.count else {}
+        return Iterate(steps.count, arrays, {"norms": steps.norms[: steps.count]})
 
     try:
-        with iterations.logged(comm, method, lambda: (np.array(x.array_r), first.ahead(x))) as iteration:
+        with iterations.logged(comm, method, given) as iteration:
             if earlier := iteration.take_earlier():
                 steps.count = earlier.steps
                 steps.norms = list(earlier.facts["norms"])
                 WORK["recalled_steps"] += earlier.steps
                 iteration.repeat_failure()
-                x.array_w[:] = earlier.arrays["x"]
-                first = _FirstResidual(residual)
+                if earlier.steps:
+                    x.array_w[:] = earlier.arrays["x"]
+                    first = _FirstResidual(residual)
                 del earlier
             steps.after_each = partial(iteration.offer, present)
             steps.after_each()

@@ -48,7 +48,7 @@ def eigenvalues_near(
     @cache
     def probed() -> list[Array]:
         """Return what the operator makes of one vector, which tells it from others."""
-        return [shifted_inverse(np.random.default_rng(comm.rank).random(size))]
+        return [shifted_inverse(iterations.probe(comm, size))]
 
     while True:
         count = min(count, most)

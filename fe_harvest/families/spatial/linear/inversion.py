@@ -10,6 +10,7 @@ from fe_harvest.families.spatial.discrete.jacobian import Jacobian
 from fe_harvest.families.spatial.discrete.system import OptimalitySystem
 from fe_harvest.families.spatial.linear.solver_policy import SolverPolicy
 from fe_harvest.numerics.parallel import Array, dot
+from fe_harvest.runtime import iterations
 from fe_harvest.runtime.resources import return_free_memory
 from fe_harvest.solvers.linear.ksp import Linear
 from fe_harvest.solvers.newton import Limit, NewtonSettings, Watch, newton
@@ -37,6 +38,15 @@ class InvertibleJacobian(Jacobian):
 
     def solve(self, b: Array, rtol: float = 1e-10) -> Array:
         """Solve for packed unknowns. If GMRES fails, a factorisation takes over where that can be afforded."""
+        comm = self.system.comm
+
+        def given() -> list[Array]:
+            return [b, self.apply(iterations.probe(comm, len(b)))]
+
+        method = f"a linear solve to {rtol:.3g}"
+        return iterations.recalled(comm, method, given, lambda: [self._solved(b, rtol)], accuracy=rtol)[0]
+
+    def _solved(self, b: Array, rtol: float) -> Array:
         if self._solver is None:
             self._solver = self.policy.solver(self)
         try:
