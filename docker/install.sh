@@ -5,11 +5,9 @@ set -euo pipefail
 python=${1:-python3}
 root=$(cd "$(dirname "$0")/.." && pwd)
 
-"$python" -c 'from mpi4py import MPI; import dolfinx, petsc4py, slepc4py; assert dolfinx.__version__.startswith("0.11")' ||
-    { echo "install.sh: $python needs DOLFINx 0.11 with petsc4py and slepc4py" >&2; exit 1; }
-PYTHONPATH=$root${PYTHONPATH:+:$PYTHONPATH} "$python" -c 'import petsc4py
-from fe_harvest.runtime.releases import require_release
-require_release("petsc4py", petsc4py.__version__)'
+PYTHONPATH=$root${PYTHONPATH:+:$PYTHONPATH} "$python" -c 'from fe_harvest.runtime.releases import require_stack
+require_stack()
+import slepc4py' || { echo "install.sh: $python needs DOLFINx 0.11 with a real petsc4py and slepc4py" >&2; exit 1; }
 mapfile -t requirements < <("$python" - "$root/pyproject.toml" <<'PYTHON'
 import sys, tomllib
 with open(sys.argv[1], "rb") as file:
@@ -17,4 +15,6 @@ with open(sys.argv[1], "rb") as file:
 PYTHON
 )
 "$python" -m pip install "${requirements[@]}"
+# setuptools would pack the modules that an earlier build left there, even those that have since been removed.
+rm -rf "$root/build/lib"
 "$python" -m pip install --no-deps "$root"

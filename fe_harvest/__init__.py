@@ -1,19 +1,12 @@
 """Optimal harvesting of spatial, age-structured and cohort stocks. See docs/python-api.md."""
 
 import importlib
-import os
 from typing import TYPE_CHECKING, Any
 
+from fe_harvest.runtime.environment import set_defaults as _set_defaults
 from fe_harvest.version import __version__ as __version__
 
-# Ranks fill the cores, so BLAS threads would only fight. This acts if NumPy is not yet imported.
-for _variable in ("OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"):
-    os.environ.setdefault(_variable, os.environ.get("OMP_NUM_THREADS", "1"))
-
-# MPICH's waiting ranks spin. With more ranks than cores they must nap, or they starve the others.
-if int(os.environ.get("MPI_LOCALNRANKS", 1)) > (os.cpu_count() or 1):
-    os.environ.setdefault("MPIR_CVAR_CH4_PROGRESS_THROTTLE", "1")
-    os.environ.setdefault("MPIR_CVAR_CH4_PROGRESS_THROTTLE_NO_PROGRESS_COUNT", "100")
+_set_defaults()
 
 if TYPE_CHECKING:
     from fe_harvest.api.forms import forms

@@ -3,7 +3,7 @@
 from typing import TYPE_CHECKING
 
 from fe_harvest.api.families import AgeFamily, SpatialFamily
-from fe_harvest.api.running import CaseLike, as_case, communicator
+from fe_harvest.api.running import CaseLike, as_case, communicator, require_libraries
 from fe_harvest.errors import InputError
 from fe_harvest.numerics.parallel import Comm
 from fe_harvest.runtime.failures import failing_as_one
@@ -29,4 +29,5 @@ def forms(case: CaseLike, *, comm: Comm | None = None) -> "SpatialForms | AgeFor
     family = SpatialFamily if case._checked.model == "spatial" else AgeFamily
     comm = communicator(case, {"comm": comm})
     with failing_as_one(comm):
+        require_libraries(case, comm)
         return family(case, comm).forms()

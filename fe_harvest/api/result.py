@@ -2,6 +2,7 @@
 
 import html
 import io
+from contextlib import closing
 from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, TypedDict
@@ -207,7 +208,7 @@ class Result:
             overwrite: Replace a run that is there already.
         """
         target = RunFolder(self._comm, Path(folder))
-        with failing_as_one(self._comm):
+        with failing_as_one(self._comm), closing(target):
             target.claim(overwrite=overwrite)
             target.publish(self._outcome, self._case, write_vtx)
 

@@ -2,11 +2,10 @@
 
 import importlib
 import platform
-import signal
 import sys
-import threading
 from collections.abc import Callable, Iterator, Mapping
-from contextlib import contextmanager
+from contextlib import closing, contextmanager
+from functools import partial
 from pathlib import Path
 from typing import TypedDict, cast
 
@@ -26,17 +25,17 @@ from fe_harvest.output.stated_case import StatedCase
 from fe_harvest.output.store.folder import RUN_FORMAT, RunFolder
 from fe_harvest.problem.outcome import Outcome
 from fe_harvest.runtime import journal
+from fe_harvest.runtime.environment import TRANSPORT_CURE, needs_transport
 from fe_harvest.runtime.failures import failing_as_one
 from fe_harvest.runtime.iteration_log import IterationLog
 from fe_harvest.runtime.launcher import require_matching_launcher
-from fe_harvest.runtime.releases import require_release
+from fe_harvest.runtime.releases import require_stack
+from fe_harvest.runtime.signals import stopping_on_signals
 from fe_harvest.runtime.storage import CHECKPOINT_FORMAT, Store
+from fe_harvest.runtime.terminal import print_message
 from fe_harvest.version import __version__
 
 type CaseLike = Case | str | Path
-
-#: Open MPI's launcher kills its ranks soon after SIGTERM, but only passes SIGUSR1 on.
-_STOP_SIGNALS = (signal.SIGINT, signal.SIGTERM, signal.SIGUSR1)
 
 
 class RunOptions(TypedDict, total=False):
@@ -79,26 +78,6 @@ def communicator(case: Case, options: RunOptions) -> Comm:
     return mesh.comm if mesh is not None else options.get("comm") or MPI.COMM_WORLD
 
 
-@contextmanager
-def _saving_on_signals(book: journal.Journal) -> Iterator[None]:
-    """The first signal asks for a checkpoint and a stop. A second Ctrl-C stops at once."""
-    if book.store is None or threading.current_thread() is not threading.main_thread():
-        yield
-        return
-
-    def request_stop(number: int, _: object) -> None:
-        if book.stop_requested and number == signal.SIGINT:
-            raise KeyboardInterrupt
-        book.stop_requested = True
-
-    before = {number: signal.signal(number, request_stop) for number in _STOP_SIGNALS}
-    try:
-        yield
-    finally:
-        for number, handler in before.items():
-            signal.signal(number, handler)
-
-
 def run(
     verb: str, case: Case, arguments: Mapping[str, object], work: Callable[[Comm], Outcome], options: RunOptions
 ) -> Result:
@@ -122,65 +101,91 @@ def _run(
     work: Callable[[Comm], Outcome],
     options: RunOptions,
 ) -> Result:
-    # PETSc takes over the signals when it is imported, so that must come before our handlers.
+    require_libraries(case, comm)
     importlib.import_module(f"fe_harvest.families.{case._checked.model}.verbs")
-    if case._checked.model != "cohort":
-        require_release("petsc4py", sys.modules["petsc4py"].__version__)
-    out = options.get("out")
-    folder = None
     book = journal.Journal(
         comm, resume=options.get("resume", False), verbose=options.get("progress", False), notes=list(case._notes)
     )
     book.seconds_between_saves = options.get("checkpoint_seconds", book.seconds_between_saves)
-    if out is not None:
-        require_matching_launcher()
-        folder = RunFolder(comm, Path(out), *on_root(comm, lambda: (fingerprint(case, verb, arguments), digests(case))))
-        folder.claim(book.resume, options.get("overwrite", False))
-        book.store = Store(comm, folder.checkpoints, CHECKPOINT_FORMAT)
-        book.log = IterationLog(comm, folder.checkpoints, book.resume, book.seconds_between_saves)
-    elif book.resume:
-        raise InputError("resume needs the run folder: give `out`")
     stated = cast(StatedCase, resolved(case))
+    out = options.get("out")
+    if out is None:
+        if book.resume:
+            raise InputError("resume needs the run folder: give `out`")
+        with journal.recording(book), live_progress(book):
+            return Result(comm, _summarised(verb, case, partial(work, comm), book), stated)
+
+    require_matching_launcher()
+    folder = RunFolder(comm, Path(out), *on_root(comm, lambda: (fingerprint(case, verb, arguments), digests(case))))
+    with _writing_to(folder, book, options.get("overwrite", False)), live_progress(book):
+        outcome = _summarised(verb, case, partial(work, comm), book)
+        journal.flush()
+        journal.say("writing the run folder")
+        folder.publish(outcome, stated, write_vtx, options.get("report", True))
+    return Result(comm, outcome, stated)
+
+
+def require_libraries(case: Case, comm: Comm) -> None:
+    """Refuse a DOLFINx or a PETSc that the case cannot be solved with, and warn of an MPI transport that may hang."""
+    if case._checked.model == "cohort":
+        return
+    require_stack()
+    if comm.rank == 0 and comm.size > 1 and needs_transport():
+        advice = f"Import that first, or {TRANSPORT_CURE}"
+        print_message(f"fe-harvest: warning: MPI was started before fe_harvest was imported. {advice}")
+
+
+@contextmanager
+def _writing_to(folder: RunFolder, book: journal.Journal, overwrite: bool) -> Iterator[None]:
+    """Enclose a run that has a folder, saves checkpoints there, and stops after saving if a signal asks for that."""
+
+    def request_stop() -> bool:
+        was_requested = book.stop_requested
+        book.stop_requested = True
+        return was_requested
+
+    has_failed = True
     try:
-        with journal.recording(book), _saving_on_signals(book), live_progress(book):
-            before = journal.WORK.copy()
-            outcome = work(comm)
-            outcome.tables = {name: table for name, table in outcome.tables.items() if table}
-            head = {
-                "format": RUN_FORMAT,
-                "verb": verb,
-                "model": case._checked.model,
-                "title": case._checked.title or case._name,
-            }
-            outcome.summary = (
-                head
-                | outcome.summary
-                | {
-                    "notes": book.notes,
-                    "tables": list(outcome.tables),
-                    "fields": list(outcome.fields),
-                    "work": dict.fromkeys(["newton_steps"] if book.resume else [], 0) | dict(journal.WORK - before),
-                    "ranks": comm.size,
-                    "versions": versions(),
-                }
-            )
-            if folder:
-                journal.flush()
-                journal.say("writing the run folder")
-                folder.publish(outcome, stated, write_vtx, options.get("report", True))
-                assert book.log is not None
-                book.log.finish()
+        folder.claim(book.resume, overwrite)
+        book.store = Store(folder.comm, folder.checkpoints, CHECKPOINT_FORMAT)
+        book.log = IterationLog(folder.comm, folder.checkpoints, book.resume, book.seconds_between_saves)
+        with closing(book.log), journal.recording(book), stopping_on_signals(request_stop):
+            yield
+            book.log.finish()
+        has_failed = False
     except UnfinishedBranch as error:
-        if folder:
-            with journal.recording(book):
-                journal.flush()
-            error.args = (f"{error}. Those points are in {folder.keep_unfinished(error.points)}",)
+        with journal.recording(book):
+            journal.flush()
+        error.args = (f"{error}. Those points are in {folder.keep_unfinished(error.points)}",)
         raise
-    except BaseException as error:
-        if folder and not isinstance(error, Interrupted):
-            folder.release()
+    except Interrupted:
+        has_failed = False
         raise
     finally:
-        if book.log:
-            book.log.close()
-    return Result(comm, outcome, stated)
+        folder.close(has_failed)
+
+
+def _summarised(verb: str, case: Case, work: Callable[[], Outcome], book: journal.Journal) -> Outcome:
+    """Do the work, and give its summary the keys that all verbs have."""
+    assert book.comm is not None
+    before = journal.WORK.copy()
+    outcome = work()
+    outcome.tables = {name: table for name, table in outcome.tables.items() if table}
+    head = {
+        "format": RUN_FORMAT,
+        "verb": verb,
+        "model": case._checked.model,
+        "title": case._checked.title or case._name,
+    }
+    # A resumed run may have had no step left to take.
+    counts = dict.fromkeys(["newton_steps"] if book.resume else [], 0) | dict(journal.WORK - before)
+    tail = {
+        "notes": book.notes,
+        "tables": list(outcome.tables),
+        "fields": list(outcome.fields),
+        "work": counts,
+        "ranks": book.comm.size,
+        "versions": versions(),
+    }
+    outcome.summary = head | outcome.summary | tail
+    return outcome

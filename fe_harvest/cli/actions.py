@@ -8,7 +8,7 @@ import re
 import shlex
 import sys
 from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+from contextlib import contextmanager
 from pathlib import Path
 
 from fe_harvest.api import verbs
@@ -24,14 +24,13 @@ from fe_harvest.output.store.sheets import write_csv
 from fe_harvest.output.words import comparison
 from fe_harvest.output.words.scenario import Scenario
 from fe_harvest.runtime.storage import write_text
+from fe_harvest.runtime.terminal import print_message
 
 
 def act(arguments: argparse.Namespace, comm: Comm) -> None:
     printed = {"init": _init, "report": _report, "compare": _compare}.get(arguments.verb, _run)(arguments, comm)
     if comm.rank == 0:
-        # The reader may have gone, as `head` does.
-        with suppress(BrokenPipeError):
-            print(printed, flush=True)
+        print_message(printed, sys.stdout)
 
 
 def _init(arguments: argparse.Namespace, comm: Comm) -> str:

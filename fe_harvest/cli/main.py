@@ -12,7 +12,8 @@ from typing import TYPE_CHECKING
 from fe_harvest.cli.arguments import parse
 from fe_harvest.runtime import launcher
 from fe_harvest.runtime.failures import Caught, abort_unless_shared, explained
-from fe_harvest.runtime.terminal import print_anything
+from fe_harvest.runtime.signals import postpone_stop
+from fe_harvest.runtime.terminal import print_anything, print_message
 
 if TYPE_CHECKING:
     from fe_harvest.numerics.parallel import Comm
@@ -55,6 +56,7 @@ class _SparingLibraries:
 
 def command() -> int:
     """Run `main` for a process that does nothing else."""
+    postpone_stop()
     # The libraries make a million lasting objects. Searching them for garbage costs a sixth of a short run.
     gc.set_threshold(50_000, 5, 20)
     gc.callbacks.append(_SparingLibraries())
@@ -75,14 +77,14 @@ def _tool(arguments: argparse.Namespace) -> int:
     if arguments.verb == "schema":
         from fe_harvest.case.schema import json_schema
 
-        print(json.dumps(json_schema(), indent=2))
+        print_message(json.dumps(json_schema(), indent=2), sys.stdout)
         return 0
     from fe_harvest.case import bundled
 
     if arguments.name:
         print("Copied", " and ".join(map(str, bundled.copy(arguments.name, Path(arguments.to)))))
     else:
-        print("\n".join(f"{name:20}{title}" for name, title in bundled.examples().items()))
+        print_message("\n".join(f"{name:20}{title}" for name, title in bundled.examples().items()), sys.stdout)
     return 0
 
 
@@ -96,5 +98,5 @@ def _fail(error: BaseException, comm: "Comm | None") -> int:
         # The first exit makes the launcher kill the rest, perhaps before rank 0 has spoken.
         time.sleep(1)
     if speaks:
-        print(f"fe-harvest: {message}", file=sys.stderr, flush=True)
+        print_message(f"fe-harvest: {message}")
     return code

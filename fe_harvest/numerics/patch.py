@@ -1,15 +1,28 @@
 """One rank's share of a mesh as plain arrays, and interpolation between such shares.
 
-A patch knows nothing of how the mesh was numbered or split, so stored fields can be read on
+Interpolation needs nothing of how the mesh was numbered or split, so stored fields can be read on
 any number of ranks and onto any mesh of the same water.
 """
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
 from fe_harvest.numerics.parallel import Array, Comm, total, unlimited
+
+
+class Numbering(NamedTuple):
+    """The numbers that one rank's points have among those of all ranks."""
+
+    numbers: Array
+    #: So many of the first points are this rank's own, and the ranks' own are numbered in turn. The rest are copies.
+    owned: int
+
+    @classmethod
+    def without_copies(cls, comm: Comm, count: int) -> "Numbering":
+        return cls((comm.exscan(count) or 0) + np.arange(count), count)
 
 
 @dataclass(frozen=True, eq=False)
@@ -18,6 +31,8 @@ class Patch:
     points: Array
     #: Straight segments, triangles or tetrahedra that join all nodes.
     cells: Array
+    #: Which nodes it shares with the other ranks' patches. A stored patch does not know.
+    numbering: Numbering | None = None
 
     @classmethod
     def point(cls) -> "Patch":

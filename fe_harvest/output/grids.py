@@ -4,13 +4,15 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from fe_harvest.numerics.parallel import Array
-from fe_harvest.numerics.patch import Patch
+from fe_harvest.numerics.parallel import Array, Comm
+from fe_harvest.numerics.patch import Numbering, Patch
 from fe_harvest.problem.outcome import Fields
 
 _SIMPLEX = {0: 1, 1: 3, 2: 5, 3: 10}
 #: The cells between two ages. VTK 9.7 reversed the order of a wedge's nodes, so each wedge is three tetrahedra.
 _LAYER = {0: 3, 1: 9, 2: 10}
+#: Corners are ordered along this direction. Along an axis, rounding would decide between two that lie level.
+_ASCENDING = np.array([np.e / np.pi, 1.0])
 _WEDGE = [[0, 1, 2, 3], [1, 2, 3, 4], [2, 3, 4, 5]]
 
 
@@ -56,7 +58,7 @@ class Grid:
             )
             if patch.dimension == 2:
                 # With corners in the order of their places, neighbours cut their common face alike, on any rank.
-                cells = np.take_along_axis(cells, np.lexsort(patch.points[cells].transpose(2, 0, 1)), axis=1)
+                cells = np.take_along_axis(cells, np.argsort(patch.points[cells] @ _ASCENDING), axis=1)
             base = (cells[:, None] * count + np.arange(count - 1)[:, None]).reshape(-1, cells.shape[1])
             self.cells = np.column_stack([base, (base[:, ::-1] if patch.dimension == 1 else base) + 1])
             self.cell_type = _LAYER[patch.dimension]
@@ -65,6 +67,13 @@ class Grid:
         self.points = np.pad(self.points, ((0, 0), (0, 3 - self.points.shape[1])))
         if self.cell_type == _SIMPLEX[3]:
             self.cells = _right_way_out(self.points, self.cells)
+
+    def numbering(self, comm: Comm) -> Numbering:
+        """Return the numbers of its points among all ranks'."""
+        patch = self.fields.patch
+        numbers, owned = patch.numbering or Numbering.without_copies(comm, len(patch.points))
+        count = len(self.layers) if self.layers is not None and patch.dimension < 3 else 1
+        return Numbering((numbers[:, None] * count + np.arange(count)).ravel(), owned * count)
 
     def arrays(self, frame: int) -> dict[str, Array]:
         fields = self.fields

@@ -2,12 +2,12 @@
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import Any, TypedDict
+from typing import Any, NamedTuple, TypedDict
 
 import numpy as np
 
 from fe_harvest.numerics.parallel import Array, Comm
-from fe_harvest.numerics.patch import Patch
+from fe_harvest.numerics.patch import Numbering, Patch
 
 #: Columns by header, as a family writes them: arrays or lists, of numbers or text.
 type Table = dict[str, Any]
@@ -82,3 +82,16 @@ def state_row(state: Summary) -> dict[str, float]:
     for side in ("min", "max"):
         row |= {f"at_{side}_{name}": shares[side] for name, shares in state.get("regimes", {}).items()}
     return row | {f"catch_{name}": catch for name, catch in state.get("catch", {}).items()}
+
+
+class WholeSeries(NamedTuple):
+    """One rank's share of a grid, with all frames of the fields on it."""
+
+    points: Array
+    numbering: Numbering
+    cells: Array
+    #: VTK's number for the kind of the cells.
+    cell_type: int
+    times: Array
+    #: Gives a frame's values at the points, by name.
+    arrays_at: Callable[[int], dict[str, Array]]

@@ -1,7 +1,6 @@
 """Ending all ranks when only some of them fail, since the others would wait for those for ever."""
 
 import os
-import sys
 import time
 import traceback
 from collections.abc import Iterator
@@ -10,6 +9,7 @@ from enum import IntEnum
 from typing import TYPE_CHECKING
 
 from fe_harvest.errors import InputError, Interrupted, SolverError, StorageError
+from fe_harvest.runtime.terminal import print_message
 
 if TYPE_CHECKING:
     from fe_harvest.numerics.parallel import Comm
@@ -58,7 +58,7 @@ def abort_unless_shared(comm: "Comm", error: BaseException, place: Caught) -> No
     if _all_arrive(comm, place, time.monotonic() + grace + stagger):
         return
     code, message = explained(error)
-    print(f"fe-harvest (rank {comm.rank}): {message}", file=sys.stderr, flush=True)
+    print_message(f"fe-harvest (rank {comm.rank}): {message}")
     # The launcher needs a moment to pass the message on.
     time.sleep(0.2)
     comm.Abort(code)

@@ -5,7 +5,6 @@ a log of their iterates (see `iterations`). Both are written when a checkpoint i
 """
 
 import re
-import sys
 import time
 from collections import Counter
 from collections.abc import Callable, Iterator
@@ -22,6 +21,7 @@ from fe_harvest.numerics.parallel import Array, Comm, Halo, anywhere, on_root, t
 from fe_harvest.numerics.patch import Patch
 from fe_harvest.runtime.iteration_log import IterationLog
 from fe_harvest.runtime.storage import Store, plain
+from fe_harvest.runtime.terminal import print_message
 
 #: Work done so far by this process, for summaries and benchmarks.
 WORK: Counter[str] = Counter()
@@ -97,7 +97,7 @@ def say(message: str, routine: bool = False) -> None:
     if journal.display:
         journal.display(message, routine)
     elif speaks and (not routine or now - journal.last_message > 2):
-        print(f"[{now - journal.started:6.1f} s] {message}", file=sys.stderr, flush=True)
+        print_message(f"[{now - journal.started:6.1f} s] {message}")
         journal.last_message = now
 
 

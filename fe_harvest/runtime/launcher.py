@@ -5,9 +5,11 @@ import sys
 from pathlib import Path
 
 from fe_harvest.errors import InputError
+from fe_harvest.runtime.environment import packaged_mpich
 
 #: Where launchers say how many processes they started.
 SIZE_VARIABLES = ("OMPI_COMM_WORLD_SIZE", "PMI_SIZE", "SLURM_STEP_NUM_TASKS")
+_RANK_VARIABLES = ("PMI_RANK", "OMPI_COMM_WORLD_RANK", "PMIX_RANK", "SLURM_PROCID")
 
 
 def slurm_launcher(library: str) -> list[str]:
@@ -26,14 +28,9 @@ def _advice(library: str) -> str:
 
 
 def require_startable_mpi() -> None:
-    """Under Open MPI's launcher, or Slurm's PMIx, the MPICH from pip aborts as it starts."""
-    chosen = "MPI4PY_MPIABI" in os.environ or "MPI4PY_LIBMPI" in os.environ
-    if "PMIX_NAMESPACE" not in os.environ or chosen or "mpi4py.MPI" in sys.modules:
-        return
-    from importlib.metadata import distributions
-
-    for mpich in distributions(name="mpich"):
-        raise InputError(_advice(f"MPICH {mpich.version}"))
+    """Under Open MPI's launcher, or Slurm's PMIx, the MPICH from pip or conda aborts as it starts."""
+    if "PMIX_NAMESPACE" in os.environ and "mpi4py.MPI" not in sys.modules and (release := packaged_mpich()):
+        raise InputError(_advice(f"MPICH {release}"))
 
 
 def require_matching_launcher() -> None:
@@ -52,5 +49,5 @@ def require_matching_launcher() -> None:
 
 def launched_rank() -> int:
     """Return this process's number as its launcher gave it, whether or not MPI has started."""
-    numbers = (os.environ.get(name, "") for name in ("PMI_RANK", "OMPI_COMM_WORLD_RANK", "PMIX_RANK"))
+    numbers = (os.environ.get(name, "") for name in _RANK_VARIABLES)
     return next((int(number) for number in numbers if number.isdecimal()), 0)

@@ -22,8 +22,24 @@ def memory_available(comm: Comm) -> float:
             return float(stated) * 1e9
         except ValueError:
             raise InputError(f"FE_HARVEST_MEMORY_GB is '{stated}', not a number") from None
-    here = float(os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES"))
+    here = min(float(os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")), slurm_limit())
     return pooled_memory(comm.allgather((os.uname().nodename, here, *cgroup_limit())))
+
+
+def slurm_limit() -> float:
+    """Return the bytes that Slurm has granted this job on this machine, whether or not it enforces that."""
+
+    def number(name: str) -> int:
+        text = os.environ.get(f"SLURM_{name}", "")
+        return int(text) if text.isdecimal() else 0
+
+    mebibytes = (
+        number("MEM_PER_NODE")
+        or number("MEM_PER_CPU") * max(number("CPUS_ON_NODE"), 1)
+        or number("MEM_PER_GPU") * max(number("GPUS_ON_NODE"), 1)
+    )
+    # Zero asks for all of a machine's memory.
+    return mebibytes * 2.0**20 or math.inf
 
 
 def pooled_memory(ranks: list[tuple[str, float, str, float]]) -> float:
@@ -46,7 +62,8 @@ def cgroup_limit(root: Path = Path("/")) -> tuple[str, float]:
             own |= dict.fromkeys(controllers.split(","), path)
     tightest = ("", math.inf)
     # Version 2 of control groups has no name for its controller; version 1 has a tree for each.
-    for controller, file in (("", "memory.max"), ("memory", "memory.limit_in_bytes")):
+    # Above memory.high a process is not killed, but slowed to a crawl.
+    for controller, file in (("", "memory.max"), ("", "memory.high"), ("memory", "memory.limit_in_bytes")):
         group = Path(own[controller].lstrip("/"))
         for above in (group, *group.parents):
             with suppress(OSError, ValueError):

@@ -3,9 +3,7 @@
 import os
 import re
 import shutil
-import signal
 import tempfile
-import threading
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from itertools import pairwise
@@ -18,6 +16,7 @@ from fe_harvest.errors import InputError, SolverError
 from fe_harvest.geometry.rawmesh import Group, RawMesh
 from fe_harvest.geometry.readers.meshio_files import raw_mesh, read_with_meshio
 from fe_harvest.numerics.parallel import Array
+from fe_harvest.runtime.signals import keeping_handlers
 from fe_harvest.runtime.text import read_text
 
 MISSING_LIBRARIES = (
@@ -51,18 +50,6 @@ _OPTIONS = {
 
 
 @contextmanager
-def _keeping_signal_handlers() -> Iterator[None]:
-    """The PETSc inside Gmsh resets them behind Python's back, after which SIGTERM would end a run unsaved."""
-    handlers = {number: signal.getsignal(number) for number in signal.valid_signals()}
-    try:
-        yield
-    finally:
-        for number, handler in handlers.items():
-            if handler not in (None, signal.SIG_DFL) and threading.current_thread() is threading.main_thread():
-                signal.signal(number, handler)
-
-
-@contextmanager
 def _gmsh() -> Iterator[ModuleType]:
     try:
         import gmsh
@@ -70,7 +57,7 @@ def _gmsh() -> Iterator[ModuleType]:
         raise InputError(MISSING_LIBRARIES.format(error=error)) from error
     ours = not gmsh.isInitialized()
     if ours:
-        with _keeping_signal_handlers():
+        with keeping_handlers():
             gmsh.initialize(readConfigFiles=False, interruptible=False)
         gmsh.option.setNumber("General.Terminal", 0)
     callers = {name: gmsh.option.getNumber(f"Mesh.{name}") for name in _OPTIONS}
@@ -82,7 +69,7 @@ def _gmsh() -> Iterator[ModuleType]:
     finally:
         for name, value in callers.items():
             gmsh.option.setNumber(f"Mesh.{name}", value)
-        with _keeping_signal_handlers():
+        with keeping_handlers():
             gmsh.finalize() if ours else gmsh.model.remove()
 
 

@@ -18,9 +18,10 @@ from scipy import sparse
 from fe_harvest.errors import InputError
 from fe_harvest.geometry.spaces.compiler import compiled
 from fe_harvest.geometry.spaces.points import Points
+from fe_harvest.geometry.spaces.simplices import simplices
 from fe_harvest.geometry.tagged_mesh import Part, TaggedMesh
 from fe_harvest.numerics.parallel import Array, Halo, anywhere, total
-from fe_harvest.numerics.patch import Patch
+from fe_harvest.numerics.patch import Numbering, Patch
 from fe_harvest.problem.summaries import MeshFacts
 
 #: The partial derivatives of a test and of a trial function that one coefficient multiplies.
@@ -65,8 +66,8 @@ class Space:
 
     @functools.cached_property
     def patch(self) -> Patch:
-        pieces = _simplices(self.element.points)
-        return Patch(self.x, self.dofs[:, pieces].reshape(-1, pieces.shape[1]))
+        cells = simplices(self.element.points, self.dofs, self.x)
+        return Patch(self.x, cells, Numbering(self.halo.global_index, self.halo.owned))
 
     def outlines(self, parts: dict[str, str]) -> dict[str, Array]:
         """Return the shore of a 2D water and each of `parts` that is a boundary, as pairs of nodes."""
@@ -280,15 +281,3 @@ class Space:
         tagged = self.tagged
         own = MeshFacts(dimension=tagged.dimension, cells=tagged.cell_count, degree=self.degree, nodes=self.size)
         return own | tagged.facts
-
-
-def _simplices(points: Array) -> Array:
-    """Return straight simplices that tile a reference cell and have its nodes as corners."""
-    if points.shape[1] == 1:
-        order = np.argsort(points[:, 0])
-        return np.column_stack([order[:-1], order[1:]])
-    from scipy.spatial import Delaunay
-
-    simplices = Delaunay(points).simplices
-    volumes = np.linalg.det(points[simplices[:, 1:]] - points[simplices[:, :1]])
-    return simplices[abs(volumes) > 1e-10]

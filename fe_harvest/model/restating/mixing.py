@@ -81,12 +81,13 @@ def ranges_for(shape: Shape) -> Ranges | None:
     width = shape.upper - shape.lower
     low_end = shape.lower + float(shares[begins.max() + 2]) * width
     high_start = shape.lower + float(shares[ends.min() - 2]) * width
-    breaks = [each for each in shape.breaks() if shares[max(begins.min() - 1, 0)] <= each.share <= shares[ends.max()]]
+    reach = shares[[max(int(begins.min()) - 1, 0), ends.max()]]
+    breaks = [each for each in shape.breaks() if reach[0] <= each.share <= reach[1]]
     # A break ends a range only where the convex stretch begins or ends with it.
     if breaks and breaks[0].share <= shares[begins.max() + 2]:
         level = ufl.min_value(breaks[0].level, shape.upper - 2 * _CLEARANCE * width)
         low_end = ufl.max_value(level - _CLEARANCE * width, shape.lower)
-    starts_at_break = bool(breaks) and breaks[-1].share >= shares[max(ends.min() - 3, 0)]
+    starts_at_break = bool(breaks) and breaks[-1].share >= shares[max(int(ends.min()) - 3, 0)]
     if starts_at_break:
         high_start = ufl.min_value(breaks[-1].level, shape.upper - 2 * _CLEARANCE * width) + _CLEARANCE * width
     # Where the curve is nowhere concave before or after the bend, the best level on that side is the bound.

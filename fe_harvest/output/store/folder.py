@@ -20,6 +20,7 @@ from fe_harvest.output.report import report_html
 from fe_harvest.output.run import Run
 from fe_harvest.output.stated_case import StatedCase
 from fe_harvest.output.store.input_record import RECORD, changed_inputs, record_inputs
+from fe_harvest.output.store.lock import FolderLock
 from fe_harvest.output.store.paraview import SeriesWriter, write_series
 from fe_harvest.output.store.sheets import read_csv, write_csv
 from fe_harvest.problem.outcome import Fields, Outcome, Table
@@ -41,23 +42,24 @@ class RunFolder:
     fingerprint: str = "none"
     #: The digests of the input files that the fingerprint leaves out.
     inputs: dict[str, str] = field(default_factory=dict)
+    _lock: FolderLock | None = None
 
     @property
     def checkpoints(self) -> Path:
         return self.path / "checkpoint" / self.fingerprint[:16]
 
     def claim(self, resume: bool = False, overwrite: bool = False) -> None:
-        """Make sure that the run may be written here. Earlier results stay until new ones are whole."""
+        """Make sure that the run may be written here, and keep others out until `close`.
+
+        Earlier results stay until new ones are whole.
+        """
         on_root(self.comm, lambda: self._claim(resume, overwrite))
-        try:
-            require_shared(self.comm, self.checkpoints, f"the run folder {self.path}")
-        except InputError:
-            self.release()
-            raise
+        require_shared(self.comm, self.checkpoints, f"the run folder {self.path}")
 
     def _claim(self, resume: bool, overwrite: bool) -> None:
         path = self.path
         try:
+            self._lock = FolderLock(path)
             taken = [name for name in (*_RESULTS, "checkpoint") if (path / name).exists()]
             if taken and not (path / "checkpoint").is_dir() and not (path / "summary.json").is_file():
                 raise InputError(f"{path} holds '{taken[0]}' but is not a run folder: choose another --out")
@@ -90,14 +92,20 @@ class RunFolder:
     def _lacks_record(self) -> bool:
         return not (self.checkpoints / RECORD).exists()
 
-    def release(self) -> None:
-        """Remove what `claim` made, if a failed run left nothing in it."""
-        if self.comm.rank == 0:
+    def close(self, has_failed: bool = False) -> None:
+        """Let other runs in. If this one has failed and left nothing, remove what `claim` made."""
+        if self._lock is None:
+            return
+        with suppress(OSError):
+            if has_failed and [file.name for file in self.checkpoints.iterdir()] == [RECORD]:
+                (self.checkpoints / RECORD).unlink()
+                self.checkpoints.rmdir()
+                self.checkpoints.parent.rmdir()
+        self._lock.close()
+        self._lock = None
+        if has_failed:
             with suppress(OSError):
-                if [file.name for file in self.checkpoints.iterdir()] == [RECORD]:
-                    (self.checkpoints / RECORD).unlink()
-                for folder in (self.checkpoints, self.checkpoints.parent, self.path):
-                    folder.rmdir()
+                self.path.rmdir()
 
     def keep_unfinished(self, points: Table) -> Path:
         """The points of a branch that broke off lie with its checkpoints, since they are no whole result."""
