@@ -7,6 +7,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from oracles.relations import judged
 from oracles.wide_models import wide
+from scipy.integrate import quad
 from scipy.optimize import minimize_scalar
 
 import fe_harvest as fh
@@ -69,6 +70,15 @@ def test_a_kink_within_a_convex_stretch_is_a_level_of_its_own():
     # Dynamic programming gives 0.58000 ± 0.00015. Pulses from no effort at all approach only 0.5779.
     assert run.value == pytest.approx(0.58, abs=1.5e-4)
     assert run.summary["mixing"]["e"]["low"] == pytest.approx(0.303, abs=1e-5)
+
+
+def test_an_empty_pond_is_stocked_just_before_the_horizon():
+    # A fish that is stocked a time τ before the horizon is worth 0.41 exp(−(0.232 + 0.0582) τ), and none is caught.
+    def earned(before):
+        margin = max(0.41 * np.exp(-0.2902 * before) - 0.331, 0)
+        return np.exp(-0.0582 * (29.2 - before)) * margin**2 / (4 * 0.862)
+
+    assert fh.solve(fh.Case(**wide(2008).case)).value == pytest.approx(quad(earned, 0, 1)[0], rel=2e-3)
 
 
 def test_the_maximum_principle_is_checked_at_a_kink(monkeypatch):

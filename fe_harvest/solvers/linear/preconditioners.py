@@ -16,17 +16,25 @@ _FILL_LEVELS = 2
 
 
 class Multigrid(KspSolver):
-    """One algebraic V-cycle."""
+    """One algebraic V-cycle: hypre's BoomerAMG in a plane, if PETSc has it, and otherwise PETSc's own.
 
-    def __init__(self, comm: Comm, matrix: Any, prefix: str) -> None:
+    In three dimensions BoomerAMG needs fewer cycles, but dearer ones and more memory.
+    """
+
+    def __init__(self, comm: Comm, matrix: Any, prefix: str, dimension: int) -> None:
         super().__init__(comm, matrix, prefix)
         self.ksp.setType("preonly")
-        self.ksp.getPC().setType("gamg")
+        uses_hypre = dimension == 2 and PETSc.Sys.hasExternalPackage("hypre")
+        self.ksp.getPC().setType("hypre" if uses_hypre else "gamg")
         defaults = {
             "pc_gamg_threshold": 0.02,
             "pc_gamg_aggressive_coarsening": 0,
             "pc_gamg_coarse_eq_limit": 200,
             "mg_levels_ksp_max_it": 2,
+            "pc_hypre_boomeramg_coarsen_type": "HMIS",
+            "pc_hypre_boomeramg_interp_type": "ext+i",
+            "pc_hypre_boomeramg_P_max": 4,
+            "pc_hypre_boomeramg_no_CF": True,
         }
         with default_options(prefix, defaults):
             self.ksp.setFromOptions()

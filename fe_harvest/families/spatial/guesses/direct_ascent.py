@@ -23,7 +23,7 @@ from fe_harvest.families.spatial.guesses.recovery import Recovery
 from fe_harvest.families.spatial.guesses.waiting import after_waiting
 from fe_harvest.families.spatial.optimisation.barrier_solve import COLD, GUIDED, SEEDED, interior_point
 from fe_harvest.families.spatial.solutions import time_grids
-from fe_harvest.families.spatial.solutions.leaps import without_leaps
+from fe_harvest.families.spatial.solutions.leaps import without_leaps, without_undershoots
 from fe_harvest.families.spatial.solutions.second_order import is_concave, uphill_directions
 from fe_harvest.families.spatial.solutions.solution import Solution, exhausted, moved
 from fe_harvest.numerics.parallel import Array
@@ -43,7 +43,7 @@ class AscentSettings:
     valuing_barriers: tuple[float, float] = (1e-6, 1e-4)
     #: What happens after this many discount times tells no plans apart.
     counted: float = 8.0
-    #: The most times that the steps are shortened because a stock leaps.
+    #: The most times that the steps are shortened because a stock leaps, or undershoots zero.
     most_regriddings: int = 3
     #: Patterned guesses are tried until this many in a row have found nothing better, up to `most_patterns`.
     patience: int = 4
@@ -175,11 +175,20 @@ class DirectAscent:
 
 
 def valued(optimum: Solution) -> Solution | None:
-    """Return a rough optimum at the barrier at which optima are compared, or None if it has a negative stock."""
+    """Return a rough optimum at the barrier at which optima are compared, or None if it has a negative stock.
+
+    Collocation undershoots an empty stock that starts to grow within a step. Unlike a true loss, that shrinks with the
+    step, so such steps are halved first.
+    """
     barrier = _SETTINGS.valuing_barriers[optimum.problem.space.dimension > 0]
-    if optimum.barrier > barrier:
-        with suppress(SolverError):
+    with suppress(SolverError):
+        if optimum.barrier > barrier:
             optimum = interior_point(optimum, barrier, replace(SEEDED, first_barrier=optimum.barrier, regularisation=0))
+        for _ in range(_SETTINGS.most_regriddings):
+            finer = without_undershoots(optimum)
+            if finer is None:
+                break
+            optimum = interior_point(optimum.under(finer), barrier, SEEDED)
     return optimum if optimum.problem.is_physical(optimum.unknowns) else None
 
 

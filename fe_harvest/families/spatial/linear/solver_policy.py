@@ -167,7 +167,7 @@ class SolverPolicy:
             return Direct(comm, matrix, "sweep_", pivot=False)
         overlap = _overlap(problem)
         if size > limit * comm.size or overlap is None or PETSc.Options().hasName("sweep_pc_type"):
-            return Multigrid(comm, matrix, "sweep_")
+            return Multigrid(comm, matrix, "sweep_", dimension)
         known = _SUBDOMAINS.setdefault(problem.space, {})
         if size not in known:
             known[size] = subdomain(matrix, overlap)

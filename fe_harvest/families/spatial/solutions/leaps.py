@@ -41,6 +41,21 @@ def without_leaps(path: Solution) -> Closure | None:
     return time_grids.regridded(closure, grid.split(lengths >= 0.99 * long.min()), closure.period)
 
 
+def without_undershoots(path: Solution) -> Closure | None:
+    """Return a closure with shorter steps where a stock is negative, if it is most so within a step."""
+    problem = path.problem
+    grid = path.closure.grid
+    negative = problem.negative_stocks(path.unknowns)
+    if grid is None or grid.stages == 1 or not negative:
+        return None
+    stocks = path.unknowns[:, [problem.formulation.column[name] for name in negative], : len(grid.times)]
+    deficits = total(problem.comm, np.einsum("n,nst->t", problem.space.volumes, np.maximum(-stocks, 0)))
+    by_stage = deficits.reshape(-1, grid.stages)
+    if by_stage[:, -1].max() >= by_stage.max():
+        return None
+    return time_grids.regridded(path.closure, grid.split(by_stage.max(axis=1) > 0), path.closure.period)
+
+
 def without_last_leap(path: Solution) -> Solution:
     """Return a guess whose stock stays as it is at the horizon, if it leapt up in the endless step beyond."""
     if path.closure.tail != 1 or not _leaps(path)[-1]:
