@@ -2,7 +2,8 @@
 # Makes or updates a conda environment from conda-forge. Without micromamba or conda it uses py-rattler from PyPI.
 # Usage: docker/conda-env.sh FOLDER ENVIRONMENT.yml
 set -euo pipefail
-prefix=$1
+# To these tools a folder without a slash would be a name.
+prefix=$(realpath -m "$1")
 mapfile -t packages < <(sed -n '/^dependencies:/,$ s/^ *- *//p' "$2")
 
 for tool in micromamba mamba conda; do

@@ -1,6 +1,7 @@
 import io
 import json
 import os
+import shutil
 import subprocess
 import sys
 from contextlib import chdir, redirect_stderr, redirect_stdout
@@ -16,6 +17,17 @@ from fe_harvest.cli.main import main
 ROOT = Path(__file__).parent.parent
 SHARED = ROOT.parent / "shared" / "data"
 needs_shared = pytest.mark.skipif(not SHARED.is_dir(), reason="the public data folder is absent")
+#: `.ci/run` builds these two.
+OFFICIAL_STACK = ROOT / ".cluster"
+PVBATCH = shutil.which("pvbatch", path=f"{ROOT / '.paraview/bin'}:{os.environ['PATH']}")
+needs_paraview = pytest.mark.skipif(not (PVBATCH and shutil.which("xvfb-run")), reason="pvbatch or xvfb-run is absent")
+
+
+def pvbatch(script, arguments, folder):
+    (folder / "script.py").write_text(script)
+    # ParaView takes the first Python on the path for its own.
+    path = f"{Path(PVBATCH).parent}:/usr/bin:/bin"
+    return execute(["xvfb-run", "-a", PVBATCH, folder / "script.py", *arguments], {"PATH": path, "PYTHONPATH": ""})
 
 
 def launcher(ranks):

@@ -2,6 +2,7 @@
 
 import shutil
 import signal
+import subprocess
 import sys
 from types import SimpleNamespace
 
@@ -13,9 +14,9 @@ from test_install import script
 import fe_harvest as fh
 from fe_harvest.cli import doctor
 from fe_harvest.errors import Interrupted, SolverError
-from fe_harvest.runtime import journal
+from fe_harvest.runtime import environment, journal
 from fe_harvest.runtime.launcher import slurm_launcher
-from fe_harvest.runtime.resources import cgroup_limit, pooled_memory, require_memory
+from fe_harvest.runtime.resources import cgroup_limit, memory_available, pooled_memory, require_memory
 
 
 def signalling(monkeypatch, owner, name, at_call):
@@ -186,13 +187,35 @@ def test_on_separate_disks_the_run_folder_is_refused_and_a_stale_form_is_compile
 
 @pytest.mark.parametrize(
     ("line", "tree", "file", "unlimited"),
-    [("0::", "", "memory.max", "max"), ("7:cpu,memory:", "memory", "memory.limit_in_bytes", str(2**63))],
+    [
+        ("0::", "", "memory.max", "max"),
+        ("0::", "", "memory.high", "max"),
+        ("7:cpu,memory:", "memory", "memory.limit_in_bytes", str(2**63)),
+    ],
 )
 def test_the_memory_limit_of_a_slurm_job_is_found(line, tree, file, unlimited, tmp_path):
     script(tmp_path / "proc/self/cgroup", "").write_text(f"{line}/slurm/job_7/step_0/task_1\n")
     for group, limit in {"": unlimited, "slurm/job_7": 4000, "slurm/job_7/step_0/task_1": unlimited}.items():
         script(tmp_path / "sys/fs/cgroup" / tree / group / file, "").write_text(f"{limit}\n")
     assert cgroup_limit(tmp_path) == ("slurm/job_7", 4000)
+
+
+@pytest.mark.parametrize(
+    ("variables", "mebibytes"),
+    [
+        ({"MEM_PER_NODE": "300"}, 300),
+        ({"MEM_PER_CPU": "100", "CPUS_ON_NODE": "4"}, 400),
+        ({"MEM_PER_GPU": "100", "GPUS_ON_NODE": "2"}, 200),
+    ],
+)
+def test_the_memory_that_slurm_grants_is_all_that_there_is(variables, mebibytes, monkeypatch):
+    from mpi4py import MPI
+
+    for name, value in variables.items():
+        monkeypatch.setenv(f"SLURM_{name}", value)
+    assert memory_available(MPI.COMM_SELF) == mebibytes * 2**20
+    monkeypatch.setenv(f"SLURM_{next(iter(variables))}", "0")
+    assert memory_available(MPI.COMM_SELF) > 2**30
 
 
 def test_memory_that_ranks_share_counts_once():
@@ -229,3 +252,43 @@ def test_old_libraries_are_named(tmp_path, monkeypatch):
     script(tmp_path / "bin/getconf", "echo glibc 2.28")
     done = execute([shutil.copy(ROOT / "run", tmp_path)], {"PATH": f"{tmp_path / 'bin'}:/usr/bin:/bin"})
     assert (done.returncode, "needs glibc 2.34" in done.stderr) == (1, True)
+
+
+VERBS = {
+    "solve": lambda: fh.solve("coast"),
+    "steady": lambda: fh.steady("selective"),
+    "branch": lambda: fh.branch("coast", "c", 0.2),
+    "compete": lambda: fh.compete("two-shores"),
+    "periodic": lambda: fh.periodic("selective"),
+    "simulate": lambda: fh.simulate("coast", {"k": 0.1}),
+    "skiba": lambda: fh.skiba("shallow-lake", "species.P.initial", 1),
+    "mesh": lambda: fh.mesh("lake"),
+    "forms": lambda: fh.forms("coast"),
+}
+
+
+@pytest.mark.parametrize("verb", VERBS)
+def test_another_dolfinx_and_a_complex_petsc_are_refused_by_name(verb, monkeypatch):
+    import dolfinx
+    import numpy as np
+    from petsc4py import PETSc
+
+    monkeypatch.setattr(PETSc, "ScalarType", np.complex128)
+    assert "complex numbers (complex128)" in refusal(VERBS[verb])
+    monkeypatch.setattr(dolfinx, "__version__", "0.10.0.post2")
+    assert "this is DOLFINx 0.10.0.post2, and fe-harvest needs DOLFINx 0.11" in refusal(VERBS[verb])
+
+
+@pytest.mark.parametrize(("name", "release"), [("4.3.2-h23078de_100", "4.3.2"), ("4.3.2-external_0", None)])
+def test_the_mpich_of_conda_is_known_before_it_starts(name, release, tmp_path, monkeypatch):
+    script(tmp_path / f"conda-meta/mpich-{name}.json", "")
+    monkeypatch.setattr(sys, "prefix", str(tmp_path))
+    monkeypatch.setattr(sys, "path", [])
+    assert environment.packaged_mpich() == release
+
+
+@pytest.mark.parametrize(("stated", "threads"), [({}, "1 1"), ({"OMP_NUM_THREADS": "3"}, "3 3")])
+def test_each_rank_has_one_thread_unless_the_user_asks_for_more(stated, threads):
+    code = "import os, fe_harvest; print(os.environ['OMP_NUM_THREADS'], os.environ['OPENBLAS_NUM_THREADS'])"
+    done = subprocess.run([sys.executable, "-c", code], env=stated, cwd=ROOT, capture_output=True, text=True)
+    assert done.stdout.strip() == threads

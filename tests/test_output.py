@@ -7,7 +7,7 @@ import jsonschema
 import numpy as np
 import pytest
 import pyvista
-from helpers import ROOT, cli, execute, on_ranks, summary_of
+from helpers import ROOT, cli, needs_paraview, on_ranks, pvbatch, summary_of
 from PIL import Image
 
 import fe_harvest as fh
@@ -97,15 +97,10 @@ print(json.dumps(found))
 """
 
 
-@pytest.mark.skipif(not shutil.which("pvpython"), reason="ParaView is not installed")
+@needs_paraview
 def test_paraview_opens_every_kind_of_output(runs, tmp_path):
     expected = [series for name in RUNS for series in expected_series(runs / name)]
-    (tmp_path / "open.py").write_text(PARAVIEW)
-    # Debian's pvpython takes the first python3 on PATH for its own.
-    done = execute(
-        [shutil.which("pvpython"), tmp_path / "open.py", *(series[0] for series in expected)],
-        env={"PATH": "/usr/bin:/bin"},
-    )
+    done = pvbatch(PARAVIEW, [series[0] for series in expected], tmp_path)
     assert done.returncode == 0, done.stderr
     found = json.loads(done.stdout.splitlines()[-1])
     for file, times, names, ranges in expected:

@@ -183,6 +183,53 @@ def test_a_killed_compilation_does_no_harm_and_parameters_compile_nothing(tmp_pa
 
 @pytest.mark.slow
 def test_doctor_finds_a_healthy_installation_and_a_missing_compiler():
-    assert cli("doctor").returncode == 0
+    healthy = cli("doctor")
+    assert (healthy.returncode, "ok    an exchange as between hosts" in healthy.stdout) == (0, True)
     done = cli("doctor", env={"CC": "no-such-compiler"})
     assert (done.returncode, "FAIL  C compiler" in done.stdout) == (1, True)
+
+
+def test_a_folder_is_refused_while_another_run_writes_to_it(tmp_path, monkeypatch):
+    from fe_harvest.families.cohort import verbs
+
+    real = verbs.steady
+    refusals = []
+
+    def interrupted(*arguments):
+        refusals.append(cli("steady", "hake", "--set", "discount_factor=0.5", "--out", tmp_path, "--overwrite"))
+        return real(*arguments)
+
+    monkeypatch.setattr(verbs, "steady", interrupted)
+    first = fh.steady("hake", out=tmp_path, overwrite=True, report=False)
+    assert refusals[0].returncode == 2
+    assert f"in use by a run that has not ended (process {os.getpid()}" in refusals[0].stderr
+    assert fh.open_run(tmp_path).value == first.value
+    first.save(tmp_path, overwrite=True)
+    assert not (tmp_path / ".lock").exists()
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("ranks", [1, 2])
+def test_sigusr1_during_start_up_is_a_clean_stop(ranks, tmp_path):
+    # The signal comes as UFL is imported, and so before PETSc starts.
+    code = f"""
+import signal, sys
+from fe_harvest.cli.main import command
+sys.addaudithook(lambda event, args: event == "import" and args[0] == "ufl" and signal.raise_signal(signal.SIGUSR1))
+sys.argv[1:] = ["solve", "coast", "--out", {str(tmp_path)!r}]
+sys.exit(command())
+"""
+    done = execute([*launcher(ranks), sys.executable, "-c", code], timeout=60)
+    assert (done.returncode, done.stderr.count("stopped: nothing was worth saving yet")) == (130, 1)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("more", [[], ["--json"]])
+def test_a_run_ends_well_although_its_reader_has_gone(more, tmp_path):
+    reader, writer = os.pipe()
+    os.close(reader)
+    words = command("steady", "coast", "--out", tmp_path, *more)
+    assert subprocess.run(words, stdout=writer, stderr=writer).returncode == 0
+    unread = subprocess.run([*words, "--overwrite", "--quiet"], stdout=writer, stderr=subprocess.PIPE, text=True)
+    os.close(writer)
+    assert (unread.returncode, unread.stderr, (tmp_path / "report.html").exists()) == (0, "", True)

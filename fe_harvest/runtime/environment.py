@@ -5,7 +5,7 @@ This is imported with the package, so it loads nothing but the standard library.
 
 import os
 import sys
-from glob import escape, glob
+from glob import glob
 
 TRANSPORT_VARIABLE = "MPIR_CVAR_CH4_NETMOD"
 #: MPICH reads each of its settings under three names.
@@ -29,11 +29,11 @@ def set_defaults() -> None:
 def needs_transport() -> bool:
     """Return whether this job would send between hosts by a transport that nobody chose, and that may hang.
 
-    Over TCP, MPICH's default, UCX, never completes some receives from any source. Its libfabric transport does. A
-    site's own MPICH may lack that one, and is left alone.
+    Over TCP, the default of pip's MPICH, UCX, never completes some receives from any source. Its libfabric transport
+    does. Any other MPICH may lack that one, and is left alone.
     """
     is_chosen = any(name in os.environ for name in _TRANSPORT_NAMES)
-    return not is_chosen and _spans_hosts() and packaged_mpich() is not None
+    return not is_chosen and _spans_hosts() and _mpich_from_pip() is not None
 
 
 def _number(variable: str) -> int:
@@ -55,11 +55,17 @@ def _has_mpi_started() -> bool:
 
 def packaged_mpich() -> str | None:
     """Return the release of the MPICH from pip or conda beside this Python, unless another MPI was asked for."""
+    return _mpich_from_pip() or _release_among([os.path.join(sys.prefix, "conda-meta")], "json")
+
+
+def _mpich_from_pip() -> str | None:
+    return _release_among([folder or os.curdir for folder in sys.path], "dist-info")
+
+
+def _release_among(folders: list[str], ending: str) -> str | None:
+    """Return MPICH's release from the name of the record that its installer has left in one of these folders."""
     if "MPI4PY_MPIABI" in os.environ or "MPI4PY_LIBMPI" in os.environ:
         return None
-    patterns = [f"{escape(folder or os.curdir)}/mpich-[0-9]*.dist-info" for folder in sys.path]
-    for pattern in (*patterns, f"{escape(sys.prefix)}/conda-meta/mpich-[0-9]*.json"):
-        # conda's "external" builds are empty, and stand for the site's own MPICH.
-        for name in (os.path.basename(path) for path in glob(pattern) if "external" not in os.path.basename(path)):
-            return name.removesuffix(".dist-info").split("-")[1]
-    return None
+    names = (name for folder in folders for name in glob(f"mpich-[0-9]*.{ending}", root_dir=folder))
+    # conda's "external" builds are empty, and stand for the site's own MPICH.
+    return next((name.removesuffix(f".{ending}").split("-")[1] for name in names if "external" not in name), None)
