@@ -16,7 +16,7 @@ import fe_harvest as fh
 from fe_harvest.geometry.spaces.simplices import simplices
 
 slow = pytest.mark.slow
-BOX = (ROOT / "tests/cases/coast-3d.toml", "--set", "domain.box=[[0,0,0],[6,2,2]]", "--set", "domain.size=1")
+BOX = (ROOT / "tests/cases/coast-3d.toml", "--set", "domain.box=[[0,0,0],[4,1,1]]", "--set", "domain.size=0.25")
 AGES = ("prey-predator", "--set", "age.cells=10", "--set", "domain={rectangle=[[0,0],[2,1]], size=0.25, degree=1}")
 #: Each run's words, its series, its stock, and how nearly straight cells and the trapezoidal rule integrate that.
 RUNS = {
@@ -86,7 +86,7 @@ def test_the_shares_of_any_ranks_are_encoded_as_one_text(shares):
 
 
 @slow
-@pytest.mark.parametrize(("name", "surface"), [("box", 56), ("ages", None)])
+@pytest.mark.parametrize(("name", "surface"), [("box", 18), ("ages", None)])
 def test_the_border_between_ranks_is_no_surface(runs, name, surface):
     grid = pyvista.get_reader(runs / name / "fields/path.pvd").read()[0]
     sides = np.ptp(grid.points, axis=0)
@@ -140,7 +140,7 @@ def test_the_integrals_of_paraview_are_ours(runs, tmp_path):
         ours = np.interp(time, table["time"], table[f"stock_{stock}"])
         # A spatial table holds the mean density, and one with ages the whole stock.
         assert integral / (1 if name == "ages" else measure) == pytest.approx(ours, rel=accuracy)
-    assert found["box"][2:] == pytest.approx([24, 56])
+    assert found["box"][2:] == pytest.approx([4, 18])
 
 
 LAST_FRAME = """

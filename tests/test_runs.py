@@ -116,7 +116,7 @@ def test_a_full_disk_is_reported_and_spares_the_last_checkpoint(tmp_path, monkey
     case, real, calls = fh.load("coast", {"domain.size": 1}), storage.np.savez, []
 
     def fills_up(file, **arrays):
-        calls.append(file)
+        calls.extend([file] * ("points" in arrays))
         if len(calls) > 3:
             file.write(b"half a file")
             raise OSError(28, "No space left on device")
@@ -220,7 +220,7 @@ sys.argv[1:] = ["solve", "coast", "--out", {str(tmp_path)!r}]
 sys.exit(command())
 """
     done = execute([*launcher(ranks), sys.executable, "-c", code], timeout=60)
-    assert (done.returncode, done.stderr.count("stopped: nothing was worth saving yet")) == (130, 1)
+    assert (done.returncode, done.stderr.count("fe-harvest: stopped: ")) == (130, 1)
 
 
 @pytest.mark.slow

@@ -22,9 +22,6 @@ type Limit = Callable[[Array, Array], Array]
 #: Is shown each iterate, with the number of its step and the norm of its residual.
 type Watch = Callable[[Array, int, float], None]
 
-#: A tenth of the tolerance, divided by the share within which the log takes two solves for the same.
-_PADDING = 0.1 / iterations.SAME_FOR_AN_ITERATE
-
 
 @dataclass(frozen=True)
 class NewtonSettings:
@@ -120,8 +117,9 @@ def newton(
     method = f"Newton, {settings}, {linear_method}, {'limited' if limit else 'with a line search'}"
 
     def given() -> list[Array]:
-        # With the last entry, residuals count as alike if they differ by far less than the tolerance.
-        return [np.array(x.array_r), np.append(first.ahead(x), _PADDING * settings.tolerance)]
+        # With the last entry, residuals count as alike if they differ by less than the tolerance.
+        padding = settings.tolerance / iterations.SAME_FOR_AN_ITERATE
+        return [np.array(x.array_r), np.append(first.ahead(x), padding)]
 
     def present() -> Iterate:
         arrays = {"x": np.array(x.array_r)} if steps.count else {}
