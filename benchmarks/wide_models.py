@@ -3,7 +3,8 @@
     python benchmarks/wide_models.py 1000-1299 --processes 2
     python benchmarks/wide_models.py 42 --case > case.toml
 
-A case is wrong if an oracle, a simulated policy or a variant of the case contradicts its answer.
+A case is wrong if an oracle, a simulated policy or a variant of the case contradicts its answer. It warns if none
+does, but one of the answer's own checks failed.
 """
 
 import argparse
@@ -49,8 +50,8 @@ def row_of(seed: int, seconds: float) -> Row:
     signal.setitimer(signal.ITIMER_PROF, seconds)
     tests = []
     try:
-        answer, faults, tests, unsolved = judged(model, seed)
-        verdict = "wrong" if faults else "variant unsolved" if unsolved else "right"
+        answer, faults, tests, unsolved, warns = judged(model, seed)
+        verdict = "wrong" if faults else "variant unsolved" if unsolved else "warns" if warns else "right"
         remark = f"{answer.value:.7g} ± {answer.error:.1e}  {'; '.join(faults)} {unsolved}"
     except (Exception, OutOfTime) as error:
         verdict = "failed"

@@ -166,7 +166,9 @@ def test_pulses_keep_the_mean_effort_to_half_a_slot(shares, slots):
     assert (np.diff(is_on, prepend=0) > 0).sum(axis=1).max() <= 1
 
 
-@pytest.mark.parametrize("seed", [7, *(pytest.param(seed, marks=slow) for seed in (0, 3, 4, 8, 72, 114, 185, 1228))])
+@pytest.mark.parametrize(
+    "seed", [7, *(pytest.param(seed, marks=slow) for seed in (0, 3, 4, 8, 72, 114, 185, 1228, 3104))]
+)
 def test_random_cases_from_the_whole_language(seed):
     verdict = judged(wide(seed), seed)
     assert (verdict.faults, verdict.unsolved) == ([], "")

@@ -24,13 +24,16 @@ class Verdict(NamedTuple):
     #: The tests that were made, and a variant that was not solved.
     tests: list[str]
     unsolved: str = ""
+    #: Whether the answer to the case or its variant opens with a check that failed.
+    warns: bool = False
 
 
 def answer_to(verb, case):
     summary = getattr(fh, verb)(fh.Case(**case)).summary
     if verb == "compete":
         assert summary["rent_lost"] > -summary["error_estimate"] - summary["together"]["error_estimate"] - 1e-6
-    return Estimate(float(summary["value"]), float(summary["error_estimate"]))
+    warns = any(check["holds"] is False for check in summary.get("checks", []))
+    return Estimate(float(summary["value"]), float(summary["error_estimate"])), warns
 
 
 def variant(model, relation):
@@ -50,7 +53,7 @@ def variant(model, relation):
 
 
 def judged(model, seed):
-    answer = answer_to(model.verb, model.case)
+    answer, warns = answer_to(model.verb, model.case)
     slack = answer.error + SLACK * abs(answer.value) + NOTHING * model.worth
     faults = []
     tests = []
@@ -67,7 +70,7 @@ def judged(model, seed):
     relation = model.relations[seed % len(model.relations)]
     case, factor = variant(model, relation)
     try:
-        other = answer_to(model.verb, case)
+        other, other_warns = answer_to(model.verb, case)
     except fh.SolverError as error:
         return Verdict(answer, faults, tests, f"{relation}: {error}")
     gain = other.value / factor - answer.value
@@ -76,7 +79,7 @@ def judged(model, seed):
     may_gain = relation == "looser" or (relation == "uniform" and "limit" in model.features)
     if gain < -allowed or (gain > allowed and not may_gain):
         faults.append(f"{relation}: {other.value / factor:.7g} ± {other.error / factor:.1e}")
-    return Verdict(answer, faults, [*tests, relation])
+    return Verdict(answer, faults, [*tests, relation], "", warns or other_warns)
 
 
 def _keeps_floor(case, run):

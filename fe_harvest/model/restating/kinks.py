@@ -57,5 +57,11 @@ def split(model: Model, name: str, breaks: list[Break]) -> Model:
     source = model.from_stated(name)
     from_stated = {piece: source - start for piece, start in zip(names, [ZERO, *levels], strict=True)}
     reported = tuple(each._replace(density=whole(each.density)) for each in before.reported)
-    restatement = replace(before, phases=phases, from_stated={**before.from_stated, **from_stated}, reported=reported)
+    restatement = replace(
+        before,
+        phases=phases,
+        from_stated={**before.from_stated, **from_stated},
+        reported=reported,
+        levels=before.levels.union(names if name in before.levels else ()),
+    )
     return replace(with_control_replaced(mapped(model, whole), name, pieces), restatement=restatement)

@@ -50,6 +50,10 @@ def low_level_of(control: str) -> str:
     return f"{control} (low)"
 
 
+def high_level_of(control: str) -> str:
+    return f"{control} (high)"
+
+
 def shares_of(model: Model, control: str) -> list[str]:
     """Return the controls of a relaxed model that say how the time is shared among the levels of this one."""
     names = {each.name for each in model.controls}
@@ -138,7 +142,7 @@ def mixed(model: Model, name: str, ranges: Ranges) -> Model:
         # Without a bound, its guess tells its size.
         guess = ranges.high_start if control.upper is None else None
         lower = control.lower if ranges.is_capped else ranges.high_start
-        levels.append(replace(bare, name=f"{name} (high)", lower=lower, guess=guess))
+        levels.append(replace(bare, name=high_level_of(name), lower=lower, guess=guess))
         high = symbol(levels[-1].name)
     share = symbol(share_of(name))
     phases = (Phase(1 - share, low), Phase(share, high))

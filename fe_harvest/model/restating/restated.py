@@ -7,7 +7,7 @@ from itertools import combinations
 
 from fe_harvest.model.fishery import Model, Reported
 from fe_harvest.model.restating.kinks import split
-from fe_harvest.model.restating.mixing import low_level_of, mixed, ranges_for
+from fe_harvest.model.restating.mixing import high_level_of, low_level_of, mixed, ranges_for
 from fe_harvest.model.restating.shape import Shape, Typical
 from fe_harvest.numerics.kernel import ZERO
 
@@ -36,20 +36,26 @@ def restated(model: Model, typical_of: Callable[[Model], Typical], changes: list
         return Shape(current, next(each for each in current.controls if each.name == name), typical)
 
     waiting = [control.name for control in current.controls]
+    beyond_bends = set()
     while waiting:
         name = waiting.pop(0)
         if ranges := ranges_for(shape_of(name)):
             make(partial(mixed, name=name, ranges=ranges))
             waiting += [low_level_of(name)] * ranges.mixes_low
+            beyond_bends |= set() if ranges.is_capped else {high_level_of(name)}
     for name in [control.name for control in current.controls]:
-        if change := _splitting(shape_of(name)):
+        if change := _splitting(shape_of(name), name in beyond_bends):
             make(change)
     return _finished(current, model, changes) if changes else model
 
 
-def _splitting(shape: Shape) -> Change | None:
+def _splitting(shape: Shape, is_beyond_bend: bool) -> Change | None:
+    """Return the split of a concave control at its kinks, if it has any.
+
+    A level that `is_beyond_bend` may begin with the last sliver of that bend. It is steepest there, which is harmless.
+    """
     breaks = [each for each in shape.breaks() if each.share > 0]
-    if not breaks or shape.bends()[0].any():
+    if not breaks or (not is_beyond_bend and shape.bends()[0].any()):
         return None
     return partial(split, name=shape.control.name, breaks=breaks)
 
