@@ -47,3 +47,14 @@ def test_figures_as_pdf(oddly_named, tmp_path):
     assert "04-shadow-price-of-b-x-b-along-the-water.pdf" in [file.name for file in files]
     assert all(file.read_bytes().startswith(b"%PDF") for file in files)
     assert "Valid names: pdf" in refusal(oddly_named.write_figures, tmp_path, "eps")
+
+
+@pytest.mark.parametrize("name", ["exhaustion", pytest.param("lake", marks=pytest.mark.slow)])
+def test_figures_that_share_their_axes_look_as_they_do_alone(name):
+    from mpi4py import MPI
+
+    from fe_harvest.output.figures.drawing import draw, draw_all
+    from fe_harvest.output.report import panels
+
+    figures = panels(MPI.COMM_SELF, fh.solve(name)._run)
+    assert draw_all(figures) == [draw(panel) for panel in figures]

@@ -41,7 +41,7 @@ class ConstantEffortSettings:
     unsought: float = 3e-4
     #: Rough grids misled the search if the value moves by more than this share, and `misleading_gain` of the gain.
     misleading: float = 5e-3
-    misleading_gain: float = 0.1
+    misleading_gain: float = 0.25
     #: A value from rough grids that is too dear to check may err by this share of itself.
     unchecked: float = 0.05
     #: It stands only if that is less than this share of the gain.

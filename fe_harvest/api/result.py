@@ -15,7 +15,8 @@ from fe_harvest.errors import InputError, suggestion
 from fe_harvest.geometry.spaces.vtx import write_vtx
 from fe_harvest.numerics.parallel import Array, Comm, on_root
 from fe_harvest.numerics.patch import transfer, transfer_to_all
-from fe_harvest.output.figures.panels import FORMATS, draw
+from fe_harvest.output.figures.drawing import draw
+from fe_harvest.output.figures.panels import FORMATS
 from fe_harvest.output.figures.probe import Probe
 from fe_harvest.output.grids import over_age
 from fe_harvest.output.report import panels, report_html, write_figures

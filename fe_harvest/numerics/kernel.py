@@ -163,6 +163,7 @@ class Kernel:
         self._slots: list[Any] = []
         self._inputs: dict[str, int] = {}
         self._steps: list[tuple[Callable[..., Any] | str, list[int], int, list[int]]] = []
+        self._bound: dict[str, list[tuple[Callable[..., Any], list[int], int, list[int]]]] = {}
         slot_of: dict[Expr, int] = {}
         roots = [ufl.as_ufl(expression) for expression in expressions]
         for root in roots:
@@ -229,11 +230,23 @@ class Kernel:
                 result[rows] = each
         return results
 
+    def _bound_to(self, library: Any) -> list[tuple[Callable[..., Any], list[int], int, list[int]]]:
+        """Return the steps with this library's functions in the place of their names."""
+        if library.__name__ not in self._bound:
+            self._bound[library.__name__] = [
+                (getattr(library, action) if isinstance(action, str) else action, arguments, slot, released)
+                for action, arguments, slot, released in self._steps
+            ]
+        return self._bound[library.__name__]
+
     def _run(self, slots: list[Any], library: Any) -> list[Any]:
         with np.errstate(all="ignore"):
-            for action, arguments, slot, released in self._steps:
-                function = getattr(library, action) if isinstance(action, str) else action
-                slots[slot] = function(*[slots[argument] for argument in arguments])
+            for function, arguments, slot, released in self._bound_to(library):
+                # Most steps have two arguments, and on a coarse mesh building their list takes as long as the sums.
+                if len(arguments) == 2:
+                    slots[slot] = function(slots[arguments[0]], slots[arguments[1]])
+                else:
+                    slots[slot] = function(*[slots[argument] for argument in arguments])
                 for argument in released:
                     slots[argument] = None
         return [slots[slot] for slot in self._outputs]

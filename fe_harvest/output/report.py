@@ -11,9 +11,10 @@ from fe_harvest.output.equations.conditions import conditions
 from fe_harvest.output.equations.model_equations import model_equations
 from fe_harvest.output.figures import comparison_panels
 from fe_harvest.output.figures.charts import charts
+from fe_harvest.output.figures.drawing import draw_all
 from fe_harvest.output.figures.explorer import explorer, scripts
 from fe_harvest.output.figures.maps import pictures
-from fe_harvest.output.figures.panels import Panel, draw
+from fe_harvest.output.figures.panels import Panel
 from fe_harvest.output.run import Run
 from fe_harvest.output.words import comparison
 from fe_harvest.output.words.answer import answer
@@ -36,7 +37,7 @@ def panels(comm: Comm, run: Run) -> list[Panel]:
 def _drawn(comm: Comm, figures: list[Panel], kind: str = "png") -> list[bytes]:
     """Return the files of rank 0's panels on that rank. All ranks must call this, since they share the drawing."""
     mine = unlimited(comm).scatter([figures[rank :: comm.size] for rank in range(comm.size)])
-    shares = unlimited(comm).gather([draw(panel, kind) for panel in mine])
+    shares = unlimited(comm).gather(draw_all(mine, kind))
     if not shares:
         return []
     return [shares[i % comm.size][i // comm.size] for i in range(len(figures))]

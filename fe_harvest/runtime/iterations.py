@@ -4,6 +4,7 @@ A resumed run takes the same course as before, so it meets the same solves again
 `IterationLog`, and starts from the iterate that is there. So no verb needs a checkpoint of its own to advance.
 """
 
+import functools
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
@@ -23,6 +24,7 @@ type Given = Callable[[], Sequence[Array | float]]
 #: the method tests, and so it may be of a solve that rounding has made a little different. A result is taken on trust.
 SAME_FOR_AN_ITERATE = 1e-6
 _SAME_FOR_A_RESULT = 1e-10
+_DIRECTION_SIZE = 2**14
 
 
 @dataclass
@@ -48,12 +50,26 @@ class Iteration:
             raise SolverError(self.failure)
 
 
+@functools.cache
+def _direction(rank: int) -> Array:
+    return np.random.default_rng(rank).random(_DIRECTION_SIZE) - 0.5
+
+
+def _projection(flat: Array, rank: int) -> float:
+    """Project on a random direction. For a long array that is the tensor product of one direction with itself."""
+    direction = _direction(rank)
+    rows, rest = divmod(len(flat), _DIRECTION_SIZE)
+    of_rest = flat[len(flat) - rest :] @ direction[:rest]
+    if not rows:
+        return float(of_rest)
+    return float(of_rest + np.resize(direction, rows) @ (flat[: len(flat) - rest].reshape(rows, -1) @ direction))
+
+
 def _fingerprint(comm: Comm, arrays: Sequence[Array | float]) -> Array:
     """Return the norm of each array, and its projection on a fixed random direction."""
-    directions = np.random.default_rng(comm.rank)
     flat = (np.ravel(array) for array in arrays)
     with np.errstate(all="ignore"):
-        sums = total(comm, np.array([(a @ a, a @ (directions.random(len(a)) - 0.5)) for a in flat], dtype=float))
+        sums = total(comm, np.array([(a @ a, _projection(a, comm.rank)) for a in flat], dtype=float))
     return np.column_stack([np.sqrt(sums[:, 0]), sums[:, 1]])
 
 

@@ -67,6 +67,11 @@ class Hamiltonian:
         self._reported = {key: given(term) for key, term in (reported or {}).items() if not names_in(term) & absent}
 
     @functools.cached_property
+    def names(self) -> set[str]:
+        """The symbols that it, or any of its accounts, depends on."""
+        return names_in(self.expression, *self._removals.values(), *self._efforts, *self._reported.values())
+
+    @functools.cached_property
     def rates(self) -> SparseKernel:
         """What multiplies the test function of each equation, by column."""
         return SparseKernel(dict(enumerate(self._rates)))
