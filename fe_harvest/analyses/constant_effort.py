@@ -34,6 +34,8 @@ class ConstantEffortSettings:
     slack_difference: float = 0.02
     #: The first and the last radius of the trust region, as shares of each level.
     radii: tuple[float, float] = (0.1, 0.01)
+    #: A lone control has no narrow ridge to follow, and ends at this radius.
+    lone_radius: float = 0.02
     #: It also ends once the best trials, so many for each control, agree to this share of the gain over them.
     level_trials: int = 3
     unsought_gain: float = 0.01
@@ -256,6 +258,8 @@ def _within_trust_region(trials: _Trials, plan: Plan) -> float:
             raise StopIteration
 
     first, last = _SETTINGS.radii
+    if len(levels) == 1:
+        last = _SETTINGS.lone_radius
     minimize(
         loss,
         region.origin,

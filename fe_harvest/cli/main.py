@@ -3,6 +3,7 @@
 import argparse
 import gc
 import json
+import os
 import sys
 import time
 from dataclasses import dataclass
@@ -57,6 +58,8 @@ class _SparingLibraries:
 def command() -> int:
     """Run `main` for a process that does nothing else."""
     postpone_stop()
+    # Pydantic would search all installed packages for plug-ins, none of which has a say in a case file.
+    os.environ.setdefault("PYDANTIC_DISABLE_PLUGINS", "__all__")
     # The libraries make a million lasting objects. Searching them for garbage costs a sixth of a short run.
     gc.set_threshold(50_000, 5, 20)
     gc.callbacks.append(_SparingLibraries())

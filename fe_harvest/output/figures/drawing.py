@@ -1,6 +1,7 @@
 """Drawing the panels of a report with Matplotlib."""
 
 import io
+import zlib
 from collections.abc import Sequence
 from typing import TYPE_CHECKING
 
@@ -70,10 +71,12 @@ class _Sheet:
     """A figure with axes that are laid out like this panel's."""
 
     def __init__(self, like: Panel, kind: str) -> None:
+        from matplotlib.backends.backend_agg import FigureCanvasAgg
         from matplotlib.figure import Figure
 
         self.kind = kind
         self.figure = Figure(figsize=(5.2, 3.6), dpi=130)
+        self.canvas = FigureCanvasAgg(self.figure)
         place = (0.145, 0.145, 0.645, 0.79) if _has_scale(like) else (0.19, 0.145, 0.775, 0.79)
         self.axes = self.figure.add_axes(place)
         self.scale: Colorbar | None = None
@@ -110,13 +113,14 @@ class _Sheet:
             _draw_ranking(axes, panel.ranking)
 
     def _saved(self, title: str) -> bytes:
-        from matplotlib.backends.backend_agg import FigureCanvasAgg
         from PIL import Image
 
         file = io.BytesIO()
         if self.kind == "png":
-            pixels, size = FigureCanvasAgg(self.figure).print_to_buffer()
-            Image.frombytes("RGBA", size, pixels).convert("RGB").save(file, "png", compress_level=1)
+            self.canvas.draw()
+            picture = Image.frombuffer("RGBX", self.canvas.get_width_height(), self.canvas.buffer_rgba())
+            # A figure is mostly runs of one colour, which this kind of compression finds fastest.
+            picture.convert("RGB").save(file, "png", compress_type=zlib.Z_RLE)
         else:
             self.figure.savefig(file, format=self.kind, dpi=_PRINT_DPI, bbox_inches="tight", metadata={"Title": title})
         return file.getvalue()
