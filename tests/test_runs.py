@@ -102,6 +102,8 @@ def test_signals_save_first(number, ranks, tmp_path):
 def test_an_earlier_run_is_kept_unless_asked(tmp_path):
     first = fh.steady("hake", out=tmp_path)
     other = fh.load("hake", discount_factor=0.5)
+    assert "--overwrite" in refusal(fh.steady, "hake", out=tmp_path)
+    assert fh.steady("hake", out=tmp_path, resume=True).value == first.value
     assert "--overwrite" in refusal(fh.steady, other, out=tmp_path)
     assert "cannot be resumed" in refusal(fh.steady, other, out=tmp_path, resume=True)
     refusal(fh.steady, fh.load("hake", discount_factor=2), out=tmp_path, overwrite=True)

@@ -10,7 +10,6 @@ import numpy as np
 from fe_harvest.case import schema
 from fe_harvest.case.case import Case, locate
 from fe_harvest.case.market import with_market
-from fe_harvest.case.measured import ByAge, measured_field
 from fe_harvest.case.scope import Scope, located
 from fe_harvest.errors import InputError, suggestion
 from fe_harvest.geometry.domain import AXES, Domain, Entities, Near, Selector, Survey, Tagged, coordinates
@@ -45,6 +44,9 @@ class ModelBuilder:
             scope.declare(table, getattr(checked, table, {}))
         self.surveys: dict[str, Survey] = {}
         for name, spec in checked.fields.items():
+            # The readers are loaded late, since most cases have no measured field.
+            from fe_harvest.case.measured import ByAge, measured_field
+
             with located(f"fields.{name}"):
                 field = measured_field(name, locate(case, spec.file), spec, self.has_ages, checked.domain)
             if isinstance(field, ByAge):

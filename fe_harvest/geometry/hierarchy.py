@@ -23,10 +23,8 @@ from fe_harvest.geometry.meshing.distribution import (
 )
 from fe_harvest.geometry.meshing.shapes import halved_grid, in_simplices, is_cut, is_grid, shape
 from fe_harvest.geometry.rawmesh import RawMesh
-from fe_harvest.geometry.readers.conformity import conforming
 from fe_harvest.geometry.readers.coverage import check_coverage
 from fe_harvest.geometry.readers.meshfiles import is_mesh_file, read_mesh
-from fe_harvest.geometry.readers.parallel_xdmf import sound_share
 from fe_harvest.geometry.spaces.space import Space
 from fe_harvest.geometry.tagged_mesh import TaggedMesh
 from fe_harvest.numerics.parallel import Array, Comm, largest
@@ -246,6 +244,9 @@ class MeshHierarchy:
         return first.tagged
 
     def _read(self, file: Path) -> Distributed:
+        from fe_harvest.geometry.readers.conformity import conforming
+        from fe_harvest.geometry.readers.parallel_xdmf import sound_share
+
         comm = self.comm
         domain = self.domain
         if share := sound_share(comm, file, domain.facets):

@@ -9,7 +9,7 @@ from fe_harvest.runtime.environment import packaged_mpich
 
 #: Where launchers say how many processes they started.
 SIZE_VARIABLES = ("OMPI_COMM_WORLD_SIZE", "PMI_SIZE", "SLURM_STEP_NUM_TASKS")
-_RANK_VARIABLES = ("PMI_RANK", "OMPI_COMM_WORLD_RANK", "PMIX_RANK", "SLURM_PROCID")
+_RANK_VARIABLES = ("PMI_RANK", "OMPI_COMM_WORLD_RANK", "PMIX_RANK")
 
 
 def slurm_launcher(library: str) -> list[str]:
@@ -49,5 +49,7 @@ def require_matching_launcher() -> None:
 
 def launched_rank() -> int:
     """Return this process's number as its launcher gave it, whether or not MPI has started."""
-    numbers = (os.environ.get(name, "") for name in _RANK_VARIABLES)
+    # Tasks of Slurm from which this count was taken away are separate runs, and each speaks for itself.
+    of_slurm = ["SLURM_PROCID"] if "SLURM_STEP_NUM_TASKS" in os.environ else []
+    numbers = (os.environ.get(name, "") for name in (*_RANK_VARIABLES, *of_slurm))
     return next((int(number) for number in numbers if number.isdecimal()), 0)

@@ -43,6 +43,7 @@ class RunFolder:
     #: The digests of the input files that the fingerprint leaves out.
     inputs: dict[str, str] = field(default_factory=dict)
     _lock: FolderLock | None = None
+    _is_claimed: bool = False
 
     @property
     def checkpoints(self) -> Path:
@@ -54,6 +55,7 @@ class RunFolder:
         Earlier results stay until new ones are whole.
         """
         on_root(self.comm, lambda: self._claim(resume, overwrite))
+        self._is_claimed = True
         require_shared(self.comm, self.checkpoints, f"the run folder {self.path}")
 
     def _claim(self, resume: bool, overwrite: bool) -> None:
@@ -97,7 +99,7 @@ class RunFolder:
         if self._lock is None:
             return
         with suppress(OSError):
-            if has_failed and [file.name for file in self.checkpoints.iterdir()] == [RECORD]:
+            if has_failed and self._is_claimed and [file.name for file in self.checkpoints.iterdir()] == [RECORD]:
                 (self.checkpoints / RECORD).unlink()
                 self.checkpoints.rmdir()
                 self.checkpoints.parent.rmdir()
