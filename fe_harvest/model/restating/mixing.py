@@ -85,7 +85,7 @@ def ranges_for(shape: Shape) -> Ranges | None:
     width = shape.upper - shape.lower
     low_end = shape.lower + float(shares[begins.max() + 2]) * width
     high_start = shape.lower + float(shares[ends.min() - 2]) * width
-    reach = shares[[max(int(begins.min()) - 1, 0), ends.max()]]
+    reach = shares[[max(int(begins.min()) - 1, 0), int(ends.max())]]
     breaks = [each for each in shape.breaks() if reach[0] <= each.share <= reach[1]]
     # A break ends a range only where the convex stretch begins or ends with it.
     if breaks and breaks[0].share <= shares[begins.max() + 2]:
