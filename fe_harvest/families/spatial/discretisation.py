@@ -211,7 +211,11 @@ class SpatialDiscretisation(Discretisation[Solution]):
         return trial.is_abrupt and plan.problem.space.size > _SETTINGS.most_simulated
 
     def replayed(self, best: Refined[Solution]) -> Replay:
-        return Replay(replayed(best.coarse), allowance=best.coarse.barrier_error)
+        plan = best.coarse
+        # The barrier keeps the efforts off their bounds. That loss is in the replay, and is taken out of the value.
+        return Replay(
+            replayed(plan), allowance=plan.barrier_error + abs(plan.value - plan.objective) * bool(plan.barrier)
+        )
 
     def errors_after(self, best: Refined[Solution], replay: Replay) -> dict[str, float]:
         """Count the trickle that the barrier lets be caught from an empty sea, which a steep profit values highly.
