@@ -6,6 +6,7 @@ import subprocess
 import sys
 from contextlib import chdir, redirect_stderr, redirect_stdout
 from pathlib import Path
+from types import SimpleNamespace
 
 from mpi4py import MPI
 
@@ -87,3 +88,12 @@ def problem_of(case):
 
     model = ModelBuilder(case).model
     return DiscreteProblem(model, Meshes(model, MPI.COMM_WORLD, MESH_BYTES).finest())
+
+
+def stock_of(case):
+    """The one stock of a cohort case, with its columns."""
+    from fe_harvest.case.cohorts import FisheryBuilder
+
+    fishery = FisheryBuilder(case).fishery
+    gear = {name: getattr(fishery.table, name)[0] for name in ("selectivity", "discard_selectivity")}
+    return SimpleNamespace(**vars(fishery.stocks[0]), **vars(fishery.table) | gear)

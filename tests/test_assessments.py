@@ -3,12 +3,11 @@
 import numpy as np
 import openpyxl
 import pytest
-from helpers import refusal
+from helpers import refusal, stock_of
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import fe_harvest as fh
-from fe_harvest.case.cohorts import StockBuilder
 from fe_harvest.case.readers.lowestoft import read_lowestoft
 from fe_harvest.runtime import journal
 
@@ -54,7 +53,7 @@ def folder(tmp_path):
 
 def read(at_age=None, **assessment):
     with journal.recording(journal.Journal()) as book:
-        stock = StockBuilder(fh.Case(model="cohort", assessment=assessment, at_age=at_age or {})).stock
+        stock = stock_of(fh.Case(model="cohort", assessment=assessment, at_age=at_age or {}))
     return stock, " ".join(book.notes)
 
 

@@ -2,13 +2,14 @@ import sys
 
 import numpy as np
 import pytest
-from helpers import ROOT, SHARED, execute, needs_shared, refusal
+from helpers import ROOT, SHARED, execute, needs_shared, refusal, stock_of
 
 import fe_harvest as fh
-from fe_harvest.case.cohorts import StockBuilder
+from fe_harvest.case.cohorts import FisheryBuilder
 from fe_harvest.families.cohort.equilibrium import equilibrium, per_recruit
+from fe_harvest.families.cohort.results import Variable
 from fe_harvest.families.cohort.stationary import marginal_value
-from fe_harvest.families.cohort.years import Years
+from fe_harvest.families.cohort.years import Start, Years
 
 RICH = {
     "plus_group": True,
@@ -23,20 +24,23 @@ RICH = {
 @pytest.mark.parametrize("cost", ["2e4 * effort^2", "2e5 * yield / biomass + 0.3 * revenue + 2e9 * effort / ssb"])
 @pytest.mark.parametrize("first_age", [0, 1, 3])
 def test_gradients_and_the_lerner_rule_match_differences(first_age, cost):
-    stock = StockBuilder(fh.load("hake", RICH | {"cost": cost, "at_age.age": f"a - 1 + {first_age}"})).stock
-    rng, weights = np.random.default_rng(1), 0.95 ** np.arange(500)[:, None]
-    efforts, direction = rng.uniform(0, 2, (2, 500, 1))
+    fishery = FisheryBuilder(fh.load("hake", RICH | {"cost": cost, "at_age.age": f"a - 1 + {first_age}"})).fishery
+    counts = 0.95 ** np.arange(500)
+    efforts, direction = np.random.default_rng(1).uniform(0, 2, (2, 500, 1, 1))
+    extra = 2 * fishery.layout.row(Variable("ssb")) - fishery.layout.row(Variable("yield"))
 
     def total(e):
-        years = Years(stock, e)
-        return (weights * (years.profit + 2 * years.ssb - years.catch)).sum()
+        years = Years(fishery, e)
+        return counts @ (years.profit + years.results @ extra)[:, 0]
 
-    slope = (Years(stock, efforts).gradient(weights, 2 * weights, -weights) * direction).sum()
-    assert slope == pytest.approx(
-        (total(efforts + 1e-6 * direction) - total(efforts - 1e-6 * direction)) / 2e-6, rel=1e-6
-    )
-    steady = Years(stock, np.full((500, 1), 0.7), equilibrium(stock, 0.7).numbers)
-    assert steady.gradient(weights)[1, 0] / 0.95 == pytest.approx(marginal_value(stock, 0.7), rel=1e-6)
+    years = Years(fishery, efforts)
+    slope = (years.gradient(years.profit_weights(counts) + counts[:, None, None] * extra) * direction).sum()
+    difference = (total(efforts + 1e-6 * direction) - total(efforts - 1e-6 * direction)) / 2e-6
+    assert slope == pytest.approx(difference, rel=1e-6)
+    resting = Start.of(fishery, equilibrium(fishery, np.array([0.7])).numbers)
+    steady = Years(fishery, np.full((500, 1, 1), 0.7), resting)
+    margin = steady.gradient(steady.profit_weights(counts))[1, 0, 0] / 0.95
+    assert margin == pytest.approx(marginal_value(fishery, 0.7), rel=1e-6)
 
 
 def test_pulses_overtake_in_the_two_age_case():
@@ -162,7 +166,7 @@ def test_plaice_as_published():
         assert points["effort"][i] == pytest.approx(row["harvest"], rel=1e-5)
         assert (points["ssb"][i], points["profit"][i]) == pytest.approx((row["ssb"], row["profit"]), rel=1e-5, abs=1)
     effort, spawning = np.loadtxt(folder / "published_spr_curve.csv", delimiter=",", skiprows=1).T
-    assert per_recruit(StockBuilder(case).stock, effort).ssb == pytest.approx(spawning, rel=1e-5)
+    assert per_recruit(FisheryBuilder(case).fishery, effort[:, None])[:, -2] == pytest.approx(spawning, rel=1e-5)
 
 
 @needs_shared
@@ -183,7 +187,7 @@ def test_lowestoft_files_give_back_the_stock_they_were_made_from(tmp_path):
         (tmp_path / f"{name}.dat").write_text(f"title\n1 9\n2000 2001\n1 3\n{body}\n", newline="\r\n")
     (tmp_path / "f_at_age.csv").write_text("year,1,2,3\n2000,0.1,0.4,0.7\n2001,0.1,0.4,0.7\n")
     case = fh.Case(model="cohort", assessment={"folder": tmp_path})
-    stock, survivors = StockBuilder(case).stock, numbers * np.exp(-fishing - 0.2)
+    stock, survivors = stock_of(case), numbers * np.exp(-fishing - 0.2)
     assert stock.selectivity == pytest.approx(fishing / 0.4)
     assert stock.abundance == pytest.approx([1000, survivors[0], survivors[1:].sum()])
     assert "covers 2000 to 2001" in refusal(fh.steady, case.set({"assessment.years": [1990, 2000]}))

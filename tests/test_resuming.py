@@ -10,7 +10,7 @@ from helpers import ROOT, cli, on_ranks, refusal
 
 import fe_harvest as fh
 from fe_harvest.errors import Interrupted
-from fe_harvest.runtime import journal
+from fe_harvest.runtime import iterations, journal
 
 slow = pytest.mark.slow
 ROUGH = {"domain.size": 1}
@@ -27,7 +27,7 @@ RUNS = {
     "steady with seasons": ("steady", ("bay", {}), {}, "newton_steps"),
     "optimise": ("steady", ("coast", ROUGH), {"optimise": ("c", 0.1, 1)}, "newton_steps"),
     "simulate": ("simulate", ("coast", ROUGH), {"controls": {"k": 0.08}}, "newton_steps"),
-    "compete": ("compete", ("two-shores", ROUGH), {}, "newton_steps"),
+    "compete": ("compete", ("two-shores", {"domain.size": 0.25}), {}, "newton_steps"),
     "branch": ("branch", ("coast", ROUGH), {"parameter": "c", "to": 0.5}, "newton_steps"),
     "skiba": ("skiba", ("shallow-lake", TWO_STATES), {"parameter": "species.P.initial", "to": 1.0}, "newton_steps"),
     "solve with ages": ("solve", ("prey-predator", FEW_AGES), {}, "adjoint_sweeps"),
@@ -77,13 +77,26 @@ def in_pieces(name, folder, pieces=5):
 
 
 @pytest.mark.parametrize("name", [name if name in QUICK else pytest.param(name, marks=slow) for name in RUNS])
-def test_a_run_that_is_stopped_again_and_again_loses_little_each_time(name, tmp_path):
+def test_a_run_that_is_stopped_again_and_again_loses_little_each_time(name, tmp_path, monkeypatch):
+    real = iterations._looked_up
+    first_logs = {}
+    begun_twice = 0
+
+    def watched(log, *arguments):
+        nonlocal begun_twice
+        method, fingerprint, earlier = real(log, *arguments)
+        begun_twice += first_logs.setdefault((method, fingerprint.tobytes()), log) is not log and earlier is None
+        return method, fingerprint, earlier
+
+    monkeypatch.setattr(iterations, "_looked_up", watched)
     expected, unbroken, found, spent, stops = in_pieces(name, tmp_path)
     is_newton = RUNS[name][-1] == "newton_steps"
     assert stops >= 3
     assert found == pytest.approx(expected, rel=1e-8 if is_newton else 1e-6)
-    if name == "skiba":
-        # At a branch point rounding decides the course, and the solves on another course are new.
+    if name in ("skiba", "solve"):
+        # A resumed solve may end a little elsewhere. At a branch point, or where a constant effort collapses the stock,
+        # that decides the course, and the solves on another course are new. So count those that were begun twice.
+        assert begun_twice <= stops
         assert spent <= 1.2 * unbroken
     elif is_newton:
         assert spent <= unbroken + 3 * stops

@@ -1,12 +1,11 @@
 import numpy as np
 import openpyxl
 import pytest
-from helpers import refusal
+from helpers import refusal, stock_of
 from hypothesis import given
 from hypothesis import strategies as st
 
 import fe_harvest as fh
-from fe_harvest.case.cohorts import StockBuilder
 from fe_harvest.case.readers.tables import read_table
 
 CLEAN = "age,mortality,weight,selectivity,abundance\n1,0.2,0.5,0.1,12000\n2,0.25,1.25,0.6,8000\n3,0.3,2,1,500\n"
@@ -28,7 +27,7 @@ SAVED = {
 def stock_in(path, content=None):
     if content is not None:
         path.write_bytes(content)
-    return StockBuilder(fh.Case(model="cohort", table=path)).stock
+    return stock_of(fh.Case(model="cohort", table=path))
 
 
 def numbers(stock):

@@ -42,9 +42,9 @@ def checks_of[P: Plan](
         *model.own_checks(best),
     ]
     for check in checks:
-        # The answer may fall short of the optimum by what pulses would gain, whatever the grids.
+        # The answer may fall short of the optimum by what pulses or a rival would gain, whatever the grids.
         if "gain" in check:
-            best.errors = best.errors | {"pulses": check["gain"]}
+            best.errors = best.errors | {"rival" if check["name"] == "rivals" else "pulses": check["gain"]}
     if best.error > _TOLERANCES.accuracy * best.plan.value_scale:
         error, value = (each * model.per_value for each in (best.error, best.plan.value))
         says = f"The estimated error, {error:.3g}, is large beside the value, {value:.3g}."
@@ -74,9 +74,12 @@ def _rivals[P: Plan](contest: Contest[P], best: Refined[P]) -> Check:
         says += f". One earns {contest.best.plan.value:.6g}, more than this seeded path."
         return Check(name="rivals", holds=False, says=says)
     unrefined = [rough for rough, outcome in contest.outcomes.items() if outcome is None]
-    if values := [rough.value for rough in unrefined if not search.origins[rough].is_accurate]:
+    is_better = {rough: rough.value > best.plan.value + best.error for rough in unrefined}
+    if values := [rough.value for rough in unrefined if is_better[rough] or not search.origins[rough].is_accurate]:
         says += f". A rival worth about {max(values) * contest.model.per_value:.6g} could not be refined."
-        return Check(name="rivals", holds=False if max(values) > best.plan.value + best.error else None, says=says)
+        if not any(is_better.values()):
+            return Check(name="rivals", holds=None, says=says)
+        return Check(name="rivals", holds=False, says=says, gain=max(values) - best.plan.value)
     says += ". It is this plan." if count == 1 else ". None earns more than this plan."
     return Check(name="rivals", holds=None if failed else True, says=says)
 

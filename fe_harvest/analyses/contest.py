@@ -13,6 +13,8 @@ from fe_harvest.solvers.refinement import refined
 
 #: Values that differ by less than this share are equal, and the earlier plan stands.
 _TIE = 1e-6
+#: If a rival that could not be refined is better by less than this share, the answer stands with a warning.
+_BEARABLE = 0.05
 
 
 @dataclass
@@ -50,7 +52,8 @@ class Contest[P: Plan]:
         if not self.candidates:
             raise self.model.failure(self.search, self.failures)
         for rough, outcome in self.outcomes.items():
-            if outcome is None and rough.value > self.best.plan.value + self.margin():
+            shortfall = max(self.margin(), _BEARABLE * self.best.plan.value_scale)
+            if outcome is None and rough.value > self.best.plan.value + shortfall:
                 raise SolverError(
                     f"the search found a plan worth about {rough.value:.4g}, more than the best that was solved "
                     f"to the end ({self.best.plan.value:.4g}), and refining it failed: {self.failures[-1]}"

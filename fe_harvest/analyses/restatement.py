@@ -13,6 +13,7 @@ from fe_harvest.model.restating.restated import MIXING
 from fe_harvest.numerics.arrays import TINY
 from fe_harvest.numerics.kernel import evaluate, names_in
 from fe_harvest.numerics.parallel import Array, Comm
+from fe_harvest.numerics.timeline import ELAPSED
 from fe_harvest.problem.outcome import Outcome, Saved, Table
 from fe_harvest.problem.summaries import Mixing
 from fe_harvest.runtime import journal
@@ -121,7 +122,7 @@ def in_unknowns_of(model: Model, saved: Saved | None) -> Saved | None:
     def at(header: str, points: Array, comm: Comm) -> Array:
         if header in controls:
             term = controls[header]
-            values = model.values_near(points, None, axes=2) | {"@t": saved.frames}
+            values = model.values_near(points, None, axes=2) | dict.fromkeys(["@t", ELAPSED], saved.frames)
             for control in model.stated.controls:
                 values[control.name] = saved.at(f"effort_{control.name}", points, comm)
             # A guess may do without what the run has not stored.

@@ -2,20 +2,21 @@
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
+from functools import partial
 from typing import TYPE_CHECKING, Protocol
 
 import numpy as np
 
 from fe_harvest.api.result import Result
 from fe_harvest.case.case import Case
+from fe_harvest.errors import InputError
 from fe_harvest.numerics.parallel import Array, Comm
-from fe_harvest.problem.outcome import Outcome, Saved
+from fe_harvest.problem.outcome import Outcome, Saved, state_row
 from fe_harvest.runtime import journal
 
 if TYPE_CHECKING:
     from fe_harvest.families.age.forms.user_forms import AgeForms
-    from fe_harvest.families.cohort.stock import Stock
-    from fe_harvest.families.cohort.verbs import Parameters
+    from fe_harvest.families.cohort.fishery import Fishery
     from fe_harvest.families.spatial.user_forms import SpatialForms
     from fe_harvest.geometry.hierarchy import MeshHierarchy
     from fe_harvest.numerics.kernel import Expr
@@ -55,6 +56,8 @@ class Family(Protocol):
     def steady(self, choices: Choices) -> Outcome: ...
     def branch(self, parameter: str, begin: float, to: float, choices: Choices) -> Outcome: ...
     def simulate(self, controls: Controls, choices: Choices) -> Outcome: ...
+    def compete(self, open_access: bool, choices: Choices) -> Outcome: ...
+    def equilibrium_branch(self, parameter: str, to: float, open_access: bool) -> Outcome: ...
 
 
 class ContinuousFamily:
@@ -150,6 +153,14 @@ class AgeFamily(ContinuousFamily):
         formulas = self._formulas(controls, choices)
         return self._marked_as_mean(simulate(self.model, self.comm, formulas, choices.replayed, choices.start))
 
+    def compete(self, open_access: bool, choices: Choices) -> Outcome:
+        from fe_harvest.families.age.game import compete
+
+        return compete(self.model, self.comm, open_access, choices.start)
+
+    def equilibrium_branch(self, parameter: str, to: float, open_access: bool) -> Outcome:
+        raise InputError("`branch` follows no game of an age model: run `compete` for each value")
+
     def periodic(self, period: float | None, max_period: float | None) -> Outcome:
         from fe_harvest.families.age.verbs import periodic
 
@@ -168,42 +179,58 @@ class AgeFamily(ContinuousFamily):
 
 class CohortFamily:
     def __init__(self, case: Case) -> None:
-        from fe_harvest.case.cohorts import StockBuilder
+        from fe_harvest.case.cohorts import FisheryBuilder
 
         self.case = case
-        self.builder = StockBuilder(case)
-        self.stock = self.builder.stock
+        self.builder = FisheryBuilder(case)
+        self.fishery = self.builder.fishery
         self.terms = self.builder.scope.terms
 
-    def _parameters(self) -> "Parameters":
-        from fe_harvest.families.cohort.verbs import Parameters
-
-        return Parameters(self.builder.scope.parameters, self.terms, lambda name, at: self.stocks_along(name)(at))
-
-    def stocks_along(self, parameter: str) -> "Callable[[float], Stock]":
-        return lambda value: CohortFamily(self.case.set({parameter: float(value)})).stock
+    def _varied(self, parameter: str, value: float) -> "Fishery":
+        return CohortFamily(self.case.set({parameter: float(value)})).fishery
 
     def solve(self, choices: Choices) -> Outcome:
         from fe_harvest.families.cohort.verbs import solve
 
-        return solve(self.stock, self._parameters())
+        return solve(self.fishery, self._varied)
 
     def steady(self, choices: Choices) -> Outcome:
         from fe_harvest.families.cohort.verbs import steady
 
-        return steady(self.stock, self._parameters() if choices.curves else None)
+        return steady(self.fishery, self._varied if choices.curves else None)
 
     def branch(self, parameter: str, begin: float, to: float, choices: Choices) -> Outcome:
         from fe_harvest.families.cohort.verbs import branch
 
-        return branch(self.stocks_along(parameter), begin, to)
+        return branch(partial(self._varied, parameter), begin, to)
 
     def simulate(self, controls: Controls, choices: Choices) -> Outcome:
         from fe_harvest.families.cohort.verbs import simulate
 
-        efforts = _yearly_efforts(choices.policy) if choices.policy and not controls else self.builder.policy(controls)
-        outcome = simulate(self.stock, efforts)
-        outcome.summary["is_mean"] = self.stock.discount_factor == 1 and not self.stock.horizon
+        fishery = self.fishery
+        policies = self.builder.policy(controls)
+        for name in (fleet.name for fleet in fishery.fleets if fleet.name not in policies):
+            if choices.policy:
+                policies[name] = _yearly_efforts(choices.policy, None if fishery.is_plain else name)
+            else:
+                journal.note(f"No policy was given for {name}, so it is as near to 0 as its bounds allow.")
+                policies |= self.builder.policy({name: 0})
+        outcome = simulate(fishery, lambda years: np.column_stack([policies[f.name](years) for f in fishery.fleets]))
+        outcome.summary["is_mean"] = fishery.discount_factor == 1 and not fishery.horizon
+        return outcome
+
+    def compete(self, open_access: bool, choices: Choices) -> Outcome:
+        from fe_harvest.families.cohort.game import compete
+
+        return compete(self.fishery, open_access)
+
+    def equilibrium_branch(self, parameter: str, to: float, open_access: bool) -> Outcome:
+        from fe_harvest.families.cohort.game import equilibrium_state
+        from fe_harvest.families.cohort.verbs import branch
+
+        outcome = branch(partial(self._varied, parameter), self.fishery.parameters[parameter], to, equilibrium_state)
+        journal.note("No player gains by a small change in one year. Run `compete` to try other plans and pulses.")
+        outcome.summary["game"] = "nash"
         return outcome
 
     def periodic(
@@ -212,16 +239,19 @@ class CohortFamily:
         """`along` is a parameter with the ends of the range in which pulses may overtake."""
         from fe_harvest.families.cohort.verbs import periodic
 
-        return periodic(self.stock, period, max_period, along and (self.stocks_along(along[0]), *along[1:]))
+        return periodic(self.fishery, period, max_period, along and (partial(self._varied, along[0]), *along[1:]))
 
 
-def _yearly_efforts(result: Result) -> Callable[[Array], Array]:
-    """Return the efforts of a cohort run, in which a cycle repeats and a plan keeps its last effort."""
-    tables = result.tables
-    summary = result.summary
-    if "cycle" in tables:
-        return lambda years: np.resize(tables["cycle"]["effort"], len(years))
-    efforts = tables["path"]["effort"] if "path" in tables else [summary.get("end", summary)["effort"]]
+def _yearly_efforts(result: Result, fleet: str | None) -> Callable[[Array], Array]:
+    """Return a fleet's efforts in a cohort run, in which a cycle repeats and a plan keeps its last effort."""
+    header = "effort" if fleet is None else f"effort_{fleet}"
+    state = result.summary.get("end", result.summary)
+    table = result.tables.get("cycle") or result.tables.get("path") or state | state_row(state)
+    if header not in table:
+        raise InputError(f"the saved run has no {header}: give it with --control")
+    efforts = np.atleast_1d(table[header])
+    if "cycle" in result.tables:
+        return lambda years: np.resize(efforts, len(years))
     return lambda years: np.interp(years, np.arange(len(efforts)), efforts)
 
 

@@ -18,6 +18,7 @@ from fe_harvest.api.progress import live_progress
 from fe_harvest.api.result import Result
 from fe_harvest.case.case import Case, fingerprint, load, resolved
 from fe_harvest.case.inputs import digests
+from fe_harvest.case.scope import Scope
 from fe_harvest.errors import InputError, Interrupted, suggestion
 from fe_harvest.geometry.spaces.vtx import write_vtx
 from fe_harvest.numerics.parallel import Comm, on_root
@@ -177,6 +178,11 @@ def _summarised(verb: str, case: Case, work: Callable[[], Outcome], book: journa
         "model": case._checked.model,
         "title": case._checked.title or case._name,
     }
+    if (first_year := _first_year(case, outcome)) is not None:
+        head["first_year"] = first_year
+        for name in ("path", "together", "tax"):
+            if "time" in (table := outcome.tables.get(name, {})):
+                outcome.tables[name] = {"time": table["time"], "year": first_year + np.asarray(table["time"])} | table
     # A resumed run may have had no step left to take.
     counts = dict.fromkeys(["newton_steps"] if book.resume else [], 0) | dict(journal.WORK - before)
     tail = {
@@ -189,3 +195,11 @@ def _summarised(verb: str, case: Case, work: Callable[[], Outcome], book: journa
     }
     outcome.summary = head | outcome.summary | tail
     return outcome
+
+
+def _first_year(case: Case, outcome: Outcome) -> float | None:
+    """Return the calendar time of the start: the case's own, or that which an assessment gave to the path."""
+    checked = case._checked
+    if checked.first_year is not None:
+        return Scope(checked.parameters, checked.definitions).number("first_year", checked.first_year)
+    return float(outcome.tables.get("path", {}).get("year", [0])[0]) or None

@@ -31,6 +31,7 @@ _FIXED = (
     "domain.boundaries",
     "age.cells",
     "horizon",
+    "first_year",
     "format",
 )
 

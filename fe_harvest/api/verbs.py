@@ -92,23 +92,24 @@ def compete(
     state: int | None = None,
     **options: Unpack[RunOptions],
 ) -> Result:
-    """Return the open-loop Nash equilibrium of a spatial model's players, beside a sole owner's optimum.
+    """Return the open-loop Nash equilibrium of a case's players, beside a sole owner's optimum.
 
     Args:
         case: A `Case`, a case file or an example's name.
         open_access: Let effort enter until it earns nothing instead. This needs no players.
-        tolerance: Refine until the error estimate is below this share of the value.
-        start: A result or run folder that gives the initial stock.
+        tolerance: Refine until the error estimate is below this share of the value. Spatial models only.
+        start: A result or run folder that gives the initial stock. Not for cohorts.
         state: Which state or point of `start`, from 0.
         **options: Where and how the run is kept: see `RunOptions`.
     """
     case = as_case(case)
-    require_family(case, "compete", "spatial")
+    require_family(case, "compete", "spatial", tolerance=tolerance)
+    require_family(case, "compete", "spatial", "age", start=start)
     require_number("tolerance", tolerance, positive=True)
     require_run_for(state, start)
 
     def work(comm: Comm) -> Outcome:
-        return SpatialFamily(case, comm).compete(open_access, Choices(tolerance, start=saved(start, case, comm, state)))
+        return family_of(case, comm).compete(open_access, Choices(tolerance, start=saved(start, case, comm, state)))
 
     arguments = given(open_access=open_access, tolerance=tolerance) | {"start": start, "state": state}
     return run("compete", case, arguments, work, options)
@@ -133,7 +134,7 @@ def branch(
         parameter: A parameter's name, or a dotted key that holds one number.
         to: The value that it moves towards, from that in the case.
         switch: Follow the side branches too. Spatial models only.
-        compete: Follow the players' Nash equilibrium instead of the optimum. Spatial models only.
+        compete: Follow the players' Nash equilibrium instead of the optimum. Not for age models.
         open_access: Follow the rest point of free entry instead. Spatial models only.
         seed: A result or run folder that gives the first guess. Spatial models only.
         state: Which state or point of `seed`, from 0.
@@ -141,7 +142,8 @@ def branch(
     """
     case = as_case(case)
     require_number("to", to)
-    require_family(case, "branch", "spatial", seed=seed, switch=switch, compete=compete, open_access=open_access)
+    require_family(case, "branch", "spatial", seed=seed, switch=switch, open_access=open_access)
+    require_family(case, "branch", "spatial", "cohort", compete=compete)
     if (compete or open_access) and (unused := given(switch=switch, seed=seed)):
         raise InputError(f"'{next(iter(unused))}' is for branches of optima, and not for those of an equilibrium")
     require_run_for(state, seed)
@@ -154,7 +156,7 @@ def branch(
         family_of(varied.set({name: float(to)}), comm)
         family = family_of(varied, comm)
         require_effect(family.terms, name, parameter)
-        if isinstance(family, SpatialFamily) and (compete or open_access):
+        if compete or open_access:
             outcome = family.equilibrium_branch(name, float(to), open_access)
         else:
             outcome = family.branch(name, begin, float(to), Choices(switch=switch, seed=saved(seed, case, comm, state)))

@@ -29,12 +29,14 @@ def find(case: str | Path) -> Path:
 
 
 def copy(name: str, folder: Path) -> list[Path]:
-    """Copy an example, and the file that it reads, without replacing anything."""
+    """Copy an example, and the files that it reads, without replacing anything."""
     if name not in examples():
         raise InputError(f"there is no example '{name}'. {suggestion(name, examples())}")
     source = FOLDER / f"{name}.toml"
     case = tomllib.loads(source.read_text(encoding="utf-8"))
-    data = [FOLDER / file for file in (case.get("table"), case.get("domain", {}).get("file")) if file]
+    named = [each.get("table") for each in (case, *case.get("species", {}).values())]
+    named += [each.get("file") for each in (case.get("domain", {}), *case.get("fields", {}).values())]
+    data = [FOLDER / file for file in dict.fromkeys(named) if file]
     for file in (source, *data):
         target = folder / file.name
         if target.exists() and (file == source or target.read_bytes() != file.read_bytes()):

@@ -138,7 +138,8 @@ def _assign(data: dict[str, Any], path: list[str], value: Any) -> None:
 
 def _names_a_file(key: tuple[str, ...]) -> bool:
     is_part = len(key) == 4 and key[0] == "domain" and key[1] in ("boundaries", "zones") and key[3] == "file"
-    return is_part or key in _FILE_KEYS or (len(key) == 3 and key[::2] == ("fields", "file"))
+    is_of_stock = key[:1] == ("species",) and key[2:] in _FILE_KEYS
+    return is_part or is_of_stock or key in _FILE_KEYS or (len(key) == 3 and key[::2] == ("fields", "file"))
 
 
 def resolved(case: Case) -> dict[str, Any]:

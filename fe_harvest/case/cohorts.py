@@ -1,185 +1,273 @@
-"""From a cohort case and its table to a `Stock`."""
+"""From a cohort case and its tables to a `Fishery`."""
 
+import functools
 import numbers
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from typing import Any
 
 import numpy as np
 
-from fe_harvest.case.case import Case, locate
-from fe_harvest.case.readers.assessment import read_assessment
-from fe_harvest.case.readers.tables import MissingColumn, Table, plain_header, read_table
-from fe_harvest.case.schema import CohortCase
+from fe_harvest.case import schema
+from fe_harvest.case.case import Case
+from fe_harvest.case.cohort_stocks import COLUMNS, StockTable
+from fe_harvest.case.fields import read_fields
 from fe_harvest.case.scope import Scope
 from fe_harvest.errors import InputError, suggestion
-from fe_harvest.families.cohort.equilibrium import BIOMASSES
-from fe_harvest.families.cohort.formulas import COST_VARIABLES, Cost, Recruitment
-from fe_harvest.families.cohort.stock import Limits, Stock
-from fe_harvest.numerics.kernel import Expr, evaluate
+from fe_harvest.families.cohort.fishery import REVENUE, CatchChange, Fishery, Fleet, Limit
+from fe_harvest.families.cohort.results import Kind, Variable
+from fe_harvest.families.cohort.stock import AgeTable, Stock
+from fe_harvest.model.forcing import settling_time
+from fe_harvest.numerics.kernel import ZERO, Expr, Numbers, evaluate, names_in, substitute, symbol
 from fe_harvest.numerics.parallel import Array
+from fe_harvest.numerics.timeline import ELAPSED, TIMES
 from fe_harvest.runtime import journal
 
-REQUIRED = ("mortality", "weight", "selectivity")
-SHARES = ("maturity", "fishing_before_spawning", "mortality_before_spawning")
-COLUMNS = ("age", *REQUIRED, *SHARES, "price", "abundance", "catch_weight", "discard_selectivity")
+_OF_STOCKS: tuple[Kind, ...] = ("ssb", "biomass", "yield", "revenue")
+_BIOLOGY = (
+    "mortality",
+    "weight",
+    "catch_weight",
+    "price",
+    "maturity",
+    "fishing_before_spawning",
+    "mortality_before_spawning",
+)
+_GEAR = ("selectivity", "discard_selectivity")
+#: The name of a stock that is stated at the top of a case.
+_ONE_STOCK = "stock"
+#: The symbol of all spawners, which no name of a case can hide.
+_SPAWNERS = "@ssb"
 
 
-def _ages(table: Table, header: str) -> tuple[Array, bool]:
-    """Return the ages, and whether the oldest is written like 10+."""
-    cells = [(line, str(cell).strip()) for line, cell in table.cells(header)]
-    ages = np.array([table.number(text.strip("+ "), line, header) for line, text in cells])
-    marked = [age for age, (_, text) in zip(ages, cells, strict=True) if "+" in (text[:1], text[-1:])]
-    if marked not in ([], [ages.max()]) and len(marked) < len(ages):
-        raise InputError(f"{table.path}: only the oldest age can be a plus group, not {marked[0]:g}+")
-    return ages, len(marked) == 1
-
-
-def _from_table(case: Case, spec: CohortCase) -> tuple[dict[str, Array], bool]:
-    assert spec.table is not None
-    headers = {name: spec.columns.get(name, name) for name in COLUMNS}
-    table = read_table(locate(case, spec.table), {plain_header(h) for h in headers.values()}.__contains__, spec.sheet)
-    wanted = [
-        n for n in COLUMNS if table.has(headers[n]) or n in spec.columns or (n in REQUIRED and n not in spec.at_age)
-    ]
-    try:
-        columns = {name: table.numbers(headers[name]) for name in wanted if name != "age"}
-    except MissingColumn as error:
-        raise InputError(f"{error} To use another header, name it under [columns].") from None
-    if unused := [h for h in table.headers if h and plain_header(h) not in map(plain_header, headers.values())]:
-        journal.note(f"Columns of {table.path.name} that are not used: {', '.join(unused)}.")
-    ages, has_plus = _ages(table, headers["age"]) if "age" in wanted else (np.arange(1.0, len(table.rows) + 1), False)
-    order = np.argsort(ages, kind="stable")
-    gaps = np.flatnonzero(np.diff(ages[order]) != 1)
-    if len(gaps):
-        line = table.rows[order[gaps[0] + 1]][0]
-        after = ages[order[gaps[0] : gaps[0] + 2]]
-        raise InputError(
-            f"{table.path}, line {line}: age {after[1]:g} follows age {after[0]:g}; each age needs exactly one row"
-        )
-    return {name: column[order] for name, column in (columns | {"age": ages}).items()}, has_plus
-
-
-class StockBuilder:
+class FisheryBuilder:
     def __init__(self, case: Case) -> None:
         spec = case._checked
-        assert isinstance(spec, CohortCase)
+        assert isinstance(spec, schema.CohortCase)
         self.spec = spec
-        self.scope = Scope(spec.parameters, spec.definitions, "at")
-        for table in ("columns", "at_age"):
-            for name in getattr(spec, table):
-                if name not in COLUMNS:
-                    raise InputError(f"unknown key '{table}.{name}'. {suggestion(name, COLUMNS)}")
-        if spec.table and spec.assessment:
-            raise InputError("give either a table or an [assessment], not both")
-        columns, has_plus = _from_table(case, spec) if spec.table else ({}, spec.assessment is not None)
-        if spec.assessment:
-            columns = read_assessment(case, spec.assessment, replaced=spec.at_age)
-        stated = "plus_group" in spec.model_fields_set
-        if has_plus and not stated:
-            journal.note("The oldest age is taken as a plus group; plus_group = false would let it die out.")
-        self.scope.declare("the cohort model", ["ssb", "effort"])
-        # A case may use the other names for parameters or definitions of its own.
-        self.scope.declare("the cohort model", [name for name in COST_VARIABLES if not self.scope.knows(name)])
-        self.stock = self._stock(self._completed(columns), spec.plus_group if stated else has_plus)
-        self.scope.finish()
+        self.scope = scope = Scope(spec.parameters, spec.definitions, "at")
+        for key in sorted(spec.model_fields_set & set(schema.CohortStock.model_fields)) if spec.species else ():
+            raise InputError(f"{key} belongs to one stock: with [species], give it under [species.NAME]")
+        stocks: Mapping[str, schema.CohortStock] = spec.species or {_ONE_STOCK: spec}
+        scope.define_all("totals", spec.totals)
+        self._fleets = spec.controls or {"effort": schema.Fleet()}
+        self._variables = self._declare_variables(list(stocks))
+        columns = {name for name in COLUMNS if not scope.knows(name) and name not in spec.fields}
+        scope.declare("the table", columns)
+        self._tables = {
+            name: StockTable(case, each, f"species.{name}." * bool(spec.species), scope, columns, not spec.controls)
+            for name, each in stocks.items()
+        }
+        self.first_year = scope.set_calendar(self._first_year())
+        read_fields(case, scope, self.first_year, None)
+        for table in self._tables.values():
+            table.complete()
+        self._gear = {
+            (kind, f): self._selectivities(kind, name, columns) for kind in _GEAR for f, name in enumerate(self._fleets)
+        }
+        self.fishery = self._fishery()
 
-    def _completed(self, columns: dict[str, Array]) -> dict[str, Array]:
+    def _declare_variables(self, stocks: list[str]) -> dict[str, Variable]:
+        """A case may use any name but `ssb` and those of its fleets for something of its own."""
         scope = self.scope
-        given = self.spec.at_age
-        lists = {name: value for name, value in given.items() if isinstance(value, list | np.ndarray)}
-        if not columns and not lists:
-            raise InputError("table is missing: a cohort case needs a table, an [assessment], or lists under [at_age]")
-        count = len(columns["age"] if columns else next(iter(lists.values())))
-        columns.setdefault("age", np.arange(1.0, count + 1))
-        own = [name for name in columns if not scope.knows(name)]
-        scope.declare("the table", own)
-        for name, items in lists.items():
-            if len(items) != count:
-                raise InputError(f"at_age.{name} has {len(items)} values for {count} ages")
-            columns[name] = np.array([scope.number(f"at_age.{name}", item) for item in items])
-        values = {**{name: columns[name] for name in own}, **scope.parameters, "@a": columns["age"]}
-        for name in given.keys() - lists.keys():
-            columns[name] = evaluate(scope.term(f"at_age.{name}", given[name], ["@a", *own]), values) + np.zeros(count)
-        ages = columns["age"]
-        if not 2 <= count <= 500 or np.any(np.diff(ages) != 1) or ages[0] != int(ages[0]):
-            raise InputError(f"a stock needs from 2 to 500 ages, in whole years one after another; it has {count}")
-        for name in REQUIRED:
-            if name not in columns:
-                raise InputError(f"the stock has no {name}: give it in the table or under [at_age]")
-        for name, column in columns.items():
-            wrong = ~np.isfinite(column) | (column < 0) & (name != "price") | (column > 1) & (name in SHARES)
-            if wrong.any():
-                rule = "between 0 and 1" if name in SHARES else "a number, and not negative"
-                raise InputError(f"{name} at age {ages[wrong][0]:g} is {column[wrong][0]:g}; it must be {rule}")
-        return columns
+        spec = self.spec
+        scope.declare("the cohort model", ["ssb"])
+        scope.declare("controls" if spec.controls else "the cohort model", self._fleets)
+        variables = {name: Variable("effort", fleet=f) for f, name in enumerate(self._fleets)}
+        # A Python function cannot call its argument `yield`.
+        optional: dict[str, Variable] = {"catch": Variable("yield"), **{kind: Variable(kind) for kind in _OF_STOCKS}}
+        for s, stock in enumerate(stocks if spec.species else ()):
+            optional |= {f"{kind}_{stock}": Variable(kind, s) for kind in _OF_STOCKS}
+        optional = {name: each for name, each in optional.items() if not scope.knows(name) and name not in spec.fields}
+        scope.declare("the cohort model", optional)
+        return variables | optional | {"ssb": Variable("ssb"), _SPAWNERS: Variable("ssb"), REVENUE: Variable("revenue")}
 
-    def _stock(self, columns: dict[str, Array], plus_group: bool) -> Stock:
+    def _first_year(self) -> Any:
+        """Return the case's own first year, or else that of its assessments."""
+        years = sorted({table.first_year for table in self._tables.values() if table.first_year is not None})
+        if len(years) > 1:
+            journal.note(f"The assessments' stocks stand at the start of different years: {years[0]} to {years[-1]}.")
+        return years[-1] if years and self.spec.first_year is None else self.spec.first_year
+
+    def _selectivities(self, kind: str, fleet: str, columns: set[str]) -> dict[str, Expr | None]:
+        """Return a fleet's formula for each stock that it catches. None stands for the stock's own column."""
+        spec = self._fleets[fleet]
+        if not spec.selectivity and not spec.discard_selectivity:
+            for name in (name for name, table in self._tables.items() if not table.has_selectivity):
+                raise InputError(
+                    f"controls.{fleet} has no `selectivity`, and the table of {name} has none for it to take"
+                )
+            return dict.fromkeys(self._tables)
+        formulas = {}
+        for name, term in getattr(spec, kind).items():
+            key = f"controls.{fleet}.{kind}"
+            if name not in self._tables:
+                top = "" if self.spec.species else f" A stock that is stated at the top is called '{_ONE_STOCK}'."
+                raise InputError(f"{key}: there is no species '{name}'.{top} {suggestion(name, self._tables)}")
+            own = columns & set(self._tables[name].columns(0.0))
+            formulas[name] = self.scope.term(f"{key}.{name}", term, ["@a", *TIMES, *own])
+        return formulas
+
+    def _table_at(self, times: Numbers) -> AgeTable:
+        """Return the table at one time, or at times that are shaped (year, 1, 1)."""
+        tables = self._tables
+        columns = {name: table.columns(times) for name, table in tables.items()}
+
+        def side_by_side(parts: list[Array]) -> Array:
+            years = np.broadcast_shapes(*(part.shape[:-1] for part in parts))
+            return np.concatenate([np.broadcast_to(part, (*years, part.shape[-1])) for part in parts], axis=-1)
+
+        def gear(kind: str, fleet: int, name: str) -> Array:
+            formulas = self._gear[kind, fleet]
+            own = columns[name]
+            if name in formulas and formulas[name] is None:
+                return own[kind]
+            column = evaluate(formulas.get(name, ZERO), tables[name].known(own, times)) + 0 * own["age"]
+            tables[name].require_valid(name, column, own["age"], f"controls.{list(self._fleets)[fleet]}.{kind}.")
+            return np.asarray(column)
+
+        stacked = {}
+        for kind in _GEAR:
+            rows = [side_by_side([gear(kind, f, name) for name in tables]) for f in range(len(self._fleets))]
+            stacked[kind] = np.concatenate(np.broadcast_arrays(*map(np.atleast_2d, rows)), axis=-2)
+        biology = {name: side_by_side([own[name] for own in columns.values()]) for name in _BIOLOGY}
+        membership = np.repeat(np.eye(len(tables)), [len(table.ages) for table in tables.values()], axis=0)
+        return AgeTable(**biology, **stacked, membership=membership)
+
+    def _table_in(self) -> Callable[[Array | float], AgeTable]:
+        gear = [term for formulas in self._gear.values() for term in formulas.values() if term is not None]
+        if not (any(table.changes for table in self._tables.values()) or names_in(*gear) & set(TIMES)):
+            fixed = self._table_at(0.0)
+            return lambda times: fixed
+
+        @functools.lru_cache(maxsize=8)
+        def table(first: float, count: int) -> AgeTable:
+            return self._table_at(first + np.arange(count)[:, None, None] if count else first)
+
+        return lambda times: table(times, 0) if isinstance(times, float) else table(times[0], len(times))
+
+    def _of_year(self, key: str, term: Any) -> Expr:
+        """Read a formula in a year's results."""
+        return self.scope.term(key, term, [*(name for name in self._variables if name[0] != "@"), *TIMES])
+
+    def _fleet(self, name: str, spec: schema.Fleet) -> Fleet:
+        scope = self.scope
+        key = f"controls.{name}"
+        upper = None if spec.max is None else scope.term(f"{key}.max", spec.max, TIMES)
+        if spec.max is None and self.spec.max_effort is not None:
+            upper = scope.term("max_effort", self.spec.max_effort, TIMES)
+            if not names_in(upper) & set(TIMES):
+                scope.number("max_effort", upper, positive=True)
+        if not self.spec.controls:
+            return Fleet(name, ZERO, upper, self._of_year("cost", self.spec.cost))
+        lower = scope.term(f"{key}.min", spec.min, TIMES)
+        return Fleet(name, lower, upper, self._of_year(f"{key}.cost", spec.cost), spec.player)
+
+    def _limits(self, totals: Mapping[str, Expr]) -> Iterator[Limit]:
+        limits = self.spec.limits
+        if limits.min_ssb is not None:
+            level = self.scope.term("limits.min_ssb", limits.min_ssb, TIMES)
+            if not names_in(level) & set(TIMES):
+                self.scope.number("limits.min_ssb", level, positive=True)
+            yield Limit("limits.min_ssb", "ssb", symbol(_SPAWNERS), "min", level, closes=True)
+        bounded = {name: symbol(name) for name in self._variables if name[0] != "@"} | dict(totals)
+        for name, sides in (limits.model_extra or {}).items():
+            if name not in bounded:
+                raise InputError(f"limits.{name}: there is no total '{name}'. {suggestion(name, bounded)}")
+            for side, term in (each for each in sides if each[1] is not None):
+                key = f"limits.{name}.{side}"
+                yield Limit(key, name, bounded[name], side, self._of_year(key, term))
+
+    def _catch_change(self) -> CatchChange | None:
+        limits = self.spec.limits
+        share, last_catch = (
+            None if term is None else self.scope.number(f"limits.{key}", term, positive=True)
+            for key, term in (("max_catch_change", limits.max_catch_change), ("last_catch", limits.last_catch))
+        )
+        if (share or 0) > 1:
+            journal.note("limits.max_catch_change is above 100%. It is a share: 15% is 0.15.")
+        return CatchChange(share, last_catch) if share else None
+
+    def _fishery(self) -> Fishery:
         spec = self.spec
         scope = self.scope
-        zeros = np.zeros(len(columns["age"]))
-
-        def formula(key: str, variables: Iterable[str]) -> Expr:
-            return scope.term(key, getattr(spec, key), variables)
-
-        def optional(key: str, term: Any) -> float | None:
-            return None if term is None else scope.number(key, term, positive=True)
-
-        defaults = dict.fromkeys((*SHARES, "discard_selectivity"), zeros) | {
-            "price": zeros + 1,
-            "catch_weight": columns["weight"],
+        stocks: list[Stock] = []
+        for name, table in self._tables.items():
+            stocks.append(table.stock(name, stocks[-1].classes.stop if stocks else 0))
+        totals = {name: self._of_year(f"totals.{name}", scope.resolve(name)) for name in spec.totals}
+        common = self._of_year("profit", spec.profit) - (self._of_year("cost", spec.cost) if spec.controls else ZERO)
+        fleets = tuple(self._fleet(name, each) for name, each in self._fleets.items())
+        limits = tuple(self._limits(totals))
+        catch_change = self._catch_change()
+        discount_factor = scope.number("discount_factor", spec.discount_factor, positive=True)
+        ratios = tuple(scope.number("spawning_ratios", term, positive=True) for term in spec.spawning_ratios)
+        scope.finish()
+        # The years never start again, so t is the time since the start.
+        trends = {
+            key: substitute(term, {"@t": symbol(ELAPSED)})
+            for key, term in scope.terms.items()
+            if names_in(term) & set(TIMES)
         }
-        law = None if spec.recruitment is None else Recruitment(formula("recruitment", ["ssb"]), scope.parameters)
-        stock = Stock(
-            ages=columns.pop("age"),
-            abundance=columns.pop("abundance", None),
-            **(defaults | columns),
-            plus_group=plus_group,
-            recruitment=law,
-            cost=Cost(formula("cost", COST_VARIABLES), scope.parameters),
-            discount_factor=scope.number("discount_factor", spec.discount_factor, positive=True),
-            max_effort=optional("max_effort", spec.max_effort),
-            horizon=spec.horizon,
-            spawning_ratios=tuple(
-                scope.number("spawning_ratios", term, positive=True) for term in spec.spawning_ratios
-            ),
-            limits=Limits(**{name: optional(f"limits.{name}", term) for name, term in spec.limits}),
+        settling = {key: settling_time([term], scope.parameters) for key, term in trends.items()}
+        fishery = Fishery(
+            tuple(stocks),
+            fleets,
+            self._table_in(),
+            scope.parameters,
+            self._variables,
+            scope.terms,
+            totals,
+            common,
+            discount_factor,
+            spec.horizon,
+            limits,
+            catch_change,
+            ratios,
+            self.first_year,
+            max(settling.values(), default=0.0),
+            max(settling, key=settling.__getitem__, default=None),
+            is_plain=not (spec.species or spec.controls),
         )
-        _check(stock)
-        return stock
+        _check(fishery)
+        return fishery
 
-    def policy(self, controls: Mapping[str, Any]) -> Callable[[Array], Array]:
-        """Return the efforts by year, from a formula in t or from a list that repeats."""
-        if set(controls) != {"effort"}:
-            raise InputError(f"a cohort's policy is --control effort=…, not: {', '.join(controls) or 'nothing'}")
-        term = controls["effort"]
+    def policy(self, controls: Mapping[str, Any]) -> dict[str, Callable[[Array], Array]]:
+        """Return the efforts by year of these fleets, from a formula in the time or from a list that repeats."""
+        if not self.spec.controls and set(controls) - {"effort"}:
+            raise InputError(f"a cohort's policy is --control effort=…, not: {', '.join(controls)}")
+        for name in (name for name in controls if name not in self._fleets):
+            raise InputError(f"the case has no control '{name}'. {suggestion(name, self._fleets)}")
+        return {name: self._efforts(f"the policy for {name}", term) for name, term in controls.items()}
+
+    def _efforts(self, key: str, term: Any) -> Callable[[Array], Array]:
         if isinstance(term, list | tuple | np.ndarray):
             if not len(term) or not all(isinstance(effort, numbers.Real) for effort in term):
-                raise InputError("the policy for effort must be a formula in t, or a list of numbers")
+                raise InputError(f"{key} must be a formula in t, or a list of numbers")
             return lambda years: np.resize(np.array(term, dtype=float), len(years))
-        formula = self.scope.term("the policy for effort", term, ["@t"])
-        return lambda years: evaluate(formula, {**self.scope.parameters, "@t": years})
+        formula = self.scope.term(key, term, TIMES)
+        return lambda years: evaluate(formula, {**self.scope.parameters, **dict.fromkeys(TIMES, years)}) + 0 * years
 
 
-def _check(stock: Stock) -> None:
-    faults = {
-        f"discount_factor must be at most 1, and is {stock.discount_factor:g}": stock.discount_factor > 1,
-        "selectivity is zero at every age, so nothing can be caught": not stock.selectivity.any(),
-        "a plus group needs a mortality above zero": stock.plus_group and stock.mortality[-1] == 0,
-        "spawning_ratios are percentages below 100": any(ratio >= 100 for ratio in stock.spawning_ratios),
-        "recruitment and limits.min_ssb need a maturity column": not stock.maturity.any()
-        and (stock.recruitment or stock.limits.min_ssb),
-        "a cost that uses ssb needs a maturity column": "ssb" in stock.cost.uses and not stock.maturity.any(),
-        "with a recruitment law, fish of age 0 cannot be mature": stock.recruitment
-        and stock.ages[0] == 0
-        and stock.maturity[0] > 0,
-    }
-    for message, wrong in faults.items():
-        if wrong:
-            raise InputError(message)
-    if stock.discount_factor < 0.5:
+def _check(fishery: Fishery) -> None:
+    if fishery.discount_factor > 1:
+        raise InputError(f"discount_factor must be at most 1, and is {fishery.discount_factor:g}")
+    if fishery.discount_factor < 0.5:
         journal.note("The discount_factor is below 0.5. It is 1 / (1 + rate): a rate of 5% is 0.952.")
-    if (stock.limits.max_catch_change or 0) > 1:
-        journal.note("limits.max_catch_change is above 100%. It is a share: 15% is 0.15.")
-    stock.cost.check(np.linspace(0, stock.effort_limit, 50))
-    if stock.recruitment:
-        stock.recruitment.check(BIOMASSES)
+    if any(ratio >= 100 for ratio in fishery.spawning_ratios):
+        raise InputError("spawning_ratios are percentages below 100")
+    first = fishery.table_in(0.0)
+    for fleet, selectivity in zip(fishery.fleets, first.selectivity + fishery.table.selectivity, strict=True):
+        if not selectivity.any():
+            key = "selectivity" if fishery.is_plain else f"controls.{fleet.name}.selectivity"
+            raise InputError(f"{key} is zero at every age, so nothing can be caught")
+    has_spawners = first.maturity @ first.membership > 0
+    users = {key: term for key, term in fishery.terms.items() if not key.endswith("recruitment")}
+    for key, term in (users | {limit.key: limit.slack for limit in fishery.limits}).items():
+        for used in (each for each in fishery.uses(term) if each.kind == "ssb"):
+            if not has_spawners[np.s_[:] if used.stock is None else used.stock].any():
+                raise InputError(f"{key} uses ssb, which needs a maturity column")
+    # A cost that uses a stock is checked whenever it is evaluated, since the stock's range is not known.
+    lower, upper = fishery.bounds(np.zeros(1))
+    efforts = np.linspace(lower[0], upper[0])
+    results = np.pad(efforts, ((0, 0), (0, fishery.layout.size - len(fishery.fleets))))
+    costs = [fleet.cost for fleet in fishery.fleets if all(each.kind == "effort" for each in fishery.uses(fleet.cost))]
+    fishery.formulas(*costs)(results, 0.0)

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import replace
+from itertools import zip_longest
 from pathlib import Path
 from typing import Any
 
@@ -9,13 +10,15 @@ import numpy as np
 
 from fe_harvest.case import schema
 from fe_harvest.case.case import Case, locate
+from fe_harvest.case.fields import read_fields
 from fe_harvest.case.market import with_market
-from fe_harvest.case.scope import Scope, located
+from fe_harvest.case.scope import Scope
 from fe_harvest.errors import InputError, suggestion
-from fe_harvest.geometry.domain import AXES, Domain, Entities, Near, Selector, Survey, Tagged, coordinates
-from fe_harvest.model.fishery import Control, Measured, Model, Species
+from fe_harvest.geometry.domain import AXES, Domain, Entities, Near, Selector, Tagged, coordinates
+from fe_harvest.model.fishery import Control, Model, Species
 from fe_harvest.numerics.kernel import ZERO, Expr, evaluate, names_in, symbol
 from fe_harvest.numerics.parallel import Array
+from fe_harvest.numerics.timeline import TIMES
 from fe_harvest.runtime import journal
 
 
@@ -26,6 +29,11 @@ def _note_idle_controls(model: Model) -> None:
     acting = names_in(*changes)
     for name in (control.name for control in model.controls if control.name not in acting):
         journal.note(f"The control {name} changes no stock. If it should, give it a `removal` that uses {name}.")
+
+
+def over_all_ages(species: str) -> str:
+    """Return the name of the total that stands for a species whose gradient another climbs in an age model."""
+    return f"{species} of all ages"
 
 
 class ModelBuilder:
@@ -40,24 +48,15 @@ class ModelBuilder:
             checked.parameters, checked.definitions, "xyz" * has_space + "a" * self.has_ages + "t"
         )
         self.totals = checked.totals
-        for table in ("species", "controls", "totals", "fields"):
-            scope.declare(table, getattr(checked, table, {}))
-        self.surveys: dict[str, Survey] = {}
-        for name, spec in checked.fields.items():
-            # The readers are loaded late, since most cases have no measured field.
-            from fe_harvest.case.measured import ByAge, measured_field
-
-            with located(f"fields.{name}"):
-                field = measured_field(name, locate(case, spec.file), spec, self.has_ages, checked.domain)
-            if isinstance(field, ByAge):
-                scope.measured[name] = Measured(over_age=field)
-            else:
-                scope.measured[name] = Measured(over_space=field)
-                self.surveys[name] = field
+        for table in ("species", "controls", "totals"):
+            scope.declare(table, getattr(checked, table))
+        self.first_year = scope.set_calendar(checked.first_year)
+        self.period = self._positive("period", checked.period)
+        self.fields = read_fields(case, scope, self.first_year, self.period)
         #: What a coefficient that is fixed in time may depend on.
         self.fixed = {*AXES, *["@a"] * self.has_ages}
         #: What the dynamics may depend on, besides controls.
-        self.state = {*self.fixed, *checked.species, *self.totals, "@t"}
+        self.state = {*self.fixed, *checked.species, *self.totals, *TIMES}
         self.model = self._model()
 
     def _model(self) -> Model:
@@ -84,11 +83,12 @@ class ModelBuilder:
             corners,
             discount,
             horizon=self._positive("horizon", checked.horizon),
+            period=self.period,
+            forcings=tuple(self.fields.forcings.values()),
         )
         if isinstance(checked, schema.AgeCase):
             model = self._with_ages(model, checked)
-        else:
-            model = with_market(replace(model, period=self._positive("period", checked.period)), checked, scope)
+        model = with_market(model, checked, scope)
         scope.finish()
         model = replace(
             model, terms=dict(scope.terms), rebuilt=lambda name, p: ModelBuilder(self.case.set({name: p})).model
@@ -102,12 +102,16 @@ class ModelBuilder:
         scope = self.scope
         summed = {*(self.state - set(self.totals)), *checked.controls}
         scope.number("age.max", checked.age.max, positive=True)
+        stated = {name: total.formula for name, total in checked.totals.items() if total.on is None}
+        local = {name: scope.term(f"totals.{name}", formula, summed) for name, formula in stated.items()}
+        climbed = {other for species in model.species for other in species.taxis}
         return replace(
             model,
             oldest_age=scope.terms["age.max"],
             age_cells=checked.age.cells,
             memory=self._positive("age.memory", checked.age.memory),
-            totals={name: scope.term(f"totals.{name}", term, summed) for name, term in checked.totals.items()},
+            totals=local
+            | {over_all_ages(name): symbol(name) for name in checked.species if over_all_ages(name) in climbed},
         )
 
     def _has_clock(self) -> bool:
@@ -126,7 +130,7 @@ class ModelBuilder:
             return self.scope.term(f"species.{name}.{field}", getattr(spec, field, 0), allowed)
 
         dynamic = self.state | self._controls_on("domain")
-        moving = set(AXES) if self.has_ages else self.state
+        moving = {*self.fixed, *TIMES} if self.has_ages else self.state
         flow = [self.scope.term(f"species.{name}.flow.{i}", part, moving) for i, part in enumerate(spec.flow)]
         rates = {field: term(field, dynamic) for field in ("growth", "mortality", "fertility") if hasattr(spec, field)}
 
@@ -139,11 +143,7 @@ class ModelBuilder:
                 raise InputError(f"species.{name}.{field} needs a [domain]: without one the stock is well mixed")
         if both := sorted(set(spec.fixed) & set(spec.outflow)):
             raise InputError(f"species.{name}: '{both[0]}' cannot be both `fixed` and an `outflow`")
-        climbable = [*self.checked.species, *self.checked.fields]
-        for other in (other for other in getattr(spec, "taxis", {}) if other not in climbable):
-            raise InputError(
-                f"species.{name}.taxis: there is no species or measured field '{other}'. {suggestion(other, climbable)}"
-            )
+        taxis, flow = self._taxis(name, spec.taxis, flow, moving)
         floor = getattr(spec, "min", None)
         is_lifted = isinstance(floor, float) and floor == -np.inf
         return Species(
@@ -153,11 +153,41 @@ class ModelBuilder:
             tuple(flow),
             fixed=table("fixed", self.state - set(self.checked.species)),
             outflow=table("outflow", self.state),
-            taxis=table("taxis", self.state),
-            floor=None if floor is None or is_lifted else term("min", {*AXES, "@t"}),
+            taxis=taxis,
+            floor=None if floor is None or is_lifted else term("min", {*AXES, *TIMES}),
             floor_is_lifted=is_lifted,
             **rates,
         )
+
+    def _taxis(
+        self, name: str, stated: Mapping[str, Any], flow: list[Expr], moving: set[str]
+    ) -> tuple[dict[str, Expr], list[Expr]]:
+        """Return the strength with which a species climbs each unknown or fixed field, and its flow.
+
+        The pull of a field that changes in time is known in advance, and so becomes a part of the flow.
+        """
+        checked = self.checked
+        local = [each for each, total in checked.totals.items() if total.on is None]
+        climbable = [*checked.species, *checked.fields, *local]
+        taxis = {}
+        for other, term in stated.items():
+            key = f"species.{name}.taxis"
+            if other not in climbable:
+                raise InputError(
+                    f"{key}: there is no species or measured field '{other}'. {suggestion(other, climbable)}"
+                )
+            strength = self.scope.term(f"{key}.{other}", term, moving if other in checked.fields else self.state)
+            if other not in checked.fields:
+                taxis[over_all_ages(other) if self.has_ages and other in checked.species else other] = strength
+            elif other not in self.fields.surveys:
+                raise InputError(f"{key}: {other} is the same at all places, so it has no gradient to climb")
+            elif other in self.fields.forcings:
+                pulls = [strength * slope for slope in self.fields.gradient(other)]
+                self.scope.terms[f"{key}.{other}"] = pulls[0]
+                flow = [sum(parts) for parts in zip_longest(flow, pulls, fillvalue=ZERO)]
+            else:
+                taxis[other] = strength
+        return taxis, flow
 
     def _control(self, name: str, spec: Any) -> Control:
         key = f"controls.{name}"
@@ -167,7 +197,7 @@ class ModelBuilder:
             raise InputError(f"{key}.on is '{spec.on}', but the case has no [domain]")
         beside = self._controls_on(spec.on)
         ageless = {c for c in beside if "age" not in self._varies(c, self.checked.controls[c])}
-        overall = {*AXES, "@t", *self.totals, *ageless}
+        overall = {*AXES, *TIMES, *self.totals, *ageless}
 
         def by_species(table: str, allowed: set[str]) -> dict[str, Expr]:
             terms = getattr(spec, table, {})
@@ -178,7 +208,7 @@ class ModelBuilder:
                     )
             return {s: scope.term(f"{key}.{table}.{s}", term, allowed) for s, term in terms.items()}
 
-        axes = {"space": AXES, "age": ["@a"], "time": ["@t"]}
+        axes = {"space": AXES, "age": ["@a"], "time": TIMES}
         along = {axis for kind in varies for axis in axes[kind]}
         # A capacity may follow the totals in time, and the stocks where the control is free in space too.
         capacity = set() if self.has_ages or "time" not in varies else {*self.totals}
@@ -192,8 +222,7 @@ class ModelBuilder:
         profit = scope.term(f"{key}.profit", spec.profit, self.state | beside)
         cost = scope.term(f"{key}.cost", spec.cost, overall) if self.has_ages else ZERO
         stocking = by_species("stocking", overall)
-        player = getattr(spec, "player", None)
-        return Control(name, spec.on, lower, upper, guess, removal, profit, cost, stocking, varies, player)
+        return Control(name, spec.on, lower, upper, guess, removal, profit, cost, stocking, varies, spec.player)
 
     def _varies(self, name: str, spec: Any) -> frozenset[str]:
         exist = {"time", *["age"] * self.has_ages, *["space"] * (self.checked.domain is not None)}
@@ -239,7 +268,7 @@ class ModelBuilder:
             degree=spec.degree,
             boundaries={n: self._selector(f"domain.boundaries.{n}", p) for n, p in spec.boundaries.items()},
             zones={n: self._selector(f"domain.zones.{n}", p) for n, p in spec.zones.items()},
-            surveys=self.surveys,
+            surveys=self.fields.surveys,
         )
 
     def _selector(self, key: str, place: schema.PartSpec) -> Selector:
@@ -283,7 +312,7 @@ class ModelBuilder:
 
     def policy(self, formulas: Mapping[str, Any]) -> dict[str, Expr]:
         """Return the given controls, as expressions in place, age and time; spatial ones in the stock too."""
-        allowed = {*self.fixed, "@t", *(() if self.has_ages else (*self.checked.species, *self.totals))}
+        allowed = {*self.fixed, *TIMES, *(() if self.has_ages else (*self.checked.species, *self.totals))}
         for name in formulas:
             if name not in self.checked.controls:
                 raise InputError(f"the case has no control '{name}'. {suggestion(name, self.checked.controls)}")

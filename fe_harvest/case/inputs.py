@@ -33,12 +33,15 @@ def digests(case: Case) -> dict[str, str]:
 def _inputs(case: Case) -> Iterator[tuple[str, list[Path]]]:
     spec = case._checked
     if isinstance(spec, CohortCase):
-        if spec.assessment is not None:
-            source = locate(case, source_of(spec.assessment))
-            files = []
-            with suppress(InputError, OSError), journal.without_notes():
-                files = files_of(source, spec.assessment)
-            yield "assessment", files
+        for prefix, stock in {"": spec, **{f"species.{name}.": each for name, each in spec.species.items()}}.items():
+            if stock.assessment is not None:
+                source = locate(case, source_of(stock.assessment))
+                files = []
+                with suppress(InputError, OSError), journal.without_notes():
+                    files = files_of(source, stock.assessment)
+                yield f"{prefix}assessment", files
+            if prefix and stock.table:
+                yield f"{prefix}table", [locate(case, stock.table)]
         return
     named: dict[str, str | None] = {f"fields.{name}.file": field.file for name, field in spec.fields.items()}
     if domain := spec.domain:

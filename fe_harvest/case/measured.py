@@ -1,18 +1,23 @@
-"""Coefficients measured at places or at ages: choosing the reader, and dealing with gaps and repeats."""
+"""Coefficients measured at places, ages or times: choosing the reader, and dealing with gaps and repeats."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
 
-from fe_harvest.case.readers import missing, point_files
+from fe_harvest.case.readers import missing, netcdf, point_files
+from fe_harvest.case.readers.calendar import Calendar
+from fe_harvest.case.readers.model_grids import ModelGrid, read_model_grid
 from fe_harvest.case.readers.point_files import Measurements
 from fe_harvest.case.readers.raster_files import is_raster, read_grid
 from fe_harvest.case.readers.rasters import Raster
+from fe_harvest.case.readers.series import read_series
 from fe_harvest.case.readers.soundings import Placement, Soundings
 from fe_harvest.case.schema import Domain, MeasuredField
 from fe_harvest.errors import InputError
 from fe_harvest.geometry.readers.meshfiles import is_mesh_file
+from fe_harvest.model.forcing import Forcing
 from fe_harvest.numerics.parallel import Array
 from fe_harvest.runtime import journal
 
@@ -30,8 +35,17 @@ class ByAge:
 
 
 def measured_field(
-    name: str, path: Path, spec: MeasuredField, has_ages: bool, domain: Domain | None
-) -> ByAge | Soundings | Raster:
+    name: str, path: Path, spec: MeasuredField, has_ages: bool, domain: Domain | None, calendar: Calendar
+) -> ByAge | Soundings | Raster | ModelGrid | Forcing:
+    field = _field(name, path, spec, has_ages, domain, calendar)
+    if spec.repeat and not isinstance(field, Forcing):
+        raise InputError(f"`repeat` is for data by time, and {path} has one time or none")
+    return field
+
+
+def _field(
+    name: str, path: Path, spec: MeasuredField, has_ages: bool, domain: Domain | None, calendar: Calendar
+) -> ByAge | Soundings | Raster | ModelGrid | Forcing:
     def require(axis: str, exists: bool) -> None:
         if not exists:
             raise InputError(f"{path} gives values by {axis}, which this model does not have")
@@ -40,9 +54,16 @@ def measured_field(
     is_linear = spec.interpolation != "nearest"
     if is_raster(path):
         require("place", domain is not None)
+        if path.suffix.lower() in netcdf.SUFFIXES and (
+            gridded := read_model_grid(name, path, spec, calendar, water_crs)
+        ):
+            return gridded
         grid = read_grid(name, path, spec)
         return Raster(Placement(f"fields.{name}", grid.crs, water_crs), grid)
-    found = _without_repeats(path, _without_gaps(name, path, spec, _read(name, path, spec)))
+    if _reader(path) is point_files.from_table and (series := read_series(name, path, spec, calendar)):
+        require("age", has_ages or not series.axes)
+        return series
+    found = _without_repeats(path, _without_gaps(name, path, spec, _reader(path)(name, path, spec)))
     if found.axes == "a":
         require("age", has_ages)
         return ByAge(found.places[:, 0], found.values, is_linear)
@@ -52,12 +73,12 @@ def measured_field(
     )
 
 
-def _read(name: str, path: Path, spec: MeasuredField) -> Measurements:
+def _reader(path: Path) -> Callable[[str, Path, MeasuredField], Measurements]:
     if path.suffix.lower() in point_files.GIS_SUFFIXES:
-        return point_files.from_gis(name, path, spec)
+        return point_files.from_gis
     if is_mesh_file(path):
-        return point_files.from_mesh(name, path, spec)
-    return (point_files.from_xyz if point_files.is_headerless(path) else point_files.from_table)(name, path, spec)
+        return point_files.from_mesh
+    return point_files.from_xyz if point_files.is_headerless(path) else point_files.from_table
 
 
 def _without_gaps(name: str, path: Path, spec: MeasuredField, found: Measurements) -> Measurements:

@@ -59,13 +59,16 @@ class Domain(Section):
 
 
 class MeasuredField(Section):
-    file: Text = key("A table by age or by place, a raster, a GIS file of points or contours, or a mesh")
+    file: Text = key("A table by age, place or time, a raster, a GIS file of points or contours, or a mesh")
     column: Text | None = key("The column or variable of values; by default the field's name", None)
     sheet: Text | None = key("The sheet of an xlsx file", None)
     band: int | None = key("Which band of a raster, from 1", None, ge=1)
     crs: Text | None = key("The file's coordinate system, if it lacks it or has it wrong", None)
     missing: list[float] | None = key("The numbers that stand for no value; by default the usual codes", None)
     interpolation: Literal["linear", "nearest"] | None = key("By default linear, and nearest for classes", None)
+    level: int | None = key("Which depth level of a model's grid, from 1; by default the surface", None, ge=1)
+    repeat: bool = key("Whether data by time repeat with each period", False)
+    rotate: bool = key("Whether a current along a model grid's axes is turned to east and north", True)
 
 
 class _Named(Section):
@@ -85,11 +88,11 @@ class _Species(_Named):
     flow: list[Term] = key("The components of the velocity", [])
     fixed: dict[str, Term] = key("The density on each named boundary; 0 is a lethal edge", {})
     outflow: dict[str, Term] = key("The whole outward flux on each named boundary; it is no catch", {})
+    taxis: dict[str, Term] = key("How strongly it climbs the gradient of a species or a measured field", {})
 
 
 class SpatialSpecies(_Species):
     growth: Term = key("The growth per unit of water and time", 0)
-    taxis: dict[str, Term] = key("How strongly it climbs the gradient of a species or a measured field", {})
     min: Floor = key("A floor at every point; by default 0 for a harvested stock, and -inf lifts it", None)
 
 
@@ -105,11 +108,11 @@ class _Control(_Named):
     guess: Term | None = key("Where the search starts", None)
     removal: dict[str, Term] = key("What it takes of each species", {})
     profit: Term = key("The profit density where it acts", 0)
+    player: Text | None = key("Who chooses it and earns its profit under `compete`", None)
 
 
 class SpatialControl(_Control):
     varies: list[Literal["space", "time"]] | None = key("What it may vary with; by default both", None)
-    player: Text | None = key("Who chooses it and earns its profit under `compete`", None)
 
 
 class Total(Section):
@@ -126,9 +129,24 @@ def _total(value: Any) -> Any:
 Totals = dict[str, Annotated[Total, BeforeValidator(_total, json_schema_input_type=Total | str)]]
 
 
-class TotalLimit(Section):
+class AgeTotal(Section):
+    """A bare formula stands for `formula`."""
+
+    formula: Term = key("What is integrated over age")
+    on: Text | None = key(
+        "The boundary or zone that it is integrated over too; by default it has a value at each place", None
+    )
+
+
+AgeTotals = dict[str, Annotated[AgeTotal, BeforeValidator(_total, json_schema_input_type=AgeTotal | str)]]
+
+
+class YearlyLimit(Section):
     min: Bound = key("The least that the total may be", None)
     max: Bound = key("The most that the total may be", None)
+
+
+class TotalLimit(YearlyLimit):
     per: Literal["period"] | None = key("Bounds the total summed over each period, instead of at all times", None)
 
 
@@ -150,35 +168,35 @@ class _Case(Section):
     parameters: dict[str, Term] = key("Named numbers", {})
     definitions: dict[str, Term] = key("Named formulas", {})
     units: Units = Units.model_construct()
+    first_year: Term | None = key("The calendar time of t = 0", None)
+    fields: dict[str, MeasuredField] = key("Measured coefficients", {})
 
 
 def _family(name: Any) -> Any:
     return "spatial" if name == "biomass" else name
 
 
-class SpatialCase(_Case):
-    model: Annotated[Literal["spatial"], BeforeValidator(_family), WithJsonSchema({"enum": ["spatial", "biomass"]})]
+class _ContinuousCase(_Case):
     discount: Term | None = key("The discount rate", None)
     horizon: Term | None = key("The end of the plan", None)
     terminal: Term | None = key("What the stocks left at the horizon are worth, as a density", None)
     period: Term | None = key("The length of the year: t runs from 0 to it, and starts again", None)
     profit: Term = key("A formula in totals and t, earned once for the whole water", 0)
     domain: Domain | None = None
-    totals: Totals = key("Integrals over the water, or over a part", {})
     limits: dict[str, TotalLimit] = key("Bounds on totals", {})
-    fields: dict[str, MeasuredField] = key("Measured coefficients", {})
+
+
+class SpatialCase(_ContinuousCase):
+    model: Annotated[Literal["spatial"], BeforeValidator(_family), WithJsonSchema({"enum": ["spatial", "biomass"]})]
+    totals: Totals = key("Integrals over the water, or over a part", {})
     species: dict[str, SpatialSpecies] = key("The stocks", min_length=1)
     controls: dict[str, SpatialControl] = key("What the manager chooses", min_length=1)
 
 
-class AgeCase(_Case):
+class AgeCase(_ContinuousCase):
     model: Literal["age"]
-    discount: Term | None = key("The discount rate", None)
-    horizon: Term | None = key("The end of the plan", None)
     age: Ages
-    domain: Domain | None = None
-    fields: dict[str, MeasuredField] = key("Measured coefficients", {})
-    totals: dict[str, Term] = key("Integrals over age", {})
+    totals: AgeTotals = key("Integrals over age: at each place, or with `on` over that part too", {})
     species: dict[str, AgeSpecies] = key("The stocks", min_length=1)
     controls: dict[str, AgeControl] = key("What the manager chooses", min_length=1)
 
@@ -194,13 +212,17 @@ class Assessment(Section):
 
 
 class Limits(Section):
+    """Any other key is the name of a total."""
+
+    model_config = ConfigDict(extra="allow")
+    __pydantic_extra__: dict[str, YearlyLimit] = Field(init=False)
+
     min_ssb: Term | None = key("A floor on spawning biomass", None)
     max_catch_change: Term | None = key("The largest yearly change in catch, as a share", None)
     last_catch: Term | None = key("Last year's catch, from which the first change counts", None)
 
 
-class CohortCase(_Case):
-    model: Literal["cohort"]
+class CohortStock(Section):
     table: Text | None = key("A CSV or xlsx table with a row for each age", None)
     sheet: Text | None = key("The sheet of an xlsx file", None)
     columns: dict[str, Text] = key("The table's own headers for our columns", {})
@@ -210,12 +232,33 @@ class CohortCase(_Case):
     )
     plus_group: bool = key("Whether the last age keeps its survivors", False)
     recruitment: Term | None = key("A formula in ssb", None)
+
+
+class CohortSpecies(CohortStock, _Named):
+    pass
+
+
+class Fleet(_Named):
+    min: Term = key("Its least effort", 0)
+    max: Bound = key("Its greatest effort", None)
+    cost: Term = key("Its yearly cost, a formula in the efforts and totals", 0)
+    player: Text | None = key("Who chooses it and earns its profit under `compete`", None)
+    selectivity: dict[str, Term] = key("By stock: the fishing mortality of one effort that is landed", {})
+    discard_selectivity: dict[str, Term] = key("By stock: that which is thrown back", {})
+
+
+class CohortCase(_Case, CohortStock):
+    model: Literal["cohort"]
+    species: dict[str, CohortSpecies] = key("Several stocks, each with the keys that one stock has at the top", {})
+    controls: dict[str, Fleet] = key("The fleets; by default one `effort` with each stock's own selectivity", {})
+    totals: dict[str, Term] = key("Formulas in the efforts and each stock's ssb, biomass, yield and revenue", {})
+    profit: Term = key("A formula in the totals, which is added to the revenue less the costs", 0)
     cost: Term = key("A formula in effort, yield, revenue, ssb and biomass", 0)
     discount_factor: Term = key("What next year's money is worth now", 1)
     max_effort: Term | None = key("The greatest effort", None)
     horizon: int | None = key("The years of a plan; by default for ever", None, ge=1, le=1000)
     spawning_ratios: list[Term] = key("Further percentages for reference points", [])
-    limits: Limits = Limits.model_construct()
+    limits: Limits = Field(default_factory=Limits)
 
 
 type AnyCase = SpatialCase | AgeCase | CohortCase
@@ -247,6 +290,14 @@ def _explained(section: type[Section], fault: Any) -> str:
     where = ".".join(path)
     if fault["type"] == "missing":
         return f"{where} is missing"
+    if section is CohortCase and len(path) > 1 and path[0] == "limits" and path[1] not in Limits.model_fields:
+        if len(path) == 2:
+            return (
+                f"unknown key '{where}'. A limit on a total is written limits.TOTAL.min or .max. "
+                f"{suggestion(path[1], Limits.model_fields)}"
+            )
+        if fault["type"] == "extra_forbidden":
+            return f"unknown key '{where}'. {suggestion(path[-1], YearlyLimit.model_fields)}"
     if fault["type"] != "extra_forbidden":
         message = fault["msg"].removeprefix("Value error, ").removeprefix("Input ")
         message = "should be a table" if fault["type"] in ("model_type", "dict_type") else message

@@ -15,8 +15,9 @@ from ufl.corealg.traversal import unique_post_traversal
 
 from fe_harvest.case.formula import parse
 from fe_harvest.errors import InputError, suggestion
-from fe_harvest.model.fishery import Measured
+from fe_harvest.model.fishery import Measured, as_written
 from fe_harvest.numerics.kernel import Symbol, evaluate, names_in, symbol
+from fe_harvest.numerics.timeline import ELAPSED
 
 #: Limits on a formula once its definitions are written out.
 MOST_OPERATIONS = 5000
@@ -54,14 +55,19 @@ class Scope:
         self._known: dict[str, Expr] = {}
         self._pending: dict[str, tuple[str, Any]] = {}
         self._open: list[str] = []
+        self._built_in = dict.fromkeys(("pi", "π"), ufl.as_ufl(math.pi))
         for name, value in parameters.items():
             if isinstance(value, numbers.Real):
                 self.declare("parameters", [name])
                 self.parameters[name] = float(value)
             else:
                 self._pending[self._claim("parameters", name)] = (f"parameters.{name}", value)
-        for name, value in definitions.items():
-            self._pending[self._claim("definitions", name)] = (f"definitions.{name}", value)
+        self.define_all("definitions", definitions)
+
+    def define_all(self, table: str, formulas: Mapping[str, Any]) -> None:
+        """Take named formulas, which are written out wherever they are used."""
+        for name, value in formulas.items():
+            self._pending[self._claim(table, name)] = (f"{table}.{name}", value)
 
     def _claim(self, table: str, name: str) -> str:
         if not name or name.startswith("@") or not name.isprintable():
@@ -74,6 +80,17 @@ class Scope:
     def declare(self, table: str, names: Iterable[str]) -> None:
         for name in names:
             self._known[self._claim(table, name)] = symbol(name)
+
+    def define(self, table: str, name: str, expression: Expr) -> None:
+        """Give a name its meaning, which no formula of the case states."""
+        self._known[self._claim(table, name)] = expression
+
+    def set_calendar(self, first_year: Any) -> float | None:
+        """Read the calendar time of the start, and give `year` its meaning unless the case uses that name itself."""
+        start = None if first_year is None else self.number("first_year", first_year)
+        self._built_in["year"] = (start or 0.0) + symbol(ELAPSED)
+        self.terms.pop("first_year", None)
+        return start
 
     def refuse_shadowing(self, axes: str) -> None:
         """Names of axes that the model really has cannot mean anything else."""
@@ -99,11 +116,14 @@ class Scope:
             return self._known[name]
         if len(name) == 1 and name in self.axes:
             return symbol(f"@{name}")
-        if name in ("pi", "π"):
-            return ufl.as_ufl(math.pi)
-        raise InputError(f"unknown name '{written}'. {suggestion(name, [*self._owners, *self.axes, 'pi'])}")
+        if name in self._built_in:
+            return self._built_in[name]
+        raise InputError(
+            f"unknown name '{written}'. {suggestion(name, {*self._owners, *self.axes, *self._built_in} - {'π'})}"
+        )
 
     def knows(self, name: str) -> bool:
+        """Return whether a name is taken. `year` is not, since a case's own name wins over it."""
         return _normal(name) in self._owners or name in (*self.axes, "pi", "π")
 
     def read(self, key: str, term: Any, resolve: Callable[[str], Expr] | None = None) -> Expr:
@@ -129,9 +149,9 @@ class Scope:
         if "@a" in allowed:
             allowed |= {name for name, data in self.measured.items() if data.over_age is not None}
         if stray := sorted(names_in(expression) - allowed):
-            may = ", ".join(sorted(n.lstrip("@") for n in allowed - set(self.parameters)))
+            may = ", ".join(sorted(map(as_written, allowed - set(self.parameters))))
             raise InputError(
-                f"{key} cannot depend on '{stray[0].lstrip('@')}'. It may use parameters"
+                f"{key} cannot depend on '{as_written(stray[0])}'. It may use parameters"
                 + (f" and: {may}" if may else " only")
             )
         self.terms[key] = expression

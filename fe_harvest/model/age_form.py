@@ -5,20 +5,22 @@ On the water Ω and the ages 0 < a < A, each species n obeys
     ∂n/∂t + ∂n/∂a + ∇·j = −mortality · n − Σ removal,        with the flux j and the edges of `transport.py`,
     n = B  at a = 0,                                          B = ∫ fertility · n da + Σ stocking,
 
-and any term may use the totals P = ∫ p da at its place. The controls maximise the discounted ∫ Σ (∫ profit da − cost).
+and any term may use the totals P = ∫ p da at its place, and the totals T = ∬ q da dx of the whole water. The controls
+maximise the discounted profit(T) + ∫ Σ (∫ profit da − cost) dx.
 
 The current-value Lagrangian adds to that profit each equation, tested with its multiplier. Its derivative in the
 shadow price λ is the weak state equation, whose birth condition is the inflow through the face a = 0. Its derivative
 in n is the costate equation, with λ = 0 at a = A. Its derivative in a control is the switching function.
 """
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import replace
 from typing import Protocol
 
 import ufl
 
-from fe_harvest.model.fishery import Control, Model, Species
+from fe_harvest.model import spatial_form
+from fe_harvest.model.fishery import Control, Model, Share, Species
 from fe_harvest.model.transport import Setting, transport
 from fe_harvest.numerics.kernel import ZERO, Expr, is_zero
 
@@ -64,6 +66,7 @@ def integrals_over_age(model: Model) -> list[str]:
 def lagrangian(model: Model, on: AgeSetting) -> ufl.Form:
     """Return the Lagrangian without the term −∫ λ ∂n/∂t, so that its derivative in λ is the weak form of ∂n/∂t."""
     forms = [*nature(model, on), *(form for control in model.controls for form in harvest(control, on))]
+    forms += market(model, on)
     forms += [form for species in model.species for form in ageing(species, on)]
     forms += [form for species in model.species if model.domain for form in movement(species, on)]
     forms += [form for name in integrals_over_age(model) for form in integration(name, on)]
@@ -81,6 +84,22 @@ def nature(model: Model, on: Setting) -> Iterator[ufl.Form]:
         yield from _integral(of_newborn * (on.formula(species.fertility) * n), dx)
     for name, integrand in model.totals.items():
         yield from _integral(on.function(shadow_price(running(name))) * on.formula(integrand), dx)
+
+
+def market(model: Model, on: Setting) -> Iterator[ufl.Form]:
+    """Yield what is earned once for the whole water, and the equation of each of its totals."""
+    once = on.function(spatial_form.PER_VOLUME) * on.function(PER_AGE)
+    yield from _integral(once * on.formula(model.profit), on.measure("domain"))
+    for name, shares in model.integrals.items():
+        yield -once * on.function(spatial_form.price(name)) * on.function(name) * on.measure("domain")
+        yield from whole_total(shares, on, on.function(spatial_form.price(name)))
+
+
+def whole_total(shares: Iterable[Share], on: Setting, factor: Expr = 1) -> Iterator[ufl.Form]:
+    """Yield the integrals whose sum is a total for the whole water, times a factor."""
+    for part, within, density in shares:
+        inside = 1 if within == part else on.function(spatial_form.share(within))
+        yield from _integral(factor * on.formula(density) * inside, on.measure(part))
 
 
 def harvest(control: Control, on: Setting) -> Iterator[ufl.Form]:

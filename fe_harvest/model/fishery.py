@@ -4,6 +4,7 @@ The spatial and the age family both read it. Coordinates, age and time are the s
 @x, @y, @z, @a and @t, which no user's name can collide with.
 """
 
+import functools
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
 from typing import TYPE_CHECKING, Any, Literal, NamedTuple
@@ -12,8 +13,10 @@ import numpy as np
 
 from fe_harvest.errors import InputError
 from fe_harvest.geometry.domain import AXES, Domain, coordinates
-from fe_harvest.numerics.kernel import ZERO, Expr, comparisons_in, evaluate, names_in, symbol
+from fe_harvest.model.forcing import Forcing, settling_time
+from fe_harvest.numerics.kernel import ZERO, Expr, comparisons_in, evaluate, is_zero, names_in, symbol
 from fe_harvest.numerics.parallel import Array, Comm, together
+from fe_harvest.numerics.timeline import ELAPSED
 
 if TYPE_CHECKING:
     from fe_harvest.geometry.spaces.points import Points
@@ -131,13 +134,15 @@ class Model:
     discount_rate: Expr | None
     #: An age model's integrands over age.
     totals: Mapping[str, Expr] = field(default_factory=dict)
-    #: A spatial model's totals, each the sum of some integrals.
+    #: The totals for the whole water, each the sum of some integrals. In an age model those are over age too.
     integrals: Mapping[str, tuple[Share, ...]] = field(default_factory=dict)
     limits: tuple[Limit, ...] = ()
     #: What is earned once for the whole water, and what a unit of water is worth at the horizon.
     profit: Expr = ZERO
     terminal: Expr = ZERO
     period: float | None = None
+    #: The measured fields that change in time. Formulas hold them as lookups.
+    forcings: tuple[Forcing, ...] = ()
     oldest_age: Expr = ZERO
     age_cells: int | None = None
     horizon: float | None = None
@@ -154,6 +159,16 @@ class Model:
     @property
     def with_stated_controls(self) -> "Model":
         return self.restatement.with_stated_controls if self.restatement else self
+
+    @property
+    def has_ages(self) -> bool:
+        return not is_zero(self.oldest_age)
+
+    @property
+    def whole_totals(self) -> Mapping[str, tuple[Share, ...]]:
+        """The totals that are one number at each time. Without a water, those of an age model all are."""
+        local = {} if self.domain else {name: (Share("domain", "domain", term),) for name, term in self.totals.items()}
+        return {**local, **self.integrals}
 
     def reported_on(self, part: str) -> dict[str, Expr]:
         """Return by header the quantities of the case on this part that are no unknowns of this model."""
@@ -199,6 +214,31 @@ class Model:
         """Return the key of a formula of the model that depends on the time."""
         return next((key for key, term in self.terms.items() if "@t" in names_in(term)), None)
 
+    @functools.cached_property
+    def trend(self) -> str | None:
+        """The key of a formula that changes with the years, if there is one."""
+        return next((key for key, term in self.terms.items() if ELAPSED in names_in(term)), None)
+
+    @functools.cached_property
+    def settling_time(self) -> float:
+        """The time from which every period, or without one every moment, is like the last."""
+        if self.period is None and self.depends_on_time():
+            return np.inf
+        return settling_time(self.terms.values(), self.parameters) if self.trend else 0.0
+
+    def require_long_run(self) -> None:
+        """Refuse a model that has no steady state and no cycle."""
+        if self.period is None and (key := self.depends_on_time()):
+            raise InputError(
+                f"{key} depends on the time t and the case has no `period`, so there is no steady state: "
+                "use `solve` or `simulate`"
+            )
+        if np.isinf(self.settling_time):
+            raise InputError(
+                f"{self.trend} goes on changing with the years, so there is no long run: use `solve` or `simulate`, "
+                "or end the trend, as min(year, 2100) does"
+            )
+
     def is_continuous(self) -> bool:
         """Return whether no coefficient of the equations can jump from one place to the next."""
         terms = [term for key, term in self.terms.items() if not key.endswith(".initial")]
@@ -216,6 +256,8 @@ class Model:
     def values_near(self, x: Array, projection: Any, axes: int = 0) -> dict[str, Any]:
         """Return what `values_at` does for any coordinates, with 1 for what only the user's mesh knows."""
         values: dict[str, Any] = {**self.parameters, **coordinates(x, axes)}
+        for forcing in self.forcings if projection else ():
+            forcing.place(projection)
         for name, measured in self.measured.items():
             known = measured.over_space
             values[name] = known(x, projection).reshape(-1, *[1] * axes) if known else 1.0
@@ -249,8 +291,15 @@ class Model:
             used = list(dict.fromkeys([*(a for a in AXES if np.ndim(values.get(a, 0))), *used]))
         wrong, *there = np.broadcast_arrays(wrong, *(values[name] for name in used))
         first = np.unravel_index(np.argmax(wrong), wrong.shape)
-        place = ", ".join(f"{n.lstrip('@')} = {v[first]:.6g}" for n, v in zip(used, there, strict=True))
+        place = ", ".join(
+            f"{'time' if n == ELAPSED else as_written(n)} = {v[first]:.6g}" for n, v in zip(used, there, strict=True)
+        )
         raise InputError(f"{key} {fault}" + (f" at {place}" if place else ""))
+
+
+def as_written(name: str) -> str:
+    """Return a symbol's name as a case writes it."""
+    return "year" if name == ELAPSED else name.lstrip("@")
 
 
 def inside(lower: Any, upper: Any, share: Any, unit: Any = 1.0) -> Any:

@@ -48,6 +48,18 @@ class Symbol(ufl.Coefficient):
         self.name = name
 
 
+class Lookup(Symbol):
+    """A scalar that a function gives from the values of other symbols, such as a table by time.
+
+    It counts as depending on those symbols, and has no derivative in them.
+    """
+
+    def __init__(self, name: str, arguments: tuple[str, ...], function: Callable[..., Numbers]) -> None:
+        super().__init__(name)
+        self.arguments = arguments
+        self.function = function
+
+
 @functools.cache
 def symbol(name: str) -> Symbol:
     return Symbol(name)
@@ -62,7 +74,13 @@ def is_zero(expression: Expr) -> bool:
 
 def names_in(*expressions: Expr) -> set[str]:
     nodes = (node for e in expressions for node in unique_post_traversal(ufl.as_ufl(e)))
-    return {node.name for node in nodes if isinstance(node, Symbol)}
+    symbols = [node for node in nodes if isinstance(node, Symbol)]
+    return {name for node in symbols for name in (node.arguments if isinstance(node, Lookup) else (node.name,))}
+
+
+def lookups_in(*expressions: Expr) -> list[Lookup]:
+    nodes = (node for e in expressions for node in unique_post_traversal(ufl.as_ufl(e)))
+    return list(dict.fromkeys(node for node in nodes if isinstance(node, Lookup)))
 
 
 @functools.lru_cache(maxsize=4096)
@@ -162,6 +180,7 @@ class Kernel:
     def __init__(self, expressions: Sequence[Expr]) -> None:
         self._slots: list[Any] = []
         self._inputs: dict[str, int] = {}
+        self._lookups: list[Lookup] = []
         self._steps: list[tuple[Callable[..., Any] | str, list[int], int, list[int]]] = []
         self._bound: dict[str, list[tuple[Callable[..., Any], list[int], int, list[int]]]] = {}
         slot_of: dict[Expr, int] = {}
@@ -184,6 +203,8 @@ class Kernel:
         self._slots.append(np.float64(float(node)) if is_number else None)
         if isinstance(node, Symbol):
             self._inputs[node.name] = slot
+            if isinstance(node, Lookup):
+                self._lookups.append(node)
         elif isinstance(node, classes.Power) and self._slots[arguments[1]] == 2:
             self._steps.append((operator.mul, [arguments[0]] * 2, slot, []))
         elif action := _OPERATORS.get(type(node)) or _FUNCTIONS.get(type(node)):
@@ -198,6 +219,9 @@ class Kernel:
     def __call__(self, values: Mapping[str, Numbers], library: Any = np) -> list[Any]:
         """Return each expression's value. `library` supplies NumPy's functions, or traced ones."""
         slots = self._slots.copy()
+        if self._lookups:
+            looked_up = {each.name: each.function(*map(values.__getitem__, each.arguments)) for each in self._lookups}
+            values = {**values, **looked_up}
         for name, slot in self._inputs.items():
             value = values[name]
             slots[slot] = np.float64(value) if isinstance(value, int | float) else value

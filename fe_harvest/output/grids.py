@@ -27,6 +27,11 @@ def over_age(fields: Fields, name: str) -> Array:
     return np.einsum("nak,a->nk", values, weights if name.startswith("stock_") else weights / weights.sum())
 
 
+def _to_the_ends(ages: Array) -> Array:
+    """Move the first and the last cohort to age 0 and to the greatest age, so that a grid's integrals are ours."""
+    return np.concatenate([[0.0], ages[1:-1], [ages[-1] + (ages[-1] - ages[-2]) / 2]])
+
+
 def with_time_as_space(fields: Fields) -> Fields:
     """Without space, time takes its place, so that a whole path is one age × time grid."""
     if fields.patch.dimension or len(fields.frames) == 1:
@@ -54,7 +59,7 @@ class Grid:
             count = len(self.layers)
             cells = patch.cells
             self.points = np.column_stack(
-                [np.repeat(patch.points, count, axis=0), np.tile(ages[self.layers], len(patch.points))]
+                [np.repeat(patch.points, count, axis=0), np.tile(_to_the_ends(ages)[self.layers], len(patch.points))]
             )
             if patch.dimension == 2:
                 # With corners in the order of their places, neighbours cut their common face alike, on any rank.

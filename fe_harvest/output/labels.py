@@ -11,6 +11,10 @@ KINDS = {
     "stock": "stock of {}",
     "effort": "effort {}",
     "catch": "catch of {}",
+    "yield": "yield of {}",
+    "ssb": "spawning biomass of {}",
+    "recruits": "recruits of {}",
+    "landings": "landings of {}",
     "total": "total {}",
     "switching": "switching function of {}",
     "multiplier": "multiplier of n ≥ 0 of {}",
@@ -35,6 +39,8 @@ _POWERS = ((), ("",), ("²", "^2", "2"), ("³", "^3", "3"))
 
 def split(header: str) -> tuple[str, str]:
     """Split a column or field such as stock_cod, as its kind and the user's name."""
+    if header in ("yield_per_recruit", "ssb_per_recruit"):
+        return header, ""
     kind = next((kind for kind in KINDS if header.startswith(f"{kind}_")), header)
     return kind, header[len(kind) + 1 :]
 
@@ -42,7 +48,7 @@ def split(header: str) -> tuple[str, str]:
 def kind_words(kind: str) -> str:
     """Return what several columns of one kind are called together."""
     if kind not in KINDS:
-        return "spawning biomass" if kind == "ssb" else kind.replace("_", " ")
+        return kind.replace("_", " ")
     return KINDS[kind].removesuffix(" {}").removesuffix(" of").removesuffix(" on").format("the control")
 
 
@@ -92,6 +98,8 @@ class Wording:
     #: A shoreline is projected to km, whatever the case says.
     in_km: bool = False
     dimension: int = 0
+    #: The calendar time of t = 0, if it is known.
+    first_year: float | None = None
 
     def _named(self, name: str) -> Named:
         return self.case.get("species", {}).get(name) or self.case.get("controls", {}).get(name) or {}
@@ -141,6 +149,12 @@ class Wording:
         return _with(number(value, digits), self._time(number(value, digits) != "1"))
 
     def time(self, value: float, digits: int = 3) -> str:
+        """Word a time since the start, as a calendar time if there is one."""
+        if self.first_year is None:
+            return self.time_of_cycle(value, digits)
+        return f"{self.first_year + float(f'{value:.{digits}g}'):.10g}"
+
+    def time_of_cycle(self, value: float, digits: int = 3) -> str:
         return f"{'t =' if self._time(False) else 'time'} {self.duration(value, digits)}"
 
     def part(self, control: str) -> str:

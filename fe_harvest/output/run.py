@@ -33,7 +33,18 @@ class Run:
     @property
     def words(self) -> Wording:
         mesh = self.summary.get("mesh", {})
-        return Wording(self.case, self.summary["model"], "shoreline" in mesh, mesh.get("dimension", 0))
+        return Wording(
+            self.case,
+            self.summary["model"],
+            "shoreline" in mesh,
+            mesh.get("dimension", 0),
+            self.summary.get("first_year") if "path" in self.tables else None,
+        )
+
+    @property
+    def has_fleets(self) -> bool:
+        """Whether it is a cohort model that names its stocks or fleets."""
+        return self.summary["model"] == "cohort" and bool(self.case.get("species") or self.case.get("controls"))
 
     @property
     def is_game(self) -> bool:
@@ -71,6 +82,8 @@ class Run:
         """The limits on totals. A bound that is a parameter's name is given as its value."""
         stated = {name: limit for name, limit in self.case.get("limits", {}).items() if isinstance(limit, dict)}
         limits = {name: limit.copy() for name, limit in stated.items()}
+        if isinstance(floor := self.case.get("limits", {}).get("min_ssb"), float | int | str):
+            limits["ssb"] = StatedLimit(min=floor) | limits.get("ssb", {})
         for limit in limits.values():
             for side in ("min", "max"):
                 if isinstance(bound := limit.get(side), str):

@@ -22,6 +22,8 @@ class StatedSpecies(Named, total=False):
     fixed: dict[str, Term]
     outflow: dict[str, Term]
     min: Term
+    recruitment: Term
+    at_age: dict[str, Term | list[float]]
 
 
 class StatedControl(Named, total=False):
@@ -34,6 +36,8 @@ class StatedControl(Named, total=False):
     profit: Term
     cost: Term
     player: str
+    selectivity: dict[str, Term]
+    discard_selectivity: dict[str, Term]
 
 
 class StatedTotal(TypedDict, total=False):
@@ -71,7 +75,7 @@ class StatedCase(TypedDict, total=False):
     species: dict[str, StatedSpecies]
     controls: dict[str, StatedControl]
     totals: dict[str, Term | StatedTotal]
-    #: A spatial model's by total, or a cohort's numbers.
+    #: By total. A cohort's `min_ssb` and its cap on the change in catch are numbers.
     limits: dict[str, StatedLimit | Term]
     discount_factor: Term
     cost: Term

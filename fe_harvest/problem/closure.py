@@ -12,6 +12,7 @@ import numpy as np
 from scipy import sparse
 
 from fe_harvest.numerics.parallel import Array
+from fe_harvest.numerics.timeline import LONG_RUN
 from fe_harvest.problem.time_grid import TimeGrid
 
 type Operator = sparse.csr_array
@@ -35,6 +36,8 @@ class Closure:
     is_finite: bool = False
     #: How many of the last times stand for all the time to come.
     tail: int = 0
+    #: Whether its times lie in the long run, when every trend has ended.
+    is_long_run: bool = False
 
     @property
     def discount(self) -> float:
@@ -62,6 +65,11 @@ class Closure:
     def clock(self) -> Array:
         """The time as formulas see it: it starts again with each period."""
         return self._early - self.years * (self.period or 0.0)
+
+    @functools.cached_property
+    def elapsed(self) -> Array:
+        """The time since the start, as formulas see it."""
+        return np.full(len(self.times), LONG_RUN) if self.is_long_run else self._early
 
     @functools.cached_property
     def accrual(self) -> Array:
@@ -106,21 +114,27 @@ def _adjoint(forward: Operator, weights: Array) -> Operator:
     return sparse.csr_array((values, (entries.col, entries.row)), shape=forward.shape)
 
 
-def steady(discount: float, time: float = 0.0) -> Closure:
+def steady(discount: float) -> Closure:
     """Return the rest point of the optimal dynamics. With a discount it is not the maximum of anything."""
-    return Closure(np.array([time]), np.ones(1), sparse.csr_array([[0.0]]), sparse.csr_array([[float(discount)]]))
+    interest = sparse.csr_array([[float(discount)]])
+    return Closure(np.zeros(1), np.ones(1), sparse.csr_array([[0.0]]), interest, is_long_run=True)
 
 
-def instants(times: Array, period: float | None = None) -> Closure:
+def at_rest(time: float) -> Closure:
+    """Return the closure of stocks that do not change, under the formulas of one time of a path."""
+    return replace(steady(0.0), times=np.array([time]), is_long_run=False)
+
+
+def instants(times: Array, period: float | None = None, is_long_run: bool = False) -> Closure:
     """Return a closure of times at which formulas are only evaluated."""
     nothing = sparse.csr_array((len(times),) * 2)
-    return Closure(times, np.ones(len(times)), nothing, nothing, period=period)
+    return Closure(times, np.ones(len(times)), nothing, nothing, period=period, is_long_run=is_long_run)
 
 
-def implicit_step(length: float, time: float = 0.0) -> Closure:
-    """Return one step of Euler's implicit method, with formulas held at `time`."""
+def implicit_step(length: float, now: Closure) -> Closure:
+    """Return one step of Euler's implicit method, with formulas held at the one time of `now`."""
     pace = _dense_operator(np.array([[1 / length]]))
-    return Closure(np.array([time]), np.ones(1), pace, pace, from_start=np.array([-1 / length]))
+    return Closure(now.times, np.ones(1), pace, pace, from_start=np.array([-1 / length]), is_long_run=now.is_long_run)
 
 
 def collocation_step(grid: TimeGrid, period: float | None = None) -> Closure:
@@ -156,7 +170,7 @@ def periodic(grid: TimeGrid) -> Closure:
     period = float(grid.edges[-1])
     wrap = _column(np.asarray(path.from_start), len(grid.times) - 1)
     adjoint = _adjoint(path.forward + np.exp(-grid.discount * period) * wrap, grid.weights)
-    return Closure(grid.times, grid.weights, path.forward + wrap, adjoint, grid, period=period)
+    return Closure(grid.times, grid.weights, path.forward + wrap, adjoint, grid, period=period, is_long_run=True)
 
 
 def endless(grid: TimeGrid, period: float | None = None) -> Closure:

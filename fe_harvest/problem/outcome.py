@@ -81,6 +81,7 @@ def state_row(state: Summary) -> dict[str, float]:
     row |= {f"limit_price_{name}": limit["price"] for name, limit in state.get("limits", {}).items()}
     for side in ("min", "max"):
         row |= {f"at_{side}_{name}": shares[side] for name, shares in state.get("regimes", {}).items()}
+    row |= {f"ssb_{name}": ssb for name, ssb in state.get("spawners", {}).items()}
     return row | {f"catch_{name}": catch for name, catch in state.get("catch", {}).items()}
 
 

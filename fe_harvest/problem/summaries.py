@@ -59,7 +59,7 @@ class Check(TypedDict):
     #: None if the check could not tell.
     holds: bool | None
     says: str
-    #: If the maximum principle fails: about the most that pulses would gain.
+    #: If it fails: about the most that pulses, or a rival that could not be refined, would gain.
     gain: NotRequired[float]
 
 
@@ -118,6 +118,7 @@ class StateSummary(_Yield, total=False):
     # Cohorts.
     effort: float
     ssb: float
+    spawners: dict[str, float]
     second_order: SecondOrder
     reference_points: dict[str, float | None]
 
@@ -137,6 +138,8 @@ class _Head(TypedDict):
     work: dict[str, int]
     ranks: int
     versions: dict[str, str]
+    #: The calendar time of t = 0, if the case or its assessment gives one.
+    first_year: NotRequired[float]
     mesh: NotRequired[MeshFacts]
     checks: NotRequired[list[Check]]
     optimised: NotRequired[Optimised]
@@ -172,6 +175,23 @@ class CohortLimits(TypedDict):
     value_without: float
     cost: float
     min_ssb: float | None
+    #: By total: the discounted mean of what one more unit of slack earns in a year.
+    prices: NotRequired[dict[str, float]]
+    #: The stock whose limits hold back most what is caught with it.
+    choke: NotRequired[str | None]
+
+
+class Rotation(TypedDict):
+    """The values of the best plans that do not take turns between grounds, and what the answer gains over them."""
+
+    #: With the same effort on every ground in each year.
+    equal_efforts: float
+    gain_over_equal_efforts: float
+    #: With each ground under the pulses that are best for it alone.
+    separate_pulses: float
+    gain_over_separate_pulses: float
+    #: By fleet: with those pulses, while the other fleets rest.
+    alone: dict[str, float]
 
 
 class Optimum(TypedDict, total=False):
@@ -194,8 +214,10 @@ class Optimum(TypedDict, total=False):
     sensitivities: dict[str, float | None]
     rivals: list[Rival]
     distance_to_target: float | None
-    efforts: list[float]
+    #: For cohorts: by year, and by fleet if the case names fleets or species.
+    efforts: list[float] | dict[str, list[float]]
     limits: CohortLimits
+    rotation: Rotation
 
 
 class SolveSummary(_Head, Optimum):
@@ -261,6 +283,8 @@ class SimulateSummary(_Head):
     value: float
     is_mean: bool
     cut: NotRequired[dict[str, Cut]]
+    #: For cohorts, if the limits cut the policy's efforts.
+    value_without_limits: NotRequired[float]
 
 
 class SpecialPoint(TypedDict):
@@ -296,7 +320,7 @@ class BestCycle(TypedDict):
     period: float | None
     profit: float
     gain: float
-    efforts: NotRequired[list[float]]
+    efforts: NotRequired[list[float] | dict[str, list[float]]]
     value: NotRequired[float | None]
 
 

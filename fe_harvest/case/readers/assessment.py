@@ -65,8 +65,11 @@ class _Period:
         return np.nansum(yearly, axis=0) / np.maximum(counts, 1)
 
 
-def read_assessment(case: Case, spec: Assessment, replaced: Container[str]) -> dict[str, Array]:
-    """Return the columns of a cohort table. Those that the case has `replaced` may have gaps."""
+def read_assessment(case: Case, spec: Assessment, replaced: Container[str]) -> tuple[dict[str, Array], int]:
+    """Return the columns of a cohort table, and the year at whose start its abundance stands.
+
+    Columns that the case has `replaced` may have gaps.
+    """
     period = _period(read_roles(locate(case, source_of(spec)), spec), spec)
     data = period.data
     ages = period.ages
@@ -96,11 +99,9 @@ def read_assessment(case: Case, spec: Assessment, replaced: Container[str]) -> d
     columns["weight"] = period.mean("weight", is_used & ("weight" not in replaced))
     if (abundance := _abundance(period, catch, fishing, columns["mortality"])) is not None:
         columns["abundance"] = abundance
-    return columns | {
-        "age": ages,
-        "selectivity": fishing / level * landed,
-        "discard_selectivity": fishing / level * (1 - landed),
-    }
+    columns["selectivity"] = fishing / level * landed
+    columns["discard_selectivity"] = fishing / level * (1 - landed)
+    return columns | {"age": ages}, last + 1
 
 
 def _gaps(role: str, values: Array) -> Array:

@@ -20,7 +20,7 @@ from fe_harvest.runtime.text import read_text
 GIS_SUFFIXES = (".shp", ".gpkg", ".geojson", ".json", ".zip", ".kml", ".kmz", ".gml", ".fgb", ".gdb")
 _DEGREES = (("longitude", "latitude"), ("lon", "lat"), ("long", "lat"), ("lng", "lat"))
 _PLANES = (("x", "y"), ("easting", "northing"), ("east", "north"))
-_HEADERS = {"age", "z", *(header for pair in _DEGREES + _PLANES for header in pair)}
+PLACE_HEADERS = {"age", "z", *(header for pair in _DEGREES + _PLANES for header in pair)}
 
 
 @dataclass(frozen=True)
@@ -64,7 +64,7 @@ def crs_beside(path: Path) -> str | None:
 
 def from_table(name: str, path: Path, spec: MeasuredField) -> Measurements:
     column = spec.column or name
-    table = read_table(path, {*_HEADERS, plain_header(column)}.__contains__, spec.sheet)
+    table = read_table(path, {*PLACE_HEADERS, plain_header(column)}.__contains__, spec.sheet)
     crs = spec.crs or crs_beside(path)
     degrees, plane = (next((p for p in pairs if all(map(table.has, p))), None) for pairs in (_DEGREES, _PLANES))
     if degrees and not (plane and crs and parsed(crs).is_projected):
@@ -79,7 +79,9 @@ def from_table(name: str, path: Path, spec: MeasuredField) -> Measurements:
     headers = {axis: header for axis, header in headers.items() if header != plain_header(column)}
     values = table.numbers_with_gaps(column)
     if bool(headers) == table.has("age"):
-        raise InputError(f"{path} needs either a column age, or x, y, z, or longitude and latitude")
+        raise InputError(
+            f"{path} needs either a column age, or x, y, z, or longitude and latitude, or year, time or date"
+        )
     if not headers:
         ages = [[table.number(str(cell).strip().rstrip("+"), line, "age")] for line, cell in table.cells("age")]
         return Measurements(np.array(ages), "a", values)
@@ -91,7 +93,7 @@ def from_table(name: str, path: Path, spec: MeasuredField) -> Measurements:
 
 def _has_only_z(table: Table) -> bool:
     """Return whether z is all the data. Beside another column of numbers, the field's name is more likely misspelt."""
-    others = [h for h in table.headers if h and plain_header(h) not in {*_HEADERS, "id", "fid", "date", "time"}]
+    others = [h for h in table.headers if h and plain_header(h) not in {*PLACE_HEADERS, "id", "fid", "date", "time"}]
     return table.has("z") and not any(re.fullmatch(r"[-+\d.,eE]+", str(table.cells(h)[0][1]).strip()) for h in others)
 
 

@@ -34,10 +34,12 @@ def nodal_errors(path: Trajectory, controls: list[Array], nesting: Nesting) -> N
 
     residual = np.zeros(owned)
     squares = np.zeros(owned)
-    for name, movement in zip(scheme.names, scheme.habitat.movements, strict=True):
+    for name, passages in zip(scheme.names, scheme.passages, strict=True):
         stock, stock_size = detail_of(f"stock_{name}")
         price, price_size = detail_of(f"shadow_price_{name}")
         squares += ((stock / stock_size) ** 2 + (price / price_size) ** 2) @ weights
-        if movement:
-            residual += abs(price * (movement.stiffness @ stock)) @ weights
+        if passages:
+            middle = passages.of_ages(path.horizon / 2, scheme.step, is_long_run=False)
+            transports = (transport for transport, _ in middle.classes)
+            residual += np.max([abs(price * (each.stiffness @ stock)) @ weights for each in transports], axis=0)
     return NodalErrors(residual, squares)

@@ -37,12 +37,12 @@ def branch(model: Model, comm: Comm, parameter: str, to: float) -> Outcome:
         discount = state.functional.scheme.model.discount
         summary, record = describe.state_summary(state, discount)
         # The frames share one age axis, so they keep the equal cells.
-        frames.append(record.fields)
+        frames.append({name: each.mean(axis=0, keepdims=True) for name, each in record.fields.items()})
         resolved = with_jumps_resolved(state, discount).state
         return summary if resolved is state else describe.state_summary(resolved, discount)[0]
 
     outcome = None
-    if not switches(origin.functional):
+    if not (switches(origin.functional) or model.limits or model.period):
         family = StationaryFamily(origin, scheme_at)
         tracer = Tracer(family, begin, to)
         try:

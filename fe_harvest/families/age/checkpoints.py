@@ -23,6 +23,8 @@ def checkpointed_state(name: str, scheme: Scheme, solve: Callable[[], Optimum]) 
         cycle = Cycle(scheme)
         cycle.discount = scheme.model.discount
         cycle.layout.calibrate(facts[PROFIT_SCALE])
+        if cycle.limits:
+            cycle.limits.restore(facts["limits"])
         controls = controls_from_rows(cycle, saved.rows(scheme.habitat))
         state = Optimum(
             cycle, controls, cycle.value(controls), facts["residual"], facts["iterations"], facts[PROFIT_SCALE]
@@ -31,5 +33,6 @@ def checkpointed_state(name: str, scheme: Scheme, solve: Callable[[], Optimum]) 
             return state
         state = best_state(scheme, scheme.model.discount, state)
     facts = {"residual": state.residual, "iterations": state.iterations, PROFIT_SCALE: state.profit_scale}
+    facts["limits"] = state.functional.limits and state.functional.limits.facts()
     journal.hold(name, scheme.habitat, lambda: (facts, to_rows(state.controls, scheme.nodes)))
     return state

@@ -66,6 +66,16 @@ def state_summary(state: Optimum, discount: float) -> tuple[Summary, Record]:
     profit = float(record.columns["profit"].mean())
     summary: Summary = {"profit": profit, "value": profit / discount if discount else None}
     summary |= {group: {n: spread(f"{prefix}_{n}") for n in names[group]} for group, prefix in _GROUPS.items()}
+    for name in model.integrals:
+        column = record.columns[f"total_{name}"]
+        summary["totals"][name] = {"min": float(column.min()), "max": float(column.max()), "mean": float(column.mean())}
+    if model.limits:
+        prices = {limit.total: record.columns[f"limit_price_{limit.total}"] for limit in model.limits}
+        summary["limits"] = {name: {"price": float(price.mean())} for name, price in prices.items()}
+    if model.period:
+        weights = scheme.step * np.exp(-discount * state.functional.times)
+        value = float(weights @ record.columns["profit"] / -np.expm1(-discount * model.period)) if discount else None
+        summary |= {"period": model.period, "value": value}
     summary["catch"] = {name: float(record.columns[f"catch_{name}"].mean()) for name in scheme.names}
     summary["multipliers"] = {name: spread(f"multiplier_{name}") for name in scheme.capped.values()}
     summary["harvest_ages"] = {
@@ -106,9 +116,11 @@ def complementarity(record: Record) -> float:
 
 
 def profile(record: Record) -> Table:
-    """Return a steady state by age, as means over the water."""
+    """Return a steady state by age, as means over the water and the period."""
     scheme = record.scheme
-    columns = {name: _by_age(scheme, name, v)[0] for name, v in sorted(record.fields.items()) if v.shape[2] > 1}
+    columns = {
+        name: _by_age(scheme, name, v).mean(axis=0) for name, v in sorted(record.fields.items()) if v.shape[2] > 1
+    }
     return {"age": scheme.age_rule(1.0).ages, **columns}
 
 

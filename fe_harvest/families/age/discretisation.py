@@ -155,8 +155,9 @@ class _ConstantControls(ConstantEfforts):
         # The error of the gradient counts squared in the value.
         self._path.adjoint_tolerance = 1e-4
         if model.horizon is None:
-            # A constant policy's last profit goes on for ever.
-            self._path.step_weights[-1] += np.exp(-model.discount * like.horizon) / model.discount
+            # A constant policy's last profit, or that of its last period, goes on for ever.
+            last = self._path.step_weights[-scheme.period_steps :]
+            last += np.exp(-model.discount * like.horizon) / model.discount * last / last.sum()
         blocks = self._path.layout.blocks
         ranges = np.array([(smallest(scheme.comm, b.lower), largest(scheme.comm, b.upper)) for b in blocks])
         units = np.array([block.unit for block in blocks])
@@ -164,7 +165,7 @@ class _ConstantControls(ConstantEfforts):
         shares = np.array([0.9 if block.control.stocking else 0.2 for block in blocks])
         first = inside(ranges[:, 0], ranges[:, 1], shares, units)
         names = [block.control.name for block in blocks]
-        super().__init__(names, ranges, first, units, units, accuracy=1e-5, tasks=tasks)
+        super().__init__(names, ranges, first, units, units, accuracy=1e-5, has_limits=bool(model.limits), tasks=tasks)
         self.comm = scheme.comm
         self.grids = f"on {scheme.cells} ages and {scheme.comm.allreduce(scheme.nodes)} nodes"
 
@@ -174,9 +175,10 @@ class _ConstantControls(ConstantEfforts):
 
     def trial(self, levels: Array, like: Trial | None = None) -> Trial:
         try:
-            return Trial(self._path.value(self._arrays(levels), keep=like is None))
+            value = self._path.value(self._arrays(levels), keep=like is None)
         except SolverError:
             return Trial(-np.inf)
+        return Trial(value, min(self._path.limits.tightest().values())) if self._path.limits else Trial(value)
 
     def gradient(self, levels: Array) -> Array:
         path = self._path

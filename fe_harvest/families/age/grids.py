@@ -43,9 +43,6 @@ class PathSettings:
     full_discounting: float = 10.0
     #: No horizon beyond this is doubled. It leaves 6e-6.
     last_discounting: float = 12.0
-    #: At a fished shore a finer mesh adds to the error of the time step. The mesh's change is its own only if it is
-    #: over so many times that of the age cells.
-    confounded: float = 2.0
 
 
 _SETTINGS = PathSettings()
@@ -55,7 +52,13 @@ def first_horizon(model: Model) -> float:
     """Return the case's own horizon, or else one by which the stock should be near its steady state."""
     if model.horizon:
         return model.horizon
-    return min(_SETTINGS.lifetimes * model.number(model.oldest_age), _SETTINGS.first_discounting / model.discount)
+    settling = min(_SETTINGS.lifetimes * model.number(model.oldest_age), _SETTINGS.first_discounting / model.discount)
+    return settling + (model.settling_time if has_long_run(model) else 0.0)
+
+
+def has_long_run(model: Model) -> bool:
+    """Return whether a plan can end in a steady state or a cycle, before the discount has made that worthless."""
+    return not model.horizon and model.discount * model.settling_time < _SETTINGS.full_discounting
 
 
 @dataclass(eq=False)
@@ -78,13 +81,24 @@ class AgePath:
     def value_scale(self) -> float:
         return abs(self.value) or self.profit_scale or 1.0
 
+    def efforts_for(self, other: Trajectory) -> list[Array]:
+        """Return these controls on another trajectory. Where that lasts longer, it goes on with the target's."""
+        arrays = other.layout.taken_from(self.trajectory.layout, self.controls)
+        if self.target:
+            is_later = other.times > self.trajectory.horizon
+            steady = other.layout.taken_from(self.target.functional.layout, self.target.controls)
+            for array, rest in (pair for pair in zip(arrays, steady, strict=True) if len(pair[0]) > 1):
+                array[is_later] = rest[is_later]
+        return arrays
+
     def optimised(self, hold: "Hold[AgePath] | None" = None, tolerance: float | None = None) -> "AgePath":
         """Return the optimum that the reduced-space method reaches from these controls."""
-        trajectory = self.trajectory
+        # Several plans may share a trajectory, but each has its own prices of the limits.
+        trajectory = self.trajectory.like() if self.trajectory.limits else self.trajectory
 
         def watch(controls: Callable[[], list[Array]]) -> None:
             if hold:
-                hold(lambda: replace(self, controls=controls()))
+                hold(lambda: replace(self, trajectory=trajectory, controls=controls()))
 
         with trajectory.naming_failures():
             found = optimise(trajectory, self.controls, self.profit_scale, tolerance, watch)
@@ -93,6 +107,7 @@ class AgePath:
                 found = optimise(trajectory, found.controls, trajectory.turnover, tolerance)
         return replace(
             self,
+            trajectory=trajectory,
             controls=found.controls,
             profit_scale=trajectory.turnover or found.profit_scale,
             value=found.value,
@@ -131,14 +146,18 @@ class AgeGrids(Grids[AgePath]):
         """Return a path on this scheme that has no controls yet. Its target is sought from that of a path `near` it."""
         model = self.model
         if scheme not in self._targets:
-            has_none = model.horizon or model.depends_on_time() or (near and not near.target)
+            has_none = not has_long_run(model) or (near and not near.target)
             task = partial(_target_on, scheme, near.target if near else None)
             self._targets[scheme] = (None, None) if has_none else self.resolution.tasks_on(scheme).once(task)
         target, terminal = self._targets[scheme]
         if not model.horizon:
             horizon = horizon if target else _SETTINGS.full_discounting / model.discount
-            horizon = float(np.ceil(horizon / scheme.step - STEP_ROUNDING) * scheme.step)
+            period = scheme.period_steps * scheme.step
+            horizon = float(np.ceil(horizon / period - STEP_ROUNDING) * period)
         trajectory = Trajectory(scheme, horizon, terminal, self._start(scheme) if self._start else None)
+        earlier = near.trajectory if near else target.functional if target else None
+        if trajectory.limits and earlier and earlier.limits:
+            trajectory.limits.take_from(earlier.limits)
         return AgePath(trajectory, [], target, level)
 
     def on_first_level(self, rough: AgePath) -> tuple[TaskPool, Callable[[], AgePath]]:
@@ -167,12 +186,8 @@ class AgeGrids(Grids[AgePath]):
 
     def with_longer_horizon(self, plan: AgePath) -> tuple[AgePath, float]:
         short = plan.trajectory
-        assert plan.target is not None
-        long = Trajectory(short.scheme, 2 * short.horizon, short.terminal, short.start)
-        steady = long.layout.taken_from(plan.target.functional.layout, plan.target.controls)
-        arrays = long.layout.taken_from(short.layout, plan.controls)
-        for array, rest in zip(arrays, steady, strict=True):
-            array[len(short.times) :] = rest[len(short.times) :]
+        long = short.like(2 * short.horizon)
+        arrays = plan.efforts_for(long)
         with suppress(SolverError):
             # The steady state is a saddle for a plan that pulses, and the optimiser leaves it slowly.
             arrays = max(arrays, _repeated(short.comm, arrays, len(short.times)), key=long.value)
@@ -181,8 +196,7 @@ class AgeGrids(Grids[AgePath]):
 
     def _mesh_change(self, changes: Changes) -> float:
         """Return the change from halving the mesh, if that was done before the age cells were halved."""
-        is_apart = self.resolution.halves_in_turn or self._adapted_mesh is not None
-        return abs(changes.values[-2] - changes.values[-3]) if is_apart else 0.0
+        return abs(changes.values[-2] - changes.values[-3]) if self._adapted_mesh else 0.0
 
     def errors(self, plan: AgePath, changes: Changes) -> dict[str, float]:
         trajectory = plan.trajectory
@@ -211,7 +225,7 @@ class AgeGrids(Grids[AgePath]):
         else:
             of_mesh = self._mesh_change(changes)
             of_ages = self._latest_of_ages
-            refines_mesh = of_mesh > max(allowed / 2, _SETTINGS.confounded * of_ages * resolution.fishes_shore)
+            refines_mesh = of_mesh > allowed / 2
             if refines_mesh:
                 assert scheme.habitat.space is not None
                 nesting = Nesting(coarse, scheme.habitat.space)
@@ -236,6 +250,7 @@ class AgeGrids(Grids[AgePath]):
             PROFIT_SCALE: plan.profit_scale,
             "residual": plan.residual,
             "iterations": plan.iterations,
+            "limits": plan.trajectory.limits and plan.trajectory.limits.facts(),
         }
         return facts, to_rows(plan.controls, plan.trajectory.scheme.nodes)
 
@@ -243,6 +258,8 @@ class AgeGrids(Grids[AgePath]):
         facts = checkpoint.facts
         blank = self.blank(self.scheme(facts["level"]), facts["level"], facts["horizon"])
         controls = controls_from_rows(blank.trajectory, checkpoint.rows(self.nodes(blank)))
+        if blank.trajectory.limits:
+            blank.trajectory.limits.restore(facts["limits"])
         plan = replace(
             blank, controls=controls, profit_scale=facts[PROFIT_SCALE], iterations=tuple(facts["iterations"])
         )

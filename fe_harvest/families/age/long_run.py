@@ -2,9 +2,6 @@
 
 from dataclasses import replace
 
-import numpy as np
-
-from fe_harvest.errors import InputError
 from fe_harvest.families.age.functionals.optimum import Optimum
 from fe_harvest.families.age.resolution import Resolution
 from fe_harvest.families.age.scheme.grid import graded_like
@@ -20,8 +17,7 @@ class _SteadyGrids(Grids[ResolvedState]):
     """The schemes of a steady state. If it `splits` cells, those round a control's jumps are split on each."""
 
     def __init__(self, resolution: Resolution, discount: float, splits: bool) -> None:
-        if key := resolution.model.depends_on_time():
-            raise InputError(f"{key} depends on the time t, so there is no steady state: use `solve` or `simulate`")
+        resolution.model.require_long_run()
         self.resolution = resolution
         self.discount = discount
         self.splits = splits
@@ -44,9 +40,8 @@ class _SteadyGrids(Grids[ResolvedState]):
         return self.solved(level, plan)
 
     def errors(self, plan: ResolvedState, changes: Changes) -> dict[str, float]:
-        differences = abs(np.diff(changes.values))
         return {
-            "grid": float(differences[-2 if self.resolution.halves_in_turn else -1 :].sum()),
+            "grid": abs(changes.values[-1] - changes.values[-2]),
             # The coarse grid's jumps may hide a part of the change, which is three times an error of second order.
             "jumps": plan.jump_error + plan.coarser_jump_error / 3,
             # Near nothing a logistic stock earns twice as much for each fish as it does at its most profitable.

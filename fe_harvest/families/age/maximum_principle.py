@@ -8,11 +8,13 @@ from fe_harvest.families.age.functionals.optimum import recorded
 from fe_harvest.families.age.functionals.trajectory import Trajectory
 from fe_harvest.families.age.restating import typical_of
 from fe_harvest.families.age.scheme.terms import averaged
+from fe_harvest.families.age.scheme.window import Window
 from fe_harvest.model.age_form import PER_AGE, harvest_density, newborn_price, shadow_price
 from fe_harvest.model.fishery import Control, Model
 from fe_harvest.model.restating.formulas import with_others_mixed
 from fe_harvest.model.restating.shape import Shape, tried_levels
-from fe_harvest.numerics.kernel import ZERO, Expr, evaluate, symbol
+from fe_harvest.model.spatial_form import price, share
+from fe_harvest.numerics.kernel import ZERO, Expr, derivative, evaluate, symbol
 from fe_harvest.numerics.parallel import Array, total
 from fe_harvest.problem.summaries import Check
 
@@ -30,9 +32,14 @@ def maximum_principle(path: Trajectory, controls: list[Array], value_scale: floa
         return maximum_principle_check({}, value_scale, allowance)
 
     steps = np.unique(np.linspace(0, len(path.times) - 1, _SAMPLED_STEPS).astype(int))
-    fields = recorded(path, controls, steps).fields
-    values = path.layout.known | {"@t": path.times[steps, None, None], PER_AGE: 1 / scheme.oldest}
+    record = recorded(path, controls, steps)
+    fields = record.fields
+    values = scheme.known(Window(path.times[steps])) | {PER_AGE: 1 / scheme.oldest}
     values |= {name: fields[f"total_{name}"] for name in model.totals}
+    values |= {name: record.columns[f"total_{name}"][steps, None, None] for name in model.integrals}
+    values |= {price(name): evaluate(derivative(model.profit, name), values) for name in model.whole_totals}
+    for limit, worth in zip(model.limits, path.limits.prices()[steps].T if path.limits else (), strict=True):
+        values[price(limit.total)] = values[price(limit.total)] + worth[:, None, None] * (-1) ** (limit.side == "max")
     values |= {each.name: fields[f"effort_{each.name}"] for each in scheme.model.controls}
     for name in scheme.names:
         prices = fields[f"shadow_price_{name}"]
@@ -59,6 +66,13 @@ def maximum_principle(path: Trajectory, controls: list[Array], value_scale: floa
 
 
 def _hamiltonian(model: Model, control: Control) -> Expr:
-    """Return what the controls on this one's part earn, take and stock for each unit of age. Totals are held."""
+    """Return what the controls on this one's part earn, take and stock for each unit of age.
+
+    Totals are held, and what the controls add to one for the whole water counts at its price.
+    """
     terms = sum((harvest_density(each, symbol, ufl.as_ufl) for each in model.controls if each.on == control.on), ZERO)
-    return averaged(terms, {*(s.name for s in model.species), *(c.name for c in model.controls), *model.totals})
+    for name, shares in model.whole_totals.items():
+        for part, within, density in (each for each in shares if each.on == control.on):
+            terms += symbol(price(name)) * density * (1 if within == part else symbol(share(within)))
+    names = {*(s.name for s in model.species), *(c.name for c in model.controls), *model.totals, *model.integrals}
+    return averaged(terms, names)

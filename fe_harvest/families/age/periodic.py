@@ -74,8 +74,8 @@ class Properness:
         self.index = index
         margin = _SETTINGS.at_bound * block.unit
         free = (control > block.lower + margin) & (control < block.upper - margin)
-        #: Whether the effort can swing both ways. At a bound the test proves nothing.
-        self.interior = anywhere(steady.comm, free)
+        #: Whether the effort can swing both ways. At a bound or a limit the test proves nothing.
+        self.interior = anywhere(steady.comm, free) and not (steady.limits and steady.limits.prices().any())
         self.wave = np.sin(_PHASES)[:, None, None] * (free if self.interior else np.ones(control.shape))
         self.amplitude = _SETTINGS.amplitude * (
             steady.comm.allreduce(float(np.max(abs(control), initial=0)), op=max) or block.unit
@@ -126,7 +126,9 @@ def _cycle(scheme: Scheme, steps: int, constant: Optimum, near: Optimum | None, 
         layout.times = cycle.times * ratio
         arrays = layout.taken_from(old, near.controls, period)
         layout.times = cycle.times
-    if tolerance is None:
+    if cycle.limits and constant.functional.limits:
+        cycle.limits.take_from(constant.functional.limits)
+    if tolerance is None and not cycle.limits:
         # Any cycle's profit is a lower bound for its period, so a few steps do for screening.
         ascent = ascent_on(cycle, constant.profit_scale, _SETTINGS.screening_tolerance)
         with ascent.logged("a few steps", layout.pack(arrays), {}) as has_ended:
@@ -142,7 +144,7 @@ def _cycle(scheme: Scheme, steps: int, constant: Optimum, near: Optimum | None, 
             constant.profit_scale,
         )
     else:
-        found = optimise(cycle, arrays, constant.profit_scale, tolerance)
+        found = optimise(cycle, arrays, constant.profit_scale, tolerance or _SETTINGS.screening_tolerance)
     journal.say(f"period {steps * scheme.step:.4g}: mean profit {found.value:.7g}")
     return found
 
@@ -157,6 +159,9 @@ def best_cycle(
     there = replace(
         constant, functional=flat, controls=flat.layout.taken_from(constant.functional.layout, constant.controls)
     )
+
+    if flat.limits and constant.functional.limits:
+        flat.limits.take_from(constant.functional.limits)
 
     def screened(steps: int, near: Optimum | None) -> Optimum | None:
         with suppress(SolverError):

@@ -45,6 +45,8 @@ class PeriodTest(TypedDict):
 
 
 def periodic(model: Model, comm: Comm, period: float | None = None, max_period: float | None = None) -> Outcome:
+    if model.period:
+        raise InputError("with a `period` the seasons set the cycle: `steady` gives the best one")
     if model.discount or model.horizon:
         journal.note("Cycles are compared by their long-run mean profit; the discount and the horizon play no part.")
     resolution = Resolution.stationary(model, comm)
@@ -93,7 +95,6 @@ def periodic(model: Model, comm: Comm, period: float | None = None, max_period: 
         length = len(best.functional.times) * fine.step
         cycle = {"found": True, "period": length, "profit": best.value, "gain": gain, "residual": best.residual}
         record = recorded(best.functional, best.controls)
-        record.note_long_steps()
         outcome.tables["cycle"] = describe.history(record, best.functional.times)
         outcome.fields["cycle"] = describe.as_fields(fine, best.functional.times, record.fields, "time")
         outcome.fields["cycle"].facts["period"] = length

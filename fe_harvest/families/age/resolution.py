@@ -13,6 +13,7 @@ from fe_harvest.families.age.scheme.habitat import Habitat, hierarchy_for
 from fe_harvest.families.age.scheme.scheme import PROBE_SHARE, Scheme
 from fe_harvest.families.age.scheme.terms import Terms
 from fe_harvest.families.age.scheme.window import Window
+from fe_harvest.families.age.seasons import cells_for_seasons
 from fe_harvest.geometry.levels import Levels
 from fe_harvest.geometry.meshing.shapes import stretch
 from fe_harvest.geometry.spaces.space import Space
@@ -35,9 +36,16 @@ def _grid(model: Model, cells: int) -> AgeGrid:
 
 
 class Resolution:
-    def __init__(self, model: Model, comm: Comm, cells: int, steps: float, optimising: bool = True) -> None:
+    def __init__(
+        self, model: Model, comm: Comm, cells: int, steps: float, optimising: bool = True, copies: bool = True
+    ) -> None:
+        """With `copies`, each rank works on its own copy of a coarse mesh."""
         self.model = model
         self.comm = comm
+        if model.period:
+            fitted = cells_for_seasons(model, cells)
+            steps = (steps if steps > 1 else model.period * cells / model.number(model.oldest_age)) * fitted / cells
+            cells = fitted
         self.cells = cells
         self.steps = steps
         self.optimising = optimising
@@ -47,7 +55,9 @@ class Resolution:
             )
         self._require(cells, steps, 1)
         self.hierarchy = hierarchy_for(model, comm, self._bytes(cells, steps)) if model.domain else None
-        self.levels = Levels.with_copies(self.hierarchy, has_tasks=False) if self.hierarchy else None
+        self.levels = None
+        if self.hierarchy:
+            self.levels = Levels.with_copies(self.hierarchy, has_tasks=False) if copies else Levels(self.hierarchy)
         self.top = self.levels.counted.top if self.levels else 0
         if self.levels and self.levels.has_copies:
             journal.skip_levels(0)
@@ -59,12 +69,15 @@ class Resolution:
     @classmethod
     def stationary(cls, model: Model, comm: Comm) -> "Resolution":
         by_age = any("age" in control.varies for control in model.controls)
-        resolution = cls(model, comm, model.age_cells or (40 if model.domain else 400 if by_age else 600), 1)
+        usual = 40 if model.domain else 200 if model.period else 400 if by_age else 600
+        resolution = cls(model, comm, model.age_cells or usual, 1)
         resolution._is_stationary = True
         return resolution
 
     @classmethod
-    def evolving(cls, model: Model, comm: Comm, horizon: float, optimising: bool = True) -> "Resolution":
+    def evolving(
+        cls, model: Model, comm: Comm, horizon: float, optimising: bool = True, copies: bool = True
+    ) -> "Resolution":
         """Return the schemes of a path. By default they have between a dozen and a few hundred steps."""
         lives = horizon / model.number(model.oldest_age)
         steps = (60 if model.domain else 300) * (1 if optimising else 20)
@@ -72,7 +85,7 @@ class Resolution:
             steps / lives, 24 if model.domain else 60, max(100 if model.domain else 200, min(12 / lives, 400))
         )
         cells = model.age_cells or 2 * int(np.ceil(cells / 2))
-        return cls(model, comm, cells, np.ceil(cells * lives), optimising)
+        return cls(model, comm, cells, np.ceil(cells * lives), optimising, copies)
 
     def _bytes(self, cells: int, steps: float) -> float:
         """Return the memory for each node: a step's tape, and the optimiser's vectors over all steps."""
@@ -135,28 +148,12 @@ class Resolution:
     def finest(self) -> Scheme:
         return self.scheme(self.cells, self.top)
 
-    @property
-    def fishes_shore(self) -> bool:
-        """Whether a control takes from the nodes of an edge of the water.
-
-        In one step it reaches their fish alone, so the error goes with the time step over the cell size.
-        """
-        water = self.hierarchy.tagged(0) if self.hierarchy else None
-        return any(water and control.removal and water.part(control.on).is_boundary for control in self.model.controls)
-
-    @property
-    def halves_in_turn(self) -> bool:
-        """Whether the last mesh comes before the last age cells. Halving both at once would hide that error."""
-        return self.fishes_shore and self.top > 0
-
     def refinements(self) -> list[tuple[int, int]]:
         """Return the age cells and the mesh of each level. Each halves the cells before, in space too if it can."""
         if self.hierarchy and self.top == 0:
             journal.note("The error estimate covers age and time, but not the mesh, which has no coarser version.")
         coarser = range(max(1, min(self.top, 2)), 0, -1)
         levels = [(max(2, self.cells >> below), max(0, self.top - below)) for below in coarser]
-        if self.halves_in_turn:
-            levels.append((max(2, self.cells // 2), self.top))
         return [*levels, (self.cells, self.top)]
 
     def for_cycles(self, period: float, exact: bool) -> tuple[Scheme, Scheme]:
@@ -174,8 +171,12 @@ class Resolution:
         """Return the scheme at other values of a parameter, on the same nodes."""
         model = self.model
         space = origin.habitat.space
+        if model.period and parameter in names_in(model.terms["period"], model.oldest_age):
+            raise InputError(f"{parameter} changes the period or age.max, and the time steps must divide both")
         reshapes = model.shape_depends_on(parameter)
-        moving = (term for s in model.species for term in (s.diffusion, *s.flow, *s.outflow.values()))
+        moving = (
+            term for s in model.species for term in (s.diffusion, *s.flow, *s.outflow.values(), *s.taxis.values())
+        )
         moves = reshapes or parameter in names_in(*moving)
 
         def scheme_at(value: float) -> Scheme:

@@ -47,5 +47,5 @@ def pulsed(path: Trajectory, controls: list[Array], shares: Sequence[str]) -> tu
         if block.control.name in shares:
             means = array[:steps].reshape(count, PULSES.slots, *array.shape[1:]).mean(axis=1)
             array[:steps] = np.moveaxis(pulses(np.moveaxis(means, 0, -1), PULSES.slots), -1, 0)
-    again = Trajectory(path.scheme, path.horizon, path.terminal, path.start)
+    again = path.like()
     return PULSES.slots * path.scheme.step, again.value(controls, keep=False) - again.value(arrays, keep=False)

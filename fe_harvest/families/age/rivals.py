@@ -42,7 +42,7 @@ class SimpleRival(NamedTuple):
 
 def simple_rivals(like: Trajectory, constant: Mapping[str, float], is_wide: bool) -> dict[str, SimpleRival]:
     """Return by name the best constant effort, the case's guess, and the best of some pulses."""
-    path = Trajectory(like.scheme, like.horizon, like.terminal, like.start)
+    path = like.like()
     model = path.scheme.model
     layout = path.layout
     blocks = layout.blocks

@@ -18,6 +18,7 @@ from fe_harvest.families.age.steady.switching import with_jumps_resolved
 from fe_harvest.geometry.domain import AXES
 from fe_harvest.model.fishery import moves_parts, moving_edges
 from fe_harvest.numerics.parallel import Array, total
+from fe_harvest.numerics.timeline import TIMES
 from fe_harvest.problem.discretisation import Envelope
 
 #: A discounted steady state is solved again at this share of a parameter to either side. A smaller step would be lost
@@ -43,7 +44,7 @@ class _AgeEnvelope(Envelope):
 
     def __call__(self, name: str, value: float) -> float:
         model = self.model
-        if moves_parts(model, name) or moving_edges(model, name, {*AXES, "@t", *model.measured}):
+        if moves_parts(model, name) or moving_edges(model, name, {*AXES, *TIMES, *model.measured}):
             raise InputError("it moves an edge in space or time, which an age model's grid follows only in jumps")
         scheme_at = self.resolution.varying(self.layout.scheme, name)
         try:
@@ -67,6 +68,15 @@ class _AgeEnvelope(Envelope):
         return carried
 
 
+def _lagrangian(new: Trajectory, old: Trajectory, controls: list[Array]) -> float:
+    """Return that of a slightly different model, at the steps and the prices of the old one."""
+    if old.limits:
+        if len(new.times) != len(old.times):
+            raise InputError("it changes the time steps at which the limits hold")
+        new.limits = old.limits.copy()
+    return new.lagrangian(Policy(controls), old.kept)
+
+
 class PathEnvelope(_AgeEnvelope):
     """The path's trajectory must hold the adjoint of its controls. With `keeps_start` no parameter moves its start."""
 
@@ -81,22 +91,25 @@ class PathEnvelope(_AgeEnvelope):
         old = self._path.trajectory
         horizon = scheme.model.horizon or old.horizon * scheme.step / old.scheme.step
         new = Trajectory(scheme, horizon, old.terminal, old.start if self._keeps_start else None)
-        value = new.lagrangian(Policy(self.controls_for(new.layout)), old.kept)
+        value = _lagrangian(new, old, self.controls_for(new.layout))
         if self._beyond is None:
             return value
-        # By Bellman's equation, what changes one step at the target changes every later step alike.
+        # By Bellman's equation, what changes one period at the target changes every later one alike.
         rate = self.model.discount
-        return value + self._beyond.on(scheme) * np.exp(-rate * old.horizon) / -np.expm1(-rate * old.scheme.step)
+        return value + self._beyond.on(scheme) * np.exp(-rate * old.horizon) / -np.expm1(-rate * self._beyond.span)
 
 
 class _TargetStep(_AgeEnvelope):
-    """One time step from the steady state that ends a path, less its Lagrangian in the case itself."""
+    """One step or period from the long run that ends a path, less its Lagrangian in the case itself."""
 
     def __init__(self, resolution: Resolution, target: Optimum, path: Trajectory) -> None:
         cycle = target.functional
         assert isinstance(cycle, Cycle)
         cycle.value(target.controls)
         self._step = self._one_step(path.scheme, path.terminal, cycle.evaluation.leaving)
+        self.span = self._step.horizon
+        if self._step.limits and cycle.limits:
+            self._step.limits.take_from(cycle.limits)
         super().__init__(resolution, self._step.layout, target.controls)
         self._step.value(self.controls)
         self._step.gradient(self.controls)
@@ -104,13 +117,11 @@ class _TargetStep(_AgeEnvelope):
 
     @staticmethod
     def _one_step(scheme: Scheme, terminal: TerminalValue | None, start: list[Array]) -> Trajectory:
-        step = Trajectory(scheme, scheme.step, terminal, start)
-        step.continues = True
-        return step
+        return Trajectory(scheme, scheme.period_steps * scheme.step, terminal, start, is_long_run=True)
 
     def on(self, scheme: Scheme) -> float:
         new = self._one_step(scheme, self._step.terminal, self._step.start)
-        return new.lagrangian(Policy(self.controls_for(new.layout)), self._step.kept) - self.here
+        return _lagrangian(new, self._step, self.controls_for(new.layout)) - self.here
 
 
 class SteadyEnvelope(_AgeEnvelope):
@@ -124,12 +135,13 @@ class SteadyEnvelope(_AgeEnvelope):
         cycle.value(state.controls)
         self._unknowns = cycle.unknowns or []
         self._multipliers = cycle.adjoint(state.controls).multipliers
+        self._pull = cycle.limits.pull() if cycle.limits else None
         self.here = self.on(cycle.scheme)
 
     def on(self, scheme: Scheme) -> float:
         cycle = Cycle(scheme)
         evaluation = scheme.update(cycle.window, None, self._unknowns, self.controls_for(cycle.layout))
-        profit = float(total(scheme.comm, cycle.objective(evaluation)))
+        profit = float(total(scheme.comm, cycle.lagrangian(evaluation, self._pull)))
         return profit + imbalance(scheme.comm, self._multipliers, self._unknowns, evaluation)
 
 

@@ -8,13 +8,14 @@ import numpy as np
 
 from fe_harvest.errors import InputError
 from fe_harvest.families.age import describe
-from fe_harvest.families.age.functionals.record import Record, ShoreCatch
+from fe_harvest.families.age.functionals.record import Record
 from fe_harvest.families.age.functionals.trajectory import Policy, Trajectory, WindowStep
 from fe_harvest.families.age.resolution import Resolution
 from fe_harvest.families.age.saved import saved_controls, saved_stock
 from fe_harvest.model.fishery import Model
 from fe_harvest.numerics.kernel import Expr
 from fe_harvest.numerics.parallel import Array, Comm, anywhere
+from fe_harvest.problem.discretisation import LIMIT_GRACE
 from fe_harvest.problem.outcome import Outcome, Saved, Summary
 from fe_harvest.runtime import iterations, journal
 from fe_harvest.runtime.iteration_log import Iterate
@@ -41,12 +42,17 @@ def simulate(
 ) -> Outcome:
     rate = model.discount
     oldest = model.number(model.oldest_age)
+    settling = model.settling_time if model.trend else 0.0
     if model.horizon:
         horizon = model.horizon
     elif rate:
-        horizon = min(_SETTINGS.discounting / rate, _SETTINGS.discounted_lifetimes * oldest)
+        horizon = min(_SETTINGS.discounting / rate, _SETTINGS.discounted_lifetimes * oldest + 2 * settling)
     else:
-        horizon = _SETTINGS.mean_lifetimes * oldest
+        if model.trend:
+            model.require_long_run()
+        horizon = _SETTINGS.mean_lifetimes * oldest + 2 * settling
+    if model.period and not model.horizon:
+        horizon = model.period * np.ceil(horizon / model.period)
     scheme = Resolution.evolving(model, comm, horizon, optimising=False).finest()
     path = Trajectory(scheme, horizon, start=saved_stock(start)(scheme) if start else None)
     layout = path.layout
@@ -66,7 +72,10 @@ def simulate(
     record = Record(scheme, len(path.times), describe.kept_steps(path))
     with path.naming_failures():
         value = _value(path, arrays, record)
-    record.note_long_steps()
+    if path.limits:
+        record.columns |= path.limits.columns(record.columns)
+        for key in (key for key, slack in path.limits.tightest().items() if slack < -LIMIT_GRACE):
+            journal.note(f"This policy breaks {key}. Only `solve` and `steady` keep to the limits.")
     if model.horizon is None:
         # A smooth window gives the mean of a cycle without knowing its period.
         late = np.sin(np.pi * np.maximum(2 * path.times / horizon - 1, 0)) ** 4
@@ -93,28 +102,27 @@ def simulate(
 def _value(path: Trajectory, arrays: list[Array], record: Record) -> float:
     """Fill the record, and return the value. A resumed run goes on from the window that it had come to."""
     journal.WORK["forward_sweeps"] += 1
-    profits = np.zeros(len(path.times))
+    profits = np.zeros((len(path.times), 1 + len(path.scheme.model.limits)))
 
-    def at(window: int, step: WindowStep, shore: ShoreCatch) -> Iterate:
+    def at(window: int, step: WindowStep) -> Iterate:
         stored = {f"start {i}": each for i, each in enumerate(step.start)}
         stored |= {f"unknowns {i}": each for i, each in enumerate(step.unknowns)}
         stored |= {f"field {name}": each for name, each in record.fields.items()}
         stored |= {f"column {name}": each for name, each in record.columns.items()}
-        return Iterate(window, stored | {"profits": profits, "shore": np.array(shore)})
+        return Iterate(window, stored | {"profits": profits})
 
     with iterations.logged(path.comm, "a simulation with ages", lambda: [*arrays, *path.start]) as iteration:
         first = 0
         if earlier := iteration.take_earlier():
             first = earlier.steps
             profits = earlier.arrays["profits"]
-            record.shore = ShoreCatch(*earlier.arrays["shore"])
             record.fields = _of_kind(earlier, "field")
             record.columns = _of_kind(earlier, "column")
             start, unknowns = (list(_of_kind(earlier, kind).values()) for kind in ("start", "unknowns"))
             path.kept[first] = WindowStep(start, unknowns, profits[:0])
         for window, step in enumerate(path.march(Policy(arrays), first, {}), first):
             assert step.evaluation is not None
-            iteration.offer(partial(at, window, step, record.shore))
+            iteration.offer(partial(at, window, step))
             record.add(path.firsts[window], path.windows[window], step.evaluation)
             profits[path.firsts[window] : path.firsts[window + 1]] = step.profits
             journal.WORK["simulated_steps"] += len(step.profits)

@@ -48,6 +48,7 @@ def forms(model: Model, comm: Comm) -> AgeForms:
 
 def steady(model: Model, comm: Comm, curves: bool = True, thorough: bool = False) -> Outcome:
     """Find the optimal steady state. Without `curves` only its summary is wanted."""
+    model.require_long_run()
     resolution = Resolution.stationary(model, comm)
     return optimum_of(restated_on(resolution), lambda each: _steady(resolution.of_model(each), curves, thorough))
 
@@ -57,14 +58,13 @@ def _steady(resolution: Resolution, curves: bool, thorough: bool) -> Outcome:
     state, error = steady_state(resolution, model.discount)
     note_exhaustion(state)
     summary, record = describe.state_summary(state, model.discount)
-    record.note_long_steps()
     scheme = state.functional.scheme
     tables = {"profile": describe.profile(record)}
     summary |= {"profit_error_estimate": error, "mesh": describe.resolution(scheme)}
     if mixing := mixtures(model, {header: float(column.mean()) for header, column in record.columns.items()}):
         summary["mixing"] = mixing
     if curves:
-        if model.restatement is None:
+        if model.restatement is None and not model.period:
             tables["intensity"], summary["collapse_effort"] = intensity_curve(state)
         if not model.parameters:
             summary["sensitivities"] = {}
@@ -72,6 +72,11 @@ def _steady(resolution: Resolution, curves: bool, thorough: bool) -> Outcome:
             summary["sensitivities"] = sensitivities(SteadyEnvelope(resolution, state))
         elif thorough:
             summary["sensitivities"] = sensitivities(RestPointValue(resolution, state))
+    if model.period:
+        times = state.functional.times
+        cycle = describe.as_fields(scheme, times, record.fields, "time")
+        cycle.facts["period"] = model.period
+        return Outcome(summary, tables | {"cycle": describe.history(record, times)}, {"cycle": cycle})
     return Outcome(summary, tables, {"states": describe.as_fields(scheme, [0], record.fields, "state")})
 
 
@@ -83,15 +88,26 @@ def solve(
     seed: Saved | None = None,
     thorough: bool = False,
 ) -> Outcome:
-    if model.horizon is None and not model.discount:
-        raise InputError("`solve` needs a `horizon` or a `discount`. For the long-run mean use `steady` and `periodic`")
-    resolution = Resolution.evolving(model, comm, first_horizon(model))
+    resolution = _evolving(model, comm)
 
     def optimise(each: Model) -> Outcome:
         discretisation = AgeDiscretisation(resolution.of_model(each), start, in_unknowns_of(each, seed), thorough)
         return _path_outcome(discretisation, best_path(discretisation, tolerance), keeps_start=start is not None)
 
     return optimum_of(restated_on(resolution), optimise)
+
+
+def _evolving(model: Model, comm: Comm) -> Resolution:
+    if model.horizon is None and not model.discount:
+        raise InputError("a plan needs a `horizon` or a `discount`. For the long-run mean use `steady` and `periodic`")
+    return Resolution.evolving(model, comm, first_horizon(model))
+
+
+def solved(model: Model, comm: Comm, start: Saved | None) -> tuple[Outcome, AgePath]:
+    """Return the optimum in the case's own controls, with its plan."""
+    discretisation = AgeDiscretisation(_evolving(model, comm), start)
+    found = best_path(discretisation, compares=False)
+    return _path_outcome(discretisation, found, keeps_start=start is not None), found.best.plan
 
 
 def _path_outcome(discretisation: AgeDiscretisation, found: BestPath[AgePath], keeps_start: bool) -> Outcome:
@@ -102,7 +118,6 @@ def _path_outcome(discretisation: AgeDiscretisation, found: BestPath[AgePath], k
     kept = describe.kept_steps(path)
     record = recorded(path, plan.controls, kept)
     derivatives = sensitivities(PathEnvelope(resolution, plan, keeps_start)) if model.parameters else {}
-    record.note_long_steps()
     target = with_jumps_resolved(plan.target, model.discount).state if plan.target else None
     if target:
         note_exhaustion(target)

@@ -1,6 +1,6 @@
 """Lowered integrands on one mesh: the coefficients that they need, and the matrices of those that are linear."""
 
-from collections.abc import Iterable
+import functools
 from typing import Any
 
 import numpy as np
@@ -17,6 +17,9 @@ from fe_harvest.numerics.lowering import Axes, Integrand, Partial, normal
 from fe_harvest.numerics.parallel import Array, anywhere
 
 _TEST = "@test"
+
+#: What multiplies each product of a derivative of a test function and one of a trial function.
+type Products = dict[tuple[Axes, Axes], Expr]
 
 
 def check_edges(model: Model, space: Space) -> None:
@@ -90,16 +93,20 @@ def constant_matrix(model: Model, space: Space, coefficients: dict[tuple[Axes, A
     return space.assemble(terms) if terms else sparse.csr_array((space.halo.size,) * 2)
 
 
+@functools.lru_cache(maxsize=64)
+def _lowered_transport(species: Species, dimension: int, degree: int) -> list[tuple[Integrand, Products]]:
+    setting = SymbolicSetting(Model((species,), (), {}, {}, {}, None, None, None), dimension, degree)
+    forms = transport(species, setting.function(species.name), setting.function(_TEST), setting)
+    integrands = (integrand for form in forms for integrand in setting.lower(form))
+    return [(each, bilinear_coefficients(-each.expression, _TEST, species.name)) for each in integrands]
+
+
 def transport_matrix(model: Model, species: Species, space: Space) -> tuple[Any, Array]:
     """Return K and f of this rank's cells, where mass · ∂v/∂t = f − K v, for transport that is linear and constant."""
-    setting = SymbolicSetting(model, space.dimension, space.degree)
     size = space.halo.size
-    forms = transport(species, setting.function(species.name), setting.function(_TEST), setting)
-    integrands: Iterable[Integrand] = (integrand for form in forms for integrand in setting.lower(form))
     matrix = sparse.csr_array((size, size))
     source = np.zeros(size)
-    for integrand in integrands:
-        products = bilinear_coefficients(-integrand.expression, _TEST, species.name)
+    for integrand, products in _lowered_transport(species, space.dimension, space.degree):
         if integrand.part == "domain" and not any(each.name in model.measured for each in _gradients(integrand)):
             matrix = matrix + constant_matrix(model, space, products, f"species.{species.name}.")
             continue

@@ -13,6 +13,7 @@ from fe_harvest.geometry.spaces.space import Space
 from fe_harvest.model.fishery import Model
 from fe_harvest.numerics.kernel import Expr, names_in, substitute
 from fe_harvest.numerics.parallel import Array
+from fe_harvest.numerics.timeline import TIMES
 
 
 @dataclass(frozen=True)
@@ -38,7 +39,10 @@ class MeshSetting:
         self.degree = space.degree
         self.dimension = space.dimension
         self._by_cell = fem.functionspace(self.mesh, ("DG", 0))
-        self.constants = {name: fem.Constant(self.mesh, float(p)) for name, p in {**model.parameters, "@t": 0}.items()}
+        self.constants = {
+            name: fem.Constant(self.mesh, float(p))
+            for name, p in {**model.parameters, **dict.fromkeys(TIMES, 0)}.items()
+        }
         x = ufl.SpatialCoordinate(self.mesh)
         self._named: dict[str, Expr] = {
             name: x[axis] if axis < self.dimension else 0.0 for axis, name in enumerate(AXES)

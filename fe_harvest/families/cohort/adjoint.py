@@ -1,4 +1,4 @@
-"""The shadow prices of a cohort stock, and from them the derivatives in the efforts.
+"""The shadow prices of cohort stocks, and from them the derivatives in the efforts.
 
 `stock.py` states a year: the numbers N at age give the survivors and the year's results. Later numbers follow as
 
@@ -8,65 +8,90 @@ With A for the Jacobian of those right sides, the shadow prices of any objective
 says which years the equations tie together, so this one solve serves both a plan and the stationary state.
 """
 
-from typing import Protocol
+from typing import NamedTuple, Protocol
 
 import numpy as np
 
-from fe_harvest.families.cohort.formulas import Year
-from fe_harvest.families.cohort.stock import Stock
+from fe_harvest.families.cohort.fishery import Fishery
+from fe_harvest.families.cohort.stock import AgeTable
 from fe_harvest.numerics.parallel import Array
 
 
 class YearlyClosure(Protocol):
-    def __call__(self, years: int, delay: int) -> tuple[Array, Array]:
-        """Return for each year the one that lies `delay` years later, and how much that counts."""
+    def __call__(self, years: int, delay: Array) -> tuple[Array, Array]:
+        """Return for each year and each delay the year that lies so much later, and how much that counts."""
 
 
-def in_sequence(years: int, delay: int) -> tuple[Array, Array]:
+def in_sequence(years: int, delay: Array) -> tuple[Array, Array]:
     """Tie the years of a plan. Nothing follows the last, and the first year's recruits are already there."""
-    later = np.arange(years) + delay
+    later = np.arange(years)[:, None] + delay
     return np.minimum(later, years - 1), 1.0 * ((later > 0) & (later < years))
 
 
 def stationary(discount_factor: float) -> YearlyClosure:
     """Return the closure in which each year is a stationary state of its own, and follows itself."""
-    return lambda years, delay: (np.arange(years), np.full(years, discount_factor**delay))
+    return lambda years, delay: (np.arange(years)[:, None] + 0 * delay, np.ones((years, 1)) * discount_factor**delay)
 
 
-def effort_derivatives(stock: Stock, results: Year, numbers: Array, weights: Year, closure: YearlyClosure) -> Array:
-    """Return the derivative in each year's effort of objectives that are weighted sums of the years' results.
+class Course(NamedTuple):
+    """The years that are differentiated: their table and times, and by year the results and the numbers at age."""
 
-    The results are shaped (year), the numbers (year, age), and the weights and the derivatives (year, objective).
+    table: AgeTable
+    times: Array
+    results: Array
+    numbers: Array
+
+
+def effort_derivatives(fishery: Fishery, course: Course, weights: Array, closure: YearlyClosure) -> Array:
+    """Return the derivatives in each year's efforts of objectives that are weighted sums of the years' results.
+
+    The weights are shaped (year, objective, result), and the derivatives (year, objective, fleet).
     """
     # Loaded late, since a simulation needs no shadow prices.
     from scipy import sparse
     from scipy.sparse.linalg import splu
 
-    years, ages = numbers.shape
-    efforts = results.effort[:, None]
-    fish = stock.per_fish(efforts)
-    index = np.arange(years * ages).reshape(years, ages)
-    response = stock.recruitment.derivative(results.ssb) if stock.recruitment else np.zeros(years)
+    table, times, results, numbers = course
+    layout = fishery.layout
+    years, classes = numbers.shape
+    efforts = results[:, None, layout.efforts]
+    fishing = efforts @ table.exposure
+    fish = table.per_fish(fishing)
+    index = np.arange(years * classes).reshape(years, classes)
+    stock_of = table.membership.argmax(axis=1)
 
     # For each fish, A has one entry for where its survivors go, and one for the recruits that it spawns.
-    next_year, counts = closure(years, 1)
-    survivors_at = index[next_year][:, stock.ageing.argmax(axis=1)]
-    survivors_count = counts[:, None] * stock.ageing.max(axis=1)
-    recruiting_year, counts = closure(years, stock.lag)
-    recruits_at = index[recruiting_year, 0]
-    recruits_count = counts * response
+    goes_to, lives_on = fishery.successors
+    next_year, counts = closure(years, np.ones(1, dtype=int))
+    survivors_at = index[next_year, goes_to]
+    survivors_count = counts * lives_on
+    recruiting_year, recruits_count = closure(years, np.array([stock.lag for stock in fishery.stocks]))
+    recruits_at = index[recruiting_year, [stock.classes.start for stock in fishery.stocks]]
+    response = np.zeros(recruits_count.shape)
+    for stocks, law in fishery.laws:
+        response[:, stocks] = law.derivative(results[:, layout.ssb][:, stocks], times[:, None])
+    recruits_count *= response
     rows = [index, survivors_at]
-    entries = [np.ones((years, ages)), -survivors_count * fish.survival[:, 0]]
-    if stock.recruitment:
-        rows.append(np.broadcast_to(recruits_at[:, None], index.shape))
-        entries.append(-recruits_count[:, None] * fish.spawning[:, 0])
+    entries = [np.ones((years, classes)), -survivors_count * fish.survival[:, 0]]
+    if fishery.laws:
+        rows.append(recruits_at[:, stock_of])
+        entries.append(-recruits_count[:, stock_of] * fish.spawning[:, 0])
     starts = len(rows) * np.arange(index.size + 1)
     system = sparse.csc_array((np.stack(entries, -1).ravel(), np.stack(rows, -1).ravel(), starts), (index.size,) * 2)
-    direct = fish.weighted(weights).swapaxes(1, 2).reshape(index.size, -1)
-    prices = splu(system, permc_spec="NATURAL", relax=1, panel_size=1).solve(direct, trans="T")
 
-    change = stock.per_fish_derivative(efforts)
-    survivor_prices = (survivors_count[..., None] * prices[survivors_at]).swapaxes(1, 2)
-    priced = weights._replace(ssb=weights.ssb + recruits_count[:, None] * prices[recruits_at])
-    per_fish = change.weighted(priced) + survivor_prices * change.survival
-    return np.asarray((numbers[:, None] * per_fish).sum(axis=-1) + weights.effort)
+    of_landings = weights[..., layout.landings]
+    of_landed = (of_landings * efforts[..., layout.landed_by]) @ table.landings.swapaxes(-1, -2)
+    of_spawners = weights[..., layout.ssb]
+    direct = of_landed * fish.landed + of_spawners[..., stock_of] * fish.spawning
+    direct += weights[..., layout.biomass][..., stock_of] * table.weight
+    factors = splu(system, permc_spec="NATURAL", relax=1, panel_size=1)
+    prices = factors.solve(direct.swapaxes(1, 2).reshape(index.size, -1), trans="T")
+
+    change = table.per_fish_derivative(fishing)
+    of_survivors = (survivors_count[..., None] * prices[survivors_at]).swapaxes(1, 2)
+    of_spawners = of_spawners + (recruits_count[..., None] * prices[recruits_at]).swapaxes(1, 2)
+    per_fish = of_landed * change.landed + of_spawners[..., stock_of] * change.spawning + of_survivors * change.survival
+    through_mortality = (numbers[:, None] * per_fish) @ table.exposure.swapaxes(-1, -2)
+    landed = of_landings * ((numbers[:, None] * fish.landed) @ table.landings)
+    by_fleet = landed.reshape(years, -1, 2, layout.fleets, layout.stocks).sum(axis=(2, 4))
+    return np.asarray(weights[..., layout.efforts] + by_fleet + through_mortality)

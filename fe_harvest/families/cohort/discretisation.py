@@ -3,8 +3,8 @@
 The value is not concave in the efforts, so the search starts from many pulse patterns. It proves nothing.
 """
 
-from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from dataclasses import dataclass, replace
 from functools import partial
 
 from mpi4py import MPI
@@ -12,10 +12,10 @@ from mpi4py import MPI
 import numpy as np
 
 from fe_harvest.errors import InputError, SolverError
+from fe_harvest.families.cohort.fishery import Fishery
 from fe_harvest.families.cohort.limited import Constraints
-from fe_harvest.families.cohort.patterns import neighbours, pulse_patterns
-from fe_harvest.families.cohort.plan import EffortPlan, Efforts, OneEffort
-from fe_harvest.families.cohort.stock import Stock
+from fe_harvest.families.cohort.plan import EffortPlan, Efforts, SameEachYear
+from fe_harvest.families.cohort.pulse_search import LIMITED, THOROUGH, TIE, PulseSearch
 from fe_harvest.families.cohort.years import memory_of
 from fe_harvest.numerics.parallel import Array
 from fe_harvest.problem.discretisation import Curvature, Discretisation, Refined, Replay, Screening
@@ -26,34 +26,24 @@ from fe_harvest.runtime.tasks import TaskPool
 from fe_harvest.solvers.curvature import LanczosSettings, curvature_at
 from fe_harvest.solvers.multistart import Multistart
 
-#: Values that differ by less than this share count as equal.
-TIE = 1e-7
-
 
 @dataclass(frozen=True)
-class PulseSearch:
-    """How many plans the search tries, and how far it optimises each."""
+class FinishSettings:
+    """How the best plan of the search is solved to the end."""
 
-    #: The pulse patterns that are optimised, and the best optima that are then shifted.
-    patterns: int = 8
-    shifted_plans: int = 3
-    #: The most rounds of shifts, and the years in which one may start.
-    shift_rounds: int = 12
-    shifted_years: int = 100
-    #: Iterations of L-BFGS-B: to compare shifted plans, to compare starts, and for the best plan.
-    shift_iterations: int = 30
-    start_iterations: int = 60
-    final_iterations: int = 2000
-    #: The greatest residual of a plan that is reported.
+    #: Iterations of L-BFGS-B, and the greatest residual of a plan that is reported.
+    iterations: int = 2000
     tolerance: float = 1e-5
     #: An optimum often lies on a kink, where no gradient vanishes. So kinks are rounded over a share of the variable:
     #: the first for the search, and the second for the best plan.
     roundings: tuple[float, float] = (3e-2, 3e-3)
     #: Under limits, how much of the free plan's pulses is mixed into the constant effort for each start.
     pulse_shares: tuple[float, ...] = (0.0, 0.1, 0.6)
+    #: With several fleets, only so many of the best patterns of a set are lowered to the limits.
+    lowered: int = 50
 
 
-_SETTINGS = PulseSearch()
+FINISH = FinishSettings()
 
 
 @dataclass
@@ -68,8 +58,8 @@ class _YearlyGrids(Grids[Efforts]):
 
     def errors(self, plan: Efforts, changes: Changes) -> dict[str, float]:
         """Return about the most that freeing the constant tail could add. The plan's own value is exact."""
-        stock = self.plan.stock
-        of_tail = 0.0 if stock.horizon else abs(plan.value) * stock.discount_factor ** (self.plan.size - 1)
+        fishery = self.plan.fishery
+        of_tail = 0.0 if fishery.horizon else abs(plan.value) * fishery.discount_factor ** (self.plan.rows - 1)
         return {"horizon": of_tail, "kinks": plan.rounding} if plan.rounding else {"horizon": of_tail}
 
 
@@ -78,50 +68,30 @@ class _EffortStorage:
         return journal.NOWHERE
 
     def snapshot(self, plan: Efforts) -> journal.Snapshot:
-        return {"value": plan.value, "rounding": plan.rounding}, plan.unknowns[None]
+        return {"value": plan.value, "rounding": plan.rounding, "prices": plan.prices.tolist()}, plan.unknowns[None]
 
     def restored(self, checkpoint: journal.Checkpoint) -> Efforts:
-        return Efforts(checkpoint.rows(journal.NOWHERE)[0], checkpoint.facts["value"], checkpoint.facts["rounding"])
+        facts = checkpoint.facts
+        return Efforts(
+            checkpoint.rows(journal.NOWHERE)[0], facts["value"], facts["rounding"], np.array(facts["prices"])
+        )
 
 
 class CohortDiscretisation(Discretisation[Efforts]):
-    """The plans of one stock, without regard to its limits."""
+    """The plans of a fishery, without regard to its limits. `rivals` are further starts, by name."""
 
     storage = _EffortStorage()
     screening = Screening(close=0.0, rough_error=0.0)
 
-    def __init__(self, plan: EffortPlan) -> None:
+    def __init__(self, plan: EffortPlan, rivals: Mapping[str, Array] | None = None) -> None:
         self.plan = plan
-        self._searched = plan.rounded(_SETTINGS.roundings[0])
+        self._rivals = dict(rivals or {})
+        self._search = PulseSearch(plan, plan.rounded(FINISH.roundings[0]), THOROUGH)
         #: The plan whose optimum the answer is. Its value is that of the plan itself.
-        self.solved = plan.rounded(_SETTINGS.roundings[-1])
+        self.solved = plan.rounded(FINISH.roundings[-1])
 
     def first_guesses(self, search: Search[Efforts]) -> Iterator[Starts[Efforts]]:
-        plan = self.plan
-        limit = plan.stock.effort_limit
-        constant = np.full(plan.size, plan.constant_effort)
-        varied = np.clip(constant * np.random.default_rng(0).uniform(0.5, 1.5, plan.size), 0, limit)
-        starts = {"a constant effort": constant, "a varied effort": varied} | self._from_old_checkpoint("search")
-        starts |= self._pulse_starts()
-        optimum = partial(self._searched.local_optimum, iterations=_SETTINGS.start_iterations)
-        yield Starts([FirstGuess(name, partial(optimum, start)) for name, start in starts.items()])
-        best = enumerate(search.optima[: _SETTINGS.shifted_plans], 1)
-        yield Starts([FirstGuess(f"shifts {number}", partial(self._shifted, each)) for number, each in best])
-
-    def _pulse_starts(self) -> dict[str, Array]:
-        """Return the regular pulses that earn most as they stand."""
-        plan = self.plan
-        periods = list(range(2, min(len(plan.stock.ages) + 4, 20)))
-        patterns = self._admissible(pulse_patterns(plan.size, periods, plan.stock.effort_limit))
-        promising = np.argsort(-plan.values(patterns), kind="stable")[: _SETTINGS.patterns]
-        return {f"pulses {number}": patterns[:, column] for number, column in enumerate(promising, 1)}
-
-    def _admissible(self, efforts: Array) -> Array:
-        """Return columns of efforts as they can be compared."""
-        return efforts
-
-    def _nearby_optima(self, nearby: Array) -> list[Efforts]:
-        return [self._searched.local_optimum(start, _SETTINGS.shift_iterations) for start in nearby]
+        return self._search.first_guesses(search, self._from_old_checkpoint("search") | self._rivals)
 
     @staticmethod
     def _from_old_checkpoint(name: str) -> dict[str, Array]:
@@ -133,19 +103,6 @@ class CohortDiscretisation(Discretisation[Efforts]):
         journal.say(f"resuming from the checkpoint '{name}'")
         return {"the checkpoint": np.array(max(results, key=lambda result: result[1])[0])}
 
-    def _shifted(self, efforts: Efforts) -> Efforts:
-        """Improve a plan by changes that no gradient sees, for as long as one of the two best of them gains."""
-        plan = self.plan
-        for _ in range(_SETTINGS.shift_rounds):
-            journal.say(f"searching: value {efforts.value:.8g}", routine=True)
-            nearby = self._admissible(neighbours(efforts.unknowns, _SETTINGS.shifted_years, plan.stock.effort_limit))
-            promising = nearby.T[np.argsort(-plan.values(nearby), kind="stable")[:2]]
-            trial = max(self._nearby_optima(promising), key=lambda each: each.value, default=efforts)
-            if trial.value <= efforts.value + TIE * abs(efforts.value):
-                break
-            efforts = trial
-        return efforts
-
     def are_same(self, one: Efforts, other: Efforts) -> bool:
         return abs(one.value - other.value) <= TIE * one.value_scale
 
@@ -153,9 +110,9 @@ class CohortDiscretisation(Discretisation[Efforts]):
         return [_YearlyGrids(self.plan, self._finished)]
 
     def _finished(self, rough: Efforts) -> Efforts:
-        found = self.solved.local_optimum(rough.unknowns, _SETTINGS.final_iterations)
+        found = self.solved.local_optimum(rough.unknowns, FINISH.iterations)
         residual = self.solved.residual(found.unknowns)
-        if not residual < _SETTINGS.tolerance:
+        if not residual < FINISH.tolerance:
             raise SolverError(
                 f"the plan's gradient stayed at {residual:.1e}: check that cost and recruitment are smooth"
             )
@@ -167,82 +124,99 @@ class CohortDiscretisation(Discretisation[Efforts]):
             return found
         value = self.plan.forward(found.unknowns)
         # Of what rounding took from the true optimum, these efforts get about half back.
-        return Efforts(found.unknowns, value, 2 * abs(value - found.value))
+        return replace(found, value=value, rounding=2 * abs(value - found.value))
 
-    def constant_efforts(self, plan: Efforts) -> OneEffort:
-        return OneEffort(self.plan)
+    def constant_efforts(self, plan: Efforts) -> SameEachYear:
+        return SameEachYear(self.plan)
 
     def replayed(self, best: Refined[Efforts]) -> Replay:
-        """Follow the constant tail for as long as the stock remembers the plan, further than the search did."""
+        """Follow the constant tail for as long as the stocks remember the plan, further than the search did."""
         plan = self.plan
         if plan.period:
-            plan = EffortPlan(plan.stock, np.pad(plan.index, (0, memory_of(plan.stock)), "edge"), plan.period)
+            index = np.pad(plan.index, ((0, memory_of(plan.fishery)), (0, 0)), "edge")
+            plan = EffortPlan(plan.fishery, index, plan.period)
         return Replay(plan.forward(best.plan.unknowns))
 
     def curvature(self, best: Refined[Efforts], versions: Sequence[Efforts]) -> Curvature | None:
         plan = self.solved
         unknowns = best.plan.unknowns
         objective = plan.scaled_objective(plan.revenue_scale(unknowns))
-        bounds = (np.zeros(plan.size), plan.stock.effort_limit * plan.scale)
+        bounds = (plan.lower * plan.scale, plan.upper * plan.scale)
         settings = LanczosSettings(directions=20)
         return curvature_at(MPI.COMM_SELF, objective, unknowns * plan.scale, bounds, np.ones(plan.size), settings)
 
-    def lagrangian(self, best: Efforts) -> Callable[[Stock], float]:
-        """Return the Lagrangian at this optimum, as a function of a slightly different stock."""
-        return lambda stock: self._on(stock).lagrangian(self._held(best, stock), {})
+    def lagrangian(self, best: Efforts) -> Callable[[Fishery], float]:
+        """Return the Lagrangian at this optimum, as a function of a slightly different fishery."""
 
-    def _on(self, stock: Stock) -> EffortPlan:
-        return EffortPlan(stock, self.plan.index, self.plan.period).rounded(_SETTINGS.roundings[-1])
+        def value(fishery: Fishery) -> float:
+            plan = self._on(fishery)
+            return plan.lagrangian(self._held(best, plan), {})
 
-    def _held(self, best: Efforts, stock: Stock) -> Array:
-        """Return the efforts, of which those at the greatest effort move with it."""
-        return np.where(np.isclose(best.unknowns, self.plan.stock.effort_limit), stock.effort_limit, best.unknowns)
+        return value
+
+    def _on(self, fishery: Fishery) -> EffortPlan:
+        return EffortPlan(fishery, self.plan.index, self.plan.period).rounded(FINISH.roundings[-1])
+
+    def _held(self, best: Efforts, other: EffortPlan) -> Array:
+        """Return the efforts, of which those at a bound move with it."""
+        held = np.where(np.isclose(best.unknowns, self.plan.upper), other.upper, best.unknowns)
+        return np.where(best.unknowns == self.plan.lower, other.lower, held)
+
+
+class _LimitedSearch(PulseSearch):
+    def __init__(self, plan: EffortPlan, constraints: Constraints) -> None:
+        super().__init__(plan, constraints.plan, LIMITED)
+        self._constraints = constraints
+
+    def admissible(self, efforts: Array) -> Array:
+        if self.plan.width > 1:
+            efforts = efforts[:, np.argsort(-self.plan.values(efforts), kind="stable")[: FINISH.lowered]]
+        return self._constraints.lowered(efforts)
+
+    def nearby_optima(self, nearby: Array) -> list[Efforts]:
+        guesses = [FirstGuess("a shift", partial(self._constraints.rough_optimum, start)) for start in nearby]
+        return Multistart[Efforts]().run(Starts(guesses)).optima
 
 
 class LimitedDiscretisation(CohortDiscretisation):
-    """The plans that keep the stock's limits. They start from a constant effort and softened `free` pulses."""
+    """The plans that keep the fishery's limits. They start from constant efforts and softened `free` pulses."""
 
     def __init__(self, plan: EffortPlan, free: Efforts) -> None:
         super().__init__(plan)
         self.constraints = Constraints(self.solved)
+        self._search = _LimitedSearch(plan, self.constraints)
         self._pulses = np.resize(free.unknowns, plan.size)
 
     def first_guesses(self, search: Search[Efforts]) -> Iterator[Starts[Efforts]]:
         constant = self.constraints.constant
         starts = {
             f"{share:.0%} of the free pulses": (1 - share) * constant + share * self._pulses
-            for share in _SETTINGS.pulse_shares
+            for share in FINISH.pulse_shares
         }
         starts |= self._from_old_checkpoint("limited")
         # A cap on the change in catch rules pulses out.
-        may_pulse = self.plan.stock.limits.max_catch_change is None
+        may_pulse = self.plan.fishery.catch_change is None
         if may_pulse:
-            starts |= self._pulse_starts()
-        yield Starts([FirstGuess(name, partial(self.constraints.local_optimum, each)) for name, each in starts.items()])
+            starts |= self._search.pulse_starts()
+        yield Starts([FirstGuess(name, partial(self.constraints.rough_optimum, each)) for name, each in starts.items()])
         if may_pulse and search.optima:
-            yield Starts([FirstGuess("shifts", partial(self._shifted, search.optima[0]))])
-
-    def _admissible(self, efforts: Array) -> Array:
-        return self.constraints.within_floor(efforts)
-
-    def _nearby_optima(self, nearby: Array) -> list[Efforts]:
-        guesses = [FirstGuess("a shift", partial(self.constraints.local_optimum, start)) for start in nearby]
-        return Multistart[Efforts]().run(Starts(guesses)).optima
+            yield Starts([FirstGuess("shifts", partial(self._search.shifted, search.optima[0]))])
 
     def _finished(self, rough: Efforts) -> Efforts:
-        return self._exact(rough)
+        return self._exact(self.constraints.finished(rough))
 
     def curvature(self, best: Refined[Efforts], versions: Sequence[Efforts]) -> Curvature | None:
         return None
 
-    def lagrangian(self, best: Efforts) -> Callable[[Stock], float]:
+    def lagrangian(self, best: Efforts) -> Callable[[Fishery], float]:
         value = super().lagrangian(best)
-        prices = self.constraints.multipliers(best.unknowns)
+        prices = self.constraints.multipliers(best)
 
-        def with_limits(stock: Stock) -> float:
-            slack = Constraints(self._on(stock)).slack(self._held(best, stock))
+        def with_limits(fishery: Fishery) -> float:
+            plan = self._on(fishery)
+            slack = Constraints(plan).slack(self._held(best, plan))
             if len(slack) != len(prices):
                 raise InputError("it changes the years for which the fishery must stay closed")
-            return value(stock) + float(prices @ slack)
+            return value(fishery) + float(prices @ slack)
 
         return with_limits

@@ -1,6 +1,7 @@
 """The verbs of the cohort family."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import dataclass
 
 import numpy as np
@@ -8,21 +9,27 @@ import numpy as np
 from fe_harvest.analyses.best_path import best_path
 from fe_harvest.analyses.diagram import describe_sweep
 from fe_harvest.analyses.sensitivities import sensitivities
-from fe_harvest.errors import InputError
-from fe_harvest.families.cohort import equilibrium, pulses
+from fe_harvest.errors import InputError, SolverError
+from fe_harvest.families.cohort import describe, pulses
 from fe_harvest.families.cohort.discretisation import CohortDiscretisation, LimitedDiscretisation
+from fe_harvest.families.cohort.equilibrium import equilibrium
+from fe_harvest.families.cohort.fishery import Fishery
 from fe_harvest.families.cohort.plan import EffortPlan
-from fe_harvest.families.cohort.stationary import stationary_effort, stationary_state
-from fe_harvest.families.cohort.stock import Stock
-from fe_harvest.families.cohort.years import Years, discounts, memory_of
-from fe_harvest.numerics.kernel import Expr, Numbers
+from fe_harvest.families.cohort.reference_points import curves, reference_points, under
+from fe_harvest.families.cohort.rotation import unrotated
+from fe_harvest.families.cohort.simulation import note_broken_limits, simulate
+from fe_harvest.families.cohort.stationary import stationary_point, stationary_state
+from fe_harvest.numerics.kernel import is_zero
 from fe_harvest.numerics.parallel import Array
 from fe_harvest.problem.discretisation import Envelope
-from fe_harvest.problem.outcome import Outcome, Summary, Table, table_of
+from fe_harvest.problem.outcome import Outcome, Summary, Table, state_row, table_of
 from fe_harvest.problem.summaries import CohortLimits
 from fe_harvest.runtime import journal
 
-_COLUMNS = ("effort", "yield", "ssb", "profit")
+__all__ = ["branch", "periodic", "simulate", "solve", "steady"]
+
+#: Gives the fishery with one parameter changed.
+type Varied = Callable[[str, float], Fishery]
 
 
 @dataclass(frozen=True)
@@ -31,115 +38,93 @@ class Horizons:
 
     #: Efforts are free until the discount leaves this share, for at most so many years.
     free_years: tuple[float, int] = (1e-4, 300)
-    #: SLSQP is dense, so a plan with limits gets fewer.
+    #: A plan with limits gets fewer, since the prices of far years converge slowly.
     free_years_with_limits: tuple[float, int] = (1e-2, 100)
-    #: A simulation runs until the discount leaves this share, for at most `longest_simulation` years.
-    negligible: float = 1e-12
-    longest_simulation: int = 20_000
-    #: A long-run mean is taken over so many years, which hold a whole number of cycles of every length up to ten.
-    mean_years: int = 2520
 
 
-_SETTINGS = Horizons()
+HORIZONS = Horizons()
 
 
-@dataclass(frozen=True)
-class Parameters:
-    """A case's parameters, the formulas that use them by key, and the stock with one of them changed."""
+class _OfFishery(Envelope):
+    """An envelope that is given as a function of the fishery."""
 
-    levels: Mapping[str, float]
-    terms: Mapping[str, Expr]
-    stock_at: Callable[[str, float], Stock]
-
-
-class _OfStock(Envelope):
-    """An envelope that is given as a function of the stock."""
-
-    def __init__(self, stock: Stock, parameters: Parameters, function: Callable[[Stock], float], is_mean: bool) -> None:
-        self.parameters = parameters.levels
-        self.terms = parameters.terms
+    def __init__(self, fishery: Fishery, varied: Varied, function: Callable[[Fishery], float], is_mean: bool) -> None:
+        self.parameters = fishery.parameters
+        self.terms = fishery.terms
         self.is_mean = is_mean
-        self.here = function(stock) if parameters.levels else 0.0
-        self._stock_at = parameters.stock_at
+        self.here = function(fishery) if fishery.parameters else 0.0
+        self._varied = varied
         self._function = function
 
     def __call__(self, name: str, value: float) -> float:
         with journal.without_notes():
-            return self._function(self._stock_at(name, value))
+            return self._function(self._varied(name, value))
 
 
-def _stationary_value(stock: Stock) -> float:
+def _stationary_value(fishery: Fishery) -> float:
     """Return the value of the stationary optimum, solved again. Without a discount it is the profit."""
-    profit = float(equilibrium.equilibrium(stock, stationary_effort(stock)).profit)
-    return profit / (1 - stock.discount_factor or 1)
+    profit = float(equilibrium(fishery, stationary_point(fishery).efforts).profit)
+    return profit / (1 - fishery.discount_factor or 1)
 
 
-def _state(stock: Stock) -> Summary:
-    return stationary_state(stock) | {"reference_points": equilibrium.reference_points(stock)}
+def _state(fishery: Fishery) -> Summary:
+    return stationary_state(fishery) | ({"reference_points": reference_points(fishery)} if fishery.is_plain else {})
 
 
-def _note_limits(stock: Stock, policy: str, ssb: Numbers) -> None:
-    """Only `solve` keeps to the limits, and nobody should think that the other verbs do."""
-    floor = stock.limits.min_ssb
-    if floor is not None or stock.limits.max_catch_change is not None:
-        lowest = float(np.min(ssb))
-        breach = f" Under {policy} the spawning biomass is as low as {lowest:.6g}, below limits.min_ssb."
-        journal.note(f"Only `solve` keeps to [limits].{breach if floor is not None and lowest < floor else ''}")
-
-
-def steady(stock: Stock, parameters: Parameters | None) -> Outcome:
-    """Find the stationary optimum and the reference points, and with `parameters` the sensitivities."""
-    state = _state(stock)
-    if parameters:
-        is_mean = stock.discount_factor == 1
-        state["sensitivities"] = sensitivities(_OfStock(stock, parameters, _stationary_value, is_mean))
-    _note_limits(stock, "this effort", state["ssb"])
+def steady(fishery: Fishery, varied: Varied | None) -> Outcome:
+    """Find the stationary optimum, and one stock's reference points. If it can be `varied`, the sensitivities too."""
+    state = _state(fishery)
+    if varied:
+        is_mean = fishery.discount_factor == 1
+        state["sensitivities"] = sensitivities(_OfFishery(fishery, varied, _stationary_value, is_mean))
+    if not fishery.is_plain:
+        return Outcome(state, {"states": table_of([{"state": 0, **state_row(state)}])})
     points = {name: effort for name, effort in state["reference_points"].items() if effort is not None}
     rows = []
     for name, effort in points.items():
-        there = equilibrium.equilibrium(stock, effort).columns()
+        there = under(fishery, effort).columns()
         rows.append({"name": name, "effort": effort} | {key: float(value) for key, value in there.items()})
     shown = 1.1 * points["f_crash"] if "f_crash" in points else 2 * max(state["effort"], *points.values(), 0.1)
+    table = fishery.table
     by_age = {
-        "age": stock.ages,
-        "weight": stock.weight,
-        "mortality": stock.mortality,
-        "selectivity": stock.selectivity,
-        "maturity": stock.maturity,
+        "age": fishery.stocks[0].ages,
+        "weight": table.weight,
+        "mortality": table.mortality,
+        "selectivity": table.selectivity[0],
+        "maturity": table.maturity,
+        "abundance": under(fishery, state["effort"]).numbers,
     }
-    by_age["abundance"] = equilibrium.equilibrium(stock, state["effort"]).numbers
-    return Outcome(
-        state, {"curves": equilibrium.curves(stock, shown), "reference_points": table_of(rows), "ages": by_age}
-    )
+    return Outcome(state, {"curves": curves(fishery, shown), "reference_points": table_of(rows), "ages": by_age})
 
 
 def periodic(
-    stock: Stock,
+    fishery: Fishery,
     period: float | None,
     max_period: float | None,
-    varied: tuple[Callable[[float], Stock], float, float] | None = None,
+    varied: tuple[Callable[[float], Fishery], float, float] | None = None,
 ) -> Outcome:
-    asked = period or max_period or len(stock.ages)
+    ages = max(len(stock.ages) for stock in fishery.stocks)
+    asked = period or max_period or ages
     if asked != int(asked) or not 1 <= asked <= 60:
         raise InputError(f"a period of yearly cohorts is a whole number of years from 1 to 60, not {asked:g}")
-    longest = max(int(asked), len(stock.ages))
-    values = pulses.pulse_values(stock, longest)
-    holds = pulses.is_locally_optimal(stock, longest)
-    cycle, tried = pulses.best_cycle(stock, [int(asked)] if period else list(range(1, int(asked) + 1)))
-    _note_limits(stock, "the cycle", cycle["lowest_ssb"])
-    summary = {
-        "constant": _state(stock),
-        "pulse_values": values,
-        "lifespan": pulses.lifespans(stock, longest),
-        "pulse_is_local_optimum": holds,
-        "cycle": cycle,
-    }
-    tables: dict[str, Table] = {
-        "pulses": {"length": np.arange(1, longest + 1), "value_per_recruit": values, "local_optimum": holds},
-        "periods": tried,
-        "cycle": {"year": np.arange(cycle["period"]), "effort": cycle["efforts"]},
-    }
-    if stock.recruitment is not None or stock.cost.uses_stock or stock.cost.of_effort(1.0):
+    if varied and not fishery.is_plain:
+        raise InputError("'parameter' compares pulses that take every fish of one stock, and this case has fleets")
+    constant = _state(fishery)
+    cycle, tried, years = pulses.best_cycle(fishery, [int(asked)] if period else list(range(1, int(asked) + 1)))
+    note_broken_limits(years, "The cycle keeps the limits once it has settled. On the way there it")
+    summary: Summary = {"constant": constant, "cycle": cycle}
+    efforts = (
+        {"effort": cycle["efforts"]} if fishery.is_plain else {f"effort_{n}": e for n, e in cycle["efforts"].items()}
+    )
+    tables: dict[str, Table] = {"periods": tried, "cycle": {"year": np.arange(cycle["period"]), **efforts}}
+    if not fishery.is_plain:
+        return Outcome(summary, tables)
+    longest = max(int(asked), ages)
+    values = pulses.pulse_values(fishery, longest)
+    holds = pulses.is_locally_optimal(fishery, longest)
+    summary |= {"pulse_values": values, "lifespan": pulses.lifespans(fishery, longest), "pulse_is_local_optimum": holds}
+    ideal = {"length": np.arange(1, longest + 1), "value_per_recruit": values, "local_optimum": holds}
+    if fishery.stocks[0].recruitment or not (is_zero(fishery.fleets[0].cost) and is_zero(fishery.common_profit)):
         journal.note(
             "Ideal pulses are valued for each recruit and before costs. The best cycle counts costs and recruitment."
         )
@@ -147,76 +132,112 @@ def periodic(
         summary["overtakes_at"], tables["overtaking"] = pulses.overtaking(*varied, longest)
         if summary["overtakes_at"] is None:
             journal.note("Pulses and constant effort do not change places in this range.")
-    return Outcome(summary, tables)
+    return Outcome(summary, {"pulses": ideal, **tables})
 
 
-def solve(stock: Stock, parameters: Parameters) -> Outcome:
-    if stock.discount_factor == 1 and not stock.horizon:
+def require_end(fishery: Fishery, verb: str) -> None:
+    """Refuse a plan whose value would be infinite, and note what the case leaves to a default."""
+    if fishery.discount_factor == 1 and not fishery.horizon:
         raise InputError(
-            "`solve` needs a discount_factor below 1, or a horizon. For the long-run mean use `steady` and `periodic`"
+            f"`{verb}` needs a discount_factor below 1, or a horizon. For the long-run mean use `steady` and `periodic`"
         )
-    if stock.max_effort is None:
-        journal.note(f"The case has no max_effort, so effort was held below {stock.effort_limit:.4g}.")
-    if stock.abundance is None:
-        journal.note("The table has no abundance, so the plan starts from the unfished stock.")
-    model = CohortDiscretisation(EffortPlan.of_plan(stock, *_SETTINGS.free_years))
+    for fleet, limit in zip(fishery.fleets, fishery.bounds(np.zeros(1)).upper[0], strict=True):
+        if fleet.upper is None:
+            lacks = "The case has no max_effort" if fishery.is_plain else f"controls.{fleet.name} has no max"
+            journal.note(f"{lacks}, so {fleet.name} was held below {limit:.4g}.")
+    for stock in (stock for stock in fishery.stocks if stock.abundance is None):
+        table = "The table" if fishery.is_plain else f"The table of {stock.name}"
+        journal.note(f"{table} has no abundance, so the plan starts from the unfished stock.")
+
+
+def solve(fishery: Fishery, varied: Varied | None) -> Outcome:
+    require_end(fishery, "solve")
+    plan = EffortPlan.of_plan(fishery, *HORIZONS.free_years)
+    rivals = None if fishery.has_limits else unrotated(plan)
+    model = CohortDiscretisation(plan, rivals.starts() if rivals else None)
     free = best_path(model)
     best = free.best.plan
     summary = free.summary()
-    if stock.limits.min_ssb is None and stock.limits.max_catch_change is None:
+    prices: dict[str, Array] = {}
+    if not fishery.has_limits:
         summary["residual"] = model.solved.residual(best.unknowns)
     else:
-        model = LimitedDiscretisation(EffortPlan.of_plan(stock, *_SETTINGS.free_years_with_limits), best)
+        model = LimitedDiscretisation(EffortPlan.of_plan(fishery, *HORIZONS.free_years_with_limits), best)
         limited = best_path(model, compares=False, name="limited")
         without = max(best.value, limited.best.plan.value)
         best = limited.best.plan
+        yearly = model.constraints.yearly_prices(model.constraints.multipliers(best))
+        prices = describe.by_total(fishery, yearly)
         # The constant effort is not held to the limits.
         constant = summary["best_constant"]
         summary = limited.summary() | {
             "best_constant": constant and constant | {"gain": best.value - constant["value"]},
-            "limits": CohortLimits(value_without=without, cost=without - best.value, min_ssb=stock.limits.min_ssb),
+            "limits": _limits(model.plan, best.unknowns, yearly, without, best.value),
         }
     journal.note(
         "The value is not concave in the efforts. This is the best plan that a "
         "global search found; it is not proven optimal."
     )
+    if rivals:
+        summary["rotation"] = rivals.summary(best.value)
+    envelope = _OfFishery(fishery, varied, model.lagrangian(best), is_mean=False) if varied else None
     summary |= {
-        "efforts": best.unknowns,
-        "sensitivities": sensitivities(_OfStock(stock, parameters, model.lagrangian(best), is_mean=False)),
-        "target": stationary_state(stock),
+        "efforts": describe.named_efforts(fishery, best.unknowns.reshape(model.plan.rows, -1)),
+        "sensitivities": sensitivities(envelope) if envelope else {},
+        "target": _target(fishery),
     }
-    return Outcome(summary, {"path": model.plan.years(best.unknowns).table()})
+    path = describe.history(model.plan.years(best.unknowns))
+    return Outcome(summary, {"path": path | {f"limit_price_{name}": price for name, price in prices.items()}})
 
 
-def simulate(stock: Stock, efforts_in: Callable[[Array], Array]) -> Outcome:
-    beta = stock.discount_factor
-    if stock.horizon:
-        years = stock.horizon
-    elif beta < 1:
-        years = int(min(np.log(_SETTINGS.negligible) / np.log(beta), _SETTINGS.longest_simulation)) + 2
-    else:
-        years = memory_of(stock) + _SETTINGS.mean_years
-    asked = np.broadcast_to(efforts_in(np.arange(years, dtype=float)), years)
-    if not np.isfinite(asked).all():
-        raise InputError(f"the policy for effort is not a number in year {np.argmin(np.isfinite(asked))}")
-    efforts = np.clip(asked, 0, np.inf if stock.max_effort is None else stock.max_effort)
-    if np.any(efforts != asked):
-        journal.note("The policy went beyond 0 or max_effort and was held within them.")
-    run = Years(stock, efforts[:, None])
-    _note_limits(stock, "this policy", run.ssb)
-    weights = discounts(stock, years, 0 if stock.horizon else 1 if beta < 1 else _SETTINGS.mean_years)
-    return Outcome(
-        {"value": float(weights @ run.profit[:, 0])},
-        {"path": {name: column[:1000] for name, column in run.table().items()}},
+def _target(fishery: Fishery) -> Summary | None:
+    """Return the stationary optimum if there is one. A plan does not depend on it."""
+    with suppress(InputError, SolverError):
+        return stationary_state(fishery)
+    return None
+
+
+def _limits(plan: EffortPlan, unknowns: Array, prices: Array, without: float, value: float) -> CohortLimits:
+    """The stock that chokes the others is that whose limits would earn most if they were all 1% looser."""
+    fishery = plan.fishery
+    years = plan.years(unknowns)
+    totals = fishery.formulas(*(limit.total for limit in fishery.limits))(years.results[:, 0], years.times)
+    rents = np.zeros(len(fishery.stocks))
+    for limit, rent in zip(fishery.limits, plan.weights @ (prices * abs(totals)), strict=True):
+        stocks = {each.stock for each in fishery.uses(limit.total) if each.kind != "effort"}
+        if len(stocks) == 1 and (stock := stocks.pop()) is not None:
+            rents[stock] += rent
+    # A limit chokes only what a fleet catches together with other stocks.
+    rents *= (fishery.grounds.sum(axis=1) > 1) @ fishery.grounds
+    floors = [fishery.formulas(each.level)(years.results[0, 0], 0.0)[0] for each in fishery.limits if each.closes]
+    means = plan.weights @ prices / plan.weights.sum()
+    return CohortLimits(
+        value_without=without,
+        cost=without - value,
+        min_ssb=float(floors[0]) if floors else None,
+        prices={name: float(price) for name, price in describe.by_total(fishery, means).items()},
+        choke=fishery.stocks[int(np.argmax(rents))].name if rents.any() else None,
     )
 
 
-def branch(stock_at: Callable[[float], Stock], start: float, to: float) -> Outcome:
+def branch(
+    fishery_at: Callable[[float], Fishery],
+    start: float,
+    to: float,
+    state_of: Callable[[Fishery], Summary] | None = None,
+) -> Outcome:
+    """Sweep the stationary optimum, or another kind of stationary state."""
+
     def row_of(state: Summary) -> Summary:
-        return {name: state[name] for name in _COLUMNS} | {"curvature": state["second_order"]["curvature"]}
+        if "second_order" not in state:
+            return state_row(state) | {name: state[name] for name in ("effort", "yield", "ssb") if name in state}
+        row = {name: state[name] for name in ("effort", "yield", "ssb", "profit")}
+        prices = {f"limit_price_{name}": limit["price"] for name, limit in state.get("limits", {}).items()}
+        return row | {"curvature": state["second_order"]["curvature"]} | prices
 
     stage = journal.Stages("sweep")
-    outcome = describe_sweep(np.linspace(start, to, 41), lambda p: stage(stationary_state, stock_at(p)), row_of)
-    _note_limits(stock_at(to), "the last effort", outcome.summary["end"]["ssb"])
-    outcome.summary["end"]["reference_points"] = equilibrium.reference_points(stock_at(to))
+    values = np.linspace(start, to, 41)
+    outcome = describe_sweep(values, lambda p: stage(state_of or stationary_state, fishery_at(p)), row_of)
+    if (last := fishery_at(to)).is_plain:
+        outcome.summary["end"]["reference_points"] = reference_points(last)
     return outcome

@@ -3,10 +3,10 @@
 import numpy as np
 
 from fe_harvest.errors import InputError
-from fe_harvest.families.games.stakes import follows_effort
 from fe_harvest.families.spatial.discrete.problem import DiscreteProblem
 from fe_harvest.families.spatial.solutions.barrier import relaxation
 from fe_harvest.families.spatial.solutions.solution import Solution
+from fe_harvest.model.stakes import follows_effort
 from fe_harvest.numerics.kernel import evaluate
 from fe_harvest.numerics.parallel import anywhere
 from fe_harvest.problem import closure as closures

@@ -11,14 +11,15 @@ import functools
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 
-from fe_harvest.families.games.stakes import COMMON, key_of, players_of, stake, staked
 from fe_harvest.families.spatial.discrete.problem import DiscreteProblem
 from fe_harvest.families.spatial.equations.blocks import Block
 from fe_harvest.families.spatial.equations.formulation import Controls, Formulation, formulation
 from fe_harvest.families.spatial.equations.hamiltonian import FluxKernels, Hamiltonian, anchor
 from fe_harvest.families.spatial.equations.scarcity import softened
 from fe_harvest.model.fishery import Model
+from fe_harvest.model.profit_shares import key_of
 from fe_harvest.model.spatial_form import costate, price
+from fe_harvest.model.stakes import COMMON, players_of, stake, staked
 from fe_harvest.numerics.kernel import (
     ZERO,
     Expr,

@@ -2,10 +2,9 @@
 
 from dataclasses import replace
 
-from fe_harvest.errors import InputError, SolverError
+from fe_harvest.errors import SolverError
 from fe_harvest.families.games import earnings, tax
 from fe_harvest.families.games.equilibrium import Equilibrium, equilibrium, first_problems
-from fe_harvest.families.games.stakes import key_of, players_of
 from fe_harvest.families.spatial.discrete.meshes import PATH_BYTES, Meshes
 from fe_harvest.families.spatial.optimal_path import OptimalPath, optimal_path
 from fe_harvest.families.spatial.request import Request
@@ -13,6 +12,8 @@ from fe_harvest.families.spatial.solutions import describe, switching, variation
 from fe_harvest.families.spatial.solutions.solution import Solution, exhausted, tail_gap
 from fe_harvest.families.spatial.verbs import swept
 from fe_harvest.model.fishery import Model
+from fe_harvest.model.profit_shares import key_of
+from fe_harvest.model.stakes import players_of
 from fe_harvest.numerics.kernel import ZERO
 from fe_harvest.numerics.parallel import Comm
 from fe_harvest.problem.outcome import Outcome, Saved
@@ -125,8 +126,7 @@ def _deviation_check(found: Equilibrium) -> Check:
 
 def branch(model: Model, comm: Comm, parameter: str, to: float, open_access: bool) -> Outcome:
     """Follow the branch from the steady state or cycle that the equilibrium path leads to."""
-    if model.period is None and (key := model.depends_on_time()):
-        raise InputError(f"{key} depends on the time t and the case has no `period`, so there is no steady state")
+    model.require_long_run()
     if model.horizon:
         journal.note("This is the long run: the horizon and the terminal value play no part.")
         terms = {key: term for key, term in model.terms.items() if key not in ("horizon", "terminal")}

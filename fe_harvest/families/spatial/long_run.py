@@ -7,7 +7,7 @@ from functools import partial
 
 import numpy as np
 
-from fe_harvest.errors import InputError, SolverError
+from fe_harvest.errors import SolverError
 from fe_harvest.families.spatial.discrete.meshes import Meshes
 from fe_harvest.families.spatial.discrete.problem import DiscreteProblem
 from fe_harvest.families.spatial.guesses.policies import SIMPLE_POLICIES, SimplePolicy, first_guess, patterned_guesses
@@ -80,11 +80,7 @@ class LongRun:
 
 def long_runs(model: Model, meshes: Meshes, search: bool = False, seed: Saved | None = None) -> list[LongRun]:
     """Return the optimal steady states or cycles, the best first."""
-    if model.period is None and (key := model.depends_on_time()):
-        raise InputError(
-            f"{key} depends on the time t and the case has no `period`, so there is no steady state: "
-            "use `solve` or `simulate`"
-        )
+    model.require_long_run()
     meshes = meshes.with_copies()
     coarse = DiscreteProblem(model, meshes.space(0))
     roots = []
@@ -176,6 +172,8 @@ def _from_guesses(problem: DiscreteProblem, meshes: Meshes, thorough: bool, seed
 
 def target_of(path: Solution, model: Model, meshes: Meshes) -> LongRun | None:
     """Return the steady state or cycle that an endless path leads to, solved from its tail."""
+    if model.trend and model.settling_time > path.closure.times[-1]:
+        return None
     problem = path.problem.varied(model)
     tail = path.closure.tail
     grid = path.closure.grid

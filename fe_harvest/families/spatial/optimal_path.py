@@ -167,6 +167,7 @@ def optimal_path(request: Request) -> OptimalPath:
     if model.discount or model.horizon:
         discretisation = SpatialDiscretisation(request)
         return OptimalPath(best_path(discretisation, request.tolerance, request.compares), discretisation)
+    model.require_long_run()
     rate = VANISHING_DISCOUNT * DiscreteProblem(model, request.meshes.space(0)).rate
     discretisation = SpatialDiscretisation(replace(request, model=model.discounted(rate)), mean_of=model)
     found = OptimalPath(best_path(discretisation, request.tolerance, compares=False), discretisation)
@@ -181,7 +182,9 @@ def path_outcome(request: Request) -> Outcome:
     notes = len(journal.notes())
     found = optimal_path(request)
     is_replayed = any(check["name"] == "replay" and check["holds"] for check in found.found.checks)
-    horizon = None if is_replayed or model.horizon or model.period else cycling.cycling_horizon(found.path)
+    horizon = (
+        None if is_replayed or model.horizon or model.period or model.trend else cycling.cycling_horizon(found.path)
+    )
     if horizon:
         journal.say("the stocks may cycle by themselves, so the plan is solved again on short steps")
         finite = None

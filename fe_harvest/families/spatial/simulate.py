@@ -46,7 +46,7 @@ def simulate(
         return [rule_at(terms, times) for terms in problem.parts.values()]
 
     stock = saved.stock(start, problem) if start else problem.initial
-    now = closures.steady(0.0)
+    now = closures.at_rest(0.0)
     for rule, values in problem.evaluated(rules(now.times), problem.starting_from(stock)[..., None], now):
         for name in rule.terms.hamiltonian.efforts:
             model.check(problem.comm, values, f"the policy for {name}")

@@ -18,6 +18,7 @@ from fe_harvest.model import spatial_form
 from fe_harvest.model.fishery import Model
 from fe_harvest.numerics.kernel import Expr, evaluate
 from fe_harvest.numerics.parallel import Comm
+from fe_harvest.numerics.timeline import ELAPSED
 
 
 @dataclass(frozen=True)
@@ -36,11 +37,12 @@ class SpatialForms:
     rates: Any
     #: Functions on `scalar_space`.
     controls: dict[str, Any]
-    #: Constants: each total, its price, each parameter, and the time.
+    #: Constants: each total, its price, each parameter, the time t, and the time since the start.
     totals: dict[str, Any]
     prices: dict[str, Any]
     parameters: dict[str, Any]
     time: Any
+    elapsed: Any
     #: The current-value Lagrangian, and the profit per unit of time within it.
     lagrangian: ufl.Form
     profit: ufl.Form
@@ -103,6 +105,7 @@ def forms_on(model: Model, space: Space) -> SpatialForms:
         prices=prices,
         parameters={name: on.constants[name] for name in model.parameters},
         time=on.constants["@t"],
+        elapsed=on.constants[ELAPSED],
         lagrangian=lagrangian,
         profit=sum(density * on.measure(part) for density, part in profits),
         residual=residual,

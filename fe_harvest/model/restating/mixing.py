@@ -107,9 +107,14 @@ def ranges_for(shape: Shape) -> Ranges | None:
     )
 
 
+def _pulsing_totals(model: Model, name: str) -> list[str]:
+    """Return the totals of a well-mixed stock without ages that follow this control. They can be written out."""
+    return totals_following(model, name) if model.domain is None and not model.has_ages else []
+
+
 def _limits_on_levels(model: Model, name: str) -> list[Limit]:
     """Return the limits of a well-mixed model that hold at all times on a total that pulses with the control."""
-    following = totals_following(model, name) if model.integrals and model.domain is None else []
+    following = _pulsing_totals(model, name)
     return [limit for limit in model.limits if not limit.per_period and limit.total in following]
 
 
@@ -122,7 +127,9 @@ def _can_mix(model: Model, control: Control) -> bool:
     if "time" not in control.varies:
         return False
     following = set(totals_following(model, control.name))
-    if model.integrals and (model.domain is None or "space" in control.varies):
+    if model.has_ages and "space" in control.varies:
+        following -= set(model.integrals)
+    elif not model.has_ages and (model.domain is None or "space" in control.varies):
         return True
     used = names_in(*(term for key, term in model.terms.items() if not key.startswith("totals.")))
     return not following & (used | {limit.total for limit in model.limits if not limit.per_period})
@@ -146,7 +153,7 @@ def mixed(model: Model, name: str, ranges: Ranges) -> Model:
         high = symbol(levels[-1].name)
     share = symbol(share_of(name))
     phases = (Phase(1 - share, low), Phase(share, high))
-    following = totals_following(model, name) if model.integrals and model.domain is None else []
+    following = _pulsing_totals(model, name)
 
     def mean(term: Expr) -> Expr:
         return mean_over(written_out(term, model, following), name, phases)

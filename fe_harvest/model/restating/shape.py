@@ -113,6 +113,8 @@ class Shape:
             takings -= sum(per_age * term / self.typical.sizes[name] for name, term in control.stocking.items())
         for s in model.species if self.control.on == "domain" else ():
             takings += ((s.mortality - s.fertility) * symbol(s.name) - s.growth) / self.typical.sizes[s.name]
+        if model.has_ages:
+            return earnings, takings
         following = [name for name in totals_following(model, self.control.name) if name in model.integrals]
         if model.domain is None:
             return written_out(earnings + model.profit, model, following), written_out(takings, model, following)

@@ -74,7 +74,13 @@ class PrintedHamiltonian:
         setting = SymbolicSetting(model, 1, 1)
         stocks = [species.name for species in model.species]
         if has_ages:
-            forms = list(age_form.nature(model, setting))
+            is_whole = {name: isinstance(each, dict) and "on" in each for name, each in case.get("totals", {}).items()}
+            model = replace(
+                model,
+                totals={name: term for name, term in model.totals.items() if not is_whole[name]},
+                integrals={name: shares for name, shares in model.integrals.items() if is_whole[name]},
+            )
+            forms = [*age_form.nature(model, setting), *age_form.market(model, setting)]
             forms += [form for control in model.controls for form in age_form.harvest(control, setting)]
             for species in model.species:
                 price = setting.function(age_form.shadow_price(species.name))
@@ -86,7 +92,7 @@ class PrintedHamiltonian:
         else:
             forms = [spatial_form.lagrangian(model, setting)]
             self._prices = {spatial_form.costate(name): Price("species", name) for name in stocks}
-            self._prices |= {spatial_form.price(name): Price("total", name) for name in model.integrals}
+        self._prices |= {spatial_form.price(name): Price("total", name) for name in model.integrals}
         self._integrands = [integrand for form in forms for integrand in setting.lower(form)]
         self._zones = {spatial_form.share(part): part for part in model.parts()}
 

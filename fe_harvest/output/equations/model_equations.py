@@ -1,7 +1,7 @@
 """A case's equations, typeset in the user's own names and formulas."""
 
 from collections.abc import Iterator
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 from markupsafe import Markup
 
@@ -51,7 +51,8 @@ def model_equations(run: Run) -> list[Equation]:
     if run.is_game:
         lines[0] = Equation("the joint value, which only a sole owner would maximise", lines[0].pieces)
     for total, limit in run.limits.items():
-        remark = "a limit on its sum over each period" if "per" in limit else "a limit at all times"
+        always = "a limit in each year" if model == "cohort" else "a limit at all times"
+        remark = "a limit on its sum over each period" if "per" in limit else always
         lines.append(_bounds(remark, total, limit.get("min"), limit.get("max")))
     lines += [relation("a definition", name(key), terms_of(term)) for key, term in case.get("definitions", {}).items()]
     if run.parameters:
@@ -103,7 +104,7 @@ def _objective(case: StatedCase, has_ages: bool) -> Iterator[Equation]:
         yield Equation("maximise", [mathml.words("the long-run mean of ") + profit])
     else:
         span = formula(0), formula(case.get("horizon", "∞"))
-        left = discounted(_summed(case, case.get("terminal", 0)), case.get("horizon", 0))
+        left = discounted(_summed(case, case.get("terminal", 0), over_age=has_ages), case.get("horizon", 0))
         remark = "maximise, with the last term taken at the horizon" if left else "maximise"
         yield Equation(remark, mathml.pieces(_integral(discounted([Signed(False, profit)], "t"), "t", *span) + left))
     yield relation("the profit per unit of time", profit, gains)
@@ -158,7 +159,10 @@ def _continuous(case: StatedCase, has_ages: bool) -> Iterator[Equation]:
         yield _bounds(f"a control{tied}", key, control.get("min"), control.get("max"))
     for key in case.get("totals", {}):
         term, part = total_of(case, key)
-        yield relation("a total", name(key), _integral(terms_of(term), "a") if has_ages else _summed(case, term, part))
+        is_local = has_ages and not (isinstance(stated := case["totals"][key], dict) and "on" in stated)
+        yield relation(
+            "a total", name(key), _integral(terms_of(term), "a") if is_local else _summed(case, term, part, has_ages)
+        )
 
 
 def _cohort(case: StatedCase) -> Iterator[Equation]:
@@ -167,16 +171,37 @@ def _cohort(case: StatedCase) -> Iterator[Equation]:
         return [Signed(False, mathml.row(symbol, mathml.as_factor(terms)))]
 
     yield Equation("maximise", mathml.pieces(summed("t", terms_of(f"({case.get('discount_factor', 1)})^t * Π"))))
+    fleets = case.get("controls", {})
     revenue = summed("a", terms_of("price * catch_weight * catch"))
-    yield relation("a year's profit", mathml.upright("Π"), revenue + mathml.negated(terms_of(case.get("cost", 0))))
-    yield relation("total mortality", name("Z"), terms_of("mortality + effort * (selectivity + discard_selectivity)"))
+    fishing = terms_of("effort * (selectivity + discard_selectivity)")
+    if fleets or "species" in case:
+        revenue = summed("stocks", summed("fleets", revenue))
+        fishing = summed("fleets", fishing)
+    costs = [term for each in (case, *fleets.values()) for term in terms_of(each.get("cost", 0))]
+    profit = revenue + terms_of(case.get("profit", 0)) + mathml.negated(costs)
+    yield relation("a year's profit", mathml.upright("Π"), profit)
+    yield relation("total mortality", name("Z"), terms_of("mortality") + fishing)
     yield relation("Baranov's catch", name("catch"), terms_of("N * effort * selectivity * ((1 - exp(-Z)) / Z)"))
     yield relation("the survivors", formula("N(a + 1, t + 1)"), terms_of("N(a, t) * exp(-Z)"))
-    yield relation("the recruits", name("R"), terms_of(case.get("recruitment", "the first abundance, or 1")))
-    yield _bounds("the control", "effort", 0, case.get("max_effort"))
-    for key, value in case.get("at_age", {}).items():
-        yield relation(
-            "by age", name(key), [Signed(False, vector([*value]))] if isinstance(value, list) else terms_of(value)
-        )
+    stocks = {f" of {key}": each for key, each in case.get("species", {}).items()}
+    for of, stock in (stocks or {"": cast(StatedSpecies, case)}).items():
+        yield relation(f"the recruits{of}", name("R"), terms_of(stock.get("recruitment", "the first abundance, or 1")))
+        for key, value in stock.get("at_age", {}).items():
+            column = [Signed(False, vector([*value]))] if isinstance(value, list) else terms_of(value)
+            yield relation(f"by age{of}", name(key), column)
+    if not fleets:
+        yield _bounds("the control", "effort", 0, case.get("max_effort"))
+    for key, fleet in fleets.items():
+        yield _bounds("a fleet's effort", key, fleet.get("min", 0), fleet.get("max", case.get("max_effort")))
+        gear = {
+            "selectivity": fleet.get("selectivity", {}),
+            "discard_selectivity": fleet.get("discard_selectivity", {}),
+        }
+        for kind, by_stock in gear.items():
+            for caught, term in by_stock.items():
+                yield relation(f"of {key} for {caught}", name(kind), terms_of(term))
+    for key in case.get("totals", {}):
+        yield relation("a total", name(key), terms_of(total_of(case, key)[0]))
     for key, limit in case.get("limits", {}).items():
-        yield relation("a limit", name(key), terms_of(str(limit)))
+        if key in ("max_catch_change", "last_catch"):
+            yield relation("a limit", name(key), terms_of(str(limit)))

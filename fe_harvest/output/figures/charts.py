@@ -8,12 +8,11 @@ import numpy as np
 from fe_harvest.output.figures.game_charts import game_charts
 from fe_harvest.output.figures.panels import Line, Panel
 from fe_harvest.output.figures.time_charts import by_kind, time_charts, time_scale
+from fe_harvest.output.figures.year_charts import year_charts
 from fe_harvest.output.labels import capital, split
 from fe_harvest.output.run import Run
 from fe_harvest.output.words.answer_states import elasticities, valued
 
-#: The years of a cohort's plan that are shown.
-_YEARS = 60
 #: The most parameters that are ranked.
 _PARAMETERS = 12
 
@@ -32,7 +31,7 @@ def charts(run: Run) -> Iterator[Panel]:
     words = run.words
     if summary["verb"] == "branch":
         yield from _diagrams(run, summary["parameter"])
-    yield from _yearly(run)
+    yield from year_charts(run)
     yield from game_charts(run)
     yield from time_charts(run)
     for kind in ("effort", "switching", "stock", "shadow_price", "multiplier"):
@@ -51,22 +50,6 @@ def charts(run: Run) -> Iterator[Panel]:
         if len(changes) > 1 and any(changes.values()):
             axis = f"% change of the {valued(summary)} if it is 1% larger"
             yield Panel("Which parameters matter most", axis, "", ranking=changes)
-
-
-def _yearly(run: Run) -> Iterator[Panel]:
-    summary = run.summary
-    floor = summary["limits"]["min_ssb"] if summary["verb"] == "solve" and "limits" in summary else None
-    for name, title in (("path", "{} over time"), ("cycle", "{} through one cycle")):
-        if "year" not in run.tables.get(name, {}):
-            continue
-        table = {header: column[:_YEARS] for header, column in run.tables[name].items()}
-        for kind in ("effort", "yield", "profit"):
-            yield from by_kind(run.words, table, "year", kind, title, "bars")
-        for panel in by_kind(run.words, table, "year", "ssb", title):
-            if floor:
-                panel.lines[0].label = "spawning biomass"
-                panel.lines.append(Line([0, max(table["year"])], [floor, floor], "the floor", "--"))
-            yield panel
 
 
 def _comparisons(run: Run) -> Iterator[Panel]:

@@ -18,6 +18,7 @@ if TYPE_CHECKING:
 #: The resolution of a picture within a PDF or an SVG, and the most letters beside a bar.
 _PRINT_DPI = 300
 _LONGEST_NAME = 16
+_LONGEST_ROW = 22
 _MARKERS = {"fold": "o", "branch": "s", "hopf": "^"}
 #: The colours behind stretches of an axis, by their labels.
 _SHADES = {"at its min": "#dcefdc", "at its max": "#fbe2d2", "singular": "#e3e9f7", "closed": "#e2e2e2"}
@@ -62,7 +63,7 @@ def _has_scale(panel: Panel) -> bool:
 def _layout_of(panel: Panel) -> object:
     """Return what panels must have in common to share their axes. A ranking or an empty panel shares with none."""
     has_curve = any((np.isfinite(line.x) & np.isfinite(line.y)).any() for line in panel.lines)
-    if panel.ranking or not (has_curve or _has_scale(panel)):
+    if panel.ranking or panel.rows or not (has_curve or _has_scale(panel)):
         return object()
     return _has_scale(panel), panel.is_map, panel.log_from, bool(panel.lines)
 
@@ -111,6 +112,10 @@ class _Sheet:
             axes.set(xlim=(0, None), xlabel=f"{panel.x_label} (logarithmic from {panel.log_from:g})")
         if panel.ranking:
             _draw_ranking(axes, panel.ranking)
+        if panel.rows:
+            names = [name if len(name) <= _LONGEST_ROW else f"{name[: _LONGEST_ROW - 1]}…" for name in panel.rows]
+            axes.set_yticks(range(len(names)), names, fontsize=8)
+            axes.set(ylim=(len(names) - 0.5, -0.5), position=(0.27, 0.145, 0.52, 0.79))
 
     def _saved(self, title: str) -> bytes:
         from PIL import Image

@@ -3,7 +3,8 @@
 from collections.abc import Iterator
 
 from fe_harvest.output.figures.panels import Line, Panel
-from fe_harvest.output.figures.time_charts import by_kind, path_axis
+from fe_harvest.output.figures.time_charts import by_kind, on_time_axis, path_axis
+from fe_harvest.output.figures.year_charts import YEARS
 from fe_harvest.output.labels import capital, split
 from fe_harvest.output.run import Columns, Run
 
@@ -12,24 +13,25 @@ def game_charts(run: Run) -> Iterator[Panel]:
     if run.summary["verb"] != "compete":
         return
     words = run.words
-    end, log_from = path_axis(run)
+    is_yearly = run.summary["model"] == "cohort"
+    axis = "year" if is_yearly else "time"
+    end, log_from = (run.tables["path"]["year"][:YEARS][-1], None) if is_yearly else path_axis(run)
 
     def shown(name: str) -> Columns:
         table = run.tables.get(name, {})
         # One time more, so that the curves of other grids reach the end of the axis.
-        return {header: column[: 1 + (table["time"] < end).sum()] for header, column in table.items()}
+        return {header: column[: 1 + (table[axis] < end).sum()] for header, column in table.items()}
 
     path = shown("path")
     together = shown("together")
     label = "open access" if run.summary["open_access"] else "competing"
     panels = []
-    for header in (header for header in path if split(header)[0] in ("stock", "profit")):
-        lines = [Line(path["time"], path[header], label), Line(together["time"], together[header], "sole owner", "--")]
+    for header in (header for header in path if split(header)[0] in ("stock", "ssb", "profit")):
+        lines = [Line(path[axis], path[header], label), Line(together[axis], together[header], "sole owner", "--")]
         title = f"{capital(words.label(header))}, against a sole owner's"
-        panels.append(Panel(title, words.axis("time"), words.axis(header), lines))
-    panels += by_kind(words, path, "time", "earnings", "{} over time")
+        panels.append(Panel(title, words.axis(axis), words.axis(header), lines))
+    panels += by_kind(words, path, axis, "earnings", "{} over time")
     for kind in ("tax", "fee"):
         panels += by_kind(words, shown("tax"), "time", kind, "{} for the sole owner's policy")
     for panel in panels:
-        panel.log_from = log_from
-        yield panel
+        yield panel if is_yearly else on_time_axis(run, panel, log_from)

@@ -39,6 +39,8 @@ class Panel:
     spans: list[Span] = field(default_factory=list)
     #: A picture: its x and y, and values shaped (y, x).
     image: tuple[Array, Array, Array] | None = None
+    #: If the rows of the picture are no quantity: their names, from the top down.
+    rows: Sequence[str] = ()
     #: Segments (segment, end, axis): drawn plain, and drawn coloured by their values.
     shore: Array | None = None
     edges: Array | None = None

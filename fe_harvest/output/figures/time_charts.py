@@ -1,6 +1,7 @@
 """The curves of a path or a cycle in continuous time."""
 
 from collections.abc import Iterator
+from dataclasses import replace
 from itertools import pairwise
 
 import numpy as np
@@ -43,7 +44,7 @@ def path_axis(run: Run) -> tuple[float, float | None]:
     path = run.tables["path"]
     times = path["time"]
     end = float(path["time"][-1])
-    if run.summary["model"] != "spatial" or "horizon" in run.case:
+    if "horizon" in run.case or (run.summary["model"] != "spatial" and "period" not in run.case):
         return end, None
     if "period" in run.case:
         return min(end, _PERIODS * (run.period or end)), None
@@ -85,14 +86,24 @@ def time_charts(run: Run) -> Iterator[Panel]:
         is_cut = bool(run.period) and end < times[-1]
         span = f"in the first {_PERIODS} periods" if is_cut else "over time"
         for panel in _panels(run, _rows(path, times <= end), span, arcs(run)):
-            panel.log_from = log_from
-            yield panel
+            yield on_time_axis(run, panel, log_from)
         if is_cut and run.period:
             last = _rows(path, times >= times[-1] - run.period)
             for kind in ("effort", "stock"):
-                yield from by_kind(run.words, last, "time", kind, "{} in the last period computed")
+                panels = by_kind(run.words, last, "time", kind, "{} in the last period computed")
+                yield from (on_time_axis(run, panel, None) for panel in panels)
     if "time" in run.tables.get("cycle", {}):
         yield from _panels(run, _without_overshoots(run, "cycle"), "through one cycle", arcs(run))
+
+
+def on_time_axis(run: Run, panel: Panel, log_from: float | None) -> Panel:
+    """Return a panel over the time since the start with a logarithmic axis, or else in any calendar years."""
+    first_year = run.words.first_year
+    if log_from or first_year is None:
+        return replace(panel, log_from=log_from)
+    lines = [replace(line, x=first_year + np.asarray(line.x)) for line in panel.lines]
+    spans = [Span(first_year + span.start, first_year + span.end, span.label) for span in panel.spans]
+    return replace(panel, lines=lines, spans=spans, x_label="year")
 
 
 def _rows(table: Columns, kept: Array) -> Columns:
@@ -151,7 +162,7 @@ def _panels(run: Run, table: Columns, span: str, linear: dict[str, list[Arc]]) -
     yield from curves("catch", [f"catch_{name}" for name, catch in of_kind(table, "catch").items() if catch.any()])
     for kind in ("profit", "stock"):
         yield from curves(kind)
-    for name in of_kind(table, "total") if run.summary["model"] == "spatial" else ():
+    for name in (name for name in of_kind(table, "total") if run.summary["model"] == "spatial" or name in run.limits):
         (panel,) = curves("total", [f"total_{name}"])
         for header in (f"limit_{side}_{name}" for side in ("min", "max")):
             if header in table:

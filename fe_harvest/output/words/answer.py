@@ -138,10 +138,10 @@ def _periodic(run: Run, summary: PeriodicSummary) -> Iterator[str]:
     if not cycle["found"]:
         yield "No cycle was found that beats constant effort."
     elif "efforts" in cycle:
-        yield (
-            f"Repeat these efforts every {cycle['period']} years: "
-            f"{', '.join(number(round(float(e), 4), 3) for e in cycle['efforts'])}."
-        )
+        efforts = cycle["efforts"]
+        named = {f" for {words.name(n)}": e for n, e in efforts.items()} if isinstance(efforts, dict) else {"": efforts}
+        rows = (", ".join(number(round(float(e), 4), 3) for e in row) + fleet for fleet, row in named.items())
+        yield f"Repeat these efforts every {cycle['period']} years: {'; '.join(rows)}."
         today = "" if cycle["value"] is None else f", and is worth {words.money(cycle['value'], 6)} from today's stock"
         yield (
             f"That earns {words.money(cycle['profit'], 6)} a year on average{today}: {words.money(cycle['gain'])} "

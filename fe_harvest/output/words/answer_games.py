@@ -6,6 +6,7 @@ from fe_harvest.output.labels import Wording, listed, number, percent
 from fe_harvest.output.run import Run, of_kind
 from fe_harvest.output.words import answer_states as states
 from fe_harvest.output.words.answer_paths import course, limits_on_path, worth
+from fe_harvest.output.words.answer_years import efforts_by_year
 from fe_harvest.problem.summaries import Charge, CompeteSummary
 
 #: A charge below this share of the highest shadow price, or of the highest fee, is an error of the grids.
@@ -16,7 +17,11 @@ def compete(run: Run, summary: CompeteSummary) -> Iterator[str]:
     words = run.words
     is_mean = summary["is_mean"]
     kind = "Under open access" if summary["open_access"] else "In this equilibrium"
-    yield course(run, summary, of_kind(run.tables["path"], "effort"), f"{kind} the fleets")
+    if summary["model"] == "cohort":
+        yield f"This is {'open access' if summary['open_access'] else 'an equilibrium of the players'}."
+        yield from efforts_by_year(run)
+    else:
+        yield course(run, summary, of_kind(run.tables["path"], "effort"), f"{kind} the fleets")
     yield from states.switching(run)
     if summary["exhausts"]:
         yield f"The stock of {listed(map(words.name, summary['exhausts']))} collapses."

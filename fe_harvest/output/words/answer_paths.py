@@ -8,13 +8,11 @@ from fe_harvest.numerics.parallel import Array
 from fe_harvest.output.labels import Wording, bounded, listed, number, percent
 from fe_harvest.output.run import Columns, Run, of_kind
 from fe_harvest.output.words import answer_states as states
+from fe_harvest.output.words import answer_years as years
 from fe_harvest.problem.summaries import CompeteSummary, ConstantEffort, SolveSummary
 from fe_harvest.problem.time_grid import TimeGrid
 
-#: The years of a cohort's plan that are described. It has pulses if under this share of them are fished.
-_YEARS = 20
-_PULSED = 0.7
-#: A year is not fished below this share of the highest effort.
+#: An effort is off below this share of the highest effort.
 _UNFISHED = 1e-3
 #: An effort has settled within this share of its last level, or of the share `_LEAST` of its highest if that is more.
 _SETTLED = 0.05
@@ -27,6 +25,8 @@ _SHARP = 0.02
 #: The periods of a seasonal path whose mean efforts are named, and the times in each that a mean is taken over.
 _FIRST_PERIODS = 4
 _SAMPLES = 1000
+#: A plan that is short of a whole number of periods by less than this lasts that many.
+_ROUNDING = 1e-6
 
 
 def solve(run: Run, summary: SolveSummary) -> Iterator[str]:
@@ -34,7 +34,8 @@ def solve(run: Run, summary: SolveSummary) -> Iterator[str]:
     path = run.tables["path"]
     efforts = of_kind(path, "effort")
     if summary["model"] == "cohort":
-        yield from _yearly_plan(summary, path["effort"][:_YEARS], words)
+        yield from years.efforts_by_year(run)
+        yield from years.worth_of_plan(run, summary)
     elif not any(np.any(column) for column in efforts.values()):
         # Rounding errors must not be passed off as a value, or as a gain.
         earned = np.any(path["profit"]) or "terminal" in run.case
@@ -61,7 +62,8 @@ def solve(run: Run, summary: SolveSummary) -> Iterator[str]:
         without = words.money(summary["limits"]["value_without"], 7)
         yield f"The limits cost {cost}, out of {without} without them."
     yield from limits_on_path(run)
-    if summary["target"] and not summary.get("exhausts"):
+    # A cohort's plan may pulse for ever, and never come near its stationary optimum.
+    if summary["target"] and not summary.get("exhausts") and summary["model"] != "cohort":
         yield from states.details(run, summary["target"], "In the long run ")
     if rivals := [rival["value"] for rival in summary.get("rivals", ()) if rival["value"] is not None]:
         yield f"Paths to other steady states are worth {listed(words.money(value, 7) for value in rivals)}."
@@ -71,19 +73,6 @@ def solve(run: Run, summary: SolveSummary) -> Iterator[str]:
 def worth(value: float, is_mean: bool, words: Wording) -> str:
     amount = words.money(value, 7)
     return f"earns {amount} {words.per_time} in the long run" if is_mean else f"is worth {amount}"
-
-
-def _yearly_plan(summary: SolveSummary, efforts: Array, words: Wording) -> Iterator[str]:
-    fished = np.flatnonzero(efforts > _UNFISHED * efforts.max())
-    if len(fished) < _PULSED * len(efforts):
-        plan = listed(f"year {year} (effort {number(float(efforts[year]), 3)})" for year in fished)
-        yield f"Fish in pulses. Counting this year as 0, the fishing years of the first {len(efforts)} are: {plan}."
-    else:
-        first, low, high = (number(float(effort), 3) for effort in (efforts[0], efforts.min(), efforts.max()))
-        yield f"Fish with an effort of {first} this year, and between {low} and {high} over the first {len(efforts)}."
-    error = summary["error_estimate"]
-    more = f" Varying the effort in the far future could add up to about {words.money(error, 2)}." if error else ""
-    yield f"The best plan found is worth {words.money(summary['value'], 7)}.{more}"
 
 
 def course(run: Run, summary: SolveSummary | CompeteSummary, efforts: Columns, fleets: str = "") -> str:
@@ -100,8 +89,16 @@ def course(run: Run, summary: SolveSummary | CompeteSummary, efforts: Columns, f
         )
 
     start = f"{f'{fleets} start' if fleets else 'Start'} with {levels(0, True)}"
+    if not target and run.period and summary["horizon"] >= run.period:
+        return f"{_period_means(run, run.period, efforts)}."
     if not target:
-        ending = "end" if "horizon" in run.case else "go on, without settling, to arrive"
+        ending = (
+            "end"
+            if "horizon" in run.case
+            else "go on to arrive"
+            if fleets and summary["model"] == "age"
+            else "go on, without settling, to arrive"
+        )
         return f"{start}, and {ending} at {words.time(summary['horizon'], 4)} with {levels(-1, False)}."
     if "period" in target:
         cycle = f"a cycle of period {words.duration(target['period'])} with {states.policy(target, words)}"
@@ -126,13 +123,17 @@ def _period_means(run: Run, period: float, efforts: Columns) -> str:
     """With seasons the effort at time 0 says little: it may be a closed season."""
     words = run.words
     facts = run.fields["path"].facts
+    times = run.tables["path"]["time"]
     phrases = []
-    grid = TimeGrid(np.asarray(facts["edges"]), facts["discount"])
-    count = int(np.clip(grid.edges[-1] // period, 1, _FIRST_PERIODS))
-    sampled = grid.interpolation(period * (np.arange(count * _SAMPLES) + 0.5) / _SAMPLES)
+    count = int(np.clip((times[-1] + times[0]) / period + _ROUNDING, 1, _FIRST_PERIODS))
+    samples = period * (np.arange(count * _SAMPLES) + 0.5) / _SAMPLES
     for name, effort in efforts.items():
-        # The table's first row, time 0, is no time of the grid.
-        *means, last = (sampled @ effort[1:]).reshape(count, _SAMPLES).mean(axis=1)
+        if "edges" in facts:
+            # The table's first row, time 0, is no time of the grid.
+            sampled = TimeGrid(np.asarray(facts["edges"]), facts["discount"]).interpolation(samples) @ effort[1:]
+        else:
+            sampled = effort[np.searchsorted((times[1:] + times[:-1]) / 2, samples)]
+        *means, last = sampled.reshape(count, _SAMPLES).mean(axis=1)
         levels = listed([*(number(float(mean), 2) for mean in means), words.amount(name, float(last), 2)])
         phrases.append(f"{words.name(name)}{states.where(words, name)} averages {levels}")
     return f"In the first {f'{count} periods' if count > 1 else 'period'}, {'; '.join(phrases)}"
@@ -195,6 +196,9 @@ def _against_constant(summary: SolveSummary, constant: ConstantEffort, words: Wo
 def limits_on_path(run: Run) -> Iterator[str]:
     words = run.words
     path = run.tables["path"]
+    if run.summary["model"] == "cohort":
+        yield from years.limits_by_year(run)
+        return
     for name, price in of_kind(path, "limit_price").items():
         limit = f"On this path the limit {bounded(name, run.limits[name])}"
         binding = np.flatnonzero(price > 0)

@@ -120,8 +120,9 @@ def switching(run: Run) -> Iterator[str]:
     words = run.words
     of_cycle = cycle_arcs(run)
     subject = "It" if not of_cycle else "In each period it" if run.summary["verb"] == "steady" else "In that cycle it"
+    time = words.time_of_cycle if of_cycle else words.time
     for name, found in (of_cycle or arcs(run)).items():
-        phrases = [f"{REGIMES[arc.regime]} until {words.time(arc.end)}" for arc in found[:-1]][:_MOST_NAMED]
+        phrases = [f"{REGIMES[arc.regime]} until {time(arc.end)}" for arc in found[:-1]][:_MOST_NAMED]
         if not phrases and found[0].regime == "mixed":
             continue
         more = len(found) - 1 - len(phrases)
@@ -145,6 +146,9 @@ def details(run: Run, state: StateSummary, lead: str = "") -> Iterator[str]:
         is_mean = is_cycle or "domain" in run.case
         level = f"the stock of {words.name(name)} {'averages' if is_mean else 'is'} {words.amount(name, stock['mean'])}"
         yield sentence(level + f", and the catch is {words.catch(name, catch)}" * (catch > 0))
+    for name, ssb in state.get("spawners", {}).items():
+        landed = number(state["catch"][name])
+        yield sentence(f"the spawning biomass of {words.name(name)} is {number(ssb)}, and it yields {landed} a year")
     for name, reserve in state.get("reserves", {}).items():
         spans = [f"{number(a, 3)} to {number(b, 3)}" for a, b in reserve.get("intervals", ()) if b > a]
         spans = [*spans[:_MOST_NAMED], *["more"] * (len(spans) > _MOST_NAMED)]
@@ -165,7 +169,10 @@ def details(run: Run, state: StateSummary, lead: str = "") -> Iterator[str]:
             )
         elif not lead:
             yield f"Profit is linear in {words.name(name)}, which is {listed(phrases)}."
-    if run.summary["model"] == "spatial" and (totals := state.get("totals")):
+    totals = state.get("totals", {})
+    if run.summary["model"] == "age":
+        totals = {name: spread for name, spread in totals.items() if name in run.limits}
+    if totals:
         levels = listed(f"{name} = {number(spread['mean'])}" for name, spread in totals.items())
         yield sentence(f"the {'mean ' * is_cycle}total{'s are' if len(totals) > 1 else ' is'} {levels}")
     for name, limit in state.get("limits", {}).items():

@@ -84,7 +84,7 @@ def _arcs(run: Run) -> Iterator[Listing]:
 
 
 def _of_state(run: Run, state: StateSummary) -> Iterator[Listing]:
-    if run.summary["model"] != "spatial":
+    if run.summary["model"] != "spatial" and not (run.has_fleets and run.summary["verb"] != "solve"):
         return
     words = run.words
     verb = run.summary["verb"]
@@ -92,7 +92,7 @@ def _of_state(run: Run, state: StateSummary) -> Iterator[Listing]:
     groups = {"stock": state["species"], "effort": state["controls"], "total": state.get("totals", {})}
     levels = (
         (words.axis(f"{kind}_{name}"), spread["min"], spread["mean"], spread["max"])
-        for kind, group in (groups | {"shadow_price": state["shadow_prices"]}).items()
+        for kind, group in (groups | {"shadow_price": state.get("shadow_prices", {})}).items()
         for name, spread in group.items()
     )
     title = "The cycle" if "period" in state else "The state"

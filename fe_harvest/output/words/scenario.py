@@ -32,6 +32,8 @@ class Scenario:
     def over_time(self) -> Columns:
         """The table of the path or the cycle, with a cohort's years as its times. It may be empty."""
         table = self.run.tables.get("path") or self.run.tables.get("cycle", {})
+        if "time" in table:
+            return table
         return {"time" if header == "year" else header: column for header, column in table.items()}
 
     @property

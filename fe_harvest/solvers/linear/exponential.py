@@ -22,6 +22,8 @@ class SeriesSettings:
     least_chebyshev_weight: float = 1e-11
     #: Poisson weights fall more slowly, so more of them are left out.
     least_poisson_weight: float = 1e-14
+    #: With complex eigenvalues it is used only if no term is larger than this, since rounding errors grow with them.
+    largest_term: float = 100.0
     #: On one rank with no more rows than this, one dense product is faster than the series.
     dense_rows: int = 400
     #: The resolvent is that of this share of the time.
@@ -82,17 +84,23 @@ class Exponential:
     """exp(−t A), for a matrix A whose eigenvalues lie in the right half plane, within ‖A‖∞ =: r of zero.
 
     If they are real it is the Chebyshev series  exp(−z) (I₀(z) + 2 Σ Iₖ(z) Tₖ(I − 2 A / r)),  z = t r / 2, with about
-    7 √z terms. Otherwise it is the uniformised series  Σ Poisson(k; q t) (I − A / q)ᵏ,  with q at least the largest
-    diagonal entry and about q t + 8 √(q t) terms. For an M-matrix each of those terms is non-negative.
+    7 √z terms. That also serves where they are nearly real, as when diffusion outweighs a flow. Where its terms would
+    grow large, it is the uniformised series  Σ Poisson(k; q t) (I − A / q)ᵏ,  with q at least the largest diagonal
+    entry and about q t + 8 √(q t) terms. For an M-matrix each of those terms is non-negative.
 
     On one rank a long Chebyshev series gives way to one in the resolvent R = (I + γ t A)⁻¹, whose spectrum lies in
     (0, 1] on any mesh: exp(−t A) = exp((I − R⁻¹) / γ) takes the same number of solves however large r is.
     """
 
-    def __init__(self, matrix: RowMatrix, has_real_spectrum: bool, solve_cost: float = np.inf) -> None:
-        """`solve_cost` is how many products with the matrix a solve with its factors is worth."""
+    def __init__(
+        self, matrix: RowMatrix, has_real_spectrum: bool, solve_cost: float = np.inf, is_reused: bool = True
+    ) -> None:
+        """`solve_cost` is how many products with the matrix a solve with its factors is worth.
+
+        Only an exponential that `is_reused` in many steps is worth its factors, or its dense matrix.
+        """
         comm = matrix.halo.comm
-        self._most_products = solve_cost * _SETTINGS.resolvent_degree if comm.size == 1 else np.inf
+        self._most_products = solve_cost * _SETTINGS.resolvent_degree if comm.size == 1 and is_reused else np.inf
         self._factors = functools.cache(
             lambda time: splu(
                 matrix.identity_less(-_SETTINGS.resolvent_share * time).rows.tocsc(), permc_spec="MMD_AT_PLUS_A"
@@ -103,8 +111,9 @@ class Exponential:
         self._rate = max(largest(comm, matrix.rows.diagonal()), self._bound / 2)
         self._doubled = matrix.identity_less(2 / self._bound, times=2.0)
         self._jump = matrix.identity_less(1 / self._rate)
-        self._is_small = comm.size == 1 and matrix.halo.owned <= _SETTINGS.dense_rows
+        self._is_small = is_reused and comm.size == 1 and matrix.halo.owned <= _SETTINGS.dense_rows
         self._dense: dict[float, Array] = {}
+        self._tamed_weights = functools.cache(self._weights_if_tame)
 
     def __call__(self, values: Array, time: float) -> Array:
         """`values` is shaped (owned row, column)."""
@@ -125,7 +134,23 @@ class Exponential:
     def _series(self, values: Array, time: float) -> Array:
         if self._has_real_spectrum:
             return self._chebyshev_series(values, time)
+        if not self._is_small and (weights := self._tamed_weights(time)) is not None:
+            return _chebyshev_sum(self._doubled.__matmul__, np.ascontiguousarray(values), weights)
         return self._power_series(values, self._poisson_weights(time))
+
+    def _weights_if_tame(self, time: float) -> Array | None:
+        """Return the Chebyshev weights, if on a rough vector that series stays small and is the shorter one."""
+        halo = self._doubled.halo
+        weights = 2 * ive(np.arange(len(self._poisson_weights(time))), time * self._bound / 2)
+        weights[0] /= 2
+        before = np.random.default_rng(halo.comm.rank).random((halo.owned, 1))
+        term = self._doubled @ before / 2
+        for count, weight in enumerate(weights[1:], 2):
+            size = weight * max(largest(halo.comm, abs(term)), 1.0)
+            if not _SETTINGS.least_chebyshev_weight < size < _SETTINGS.largest_term:
+                return weights[:count] if size < 1 else None
+            before, term = term, self._doubled @ term - before
+        return None
 
     def _poisson_weights(self, time: float) -> Array:
         mean = self._rate * time

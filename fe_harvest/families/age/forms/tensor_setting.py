@@ -15,9 +15,11 @@ from fe_harvest.geometry.domain import AXES
 from fe_harvest.geometry.spaces.space import Space
 from fe_harvest.model.age_form import PER_AGE
 from fe_harvest.model.fishery import Model
+from fe_harvest.model.spatial_form import share
 from fe_harvest.model.transport import wall
 from fe_harvest.numerics.kernel import ZERO, Expr, names_in, rewrite, substitute
 from fe_harvest.numerics.parallel import Array, anywhere
+from fe_harvest.numerics.timeline import TIMES
 
 
 class TensorSetting:
@@ -31,7 +33,10 @@ class TensorSetting:
         self.degree = water.degree if water else 1
         self.normal = ufl.FacetNormal(self.mesh)
         self._by_cell = fem.functionspace(self.mesh, ("DG", 0))
-        self.constants = {name: fem.Constant(self.mesh, float(p)) for name, p in {**model.parameters, "@t": 0}.items()}
+        self.constants = {
+            name: fem.Constant(self.mesh, float(p))
+            for name, p in {**model.parameters, **dict.fromkeys(TIMES, 0)}.items()
+        }
         x = ufl.SpatialCoordinate(self.mesh)
         age = self.dimension - 1
         self._named: dict[str, Expr] = {name: x[axis] if axis < age else ZERO for axis, name in enumerate(AXES)}
@@ -43,6 +48,7 @@ class TensorSetting:
                 n: self._cellwise(cells, v[tensor.parents]) for n, v in cell_properties(model, water).items()
             }
             self._named |= {wall(species.name, age): ZERO for species in model.species}
+        self._named |= {share(part): self._share(part) for part in model.parts()}
         self._named |= self.constants | functions
         # DOLFINx wants one list of tagged entities for each kind of integral.
         self._entities: dict[str, list[tuple[int, Array]]] = {"dx": [], "ds": []}
@@ -81,6 +87,14 @@ class TensorSetting:
         if is_oldest not in self._measures:
             self._measures[is_oldest] = self._over(self._tensor.face(is_oldest))
         return self._measures[is_oldest]
+
+    def _share(self, part: str) -> Expr:
+        """Return how much of each cell a zone covers, or of a cell's facets on the shore a boundary does."""
+        if self._water and self._water.is_boundary(part):
+            facets = self._tensor.over_boundary(part)
+            return self._cellwise(facets.cells, facets.shares)
+        shares = self._tensor.over_zone(part)
+        return self._cellwise(np.arange(len(shares)), shares)
 
     def _over(self, facets: Facets) -> SharedMeasure:
         """Return one piece for each side of the reference cell, so that shares are by cell."""

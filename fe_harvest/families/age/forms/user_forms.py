@@ -13,9 +13,10 @@ from fe_harvest.families.age.forms.tensor_mesh import TensorMesh
 from fe_harvest.families.age.forms.tensor_setting import TensorSetting
 from fe_harvest.families.assembly.coefficients import check_edges
 from fe_harvest.geometry.spaces.space import Space
-from fe_harvest.model import age_form
+from fe_harvest.model import age_form, spatial_form
 from fe_harvest.model.fishery import Model
 from fe_harvest.numerics.kernel import ZERO, Expr
+from fe_harvest.numerics.timeline import ELAPSED
 
 
 @dataclass(frozen=True)
@@ -36,7 +37,15 @@ class AgeForms:
     #: A function for each control, free in place and age. Its bounds, its `varies` and the cut of a rate are left out.
     controls: dict[str, fem.Function]
     parameters: dict[str, fem.Constant]
+    #: The time t of the formulas, and the time since the start, which `year` counts.
     time: fem.Constant
+    elapsed: fem.Constant
+    #: Constants for each total of the whole water and for its price, and the integral that the total must equal.
+    totals: dict[str, fem.Constant]
+    prices: dict[str, fem.Constant]
+    integrals: dict[str, ufl.Form]
+    #: What the state is worth at the horizon.
+    terminal: ufl.Form
     #: Each species at time 0.
     initial: dict[str, Expr]
     #: The profit per unit of time, and the Lagrangian that adds the equations to it.
@@ -69,6 +78,9 @@ def build_forms(model: Model, water: Space | None, cells: int) -> AgeForms:
     controls = {control.name: fem.Function(scalars, name=control.name) for control in model.controls}
     functions = {name: state[i] for i, name in enumerate(names)} | controls
     functions |= {age_form.shadow_price(name): costate[i] for i, name in enumerate(names)}
+    totals, prices = ({name: fem.Constant(tensor.mesh, 0.0) for name in model.integrals} for _ in range(2))
+    functions |= totals | {spatial_form.price(name): price for name, price in prices.items()}
+    functions[spatial_form.PER_VOLUME] = fem.Constant(tensor.mesh, 1 / water.measure() if water else 1.0)
     on = TensorSetting(model, water, tensor, functions)
 
     lagrangian = age_form.lagrangian(model, on)
@@ -85,8 +97,13 @@ def build_forms(model: Model, water: Space | None, cells: int) -> AgeForms:
         controls,
         {name: on.constants[name] for name in model.parameters},
         on.constants["@t"],
+        on.constants[ELAPSED],
+        totals,
+        prices,
+        {name: sum(age_form.whole_total(shares, on)) for name, shares in model.integrals.items()},
+        (on.formula(model.terminal) + fem.Constant(tensor.mesh, 0.0)) * on.measure("domain"),
         {each.name: on.formula(each.initial) for each in model.species},
-        ufl.replace(lagrangian, {costate: ufl.zero(len(names))}),
+        ufl.replace(lagrangian, {costate: ufl.zero(len(names))} | dict.fromkeys(prices.values(), ZERO)),
         lagrangian,
         ufl.derivative(lagrangian, costate, test),
         ufl.derivative(lagrangian, state, test) - ufl.replace(mass, {trial: discount * costate}),

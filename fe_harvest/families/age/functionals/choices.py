@@ -52,7 +52,7 @@ class Choices(Record):
             switch = margin - removal * later * np.exp(-rates.mortality * exposure / 2)
             sign = 1 * (switch > 0) - (switch < 0)
             is_empty = evaluation.entering[s] < least
-            is_saturated = ~is_empty & (rates.hazard * exposure > SATURATED)
+            is_saturated = ~is_empty & (rates.hazard * evaluation.removals[s].felt * exposure > SATURATED)
             for signs, where in ((self.where_empty, is_empty), (self.where_saturated, is_saturated)):
                 signs.setdefault(i, np.zeros(block.shape, dtype=np.int8))[steps] = sign * where
 

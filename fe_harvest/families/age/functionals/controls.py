@@ -3,7 +3,7 @@
 An axis that a control does not vary with has length one.
 """
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Collection, Mapping
 from dataclasses import dataclass
 
 import numpy as np
@@ -46,12 +46,14 @@ class ControlBlock:
 class Layout:
     """`step_weights` is how much each step's profit counts."""
 
-    def __init__(self, scheme: Scheme, times: Array, step_weights: Array) -> None:
+    def __init__(self, scheme: Scheme, times: Array, step_weights: Array, is_long_run: bool = False) -> None:
         self.scheme = scheme
         self.comm = scheme.comm
         self.times = times
         self.step_weights = step_weights
-        self.known = scheme.known(Window(times))
+        self.known = scheme.known(Window(times, is_long_run=is_long_run))
+        #: That of the seasons, if these steps are a cycle that repeats with it.
+        self.period = scheme.model.period if is_long_run else None
         self.blocks = [self._block(control) for control in scheme.model.controls]
 
     def _block(self, control: Control) -> ControlBlock:
@@ -75,6 +77,12 @@ class Layout:
         return ControlBlock(
             control, (len(steps), len(nodes), len(ages)), lower, upper, (steps, nodes, ages), owned, unit
         )
+
+    def hold(self, names: Collection[str], arrays: list[Array]) -> None:
+        """Fix these controls at their arrays, as the other players' are while one replies."""
+        for block, array in zip(self.blocks, arrays, strict=True):
+            if block.control.name in names:
+                block.lower = block.upper = array
 
     def sample(self, formula: Expr) -> Numbers:
         return evaluate(averaged(formula, set()), self.known)
@@ -172,4 +180,6 @@ class Layout:
                 )
                 array = (array / np.maximum(acts, _LEAST_SHARE)).swapaxes(0, 1)
             moved.append(array)
-        return self.fitted(moved, other.times, other.known["@a"], period)
+        if other.period:
+            moved = [resampled(array, 0, other.times, self.times % other.period, other.period) for array in moved]
+        return self.fitted(moved, self.times if other.period else other.times, other.known["@a"], period)

@@ -9,6 +9,7 @@ import numpy as np
 
 from fe_harvest.errors import SolverError
 from fe_harvest.families.age.functionals.controls import Layout
+from fe_harvest.families.age.functionals.limits import Limits
 from fe_harvest.families.age.functionals.record import Record
 from fe_harvest.families.age.scheme.implicit import PREFIX, TOLERANCE, Adjoint, Packing, adjoint, newton_krylov
 from fe_harvest.families.age.scheme.scheme import Scheme
@@ -47,13 +48,17 @@ _THINNINGS = np.array([1, 0.7, 0.5, 0.3, 0.2, 0.1, 0.03, 1e-2, 1e-3, 1e-4, 1e-6,
 class Cycle:
     """Its value is the mean profit, less a rent on the stock if `rent` is set."""
 
-    def __init__(self, scheme: Scheme, steps: int = 1, shift: Array | None = None) -> None:
+    def __init__(self, scheme: Scheme, steps: int | None = None, shift: Array | None = None) -> None:
+        """By default it lasts one period of the seasons, or without any one step."""
+        steps = steps or scheme.period_steps
         self.scheme = scheme
         self.comm = scheme.comm
         self.times = (np.arange(steps) + 0.5) * scheme.step
-        self.window = Window(self.times, shift=np.roll(np.eye(steps), 1, axis=0) if shift is None else shift)
+        shift = np.roll(np.eye(steps), 1, axis=0) if shift is None else shift
+        self.window = Window(self.times, shift=shift, is_long_run=True)
         self.step_weights = np.full(steps, 1 / steps)
-        self.layout = Layout(scheme, self.times, self.step_weights)
+        self.layout = Layout(scheme, self.times, self.step_weights, is_long_run=True)
+        self.limits = Limits(scheme, self.window, self.step_weights, self.step_weights) if scheme.model.limits else None
         self.unknowns: list[Array] | None = None
         #: The harvested species that the last `value` found gone, and the last unknowns with which none was.
         self.extinct: set[str] = set()
@@ -72,6 +77,13 @@ class Cycle:
     def objective(self, evaluation: Evaluation) -> Numbers:
         rents = (anp.sum(r * n) for r, n in zip(self.rent or (), evaluation.entering, strict=False))
         return anp.dot(self.step_weights, evaluation.profit) - sum(rents)
+
+    def lagrangian(self, evaluation: Evaluation, pull: Array | None = None) -> Numbers:
+        """Return this rank's part of the objective, with each limit's slack at its price, or at this `pull`."""
+        if self.limits is None:
+            return self.objective(evaluation)
+        prices = (self.limits.pull() if pull is None else pull).T / self.comm.size
+        return sum(map(anp.dot, prices, evaluation.slacks), self.objective(evaluation))
 
     def encode(self, packing: Packing, unknowns: list[Array]) -> Array:
         """Write the births in logarithms, which keeps them positive."""
@@ -196,8 +208,11 @@ class Cycle:
             self._before_collapse = self.unknowns
         if record:
             record.add(0, self.window, self.evaluation)
-        self.turnover = float(self.step_weights @ abs(total(self.comm, self.evaluation.profit)))
+        self.profits = total(self.comm, self.evaluation.profit)
+        self.turnover = float(self.step_weights @ abs(self.profits))
         value = float(total(self.comm, self.objective(self.evaluation)))
+        if self.limits:
+            value += self.limits.term(np.column_stack(self.evaluation.slacks))
         if not np.isfinite(value):
             raise SolverError("the profit is not a finite number")
         return value
@@ -222,7 +237,7 @@ class Cycle:
             None,
             self.unknowns,
             arrays,
-            self.objective,
+            self.lagrangian,
             self.discount,
             guess=self._multipliers,
         )

@@ -3,7 +3,7 @@
 import functools
 from collections.abc import Callable
 from contextlib import suppress
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -16,6 +16,7 @@ from fe_harvest.families.age.functionals.trajectory import Trajectory
 from fe_harvest.numerics.parallel import Array, anywhere, largest, smallest
 from fe_harvest.runtime import journal
 from fe_harvest.runtime.resources import memory_available
+from fe_harvest.solvers.augmented_lagrangian import Multipliers, within_limits
 from fe_harvest.solvers.reduced_space import Ascent, Iterate
 
 #: The value as a function of the controls alone, with its gradient.
@@ -48,6 +49,10 @@ class OptimiserSettings:
     choice_passes: int = 6
     #: A choice must gain this share of the profit in play, to be told from the noise of the solves.
     least_gain: float = 1e-9
+    #: The prices of limits are first found with optima of this residual.
+    rough_residual: float = 1e-3
+    #: A limit may be missed by so many times the residual.
+    violation_per_residual: float = 10.0
 
 
 _SETTINGS = OptimiserSettings()
@@ -163,9 +168,43 @@ def optimise(
     tolerance: float | None = None,
     watch: Watch | None = None,
 ) -> Optimum:
-    layout = functional.layout
+    """Return the local optimum that keeps the limits. The functional is left with their prices."""
     profit_scale = profit_scale or _typical_profit(functional, arrays)
-    ascent = ascent_on(functional, profit_scale, tolerance or tolerance_for(functional))
+    tolerance = tolerance or tolerance_for(functional)
+    limits = functional.limits
+    if limits is None:
+        return ascended(functional, arrays, profit_scale, tolerance, watch)
+    found = Optimum(functional, arrays, np.nan, np.inf, 0, profit_scale)
+
+    def maximise(residual: float, multipliers: Multipliers) -> Array:
+        nonlocal found
+        limits.multipliers = multipliers
+        latest = ascended(functional, found.controls, profit_scale, residual, watch)
+        found = replace(latest, iterations=found.iterations + latest.iterations)
+        functional.value(found.controls)
+        return limits.slacks
+
+    # The first prices are far off, and are not worth an exact optimum.
+    for residual in dict.fromkeys([max(tolerance, _SETTINGS.rough_residual), tolerance]):
+        within_limits(limits.begin(profit_scale), functools.partial(maximise, residual), feasibility(residual))
+    return found
+
+
+def feasibility(residual: float) -> float:
+    """Return the share by which limits may be missed at an optimum of this residual."""
+    return _SETTINGS.violation_per_residual * residual
+
+
+def ascended(
+    functional: ReducedFunctional,
+    arrays: list[Array],
+    profit_scale: float,
+    tolerance: float,
+    watch: Watch | None = None,
+) -> Optimum:
+    """Return the local maximum of the functional as it stands, with any limits at their present prices."""
+    layout = functional.layout
+    ascent = ascent_on(functional, profit_scale, tolerance)
 
     size = 8 * _SETTINGS.tao_vectors * functional.comm.allreduce(len(ascent.weights))
     low_memory = size > min(_SETTINGS.tao_bytes * functional.comm.size / 2, memory_available(functional.comm) / 3)
@@ -230,6 +269,8 @@ def recorded(functional: ReducedFunctional, arrays: list[Array], kept: Array | N
         record.fields.setdefault(
             f"switching_{block.control.name}", np.broadcast_to(density, shape)[np.s_[:] if kept is None else kept]
         )
+    if functional.limits:
+        record.columns |= functional.limits.columns(record.columns)
     return record
 
 

@@ -1,7 +1,6 @@
 """What happened in each step: densities, shadow prices, switching functions and accounts."""
 
 from dataclasses import dataclass, field
-from typing import NamedTuple
 
 import numpy as np
 
@@ -11,17 +10,6 @@ from fe_harvest.families.age.scheme.window import EMPTY, Evaluation, Window
 from fe_harvest.numerics.arrays import TINY
 from fe_harvest.numerics.kernel import Numbers, evaluate
 from fe_harvest.numerics.parallel import Array, total
-from fe_harvest.runtime import journal
-
-#: A step that takes this share of the stock at a shore's nodes may lose a few percent of the catch.
-_DEPLETING = 0.25
-
-
-class ShoreCatch(NamedTuple):
-    """One rank's catch at fished shores, and that catch times the share of its node's stock that one step takes."""
-
-    catch: float = 0.0
-    depletion: float = 0.0
 
 
 @dataclass
@@ -34,7 +22,6 @@ class Record:
     kept: Array | None = None
     fields: dict[str, Array] = field(default_factory=dict)
     columns: dict[str, Array] = field(default_factory=dict)
-    shore: ShoreCatch = field(default_factory=ShoreCatch)
 
     def _keep(self, name: str, first: int, values: Numbers, shape: tuple[int, int, int]) -> None:
         kept = np.arange(self.steps) if self.kept is None else self.kept
@@ -64,17 +51,13 @@ class Record:
             self._account(f"stock_{name}", first, integral(values[name]))
             catch = removals.rates.hazard * values[name] + removals.rates.take * removals.share
             self._account(f"catch_{name}", first, integral(catch))
-            if (shore := self._fished_shore(name)) is not None:
-                taken = np.clip(catch * scheme.step / np.maximum(values[name], TINY), 0, 1)
-                self.shore = ShoreCatch(
-                    self.shore.catch + integral(abs(catch), shore).sum(),
-                    self.shore.depletion + integral(abs(catch) * taken, shore).sum(),
-                )
             if scheme.terms.has_take[s]:
                 self._account(f"cut_{name}", first, integral(removals.rates.take * (1 - removals.share)))
         for name in scheme.model.totals:
             self._keep(f"total_{name}", first, values[name], (*shape[:2], 1))
             self._account(f"total_{name}", first, integral(values[name]) / (scheme.oldest * scheme.measure()))
+        for name in scheme.model.integrals:
+            self._account(f"total_{name}", first, values[name][:, 0, 0] / scheme.comm.size)
         efforts = [(f"effort_{each.name}", each.on, values[each.name]) for each in scheme.model.controls]
         for header, part, density in scheme.model.restatement.reported if scheme.model.restatement else ():
             efforts.append((header, part, np.array(evaluate(density, values), ndmin=3)))
@@ -84,21 +67,6 @@ class Record:
             self._keep(header, first, effort * (share > 0)[:, None], (*shape[:2], ages))
             mean = integral(effort, habitat.volumes * share) / (scheme.oldest * scheme.measure(part))
             self._account(header, first, mean)
-
-    def _fished_shore(self, species: str) -> Array | None:
-        """Return the volumes of the nodes at which controls take it from an edge of the water, if any do."""
-        habitat = self.scheme.habitat
-        space = self.scheme.habitat.space
-        edges = [c.on for c in self.scheme.model.controls if space and species in c.removal and space.is_boundary(c.on)]
-        return habitat.volumes * np.any([habitat.shares[edge] > 0 for edge in edges], axis=0) if edges else None
-
-    def note_long_steps(self) -> None:
-        catch, depletion = total(self.scheme.comm, np.array(self.shore))
-        if depletion > _DEPLETING * catch:
-            journal.note(
-                "In one time step the fishing on the shore takes much of the stock next to it, before more can swim "
-                "in. So the catch is too low. More age.cells mend that, and a finer mesh makes it worse."
-            )
 
     def prices(
         self, s: int, window: Window, evaluation: Evaluation, step_weights: Array, after: list[Array] | None

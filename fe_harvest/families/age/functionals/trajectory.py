@@ -11,10 +11,13 @@ import numpy as np
 
 from fe_harvest.errors import SolverError
 from fe_harvest.families.age.functionals.controls import Layout
+from fe_harvest.families.age.functionals.limits import Limits
 from fe_harvest.families.age.functionals.record import Record
+from fe_harvest.families.age.functionals.terminal import StatedTerminal
 from fe_harvest.families.age.scheme.implicit import adjoint, imbalance, solve_window
 from fe_harvest.families.age.scheme.scheme import STEP_ROUNDING, Scheme
 from fe_harvest.families.age.scheme.window import Evaluation, Extremes, Window
+from fe_harvest.numerics.kernel import is_zero
 from fe_harvest.numerics.parallel import Array, anywhere, total
 from fe_harvest.runtime import journal
 from fe_harvest.runtime.resources import memory_available
@@ -54,6 +57,11 @@ class WindowStep(Step):
         return replace(self, evaluation=None)
 
 
+def _accounts(evaluation: Evaluation) -> Array:
+    """Return a row for each step: this rank's profit, and then the slack of each limit."""
+    return np.column_stack([evaluation.profit, *evaluation.slacks])
+
+
 class Policy(NamedTuple):
     """The controls of each step, and the record that a sweep fills, if any."""
 
@@ -65,8 +73,15 @@ class Trajectory(Simulation[Policy, WindowStep, list[Array]]):
     """Each step of the simulation is a window of time steps."""
 
     def __init__(
-        self, scheme: Scheme, horizon: float, terminal: TerminalValue | None = None, start: list[Array] | None = None
+        self,
+        scheme: Scheme,
+        horizon: float,
+        terminal: TerminalValue | None = None,
+        start: list[Array] | None = None,
+        is_long_run: bool = False,
     ) -> None:
+        """One that `is_long_run` goes on from what left a step before, when every trend has ended."""
+        self.is_long_run = is_long_run
         self.scheme = scheme
         self.comm = scheme.comm
         self.horizon = horizon
@@ -78,14 +93,18 @@ class Trajectory(Simulation[Policy, WindowStep, list[Array]]):
         # Small problems take many steps at once, since each pass costs more in calls than in sums.
         length = max(1, min(scheme.cells // 3, _SETTINGS.window_points // points if self.comm.size == 1 else 1))
         middles = (np.arange(full) + 0.5) * scheme.step
-        self.windows = [Window(middles[k : k + length]) for k in range(0, full, length)]
+        self.windows = [Window(middles[k : k + length], is_long_run=is_long_run) for k in range(0, full, length)]
         if rest > STEP_ROUNDING or not full:
             self.windows.append(Window(np.array([(full + rest / 2) * scheme.step]), rest))
         self.firsts = np.cumsum([0] + [len(window.times) for window in self.windows])
         self.times = np.concatenate([window.times for window in self.windows])
         lengths = np.concatenate([np.full(len(w.times), w.share * scheme.step) for w in self.windows])
         self.step_weights = lengths * np.exp(-scheme.model.discount * self.times)
-        self.layout = Layout(scheme, self.times, self.step_weights)
+        self.layout = Layout(scheme, self.times, self.step_weights, is_long_run)
+        model = scheme.model
+        whole = Window(self.times, is_long_run=is_long_run)
+        self.limits = Limits(scheme, whole, lengths, self.step_weights.copy()) if model.limits else None
+        self._stated = None if is_zero(model.terminal) else StatedTerminal(scheme, horizon, self.windows[-1].share)
         self._begun = time.monotonic()
         budget = 1e9 * scheme.model.memory if scheme.model.memory else memory_available(self.comm) / 4
         stored = (
@@ -94,8 +113,6 @@ class Trajectory(Simulation[Policy, WindowStep, list[Array]]):
             * (len(scheme.names) * len(self.windows) + 2 * len(scheme.terms.unknown_stocks) * len(self.times))
         )
         super().__init__(stride=1 if stored <= budget else int(np.ceil(np.sqrt(len(self.windows)))))
-        #: Whether the start is what left a step before, so that transport first takes a whole step.
-        self.continues = False
         #: The discounted sum of the steps' profits without their signs: the scale of the value.
         self.turnover = 0.0
         #: Of the last `value`.
@@ -109,14 +126,27 @@ class Trajectory(Simulation[Policy, WindowStep, list[Array]]):
     def _controls(self, arrays: list[Array], w: int) -> list[Array]:
         return [a if len(a) == 1 else a[self.firsts[w] : self.firsts[w + 1]] for a in arrays]
 
-    def _lead(self, w: int) -> float:
-        """Return the time from the middle of the step before window `w` to that of its first."""
-        share = self.windows[w].share if w < len(self.windows) else 1.0
-        return (share + (w > 0 or self.continues)) * self.scheme.step / 2
+    def _lead(self, w: int) -> tuple[float, float, bool]:
+        """Return the move from the middle of the step before window `w` to that of its first, for `Scheme.move`."""
+        step = self.scheme.step
+        follows = w > 0 or self.is_long_run
+        # The first half step has no step before it, and counts as the middle of its own.
+        time = self.firsts[w] * step if follows else step / 2
+        return (self.windows[w].share + follows) * step / 2, time, self.is_long_run
+
+    def like(self, horizon: float | None = None) -> "Trajectory":
+        """Return a fresh trajectory on the same steps, or on more of them, with the same prices of limits."""
+        other = Trajectory(self.scheme, horizon or self.horizon, self.terminal, self.start, self.is_long_run)
+        if other.limits and self.limits:
+            if horizon:
+                other.limits.take_from(self.limits)
+            else:
+                other.limits = self.limits.copy()
+        return other
 
     def march(self, controls: Policy, first: int, held: Mapping[int, WindowStep]) -> Iterator[WindowStep]:
         scheme = self.scheme
-        arriving = self.kept[first].start if first else scheme.move(self.start, self._lead(0))
+        arriving = self.kept[first].start if first else scheme.move(self.start, *self._lead(0))
         before = None
         for w in range(first, len(self.windows)):
             journal.poll()
@@ -131,13 +161,13 @@ class Trajectory(Simulation[Policy, WindowStep, list[Array]]):
             assert step.evaluation is not None
             before = step.unknowns
             if w + 1 < len(self.windows):
-                arriving = scheme.move(step.evaluation.leaving, self._lead(w + 1))
+                arriving = scheme.move(step.evaluation.leaving, *self._lead(w + 1))
 
     def _held_step(self, w: int, arriving: list[Array], arrays: list[Array], held: WindowStep) -> WindowStep:
         incoming = [np.maximum(stock, 0.0) for stock in arriving]
         evaluation = self.scheme.update(self.windows[w], incoming, held.unknowns, arrays)
         owed = imbalance(self.comm, held.multipliers, held.unknowns, evaluation)
-        return WindowStep(arriving, held.unknowns, evaluation.profit, imbalance=owed, evaluation=evaluation)
+        return WindowStep(arriving, held.unknowns, _accounts(evaluation), imbalance=owed, evaluation=evaluation)
 
     def _solved_step(
         self, w: int, arriving: list[Array], arrays: list[Array], before: list[Array] | None
@@ -165,18 +195,25 @@ class Trajectory(Simulation[Policy, WindowStep, list[Array]]):
                 "If the stock changes much within a time step there, more age.cells shorten the step"
             ) from None
         multipliers = earlier.multipliers if earlier else None
-        return WindowStep(arriving, unknowns, evaluation.profit, multipliers, evaluation=evaluation)
+        return WindowStep(arriving, unknowns, _accounts(evaluation), multipliers, evaluation=evaluation)
 
     def objective(self, profits: Array, last: WindowStep) -> float:
         assert last.evaluation is not None
-        self.profits = total(self.comm, profits)
+        self.profits = total(self.comm, profits[:, 0])
+        self._leaving = last.evaluation.leaving
         self.turnover = float(self.step_weights @ abs(self.profits))
         value = float(self.step_weights @ self.profits)
         if self.terminal:
             stocks = zip(self.terminal.prices, last.evaluation.leaving, strict=True)
             worth = self.terminal.constant + total(self.comm, sum(np.vdot(price, stock) for price, stock in stocks))
             value += np.exp(-self.scheme.model.discount * self.horizon) * worth
-        return value
+        if self._stated:
+            left = np.exp(-self.scheme.model.discount * self.horizon) * self._stated.worth(self._leaving)
+            value += left
+            self.turnover += abs(left)
+        #: The value without what the prices of the limits add to it.
+        self.earned = float(value)
+        return float(value + (self.limits.term(profits[:, 1:]) if self.limits else 0.0))
 
     def _show(self, what: str, w: int) -> None:
         """Quick sweeps keep quiet, or they would crowd out the optimiser's iterations."""
@@ -221,10 +258,12 @@ class Trajectory(Simulation[Policy, WindowStep, list[Array]]):
 
     def final_costate(self, controls: Policy) -> tuple[list[Array], list[Array]]:
         gradient = [np.zeros(array.shape) for array in controls.arrays]
-        if self.terminal is None:
+        self._pull = self.limits.pull() / self.comm.size if self.limits else np.zeros((len(self.times), 0))
+        prices = self._stated.prices(self._leaving) if self._stated else self.terminal.prices if self.terminal else None
+        if prices is None:
             return [np.zeros_like(stock) for stock in self.start], gradient
         discount_factor = np.exp(-self.scheme.model.discount * self.horizon)
-        return [discount_factor * price for price in self.terminal.prices], gradient
+        return [discount_factor * price for price in prices], gradient
 
     def transposed(
         self, number: int, step: WindowStep, controls: Policy, costate: list[Array], gradient: list[Array]
@@ -234,11 +273,12 @@ class Trajectory(Simulation[Policy, WindowStep, list[Array]]):
         window = self.windows[number]
         step_weights = self.step_weights[self.firsts[number] : self.firsts[number + 1]]
 
+        pull = self._pull[self.firsts[number] : self.firsts[number + 1]]
+
         def objective(evaluation: Evaluation) -> float:
-            return sum(
-                (anp.sum(n * price) for n, price in zip(evaluation.leaving, costate, strict=True)),
-                anp.dot(step_weights, evaluation.profit),
-            )
+            stocks = (anp.sum(n * price) for n, price in zip(evaluation.leaving, costate, strict=True))
+            limits = (anp.dot(price, slack) for price, slack in zip(pull.T, evaluation.slacks, strict=True))
+            return sum((*stocks, *limits), anp.dot(step_weights, evaluation.profit))
 
         incoming = [np.maximum(stock, 0.0) for stock in step.start]
         # The last gradient's multipliers are the best guess, and else those of the next window.
@@ -260,4 +300,4 @@ class Trajectory(Simulation[Policy, WindowStep, list[Array]]):
             controls.record.add_prices(self.firsts[number], window, found.evaluation, step_weights, costate)
         assert found.incoming is not None
         kept = [part * (stock > -scheme.noise) for part, stock in zip(found.incoming, step.start, strict=True)]
-        return scheme.move_transposed(kept, self._lead(number))
+        return scheme.move_transposed(kept, *self._lead(number))

@@ -12,7 +12,7 @@ import autograd.numpy as anp
 import numpy as np
 from autograd.extend import defvjp, defvjp_argnums, primitive
 
-from fe_harvest.families.age.scheme.movement import Movement
+from fe_harvest.families.age.scheme.movement_classes import Passage
 from fe_harvest.numerics.arrays import sum_to
 from fe_harvest.numerics.kernel import Numbers
 from fe_harvest.numerics.parallel import Array
@@ -52,9 +52,8 @@ class Characteristics:
     shape: tuple[int, int, int]
     #: The time from each age node to the next. Only a steady state may have unequal ones.
     gaps: Array
-    movement: Movement | None
-    #: What the edges add in a step, by (node, age cell).
-    immigration: Array | None
+    #: The move that follows each of the `slices`, if the species moves.
+    movement: list[Passage] | None
     #: A stock that is no further below zero than this is so by rounding.
     noise: float
     #: The half-width of the corner of `feasible`.
@@ -65,6 +64,8 @@ class Characteristics:
     discount: float = 0.0
     #: Where a negative rate adds fish, which no shortage cuts.
     exempt: Numbers = 0.0
+    #: Whether what leaves a node may be negative. On a fished shore it stands for fish that are about to swim in.
+    overdraws: bool = False
     #: The derivatives in what enters and leaves at each age, from the latest transpose.
     entering: Array | None = None
     leaving: Array | None = None
@@ -92,20 +93,17 @@ class Characteristics:
     def forward(self, leaving: Array, source: Index) -> Array:
         """Return what enters the next step, from what leaves at `source`, which is one of the `slices`."""
         if self.shift is None:
-            moved = leaving if self.movement is None else self.movement(leaving, self.gaps[0])
-            return moved if self.immigration is None else moved + self.immigration
-        moved = self.shift @ leaving if len(leaving) > 1 else leaving
-        if self.movement is not None:
-            moved = self.movement(moved.T, float(self.gaps[source[2]])).T
-        return moved if self.immigration is None else moved + self.immigration[:, source[2]]
+            return leaving if self.movement is None else self.movement[source[0]](leaving)
+        moved = leaving if self.movement is None else self.movement[source[2]](leaving.T).T
+        return self.shift @ moved if len(moved) > 1 else moved
 
     def backward(self, gradient: Array, source: Index) -> Array:
         """Apply the transpose of `forward`, discounted."""
         if self.shift is None:
-            return gradient if self.movement is None else self.movement.transposed(gradient, self.gaps[0])
+            return gradient if self.movement is None else self.movement[source[0]].transposed(gradient)
         gradient = self.shift.T @ gradient if len(gradient) > 1 else gradient
         if self.movement is not None:
-            gradient = self.movement.transposed(gradient.T, float(self.gaps[source[2]])).T
+            gradient = self.movement[source[2]].transposed(gradient.T).T
         return self.discount_factors[source[2]] * gradient
 
 
@@ -133,9 +131,8 @@ def entering(
         here = stock[source] if cohorts.movement is None else np.maximum(stock[source], 0.0)
         leaving = survival[source] * here
         if loss is not None:
-            leaving = np.maximum(
-                leaving - loss[source] * _feasible(supply[source] * here + exempt[source], cohorts.rounding), 0.0
-            )
+            leaving -= loss[source] * _feasible(supply[source] * here + exempt[source], cohorts.rounding)
+            leaving = leaving if cohorts.overdraws else np.maximum(leaving, 0.0)
         stock[target] = cohorts.forward(leaving, source)
     return stock
 

@@ -1,11 +1,15 @@
 """The spatial side of an age model: nodes with their shares of water, and the species' movement among them."""
 
+from dataclasses import replace
+
 from mpi4py import MPI
 
 import numpy as np
 
 from fe_harvest.errors import InputError
-from fe_harvest.families.age.scheme.movement import Movement, moves
+from fe_harvest.families.age.scheme.movement import moves
+from fe_harvest.families.age.scheme.movement_classes import Movement
+from fe_harvest.families.age.scheme.taxis import Climbing
 from fe_harvest.families.assembly.coefficients import check_edges
 from fe_harvest.geometry.hierarchy import BytesPerNode, MeshHierarchy, MeshNeeds
 from fe_harvest.geometry.spaces.points import Points
@@ -51,10 +55,23 @@ class Habitat:
             parts = dict.fromkeys(["domain", *model.parts()])
             self.shares = {part: space.nodal_weights(space.points(part)) / self.volumes for part in parts}
         self.x = self.patch.points[: self.halo.owned]
-        self.movements = [
-            Movement(model, s, space, self.shares) if space and (moves(s) or s.fixed or s.outflow) else None
-            for s in model.species
-        ]
+        self.movements: list[Movement | None] = []
+        for species in model.species:
+            known = replace(
+                species, taxis={name: each for name, each in species.taxis.items() if name in model.measured}
+            )
+            is_moved = moves(known) or species.fixed or species.outflow
+            self.movements.append(Movement(model, known, space, self.shares) if space and is_moved else None)
+        climbs = any(name in model.totals for species in model.species for name in species.taxis)
+        if climbs and space and space.degree > 1:
+            raise InputError("domain.degree: with taxis an age model takes degree 1, which keeps it non-negative")
+        self.climbing = Climbing(model, space) if space and climbs else None
+
+    def fished_shore(self, species: str) -> Array | None:
+        """Return as a column the measure at each node of the edges at which controls take it, if there are any."""
+        space = self.space
+        edges = [c.on for c in self.model.controls if space and species in c.removal and space.is_boundary(c.on)]
+        return np.max([self.shares[edge] for edge in edges], axis=0)[:, None] if edges else None
 
     def facts(self) -> Summary:
         return dict(self.space.facts()) if self.space else {}

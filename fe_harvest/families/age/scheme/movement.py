@@ -5,6 +5,7 @@ the fixed nodes. The exact exponential keeps densities non-negative at any step,
 order does.
 """
 
+import functools
 from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
@@ -16,7 +17,7 @@ from fe_harvest.errors import InputError
 from fe_harvest.families.assembly.coefficients import transport_matrix
 from fe_harvest.geometry.domain import AXES
 from fe_harvest.geometry.spaces.space import Space
-from fe_harvest.model.fishery import Model, Species
+from fe_harvest.model.fishery import Model, Species, as_written
 from fe_harvest.numerics.kernel import (
     Expr,
     Numbers,
@@ -42,13 +43,16 @@ def _is_negative(comm: Comm, values: Array) -> bool:
 
 
 def moves(species: Species) -> bool:
-    return not all(map(is_zero, (species.diffusion, *species.flow)))
+    return bool(species.taxis) or not all(map(is_zero, (species.diffusion, *species.flow)))
 
 
-class Movement:
-    def __init__(self, model: Model, species: Species, space: Space, shares: dict[str, Array]) -> None:
+class Transport:
+    """The movement of fish under coefficients that depend on the place alone."""
+
+    def __init__(
+        self, model: Model, species: Species, space: Space, shares: dict[str, Array], is_reused: bool = True
+    ) -> None:
         """`shares` gives, for each part, its measure at each node over the node's volume."""
-        _require_solvable(model, species, space)
         self._species = species
         self._comm = space.comm
         self._volumes = space.volumes[:, None]
@@ -62,7 +66,8 @@ class Movement:
         self.stiffness = matrices[0]
         self._from_fixed = self.stiffness.scaled(-free / space.volumes, 1 - free)
         cost = _SOLVE_COSTS[space.dimension - 1]
-        operators = [Exponential(m.scaled(free / space.volumes, free), len(matrices) == 1, cost) for m in matrices]
+        scaled = (each.scaled(free / space.volumes, free) for each in matrices)
+        operators = [Exponential(each, len(matrices) == 1, cost, is_reused) for each in scaled]
         self._forward = operators[0]
         self._backward = operators[-1]
 
@@ -75,6 +80,24 @@ class Movement:
 
     def _on_free_nodes(self, values: Array) -> Array:
         return values * ~self.is_fixed if self._species.fixed else values
+
+    def felt(self, shore: Array, step: float) -> Array:
+        """Return the part of a catch from a shore that is still missing at its node when the middle of a step is due.
+
+        The scheme takes a step's catch q from the shore's nodes at once, and lets it spread afterwards. A steady catch
+        would have spread all along, so the density at the shore is that before the catch less R q, with
+
+            R = ∫ exp(−s A) ds − step Σₖ exp(−k step A),      k = 1, 2, …
+
+        applied to the shore's measure at each node, which `shore` gives. Without movement R is half a step. Two terms
+        of the sum, with the integral up to the middle between the second and the third, give it to 0.3%.
+        """
+        once = self(shore, step)
+        response = self._forward.integral(self._on_free_nodes(shore), 2.5 * step) - step * (once + self(once, step))
+        is_fished = (shore > 0) & ~self.is_fixed
+        # A flow carries the gap that a catch leaves to other nodes, where it must not exceed the stock.
+        least = largest(self._comm, self(1.0 * is_fished, step))
+        return np.where(is_fished, np.clip(2 * response / (step * np.where(is_fished, shore, 1.0)), least, 1.0), 1.0)
 
     def fixed_density(self, sample: Callable[[Expr], Numbers]) -> Array:
         """Return the density at the fixed nodes, and zero elsewhere. `sample` evaluates a formula by (node, age)."""
@@ -104,20 +127,21 @@ class Movement:
         return self._forward.integral(source, time) + held
 
 
-def _require_solvable(model: Model, species: Species, space: Space) -> None:
-    """One matrix serves all ages and times, and the edges add the same in every step."""
+def require_solvable(model: Model, species: Species, space: Space) -> None:
+    """The edges must be linear in the stock, and the same at all times."""
     name = species.name
     key = f"species.{species.name}"
     if not moves(species):
         raise InputError(f"{key} has a `fixed` edge or an `outflow`, but no diffusion or flow that takes it there")
-    if species.flow and space.degree > 1:
-        raise InputError(f"domain.degree: with {key}.flow an age model takes degree 1, which keeps it non-negative")
+    if (species.flow or species.taxis) and space.degree > 1:
+        drift = "flow" if species.flow else "taxis"
+        raise InputError(f"domain.degree: with {key}.{drift} an age model takes degree 1, which keeps it non-negative")
     over_age = {field for field, data in model.measured.items() if data.over_age}
     of_place = {*AXES, *model.parameters, *model.measured} - over_age
 
     def require(term: Expr, allowed: set[str], rule: str) -> None:
         if stray := sorted(names_in(term) - allowed):
-            raise InputError(f"{rule}, and not on '{stray[0].lstrip('@')}'")
+            raise InputError(f"{rule}, and not on '{as_written(stray[0])}'")
 
     of_place_and_age = {*of_place, *over_age, "@a"}
     for edge, density in species.fixed.items():
@@ -136,19 +160,24 @@ def _require_solvable(model: Model, species: Species, space: Space) -> None:
             raise InputError(f"{form}, with a rate that is a number and not negative")
 
 
+@functools.lru_cache(maxsize=64)
+def _linear_parts(species: Species) -> tuple[Species, Species]:
+    """Return the species without what its edges add, and that without a drift. They are lowered only once."""
+    outflow = {edge: derivative(term, species.name) * symbol(species.name) for edge, term in species.outflow.items()}
+    linear = replace(species, fixed={}, outflow=outflow)
+    return linear, replace(linear, flow=(), taxis={})
+
+
 def _stiffness(model: Model, species: Species, space: Space) -> list[Any]:
     """Return this rank's rows of K, with no regard to fixed edges, and those of its transpose if that differs."""
-    name = species.name
-    # Formulas that vary with age cannot be checked at the points of the water alone.
-    own = (f"species.{name}.diffusion", f"species.{name}.flow.")
-    model = replace(model, terms={key: term for key, term in model.terms.items() if key.startswith(own)})
-    outflow = {edge: derivative(term, name) * symbol(name) for edge, term in species.outflow.items()}
-    linear = replace(species, fixed={}, outflow=outflow)
-    still = owned_rows(space.halo, transport_matrix(model, replace(linear, flow=()), space)[0])
-    if all(map(is_zero, species.flow)):
+    linear, resting = _linear_parts(species)
+    still = owned_rows(space.halo, transport_matrix(model, resting, space)[0])
+    if not species.taxis and all(map(is_zero, species.flow)):
         return [still]
     local = transport_matrix(model, linear, space)[0]
     whole = owned_rows(space.halo, local)
+    if not anywhere(space.comm, (whole - still).data != 0):
+        return [still]
     transposed = owned_rows(space.halo, local.T)
     upwinding = _upwinding(still, whole - still, transposed - still, space.comm.exscan(space.halo.owned) or 0)
     return [whole + upwinding, transposed + upwinding]

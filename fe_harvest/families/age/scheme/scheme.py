@@ -7,18 +7,22 @@ solution.
 """
 
 import functools
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
 
 import autograd.numpy as anp
 import numpy as np
+from autograd.extend import defvjp, primitive
 
 from fe_harvest.families.age.scheme import characteristics
 from fe_harvest.families.age.scheme.characteristics import Characteristics
 from fe_harvest.families.age.scheme.grid import AgeGrid, at_age_nodes
 from fe_harvest.families.age.scheme.habitat import Habitat
 from fe_harvest.families.age.scheme.lowered import PROFIT
+from fe_harvest.families.age.scheme.passages import Passages
 from fe_harvest.families.age.scheme.terms import (
+    DURATION,
     NOTHING,
     SHEARED,
     TRACE,
@@ -31,8 +35,10 @@ from fe_harvest.families.age.scheme.terms import (
 )
 from fe_harvest.families.age.scheme.window import EMPTY, SATURATED, Evaluation, Extremes, Rates, Removals, Window
 from fe_harvest.model.fishery import Model, inside
+from fe_harvest.model.spatial_form import share
 from fe_harvest.numerics.kernel import Expr, Numbers, Values, derivative, evaluate, names_in
-from fe_harvest.numerics.parallel import Array, anywhere, largest, total
+from fe_harvest.numerics.parallel import Array, Comm, anywhere, largest, total
+from fe_harvest.numerics.timeline import ELAPSED, LONG_RUN
 
 #: How widely the cut of a rate is rounded for the optimiser, and for a given policy.
 SMOOTH = 0.25
@@ -63,6 +69,15 @@ _PROBE_TIMES = np.linspace(0.013, 7.7, 7)
 _SAMPLES = 8
 
 
+@primitive
+def _over_ranks(local: Array, comm: Comm) -> Array:
+    return np.asarray(total(comm, local))
+
+
+# Each rank differentiates its own part of the objective, and every part may use the sum.
+defvjp(_over_ranks, lambda _, local, comm: lambda g: total(comm, g))
+
+
 class Scheme:
     def __init__(
         self,
@@ -89,9 +104,10 @@ class Scheme:
         self.names = [species.name for species in model.species]
         self._constants = {**habitat.known, **model.parameters, NOTHING: 0.0}
         self._constants |= {share_of(c.name): habitat.shares[c.on][:, None] for c in model.controls}
+        self._constants |= {share(part): shares[:, None] for part, shares in habitat.shares.items()}
         self._fixed_density = functools.cache(self._fixed_density_in)
-        self._immigration = functools.cache(self._immigration_in)
-        self._immigration_by_gap = functools.cache(self._immigration_between_nodes)
+        #: The steps in one period of the seasons, or 1 without any.
+        self.period_steps = max(1, round((model.period or 0) / self.step))
         #: The largest density at the start, against which small ones are measured.
         self.size = (
             max(largest(self.comm, stock) for stock in (self.seed_stocks() if multiples else self.initial)) or 1.0
@@ -122,9 +138,16 @@ class Scheme:
 
     def known(self, window: Window) -> Values:
         rule = self.age_rule(window.share)
-        return self._at_ages(rule.ages, rule.widths) | {"@t": window.times[:, None, None]}
+        clock = self.clock(window.times[:, None, None], window.share * self.step, window.is_long_run)
+        return self.at_ages(rule.ages, rule.widths) | clock
 
-    def _at_ages(self, ages: Array, width: Numbers) -> Values:
+    def clock(self, times: Numbers, duration: float, is_long_run: bool) -> Values:
+        """Return the symbols of the time, for steps of this duration."""
+        period = self.model.period
+        elapsed = LONG_RUN + 0 * times if is_long_run else times
+        return {"@t": times % period if period else times, ELAPSED: elapsed, DURATION: duration}
+
+    def at_ages(self, ages: Array, width: Numbers) -> Values:
         measured = {name: data.over_age(ages) for name, data in self.model.measured.items() if data.over_age}
         return {**self._constants, **measured, "@a": ages, WIDTH: width, SHEARED: float(not self.grid.is_graded)}
 
@@ -144,42 +167,38 @@ class Scheme:
         mean = np.zeros((self.nodes, self.cells))
         formula = averaged(formula, set())
         for offset in (np.arange(_SAMPLES) + 0.5) / _SAMPLES:
-            values = self._at_ages(self.grid.nodes[:-1] + offset * self.grid.gaps, self.grid.gaps / (2 * _SAMPLES))
+            values = self.at_ages(self.grid.nodes[:-1] + offset * self.grid.gaps, self.grid.gaps / (2 * _SAMPLES))
             self.model.check(self.comm, values, key)
             mean += evaluate(formula, values) / _SAMPLES
         return mean
 
-    def _immigration_in(self, s: int, time: float) -> Array | None:
-        species = self.model.species[s]
-        movement = self.habitat.movements[s]
-        if movement is None or not (species.fixed or species.outflow):
-            return None
-        key = f"species.{species.name}.fixed."
-        return movement.immigration(lambda formula: self._cell_means(formula, key), time)
+    @functools.cached_property
+    def passages(self) -> list[Passages | None]:
+        """The moves of each species, if it moves."""
+        found: list[Passages | None] = []
+        for species, movement in zip(self.model.species, self.habitat.movements, strict=True):
+            sample = partial(self._cell_means, key=f"species.{species.name}.fixed.")
+            edges = sample if species.fixed or species.outflow else None
+            shore = self.habitat.fished_shore(species.name)
+            found.append(Passages(movement, self.grid, self.at_ages, self.clock, edges, shore) if movement else None)
+        return found
 
-    def _immigration_between_nodes(self, s: int) -> Array | None:
-        """Return what the edges add to a cohort on its way from each age node to the next."""
-        added = self._immigration(s, self.step)
-        if added is not None and self.grid.is_graded:
-            gaps = self.grid.gaps
-            added = np.sum([self._immigration(s, float(gap)) * (gaps == gap) for gap in np.unique(gaps)], axis=0)
-        return added
+    def _fixed_density_in(self, s: int, length: float) -> Array:
+        passages = self.passages[s]
+        known = self.known(Window(np.zeros(1), length))
+        assert passages is not None
+        return passages.any_transport.fixed_density(lambda formula: evaluate(averaged(formula, set()), known))
 
-    def _fixed_density_in(self, s: int, share: float) -> Array:
-        movement = self.habitat.movements[s]
-        known = self.known(Window(np.zeros(1), share))
-        assert movement is not None
-        return movement.fixed_density(lambda formula: evaluate(averaged(formula, set()), known))
+    def move(self, stocks: list[Array], span: float, time: float, is_long_run: bool = False) -> list[Array]:
+        """Return each species, by age cell, after transport over a span that is about this time."""
+        pairs = zip(self.passages, stocks, strict=True)
+        return [each.of_ages(time, span, is_long_run)(stock) if each else stock for each, stock in pairs]
 
-    def move(self, stocks: list[Array], time: float) -> list[Array]:
-        """Return each species, by age cell, after transport over this time."""
-        moved = [n if m is None else m(n, time) for m, n in zip(self.habitat.movements, stocks, strict=True)]
-        return [n if (added := self._immigration(s, time)) is None else n + added for s, n in enumerate(moved)]
-
-    def move_transposed(self, gradients: list[Array], time: float) -> list[Array]:
-        return [
-            g if m is None else m.transposed(g, time) for m, g in zip(self.habitat.movements, gradients, strict=True)
-        ]
+    def move_transposed(
+        self, gradients: list[Array], span: float, time: float, is_long_run: bool = False
+    ) -> list[Array]:
+        pairs = zip(self.passages, gradients, strict=True)
+        return [each.of_ages(time, span, is_long_run).transposed(g) if each else g for each, g in pairs]
 
     def probe(self) -> Values:
         """Return typical values of all symbols, alike on every rank."""
@@ -187,8 +206,10 @@ class Scheme:
         sampled = {n: v for n, v in values.items() if np.ndim(v) == 2}
         rows = slice(None, None, self.nodes // 20 + 1)
         values |= {n: np.concatenate(self.comm.allgather(v[rows])) for n, v in sampled.items()}
-        values |= {share_of(c.name): 1.0 for c in self.model.controls}
-        values |= dict.fromkeys([*self.names, *self.model.totals], self.size)
+        values |= dict.fromkeys(
+            [*(share_of(c.name) for c in self.model.controls), *map(share, self.habitat.shares)], 1.0
+        )
+        values |= dict.fromkeys([*self.names, *self.model.totals, *self.model.integrals], self.size)
         return values | {c.name: inside(*self.model.bounds(c, values), PROBE_SHARE) for c in self.model.controls}
 
     def curvatures(self) -> list[float]:
@@ -208,6 +229,7 @@ class Scheme:
         bounded = control.upper is not None and control.lower is not None
         return (
             alone
+            and control.name not in self.terms.marketed
             and free
             and proportional
             and bounded
@@ -229,19 +251,37 @@ class Scheme:
         return anp.reshape(anp.dot(anp.reshape(density, (-1, shape[2])), weights), (*shape[:2], 1))
 
     def _totals(self, window: Window, values: Values) -> Values:
-        return self.terms.totals(values, partial(self._over_age, window))
+        return self.totals(values, partial(self._over_age, window))
 
-    def guess(self, window: Window, stocks: list[Array], controls: list[Array]) -> list[Array]:
-        """Return the unknowns if the stocks, given by age cell, stayed as they are."""
+    def totals(self, values: Values, over_age: Callable[[Numbers], Numbers]) -> Values:
+        """Return the totals at each place, and those of the whole water. `over_age` is the quadrature rule."""
+        totals = self.terms.totals(values, over_age)
+        if self.model.integrals:
+            for name, by_node in self.terms.whole_totals(values | totals, over_age).items():
+                totals[name] = _over_ranks(anp.dot(by_node[:, :, 0], self.habitat.volumes), self.comm)[:, None, None]
+        return totals
+
+    def _lagged(self, window: Window, values: Values) -> list[Numbers]:
+        """Return the totals and stocks that the rates use. Each node has a copy of a total for the whole water."""
+        nodes = np.zeros((len(window.times), self.nodes, 1))
+        names = (*self.terms.unknown_totals, *self.terms.unknown_stocks)
+        return [values[name] + nodes if name in self.model.integrals else values[name] for name in names]
+
+    def at_rest(self, window: Window, stocks: list[Array], controls: list[Array]) -> Values:
+        """Return all symbols if the stocks, given by age cell, stayed as they are."""
         steps = (len(window.times), self.nodes)
         values = self.known(window) | {c.name: u for c, u in zip(self.model.controls, controls, strict=True)}
         values |= {
             n: np.broadcast_to(at_age_nodes(s), (*steps, self.cells + 1))
             for n, s in zip(self.names, stocks, strict=True)
         }
-        values |= self._totals(window, values)
+        return values | self._totals(window, values)
+
+    def guess(self, window: Window, stocks: list[Array], controls: list[Array]) -> list[Array]:
+        """Return the unknowns of stocks `at_rest`."""
+        values = self.at_rest(window, stocks, controls)
         births = [values[name][:, :, :1] for name in self.names]
-        return births + [values[name] for name in (*self.terms.unknown_totals, *self.terms.unknown_stocks)]
+        return births + self._lagged(window, values)
 
     def update(
         self, window: Window, incoming: Numbers, unknowns: Numbers, controls: Numbers, discount: float = 0.0
@@ -253,6 +293,13 @@ class Scheme:
         values = self.known(window) | {c.name: controls[i] for i, c in enumerate(self.model.controls)}
         values |= {name: unknowns[count + i] for i, name in enumerate(lagged)}
         rates = terms.rates(values, TRACED)
+        for (name, climbed), strength in terms.taxis.items():
+            assert self.habitat.climbing is not None
+            drift = self.habitat.climbing.rate(
+                values[name], values[climbed], strength(values, TRACED)[0], values[TRACE]
+            )
+            mortality = 3 * self.names.index(name)
+            rates[mortality] = rates[mortality] + drift
         result = Evaluation([], 0.0)
         caps = rates[2::3]
         if self.capped:
@@ -263,9 +310,9 @@ class Scheme:
             arriving = None if incoming is None else incoming[s]
             own = Rates(rates[3 * s], rates[3 * s + 1], rates[3 * s + 2], caps[s])
             values[name] = self._cohorts(window, s, arriving, unknowns[s], own, discount, result)
-            if self.model.species[s].fixed and (movement := self.habitat.movements[s]):
+            if self.model.species[s].fixed and (passages := self.passages[s]):
                 held = self._fixed_density(s, window.share)
-                values[name] = values[name] * ~movement.is_fixed + held
+                values[name] = values[name] * ~passages.any_transport.is_fixed + held
         for control in dict.fromkeys(removal.control for removal in terms.rate_removals):
             shares = [
                 result.removals[self.names.index(r.species)].share for r in terms.rate_removals if r.control is control
@@ -273,8 +320,13 @@ class Scheme:
             values[control.name] = values[control.name] * functools.reduce(anp.minimum, shares)
         values |= self._totals(window, values)
         integrals = terms.other_integrals(values, partial(self._over_age, window))
-        result.unknowns = terms.inflows(integrals, TRACED) + [values[name] for name in lagged]
+        result.unknowns = terms.inflows(integrals, TRACED) + self._lagged(window, values)
         result.profit = anp.dot(integrals[PROFIT][:, :, 0], self.habitat.volumes)
+        if terms.has_market:
+            once, *result.slacks = (
+                (each + np.zeros((len(window.times), 1, 1)))[:, 0, 0] for each in terms.market(values, TRACED)
+            )
+            result.profit = result.profit + once / self.comm.size
         result.values = values
         return result
 
@@ -291,16 +343,19 @@ class Scheme:
         """Return one species' density at mid-step. All else about it is added to `result`.
 
         Over the exposure τ a share h = exp(−(mortality + hazard) τ / 2) survives each half, so h² n − h τ take leaves.
+        A node on a fished shore feels only a part of its catch within the step, and so yields as a larger one would.
         """
         mortality, hazard, take, cap = rates
         exposure = self.age_rule(window.share).exposure
-        movement = self.habitat.movements[s]
+        movement = self.passages[s]
+        felt = movement.felt(window) if movement else None
+        if felt is not None:
+            hazard = hazard * felt
         shape = (len(window.times), self.nodes, self.cells + 1)
         cohorts = Characteristics(
             shape,
             self.grid.gaps,
-            movement,
-            self._immigration_by_gap(s),
+            movement.within(window) if movement else None,
             self.noise,
             self.rounding,
             window.shift,
@@ -313,11 +368,17 @@ class Scheme:
         escape = 1 / (1 + z * series)
         half = decay * escape
         survival = half * half
+        if felt is not None:
+            survival = survival - (decay * decay - survival) * (1 / felt - 1)
+            cohorts.overdraws = True
         loss = None
         supply = None
         if self.terms.has_take[s]:
             loss = half * (take * exposure)
             supply = half / anp.maximum(cap * exposure, _SETTINGS.least_take * self.size)
+            if felt is not None:
+                supply = supply / felt
+                take = take * felt
             cohorts.exempt = 2.0 * (take < 0)
         stock = characteristics.entering(incoming, births, survival, loss, supply, cohorts)
         result.entering.append(stock)
@@ -325,13 +386,13 @@ class Scheme:
             stock = characteristics.non_negative(stock, cohorts.noise)
         middle = stock * (decay * (1 + escape))
         leaving = stock * survival
-        removals = Removals(rates, half)
+        removals = Removals(rates, half, felt=1.0 if felt is None else felt)
         if loss is not None:
             ratio = supply * stock + cohorts.exempt
-            share = characteristics.feasible(ratio, self.rounding)
-            removals = Removals(rates, half, ratio, share)
-            middle = middle - share * (take * exposure)
-            leaving = leaving - share * loss
+            borne = characteristics.feasible(ratio, self.rounding)
+            removals = removals._replace(ratio=ratio, share=borne)
+            middle = middle - borne * (take * exposure)
+            leaving = leaving - borne * loss
         result.leaving.append(leaving[-1, :, :-1])
         result.characteristics.append(cohorts)
         result.removals.append(removals)
@@ -341,7 +402,9 @@ class Scheme:
         """Return the extremes on this rank."""
         exposure = self.age_rule(window.share).exposure
         return Extremes(
-            any(np.any(removals.rates.hazard > SATURATED / exposure) for removals in evaluation.removals),
+            any(
+                np.any(removals.rates.hazard * removals.felt > SATURATED / exposure) for removals in evaluation.removals
+            ),
             any(np.any(stock[:, :, 0] < EMPTY * self.size) for stock in evaluation.entering),
         )
 

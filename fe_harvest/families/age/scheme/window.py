@@ -35,6 +35,8 @@ class Removals(NamedTuple):
     #: The stock over what the cap would take, and the share of the take that it can bear.
     ratio: Numbers = np.inf
     share: Numbers = 1.0
+    #: The part of a catch that its own node feels within the step. It is below 1 only on a fished shore.
+    felt: Numbers = 1.0
 
 
 class Extremes(NamedTuple):
@@ -59,6 +61,8 @@ class Window:
     share: float = 1.0
     #: For a cycle, as in `Characteristics`.
     shift: Array | None = None
+    #: Whether its times lie in the long run, when every trend has ended.
+    is_long_run: bool = False
 
 
 @dataclass
@@ -68,6 +72,8 @@ class Evaluation:
     unknowns: list[Numbers]
     #: This rank's profit per unit of time, in each step.
     profit: Numbers
+    #: How far each limit is from being broken, in each step.
+    slacks: list[Numbers] = field(default_factory=list)
     #: Each species at the window's end, by age cell, before it moves.
     leaving: list[Numbers] = field(default_factory=list)
     entering: list[Numbers] = field(default_factory=list)
@@ -81,4 +87,4 @@ class Evaluation:
         removals = [Removals(Rates(*map(getval, r.rates)), *map(getval, r[1:])) for r in self.removals]
         values = {name: getval(value) for name, value in self.values.items()}
         entering = [getval(stock) for stock in self.entering]
-        return Evaluation([], getval(self.profit), [], entering, self.characteristics, values, removals)
+        return Evaluation([], getval(self.profit), [], [], entering, self.characteristics, values, removals)

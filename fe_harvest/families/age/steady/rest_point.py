@@ -57,14 +57,19 @@ def rest_point(cycle: Cycle, arrays: list[Array], discount: float, profit_scale:
     is_done = False
     # The newborn have not been kept from an earlier step, and owe no interest.
     interest_rates = np.append(0.0, -np.expm1(-discount * scheme.grid.gaps))
-    rent: list[Array] = [np.zeros((1, scheme.nodes, scheme.cells + 1))] * len(scheme.names)
+    rent: list[Array] = [np.zeros((len(cycle.times), scheme.nodes, scheme.cells + 1))] * len(scheme.names)
     move = rent
     for update in range(_SETTINGS.price_updates):
         cycle.rent = None
         cycle.discount = discount
+        if cycle.limits:
+            cycle.value(arrays)
+            cycle.limits.accrue(discount)
         here = ascent_on(cycle, profit_scale, tolerance).evaluate(cycle.layout.pack(arrays))
         if here.residual <= tolerance and is_done:
-            return Optimum(cycle, arrays, here.value * profit_scale, here.residual, iterations, profit_scale)
+            return Optimum(
+                cycle, arrays, float(cycle.step_weights @ cycle.profits), here.residual, iterations, profit_scale
+            )
         interest = [interest_rates * price for price in cycle.prices]
         gone = cycle.extinct
         first_stocks = cycle.stocks() if first_stocks is None else first_stocks

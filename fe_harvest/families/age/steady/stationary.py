@@ -44,11 +44,13 @@ class _Start(NamedTuple):
 def _starts(cycle: Cycle, guessed: bool) -> tuple[list[_Start], float]:
     """Return the best of some constant harvests for each number of species lost, fewest first; and the profit in play.
 
-    Beyond the effort at which a stock collapses there is no gradient to follow, so look first.
+    Beyond the effort at which a stock collapses there is no gradient to follow, so look first. The look ends where more
+    harvest breaks a limit: a stock that is fished far down keeps a quota too, but cannot get there under it.
     """
     best: dict[int, _Start] = {}
     profit_scale = 0.0
     failure = None
+    least_slack = -np.inf
     is_given = guessed and all(block.control.guess is not None for block in cycle.layout.blocks)
     for share in (0.0,) if is_given else _SETTINGS.start_shares:
         arrays = cycle.layout.start(share, guessed)
@@ -58,6 +60,9 @@ def _starts(cycle: Cycle, guessed: bool) -> tuple[list[_Start], float]:
         except SolverError as error:
             failure = error
             continue
+        if cycle.limits and share and min(cycle.limits.slacks) < min(least_slack, 0.0):
+            break
+        least_slack = min(cycle.limits.slacks) if cycle.limits else 0.0
         top = max((start.value for start in best.values()), default=-np.inf)
         if lost not in best or value > best[lost].value:
             best[lost] = _Start(value, arrays, cycle.unknowns, lost)
@@ -113,6 +118,8 @@ def best_state(scheme: Scheme, discount: float, near: Optimum | None = None) -> 
     tolerance = _SETTINGS.switching_tolerance if switches(cycle) else _SETTINGS.smooth_tolerance
     if near is not None and (near.forgone is None or not discount):
         arrays = cycle.layout.taken_from(near.functional.layout, near.controls)
+        if cycle.limits and near.functional.limits:
+            cycle.limits.take_from(near.functional.limits)
         if discount:
             state = rest_point(cycle, arrays, discount, near.profit_scale, tolerance)
         else:
@@ -136,8 +143,10 @@ def terminal_value_at(state: Optimum) -> TerminalValue:
     assert isinstance(cycle, Cycle)
     cycle.value(state.controls)
     cycle.gradient(state.controls)
-    discount_factor = np.exp(-cycle.discount * scheme.step)
-    weight = scheme.step * np.sqrt(discount_factor)
-    prices = scheme.move_transposed([weight * price[0, :, 1:] for price in cycle.prices], scheme.step)
+    steps = len(cycle.times)
+    weights = scheme.step * np.exp(-cycle.discount * cycle.times)
+    entering = [steps * weights[0] * price[0, :, 1:] for price in cycle.prices]
+    prices = scheme.move_transposed(entering, scheme.step, 0.0, is_long_run=True)
     stock = scheme.comm.allreduce(sum(np.vdot(p, n) for p, n in zip(prices, cycle.evaluation.leaving, strict=True)))
-    return TerminalValue(state.value * weight / (1 - discount_factor) - stock, prices)
+    for_ever = float(weights @ cycle.profits) / -np.expm1(-cycle.discount * steps * scheme.step)
+    return TerminalValue(for_ever - stock, prices)

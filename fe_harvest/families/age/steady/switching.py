@@ -44,8 +44,8 @@ class JumpSettings:
     #: A graded grid has at most twice the cells that were asked for, and so many more.
     spare_cells: int = 400
     spare_cells_in_water: int = 80
-    #: An effort that takes nearly all within a step is of first order, and then the change from a coarser grid is only
-    #: about the error. This is the margin on it.
+    #: An effort that takes nearly all within a step is of first order, and so is one on a shore. The change from a
+    #: coarser grid is then only about the error. This is the margin on it.
     stiff_margin: int = 2
 
 
@@ -79,6 +79,10 @@ def _jumps(layout: Layout, block: ControlBlock, array: Array, axis: int) -> Arra
         least = _SETTINGS.curved_jump * covered if meets_both else np.inf
     changes = np.diff(array, axis=axis)
     changes[abs(changes) <= least] = 0
+    if axis == _TIME and layout.scheme.model.period:
+        # The steps end with the seasons, so the jump into a closed one is in its place.
+        is_closed = np.broadcast_to(block.lower == block.upper, array.shape)
+        changes[is_closed[1:] | is_closed[:-1]] = 0
     return changes
 
 
@@ -102,7 +106,8 @@ def _moved_jumps(layout: Layout, arrays: list[Array]) -> Iterator[list[Array]]:
 
 def grid_error(path: Trajectory, controls: list[Array], value: float, change: float) -> float:
     """Return the error of a path's value, given its change from the grid twice as coarse."""
-    is_stiff = path.extremes.is_saturated
+    scheme = path.scheme
+    is_stiff = path.extremes.is_saturated or any(scheme.habitat.fished_shore(name) is not None for name in scheme.names)
     return change * (_SETTINGS.stiff_margin if is_stiff else 1) + _value_error_of_jumps(path, controls, value)
 
 
@@ -169,7 +174,8 @@ def _split_grid(state: Optimum, errors: Array, allowed: float) -> GradedGrid | N
 def with_jumps_resolved(state: Optimum, discount: float) -> ResolvedState:
     """Return the steady state on age cells that are split round its jumps, where those leave its profit in doubt."""
     errors = _profit_errors(state)
-    for _ in range(_SETTINGS.most_rounds):
+    # The cells of a cycle with seasons must stay equal, since each is a time step.
+    for _ in range(0 if state.functional.scheme.model.period else _SETTINGS.most_rounds):
         allowed = _SETTINGS.profit_tolerance * (state.functional.turnover or state.profit_scale)
         if errors.sum() <= allowed or (grid := _split_grid(state, errors, allowed)) is None:
             break

@@ -12,6 +12,7 @@ from fe_harvest.model.fishery import Model, inside
 from fe_harvest.model.spatial_form import ACCRUAL, FINAL, share
 from fe_harvest.numerics.kernel import Numbers, Values, evaluate, names_in
 from fe_harvest.numerics.parallel import Array
+from fe_harvest.numerics.timeline import ELAPSED
 from fe_harvest.problem.closure import Closure
 
 #: A node that lies on a jump of a formula takes the mean of two samples: this far to either side, as a share of the
@@ -21,7 +22,7 @@ _ASIDE = 1e-9 * np.array([1.0, 0.73, 0.41])
 
 def clock(closure: Closure) -> Values:
     """Return the symbols that depend on time alone."""
-    return {"@t": closure.clock, FINAL: closure.final, ACCRUAL: closure.accrual}
+    return {"@t": closure.clock, ELAPSED: closure.elapsed, FINAL: closure.final, ACCRUAL: closure.accrual}
 
 
 class LocalTerms:

@@ -15,8 +15,10 @@ from fe_harvest.geometry.spaces.space import Space
 from fe_harvest.model.fishery import Control, Model, Species, inside
 from fe_harvest.model.restating.shape import Typical
 from fe_harvest.model.spatial_form import ACCRUAL, FINAL, PER_VOLUME, costate, price, share
+from fe_harvest.numerics.arrays import TINY
 from fe_harvest.numerics.kernel import ZERO, Expr, Numbers, Values, derivative, evaluate, names_in
 from fe_harvest.numerics.parallel import anywhere, largest
+from fe_harvest.numerics.timeline import ELAPSED
 
 #: Shares of a period or horizon at which formulas are sampled, and of its range at which a control is. They are of no
 #: special value, lest a term vanish by chance.
@@ -78,7 +80,11 @@ class _Sample:
         self.softened = {part: softened(h.expression, model.species) for part, h in self.hamiltonians.items()}
         span = model.period or model.horizon
         self.times = span * _TIMES if span and model.depends_on_time() else np.zeros(1)
-        common = {"@t": self.times, FINAL: 0.0, ACCRUAL: 1.0, PER_VOLUME: 1 / space.measure()}
+        elapsed = self.times
+        if model.trend:
+            elapsed = _TIMES * min(model.horizon or np.inf, model.settling_time, 1 / (model.discount or TINY))
+            self.times = self.times + 0 * elapsed
+        common = {"@t": self.times, ELAPSED: elapsed, FINAL: 0.0, ACCRUAL: 1.0, PER_VOLUME: 1 / space.measure()}
         common |= {share(part): 1.0 for part in model.parts()} | {costate(s.name): 1.0 for s in model.species}
         common |= dict.fromkeys([*model.integrals, *map(price, model.integrals)], 1.0)
         self.values: dict[str, Values] = {}

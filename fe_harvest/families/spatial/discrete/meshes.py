@@ -15,6 +15,7 @@ from fe_harvest.geometry.spaces.well_mixed import WellMixed
 from fe_harvest.model.fishery import Model, inside
 from fe_harvest.numerics.kernel import ZERO, derivative, evaluate
 from fe_harvest.numerics.parallel import Array, Comm
+from fe_harvest.numerics.timeline import ELAPSED
 from fe_harvest.runtime import journal
 from fe_harvest.runtime.tasks import TaskPool
 
@@ -150,7 +151,7 @@ def hierarchy_for(model: Model, comm: Comm, bytes_per_node: BytesPerNode) -> Mes
     def length(x: Array, projection: Projection | None) -> float:
         """Return the shortest length over which a stock changes."""
         values = model.values_near(x, projection) | dict.fromkeys(model.integrals, 1.0)
-        values |= {"@t": (model.period or model.horizon or 0.0) / 3}
+        values |= dict.fromkeys(["@t", ELAPSED], (model.period or model.horizon or 0.0) / 3)
         values |= {s.name: evaluate(s.initial, values) for s in model.species}
         values |= {c.name: inside(*model.bounds(c, values), 0.1) for c in model.controls}
         in_water = [control for control in model.controls if control.on == "domain"]

@@ -16,6 +16,7 @@ from fe_harvest.model.setting import SymbolicSetting
 from fe_harvest.model.spatial_form import Inequality, costate
 from fe_harvest.numerics.kernel import ZERO, Expr, names_in, substitute, symbol
 from fe_harvest.numerics.lowering import Axes, Integrand, Partial
+from fe_harvest.numerics.timeline import ELAPSED
 
 #: How the controls enter. They are eliminated by maximising the Hamiltonian at each point; or kept as unknowns,
 #: with a multiplier for each inequality; or given, so that only the state equations remain.
@@ -81,7 +82,7 @@ class Formulation:
 
     def _assembled_once(self, model: Model, integrand: Integrand) -> bool:
         """Take a term that is bilinear in one stock and its costate, with coefficients that never change."""
-        changing = {"@t", *(block.name for block in canonical_blocks(model))}
+        changing = {"@t", ELAPSED, *(block.name for block in canonical_blocks(model))}
         partials = [Partial.labelled(label) for label in names_in(integrand.expression)]
         for s, species in enumerate(model.species):
             pair = {species.name, costate(species.name)}

@@ -101,7 +101,7 @@ def _rules(problem: DiscreteProblem, start: Array, policy: SimplePolicy) -> list
 
 def stock_under(problem: DiscreteProblem, start: Array, policy: SimplePolicy) -> History:
     """Follow the stock until it settles or can be followed no further."""
-    now = closures.steady(0.0, (problem.model.period or problem.model.horizon or 0.0) / 2)
+    now = closures.at_rest((problem.model.period or problem.model.horizon or 0.0) / 2)
     # A stock that is left alone may creep away from a threshold, which a loose solve would not see.
     history = [(0.0, start)]
     tolerance = min(_SETTINGS.tolerance, policy.effort**2)

@@ -198,6 +198,9 @@ class SpatialGrids(Grids[Solution]):
             of_mesh = self.lone_mesh_error
         beyond = np.exp(-closure.discount * closure.times[-1 - closure.tail]) if closure.tail else 0.0
         of_horizon = float(beyond * tail_gap(plan) ** 2 * plan.value_scale)
+        if closure.tail and plan.problem.model.settling_time > closure.times[-1]:
+            # The tail takes a trend to have ended that has not.
+            of_horizon += float(beyond * abs(plan.accounts["profit"]).max() / closure.discount)
         errors = {"time_step": 2 * changes.time_step, "horizon": of_horizon, "mesh": of_mesh}
         if plan.barrier:
             errors["barrier"] = plan.barrier_error + 2 * self._drift

@@ -107,8 +107,12 @@ class AdaptiveSimulation(Collocation):
             self.end = control.discount_times / problem.discount
         else:
             self.end = control.undiscounted_length / problem.rate
+        if not (model.horizon or problem.discount):
+            model.require_long_run()
+            self.end += model.settling_time
         if model.period and not model.horizon:
-            self.end = model.period * min(np.ceil(self.end / model.period), control.most_years)
+            most_years = control.most_years + np.ceil(model.settling_time / model.period)
+            self.end = model.period * min(np.ceil(self.end / model.period), most_years)
         self._closures: list[Closure] = []
 
     def course(self, policy: Policy, keep: bool = False) -> Course:
@@ -164,15 +168,21 @@ class AdaptiveSimulation(Collocation):
         period = None if problem.model.horizon else problem.model.period
         cycling_steps = self.control.cycling_steps / np.sqrt(self.control.tolerance)
         years = 0
+        unsettled_steps = 0
         last_year = self.start
         for count, step in enumerate(self._steps(policy), 1):
             yield step
             now = step.closure.times[-1]
-            if not (period or problem.model.horizon) and count >= cycling_steps + len(self.switches):
+            if now < problem.model.settling_time and problem.model.trend:
+                unsettled_steps = count
+            if not (period or problem.model.horizon) and count >= cycling_steps + len(self.switches) + unsettled_steps:
                 return
             if period and now >= (years + 1) * period * (1 - 1e-12):
                 change = problem.distance(step.unknowns[..., -1], last_year)
-                if now >= self.switches[-1] and change < self.control.repeats * self.control.tolerance:
+                if (
+                    now >= max(self.switches[-1], problem.model.settling_time)
+                    and change < self.control.repeats * self.control.tolerance
+                ):
                     return
                 years += 1
                 last_year = step.unknowns[..., -1]
@@ -294,7 +304,7 @@ def simulated(
 
 def _with_totals(problem: DiscreteProblem, policy: Policy, stock: Array) -> Array:
     unknowns = problem.starting_from(stock)[..., None]
-    now = closures.steady(0.0)
+    now = closures.at_rest(0.0)
     if totals := problem.formulation.columns("total"):
         system = OptimalitySystem(problem, now, problem.scales(unknowns), rules=policy(now.times))
         # One total may use another.

@@ -141,7 +141,7 @@ def _limit_levels(solution: Solution) -> Table:
     model = solution.problem.model
     times = solution.closure.clock
     totals = {name: solution.accounts[f"total_{name}"] for name in model.integrals}
-    values = {**model.parameters, "@t": times, **totals}
+    values = {**model.parameters, **clock(solution.closure), **totals}
     return {
         f"limit_{limit.side}_{limit.total}": evaluate(limit.level, values) + np.zeros(len(times))
         for limit in model.limits
@@ -159,7 +159,7 @@ def as_shown(solution: Solution) -> Solution:
     first = solution.at(np.zeros(1))
     held = solution.unknowns[..., : len(grid.times)]
     first[:, :count, 0] = held[:, :count, -1] if solution.start is None else solution.start
-    now = closures.instants(np.append(0.0, grid.times), problem.model.period)
+    now = closures.instants(np.append(0.0, grid.times), problem.model.period, solution.closure.is_long_run)
     # Time 0 has no weight in the objective. The others keep theirs, by which the terminal value is spread.
     weights = np.append(0.0, solution.closure.weights[: len(grid.times)])
     now = replace(now, grid=grid, weights=weights, is_finite=solution.closure.is_finite)

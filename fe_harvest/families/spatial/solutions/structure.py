@@ -28,7 +28,8 @@ def needs_inequalities(problem: DiscreteProblem) -> bool:
 
 def has_control_law(problem: DiscreteProblem) -> bool:
     """Return whether the long run is a root of the canonical system, with its controls eliminated."""
-    return not (is_constrained(problem.model) or problem.magnitudes.linear or problem.model.period)
+    model = problem.model
+    return not (is_constrained(model) or problem.magnitudes.linear or model.period or model.trend)
 
 
 def breaks_floor(solution: Solution) -> bool:

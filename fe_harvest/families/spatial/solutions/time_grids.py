@@ -8,8 +8,9 @@ from fe_harvest.errors import InputError
 from fe_harvest.families.spatial.discrete.problem import DiscreteProblem
 from fe_harvest.families.spatial.solutions.solution import Solution
 from fe_harvest.model.fishery import Model
-from fe_harvest.numerics.kernel import comparisons_in, evaluate, names_in
+from fe_harvest.model.turning_points import apart, turning_points
 from fe_harvest.numerics.parallel import Array, total
+from fe_harvest.numerics.timeline import ELAPSED
 from fe_harvest.problem import closure as closures
 from fe_harvest.problem.closure import Closure
 from fe_harvest.problem.time_grid import STAGES, TimeGrid
@@ -19,9 +20,6 @@ from fe_harvest.problem.time_grid import STAGES, TimeGrid
 class TimeGridSettings:
     """How the first time steps are laid out and moved. Times are in units of the stock's own time."""
 
-    #: A jump in time is looked for between this many samples, and placed by so many `bisections`.
-    samples: int = 4096
-    bisections: int = 45
     steps_a_period: int = 6
     #: A horizon of more periods than this is refused.
     most_periods: int = 10_000
@@ -39,6 +37,10 @@ class TimeGridSettings:
     #: With seasons each year costs alike, so the first horizon is this long, and at most `most_first_years`.
     seasonal_horizon: float = 8.0
     most_first_years: int = 10
+    #: A first horizon outlasts a trend, but for at most so many discount times. They leave 3e-4.
+    trend_discount_times: float = 8.0
+    #: A trend ends with its last jump if that lies within this share of its settling time.
+    settled: float = 0.01
     #: An edge gives way to a jump that lies within this share of a step.
     crowded: float = 0.3
     #: A time is an edge if it lies within this share of a step of one.
@@ -52,34 +54,15 @@ class TimeGridSettings:
 _SETTINGS = TimeGridSettings()
 
 
-def jumps_in_time(model: Model, span: float) -> Array:
-    """Return the times within `span` at which a comparison of t with parameters changes."""
-    conditions = {c for term in model.terms.values() for c in comparisons_in(term)}
-    samples = np.linspace(0, span, _SETTINGS.samples + 1)
-    found = [np.zeros(0)]
-    for condition in (c for c in conditions if names_in(c) - set(model.parameters) == {"@t"}):
-        holds = evaluate(condition, {**model.parameters, "@t": samples})
-        changes = np.flatnonzero(holds[1:] != holds[:-1])
-        low = samples[changes]
-        high = samples[changes + 1]
-        for _ in range(_SETTINGS.bisections):
-            middle = (low + high) / 2
-            same = evaluate(condition, {**model.parameters, "@t": middle}) == holds[changes]
-            low = np.where(same, middle, low)
-            high = np.where(same, high, middle)
-        found.append(high)
-    times = np.sort(np.concatenate(found))
-    apart = 1e-9 * span
-    return times[(np.diff(times, prepend=0.0) > apart) & (times < span - apart)]
-
-
 def landmarks(model: Model, end: float) -> Array:
     """Return the times up to `end` that must be edges of steps: the ends, the jumps, and the period's turns."""
-    inner = jumps_in_time(model, model.period or end)
+    inner = turning_points(model, "@t", model.period or end)
     if model.period:
         _require_few_periods(end / model.period)
         starts = model.period * np.arange(np.ceil(end / model.period))
         inner = (starts[:, None] + np.append(0.0, inner)).ravel()[1:]
+    if model.trend:
+        inner = apart(np.append(inner, turning_points(model, ELAPSED, end)), end)
     return np.concatenate([[0.0], inner[inner < end * (1 - 1e-9)], [end]])
 
 
@@ -111,6 +94,15 @@ def _graded_start(edges: Array, problem: DiscreteProblem) -> Array:
     return np.union1d(edges, edges[1] / 3.0 ** np.arange(1, count + 1))
 
 
+def _end_of_trend(problem: DiscreteProblem) -> float:
+    """Return the time from which an endless plan may take the formulas to stay as they are."""
+    model = problem.model
+    end = min(model.settling_time, _SETTINGS.trend_discount_times / problem.discount) if model.trend else 0.0
+    # The settling time is known only roughly, and a jump just before it would leave a sliver of a step.
+    jumps = turning_points(model, ELAPSED, end) if end else np.zeros(0)
+    return float(jumps[-1]) if len(jumps) and jumps[-1] > (1 - _SETTINGS.settled) * end else end
+
+
 def long_run_closure(problem: DiscreteProblem) -> Closure:
     """Return the closure of a steady state, or of a cycle if there are seasons."""
     model = problem.model
@@ -131,11 +123,15 @@ def path_closure(problem: DiscreteProblem, is_rough: bool = False) -> Closure:
         edges = _graded_start(edges, problem)
     elif period:
         years = 1 + int(np.clip(np.ceil(_SETTINGS.seasonal_horizon / rate / period), 2, _SETTINGS.most_first_years))
+        years += int(np.ceil(_end_of_trend(problem) / period))
         edges = _graded_start(_divided(model, years * period, period / _SETTINGS.steps_a_period), problem)
     else:
         horizon = min(_SETTINGS.first_horizon / rate, _SETTINGS.discount_times / problem.discount)
         first = _SETTINGS.rough_first_step if is_rough else _SETTINGS.first_step
         edges = TimeGrid.graded(first / rate, horizon, problem.discount, _SETTINGS.growth).edges
+        if model.trend and (settled := _end_of_trend(problem)) > 0:
+            longest = np.clip(1 / rate, settled / _SETTINGS.most_steps, settled / _SETTINGS.least_steps)
+            edges = np.append(_graded_start(_divided(model, settled, longest), problem)[:-1], settled + edges)
     grid = TimeGrid(edges, problem.discount, 1 if is_rough else STAGES)
     return closures.finite(grid, period) if model.horizon else closures.endless(grid, period)
 

@@ -148,7 +148,7 @@ def relaxation_steps(
     newton = replace(ROUGH_NEWTON, tolerance=tolerance)
     with closing(SolverPolicy(shares_sweeps=False)) as solvers:
         for _ in range(_SETTINGS.most_steps):
-            system = OptimalitySystem(given, closures.implicit_step(1 / pace, now.times[0]), scales, stock, rules=rules)
+            system = OptimalitySystem(given, closures.implicit_step(1 / pace, now), scales, stock, rules=rules)
             try:
                 after = root_of(system, unknowns[..., None], newton, solvers)[..., 0]
                 change = largest(given.comm, abs(after[:, :count] - stock) / np.maximum(scales[:count], abs(stock)))
