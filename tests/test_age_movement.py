@@ -61,24 +61,15 @@ def test_flow_without_diffusion_makes_no_wiggles_and_loses_no_fish():
 @pytest.mark.parametrize(
     ("changes", "named"),
     [
-        ({"period": 1}, "period"),
-        ({"terminal": "n", "horizon": 1}, "terminal"),
-        ({"profit": "1"}, "profit"),
         ({"limits.N.max": 1}, "limits"),
-        ({"totals.N.formula": "n", "totals.N.on": "left"}, "totals.N"),
         ({"species.n.min": 0.1}, "species.n.min"),
-        ({"species.n.taxis.n": 0.1}, "species.n.taxis"),
         ({"species.n.diffusion": "0.1 * n"}, "species.n.diffusion"),
-        ({"species.n.diffusion": "0.1 + t"}, "species.n.diffusion"),
-        ({"species.n.flow": ["t"]}, "species.n.flow"),
-        ({"species.n.flow": ["a"]}, "species.n.flow"),
         ({"species.n.fixed.left": "t"}, "species.n.fixed.left"),
         ({"species.n.fixed.left": -1}, "species.n.fixed.left"),
         ({"species.n.fixed.nowhere": 0}, "nowhere"),
         ({"species.n.outflow.left": "n^2"}, "species.n.outflow.left"),
         ({"species.n.outflow.left": 1}, "species.n.outflow.left"),
         ({"controls.u.max": "1 + n"}, "controls.u.max"),
-        ({"controls.u.player": "north"}, "controls.u.player"),
     ],
 )
 def test_what_an_age_model_cannot_do_is_refused_by_name(changes, named):

@@ -73,7 +73,7 @@ def test_ranks_write_into_the_same_files_and_read_each_piece_once(tmp_path):
 
 def test_ages_above_a_plane_are_tetrahedra_that_fit_together_the_right_way_out():
     patch = Patch(np.array([[0.0, 0], [2, 0], [0, 1], [2, 1]]), np.array([[3, 1, 0], [0, 3, 2]]))
-    grid = Grid(Fields(patch, np.zeros(1), {}, ages=np.arange(4.0)))
+    grid = Grid(Fields(patch, np.zeros(1), {}, ages=np.array([1 / 3, 1, 2, 8 / 3])))
     volumes = np.linalg.det(grid.points[grid.cells[:, 1:]] - grid.points[grid.cells[:, :1]]) / 6
     assert volumes == pytest.approx(np.full(18, 1 / 3))
     box = pyvista.UnstructuredGrid({grid.cell_type: grid.cells}, grid.points)

@@ -195,7 +195,7 @@ def test_a_floor_may_start_in_a_later_year():
     assert list(path["year"]) == list(range(2025, 2035))
     assert path["effort"][0] > 0
     assert path["ssb"][6:].min() == pytest.approx(3e5, rel=1e-6)
-    assert "in 2025" in " ".join(run.answer)
+    assert "in 2025" in str(run)
 
 
 def test_a_plain_case_is_one_named_stock_under_one_named_fleet():

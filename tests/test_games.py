@@ -188,7 +188,7 @@ def test_a_case_without_players_says_what_to_add(tmp_path):
 
 
 def test_what_is_no_game_is_refused():
-    assert "spatial" in refusal(fh.compete, "selective")
+    assert "has no players" in refusal(fh.compete, "selective")
     assert "controls.ke has no `player`" in refusal(fh.compete, fh.load("two-shores", {"controls.ke.player": ""}))
     assert "cannot be divided" in refusal(fh.compete, pond(totals={"both": "a * b"}, profit="-both"))
     assert "looks ahead" in refusal(fh.compete, pond(totals={"B": "v"}, limits={"B": {"min": 0.4}}), open_access=True)

@@ -137,7 +137,7 @@ def test_a_predator_cycle_is_steered_to_rest_and_the_answer_warns():
 
 
 def test_an_error_estimate_near_the_value_leads_the_answer():
-    run = fh.solve(CASES / "age-closed-season.toml")
+    run = fh.solve(fh.load(CASES / "age-closed-season.toml", {"age.cells": 20}))
     assert str(run).startswith("Warning: the check 'accuracy' failed")
 
 

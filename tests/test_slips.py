@@ -23,7 +23,6 @@ POND = fh.Case(
         (POND, {"controls.e.removal.v": 0}, "e changes no stock"),
         (fh.load("hake"), {"discount_factor": 0.05}, "5% is 0.952"),
         (fh.load("hake"), {"limits.max_catch_change": 15}, "15% is 0.15"),
-        (fh.load("hake"), {"limits.min_ssb": 1e7}, "below limits.min_ssb"),
         (fh.load("selective", {"age.cells": 50}), {"species.n.mortality": 5}, "does not replace itself"),
     ],
 )
@@ -37,11 +36,12 @@ def test_a_forgotten_bound_is_pointed_out():
     assert "e has no `min`" in repr(fh.solve(POND.set({"controls.e": gear})))
 
 
-def test_policies_that_break_the_floor_say_so():
+def test_a_floor_that_cannot_be_kept_is_named():
+    assert "limits.min_ssb cannot be met" in refusal(fh.steady, fh.load("hake", {"limits.min_ssb": 1e7}))
     hake = fh.load("hake", {"limits.min_ssb": 1e5})
-    assert "below limits.min_ssb" in repr(fh.periodic(hake, period=8))
-    assert "below limits.min_ssb" in repr(fh.simulate(hake, {"effort": 3}))
-    assert "below" not in repr(fh.simulate(hake, {"effort": 0}))
+    assert "On the way there it breaks limits.min_ssb" in repr(fh.periodic(hake, period=8))
+    assert "limits.min_ssb" in repr(fh.simulate(hake, {"effort": 3}))
+    assert "limits" not in repr(fh.simulate(hake, {"effort": 0}))
 
 
 def test_a_fishery_that_cannot_pay_stays_closed():

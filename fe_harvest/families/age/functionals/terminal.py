@@ -27,6 +27,11 @@ class StatedTerminal:
         self._known |= scheme.clock(horizon - scheme.step * share / 2, 0.0, is_long_run=False)
         self._known |= {control.name: 0.0 for control in model.controls}
         self._kernel = Kernel([averaged(model.terminal, {*scheme.names, *model.totals, *model.integrals})])
+        self._arguments = (scheme, horizon, share)
+
+    def __reduce__(self) -> tuple[type, tuple[Scheme, float, float]]:
+        """Let another rank build its own, since a compiled formula cannot be sent."""
+        return StatedTerminal, self._arguments
 
     def _over_age(self, density: Numbers) -> Numbers:
         return anp.dot(density + np.zeros((1, self._scheme.nodes, len(self._widths))), self._widths)[..., None]
