@@ -131,6 +131,7 @@ def test_with_linear_costs_the_discounted_steady_state_is_where_a_blip_of_effort
     assert abs(more - less) / 0.02 < 0.01 * 2300
 
 
+@pytest.mark.slow
 def test_no_cycle_beats_constant_effort_with_unselective_gear():
     summary = fh.periodic(fh.load("selective", {"age.cells": 120}, first_age=0), max_period=10).summary
     assert not summary["cycle"]["found"]

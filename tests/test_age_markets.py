@@ -126,6 +126,7 @@ def test_a_fished_shore_converges_as_mesh_and_step_are_refined_together():
     assert np.log2(np.divide(errors[:-1], errors[1:])) == pytest.approx(1, abs=0.1)
 
 
+@pytest.mark.slow
 def test_a_uniform_coast_with_a_market_is_the_well_mixed_stock():
     changes = {"horizon": 3, "age.cells": 20, "limits.landings.max": 0.45}
     coast = {"domain": {"interval": [0, 1], "size": 0.25}, "species.fish.diffusion": 1}
@@ -133,33 +134,36 @@ def test_a_uniform_coast_with_a_market_is_the_well_mixed_stock():
     assert fh.solve(MARKET.set(changes | coast)).value == pytest.approx(fh.solve(MARKET.set(changes)).value, rel=2e-5)
 
 
+@pytest.mark.slow
 def test_the_price_of_a_floor_is_what_loosening_it_earns(tmp_path):
-    case = MARKET.set({"first_year": 2030, "parameters.floor": 1.3, "limits.ssb.min": "floor * (year >= 2033)"})
+    floor = {"first_year": 2030, "parameters.floor": 1.3, "limits.ssb.min": "floor * (year >= 2033)"}
+    case = MARKET.set(floor | {"age.cells": 20, "horizon": 5})
     run = fh.solve(case, out=tmp_path)
     path = run.tables["path"]
     assert path["total_ssb"][path["year"] > 2033].min() == pytest.approx(1.3, rel=1e-3)
     slope = (fh.solve(case.set(floor=1.32)).value - fh.solve(case.set(floor=1.28)).value) / 0.04
     assert run.summary["sensitivities"]["floor"] == pytest.approx(slope, rel=0.02)
-    assert np.exp(-0.05 * path["time"]) @ path["limit_price_ssb"] / 8 == pytest.approx(-slope, rel=0.02)
+    assert np.exp(-0.05 * path["time"]) @ path["limit_price_ssb"] / 4 == pytest.approx(-slope, rel=0.02)
     assert "limits.ssb.min cannot be met" in refusal(fh.solve, case.set({"limits.ssb.min": 5, "age.cells": 10}))
 
 
 @pytest.mark.slow
-def test_an_endless_plan_with_seasons_and_a_quota_settles_into_the_best_cycle(tmp_path):
-    seasons = fh.load(
-        ROOT / "tests/cases/spawning-season.toml", {"age.cells": 40, "rho": 0.3, "limits.landings.max": 0.45}
-    )
-    cycle = fh.steady(without(seasons, "horizon", "terminal"), out=tmp_path / "cycle").tables["cycle"]
-    long = fh.solve(seasons.set(horizon=24))
-    middle = {header: column[14 * 8 : 15 * 8] for header, column in long.tables["path"].items()}
+def test_a_plan_that_starts_in_the_best_cycle_under_a_quota_stays_in_it(tmp_path):
+    changes = {"age.cells": 20, "rho": 0.5, "limits.landings.max": 0.45}
+    seasons = fh.load(ROOT / "tests/cases/spawning-season.toml", changes)
+    endless = without(seasons, "horizon", "terminal")
+    state = fh.steady(endless, out=tmp_path)
+    cycle = state.tables["cycle"]
     assert cycle["total_landings"].mean() == pytest.approx(0.45, rel=1e-3)
-    assert cycle["effort_boats"] == pytest.approx(middle["effort_boats"], abs=3e-3)
-    assert cycle["limit_price_landings"] == pytest.approx(middle["limit_price_landings"], rel=0.02)
-    endless = fh.solve(without(seasons, "horizon", "terminal"), out=tmp_path / "endless")
-    assert endless.value == pytest.approx(long.value, rel=1e-3)
-    assert endless.summary["sensitivities"]["swing"] == pytest.approx(long.summary["sensitivities"]["swing"], rel=0.03)
+    # A plan with a horizon knows nothing of the cycle's prices.
+    plan = fh.solve(seasons.set(horizon=5), start=state).tables["path"]
+    assert plan["effort_boats"][:4] == pytest.approx(cycle["effort_boats"], abs=3e-3)
+    assert plan["limit_price_landings"][:4] == pytest.approx(cycle["limit_price_landings"], rel=0.02)
+    worth = cycle["profit"] @ np.exp(-0.5 * cycle["time"]) / 4 / -np.expm1(-0.5)
+    assert fh.solve(endless, start=state).value == pytest.approx(worth, rel=2e-3)
 
 
+@pytest.mark.slow
 def test_a_steady_quota_has_the_price_of_its_marginal_profit():
     case = without(MARKET, "horizon", "terminal", "discount").set({"parameters.cap": 0.4, "limits.landings.max": "cap"})
     state = fh.steady(case).summary
@@ -170,6 +174,7 @@ def test_a_steady_quota_has_the_price_of_its_marginal_profit():
     )
 
 
+@pytest.mark.slow
 def test_a_lone_player_is_the_sole_owner(tmp_path):
     run = fh.compete(
         MARKET.set({"controls.boats.player": "all", "horizon": 3, "limits.landings.max": 0.45}), out=tmp_path

@@ -181,6 +181,7 @@ def test_a_plan_that_pulses_for_ever_is_said_to():
     assert abs(twice.value - run.value) < run.summary["errors"]["horizon"]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("words", [("solve", "prey-predator", "--set", "domain.size=0.25"), ("steady", "selective")])
 def test_petsc_options_reach_the_state_and_the_adjoint(words, tmp_path):
     env = {"PETSC_OPTIONS": "-age_snes_converged_reason -age_ksp_converged_reason"}

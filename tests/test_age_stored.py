@@ -21,6 +21,7 @@ def resumed(folder, capfd, tmp_path, verb, *arguments):
     return json.loads((STORED / folder / "summary.json").read_text()), run.summary
 
 
+@pytest.mark.slow
 def test_a_stored_path_opens_and_resumes(capfd, tmp_path):
     run = fh.open_run(STORED / "format-1-age/solve")
     assert run.sample("stock_fish").shape == (1, 13, run.summary["time_steps"])

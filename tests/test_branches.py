@@ -6,6 +6,7 @@ import fe_harvest as fh
 from fe_harvest.families.spatial.steady.states import solve_steady
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("cost", ["c1", "c2"])
 def test_the_pair_continues_in_each_cost(cost):
     run = fh.branch(fh.load("coast-pair", {"domain.size": 0.5}), cost, 20)

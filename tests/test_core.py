@@ -174,6 +174,7 @@ COHORTS = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "keys",
     [

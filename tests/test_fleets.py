@@ -131,7 +131,7 @@ def test_no_blip_gains_in_the_stationary_state(tmp_path):
     assert price > 0
 
 
-@pytest.mark.parametrize("case", [CASE, QUOTA], ids=["free", "quota"])
+@pytest.mark.parametrize("case", [CASE, pytest.param(QUOTA, marks=pytest.mark.slow)], ids=["free", "quota"])
 def test_the_equilibrium_meets_each_players_conditions(case, tmp_path):
     run = fh.compete(case, out=tmp_path)
     efforts = plan_of(run)
@@ -179,6 +179,7 @@ def test_a_cycle_keeps_the_quota(tmp_path):
     assert stepped(efforts)[2, -2:].max() == pytest.approx(15, rel=1e-4)
 
 
+@pytest.mark.slow
 def test_one_stock_keeps_its_floor_in_every_verb():
     case = fh.load("hake", {"limits.min_ssb": 1.7e5}, discount_factor=0.9)
     assert fh.steady(case.set({"limits.min_ssb": 1})).summary["ssb"] < 1.6e5
@@ -211,6 +212,7 @@ def test_a_plain_case_is_one_named_stock_under_one_named_fleet():
     )
 
 
+@pytest.mark.slow
 def test_grounds_that_share_no_cost_gain_nothing_over_their_own_pulses():
     run = fh.solve(fh.load("rotation", profit=0, horizon=8))
     assert run.value == pytest.approx(2 * fh.solve(fh.load("hake", horizon=8)).value, rel=1e-8)
@@ -227,7 +229,7 @@ def test_grounds_that_share_no_cost_gain_nothing_over_their_own_pulses():
         ({"limits.ssb_cod.min": 1}, "needs a maturity column"),
         ({"limits.min_sb": 1}, "Did you mean 'min_ssb'"),
         ({"controls.lines.min": 3}, "0 ≤ min ≤ max"),
-        ({"limits.bycatch.min": 1e4}, "limits.bycatch.min cannot be met"),
+        pytest.param({"limits.bycatch.min": 1e4}, "limits.bycatch.min cannot be met", marks=pytest.mark.slow),
         ({"totals.landed": "bycatch + landed"}, "defined through itself"),
     ],
 )

@@ -69,6 +69,7 @@ def test_a_trend_that_never_ends_has_a_value_and_no_long_run():
     assert "goes on changing with the years" in refusal(fh.steady, case)
 
 
+@pytest.mark.slow
 def test_an_age_model_follows_a_table(tmp_path):
     species = {"n": {"mortality": 0.2, "fertility": "2 / (1 + all)", "initial": 1}}
     effort = {"varies": ["time"], "min": 0, "max": 5, "removal": {"n": "0.01 * u * n"}, "cost": "u^2 / 2 - price * u"}
@@ -190,6 +191,7 @@ def test_a_file_of_currents_carries_a_stock_as_its_formula_does(family, tmp_path
     assert of_file - unmoved == pytest.approx(of_formula - unmoved, rel=1e-2)
 
 
+@pytest.mark.slow
 @needs_shared
 def test_a_staggered_roms_grid_is_turned_by_its_own_angle():
     import xarray

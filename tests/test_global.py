@@ -91,6 +91,7 @@ def test_the_maximum_principle_is_checked_at_a_kink(monkeypatch):
     assert run.value < 0.579 < 0.58 < run.value + run.summary["error_estimate"]
 
 
+@slow
 @pytest.mark.parametrize("most", [0.15, 0.3])
 def test_a_limit_on_the_catch_caps_the_high_level_as_a_bound_would(most):
     """Pulses pay the fixed cost for the share e / most of the time, so the relaxed problem is linear in e."""

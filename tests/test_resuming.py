@@ -129,6 +129,7 @@ def test_a_finished_run_is_resumed_without_a_step_and_overwritten_with_all(tmp_p
     assert fh.solve(case, out=tmp_path, report=False, overwrite=True).summary["work"] == first["work"]
 
 
+@slow
 def test_a_failure_is_not_repeated_from_the_log_under_other_options(tmp_path):
     words = ("steady", "coast", "--set", "domain.size=2", "--out", tmp_path, "--checkpoint-seconds", 0, "--no-report")
     assert cli(*words, env={"PETSC_OPTIONS": "-snes_max_it 1"}).returncode == 1

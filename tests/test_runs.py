@@ -191,6 +191,7 @@ def test_doctor_finds_a_healthy_installation_and_a_missing_compiler():
     assert (done.returncode, "FAIL  C compiler" in done.stdout) == (1, True)
 
 
+@pytest.mark.slow
 def test_a_folder_is_refused_while_another_run_writes_to_it(tmp_path, monkeypatch):
     from fe_harvest.families.cohort import verbs
 

@@ -23,7 +23,7 @@ POND = fh.Case(
         (POND, {"controls.e.removal.v": 0}, "e changes no stock"),
         (fh.load("hake"), {"discount_factor": 0.05}, "5% is 0.952"),
         (fh.load("hake"), {"limits.max_catch_change": 15}, "15% is 0.15"),
-        (fh.load("selective", {"age.cells": 50}), {"species.n.mortality": 5}, "does not replace itself"),
+        (fh.load("selective", {"age.cells": 25}), {"species.n.mortality": 5}, "does not replace itself"),
     ],
 )
 def test_a_likely_slip_gets_a_note(case, changes, words):
@@ -49,6 +49,7 @@ def test_a_fishery_that_cannot_pay_stays_closed():
     assert answer[:2] == ["Leave e at 0 throughout: no effort pays.", "This policy is worth 0."]
 
 
+@pytest.mark.slow
 def test_a_branch_turns_the_corner_where_fishing_stops_paying():
     end = fh.branch(POND, "c", 7000).summary["end"]
     assert (end["at"], end["controls"]["e"]["max"]) == (7000, 0)

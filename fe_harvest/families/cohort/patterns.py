@@ -48,3 +48,9 @@ def exchanges(efforts: Array, years: int) -> Array:
     rolled = np.roll(efforts, 1, axis=1)
     is_later = np.arange(len(efforts))[:, None, None] >= np.arange(min(years, len(efforts)))
     return np.where(is_later, rolled[..., None], efforts[..., None])
+
+
+def openings(efforts: Array, years: int) -> Array:
+    """Return the plans in which, in just one of the first years, each fleet takes over the effort of the next."""
+    is_exchanged = np.arange(len(efforts))[:, None, None] == np.arange(years)
+    return np.where(is_exchanged, np.roll(efforts, 1, axis=1)[..., None], efforts[..., None])

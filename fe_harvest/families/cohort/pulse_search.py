@@ -6,7 +6,7 @@ from functools import partial
 
 import numpy as np
 
-from fe_harvest.families.cohort.patterns import exchanges, for_one_fleet, neighbours, pulse_patterns
+from fe_harvest.families.cohort.patterns import exchanges, for_one_fleet, neighbours, openings, pulse_patterns
 from fe_harvest.families.cohort.plan import EffortPlan, Efforts
 from fe_harvest.numerics.parallel import Array
 from fe_harvest.problem.search import FirstGuess, Search, Starts
@@ -31,6 +31,8 @@ class SearchSettings:
     rotations: int = 16
     #: With several fleets, so many shifts are optimised in each round.
     shifts: int = 6
+    #: So are exchanges in so many first years. As they stand they look poor, since those years weigh most.
+    opening_years: int = 3
     #: Iterations of L-BFGS-B: to compare shifted plans, and to compare starts.
     shift_iterations: int = 30
     start_iterations: int = 60
@@ -38,8 +40,8 @@ class SearchSettings:
 
 #: For the answer, for the plans that it is only compared with, and under limits, where each start costs far more.
 THOROUGH = SearchSettings()
-QUICK = SearchSettings(patterns=3, shifted_plans=1, rotations=3, shifts=2)
-LIMITED = SearchSettings(shifts=2, rotations=4)
+QUICK = SearchSettings(patterns=3, shifted_plans=1, rotations=3, shifts=2, opening_years=0)
+LIMITED = SearchSettings(shifts=2, rotations=4, opening_years=0)
 
 
 class PulseSearch:
@@ -120,7 +122,8 @@ class PulseSearch:
             changes.append(best)
             either = for_one_fleet(combined, fleet, np.dstack([combined[:, [fleet], None], best[:, [fleet]]]))
             combined = self._best_of(either, 1).reshape(efforts.shape)
-        return np.vstack([self._best_of(np.dstack(changes), self._settings.shifts), combined.ravel()])
+        opened = openings(efforts, self._settings.opening_years).reshape(self.plan.size, -1).T
+        return np.vstack([self._best_of(np.dstack(changes), self._settings.shifts), combined.ravel(), opened])
 
     def shifted(self, efforts: Efforts) -> Efforts:
         """Improve a plan by changes that no gradient sees, for as long as one of the best of them gains."""

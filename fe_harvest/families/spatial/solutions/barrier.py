@@ -79,4 +79,6 @@ def barrier_residual(solution: Solution) -> float:
         rows[:, c] += share * (
             weight / solution.unknowns[:, c] - loosened * solution.unknowns[:, c] / problem.typical[c] ** 2
         )
+        # Where an inequality does not bind, what counts is multiplier × slack − barrier.
+        rows[:, c] *= np.minimum(solution.unknowns[:, c] / problem.typical[c], 1.0)
     return system.norm(rows)
