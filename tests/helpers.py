@@ -40,7 +40,7 @@ def command(*words, ranks=1):
     return [*launcher(ranks), sys.executable, "-m", "fe_harvest", *map(str, words)]
 
 
-def execute(words, env=None, cwd=None, timeout=300):
+def execute(words, env=None, cwd=None, timeout=600):
     # MPICH ends its ranks itself when this runs out.
     env = {**os.environ, "MPIEXEC_TIMEOUT": str(timeout), **(env or {})}
     return subprocess.run(

@@ -179,7 +179,7 @@ COHORTS = {
     "keys",
     [
         POND | {"horizon": 4},
-        pytest.param(POND, marks=pytest.mark.slow),
+        POND,
         COHORTS,
         COHORTS | {"limits": {"min_ssb": 2.0}},
     ],

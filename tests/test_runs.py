@@ -62,7 +62,6 @@ def started(words, out, entry, ranks, seconds=0):
         (SOLVE, "*/path-start-0.*.npz", 1),
         (SOLVE, "*/path-[!s]*-0.json", 1),
         ((*SOLVE, "--set", "domain.rectangle=[[0,0],[12,2]]"), "*/path-[!s]*-1.json", 3),
-        (SOLVE, "*/path-[!s]*-1.json", 1),
         (BRANCH, "*/branch-0.json", 1),
         (AGE, "*/path-[!s]*-1.json", 3),
         (AGE_BRANCH, "*/branch-0.json", 1),

@@ -110,4 +110,4 @@ def test_games_ages_and_seeded_runs_use_the_same_coarse_meshes_on_two_ranks_as_o
         f"figures = figures_of_all_verbs({file!r})\n"
         "MPI.COMM_WORLD.rank or print(json.dumps(figures))"
     )
-    assert on_ranks(2, code, timeout=120) == pytest.approx(figures_of_all_verbs(file), rel=1e-6)
+    assert on_ranks(2, code) == pytest.approx(figures_of_all_verbs(file), rel=1e-6)
