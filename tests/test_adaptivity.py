@@ -152,6 +152,7 @@ tagged.comm.rank or print(json.dumps([counts, lengths]))
     assert lengths[1] == pytest.approx(lengths[0], rel=1e-12)
 
 
+@pytest.mark.slow
 def test_kept_controls_meet_a_tolerance():
     case = fh.load(ROOT / "tests/cases/lease.toml", {"domain.size": 1, "domain.degree": 1})
     found = fh.solve(case, tolerance=2e-5).summary

@@ -40,6 +40,7 @@ def gaps(case):
     return np.array([*found, abs(integral(forms, forms.profit) / run.summary["profit"] - 1)])
 
 
+@pytest.mark.slow
 def test_without_water_the_forms_have_the_fast_steady_state_to_second_order():
     coarse, fine = gaps(case_of(40)), gaps(case_of(80))
     assert fine.max() < 1e-3

@@ -63,7 +63,8 @@ def taylor_test(is_cycle):
     return [here, slope, difference]
 
 
-@pytest.mark.parametrize("is_cycle", [False, pytest.param(True, marks=pytest.mark.slow)])
+@pytest.mark.slow
+@pytest.mark.parametrize("is_cycle", [False, True])
 def test_the_gradient_with_every_feature_on_one_rank_and_on_two(is_cycle):
     value, slope, difference = taylor_test(is_cycle)
     assert slope == pytest.approx(difference, rel=1e-5)

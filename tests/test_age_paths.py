@@ -131,6 +131,7 @@ def test_linear_profit_gives_an_on_off_policy():
     assert on + off > 0.98
 
 
+@pytest.mark.slow
 def test_a_shore_control_tied_to_time_replays_to_its_value():
     case = fh.load(
         "prey-predator-lake",

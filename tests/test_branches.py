@@ -36,6 +36,7 @@ def test_lake_constance_continues_on_two_ranks(tmp_path):
     assert (end["at"], end["defect"]) == (0.1, 0)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("key", "to"), [("discount", 0.06), ("species.v.diffusion", 2), ("domain.box.1.0", 12)])
 def test_any_number_can_be_followed_in_3d(key, to):
     case = fh.load("coast", {"domain.box": [[0, 0, 0], [10, 1, 1]], "domain.size": 1})

@@ -64,6 +64,7 @@ def test_hake_against_the_recomputed_tables():
     assert fh.simulate("hake", {"effort": 0.904}).value == pytest.approx(5969e3, rel=1e-4)
 
 
+@pytest.mark.slow
 def test_plans_are_repeatable_and_earn_their_value():
     case = fh.load("hake", discount_factor=0.85)
     first, second = fh.solve(case), fh.solve(case)
@@ -71,6 +72,7 @@ def test_plans_are_repeatable_and_earn_their_value():
     assert fh.simulate(case, policy=first).value == pytest.approx(first.value, rel=1e-9)
 
 
+@pytest.mark.slow
 def test_limits_hold_and_cost_something():
     run = fh.solve(
         fh.load(

@@ -56,6 +56,7 @@ def test_a_simulation_pays_the_cost():
     assert fh.simulate(CASE, {"effort": [0.2, 0.7]}).value == pytest.approx(value([0.2, 0.7] * 150), rel=1e-10)
 
 
+@pytest.mark.slow
 def test_the_stationary_optimum_and_its_branch():
     summary = fh.steady(CASE).summary
     assert summary["effort"] == pytest.approx(stationary_effort(60), rel=1e-6)

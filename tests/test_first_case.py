@@ -10,6 +10,7 @@ from fe_harvest.case.bundled import FOLDER
 from fe_harvest.cli.main import main
 
 
+@pytest.mark.slow
 def test_the_first_case_solves_and_so_do_its_suggestions(tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
     name = 'my "lake" #1'

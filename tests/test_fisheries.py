@@ -170,13 +170,14 @@ def test_a_swift_flow_leaves_no_wiggles(diffusion, degree):
     assert density[:-2] == pytest.approx(np.exp(-x[:-2]), abs=0.05 if degree == 1 else 0.01)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("verb", "case", "name"),
     [
         (fh.steady, fh.load("coast", {"domain.size": 0.5}), "gamma"),
         (fh.steady, lethal_pond(profit="e * v - 0.05 * e").set({"discount": 0.1}), "r"),
         (fh.steady, fh.load(CASES / "port.toml", {"limits.biomass.min": 7}), "slope"),
-        pytest.param(fh.solve, fh.load("coast", {"domain.size": 0.5}), "rho", marks=pytest.mark.slow),
+        (fh.solve, fh.load("coast", {"domain.size": 0.5}), "rho"),
     ],
     ids=["shore", "linear", "floor", "discount"],
 )

@@ -90,6 +90,7 @@ def test_the_best_plan_is_that_of_a_plain_search(tmp_path):
     assert "Who fishes where in which year" in (tmp_path / "report.html").read_text()
 
 
+@pytest.mark.slow
 def test_a_quota_has_its_price_and_names_the_choke(tmp_path):
     def best(caps):
         quota = {"type": "ineq", "fun": lambda e: caps - stepped(e)[2]}
@@ -155,6 +156,7 @@ def test_the_branch_of_an_equilibrium():
     assert end["controls"]["trawls"]["mean"] < root[0]
 
 
+@pytest.mark.slow
 def test_free_entry_leaves_no_profit(tmp_path):
     path = fh.compete(
         CASE.set({"controls.trawls.max": 5, "controls.lines.max": 5}), open_access=True, out=tmp_path
@@ -188,6 +190,7 @@ def test_one_stock_keeps_its_floor_in_every_verb():
     assert fh.simulate(case, {"effort": 3}).tables["path"]["ssb"][5:].min() == pytest.approx(1.7e5, rel=1e-5)
 
 
+@pytest.mark.slow
 def test_a_floor_may_start_in_a_later_year():
     case = fh.load("hake", horizon=10, first_year=2025, cost="1e5 * effort^2")
     assert '"300000 * (year >= 202' in refusal(fh.solve, case.set({"limits.ssb.min": 3e5}))

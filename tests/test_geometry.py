@@ -142,6 +142,7 @@ def test_a_callers_gmsh_options_neither_act_nor_change(tmp_path):
         gmsh.finalize()
 
 
+@pytest.mark.slow
 def test_more_ranks_than_cells_is_refused(tmp_path):
     done = cli("steady", "coast", "--set", "domain.size=10", "--out", tmp_path, ranks=3)
     assert (done.returncode, done.stderr.count("too few for 3 ranks")) == (2, 1)

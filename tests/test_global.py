@@ -65,6 +65,7 @@ def test_a_gain_from_pulses_that_is_not_taken_leads_the_answer():
     assert run.value < 3.0 < run.value + run.summary["errors"]["pulses"] + 0.05
 
 
+@slow
 def test_a_kink_within_a_convex_stretch_is_a_level_of_its_own():
     run = fh.solve(fh.Case(**wide(1160).case))
     # Dynamic programming gives 0.58000 ± 0.00015. Pulses from no effort at all approach only 0.5779.
@@ -103,6 +104,7 @@ def test_a_limit_on_the_catch_caps_the_high_level_as_a_bound_would(most):
     assert not failed_checks(limited)
 
 
+@slow
 def test_a_pest_is_reported_as_a_density_and_seeds_another_run():
     run = fh.solve(CASES / "pest.toml")
     target = run.summary["target"]
@@ -115,6 +117,7 @@ def test_a_pest_is_reported_as_a_density_and_seeds_another_run():
     assert fh.solve(CASES / "pest.toml", start=run).value == pytest.approx(target["value"], rel=1e-4)
 
 
+@slow
 def test_a_kink_is_reported_as_one_effort_and_has_a_sensitivity():
     changes = {"parameters.k": 0.2, "controls.e.profit": "e * v - 0.05 * e - 0.3 * max(e - k, 0)"}
     case = fh.load(CASES / "overtime.toml", changes)

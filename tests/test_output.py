@@ -123,6 +123,7 @@ def test_effort_on_a_shore_is_plain_to_see_from_two_ranks(runs, tmp_path):
     assert (np.ptp(above_the_scale, axis=2) > 50).sum() > 4000
 
 
+@pytest.mark.slow
 def test_animation_and_a_renderer_that_crashes(runs, tmp_path, monkeypatch):
     run = fh.open_run(runs / "line-age")
     run.animate(tmp_path / "path.gif")
@@ -172,6 +173,7 @@ def test_reports_need_no_other_file_and_open_with_the_answer(runs):
     )
 
 
+@pytest.mark.slow
 def test_examples_copy_out_and_fit_the_schema(tmp_path):
     schema = json.loads(cli("schema").stdout)
     for name in bundled.examples():
@@ -182,6 +184,7 @@ def test_examples_copy_out_and_fit_the_schema(tmp_path):
         jsonschema.validate({"model": "cohort", "tabel": "x"}, schema)
 
 
+@pytest.mark.slow
 def test_runs_of_format_1_still_open_and_resume(tmp_path):
     run = fh.open_run(ROOT / "tests/stored/format-1")
     assert run.value == pytest.approx(4.634, rel=1e-2)

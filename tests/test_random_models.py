@@ -108,6 +108,7 @@ def test_the_adjoint_gives_the_gradient_of_the_transcription(seed):
     assert problem.value_and_gradient(point)[1] @ step == pytest.approx(change, rel=1e-6)
 
 
+@pytest.mark.slow
 def test_transcription_lies_just_below_dynamic_programming_in_even_water():
     fishing = quadratic_fishing(lambda v: v, lambda v: v - 0.1, lambda v: 0.3)
     optimum = dynamic_programming.optimum(WellMixed(logistic, 1, fishing, 0.1, 0.1)).value
@@ -189,7 +190,7 @@ def test_only_a_lower_bound_may_be_exceeded(kind, excess_is_right):
         ("well-mixed", 0),
         ("well-mixed", 2),
         ("well-mixed", 8),
-        ("spatial", 2),
+        slow("spatial", 2),
         slow("well-mixed", 14),
         # A start just above a threshold; a recovery from under a hundredth; a leap beyond the horizon.
         ("well-mixed", 149),

@@ -49,7 +49,8 @@ def test_figures_as_pdf(oddly_named, tmp_path):
     assert "Valid names: pdf" in refusal(oddly_named.write_figures, tmp_path, "eps")
 
 
-@pytest.mark.parametrize("name", ["exhaustion", pytest.param("lake", marks=pytest.mark.slow)])
+@pytest.mark.slow
+@pytest.mark.parametrize("name", ["exhaustion", "lake"])
 def test_figures_that_share_their_axes_look_as_they_do_alone(name):
     from mpi4py import MPI
 

@@ -131,6 +131,7 @@ def test_a_full_disk_is_reported_and_spares_the_last_checkpoint(tmp_path, monkey
     assert fh.solve(case, out=tmp_path, resume=True).value == pytest.approx(fh.solve(case).value, rel=1e-10)
 
 
+@pytest.mark.slow
 def test_an_unwritable_folder_is_reported_at_once(tmp_path):
     (tmp_path / "file").touch()
     done = cli("solve", "lake", "--out", tmp_path / "file/run", ranks=2)

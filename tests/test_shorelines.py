@@ -208,6 +208,7 @@ for number in (signal.SIGTERM, signal.SIGHUP):
     assert (done.returncode, done.stdout.split()) == (0, ["handled"] * 2)
 
 
+@pytest.mark.slow
 def test_the_answer_prints_in_an_ascii_locale(tmp_path):
     ascii_only = {"LC_ALL": "C", "PYTHONUTF8": "0", "PYTHONCOERCECLOCALE": "0"}
     done = cli("mesh", "lake", "--out", tmp_path, env=ascii_only)

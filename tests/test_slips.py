@@ -40,7 +40,7 @@ def test_a_floor_that_cannot_be_kept_is_named():
     assert "limits.min_ssb cannot be met" in refusal(fh.steady, fh.load("hake", {"limits.min_ssb": 1e7}))
     hake = fh.load("hake", {"limits.min_ssb": 1e5})
     assert "On the way there it breaks limits.min_ssb" in repr(fh.periodic(hake, period=8))
-    assert "limits.min_ssb" in repr(fh.simulate(hake, {"effort": 3}))
+    assert "To keep the limits" in repr(fh.simulate(hake, {"effort": 3}))
     assert "limits" not in repr(fh.simulate(hake, {"effort": 0}))
 
 

@@ -45,6 +45,7 @@ def riccati(wavenumber):
 EXACT = -riccati(0) - riccati(np.pi) / 2
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("degree", "order"), [(1, 2), (2, 4)])
 def test_order_in_space_and_an_honest_estimate(degree, order):
     sizes = (1 / 16, 1 / 32) if degree == 1 else (1 / 3, 1 / 6)
@@ -77,6 +78,7 @@ def test_order_in_time():
     assert np.log2(errors[0] / errors[1]) == pytest.approx(5, abs=0.5)
 
 
+@pytest.mark.slow
 def test_tolerance_refines_until_it_is_met():
     run = fh.solve(quadratic({"interval": [0, 1], "size": 0.25, "degree": 1}), tolerance=1e-4)
     assert abs(run.value - EXACT) <= run.summary["error_estimate"] <= 1e-4 * abs(run.value)
@@ -172,6 +174,7 @@ def test_flow_and_varying_diffusion_settle_to_the_closed_form():
     assert fh.simulate(case, {"u": 0}).sample("stock_v", x)[:, 0, -1] == pytest.approx((1 + x) ** 2 * 3 / 7, rel=1e-6)
 
 
+@pytest.mark.slow
 def test_a_river_with_flow_a_zone_and_a_bound_earns_its_value():
     case = fh.Case(
         model="spatial",

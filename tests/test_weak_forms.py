@@ -60,7 +60,9 @@ def two_species(dimension):
     )
 
 
-@pytest.mark.parametrize("dimension", [1, 2, pytest.param(3, marks=pytest.mark.slow)])
+@pytest.mark.parametrize(
+    "dimension", [1, pytest.param(2, marks=pytest.mark.slow), pytest.param(3, marks=pytest.mark.slow)]
+)
 def test_the_fast_path_is_the_weak_form(dimension):
     problem, random = problem_of(two_species(dimension)), np.random.default_rng(dimension)
     forms, size = forms_on(problem.model, problem.space), problem.space.size

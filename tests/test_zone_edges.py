@@ -52,6 +52,7 @@ def test_the_straight_edges_of_formulas_are_followed_to_their_corners(tmp_path):
     assert space.measure("box") == pytest.approx(2.4 * (5.05 - 3.1), rel=1e-6)
 
 
+@pytest.mark.slow
 def test_a_reserve_costs_little_accuracy_on_a_coarse_mesh(tmp_path):
     """With cut cells these two profits differ by over 1%."""
     changes = {
@@ -142,6 +143,7 @@ def test_a_mesh_file_gets_nodes_where_a_harbour_ends(tmp_path):
     assert space.measure("harbour") == pytest.approx(0.8642, rel=1e-8)
 
 
+@pytest.mark.slow
 def test_a_disc_in_a_rectangle_costs_little_accuracy():
     """On the grid, with cut cells, these two profits differ by over 1e-4."""
     coarse, fine = (fh.steady(with_reserve(RECTANGLE | {"size": size}, DISC)).summary for size in (0.25, 0.1))
