@@ -117,8 +117,12 @@ class AgeDiscretisation(Discretisation[AgePath]):
         fine = Trajectory(scheme, coarse.horizon, terminal, halved(coarse.start))
         # The first level errs about four times as much as the next.
         allowance = 2 * (abs(best.plan.value - plan.value) + best.error)
+        # An effort lasts through its step. Interpolation would leak it into a closed season, where it is lost.
+        steps = np.searchsorted(coarse.times + coarse.scheme.step / 2, fine.times)
+        held = [each[np.minimum(steps, len(each) - 1)] if len(each) > 1 else each for each in plan.controls]
         try:
-            return Replay(fine.value(fine.layout.taken_from(coarse.layout, plan.controls), keep=False), allowance)
+            controls = fine.layout.fitted(held, fine.times, coarse.layout.known["@a"])
+            return Replay(fine.value(controls, keep=False), allowance)
         except SolverError:
             return Replay(-np.inf)
 
