@@ -208,3 +208,10 @@ def test_the_forms_hold_the_market():
 )
 def test_what_has_no_meaning_is_refused(changes, words):
     assert words in refusal(fh.solve, EVERYTHING.set(changes))
+
+
+def test_a_plan_with_a_closed_season_replays_to_its_value():
+    case = fh.load(ROOT / "tests/cases/spawning-season.toml", {"age.cells": 40, "horizon": 2})
+    checks = {check["name"]: check for check in fh.solve(case).summary["checks"]}
+    earned, promised = map(float, checks["replay"]["says"].rstrip(".").split("earns ")[1].split(" of "))
+    assert earned == pytest.approx(promised, rel=5e-3)

@@ -171,7 +171,7 @@ def test_pulses_keep_the_mean_effort_to_half_a_slot(shares, slots):
 
 
 @pytest.mark.parametrize(
-    "seed", [7, *(pytest.param(seed, marks=slow) for seed in (0, 3, 4, 8, 72, 114, 185, 1228, 3104))]
+    "seed", [7, *(pytest.param(seed, marks=slow) for seed in (0, 3, 4, 8, 72, 114, 185, 1228, 3104, 7017))]
 )
 def test_random_cases_from_the_whole_language(seed):
     verdict = judged(wide(seed), seed)

@@ -24,6 +24,8 @@ class SearchSettings:
     #: The pulse patterns that are optimised, and the best optima that are then shifted.
     patterns: int = 8
     shifted_plans: int = 3
+    #: So many of the shortest periods give their best pattern of each width too. Lowering to limits misranks them.
+    short_periods: int = 0
     #: The most rounds of shifts, and the years in which one may start.
     shift_rounds: int = 12
     shifted_years: int = 100
@@ -41,7 +43,7 @@ class SearchSettings:
 #: For the answer, for the plans that it is only compared with, and under limits, where each start costs far more.
 THOROUGH = SearchSettings()
 QUICK = SearchSettings(patterns=3, shifted_plans=1, rotations=3, shifts=2, opening_years=0)
-LIMITED = SearchSettings(shifts=2, rotations=4, opening_years=0)
+LIMITED = SearchSettings(short_periods=4, shifts=2, rotations=4, opening_years=0)
 
 
 class PulseSearch:
@@ -95,6 +97,13 @@ class PulseSearch:
         periods = list(range(2, min(max(len(stock.ages) for stock in plan.fishery.stocks) + 4, 20)))
         together = self._best_of(pulse_patterns(plan.rows, periods, self._limits), self._settings.patterns)
         starts = {f"pulses {number}": each for number, each in enumerate(together, 1)}
+        for period in periods[: self._settings.short_periods] if len(self._free) == 1 else ():
+            patterns = pulse_patterns(plan.rows, [period], self._limits)
+            widths = patterns[:period].any(axis=1).sum(axis=0)
+            for width in np.unique(widths):
+                (own,) = self._best_of(patterns[..., widths == width], 1)
+                if not any(np.array_equal(own, each) for each in together):
+                    starts[f"pulses in {width} of {period} years"] = own
         if len(self._free) > 1:
             rotations = self._best_of(
                 pulse_patterns(plan.rows, periods, self._limits, in_turn=True), self._settings.rotations
