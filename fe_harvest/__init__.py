@@ -11,6 +11,7 @@ _set_defaults()
 if TYPE_CHECKING:
     from fe_harvest.api.forms import forms
     from fe_harvest.api.result import Result, open_run
+    from fe_harvest.api.sweeping import sweep
     from fe_harvest.api.verbs import branch, compete, mesh, periodic, simulate, skiba, solve, steady
     from fe_harvest.case.case import Case, load
     from fe_harvest.errors import InputError, SolverError
@@ -31,11 +32,13 @@ __all__ = [
     "skiba",
     "solve",
     "steady",
+    "sweep",
 ]
 _HOMES = {
     "Case": "case.case",
     "load": "case.case",
     "forms": "api.forms",
+    "sweep": "api.sweeping",
     "InputError": "errors",
     "SolverError": "errors",
     "Result": "api.result",

@@ -34,9 +34,9 @@ def signalling(monkeypatch, owner, name, at_call):
 
 
 def test_sigusr1_saves_a_cohort_branch_which_goes_on_where_it_stopped(tmp_path, monkeypatch):
-    from fe_harvest.families.cohort import verbs
+    from fe_harvest.families.cohort.branches import StationaryFamily
 
-    calls = signalling(monkeypatch, verbs, "stationary_state", at_call=5)
+    calls = signalling(monkeypatch, StationaryFamily, "spectrum", at_call=5)
     with pytest.raises(Interrupted, match="checkpoint is saved"):
         fh.branch("hake", "discount_factor", 0.8, out=tmp_path, report=False)
     assert len(calls) == 5
@@ -45,13 +45,13 @@ def test_sigusr1_saves_a_cohort_branch_which_goes_on_where_it_stopped(tmp_path, 
 
 
 def test_a_stop_is_heeded_among_cycles_and_within_the_trials_of_a_parameter(tmp_path, monkeypatch):
-    from fe_harvest.api import varying
+    from fe_harvest.api import optimising
     from fe_harvest.families.cohort import pulses
 
     periods = signalling(monkeypatch, pulses, "pulse_patterns", at_call=1)
     with pytest.raises(Interrupted):
         fh.periodic("hake", out=tmp_path / "cycles")
-    trials = signalling(monkeypatch, varying, "family_of", at_call=1)
+    trials = signalling(monkeypatch, optimising, "family_of", at_call=1)
     with pytest.raises(Interrupted):
         fh.steady("coast", optimise=("c", 0.1, 1), out=tmp_path / "trials")
     assert (len(periods), len(trials)) == (1, 1)

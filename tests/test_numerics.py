@@ -15,8 +15,10 @@ from fe_harvest.problem.time_grid import TimeGrid, one_shift
 from fe_harvest.runtime.journal import WORK
 from fe_harvest.solvers.continuation.arclength import Tracer
 from fe_harvest.solvers.continuation.branch_following import BranchFollower
+from fe_harvest.solvers.continuation.smooth import SmoothSystem
+from fe_harvest.solvers.continuation.systems import Spectrum
 from fe_harvest.solvers.linear.ksp import Direct, assemble, default_options
-from fe_harvest.solvers.linear.spectra import Spectrum, eigenvalues_near
+from fe_harvest.solvers.linear.spectra import eigenvalues_near
 
 SELF = MPI.COMM_SELF
 
@@ -27,13 +29,16 @@ def factorised(matrix):
     )
 
 
-class Flow:
+class Flow(SmoothSystem):
     """x′ = rate(x, p), whose index counts unstable eigenvalues."""
 
-    comm, tolerance = SELF, 1e-9
+    comm, tolerance, has_spectrum = SELF, 1e-9, True
 
     def __init__(self, rate, jacobian, size):
-        self.residual, self.jacobian, self.weights = rate, jacobian, np.full(size, 1 / size)
+        self.rate, self.jacobian, self.weights = rate, jacobian, np.full(size, 1 / size)
+
+    def residual(self, x, p):
+        return self.rate(x, p)
 
     def linearise(self, x, p):
         return factorised(self.jacobian(x, p))

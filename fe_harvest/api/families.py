@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Protocol
 
 import numpy as np
 
+from fe_harvest.analyses.diagram import Second
 from fe_harvest.api.result import Result
 from fe_harvest.case.case import Case
 from fe_harvest.errors import InputError
@@ -39,6 +40,8 @@ class Choices:
     #: The run whose efforts are replayed, and which of its states.
     policy: Result | None = None
     policy_state: int | None = None
+    #: The second parameter of a branch's special points.
+    second: Second | None = None
 
     @property
     def replayed(self) -> Saved | None:
@@ -54,10 +57,10 @@ class Family(Protocol):
 
     def solve(self, choices: Choices) -> Outcome: ...
     def steady(self, choices: Choices) -> Outcome: ...
-    def branch(self, parameter: str, begin: float, to: float, choices: Choices) -> Outcome: ...
+    def branch(self, parameter: str, to: float, choices: Choices) -> Outcome: ...
     def simulate(self, controls: Controls, choices: Choices) -> Outcome: ...
     def compete(self, open_access: bool, choices: Choices) -> Outcome: ...
-    def equilibrium_branch(self, parameter: str, to: float, open_access: bool) -> Outcome: ...
+    def equilibrium_branch(self, parameter: str, to: float, open_access: bool, second: Second | None) -> Outcome: ...
 
 
 class ContinuousFamily:
@@ -94,10 +97,10 @@ class SpatialFamily(ContinuousFamily):
 
         return steady(self.model, self.comm, choices.search, choices.seed, choices.curves)
 
-    def branch(self, parameter: str, begin: float, to: float, choices: Choices) -> Outcome:
-        from fe_harvest.families.spatial.verbs import branch
+    def branch(self, parameter: str, to: float, choices: Choices) -> Outcome:
+        from fe_harvest.families.spatial.verbs import Course, branch
 
-        return branch(self.model, self.comm, parameter, to, choices.switch, choices.seed)
+        return branch(self.model, self.comm, Course(parameter, to, choices.switch, choices.second), choices.seed)
 
     def simulate(self, controls: Controls, choices: Choices) -> Outcome:
         from fe_harvest.families.spatial.verbs import simulate
@@ -110,15 +113,21 @@ class SpatialFamily(ContinuousFamily):
 
         return compete(self.model, self.comm, open_access, choices.tolerance, choices.start)
 
-    def equilibrium_branch(self, parameter: str, to: float, open_access: bool) -> Outcome:
+    def equilibrium_branch(self, parameter: str, to: float, open_access: bool, second: Second | None) -> Outcome:
         from fe_harvest.families.games.verbs import branch
+        from fe_harvest.families.spatial.verbs import Course
 
-        return branch(self.model, self.comm, parameter, to, open_access)
+        return branch(self.model, self.comm, Course(parameter, to, second=second), open_access)
 
-    def skiba(self, parameter: str, low: float, high: float) -> Outcome:
+    def fixed_totals(self) -> dict[str, float]:
+        from fe_harvest.families.spatial.verbs import fixed_totals
+
+        return fixed_totals(self.model, self.comm)
+
+    def skiba(self, parameter: str, low: float, high: float, second: Second | None = None) -> Outcome:
         from fe_harvest.families.spatial.verbs import skiba
 
-        return skiba(self.model, self.comm, parameter, low, high)
+        return skiba(self.model, self.comm, parameter, low, high, second)
 
     def meshes(self) -> "MeshHierarchy":
         from fe_harvest.families.spatial.verbs import meshes
@@ -142,10 +151,10 @@ class AgeFamily(ContinuousFamily):
 
         return steady(self.model, self.comm, choices.curves, choices.search)
 
-    def branch(self, parameter: str, begin: float, to: float, choices: Choices) -> Outcome:
+    def branch(self, parameter: str, to: float, choices: Choices) -> Outcome:
         from fe_harvest.families.age.verbs import branch
 
-        return branch(self.model, self.comm, parameter, to)
+        return branch(self.model, self.comm, parameter, to, choices.second)
 
     def simulate(self, controls: Controls, choices: Choices) -> Outcome:
         from fe_harvest.families.age.verbs import simulate
@@ -154,12 +163,14 @@ class AgeFamily(ContinuousFamily):
         return self._marked_as_mean(simulate(self.model, self.comm, formulas, choices.replayed, choices.start))
 
     def compete(self, open_access: bool, choices: Choices) -> Outcome:
-        from fe_harvest.families.age.game import compete
+        from fe_harvest.families.age.games.verbs import compete
 
         return compete(self.model, self.comm, open_access, choices.start)
 
-    def equilibrium_branch(self, parameter: str, to: float, open_access: bool) -> Outcome:
-        raise InputError("`branch` follows no game of an age model: run `compete` for each value")
+    def equilibrium_branch(self, parameter: str, to: float, open_access: bool, second: Second | None) -> Outcome:
+        from fe_harvest.families.age.games.verbs import branch
+
+        return branch(self.model, self.comm, parameter, to, open_access)
 
     def periodic(self, period: float | None, max_period: float | None) -> Outcome:
         from fe_harvest.families.age.verbs import periodic
@@ -187,7 +198,10 @@ class CohortFamily:
         self.terms = self.builder.scope.terms
 
     def _varied(self, parameter: str, value: float) -> "Fishery":
-        return CohortFamily(self.case.set({parameter: float(value)})).fishery
+        return self._changed({parameter: value})
+
+    def _changed(self, parameters: Mapping[str, float]) -> "Fishery":
+        return self.builder.with_parameters(parameters) if parameters else self.fishery
 
     def solve(self, choices: Choices) -> Outcome:
         from fe_harvest.families.cohort.verbs import solve
@@ -199,10 +213,10 @@ class CohortFamily:
 
         return steady(self.fishery, self._varied if choices.curves else None)
 
-    def branch(self, parameter: str, begin: float, to: float, choices: Choices) -> Outcome:
+    def branch(self, parameter: str, to: float, choices: Choices) -> Outcome:
         from fe_harvest.families.cohort.verbs import branch
 
-        return branch(partial(self._varied, parameter), begin, to)
+        return branch(self._changed, parameter, to, choices.second)
 
     def simulate(self, controls: Controls, choices: Choices) -> Outcome:
         from fe_harvest.families.cohort.verbs import simulate
@@ -224,14 +238,10 @@ class CohortFamily:
 
         return compete(self.fishery, open_access)
 
-    def equilibrium_branch(self, parameter: str, to: float, open_access: bool) -> Outcome:
-        from fe_harvest.families.cohort.game import equilibrium_state
+    def equilibrium_branch(self, parameter: str, to: float, open_access: bool, second: Second | None) -> Outcome:
         from fe_harvest.families.cohort.verbs import branch
 
-        outcome = branch(partial(self._varied, parameter), self.fishery.parameters[parameter], to, equilibrium_state)
-        journal.note("No player gains by a small change in one year. Run `compete` to try other plans and pulses.")
-        outcome.summary["game"] = "nash"
-        return outcome
+        return branch(self._changed, parameter, to, second, "open access" if open_access else "nash")
 
     def periodic(
         self, period: float | None, max_period: float | None, along: tuple[str, float, float] | None = None

@@ -5,7 +5,6 @@ from typing import TYPE_CHECKING
 from fe_harvest.api.families import AgeFamily, SpatialFamily
 from fe_harvest.api.running import CaseLike, as_case, communicator, require_libraries
 from fe_harvest.errors import InputError
-from fe_harvest.numerics.kernel import lookups_in
 from fe_harvest.numerics.parallel import Comm
 from fe_harvest.runtime.failures import failing_as_one
 
@@ -31,7 +30,4 @@ def forms(case: CaseLike, *, comm: Comm | None = None) -> "SpatialForms | AgeFor
     comm = communicator(case, {"comm": comm})
     with failing_as_one(comm):
         require_libraries(case, comm)
-        built = family(case, comm)
-        for key in (key for key, term in built.terms.items() if lookups_in(term)):
-            raise InputError(f"`forms` cannot write {key} in UFL, since it uses data that change in time")
-        return built.forms()
+        return family(case, comm).forms()

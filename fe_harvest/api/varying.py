@@ -1,26 +1,15 @@
-"""Making any number of a case a parameter, to follow or to optimise."""
+"""Making any number of a case a parameter, to follow or to optimise it."""
 
-import math
 import numbers
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 
-import numpy as np
-
-from fe_harvest.api.families import Choices, family_of
+from fe_harvest.analyses.diagram import Second
+from fe_harvest.api.arguments import require_number
 from fe_harvest.case.case import Case, path_of, value_at
 from fe_harvest.case.scope import Scope
-from fe_harvest.errors import InputError, SolverError
+from fe_harvest.errors import InputError
 from fe_harvest.numerics.kernel import Expr, names_in
-from fe_harvest.numerics.parallel import Comm
-from fe_harvest.problem.outcome import Outcome, Table
-from fe_harvest.runtime import journal
 
-#: A parameter or a dotted key, and the ends of its range.
-type Range = tuple[str, float, float]
-
-#: The values of a range that are scanned, and the share of it to which the best one is then placed.
-_SCANNED = 9
-_PLACED = 1e-4
 #: Keys that set the discretisation or the time span rather than the fishery.
 _FIXED = (
     "domain.size",
@@ -56,59 +45,24 @@ def as_parameter(case: Case, key: str) -> tuple[Case, str, float]:
     return case.set({f"parameters.{name}": value, key: name}), name, value
 
 
+def as_second(case: Case, first: str, key: str | None, to: float | None) -> tuple[Case, Second | None]:
+    """Return the case with a second key given by a parameter too, and that parameter with its range."""
+    if key is None and to is None:
+        return case, None
+    if key is None or to is None:
+        raise InputError("give `second` and `second_to` together")
+    require_number("second_to", to)
+    varied, name, begin = as_parameter(case, key)
+    if name == first or value_at(case, key) == first:
+        raise InputError(f"the second parameter must be another than the first, and both are {key}")
+    if to == begin:
+        raise InputError(f"{key} is {begin:g} already: the curve needs another end")
+    return varied, Second(name, begin, float(to))
+
+
 def require_effect(terms: Mapping[str, Expr], name: str, key: str) -> None:
     users = [used for used, term in terms.items() if name in names_in(term)]
     if fixed := [used for used in users if used.startswith(_FIXED)]:
         raise InputError(f"'{key}' changes {fixed[0]}, which must stay fixed here: make a run for each value")
     if not users:
         raise InputError(f"nothing in the case depends on '{key}'")
-
-
-def at_best_parameter(case: Case, comm: Comm, optimise: Range | None, verb: Callable[[Case], Outcome]) -> Outcome:
-    """Run `verb` at the parameter value that gives the steady state of most profit."""
-    if optimise is None:
-        return verb(case)
-    key, low, high = optimise
-    if not (math.isfinite(low) and math.isfinite(high) and low < high):
-        raise InputError(f"the range of '{key}' must run from a smaller number to a larger one")
-    varied, name, _ = as_parameter(case, key)
-
-    def profit_at(value: float) -> float:
-        with journal.trial():
-            return float(family_of(varied.set({name: value}), comm).steady(Choices(curves=False)).summary["profit"])
-
-    best, table = _best_parameter(profit_at, low, high)
-    outcome = verb(varied.set({name: best}))
-    outcome.summary["optimised"] = {"parameter": key, "at": best}
-    outcome.tables["optimised"] = table
-    if best in (low, high):
-        journal.note(f"The best {key} is at an end of its range.")
-    return outcome
-
-
-def _best_parameter(profit_at: Callable[[float], float], low: float, high: float) -> tuple[float, Table]:
-    """Scan the range, since profit may have several peaks, and then use Brent's method around the highest."""
-    from scipy.optimize import minimize_scalar
-
-    tried: dict[float, float] = {}
-
-    def loss(value: float) -> float:
-        try:
-            tried[value] = profit_at(value)
-        except SolverError as error:
-            raise SolverError(f"at the parameter value {value:g}: {error}") from error
-        journal.say(f"at {value:.6g} the profit is {tried[value]:.8g}", routine=True)
-        return -tried[value]
-
-    grid = np.linspace(low, high, _SCANNED)
-    top = int(np.argmin([loss(float(value)) for value in grid]))
-    minimize_scalar(
-        loss,
-        bounds=(grid[max(top - 1, 0)], grid[min(top + 1, _SCANNED - 1)]),
-        method="bounded",
-        options={"xatol": _PLACED * (high - low)},
-    )
-    return float(max(tried, key=tried.__getitem__)), {
-        "parameter": sorted(tried),
-        "profit": [tried[value] for value in sorted(tried)],
-    }

@@ -1,16 +1,21 @@
 """The verbs. Each takes a case, a case file or an example's name, and the keywords of `RunOptions`."""
 
+from collections.abc import Sequence
 from typing import Unpack
 
 from fe_harvest.api.arguments import EarlierRun, given, opened, require_family, require_number, require_run_for, saved
 from fe_harvest.api.families import AgeFamily, Choices, CohortFamily, Controls, SpatialFamily, family_of
+from fe_harvest.api.optimising import Range, at_best_parameters
 from fe_harvest.api.result import Result
 from fe_harvest.api.running import CaseLike, RunOptions, as_case, run
-from fe_harvest.api.varying import Range, as_parameter, at_best_parameter, require_effect
+from fe_harvest.api.varying import as_parameter, as_second, require_effect
 from fe_harvest.case.case import Case
 from fe_harvest.errors import InputError
 from fe_harvest.numerics.parallel import Comm
 from fe_harvest.problem.outcome import Outcome
+from fe_harvest.runtime import journal
+
+__all__ = ["branch", "compete", "mesh", "periodic", "simulate", "skiba", "solve", "steady"]
 
 
 def solve(
@@ -18,6 +23,7 @@ def solve(
     *,
     tolerance: float | None = None,
     search: bool = False,
+    optimise: Range | Sequence[Range] | None = None,
     start: EarlierRun | None = None,
     state: int | None = None,
     seed: EarlierRun | None = None,
@@ -29,6 +35,7 @@ def solve(
         case: A `Case`, a case file or an example's name.
         tolerance: Refine until the error estimate is below this share of the value. Not for cohorts.
         search: Search thoroughly: for steady states to head for, or in an age model from every simple policy.
+        optimise: `(name, low, high)`, or a list of such: choose these parameters too, for the highest value.
         start: A result or run folder that gives the initial stock.
         state: Which state or point of `start`, or else of `seed`, from 0.
         seed: A result or run folder that gives the first guess. It may be on any mesh.
@@ -41,12 +48,15 @@ def solve(
     require_run_for(state, start, seed)
 
     def work(comm: Comm) -> Outcome:
-        family = family_of(case, comm)
         stock = saved(start, case, comm, state)
-        guess = saved(seed, case, comm, None if stock else state)
-        return family.solve(Choices(tolerance, search, start=stock, seed=guess))
+        choices = Choices(tolerance, search, start=stock, seed=saved(seed, case, comm, None if stock else state))
+        return at_best_parameters(case, comm, optimise, lambda at: family_of(at, comm).solve(choices), choices)
 
-    arguments = given(tolerance=tolerance, search=search) | {"start": start, "state": state, "seed": seed}
+    arguments = given(tolerance=tolerance, search=search, optimise=optimise) | {
+        "start": start,
+        "state": state,
+        "seed": seed,
+    }
     return run("solve", case, arguments, work, options)
 
 
@@ -54,7 +64,7 @@ def steady(
     case: CaseLike,
     *,
     search: bool = False,
-    optimise: Range | None = None,
+    optimise: Range | Sequence[Range] | None = None,
     seed: EarlierRun | None = None,
     state: int | None = None,
     **options: Unpack[RunOptions],
@@ -65,7 +75,7 @@ def steady(
         case: A `Case`, a case file or an example's name.
         search: Look for the other steady states of a spatial model too. For an age model with a discount, solve it
             again for its sensitivities.
-        optimise: `(name, low, high)`: choose this parameter too, for the highest steady profit.
+        optimise: `(name, low, high)`, or a list of such: choose these too, for the highest steady profit.
         seed: A result or run folder that gives the first guess. Spatial models only.
         state: Which state or point of `seed`, from 0.
         **options: Where and how the run is kept: see `RunOptions`.
@@ -77,7 +87,7 @@ def steady(
 
     def work(comm: Comm) -> Outcome:
         choices = Choices(search=search, seed=saved(seed, case, comm, state))
-        return at_best_parameter(case, comm, optimise, lambda at: family_of(at, comm).steady(choices))
+        return at_best_parameters(case, comm, optimise, lambda at: family_of(at, comm).steady(choices))
 
     arguments = given(search=search) | {"optimise": optimise, "seed": seed, "state": state}
     return run("steady", case, arguments, work, options)
@@ -123,6 +133,8 @@ def branch(
     switch: bool = False,
     compete: bool = False,
     open_access: bool = False,
+    second: str | None = None,
+    second_to: float | None = None,
     seed: EarlierRun | None = None,
     state: int | None = None,
     **options: Unpack[RunOptions],
@@ -133,37 +145,45 @@ def branch(
         case: A `Case`, a case file or an example's name.
         parameter: A parameter's name, or a dotted key that holds one number.
         to: The value that it moves towards, from that in the case.
-        switch: Follow the side branches too. Spatial models only.
-        compete: Follow the players' Nash equilibrium instead of the optimum. Not for age models.
-        open_access: Follow the rest point of free entry instead. Spatial models only.
+        switch: Follow the side branches too, and the cycles from each Hopf point. Spatial models only.
+        compete: Follow the players' Nash equilibrium instead of the optimum.
+        open_access: Follow the rest point of free entry instead.
+        second: Follow each fold, branch point and Hopf point in this parameter too.
+        second_to: The value that it moves towards.
         seed: A result or run folder that gives the first guess. Spatial models only.
         state: Which state or point of `seed`, from 0.
         **options: Where and how the run is kept: see `RunOptions`.
     """
     case = as_case(case)
     require_number("to", to)
-    require_family(case, "branch", "spatial", seed=seed, switch=switch, open_access=open_access)
-    require_family(case, "branch", "spatial", "cohort", compete=compete)
+    require_family(case, "branch", "spatial", seed=seed, switch=switch)
     if (compete or open_access) and (unused := given(switch=switch, seed=seed)):
         raise InputError(f"'{next(iter(unused))}' is for branches of optima, and not for those of an equilibrium")
     require_run_for(state, seed)
     varied, name, begin = as_parameter(case, parameter)
     if to == begin:
         raise InputError(f"{parameter} is {begin:g} already: the branch needs another end")
+    varied, other = as_second(varied, name, second, second_to)
 
     def work(comm: Comm) -> Outcome:
         # The end must be a valid case too.
         family_of(varied.set({name: float(to)}), comm)
         family = family_of(varied, comm)
         require_effect(family.terms, name, parameter)
+        if other:
+            family_of(varied.set({other.name: other.end}), comm)
+            require_effect(family.terms, other.name, str(second))
         if compete or open_access:
-            outcome = family.equilibrium_branch(name, float(to), open_access)
+            outcome = family.equilibrium_branch(name, float(to), open_access, other)
         else:
-            outcome = family.branch(name, begin, float(to), Choices(switch=switch, seed=saved(seed, case, comm, state)))
-        outcome.summary |= {"parameter": parameter, "to": to}
+            choices = Choices(switch=switch, seed=saved(seed, case, comm, state), second=other)
+            outcome = family.branch(name, float(to), choices)
+        outcome.summary |= {"parameter": parameter, "to": to} | given(second=second, second_to=second_to)
+        if other and not outcome.summary.setdefault("curves", []):
+            journal.note(f"No fold, branch point or Hopf point was found, so there is no curve to follow in {second}.")
         return outcome
 
-    arguments = given(switch=switch, compete=compete, open_access=open_access)
+    arguments = given(switch=switch, compete=compete, open_access=open_access, second=second, second_to=second_to)
     arguments |= {"parameter": parameter, "to": to, "seed": seed, "state": state}
     return run("branch", case, arguments, work, options)
 
@@ -175,7 +195,7 @@ def periodic(
     max_period: float | None = None,
     parameter: str | None = None,
     to: float | None = None,
-    optimise: Range | None = None,
+    optimise: Range | Sequence[Range] | None = None,
     **options: Unpack[RunOptions],
 ) -> Result:
     """Compare constant with periodic fishing, for age models and cohorts.
@@ -186,7 +206,7 @@ def periodic(
         max_period: Try periods up to this; by default up to the greatest age.
         parameter: Find where pulses overtake constant effort as this varies. Cohorts only.
         to: The other end of that parameter's range.
-        optimise: `(name, low, high)`: choose this parameter too, for the highest steady profit.
+        optimise: `(name, low, high)`, or a list of such: choose these too, for the highest steady profit.
         **options: Where and how the run is kept: see `RunOptions`.
     """
     case = as_case(case)
@@ -208,7 +228,7 @@ def periodic(
         return outcome
 
     def work(comm: Comm) -> Outcome:
-        return at_best_parameter(case, comm, optimise, lambda at: against_constant(at, comm))
+        return at_best_parameters(case, comm, optimise, lambda at: against_constant(at, comm))
 
     arguments = {"period": period, "max_period": max_period, "parameter": parameter, "to": to, "optimise": optimise}
     return run("periodic", case, arguments, work, options)
@@ -250,26 +270,39 @@ def simulate(
     return run("simulate", case, arguments, work, options)
 
 
-def skiba(case: CaseLike, parameter: str, to: float, **options: Unpack[RunOptions]) -> Result:
+def skiba(
+    case: CaseLike,
+    parameter: str,
+    to: float,
+    *,
+    second: str | None = None,
+    second_to: float | None = None,
+    **options: Unpack[RunOptions],
+) -> Result:
     """Return the initial stock of a spatial model from which the paths to two steady states are worth the same.
 
     Args:
         case: A `Case`, a case file or an example's name.
         parameter: A parameter or dotted key that changes the initial stock, and nothing else.
         to: The other end of its range, which starts at its value in the case.
+        second: Follow the tie as this parameter of the initial stock moves too.
+        second_to: The value that it moves towards.
         **options: Where and how the run is kept: see `RunOptions`.
     """
     case = as_case(case)
     require_family(case, "skiba", "spatial")
     require_number("to", to)
     varied, name, begin = as_parameter(case, parameter)
+    varied, other = as_second(varied, name, second, second_to)
 
     def work(comm: Comm) -> Outcome:
-        outcome = SpatialFamily(varied, comm).skiba(name, min(begin, float(to)), max(begin, float(to)))
-        outcome.summary["parameter"] = parameter
+        outcome = SpatialFamily(varied, comm).skiba(name, min(begin, float(to)), max(begin, float(to)), other)
+        outcome.summary |= {"parameter": parameter} | given(second=second)
         return outcome
 
-    return run("skiba", case, {"parameter": parameter, "to": to}, work, options)
+    return run(
+        "skiba", case, {"parameter": parameter, "to": to} | given(second=second, second_to=second_to), work, options
+    )
 
 
 def mesh(case: CaseLike, **options: Unpack[RunOptions]) -> Result:

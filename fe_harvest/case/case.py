@@ -72,6 +72,18 @@ def load(case: str | Path, changes: Mapping[str, Any] | None = None, /, **parame
     return _made(data, path.resolve().parent, path.stem, reading.notes)
 
 
+def without(case: Case, *keys: str) -> Case:
+    """Return a copy that lacks these dotted keys, whether or not the case has them."""
+    data = _copied(case._data)
+    for key in keys:
+        *tables, last = key.split(".")
+        table = data
+        for part in tables:
+            table = table.get(part, {})
+        table.pop(last, None)
+    return _made(data, case._folder, case._name, case._notes)
+
+
 def _made(data: dict[str, Any], folder: Path, name: str, notes: list[str]) -> Case:
     case = Case.__new__(Case)
     case._data = data

@@ -103,7 +103,8 @@ class StockTable:
         for name, items in lists.items():
             if len(items) != count:
                 raise InputError(f"{prefix}at_age.{name} has {len(items)} values for {count} ages")
-            self._lists[name] = np.array([scope.number(f"{prefix}at_age.{name}", item) for item in items])
+            keys = [f"{prefix}at_age.{name}.{i}" for i in range(count)]
+            self._lists[name] = np.array([scope.number(key, item) for key, item in zip(keys, items, strict=True)])
         for name in (name for name in given if name not in lists):
             allowed = ["@a", *self._names & {*self._read, *lists}, *(() if name in ("age", "abundance") else TIMES)]
             self._formulas[name] = scope.term(f"{prefix}at_age.{name}", given[name], allowed)

@@ -43,6 +43,7 @@ class FisheryBuilder:
     def __init__(self, case: Case) -> None:
         spec = case._checked
         assert isinstance(spec, schema.CohortCase)
+        self.case = case
         self.spec = spec
         self.scope = scope = Scope(spec.parameters, spec.definitions, "at")
         for key in sorted(spec.model_fields_set & set(schema.CohortStock.model_fields)) if spec.species else ():
@@ -65,6 +66,10 @@ class FisheryBuilder:
             (kind, f): self._selectivities(kind, name, columns) for kind in _GEAR for f, name in enumerate(self._fleets)
         }
         self.fishery = self._fishery()
+
+    def with_parameters(self, parameters: Mapping[str, float]) -> Fishery:
+        """Return the fishery with other values of some parameters."""
+        return FisheryBuilder(self.case.set({name: float(value) for name, value in parameters.items()})).fishery
 
     def _declare_variables(self, stocks: list[str]) -> dict[str, Variable]:
         """A case may use any name but `ssb` and those of its fleets for something of its own."""

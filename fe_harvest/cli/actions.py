@@ -1,21 +1,25 @@
 """What each verb of the command calls, and what it prints."""
 
 import argparse
+import inspect
 import itertools
 import json
 import os
 import re
 import shlex
 import sys
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
+from typing import Any
 
 from fe_harvest.api import verbs
 from fe_harvest.api.result import Result, open_run
 from fe_harvest.api.running import RunOptions
+from fe_harvest.api.sweeping import sweep
 from fe_harvest.case.case import Case, load
 from fe_harvest.cli.first_case import first_case
+from fe_harvest.cli.job_array import write_job_array
 from fe_harvest.errors import InputError
 from fe_harvest.numerics.parallel import Comm, on_root
 from fe_harvest.output.report import comparison_html
@@ -88,6 +92,8 @@ def _run(arguments: argparse.Namespace, comm: Comm) -> str:
     out = arguments.out
     if out is None:
         out = on_root(comm, lambda: _default_folder(case._name, arguments.verb, latest))
+    if getattr(arguments, "slurm", None) is not None:
+        return on_root(comm, lambda: write_job_array(arguments.words, Path(out), arguments.slurm, arguments.overwrite))
     options: RunOptions = {
         "out": out,
         "resume": arguments.resume,
@@ -100,64 +106,27 @@ def _run(arguments: argparse.Namespace, comm: Comm) -> str:
         result = _call(case, arguments, options)
     if arguments.json:
         return json.dumps(result.summary, indent=2)
-    return f"{result!r}\nRun folder: {out}" if arguments.no_report else f"{result!r}\nReport: {Path(out) / REPORT}"
+    has_report = not (arguments.no_report or getattr(arguments, "part", None))
+    return f"{result!r}\nRun folder: {out}" if not has_report else f"{result!r}\nReport: {Path(out) / REPORT}"
 
 
 def _call(case: Case, given: argparse.Namespace, options: RunOptions) -> Result:
-    match given.verb:
-        case "solve":
-            return verbs.solve(
-                case,
-                tolerance=given.tolerance,
-                search=given.search,
-                start=given.start,
-                state=given.state,
-                seed=given.seed,
-                **options,
-            )
-        case "steady":
-            return verbs.steady(
-                case, search=given.search, optimise=given.optimise, seed=given.seed, state=given.state, **options
-            )
-        case "branch":
-            return verbs.branch(
-                case,
-                given.parameter,
-                given.to,
-                switch=given.switch,
-                compete=given.compete,
-                open_access=given.open_access,
-                seed=given.seed,
-                state=given.state,
-                **options,
-            )
-        case "compete":
-            return verbs.compete(
-                case,
-                open_access=given.open_access,
-                tolerance=given.tolerance,
-                start=given.start,
-                state=given.state,
-                **options,
-            )
-        case "periodic":
-            return verbs.periodic(
-                case,
-                period=given.period,
-                max_period=given.max_period,
-                parameter=given.parameter,
-                to=given.to,
-                optimise=given.optimise,
-                **options,
-            )
-        case "simulate":
-            return verbs.simulate(
-                case, dict(given.control), policy=given.policy, start=given.start, state=given.state, **options
-            )
-        case "skiba":
-            return verbs.skiba(case, given.parameter, given.to, **options)
-        case _:
-            return verbs.mesh(case, **options)
+    if given.verb != "sweep":
+        verb: Callable[..., Result] = getattr(verbs, given.verb)
+        return verb(case, **_keywords(given.verb, given), **options)
+    if len(vary := dict(given.vary)) < len(given.vary):
+        raise InputError("each key can be given to --vary only once")
+    keywords = _keywords(given.of, given)
+    return sweep(given.of, case, vary, arguments=keywords, part=given.part, **options)
+
+
+def _keywords(verb: str, given: argparse.Namespace) -> dict[str, Any]:
+    """Return the flags that are keywords of the verb's function."""
+    flags = vars(given) | {"controls": dict(getattr(given, "control", ()))}
+    if len(flags.get("optimise") or ()) == 1:
+        flags["optimise"] = flags["optimise"][0]
+    names = inspect.signature(getattr(verbs, verb)).parameters
+    return {name: flags[name] for name in names if name in flags and name != "case"}
 
 
 def _default_folder(name: str, verb: str, latest: bool) -> Path:

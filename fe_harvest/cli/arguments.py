@@ -1,8 +1,11 @@
 """The command's verbs and flags. It imports nothing heavy, so that `--help` is quick."""
 
 import argparse
+import math
+import re
 import tomllib
 from collections.abc import Callable
+from contextlib import suppress
 from typing import Any, NoReturn
 
 from fe_harvest import __version__
@@ -24,6 +27,10 @@ VERBS = {
 }
 #: The other verbs.
 TOOLS = {
+    "sweep": (
+        "run a verb at every combination of some values",
+        "sweep steady coast --vary c=0.1:0.5:5 --vary rho=0.03,0.1",
+    ),
     "init": ("write a first case for your own lake", "init my-lake.geojson"),
     "report": ("draw the report of a stored run, or its figures for a paper", "report runs/lake-solve --figures pdf"),
     "compare": ("put stored runs side by side", "compare runs/lake-solve runs/lake-solve-2"),
@@ -64,12 +71,34 @@ def parameter_range(text: str) -> tuple[str, float, float]:
     return key, low, high
 
 
+def varied(text: str) -> tuple[str, list[object]]:
+    """Parse KEY=LOW:HIGH:COUNT, or KEY=A,B with numbers or text."""
+    key, _, values = (part.strip() for part in text.partition("="))
+    if key and re.fullmatch(r"[^,:]+:[^,:]+:\s*\d{1,6}", values):
+        with suppress(ValueError):
+            low, high, count = map(float, values.split(":"))
+            if count > 1 and math.isfinite(low + high):
+                return key, [float(f"{low + (high - low) * step / (count - 1):.12g}") for step in range(int(count))]
+    elif key and values and ":" not in values:
+        listed = assignment(f"{key}=[{values}]")[1]
+        return key, listed if isinstance(listed, list) else [
+            assignment(f"{key}={each}")[1] for each in values.split(",")
+        ]
+    raise argparse.ArgumentTypeError(f"expected KEY=LOW:HIGH:COUNT with a count above 1, or KEY=A,B; got '{text}'")
+
+
+def share_of_runs(text: str) -> tuple[int, int]:
+    if not (found := re.fullmatch(r"(\d{1,9})/(\d{1,9})", text)):
+        raise argparse.ArgumentTypeError(f"expected a share such as 3/10, got '{text}'")
+    return int(found[1]), int(found[2])
+
+
 def _own_flags(verb: str, add: Callable[..., object]) -> None:
     """`add` is the `add_argument` of the verb's parser."""
     if verb == "branch":
-        add("--compete", action="store_true", help="follow the players' Nash equilibrium, not the optimum (spatial)")
+        add("--compete", action="store_true", help="follow the players' Nash equilibrium, not the optimum")
     if verb in ("compete", "branch"):
-        add("--open-access", action="store_true", help="let effort enter until it earns nothing (spatial)")
+        add("--open-access", action="store_true", help="let effort enter until it earns nothing")
     if verb in ("solve", "compete"):
         add("--tolerance", type=float, metavar="SHARE", help="refine until the error is below this share of the value")
     if verb in ("solve", "steady"):
@@ -77,16 +106,18 @@ def _own_flags(verb: str, add: Callable[..., object]) -> None:
     if verb in ("branch", "skiba"):
         add("--parameter", required=True, metavar="NAME", help="the parameter or dotted key to vary, from its value")
         add("--to", required=True, type=float, metavar="VALUE", help="the other end of its range")
+        add("--second", metavar="NAME", help="follow each special point in this parameter too, from its value")
+        add("--second-to", type=float, metavar="VALUE", help="the other end of the second parameter's range")
     if verb == "branch":
-        add("--switch", action="store_true", help="follow the side branches too (spatial)")
+        add("--switch", action="store_true", help="follow the side branches and the cycles too (spatial)")
     if verb == "periodic":
         add("--period", type=float, help="test and optimise this one period")
         add("--max-period", type=float, metavar="PERIOD", help="try periods up to this (default: the greatest age)")
         add("--parameter", metavar="NAME", help="find where pulses overtake constant effort as this varies (cohort)")
         add("--to", type=float, metavar="VALUE", help="the other end of its range")
-    if verb in ("steady", "periodic"):
-        purpose = "choose this parameter too, for most steady profit"
-        add("--optimise", type=parameter_range, metavar="NAME=LOW:HIGH", help=purpose)
+    if verb in ("solve", "steady", "periodic"):
+        purpose = f"also choose this parameter, for most {'value' if verb == 'solve' else 'profit'}; may be repeated"
+        add("--optimise", type=parameter_range, action="append", metavar="NAME=LOW:HIGH", help=purpose)
     if verb == "simulate":
         purpose = "a control's policy; for cohorts also a list that repeats"
         add("--control", type=assignment, action="append", default=[], metavar="NAME=FORMULA", help=purpose)
@@ -108,6 +139,12 @@ def _common_flags(add: Callable[..., object]) -> None:
     add("--checkpoint-seconds", type=float, default=10.0, metavar="S", help="time between checkpoints (default: 10)")
     add("--no-report", action="store_true", help="draw no report; `fe-harvest report RUN` draws it later")
     add("--quiet", action="store_true", help="show no progress")
+
+
+def _sweep_flags(add: Callable[..., object]) -> None:
+    add("--vary", type=varied, action="append", required=True, metavar="KEY=VALUES", help="LOW:HIGH:COUNT, or A,B")
+    add("--slurm", type=int, metavar="JOBS", help="run nothing, and write the script of a job array of this size")
+    add("--part", type=share_of_runs, metavar="I/N", help="make only this share of the runs, as such a job does")
 
 
 def _tool_flags(tool: str, add: Callable[..., object]) -> None:
@@ -152,6 +189,12 @@ def parser() -> Parser:
         description = f"{purpose[0].upper()}{purpose[1:]}."
         sub = verbs.add_parser(verb, help=purpose, description=description, epilog=f"Example: fe-harvest {example}")
         _arguments_of(verb, sub.add_argument)
+        if verb == "sweep":
+            swept = sub.add_subparsers(dest="of", metavar="VERB", required=True)
+            for name, (its_purpose, _) in VERBS.items():
+                add = swept.add_parser(name, help=its_purpose).add_argument
+                _arguments_of(name, add)
+                _sweep_flags(add)
     return main
 
 
@@ -159,8 +202,9 @@ def parse(words: list[str]) -> argparse.Namespace:
     arguments, extra = parser().parse_known_args(words)
     if extra:
         names: list[str] = []
-        _arguments_of(arguments.verb, lambda name, **_: names.append(name))
+        _arguments_of(getattr(arguments, "of", arguments.verb), lambda name, **_: names.append(name))
         flags = [name for name in names if name.startswith("-")]
         hint = suggestion(extra[0], flags) if extra[0].startswith("-") else "Put a formula with spaces in quotes."
         raise InputError(f"`{arguments.verb}` does not take '{extra[0]}'. {hint}")
+    arguments.words = words
     return arguments

@@ -63,8 +63,8 @@ def command() -> int:
     # The libraries make a million lasting objects. Searching them for garbage costs a sixth of a short run.
     gc.set_threshold(50_000, 5, 20)
     gc.callbacks.append(_SparingLibraries())
-    if code := main():
-        # A traceback that is never freed makes Basix print a page about leaks.
+    if (code := main()) or "dolfinx" not in sys.modules:
+        # A traceback or a cycle that is never freed makes Basix print a page about leaks, unless DOLFINx is loaded.
         gc.callbacks.clear()
         gc.unfreeze()
         gc.collect()

@@ -7,11 +7,15 @@ each by its part of the total. The rest of the top-level profit, and the termina
 from dataclasses import replace
 from itertools import permutations
 
+import numpy as np
+
+from fe_harvest.errors import InputError
 from fe_harvest.model import profit_shares
 from fe_harvest.model.fishery import Model
 from fe_harvest.model.profit_shares import average_revenues, undivided, without
 from fe_harvest.model.spatial_form import share
-from fe_harvest.numerics.kernel import ZERO, Expr, derivative, is_zero, names_in, symbol
+from fe_harvest.numerics.kernel import ZERO, Expr, Values, derivative, evaluate, is_zero, names_in, symbol
+from fe_harvest.numerics.parallel import Comm, anywhere
 
 #: The symbol of a player's share in what belongs to no control.
 COMMON = "@common stake"
@@ -74,3 +78,23 @@ def _contributions(model: Model, total: str) -> dict[str, Expr]:
             own = without(density, [other for other in acting if other != name])
             found[name] = found.get(name, ZERO) + own * (1 if within == part else symbol(share(within)))
     return found
+
+
+def require_free_entry(model: Model, comm: Comm, values: Values, part: str | None = None) -> None:
+    """Refuse a case in which free entry has no meaning. `values` are typical ones, on one part or on all."""
+    for limit in (limit for limit in model.limits if not follows_effort(model, limit.total)):
+        raise InputError(
+            f"limits.{limit.total} bounds a total that no control changes at once, and under open access nobody looks "
+            "ahead to keep it. Limit the catch or the effort instead"
+            + ", or give the species a `min`"
+            * (not model.has_ages)
+        )
+    for control in (control for control in model.controls if part in (None, control.on)):
+        if anywhere(comm, np.less(model.bounds(control, values)[0], 0)):
+            raise InputError(f"controls.{control.name} needs a `min` of 0 or more: it is effort that enters freely")
+        for key, term in (("profit", control.profit), ("cost", control.cost)):
+            if anywhere(comm, evaluate(term, values | {control.name: 0.0}) != 0):
+                raise InputError(
+                    f"controls.{control.name}.{key} is not 0 where {control.name} is, so what each unit of effort "
+                    "earns is unknown. Move what does not depend on the effort to a total and the top-level `profit`"
+                )

@@ -72,22 +72,30 @@ class Run:
 
     @property
     def parameters(self) -> dict[str, Term]:
-        """The parameters, with the one that the run chose at its best value."""
-        stated = self.case.get("parameters", {})
+        """The parameters, with those that the run chose at their best values."""
+        chosen = {key.removeprefix("parameters."): at for key, at in self.optimised.items()}
+        return self.case.get("parameters", {}) | chosen
+
+    @property
+    def optimised(self) -> dict[str, float]:
+        """The best values of the parameters that `--optimise` chose."""
         best = self.summary.get("optimised")
-        return stated | {best["parameter"].removeprefix("parameters."): best["at"]} if best else stated
+        return best.get("parameters", {best["parameter"]: best["at"]}) if best else {}
 
     @property
     def limits(self) -> dict[str, StatedLimit]:
-        """The limits on totals. A bound that is a parameter's name is given as its value."""
+        """The limits on totals. A bound that is a parameter is given as its value, at the end of a branch."""
         stated = {name: limit for name, limit in self.case.get("limits", {}).items() if isinstance(limit, dict)}
         limits = {name: limit.copy() for name, limit in stated.items()}
         if isinstance(floor := self.case.get("limits", {}).get("min_ssb"), float | int | str):
             limits["ssb"] = StatedLimit(min=floor) | limits.get("ssb", {})
-        for limit in limits.values():
+        known = self.parameters
+        if self.summary["verb"] == "branch":
+            known = known | {self.summary["parameter"]: self.summary["end"]["at"]}
+        for name, limit in limits.items():
             for side in ("min", "max"):
-                if isinstance(bound := limit.get(side), str):
-                    limit[side] = self.parameters.get(bound, bound)
+                if bound := limit.get(side):
+                    limit[side] = known.get(f"limits.{name}.{side}", known.get(str(bound), bound))
         return limits
 
     def tied_in(self, control: str) -> set[str]:

@@ -52,6 +52,8 @@ class Outcome:
     summary: Summary
     tables: dict[str, Table] = field(default_factory=dict)
     fields: dict[str, Fields] = field(default_factory=dict)
+    #: Gives the answer at nearby values of some parameters, if that can be solved from this one and shows no flaw.
+    onward: "Callable[[Mapping[str, float]], Outcome | None] | None" = None
 
 
 @dataclass(frozen=True)
@@ -78,7 +80,10 @@ def state_row(state: Summary) -> dict[str, float]:
     groups = {"species": "stock", "shadow_prices": "shadow_price", "controls": "effort", "totals": "total"}
     for group, prefix in groups.items():
         row |= {f"{prefix}_{name}": values["mean"] for name, values in state.get(group, {}).items()}
-    row |= {f"limit_price_{name}": limit["price"] for name, limit in state.get("limits", {}).items()}
+    limits = {
+        name: each for name, each in state.get("limits", {}).items() if isinstance(each, dict) and "price" in each
+    }
+    row |= {f"limit_price_{name}": limit["price"] for name, limit in limits.items()}
     for side in ("min", "max"):
         row |= {f"at_{side}_{name}": shares[side] for name, shares in state.get("regimes", {}).items()}
     row |= {f"ssb_{name}": ssb for name, ssb in state.get("spawners", {}).items()}

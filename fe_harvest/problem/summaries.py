@@ -3,7 +3,7 @@
 A key that is not required is given by some model families only, or only when the case or a flag calls for it.
 """
 
-from typing import Literal, NotRequired, Required, TypedDict
+from typing import Any, Literal, NotRequired, Required, TypedDict
 
 #: Where a linear control lies. "closed" is where its bounds meet, and "mixed" where that differs from place to place.
 type Regime = Literal["min", "max", "singular", "mixed", "closed"]
@@ -124,8 +124,10 @@ class StateSummary(_Yield, total=False):
 
 
 class Optimised(TypedDict):
+    #: The first of the `parameters`.
     parameter: str
     at: float
+    parameters: NotRequired[dict[str, float]]
 
 
 class _Head(TypedDict):
@@ -293,13 +295,48 @@ class SpecialPoint(TypedDict):
     branch: int
     profit: float
     multiplicity: int
+    #: For the kind "limit": its key, and whether it binds from here on.
+    limit: NotRequired[str]
+    binds: NotRequired[bool]
 
 
-BranchExtent = TypedDict("BranchExtent", {"from": float | None, "to": float, "ended": str, "points": int})
+#: If it `ended` at a "limit", that one can no longer be met.
+BranchExtent = TypedDict(
+    "BranchExtent", {"from": float | None, "to": float, "ended": str, "points": int, "limit": NotRequired[str]}
+)
+
+
+class Cusp(TypedDict):
+    at: float
+    second: float
+
+
+class CurveSummary(Cusp):
+    """A special point in two parameters: where it `begins` on the branch, and both parameters at its end."""
+
+    kind: str
+    begins: float
+    ended: str
+    cusps: list[Cusp]
 
 
 class BranchEnd(StateSummary):
     at: float
+
+
+class BestState(BranchEnd):
+    #: Its branch and its row in that table. None if a search found it beside the branches.
+    branch: int | None
+    point: int | None
+
+
+class CycleBranch(BranchEnd):
+    """The optimal cycles from one Hopf point, by the last of them."""
+
+    hopf: float
+    ended: str
+    folds: list[float]
+    period_error_estimate: float
 
 
 class BranchSummary(_Head):
@@ -309,6 +346,12 @@ class BranchSummary(_Head):
     points: list[SpecialPoint]
     branches: list[BranchExtent]
     end: BranchEnd
+    #: At each end of the range that a branch reaches.
+    best: NotRequired[list[BestState]]
+    second: NotRequired[str]
+    second_to: NotRequired[float]
+    curves: NotRequired[list[CurveSummary]]
+    cycles: NotRequired[list[CycleBranch]]
     #: Whether the points are optima in even steps, between which special points do not show.
     swept: NotRequired[bool]
     #: If the points are no optima: which kind of equilibrium they are.
@@ -348,6 +391,9 @@ class SkibaSummary(_Head):
     value: float
     values: list[float]
     targets: list[StateSummary]
+    #: With a second parameter: its name, and both parameters at the end of the curve of ties.
+    second: NotRequired[str]
+    curve: NotRequired[Cusp]
 
 
 class MeshSummary(_Head):
@@ -355,6 +401,16 @@ class MeshSummary(_Head):
     measure: float
     boundaries: dict[str, float]
     zones: dict[str, float]
+
+
+class SweepSummary(_Head):
+    verb: Literal["sweep"]
+    #: The verb that was run, and the values of each key.
+    of: str
+    varied: dict[str, list[float | str]]
+    failed: int
+    #: Each is the verb's summary with its combination as `at`, or has an `error`.
+    runs: list[dict[str, Any]]
 
 
 type RunSummary = (
@@ -366,4 +422,5 @@ type RunSummary = (
     | PeriodicSummary
     | SkibaSummary
     | MeshSummary
+    | SweepSummary
 )

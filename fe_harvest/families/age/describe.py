@@ -69,7 +69,7 @@ def state_summary(state: Optimum, discount: float) -> tuple[Summary, Record]:
     for name in model.integrals:
         column = record.columns[f"total_{name}"]
         summary["totals"][name] = {"min": float(column.min()), "max": float(column.max()), "mean": float(column.mean())}
-    if model.limits:
+    if state.functional.limits:
         prices = {limit.total: record.columns[f"limit_price_{limit.total}"] for limit in model.limits}
         summary["limits"] = {name: {"price": float(price.mean())} for name, price in prices.items()}
     if model.period:

@@ -1,7 +1,7 @@
 """Which age cells and meshes a verb works on."""
 
 import copy
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from functools import partial
 
 import numpy as np
@@ -167,30 +167,27 @@ class Resolution:
             cells = min(near, key=lambda n: (round(abs((n * period / oldest + 0.5) % 1 - 0.5), 6), -n))
         return self.scheme(max(4, cells // 2), max(0, self.top - 1)), self.scheme(cells, self.top)
 
-    def varying(self, origin: Scheme, parameter: str) -> Callable[[float], Scheme]:
-        """Return the scheme at other values of a parameter, on the same nodes."""
+    def varying(self, origin: Scheme, parameter: str) -> Callable[..., Scheme]:
+        """Return the scheme at other values of a parameter, and of any `others`, on the same nodes."""
         model = self.model
         space = origin.habitat.space
-        if model.period and parameter in names_in(model.terms["period"], model.oldest_age):
-            raise InputError(f"{parameter} changes the period or age.max, and the time steps must divide both")
-        reshapes = model.shape_depends_on(parameter)
-        moving = (
-            term for s in model.species for term in (s.diffusion, *s.flow, *s.outflow.values(), *s.taxis.values())
+        moving = names_in(
+            *(term for s in model.species for term in (s.diffusion, *s.flow, *s.outflow.values(), *s.taxis.values()))
         )
-        moves = reshapes or parameter in names_in(*moving)
 
-        def scheme_at(value: float) -> Scheme:
-            changed = model.at(parameter, value)
+        def scheme_at(value: float, others: Mapping[str, float] | None = None) -> Scheme:
+            changes = {parameter: value, **(others or {})}
+            changed = model
+            for name, level in changes.items():
+                if model.period and name in names_in(model.terms["period"], model.oldest_age):
+                    raise InputError(f"{name} changes the period or age.max, and the time steps must divide both")
+                changed = changed.at(name, level)
+            reshapes = any(map(model.shape_depends_on, changes))
             if reshapes and space and changed.domain and changed.domain.corners is not None:
                 stretch(space.tagged, changed.domain.corners)
                 space.remeasure()
-            habitat = Habitat(changed, space) if moves else origin.habitat
-            return Scheme(
-                changed,
-                habitat,
-                origin.grid.stretched(changed.number(changed.oldest_age)),
-                terms=origin.terms,
-                multiples=origin.multiples,
-            )
+            habitat = Habitat(changed, space) if reshapes or moving & set(changes) else origin.habitat
+            grid = origin.grid.stretched(changed.number(changed.oldest_age))
+            return Scheme(changed, habitat, grid, origin.is_optimising, origin.terms, origin.multiples)
 
         return scheme_at

@@ -8,12 +8,12 @@ import ufl
 from dolfinx import fem
 
 from fe_harvest.families.assembly.coefficients import cell_properties
+from fe_harvest.families.assembly.data_in_time import DataInTime
 from fe_harvest.geometry.domain import AXES
 from fe_harvest.geometry.spaces.space import Space
 from fe_harvest.model.fishery import Model
 from fe_harvest.numerics.kernel import Expr, names_in, substitute
 from fe_harvest.numerics.parallel import Array
-from fe_harvest.numerics.timeline import TIMES
 
 
 @dataclass(frozen=True)
@@ -39,10 +39,11 @@ class MeshSetting:
         self.degree = space.degree
         self.dimension = space.dimension
         self._by_cell = fem.functionspace(self.mesh, ("DG", 0))
-        self.constants = {
-            name: fem.Constant(self.mesh, float(p))
-            for name, p in {**model.parameters, **dict.fromkeys(TIMES, 0)}.items()
-        }
+        for forcing in model.forcings if space.projection else ():
+            forcing.place(space.projection)
+        self.data = DataInTime(model, self.mesh, AXES, self.degree)
+        self.constants = {name: fem.Constant(self.mesh, float(p)) for name, p in model.parameters.items()}
+        self.constants |= self.data.clocks
         x = ufl.SpatialCoordinate(self.mesh)
         self._named: dict[str, Expr] = {
             name: x[axis] if axis < self.dimension else 0.0 for axis, name in enumerate(AXES)
@@ -52,7 +53,7 @@ class MeshSetting:
             self._named[name] = fem.Function(space.functions) if measured.on_mesh is None else measured.on_mesh
             if measured.over_space:
                 self._named[name].x.array[:] = measured.over_space(space.x, space.projection)
-        self._named |= self.constants | functions
+        self._named |= self.constants | self.data.functions | functions
         # DOLFINx wants one list of tagged entities for each kind of integral.
         self._entities: dict[str, list[tuple[int, Array]]] = {"dx": [], "ds": []}
         self._pieces: dict[str, list[tuple[Expr, str, int]]] = {}
@@ -64,7 +65,7 @@ class MeshSetting:
         return self._named[name]
 
     def formula(self, term: Expr) -> Expr:
-        return substitute(term, {name: self._named[name] for name in names_in(term)})
+        return substitute(term, {name: self._named[name] for name in names_in(term)} | self.data.functions)
 
     def measure(self, part: str) -> Any:
         return self._measure(part, self.space.lumped)

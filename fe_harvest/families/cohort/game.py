@@ -16,12 +16,11 @@ from fe_harvest.families.cohort.open_access import entering_efforts
 from fe_harvest.families.cohort.plan import EffortPlan
 from fe_harvest.families.cohort.players import Player, players_in
 from fe_harvest.families.cohort.pulse_search import QUICK, PulseSearch
-from fe_harvest.families.cohort.rest_point import rest_point
 from fe_harvest.families.cohort.simulation import followed, note_broken_limits, shown, simulated_years
 from fe_harvest.families.cohort.years import Years, discounts
 from fe_harvest.model.profit_shares import key_of
 from fe_harvest.numerics.parallel import Array
-from fe_harvest.problem.outcome import Outcome, Summary
+from fe_harvest.problem.outcome import Outcome
 from fe_harvest.problem.summaries import Check
 from fe_harvest.runtime import journal
 from fe_harvest.solvers.augmented_lagrangian import Multipliers, within_limits
@@ -121,14 +120,6 @@ class _Game:
 
 def _earnings(players: Sequence[Player], years: Years) -> dict[str, Array]:
     return {each.name: each.fishery.profit(years.results[:, 0], years.times)[:, 0] for each in players}
-
-
-def equilibrium_state(fishery: Fishery) -> Summary:
-    """Return the stationary state of the Nash equilibrium."""
-    fishery.require_long_run()
-    players = players_in(fishery, required=True)
-    owners = [next(each.fishery for each in players if each.fleets[f]) for f in range(len(fishery.fleets))]
-    return describe.state_summary(fishery, rest_point(fishery, owners))
 
 
 def compete(fishery: Fishery, open_access: bool) -> Outcome:

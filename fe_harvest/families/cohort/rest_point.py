@@ -8,6 +8,7 @@ Without a discount that is the greatest steady profit, which SLSQP finds. From t
 discount rises, and in a game as each player stops counting the others' profit.
 """
 
+import copy
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
@@ -57,12 +58,14 @@ class RestPoint(NamedTuple):
     residual: float = 0.0
 
 
-class _Conditions:
+class Conditions:
     """The unknowns are the scaled efforts, and then the scaled prices."""
 
-    def __init__(self, fishery: Fishery, owners: Sequence[Fishery]) -> None:
+    def __init__(self, fishery: Fishery, owners: Sequence[Fishery], is_open: bool = False) -> None:
+        """If access `is_open`, each fleet enters until it earns its owner nothing."""
         self.fishery = fishery
         self.owners = owners
+        self.is_open = is_open
         self.fleets = len(fishery.fleets)
         self.lower, self.upper = (bound * fishery.sensitivity for bound in fishery.long_run_bounds)
         levels = np.geomspace(_SETTINGS.least_mortality, self.upper.max() or 1.0, _SETTINGS.scanned)
@@ -76,6 +79,14 @@ class _Conditions:
         #: Whether each limit is one that the least efforts keep.
         self._is_eased = scanned.slacks[0] >= 0
         self.ranking = np.lexsort((-scanned.profit, self.shortfalls(self.scan).sum(axis=1)))
+
+    def of(self, fishery: Fishery, owners: Sequence[Fishery]) -> "Conditions":
+        """Return the conditions of a fishery with other parameters, in the same units."""
+        other = copy.copy(self)
+        other.fishery = fishery
+        other.owners = owners
+        other.lower, other.upper = (bound * fishery.sensitivity for bound in fishery.long_run_bounds)
+        return other
 
     def shortfalls(self, efforts: Array) -> Array:
         """Return by what share each row of efforts misses each limit, there or on the way from the least efforts.
@@ -134,14 +145,33 @@ class _Conditions:
     def residuals(self, x: Array, progress: float) -> Array:
         """Return the residual of each row of unknowns, at this share of the way to the discount and to the game."""
         efforts, prices = np.split(x, [self.fleets], axis=1)
-        state = self.state(np.maximum(efforts, 0.0))
+        margin, slacks = self.margins_and_slacks(efforts, prices, progress)
+        moved = np.clip(efforts + margin, self.lower, self.upper)
+        return np.hstack([efforts - moved, np.minimum(prices, slacks)])
+
+    def margins_and_slacks(self, efforts: Array, prices: Array, progress: float = 1.0) -> tuple[Array, Array]:
+        """Return for each row what more effort gains each fleet at these prices, and each limit's scaled slack."""
+        entered = np.maximum(efforts, _SETTINGS.difference * self.is_open)
+        state = self.state(entered)
         margins = self.margins(state, 1 - progress * (1 - self.fishery.discount_factor), self.owners)
         profit, of_slacks, own = np.split(margins, [1, 1 + prices.shape[1]], axis=1)
         margin = profit[:, 0] + np.einsum("nl,nlf->nf", prices, of_slacks)
-        if self.owners:
+        if self.is_open:
+            earnings = np.hstack([each.profit(state.seen, LONG_RUN) for each in self.owners])
+            margin += earnings / (entered * self.unit) - profit[:, 0]
+        elif self.owners:
             margin += progress * (np.einsum("nff->nf", own) - profit[:, 0])
-        moved = np.clip(efforts + margin, self.lower, self.upper)
-        return np.hstack([efforts - moved, np.minimum(prices, state.slacks / self.sizes)])
+        return margin, state.slacks / self.sizes
+
+    def point(self, x: Array, residual: float) -> RestPoint:
+        """Return these unknowns in the case's units."""
+        efforts = np.minimum(x[: self.fleets], self.upper)
+        efforts = np.where(efforts < self.lower + _SETTINGS.tolerance, self.lower, efforts) / self.fishery.sensitivity
+        prices = x[self.fleets :]
+        return RestPoint(efforts, np.where(prices > _SETTINGS.tolerance, prices, 0) * self.unit / self.sizes, residual)
+
+    def unknowns(self, point: RestPoint) -> Array:
+        return np.append(point.efforts * self.fishery.sensitivity, point.prices * self.sizes / self.unit)
 
     def root(self, start: Array, progress: float) -> tuple[Array, float]:
         """Return what a trust-region Gauss–Newton method reaches, and its residual. Fleets may be interchangeable."""
@@ -157,7 +187,7 @@ class _Conditions:
 
 def rest_point(fishery: Fishery, owners: Sequence[Fishery] = ()) -> RestPoint:
     """Return the stationary optimum. With the fishery as each fleet's owner sees it, return their equilibrium."""
-    conditions = _Conditions(fishery, owners)
+    conditions = Conditions(fishery, owners)
     optima = np.array([conditions.most_profitable(conditions.scan[i]) for i in conditions.ranking[: _SETTINGS.starts]])
     states = conditions.state(optima)
     shortfalls = conditions.shortfalls(optima)
@@ -181,11 +211,16 @@ def rest_point(fishery: Fishery, owners: Sequence[Fishery] = ()) -> RestPoint:
                 f"no stationary efforts were found (residual {residual:.1e}). At this discount it may pay to fish a "
                 "stock out: `solve` needs no stationary state"
             )
-    efforts = np.minimum(x[: conditions.fleets], conditions.upper)
-    efforts = (
-        np.where(efforts < conditions.lower + _SETTINGS.tolerance, conditions.lower, efforts) / fishery.sensitivity
-    )
-    prices = x[conditions.fleets :]
-    return RestPoint(
-        efforts, np.where(prices > _SETTINGS.tolerance, prices, 0) * conditions.unit / conditions.sizes, residual
-    )
+    return conditions.point(x, residual)
+
+
+def entry_point(fishery: Fishery, owners: Sequence[Fishery]) -> RestPoint:
+    """Return the stationary efforts at which no fleet earns anything. Each has an owner of its own."""
+    conditions = Conditions(fishery, owners, is_open=True)
+    scan = conditions.scan[: _SETTINGS.scanned + 1]
+    pays = (conditions.state(scan).profit > 0) & ~conditions.shortfalls(scan).any(axis=1)
+    start = np.append(scan[np.flatnonzero(pays).max(initial=0)], np.zeros(len(fishery.limits)))
+    x, residual = conditions.root(start, 1.0)
+    if not residual < _SETTINGS.tolerance:
+        raise SolverError(f"no efforts were found at which free entry rests (residual {residual:.1e})")
+    return conditions.point(x, residual)

@@ -72,7 +72,11 @@ def second_order(fishery: Fishery, effort: float, is_held: bool) -> SecondOrder:
 
 
 def stationary_state(fishery: Fishery) -> Summary:
-    point = stationary_point(fishery)
+    return described_state(fishery, stationary_point(fishery))
+
+
+def described_state(fishery: Fishery, point: RestPoint) -> Summary:
+    """Return the summary of a stationary optimum, and note what is remarkable about it."""
     summary = describe.state_summary(fishery, point)
     if not fishery.is_plain:
         for name in (name for name, biomass in summary["species"].items() if not biomass["max"]):

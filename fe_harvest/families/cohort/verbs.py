@@ -1,16 +1,15 @@
 """The verbs of the cohort family."""
 
 from collections.abc import Callable
-from contextlib import suppress
 from dataclasses import dataclass
 
 import numpy as np
 
 from fe_harvest.analyses.best_path import best_path
-from fe_harvest.analyses.diagram import describe_sweep
 from fe_harvest.analyses.sensitivities import sensitivities
 from fe_harvest.errors import InputError, SolverError
 from fe_harvest.families.cohort import describe, pulses
+from fe_harvest.families.cohort.branch_diagram import branch
 from fe_harvest.families.cohort.discretisation import CohortDiscretisation, LimitedDiscretisation
 from fe_harvest.families.cohort.equilibrium import equilibrium
 from fe_harvest.families.cohort.fishery import Fishery
@@ -192,9 +191,13 @@ def solve(fishery: Fishery, varied: Varied | None) -> Outcome:
 
 def _target(fishery: Fishery) -> Summary | None:
     """Return the stationary optimum if there is one. A plan does not depend on it."""
-    with suppress(InputError, SolverError):
+    if np.isinf(fishery.settling_time):
+        return None
+    try:
         return stationary_state(fishery)
-    return None
+    except (InputError, SolverError) as error:
+        journal.note(f"There is no stationary optimum to set beside this plan: {error}.")
+        return None
 
 
 def _limits(plan: EffortPlan, unknowns: Array, prices: Array, without: float, value: float) -> CohortLimits:
@@ -218,26 +221,3 @@ def _limits(plan: EffortPlan, unknowns: Array, prices: Array, without: float, va
         prices={name: float(price) for name, price in describe.by_total(fishery, means).items()},
         choke=fishery.stocks[int(np.argmax(rents))].name if rents.any() else None,
     )
-
-
-def branch(
-    fishery_at: Callable[[float], Fishery],
-    start: float,
-    to: float,
-    state_of: Callable[[Fishery], Summary] | None = None,
-) -> Outcome:
-    """Sweep the stationary optimum, or another kind of stationary state."""
-
-    def row_of(state: Summary) -> Summary:
-        if "second_order" not in state:
-            return state_row(state) | {name: state[name] for name in ("effort", "yield", "ssb") if name in state}
-        row = {name: state[name] for name in ("effort", "yield", "ssb", "profit")}
-        prices = {f"limit_price_{name}": limit["price"] for name, limit in state.get("limits", {}).items()}
-        return row | {"curvature": state["second_order"]["curvature"]} | prices
-
-    stage = journal.Stages("sweep")
-    values = np.linspace(start, to, 41)
-    outcome = describe_sweep(values, lambda p: stage(state_of or stationary_state, fishery_at(p)), row_of)
-    if (last := fishery_at(to)).is_plain:
-        outcome.summary["end"]["reference_points"] = reference_points(last)
-    return outcome

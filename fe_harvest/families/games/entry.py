@@ -2,12 +2,10 @@
 
 import numpy as np
 
-from fe_harvest.errors import InputError
 from fe_harvest.families.spatial.discrete.problem import DiscreteProblem
 from fe_harvest.families.spatial.solutions.barrier import relaxation
 from fe_harvest.families.spatial.solutions.solution import Solution
-from fe_harvest.model.stakes import follows_effort
-from fe_harvest.numerics.kernel import evaluate
+from fe_harvest.model import stakes
 from fe_harvest.numerics.parallel import anywhere
 from fe_harvest.problem import closure as closures
 
@@ -21,24 +19,12 @@ _BINDS = 0.5
 
 def require_free_entry(problem: DiscreteProblem) -> None:
     model = problem.model
-    for limit in (limit for limit in model.limits if not follows_effort(model, limit.total)):
-        raise InputError(
-            f"limits.{limit.total} bounds a total that no control changes at once, and under open access nobody looks "
-            "ahead to keep it. Limit the catch or the effort instead, or give the species a `min`"
-        )
     times = closures.instants(np.linspace(0, model.period or model.horizon or 0.0, _SAMPLED_TIMES), model.period)
     unknowns = problem.starting_from(problem.initial)
     efforts = problem.formulation.columns("control")
     unknowns[:, efforts] = problem.typical[efforts]
     for rule, values in problem.evaluated(problem.rules(), unknowns[..., None], times):
-        for control in (control for control in model.controls if control.on == rule.terms.part):
-            if anywhere(problem.comm, np.less(model.bounds(control, values)[0], 0)):
-                raise InputError(f"controls.{control.name} needs a `min` of 0 or more: it is effort that enters freely")
-            if anywhere(problem.comm, evaluate(control.profit, values | {control.name: 0.0}) != 0):
-                raise InputError(
-                    f"controls.{control.name}.profit is not 0 where {control.name} is, so what each unit of effort "
-                    "earns is unknown. Move what does not depend on the effort to a total and the top-level `profit`"
-                )
+        stakes.require_free_entry(model, problem.comm, values, rule.terms.part)
 
 
 def broken_floors(path: Solution) -> list[str]:

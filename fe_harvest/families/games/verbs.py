@@ -5,12 +5,12 @@ from dataclasses import replace
 from fe_harvest.errors import SolverError
 from fe_harvest.families.games import earnings, tax
 from fe_harvest.families.games.equilibrium import Equilibrium, equilibrium, first_problems
+from fe_harvest.families.spatial.branching.diagram import Course, diagram
 from fe_harvest.families.spatial.discrete.meshes import PATH_BYTES, Meshes
 from fe_harvest.families.spatial.optimal_path import OptimalPath, optimal_path
 from fe_harvest.families.spatial.request import Request
-from fe_harvest.families.spatial.solutions import describe, switching, variation
+from fe_harvest.families.spatial.solutions import describe, switching
 from fe_harvest.families.spatial.solutions.solution import Solution, exhausted, tail_gap
-from fe_harvest.families.spatial.verbs import swept
 from fe_harvest.model.fishery import Model
 from fe_harvest.model.profit_shares import key_of
 from fe_harvest.model.stakes import players_of
@@ -124,7 +124,7 @@ def _deviation_check(found: Equilibrium) -> Check:
     return Check(name="deviation", holds=True, says=says + f" {failures} of the ascents failed." * bool(failures))
 
 
-def branch(model: Model, comm: Comm, parameter: str, to: float, open_access: bool) -> Outcome:
+def branch(model: Model, comm: Comm, course: Course, open_access: bool) -> Outcome:
     """Follow the branch from the steady state or cycle that the equilibrium path leads to."""
     model.require_long_run()
     if model.horizon:
@@ -140,11 +140,8 @@ def branch(model: Model, comm: Comm, parameter: str, to: float, open_access: boo
         raise SolverError(
             f"the equilibrium {why} at the start, so there is nothing to follow: start from another value"
         )
-    problem = found.target.solution.problem
-    with variation.restoring_shape(problem, parameter):
-        outcome, (frames,) = swept(found.target, parameter, to)
-    outcome.fields["branch-0"] = describe.stacked(problem, frames, "point")
-    outcome.summary |= {"mesh": problem.space.facts(), "game": "open access" if open_access else "nash"}
+    outcome = diagram(found.target, course)
+    outcome.summary["game"] = "open access" if open_access else "nash"
     if not open_access:
         journal.note("Deviations were checked at the start alone. Run `compete` to check another value.")
     return outcome

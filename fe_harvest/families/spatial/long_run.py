@@ -30,7 +30,7 @@ from fe_harvest.problem.search import FirstGuess, Starts
 from fe_harvest.problem.time_grid import TimeGrid
 from fe_harvest.runtime import journal
 from fe_harvest.runtime.tasks import TaskPool
-from fe_harvest.solvers.linear.spectra import Spectrum
+from fe_harvest.solvers.continuation.systems import Spectrum
 from fe_harvest.solvers.multistart import Multistart
 from fe_harvest.solvers.refinement import refined
 

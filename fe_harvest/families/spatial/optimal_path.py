@@ -9,6 +9,8 @@ from fe_harvest.analyses.best_path import BestPath, best_path
 from fe_harvest.analyses.restatement import mixtures
 from fe_harvest.errors import InputError, SolverError
 from fe_harvest.families.spatial import cycling
+from fe_harvest.families.spatial.branching.cycles import cycle_summary, with_finer_steps
+from fe_harvest.families.spatial.branching.target_cycle import cycle_reached_by
 from fe_harvest.families.spatial.discrete.problem import DiscreteProblem
 from fe_harvest.families.spatial.discretisation import SAME_PLAN, SpatialDiscretisation
 from fe_harvest.families.spatial.keeping import Keeping, keeping_floor
@@ -18,6 +20,7 @@ from fe_harvest.families.spatial.sensitivities import sensitivities_of
 from fe_harvest.families.spatial.simulation.valuation import pulsed
 from fe_harvest.families.spatial.solutions import describe, saved, switching
 from fe_harvest.families.spatial.solutions.solution import Solution, exhausted, tail_gap
+from fe_harvest.families.spatial.solutions.structure import has_control_law
 from fe_harvest.model.restating.mixing import shares_of
 from fe_harvest.problem.outcome import Outcome
 from fe_harvest.problem.search import NoSuchPlan
@@ -57,14 +60,16 @@ class OptimalPath:
         assert grid is not None
         is_mean = self.model.mean_of is not None
         keeping = self._keeping() if exhausted(path) and not is_mean else None
-        if path.closure.tail and not target and not exhausted(path):
+        is_unsettled = path.closure.tail and not target and not exhausted(path)
+        cycle = self._cycle() if is_unsettled or (target and target.defect) else None
+        if is_unsettled and not cycle:
             journal.note("The path has not settled when the discount has made the rest worthless, so it has no target.")
         if not path.problem.is_physical(path.unknowns):
             journal.note("The stock becomes negative on this path. Give it a `min` if it must not.")
         summary = self.found.summary() | {
             "value": self.valued.value,
             "is_mean": is_mean,
-            "target": target and target.summary(),
+            "target": cycle_summary(cycle) if cycle else target and target.summary(),
             "exhausts": exhausted(path),
             "keeping_value": keeping and keeping.value,
             "keeping_share": keeping and keeping.share,
@@ -80,9 +85,24 @@ class OptimalPath:
             summary["mixing"] = mixing
         outcome = Outcome(summary)
         outcome.tables["path"], outcome.fields["path"] = describe.over_time(path)
-        if target:
+        if cycle:
+            outcome.tables["cycle"], outcome.fields["target"] = describe.over_time(cycle)
+        elif target:
             outcome.fields["target"] = describe.states_fields([target.solution])
         return outcome
+
+    def _cycle(self) -> Solution | None:
+        """Return the cycle of a period of its own that the path leads to. It is sought on the first mesh."""
+        path = self.path
+        coarse = self.found.best.coarse
+        if self.model.mean_of or not all(each.problem.formulation.controls == "eliminated" for each in (path, coarse)):
+            return None
+        if not has_control_law(path.problem):
+            return None
+        cycle = self.model.tasks_on(coarse).once(partial(cycle_reached_by, coarse))
+        with suppress(SolverError):
+            return cycle and with_finer_steps(cycle.on(path.problem))
+        return None
 
     def _mixing(self) -> dict[str, Mixing]:
         """Return the mixtures of the long run, or else those of the path, with what practical pulses earn."""

@@ -7,6 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from fe_harvest.analyses.diagram import Second
 from fe_harvest.errors import SolverError
 from fe_harvest.families.spatial.discrete.meshes import Meshes
 from fe_harvest.families.spatial.discrete.problem import DiscreteProblem
@@ -15,7 +16,7 @@ from fe_harvest.families.spatial.guesses.targets import TargetPaths
 from fe_harvest.families.spatial.optimisation.local_solve import solved
 from fe_harvest.families.spatial.optimisation.steps import CollocationSteps
 from fe_harvest.families.spatial.solutions.solution import Solution
-from fe_harvest.families.spatial.steady.search import SteadySearch
+from fe_harvest.families.spatial.steady.search import SAME_STATE, SteadySearch
 from fe_harvest.numerics.parallel import Array
 from fe_harvest.runtime import journal
 from fe_harvest.solvers.refinement import with_steps_resolved
@@ -24,6 +25,11 @@ from fe_harvest.solvers.refinement import with_steps_resolved
 _CORRECTIONS = 2
 #: The share of the value by which the time steps may err. The tie is where two values cross at a small angle.
 _TIME_TOLERANCE = 4e-8
+#: A curve of ties has so many steps. Each is solved by secants, from one of this share of the range to one of that.
+_CURVE_STEPS = 8
+_MOST_SECANTS = 8
+_FIRST_SECANT = 1e-3
+_PLACED = 1e-4
 
 
 class Indifference(NamedTuple):
@@ -54,6 +60,52 @@ def indifference(
             at = tie
             tie = tie - (paths[0].value - paths[1].value) / slope
     return Indifference(at, paths, sorted(rows, key=lambda row: row["parameter"]))
+
+
+def tie_curve(
+    paths: list[Solution], meshes: Meshes, parameter: str, at: float, width: float, second: Second
+) -> list[dict[str, float]]:
+    """Follow a tie as a second parameter of the initial stock moves, by secant steps on both paths.
+
+    `width` is the size of the first parameter's range.
+    """
+    problem = paths[0].problem
+    tasks = meshes.tasks_on(problem.space)
+
+    def tied(tie: float, level: float, paths: list[Solution]) -> tuple[float, list[Solution]]:
+        tried: list[tuple[float, float]] = []
+        for _ in range(_MOST_SECANTS):
+            start = problem.varied(problem.model.at(parameter, tie).at(second.name, level)).initial
+            paths = list(tasks.map([partial(_from, start, problem, path) for path in paths]))
+            if problem.distance(paths[0].unknowns[..., -1], paths[1].unknowns[..., -1]) < SAME_STATE:
+                raise SolverError("both paths lead to the same state")
+            tried.append((tie, paths[0].value - paths[1].value))
+            if len(tried) == 1:
+                tie += _FIRST_SECANT * width
+                continue
+            (before, gap_before), (last, gap) = tried[-2:]
+            tie = last - gap * (last - before) / (gap - gap_before)
+            if abs(tie - last) < _PLACED * width:
+                return tie, paths
+        raise SolverError("the secant steps did not settle")
+
+    rows = [{"parameter": at, "second": second.start, "value": paths[0].value}]
+    step = longest = (second.end - second.start) / _CURVE_STEPS
+    slope = 0.0
+    while (reached := rows[-1]["second"]) != second.end:
+        level = second.end if abs(second.end - reached) < 1.01 * abs(step) else reached + step
+        try:
+            tie, paths = tied(rows[-1]["parameter"] + slope * (level - reached), level, paths)
+        except SolverError as error:
+            step /= 2
+            if abs(step) < abs(longest) / _CURVE_STEPS:
+                journal.note(f"The curve of ties ends at {reached:.6g}, where a path was lost: {error}.")
+                break
+            continue
+        slope = (tie - rows[-1]["parameter"]) / (level - reached)
+        rows.append({"parameter": tie, "second": level, "value": paths[0].value})
+        journal.say(f"at {level:.6g} the tie lies at {tie:.6g}")
+    return rows
 
 
 def _from(start: Array, problem: DiscreteProblem, path: Solution) -> Solution:

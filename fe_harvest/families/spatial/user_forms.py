@@ -1,5 +1,6 @@
 """The spatial family's weak forms on a real mesh, for DOLFINx to assemble."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
@@ -43,6 +44,8 @@ class SpatialForms:
     parameters: dict[str, Any]
     time: Any
     elapsed: Any
+    #: Takes the time since the start, and sets both of those and all data by time.
+    set_time: Callable[[float], None]
     #: The current-value Lagrangian, and the profit per unit of time within it.
     lagrangian: ufl.Form
     profit: ufl.Form
@@ -106,6 +109,7 @@ def forms_on(model: Model, space: Space) -> SpatialForms:
         parameters={name: on.constants[name] for name in model.parameters},
         time=on.constants["@t"],
         elapsed=on.constants[ELAPSED],
+        set_time=on.data.set_time,
         lagrangian=lagrangian,
         profit=sum(density * on.measure(part) for density, part in profits),
         residual=residual,

@@ -1,12 +1,16 @@
 """The verbs of the spatial family."""
 
-import numpy as np
+from collections.abc import Mapping
+from functools import partial
 
-from fe_harvest.analyses.diagram import describe_branches, describe_sweep
+from fe_harvest.analyses.diagram import Second
 from fe_harvest.analyses.restatement import in_unknowns_of, mixtures, optimum_of
 from fe_harvest.errors import InputError
+from fe_harvest.families.spatial.branching.diagram import Course, diagram
+from fe_harvest.families.spatial.discrete.control_rules import Given
 from fe_harvest.families.spatial.discrete.meshes import MESH_BYTES, PATH_BYTES, STEADY_BYTES, Meshes, hierarchy_for
 from fe_harvest.families.spatial.discrete.problem import DiscreteProblem
+from fe_harvest.families.spatial.discrete.system import OptimalitySystem
 from fe_harvest.families.spatial.long_run import LongRun, long_runs
 from fe_harvest.families.spatial.optimal_path import path_outcome
 from fe_harvest.families.spatial.optimisation.steps import followed
@@ -14,26 +18,23 @@ from fe_harvest.families.spatial.request import Request
 from fe_harvest.families.spatial.restating import restated_on
 from fe_harvest.families.spatial.sensitivities import sensitivities_of
 from fe_harvest.families.spatial.simulate import simulate
-from fe_harvest.families.spatial.skiba import indifference
+from fe_harvest.families.spatial.skiba import indifference, tie_curve
 from fe_harvest.families.spatial.solutions import describe, variation
 from fe_harvest.families.spatial.solutions.maximum_principle import maximum_principle
-from fe_harvest.families.spatial.solutions.structure import has_control_law
-from fe_harvest.families.spatial.steady.branches import SteadyFamily
-from fe_harvest.families.spatial.steady.states import SteadyState, solve_steady
+from fe_harvest.families.spatial.solutions.solution import Solution, exhausted
+from fe_harvest.families.spatial.solutions.structure import breaks_floor, has_control_law
+from fe_harvest.families.spatial.steady.states import solve_steady
 from fe_harvest.families.spatial.user_forms import forms
 from fe_harvest.geometry.hierarchy import MeshHierarchy
-from fe_harvest.model.fishery import Model
+from fe_harvest.model.fishery import Model, moves_parts
 from fe_harvest.numerics.kernel import names_in
-from fe_harvest.numerics.parallel import Array, Comm
-from fe_harvest.problem.outcome import Outcome, Saved, Summary, state_row, table_of
+from fe_harvest.numerics.parallel import Comm, total
+from fe_harvest.problem import closure as closures
+from fe_harvest.problem.outcome import Outcome, Saved, state_row, table_of
 from fe_harvest.runtime import journal
-from fe_harvest.solvers.continuation.arclength import Point, Tracer
-from fe_harvest.solvers.continuation.branch_following import BranchFollower
 
-__all__ = ["branch", "forms", "meshes", "simulate", "skiba", "solve", "steady"]
+__all__ = ["Course", "branch", "fixed_totals", "forms", "meshes", "simulate", "skiba", "solve", "steady"]
 
-#: The points of a branch that is swept in even steps.
-_SWEPT_POINTS = 21
 #: A branch takes the memory of so many steady states.
 _STATES_OF_A_BRANCH = 10
 
@@ -75,7 +76,36 @@ def _steady(model: Model, levels: Meshes, search: bool, seed: Saved | None, curv
     if model.period:
         outcome.tables["cycle"], outcome.fields["cycle"] = describe.over_time(best)
     outcome.fields["states"] = describe.states_fields(solutions)
+    if not search and model.restatement is None:
+        outcome.onward = partial(_steady_near, best)
     return outcome
+
+
+def _steady_near(state: Solution, parameters: Mapping[str, float]) -> Outcome | None:
+    """Solve the state at other parameters from this one, on its mesh."""
+    model = state.problem.model
+    if any(moves_parts(model, name) or model.shape_depends_on(name) for name in parameters):
+        return None
+    for name, value in parameters.items():
+        state = variation.at_parameter(state, name, value)
+    found = LongRun.of(followed(state))
+    state = found.solution
+    is_physical = state.problem.is_physical(state.unknowns) and not breaks_floor(state)
+    if found.defect or exhausted(state) or not is_physical or maximum_principle(state)["holds"] is False:
+        return None
+    return Outcome(found.summary() | {"mesh": state.problem.space.facts()}, onward=partial(_steady_near, state))
+
+
+def fixed_totals(model: Model, comm: Comm) -> dict[str, float]:
+    """Return the totals at the start, with no effort. Those that are made of parameters alone never change."""
+    problem = DiscreteProblem(model, Meshes(model, comm, MESH_BYTES).finest(), "given")
+    now = closures.at_rest(0.0)
+    idle = [Given(terms, dict.fromkeys(terms.hamiltonian.efforts, 0.0)) for terms in problem.parts.values()]
+    unknowns = problem.starting_from(problem.initial)[..., None]
+    totals = problem.formulation.columns("total")
+    unknowns[:, totals] = 0.0
+    rows = OptimalitySystem(problem, now, problem.typical, rules=idle).rows(unknowns)
+    return dict(zip(model.integrals, -total(problem.comm, rows[:, totals, 0].sum(axis=0)), strict=True))
 
 
 def solve(
@@ -98,67 +128,19 @@ def solve(
     return outcome
 
 
-def branch(
-    model: Model, comm: Comm, parameter: str, to: float, switch: bool = False, seed: Saved | None = None
-) -> Outcome:
+def branch(model: Model, comm: Comm, course: Course, seed: Saved | None = None) -> Outcome:
     needed = PATH_BYTES if model.period else STEADY_BYTES.times(_STATES_OF_A_BRANCH)
-    origin = long_runs(model, Meshes(model, comm, needed), seed=seed)[0]
-    problem = origin.solution.problem
-    with variation.restoring_shape(problem, parameter):
-        if problem.formulation.controls == "eliminated" and has_control_law(problem):
-            outcome, frames = _continued(SteadyState(problem, origin.solution.unknowns[..., 0]), parameter, to, switch)
-        else:
-            outcome, frames = swept(origin, parameter, to)
-            if switch:
-                journal.note("This model is swept in even steps, which finds no side branches.")
-    for number, values in enumerate(frames):
-        outcome.fields[f"branch-{number}"] = describe.stacked(problem, values, "point")
-    outcome.summary["mesh"] = problem.space.facts()
-    return outcome
+    return diagram(long_runs(model, Meshes(model, comm, needed), seed=seed)[0], course)
 
 
-type _Frames = list[list[dict[str, Array]]]
-
-
-def _continued(origin: SteadyState, parameter: str, to: float, switch: bool) -> tuple[Outcome, _Frames]:
-    family = SteadyFamily(origin, parameter)
-    begin = origin.problem.model.parameters[parameter]
-    space = origin.problem.space
-    tracer = Tracer(family, begin, to)
-    follower = BranchFollower(tracer, journal.FixedNodes(space.patch, space.halo), family)
-    main = follower.complete("branch-0", lambda: tracer.begin(family.pack(origin), begin, to - begin))
-    sides = follower.sides(main) if switch else []
-    frames: _Frames = [[] for _ in range(1 + len(sides))]
-
-    def measure(number: int, point: Point) -> Summary:
-        state = family.state(tracer, point)
-        frames[number].append(describe.mean_values(state.solution))
-        return describe.state_summary(state.solution, state.defect)
-
-    return describe_branches(tracer, main, sides, measure), frames
-
-
-def swept(origin: LongRun, parameter: str, to: float) -> tuple[Outcome, _Frames]:
-    """An optimum with inequalities or seasons has corners, so each point is solved from the one before."""
-    latest = [origin.solution]
-    frames = []
-
-    def state_at(value: float) -> Summary:
-        latest[0] = followed(variation.at_parameter(latest[0], parameter, value))
-        frames.append(describe.mean_values(latest[0]))
-        return LongRun.of(latest[0]).summary()
-
-    begin = origin.solution.problem.model.parameters[parameter]
-    return describe_sweep(np.linspace(begin, to, _SWEPT_POINTS), state_at), [frames]
-
-
-def skiba(model: Model, comm: Comm, parameter: str, low: float, high: float) -> Outcome:
-    users = [key for key, term in model.terms.items() if parameter in names_in(term)]
-    if not users or any(not key.endswith(".initial") for key in users):
-        raise InputError(
-            "the parameter must change the initial stock and nothing else; it is "
-            f"used in: {', '.join(users) or 'nothing'}"
-        )
+def skiba(model: Model, comm: Comm, parameter: str, low: float, high: float, second: Second | None = None) -> Outcome:
+    for name in (parameter, *([second.name] if second else [])):
+        users = [key for key, term in model.terms.items() if name in names_in(term)]
+        if not users or any(not key.endswith(".initial") for key in users):
+            raise InputError(
+                "the parameter must change the initial stock and nothing else; it is "
+                f"used in: {', '.join(users) or 'nothing'}"
+            )
     levels = Meshes(model, comm, PATH_BYTES.times(2)).with_copies()
     problems = [DiscreteProblem(model, levels.space(level)) for level in range(levels.count())]
     if not has_control_law(problems[0]) or model.horizon or not model.discount:
@@ -179,6 +161,9 @@ def skiba(model: Model, comm: Comm, parameter: str, low: float, high: float) -> 
         },
         {"values": table_of(rows)},
     )
+    if second:
+        outcome.tables["ties"] = ties = table_of(tie_curve(paths, levels, parameter, at, high - low, second))
+        outcome.summary["curve"] = {"at": ties["parameter"][-1], "second": ties["second"][-1]}
     for number, path in enumerate(paths, 1):
         outcome.tables[f"path-{number}"], outcome.fields[f"path-{number}"] = describe.over_time(path)
     return outcome

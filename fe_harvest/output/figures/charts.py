@@ -5,8 +5,10 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from fe_harvest.output.figures.branch_charts import branch_charts
 from fe_harvest.output.figures.game_charts import game_charts
 from fe_harvest.output.figures.panels import Line, Panel
+from fe_harvest.output.figures.sweep_charts import sweep_charts
 from fe_harvest.output.figures.time_charts import by_kind, time_charts, time_scale
 from fe_harvest.output.figures.year_charts import year_charts
 from fe_harvest.output.labels import capital, split
@@ -29,8 +31,8 @@ def charts(run: Run) -> Iterator[Panel]:
     summary = run.summary
     tables = run.tables
     words = run.words
-    if summary["verb"] == "branch":
-        yield from _diagrams(run, summary["parameter"])
+    yield from branch_charts(run)
+    yield from sweep_charts(run)
     yield from year_charts(run)
     yield from game_charts(run)
     yield from time_charts(run)
@@ -90,12 +92,10 @@ def _comparisons(run: Run) -> Iterator[Panel]:
             [Line(race["parameter"], race[k], k) for k in ("pulse", "constant")],
         )
     if tried := tables.get("optimised"):
-        yield Panel(
-            "Profit at the parameter's values tried",
-            run.summary["optimised"]["parameter"],
-            words.axis("profit"),
-            [Line(tried["parameter"], tried["profit"], style="dot")],
-        )
+        *columns, earned = tried
+        for key, column in zip(run.optimised, columns, strict=True):
+            dots = Line(tried[column], tried[earned], style="dot")
+            yield Panel(f"{capital(earned)} at the values of {key} tried", key, words.axis(earned), [dots])
     if tied := tables.get("values"):
         yield Panel(
             "The value of heading for each target",
@@ -114,27 +114,3 @@ def _comparisons(run: Run) -> Iterator[Panel]:
                 lines,
                 log_from=time_scale(first["time"]),
             )
-
-
-def _diagrams(run: Run, parameter: str) -> Iterator[Panel]:
-    branches = [table for name, table in run.tables.items() if name.startswith("branch-")]
-    for header in (header for header in branches[0] if header not in ("parameter", "kind", "defect", "value")):
-        if split(header)[0] in ("at_min", "at_max") and not branches[0][header].any():
-            continue
-        lines = []
-        for colour, table in enumerate(branches):
-            x, y, kinds = (np.asarray(table[key]) for key in ("parameter", header, "kind"))
-            defects = np.asarray(table.get("defect", 0 * x))
-            solid = np.maximum(defects[1:], defects[:-1]) == 0
-            for stretch in np.split(np.arange(len(solid)), np.flatnonzero(np.diff(solid)) + 1):
-                if len(stretch):
-                    span = slice(stretch[0], stretch[-1] + 2)
-                    style = "-" if solid[stretch[0]] else "--"
-                    name = {"-": "defect 0", "--": "defect above 0"}[style] if "defect" in table else ""
-                    lines.append(Line(x[span], y[span], name, style, (colour + 1) // 2))
-            lines += [
-                Line(x[kinds == kind], y[kinds == kind], kind, kind)
-                for kind in ("fold", "branch", "hopf")
-                if kind in kinds
-            ]
-        yield Panel(f"{capital(run.words.label(header))} against {parameter}", parameter, run.words.axis(header), lines)

@@ -19,7 +19,7 @@ if TYPE_CHECKING:
 _PRINT_DPI = 300
 _LONGEST_NAME = 16
 _LONGEST_ROW = 22
-_MARKERS = {"fold": "o", "branch": "s", "hopf": "^"}
+_MARKERS = {"fold": "o", "branch": "s", "hopf": "^", "limit": "D", "cusp": "v"}
 #: The colours behind stretches of an axis, by their labels.
 _SHADES = {"at its min": "#dcefdc", "at its max": "#fbe2d2", "singular": "#e3e9f7", "closed": "#e2e2e2"}
 _STYLE = {

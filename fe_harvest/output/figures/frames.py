@@ -60,7 +60,10 @@ def _captioned(run: Run, series: str, frames: list[int], digits: int = 3) -> tup
     if summary["verb"] == "branch":
         at = run.tables[series]["parameter"]
         mean = ", mean of the cycle" * ("period" in run.case)
-        return frames, [f"{summary['parameter']} = {number(float(at[frame]))}{mean}" for frame in frames]
+        places = [f"{summary['parameter']} = {number(float(value))}" for value in at]
+        # A branch that turns has several states at one value.
+        told = [place + f", point {frame}" * (places.count(place) > 1) for frame, place in enumerate(places)]
+        return frames, [told[frame] + mean for frame in frames]
     if fields.axis != "state":
         return frames, [run.words.time(float(fields.frames[frame]), digits) for frame in frames]
     states = summary.get("states", []) if summary["verb"] == "steady" else []

@@ -1,22 +1,22 @@
 """The answer of a run in plain words. It opens the report, and the command prints it."""
 
-from collections import Counter
 from collections.abc import Iterator
 
 import numpy as np
 
 from fe_harvest.output.labels import listed, number
 from fe_harvest.output.run import Run
+from fe_harvest.output.words.answer_branches import branch
 from fe_harvest.output.words.answer_games import compete
 from fe_harvest.output.words.answer_paths import solve, worth
-from fe_harvest.output.words.answer_states import details, earns, policy, steady
+from fe_harvest.output.words.answer_states import earns, policy, steady
 from fe_harvest.problem.summaries import (
-    BranchSummary,
     Check,
     MeshSummary,
     PeriodicSummary,
     SimulateSummary,
     SkibaSummary,
+    SweepSummary,
 )
 
 #: A share of a rate below this was cut by rounding.
@@ -36,11 +36,10 @@ _PASSED = {
 
 
 def answer(run: Run) -> list[str]:
-    best = run.summary.get("optimised")
     checks = run.summary.get("checks", [])
     return [
         *(f"Warning: the check '{each['name']}' failed. {each['says']}" for each in checks if each["holds"] is False),
-        *([f"The best {best['parameter']} is {number(best['at'])}."] if best else []),
+        *(f"The best {name} is {number(at)}." for name, at in run.optimised.items()),
         *_of_verb(run),
         *_negative_efforts(run),
         *_checks(checks),
@@ -69,7 +68,9 @@ def _of_verb(run: Run) -> Iterator[str]:
     if summary["verb"] == "simulate":
         return _simulate(run, summary)
     if summary["verb"] == "branch":
-        return _branch(run, summary)
+        return branch(run, summary)
+    if summary["verb"] == "sweep":
+        return _sweep(run, summary)
     if summary["verb"] == "periodic":
         return _periodic(run, summary)
     return _skiba(run, summary) if summary["verb"] == "skiba" else _mesh(run, summary)
@@ -96,39 +97,24 @@ def _simulate(run: Run, summary: SimulateSummary) -> Iterator[str]:
             )
 
 
-def _branch(run: Run, summary: BranchSummary) -> Iterator[str]:
-    words = run.words
-    name = summary["parameter"]
-    end = summary["end"]
-    start = float(run.tables["branch-0"]["parameter"][0])
-    turned = " It turned back, and left the range where it began." if end["at"] == start else ""
-    kind = {"nash": "equilibrium", "open access": "open-access"}.get(summary.get("game", ""), "optimal")
-    yield (
-        f"The {kind} {'cycle' if 'period' in end else 'steady state'} was followed from {name} = {number(start)} "
-        f"towards {number(summary['to'])}.{turned}"
-    )
-    yield f"At its end, {name} = {number(end['at'])}, the policy is {policy(end, words)}. That {earns(end, words)}."
-    yield from details(run, end, "There, ")
-    meanings = {
-        "fold": "The state tips (a fold) at",
-        "branch": "Other states branch off at",
-        "hopf": "Oscillations set in (a Hopf point) at",
-    }
-    for kind, meaning in meanings.items():
-        if places := [
-            number(point["at"], 7) for point in summary["points"] if point["kind"] == kind and point["branch"] == 0
-        ]:
-            yield f"{meaning} {name} = {listed(places)}."
-    if len(summary["branches"]) > 1:
-        kinds = Counter(point["kind"] for point in summary["points"] if point["branch"])
+def _sweep(run: Run, summary: SweepSummary) -> Iterator[str]:
+    def place(row: int) -> str:
+        return listed(f"{key} = {number(value)}" for key, value in summary["runs"][row]["at"].items())
+
+    runs = summary["runs"]
+    yield f"`{summary['of']}` was run at {len(runs)} combinations of {listed(summary['varied'])}."
+    table = run.tables.get("runs", {})
+    for header in [each for each in ("profit", "value")[summary["of"] != "steady" :] if each in table][:1]:
+        earned = np.asarray(table[header], dtype=float)
+        least, most = (int(choose(earned)) for choose in (np.nanargmin, np.nanargmax))
         yield (
-            f"{len(summary['branches']) - 1} side branches were followed. Special points on them: "
-            f"{listed(f'{n} × {kind}' for kind, n in kinds.items())}."
+            f"The {header} runs from {run.words.money(float(earned[least]), 6)} at {place(least)} "
+            f"to {run.words.money(float(earned[most]), 6)} at {place(most)}."
         )
-    elif summary.get("swept") or summary["model"] == "cohort":
-        yield "The range was swept in even steps, which would not show a tipping point."
-    elif not summary["points"]:
-        yield "No tipping point was met."
+    if failed := [row for row, each in enumerate(runs) if "error" in each]:
+        yield f"{len(failed)} of the runs failed. The first, at {place(failed[0])}: {runs[failed[0]]['error']}."
+    if doubted := [row for row, each in enumerate(runs) if any(c["holds"] is False for c in each.get("checks", ()))]:
+        yield f"Warning: a check failed in {len(doubted)} of the runs, first at {place(doubted[0])}."
 
 
 def _periodic(run: Run, summary: PeriodicSummary) -> Iterator[str]:
@@ -185,6 +171,11 @@ def _skiba(run: Run, summary: SkibaSummary) -> Iterator[str]:
     )
     for side, target in zip(("Below", "Above"), summary["targets"], strict=True):
         yield f"{side} it, head for {policy(target, words)}, which {earns(target, words)}."
+    if "curve" in summary:
+        yield (
+            f"As {summary['second']} moves to {number(summary['curve']['second'])}, the tie moves to "
+            f"{summary['parameter']} = {number(summary['curve']['at'], 6)}."
+        )
 
 
 def _mesh(run: Run, summary: MeshSummary) -> Iterator[str]:

@@ -11,6 +11,7 @@ from fe_harvest.problem.summaries import StateSummary
 
 #: The most arcs of one control that are listed. summary.json has them all.
 _MOST_ARCS = 24
+_MOST_RUNS = 200
 _VERDICTS = {True: "holds", False: "does not hold", None: "could not tell"}
 _EVIDENCE = {
     "error_estimate": "Estimated error of the value",
@@ -119,8 +120,16 @@ def _of_verb(run: Run) -> Iterator[Listing]:
         if (table := run.tables.get(name)) and (name != "states" or len(table["state"]) > 1):
             rows = zip(*(column.tolist() for column in table.values()), strict=True)
             yield _listing(title, [run.words.axis(header) for header in table], rows)
+    if summary["verb"] == "sweep" and (table := run.tables.get("runs")):
+        cells = zip(*(column.tolist()[:_MOST_RUNS] for column in table.values()), strict=True)
+        remark = f"These are the first {_MOST_RUNS}. tables/runs.csv has all." * (len(summary["runs"]) > _MOST_RUNS)
+        known = (["" if cell != cell else cell for cell in row] for row in cells)
+        yield _listing("The runs", [run.words.axis(header) for header in table], known, 6, remark)
     if summary["verb"] == "branch":
-        points = ((p["kind"], p["at"], p["branch"], p["multiplicity"]) for p in summary["points"])
+        points = (
+            (f"{p['kind']} {p.get('limit', '')}".strip(), p["at"], p["branch"], p["multiplicity"])
+            for p in summary["points"]
+        )
         yield _listing("Special points", ("kind", "at", "branch", "multiplicity"), points)
     if summary["verb"] == "compete":
         players = (

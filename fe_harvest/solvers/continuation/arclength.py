@@ -3,15 +3,12 @@
 from collections.abc import Callable, Iterator
 from contextlib import closing, suppress
 from dataclasses import dataclass, field
-from typing import Protocol
 
 import numpy as np
 
 from fe_harvest.errors import SolverError
-from fe_harvest.numerics.parallel import Array, Comm, dot
-from fe_harvest.solvers.linear.ksp import Linear
-from fe_harvest.solvers.linear.spectra import Spectrum
-from fe_harvest.solvers.newton import NewtonSettings, newton
+from fe_harvest.numerics.parallel import Array, dot
+from fe_harvest.solvers.continuation.systems import ParametrisedSystem
 
 FIRST_STEP = 0.02
 LONGEST_STEP = 0.12
@@ -28,23 +25,11 @@ class CornerSettings:
     cornered: float = 1e-5
     #: It is leapt by one of these steps, in the parameter alone.
     leaps: tuple[float, float] = (3e-4, 3e-3)
+    #: A step over the corner of a known inequality may end so many times its length from where it aimed.
+    detour: float = 2.0
 
 
 _SETTINGS = CornerSettings()
-
-
-class ParametrisedSystem(Protocol):
-    @property
-    def comm(self) -> Comm: ...
-    @property
-    def weights(self) -> Array:
-        """The weights that make the sum of weights·x² a mean square, whatever the mesh."""
-
-    @property
-    def tolerance(self) -> float: ...
-    def residual(self, x: Array, p: float) -> Array: ...
-    def linearise(self, x: Array, p: float) -> Linear: ...
-    def spectrum(self, x: Array, p: float, vectors: bool = False) -> Spectrum: ...
 
 
 @dataclass
@@ -56,9 +41,12 @@ class Point:
     index: int = 0
     #: The eigenvalue nearest the imaginary axis.
     critical: complex = 1.0
-    #: "fold", "branch" or "hopf" at a special point.
+    #: "fold", "branch" or "hopf" at a special point, or "limit" where one starts or stops binding.
     kind: str = ""
     multiplicity: int = 0
+    #: At a "limit": its key in the case, and whether it binds from here on.
+    limit: str = ""
+    binds: bool = False
 
     @property
     def x(self) -> Array:
@@ -69,7 +57,7 @@ class Point:
 class Branch:
     points: list[Point] = field(default_factory=list)
     step: float = FIRST_STEP
-    #: Why it ended: "range", "loop", "steps" or "stalled". Empty while it is being followed.
+    #: Why it ended: "range", "loop", "limit", "steps" or "stalled". Empty while it is being followed.
     ended: str = ""
 
 
@@ -114,6 +102,8 @@ class Tracer:
 
     def __init__(self, problem: ParametrisedSystem, start: float, end: float) -> None:
         self.problem = problem
+        self.start = start
+        self.end = end
         self.comm = problem.comm
         self.low = min(start, end)
         self.high = max(start, end)
@@ -149,12 +139,8 @@ class Tracer:
             top = self.problem.residual(state[:-1], self.parameter(state))
             return self.pack(np.append(top, self.inner(normal, state - guess)))
 
-        root, steps = newton(
-            self.comm,
-            residual,
-            lambda packed: _Bordered(self, self.unpack(packed), normal),
-            self.pack(guess),
-            NewtonSettings(self.problem.tolerance, most_steps=8),
+        root, steps = self.problem.root(
+            residual, lambda packed: _Bordered(self, self.unpack(packed), normal), self.pack(guess), most_steps=8
         )
         return self.unpack(root), steps
 
@@ -162,13 +148,7 @@ class Tracer:
         """Return the solution near `guess` at exactly the scaled parameter `level`."""
         p = self.parameter(np.array([level]))
         problem = self.problem
-        x, _ = newton(
-            self.comm,
-            lambda x: problem.residual(x, p),
-            lambda x: problem.linearise(x, p),
-            guess[:-1],
-            NewtonSettings(problem.tolerance, most_steps=10),
-        )
+        x, _ = problem.root(lambda x: problem.residual(x, p), lambda x: problem.linearise(x, p), guess[:-1], 10)
         return np.append(x, level)
 
     def tangent(self, state: Array, heading: Array) -> Array:
@@ -181,6 +161,10 @@ class Tracer:
         spectrum = self.problem.spectrum(state[:-1], self.parameter(state))
         critical = min(spectrum.values, key=lambda value: abs(value.real), default=1.0)
         return Point(state, tangent, spectrum.index, complex(critical))
+
+    def binding(self, state: Array) -> set[str]:
+        """Return the keys of the inequalities that bind."""
+        return {key for key, excess in self.problem.corners(state[:-1], self.parameter(state)).items() if excess > 0}
 
     def follow(
         self,
@@ -206,6 +190,8 @@ class Tracer:
                 branch.step = min(1.5 * branch.step, longest)
             if point.state[-1] in (0.0, 1.0):
                 branch.ended = "range"
+            elif self.problem.unmet(point.x, self.parameter(point.state)):
+                branch.ended = "limit"
             elif len(branch.points) > 8 and self._closes(branch.points[0], last, point):
                 branch.ended = "loop"
             elif len(branch.points) > 20 and self.norm(point.state - branch.points[-20].state) < 2e-3:
@@ -227,6 +213,8 @@ class Tracer:
             share = (level - last.state[-1]) / (state[-1] - last.state[-1])
             guess = last.state + share * (state - last.state)
             state = self.land(guess, level)
+        if self.binding(state) != self.binding(last.state) and self.norm(state - guess) < _SETTINGS.detour * step:
+            return self.examine(state, state - last.state), steps
         # A bound that becomes active puts a true corner in the branch: short steps may turn it.
         corner = step < 1e-4
         if self.norm(state - guess) > (10 if corner else 0.25) * step:

@@ -1,6 +1,7 @@
-"""Folds, branch points and Hopf points along a branch, and the side branches at them."""
+"""Folds, branch points, Hopf points and corners along a branch, and the side branches at its branch points."""
 
 from collections.abc import Iterator
+from dataclasses import replace
 from itertools import combinations, pairwise, product
 
 import numpy as np
@@ -13,6 +14,10 @@ from fe_harvest.solvers.continuation.arclength import FIRST_STEP, Branch, Point,
 #: Special points closer than this in arclength count as one. Their place is then interpolated,
 #: because Newton's method is singular at a branch point itself.
 _BRACKET = 4e-4
+#: The corner of an inequality is placed to within this arclength.
+_CORNER = 2e-7
+#: A branch whose parameter moves by less than this share of the arclength has no direction that could turn.
+_UPRIGHT = 1e-6
 
 
 def _signature(point: Point) -> tuple[int, bool]:
@@ -31,8 +36,53 @@ def _crossing(a: Point, b: Point) -> float:
 
 
 def special_points(tracer: Tracer, a: Point, b: Point) -> list[Point]:
-    """Return all points between `a` and `b` at which the index or the direction changes."""
-    if _signature(a) == _signature(b):
+    """Return all points between `a` and `b` at which the index, the direction or the limits that bind change."""
+    changed = tracer.binding(a.state) ^ tracer.binding(b.state)
+    if not changed:
+        return _bifurcations(tracer, a, b)
+    from scipy.optimize import brentq
+
+    length = tracer.norm(b.state - a.state)
+    chord = (b.state - a.state) / length
+    states = {0.0: a.state, 1.0: b.state}
+
+    def excess(share: float, key: str) -> float:
+        if share not in states:
+            below = max(known for known in states if known < share)
+            above = min(known for known in states if known > share)
+            guess = states[below] + (states[above] - states[below]) * (share - below) / (above - below)
+            states[share], _ = tracer.correct(guess, chord)
+        return tracer.problem.corners(states[share][:-1], tracer.parameter(states[share]))[key]
+
+    first = min(brentq(excess, 0.0, 1.0, args=(key,), xtol=_CORNER / length) for key in sorted(changed))
+    # A barrier rounds the corner, so its two sides are looked at from a little way off.
+    before, after = (_beside(tracer, states[first], end, chord) for end in (a, b))
+    corner = replace(before, state=states[first], multiplicity=1)
+    binding = tracer.binding(after.state)
+    limits = sorted(key for key in binding ^ tracer.binding(before.state) if not key.startswith("controls."))
+    points = [replace(corner, kind="limit", limit=key, binds=key in binding) for key in limits]
+    points += [replace(corner, kind="fold")] * _turns(before, after)
+    return [*_bifurcations(tracer, a, before), *points, *(special_points(tracer, after, b) if after is not b else ())]
+
+
+def _beside(tracer: Tracer, corner: Array, end: Point, chord: Array) -> Point:
+    """Return the point a little way from a corner towards `end`."""
+    distance = tracer.norm(end.state - corner)
+    if distance <= _BRACKET:
+        return end
+    state, _ = tracer.correct(corner + (end.state - corner) * _BRACKET / distance, chord)
+    return tracer.examine(state, chord)
+
+
+def _turns(a: Point, b: Point) -> bool:
+    slopes = np.array([a.tangent[-1], b.tangent[-1]])
+    return bool(slopes.prod() < 0 and abs(slopes).min() > _UPRIGHT)
+
+
+def _bifurcations(tracer: Tracer, a: Point, b: Point) -> list[Point]:
+    """Return those on a smooth stretch of a branch."""
+    is_upright = min(abs(a.tangent[-1]), abs(b.tangent[-1])) < _UPRIGHT and bool(tracer.binding(a.state))
+    if _signature(a) == _signature(b) or is_upright:
         return []
     length = tracer.norm(b.state - a.state)
     share = _crossing(a, b)
@@ -47,15 +97,7 @@ def special_points(tracer: Tracer, a: Point, b: Point) -> list[Point]:
     for s in shares:
         state, _ = tracer.correct(tracer.interpolate(a, b, s), chord)
         inner.append(tracer.examine(state, chord))
-    return [p for ends in pairwise([a, *inner, b]) for p in special_points(tracer, *ends)]
-
-
-def turning_points(tracer: Tracer, a: Point, b: Point) -> list[Point]:
-    """Return the folds between `a` and `b`, for a problem that has no spectrum to tell more."""
-    points = special_points(tracer, a, b)
-    for point in points:
-        point.kind = "fold"
-    return points
+    return [p for ends in pairwise([a, *inner, b]) for p in _bifurcations(tracer, *ends)]
 
 
 def _classified(tracer: Tracer, a: Point, b: Point, share: float) -> Point:
@@ -63,10 +105,10 @@ def _classified(tracer: Tracer, a: Point, b: Point, share: float) -> Point:
     turns = _signature(a)[1] != _signature(b)[1]
     if turns:
         # Seen from its side branch a pitchfork turns too, but no eigenvalue crosses.
-        kind = "fold" if crossings % 2 else "branch"
+        kind = "fold" if crossings % 2 or not tracer.problem.has_spectrum else "branch"
     else:
         oscillates = all(abs(p.critical.imag) > 10 * abs(p.critical.real) for p in (a, b))
-        kind = "hopf" if oscillates and crossings % 2 == 0 else "branch"
+        kind = "hopf" if oscillates else "branch"
     chord = (b.state - a.state) / tracer.norm(b.state - a.state)
     multiplicity = max(1, crossings // 2 if kind == "hopf" else crossings)
     critical = complex(0, abs(a.critical.imag) + abs(b.critical.imag)) / 2

@@ -29,7 +29,6 @@ class BranchFollower:
     tracer: Tracer
     nodes: journal.Nodes | None = None
     rows: Rows | None = None
-    between: Callable[[Tracer, Point, Point], list[Point]] = special_points
     most_points: int = 500
 
     def complete(self, name: str, begin: Callable[[], Branch]) -> Branch:
@@ -42,7 +41,7 @@ class BranchFollower:
                 branch = self._retraced(branch, begin())
         else:
             branch = begin()
-        for point in self.tracer.follow(branch, self.between, self.most_points):
+        for point in self.tracer.follow(branch, special_points, self.most_points):
             at = self.tracer.parameter(point.state)
             journal.say(f"{name}: point {len(branch.points)} at {at:.6g}", routine=True)
             if nodes and rows:
@@ -59,7 +58,7 @@ class BranchFollower:
                 else:
                     state, _ = tracer.correct(old.state, old.tangent)
                 point = tracer.examine(state, old.tangent)
-                branch.points += [*self.between(tracer, branch.points[-1], point), point]
+                branch.points += [*special_points(tracer, branch.points[-1], point), point]
             branch.step = seed.step
             branch.ended = seed.ended
         return branch
@@ -81,7 +80,17 @@ class BranchFollower:
 
 def _stored(branch: Branch, rows: Rows) -> journal.Snapshot:
     points = [
-        [p.state[-1], p.tangent[-1], p.index, p.critical.real, p.critical.imag, p.kind, p.multiplicity]
+        [
+            p.state[-1],
+            p.tangent[-1],
+            p.index,
+            p.critical.real,
+            p.critical.imag,
+            p.kind,
+            p.multiplicity,
+            p.limit,
+            p.binds,
+        ]
         for p in branch.points
     ]
     columns = [rows.to_rows(v[:-1]) for p in branch.points for v in (p.state, p.tangent)]
@@ -95,9 +104,8 @@ def _restored(facts: dict, values: Array, rows: Rows) -> Branch:
             np.append(rows.from_rows(values[..., 2 * i + 1]), slope),
             index,
             complex(real, imaginary),
-            kind,
-            multiplicity,
+            *marks,
         )
-        for i, (level, slope, index, real, imaginary, kind, multiplicity) in enumerate(facts["points"])
+        for i, (level, slope, index, real, imaginary, *marks) in enumerate(facts["points"])
     ]
     return Branch(points, facts["step"], facts["ended"])

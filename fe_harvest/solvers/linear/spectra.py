@@ -1,7 +1,6 @@
 """Eigenvalues near a shift, by SLEPc's Krylov–Schur on the shifted inverse."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
 from functools import cache, partial
 
 import numpy as np
@@ -16,16 +15,6 @@ from fe_harvest.solvers.linear.ksp import Map, shell_matrix
 
 MOST_EIGENVALUES = 600
 _SINGULAR = "SLEPc broke down: the linearisation is singular"
-
-
-@dataclass(frozen=True)
-class Spectrum:
-    """Eigenvalues around the imaginary axis, and a count that changes when one crosses it."""
-
-    index: int
-    values: Array
-    #: Real parts of the eigenvectors, one a row, if they were asked for.
-    vectors: Array | None = None
 
 
 def eigenvalues_near(

@@ -10,6 +10,7 @@ from ufl.algorithms.map_integrands import map_integrands
 from fe_harvest.errors import InputError
 from fe_harvest.families.age.forms.tensor_mesh import Facets, TensorMesh
 from fe_harvest.families.assembly.coefficients import cell_properties
+from fe_harvest.families.assembly.data_in_time import DataInTime
 from fe_harvest.families.assembly.mesh_setting import SharedMeasure
 from fe_harvest.geometry.domain import AXES
 from fe_harvest.geometry.spaces.space import Space
@@ -19,7 +20,6 @@ from fe_harvest.model.spatial_form import share
 from fe_harvest.model.transport import wall
 from fe_harvest.numerics.kernel import ZERO, Expr, names_in, rewrite, substitute
 from fe_harvest.numerics.parallel import Array, anywhere
-from fe_harvest.numerics.timeline import TIMES
 
 
 class TensorSetting:
@@ -33,10 +33,11 @@ class TensorSetting:
         self.degree = water.degree if water else 1
         self.normal = ufl.FacetNormal(self.mesh)
         self._by_cell = fem.functionspace(self.mesh, ("DG", 0))
-        self.constants = {
-            name: fem.Constant(self.mesh, float(p))
-            for name, p in {**model.parameters, **dict.fromkeys(TIMES, 0)}.items()
-        }
+        for forcing in model.forcings if water and water.projection else ():
+            forcing.place(water and water.projection)
+        self.data = DataInTime(model, self.mesh, [*AXES[: self.dimension - 1], "@a"], self.degree)
+        self.constants = {name: fem.Constant(self.mesh, float(p)) for name, p in model.parameters.items()}
+        self.constants |= self.data.clocks
         x = ufl.SpatialCoordinate(self.mesh)
         age = self.dimension - 1
         self._named: dict[str, Expr] = {name: x[axis] if axis < age else ZERO for axis, name in enumerate(AXES)}
@@ -49,7 +50,7 @@ class TensorSetting:
             }
             self._named |= {wall(species.name, age): ZERO for species in model.species}
         self._named |= {share(part): self._share(part) for part in model.parts()}
-        self._named |= self.constants | functions
+        self._named |= self.constants | self.data.functions | functions
         # DOLFINx wants one list of tagged entities for each kind of integral.
         self._entities: dict[str, list[tuple[int, Array]]] = {"dx": [], "ds": []}
         self._measures: dict[str | bool, SharedMeasure] = {}
@@ -58,7 +59,7 @@ class TensorSetting:
         return self._named[name]
 
     def formula(self, term: Expr) -> Expr:
-        return substitute(term, {name: self._named[name] for name in names_in(term)})
+        return substitute(term, {name: self._named[name] for name in names_in(term)} | self.data.functions)
 
     def along_age(self, function: Expr) -> Expr:
         return function.dx(self.dimension - 1)

@@ -1,5 +1,6 @@
 """An age model's equations on a DOLFINx mesh of water × age, for users to assemble and solve."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
@@ -40,6 +41,8 @@ class AgeForms:
     #: The time t of the formulas, and the time since the start, which `year` counts.
     time: fem.Constant
     elapsed: fem.Constant
+    #: Takes the time since the start, and sets both of those and all data by time.
+    set_time: Callable[[float], None]
     #: Constants for each total of the whole water and for its price, and the integral that the total must equal.
     totals: dict[str, fem.Constant]
     prices: dict[str, fem.Constant]

@@ -72,6 +72,9 @@ class Policy(NamedTuple):
 class Trajectory(Simulation[Policy, WindowStep, list[Array]]):
     """Each step of the simulation is a window of time steps."""
 
+    #: Whether a window may hold several steps. It cannot if each step's efforts follow from the step before.
+    joins_steps = True
+
     def __init__(
         self,
         scheme: Scheme,
@@ -91,7 +94,9 @@ class Trajectory(Simulation[Policy, WindowStep, list[Array]]):
         rest = horizon / scheme.step - full
         points = self.comm.allreduce(scheme.nodes) * scheme.cells
         # Small problems take many steps at once, since each pass costs more in calls than in sums.
-        length = max(1, min(scheme.cells // 3, _SETTINGS.window_points // points if self.comm.size == 1 else 1))
+        length = 1
+        if self.comm.size == 1 and self.joins_steps:
+            length = max(1, min(scheme.cells // 3, _SETTINGS.window_points // points))
         middles = (np.arange(full) + 0.5) * scheme.step
         self.windows = [Window(middles[k : k + length], is_long_run=is_long_run) for k in range(0, full, length)]
         if rest > STEP_ROUNDING or not full:

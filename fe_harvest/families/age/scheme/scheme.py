@@ -90,7 +90,7 @@ class Scheme:
     ) -> None:
         """With `multiples`, steady states are sought from those multiples of the initial stocks, and scaled by them."""
         self.multiples = multiples
-        self._optimising = optimising
+        self.is_optimising = optimising
         self.model = model
         self.habitat = habitat
         self.grid = grid
@@ -121,7 +121,7 @@ class Scheme:
 
     def __reduce__(self) -> tuple[type, tuple[object, ...]]:
         """Another rank makes it again, from its own model, habitat and terms."""
-        return Scheme, (self.model, self.habitat, self.grid, self._optimising, self.terms, self.multiples)
+        return Scheme, (self.model, self.habitat, self.grid, self.is_optimising, self.terms, self.multiples)
 
     def on(self, grid: AgeGrid, optimising: bool = True) -> "Scheme":
         """Return the same equations on these age cells."""

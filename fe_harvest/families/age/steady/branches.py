@@ -1,5 +1,6 @@
 """Age-structured steady states as equations for the continuation engine."""
 
+import copy
 import functools
 from collections.abc import Callable
 
@@ -11,20 +12,22 @@ from fe_harvest.families.age.functionals.rows import controls_from_rows, from_ro
 from fe_harvest.families.age.scheme.implicit import PREFIX, Packing
 from fe_harvest.families.age.scheme.scheme import Scheme
 from fe_harvest.numerics.parallel import Array
+from fe_harvest.solvers.continuation.smooth import SmoothSystem
 from fe_harvest.solvers.linear.ksp import Linear, differenced
-from fe_harvest.solvers.linear.spectra import Spectrum
 
 #: Controls solve u = clip(u + step · gradient). A short step keeps far bounds from hiding the gradient.
 _PROJECTION_STEP = 1e-2
 
 
-class StationaryFamily:
+class StationaryFamily(SmoothSystem):
     """The unknowns are a steady step's and the controls. No spectrum is computed: only folds show."""
 
     #: The gradient comes from an iterative solve, so the residual is known to little better than this.
     tolerance = 1e-8
 
-    def __init__(self, state: Optimum, scheme_at: Callable[[float], Scheme]) -> None:
+    def __init__(self, state: Optimum, scheme_at: Callable[..., Scheme]) -> None:
+        """`scheme_at` takes the parameter's value, and perhaps the values of others by name."""
+        self._scheme_at = scheme_at
         origin = state.functional
         assert isinstance(origin, Cycle)
         origin.value(state.controls)
@@ -72,8 +75,10 @@ class StationaryFamily:
     def linearise(self, x: Array, p: float) -> Linear:
         return differenced(self.comm, lambda at: self.residual(at, p), x, PREFIX)
 
-    def spectrum(self, x: Array, p: float, vectors: bool = False) -> Spectrum:
-        return Spectrum(0, np.zeros(0))
+    def with_parameter(self, name: str, value: float) -> "StationaryFamily":
+        other = copy.copy(self)
+        other.cycle = functools.lru_cache(maxsize=4)(lambda p: Cycle(self._scheme_at(p, {name: value})))
+        return other
 
     def state(self, x: Array, p: float) -> Optimum:
         cycle, controls = self._at(x, p)

@@ -47,7 +47,15 @@ DWINDLED = 1e-3
 _PUSHES = 4.0 ** np.arange(1, 7)
 
 
-def rest_point(cycle: Cycle, arrays: list[Array], discount: float, profit_scale: float, tolerance: float) -> Optimum:
+def rest_point(
+    cycle: Cycle,
+    arrays: list[Array],
+    discount: float,
+    profit_scale: float,
+    tolerance: float,
+    maximise: Callable[[Cycle, list[Array], float, float], Optimum] = optimise,
+) -> Optimum:
+    """Return the rest point near these controls. `maximise` finds the best controls under one rent."""
     scheme = cycle.scheme
     earlier = arrays
     first_stocks = None
@@ -85,7 +93,7 @@ def rest_point(cycle: Cycle, arrays: list[Array], discount: float, profit_scale:
         before = here.residual
         inner_tolerance = max(tolerance / 3, min(here.residual / _SETTINGS.inner_reduction, _SETTINGS.inner_tolerance))
         steps = [relaxation * step for step in move]
-        improve = functools.partial(optimise, cycle, arrays, profit_scale, inner_tolerance)
+        improve = functools.partial(maximise, cycle, arrays, profit_scale, inner_tolerance)
         found, share = _under_new_rent(cycle, improve, rent, steps, gone)
         rent = [old + share * step for old, step in zip(rent, steps, strict=True)]
         relaxation = max(share * relaxation, min(relaxation, 1.0))

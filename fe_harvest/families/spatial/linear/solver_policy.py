@@ -75,6 +75,8 @@ class SolverPolicy:
     shares_sweeps: bool = True
     #: Whether each Jacobian will be inverted many times.
     solves_often: bool = False
+    #: Whether every Jacobian is factorised, however large.
+    factorises: bool = False
     _sweeps: Sweeps | None = None
     _spare: Factorisation | None = None
     _gmres_failed: bool = False
@@ -87,7 +89,7 @@ class SolverPolicy:
     def solver(self, jacobian: Jacobian) -> Linear:
         system = jacobian.system
         # A user who names a preconditioner needs a matrix for it.
-        if self._gmres_failed or PETSc.Options().hasName("pc_type") or self._is_small(jacobian):
+        if self.factorises or self._gmres_failed or PETSc.Options().hasName("pc_type") or self._is_small(jacobian):
             return self._factorised(jacobian)
         inverse: Map
         patience = self.patience

@@ -13,7 +13,8 @@ from fe_harvest.geometry.spaces.points import multiply
 from fe_harvest.numerics.kernel import evaluate
 from fe_harvest.numerics.parallel import Array, largest
 from fe_harvest.problem import closure as closures
-from fe_harvest.solvers.linear.spectra import Spectrum, eigenvalues_near
+from fe_harvest.solvers.continuation.systems import Spectrum
+from fe_harvest.solvers.linear.spectra import eigenvalues_near
 
 
 @dataclass(frozen=True)

@@ -21,7 +21,7 @@ from fe_harvest.numerics.parallel import Array, largest
 from fe_harvest.problem import closure as closures
 from fe_harvest.problem.closure import Closure
 from fe_harvest.runtime import journal
-from fe_harvest.solvers.linear.spectra import Spectrum
+from fe_harvest.solvers.continuation.systems import Spectrum
 from fe_harvest.solvers.newton import NewtonSettings
 
 #: Newton's method for a state that only leads to others.

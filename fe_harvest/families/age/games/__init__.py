@@ -1,0 +1,1 @@
+"""Competing fleets of an age model: the Nash equilibrium, and open access."""

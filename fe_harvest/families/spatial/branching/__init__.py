@@ -1,0 +1,1 @@
+"""Following the long run of a spatial model as parameters move."""
