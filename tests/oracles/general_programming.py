@@ -15,7 +15,7 @@ from . import Estimate
 
 FUNCTIONS = {"exp": np.exp, "sqrt": np.sqrt, "sin": np.sin, "max": np.maximum, "min": np.minimum, "pi": np.pi}
 CELLS = (400, 800, 1600)
-LEVELS = {1: 241, 2: 25}  # of each control, by the number of controls
+LEVELS = {1: [241], 2: [97, 13]}  # of each control, by the number of controls. The best effort may be a small one.
 
 
 def optimum(case):
@@ -25,7 +25,7 @@ def optimum(case):
     levels = LEVELS[len(case["controls"])]
     values = [_value(case, cells, levels) for cells in CELLS]
     extrapolated = 2 * np.array(values[1:]) - values[:-1]
-    of_controls = abs(_value(case, CELLS[0], levels // 2 + 1) - values[0])
+    of_controls = abs(_value(case, CELLS[0], [count // 2 + 1 for count in levels]) - values[0])
     error = abs(np.diff(extrapolated)[0]) + abs(values[-1] - values[-2]) / 2 + of_controls
     return Estimate(float(extrapolated[-1]), float(error))
 
@@ -67,7 +67,9 @@ def _value(case, cells, levels):
     (species,) = case["species"].values()
     stocks, start = _stocks(case, cells)
     v = stocks[:, None]
-    grid = np.array(list(itertools.product(*(_levels(case, name, levels) for name in case["controls"]))))
+    grid = np.array(
+        list(itertools.product(*(_levels(case, *each) for each in zip(case["controls"], levels, strict=True))))
+    )
     efforts = {name: each + 0 * v for name, each in zip(case["controls"], grid.T, strict=True)}
     for name, limit in case.get("limits", {}).items():
         efforts["e"] = _within(case, case["totals"][name], _evaluated(case, limit["max"]), v, efforts)
