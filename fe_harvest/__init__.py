@@ -12,7 +12,7 @@ if TYPE_CHECKING:
     from fe_harvest.api.forms import forms
     from fe_harvest.api.result import Result, open_run
     from fe_harvest.api.sweeping import sweep
-    from fe_harvest.api.verbs import branch, compete, mesh, periodic, simulate, skiba, solve, steady
+    from fe_harvest.api.verbs import branch, compete, fit, mesh, periodic, simulate, skiba, solve, steady, tune
     from fe_harvest.case.case import Case, load
     from fe_harvest.errors import InputError, SolverError
 
@@ -23,6 +23,7 @@ __all__ = [
     "SolverError",
     "branch",
     "compete",
+    "fit",
     "forms",
     "load",
     "mesh",
@@ -33,6 +34,7 @@ __all__ = [
     "solve",
     "steady",
     "sweep",
+    "tune",
 ]
 _HOMES = {
     "Case": "case.case",

@@ -175,17 +175,19 @@ def test_free_entry_of_cohorts_rests_where_effort_earns_nothing():
 
 
 @pytest.mark.slow
-def test_a_cohort_optimum_loses_its_stability_where_a_plan_beside_it_starts_to_swing():
-    columns = {"mortality": [0.2] * 3, "weight": [0, 1, 2], "selectivity": [1, 1, 1], "abundance": [1, 0.5, 0.25]}
-    case = TWO_AGES.set({"at_age": columns, "cost": "c * effort^2", "c": 0.5})
-    (point,) = fh.branch(case, "c", 0.02).summary["points"]
+def test_a_cohort_optimum_starts_to_swing_where_a_long_plan_stops_being_concave():
+    case = fh.load("hake", {"parameters.c": 3e4, "cost": "c * effort^2", "discount_factor": 0.999})
+    (point,) = fh.branch(case, "c", 0).summary["points"]
     assert point["kind"] == "hopf"
 
-    def late_swing(c):
-        plan = EffortPlan.of_plan(FisheryBuilder(case.set(c=c, horizon=60)).fishery, 0, 0)
-        return np.ptp(plan.local_optimum(np.full(60, 0.4)).unknowns[24:34])
+    def greatest_curvature(c):
+        plan = EffortPlan.of_plan(FisheryBuilder(case.set(c=c, horizon=120)).fishery, 0, 0)
+        level = np.full(120, fh.steady(case.set(c=c)).summary["effort"])
+        gradient = plan.scaled_objective(1.0)
+        above, here = (gradient((level + h * (np.arange(120) == 60)) * plan.scale)[1] for h in (1e-5, 0))
+        return np.fft.fft(np.roll(above - here, -60)).real.max()
 
-    assert late_swing(1.3 * point["at"]) < 0.01 < 0.1 < late_swing(0.7 * point["at"])
+    assert greatest_curvature(1.2 * point["at"]) < 0 < greatest_curvature(0.8 * point["at"])
 
 
 def test_a_parameter_within_a_list_by_age_has_its_sensitivity():

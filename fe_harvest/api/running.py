@@ -14,6 +14,7 @@ from mpi4py import MPI
 import numpy as np
 
 from fe_harvest.analyses.diagram import UnfinishedBranch
+from fe_harvest.api.fitting import fitted
 from fe_harvest.api.progress import live_progress
 from fe_harvest.api.result import Result
 from fe_harvest.case.case import Case, fingerprint, load, resolved
@@ -50,6 +51,7 @@ class RunOptions(TypedDict, total=False):
         progress: Show progress on standard error.
         report: Draw the run folder's report; by default true.
         comm: The ranks to use. By default those of the case's own mesh, or else all.
+        fit: A result or run folder of `fit`, whose parameters and today's stock take the place of the case's.
     """
 
     out: str | Path | None
@@ -59,6 +61,7 @@ class RunOptions(TypedDict, total=False):
     progress: bool
     report: bool
     comm: Comm | None
+    fit: Result | str | Path | None
 
 
 def versions() -> dict[str, str]:
@@ -68,8 +71,14 @@ def versions() -> dict[str, str]:
     }
 
 
-def as_case(case: CaseLike) -> Case:
-    return case if isinstance(case, Case) else load(case)
+def as_case(case: CaseLike, options: RunOptions | None = None) -> Case:
+    """Return the case, with the fit that the options name."""
+    case = case if isinstance(case, Case) else load(case)
+    if options and (source := options.get("fit")) is not None:
+        comm = communicator(case, options)
+        with failing_as_one(comm):
+            return fitted(case, source, comm)
+    return case
 
 
 def communicator(case: Case, options: RunOptions) -> Comm:
@@ -103,7 +112,8 @@ def _run(
     options: RunOptions,
 ) -> Result:
     require_libraries(case, comm)
-    importlib.import_module(f"fe_harvest.families.{case._checked.model}.verbs")
+    if verb not in ("fit", "tune"):
+        importlib.import_module(f"fe_harvest.families.{case._checked.model}.verbs")
     book = journal.Journal(
         comm, resume=options.get("resume", False), verbose=options.get("progress", False), notes=list(case._notes)
     )
@@ -171,6 +181,8 @@ def _summarised(verb: str, case: Case, work: Callable[[], Outcome], book: journa
     assert book.comm is not None
     before = journal.WORK.copy()
     outcome = work()
+    if verb not in ("fit", "mesh", "sweep") and not outcome.summary.get("replicates"):
+        _note_chance(verb, case)
     outcome.tables = {name: table for name, table in outcome.tables.items() if table}
     head = {
         "format": RUN_FORMAT,
@@ -195,6 +207,16 @@ def _summarised(verb: str, case: Case, work: Callable[[], Outcome], book: journa
     }
     outcome.summary = head | outcome.summary | tail
     return outcome
+
+
+def _note_chance(verb: str, case: Case) -> None:
+    """Say what a verb without chance has made of the keys for it."""
+    checked = case._checked
+    if checked.noise:
+        journal.note("The noise was taken as 0. `simulate --replicates N` and `tune` draw it.")
+    limits = (value for _, value in dict(checked.limits).items())
+    if verb != "simulate" and any(getattr(limit, "risk", None) for limit in limits):
+        journal.note("A limit's `risk` is for rules under chance. Here the limit holds at all times.")
 
 
 def _first_year(case: Case, outcome: Outcome) -> float | None:

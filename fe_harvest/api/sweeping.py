@@ -65,7 +65,7 @@ def sweep(
             jobs may do so at once. A sweep with `resume` then collects them.
         **options: Where and how the run is kept: see `RunOptions`.
     """
-    case = as_case(case)
+    case = as_case(case, options)
     if verb not in verbs.__all__:
         raise InputError(f"`sweep` cannot run '{verb}'. {suggestion(verb, verbs.__all__)}")
     values = {key: plain(list(each)) for key, each in vary.items()}

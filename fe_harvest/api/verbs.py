@@ -5,6 +5,7 @@ from typing import Unpack
 
 from fe_harvest.api.arguments import EarlierRun, given, opened, require_family, require_number, require_run_for, saved
 from fe_harvest.api.families import AgeFamily, Choices, CohortFamily, Controls, SpatialFamily, family_of
+from fe_harvest.api.fitting import fit_outcome, todays_stock
 from fe_harvest.api.optimising import Range, at_best_parameters
 from fe_harvest.api.result import Result
 from fe_harvest.api.running import CaseLike, RunOptions, as_case, run
@@ -12,10 +13,10 @@ from fe_harvest.api.varying import as_parameter, as_second, require_effect
 from fe_harvest.case.case import Case
 from fe_harvest.errors import InputError
 from fe_harvest.numerics.parallel import Comm
-from fe_harvest.problem.outcome import Outcome
+from fe_harvest.problem.outcome import Outcome, Saved
 from fe_harvest.runtime import journal
 
-__all__ = ["branch", "compete", "mesh", "periodic", "simulate", "skiba", "solve", "steady"]
+__all__ = ["branch", "compete", "fit", "mesh", "periodic", "simulate", "skiba", "solve", "steady", "tune"]
 
 
 def solve(
@@ -41,15 +42,15 @@ def solve(
         seed: A result or run folder that gives the first guess. It may be on any mesh.
         **options: Where and how the run is kept: see `RunOptions`.
     """
-    case = as_case(case)
+    case = as_case(case, options)
     require_number("tolerance", tolerance, positive=True)
     require_family(case, "solve", "spatial", "age", start=start, seed=seed, tolerance=tolerance)
     require_family(case, "solve", "spatial", "age", search=search)
     require_run_for(state, start, seed)
 
     def work(comm: Comm) -> Outcome:
-        stock = saved(start, case, comm, state)
-        choices = Choices(tolerance, search, start=stock, seed=saved(seed, case, comm, None if stock else state))
+        stock = _stock(start, case, comm, state)
+        choices = Choices(tolerance, search, start=stock, seed=saved(seed, case, comm, None if start else state))
         return at_best_parameters(case, comm, optimise, lambda at: family_of(at, comm).solve(choices), choices)
 
     arguments = given(tolerance=tolerance, search=search, optimise=optimise) | {
@@ -80,7 +81,7 @@ def steady(
         state: Which state or point of `seed`, from 0.
         **options: Where and how the run is kept: see `RunOptions`.
     """
-    case = as_case(case)
+    case = as_case(case, options)
     require_family(case, "steady", "spatial", seed=seed)
     require_family(case, "steady", "spatial", "age", search=search)
     require_run_for(state, seed)
@@ -112,14 +113,14 @@ def compete(
         state: Which state or point of `start`, from 0.
         **options: Where and how the run is kept: see `RunOptions`.
     """
-    case = as_case(case)
+    case = as_case(case, options)
     require_family(case, "compete", "spatial", tolerance=tolerance)
     require_family(case, "compete", "spatial", "age", start=start)
     require_number("tolerance", tolerance, positive=True)
     require_run_for(state, start)
 
     def work(comm: Comm) -> Outcome:
-        return family_of(case, comm).compete(open_access, Choices(tolerance, start=saved(start, case, comm, state)))
+        return family_of(case, comm).compete(open_access, Choices(tolerance, start=_stock(start, case, comm, state)))
 
     arguments = given(open_access=open_access, tolerance=tolerance) | {"start": start, "state": state}
     return run("compete", case, arguments, work, options)
@@ -154,7 +155,7 @@ def branch(
         state: Which state or point of `seed`, from 0.
         **options: Where and how the run is kept: see `RunOptions`.
     """
-    case = as_case(case)
+    case = as_case(case, options)
     require_number("to", to)
     require_family(case, "branch", "spatial", seed=seed, switch=switch)
     if (compete or open_access) and (unused := given(switch=switch, seed=seed)):
@@ -209,7 +210,7 @@ def periodic(
         optimise: `(name, low, high)`, or a list of such: choose these too, for the highest steady profit.
         **options: Where and how the run is kept: see `RunOptions`.
     """
-    case = as_case(case)
+    case = as_case(case, options)
     require_family(case, "periodic", "age", "cohort")
     require_family(case, "periodic", "cohort", parameter=parameter, to=to)
     require_number("period", period, positive=True)
@@ -253,7 +254,7 @@ def simulate(
         state: Which state or point of `start`, or else of `policy`, from 0.
         **options: Where and how the run is kept: see `RunOptions`.
     """
-    case = as_case(case)
+    case = as_case(case, options)
     formulas = dict(controls or {})
     require_family(case, "simulate", "spatial", "age", start=start, state=state)
     require_run_for(state, start, policy)
@@ -262,9 +263,9 @@ def simulate(
 
     def work(comm: Comm) -> Outcome:
         family = family_of(case, comm)
-        stock = saved(start, case, comm, state)
+        stock = _stock(start, case, comm, state)
         replayed = None if policy is None else opened(policy, case, comm)
-        return family.simulate(formulas, Choices(start=stock, policy=replayed, policy_state=None if stock else state))
+        return family.simulate(formulas, Choices(start=stock, policy=replayed, policy_state=None if start else state))
 
     arguments = {"controls": formulas, "policy": policy, "start": start, "state": state}
     return run("simulate", case, arguments, work, options)
@@ -289,7 +290,7 @@ def skiba(
         second_to: The value that it moves towards.
         **options: Where and how the run is kept: see `RunOptions`.
     """
-    case = as_case(case)
+    case = as_case(case, options)
     require_family(case, "skiba", "spatial")
     require_number("to", to)
     varied, name, begin = as_parameter(case, parameter)
@@ -305,6 +306,20 @@ def skiba(
     )
 
 
+def fit(case: CaseLike, **options: Unpack[RunOptions]) -> Result:
+    """Return the parameters under which a case's observations are most likely, with their uncertainty.
+
+    Args:
+        case: A `Case`, a case file or an example's name. It needs [estimate], and [history] with [observations], or
+            for cohorts an assessment and a recruitment formula.
+        **options: Where and how the run is kept: see `RunOptions`.
+    """
+    if options.get("fit") is not None:
+        raise InputError("`fit` starts from the case's own [parameters], and not from another fit")
+    case = as_case(case)
+    return run("fit", case, {}, lambda comm: fit_outcome(case, comm), options)
+
+
 def mesh(case: CaseLike, **options: Unpack[RunOptions]) -> Result:
     """Return the mesh that the other verbs would end on, and its measures.
 
@@ -312,7 +327,7 @@ def mesh(case: CaseLike, **options: Unpack[RunOptions]) -> Result:
         case: A `Case`, a case file or an example's name. It must have a domain.
         **options: Where and how the run is kept: see `RunOptions`.
     """
-    case = as_case(case)
+    case = as_case(case, options)
     require_family(case, "mesh", "spatial", "age")
 
     def work(comm: Comm) -> Outcome:
@@ -323,3 +338,8 @@ def mesh(case: CaseLike, **options: Unpack[RunOptions]) -> Result:
         return describe_mesh(hierarchy.space(hierarchy.top))
 
     return run("mesh", case, {}, work, options)
+
+
+def _stock(start: EarlierRun | None, case: Case, comm: Comm, state: int | None) -> Saved | None:
+    """Return the initial stock of an earlier run, or else of the case's fit."""
+    return saved(todays_stock(case), case, comm, None) if start is None else saved(start, case, comm, state)

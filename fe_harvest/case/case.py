@@ -18,6 +18,8 @@ from fe_harvest.runtime.text import read_text
 _SHAPES = ("interval", "rectangle", "box", "file", "mesh")
 _FILE_KEYS = (("table",), ("domain", "file"), ("domain", "facets"), ("assessment", "folder"), ("assessment", "file"))
 
+_TABLE_FILES = (("fields", "file"), ("observations", "file"))
+
 
 class Case:
     """A fishery, declared with the keys of a case file.
@@ -32,6 +34,8 @@ class Case:
         self._folder = Path.cwd()
         self._name = "case"
         self._notes: list[str] = []
+        #: The result of the fit that it starts from, if any.
+        self._fit: Any = None
 
     def set(self, changes: Mapping[str, Any] | None = None, /, **parameters: Any) -> "Case":
         """Return a copy with other values, each named by a parameter or a dotted key.
@@ -43,7 +47,7 @@ class Case:
         data = _copied(self._data)
         for key, value in {**(changes or {}), **parameters}.items():
             _assign(data, path_of(data, key), value)
-        return _made(data, self._folder, self._name, self._notes)
+        return _made(data, self._folder, self._name, self._notes, self._fit)
 
     def __repr__(self) -> str:
         return f"<Case {self._name!r}: {self._checked.model}>"
@@ -81,16 +85,17 @@ def without(case: Case, *keys: str) -> Case:
         for part in tables:
             table = table.get(part, {})
         table.pop(last, None)
-    return _made(data, case._folder, case._name, case._notes)
+    return _made(data, case._folder, case._name, case._notes, case._fit)
 
 
-def _made(data: dict[str, Any], folder: Path, name: str, notes: list[str]) -> Case:
+def _made(data: dict[str, Any], folder: Path, name: str, notes: list[str], fit: Any = None) -> Case:
     case = Case.__new__(Case)
     case._data = data
     case._checked = validated(data)
     case._folder = folder
     case._name = name
     case._notes = notes
+    case._fit = fit
     return case
 
 
@@ -151,7 +156,7 @@ def _assign(data: dict[str, Any], path: list[str], value: Any) -> None:
 def _names_a_file(key: tuple[str, ...]) -> bool:
     is_part = len(key) == 4 and key[0] == "domain" and key[1] in ("boundaries", "zones") and key[3] == "file"
     is_of_stock = key[:1] == ("species",) and key[2:] in _FILE_KEYS
-    return is_part or is_of_stock or key in _FILE_KEYS or (len(key) == 3 and key[::2] == ("fields", "file"))
+    return is_part or is_of_stock or key in _FILE_KEYS or (len(key) == 3 and key[::2] in _TABLE_FILES)
 
 
 def resolved(case: Case) -> dict[str, Any]:

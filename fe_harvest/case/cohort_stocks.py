@@ -1,6 +1,6 @@
 """One stock of a cohort case: its table, the columns that the case adds to it, and its recruitment."""
 
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from contextlib import nullcontext
 
 import numpy as np
@@ -13,7 +13,7 @@ from fe_harvest.case.scope import Scope, located
 from fe_harvest.errors import InputError, suggestion
 from fe_harvest.families.cohort.equilibrium import BIOMASSES
 from fe_harvest.families.cohort.formulas import Recruitment
-from fe_harvest.families.cohort.stock import Stock
+from fe_harvest.families.cohort.stock import ColumnFormulas, Stock
 from fe_harvest.numerics.kernel import Expr, Numbers, Values, evaluate, names_in
 from fe_harvest.numerics.parallel import Array
 from fe_harvest.numerics.timeline import TIMES
@@ -86,6 +86,7 @@ class StockTable:
             journal.note(f"The oldest age is taken as a plus group; {prefix}plus_group = false would let it die out.")
         self.plus_group = spec.plus_group if is_stated else has_plus
         self._lists: dict[str, Array] = {}
+        self._items: dict[str, list[Expr]] = {}
         self._formulas: dict[str, Expr] = {}
 
     def complete(self) -> None:
@@ -105,6 +106,7 @@ class StockTable:
                 raise InputError(f"{prefix}at_age.{name} has {len(items)} values for {count} ages")
             keys = [f"{prefix}at_age.{name}.{i}" for i in range(count)]
             self._lists[name] = np.array([scope.number(key, item) for key, item in zip(keys, items, strict=True)])
+            self._items[name] = [scope.terms[key] for key in keys]
         for name in (name for name in given if name not in lists):
             allowed = ["@a", *self._names & {*self._read, *lists}, *(() if name in ("age", "abundance") else TIMES)]
             self._formulas[name] = scope.term(f"{prefix}at_age.{name}", given[name], allowed)
@@ -142,6 +144,17 @@ class StockTable:
             self.require_valid(name, column, columns["age"])
         defaults = dict.fromkeys((*SHARES, "discard_selectivity"), zeros)
         return defaults | {"price": zeros + 1, "catch_weight": columns["weight"]} | columns
+
+    def formulas(self, names: Collection[str]) -> ColumnFormulas:
+        """Return the columns for simulations in which the parameters of these names vary."""
+        fixed = self.columns(0.0)
+        varying = {*names, *TIMES}
+        items = {name: each for name, each in self._items.items() if names_in(*each) & varying}
+        formulas = {name: each for name, each in self._formulas.items() if names_in(each) & {*varying, *items}}
+        if "weight" in {*items, *formulas} and "catch_weight" not in {*self._read, *self._spec.at_age}:
+            del fixed["catch_weight"]
+        known = {name: each for name, each in self.known(self._read | self._lists, 0.0).items() if name not in TIMES}
+        return ColumnFormulas(fixed, items, formulas, known, self._names)
 
     def require_valid(self, name: str, column: Array, ages: Array, prefix: str | None = None) -> None:
         wrong = ~np.isfinite(column) | (column < 0) & (name != "price") | (column > 1) & (name in SHARES)

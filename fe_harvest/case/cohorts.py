@@ -2,7 +2,7 @@
 
 import functools
 import numbers
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Collection, Iterator, Mapping
 from typing import Any
 
 import numpy as np
@@ -15,7 +15,7 @@ from fe_harvest.case.scope import Scope
 from fe_harvest.errors import InputError, suggestion
 from fe_harvest.families.cohort.fishery import REVENUE, CatchChange, Fishery, Fleet, Limit
 from fe_harvest.families.cohort.results import Kind, Variable
-from fe_harvest.families.cohort.stock import AgeTable, Stock
+from fe_harvest.families.cohort.stock import AgeTable, ColumnFormulas, Stock
 from fe_harvest.model.forcing import settling_time
 from fe_harvest.numerics.kernel import ZERO, Expr, Numbers, evaluate, names_in, substitute, symbol
 from fe_harvest.numerics.parallel import Array
@@ -40,12 +40,14 @@ _SPAWNERS = "@ssb"
 
 
 class FisheryBuilder:
-    def __init__(self, case: Case) -> None:
+    def __init__(self, case: Case, with_noise: bool = False) -> None:
+        """Unless it is built `with_noise`, each noise is 0."""
         spec = case._checked
         assert isinstance(spec, schema.CohortCase)
         self.case = case
         self.spec = spec
         self.scope = scope = Scope(spec.parameters, spec.definitions, "at")
+        scope.declare_noise(spec.noise, with_noise)
         for key in sorted(spec.model_fields_set & set(schema.CohortStock.model_fields)) if spec.species else ():
             raise InputError(f"{key} belongs to one stock: with [species], give it under [species.NAME]")
         stocks: Mapping[str, schema.CohortStock] = spec.species or {_ONE_STOCK: spec}
@@ -70,6 +72,13 @@ class FisheryBuilder:
     def with_parameters(self, parameters: Mapping[str, float]) -> Fishery:
         """Return the fishery with other values of some parameters."""
         return FisheryBuilder(self.case.set({name: float(value) for name, value in parameters.items()})).fishery
+
+    def columns(self, names: Collection[str]) -> list[tuple[ColumnFormulas, dict[tuple[str, int], Expr | None]]]:
+        """Return each stock's columns and its gear by kind and fleet, for simulations in which these names vary."""
+        return [
+            (table.formulas(names), {key: each[stock] for key, each in self._gear.items() if stock in each})
+            for stock, table in self._tables.items()
+        ]
 
     def _declare_variables(self, stocks: list[str]) -> dict[str, Variable]:
         """A case may use any name but `ssb` and those of its fleets for something of its own."""
@@ -178,7 +187,7 @@ class FisheryBuilder:
         for name, sides in (limits.model_extra or {}).items():
             if name not in bounded:
                 raise InputError(f"limits.{name}: there is no total '{name}'. {suggestion(name, bounded)}")
-            for side, term in (each for each in sides if each[1] is not None):
+            for side, term in (each for each in sides if each[1] is not None and each[0] != "risk"):
                 key = f"limits.{name}.{side}"
                 yield Limit(key, name, bounded[name], side, self._of_year(key, term))
 

@@ -37,7 +37,8 @@ def over_all_ages(species: str) -> str:
 
 
 class ModelBuilder:
-    def __init__(self, case: Case) -> None:
+    def __init__(self, case: Case, with_noise: bool = False) -> None:
+        """Unless it is built `with_noise`, each noise is 0."""
         checked = case._checked
         assert not isinstance(checked, schema.CohortCase)
         self.case = case
@@ -47,6 +48,7 @@ class ModelBuilder:
         self.scope = scope = Scope(
             checked.parameters, checked.definitions, "xyz" * has_space + "a" * self.has_ages + "t"
         )
+        scope.declare_noise(checked.noise, with_noise)
         self.totals = checked.totals
         for table in ("species", "controls", "totals"):
             scope.declare(table, getattr(checked, table))

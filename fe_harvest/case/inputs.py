@@ -32,6 +32,8 @@ def digests(case: Case) -> dict[str, str]:
 
 def _inputs(case: Case) -> Iterator[tuple[str, list[Path]]]:
     spec = case._checked
+    for name, series in spec.observations.items():
+        yield f"observations.{name}.file", [locate(case, series.file)]
     if isinstance(spec, CohortCase):
         for prefix, stock in {"": spec, **{f"species.{name}.": each for name, each in spec.species.items()}}.items():
             if stock.assessment is not None:

@@ -144,6 +144,7 @@ AgeTotals = dict[str, Annotated[AgeTotal, BeforeValidator(_total, json_schema_in
 class YearlyLimit(Section):
     min: Bound = key("The least that the total may be", None)
     max: Bound = key("The most that the total may be", None)
+    risk: float | None = key("For rules: the greatest share of periods that may start beyond it", None, ge=0, le=1)
 
 
 class TotalLimit(YearlyLimit):
@@ -162,6 +163,69 @@ class Ages(Section):
     memory: Term | None = key("GB for stored trajectories, beyond which they are recomputed", None)
 
 
+class PolicySpec(Section):
+    """A bare formula stands for `formula`."""
+
+    formula: Term | None = key("The effort itself", None)
+    total: Text | None = key("The total whose sum over each period is given", None)
+    equals: Term | None = key("What that sum is", None)
+    shape: Term = key("How the effort for a given total varies with place, age and season", 1)
+    sees: Term | None = key("For `tune`: the one quantity that a rule of free shape depends on", None)
+
+
+Policies = dict[str, Annotated[PolicySpec, BeforeValidator(_total, json_schema_input_type=PolicySpec | str | float)]]
+
+
+class History(Section):
+    until: Term = key("The calendar time at which the past ends")
+    controls: Policies = key("The policy that each control followed", {})
+
+
+class Observations(Section):
+    file: Text = key("A table with a column year, date or time, and perhaps places and ages")
+    column: Text | None = key("The column of values; by default the series' name", None)
+    sheet: Text | None = key("The sheet of an xlsx file", None)
+    crs: Text | None = key("The coordinate system of the places, unless they are degrees or the water's own", None)
+    missing: list[float] | None = key("The numbers that stand for no value; by default the usual codes", None)
+    predicted: Term = key("What the model says of it: a formula in totals, or in densities at places and ages")
+    over: Literal["year"] | None = key("Takes the mean over the year that starts then, instead of the instant", None)
+    error: Literal["lognormal", "normal"] = key("The distribution of the errors", "lognormal")
+    sd: Term = key("Their standard deviation: a formula in parameters and the file's columns")
+
+
+class Scatter(Section):
+    sd: Term | None = key("The standard deviation of a normal distribution", None)
+    cv: Term | None = key("The coefficient of variation of a lognormal one", None)
+
+
+class Prior(Scatter):
+    mean: Term = key("The mean of the distribution")
+
+
+class Estimate(Section):
+    """[low, high] stands for `min` and `max`."""
+
+    min: Term = key("The least value")
+    max: Term = key("The greatest value")
+    prior: Prior | None = key("What is known beforehand", None)
+
+
+def _estimate(value: Any) -> Any:
+    if isinstance(value, list) and len(value) != 2:
+        raise ValueError("must be [low, high], or { min, max, prior }")
+    return dict(zip(("min", "max"), value, strict=True)) if isinstance(value, list) else value
+
+
+class Uncertain(Scatter):
+    values: list[Term] | None = key("Values that are equally likely", None, min_length=1)
+
+
+class Noise(Section):
+    sd: Term = key("Its stationary standard deviation")
+    autocorrelation: Term = key("Its correlation from one period to the next", 0)
+    range: Term | None = key("The distance over which it is correlated; by default it is the same everywhere", None)
+
+
 class _Case(Section):
     format: Literal[1] = key("The version of the case format", 1)
     title: Text | None = key("The heading of the report", None)
@@ -170,6 +234,18 @@ class _Case(Section):
     units: Units = Units.model_construct()
     first_year: Term | None = key("The calendar time of t = 0", None)
     fields: dict[str, MeasuredField] = key("Measured coefficients", {})
+    history: History | None = None
+    observations: dict[str, Observations] = key("The series that `fit` explains", {})
+    estimate: dict[
+        str, Annotated[Estimate, BeforeValidator(_estimate, json_schema_input_type=Estimate | list[float])]
+    ] = key("The parameters that `fit` estimates", {})
+    noise: dict[str, Noise] = key("Names for formulas that take a random value in each period", {})
+    uncertain: dict[str, Uncertain] = key("Parameters that are drawn once for each replicate", {})
+    rule: Policies = key("The harvest rule of each control", {})
+    last: dict[str, Term] = key(
+        "The efforts and catches of the period before the first, for a rule that looks back", {}
+    )
+    tune: dict[str, Corner2] = key("The parameters that `tune` may change, as [low, high]", {})
 
 
 def _family(name: Any) -> Any:
@@ -283,6 +359,14 @@ def validated(data: Mapping[str, Any]) -> AnyCase:
         # A misspelt key also shows as a missing one, so it goes first.
         faults = sorted(error.errors(), key=lambda fault: fault["type"] != "extra_forbidden")
         raise InputError(_explained(FAMILIES[family], faults[0])) from None
+
+
+def validated_policy(where: str, value: Any) -> PolicySpec:
+    """Return a policy that was given beside the case."""
+    try:
+        return PolicySpec.model_validate(_total(value))
+    except ValidationError as error:
+        raise InputError(f"{where}: {_explained(PolicySpec, error.errors()[0])}") from None
 
 
 def _explained(section: type[Section], fault: Any) -> str:

@@ -13,10 +13,11 @@ from ufl.algorithms import expand_derivatives, expand_indices
 from ufl.classes import ConstantValue, Expr, Label, MultiIndex
 from ufl.corealg.traversal import unique_post_traversal
 
+from fe_harvest.analyses.policies import LAST
 from fe_harvest.case.formula import parse
 from fe_harvest.errors import InputError, suggestion
 from fe_harvest.model.fishery import Measured, as_written
-from fe_harvest.numerics.kernel import Symbol, evaluate, names_in, symbol
+from fe_harvest.numerics.kernel import Symbol, evaluate, names_in, substitute, symbol
 from fe_harvest.numerics.timeline import ELAPSED
 
 #: Limits on a formula once its definitions are written out.
@@ -81,6 +82,13 @@ class Scope:
         for name in names:
             self._known[self._claim(table, name)] = symbol(name)
 
+    def declare_noise(self, names: Iterable[str], is_random: bool) -> None:
+        """A noise that `is_random` is a parameter whose value an analysis sets. Any other is 0."""
+        for name in names:
+            self.define("noise", name, symbol(name) if is_random else ufl.as_ufl(0.0))
+            if is_random:
+                self.parameters[name] = 0.0
+
     def define(self, table: str, name: str, expression: Expr) -> None:
         """Give a name its meaning, which no formula of the case states."""
         self._known[self._claim(table, name)] = expression
@@ -118,6 +126,10 @@ class Scope:
             return symbol(f"@{name}")
         if name in self._built_in:
             return self._built_in[name]
+        if name.startswith("last_") and (earlier := name.removeprefix("last_")) in self._owners:
+            now = self.resolve(earlier)
+            changing = names_in(now) - {*self.parameters, *self.measured}
+            return substitute(now, {each: symbol(LAST + each) for each in changing if not each.startswith("@")})
         raise InputError(
             f"unknown name '{written}'. {suggestion(name, {*self._owners, *self.axes, *self._built_in} - {'π'})}"
         )

@@ -14,6 +14,7 @@ from pathlib import Path
 from typing import Any
 
 from fe_harvest.api import verbs
+from fe_harvest.api.fitting import fitted
 from fe_harvest.api.result import Result, open_run
 from fe_harvest.api.running import RunOptions
 from fe_harvest.api.sweeping import sweep
@@ -88,6 +89,9 @@ def _compare(arguments: argparse.Namespace, comm: Comm) -> str:
 
 def _run(arguments: argparse.Namespace, comm: Comm) -> str:
     case = load(arguments.case, dict(arguments.set))
+    if getattr(arguments, "fit", None):
+        # What the command line sets wins over the fit.
+        case = fitted(case, arguments.fit, comm).set(dict(arguments.set))
     latest = arguments.resume or arguments.overwrite
     out = arguments.out
     if out is None:

@@ -23,6 +23,8 @@ VERBS = {
         "find the initial stock at which two targets tie",
         "skiba shallow-lake --set b=0.65 --parameter species.P.initial --to 1.2",
     ),
+    "fit": ("estimate parameters from catches and surveys", "fit surveyed"),
+    "tune": ("find the best harvest rule under good and bad years", "tune good-years --replicates 500"),
     "mesh": ("build and picture the mesh", "mesh lake --set domain.size=0.5"),
 }
 #: The other verbs.
@@ -122,7 +124,15 @@ def _own_flags(verb: str, add: Callable[..., object]) -> None:
         purpose = "a control's policy; for cohorts also a list that repeats"
         add("--control", type=assignment, action="append", default=[], metavar="NAME=FORMULA", help=purpose)
         add("--policy", metavar="RUN", help="replay the policy of this run folder")
-    if verb in ("solve", "simulate", "compete"):
+    if verb in ("simulate", "tune"):
+        purpose = "follow [rule] through so many random futures" + " (default: 500, or 20 in a water)" * (
+            verb == "tune"
+        )
+        add("--replicates", type=int, metavar="N", help=purpose)
+        add("--random-seed", type=int, metavar="N", help="draw other futures (default: 0)")
+    if verb != "fit":
+        add("--fit", metavar="RUN", help="take the parameters and today's stock from this run of `fit`")
+    if verb in ("solve", "simulate", "compete", "tune"):
         add("--start", metavar="RUN", help="take the initial stock from this run folder")
     if verb in ("solve", "steady", "branch"):
         add("--seed", metavar="RUN", help="take the first guess from this run folder, which may be on a coarser mesh")

@@ -299,7 +299,7 @@ class Model:
 
 def as_written(name: str) -> str:
     """Return a symbol's name as a case writes it."""
-    return "year" if name == ELAPSED else name.lstrip("@")
+    return "year" if name == ELAPSED else name.lstrip("@").replace("last ", "last_", name.startswith("@last "))
 
 
 def inside(lower: Any, upper: Any, share: Any, unit: Any = 1.0) -> Any:

@@ -403,6 +403,102 @@ class MeshSummary(_Head):
     zones: dict[str, float]
 
 
+class Estimate(TypedDict):
+    value: float
+    standard_error: float | None
+    #: The ends of its 95% profile interval, or of its range where the data give none.
+    low: float
+    high: float
+    is_determined: bool
+    at_bound: NotRequired[str]
+
+
+class SeriesFit(TypedDict):
+    name: str
+    error: str
+    #: Its observations, their distinct times, and the correlation of its residuals from one time to the next.
+    count: int
+    times: int
+    autocorrelation: float
+
+
+class FitCovariance(TypedDict):
+    """That of the parameters, or of their logarithms, and then of the logarithms of today's stocks."""
+
+    parameters: list[str]
+    is_logarithm: list[bool]
+    ranges: list[list[float]]
+    species: list[str]
+    matrix: list[list[float]]
+
+
+class FitSummary(_Head):
+    verb: Literal["fit"]
+    estimates: dict[str, Estimate]
+    #: "stock_today", "msy" and "stock_at_msy", as far as the estimates bear on them.
+    derived: dict[str, Estimate]
+    correlations: dict[str, dict[str, float | None]]
+    covariance: FitCovariance
+    log_likelihood: float
+    log_posterior: NotRequired[float]
+    aic: float
+    today: StateSummary
+    series: list[SeriesFit]
+    #: By how many standard errors the last halving of the time steps moved the estimates.
+    step_shift: float
+    #: With a history: its end, the efforts and given totals of its last period, and the retrospective bias.
+    until: NotRequired[float]
+    last: NotRequired[dict[str, float]]
+    mohns_rho: NotRequired[float]
+
+
+class Risk(TypedDict):
+    #: The share of the periods that start beyond a limit, and the greatest such share of any one period.
+    risk: float
+    worst_risk: float
+    standard_error: float | None
+    #: What the case allows, if it says.
+    allowed: float | None
+
+
+class Performance(TypedDict):
+    """What a policy does, as the mean over the replicates."""
+
+    value: float
+    standard_error: float | None
+    limits: dict[str, Risk]
+
+
+class ConstantRule(Performance):
+    controls: dict[str, float]
+    gain: float
+    gain_standard_error: float | None
+
+
+class Foresight(TypedDict):
+    value: float
+    standard_error: float | None
+    replicates: int
+
+
+class RuleSummary(_Head, Performance):
+    """That of `tune`, and of `simulate` with replicates or under a rule."""
+
+    verb: Literal["tune"]
+    is_mean: bool
+    replicates: int
+    random_seed: int
+    periods: int
+    #: The mean change of the catch from one period to the next, as a share of the mean catch.
+    catch_variability: float | None
+    #: The share of the replicates in which each stock is gone at the end.
+    collapsed: dict[str, float]
+    tuned: NotRequired[dict[str, float]]
+    meets_risks: NotRequired[bool]
+    best_constant: NotRequired[ConstantRule]
+    foresight: NotRequired[Foresight | None]
+
+
 class SweepSummary(_Head):
     verb: Literal["sweep"]
     #: The verb that was run, and the values of each key.
@@ -423,4 +519,6 @@ type RunSummary = (
     | SkibaSummary
     | MeshSummary
     | SweepSummary
+    | FitSummary
+    | RuleSummary
 )

@@ -104,6 +104,38 @@ def read_assessment(case: Case, spec: Assessment, replaced: Container[str]) -> t
     return columns | {"age": ages}, last + 1
 
 
+def read_spawning(case: Case, spec: Assessment) -> dict[str, Array]:
+    """Return an assessment's series by year: its spawning biomass, and its numbers at the first age."""
+    data = _period(read_roles(locate(case, source_of(spec)), spec), spec).data
+    first = max(int(each.years[0]) for each in data.values())
+    last = min(int(each.years[-1]) for each in data.values())
+    period = _Period(data, first, last)
+    if "maturity" not in data:
+        raise InputError("the assessment has no maturity, so its spawners are not known")
+    with journal.without_notes():
+        yearly = {role: period.yearly(role) for role in data}
+        catch = _catch_numbers(period)
+    fishing = yearly["fishing_mortality"]
+    mortality = yearly["mortality"]
+    if "stock_numbers" not in yearly and catch is None:
+        raise InputError("the assessment has neither stock numbers nor catch numbers, so its recruits are not known")
+    with np.errstate(all="ignore"):
+        deaths = fishing + mortality
+        numbers = (
+            yearly["stock_numbers"] if "stock_numbers" in yearly else catch * deaths / fishing / -np.expm1(-deaths)
+        )
+    before = yearly.get("fishing_before_spawning", 0) * fishing + yearly.get("mortality_before_spawning", 0) * mortality
+    spawners = np.where(yearly["maturity"] == 0, 0.0, numbers * yearly["weight"] * yearly["maturity"] * np.exp(-before))
+    young, old = spec.mean_ages or (period.ages[0], period.ages[-1])
+    effort = fishing[:, (young <= period.ages) & (period.ages <= old)].mean(axis=1)
+    return {
+        "year": np.arange(first, last + 1),
+        "ssb": spawners.sum(axis=1),
+        "recruits": numbers[:, 0],
+        "effort": effort,
+    }
+
+
 def _gaps(role: str, values: Array) -> Array:
     """Nothing here can be negative, and no fish weighs nothing. A count, though, may well be 9999."""
     codes = [] if role.endswith("_numbers") else missing.codes_for(values)

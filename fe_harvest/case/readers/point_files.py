@@ -62,17 +62,19 @@ def crs_beside(path: Path) -> str | None:
     return on_earth(read_text(sidecar, "table").strip()) if sidecar.is_file() else None
 
 
+def place_headers(table: Table, crs: str | None) -> tuple[dict[str, str], str | None]:
+    """Return the header of each axis that a table has, and the coordinate system of those."""
+    degrees, plane = (next((p for p in pairs if all(map(table.has, p))), None) for pairs in (_DEGREES, _PLANES))
+    if degrees and not (plane and crs and parsed(crs).is_projected):
+        return dict(zip("xy", degrees, strict=True)), crs or DEGREES
+    headers = dict(zip("xyz", (*(plane or "xy"), "z"), strict=True))
+    return {axis: header for axis, header in headers.items() if table.has(header)}, crs
+
+
 def from_table(name: str, path: Path, spec: MeasuredField) -> Measurements:
     column = spec.column or name
     table = read_table(path, {*PLACE_HEADERS, plain_header(column)}.__contains__, spec.sheet)
-    crs = spec.crs or crs_beside(path)
-    degrees, plane = (next((p for p in pairs if all(map(table.has, p))), None) for pairs in (_DEGREES, _PLANES))
-    if degrees and not (plane and crs and parsed(crs).is_projected):
-        headers = dict(zip("xy", degrees, strict=True))
-        crs = crs or DEGREES
-    else:
-        headers = dict(zip("xyz", (*(plane or "xy"), "z"), strict=True))
-        headers = {axis: header for axis, header in headers.items() if table.has(header)}
+    headers, crs = place_headers(table, spec.crs or crs_beside(path))
     if spec.column is None and not table.has(name) and _has_only_z(table):
         journal.note(f"{path.name} has no column {name}, so {name} is its column z.")
         column = "z"

@@ -14,15 +14,15 @@ from fe_harvest.model.forcing import Series, SeriesByAge
 from fe_harvest.numerics.parallel import Array
 from fe_harvest.runtime import journal
 
-_TIME_HEADERS = ("date", "time", "year")
+TIME_HEADERS = ("date", "time", "year")
 
 
 def read_series(name: str, path: Path, spec: MeasuredField, calendar: Calendar) -> Series | SeriesByAge | None:
     """Return the field of a table with a column of times. It is None for any other table, and for one by place."""
     column = spec.column or name
-    table = read_table(path, {*PLACE_HEADERS, *_TIME_HEADERS, plain_header(column)}.__contains__, spec.sheet)
+    table = read_table(path, {*PLACE_HEADERS, *TIME_HEADERS, plain_header(column)}.__contains__, spec.sheet)
     others = {plain_header(header) for header in table.headers} - {plain_header(column)}
-    header = next((each for each in _TIME_HEADERS if each in others), None)
+    header = next((each for each in TIME_HEADERS if each in others), None)
     if header is None or others & PLACE_HEADERS - {"age"}:
         return None
     values = table.numbers_with_gaps(column)
@@ -38,7 +38,7 @@ def read_series(name: str, path: Path, spec: MeasuredField, calendar: Calendar) 
             f"Missing values ({missing.listed(values[~has_value])}) in {path.name} were skipped: "
             f"{np.sum(~has_value)} of {len(values)}."
         )
-    stamps = _stamps(table, header, has_value)
+    stamps = stamps_of(table, header, has_value)
     times, rows = np.unique(stamps.times, return_inverse=True)
     distinct_ages, columns = np.unique(ages[has_value], return_inverse=True)
     grid = np.full((len(times), len(distinct_ages)), np.nan)
@@ -58,7 +58,7 @@ def _ages(table: Table) -> Array:
     return np.array([table.number(str(cell).strip().rstrip("+"), line, "age") for line, cell in table.cells("age")])
 
 
-def _stamps(table: Table, header: str, is_kept: Array) -> Stamps:
+def stamps_of(table: Table, header: str, is_kept: Array) -> Stamps:
     """Return the time of each row that is kept. Columns `month` and `day` refine a column `year`."""
     cells = [cell for cell, kept in zip(table.cells(header), is_kept, strict=True) if kept]
     for line, _ in (each for each in cells if is_gap(each[1])):

@@ -147,14 +147,14 @@ class Fishery:
         return [self.variables[name] for name in names_in(term) if name in self.variables]
 
     @property
-    def _maximised(self) -> Expr:
+    def maximised(self) -> Expr:
         if self.objective is not None:
             return self.objective
         return symbol(REVENUE) + self.common_profit - sum((fleet.cost for fleet in self.fleets), ZERO)
 
     @functools.cached_property
     def profit(self) -> YearlyFormulas:
-        return self.formulas(self._maximised)
+        return self.formulas(self.maximised)
 
     @functools.cached_property
     def slacks(self) -> YearlyFormulas:
@@ -162,12 +162,12 @@ class Fishery:
 
     def rounded(self, share: float) -> "Fishery":
         """Return the fishery with the kinks of its profit and recruitment rounded, or itself if it has none."""
-        variables = names_in(self._maximised) & set(self.variables)
+        variables = names_in(self.maximised) & set(self.variables)
         laws = [stock.recruitment for stock in self.stocks if stock.recruitment]
-        if not (has_kinks(self._maximised, variables) or any(law.has_kinks for law in laws)):
+        if not (has_kinks(self.maximised, variables) or any(law.has_kinks for law in laws)):
             return self
         stocks = tuple(replace(s, recruitment=s.recruitment and s.recruitment.rounded(share)) for s in self.stocks)
-        return replace(self, stocks=stocks, objective=rounded(self._maximised, sorted(variables), share))
+        return replace(self, stocks=stocks, objective=rounded(self.maximised, sorted(variables), share))
 
     @functools.cached_property
     def laws(self) -> list[tuple[Array, Recruitment]]:

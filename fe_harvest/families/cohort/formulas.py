@@ -68,11 +68,11 @@ class Recruitment:
         self._parameters = dict(parameters)
         self._value = Kernel([formula])
         self._derivative = Kernel([derivative(formula, "ssb")])
-        self._formula = formula
+        self.formula = formula
         self.has_kinks = has_kinks(formula, ["ssb"])
 
     def rounded(self, share: float) -> "Recruitment":
-        return Recruitment(self.key, rounded(self._formula, ["ssb"], share), self._parameters)
+        return Recruitment(self.key, rounded(self.formula, ["ssb"], share), self._parameters)
 
     def template(self) -> tuple[Expr, list[float]]:
         """Return the formula with a numbered symbol for each of its numbers and parameters, and their values."""
@@ -84,7 +84,7 @@ class Recruitment:
                 return symbol(f"@number {len(numbers)}")
             return node
 
-        return rewrite(self._formula, general), numbers
+        return rewrite(self.formula, general), numbers
 
     def _values(self, ssb: Numbers, time: Numbers) -> Values:
         return {**self._parameters, "ssb": ssb, TIMES[0]: time, TIMES[1]: time}

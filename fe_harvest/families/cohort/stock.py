@@ -7,6 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from fe_harvest.families.cohort.formulas import Recruitment
+from fe_harvest.numerics.kernel import Expr, Values
 from fe_harvest.numerics.parallel import Array
 
 #: f′(x) = Im f(x + i h) / h to rounding for so small an h, since nothing is subtracted.
@@ -34,6 +35,18 @@ class Stock:
     def recruits(self) -> float:
         """Each year's, if there is no recruitment law."""
         return 1.0 if self.abundance is None else float(self.abundance[0])
+
+
+class ColumnFormulas(NamedTuple):
+    """One stock's columns, for simulations in which some parameters vary."""
+
+    #: All columns as they are at the start. Those that vary are given as lists of formulas, or as one formula.
+    fixed: dict[str, Array]
+    items: dict[str, list[Expr]]
+    formulas: dict[str, Expr]
+    #: What those formulas may use, and the names of the columns that the case has no other use for.
+    known: Values
+    names: set[str]
 
 
 class PerFish(NamedTuple):

@@ -240,6 +240,13 @@ class Direct(KspSolver):
             self.ksp.setUp()
         return self._had_workspace()
 
+    def solve_transposed(self, b: Array) -> Array:
+        self._b.array_w[:] = b
+        self.ksp.solveTranspose(self._b, self._x)
+        if self.ksp.getConvergedReason() < 0:
+            raise SolverError("a transposed linear solve failed")
+        return np.array(self._x.array_r)
+
     def refactorise(self) -> bool:
         """Factorise after the matrix's values have changed.
 

@@ -8,9 +8,10 @@ from autograd import make_vjp
 
 from fe_harvest.errors import SolverError
 from fe_harvest.families.age.scheme.scheme import Scheme
-from fe_harvest.families.age.scheme.terms import SHEARED, TRACED, averaged
+from fe_harvest.families.age.scheme.terms import SHEARED, averaged
 from fe_harvest.numerics.kernel import Kernel, Numbers
 from fe_harvest.numerics.parallel import Array, total
+from fe_harvest.numerics.tracing import TRACED
 
 
 class StatedTerminal:

@@ -1,8 +1,8 @@
 """Open access to an age model: in each step every effort grows until it earns nothing, or meets a bound.
 
 With the earnings m(u) of one unit of effort, the efforts of a step solve u = clip(u + m / s), for the slope s = −∂m/∂u.
-The earnings are those of the stock at the end of the step, which is extrapolated from its middle and that of the step
-before. Those of the middle would make an effort that holds the stock at one level swing from step to step for ever.
+They are taken in the middle of the step. There an effort that holds the stock at one level could swing from step to
+step for ever. So what a change of the effort does to the stock counts twice, as it would at the end of the step.
 
 Nobody looks ahead, so a limit is kept by a race: the efforts that bear on it are cut as soon as it is reached.
 """
@@ -60,8 +60,8 @@ class Entry(Trajectory):
             Kernel([averaged(derivative(term, stake(each.name)), variable) for term in (each.profit, each.cost)])
             for each in model.controls
         ]
-        #: The symbols in the middle of the step before, and how much of each limit its period has left.
-        self._earlier: Values = {}
+        #: The symbols in this step under the efforts of the last, and how much of each limit its period has left.
+        self._unchanged: Values = {}
         self._left = np.zeros(len(model.limits))
 
     def efforts(self, first: list[Array] | None = None) -> list[Array]:
@@ -76,7 +76,6 @@ class Entry(Trajectory):
     def march(self, controls: Policy, first: int, held: Mapping[int, WindowStep]) -> Iterator[WindowStep]:
         for number, step in enumerate(super().march(controls, first, held)):
             assert step.evaluation is not None
-            self._earlier = step.evaluation.values
             self._left = self._slacks(number, step)
             for array in controls.arrays:
                 array[number + 1 : number + 2] = array[number]
@@ -90,6 +89,7 @@ class Entry(Trajectory):
         bounds = [[_of_step(bound, w) for bound in (block.lower, block.upper)] for block in blocks]
         ends = np.cumsum([array.size for array in arrays])[:-1]
         latest: list[WindowStep] = []
+        self._unchanged = {}
 
         def solved() -> WindowStep:
             guess = latest[0].unknowns if latest else before
@@ -149,8 +149,9 @@ class Entry(Trajectory):
         scheme = self.scheme
         assert step.evaluation is not None
         values = dict(step.evaluation.values)
-        for name in scheme.names if self._earlier else ():
-            values[name] = np.maximum(1.5 * values[name] - 0.5 * self._earlier[name], 0.0)
+        self._unchanged = self._unchanged or step.evaluation.values
+        for name in scheme.names:
+            values[name] = np.maximum(2 * values[name] - self._unchanged[name], 0.0)
         ages = scheme.age_rule(1.0).weights
         shape = (1, scheme.nodes, len(ages))
 

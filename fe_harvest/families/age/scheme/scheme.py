@@ -26,7 +26,6 @@ from fe_harvest.families.age.scheme.terms import (
     NOTHING,
     SHEARED,
     TRACE,
-    TRACED,
     WIDTH,
     Removal,
     Terms,
@@ -39,6 +38,7 @@ from fe_harvest.model.spatial_form import share
 from fe_harvest.numerics.kernel import Expr, Numbers, Values, derivative, evaluate, names_in
 from fe_harvest.numerics.parallel import Array, Comm, anywhere, largest, total
 from fe_harvest.numerics.timeline import ELAPSED, LONG_RUN
+from fe_harvest.numerics.tracing import TRACED
 
 #: How widely the cut of a rate is rounded for the optimiser, and for a given policy.
 SMOOTH = 0.25
@@ -243,7 +243,7 @@ class Scheme:
         self.model.check(self.comm, values, "totals.")
         self.model.check(self.comm, values | self._totals(window, values))
 
-    def _over_age(self, window: Window, density: Numbers) -> Numbers:
+    def over_age(self, window: Window, density: Numbers) -> Numbers:
         shape = (len(window.times), self.nodes, self.cells + 1)
         weights = self.age_rule(window.share).weights
         if anp.shape(density) != shape:
@@ -251,15 +251,19 @@ class Scheme:
         return anp.reshape(anp.dot(anp.reshape(density, (-1, shape[2])), weights), (*shape[:2], 1))
 
     def _totals(self, window: Window, values: Values) -> Values:
-        return self.totals(values, partial(self._over_age, window))
+        return self.totals(values, partial(self.over_age, window))
 
     def totals(self, values: Values, over_age: Callable[[Numbers], Numbers]) -> Values:
         """Return the totals at each place, and those of the whole water. `over_age` is the quadrature rule."""
         totals = self.terms.totals(values, over_age)
         if self.model.integrals:
             for name, by_node in self.terms.whole_totals(values | totals, over_age).items():
-                totals[name] = _over_ranks(anp.dot(by_node[:, :, 0], self.habitat.volumes), self.comm)[:, None, None]
+                totals[name] = self.summed(by_node)
         return totals
+
+    def summed(self, by_node: Numbers) -> Numbers:
+        """Return the integral over the water of values shaped (step, node, 1), which all ranks get."""
+        return _over_ranks(anp.dot(by_node[:, :, 0], self.habitat.volumes), self.comm)[:, None, None]
 
     def _lagged(self, window: Window, values: Values) -> list[Numbers]:
         """Return the totals and stocks that the rates use. Each node has a copy of a total for the whole water."""
@@ -319,8 +323,9 @@ class Scheme:
             ]
             values[control.name] = values[control.name] * functools.reduce(anp.minimum, shares)
         values |= self._totals(window, values)
-        integrals = terms.other_integrals(values, partial(self._over_age, window))
+        integrals = terms.other_integrals(values, partial(self.over_age, window))
         result.unknowns = terms.inflows(integrals, TRACED) + self._lagged(window, values)
+        values[PROFIT] = integrals[PROFIT]
         result.profit = anp.dot(integrals[PROFIT][:, :, 0], self.habitat.volumes)
         if terms.has_market:
             once, *result.slacks = (

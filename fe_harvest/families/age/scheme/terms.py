@@ -5,13 +5,9 @@ import math
 from collections.abc import Callable
 from dataclasses import dataclass
 from itertools import chain
-from types import SimpleNamespace
 
-import autograd.numpy as anp
 import numpy as np
 import ufl
-from autograd.extend import defvjp, primitive
-from autograd.numpy.numpy_vjps import unbroadcast_f
 
 from fe_harvest.families.age.scheme.lowered import PROFIT, Integrand, lower
 from fe_harvest.model.fishery import Control, Limit, Model, Share
@@ -32,6 +28,7 @@ from fe_harvest.numerics.kernel import (
     symbol,
 )
 from fe_harvest.numerics.timeline import TIMES
+from fe_harvest.numerics.tracing import TRACED
 
 #: Symbols: the width over which a knife edge is averaged, a stock of nothing, and next to nothing.
 WIDTH = "@width"
@@ -41,28 +38,8 @@ TRACE = "@trace"
 SHEARED = "@sheared"
 #: The symbol of the time over which a knife edge in time is averaged.
 DURATION = "@duration"
-#: A root's derivative at zero is infinite. It is taken here instead, where it points the same way and is finite.
-_NEAR_ZERO = 1e-12
 #: Keeps a knife edge defined where the compared quantity does not change with age.
 _LEAST_WIDTH = 1e-150
-
-
-@primitive
-def _power(base: Numbers, exponent: Numbers) -> Numbers:
-    return base**exponent
-
-
-def _power_derivative(base: Numbers, exponent: Numbers) -> Numbers:
-    return exponent * anp.where(base == 0, _NEAR_ZERO, base) ** (exponent - 1)
-
-
-defvjp(
-    _power,
-    lambda _, base, exponent: unbroadcast_f(base, lambda g: g * _power_derivative(base, exponent)),
-    lambda result, base, exponent: unbroadcast_f(exponent, lambda g: g * result * anp.log(anp.where(base, base, 1.0))),
-)
-#: NumPy's functions for kernels, such that autograd can follow them.
-TRACED = SimpleNamespace(**{**vars(anp), "power": _power, "sqrt": lambda x: _power(x, 0.5)})
 
 
 def share_of(control: str) -> str:

@@ -1,7 +1,7 @@
 """The Lagrangian, lowered for one choice of unknowns. It depends on no mesh and on no parameter's value."""
 
 import weakref
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
 from typing import Literal
 
 import ufl
@@ -40,13 +40,16 @@ class Formulation:
         floors: Sequence[str] = (),
         policy: Mapping[str, Expr] | None = None,
         held: Sequence[str] = (),
+        varying: Collection[str] = (),
     ) -> None:
         """`floors` names the stocks that are held above their floor. `policy` gives formulas for given controls.
 
-        The controls in `held` are someone else's: they are no unknowns, and their values must be supplied.
+        The controls in `held` are someone else's: they are no unknowns, and their values must be supplied. The
+        parameters that are `varying` may have other values at each evaluation, so no matrix is assembled with them.
         """
         self.controls = controls
         self.floors = floors
+        self._varying = varying
         self.policy = policy or {}
         levels = {s.name: ZERO if s.floor is None else s.floor for s in model.species if s.name in floors}
         inequalities = [each for each in spatial_form.inequalities(model, levels) if each.subject not in held]
@@ -82,7 +85,7 @@ class Formulation:
 
     def _assembled_once(self, model: Model, integrand: Integrand) -> bool:
         """Take a term that is bilinear in one stock and its costate, with coefficients that never change."""
-        changing = {"@t", ELAPSED, *(block.name for block in canonical_blocks(model))}
+        changing = {"@t", ELAPSED, *self._varying, *(block.name for block in canonical_blocks(model))}
         partials = [Partial.labelled(label) for label in names_in(integrand.expression)]
         for s, species in enumerate(model.species):
             pair = {species.name, costate(species.name)}

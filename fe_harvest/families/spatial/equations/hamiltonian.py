@@ -71,6 +71,13 @@ class Hamiltonian:
         """The symbols that it, or any of its accounts, depends on."""
         return names_in(self.expression, *self._removals.values(), *self._efforts, *self._reported.values())
 
+    @property
+    def densities(self) -> dict[str, Expr]:
+        """The formulas of `rates` by their columns' names, of the removals and efforts by header, and "@objective"."""
+        efforts = {f"@effort_{name}": effort for name, effort in zip(self.efforts, self._efforts, strict=True)}
+        removals = {f"@{header}": removal for header, removal in self._removals.items()}
+        return dict(zip(self.columns, self._rates, strict=True)) | removals | efforts | {"@objective": self._objective}
+
     @functools.cached_property
     def rates(self) -> SparseKernel:
         """What multiplies the test function of each equation, by column."""
@@ -170,6 +177,7 @@ class FluxKernels:
         tests = {(i, p.axes): p.label for i, b in enumerate(blocks) for p in partials if p.name == b.dual}
         rates = {slot: derivative(own[slot[0]], label) for slot, label in tests.items()}
         rates = {slot: rate for slot, rate in rates.items() if not is_zero(rate)}
+        self.formulas = rates
         self.rates = SparseKernel(rates)
         self.jacobian = SparseKernel(
             {

@@ -1,0 +1,1 @@
+"""Fitting any model to catches and surveys, by maximum likelihood."""

@@ -1,0 +1,99 @@
+"""The past of a model on one grid, simulated for many values of its parameters and its noise at once."""
+
+from collections.abc import Callable
+
+from mpi4py import MPI
+
+import numpy as np
+
+from fe_harvest.analyses.fitting.problem import FitProblem
+from fe_harvest.analyses.periods import Inputs, Periods, drive_for, in_batches
+from fe_harvest.analyses.policies import Policies
+from fe_harvest.numerics.kernel import Numbers, Values, names_in
+from fe_harvest.numerics.parallel import Array, Comm
+from fe_harvest.problem.dynamics import Simulator, reading
+
+#: A mesh of up to so many nodes is copied to each rank, and the ranks share the simulations instead.
+_COPIED_NODES = 3000
+#: The residual of implicit equations without a water and with one. Differences of gradients must not show it.
+_TOLERANCES = (1e-11, 1e-8)
+
+
+class Past:
+    """A point is a column that holds the coordinates of the parameters, and then the standard normal noise by period."""
+
+    def __init__(self, simulator: Simulator, problem: FitProblem, comm: Comm, mesh: int, halvings: int) -> None:
+        self.simulator = simulator
+        self.problem = problem
+        self.coordinates = problem.coordinates
+        self.mesh = mesh
+        self.halvings = halvings
+        policies = Policies.of(problem.policies, simulator.vocabulary, None)
+        local = names_in(*(each.predicted for each in problem.series)) & simulator.vocabulary.local
+        noise = {each.name for each in problem.noises}
+        drive = drive_for(
+            simulator, policies, set(self.coordinates.names), noise, local, _TOLERANCES[simulator.has_space]
+        )
+        # A yearly model reads what there is at the end of its past in one more year.
+        reaches_end = any(each.times.max() >= problem.periods for each in problem.series) and simulator.is_yearly
+        count = max(problem.periods + reaches_end, 1)
+        copies = simulator.mesh_sizes()[mesh] <= _COPIED_NODES
+        self.dynamics = simulator.dynamics(drive, count, mesh, halvings, copies)
+        self.periods = Periods(simulator, self.dynamics, policies, drive, count, {})
+        self.until_today = Periods(simulator, self.dynamics, policies, drive, max(problem.periods, 1), {})
+        #: The ranks that share a batch. Without a water one simulation is so quick that each rank makes all.
+        self.sharing = comm if simulator.has_space and self.dynamics.comm.size == 1 else MPI.COMM_SELF
+        self.noise_size = count * len(problem.noises)
+
+    def close(self) -> None:
+        self.dynamics.close()
+
+    def values(self, points: Numbers) -> Values:
+        """Return the parameters, shaped (batch), and each noise, shaped (period, batch). Autograd can follow it."""
+        size = len(self.coordinates.names)
+        values = self.coordinates.values(points)
+        count = self.periods.count
+        for i, noise in enumerate(self.problem.noises):
+            standard = points[size + i * count : size + (i + 1) * count]
+            values[noise.name] = noise.of(standard, {**self.simulator.parameters, **values})
+        return values
+
+    def inputs(self, values: Values) -> Inputs:
+        fixed = {name: values[name] for name in self.coordinates.names}
+        return Inputs(
+            len(next(iter(fixed.values()))), fixed, {each.name: values[each.name] for each in self.problem.noises}
+        )
+
+    def mapped(self, work: Callable[[slice], Values], count: int) -> Values:
+        size = min(self.dynamics.batch_size, -(-count // self.sharing.size))
+        return in_batches(work, count, size, self.sharing)
+
+    def courses(self, points: Array) -> Values:
+        """Return by period the stocks at its start and after the last, the catches and the mean efforts."""
+        periods = self.until_today
+        vocabulary = self.simulator.vocabulary
+
+        def work(columns: slice) -> Values:
+            course = periods.simulated(self.inputs(self.values(points[:, columns])))
+            found = {"misses": course.misses, "factors": course.factors}
+            for name in vocabulary.species:
+                stock = reading("stock", name)
+                starts = periods.by_period(course.readings[stock], periods.start_weights)
+                found[stock] = np.vstack([starts, course.final[stock]])[: self.problem.periods + 1]
+            summed = [
+                *(reading("catch", name) for name in vocabulary.species),
+                *(each.total for each in periods.policies.targets),
+            ]
+            found |= {name: periods.by_period(course.readings[name], periods.weights) for name in summed}
+            means = {reading("effort", name): course.readings[reading("effort", name)] for name in vocabulary.controls}
+            means["mean stock"] = sum(course.readings[reading("stock", name)] for name in vocabulary.species)
+            return found | {
+                name: periods.by_period(each, periods.weights) / self.dynamics.period for name, each in means.items()
+            }
+
+        return self.mapped(work, points.shape[1])
+
+    def catch_names(self) -> list[str]:
+        """Return the readings whose sum is the catch: the totals that the past gives, or else what is removed."""
+        given = list(dict.fromkeys(each.total for each in self.periods.policies.targets))
+        return given or [reading("catch", name) for name in self.simulator.vocabulary.species]
