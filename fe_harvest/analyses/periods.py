@@ -41,6 +41,8 @@ class TargetSettings:
 
 
 _SETTINGS = TargetSettings()
+#: A mesh of up to so many nodes is copied to each rank, and the ranks share the simulations instead.
+COPIED_NODES = 3000
 
 
 @dataclass

@@ -7,7 +7,7 @@ The effort of a control is
 The second term is 0 unless an analysis sets the control's `level`: for a constant effort, or for one with foresight.
 """
 
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
@@ -44,6 +44,12 @@ class FreeShape(NamedTuple):
 type Policy = Expr | GivenTotal | FreeShape
 
 
+def formulas_of(policy: Policy) -> list[Expr]:
+    if isinstance(policy, GivenTotal):
+        return [policy.equals, policy.shape]
+    return [policy.sees if isinstance(policy, FreeShape) else policy]
+
+
 class Target(NamedTuple):
     """A given total: its control, the reading, and the symbols of its factor and of the amount."""
 
@@ -63,14 +69,16 @@ class Policies:
     targets: list[Target] = field(default_factory=list)
 
     @classmethod
-    def of(cls, stated: Mapping[str, Expr | GivenTotal], vocabulary: Vocabulary, live: set[str] | None) -> "Policies":
-        """Every part of a formula that uses none of the `live` names is held. With None, the whole stays live."""
+    def of(
+        cls, stated: Mapping[str, Expr | GivenTotal], vocabulary: Vocabulary, rules: Collection[str], live: set[str]
+    ) -> "Policies":
+        """For the controls that follow `rules`, every part of a formula that uses none of the `live` names is held."""
         policies = cls()
         for control, policy in stated.items():
             formula = ufl.as_ufl(policy.shape if isinstance(policy, GivenTotal) else policy)
             before = set(policies.held)
-            formula = formula if live is None else policies._holding(formula, live)
-            pattern = substitute(formula, dict.fromkeys(set(policies.held) - before, 1.0)) if live else 1.0
+            formula = policies._holding(formula, live) if control in rules else formula
+            pattern = substitute(formula, dict.fromkeys(set(policies.held) - before, 1.0)) if control in rules else 1.0
             intensity = symbol(INTENSITY if control in vocabulary.harvests else OTHERS)
             if isinstance(policy, GivenTotal):
                 target = Target(control, policy.total, f"@factor {control}", f"@amount {control}")

@@ -212,10 +212,10 @@ def _summarised(verb: str, case: Case, work: Callable[[], Outcome], book: journa
 def _note_chance(verb: str, case: Case) -> None:
     """Say what a verb without chance has made of the keys for it."""
     checked = case._checked
-    if checked.noise:
+    if checked.noise and verb != "tune":
         journal.note("The noise was taken as 0. `simulate --replicates N` and `tune` draw it.")
     limits = (value for _, value in dict(checked.limits).items())
-    if verb != "simulate" and any(getattr(limit, "risk", None) for limit in limits):
+    if verb not in ("simulate", "tune") and any(getattr(limit, "risk", None) for limit in limits):
         journal.note("A limit's `risk` is for rules under chance. Here the limit holds at all times.")
 
 

@@ -19,19 +19,19 @@ class Simulated(NamedTuple):
     fishery: "Fishery | None" = None
 
 
-def simulated(case: Case, comm: Comm) -> Simulated:
+def simulated(case: Case, comm: Comm, with_noise: bool = True) -> Simulated:
     """Each family is imported late, since cohorts must start without DOLFINx."""
     if case._checked.model == "cohort":
         from fe_harvest.case.cohorts import FisheryBuilder
         from fe_harvest.families.cohort.batches import CohortSimulator
 
-        cohorts = FisheryBuilder(case, with_noise=True)
+        cohorts = FisheryBuilder(case, with_noise)
         fields = {name: data.over_age for name, data in cohorts.scope.measured.items() if data.over_age}
         simulator = CohortSimulator(cohorts.fishery, cohorts.columns, fields)
         return Simulated(simulator, cohorts.scope, cohorts.first_year, cohorts.fishery)
     from fe_harvest.case.continuous import ModelBuilder
 
-    builder = ModelBuilder(case, with_noise=True)
+    builder = ModelBuilder(case, with_noise)
     if case._checked.model == "age":
         from fe_harvest.families.age.batches import AgeSimulator
 

@@ -1,13 +1,15 @@
 """The verbs. Each takes a case, a case file or an example's name, and the keywords of `RunOptions`."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Unpack
 
+from fe_harvest.analyses.rules.request import Request
 from fe_harvest.api.arguments import EarlierRun, given, opened, require_family, require_number, require_run_for, saved
 from fe_harvest.api.families import AgeFamily, Choices, CohortFamily, Controls, SpatialFamily, family_of
 from fe_harvest.api.fitting import fit_outcome, todays_stock
 from fe_harvest.api.optimising import Range, at_best_parameters
 from fe_harvest.api.result import Result
+from fe_harvest.api.rules import require_chance, rule_outcome
 from fe_harvest.api.running import CaseLike, RunOptions, as_case, run
 from fe_harvest.api.varying import as_parameter, as_second, require_effect
 from fe_harvest.case.case import Case
@@ -242,9 +244,11 @@ def simulate(
     policy: EarlierRun | None = None,
     start: EarlierRun | None = None,
     state: int | None = None,
+    replicates: int | None = None,
+    random_seed: int | None = None,
     **options: Unpack[RunOptions],
 ) -> Result:
-    """Return the stock and its value under a given policy.
+    """Return the stock and its value under a given policy, or under the case's harvest rule.
 
     Args:
         case: A `Case`, a case file or an example's name.
@@ -252,23 +256,64 @@ def simulate(
         policy: A result or run folder whose efforts are replayed, for the controls that `controls` leaves out.
         start: A result or run folder that gives the initial stock. Not for cohorts.
         state: Which state or point of `start`, or else of `policy`, from 0.
+        replicates: Draw the noise and the uncertain parameters so many times, and give means and risks.
+        random_seed: Draw other futures; by default 0.
         **options: Where and how the run is kept: see `RunOptions`.
     """
     case = as_case(case, options)
     formulas = dict(controls or {})
     require_family(case, "simulate", "spatial", "age", start=start, state=state)
     require_run_for(state, start, policy)
-    if not formulas and policy is None:
-        raise InputError("`simulate` needs a policy: give --control NAME=FORMULA, or --policy RUN")
+    require_chance(replicates, random_seed)
+    follows_rule = policy is None and bool(set(case._checked.rule) - set(formulas))
+    if not formulas and policy is None and not follows_rule:
+        raise InputError("`simulate` needs a policy: give --control NAME=FORMULA, or --policy RUN, or a table [rule]")
+    is_batched = follows_rule or replicates or any(isinstance(each, Mapping) for each in formulas.values())
+    if is_batched and policy is not None:
+        raise InputError(
+            "`policy` replays one plan, without replicates or given totals. State it as a formula for those"
+        )
+    if random_seed is not None and not replicates:
+        raise InputError("`random_seed` needs `replicates`")
 
     def work(comm: Comm) -> Outcome:
-        family = family_of(case, comm)
         stock = _stock(start, case, comm, state)
+        if is_batched:
+            return rule_outcome(case, comm, Request(formulas, replicates, random_seed or 0, stock, is_tuning=False))
+        family = family_of(case, comm)
         replayed = None if policy is None else opened(policy, case, comm)
         return family.simulate(formulas, Choices(start=stock, policy=replayed, policy_state=None if start else state))
 
     arguments = {"controls": formulas, "policy": policy, "start": start, "state": state}
-    return run("simulate", case, arguments, work, options)
+    return run("simulate", case, arguments | given(replicates=replicates, random_seed=random_seed), work, options)
+
+
+def tune(
+    case: CaseLike,
+    *,
+    replicates: int | None = None,
+    random_seed: int | None = None,
+    start: EarlierRun | None = None,
+    **options: Unpack[RunOptions],
+) -> Result:
+    """Return the harvest rule with the highest mean value within the allowed risks.
+
+    Args:
+        case: A `Case`, a case file or an example's name. It needs [rule], and [tune] unless the rule has a free shape.
+        replicates: Search on so many futures, and report on as many others; by default 500, or 20 in a water.
+        random_seed: Draw other futures; by default 0.
+        start: A result or run folder that gives the initial stock. Not for cohorts.
+        **options: Where and how the run is kept: see `RunOptions`.
+    """
+    case = as_case(case, options)
+    require_family(case, "tune", "spatial", "age", start=start)
+    require_chance(replicates, random_seed)
+
+    def work(comm: Comm) -> Outcome:
+        stock = _stock(start, case, comm, None)
+        return rule_outcome(case, comm, Request({}, replicates, random_seed or 0, stock, is_tuning=True))
+
+    return run("tune", case, given(replicates=replicates, random_seed=random_seed) | {"start": start}, work, options)
 
 
 def skiba(

@@ -8,7 +8,7 @@ from typing import cast
 import numpy as np
 
 from fe_harvest.analyses.fitting.problem import Coordinates, Estimated, FitProblem, Prior, Series, Spawning
-from fe_harvest.analyses.policies import GivenTotal
+from fe_harvest.analyses.policies import GivenTotal, formulas_of
 from fe_harvest.case import schema
 from fe_harvest.case.case import Case, locate
 from fe_harvest.case.policies import PolicyReader, read_noises, require_variable
@@ -77,11 +77,10 @@ def fit_problem(case: Case, scope: Scope, simulator: Simulator, first_year: floa
     until = scope.number("history.until", checked.history.until)
     count = (until - origin) / simulator.period
     if not 1 <= round(count) <= _MOST_PERIODS or abs(count - round(count)) > _ROUNDING:
-        advice = "" if first_year is not None else " Give the calendar time of the start as `first_year`."
+        advice = "" if first_year is not None else ". Give the calendar time of the start as `first_year`"
         raise InputError(
-            f"history.until must lie from 1 to {_MOST_PERIODS} whole periods after the start at {origin:g}, and is {until:g}.{advice}".rstrip(
-                "."
-            )
+            f"history.until must lie from 1 to {_MOST_PERIODS} whole periods after the start at {origin:g}, "
+            f"and is {until:g}{advice}"
         )
     policies = cast(
         dict[str, Expr | GivenTotal],
@@ -93,7 +92,7 @@ def fit_problem(case: Case, scope: Scope, simulator: Simulator, first_year: floa
         with located(f"observations.{name}"):
             rows = read_rows(locate(case, spec.file), spec.column or name, spec.sheet, spec.missing)
         series.append(_Series(name, spec, rows, scope, simulator).read(calendar, until - origin))
-    formulas = [part for each in policies.values() for part in (each[1:] if isinstance(each, GivenTotal) else [each])]
+    formulas = [formula for each in policies.values() for formula in formulas_of(each)]
     for noise in names_in(*(term for each in series for term in (each.predicted, each.sd))) & set(checked.noise):
         raise InputError(f"the observations cannot use the noise {noise}: their own error is their `sd`")
     noises = read_noises(case, scope, simulator, [*model_terms, *formulas])
@@ -183,7 +182,8 @@ class _Series:
         is_outside = (times < -_ROUNDING) | (times + span > end + _ROUNDING)
         self._refuse(
             is_outside,
-            f"its {'year' if span else 'time'} lies outside the history, which runs from {first:g} until {first + end:g}",
+            f"its {'year' if span else 'time'} lies outside the history, "
+            f"which runs from {first:g} until {first + end:g}",
         )
         local = vocabulary.local - (set() if ages else vocabulary.by_age)
         used = names_in(self.scope.read(f"{self.key}.predicted", spec.predicted, self._resolve))
@@ -191,7 +191,8 @@ class _Series:
             if name not in local or (places is None and not ages):
                 lacks = "ages" if name not in local else "places"
                 raise InputError(
-                    f"{self.key}.predicted uses {name}, and {rows.table.path.name} has no {lacks}. Add them, or use a total"
+                    f"{self.key}.predicted uses {name}, and {rows.table.path.name} has no {lacks}. "
+                    "Add them, or use a total"
                 )
         axes = {*TIMES, *(AXES if places is not None else ()), *(["@a"] if ages else ())}
         predicted = self._formula("predicted", {*axes, *vocabulary.whole, *local})
@@ -205,7 +206,8 @@ class _Series:
                 raise InputError(f"{self.key}: {rows.table.path} holds only zeros, which have no logarithm")
             if zeros := np.sum(rows.values == 0):
                 journal.note(
-                    f"{zeros} zeros of {self.name} count as anything below its least value, {rows.values[rows.values > 0].min():g}."
+                    f"{zeros} zeros of {self.name} count as anything below its least value, "
+                    f"{rows.values[rows.values > 0].min():g}."
                 )
         if ages:
             youngest, oldest = simulator.ages

@@ -35,14 +35,24 @@ class PolicyReader:
             return set()
         return {"@t", "@a", *(name for name, data in self.scope.measured.items() if data.over_age)}
 
-    def read(self, table: str, stated: Mapping[str, Any], is_rule: bool) -> dict[str, Policy]:
-        """Return the policy of every control. One that has none is as near to 0 as its bounds allow."""
+    def read(
+        self, table: str, stated: Mapping[str, Any], is_rule: bool, instead: Mapping[str, Any] | None = None
+    ) -> dict[str, Policy]:
+        """Return the policy of every control. Those that are given `instead` of the table's are no rules."""
         controls = self.vocabulary.controls
-        for name in (name for name in stated if name not in controls):
-            raise InputError(f"{table}: the case has no control '{name}'. {suggestion(name, controls)}")
-        for name in (name for name in controls if name not in stated):
-            journal.note(f"{table} gives no policy for {name}, so it is as near to 0 as its bounds allow.")
-        return {name: self._policy(f"{table}.{name}", name, stated.get(name, 0), is_rule) for name in controls}
+        instead = instead or {}
+        for name in (name for name in (*stated, *instead) if name not in controls):
+            where = f"{table}: " * (name in stated)
+            raise InputError(f"{where}the case has no control '{name}'. {suggestion(name, controls)}")
+        policies = {}
+        for name in controls:
+            if name in instead:
+                policies[name] = self._policy(f"the policy for {name}", name, instead[name], False)
+                continue
+            if name not in stated:
+                journal.note(f"No policy was given for {name}, so it is as near to 0 as its bounds allow.")
+            policies[name] = self._policy(f"{table}.{name}", name, stated.get(name, 0), is_rule)
+        return policies
 
     def _policy(self, key: str, control: str, stated: Any, is_rule: bool) -> Policy:
         spec = stated if isinstance(stated, PolicySpec) else validated_policy(key, stated)

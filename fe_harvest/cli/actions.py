@@ -20,6 +20,7 @@ from fe_harvest.api.running import RunOptions
 from fe_harvest.api.sweeping import sweep
 from fe_harvest.case.case import Case, load
 from fe_harvest.cli.first_case import first_case
+from fe_harvest.cli.first_fit import TABLES, first_fit
 from fe_harvest.cli.job_array import write_job_array
 from fe_harvest.errors import InputError
 from fe_harvest.numerics.parallel import Comm, on_root
@@ -43,13 +44,16 @@ def _init(arguments: argparse.Namespace, comm: Comm) -> str:
     target = Path(arguments.to or f"{water.stem}.toml")
     if on_root(comm, lambda: os.path.lexists(target)):
         raise InputError(f"{target} exists already: move it, or name another case file with --to")
+    # A name that starts with a dash would be read as a flag.
+    name = shlex.quote(os.path.join(os.curdir, target) if str(target).startswith("-") else str(target))
+    if water.suffix.lower() in TABLES:
+        on_root(comm, lambda: write_text(target, first_fit(water, target)))
+        return f"Wrote {target}. Its prices are invented. Run\n    fe-harvest fit {name}"
     choices: dict[str, str | int] = {"crs": arguments.crs} if arguments.crs else {}
     if feature := arguments.feature:
         choices["feature"] = int(feature) if feature.isdecimal() else feature
     text, notes = first_case(water, target, choices, comm)
     on_root(comm, lambda: write_text(target, text))
-    # A name that starts with a dash would be read as a flag.
-    name = shlex.quote(os.path.join(os.curdir, target) if str(target).startswith("-") else str(target))
     advice = f"Wrote {target}. Its numbers are invented: edit them, and run\n    fe-harvest solve {name}"
     return "\n".join([*(f"Note: {note}" for note in notes), advice])
 

@@ -33,7 +33,7 @@ TOOLS = {
         "run a verb at every combination of some values",
         "sweep steady coast --vary c=0.1:0.5:5 --vary rho=0.03,0.1",
     ),
-    "init": ("write a first case for your own lake", "init my-lake.geojson"),
+    "init": ("write a first case for your own lake, or for your catches", "init my-lake.geojson"),
     "report": ("draw the report of a stored run, or its figures for a paper", "report runs/lake-solve --figures pdf"),
     "compare": ("put stored runs side by side", "compare runs/lake-solve runs/lake-solve-2"),
     "examples": ("list the bundled cases, or copy one out to edit", "examples lake"),
@@ -159,8 +159,8 @@ def _sweep_flags(add: Callable[..., object]) -> None:
 
 def _tool_flags(tool: str, add: Callable[..., object]) -> None:
     if tool == "init":
-        add("water", metavar="LAKE_FILE", help="a shoreline or a mesh")
-        add("--to", metavar="CASE", help="the case file to write (default: here, named like the lake's file)")
+        add("water", metavar="FILE", help="a shoreline or a mesh; or a table of year, catch and index")
+        add("--to", metavar="CASE", help="the case file to write (default: here, named like that file)")
         add("--feature", metavar="NAME", help="which lake of several, by name or by number from 1")
         add("--crs", metavar="CODE", help="the coordinate system, if the file lacks it: EPSG:32632")
     if tool == "report":

@@ -19,11 +19,11 @@ _LENGTHS_ACROSS = 5
 _QUOTA = 0.5
 
 
-def _round(value: float, digits: int = 2) -> str:
+def rounded(value: float, digits: int = 2) -> str:
     return repr(float(f"{value:.{digits}g}")).removesuffix(".0")
 
 
-def _quoted(text: str | int) -> str:
+def quoted(text: str | int) -> str:
     """Return the text as a TOML value."""
     return tomli_w.dumps({"key": text}).removeprefix("key = ").rstrip("\n")
 
@@ -50,15 +50,15 @@ def first_case(water: Path, target: Path, choices: dict[str, str | int], comm: C
     measures = f"{size:.5g} km² of water and {shore:.5g} km of shore; x and y are km east and north of its centre"
     template = Path(__file__).with_name("first_case.toml.jinja").read_text(encoding="utf-8")
     text = jinja2.Template(template, keep_trailing_newline=True).render(
-        title=_quoted(str(choices.get("feature", water.stem))),
-        file=_quoted(Path(os.path.relpath(water.resolve(), target.resolve().parent)).as_posix()),
-        choices=[f"{key} = {_quoted(value)}" for key, value in choices.items()],
+        title=quoted(str(choices.get("feature", water.stem))),
+        file=quoted(Path(os.path.relpath(water.resolve(), target.resolve().parent)).as_posix()),
+        choices=[f"{key} = {quoted(value)}" for key, value in choices.items()],
         is_shoreline=is_shoreline,
         measures=measures if is_shoreline else f"the water measures {size:.5g}, and its shore {shore:.5g}",
-        diffusion=_round(_GROWTH * length**2),
+        diffusion=rounded(_GROWTH * length**2),
         # The speed at which growth and diffusion bring fish to a shore.
-        catchability=_round(_GROWTH * length),
-        middle=0 if is_shoreline else _round((smallest(comm, x) + largest(comm, x)) / 2, 7),
-        quota=_round(_QUOTA * _GROWTH * _CAPACITY / 4 * size),
+        catchability=rounded(_GROWTH * length),
+        middle=0 if is_shoreline else rounded((smallest(comm, x) + largest(comm, x)) / 2, 7),
+        quota=rounded(_QUOTA * _GROWTH * _CAPACITY / 4 * size),
     )
     return text, summary["notes"]

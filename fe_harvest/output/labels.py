@@ -28,6 +28,8 @@ KINDS = {
     "mixing_share": "share of the time at the high level of {}",
     "mixing_low": "low level of {}",
     "mixing_high": "high level of {}",
+    "risk": "risk of breaking the limit on {}",
+    "noise": "noise {}",
     "at_min": "share with {} at its min",
     "at_max": "share with {} at its max",
 }
@@ -141,6 +143,16 @@ class Wording:
     @property
     def per_time(self) -> str:
         return "a year" if self.model == "cohort" else f"per {self._time(False) or 'unit of time'}"
+
+    @property
+    def period(self) -> str:
+        """What one period is called."""
+        is_unit = self.case.get("period") == 1
+        return (
+            "year"
+            if self.model == "cohort"
+            else (is_unit and self._time(False) in _CALENDAR and self._time(False)) or "period"
+        )
 
     def money(self, value: float, digits: int = 4) -> str:
         return _with(number(value, digits), self._money)

@@ -9,7 +9,7 @@ from fe_harvest.numerics.parallel import Array
 from fe_harvest.output.labels import Wording, split
 from fe_harvest.output.stated_case import StatedCase, StatedLimit, Term
 from fe_harvest.problem.outcome import Fields, Outcome
-from fe_harvest.problem.summaries import RunSummary, StateSummary
+from fe_harvest.problem.summaries import RuleSummary, RunSummary, StateSummary
 from fe_harvest.runtime.storage import plain
 
 type Columns = dict[str, Array]
@@ -52,6 +52,11 @@ class Run:
         return self.summary["verb"] == "compete" or "game" in self.summary
 
     @property
+    def ruled(self) -> RuleSummary | None:
+        """The summary, if the run followed a rule or met chance. Its verb may then be `simulate` too."""
+        return cast(RuleSummary, self.summary) if "futures" in self.tables else None
+
+    @property
     def state(self) -> StateSummary | None:
         """The steady state or cycle that the run found, leads to, or ends its branch with."""
         summary = self.summary
@@ -74,6 +79,10 @@ class Run:
     def parameters(self) -> dict[str, Term]:
         """The parameters, with those that the run chose at their best values."""
         chosen = {key.removeprefix("parameters."): at for key, at in self.optimised.items()}
+        if self.summary["verb"] == "fit":
+            chosen = {name: each["value"] for name, each in self.summary["estimates"].items()}
+        if self.summary["verb"] == "tune":
+            chosen = self.summary["tuned"]
         return self.case.get("parameters", {}) | chosen
 
     @property

@@ -471,6 +471,7 @@ class Performance(TypedDict):
 
 class ConstantRule(Performance):
     controls: dict[str, float]
+    meets_risks: bool
     gain: float
     gain_standard_error: float | None
 
@@ -489,6 +490,8 @@ class RuleSummary(_Head, Performance):
     replicates: int
     random_seed: int
     periods: int
+    #: The share by which halving the time steps changed the first periods.
+    step_change: float
     #: The mean change of the catch from one period to the next, as a share of the mean catch.
     catch_variability: float | None
     #: The share of the replicates in which each stock is gone at the end.

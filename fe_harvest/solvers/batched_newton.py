@@ -2,6 +2,8 @@
 
 All problems take their steps together, so that one call of the objective serves them all. The Hessian comes from
 differences of the gradient: at every step if that is cheap, and else at the start, with damped BFGS updates after it.
+Data that say little make long curved valleys. A step that leaves its valley is led back at right angles before it is
+judged, as in continuation.
 """
 
 from collections.abc import Callable
@@ -32,11 +34,13 @@ class TrustSettings:
     #: No direction counts as flatter than this.
     least_curvature: float = 1e-3
     most_steps: int = 150
+    most_corrections: int = 3
     #: If all problems are the same: one is given up that comes this near a better one, or that lies `hopeless` times
-    #: its expected gain behind the best after `patience` steps.
+    #: its expected gain behind the best after `patience` steps. Once the best has converged, `outrun` times is enough.
     are_rivals: bool = False
     same: float = 0.03
     hopeless: float = 30.0
+    outrun: float = 5.0
     patience: int = 12
 
 
@@ -75,6 +79,7 @@ class _Search:
         self.expected = np.inf
         self.gain = np.inf
         self.refusals = 0
+        self.corrections = 0
         self.is_open = True
 
     @property
@@ -86,6 +91,9 @@ class _Search:
         best = self.best
         is_sound = np.isfinite(value + gradient.sum() + (0 if hessian is None else hessian.sum()))
         step = self.trial - best.x
+        if is_sound and step.any() and self._corrects(value, gradient, best.hessian if hessian is None else hessian):
+            return
+        self.corrections = 0
         if is_sound and hessian is None and best.gradient is not None and best.hessian is not None and step.any():
             is_near = value < best.value + 10 * self.expected
             best.hessian = _updated(_convex(best.hessian), step, gradient - best.gradient) if is_near else best.hessian
@@ -114,6 +122,27 @@ class _Search:
                 best.value = np.inf
                 return
         self._choose()
+
+    def _corrects(self, value: float, gradient: Array, hessian: Array | None) -> bool:
+        """Move a disappointing trial at right angles to its step, if that should make it a good one."""
+        best = self.best
+        good = best.value - 0.7 * self.expected
+        if value < good or hessian is None or self.corrections == self.settings.most_corrections:
+            return False
+        step = self.trial - best.x
+        is_free = (self.trial > self.lower) & (self.trial < self.upper)
+        if is_free.sum() < 2:
+            return False
+        across = np.zeros((len(step), is_free.sum() - 1))
+        across[is_free] = np.linalg.svd(step[None, is_free])[2][1:].T
+        curvature = _convex(across.T @ hessian @ across)
+        slope = across.T @ gradient
+        move = _within(curvature, slope, float(np.linalg.norm(step)) / 3)
+        if value + slope @ move + move @ curvature @ move / 2 > good + 0.2 * max(value - best.value, self.expected):
+            return False
+        self.trial = np.clip(self.trial + across @ move, self.lower, self.upper)
+        self.corrections += 1
+        return True
 
     def _choose(self) -> None:
         best = self.best
@@ -217,6 +246,7 @@ def _cull(searches: list[_Search], step: int, settings: TrustSettings) -> None:
     ranked = sorted((each for each in searches if np.isfinite(each.best.value)), key=lambda each: each.best.value)
     for place, search in enumerate(ranked[1:], 1):
         behind = search.best.value - ranked[0].best.value
-        is_hopeless = step >= settings.patience and behind > settings.hopeless * min(search.gain, search.expected)
+        lead = settings.outrun if ranked[0].best.is_converged else settings.hopeless
+        is_hopeless = step >= settings.patience and behind > lead * min(search.gain, search.expected)
         is_known = any(np.linalg.norm(search.best.x - other.best.x) < settings.same for other in ranked[:place])
         search.is_open &= not (is_hopeless or is_known)

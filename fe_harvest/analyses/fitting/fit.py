@@ -105,8 +105,9 @@ def _require_catches(optimum: search.Optimum) -> None:
         time = number * past.dynamics.period
         control, total, *_ = targets[target]
         source = past.problem.source_of(control, float(time))
+        where = f"{source}: " if source else ""
         words = (
-            f"{f'{source}: ' if source else ''}the {total} of {past.problem.first_year + time:g} is out of reach. The best "
+            f"{where}the {total} of {past.problem.first_year + time:g} is out of reach. The best "
             f"fit within the bounds gives {np.exp(misses[number, target]):.1%} of it"
         )
         if abs(misses[number, target]) > _MISSED:

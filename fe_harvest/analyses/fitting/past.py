@@ -7,20 +7,18 @@ from mpi4py import MPI
 import numpy as np
 
 from fe_harvest.analyses.fitting.problem import FitProblem
-from fe_harvest.analyses.periods import Inputs, Periods, drive_for, in_batches
+from fe_harvest.analyses.periods import COPIED_NODES, Inputs, Periods, drive_for, in_batches
 from fe_harvest.analyses.policies import Policies
 from fe_harvest.numerics.kernel import Numbers, Values, names_in
 from fe_harvest.numerics.parallel import Array, Comm
 from fe_harvest.problem.dynamics import Simulator, reading
 
-#: A mesh of up to so many nodes is copied to each rank, and the ranks share the simulations instead.
-_COPIED_NODES = 3000
 #: The residual of implicit equations without a water and with one. Differences of gradients must not show it.
 _TOLERANCES = (1e-11, 1e-8)
 
 
 class Past:
-    """A point is a column that holds the coordinates of the parameters, and then the standard normal noise by period."""
+    """A point is a column: the coordinates of the parameters, and then the standard normal noise by period."""
 
     def __init__(self, simulator: Simulator, problem: FitProblem, comm: Comm, mesh: int, halvings: int) -> None:
         self.simulator = simulator
@@ -28,7 +26,7 @@ class Past:
         self.coordinates = problem.coordinates
         self.mesh = mesh
         self.halvings = halvings
-        policies = Policies.of(problem.policies, simulator.vocabulary, None)
+        policies = Policies.of(problem.policies, simulator.vocabulary, (), set())
         local = names_in(*(each.predicted for each in problem.series)) & simulator.vocabulary.local
         noise = {each.name for each in problem.noises}
         drive = drive_for(
@@ -37,7 +35,7 @@ class Past:
         # A yearly model reads what there is at the end of its past in one more year.
         reaches_end = any(each.times.max() >= problem.periods for each in problem.series) and simulator.is_yearly
         count = max(problem.periods + reaches_end, 1)
-        copies = simulator.mesh_sizes()[mesh] <= _COPIED_NODES
+        copies = simulator.mesh_sizes()[mesh] <= COPIED_NODES
         self.dynamics = simulator.dynamics(drive, count, mesh, halvings, copies)
         self.periods = Periods(simulator, self.dynamics, policies, drive, count, {})
         self.until_today = Periods(simulator, self.dynamics, policies, drive, max(problem.periods, 1), {})

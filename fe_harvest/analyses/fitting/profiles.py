@@ -1,8 +1,8 @@
 """Profile intervals: how far a quantity can move before the best fit that allows it is 1.92 worse.
 
 For a quantity a · x, each fit minimises the objective plus a stiff spring that pulls a · x towards a goal. Wherever it
-ends, it is a point of the profile, and the spring's force is the profile's slope. Newton's method on the root of the loss
-then gives the next goal. The ends of all intervals are sought together.
+ends, it is a point of the profile, and the spring's force is the profile's slope. Newton's method on the root of the
+loss then gives the next goal. The ends of all intervals are sought together.
 """
 
 from dataclasses import dataclass, replace

@@ -1,7 +1,7 @@
 """The likelihood of an assessment's recruits, given its spawners and a recruitment formula.
 
-If the formula holds a noise, each year's value of it follows from that year's recruits R. The likelihood of ln R is then
-that of the noise, times |∂noise/∂ln R|. Without one the error is lognormal, with the deviation that fits best.
+If the formula holds a noise, each year's value of it follows from that year's recruits R. The likelihood of ln R is
+then that of the noise, times |∂noise/∂ln R|. Without one the error is lognormal, with the deviation that fits best.
 A kink, such as a hockey stick's, is rounded, and less so on each finer level.
 """
 

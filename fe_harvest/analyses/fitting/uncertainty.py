@@ -130,9 +130,14 @@ class Uncertainty:
             is_closed = [
                 end.is_closed and np.isfinite(width) for end, width in zip(pairs[len(x) + place], widths, strict=True)
             ]
+            error = np.sqrt(gradients[name] @ self.covariance @ gradients[name] + of_noise)
+            if of_noise > error**2 / 2:
+                # The last years' noise decides it more than any parameter does, so a profile in those says little.
+                low, high = value * np.exp(np.array([-1, 1]) * QUANTILE * error)
+                is_closed = [True]
             derived[name] = Estimate(
                 value=value,
-                standard_error=value * np.sqrt(gradients[name] @ self.covariance @ gradients[name] + of_noise),
+                standard_error=value * error,
                 low=low,
                 high=high,
                 is_determined=bool(all(is_closed)),

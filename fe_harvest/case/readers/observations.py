@@ -77,6 +77,7 @@ def read_rows(path: Path, column: str, sheet: str | None = None, codes: list[flo
         raise InputError(f"{path} holds only missing values ({missing.listed(values)}) in its column {column}")
     if not is_kept.all():
         journal.note(
-            f"Missing values ({missing.listed(values[~is_kept])}) of {column} in {path.name} were skipped: {np.sum(~is_kept)} of {len(values)}."
+            f"Missing values ({missing.listed(values[~is_kept])}) of {column} in {path.name} were skipped: "
+            f"{np.sum(~is_kept)} of {len(values)}."
         )
     return ObservedRows(table, column, is_kept, values[is_kept], stamps_of(table, header, is_kept))

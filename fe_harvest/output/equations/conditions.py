@@ -24,7 +24,8 @@ _EDGES = ("shore", "mainland", "islands", "left", "right", "bottom", "top", "fro
 
 def conditions(run: Run) -> list[Equation]:
     """Return the conditions, or none for a verb that does not solve them or if they cannot be written out."""
-    if run.summary["model"] == "cohort" or run.summary["verb"] in ("simulate", "periodic", "mesh", "compete"):
+    without_conditions = ("simulate", "periodic", "mesh", "compete", "fit", "tune")
+    if run.summary["model"] == "cohort" or run.summary["verb"] in without_conditions:
         return []
     if "game" in run.summary:
         return []

@@ -6,8 +6,10 @@ from collections.abc import Iterator
 import numpy as np
 
 from fe_harvest.output.figures.branch_charts import branch_charts
+from fe_harvest.output.figures.fit_charts import fit_charts
 from fe_harvest.output.figures.game_charts import game_charts
 from fe_harvest.output.figures.panels import Line, Panel
+from fe_harvest.output.figures.rule_charts import rule_charts
 from fe_harvest.output.figures.sweep_charts import sweep_charts
 from fe_harvest.output.figures.time_charts import by_kind, time_charts, time_scale
 from fe_harvest.output.figures.year_charts import year_charts
@@ -33,6 +35,8 @@ def charts(run: Run) -> Iterator[Panel]:
     words = run.words
     yield from branch_charts(run)
     yield from sweep_charts(run)
+    yield from fit_charts(run)
+    yield from rule_charts(run)
     yield from year_charts(run)
     yield from game_charts(run)
     yield from time_charts(run)

@@ -193,6 +193,8 @@ def _draw_lines(axes: "Axes", panel: Panel) -> None:
             handle = axes.bar(line.x, line.y, color=colour)
         elif line.style == "faint":
             (handle,) = axes.plot(line.x, line.y, color="#c5ccd1", linewidth=0.7, zorder=1)
+        elif line.style == "cloud":
+            (handle,) = axes.plot(line.x, line.y, ".", color=colour, alpha=0.45, markersize=4)
         elif line.style in ("-", "--", ":"):
             (handle,) = axes.plot(line.x, line.y, color=colour, linewidth=1.7, linestyle=line.style)
         else:
@@ -206,8 +208,11 @@ def _draw_lines(axes: "Axes", panel: Panel) -> None:
                 markersize=5,
                 zorder=4,
             )
-        if line.label and (len(panel.lines) > 1 or panel.is_map):
+        if line.label and (len(panel.lines) > 1 or panel.is_map or panel.bands):
             handles.setdefault(line.label, handle)
+    for depth, band in enumerate(panel.bands):
+        shade = axes.fill_between(band.x, band.low, band.high, color=COLOURS[0], alpha=0.15 + 0.1 * depth, linewidth=0)
+        handles.setdefault(band.label, shade)
     for span in panel.spans:
         handles.setdefault(span.label, axes.axvspan(span.start, span.end, color=_SHADES[span.label], lw=0, zorder=0))
     if panel.lines and not panel.is_map:

@@ -13,7 +13,7 @@ _MOST_STOPS = 48
 
 
 def series_of(run: Run) -> str | None:
-    return next((name for name in ("mesh", "path", "cycle", "states", "branch-0") if name in run.fields), None)
+    return next((name for name in ("mesh", "path", "cycle", "states", "branch-0", "today") if name in run.fields), None)
 
 
 def time_axis(run: Run, series: str) -> tuple[float, float | None]:

@@ -20,12 +20,21 @@ class Span(NamedTuple):
     label: str
 
 
+class Band(NamedTuple):
+    """A shaded range about a curve. Bands that overlap are darker."""
+
+    x: Array
+    low: Array
+    high: Array
+    label: str = ""
+
+
 @dataclass
 class Line:
     x: Array | Sequence[float]
     y: Array | Sequence[float]
     label: str = ""
-    #: "-", "--", ":", "bars", "faint", or a kind of special point.
+    #: "-", "--", ":", "bars", "faint", "cloud", or a kind of special point.
     style: str = "-"
     colour: int | None = None
 
@@ -37,6 +46,7 @@ class Panel:
     y_label: str
     lines: list[Line] = field(default_factory=list)
     spans: list[Span] = field(default_factory=list)
+    bands: list[Band] = field(default_factory=list)
     #: A picture: its x and y, and values shaped (y, x).
     image: tuple[Array, Array, Array] | None = None
     #: If the rows of the picture are no quantity: their names, from the top down.

@@ -1,19 +1,23 @@
 """The answer of a run in plain words. It opens the report, and the command prints it."""
 
 from collections.abc import Iterator
+from typing import cast
 
 import numpy as np
 
 from fe_harvest.output.labels import listed, number
 from fe_harvest.output.run import Run
 from fe_harvest.output.words.answer_branches import branch
+from fe_harvest.output.words.answer_fits import fit
 from fe_harvest.output.words.answer_games import compete
 from fe_harvest.output.words.answer_paths import solve, worth
+from fe_harvest.output.words.answer_rules import ruled
 from fe_harvest.output.words.answer_states import earns, policy, steady
 from fe_harvest.problem.summaries import (
     Check,
     MeshSummary,
     PeriodicSummary,
+    RuleSummary,
     SimulateSummary,
     SkibaSummary,
     SweepSummary,
@@ -59,6 +63,10 @@ def _checks(checks: list[Check]) -> Iterator[str]:
 
 def _of_verb(run: Run) -> Iterator[str]:
     summary = run.summary
+    if run.ruled or summary["verb"] == "tune":
+        return ruled(run, cast(RuleSummary, summary))
+    if summary["verb"] == "fit":
+        return fit(run, summary)
     if summary["verb"] == "solve":
         return solve(run, summary)
     if summary["verb"] == "compete":

@@ -36,6 +36,7 @@ def rows(scenarios: list[Scenario]) -> list[Row]:
         Row(words.axis("value"), [*values]),
         Row("change in value", [None, *changes]),
         Row("estimated error", [each.error for each in scenarios]),
+        Row("variability of the catch", [each.run.ruled and each.run.ruled["catch_variability"] for each in scenarios]),
         Row("the rows below are of the", [each.basis for each in scenarios]),
     ]
     headers = dict.fromkeys(header for each in levels for header in each)

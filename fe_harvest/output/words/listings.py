@@ -3,8 +3,9 @@
 from collections.abc import Iterable, Iterator, Sequence
 from typing import NamedTuple
 
-from fe_harvest.output.labels import bounded, number, percent
-from fe_harvest.output.run import Run
+from fe_harvest.output.labels import bounded, number, percent, split
+from fe_harvest.output.run import Columns, Run
+from fe_harvest.output.words.answer_fits import DERIVED
 from fe_harvest.output.words.answer_states import elasticities, valued
 from fe_harvest.output.words.arcs import REGIMES, arcs
 from fe_harvest.problem.summaries import StateSummary
@@ -12,6 +13,7 @@ from fe_harvest.problem.summaries import StateSummary
 #: The most arcs of one control that are listed. summary.json has them all.
 _MOST_ARCS = 24
 _MOST_RUNS = 200
+_FIRST_PERIODS = 10
 _VERDICTS = {True: "holds", False: "does not hold", None: "could not tell"}
 _EVIDENCE = {
     "error_estimate": "Estimated error of the value",
@@ -34,6 +36,12 @@ _EVIDENCE = {
     "cycle.residual": "Residual of the cycle",
     "second_order.curvature": "Curvature of the value in one year's effort",
     "constant.second_order.curvature": "Curvature of the value in one year's effort",
+    "step_shift": "Shift of the estimates by the last halving of the time steps, in standard errors",
+    "mohns_rho": "Retrospective bias of the stock (Mohn's rho)",
+    "step_change": "Relative change of the first periods if the time steps are halved",
+    "replicates": "Replicates",
+    "random_seed": "Random seed",
+    "periods": "Periods simulated",
     "horizon": "Horizon",
     "time_steps": "Time steps",
     "mesh.age_cells": "Age cells",
@@ -58,7 +66,13 @@ def _listing(
 
 def listings(run: Run) -> list[Listing]:
     """Return the listings that have rows, with the evidence last."""
-    found = [*_arcs(run), *(_of_state(run, run.state) if run.state else ()), *_of_verb(run)]
+    found = [
+        *_arcs(run),
+        *(_of_state(run, run.state) if run.state else ()),
+        *_of_verb(run),
+        *_of_fit(run),
+        *_of_rule(run),
+    ]
     checks = ((check["name"], _VERDICTS[check["holds"]], check["says"]) for check in run.summary.get("checks", ()))
     found += [_listing("What was checked", ("check", "result", "finding"), checks), _evidence(run)]
     return [listing for listing in found if listing.rows]
@@ -148,6 +162,59 @@ def _of_verb(run: Run) -> Iterator[Listing]:
         )
         headers = ("parameter", "at", f"derivative of the {valued(summary)}", "change if it is 1% larger")
         yield _listing("Sensitivities", headers, derivatives, 4)
+
+
+def _of_table(run: Run, title: str, table: Columns, remark: str = "", digits: int = 4) -> Listing:
+    cells = zip(*(column.tolist() for column in table.values()), strict=True)
+    is_year = [header in ("year", "data_before") for header in table]
+    rows = (
+        ["" if cell != cell else f"{cell:g}" if plain else cell for cell, plain in zip(row, is_year, strict=True)]
+        for row in cells
+    )
+    return _listing(title, [run.words.label(header) for header in table], rows, digits, remark)
+
+
+def _of_fit(run: Run) -> Iterator[Listing]:
+    summary = run.summary
+    if summary["verb"] != "fit":
+        return
+    estimates = summary["estimates"] | {DERIVED[name]: each for name, each in summary["derived"].items()}
+    rows = (
+        (name, each["value"], each["standard_error"], each["low"], each["high"], each["is_determined"])
+        for name, each in estimates.items()
+    )
+    remark = "The 95% intervals come from the profile of the likelihood. One that is not determined ends at a bound."
+    yield _listing("Estimates", ("", "estimate", "standard error", "from", "to", "determined"), rows, 4, remark)
+    correlations = summary["correlations"]
+    cells = (
+        (name, *("" if each is None else f"{each:.2f}" for each in row.values())) for name, row in correlations.items()
+    )
+    yield _listing("Correlations", ("", *correlations), cells)
+    if table := run.tables.get("retrospective-estimates"):
+        yield _of_table(run, "Fits without the last years", table)
+
+
+def _of_rule(run: Run) -> Iterator[Listing]:
+    if not run.ruled:
+        return
+    futures = run.tables["futures"]
+    first = "year" if "year" in futures else "time"
+    shown = {header: each[:_FIRST_PERIODS] for header, each in futures.items() if header == first or split(header)[1]}
+    remark = "Stocks are those at the start." + " These are means over the futures." * bool(run.ruled["replicates"])
+    yield _of_table(
+        run, f"The first {run.words.period}s", shown | {"profit": futures["profit"][:_FIRST_PERIODS]}, remark
+    )
+    if options := run.tables.get("options"):
+        remark = (
+            "The factor multiplies what the rule sets in the first year. The stocks and risks are those of the year "
+            "after. All are medians over the futures, but for the risks."
+        )
+        yield _of_table(run, "Catch options for the first year", options, remark)
+    if table := run.tables.get("trade-off"):
+        remark = (
+            "The factor multiplies what the rule sets, for good. These are means over fewer futures than the answer's."
+        )
+        yield _of_table(run, "Fishing less or more than the rule", table, remark)
 
 
 def _evidence(run: Run) -> Listing:

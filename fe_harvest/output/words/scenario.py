@@ -13,10 +13,17 @@ from fe_harvest.output.run import Columns, Run
 from fe_harvest.problem.outcome import Summary, state_row
 
 #: What the levels of a scenario are taken from.
-type Basis = Literal["steady state", "mean of the cycle", "mean of the plan", "mean of the last period", "last time"]
+type Basis = Literal[
+    "steady state",
+    "mean of the cycle",
+    "mean of the plan",
+    "mean of the last period",
+    "last time",
+    "mean of the futures",
+]
 
 #: The kinds of column that are compared, in their order.
-KINDS = ("profit", "catch", "yield", "stock", "ssb", "effort", "total", "limit_price")
+KINDS = ("profit", "catch", "yield", "stock", "ssb", "effort", "total", "limit_price", "risk")
 
 
 @dataclass(frozen=True)
@@ -25,13 +32,13 @@ class Scenario:
     run: Run
 
     def __post_init__(self) -> None:
-        if (verb := self.run.summary["verb"]) in ("mesh", "skiba"):
+        if (verb := self.run.summary["verb"]) in ("mesh", "skiba", "fit", "sweep"):
             raise InputError(f"{self.name} is a run of `{verb}`, which has no one policy to compare")
 
     @property
     def over_time(self) -> Columns:
         """The table of the path or the cycle, with a cohort's years as its times. It may be empty."""
-        table = self.run.tables.get("path") or self.run.tables.get("cycle", {})
+        table = self.run.tables.get("path") or self.run.tables.get("cycle") or self.run.tables.get("futures", {})
         if "time" in table:
             return table
         return {"time" if header == "year" else header: column for header, column in table.items()}
@@ -40,6 +47,8 @@ class Scenario:
     def basis(self) -> Basis:
         run = self.run
         verb = self.run.summary["verb"]
+        if run.ruled:
+            return "mean of the futures"
         # A cohort's plan may pulse for ever, and never come near its stationary optimum.
         if verb in ("solve", "simulate", "compete") and ("horizon" in run.case or run.summary["model"] == "cohort"):
             return "mean of the plan"
@@ -53,6 +62,8 @@ class Scenario:
     def value(self) -> float | None:
         """The value, discounted or over a horizon. A long-run mean is no value, and shows as the profit."""
         summary = self.run.summary
+        if ruled := self.run.ruled:
+            return None if ruled["is_mean"] else ruled["value"]
         if summary["verb"] == "solve" or summary["verb"] == "simulate" or summary["verb"] == "compete":
             return None if summary.get("is_mean") else summary["value"]
         if summary["verb"] == "periodic":
@@ -63,6 +74,8 @@ class Scenario:
     def error(self) -> float | None:
         """The error of the value, or of the profit if there is none."""
         summary = self.run.summary
+        if ruled := self.run.ruled:
+            return ruled["standard_error"]
         if summary["verb"] == "solve" or summary["verb"] == "compete":
             return summary["error_estimate"]
         if summary["verb"] != "steady" or (error := summary.get("profit_error_estimate")) is None:
@@ -86,6 +99,8 @@ class Scenario:
             found["profit"] = summary["cycle"]["profit"]
         if (summary["verb"] == "solve" or summary["verb"] == "simulate") and summary.get("is_mean"):
             found["profit"] = summary["value"]
+        if self.run.ruled and self.run.ruled["is_mean"]:
+            found["profit"] = self.run.ruled["value"]
         return {header: level for header, level in found.items() if split(header)[0] in KINDS}
 
     @property
@@ -108,6 +123,9 @@ class Scenario:
         """Return the weights of the times in the basis: those of the trapezoidal rule, unless all steps are equal."""
         if self.basis in ("steady state", "last time"):
             return np.asarray(times == times[-1], dtype=float)
+        if self.basis == "mean of the futures":
+            counts = np.arange(len(times)) >= (0 if "horizon" in self.run.case else len(times) // 2)
+            return np.asarray(counts / counts.sum())
         if self.run.summary["model"] != "spatial":
             return np.full(len(times), 1 / len(times))
         first = times[-1] - (self.run.period or 0) if self.basis == "mean of the last period" else times[0]

@@ -4,6 +4,7 @@ The stages V of a step from the stock v solve  volumes · (D V + d v) = rates(V)
 that. In one, the factors of an earlier Jacobian serve for as long as they converge fast, in the adjoint too.
 """
 
+import functools
 from collections.abc import Callable
 from dataclasses import dataclass
 from itertools import pairwise
@@ -90,6 +91,7 @@ class SpatialDynamics(Dynamics):
         steps = np.clip(np.ceil(self.period * problem.rate / _SETTINGS.longest_step), 1, _SETTINGS.most_steps)
         self._longest = self.period / steps
         self._halvings = halvings
+        self._edges = functools.cache(self._edges_in)
         self.bytes_kept = 8.0 * len(_NODES) * space.size * (problem.count + 2) * len(self._edges(0))
         self._least = _SETTINGS.negligible * problem.typical[: problem.count, None]
         self._is_rooted = np.array([has_root_of(model, name) for name in self._species])[:, None, None]
@@ -118,7 +120,7 @@ class SpatialDynamics(Dynamics):
     def state_of(self, earlier: Saved) -> Array:
         return saved.stock(earlier, self.problem)[..., None]
 
-    def _edges(self, number: int) -> Array:
+    def _edges_in(self, number: int) -> Array:
         first, last = np.searchsorted(self._marks, self.period * (np.array([number, number + 1]) - 1e-6))
         marks = self._marks[first : last + 1]
         counts = np.ceil(np.diff(marks) / self._longest - 1e-6).clip(1).astype(int) * 2**self._halvings
