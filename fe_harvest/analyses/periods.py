@@ -179,7 +179,8 @@ class Periods:
             with np.errstate(all="ignore"):
                 is_missed = ~record.is_met & (record.amounts > 0)
                 course.misses[number] = np.where(is_missed, np.log(record.sums.clip(TINY) / record.amounts), 0.0)
-            course.factors[number] = broyden.factors
+            for i, (target, found) in enumerate(zip(self.policies.targets, broyden.factors, strict=True)):
+                course.factors[number, i] = record.known.get(target.factor, found)
             pieces.append({name: each for name, each in readings.items() if each.ndim == 2})
             for name, matrices in self.sampling.items():
                 local = dynamics.halo.fill(readings[name]).reshape(-1, inputs.batch)
@@ -212,13 +213,12 @@ class Periods:
         held = {name: each + np.zeros(batch) for name, each in self._held(known).items()}
         values = values | held
         targets = self.policies.targets
-        nothing = np.zeros((len(targets), batch))
-        if not targets or broyden is None or targets[0].factor in values:
-            return _Record(
-                dynamics.advance(state, number, values), known | held, from_seen, nothing, nothing, nothing > 0
-            )
         weights = self.quadratures[number].weights
-        amounts = np.array([held[each.amount] for each in targets])
+        amounts = np.array([held[each.amount] for each in targets]).reshape(-1, batch)
+        if not targets or broyden is None or targets[0].factor in values:
+            period = dynamics.advance(state, number, values)
+            sums = np.array([weights @ period.readings[each.total] for each in targets]).reshape(-1, batch)
+            return _Record(period, known | held, from_seen, sums, amounts, np.zeros(sums.shape, dtype=bool))
         latest: list[Period] = []
 
         def sums_under(factors: Array) -> Array:
@@ -287,12 +287,17 @@ class Periods:
         self, record: _Record, number: int, costate: Array, own: Values, of_misses: Array
     ) -> tuple[Array, Values]:
         pullback = record.period.pullback
-        before, pulled = pullback(costate, own)
         targets = self.policies.targets
-        if not (record.amounts > 0).any():
-            return before, pulled
         batch = costate.shape[-1]
         weights = self.quadratures[number].weights[:, None] * np.ones(batch)
+        of_misses = np.where(~record.is_met & (record.sums > 0) & (record.amounts > 0), of_misses, 0.0)
+        for target, each, found in zip(targets, of_misses, record.sums, strict=True):
+            add_to(own, {target.total: weights * each / found.clip(TINY)})
+        before, pulled = pullback(costate, own)
+        for target, each, amount in zip(targets, of_misses, record.amounts, strict=True):
+            add_to(pulled, {target.amount: -each / amount.clip(TINY)})
+        if not record.is_met.any():
+            return before, pulled
         of_sums = [pullback(0 * costate, {each.total: weights}) for each in targets]
         slopes = np.array(
             [[each.get(target.factor, np.zeros(batch)) for each in (of[1] for of in of_sums)] for target in targets]
@@ -300,13 +305,10 @@ class Periods:
         gains = np.array([pulled.get(target.factor, np.zeros(batch)) for target in targets])
         matrices = np.where(record.is_met[:, None] & record.is_met, slopes, np.eye(len(targets))[..., None])
         prices = _solved(matrices, np.where(record.is_met, gains, 0.0))
-        is_missed = ~record.is_met & (record.sums > 0) & (record.amounts > 0)
-        of_misses = np.where(is_missed, of_misses, 0.0)
-        for j, (target, (of_state, of_inputs)) in enumerate(zip(targets, of_sums, strict=True)):
-            share = of_misses[j] / record.sums[j].clip(TINY) - prices[j]
-            before = before + share * of_state
-            add_to(pulled, {name: share * each for name, each in of_inputs.items()})
-            add_to(pulled, {target.amount: prices[j] - of_misses[j] / record.amounts[j].clip(TINY)})
+        for target, price, (of_state, of_inputs) in zip(targets, prices, of_sums, strict=True):
+            before = before - price * of_state
+            add_to(pulled, {name: -price * each for name, each in of_inputs.items()})
+            add_to(pulled, {target.amount: price})
         return before, pulled
 
 

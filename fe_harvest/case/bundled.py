@@ -35,7 +35,8 @@ def copy(name: str, folder: Path) -> list[Path]:
     source = FOLDER / f"{name}.toml"
     case = tomllib.loads(source.read_text(encoding="utf-8"))
     named = [each.get("table") for each in (case, *case.get("species", {}).values())]
-    named += [each.get("file") for each in (case.get("domain", {}), *case.get("fields", {}).values())]
+    tables = (*case.get("fields", {}).values(), *case.get("observations", {}).values())
+    named += [each.get("file") for each in (case.get("domain", {}), case.get("assessment", {}), *tables)]
     data = [FOLDER / file for file in dict.fromkeys(named) if file]
     for file in (source, *data):
         target = folder / file.name

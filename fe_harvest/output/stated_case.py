@@ -77,6 +77,7 @@ class StatedCase(TypedDict, total=False):
     totals: dict[str, Term | StatedTotal]
     #: By total. A cohort's `min_ssb` and its cap on the change in catch are numbers.
     limits: dict[str, StatedLimit | Term]
+    rule: dict[str, Term | dict[str, str]]
     discount_factor: Term
     cost: Term
     recruitment: Term

@@ -167,6 +167,11 @@ class Simulator(ABC):
     ages: tuple[float, float] = (0.0, 0.0)
 
     @property
+    def is_cheap(self) -> bool:
+        """Whether a batch of simulations costs hardly more than one."""
+        return self.is_yearly or not (self.has_space or self.vocabulary.by_age)
+
+    @property
     @abstractmethod
     def limits(self) -> "list[Bound]": ...
 

@@ -1,5 +1,6 @@
 """The verb `fit`, for any family: the search, the uncertainty, and the summary and tables."""
 
+import functools
 from collections.abc import Callable
 from contextlib import ExitStack, closing
 
@@ -7,13 +8,15 @@ import numpy as np
 
 from fe_harvest.analyses.fitting import search
 from fe_harvest.analyses.fitting.laplace import LaplaceLikelihood
-from fe_harvest.analyses.fitting.likelihood import JointLikelihood, Likelihood
+from fe_harvest.analyses.fitting.likelihood import CATCH_ERROR, JointLikelihood, Likelihood
 from fe_harvest.analyses.fitting.past import Past
 from fe_harvest.analyses.fitting.problem import FitProblem
 from fe_harvest.analyses.fitting.profiles import BetterFit
 from fe_harvest.analyses.fitting.recruitment import RecruitLikelihood
 from fe_harvest.analyses.fitting.uncertainty import Uncertainty
+from fe_harvest.analyses.policies import GivenTotal
 from fe_harvest.errors import InputError, SolverError
+from fe_harvest.numerics.arrays import TINY
 from fe_harvest.numerics.kernel import Expr, Values, names_in
 from fe_harvest.numerics.parallel import Array, Comm
 from fe_harvest.problem.dynamics import Simulator, reading
@@ -22,7 +25,7 @@ from fe_harvest.runtime import journal
 from fe_harvest.solvers.batched_newton import Minimum
 
 #: A given catch that the best fit misses by more than this share cannot have been taken.
-_MISSED = 0.01
+_MISSED = 3 * CATCH_ERROR
 #: The search starts again at most so often from a better point that a profile has met.
 _RESTARTS = 4
 #: The share over which a kink in the recruitment is rounded at first, and by what each finer level divides it.
@@ -37,25 +40,31 @@ def fit(
 ) -> Outcome:
     """`rounded` rounds the kinks of a recruitment formula over a share of the spawners."""
     with ExitStack() as grids:
-        known: dict[tuple[int, int], Likelihood] = {}
 
+        def past_on(mesh: int, halvings: int, is_fished: Array | None = None) -> Past:
+            return grids.enter_context(closing(Past(simulator, problem, comm, mesh, halvings, is_fished)))
+
+        starts = search.first_points(problem, simulator.is_cheap and not (problem.noises and problem.series))
+        is_fished = None
+        has_totals = any(isinstance(each, GivenTotal) for each in problem.policies.values())
+        if has_totals and simulator.is_cheap and not problem.noises:
+            factors = past_on(0, 0).first_factors(starts)
+            is_fished = factors.any(axis=-1)
+            starts = np.vstack([starts, np.log(factors.swapaxes(0, 1)[is_fished.T].clip(TINY))])
+
+        @functools.cache
         def on(mesh: int, halvings: int) -> Likelihood:
-            if (mesh, halvings) not in known:
-                past = grids.enter_context(closing(Past(simulator, problem, comm, mesh, halvings)))
-                if rounded and problem.spawnings:
-                    share = _FIRST_ROUNDING / _SHARPENING**halvings
-                    known[mesh, halvings] = RecruitLikelihood(past, lambda law: rounded(law, share))
-                else:
-                    joint = JointLikelihood(past)
-                    known[mesh, halvings] = LaplaceLikelihood(joint) if problem.noises else joint
-            return known[mesh, halvings]
+            past = past_on(mesh, halvings, is_fished)
+            if rounded and problem.spawnings:
+                return RecruitLikelihood(past, lambda law: rounded(law, _FIRST_ROUNDING / _SHARPENING**halvings))
+            return LaplaceLikelihood(JointLikelihood(past)) if problem.noises else JointLikelihood(past)
 
         if any(each.places is not None for each in problem.series):
             _require_water(on(len(simulator.mesh_sizes()) - 1, 0))
         stages = journal.Stages("fit")
 
         def first_search() -> Summary:
-            optimum, others = search.searched(on(0, 0))
+            optimum, others = search.searched(on(0, 0), starts)
             return {"x": optimum.best.x, "hessian": optimum.best.hessian, "others": others}
 
         found = stages(first_search)
@@ -65,8 +74,11 @@ def fit(
             first = search.polished(on(0, 0), start)
             _require_catches(first)
             working, final, shift = search.refined(first, on, has_steps)
+            exact = None
+            if is_fished is not None:
+                exact = search.tightened(final, JointLikelihood(past_on(0, final.likelihood.past.halvings)))
             try:
-                outcome = _described(Uncertainty(working, final))
+                outcome = _described(Uncertainty(working, exact or final))
             except BetterFit as better:
                 start = Minimum(better.x)
                 continue
@@ -74,6 +86,11 @@ def fit(
             if close := [each for each in rivals if 0 < each < _RIVALLING]:
                 journal.note(
                     f"Other parameters fit nearly as well: a second local optimum is only {min(close):.2g} behind."
+                )
+            if is_fished is not None and not exact:
+                journal.note(
+                    f"The stock's past is so sensitive to the given totals that they were taken as known to "
+                    f"{CATCH_ERROR:.0%}, and not exactly."
                 )
             outcome.summary["step_shift"] = shift
             return outcome
@@ -112,14 +129,16 @@ def _require_catches(optimum: search.Optimum) -> None:
         )
         if abs(misses[number, target]) > _MISSED:
             raise InputError(f"{words}. Check that value, the ranges under [estimate], and the bounds of {control}")
-        journal.note(f"A bound of {control} holds the estimates. {words}.")
+        if not past.is_relaxed:
+            journal.note(f"A bound of {control} holds the estimates. {words}.")
 
 
 def _described(uncertainty: Uncertainty) -> Outcome:
     final = uncertainty.final
     past = final.likelihood.past
     problem = past.problem
-    coordinates = past.coordinates
+    coordinates = problem.coordinates
+    size = len(coordinates.names)
     species = past.simulator.vocabulary.species
     point = _point_of(final)
     courses = {name: each[..., 0] for name, each in past.courses(point).items()}
@@ -136,9 +155,10 @@ def _described(uncertainty: Uncertainty) -> Outcome:
     free_deviations = sum(
         not any(noise.name in names_in(each.law) for noise in problem.noises) for each in problem.spawnings
     )
-    deviations = np.sqrt(np.diag(uncertainty.covariance))
+    covariance = uncertainty.covariance[:size, :size]
+    deviations = np.sqrt(np.diag(covariance))
     with np.errstate(all="ignore"):
-        correlations = uncertainty.covariance / np.outer(deviations, deviations)
+        correlations = covariance / np.outer(deviations, deviations)
     outcome.summary = {
         "estimates": estimates,
         "derived": derived,
@@ -165,7 +185,8 @@ def _described(uncertainty: Uncertainty) -> Outcome:
         last = {name: float(courses[reading("effort", name)][-1]) for name in past.simulator.vocabulary.controls}
         last |= {each.total: float(courses[each.total][-1]) for each in past.periods.policies.targets}
         outcome.summary |= {"until": problem.first_year + problem.periods * past.dynamics.period, "last": last}
-        outcome.tables["history"] = _history(uncertainty, courses, inputs.by_period)
+        noises = {each.name: inputs.by_period[each.name] for each in problem.noises}
+        outcome.tables["history"] = _history(uncertainty, courses, noises)
     _add_retrospective(outcome, uncertainty)
     return outcome
 
@@ -228,7 +249,9 @@ def _add_retrospective(outcome: Outcome, uncertainty: Uncertainty) -> None:
     cutoffs, courses = uncertainty.retrospective()
     if not len(cutoffs):
         return
-    table = {"data_before": problem.first_year + cutoffs} | {name: courses[name][1:] for name in past.coordinates.names}
+    table = {"data_before": problem.first_year + cutoffs} | {
+        name: courses[name][1:] for name in past.coordinates.stated
+    }
     outcome.tables["retrospective-estimates"] = table
     if not problem.periods:
         return

@@ -22,7 +22,7 @@ from fe_harvest.numerics.parallel import Array
 from fe_harvest.numerics.tracing import TRACED, with_pullback
 
 #: The penalty is that of an observed catch with an error of this share.
-_CATCH_ERROR = 0.02
+CATCH_ERROR = 0.01
 _LEAST_PREDICTION = 1e-300
 
 
@@ -76,8 +76,11 @@ class JointLikelihood(Likelihood):
 
     def __init__(self, past: Past) -> None:
         self.past = past
-        self.is_cheap = past.simulator.is_yearly or not (past.simulator.has_space or past.simulator.vocabulary.by_age)
+        self.is_cheap = past.simulator.is_cheap
         self.difference = 1e-5 if self.is_cheap else 1e-4
+        if past.is_relaxed:
+            # The small error of the catches makes the curvature steep, and no inner iteration blurs the gradient.
+            self.difference = 1e-7
         periods = past.periods
         self.predictions: list[Prediction] = []
         for series in past.problem.series:
@@ -128,7 +131,7 @@ class JointLikelihood(Likelihood):
             loss = loss + anp.sum(anp.where(series.times[:, None] < cutoffs, terms, 0.0), axis=0)
         starts = past.dynamics.period * np.arange(past.periods.count)
         counts = (starts[:, None] < np.minimum(cutoffs, past.problem.periods * past.dynamics.period))[:, None]
-        return {"loss": loss + anp.sum(counts * (given["misses"] / _CATCH_ERROR) ** 2 / 2, axis=(0, 1))}
+        return {"loss": loss + anp.sum(counts * (given["misses"] / CATCH_ERROR) ** 2 / 2, axis=(0, 1))}
 
     def _batch(self, points: Array, cutoffs: Array) -> Values:
         past = self.past

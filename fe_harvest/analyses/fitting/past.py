@@ -1,12 +1,18 @@
-"""The past of a model on one grid, simulated for many values of its parameters and its noise at once."""
+"""The past of a model on one grid, simulated for many values of its parameters and its noise at once.
+
+Under given catches a low stock is unstable: a small change of a parameter grows each year until the stock is gone, and
+the likelihood is a narrow ridge beside a cliff. A *relaxed* past therefore takes the efforts as further unknowns, under
+which the stock is stable, and the catches as observations with a small error.
+"""
 
 from collections.abc import Callable
 
 from mpi4py import MPI
 
+import autograd.numpy as anp
 import numpy as np
 
-from fe_harvest.analyses.fitting.problem import FitProblem
+from fe_harvest.analyses.fitting.problem import Coordinates, Estimated, FitProblem
 from fe_harvest.analyses.periods import COPIED_NODES, Inputs, Periods, drive_for, in_batches
 from fe_harvest.analyses.policies import Policies
 from fe_harvest.numerics.kernel import Numbers, Values, names_in
@@ -15,22 +21,35 @@ from fe_harvest.problem.dynamics import Simulator, reading
 
 #: The residual of implicit equations without a water and with one. Differences of gradients must not show it.
 _TOLERANCES = (1e-11, 1e-8)
+#: The range of a factor on an effort.
+_FACTORS = (1e-20, 1e20)
+#: A search starts from efforts of at most so many times the usual one.
+_UNUSUAL = 10.0
 
 
 class Past:
     """A point is a column: the coordinates of the parameters, and then the standard normal noise by period."""
 
-    def __init__(self, simulator: Simulator, problem: FitProblem, comm: Comm, mesh: int, halvings: int) -> None:
+    def __init__(
+        self,
+        simulator: Simulator,
+        problem: FitProblem,
+        comm: Comm,
+        mesh: int,
+        halvings: int,
+        is_fished: Array | None = None,
+    ) -> None:
+        """It is relaxed if `is_fished` says, by period and given total, where that is above zero."""
         self.simulator = simulator
         self.problem = problem
-        self.coordinates = problem.coordinates
+        self.is_relaxed = is_fished is not None
         self.mesh = mesh
         self.halvings = halvings
         policies = Policies.of(problem.policies, simulator.vocabulary, (), set())
         local = names_in(*(each.predicted for each in problem.series)) & simulator.vocabulary.local
         noise = {each.name for each in problem.noises}
         drive = drive_for(
-            simulator, policies, set(self.coordinates.names), noise, local, _TOLERANCES[simulator.has_space]
+            simulator, policies, set(problem.coordinates.names), noise, local, _TOLERANCES[simulator.has_space]
         )
         # A yearly model reads what there is at the end of its past in one more year.
         reaches_end = any(each.times.max() >= problem.periods for each in problem.series) and simulator.is_yearly
@@ -42,6 +61,12 @@ class Past:
         #: The ranks that share a batch. Without a water one simulation is so quick that each rank makes all.
         self.sharing = comm if simulator.has_space and self.dynamics.comm.size == 1 else MPI.COMM_SELF
         self.noise_size = count * len(problem.noises)
+        #: By the symbol of a factor on an effort: its unknown in each period, or None where it is 0.
+        self._factors: dict[str, list[str | None]] = {}
+        for target, column in zip(policies.targets, () if is_fished is None else is_fished.T, strict=False):
+            self._factors[target.factor] = [f"{target.factor} {i}" if each else None for i, each in enumerate(column)]
+        added = [Estimated(name, 1.0, *_FACTORS) for names in self._factors.values() for name in names if name]
+        self.coordinates = Coordinates([*problem.coordinates.parameters, *added])
 
     def close(self) -> None:
         self.dynamics.close()
@@ -54,13 +79,23 @@ class Past:
         for i, noise in enumerate(self.problem.noises):
             standard = points[size + i * count : size + (i + 1) * count]
             values[noise.name] = noise.of(standard, {**self.simulator.parameters, **values})
+        zeros = np.zeros(np.shape(points)[1:])
+        for factor, names in self._factors.items():
+            values[factor] = anp.stack([values.pop(name) if name else zeros for name in names])
         return values
 
     def inputs(self, values: Values) -> Inputs:
-        fixed = {name: values[name] for name in self.coordinates.names}
-        return Inputs(
-            len(next(iter(fixed.values()))), fixed, {each.name: values[each.name] for each in self.problem.noises}
-        )
+        fixed = {name: values[name] for name in self.coordinates.stated}
+        by_period = {name: values[name] for name in (*(each.name for each in self.problem.noises), *self._factors)}
+        return Inputs(len(next(iter(fixed.values()))), fixed, by_period)
+
+    def first_factors(self, points: Array) -> Array:
+        """Return the factors that give the totals, by period, total and point. Those out of reach get a usual one."""
+        course = self.periods.simulated(self.inputs(self.values(points)))
+        is_met = (course.misses == 0) & (course.factors > 0)
+        usual = np.exp(np.ma.median(np.ma.log(np.ma.array(course.factors, mask=~is_met)), axis=0).filled(0.0))
+        is_idle = (course.misses == 0) & (course.factors == 0)
+        return np.where(is_idle, 0.0, np.where(is_met, np.minimum(course.factors, _UNUSUAL * usual), usual))
 
     def mapped(self, work: Callable[[slice], Values], count: int) -> Values:
         size = min(self.dynamics.batch_size, -(-count // self.sharing.size))

@@ -37,6 +37,8 @@ class Coordinates:
     def __init__(self, parameters: Sequence[Estimated]) -> None:
         self.parameters = parameters
         self.names = [each.name for each in parameters]
+        #: The case's own parameters, which come before any unknowns that the method adds.
+        self.stated = [name for name in self.names if not name.startswith("@")]
         self.is_logarithm = np.array([each.low > 0 for each in parameters])
         low, high, start = (
             self._unscaled(np.array([getattr(each, key) for each in parameters])) for key in ("low", "high", "start")

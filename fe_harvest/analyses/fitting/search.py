@@ -6,6 +6,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from fe_harvest.analyses.fitting.likelihood import Likelihood
+from fe_harvest.analyses.fitting.problem import FitProblem
 from fe_harvest.errors import SolverError
 from fe_harvest.numerics.parallel import Array
 from fe_harvest.runtime import journal
@@ -24,6 +25,9 @@ class FitSettings:
     most_halvings: int = 5
     #: Uncertainties are measured on the first mesh from which the finest shifts the estimates by less than this.
     comparable: float = 1.0
+    #: From a relaxed optimum, the exact one is sought in so many steps. It may be at most `tightening` worse.
+    tightening_steps: int = 8
+    tightening: float = 0.5
     #: No direction has a variance above the inverse of this.
     least_curvature: float = 1e-4
 
@@ -67,19 +71,25 @@ def whole(likelihood: Likelihood) -> Objective:
     return lambda points, problems: likelihood(points, np.full(len(problems), np.inf))
 
 
-def searched(likelihood: Likelihood) -> tuple[Optimum, list[float]]:
-    """Return the best optimum, and the objectives of the other local ones that were found."""
-    coordinates = likelihood.past.coordinates
+def first_points(problem: FitProblem, is_cheap: bool) -> Array:
+    """Return the case's own values and others near them, as columns."""
+    coordinates = problem.coordinates
     low = np.maximum(coordinates.lower, coordinates.start - _SETTINGS.reach)
     high = np.minimum(coordinates.upper, coordinates.start + _SETTINGS.reach)
-    if likelihood.past.problem.spawnings:
+    if problem.spawnings:
         # No simulation can fail, so the whole range is tried.
         low = coordinates.lower
         high = coordinates.upper
-    count = _SETTINGS.starts[not likelihood.is_cheap] * (4 if likelihood.past.problem.spawnings else 1)
+    count = _SETTINGS.starts[not is_cheap] * (4 if problem.spawnings else 1)
     # A Latin hypercube.
     shares = (np.random.default_rng(0).permuted(np.tile(np.arange(count), (len(low), 1)), axis=1).T + 0.5) / count
-    starts = [Minimum(x) for x in (coordinates.start, *(low + shares * (high - low)))]
+    return np.column_stack([coordinates.start, *(low + shares * (high - low))])
+
+
+def searched(likelihood: Likelihood, points: Array) -> tuple[Optimum, list[float]]:
+    """Return the best optimum from these starts, and the objectives of the other local ones that were found."""
+    coordinates = likelihood.past.coordinates
+    starts = [Minimum(x) for x in points.T]
     journal.say(f"fitting from {len(starts)} starts")
     settings = replace(trust_settings(likelihood), are_rivals=True)
     found = sorted(
@@ -101,9 +111,22 @@ def polished(likelihood: Likelihood, start: Minimum) -> Optimum:
     coordinates = likelihood.past.coordinates
     (best,) = minimised(whole(likelihood), [start], coordinates.lower, coordinates.upper, trust_settings(likelihood))
     if not best.is_converged:
-        values = ", ".join(f"{name} = {value:.4g}" for name, value in coordinates.values(best.x).items())
+        values = ", ".join(
+            f"{name} = {value:.4g}" for name, value in coordinates.values(best.x).items() if name[0] != "@"
+        )
         raise SolverError(f"the search for the best fit did not converge. It stopped at {values}")
     return Optimum(likelihood, best)
+
+
+def tightened(relaxed: Optimum, exact: Likelihood) -> Optimum | None:
+    """Return the optimum with the given totals met exactly, if there is one close by."""
+    coordinates = exact.past.coordinates
+    settings = replace(trust_settings(exact), most_steps=_SETTINGS.tightening_steps)
+    start = Minimum(relaxed.best.x[: len(coordinates.names)])
+    (best,) = minimised(whole(exact), [start], coordinates.lower, coordinates.upper, settings)
+    return (
+        Optimum(exact, best) if best.is_converged and best.value < relaxed.best.value + _SETTINGS.tightening else None
+    )
 
 
 def with_exact_hessian(optimum: Optimum) -> Optimum:

@@ -67,13 +67,14 @@ class Uncertainty:
 
     def joint_covariance(self) -> Array:
         """Return that of the parameters, or of their logarithms, and then of the logarithms of today's stocks."""
-        units = self.past.coordinates.units
+        coordinates = self.past.coordinates
+        size = len(coordinates.stated)
         today = [
             np.array([self._slopes[name][kind][-1] for name in self.past.simulator.vocabulary.species])
             for kind in (0, 1)
         ]
         return self._stock_covariance(
-            [np.vstack([np.diag(units), today[0]]), np.pad(today[1], ((len(units), 0), (0, 0)))]
+            [np.vstack([np.diag(coordinates.units)[:size], today[0]]), np.pad(today[1], ((size, 0), (0, 0)))]
         )
 
     def _today(self, x: Array) -> Array:
@@ -87,35 +88,36 @@ class Uncertainty:
 
     def _yield_slopes(self, x: Array) -> tuple[Array, Array]:
         """Return MSY and its stock, and the derivatives of their logarithms."""
+        size = len(self.past.coordinates.stated)
         steps = np.where(x + _SETTINGS.of_yield > self.past.coordinates.upper, -1, 1) * _SETTINGS.of_yield
-        found = self._yield(x[:, None] + np.column_stack([0 * x, np.diag(steps)]))
+        found = self._yield(x[:, None] + np.column_stack([0 * x, np.diag(steps)[:, :size]]))
         with np.errstate(all="ignore"):
-            return found[:, 0], np.log(found[:, 1:] / found[:, :1]) / steps
+            return found[:, 0], np.pad(np.log(found[:, 1:] / found[:, :1]) / steps[:size], ((0, 0), (0, len(x) - size)))
 
     def intervals(self, today: float) -> tuple[dict[str, Estimate], dict[str, Estimate]]:
         """Return the estimates of the parameters, and of what is derived from them. `today` is the final stock."""
         past = self.past
         coordinates = past.coordinates
         x = self.working.best.x
-        shift = self.final.best.x - x
+        size = len(coordinates.stated)
+        shift = np.pad(self.final.best.x[:size] - x[:size], (0, len(x) - size))
         levels, slopes = self._yield_slopes(x)
         gradients = dict(zip(DERIVED, [self._slopes[None][0][-1], *slopes], strict=True))
         gradients = {
             name: each for name, each in gradients.items() if np.isfinite(each).all() and abs(each).max() > 1e-3
         }
-        directions = [sign * each for each in (*np.eye(len(x)), *gradients.values()) for sign in (-1, 1)]
+        directions = [sign * each for each in (*np.eye(size, len(x)), *gradients.values()) for sign in (-1, 1)]
         likelihood = self.working.likelihood
         bounds = (coordinates.lower, coordinates.upper)
         ends = interval_ends(
             whole(likelihood), self.working.best, self.covariance, directions, bounds, trust_settings(likelihood)
         )
         pairs = list(zip(ends[::2], ends[1::2], strict=True))
-        estimates = {name: self._of_parameter(i, pairs[i], shift) for i, name in enumerate(coordinates.names)}
-        points = np.column_stack([x, *(end.x for end in ends[2 * len(x) :])])
+        estimates = {name: self._of_parameter(i, pairs[i], shift) for i, name in enumerate(coordinates.stated)}
+        points = np.column_stack([x, *(end.x for end in ends[2 * size :])])
         reached = np.vstack([self._today(points), self._yield(points)])
         values = np.append(today, levels)
-        if self.final.likelihood.past.mesh != past.mesh and np.isfinite(levels).all():
-            final = self.final.likelihood
+        if (final := self.final.likelihood) is not likelihood and np.isfinite(levels).all():
             values[1:] = self._yield.on(final.past, np.append(self.final.best.x, final.latent(self.final.best.x).mode))
         derived = {}
         for row, (name, value) in enumerate(zip(DERIVED, values, strict=True)):
@@ -128,7 +130,7 @@ class Uncertainty:
             of_noise = float(noise @ self._of_noise @ noise)
             low, high = value * np.exp(np.array([-1, 1]) * np.sqrt(widths**2 + QUANTILE**2 * of_noise))
             is_closed = [
-                end.is_closed and np.isfinite(width) for end, width in zip(pairs[len(x) + place], widths, strict=True)
+                end.is_closed and np.isfinite(width) for end, width in zip(pairs[size + place], widths, strict=True)
             ]
             error = np.sqrt(gradients[name] @ self.covariance @ gradients[name] + of_noise)
             if of_noise > error**2 / 2:
@@ -148,7 +150,7 @@ class Uncertainty:
         coordinates = self.past.coordinates
         stated = coordinates.parameters[i]
         x = self.final.best.x
-        value = float(np.clip(coordinates.values(x)[stated.name], stated.low, stated.high))
+        value = float(np.clip(self.past.problem.coordinates.values(x)[stated.name], stated.low, stated.high))
         low, high = (
             float(np.clip(coordinates.values(end.x + shift)[stated.name], stated.low, stated.high))
             if end.is_closed
@@ -176,7 +178,7 @@ class Uncertainty:
         times = np.concatenate([each.times for each in (*problem.series, *problem.spawnings)])
         length = past.dynamics.period
         cutoffs = length * (np.floor(times.max() / length + 1e-9) - np.arange(_SETTINGS.peels))
-        cutoffs = cutoffs[[np.sum(times < each) > 2 * len(self.working.best.x) for each in cutoffs]]
+        cutoffs = cutoffs[[np.sum(times < each) > 2 * len(past.coordinates.stated) for each in cutoffs]]
         if not len(cutoffs):
             return cutoffs, {}
         journal.say("fitting without the last years")

@@ -102,7 +102,7 @@ class Futures:
         self.count = count = count or period_count(simulator)
         self.like = partial(Futures, simulator, problem, policies, comm, variables)
         vocabulary = simulator.vocabulary
-        self.is_cheap = simulator.is_yearly or not (simulator.has_space or vocabulary.by_age)
+        self.is_cheap = simulator.is_cheap
         chance = problem.chance
         inputs = variables | chance.parameters
         noise = {each.name for each in chance.noises}

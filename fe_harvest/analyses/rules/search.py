@@ -156,10 +156,9 @@ class Search:
         means = np.sum(list(self.futures.each(work, replicates)), axis=0) / replicates
         return _Measures(means[:, 0], means[:, 1], means[:, 2:])
 
-    def best(self, candidates: Array) -> Found:
+    def best(self, candidates: Array, replicates: int) -> Found:
         """Search from the best of these rows of shares."""
         shares = self.scan(candidates)
-        replicates = self.futures.problem.replicates
         counts = [_SETTINGS.first_replicates] * (replicates > 2 * _SETTINGS.first_replicates) + [replicates]
         scalings = np.ones(len(self.limited))
         meets_risks = True

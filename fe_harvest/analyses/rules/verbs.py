@@ -26,6 +26,7 @@ _LEVELS = 12
 _SPAN = (1e3, 1e6)
 #: An effort is then sought up to so many times the best of that scan.
 _REACH = 6.0
+_CONSTANT_REPLICATES = 500
 #: A rule of free shape gets its knots anew so many times, from so many replicates.
 _PLACINGS = 2
 _PLACING_REPLICATES = 200
@@ -117,7 +118,8 @@ def _best_constant(futures: Futures, settings: dict[str, float]) -> tuple[Found,
         zip(bounds, zip(np.maximum(low, origin - reach), np.minimum(high, origin + reach), strict=True), strict=True)
     )
     search = Search(futures, ranges, fixed)
-    return search.best(np.vstack([search.shares(wide.settings(share)), search.spread_out()])), ranges
+    candidates = np.vstack([search.shares(wide.settings(share)), search.spread_out()])
+    return search.best(candidates, min(futures.problem.replicates, _CONSTANT_REPLICATES)), ranges
 
 
 def _best_rule(futures: Futures, settings: dict[str, float], ranges: dict[str, tuple[float, float]]) -> Found:
@@ -137,7 +139,7 @@ def _best_rule(futures: Futures, settings: dict[str, float], ranges: dict[str, t
                 settings |= knots.placed(settings, seen.sample(knots.seen))
         search = Search(futures, problem.ranges | of_knots, settings)
         start = search.shares(settings)
-        found = search.best(start[None] if shapes else np.vstack([start, search.spread_out()]))
+        found = search.best(start[None] if shapes else np.vstack([start, search.spread_out()]), problem.replicates)
     return found
 
 

@@ -44,7 +44,7 @@ type Columns = tuple[ColumnFormulas, Mapping[tuple[str, int], Expr | None]]
 _STATE = "@state"
 _LEAST_BIOMASS = 1e-150
 #: A batch has about so many age classes.
-_BATCH_CLASSES = 4000
+_BATCH_CLASSES = 16000
 _BISECTIONS = 52
 
 

@@ -1,6 +1,7 @@
 """The figures of a rule: its shape, fans of the futures, the risk over time, and what fishing less or more would do."""
 
 from collections.abc import Iterator
+from typing import cast
 
 import numpy as np
 
@@ -29,7 +30,7 @@ def _rule(run: Run) -> Iterator[Panel]:
     for table in (each for name, each in run.tables.items() if name.startswith("shape-")):
         _, header = table
         lines = [Line(table["sees"], table[header], style=style, colour=0) for style in ("-", "dot")]
-        sees = run.case["rule"][split(header)[1]]["sees"]
+        sees = str(cast(dict[str, str], run.case["rule"][split(header)[1]])["sees"])
         yield Panel(
             f"The best shape of the rule for {run.words.name(split(header)[1])}", sees, _label(run, header), lines
         )

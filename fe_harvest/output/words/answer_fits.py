@@ -42,7 +42,8 @@ def fit(run: Run, summary: FitSummary) -> Iterator[str]:
             f"of {_with_interval(derived['stock_at_msy'])}."
         )
         if "stock_today" in derived and derived["stock_at_msy"]["is_determined"]:
-            yield f"Today's stock is {percent(derived['stock_today']['value'] / derived['stock_at_msy']['value'])} of that."
+            share = derived["stock_today"]["value"] / derived["stock_at_msy"]["value"]
+            yield f"Today's stock is {percent(share)} of that."
     yield f"The log likelihood is {number(summary['log_likelihood'], 6)}, and the AIC {number(summary['aic'], 5)}."
     yield from _doubts(summary)
 

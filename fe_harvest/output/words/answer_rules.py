@@ -25,7 +25,8 @@ def ruled(run: Run, summary: RuleSummary) -> Iterator[str]:
     yield from _first_period(run)
     yield from _risks(run, summary)
     if summary["replicates"] and summary["catch_variability"] is not None:
-        yield f"The catch changes by {percent(summary['catch_variability'])} on average from one {words.period} to the next."
+        change = percent(summary["catch_variability"])
+        yield f"The catch changes by {change} on average from one {words.period} to the next."
     for name, share in summary["collapsed"].items():
         if share:
             futures = f" in {percent(share)} of the futures" * bool(summary["replicates"])
@@ -36,7 +37,8 @@ def ruled(run: Run, summary: RuleSummary) -> Iterator[str]:
         yield (
             f"The best constant effort, {efforts}, {worth(constant['value'], summary['is_mean'], words)}"
             f"{'' if constant['meets_risks'] else ', and does not keep within the risks'}. The rule gets "
-            f"{words.money(abs(gain), 3)} {'less' if gain < 0 else 'more'}{_give_or_take(constant['gain_standard_error'])}."
+            f"{words.money(abs(gain), 3)} {'less' if gain < 0 else 'more'}"
+            f"{_give_or_take(constant['gain_standard_error'])}."
         )
     if bound := summary.get("foresight"):
         yield (
