@@ -33,7 +33,10 @@ def test_a_first_case_from_a_table_fits_as_least_squares_do_and_leads_to_a_polic
     assert cli_here("init", "surveyed.csv", "--to", "own.toml", cwd=tmp_path).returncode == 0
     result = fh.fit(tmp_path / "own.toml", out=tmp_path / "fit")
     plain = least_squares(
-        lambda x: np.log(SURVEY["index"] / schaefer(*np.exp(x[:2]))[0]) - x[2], np.log([0.5, 5500, 0.002]), xtol=1e-12
+        lambda x: np.log(SURVEY["index"] / schaefer(*np.exp(x[:2]))[0]) - x[2],
+        np.log([0.45, 5000, 0.002]),
+        x_scale=1e-3,
+        xtol=1e-12,
     )
     sigma = np.sqrt(np.mean(plain.fun**2))
     r, capacity, _ = np.exp(plain.x)

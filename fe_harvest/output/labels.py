@@ -177,7 +177,8 @@ class Wording:
     def label(self, header: str) -> str:
         """Return what a column or a field is called."""
         kind, name = split(header)
-        if not name:
+        # The one stock of a plain cohort case has no name of its own.
+        if not name or (self.model == "cohort" and name == "stock" and kind in ("stock", "catch")):
             return kind_words(kind)
         if kind == "effort" and (name == kind or self.name(name) != name):
             return self.name(name)

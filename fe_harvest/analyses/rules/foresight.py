@@ -23,7 +23,9 @@ class ForesightSettings:
 
     replicates: tuple[int, int] = (50, 2)
     #: The search ends when a step gains less than this share of the value.
-    tolerance: float = 3e-5
+    tolerance: float = 1e-4
+    #: Without a discount or a horizon the gain is measured in so many periods.
+    undiscounted_periods: int = 48
     most_steps: int = 200
     #: Efforts are scaled by the root of their period's discount, which counts as no less than this.
     least_discount: float = 1e-4
@@ -39,11 +41,13 @@ def foresight(
     from scipy.optimize import minimize
 
     futures = rule.futures
+    if futures.is_mean:
+        futures = futures.like(futures.halvings, _SETTINGS.undiscounted_periods)
     count = min(_SETTINGS.replicates[not futures.is_cheap], rule.value.count, futures.batch_size)
     inputs = futures.inputs(Stream.REPORTED, range(count), settings)
     ruled = futures.attempt(inputs)
     inputs.fixed |= {INTENSITY: np.zeros(count), OTHERS: np.zeros(count)}
-    efforts = np.array([rule.sample(f"effort_{name}")[:, :count] for name in bounds])
+    efforts = np.array([rule.sample(f"effort_{name}")[: futures.count, :count] for name in bounds])
     discounts = futures.simulator.discount_factor ** (futures.dynamics.period * np.arange(futures.count))
     sizes = abs(efforts).mean(axis=(1, 2), keepdims=True)
     units = np.where(sizes > 0, sizes, 1.0) / np.sqrt(discounts.clip(_SETTINGS.least_discount))[:, None]
@@ -73,6 +77,7 @@ def foresight(
     )
     inputs.by_period |= dict(zip(map(level, bounds), found.x.reshape(efforts.shape) * units, strict=True))
     foreseen = futures.attempt(inputs)
+    futures.close()
     if not found.success or ruled is None or foreseen is None or futures.failures(inputs, foreseen).any():
         journal.note("The search for the efforts with foresight did not converge, so that bound is left out.")
         return None

@@ -20,24 +20,18 @@ def rule_charts(run: Run) -> Iterator[Panel]:
         yield from _trade_off(run)
 
 
-def _label(run: Run, header: str) -> str:
-    """The one stock of a plain cohort case has no name, and is measured by its spawners if it has any."""
-    kind, name = split(header)
-    return kind if run.summary["model"] == "cohort" and name == "stock" else run.words.label(header)
-
-
 def _rule(run: Run) -> Iterator[Panel]:
     for table in (each for name, each in run.tables.items() if name.startswith("shape-")):
         _, header = table
         lines = [Line(table["sees"], table[header], style=style, colour=0) for style in ("-", "dot")]
         sees = str(cast(dict[str, str], run.case["rule"][split(header)[1]])["sees"])
         yield Panel(
-            f"The best shape of the rule for {run.words.name(split(header)[1])}", sees, _label(run, header), lines
+            f"The best shape of the rule for {run.words.name(split(header)[1])}", sees, run.words.label(header), lines
         )
     table = run.tables["rule"]
     stocks = of_kind(table, "stock")
     stock = sum(stocks.values())
-    x_label = _label(run, f"stock_{next(iter(stocks))}") if len(stocks) == 1 else "all stocks"
+    x_label = run.words.label(f"stock_{next(iter(stocks))}") if len(stocks) == 1 else "all stocks"
     for name, effort in of_kind(table, "effort").items() if run.case.get("rule") else ():
         cloud = Line(np.asarray(stock), effort, style="cloud")
         title = f"The rule at work: {run.words.name(name)} against the stock"
@@ -59,7 +53,7 @@ def _over_time(run: Run) -> Iterator[Panel]:
         )
         if is_stock_again:
             continue
-        label = _label(run, header)
+        label = run.words.label(header)
         panel = Panel(f"{capital(label)} over time", x_label, label, [Line(x, table[header], "mean")])
         if f"q50_{header}" in table:
             panel.bands = [

@@ -14,12 +14,20 @@ def _give_or_take(error: float | None) -> str:
     return f" (standard error {number(error, 2)})" if error else ""
 
 
+def _worth(run: Run, performance: Performance, is_mean: bool) -> str:
+    """Word a value to the second digit of its standard error."""
+    value = performance["value"]
+    if error := performance["standard_error"]:
+        value = round(value, 1 - int(np.floor(np.log10(error))))
+    return worth(value, is_mean, run.words)
+
+
 def ruled(run: Run, summary: RuleSummary) -> Iterator[str]:
     words = run.words
     yield from _chosen(run, summary)
     mean = f", as the mean of {summary['replicates']:,} {'fresh ' * ('tuned' in summary)}futures"
     yield (
-        f"This {'rule' if run.case.get('rule') else 'policy'} {worth(summary['value'], summary['is_mean'], words)}"
+        f"This {'rule' if run.case.get('rule') else 'policy'} {_worth(run, summary, summary['is_mean'])}"
         f"{(mean + _give_or_take(summary['standard_error'])) * bool(summary['replicates'])}."
     )
     yield from _first_period(run)
@@ -35,7 +43,7 @@ def ruled(run: Run, summary: RuleSummary) -> Iterator[str]:
         efforts = listed(f"{words.name(name)} = {number(each, 3)}" for name, each in constant["controls"].items())
         gain = constant["gain"]
         yield (
-            f"The best constant effort, {efforts}, {worth(constant['value'], summary['is_mean'], words)}"
+            f"The best constant effort, {efforts}, {_worth(run, constant, summary['is_mean'])}"
             f"{'' if constant['meets_risks'] else ', and does not keep within the risks'}. The rule gets "
             f"{words.money(abs(gain), 3)} {'less' if gain < 0 else 'more'}"
             f"{_give_or_take(constant['gain_standard_error'])}."
