@@ -167,7 +167,8 @@ class Periods:
         if state is None:
             state, self._from_start = dynamics.start(self.values_in(inputs, 0), inputs.batch)
         count = len(self.policies.targets)
-        course = Course({}, {}, {}, state, *np.zeros((2, self.count, count, inputs.batch)), [], [])
+        misses, factors = np.zeros((2, self.count, count, inputs.batch))
+        course = Course({}, {}, {}, state, misses, factors, [], [])
         broyden = _Broyden(count, inputs.batch)
         last = self._first_last(inputs, state)
         pieces = []
@@ -239,9 +240,9 @@ class Periods:
         journal.WORK["adjoint_sweeps"] += 1
         dynamics = self.dynamics
         of_readings, of_samples, of_final = (dict(weights.get(kind, {})) for kind in ("readings", "samples", "final"))
-        found = Inputs(
-            inputs.batch, *({n: np.zeros(e.shape) for n, e in d.items()} for d in (inputs.fixed, inputs.by_period))
-        )
+        found = Inputs(inputs.batch)
+        found.fixed = {name: np.zeros(each.shape) for name, each in inputs.fixed.items()}
+        found.by_period = {name: np.zeros(each.shape) for name, each in inputs.by_period.items()}
 
         def collect(pulled: Values, number: int) -> None:
             for name, each in pulled.items():

@@ -155,7 +155,7 @@ class _Search:
             slopes = np.array([summary.get("sensitivities", {}).get(name) for name in self.names], dtype=float)
             slopes *= factor * (self.high - self.low)
             for axis in np.flatnonzero(np.isnan(slopes)):
-                slopes[axis] = _difference(value, shares, axis)
+                slopes[axis] = _difference(value, shares, int(axis))
             return slopes
 
         count = len(self.names)
@@ -164,9 +164,11 @@ class _Search:
         constraints = []
         if self.limits:
             slacks = functools.cache(lambda shares: self._slacks(np.array(shares)))
-            kept = {"type": "ineq", "fun": lambda x: slacks(tuple(x))}
-            kept["jac"] = lambda x: np.column_stack([_difference(kept["fun"], x, axis) for axis in range(count)])
-            constraints = [kept]
+
+            def slopes(shares: Array) -> Array:
+                return np.array([_difference(lambda x: slacks(tuple(x)), shares, axis) for axis in range(count)]).T
+
+            constraints = [{"type": "ineq", "fun": lambda x: slacks(tuple(x)), "jac": slopes}]
             # Each start moves to the nearest point that keeps the limits.
             nearest = {"method": "SLSQP", "bounds": [(0, 1)] * count, "constraints": constraints, "tol": 1e-3}
             points = [minimize(lambda x, p=point: np.sum((x - p) ** 2), point, **nearest).x for point in points]

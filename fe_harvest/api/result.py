@@ -15,6 +15,8 @@ from fe_harvest.errors import InputError, suggestion
 from fe_harvest.geometry.spaces.vtx import write_vtx
 from fe_harvest.numerics.parallel import Array, Comm, on_root
 from fe_harvest.numerics.patch import transfer, transfer_to_all
+from fe_harvest.output.export.files import GRID_CELLS, SUFFIXES, export
+from fe_harvest.output.export.gridded import on_grid
 from fe_harvest.output.figures.drawing import draw
 from fe_harvest.output.figures.panels import FORMATS
 from fe_harvest.output.figures.probe import Probe
@@ -30,6 +32,8 @@ from fe_harvest.runtime.storage import plain, replacing, write_text
 from fe_harvest.runtime.terminal import printable
 
 if TYPE_CHECKING:
+    import pandas
+    import xarray
     from dolfinx import fem
     from numpy.typing import ArrayLike
     from PIL.Image import Image
@@ -235,6 +239,47 @@ class Result:
             raise InputError(f"figures cannot be written as '{format}'. {suggestion(format, FORMATS)}")
         with failing_as_one(self._comm):
             return write_figures(self._comm, self._run, Path(folder), format)
+
+    def to_pandas(self, table: str | None = None) -> "pandas.DataFrame":
+        """Return a table as a data frame.
+
+        Args:
+            table: One of `summary["tables"]`; by default the first.
+        """
+        import pandas
+
+        name = table or next(iter(self.tables), "")
+        if name not in self.tables:
+            raise InputError(f"there is no table '{name}'. {suggestion(name, self.tables)}")
+        return pandas.DataFrame(self.tables[name])
+
+    def to_xarray(self, *, series: str | None = None, cells: int = GRID_CELLS) -> "xarray.Dataset":
+        """Return the fields on an even grid, in real coordinates if those are known; NaN outside the water.
+
+        Args:
+            series: As for `axes`.
+            cells: The number of cells along the longest side.
+        """
+        return on_grid(self._comm, self._run, self._fields(series), cells)
+
+    def export(
+        self, file: str | Path, *, series: str | None = None, frame: int | None = None, cells: int | None = None
+    ) -> None:
+        """Write the fields as GeoTIFF, GeoPackage or NetCDF, or the tables as a workbook.
+
+        Args:
+            file: Its ending chooses the format: .tif, .gpkg, .nc or .xlsx.
+            series: As for `axes`.
+            frame: An index into `axes()["frames"]`. By default NetCDF has all, and the others the last, or the best
+                steady state.
+            cells: The number of cells along the longest side; by default 1000 for GeoTIFF, and 100 for NetCDF.
+        """
+        if (suffix := Path(file).suffix.lower()) not in SUFFIXES:
+            raise InputError(f"'{file}' must end in one of {', '.join(SUFFIXES)}")
+        if suffix != ".xlsx" and not self._outcome.fields:
+            raise InputError("this run has tables but no fields: export it as .xlsx")
+        with failing_as_one(self._comm):
+            export(self._comm, self._run, None if suffix == ".xlsx" else self._fields(series), Path(file), frame, cells)
 
     def _saved(self, state: int | None = None, series: str | None = None) -> Saved:
         """Return the fields for another run to start from. Of steady states that is one, by default the best."""

@@ -83,7 +83,7 @@ def sweep(
     stated = {"verb": verb, "vary": list(values.items()), "arguments": dict(arguments or {})}
     out = options.get("out")
     folder = None if out is None else RunFolder(MPI.COMM_SELF, Path(out), fingerprint(case, "sweep", stated))
-    runs = _Runs(verb, case, _combinations(values), dict(arguments or {}), folder and folder.checkpoints)
+    runs = _Runs(verb, case, _combinations(values), dict(arguments or {}), folder.checkpoints if folder else None)
     order = np.arange(count)
     if part is not None:
         if folder is None or not 1 <= part[0] <= part[1]:
@@ -147,7 +147,9 @@ class _Runs:
             journal.poll()
             self._afresh(number)
             latest = latest or self._latest
-            one, other = (row.get("profit", row.get("value", np.nan)) for row in (followed, self._rows[number]))
+            one, other = (
+                row["profit"] if "profit" in row else row.get("value", np.nan) for row in (followed, self._rows[number])
+            )
             if abs(one - other) <= _SETTINGS.same * abs(other):
                 break
             number -= 1

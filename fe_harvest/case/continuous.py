@@ -309,8 +309,8 @@ class ModelBuilder:
         assert self.checked.domain is not None
         radius = self._positive(f"{key}.radius", place.radius)
         is_zone = key.startswith("domain.zones.")
-        shapes, crs = read_shapes(key, path, place.feature, place.crs, is_zone, radius is not None)
-        return DrawnShapes(key, shapes, crs, self.checked.domain.crs, radius)
+        shapes, crs, faults = read_shapes(key, path, place.feature, place.crs, is_zone, radius is not None)
+        return DrawnShapes(key, shapes, crs, self.checked.domain.crs, radius, faults)
 
     def policy(self, formulas: Mapping[str, Any]) -> dict[str, Expr]:
         """Return the given controls, as expressions in place, age and time; spatial ones in the stock too."""

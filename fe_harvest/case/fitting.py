@@ -54,9 +54,9 @@ def _coordinates(case: Case, scope: Scope, simulator: Simulator) -> Coordinates:
             raise InputError(f"{key} must be a parameter, with a range from a smaller number to a larger one")
         if not low <= start <= high:
             journal.note(f"{name} = {start:g} lies outside its range, so the search starts from the nearer end.")
-        prior = spec.prior and scatter(
-            scope, f"{key}.prior", spec.prior, scope.number(f"{key}.prior.mean", spec.prior.mean)
-        )
+        prior = None
+        if spec.prior:
+            prior = scatter(scope, f"{key}.prior", spec.prior, scope.number(f"{key}.prior.mean", spec.prior.mean))
         if prior and prior.is_of_logarithm and low <= 0:
             raise InputError(f"{key}: a prior with a `cv` needs a `min` above 0")
         parameters.append(Estimated(name, min(max(start, low), high), low, high, prior))

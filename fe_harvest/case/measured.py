@@ -16,6 +16,7 @@ from fe_harvest.case.readers.series import read_series
 from fe_harvest.case.readers.soundings import Placement, Soundings
 from fe_harvest.case.schema import Domain, MeasuredField
 from fe_harvest.errors import InputError
+from fe_harvest.geometry.readers.hydrodynamic import is_ugrid
 from fe_harvest.geometry.readers.meshfiles import is_mesh_file
 from fe_harvest.model.forcing import Forcing
 from fe_harvest.numerics.parallel import Array
@@ -52,7 +53,7 @@ def _field(
 
     water_crs = domain.crs if domain else None
     is_linear = spec.interpolation != "nearest"
-    if is_raster(path):
+    if is_raster(path) and not (path.suffix.lower() == ".nc" and is_ugrid(path)):
         require("place", domain is not None)
         if path.suffix.lower() in netcdf.SUFFIXES and (
             gridded := read_model_grid(name, path, spec, calendar, water_crs)
@@ -68,9 +69,9 @@ def _field(
         require("age", has_ages)
         return ByAge(found.places[:, 0], found.values, is_linear)
     require("place", domain is not None)
-    return Soundings(
-        Placement(f"fields.{name}", found.crs, water_crs), found.places, found.axes, found.values, is_linear
-    )
+    # A mesh that names no system is in the water's, which may have been projected from degrees.
+    crs = found.crs or (water_crs if domain and is_mesh_file(Path(domain.file or "")) and found.axes == "xy" else None)
+    return Soundings(Placement(f"fields.{name}", crs, water_crs), found.places, found.axes, found.values, is_linear)
 
 
 def _reader(path: Path) -> Callable[[str, Path, MeasuredField], Measurements]:

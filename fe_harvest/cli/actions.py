@@ -34,7 +34,8 @@ from fe_harvest.runtime.terminal import print_message
 
 
 def act(arguments: argparse.Namespace, comm: Comm) -> None:
-    printed = {"init": _init, "report": _report, "compare": _compare}.get(arguments.verb, _run)(arguments, comm)
+    tools = {"init": _init, "report": _report, "compare": _compare, "export": _export}
+    printed = tools.get(arguments.verb, _run)(arguments, comm)
     if comm.rank == 0:
         print_message(printed, sys.stdout)
 
@@ -67,6 +68,14 @@ def _report(arguments: argparse.Namespace, comm: Comm) -> str:
         files = result.write_figures(folder / FIGURES, arguments.figures)
         printed += f"\nFigures: {len(files)} in {folder / FIGURES}"
     return printed
+
+
+def _export(arguments: argparse.Namespace, comm: Comm) -> str:
+    if not arguments.overwrite and on_root(comm, lambda: os.path.lexists(arguments.to)):
+        raise InputError(f"{arguments.to} exists already. Add --overwrite to replace it")
+    result = open_run(arguments.run, comm=comm)
+    result.export(arguments.to, series=arguments.series, frame=arguments.frame, cells=arguments.cells)
+    return f"Wrote {arguments.to}"
 
 
 def _compare(arguments: argparse.Namespace, comm: Comm) -> str:

@@ -36,6 +36,7 @@ TOOLS = {
     "init": ("write a first case for your own lake, or for your catches", "init my-lake.geojson"),
     "report": ("draw the report of a stored run, or its figures for a paper", "report runs/lake-solve --figures pdf"),
     "compare": ("put stored runs side by side", "compare runs/lake-solve runs/lake-solve-2"),
+    "export": ("write a stored run for a GIS or a spreadsheet", "export runs/lake-solve --to lake.tif"),
     "examples": ("list the bundled cases, or copy one out to edit", "examples lake"),
     "schema": ("print the JSON Schema of case files, for editors", "schema > case.schema.json"),
     "doctor": ("check the installation, MPI included", "doctor"),
@@ -170,6 +171,13 @@ def _tool_flags(tool: str, add: Callable[..., object]) -> None:
         add("runs", nargs="+", metavar="RUN", help="run folders; the others are held against the first")
         add("--out", metavar="DIR", help="where to write the page and the table (default: a new folder under runs/)")
         add("--overwrite", action="store_true", help="replace an earlier comparison in that folder")
+    if tool == "export":
+        add("run", metavar="RUN", help="a run folder")
+        add("--to", required=True, metavar="FILE", help="the file to write: .tif, .gpkg, .nc or .xlsx")
+        add("--series", metavar="NAME", help="which of the run's series of fields")
+        add("--frame", type=int, metavar="N", help="which time or state, from 0 (default: the last; all for .nc)")
+        add("--cells", type=int, metavar="N", help="cells along the longest side (default: 1000; 100 for .nc)")
+        add("--overwrite", action="store_true", help="replace that file")
     if tool == "examples":
         add("name", nargs="?", metavar="NAME", help="the example to copy")
         add("--to", default=".", metavar="DIR", help="where to put it (default: here)")

@@ -23,6 +23,15 @@ class Projection:
     longitude: float
     latitude: float
 
+    @classmethod
+    def centred_on(cls, degrees: Array) -> "Projection":
+        # Averaged as directions, so that a lake on the date line has its centre in the lake.
+        radians = np.radians(degrees)
+        anchor = np.angle(np.exp(1j * radians[:, 0]).mean())
+        radians[:, 0] = anchor + np.angle(np.exp(1j * (radians[:, 0] - anchor)))
+        longitude, latitude = np.degrees(radians.min(axis=0) + radians.max(axis=0)) / 2
+        return cls(round(float(longitude), 4), round(float(latitude), 4))
+
     @property
     def definition(self) -> str:
         return f"+proj=laea +lon_0={self.longitude} +lat_0={self.latitude} +ellps=WGS84 +units=km"

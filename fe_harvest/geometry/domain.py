@@ -55,6 +55,9 @@ class Drawn(Protocol):
     def bounds(self, projection: Projection | None) -> Array:
         """Return its lowest and highest coordinates."""
 
+    def fault_within(self, box: Array, projection: Projection | None) -> str | None:
+        """Return what is wrong with any shape that was left out and reaches into this box."""
+
     def traced_length(self, projection: Projection | None) -> float | None:
         """Return the length of its lines, if they are meant to follow the shore."""
 

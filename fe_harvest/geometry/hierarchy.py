@@ -2,7 +2,7 @@
 
 import copy
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 from mpi4py import MPI
@@ -10,7 +10,7 @@ from mpi4py import MPI
 import numpy as np
 
 from fe_harvest.errors import InputError, suggestion
-from fe_harvest.geometry.crs import Projection
+from fe_harvest.geometry.crs import DEGREES, Projection, converted, parsed
 from fe_harvest.geometry.domain import Domain, Drawn, Near
 from fe_harvest.geometry.meshing.distribution import (
     MOST_COPIED_CELLS,
@@ -165,7 +165,7 @@ class MeshHierarchy:
         if not outlined:
             return False
         if self.domain.corners is None:
-            return self._plain(0).can_be_refined and self._plain(0).projection is None
+            return self._plain(0).can_be_refined and "shoreline" not in self._plain(0).facts
         return self.degree <= self.needs.simplex_degree and any(is_cut(self._plain(self.top), n) for n in outlined)
 
     def halved(self, coarse: TaggedMesh, degree: int | None = None) -> TaggedMesh:
@@ -249,20 +249,30 @@ class MeshHierarchy:
 
         comm = self.comm
         domain = self.domain
-        if share := sound_share(comm, file, domain.facets):
+        in_degrees = bool(domain.crs and parsed(domain.crs).is_geographic)
+        projections: list[Projection] = []
+        if not in_degrees and (share := sound_share(comm, file, domain.facets)):
             cells = comm.allreduce(len(share.cells))
             # A small mesh that will be refined is needed whole.
             if domain.size is None or (cells > MOST_COPIED_CELLS and not are_too_few(comm, cells)):
                 return Distributed(assembled(comm, domain, share))
 
         def read() -> tuple[RawMesh, int]:
-            raw = conforming(read_mesh(file, domain.facets))
+            raw = read_mesh(file, domain.facets)
+            if in_degrees:
+                raw, projection = _projected(raw, str(domain.crs))
+                projections.append(projection)
+            raw = conforming(raw)
             if not are_too_few(comm, len(raw.cells)):
                 return raw, 0
             whole = assembled(MPI.COMM_SELF, domain, raw)
             return raw, self._halvings(whole) * whole.can_be_refined
 
-        return distribute(comm, domain, read)
+        first = distribute(comm, domain, read)
+        for projection in comm.bcast(projections):
+            first.tagged.projection = projection
+            first.tagged.facts["projection"] = projection.definition
+        return first
 
     def _plan_shoreline(self) -> int:
         from fe_harvest.geometry.meshing.lake_mesh import mesh_shoreline
@@ -275,3 +285,13 @@ class MeshHierarchy:
         first, halvings = mesh_shoreline(self.comm, self.domain, parts, length, self.degree, require)
         self._take(first)
         return halvings
+
+
+def _projected(raw: RawMesh, crs: str) -> tuple[RawMesh, Projection]:
+    """Return a mesh that is given in degrees in kilometres, as a shoreline is."""
+    raw = raw.tidied()
+    if raw.dimension != 2 or not np.all(abs(raw.points[:, :2]) <= [360, 90]):
+        raise InputError(f"domain.crs says {crs[:40]}, and the mesh is no surface in longitudes and latitudes")
+    degrees = converted(raw.points[:, :2], crs, DEGREES)
+    projection = Projection.centred_on(degrees)
+    return replace(raw, points=np.column_stack([projection(degrees), np.zeros(len(degrees))])), projection

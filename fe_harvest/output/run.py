@@ -36,7 +36,7 @@ class Run:
         return Wording(
             self.case,
             self.summary["model"],
-            "shoreline" in mesh,
+            "shoreline" in mesh or "projection" in mesh,
             mesh.get("dimension", 0),
             self.summary.get("first_year") if "path" in self.tables else None,
         )
@@ -103,7 +103,7 @@ class Run:
             known = known | {self.summary["parameter"]: self.summary["end"]["at"]}
         for name, limit in limits.items():
             for side in ("min", "max"):
-                if bound := limit.get(side):
+                if bound := cast(Term | None, limit.get(side)):
                     limit[side] = known.get(f"limits.{name}.{side}", known.get(str(bound), bound))
         return limits
 

@@ -60,6 +60,7 @@ class StatedUnits(TypedDict, total=False):
 class StatedDomain(TypedDict, total=False):
     boundaries: dict[str, object]
     zones: dict[str, object]
+    crs: str
 
 
 class StatedCase(TypedDict, total=False):

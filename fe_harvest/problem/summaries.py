@@ -86,6 +86,8 @@ class MeshFacts(TypedDict, total=False):
     age_cells: int
     time_step: float
     shoreline: ShorelineFacts
+    #: For a mesh that was given in degrees: the plane that it was projected to.
+    projection: str
     coverage: dict[str, Coverage]
 
 

@@ -230,8 +230,8 @@ def minimised(
                 values, gradients, hessians = differenced(objective, points, problems, upper, settings.difference)
             else:
                 values, gradients = objective(points, problems)
-            for i, *found in zip(problems, values, gradients.T, hessians, strict=True):
-                searches[i].take(*found)
+            for i, value, gradient, hessian in zip(problems, values, gradients.T, hessians, strict=True):
+                searches[i].take(value, gradient, hessian)
         if settings.are_rivals:
             _cull(searches, step, settings)
             journal.say(

@@ -255,7 +255,7 @@ def _add_retrospective(outcome: Outcome, uncertainty: Uncertainty) -> None:
     outcome.tables["retrospective-estimates"] = table
     if not problem.periods:
         return
-    stocks = sum(courses[reading("stock", name)] for name in past.simulator.vocabulary.species)
+    stocks = np.sum([courses[reading("stock", name)] for name in past.simulator.vocabulary.species], axis=0)
     ends = np.round(cutoffs / past.dynamics.period).astype(int)
     rows = np.arange(len(stocks))
     table = {"year": outcome.tables["history"]["year"], "all the data": stocks[:, 0]}

@@ -46,8 +46,8 @@ class Uncertainty:
         courses = past.courses(self._point[:, None] + _SETTINGS.of_stock * steps)
         stocks = {name: courses[reading("stock", name)] for name in past.simulator.vocabulary.species}
         #: By species, and by None for all: the logarithm's derivatives by period in the parameters, and in the noise.
-        self._slopes = {}
-        for name, each in {**stocks, None: sum(stocks.values())}.items():
+        self._slopes: dict[str | None, list[Array]] = {}
+        for name, each in [*stocks.items(), (None, np.sum(list(stocks.values()), axis=0))]:
             with np.errstate(all="ignore"):
                 slopes = np.nan_to_num((each[:, 1:] / each[:, :1] - 1) / _SETTINGS.of_stock, posinf=0.0, neginf=0.0)
             self._slopes[name] = np.split(slopes, [len(x)], axis=1)
@@ -175,7 +175,7 @@ class Uncertainty:
         past = self.past
         likelihood = self.working.likelihood
         problem = past.problem
-        times = np.concatenate([each.times for each in (*problem.series, *problem.spawnings)])
+        times = np.concatenate([each.times for each in problem.series] + [each.times for each in problem.spawnings])
         length = past.dynamics.period
         cutoffs = length * (np.floor(times.max() / length + 1e-9) - np.arange(_SETTINGS.peels))
         cutoffs = cutoffs[[np.sum(times < each) > 2 * len(past.coordinates.stated) for each in cutoffs]]

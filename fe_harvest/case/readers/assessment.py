@@ -1,7 +1,7 @@
 """A stock assessment, averaged over some years into one row for each age."""
 
 from collections.abc import Container
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -143,22 +143,40 @@ def _gaps(role: str, values: Array) -> Array:
 
 
 def _period(data: dict[str, YearsByAges], spec: Assessment) -> _Period:
-    ages = data["fishing_mortality"].ages
     filled = {}
     for role, matrix in data.items():
         years = matrix.years[~_gaps(role, matrix.values).all(axis=1)]
         if not len(years) and role not in REQUIRED:
             journal.note(f"{matrix.source} holds only missing values, and was not used.")
             continue
-        if not np.array_equal(matrix.ages, ages):
-            raise InputError(
-                f"{matrix.source} has ages {matrix.ages[0]} to {matrix.ages[-1]}, "
-                f"but F at age has {ages[0]} to {ages[-1]}"
-            )
         filled[role] = years if len(years) else matrix.years
     latest = min(int(years[-1]) for years in filled.values())
     earliest = max(latest - _DEFAULT_YEARS + 1, *(int(data[role].years[0]) for role in filled))
-    return _Period({role: data[role] for role in filled}, *(spec.years or (earliest, latest)))
+    ages = data["fishing_mortality"].ages
+    ages = ages[ages >= max(data[role].ages[0] for role in REQUIRED if role in data)]
+    tables = {role: _at_ages(role, data[role], ages, data["fishing_mortality"].ages) for role in filled}
+    return _Period(tables, *(spec.years or (earliest, latest)))
+
+
+def _at_ages(role: str, matrix: YearsByAges, ages: Array, of_fishing: Array) -> YearsByAges:
+    """Return a table at the ages of the model: those of F from the first that all required tables have."""
+    if np.array_equal(matrix.ages, ages):
+        return matrix
+    own = f"{matrix.source} has ages {matrix.ages[0]} to {matrix.ages[-1]}"
+    is_count = role.endswith("_numbers")
+    shared = np.intersect1d(matrix.ages, ages)
+    if 2 * len(shared) <= len(of_fishing) or (is_count and matrix.ages[-1] < ages[-1]):
+        raise InputError(f"{own}, but F at age has {of_fishing[0]} to {of_fishing[-1]}")
+    values = matrix.values[:, np.searchsorted(matrix.ages, ages).clip(max=len(matrix.ages) - 1)]
+    # Nothing is caught at an age that a table of catches leaves out.
+    values[:, ages < matrix.ages[0]] = 0.0 if is_count and role != "stock_numbers" else np.nan
+    done = f"was taken at ages {ages[0]} to {ages[-1]}"
+    if is_count and matrix.ages[-1] > ages[-1]:
+        values[:, -1] += np.nansum(matrix.values[:, matrix.ages > ages[-1]].clip(0), axis=1)
+        done += ", with the older fish added to the last"
+    done += ", with its last value for the older ones" * bool(matrix.ages[-1] < ages[-1])
+    journal.note(f"{own}, and {done}.")
+    return replace(matrix, ages=ages, values=values)
 
 
 def _catch_numbers(period: _Period) -> Array | None:

@@ -1,6 +1,7 @@
 """Telling the numbers that stand for no value, such as -9999, from measurements."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
+from typing import Any
 
 import numpy as np
 
@@ -49,6 +50,12 @@ def note_doubtful_code(name: str, kept: Array) -> None:
             f"The least value of {name}, {least:g}, was taken as measured. "
             f"If it stands for no value, set fields.{name}.missing = [{least:g}]."
         )
+
+
+def valid_range(attributes: Mapping[str, Any]) -> tuple[float, float]:
+    """Return the least and the greatest stored number that CF's attributes allow."""
+    low, high = np.ravel(attributes.get("valid_range", (-np.inf, np.inf)))[[0, -1]]
+    return float(np.ravel(attributes.get("valid_min", low))[0]), float(np.ravel(attributes.get("valid_max", high))[0])
 
 
 def listed(values: Array) -> str:

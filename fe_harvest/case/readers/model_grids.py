@@ -204,7 +204,7 @@ def read_model_grid(
         data = dataset[own]
         pair = netcdf.components_of(dataset, own) if spec.rotate else None
         # A band counts times and levels together, as GDAL does.
-        if spec.band and not pair and all(each in dataset.coords for each in data.dims[-2:]):
+        if spec.band and not pair and netcdf.is_evenly_spaced(dataset, data.dims[-2:]):
             return None
         variable = netcdf.variable_of(path, own, spec, dataset)
         stamps = None

@@ -23,6 +23,8 @@ from fe_harvest.runtime.resources import require_file
 SUFFIXES = (".nc", ".nc4")
 #: Coordinates are evenly spaced if their steps differ by less than this share.
 _EVEN = 1e-3
+#: Unpacking in single precision may move a value this share beyond its valid range.
+_ROUNDING = 1e-6
 
 
 @contextmanager
@@ -71,7 +73,28 @@ class Variable:
             window: dict[str, Any] = self.chosen | dict(zip(self.plane, (rows, columns), strict=True))
             window |= {self.time: times} if self.time else {}
             values = np.array(dataset[self.name].isel(window).transpose(..., *self.plane), dtype=float, ndmin=3)
-        return np.where(missing.is_missing(values, self.codes) | ~self.is_water[rows, columns], np.nan, values)
+            low, high = valid_values(dataset[self.name])
+        is_gap = missing.is_missing(values, self.codes) | (values < low) | (values > high)
+        return np.where(is_gap | ~self.is_water[rows, columns], np.nan, values)
+
+
+def valid_values(data: Any) -> tuple[float, float]:
+    """Return the range of a variable's valid values, unpacked. Some files state it unpacked, in another type."""
+    ends = np.array(missing.valid_range(data.attrs))
+    stated = [np.asarray(data.attrs[key]) for key in ("valid_range", "valid_min", "valid_max") if key in data.attrs]
+    if not (
+        np.dtype(data.encoding.get("dtype", float)).kind in "iu" and any(each.dtype.kind == "f" for each in stated)
+    ):
+        ends = np.sort(ends * data.encoding.get("scale_factor", 1.0) + data.encoding.get("add_offset", 0.0))
+    return float(ends[0] - _ROUNDING * abs(ends[0])), float(ends[1] + _ROUNDING * abs(ends[1]))
+
+
+def declared_gaps(path: Path, name: str) -> tuple[list[float], tuple[float, float]]:
+    """Return the stored numbers that a variable declares missing, and the range of its valid values."""
+    with opened(path) as dataset:
+        data = dataset[name]
+        declared = [np.ravel(data.encoding[key]) for key in ("missing_value", "_FillValue") if key in data.encoding]
+        return [float(code) for codes in declared for code in codes if code is not None], valid_values(data)
 
 
 def variable_named(name: str, path: Path, spec: MeasuredField, dataset: Any) -> str:
@@ -112,6 +135,8 @@ def variable_of(path: Path, name: str, spec: MeasuredField, dataset: Any) -> Var
     if re.fullmatch("(?i)y|northing|eta.*", columns) or _bearing(dataset[columns]) == "north":
         rows, columns = columns, rows
     plane = (rows, columns)
+    if spec.band and not time and not spec.level:
+        spec = spec.model_copy(update={"level": spec.band})
     chosen = {each: _level(path, name, spec, dataset[each]) for each in others[:-2]}
     if time and spec.band:
         if spec.band > data.sizes[time]:
@@ -119,8 +144,7 @@ def variable_of(path: Path, name: str, spec: MeasuredField, dataset: Any) -> Var
         chosen[time] = spec.band - 1
         time = None
     nodes, crs, is_aligned = _nodes(path, spec, dataset, data, plane)
-    axes = [np.diff(np.asarray(dataset[each], dtype=float)) for each in plane if each in dataset.coords]
-    is_even = len(axes) == 2 and all(len(steps) and np.ptp(steps) <= _EVEN * abs(steps[0]) for steps in axes)
+    is_even = is_evenly_spaced(dataset, plane)
     direction = -1.0 if columns in dataset.coords and dataset[columns][-1] < dataset[columns][0] else 1.0
     first = np.asarray(data.isel(chosen | ({time: 0} if time else {})), dtype=float)
     codes = missing.codes_for(first) if spec.missing is None else spec.missing
@@ -130,6 +154,11 @@ def variable_of(path: Path, name: str, spec: MeasuredField, dataset: Any) -> Var
         if set(mask.dims) == set(plane):
             is_water &= np.asarray(mask.transpose(*plane)) > 0.5
     return Variable(path, name, plane, time, chosen, nodes, crs, is_even, is_aligned, direction, codes, is_water)
+
+
+def is_evenly_spaced(dataset: Any, plane: tuple[str, ...]) -> bool:
+    axes = [np.diff(np.asarray(dataset[each], dtype=float)) for each in plane if each in dataset.coords]
+    return len(axes) == 2 and all(len(steps) and np.ptp(steps) <= _EVEN * abs(steps[0]) for steps in axes)
 
 
 def _level(path: Path, name: str, spec: MeasuredField, levels: Any) -> int:

@@ -11,6 +11,7 @@ from fe_harvest.case.readers.tables import Table, headerless_table, is_gap, plai
 from fe_harvest.case.schema import MeasuredField
 from fe_harvest.errors import InputError, suggestion
 from fe_harvest.geometry.crs import DEGREES, on_earth, parsed
+from fe_harvest.geometry.readers.hydrodynamic import read_ugrid
 from fe_harvest.geometry.readers.meshfiles import format_of, read_mesh
 from fe_harvest.geometry.readers.meshio_files import read_with_meshio
 from fe_harvest.numerics.parallel import Array
@@ -128,6 +129,10 @@ def from_gis(name: str, path: Path, spec: MeasuredField) -> Measurements:
 def from_mesh(name: str, path: Path, spec: MeasuredField) -> Measurements:
     """Read the data at the nodes, or else their z."""
     wanted = spec.column or name
+    if format_of(path) == "netcdf":
+        ugrid, at_nodes = read_ugrid(path)
+        for key in (key for key in at_nodes if plain_header(key) == plain_header(wanted)):
+            return Measurements(ugrid.points[:, :2], "xy", at_nodes[key].astype(float), spec.crs)
     try:
         whole = read_with_meshio(path, format_of(path))
         data = {plain_header(key): np.squeeze(values) for key, values in whole.point_data.items()}

@@ -2,6 +2,7 @@
 
 import re
 import warnings
+import zipfile
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import dataclass
@@ -10,9 +11,9 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from fe_harvest.case.readers import missing
+from fe_harvest.case.readers import missing, netcdf
 from fe_harvest.case.readers.ascii_grids import checked_grid, is_ascii_grid
-from fe_harvest.case.readers.point_files import crs_beside
+from fe_harvest.case.readers.point_files import GIS_SUFFIXES, crs_beside
 from fe_harvest.case.readers.tables import plain_header
 from fe_harvest.case.schema import MeasuredField
 from fe_harvest.errors import InputError, suggestion
@@ -25,6 +26,7 @@ if TYPE_CHECKING:
     from rasterio.io import DatasetReader
 
 _SUFFIXES = (".tif", ".tiff", ".nc", ".nc4", ".grd", ".img", ".bil", ".flt", ".bag")
+_ZIPPED = (".tif", ".tiff", ".asc", ".img", ".bil", ".flt")
 #: GDAL's names for these formats. Others may fetch data from elsewhere.
 _DRIVERS = ["GTiff", "netCDF", "AAIGrid", "GSAG", "GSBG", "GS7BG", "HFA", "EHdr", "BAG"]
 #: No more pixels than this are read along a side at once.
@@ -48,10 +50,36 @@ class Grid:
     size: Array
     codes: list[float]
     is_linear: bool
+    #: The least and the greatest stored number that is a value.
+    valid: tuple[float, float]
+
+    def is_gap(self, stored: Array) -> Array:
+        return np.asarray(missing.is_missing(stored, self.codes) | (stored < self.valid[0]) | (stored > self.valid[1]))
 
 
 def is_raster(path: Path) -> bool:
-    return path.suffix.lower() in _SUFFIXES or is_ascii_grid(path)
+    return path.suffix.lower() in _SUFFIXES or is_ascii_grid(path) or bool(_zipped(path))
+
+
+def _zipped(path: Path) -> list[str]:
+    """Return the rasters in a zip file."""
+    if path.suffix.lower() != ".zip" or not zipfile.is_zipfile(path):
+        return []
+    with suppress(zipfile.BadZipFile, OSError), zipfile.ZipFile(path) as archive:
+        members = [name for name in archive.namelist() if "__MACOSX" not in name]
+        if not any(name.lower().endswith(GIS_SUFFIXES) and not name.lower().endswith(".json") for name in members):
+            return [name for name in members if name.lower().endswith(_ZIPPED)]
+    return []
+
+
+def _source(name: str, path: Path, spec: MeasuredField) -> str | bytes:
+    if not (members := _zipped(path)):
+        return checked_grid(path) if is_ascii_grid(path) else _variable(name, path, spec)
+    wanted = [each for each in members if plain_header(Path(each).stem) == plain_header(spec.column or name)]
+    if len(found := wanted or members) != 1:
+        stems = [Path(each).stem for each in members]
+        raise InputError(f"choose a raster of {path} with `column`. {suggestion(spec.column or name, stems)}")
+    return f"/vsizip/{{{path.resolve()}}}/{found[0]}"
 
 
 @contextmanager
@@ -79,7 +107,9 @@ def read_pixels(dataset: "DatasetReader", band: int, low: Array, high: Array) ->
 
 def read_grid(name: str, path: Path, spec: MeasuredField) -> Grid:
     require_file(path, "raster")
-    source = checked_grid(path) if is_ascii_grid(path) else _variable(name, path, spec)
+    source = _source(name, path, spec)
+    declared: list[float] = []
+    valid = np.array([-np.inf, np.inf])
     with opened(path, source) as dataset:
         if dataset.transform.is_identity or dataset.transform.is_degenerate:
             raise InputError(
@@ -97,6 +127,11 @@ def read_grid(name: str, path: Path, spec: MeasuredField) -> Grid:
             last = _last_dimension(path, str(source).rpartition(":")[2])
             is_north = last.lower() in ("y", "lat", "latitude", "northing") or "north" in units.get(last, "")
             affine = affine[::-1] if is_north else affine
+        if dataset.driver == "netCDF" and path.suffix.lower() in netcdf.SUFFIXES:
+            # GDAL knows one number for no value, and CF allows several and a range.
+            declared, ends = netcdf.declared_gaps(path, str(source).rpartition(":")[2])
+            valid = np.sort((np.array(ends) - dataset.offsets[band - 1]) / dataset.scales[band - 1])
+            overview[missing.is_missing(overview, declared) | (overview < valid[0]) | (overview > valid[1])] = np.nan
         crs = spec.crs or on_earth(dataset.crs.to_wkt() if dataset.crs else DEGREES if has_degrees else None)
     crs = crs or (crs_beside(path) if isinstance(source, bytes) else None)
     codes = missing.codes_for(overview) if spec.missing is None else spec.missing
@@ -112,7 +147,7 @@ def read_grid(name: str, path: Path, spec: MeasuredField) -> Grid:
             f'To blend them, set fields.{name}.interpolation = "linear".'
         )
     is_linear = spec.interpolation != "nearest" and not has_classes
-    return Grid(path, source, band, crs, affine, size, codes, is_linear)
+    return Grid(path, source, band, crs, affine, size, [*codes, *declared], is_linear, (valid[0], valid[1]))
 
 
 def _variable(name: str, path: Path, spec: MeasuredField) -> str:

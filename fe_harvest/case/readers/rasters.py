@@ -5,7 +5,6 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from fe_harvest.case.readers import missing
 from fe_harvest.case.readers.raster_files import Grid, opened, read_pixels
 from fe_harvest.case.readers.soundings import Placement
 from fe_harvest.errors import InputError
@@ -86,7 +85,7 @@ class Raster:
         low = np.maximum(tile * _TILE - margin, 0)
         high = np.minimum((tile + 1) * _TILE + margin, self.grid.size)
         values = read_pixels(dataset, self.grid.band, low, high)
-        is_gap = missing.is_missing(values, self.grid.codes)
+        is_gap = self.grid.is_gap(values)
         return np.where(is_gap, np.nan, values), low, (high - low) / values.shape
 
     def _interpolated(self, dataset: "DatasetReader", tile: Array, pixels: Array) -> Array:

@@ -15,6 +15,7 @@ import numpy as np
 
 from fe_harvest.errors import InputError, suggestion
 from fe_harvest.numerics.parallel import Array
+from fe_harvest.runtime import journal
 from fe_harvest.runtime.resources import require_file
 from fe_harvest.runtime.text import read_text
 
@@ -152,6 +153,8 @@ def find_table(path: Path, score: Callable[[list[str]], int], sheet: str | None,
     (_, header), *rows = whole[index:]
     headers = [str(cell).strip() for cell in header]
     rows = [row for row in rows if [str(cell).strip() for cell in row.cells] != headers]
+    if len(rows) > 1 and _is_units(rows[0].cells, rows[1].cells):
+        journal.note(f"Line {rows.pop(0).line} of {path.name} holds no numbers, and was taken for the units.")
     if row_names and is_text and all(len(row.cells) == len(headers) + 1 and row.cells[-1] for row in rows):
         headers.insert(0, "")
     for line, cells in rows if is_text else ():
@@ -163,6 +166,18 @@ def find_table(path: Path, score: Callable[[list[str]], int], sheet: str | None,
     if not rows:
         raise InputError(f"{path} has headers but no rows")
     return Table(path, headers, rows, _decimal_mark(rows, default="." if reading == "," else None))
+
+
+def _is_units(cells: list[Cell], below: list[Cell]) -> bool:
+    """Return whether a row has no number at all, and words where the next row has numbers."""
+
+    def is_number(cell: Cell) -> bool:
+        return not isinstance(cell, str) or bool(re.fullmatch(r"[-+]?[\d.,]+([eE][-+]?\d+)?", _compact(cell)))
+
+    words = [not is_gap(cell) and is_number(under) for cell, under in zip(cells, below, strict=False)]
+    return (
+        any(words) and not any(is_number(cell) and _compact(cell) != "1" for cell in cells) and not is_number(cells[0])
+    )
 
 
 def headerless_table(path: Path, headers: list[str]) -> Table:

@@ -327,7 +327,7 @@ class AgeDynamics(Dynamics):
             return anp.dot(density + zeros, grid.gaps)[..., None]
 
         def observed(given: Values) -> Values:
-            values = known | {name: self._as_nodes(each) for name, each in given.items() if name != _STATE}
+            values: Values = known | {name: self._as_nodes(each) for name, each in given.items() if name != _STATE}
             values |= {name: each[None] for name, each in zip(scheme.names, self._stocks(given[_STATE]), strict=True)}
             values |= scheme.totals(values, over_age)
             found = {reading("stock", name): self._whole(scheme, over_age(values[name]))[0] for name in scheme.names}

@@ -4,8 +4,8 @@ A year is that of `stock.py` and `years.py`. The state holds each stock's number
 the next years that are spawned already.
 """
 
-from collections.abc import Callable, Collection, Mapping
-from typing import NamedTuple
+from collections.abc import Callable, Collection, Mapping, Sequence
+from typing import Any, NamedTuple
 
 from mpi4py import MPI
 
@@ -50,7 +50,7 @@ _BISECTIONS = 52
 
 def local_names(fishery: Fishery) -> dict[str, tuple[int, str]]:
     """Return the stock and the column of each name that an observation by age may use."""
-    names = {}
+    names: dict[str, tuple[int, str]] = {}
     for s, stock in enumerate(fishery.stocks):
         names |= {f"{kind}_{stock.name}": (s, kind) for kind in ("numbers", "caught")} | {stock.name: (s, "numbers")}
     if len(fishery.stocks) == 1:
@@ -80,7 +80,8 @@ class _Table:
         #: The recruits of so many years are on their way.
         self.waiting = max(stock.lag - 1, 0) if stock.recruitment else 0
 
-    def columns(self, values: Values, zeros: Array) -> dict[str | tuple[str, int], Numbers]:
+    def columns(self, values: Values, zeros: Array) -> dict[Any, Numbers]:
+        """Return them by name, and those of the gear by kind and fleet."""
         known = self._known | values
         columns: Values = {
             name: anp.stack([each + zeros for each in kernel(known, TRACED)]) for name, kernel in self._items.items()
@@ -91,7 +92,7 @@ class _Table:
         columns.setdefault("catch_weight", columns["weight"])
         known |= {name: each for name, each in columns.items() if name in self._names}
         gear = {key: columns[key[0]] if each is None else each(known, TRACED)[0] for key, each in self._gear.items()}
-        return {**columns, **gear}
+        return dict([*columns.items(), *gear.items()])
 
 
 class _Spawning(NamedTuple):
@@ -118,7 +119,7 @@ class CohortDynamics(Dynamics):
     volumes = np.ones(1)
     period = 1.0
 
-    def __init__(self, fishery: Fishery, columns: list[Columns], drive: Drive) -> None:
+    def __init__(self, fishery: Fishery, columns: Sequence[Columns], drive: Drive) -> None:
         self.fishery = fishery
         self.drive = drive
         self.known = dict(fishery.parameters)
@@ -317,7 +318,7 @@ class CohortSimulator(Simulator):
     def __init__(
         self,
         fishery: Fishery,
-        columns: Callable[[Collection[str]], list[Columns]],
+        columns: Callable[[Collection[str]], Sequence[Columns]],
         fields: Mapping[str, Callable[[Array], Array]],
     ) -> None:
         """`columns` gives the stocks' columns when the parameters of some names vary, and `fields` are those by age."""

@@ -25,6 +25,12 @@ def check_coverage(tagged: TaggedMesh) -> None:
         water, weights = _sample(tagged)
         for name, survey in tagged.domain.surveys.items():
             _check_survey(tagged, name, survey, water, weights)
+    for selector in (*tagged.domain.zones.values(), *tagged.domain.boundaries.values()):
+        if isinstance(selector, Drawn) and tagged.dimension > 1:
+            axes = tagged.mesh.geometry.x.T
+            box = np.array([[end(tagged.comm, each) for each in axes] for end in (smallest, largest)])
+            if fault := selector.fault_within(box, tagged.projection):
+                raise InputError(fault)
     for name, selector in tagged.domain.boundaries.items():
         if isinstance(selector, Drawn) and tagged.dimension == 2:
             _check_trace(tagged, name, selector.traced_length(tagged.projection))

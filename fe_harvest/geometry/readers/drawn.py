@@ -1,6 +1,6 @@
 """Zones and stretches of shore that a GIS file draws."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 
 import numpy as np
@@ -8,7 +8,7 @@ import shapely
 from shapely import Geometry
 
 from fe_harvest.errors import InputError
-from fe_harvest.geometry.crs import Projection, converted, on_earth, parsed, water_crs
+from fe_harvest.geometry.crs import Projection, converted, metres_per_unit, on_earth, parsed, water_crs
 from fe_harvest.geometry.domain import FeatureChoice
 from fe_harvest.geometry.readers import outlines
 from fe_harvest.geometry.readers.gisfiles import chosen, parts_of, read_features
@@ -20,6 +20,9 @@ from fe_harvest.runtime import journal
 _REACH = 0.01
 #: An edge is cut into pieces of this share of the extent, so that it bends as the coordinates change.
 _PIECES = 0.01
+#: It is at most this long, and shapes count only so far from the water's centre.
+_LONGEST_KM = 10.0
+_NEAR_KM = 4000.0
 #: Rounding, as a share of the extent.
 _ROUNDING = 1e-7
 
@@ -33,6 +36,8 @@ class DrawnShapes:
     crs: str | None
     stated_water_crs: str | None
     radius: float | None
+    #: The boxes round the polygons that could not be repaired, each with its fault. They matter only at the water.
+    faults: list[tuple[Geometry, str]] = field(default_factory=list)
     _regions: dict[tuple[Projection | None, float], Geometry] = field(default_factory=dict)
 
     def contains(self, points: Array, projection: Projection | None, slack: float) -> Array:
@@ -46,6 +51,31 @@ class DrawnShapes:
     def bounds(self, projection: Projection | None) -> Array:
         return np.reshape(shapely.total_bounds(self._placed(projection)), (2, 2))
 
+    def fault_within(self, box: Array, projection: Projection | None) -> str | None:
+        water = shapely.box(*box[:, :2].ravel())
+        placed = ((replace(self, shapes=[shape])._placed(projection), fault) for shape, fault in self.faults)
+        return next((fault for shapes, fault in placed if shapely.intersects(shapes, water).any()), None)
+
+    def _near(self, projection: Projection) -> list[Geometry]:
+        """Return what lies on the water's side of the earth. A projection turns a far shape inside out."""
+        assert self.crs is not None
+        reach = 1e3 * _NEAR_KM / metres_per_unit(self.crs)
+        if not parsed(self.crs).is_geographic:
+            centre = converted(np.zeros((1, 2)), projection.definition, self.crs)[0]
+            windows = [shapely.box(*(centre - reach), *(centre + reach))] if np.isfinite(centre).all() else []
+        else:
+            # Near a pole all longitudes are near.
+            across = 180.0 if abs(projection.latitude) + reach > 90 else min(180.0, 2 * reach)
+            middles = (projection.longitude + turn for turn in (-360, 0, 360))
+            south = projection.latitude - reach
+            windows = [shapely.box(each - across, south, each + across, south + 2 * reach) for each in middles]
+        pieces = (shape if window.covers(shape) else shape & window for shape in self.shapes for window in windows)
+        return [each for each in pieces if not each.is_empty] or self._as_one_point()
+
+    def _as_one_point(self) -> list[Geometry]:
+        """If all shapes are far away, a corner of one shows the user where, and marks nothing."""
+        return [shapely.Point(shapely.get_coordinates(self.shapes[0])[0])]
+
     def traced_length(self, projection: Projection | None) -> float | None:
         shapes = self._placed(projection)
         are_lines = self.radius is None and all(shapely.get_dimensions(shapes) == 1)
@@ -53,14 +83,17 @@ class DrawnShapes:
 
     def _placed(self, projection: Projection | None) -> list[Geometry]:
         target = water_crs(projection, self.stated_water_crs)
-        step = _PIECES * outlines.extent(self.shapes)
         if projection and self.crs is None:
             raise InputError(f"{self.key}: its file does not say what its coordinates mean. Give {self.key}.crs")
         if target is None and self.crs and parsed(self.crs).is_geographic:
             journal.note(
                 f"{self.key}: there is no domain.crs, so the file's coordinates were taken as the water's own."
             )
-        fine = shapely.segmentize(self.shapes, step or 1)
+        shapes = self._near(projection) if projection else self.shapes
+        step = _PIECES * outlines.extent(shapes)
+        if projection and self.crs:
+            step = min(step, 1e3 * _LONGEST_KM / metres_per_unit(self.crs))
+        fine = shapely.segmentize(shapes, step or 1)
         placed = shapely.transform(fine, lambda xy: converted(xy, self.crs, target))
         if not np.isfinite(shapely.get_coordinates(placed)).all():
             raise InputError(f"{self.key}: the file's coordinates are not valid in its system. Give {self.key}.crs")
@@ -79,8 +112,8 @@ class DrawnShapes:
 
 def read_shapes(
     key: str, path: Path, wanted: FeatureChoice | None, crs: str | None, is_zone: bool, has_radius: bool
-) -> tuple[list[Geometry], str | None]:
-    """Return the chosen features, and their coordinate system. For a zone, lines stand for what they enclose."""
+) -> tuple[list[Geometry], str | None, list[tuple[Geometry, str]]]:
+    """Return the chosen features, their system and their faults. A zone's lines stand for what they enclose."""
     features = read_features(path, crs)
     if wanted is not None:
         features = [features[i] for i in chosen(features, wanted, f"{key}.feature", path)]
@@ -93,7 +126,18 @@ def read_shapes(
         rings = [p for candidate in drawing.candidates if candidate.is_drawn_in_lines for p in candidate.polygons]
         each = [*each, rings]
         lines = drawing.open_lines
-    valid = [[p for polygon in polygons for p in outlines.repaired(polygon, path)] for polygons in each]
+    faults: list[tuple[Geometry, str]] = []
+
+    def repaired(polygon: Geometry) -> list[Geometry]:
+        try:
+            return list(outlines.repaired(polygon, path))
+        except InputError as error:
+            if not np.isfinite(shapely.get_coordinates(polygon)).all():
+                raise
+            faults.append((polygon.envelope, str(error)))
+            return []
+
+    valid = [[p for polygon in polygons for p in repaired(polygon)] for polygons in each]
     areas = [outlines.joined(polygons, 0).area for polygons in valid if polygons]
     if has_radius:
         shapes = [*areas, *lines, *points]
@@ -102,6 +146,13 @@ def read_shapes(
     else:
         # Points beside an outline are its labels.
         shapes = areas if is_zone else [*areas, *lines]
+        if loose := sum(not any(area.intersects(point) for area in areas) for point in points) * bool(shapes):
+            journal.note(
+                f"{key}: {loose} points of {path.name} lie in none of its areas, and were left out. If they stand for "
+                "areas, choose them as a part of their own with `feature` and a `radius`."
+            )
+    if faults and not shapes:
+        raise InputError(faults[0][1])
     if not shapes:
         raise InputError(f"{key}: {path} holds {'only points, which need a `radius`' if points else 'no shape'}")
-    return shapes, on_earth(features[0].crs)
+    return shapes, on_earth(features[0].crs), faults

@@ -9,13 +9,16 @@ import zipfile
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
+from typing import Any
 
+import numpy as np
 import shapely
 from shapely.geometry import shape
 
 from fe_harvest.errors import InputError, suggestion
-from fe_harvest.geometry.crs import converted, on_earth
+from fe_harvest.geometry.crs import converted, on_earth, parsed
 from fe_harvest.geometry.domain import FeatureChoice
+from fe_harvest.numerics.parallel import Array
 from fe_harvest.runtime import journal
 from fe_harvest.runtime.resources import require_file
 from fe_harvest.runtime.text import read_text
@@ -27,6 +30,7 @@ _POINTER = re.compile(rb"<OGRVRTDataSource|<OGRWFSDataSource|WFS_Capabilities|gd
 _HEAD_BYTES = 2**16
 _ID_COLUMN = re.compile(r"id|code|key|n[or]$|num", re.IGNORECASE)
 _LISTED = 60
+_DEEPEST_ZIP = 2
 
 
 @dataclass(frozen=True)
@@ -62,13 +66,40 @@ def read_features(path: Path, crs: str | None, kind: str = "GIS") -> list[Featur
         read = _geojson(path) if path.suffix.lower() in (".geojson", ".json") else None
         features = [f for f in (_gdal(path) if read is None else read) if not f.geometry.is_empty]
     if crs is not None:
-        return [replace(feature, crs=crs) for feature in features]
+        return _across_the_date_line([replace(feature, crs=crs) for feature in features])
     common = next(filter(None, (on_earth(feature.crs) for feature in features)), None)
 
     def moved(feature: Feature) -> shapely.Geometry:
-        return shapely.transform(feature.geometry, lambda xy: converted(xy, on_earth(feature.crs), common), None)
+        return shapely.transform(
+            feature.geometry, lambda xy: converted(xy, on_earth(feature.crs), common), include_z=None
+        )
 
-    return [replace(f, crs=common, geometry=f.geometry if f.crs == common else moved(f)) for f in features]
+    features = [replace(f, crs=common, geometry=f.geometry if f.crs == common else moved(f)) for f in features]
+    return _across_the_date_line(features)
+
+
+def _across_the_date_line(features: list[Feature]) -> list[Feature]:
+    """If an edge jumps from far east to far west, the shapes there get longitudes beyond 180, which keeps it short."""
+    crs = on_earth(features[0].crs) if features else None
+    if crs is None or not parsed(crs).is_geographic:
+        return features
+    longitudes = [shapely.get_coordinates(each.geometry)[:, 0] for each in features]
+    is_pacific = [bool(np.all((abs(each) > 90) & (abs(each) <= 180))) for each in longitudes]
+
+    def jumps(geometry: shapely.Geometry) -> bool:
+        lines = [*parts_of(geometry, 1), *shapely.get_rings(parts_of(geometry, 2) or None)]
+        steps = (abs(np.diff(shapely.get_coordinates(line)[:, 0])) for line in lines)
+        return any(np.any((each > 180) & (each < 360)) for each in steps)
+
+    def eastward(points: Array) -> Array:
+        return np.column_stack([points[:, 0] % 360, points[:, 1:]])
+
+    if not any(is_there and jumps(each.geometry) for each, is_there in zip(features, is_pacific, strict=True)):
+        return features
+    return [
+        replace(each, geometry=shapely.transform(each.geometry, eastward, include_z=None)) if is_there else each
+        for each, is_there in zip(features, is_pacific, strict=True)
+    ]
 
 
 def parts_of(geometry: shapely.Geometry | Sequence[shapely.Geometry], dimension: int) -> list[shapely.Geometry]:
@@ -139,10 +170,19 @@ def _attributes(values: Mapping[str, object]) -> tuple[tuple[str, str | float], 
     return tuple(pairs)
 
 
+def _without_measures(item: dict[str, Any]) -> dict[str, Any]:
+    """Drop a fourth ordinate, such as the time of a GPS track."""
+
+    def cut(nested: Any) -> Any:
+        return [cut(each) for each in nested] if nested and isinstance(nested[0], list) else nested[:3]
+
+    return item | {"coordinates": cut(item["coordinates"])} if isinstance(item.get("coordinates"), list) else item
+
+
 def _geojson(path: Path) -> list[Feature] | None:
     """Read here rather than by GDAL, which takes only UTF-8 and is slow to load. None for ESRI JSON or TopoJSON."""
     try:
-        document = json.loads(read_text(path, "GIS"))
+        document = json.loads(read_text(path, "GIS"), object_hook=_without_measures)
         if document.get("type") == "Topology" or ("type" not in document and "features" in document):
             return None
         crs = ((document.get("crs") or {}).get("properties") or {}).get("name", "OGC:CRS84")
@@ -160,20 +200,32 @@ def _geojson(path: Path) -> list[Feature] | None:
         raise InputError(f"{path} is not valid GeoJSON: {type(error).__name__}: {error}") from error
 
 
+def _in_archive(archive: zipfile.ZipFile, place: str, depth: int = 0) -> tuple[list[str], list[bytes]]:
+    """Return GDAL's names for the GIS files in a zip file and in the zip files within it, and how each starts."""
+    members = [name for name in archive.namelist() if "__MACOSX" not in name]
+    inside = [name for name in members if name.lower().endswith(SUFFIXES)]
+    # Beside a shapefile or the like, a .json file is metadata.
+    inside = [name for name in inside if not name.lower().endswith(".json")] or inside
+    heads = [archive.open(name).read(_HEAD_BYTES) for name in inside]
+    inside += sorted({name.rpartition("/")[0] for name in members if name.lower().endswith(".gdbtable")})
+    sources = [f"{place}/{name}" for name in inside]
+    for name in (name for name in members if name.lower().endswith(".zip") and depth < _DEEPEST_ZIP):
+        with zipfile.ZipFile(archive.open(name)) as inner:
+            more, their_heads = _in_archive(inner, f"/vsizip/{{{place}/{name}}}", depth + 1)
+        sources += more
+        heads += their_heads
+    return sources, heads
+
+
 def _sources(path: Path) -> list[str | bytes]:
     """Return what GDAL is to open."""
     suffix = path.suffix.lower()
-    heads = []
+    heads: list[bytes] = []
     sources: list[str | bytes] = [str(path.resolve())]
     if suffix == ".zip":
         with zipfile.ZipFile(path) as archive:
-            members = [name for name in archive.namelist() if "__MACOSX" not in name]
-            inside = [name for name in members if name.lower().endswith(SUFFIXES)]
-            # Beside a shapefile or the like, a .json file is metadata.
-            inside = [name for name in inside if not name.lower().endswith(".json")] or inside
-            heads = [archive.open(name).read(_HEAD_BYTES) for name in inside]
-        inside += sorted({name.rpartition("/")[0] for name in members if name.lower().endswith(".gdbtable")})
-        sources = [f"/vsizip/{path.resolve()}/{name}" for name in inside]
+            inside, heads = _in_archive(archive, f"/vsizip/{path.resolve()}")
+        sources = [*inside]
     elif suffix in (".kml", ".gml"):
         # GDAL's XML readers know few encodings, and that of GML would leave a file beside the user's.
         heads = [re.sub(r"^\s*<\?xml[^>]*>", '<?xml version="1.0"?>', read_text(path, "GIS")).encode()]

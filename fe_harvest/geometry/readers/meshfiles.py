@@ -6,6 +6,7 @@ from pathlib import Path
 from fe_harvest.errors import InputError
 from fe_harvest.geometry.rawmesh import RawMesh
 from fe_harvest.geometry.readers.gmsh_models import read_msh
+from fe_harvest.geometry.readers.hydrodynamic import read_text_mesh, read_ugrid
 from fe_harvest.geometry.readers.meshio_files import raw_mesh, read_with_meshio
 from fe_harvest.geometry.readers.xdmf import needs_meshio, read_xdmf
 from fe_harvest.runtime.resources import require_file
@@ -23,6 +24,10 @@ _FORMATS = {
     ".h5m": "h5m",
     ".tec": "tecplot",
     ".xml": "dolfin",
+    # These have readers of their own.
+    **dict.fromkeys((".14", ".gr3", ".ll"), "adcirc"),
+    ".2dm": "sms",
+    ".nc": "netcdf",
 }
 
 
@@ -50,6 +55,10 @@ def read_mesh(path: Path, facets: Path | None = None) -> RawMesh:
     kind = format_of(path)
     if kind == "gmsh":
         return read_msh(path)
+    if kind in ("adcirc", "sms"):
+        return read_text_mesh(path, kind)
+    if kind == "netcdf":
+        return read_ugrid(path)[0]
     if kind == "xdmf" and not needs_meshio(path):
         return read_xdmf(path, facets)
     return raw_mesh(read_with_meshio(path, kind), read_with_meshio(facets, format_of(facets)) if facets else None)

@@ -1,5 +1,6 @@
 """A lake's outline in kilometres: projected, and simplified for meshing."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -27,6 +28,8 @@ _RAGGED = 1.2
 #: The tolerances that are tried, in cells: for a ragged shore, and for one that only has needless corners.
 _SMOOTHING = (1 / 4, 1 / 16, 1 / 64)
 _TIDYING = (1e-4,)
+#: The chord of an edge may miss it by this share of the root of the area.
+_BEND = 5e-4
 #: Smaller changes than this share are rounding.
 _UNCHANGED = 1e-7
 
@@ -87,31 +90,39 @@ def read_shoreline(domain: Domain) -> Shoreline:
     degrees = converted(shapely.get_coordinates(drawn), crs, DEGREES)
     if not np.all(np.abs(degrees) <= [360, 90]):
         raise InputError(f"the coordinates in {path} are not valid in {crs[:40]}. {ask}")
-    projection = _centred(degrees)
+    projection = Projection.centred_on(degrees)
 
     def project(xy: Array) -> Array:
         return projection(converted(xy, crs, DEGREES))
 
+    drawn = _following_its_edges(drawn, project)
     outline = shapely.transform(drawn, project)
     if not outline.is_valid:
         # The halves of a lake on the date line meet only now, and edges that nearly touched may cross.
         polygons = [valid for polygon in outline.geoms for valid in outlines.repaired(polygon, path)]
         outline = outlines.joined(polygons, HAIRLINE_METRES / 1e3).area
-    # An edge that is straight in the file is bent here, and the mesh takes its chord.
-    rings = [np.array(ring.coords) for ring in shapely.get_rings(drawn.geoms)]
-    starts, ends = (np.concatenate([ring[span] for ring in rings]) for span in (slice(-1), slice(1, None)))
-    bend = np.linalg.norm(project((starts + ends) / 2) - (project(starts) + project(ends)) / 2, axis=1).max()
+    bend = _bends(drawn, project)[1].max()
     outline = shapely.normalize(shapely.remove_repeated_points(outline))
     return Shoreline(outline, projection, float(bend) + HAIRLINE_METRES / 1e3)
 
 
-def _centred(degrees: Array) -> Projection:
-    # Averaged as directions, so that a lake on the date line has its centre in the lake.
-    radians = np.radians(degrees)
-    anchor = np.angle(np.exp(1j * radians[:, 0]).mean())
-    radians[:, 0] = anchor + np.angle(np.exp(1j * (radians[:, 0] - anchor)))
-    longitude, latitude = np.degrees(radians.min(axis=0) + radians.max(axis=0)) / 2
-    return Projection(round(float(longitude), 4), round(float(latitude), 4))
+def _bends(drawn: MultiPolygon, project: Callable[[Array], Array]) -> tuple[Array, Array]:
+    """Return each edge's length in the file, and how far its middle lies from its chord once it is projected."""
+    rings = [np.array(ring.coords) for ring in shapely.get_rings(drawn.geoms)]
+    starts, ends = (np.concatenate([ring[span] for ring in rings]) for span in (slice(-1), slice(1, None)))
+    misses = project((starts + ends) / 2) - (project(starts) + project(ends)) / 2
+    return np.linalg.norm(ends - starts, axis=1), np.linalg.norm(misses, axis=1)
+
+
+def _following_its_edges(drawn: MultiPolygon, project: Callable[[Array], Array]) -> MultiPolygon:
+    """Cut up the edges that the projection bends, such as a border along a parallel. A bend grows as the square."""
+    lengths, bends = _bends(drawn, project)
+    allowed = _BEND * np.sqrt(shapely.transform(drawn, project).area)
+    is_bent = bends > allowed
+    if not (allowed > 0 and is_bent.any()):
+        return drawn
+    longest = np.min(lengths[is_bent] * np.sqrt(allowed / bends[is_bent]))
+    return MultiPolygon(parts_of(shapely.segmentize(drawn, longest), 2))
 
 
 def _without_slivers(outline: MultiPolygon, spare_length: float) -> tuple[MultiPolygon, int]:

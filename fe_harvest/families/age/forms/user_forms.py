@@ -101,6 +101,7 @@ def build_forms(model: Model, water: Space | None, cells: int) -> AgeForms:
         {name: on.constants[name] for name in model.parameters},
         on.constants["@t"],
         on.constants[ELAPSED],
+        on.data.set_time,
         totals,
         prices,
         {name: sum(age_form.whole_total(shares, on)) for name, shares in model.integrals.items()},

@@ -33,12 +33,12 @@ class DenseStages:
         size = species * stages
         self._inverse = inverse = matrix.reshape(size, size, batch)
         for k in range(size):
-            column = inverse[:, k].copy()
+            pivots = inverse[:, k].copy()
             inverse[:, k] = 0.0
             inverse[k, k] = 1.0
-            row = inverse[k] / column[k]
-            inverse -= column[:, None] * row
-            inverse[k] = row
+            scaled = inverse[k] / pivots[k]
+            inverse -= pivots[:, None] * scaled
+            inverse[k] = scaled
 
     def solve(self, b: Array, is_transposed: bool = False) -> Array:
         inverse = self._inverse.swapaxes(0, 1) if is_transposed else self._inverse
@@ -73,7 +73,9 @@ class SparseStages:
         for (row, column), nodes, others, slopes, _ in entries:
             finite = np.nan_to_num(slopes, posinf=0.0, neginf=0.0)
             add(index[nodes, row], index[others, column], -finite.reshape(len(nodes), stages, batch))
-        matrix = from_triplets(space.comm, owned * per_node, *map(np.concatenate, (rows, columns, values)))
+        matrix = from_triplets(
+            space.comm, owned * per_node, np.concatenate(rows), np.concatenate(columns), np.concatenate(values)
+        )
         self._factors = Direct(space.comm, matrix, "stage_", pivot=False)
 
     def solve(self, b: Array, is_transposed: bool = False) -> Array:

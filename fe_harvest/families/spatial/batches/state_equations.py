@@ -184,7 +184,8 @@ class StateEquations:
             ).items():
                 if column < len(self.species):
                     entries = flux.weights * slope + np.zeros(moments)
-                    yield Triplets((row, column), *flux.points.partial_products(test, trial, entries))
+                    nodes, others, products = flux.points.partial_products(test, trial, entries)
+                    yield Triplets((row, column), nodes, others, products)
 
     def pulled(
         self,

@@ -1,0 +1,1 @@
+"""A run for other programs: a GIS, a spreadsheet, pandas and xarray."""
