@@ -34,6 +34,6 @@ markdown_extensions:
 
 nav:
   - index.md
-  - Learn: [install.md, tutorial.md, reading.md, games.md, gallery.md]
+  - Learn: [install.md, tutorial.md, reading.md, fitting.md, rules.md, games.md, gallery.md]
   - Look up: [case-files.md, input-files.md, command.md, python-api.md, api.md, clusters.md]
   - Background: [methods.md, methods-age.md, validation.md, performance.md, architecture.md]
