@@ -67,9 +67,9 @@ def once(command: list[str], environment: dict[str, str], limit: float = 900) ->
         return Measured(seconds, peak / 1e9, None)
 
 
-def product(verb: str, case: Any, changes: dict[str, Any], ranks: int = 1, **options: Any) -> Measured:
-    """The command, report and ParaView files included."""
+def product(verb: str, case: Any, changes: dict[str, Any], ranks: int = 1, own: str = "", **options: Any) -> Measured:
+    """The command, report and ParaView files included. `own` holds the verb's own flags."""
     sets = [word for key, value in changes.items() for word in ("--set", f"{key}={value}")]
     with tempfile.TemporaryDirectory() as out:
         flags = ["--json", "--quiet", "--out", out, "--overwrite"]
-        return measure(["-m", "fe_harvest", verb, case, *sets, *flags], ranks, **options)
+        return measure(["-m", "fe_harvest", *verb.split(), case, *own.split(), *sets, *flags], ranks, **options)

@@ -98,6 +98,29 @@ def games() -> None:
         show("Constance, three players, 2 ranks", product("compete", CASES / "constance-shared.toml", {}, ranks=2))
 
 
+def fits() -> None:
+    show("fit surveyed", product("fit", "surveyed", {}))
+    show("sweep of 100 steady states", product("sweep steady", "coast", {}, own="--vary c=0.1:0.3:100"))
+
+
+def rules() -> None:
+    for name in ("assessed", "good-years"):
+        show(f"{name}, 1,000 × 100 years", product("simulate", name, {"horizon": 100}, own="--replicates 1000"))
+        show(f"tune {name}", product("tune", name, {}))
+
+
+def rules_on_a_lake() -> None:
+    growth = "growth_rate * perch * (summer * exp(luck) - perch / habitat)"
+    changes = {"horizon": 20, "noise.luck.sd": 0.3, "species.perch.growth": growth, "rule.boats": 0.5}
+    show("perch, 100 × 20 years, 2 ranks", product("simulate", "perch", changes, 2, "--replicates 100"))
+
+
+def quick() -> None:
+    for name in ("coast", "lake"):
+        for flags in ("", "--quick"):
+            show(f"solve {name} {flags}", product("solve", name, {}, own=flags))
+
+
 def baseline() -> None:
     show("[value, forward sweeps, adjoint sweeps]", inside("baseline"))
 
@@ -141,7 +164,24 @@ def ranks() -> None:
         show(f"iterations, {count} ranks", inside("ranks", "lake", lake(0.1), ranks=count, env=multigrid))
 
 
-JOBS = (start, peers, examples, textbook, lakes, constrained, games, baseline, paths, space_age, steady, ranks)
+JOBS = (
+    start,
+    peers,
+    examples,
+    textbook,
+    lakes,
+    constrained,
+    games,
+    baseline,
+    paths,
+    space_age,
+    steady,
+    ranks,
+    fits,
+    rules,
+    rules_on_a_lake,
+    quick,
+)
 #: These take a quarter of an hour and most of 24 GB each, and run only if they are named.
 LARGE_JOBS = (million, crowd)
 BENCHMARKS = {job.__name__: job for job in (*JOBS, *LARGE_JOBS)}

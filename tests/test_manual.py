@@ -31,7 +31,14 @@ NUMBERS = {
 }
 PAGES = [ROOT / "README.md", ROOT / "meshes/README.md", *sorted((ROOT / "docs").glob("*.md"))]
 #: Pages whose commands take over five seconds.
-SLOW_PAGES = {"README.md", "docs/command.md", "docs/python-api.md", "docs/install.md", "docs/fitting.md", "docs/rules.md"}
+SLOW_PAGES = {
+    "README.md",
+    "docs/command.md",
+    "docs/python-api.md",
+    "docs/install.md",
+    "docs/fitting.md",
+    "docs/rules.md",
+}
 SHELL_OPERATORS = {">", "<", "|", "&&", ";"}
 QUOTED_ANSWER = re.compile(r"^> .*", re.MULTILINE)
 BLOCK = re.compile(r"^```(sh|python|toml)\n(.*?)^```", re.MULTILINE | re.DOTALL)

@@ -22,10 +22,14 @@ class BestPath[P: Plan]:
     contest: Contest[P]
     checks: list[Check]
     best_constant: BestConstant | None
+    is_quick: bool = False
 
     def summary(self) -> Summary:
         """Return the keys of the summary of `solve` that all families have."""
         per_value = self.contest.model.per_value
+        if self.is_quick:
+            unknown = {"error_estimate": None, "errors": {}, "checks": [], "best_constant": None}
+            return {"value": self.best.plan.value * per_value, "is_quick": True, **unknown}
         return {
             "value": self.best.plan.value * per_value,
             "error_estimate": self.best.error * per_value,
@@ -36,10 +40,19 @@ class BestPath[P: Plan]:
 
 
 def best_path[P: Plan](
-    model: Discretisation[P], tolerance: float | None = None, compares: bool = True, name: str = "path"
+    model: Discretisation[P],
+    tolerance: float | None = None,
+    compares: bool = True,
+    name: str = "path",
+    quick: bool = False,
 ) -> BestPath[P]:
-    """Search, refine, challenge and check. The best constant effort is sought only if it `compares`."""
+    """Search, refine, challenge and check. The best constant effort is sought only if it `compares`.
+
+    A `quick` one refines the first optimum that it finds, and does no more.
+    """
     contest = Contest(model, tolerance, name)
+    if quick:
+        return BestPath(contest.first(), contest, [], None, is_quick=True)
     best = contest.run()
     replay, constant = _simulated(model, best, compares)
     if constant:

@@ -2,7 +2,7 @@
 
 import re
 from collections.abc import Iterator, Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 from fe_harvest.errors import SolverError, ToleranceNotMet
 from fe_harvest.problem.discretisation import Discretisation, Refined
@@ -43,6 +43,16 @@ class Contest[P: Plan]:
             self._multistart.run(starts)
         self._refine_promising()
         return self.continued(self.model.further_guesses(self.search, self.best.plan if self.candidates else None))
+
+    def first(self) -> Refined[P]:
+        """Return the optimum of the first guess that leads to one."""
+        for starts in self.model.first_guesses(self.search):
+            for guess in starts.guesses:
+                self._multistart.run(replace(starts, guesses=[guess]))
+                self._refine_promising()
+                if self.candidates:
+                    return self.best
+        return self.continued(self.model.further_guesses(self.search, None))
 
     def continued(self, more: Iterator[Starts[P]]) -> Refined[P]:
         """Try more first guesses, and return the answer after them."""

@@ -32,6 +32,7 @@ class Choices:
 
     tolerance: float | None = None
     search: bool = False
+    quick: bool = False
     switch: bool = False
     #: Whether the tables and sensitivities of a steady state are wanted, or only its profit.
     curves: bool = True
@@ -90,7 +91,9 @@ class SpatialFamily(ContinuousFamily):
     def solve(self, choices: Choices) -> Outcome:
         from fe_harvest.families.spatial.verbs import solve
 
-        return solve(self.model, self.comm, choices.tolerance, choices.search, choices.start, choices.seed)
+        return solve(
+            self.model, self.comm, choices.tolerance, choices.search, choices.start, choices.seed, choices.quick
+        )
 
     def steady(self, choices: Choices) -> Outcome:
         from fe_harvest.families.spatial.verbs import steady
@@ -144,7 +147,9 @@ class AgeFamily(ContinuousFamily):
     def solve(self, choices: Choices) -> Outcome:
         from fe_harvest.families.age.verbs import solve
 
-        return solve(self.model, self.comm, choices.tolerance, choices.start, choices.seed, choices.search)
+        return solve(
+            self.model, self.comm, choices.tolerance, choices.start, choices.seed, choices.search, choices.quick
+        )
 
     def steady(self, choices: Choices) -> Outcome:
         from fe_harvest.families.age.verbs import steady
@@ -206,7 +211,7 @@ class CohortFamily:
     def solve(self, choices: Choices) -> Outcome:
         from fe_harvest.families.cohort.verbs import solve
 
-        return solve(self.fishery, self._varied)
+        return solve(self.fishery, self._varied, choices.quick)
 
     def steady(self, choices: Choices) -> Outcome:
         from fe_harvest.families.cohort.verbs import steady

@@ -26,6 +26,7 @@ def solve(
     *,
     tolerance: float | None = None,
     search: bool = False,
+    quick: bool = False,
     optimise: Range | Sequence[Range] | None = None,
     start: EarlierRun | None = None,
     state: int | None = None,
@@ -38,6 +39,7 @@ def solve(
         case: A `Case`, a case file or an example's name.
         tolerance: Refine until the error estimate is below this share of the value. Not for cohorts.
         search: Search thoroughly: for steady states to head for, or in an age model from every simple policy.
+        quick: Take the first local optimum, without rivals, checks, comparison or error estimate.
         optimise: `(name, low, high)`, or a list of such: choose these parameters too, for the highest value.
         start: A result or run folder that gives the initial stock.
         state: Which state or point of `start`, or else of `seed`, from 0.
@@ -49,13 +51,15 @@ def solve(
     require_family(case, "solve", "spatial", "age", start=start, seed=seed, tolerance=tolerance)
     require_family(case, "solve", "spatial", "age", search=search)
     require_run_for(state, start, seed)
+    if quick and (search or tolerance):
+        raise InputError("a `quick` run makes no search and no error estimate, so it takes no `--all` and no tolerance")
 
     def work(comm: Comm) -> Outcome:
         stock = _stock(start, case, comm, state)
-        choices = Choices(tolerance, search, start=stock, seed=saved(seed, case, comm, None if start else state))
+        choices = Choices(tolerance, search, quick, start=stock, seed=saved(seed, case, comm, None if start else state))
         return at_best_parameters(case, comm, optimise, lambda at: family_of(at, comm).solve(choices), choices)
 
-    arguments = given(tolerance=tolerance, search=search, optimise=optimise) | {
+    arguments = given(tolerance=tolerance, search=search, quick=quick, optimise=optimise) | {
         "start": start,
         "state": state,
         "seed": seed,

@@ -104,6 +104,8 @@ def _own_flags(verb: str, add: Callable[..., object]) -> None:
         add("--open-access", action="store_true", help="let effort enter until it earns nothing")
     if verb in ("solve", "compete"):
         add("--tolerance", type=float, metavar="SHARE", help="refine until the error is below this share of the value")
+    if verb == "solve":
+        add("--quick", action="store_true", help="take the first local optimum, without checks or an error estimate")
     if verb in ("solve", "steady"):
         add("--all", action="store_true", dest="search", help="search more thoroughly (spatial and age models)")
     if verb in ("branch", "skiba"):

@@ -202,7 +202,9 @@ class Optimum(TypedDict, total=False):
     """What `solve` finds."""
 
     value: Required[float]
+    #: It is None if the run `is_quick`.
     error_estimate: Required[float]
+    is_quick: bool
     target: Required[StateSummary | None]
     best_constant: Required[ConstantEffort | None]
     errors: dict[str, float]

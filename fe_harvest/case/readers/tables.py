@@ -169,15 +169,14 @@ def find_table(path: Path, score: Callable[[list[str]], int], sheet: str | None,
 
 
 def _is_units(cells: list[Cell], below: list[Cell]) -> bool:
-    """Return whether a row has no number at all, and words where the next row has numbers."""
+    """Return whether a row has words where the next has numbers, and no number or date but the unit 1."""
 
-    def is_number(cell: Cell) -> bool:
-        return not isinstance(cell, str) or bool(re.fullmatch(r"[-+]?[\d.,]+([eE][-+]?\d+)?", _compact(cell)))
+    def is_datum(cell: Cell) -> bool:
+        return not isinstance(cell, str) or bool(re.fullmatch(r"[-+]?[\d.,][-+\d.,:/eETZ ]*", _compact(cell)))
 
-    words = [not is_gap(cell) and is_number(under) for cell, under in zip(cells, below, strict=False)]
-    return (
-        any(words) and not any(is_number(cell) and _compact(cell) != "1" for cell in cells) and not is_number(cells[0])
-    )
+    pairs = zip(cells, below, strict=False)
+    has_units = any(is_datum(under) and not (is_datum(cell) or is_gap(cell)) for cell, under in pairs)
+    return has_units and not is_datum(cells[0]) and all(_compact(cell) == "1" for cell in cells if is_datum(cell))
 
 
 def headerless_table(path: Path, headers: list[str]) -> Table:

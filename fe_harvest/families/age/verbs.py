@@ -87,12 +87,14 @@ def solve(
     start: Saved | None = None,
     seed: Saved | None = None,
     thorough: bool = False,
+    quick: bool = False,
 ) -> Outcome:
     resolution = _evolving(model, comm)
 
     def optimise(each: Model) -> Outcome:
         discretisation = AgeDiscretisation(resolution.of_model(each), start, in_unknowns_of(each, seed), thorough)
-        return _path_outcome(discretisation, best_path(discretisation, tolerance), keeps_start=start is not None)
+        found = best_path(discretisation, tolerance, quick=quick)
+        return _path_outcome(discretisation, found, keeps_start=start is not None)
 
     return optimum_of(restated_on(resolution), optimise)
 

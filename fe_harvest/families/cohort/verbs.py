@@ -149,12 +149,12 @@ def require_end(fishery: Fishery, verb: str) -> None:
         journal.note(f"{table} has no abundance, so the plan starts from the unfished stock.")
 
 
-def solve(fishery: Fishery, varied: Varied | None) -> Outcome:
+def solve(fishery: Fishery, varied: Varied | None, quick: bool = False) -> Outcome:
     require_end(fishery, "solve")
     plan = EffortPlan.of_plan(fishery, *HORIZONS.free_years)
-    rivals = None if fishery.has_limits else unrotated(plan)
+    rivals = None if fishery.has_limits or quick else unrotated(plan)
     model = CohortDiscretisation(plan, rivals.starts() if rivals else None)
-    free = best_path(model)
+    free = best_path(model, quick=quick)
     best = free.best.plan
     summary = free.summary()
     prices: dict[str, Array] = {}
@@ -162,7 +162,7 @@ def solve(fishery: Fishery, varied: Varied | None) -> Outcome:
         summary["residual"] = model.solved.residual(best.unknowns)
     else:
         model = LimitedDiscretisation(EffortPlan.of_plan(fishery, *HORIZONS.free_years_with_limits), best)
-        limited = best_path(model, compares=False, name="limited")
+        limited = best_path(model, compares=False, name="limited", quick=quick)
         without = max(best.value, limited.best.plan.value)
         best = limited.best.plan
         yearly = model.constraints.yearly_prices(model.constraints.multipliers(best))
@@ -173,10 +173,11 @@ def solve(fishery: Fishery, varied: Varied | None) -> Outcome:
             "best_constant": constant and constant | {"gain": best.value - constant["value"]},
             "limits": _limits(model.plan, best.unknowns, yearly, without, best.value),
         }
-    journal.note(
-        "The value is not concave in the efforts. This is the best plan that a "
-        "global search found; it is not proven optimal."
-    )
+    if not quick:
+        journal.note(
+            "The value is not concave in the efforts. This is the best plan that a "
+            "global search found; it is not proven optimal."
+        )
     if rivals:
         summary["rotation"] = rivals.summary(best.value)
     envelope = _OfFishery(fishery, varied, model.lagrangian(best), is_mean=False) if varied else None

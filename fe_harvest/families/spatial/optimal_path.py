@@ -59,7 +59,7 @@ class OptimalPath:
         grid = path.closure.grid
         assert grid is not None
         is_mean = self.model.mean_of is not None
-        keeping = self._keeping() if exhausted(path) and not is_mean else None
+        keeping = self._keeping() if exhausted(path) and not (is_mean or self.found.is_quick) else None
         is_unsettled = path.closure.tail and not target and not exhausted(path)
         cycle = self._cycle() if is_unsettled or (target and target.defect) else None
         if is_unsettled and not cycle:
@@ -186,11 +186,13 @@ def optimal_path(request: Request) -> OptimalPath:
         saved.edges(request.seed)
     if model.discount or model.horizon:
         discretisation = SpatialDiscretisation(request)
-        return OptimalPath(best_path(discretisation, request.tolerance, request.compares), discretisation)
+        return OptimalPath(
+            best_path(discretisation, request.tolerance, request.compares, quick=request.quick), discretisation
+        )
     model.require_long_run()
     rate = VANISHING_DISCOUNT * DiscreteProblem(model, request.meshes.space(0)).rate
     discretisation = SpatialDiscretisation(replace(request, model=model.discounted(rate)), mean_of=model)
-    found = OptimalPath(best_path(discretisation, request.tolerance, compares=False), discretisation)
+    found = OptimalPath(best_path(discretisation, request.tolerance, False, quick=request.quick), discretisation)
     if found.target is None:
         raise SolverError("the best path settles into no steady state or cycle, so it has no long-run mean")
     return found
@@ -201,6 +203,8 @@ def path_outcome(request: Request) -> Outcome:
     model = request.model
     notes = len(journal.notes())
     found = optimal_path(request)
+    if request.quick:
+        return found.outcome()
     is_replayed = any(check["name"] == "replay" and check["holds"] for check in found.found.checks)
     horizon = (
         None if is_replayed or model.horizon or model.period or model.trend else cycling.cycling_horizon(found.path)

@@ -22,6 +22,8 @@ class Request:
     seed: Saved | None = None
     #: Whether the best constant effort is sought too.
     compares: bool = True
+    #: Whether the first optimum will do, without any evidence.
+    quick: bool = False
 
     def first_stock(self, problem: DiscreteProblem) -> Array:
         return saved.stock(self.start, problem) if self.start else problem.initial

@@ -115,15 +115,18 @@ def solve(
     search: bool = False,
     start: Saved | None = None,
     seed: Saved | None = None,
+    quick: bool = False,
 ) -> Outcome:
     levels = Meshes(model, comm, PATH_BYTES).with_copies()
 
     def optimise(each: Model) -> Outcome:
-        request = Request(each, levels, tolerance, search, in_unknowns_of(each, start), in_unknowns_of(each, seed))
+        request = Request(
+            each, levels, tolerance, search, in_unknowns_of(each, start), in_unknowns_of(each, seed), quick=quick
+        )
         return path_outcome(request)
 
     outcome = optimum_of(restated_on(model, levels), optimise)
-    if not outcome.summary["best_constant"] and not outcome.summary["is_mean"]:
+    if not outcome.summary["best_constant"] and not outcome.summary["is_mean"] and not quick:
         journal.note("No constant effort was found to compare this policy with. `simulate` values any that you give.")
     return outcome
 

@@ -33,13 +33,16 @@ def solve(run: Run, summary: SolveSummary) -> Iterator[str]:
     words = run.words
     path = run.tables["path"]
     efforts = of_kind(path, "effort")
+    is_quick = summary.get("is_quick", False)
+    if is_quick:
+        yield "This is a quick run: the first local optimum, with no check or error estimate. A better may exist."
     if summary["model"] == "cohort":
         yield from years.efforts_by_year(run)
         yield from years.worth_of_plan(run, summary)
     elif not any(np.any(column) for column in efforts.values()):
         # Rounding errors must not be passed off as a value, or as a gain.
         earned = np.any(path["profit"]) or "terminal" in run.case
-        is_doubted = any(check["holds"] is False for check in summary.get("checks", ()))
+        is_doubted = is_quick or any(check["holds"] is False for check in summary.get("checks", ()))
         verdict = "no effort that pays was found" if is_doubted else "no effort pays"
         yield f"Leave {listed(map(words.name, efforts))} at 0 throughout: {verdict}."
         yield f"This policy {worth(summary['value'] * earned + 0.0, summary.get('is_mean', False), words)}."
@@ -49,10 +52,8 @@ def solve(run: Run, summary: SolveSummary) -> Iterator[str]:
         yield from states.ties(run)
         yield from states.switching(run)
         included = ", the stock left at the end included" * ("terminal" in run.case)
-        yield (
-            f"This policy {worth(summary['value'], summary.get('is_mean', False), words)}{included}, "
-            f"with an estimated error of {words.money(summary['error_estimate'], 2)}."
-        )
+        error = "" if is_quick else f", with an estimated error of {words.money(summary['error_estimate'], 2)}"
+        yield f"This policy {worth(summary['value'], summary.get('is_mean', False), words)}{included}{error}."
         yield from states.mixing(run)
     yield from _exhaustion(summary, words)
     if summary["best_constant"]:
