@@ -177,7 +177,7 @@ def test_free_entry_of_cohorts_rests_where_effort_earns_nothing():
 @pytest.mark.slow
 def test_a_cohort_optimum_starts_to_swing_where_a_long_plan_stops_being_concave():
     case = fh.load("hake", {"parameters.c": 3e4, "cost": "c * effort^2", "discount_factor": 0.999})
-    (point,) = fh.branch(case, "c", 0).summary["points"]
+    (point,) = fh.branch(case, "c", 1e4).summary["points"]
     assert point["kind"] == "hopf"
 
     def greatest_curvature(c):

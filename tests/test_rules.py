@@ -207,6 +207,14 @@ def test_a_replicate_that_cannot_be_solved_is_an_error():
         fh.simulate(case, replicates=20)
 
 
+@pytest.mark.parametrize("water", [{}, {"species.v.min": 0}, COAST], ids=["well mixed", "floor", "coast"])
+def test_a_stock_that_a_fixed_catch_empties_counts_with_all_that_it_gave(water):
+    rate = {"controls.u.removal.v": "u", "controls.u.profit": "u", "rule.u": "0.2 * exp(luck)", "discount": 0}
+    summary = fh.simulate(SHORT.set({**water, **rate, "species.v.growth": 0}), replicates=8).summary
+    assert summary["collapsed"]["v"] == 1
+    assert summary["value"] == pytest.approx(0.3, rel=1e-3)
+
+
 def test_requests_without_a_meaning_are_refused():
     timeless = fh.load("halibut", {"noise.luck.sd": 0.1})
     assert "no `period`" in refusal(

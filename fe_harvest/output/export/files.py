@@ -5,6 +5,7 @@ import re
 import warnings
 from dataclasses import replace
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -17,6 +18,9 @@ from fe_harvest.output.run import Run
 from fe_harvest.output.words.answer import answer
 from fe_harvest.problem.outcome import Fields
 from fe_harvest.runtime.storage import plain, replacing
+
+if TYPE_CHECKING:
+    import xarray
 
 SUFFIXES = (".tif", ".tiff", ".gpkg", ".nc", ".xlsx")
 #: The cells along the longest side of a picture, and of a grid with all frames.
@@ -35,7 +39,7 @@ def export(comm: Comm, run: Run, fields: Fields | None, file: Path, frame: int |
         fields = _one_frame(fields, frame)
     if suffix == ".nc":
         dataset = on_grid(comm, run, fields, cells or GRID_CELLS)
-        on_root(comm, lambda: _write(file, bytes(dataset.to_netcdf(engine="scipy"))))
+        on_root(comm, lambda: _write(file, _netcdf(dataset)))
         return
     if fields.patch.dimension != 2:
         raise InputError(f"a {suffix} file is for a water of two dimensions. Export this run as .nc or .xlsx")
@@ -49,6 +53,14 @@ def export(comm: Comm, run: Run, fields: Fields | None, file: Path, frame: int |
 def _write(file: Path, content: bytes) -> None:
     with replacing(file) as target:
         target.write(content)
+
+
+def _netcdf(dataset: "xarray.Dataset") -> bytes:
+    """A slash in a name would make a group of it."""
+    file = io.BytesIO()
+    names = {name: str(name).replace("/", "_") for name in dataset.data_vars}
+    dataset.rename(names).to_netcdf(file, engine="h5netcdf")
+    return file.getvalue()
 
 
 def _one_frame(fields: Fields, frame: int | None) -> Fields:

@@ -2,6 +2,8 @@
 
 The stages V of a step from the stock v solve  volumes · (D V + d v) = rates(V). Without a water Newton's method does
 that. In one, the factors of an earlier Jacobian serve for as long as they converge fast, in the adjoint too.
+Where a fixed catch empties the water within a step, no polynomial follows the stock. That step of that simulation is
+then three steps of backward Euler, as long as Radau's weights, so that the catch still balances.
 """
 
 import functools
@@ -24,7 +26,7 @@ from fe_harvest.geometry.spaces.points import Points
 from fe_harvest.model.spatial_form import ACCRUAL
 from fe_harvest.model.turning_points import apart
 from fe_harvest.numerics.formulas import Formulas, add_to
-from fe_harvest.numerics.kernel import Values
+from fe_harvest.numerics.kernel import ZERO, Kernel, Values
 from fe_harvest.numerics.parallel import Array, largest, smallest, total
 from fe_harvest.numerics.timeline import ELAPSED
 from fe_harvest.problem.dynamics import INSIDE, Drive, Dynamics, Period, Quadrature
@@ -48,6 +50,8 @@ class BatchSettings:
     batch_nodes: int = 4000
     #: A stock below this share of its typical size counts as that.
     negligible: float = 1e-30
+    #: The same for a stock that a fixed catch can empty, where the cut in that catch leaves rounding errors.
+    gone: float = 1e-5
 
 
 _SETTINGS = BatchSettings()
@@ -56,6 +60,7 @@ _UNIT_STEP = TimeGrid(np.array([0.0, 1.0]), 0.0)
 _NODES = np.append(0.0, _UNIT_STEP.times)
 _WEIGHTS = np.append(0.0, _UNIT_STEP.weights)
 (_DERIVATIVE,) = _UNIT_STEP.step_derivatives
+_EULER = np.diff(np.eye(len(_NODES)), axis=0) / _UNIT_STEP.weights[:, None]
 
 
 class _Step(NamedTuple):
@@ -64,6 +69,16 @@ class _Step(NamedTuple):
     #: The stocks at its start and its stages, shaped (node, species, time, batch), and the inputs at those moments.
     stocks: Array
     inputs: Values
+    #: Which simulations take it by backward Euler.
+    is_euler: Array
+
+    def applied(self, product: Callable[[Array], Array]) -> Array:
+        """Return a product with each simulation's own map from the stocks to the stages' rates."""
+        return (
+            np.where(self.is_euler, product(_EULER), product(_DERIVATIVE))
+            if self.is_euler.any()
+            else product(_DERIVATIVE)
+        )
 
 
 class SpatialDynamics(Dynamics):
@@ -96,6 +111,10 @@ class SpatialDynamics(Dynamics):
         self._least = _SETTINGS.negligible * problem.typical[: problem.count, None]
         self._is_rooted = np.array([has_root_of(model, name) for name in self._species])[:, None, None]
         self._has_floor = np.array([name in problem.floors for name in self._species])[:, None, None]
+        self._least = np.where(
+            self._has_floor[..., 0], _SETTINGS.gone * problem.typical[: problem.count, None], self._least
+        )
+        self._floors = Kernel([ZERO if each.floor is None else each.floor for each in model.species])
         self._solvers: dict[tuple[int, float], StageSolver] = {}
 
     def close(self) -> None:
@@ -158,7 +177,7 @@ class SpatialDynamics(Dynamics):
                 if like:
                     guess: Array = like.guesses[i]  # type: ignore[assignment]
                     stocks = np.where(np.isnan(guess), stocks, stocks + guess - guess[:, :, :1])
-                steps.append(_Step((i >> self._halvings, round(end - begin, 10)), stocks, known))
+                steps.append(_Step((i >> self._halvings, round(end - begin, 10)), stocks, known, np.zeros(batch, bool)))
                 self._solve(steps[-1])
                 state = stocks[:, :, -1]
                 pieces.append(self.equations.readings(_by_moment(stocks), known))
@@ -180,7 +199,7 @@ class SpatialDynamics(Dynamics):
 
     def _solver(self, step: _Step, inputs: Values, is_renewed: bool) -> StageSolver:
         stages = step.stocks[:, :, 1:]
-        derivative = _DERIVATIVE[:, 1:] / step.kind[1]
+        derivative = step.applied(lambda each: each[:, 1:, None]) / step.kind[1]
         entries = self.equations.jacobian(_by_moment(stages), inputs)
         if not self.patch.dimension:
             return DenseStages(derivative, entries, stages.shape)
@@ -199,7 +218,8 @@ class SpatialDynamics(Dynamics):
 
     def _iterate(self, step: _Step, inputs: Values, improve: Callable[[StageSolver], Array]) -> Array:
         """Call `improve` until the relative changes that it returns are small. Return which simulations failed."""
-        is_exact = not self.patch.dimension
+        # Newton's method squares the error, but not across the kink at which a catch is cut.
+        is_exact = not (self.patch.dimension or self._has_floor.any())
         tolerance = self.drive.tolerance**0.55 if is_exact else self.drive.tolerance
         changes = np.full(step.stocks.shape[-1], np.inf)
         is_slow = False
@@ -210,6 +230,7 @@ class SpatialDynamics(Dynamics):
             if not is_open.any():
                 break
             is_slow = not is_slow and bool(np.any(is_open & (changes > _SETTINGS.slow * before)))
+            is_slow |= bool(step.is_euler.any())
         return np.asarray(~(changes <= tolerance))
 
     def _solve(self, step: _Step) -> None:
@@ -219,21 +240,36 @@ class SpatialDynamics(Dynamics):
         inputs = _at_stages(step)
         masses = self.volumes[:, None, None, None] / step.kind[1]
         is_limited = self._is_rooted.any() or self._has_floor.any()
+        if is_limited:
+            zeros = np.zeros(_by_moment(stages)[:, 0].shape)
+            floors = np.stack([each + zeros for each in self._floors(self.known | inputs)], axis=1).reshape(
+                stages.shape
+            )
+            # Just above its floor a stock has the slope of the cut, which at the floor itself it may lack.
+            near = self._least[..., None] / 100
 
         def improve(solver: StageSolver) -> Array:
             rates = self.equations.rates(_by_moment(stages), inputs).reshape(stages.shape)
-            change = solver.solve(rates - masses * (_DERIVATIVE @ stocks))
+            change = solver.solve(rates - masses * step.applied(lambda each: each @ stocks))
             moved = stages + change
             if is_limited:
                 # A harvest bends sharply where its stock ends, so Newton's method looks there before it goes below.
-                least = np.where(
-                    self._has_floor, 0.0, np.where(self._is_rooted, _SETTINGS.least_left * stages, -np.inf)
-                )
-                moved = np.where(stages > 0, np.maximum(moved, least), moved)
+                least = np.where(self._is_rooted, _SETTINGS.least_left * stages, -np.inf)
+                least = np.where(self._has_floor, floors + near, least)
+                moved = np.where(stages > least, np.maximum(moved, least), moved)
             stages[:] = moved
             return np.asarray((self._sizes(change) / (self._sizes(stocks) + self._least)).max(axis=0))
 
-        stocks[..., self._iterate(step, inputs, improve)] = np.nan
+        has_failed = self._iterate(step, inputs, improve)
+        if self._has_floor.any():
+            has_overshot = self._has_floor & (stages < floors - near) & (stocks[:, :, :1] >= floors - near)
+            has_failed |= self._sizes(1.0 * has_overshot).any(axis=0)
+        if is_limited and has_failed.any():
+            step.is_euler[:] = has_failed
+            stages[..., has_failed] = stocks[:, :, :1][..., has_failed]
+            self.close()
+            has_failed = self._iterate(step, inputs, improve)
+        stocks[..., has_failed] = np.nan
 
     def _transposed(self, step: _Step, costate: Array, weights: Values, pulled: Values) -> Array:
         """Add the step's part of the derivatives in the inputs to `pulled`, and return the costate at its start."""
@@ -263,7 +299,9 @@ class SpatialDynamics(Dynamics):
             if not self.patch.dimension:
                 return np.zeros(batch)
             residual = (
-                forcing[:, :, 1:] + of_stages.reshape(change.shape) - masses * (_DERIVATIVE[:, 1:].T @ multipliers)
+                forcing[:, :, 1:]
+                + of_stages.reshape(change.shape)
+                - masses * step.applied(lambda each: each[:, 1:].T @ multipliers)
             )
             return np.asarray(self._sizes(change).max(axis=0) / self._sizes(multipliers).max(axis=0).clip(1e-300))
 
@@ -272,7 +310,7 @@ class SpatialDynamics(Dynamics):
             add_to(
                 pulled, {name: each.reshape(*each.shape[:-1], -1, batch).sum(axis=-2) for name, each in part.items()}
             )
-        return np.asarray(forcing[:, :, 0] - masses[..., 0] * (_DERIVATIVE[:, 0] @ multipliers))
+        return np.asarray(forcing[:, :, 0] - masses[..., 0] * step.applied(lambda each: each[:, 0] @ multipliers))
 
     def seen(
         self, state: Array, number: int, inputs: Values

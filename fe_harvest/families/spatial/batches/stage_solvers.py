@@ -1,6 +1,6 @@
 """The linear systems of one collocation step for a batch: (D ⊗ volumes − ∂rates/∂v) x = b, and their transposes.
 
-Vectors are shaped (owned node, species, stage, batch).
+Vectors are shaped (owned node, species, stage, batch), and D is shaped (stage, stage, batch or 1).
 """
 
 from collections.abc import Iterable
@@ -26,7 +26,7 @@ class DenseStages:
         _, species, stages, batch = shape
         matrix = np.zeros((species, stages, species, stages, batch))
         for s in range(species):
-            matrix[s, :, s] = derivative[..., None]
+            matrix[s, :, s] = derivative
         diagonal = np.arange(stages)
         for (row, column), _, _, values, _ in entries:
             matrix[row, diagonal, column, diagonal] -= values.reshape(stages, batch)
@@ -67,7 +67,7 @@ class SparseStages:
                 found.append(each.ravel())
 
         own = index[:owned]
-        add(own[:, :, :, None], own[:, :, None], space.volumes[:, None, None, None, None] * derivative[..., None])
+        add(own[:, :, :, None], own[:, :, None], space.volumes[:, None, None, None, None] * derivative)
         for s, transport in enumerate(matrix.tocoo() for matrix in problem.transports):
             add(index[transport.row, s], index[transport.col, s], transport.data[:, None, None])
         for (row, column), nodes, others, slopes, _ in entries:
