@@ -9,6 +9,7 @@ import numpy as np
 from fe_harvest.case.readers.calendar import Calendar
 from fe_harvest.case.readers.observations import read_rows
 from fe_harvest.case.readers.series import TIME_HEADERS
+from fe_harvest.case.readers.tables import plain_header, read_table
 from fe_harvest.cli.first_case import quoted, rounded
 from fe_harvest.errors import InputError
 
@@ -22,10 +23,9 @@ _FIRST_RATE = 0.1
 
 def _columns(path: Path) -> tuple[str, list[str]]:
     """Return the header of the catches, and those of the indices."""
-    from fe_harvest.case.readers.tables import read_table
 
     table = read_table(path, TIME_HEADERS.__contains__, None)
-    headers = [each for each in table.headers if each and each not in TIME_HEADERS]
+    headers = [each for each in map(plain_header, table.headers) if each and each not in TIME_HEADERS]
     indices = [each for each in headers if any(part in each for part in _INDICES)]
     catches = [each for each in headers if each not in indices and any(part in each for part in _CATCHES)]
     others = [each for each in headers if each not in catches[:1]]
