@@ -28,7 +28,7 @@ class BestPath[P: Plan]:
         """Return the keys of the summary of `solve` that all families have."""
         per_value = self.contest.model.per_value
         if self.is_quick:
-            unknown = {"error_estimate": None, "errors": {}, "checks": [], "best_constant": None}
+            unknown: Summary = {"error_estimate": None, "errors": {}, "checks": [], "best_constant": None}
             return {"value": self.best.plan.value * per_value, "is_quick": True, **unknown}
         return {
             "value": self.best.plan.value * per_value,
