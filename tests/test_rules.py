@@ -180,6 +180,19 @@ def test_a_rule_of_free_shape_comes_near_dynamic_programming():
 
 
 @pytest.mark.slow
+def test_with_nothing_to_foresee_foresight_comes_near_the_optimum_on_a_coast():
+    coast = {
+        **COAST,
+        "species.v.initial": "0.1 + x",
+        "species.v.diffusion": 0.01,
+        "rule.u": "slope * max(0, v - refuge)",
+    }
+    case = SHORT.set({**coast, "horizon": 2, "period": 0.25, "noise.luck.sd": 0})
+    summary = fh.tune(case, replicates=2).summary
+    assert summary["value"] < summary["foresight"]["value"] == pytest.approx(fh.solve(case, quick=True).value, rel=5e-3)
+
+
+@pytest.mark.slow
 def test_a_risk_that_no_rule_meets_is_said_first():
     case = SHORT.set({"limits.stock": {"min": 0.5, "risk": 0.01}})
     result = fh.tune(case, replicates=50)

@@ -13,7 +13,6 @@ from fe_harvest.analyses.rules.options import catch_options, trade_off
 from fe_harvest.analyses.rules.performance import Mean, Tally, tallied
 from fe_harvest.analyses.rules.problem import RuleProblem
 from fe_harvest.analyses.rules.search import Found, Search
-from fe_harvest.geometry.domain import AXES
 from fe_harvest.numerics.kernel import Expr, evaluate, names_in
 from fe_harvest.numerics.parallel import Comm
 from fe_harvest.problem.dynamics import Simulator
@@ -166,7 +165,8 @@ def tune(simulator: Simulator, problem: RuleProblem, comm: Comm) -> Outcome:
         outcome = _described(tally, best, change)
         outcome.summary |= {"tuned": {name: best[name] for name in problem.ranges}, "meets_risks": meets_risks}
         outcome.summary["best_constant"] = _beside(tally, constant, is_safe)
-        outcome.summary["foresight"] = _foresight(tally, best)
+        bounds = {name: _bounds(simulator, name) for name in simulator.vocabulary.controls}
+        outcome.summary["foresight"] = foresight(tally, best, bounds)
     for number, (name, knots) in enumerate(shapes.items()):
         outcome.tables[f"shape-{number}"] = dict(zip(("sees", f"effort_{name}"), knots.shape(best), strict=True))
     for name, (low, high) in problem.ranges.items():
@@ -188,17 +188,3 @@ def _beside(rule: Tally, constant: dict[str, float], meets_risks: bool) -> Summa
         "gain": rule.value.mean - tally.value.mean,
         "gain_standard_error": paired.error and paired.error * np.sqrt(paired.count / rule.value.count),
     }
-
-
-def _foresight(rule: Tally, settings: dict[str, float]) -> Summary | None:
-    futures = rule.futures
-    simulator = futures.simulator
-    policies = futures.periods.policies
-    used = names_in(*policies.held.values(), *policies.efforts.values())
-    is_field = any(np.ndim(each) == 2 for name, each in futures.dynamics.known.items() if name in used)
-    if used & {*simulator.vocabulary.local, *AXES} or is_field:
-        journal.note("The rule differs from place to place, and foresight is computed only for rules that do not.")
-        return None
-    bounds = {name: _bounds(simulator, name) for name in simulator.vocabulary.controls}
-    found = foresight(rule, settings, bounds)
-    return found and dict(found)

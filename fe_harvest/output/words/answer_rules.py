@@ -51,7 +51,8 @@ def ruled(run: Run, summary: RuleSummary) -> Iterator[str]:
     if bound := summary.get("foresight"):
         yield (
             f"A manager who knew every {words.period} in advance{' and kept no limit' * bool(summary['limits'])} would "
-            f"get {words.money(bound['value'])}{_give_or_take(bound['standard_error'])}. No rule can do better."
+            f"get {words.money(bound['value'])}{_give_or_take(bound['standard_error'])}. "
+            f"No rule that is set once a {words.period} does better."
         )
 
 
