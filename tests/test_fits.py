@@ -1,8 +1,10 @@
 """Fits, on data that plain SciPy has simulated."""
 
+import runpy
+
 import numpy as np
 import pytest
-from helpers import cli_here, refusal
+from helpers import ROOT, cli_here, refusal
 from scipy.integrate import solve_ivp
 from scipy.optimize import least_squares
 
@@ -144,3 +146,10 @@ def test_a_catch_that_no_stock_could_give_is_named_with_its_line(tmp_path):
     catches = np.where(SURVEY["year"] == 2003, 1e7, SURVEY["catch"])
     changes = {"fields.landed.file": table(tmp_path / "c.csv", year=SURVEY["year"], catch=catches)}
     assert "c.csv, line 4: the catch of 2003 is out of reach" in refusal(fh.fit, fh.load("surveyed", changes))
+
+
+@pytest.mark.slow
+def test_the_interval_of_a_stock_does_not_end_short_on_a_ridge(tmp_path):
+    """In this data set the truth lies 0.6 standard errors above the estimate, while two mortalities trade off."""
+    benchmark = runpy.run_path(str(ROOT / "benchmarks/interval_coverage.py"))
+    assert "stock_today" in benchmark["covered"](1, tmp_path)

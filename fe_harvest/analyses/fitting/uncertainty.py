@@ -137,6 +137,10 @@ class Uncertainty:
                 # The last years' noise decides it more than any parameter does, so a profile in those says little.
                 low, high = value * np.exp(np.array([-1, 1]) * QUANTILE * error)
                 is_closed = [True]
+            elif all(is_closed) and error < 1:
+                # The profile is that of a linearisation, which ends short where the quantity bends along a ridge.
+                low = min(low, value * np.exp(-QUANTILE * error))
+                high = max(high, value * np.exp(QUANTILE * error))
             derived[name] = Estimate(
                 value=value,
                 standard_error=value * error,
