@@ -5,7 +5,7 @@ G(c) = amount by Broyden's method in logarithms. The adjoint then takes from eac
 where μ solves (∂G/∂c)ᵀ μ = ∂J/∂c.
 """
 
-from collections.abc import Callable, Collection, Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from functools import partial
 from itertools import pairwise
@@ -392,12 +392,10 @@ def drive_for(
     return Drive(policies.efforts, everything, frozenset(local), frozenset(seen), frozenset(noise), tolerance)
 
 
-def in_batches(
-    work: Callable[[slice], Values], count: int, size: int, comm: Comm, summed: Collection[str] = ()
-) -> Values:
+def in_batches(work: Callable[[slice], Values], count: int, size: int, comm: Comm) -> Values:
     """Do work on so many simulations in batches, which the ranks share, and join the results along their last axis.
 
-    The results that are `summed` are added instead. The batches do not depend on the ranks. One that raises a
+    The batches do not depend on the ranks. One that raises a
     `SolverError` is halved, and a single simulation that does gives NaN.
     """
 
@@ -412,16 +410,13 @@ def in_batches(
         return halved(slice(columns.start, middle)) + halved(slice(middle, columns.stop))
 
     tasks = [partial(halved, slice(first, min(first + size, count))) for first in range(0, count, size)]
-    sums: Values = {}
     pieces = []
     for number, found in enumerate(TaskPool(comm).map(tasks) if len(tasks) > 1 or comm.size > 1 else [tasks[0]()]):
         if len(tasks) > 2 * comm.size:
             journal.say(f"{min((number + 1) * size, count)} of {count} simulations", routine=True)
-        for width, results in found:
-            add_to(sums, {name: results.pop(name) for name in summed if name in results})
-            pieces.append((width, results))
+        pieces += found
     shapes = {name: each.shape[:-1] for _, results in pieces for name, each in results.items()}
-    return sums | {
+    return {
         name: np.concatenate(
             [results.get(name, np.full((*shape, width), np.nan)) for width, results in pieces], axis=-1
         )

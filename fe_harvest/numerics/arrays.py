@@ -26,3 +26,9 @@ def resampled(array: Array, axis: int, old: Array, new: Array, period: float | N
     below = np.minimum(place.astype(int), len(old) - 2)
     share = (place - below).reshape([-1 if i == axis else 1 for i in range(array.ndim)])
     return np.take(array, below, axis) * (1 - share) + np.take(array, below + 1, axis) * share
+
+
+def latin_hypercube(count: int, dimensions: int) -> Array:
+    """Return fixed points as rows, which along each axis are the middles of so many equal parts of 0 to 1."""
+    order = np.random.default_rng(0).permuted(np.tile(np.arange(count), (dimensions, 1)), axis=1).T
+    return np.asarray((order + 0.5) / count)

@@ -8,6 +8,7 @@ import numpy as np
 from fe_harvest.analyses.fitting.likelihood import Likelihood
 from fe_harvest.analyses.fitting.problem import FitProblem
 from fe_harvest.errors import SolverError
+from fe_harvest.numerics.arrays import latin_hypercube
 from fe_harvest.numerics.parallel import Array
 from fe_harvest.runtime import journal
 from fe_harvest.solvers.batched_newton import Minimum, Objective, TrustSettings, differenced, minimised
@@ -81,8 +82,7 @@ def first_points(problem: FitProblem, is_cheap: bool) -> Array:
         low = coordinates.lower
         high = coordinates.upper
     count = _SETTINGS.starts[not is_cheap] * (4 if problem.spawnings else 1)
-    # A Latin hypercube.
-    shares = (np.random.default_rng(0).permuted(np.tile(np.arange(count), (len(low), 1)), axis=1).T + 0.5) / count
+    shares = latin_hypercube(count, len(low))
     return np.column_stack([coordinates.start, *(low + shares * (high - low))])
 
 

@@ -15,6 +15,7 @@ from fe_harvest.analyses.periods import Inputs
 from fe_harvest.analyses.rules.draws import Stream
 from fe_harvest.analyses.rules.futures import Futures
 from fe_harvest.errors import SolverError
+from fe_harvest.numerics.arrays import latin_hypercube
 from fe_harvest.numerics.kernel import Values
 from fe_harvest.numerics.parallel import Array
 from fe_harvest.runtime import journal
@@ -82,8 +83,7 @@ class Search:
     def spread_out(self) -> Array:
         """Return points that fill the ranges, as rows: a Latin hypercube that favours the low ends."""
         count = _SETTINGS.scanned[not self.futures.is_cheap]
-        order = np.random.default_rng(0).permuted(np.tile(np.arange(count), (len(self.names), 1)), axis=1).T
-        return np.asarray(((order + 0.5) / count) ** 1.5)
+        return np.asarray(latin_hypercube(count, len(self.names)) ** 1.5)
 
     def scan(self, candidates: Array) -> Array:
         """Return the best of these rows, or that which comes nearest to the allowed risks."""
