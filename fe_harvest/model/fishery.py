@@ -239,9 +239,16 @@ class Model:
                 "or end the trend, as min(year, 2100) does"
             )
 
-    def is_continuous(self) -> bool:
-        """Return whether no coefficient of the equations can jump from one place to the next."""
-        terms = [term for key, term in self.terms.items() if not key.endswith(".initial")]
+    def is_continuous(self, within_parts: bool = False) -> bool:
+        """Return whether no coefficient of the equations can jump from one place to the next.
+
+        With `within_parts`, the edges of zones and boundaries do not count.
+        """
+        terms = [
+            term
+            for key, term in self.terms.items()
+            if not key.endswith(".initial") and not (within_parts and key.startswith("domain."))
+        ]
         jumps = any(names_in(c) & set(AXES) for term in terms for c in comparisons_in(term))
         return not jumps and all(m.on_mesh is None for m in self.measured.values())
 

@@ -68,7 +68,7 @@ class Grids[P: Plan](ABC):
         return True
 
     def with_longer_horizon(self, plan: P) -> tuple[P, float]:
-        """Return the optimum with twice the horizon, and the discount factor of the horizon before."""
+        """Return the optimum with up to twice the horizon, and the discount factor of the horizon before."""
         raise NotImplementedError
 
     def allowed_horizon_change(self, plan: P) -> float:
@@ -94,6 +94,10 @@ class TimeSteps[P](Protocol):
     @property
     def tolerance(self) -> float:
         """The share of the value by which the time steps may err."""
+
+    @property
+    def is_checked(self) -> bool:
+        """Whether steps that the indicators accept are all halved once, to see what that changes."""
 
     def indicators(self, plan: P) -> Array:
         """Return roughly what each step adds to the error of the value."""

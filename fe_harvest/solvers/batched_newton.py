@@ -96,7 +96,9 @@ class _Search:
         self.corrections = 0
         if is_sound and hessian is None and best.gradient is not None and best.hessian is not None and step.any():
             is_near = value < best.value + 10 * self.expected
-            best.hessian = _updated(_convex(best.hessian), step, gradient - best.gradient) if is_near else best.hessian
+            best.hessian = (
+                damped_bfgs(_convex(best.hessian), step, gradient - best.gradient) if is_near else best.hessian
+            )
         if is_sound and value <= best.value:
             if step.any():
                 agreement = (best.value - value) / self.expected
@@ -202,7 +204,7 @@ def _within(hessian: Array, gradient: Array, radius: float) -> Array:
     return np.asarray(-axes @ step)
 
 
-def _updated(hessian: Array, step: Array, change: Array) -> Array:
+def damped_bfgs(hessian: Array, step: Array, change: Array) -> Array:
     """Return the BFGS update with Powell's damping, which keeps the Hessian convex."""
     expected = hessian @ step
     curvature = step @ expected

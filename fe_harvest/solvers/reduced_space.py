@@ -120,7 +120,7 @@ class Ascent:
     def converged(self) -> bool:
         return self.best.residual <= self.tolerance
 
-    def _accept(self, iterate: Iterate) -> None:
+    def accept(self, iterate: Iterate) -> None:
         self.best = iterate
         self.iterations += 1
         self._offer()
@@ -165,7 +165,7 @@ class Ascent:
             else:
                 length = _SETTINGS.longest_step if to_bounds else _SETTINGS.growth * length
             self._length = length
-            self._accept(trial)
+            self.accept(trial)
 
     def quasi_newton(self, count: int) -> None:
         """Run TAO's bound-constrained L-BFGS, on unknowns scaled so that its norm is the weighted one."""
@@ -200,7 +200,7 @@ class Ascent:
         def test_convergence(tao: Any) -> None:
             with callbacks.catching():
                 if latest[0] is not self.best and latest[0].value >= self.best.value - _SETTINGS.rounding:
-                    self._accept(latest[0])
+                    self.accept(latest[0])
             if self.converged or callbacks.failure or tao.getIterationNumber() >= count:
                 tao.setConvergedReason(PETSc.TAO.ConvergedReason.CONVERGED_USER)
 

@@ -72,6 +72,8 @@ def with_steps_resolved[P: Plan](steps: TimeSteps[P], plan: P) -> tuple[P, float
         guess = plan
         try:
             if is_last or indicators.sum() <= settings.overstatement * allowed:
+                if not steps.is_checked:
+                    return plan, float(indicators.sum())
                 guess = steps.split(plan, slice(None), plan)
                 change = abs(guess.value - plan.value)
                 if is_last or change <= allowed:

@@ -11,7 +11,7 @@ from fe_harvest.families.spatial.discrete.problem import DiscreteProblem
 from fe_harvest.families.spatial.guesses.approach import approached
 from fe_harvest.families.spatial.guesses.direct_ascent import DirectAscent, valued
 from fe_harvest.families.spatial.guesses.policies import FISHING_OUT, SimplePolicy
-from fe_harvest.families.spatial.guesses.targets import path_to_best_target
+from fe_harvest.families.spatial.guesses.targets import path_to_best_target, path_to_first_target
 from fe_harvest.families.spatial.long_run import LongRun, target_of
 from fe_harvest.families.spatial.optimisation.barrier_solve import SEEDED, interior_point
 from fe_harvest.families.spatial.optimisation.grids import PathStorage, SpatialGrids, grids_of, problem_like
@@ -81,6 +81,11 @@ class SpatialDiscretisation(Discretisation[Solution]):
         request = self.request
         yield from self._from_earlier_runs(search)
         seeks_targets = self._seeks_targets and not request.seed
+        if seeks_targets and request.quick:
+            problem = self._eliminated()
+            nearest = partial(path_to_first_target, problem, request.first_stock(problem))
+            guess = FirstGuess("the path to a steady state", nearest, is_accurate=True)
+            yield Starts([guess], self.meshes.tasks_on(problem.space))
         if self._seeks_targets and not request.thorough and self.first.space.size > _SETTINGS.most_direct_nodes:
             search.remark = "The coarsest mesh is too large for direct ascent to run by default. Add --all to run it."
             if seeks_targets:
@@ -181,9 +186,13 @@ class SpatialDiscretisation(Discretisation[Solution]):
     def grids(self, rough: Solution) -> list[SpatialGrids]:
         request = self.request
         if rough.problem.formulation.controls == "kept":
-            return grids_of(rough.problem, self.meshes, request.first_stock, request.tolerance)
+            return grids_of(rough.problem, self.meshes, request.first_stock, request.tolerance, not request.quick)
         rescue = _approached_again if self._seeks_targets else None
-        return [SpatialGrids(rough.problem, self.meshes, False, request.first_stock, request.tolerance, rescue)]
+        return [
+            SpatialGrids(
+                rough.problem, self.meshes, False, request.first_stock, request.tolerance, rescue, not request.quick
+            )
+        ]
 
     def sharpened(self, rough: Solution) -> Solution:
         return self.grids(rough)[0].collocated(rough) if rough.problem.space.dimension else rough

@@ -59,6 +59,7 @@ class OptimalPath:
         grid = path.closure.grid
         assert grid is not None
         is_mean = self.model.mean_of is not None
+        keeps_start = self.model.request.start is not None
         keeping = self._keeping() if exhausted(path) and not (is_mean or self.found.is_quick) else None
         is_unsettled = path.closure.tail and not target and not exhausted(path)
         cycle = self._cycle() if is_unsettled or (target and target.defect) else None
@@ -74,7 +75,7 @@ class OptimalPath:
             "keeping_value": keeping and keeping.value,
             "keeping_share": keeping and keeping.share,
             "switches": switching.switches(switching.snapped(path)) if path.problem.magnitudes.linear else {},
-            "sensitivities": sensitivities_of(self.valued, keeps_start=self.model.request.start is not None),
+            "sensitivities": {} if self.found.is_quick else sensitivities_of(self.valued, keeps_start),
             "rivals": [] if is_mean else self._rivals(),
             "horizon": grid.edges[-1],
             "time_steps": len(grid.edges) - 1,

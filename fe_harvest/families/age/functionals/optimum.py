@@ -17,6 +17,7 @@ from fe_harvest.numerics.parallel import Array, anywhere, largest, smallest
 from fe_harvest.runtime import journal
 from fe_harvest.runtime.resources import memory_available
 from fe_harvest.solvers.augmented_lagrangian import Multipliers, within_limits
+from fe_harvest.solvers.dense_ascent import dense_steps, smoothing_hessian
 from fe_harvest.solvers.reduced_space import Ascent, Iterate
 
 #: The value as a function of the controls alone, with its gradient.
@@ -42,6 +43,11 @@ class OptimiserSettings:
     secant_steps_alone: int = 40
     tao_steps: int = 60
     most_rounds: int = 24
+    #: Up to so many on/off controls by time alone begin with `dense_steps`, for a stock that forgets a catch within
+    #: `memory` of a lifetime.
+    most_dense: int = 1500
+    dense_steps: int = 150
+    memory: float = 0.1
     #: The shares of their ranges that are added to the controls to see the profit in play. The second is for a stock
     #: that does not bear the first.
     trial_shares: tuple[float, float] = (0.1, 0.01)
@@ -141,6 +147,8 @@ class _Rounds:
         ascent = self.ascent
         layout = functional.layout
         on_off = switches(functional)
+        if on_off and not self.facts["round"] and (hessian := _first_hessian(functional)) is not None:
+            dense_steps(ascent, hessian, _SETTINGS.dense_steps)
         for number in range(self.facts["round"], _SETTINGS.most_rounds):
             self.facts["round"] = number
             # Secant steps go by gradients, so they still move where TAO's line search sees only noise in the values.
@@ -159,6 +167,29 @@ class _Rounds:
             is_stuck = secant and ascent.iterations == before
             if ascent.converged or (is_stuck and not anywhere(functional.comm, ~np.isclose(ascent.best.x, reached))):
                 return
+
+
+def _first_hessian(functional: ReducedFunctional) -> Array | None:
+    """Return a guess of the Hessian on the rank that owns the controls, if those are few and vary in time alone."""
+    from scipy.linalg import block_diag
+
+    layout = functional.layout
+    blocks = layout.blocks
+    is_by_time = all(block.control.varies <= {"time"} for block in blocks)
+    if not isinstance(functional, Trajectory) or functional.limits or not is_by_time:
+        return None
+    if sum(block.shape[0] for block in blocks) > _SETTINGS.most_dense:
+        return None
+    if layout.comm.rank:
+        return np.zeros((0, 0))
+    weights = np.split(layout.weights(), np.cumsum([block.shape[0] for block in blocks])[:-1])
+    memory = _SETTINGS.memory * functional.scheme.oldest
+    is_linear = [block.control.name in functional.scheme.terms.linear for block in blocks]
+    parts = (
+        smoothing_hessian(layout.times[: len(each)], each, memory) if linear else np.diag(each)
+        for each, linear in zip(weights, is_linear, strict=True)
+    )
+    return np.asarray(block_diag(*parts))
 
 
 def optimise(

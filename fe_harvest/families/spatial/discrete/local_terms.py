@@ -39,7 +39,8 @@ class LocalTerms:
         for other in (other for other in model.parts() if share(other) in used):
             self.known[share(other)] = space.share(points, part, other)[:, None]
         self._sides: list[Values] = []
-        if space.lumped and space.dimension and hamiltonian.names & set(AXES) and not model.is_continuous():
+        is_placed = space.lumped and space.dimension and hamiltonian.names & set(AXES)
+        if is_placed and not model.is_continuous(within_parts=True):
             low, high = space.tagged.extent()
             aside = (high - low) * _ASIDE[: space.dimension]
             for x in (np.clip(points.x + sign * aside, low + aside, high - aside) for sign in (1, -1)):

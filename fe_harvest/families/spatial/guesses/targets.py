@@ -13,7 +13,7 @@ from fe_harvest.families.spatial.optimisation.steps import CollocationSteps
 from fe_harvest.families.spatial.solutions.solution import Solution
 from fe_harvest.families.spatial.solutions.structure import breaks_floor
 from fe_harvest.families.spatial.steady.search import SteadySearch
-from fe_harvest.families.spatial.steady.states import SteadyState
+from fe_harvest.families.spatial.steady.states import SteadyState, first_state
 from fe_harvest.numerics.parallel import Array
 from fe_harvest.problem.search import Found, NoSuchPlan
 from fe_harvest.problem.summaries import Rival
@@ -72,6 +72,21 @@ class TargetPaths:
             self.missed.pop(target, None)
         except SolverError as error:
             self.missed[target] = str(error)
+
+
+def path_to_first_target(problem: DiscreteProblem, start: Array) -> Solution:
+    """Return the path to the first steady state that is found, if paths can end in that and long steps lead there."""
+    try:
+        target = first_state(problem)
+        if target.defect:
+            raise SolverError("the first steady state has a positive defect")
+        with closing(Approach(target)) as approach:
+            path = solved(approach.find(start, shortest=_SETTINGS.long_step))
+    except SolverError as error:
+        raise NoSuchPlan(str(error)) from None
+    if breaks_floor(path) or not problem.is_physical(path.unknowns):
+        raise NoSuchPlan("the path to the first steady state takes more than there is")
+    return path
 
 
 def path_to_best_target(problem: DiscreteProblem, start: Array, thorough: bool, is_persistent: bool) -> Found[Solution]:

@@ -100,6 +100,8 @@ class Sweeps:
         self._symmetric = self.count == 1 and is_plain
         self._solvers: dict[tuple[float, bool], StageInverse] = {}
         self._shifts: list[float] = []
+        #: The latest closure, with its steps.
+        self._steps: tuple[Closure, list[_Step]] | None = None
         #: By direction: a shift and its matrix. And by the fields at a node: the mass matrix.
         self._uncut: dict[bool, tuple[float, Any]] = {}
         self._masses: dict[int, Any] = {}
@@ -160,6 +162,20 @@ class Sweeps:
             self._uncut[transposed] = (shift, matrix.copy())
         return matrix
 
+    def _steps_of(self, closure: Closure) -> list[_Step]:
+        if self._steps and self._steps[0] is closure:
+            return self._steps[1]
+        least = self.problem.discount / 2 or _SETTINGS.least_shift * self.problem.rate
+        steps = []
+        for span in closure.steps:
+            near = closure.forward[span, max(span.start - 1, 0) : span.stop].toarray()
+            block = near[:, -len(near) :]
+            shift = max(abs(np.linalg.det(block)) ** (1 / len(block)), least)
+            shift = self._shared(shift, _SETTINGS.shared_on_path if len(closure.steps) > 1 else _SETTINGS.shared_alone)
+            steps.append(_Step(span, shift, *one_shift(block, shift), -near[:, 0]))
+        self._steps = (closure, steps)
+        return steps
+
     def inverse(self, closure: Closure, pointwise: Pointwise, is_transposed: bool = False) -> Map:
         """Return an approximate inverse of the Jacobian with these pointwise terms.
 
@@ -168,15 +184,7 @@ class Sweeps:
         count = self.count
         fields = self.fields
         halo = self.space.halo
-        problem = self.problem
-        least = problem.discount / 2 or _SETTINGS.least_shift * problem.rate
-        steps = []
-        for span in closure.steps:
-            near = closure.forward[span, max(span.start - 1, 0) : span.stop].toarray()
-            block = near[:, -len(near) :]
-            shift = max(abs(np.linalg.det(block)) ** (1 / len(block)), least)
-            shift = self._shared(shift, _SETTINGS.shared_on_path if len(closure.steps) > 1 else _SETTINGS.shared_alone)
-            steps.append(_Step(span, shift, *one_shift(block, shift), -near[:, 0]))
+        steps = self._steps_of(closure)
         coupling = self._closed_loop(pointwise, range(count, fields)) if fields > count else []
         weights = closure.weights
         to_totals = [(at, {k: e for k, e in entries.items() if k[1] < fields <= k[0]}) for at, entries in pointwise]

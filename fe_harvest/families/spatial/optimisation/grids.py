@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass
+from itertools import pairwise
 
 import numpy as np
 
@@ -35,7 +36,8 @@ type Start = Callable[[DiscreteProblem], Array]
 class EndSettings:
     """When a horizon is long enough, and a barrier small enough."""
 
-    #: A plan has arrived when its tail is this near its last stock.
+    #: A plan has arrived when its tail is this near its last stock. With seasons, where each year costs alike, it has
+    #: once the square of that gap is below what the time steps may err by.
     arrived: float = 1e-3
     #: Nothing is worth anything after this many discount times.
     worthless: float = 20.0
@@ -61,6 +63,8 @@ class SpatialGrids(Grids[Solution]):
     tolerance: float | None = None
     #: Finds a plan again on a finer mesh, from a guess from which Newton's method failed there.
     rescue: Callable[[Solution], Solution] | None = None
+    #: Whether the solves are made that serve only the error estimate.
+    estimates: bool = True
 
     def __post_init__(self) -> None:
         is_own = self.keeps == (self.first.formulation.controls == "kept")
@@ -128,7 +132,7 @@ class SpatialGrids(Grids[Solution]):
         if self.count > 1:
             return plan
         plan = self._at_barrier(plan, last_barrier(plan)) if self.keeps else solved(plan, last_barrier(plan))
-        self.lone_mesh_error = self._error_of_lone_mesh(plan)
+        self.lone_mesh_error = self._error_of_lone_mesh(plan) if self.estimates else None
         return plan
 
     def _error_of_lone_mesh(self, plan: Solution) -> float | None:
@@ -171,15 +175,31 @@ class SpatialGrids(Grids[Solution]):
     def horizon_suffices(self, plan: Solution) -> bool:
         closure = plan.closure
         is_worthless = closure.discount * closure.times[-1] > _SETTINGS.worthless
-        return bool(tail_gap(plan) < _SETTINGS.arrived or is_worthless or closure.years[-1] > _SETTINGS.most_years)
+        return bool(tail_gap(plan) < self._arrived(plan) or is_worthless or closure.years[-1] > _SETTINGS.most_years)
+
+    def _arrived(self, plan: Solution) -> float:
+        if not plan.closure.period:
+            return _SETTINGS.arrived
+        return max(_SETTINGS.arrived, float(np.sqrt(CollocationSteps.on(plan.problem.space, self.tolerance).tolerance)))
+
+    def _periods_to_arrive(self, plan: Solution) -> float:
+        """Return after how many more periods the gap should be half of what is allowed, if it falls as it last did."""
+        closure = plan.closure
+        ends = np.flatnonzero(np.diff(closure.years))[-3:]
+        if len(ends) < 3 or plan.problem.model.trend:
+            return np.inf
+        before, last = (plan.problem.distance(*(plan.unknowns[..., t] for t in pair)) for pair in pairwise(ends))
+        if not 0 < last < before:
+            return np.inf
+        return float(np.ceil(np.log(2 * tail_gap(plan) / self._arrived(plan)) / np.log(before / last)))
 
     def with_longer_horizon(self, plan: Solution) -> tuple[Solution, float]:
         closure = plan.closure
-        longer = solved(without_last_leap(plan).under(time_grids.lengthened(closure)))
+        longer = solved(without_last_leap(plan).under(time_grids.lengthened(closure, self._periods_to_arrive(plan))))
         return longer, float(np.exp(-closure.discount * closure.times[-1]))
 
     def time_steps(self, plan: Solution) -> CollocationSteps | None:
-        return CollocationSteps.on(plan.problem.space, self.tolerance) if plan.closure.grid else None
+        return CollocationSteps.on(plan.problem.space, self.tolerance, self.estimates) if plan.closure.grid else None
 
     def adapted(self, plan: Solution, changes: Changes, allowed: float) -> list[Solution]:
         if self.meshes.hierarchy and can_be_adapted(plan.problem.space):
@@ -217,14 +237,18 @@ def problem_like(first: DiscreteProblem, space: Space, keeps: bool, meshes: Mesh
 
 
 def grids_of(
-    first: DiscreteProblem, meshes: Meshes, start: Start | None = None, tolerance: float | None = None
+    first: DiscreteProblem,
+    meshes: Meshes,
+    start: Start | None = None,
+    tolerance: float | None = None,
+    estimates: bool = True,
 ) -> list[SpatialGrids]:
     """Return the ways to refine an optimum that keeps its controls.
 
     Eliminating them is faster. But the control law fails where the curvature is slight, and keeping them does not.
     """
     choices = [True] if needs_inequalities(first) else [False, True]
-    return [SpatialGrids(first, meshes, keeps, start, tolerance) for keeps in choices]
+    return [SpatialGrids(first, meshes, keeps, start, tolerance, estimates=estimates) for keeps in choices]
 
 
 @dataclass

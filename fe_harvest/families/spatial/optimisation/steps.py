@@ -24,11 +24,12 @@ _BESIDE_SWITCH = 1.5
 @dataclass(frozen=True)
 class CollocationSteps:
     tolerance: float
+    is_checked: bool = True
 
     @classmethod
-    def on(cls, space: Space, tolerance: float | None = None) -> "CollocationSteps":
+    def on(cls, space: Space, tolerance: float | None = None, is_checked: bool = True) -> "CollocationSteps":
         """Return them with the tolerance that suits this space, or with an eighth of the user's if that is less."""
-        return cls(min(_TOLERANCES[space.dimension], (tolerance or 1) / 8))
+        return cls(min(_TOLERANCES[space.dimension], (tolerance or 1) / 8), is_checked)
 
     def indicators(self, plan: Solution) -> Array:
         """Return the steps' errors in units of the profit that is in play while the stock turns over once."""

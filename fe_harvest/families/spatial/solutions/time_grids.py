@@ -182,8 +182,8 @@ def collocating(closure: Closure, rough: TimeGrid) -> Closure:
     return regridded(closure, grid, closure.period)
 
 
-def lengthened(closure: Closure) -> Closure:
-    """Return an endless closure with about twice the horizon."""
+def lengthened(closure: Closure, most_periods: float = np.inf) -> Closure:
+    """Return an endless closure with about twice the horizon, or with so many more periods if that is less."""
     grid = closure.grid
     period = closure.period
     assert grid is not None
@@ -191,7 +191,7 @@ def lengthened(closure: Closure) -> Closure:
         return closures.endless(grid.extended())
     end = grid.edges[-1]
     last_year = grid.edges[grid.edges > end - period * (1 - 1e-9)]
-    more = last_year + period * np.arange(1, round(end / period))[:, None]
+    more = last_year + period * np.arange(1, min(round(end / period), most_periods + 1))[:, None]
     return closures.endless(replace(grid, edges=np.append(grid.edges, more)), period)
 
 
