@@ -61,6 +61,8 @@ class Drive:
     noise: frozenset[str] = frozenset()
     #: The relative residual of implicit equations.
     tolerance: float = 1e-10
+    #: The inputs in which no derivative is wanted.
+    constant: frozenset[str] = frozenset()
 
 
 class Quadrature(NamedTuple):

@@ -149,7 +149,7 @@ def _described(uncertainty: Uncertainty) -> Outcome:
         )
     inputs = past.inputs(past.values(point))
     values = past.until_today.values_in(inputs, max(problem.periods - 1, 0))
-    state = past.until_today.simulated(inputs).state if problem.periods else past.dynamics.start(values, 1)[0]
+    state = past.simulated(past.until_today, point).state if problem.periods else past.dynamics.start(values, 1)[0]
     outcome = past.dynamics.described(state, problem.periods, values)
     log_likelihood = float(coordinates.penalty(coordinates.values(final.best.x))) - final.best.value
     free_deviations = sum(

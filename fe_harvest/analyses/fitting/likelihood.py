@@ -154,7 +154,7 @@ class JointLikelihood(Likelihood):
 
     def fitted(self, x: Array) -> list[Fitted]:
         point = x[:, None]
-        course = self.past.periods.simulated(self.past.inputs(self.past.values(point)))
+        course = self.past.simulated(self.past.periods, point)
         with np.errstate(all="ignore"):
             return [Fitted(*(each[:, 0] for each in found)) for found in self._compared(point, self._results(course))]
 

@@ -6,6 +6,7 @@ which the stock is stable, and the catches as observations with a small error.
 """
 
 from collections.abc import Callable
+from dataclasses import replace
 
 from mpi4py import MPI
 
@@ -13,8 +14,8 @@ import autograd.numpy as anp
 import numpy as np
 
 from fe_harvest.analyses.fitting.problem import Coordinates, Estimated, FitProblem
-from fe_harvest.analyses.periods import COPIED_NODES, Inputs, Periods, drive_for, in_batches
-from fe_harvest.analyses.policies import Policies
+from fe_harvest.analyses.periods import COPIED_NODES, Course, Inputs, Periods, drive_for, in_batches
+from fe_harvest.analyses.policies import INTENSITY, OTHERS, Policies, level
 from fe_harvest.numerics.kernel import Numbers, Values, names_in
 from fe_harvest.numerics.parallel import Array, Comm
 from fe_harvest.problem.dynamics import Simulator, reading
@@ -51,22 +52,27 @@ class Past:
         drive = drive_for(
             simulator, policies, set(problem.coordinates.names), noise, local, _TOLERANCES[simulator.has_space]
         )
+        drive = replace(drive, constant=frozenset({INTENSITY, OTHERS, *map(level, policies.efforts)}))
         # A yearly model reads what there is at the end of its past in one more year.
         reaches_end = any(each.times.max() >= problem.periods for each in problem.series) and simulator.is_yearly
         count = max(problem.periods + reaches_end, 1)
         copies = simulator.mesh_sizes()[mesh] <= COPIED_NODES
         self.dynamics = simulator.dynamics(drive, count, mesh, halvings, copies)
         self.periods = Periods(simulator, self.dynamics, policies, drive, count, {})
-        self.until_today = Periods(simulator, self.dynamics, policies, drive, max(problem.periods, 1), {})
+        self.until_today = self.periods
+        if count > max(problem.periods, 1):
+            self.until_today = Periods(simulator, self.dynamics, policies, drive, count - 1, {})
+        self._latest: tuple[Periods, Array, Course] | None = None
         #: The ranks that share a batch. Without a water one simulation is so quick that each rank makes all.
         self.sharing = comm if simulator.has_space and self.dynamics.comm.size == 1 else MPI.COMM_SELF
         self.noise_size = count * len(problem.noises)
-        #: By the symbol of a factor on an effort: its unknown in each period, or None where it is 0.
-        self._factors: dict[str, list[str | None]] = {}
+        #: By the symbol of a factor on an effort: whether it is above 0 in each period, and its logarithm's row there.
+        self._factors: dict[str, tuple[Array, Array]] = {}
+        unknowns = list(problem.coordinates.parameters)
         for target, column in zip(policies.targets, () if is_fished is None else is_fished.T, strict=False):
-            self._factors[target.factor] = [f"{target.factor} {i}" if each else None for i, each in enumerate(column)]
-        added = [Estimated(name, 1.0, *_FACTORS) for names in self._factors.values() for name in names if name]
-        self.coordinates = Coordinates([*problem.coordinates.parameters, *added])
+            self._factors[target.factor] = (column[:, None], len(unknowns) - 1 + np.cumsum(column))
+            unknowns += [Estimated(f"{target.factor} {i}", 1.0, *_FACTORS) for i in np.flatnonzero(column)]
+        self.coordinates = Coordinates(unknowns)
 
     def close(self) -> None:
         self.dynamics.close()
@@ -79,9 +85,8 @@ class Past:
         for i, noise in enumerate(self.problem.noises):
             standard = points[size + i * count : size + (i + 1) * count]
             values[noise.name] = noise.of(standard, {**self.simulator.parameters, **values})
-        zeros = np.zeros(np.shape(points)[1:])
-        for factor, names in self._factors.items():
-            values[factor] = anp.stack([values.pop(name) if name else zeros for name in names])
+        for factor, (is_fished, rows) in self._factors.items():
+            values[factor] = is_fished * anp.exp(is_fished * points[rows])
         return values
 
     def inputs(self, values: Values) -> Inputs:
@@ -89,9 +94,18 @@ class Past:
         by_period = {name: values[name] for name in (*(each.name for each in self.problem.noises), *self._factors)}
         return Inputs(len(next(iter(fixed.values()))), fixed, by_period)
 
+    def simulated(self, periods: Periods, points: Array) -> Course:
+        """Return the course of some points. That of the latest single one is kept, since many results need it."""
+        if self._latest and self._latest[0] is periods and np.array_equal(self._latest[1], points):
+            return self._latest[2]
+        course = periods.simulated(self.inputs(self.values(points)))
+        if points.shape[1] == 1:
+            self._latest = (periods, points.copy(), course)
+        return course
+
     def first_factors(self, points: Array) -> Array:
         """Return the factors that give the totals, by period, total and point. Those out of reach get a usual one."""
-        course = self.periods.simulated(self.inputs(self.values(points)))
+        course = self.simulated(self.periods, points)
         is_met = (course.misses == 0) & (course.factors > 0)
         usual = np.exp(np.ma.median(np.ma.log(np.ma.array(course.factors, mask=~is_met)), axis=0).filled(0.0))
         is_idle = (course.misses == 0) & (course.factors == 0)
@@ -107,7 +121,7 @@ class Past:
         vocabulary = self.simulator.vocabulary
 
         def work(columns: slice) -> Values:
-            course = periods.simulated(self.inputs(self.values(points[:, columns])))
+            course = self.simulated(periods, points[:, columns])
             found = {"misses": course.misses, "factors": course.factors}
             for name in vocabulary.species:
                 stock = reading("stock", name)

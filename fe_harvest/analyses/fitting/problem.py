@@ -52,8 +52,8 @@ class Coordinates:
         return np.log(values, where=self.is_logarithm, out=values.astype(float))
 
     def values(self, x: Numbers) -> Values:
-        """Return the parameters of one point, or of points that are columns."""
-        scaled = zip(self.names, self.units, self.is_logarithm, strict=True)
+        """Return the case's own parameters at one point, or at points that are columns."""
+        scaled = zip(self.stated, self.units, self.is_logarithm, strict=False)
         return {name: anp.exp(unit * x[i]) if is_log else unit * x[i] for i, (name, unit, is_log) in enumerate(scaled)}
 
     def penalty(self, values: Values) -> Numbers:

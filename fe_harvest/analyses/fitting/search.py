@@ -111,9 +111,7 @@ def polished(likelihood: Likelihood, start: Minimum) -> Optimum:
     coordinates = likelihood.past.coordinates
     (best,) = minimised(whole(likelihood), [start], coordinates.lower, coordinates.upper, trust_settings(likelihood))
     if not best.is_converged:
-        values = ", ".join(
-            f"{name} = {value:.4g}" for name, value in coordinates.values(best.x).items() if name[0] != "@"
-        )
+        values = ", ".join(f"{name} = {value:.4g}" for name, value in coordinates.values(best.x).items())
         raise SolverError(f"the search for the best fit did not converge. It stopped at {values}")
     return Optimum(likelihood, best)
 

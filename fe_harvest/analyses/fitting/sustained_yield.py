@@ -42,7 +42,7 @@ class SustainedYield:
         """If the best `factor` is known from another grid, no scan is made."""
         self.past = past
         self._periods = periods = past.until_today
-        course = periods.simulated(past.inputs(past.values(point[:, None])))
+        course = past.simulated(periods, point[:, None])
         harvests = past.simulator.vocabulary.harvests
         is_idle = not any(course.readings[reading("effort", name)][periods.spans[-1]].any() for name in harvests)
         self._scaled = [level(name) for name in harvests] if is_idle else [INTENSITY]

@@ -41,7 +41,7 @@ class StateEquations:
         self.space = problem.space
         self.comm = problem.comm
         self.species = [each.name for each in model.species]
-        self._variables = {*self.species, *model.integrals, *drive.inputs}
+        self._variables = {*self.species, *model.integrals, *(drive.inputs - drive.constant)}
         self._by_part = {part: self._densities(part) for part in problem.parts}
         order = self._order_of_totals()
         if not self.space.dimension:
@@ -54,6 +54,7 @@ class StateEquations:
             order = []
         self._totals = [self._of(names) for names in order]
         self._rates = self._of(self.species)
+        self._rates_by_stocks = [(terms, Formulas(each.formulas, self.species)) for terms, each in self._rates]
         everything = {name for densities in self._by_part.values() for name in densities}
         self._readings = self._of(everything - {*self.species, TERMINAL} - {n for names in order for n in names})
         self._seen = self._of(drive.seen - {*self.species} - {n for names in order for n in names})
@@ -65,7 +66,7 @@ class StateEquations:
                 {
                     (slot, name): derivative(rate, name)
                     for slot, rate in flux.kernels.formulas.items()
-                    for name in drive.inputs
+                    for name in drive.inputs - drive.constant
                 }
             )
             for flux in problem.fluxes
@@ -172,12 +173,11 @@ class StateEquations:
         """Yield the derivatives of the pointwise rates and of the fluxes in the stocks, with the totals held."""
         inputs = self._with_totals(stocks, inputs) if self._is_coupled else inputs
         moments = stocks.shape[2]
-        for terms, formulas in self._rates:
+        for terms, formulas in self._rates_by_stocks:
             nodes = np.asarray(terms.points.nodes)
             for (name, other), slope in terms.evaluate(formulas.derivatives, self._at(terms, stocks, inputs)).items():
-                if other in self.species:
-                    entries = terms.points.weights[:, None] * slope + np.zeros(moments)
-                    yield Triplets((self.species.index(name), self.species.index(other)), nodes, nodes, entries)
+                entries = terms.points.weights[:, None] * slope + np.zeros(moments)
+                yield Triplets((self.species.index(name), self.species.index(other)), nodes, nodes, entries)
         for flux in self.problem.fluxes:
             for ((row, test), (column, trial)), slope in flux.kernels.jacobian(
                 self._flux_values(flux, stocks, inputs)
