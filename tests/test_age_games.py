@@ -1,7 +1,5 @@
 """Free entry and the long run of games in age models, against closed forms."""
 
-from dataclasses import replace
-
 from mpi4py import MPI
 
 import pytest
@@ -9,7 +7,6 @@ from helpers import refusal
 
 import fe_harvest as fh
 from fe_harvest.case.continuous import ModelBuilder
-from fe_harvest.families.age.games import branch
 from fe_harvest.families.age.games.nash import with_stakes
 from fe_harvest.families.age.games.open_access import Entry
 from fe_harvest.families.age.resolution import Resolution
@@ -37,10 +34,10 @@ def scheme_of(case):
 
 
 @pytest.mark.slow
-def test_free_entry_holds_the_stock_where_a_unit_of_effort_just_pays(monkeypatch):
-    monkeypatch.setattr(branch, "_SETTINGS", replace(branch._SETTINGS, points=2))
-    end = fh.branch(sea(e="c * e"), "c", 0.6, open_access=True).summary["end"]
-    assert end["totals"]["number"]["mean"] == pytest.approx(0.6, rel=1e-3)
+def test_free_entry_holds_the_stock_where_a_unit_of_effort_just_pays():
+    summary = fh.branch(sea(e="c * e"), "c", 0.6, open_access=True).summary
+    assert "swept" not in summary
+    assert summary["end"]["totals"]["number"]["mean"] == pytest.approx(0.6, rel=1e-6)
     assert "no control changes" in refusal(Entry, scheme_of(sea(e="c * e").set({"limits.number.min": 1})), 1)
 
 
@@ -53,9 +50,10 @@ def test_a_race_for_a_quota_takes_it_at_the_start_of_each_period():
 
 
 @pytest.mark.slow
-def test_impatient_players_rest_where_each_ignores_the_future(monkeypatch):
+def test_impatient_players_rest_where_each_ignores_the_future():
     """A fish is then worth next to nothing, so each effort is the stock over twice its cost."""
-    monkeypatch.setattr(branch, "_SETTINGS", replace(branch._SETTINGS, points=2))
-    end = fh.branch(sea(e="c * e^2", f="2 * c * f^2").set(c=50, discount=20), "c", 60, compete=True).summary["end"]
+    summary = fh.branch(sea(e="c * e^2", f="2 * c * f^2").set(c=50, discount=20), "c", 60, compete=True).summary
+    assert "swept" not in summary
+    end = summary["end"]
     stock = end["totals"]["number"]["mean"]
     assert [end["controls"][name]["mean"] for name in "ef"] == pytest.approx([stock / 120, stock / 240], rel=1e-2)

@@ -204,5 +204,6 @@ def test_a_uniform_water_has_the_steady_state_of_no_water(tmp_path):
 def test_branches_end_in_the_steady_state(name, key, to):
     case = fh.load(name, {"age.cells": 60})
     summary = fh.branch(case, key, to).summary
-    assert summary["notes"] == []
+    # The pond's effort is on or off by age.
+    assert summary.get("swept", False) == (name == "pond-effort")
     assert summary["end"]["profit"] == pytest.approx(fh.steady(case.set({key: to})).summary["profit"], rel=1e-4)

@@ -84,3 +84,15 @@ def test_double_eigenvalues_count_twice_in_the_defect():
     problem = problem_of(fh.load("shallow-lake", changes, b=0.65))
     middle = solve_steady(problem, np.tile([0.8734, -0.26], (len(problem.initial), 1)))
     assert (middle.fields[0, 0], middle.defect) == (pytest.approx(0.8734, abs=1e-4), 4)
+
+
+@pytest.mark.slow
+def test_a_tie_that_only_the_sum_of_two_parameters_decides_is_a_straight_line():
+    case = fh.load(
+        ROOT / "tests/cases/muddy.toml",
+        {"parameters.first": 0.7, "parameters.more": 0, "species.P.initial": "first + more"},
+    )
+    run = fh.skiba(case.set(b=0.65), "first", 1.0, second="more", second_to=0.1)
+    ties = run.tables["ties"]
+    assert ties["second"][-1] == 0.1
+    assert ties["parameter"] + ties["second"] == pytest.approx(run.summary["at"], abs=1e-4)

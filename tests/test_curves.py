@@ -12,7 +12,11 @@ from scipy.optimize import brentq
 import fe_harvest as fh
 from fe_harvest.analyses.diagram import Second, add_curves, describe_sweep
 from fe_harvest.case.cohorts import FisheryBuilder
+from fe_harvest.case.continuous import ModelBuilder
 from fe_harvest.errors import LimitNotMet
+from fe_harvest.families.age.long_run import steady_state
+from fe_harvest.families.age.periodic import Properness
+from fe_harvest.families.age.resolution import Resolution
 from fe_harvest.families.cohort.plan import EffortPlan
 from fe_harvest.problem.outcome import Outcome
 from fe_harvest.solvers.continuation.arclength import Tracer
@@ -194,3 +198,61 @@ def test_a_parameter_within_a_list_by_age_has_its_sensitivity():
     case = TWO_AGES.set({"parameters.w": 1.0, "at_age.weight": ["w", 1], "discount_factor": 1})
     state = fh.steady(case).summary
     assert state["sensitivities"]["w"] == pytest.approx(catch(state["effort"]), rel=1e-4)
+
+
+AGES = fh.Case(
+    model="age",
+    parameters={"c": 0.15, "floor": 1.0},
+    age={"max": 10, "cells": 24},
+    definitions={"w": "(1 - exp(-0.4 * a))^3"},
+    totals={"S": "w * n * (a > 3)"},
+    species={"n": {"mortality": 0.2, "fertility": "4 * w * (a > 3) / (1 + 2 * S)", "initial": "exp(-0.3 * a)"}},
+    controls={
+        "e": {
+            "varies": ["time"],
+            "min": 0,
+            "max": 1,
+            "removal": {"n": "e * n"},
+            "profit": "w * e * n",
+            "cost": "c * e^2",
+        }
+    },
+)
+
+
+@pytest.mark.slow
+def test_an_age_model_starts_to_swing_where_the_properness_test_changes_its_sign():
+    point, *_ = fh.branch(AGES, "c", 0.11).summary["points"]
+    assert point["kind"] == "hopf"
+    state, _ = steady_state(Resolution.stationary(ModelBuilder(AGES.set(c=point["at"])).model, MPI.COMM_SELF), 0.0)
+    curvatures = [Properness(state, 0)(period) for period in np.linspace(5, 11, 13)]
+    # The cost alone would give −c.
+    assert abs(max(curvatures)) < 0.01 * point["at"]
+
+
+@pytest.mark.slow
+def test_a_floor_of_an_age_model_binds_from_the_free_optimum_until_no_fishing_is_left():
+    case = AGES.set({"controls.e.cost": 0, "discount": 0.05})
+    summary = fh.branch(case.set({"limits.S.min": "floor", "floor": 0.4}), "floor", 3).summary
+    free, unfished = (fh.steady(case.set({"controls.e.max": top})).summary["totals"]["S"]["mean"] for top in (1, 0))
+    assert "swept" not in summary
+    assert [point["at"] for point in summary["points"]] == pytest.approx([free], rel=1e-4)
+    assert (summary["branches"][0]["ended"], summary["end"]["at"]) == ("limit", pytest.approx(unfished, rel=1e-4))
+
+
+@pytest.mark.slow
+def test_a_seasonal_age_model_is_continued_under_a_yearly_quota():
+    quota = {"period": 2, "totals.landed": "w * e * n", "limits.landed": {"max": "floor", "per": "period"}}
+    case = AGES.set({**quota, "age.cells": 10, "discount": 0.05, "controls.e.cost": "(2 + sin(pi * t)) * e^2"})
+    summary = fh.branch(case.set(floor=0.27), "floor", 0.2).summary
+    assert "swept" not in summary
+    assert [point["kind"] for point in summary["points"]] == ["limit"]
+    assert summary["end"]["profit"] == pytest.approx(fh.steady(case.set(floor=0.2)).summary["profit"], rel=1e-3)
+
+
+@pytest.mark.slow
+def test_a_linear_effort_in_a_water_is_continued_to_its_steady_state():
+    case = fh.load("reserve", {"domain.size": 0.25})
+    summary = fh.branch(case, "cost", 0.3).summary
+    assert "swept" not in summary
+    assert summary["end"]["profit"] == pytest.approx(fh.steady(case.set(cost=0.3)).summary["profit"], rel=1e-6)

@@ -14,12 +14,13 @@ from helpers import ROOT, execute, launcher
 import fe_harvest as fh
 from fe_harvest.cli.main import main
 
-#: The demo that does its own parallel solve.
-ON_TWO_RANKS = "own_solver"
+#: The demos that are about running in parallel.
+ON_TWO_RANKS = ("geneva", "own_solver")
 #: The numbers that a demo prints, and their relative tolerance.
 NUMBERS = {
     "basin": ([1.3562], 1e-3),
     "coast": ([4.094872, 2.0338, 3.1764], 1e-3),
+    "geneva": ([3.207, 13.05], 5e-3),
     "new_model": ([38.846, 3.206], 1e-3),
     "own_lake": ([32.6, 28.2], 1e-2),
     "own_solver": ([4.094872], 1e-6),
@@ -28,6 +29,7 @@ NUMBERS = {
     "rate_or_effort": ([1.26891, 0.833716], 5e-4),
     "selective_gear": ([0.3090813, 0.3181], 5e-4),
     "shared_lake": ([53.4, 60.3], 5e-3),
+    "two_costs": ([180.86, 3.82], 1e-3),
 }
 PAGES = [ROOT / "README.md", ROOT / "meshes/README.md", *sorted((ROOT / "docs").glob("*.md"))]
 #: Pages whose commands take over five seconds.
@@ -52,7 +54,7 @@ def demos():
 @pytest.mark.parametrize("demo", list(demos()))
 def test_demo(demo, tmp_path):
     assert jupytext.read(demo).cells[0].cell_type == "markdown"
-    ranks = 2 if demo.stem == ON_TWO_RANKS else 1
+    ranks = 2 if demo.stem in ON_TWO_RANKS else 1
     done = execute([*launcher(ranks), sys.executable, "-m", "mpi4py", demo], cwd=tmp_path)
     assert done.returncode == 0, done.stderr[-2000:]
     assert (tmp_path / f"{demo.stem}.png").stat().st_size > 5000

@@ -10,8 +10,10 @@ from hypothesis import strategies as st
 
 import fe_harvest as fh
 from fe_harvest.api.sweeping import _combinations
+from fe_harvest.case import bundled
 from fe_harvest.cli.arguments import varied
 
+LAKE_AREA = 183.376
 QUADRATIC = """
 model = "spatial"
 parameters = { r = 1, c = 1 }
@@ -102,3 +104,26 @@ def test_two_parameters_are_optimised_at_once(case):
 def test_a_limit_on_parameters_alone_binds_the_search_of_a_plan(case):
     changes = {"parameters.a": 0.1, "profit": "-(a - 0.3)^2", "totals.size": "a", "limits.size.min": 0.6, "horizon": 1}
     assert fh.solve(fh.load(case, changes), optimise=("a", 0, 1)).summary["optimised"]["at"] == pytest.approx(0.6, 3e-3)
+
+
+@pytest.mark.slow
+def test_a_reserve_of_a_fifth_of_a_lake_is_placed_where_fishing_is_dearest_and_no_larger():
+    case = fh.Case(
+        model="spatial",
+        parameters={"east": 0.0, "radius": 4.0},
+        domain={
+            "file": bundled.FOLDER / "lake.geojson",
+            "size": 2,
+            "degree": 1,
+            "zones": {"reserve": "(x - east)^2 + y^2 < radius^2", "open": "1 - reserve"},
+        },
+        species={"v": {"diffusion": 0.3, "growth": "v * (1 - v)", "initial": 1}},
+        controls={"e": {"on": "open", "min": 0, "removal": {"v": "e * v"}, "profit": "e * v - exp(x / 10) * e^2"}},
+        totals={"closed": {"formula": 1, "on": "reserve"}},
+        limits={"closed": {"min": LAKE_AREA / 5}},
+    )
+    best = fh.steady(case, optimise=[("east", -8, 12), ("radius", 2, 9)]).summary
+    chosen = best["optimised"]["parameters"]
+    print(chosen, best["profit"], best["totals"])
+    assert fh.mesh(case.set(chosen)).summary["zones"]["reserve"] == pytest.approx(LAKE_AREA / 5, rel=5e-3)
+    assert chosen["east"] > 8

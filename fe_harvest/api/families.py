@@ -175,7 +175,7 @@ class AgeFamily(ContinuousFamily):
     def equilibrium_branch(self, parameter: str, to: float, open_access: bool, second: Second | None) -> Outcome:
         from fe_harvest.families.age.games.verbs import branch
 
-        return branch(self.model, self.comm, parameter, to, open_access)
+        return branch(self.model, self.comm, parameter, to, open_access, second)
 
     def periodic(self, period: float | None, max_period: float | None) -> Outcome:
         from fe_harvest.families.age.verbs import periodic

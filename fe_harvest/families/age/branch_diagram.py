@@ -1,5 +1,8 @@
 """The verb `branch`: steady states along a parameter, by continuation or by a sweep."""
 
+from collections.abc import Callable
+from dataclasses import dataclass
+
 import numpy as np
 
 from fe_harvest.analyses.diagram import Second, add_curves, describe_branches, describe_sweep
@@ -9,67 +12,117 @@ from fe_harvest.families.age.checkpoints import checkpointed_state
 from fe_harvest.families.age.functionals.optimum import Optimum, switches
 from fe_harvest.families.age.long_run import steady_state
 from fe_harvest.families.age.resolution import Resolution
+from fe_harvest.families.age.scheme.scheme import Scheme
 from fe_harvest.families.age.steady.branches import StationaryFamily
+from fe_harvest.families.age.steady.conditions import MakeConditions, OwnersConditions
 from fe_harvest.families.age.steady.stationary import best_state
 from fe_harvest.families.age.steady.switching import with_jumps_resolved
 from fe_harvest.model.fishery import Model
 from fe_harvest.numerics.parallel import Array, Comm
 from fe_harvest.problem.outcome import Outcome, Summary
 from fe_harvest.runtime import journal
-from fe_harvest.solvers.continuation.arclength import Tracer
+from fe_harvest.solvers.continuation.arclength import Point, Tracer
 from fe_harvest.solvers.continuation.branch_following import BranchFollower
 
 #: The most points of a continued branch, and the points of a sweep.
 _MOST_POINTS = 150
 _SWEEP_POINTS = 21
 
+#: Fields by name, shaped (step, node, age).
+type Frame = dict[str, Array]
+
+
+@dataclass
+class Diagram:
+    """The states of one model from `origin` until a parameter has the value `to`."""
+
+    origin: Optimum
+    scheme_at: Callable[..., Scheme]
+    parameter: str
+    to: float
+    #: Gives a state's summary and its fields.
+    described: Callable[[Optimum], tuple[Summary, Frame]]
+
+    @property
+    def _begin(self) -> float:
+        return self.origin.functional.scheme.model.parameters[self.parameter]
+
+    def continued(self, make: MakeConditions, second: Second | None) -> Outcome | None:
+        """Return None, with a note, where continuation cannot follow the states."""
+        if switches(self.origin.functional):
+            reason = "an effort is on or off from cell to cell, which makes a branch of stairs"
+        else:
+            try:
+                return self._continued(StationaryFamily(self.origin, self.scheme_at, make), second)
+            except SolverError as error:
+                reason = str(error).removesuffix(". End it before that value")
+        journal.note(f"The parameter was swept in even steps, since continuation cannot follow it: {reason}.")
+        return None
+
+    def _continued(self, family: StationaryFamily, second: Second | None) -> Outcome:
+        begin = self._begin
+        tracer = Tracer(family, begin, self.to)
+        start = tracer.land(np.append(family.start, 0.0), float(begin > self.to))[:-1]
+        follower = BranchFollower(tracer, self.origin.functional.scheme.habitat, family, most_points=_MOST_POINTS)
+        main = follower.complete("branch-0", lambda: tracer.begin(start, begin, self.to - begin))
+        frames = []
+
+        def measure(_: int, point: Point) -> Summary:
+            summary, frame = self.described(family.state(point.x, tracer.parameter(point.state)))
+            frames.append(_mean_of(frame))
+            return summary | ({"defect": point.index} if family.has_spectrum else {})
+
+        outcome = describe_branches(tracer, main, [], measure)
+        if second:
+            add_curves(outcome, tracer, main, second)
+        return self._with_fields(outcome, frames)
+
+    def swept(self, solve: Callable[[Scheme], Optimum], points: int) -> Outcome:
+        """Solve a state on the scheme of each of some even steps."""
+        latest: Frame = {}
+        frames: list[Frame] = []
+
+        def state_at(value: float) -> Summary:
+            summary, frame = self.described(solve(self.scheme_at(value)))
+            latest.update(_mean_of(frame))
+            return summary
+
+        values = np.linspace(self._begin, self.to, points)
+        return self._with_fields(describe_sweep(values, state_at, keep=lambda: frames.append(latest.copy())), frames)
+
+    def _with_fields(self, outcome: Outcome, frames: list[Frame]) -> Outcome:
+        scheme = self.origin.functional.scheme
+        stacked = {name: np.concatenate([frame[name] for frame in frames]) for name in frames[0]}
+        outcome.fields["branch-0"] = describe.as_fields(scheme, np.arange(len(frames)), stacked, "point")
+        outcome.summary["mesh"] = describe.resolution(scheme)
+        return outcome
+
+
+def _mean_of(frame: Frame) -> Frame:
+    return {name: each.mean(axis=0, keepdims=True) for name, each in frame.items()}
+
+
+def _described(state: Optimum) -> tuple[Summary, Frame]:
+    """The frames share one age axis, so they keep the equal cells."""
+    discount = state.functional.scheme.model.discount
+    summary, record = describe.state_summary(state, discount)
+    resolved = with_jumps_resolved(state, discount).state
+    return summary if resolved is state else describe.state_summary(resolved, discount)[0], record.fields
+
 
 def branch(model: Model, comm: Comm, parameter: str, to: float, second: Second | None = None) -> Outcome:
     resolution = Resolution.stationary(model, comm)
-    begin = model.parameters[parameter]
-    finest = resolution.finest()
-    origin = checkpointed_state("origin", finest, lambda: steady_state(resolution, model.discount, splits=False)[0])
-    scheme_at = resolution.varying(origin.functional.scheme, parameter)
-    frames: list[dict[str, Array]] = []
+    origin = checkpointed_state(
+        "origin", resolution.finest(), lambda: steady_state(resolution, model.discount, splits=False)[0]
+    )
+    diagram = Diagram(origin, resolution.varying(origin.functional.scheme, parameter), parameter, to, _described)
+    latest = origin
+    count = 0
 
-    def summary_of(state: Optimum) -> Summary:
-        discount = state.functional.scheme.model.discount
-        summary, record = describe.state_summary(state, discount)
-        # The frames share one age axis, so they keep the equal cells.
-        frames.append({name: each.mean(axis=0, keepdims=True) for name, each in record.fields.items()})
-        resolved = with_jumps_resolved(state, discount).state
-        return summary if resolved is state else describe.state_summary(resolved, discount)[0]
+    def from_neighbour(scheme: Scheme) -> Optimum:
+        nonlocal latest, count
+        latest = checkpointed_state(f"point-{count}", scheme, lambda: best_state(scheme, scheme.model.discount, latest))
+        count += 1
+        return latest
 
-    outcome = None
-    if not (switches(origin.functional) or model.limits or model.period):
-        family = StationaryFamily(origin, scheme_at)
-        tracer = Tracer(family, begin, to)
-        try:
-            main = BranchFollower(tracer, finest.habitat, family, most_points=_MOST_POINTS).complete(
-                "branch-0", lambda: tracer.begin(family.start, begin, to - begin)
-            )
-            outcome = describe_branches(
-                tracer, main, [], lambda _, point: summary_of(family.state(point.x, tracer.parameter(point.state)))
-            )
-            if second:
-                add_curves(outcome, tracer, main, second)
-        except SolverError as error:
-            journal.note(f"Continuation failed ({error}), so the parameter was swept; folds would not show.")
-    if outcome is None:
-        frames.clear()
-        latest = [origin]
-        kept: list[dict[str, Array]] = []
-
-        def state_at(value: float) -> Summary:
-            scheme = scheme_at(value)
-            latest[0] = checkpointed_state(
-                f"point-{len(frames)}", scheme, lambda: best_state(scheme, scheme.model.discount, latest[0])
-            )
-            return summary_of(latest[0])
-
-        outcome = describe_sweep(np.linspace(begin, to, _SWEEP_POINTS), state_at, keep=lambda: kept.append(frames[-1]))
-        frames = kept
-    stacked = {name: np.concatenate([frame[name] for frame in frames]) for name in frames[0]}
-    outcome.fields["branch-0"] = describe.as_fields(origin.functional.scheme, np.arange(len(frames)), stacked, "point")
-    outcome.summary["mesh"] = describe.resolution(origin.functional.scheme)
-    return outcome
+    return diagram.continued(OwnersConditions, second) or diagram.swept(from_neighbour, _SWEEP_POINTS)

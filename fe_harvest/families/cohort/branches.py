@@ -1,9 +1,4 @@
-"""The stationary states of a cohort model as a problem for continuation: of an optimum, a game or free entry.
-
-A change of the efforts in one year changes their margins k years later by a matrix Mₖ. So efforts that deviate as zᵗ
-solve the linearised conditions if det Σ Mₖ z⁻ᵏ = 0. The defect is the number of such z between the unit circle and the
-circle about which they are mirrored, and that is how often the determinant winds round zero along the unit circle.
-"""
+"""The stationary states of a cohort model as a problem for continuation: of an optimum, a game or free entry."""
 
 import copy
 import functools
@@ -20,7 +15,8 @@ from fe_harvest.families.cohort.rest_point import Conditions, RestPoint
 from fe_harvest.families.cohort.years import Start, Years, memory_of
 from fe_harvest.numerics.parallel import Array
 from fe_harvest.numerics.timeline import LONG_RUN
-from fe_harvest.solvers.continuation.systems import ParametrisedSystem, Spectrum
+from fe_harvest.solvers.continuation.lags import lag_spectrum, uncounted, with_prices
+from fe_harvest.solvers.continuation.systems import DenseJacobian, ParametrisedSystem, Spectrum
 
 #: Gives the fishery with these parameters changed.
 type Changed = Callable[[Mapping[str, float]], Fishery]
@@ -40,31 +36,11 @@ class CohortBranchSettings:
     largest: float = 50.0
     #: A limit can no longer be met once its price is so many times the revenue.
     unbounded_price: float = 1e2
-    #: The determinant is taken at so many points of a circle, which stays this far inside the mirror circle.
-    frequencies: int = 2048
+    #: The defect is counted on a circle that stays this far inside the mirror circle.
     inside_mirror: float = 0.995
-    #: The response must have faded to this share, or else the stock does not return to its state by itself.
-    faded: float = 1e-3
 
 
 _SETTINGS = CohortBranchSettings()
-
-
-@dataclass
-class _Dense:
-    matrix: Array
-
-    def apply(self, x: Array) -> Array:
-        return np.asarray(self.matrix @ x)
-
-    def solve(self, b: Array, rtol: float = 0.0) -> Array:
-        try:
-            return np.linalg.solve(self.matrix, b)
-        except np.linalg.LinAlgError:
-            raise SolverError("the Jacobian is singular") from None
-
-    def close(self) -> None:
-        """It holds nothing that must be freed."""
 
 
 class StationaryFamily(ParametrisedSystem):
@@ -124,14 +100,14 @@ class StationaryFamily(ParametrisedSystem):
     def residual(self, x: Array, p: float) -> Array:
         return np.asarray(self._residuals(x[None], p)[0])
 
-    def linearise(self, x: Array, p: float) -> _Dense:
+    def linearise(self, x: Array, p: float) -> DenseJacobian:
         """Each difference leads away from the nearest corner."""
         conditions = self.conditions(p)
         efforts = x[: conditions.fleets]
         nearest = np.where(efforts < (conditions.lower + conditions.upper) / 2, conditions.lower, conditions.upper)
         steps = _SETTINGS.difference * np.where(x > np.pad(nearest, (0, len(x) - len(nearest))), 1.0, -1.0)
         here, *aside = self._residuals(np.vstack([x, x + np.diag(steps)]), p)
-        return _Dense(np.transpose(aside - here) / steps)
+        return DenseJacobian(np.transpose(aside - here) / steps)
 
     def point(self, x: Array, p: float) -> RestPoint:
         return self.conditions(p).point(np.append(*self._split(x, p)), float(abs(self.residual(x, p)).max()))
@@ -156,24 +132,9 @@ class StationaryFamily(ParametrisedSystem):
         if held.all():
             return Spectrum(0, np.zeros(0))
         responses = _responses(conditions, self.point(x, p), np.flatnonzero(~held), np.flatnonzero(limits))
-        sizes = abs(responses).max(axis=(1, 2))
-        if not sizes[[1, -2]].max() < _SETTINGS.faded * sizes.max():
-            return Spectrum(self._index, np.zeros(0))
-        lags = np.arange(len(responses)) - len(responses) // 2
-        radius = min(1.0, _SETTINGS.inside_mirror / np.sqrt(conditions.fishery.discount_factor))
-        padded = np.zeros((_SETTINGS.frequencies, *responses.shape[1:]))
-        padded[lags] = responses * radius ** -lags[:, None, None]
-        determinants = np.linalg.det(np.fft.fft(padded, axis=0))
-        spacing = 2 * np.pi / _SETTINGS.frequencies
-        after = np.roll(determinants, -1)
-        before = np.roll(determinants, 1)
-        with np.errstate(all="ignore"):
-            self._index = abs(round(np.nan_to_num(np.angle(after / determinants)).sum() / (2 * np.pi)))
-            # One step of Newton's method from each point leads to the nearest root.
-            steps = np.nan_to_num(-2j * spacing * determinants / (after - before), nan=np.inf)
-        nearest = int(np.argmin(abs(steps[: _SETTINGS.frequencies // 2 + 1])))
-        frequency = (nearest * spacing + steps[nearest].imag) * (nearest > 0)
-        return Spectrum(self._index, np.array([steps[nearest].real + 1j * frequency]))
+        found = lag_spectrum(responses, conditions.fishery.discount_factor, _SETTINGS.inside_mirror)
+        self._index = found.index if found else self._index
+        return found or uncounted(self._index)
 
 
 def _responses(conditions: Conditions, point: RestPoint, free: Array, binding: Array) -> Array:
@@ -203,7 +164,4 @@ def _responses(conditions: Conditions, point: RestPoint, free: Array, binding: A
     changes = _SETTINGS.impulse * np.eye(len(fishery.fleets))[free]
     resting = conditions_under(0 * changes[0])
     to_efforts = np.stack([conditions_under(change) - resting for change in changes], axis=-1) / _SETTINGS.impulse
-    # A price k years ahead weighs what this year's effort does to that year's slack.
-    to_prices = np.zeros((*to_efforts.shape[:2], len(binding)))
-    to_prices[:, : len(free)] = (counts[:, None, None] * to_efforts[:, len(free) :]).swapaxes(1, 2)[::-1]
-    return np.concatenate([to_efforts, to_prices], axis=-1)
+    return with_prices(to_efforts, fishery.discount_factor)

@@ -31,6 +31,25 @@ class Spectrum:
     vectors: Array | None = None
 
 
+@dataclass
+class DenseJacobian:
+    """That of a few unknowns on one rank."""
+
+    matrix: Array
+
+    def apply(self, x: Array) -> Array:
+        return np.asarray(self.matrix @ x)
+
+    def solve(self, b: Array, rtol: float = 0.0) -> Array:
+        try:
+            return np.linalg.solve(self.matrix, b)
+        except np.linalg.LinAlgError:
+            raise SolverError("the Jacobian is singular") from None
+
+    def close(self) -> None:
+        """It holds nothing that must be freed."""
+
+
 class ParametrisedSystem(ABC):
     """Equations F(x, p) = 0 in unknowns x that are scaled to be of order one."""
 

@@ -196,9 +196,13 @@ class Cycle:
             fixed_point(self.comm, update, start, TOLERANCE, _SETTINGS.generations - 1, PREFIX)
         return latest[0]
 
+    def settle(self, arrays: list[Array]) -> None:
+        """Find the stock under these controls, from the latest one."""
+        self.unknowns = self._solve(arrays)
+
     def value(self, arrays: list[Array], record: Record | None = None) -> float:
         WORK["forward_sweeps"] += 1
-        self.unknowns = self._solve(arrays)
+        self.settle(arrays)
         self.evaluation = self.scheme.update(self.window, None, self.unknowns, arrays)
         self.extremes = Extremes.of_all(self.comm, [self.scheme.extremes(self.window, self.evaluation)])
         least = EMPTY * self.scheme.size

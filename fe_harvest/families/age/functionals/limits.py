@@ -33,7 +33,9 @@ class Limits:
         self.sizes = _sizes(scheme, window)
         steps = np.arange(len(lengths))
         blocks = []
-        self._keys: list[str] = []
+        #: The key of each row's limit, and the size of its total.
+        self.keys: list[str] = []
+        row_sizes = []
         weights = []
         for number, limit in enumerate(model.limits):
             rows = steps // scheme.period_steps if limit.per_period else steps
@@ -43,7 +45,9 @@ class Limits:
                 sparse.csr_array((shares, (rows, columns)), shape=(rows[-1] + 1, self.sizes.size * len(steps)))
             )
             weights.append(np.bincount(rows, step_weights))
-            self._keys += [f"limits.{limit.total}.{limit.side}"] * len(weights[-1])
+            self.keys += [f"limits.{limit.total}.{limit.side}"] * len(weights[-1])
+            row_sizes.append(np.full(len(weights[-1]), self.sizes[number]))
+        self.row_sizes = np.concatenate(row_sizes)
         self._matrix = sparse.vstack(blocks, format="csr")
         self._weights = np.concatenate(weights)
         self.multipliers: Multipliers | None = None
@@ -59,12 +63,17 @@ class Limits:
         """Return the multipliers from which an optimisation starts."""
         unit = profit_scale / self._step_weights.sum()
         if self.multipliers is None:
-            return Multipliers(self._keys, self._weights, np.zeros(len(self._weights)), unit)
+            return Multipliers(self.keys, self._weights, np.zeros(len(self._weights)), unit)
         return replace(self.multipliers, unit=unit)
+
+    def measure(self, by_step: Array) -> Array:
+        """Take the slacks of each step, and return those of the rows."""
+        self.slacks = self._matrix @ by_step.ravel()
+        return self.slacks
 
     def term(self, by_step: Array) -> float:
         """Take the slacks of each step, and return what the limits add to the objective."""
-        self.slacks = self._matrix @ by_step.ravel()
+        self.measure(by_step)
         held = float(np.vdot(self._held, by_step))
         return held + (float(self.multipliers.penalty(self.slacks)) if self.multipliers else 0.0)
 
@@ -97,7 +106,7 @@ class Limits:
         prices = resampled(other.prices(), 0, other._window.times, times % period if period else times, period)
         pull = (prices * self._step_weights[:, None]).ravel()
         rows = (self._matrix != 0) @ pull / self._matrix.sum(axis=1) / self._weights
-        first = Multipliers(self._keys, self._weights, rows, other.multipliers.unit)
+        first = Multipliers(self.keys, self._weights, rows, other.multipliers.unit)
         self.multipliers = replace(first, stiffness=other.multipliers.stiffness).relaxed()
 
     def facts(self) -> dict[str, object] | None:
@@ -108,12 +117,12 @@ class Limits:
     def restore(self, facts: dict[str, float] | None) -> None:
         if facts:
             prices = np.array(facts["prices"])
-            self.multipliers = Multipliers(self._keys, self._weights, prices, facts["unit"], facts["stiffness"])
+            self.multipliers = Multipliers(self.keys, self._weights, prices, facts["unit"], facts["stiffness"])
 
     def tightest(self) -> dict[str, float]:
         """Return by its key how far each limit is from being broken, as a share of its total's size."""
-        keys = np.array(self._keys)
-        return {key: float(self.slacks[keys == key].min()) for key in dict.fromkeys(self._keys)}
+        keys = np.array(self.keys)
+        return {key: float(self.slacks[keys == key].min()) for key in dict.fromkeys(self.keys)}
 
     def columns(self, totals: Table) -> Table:
         """Return by step the levels of the limits that hold at all times, and the price on each total.

@@ -1,15 +1,17 @@
-"""`branch` on the equilibrium of an age model: the long run at even steps of a parameter."""
+"""`branch` on the equilibrium of an age model."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
 
-from fe_harvest.analyses.diagram import describe_sweep
+from fe_harvest.analyses.diagram import Second
 from fe_harvest.errors import SolverError
 from fe_harvest.families.age import describe
+from fe_harvest.families.age.branch_diagram import Diagram, Frame
 from fe_harvest.families.age.functionals.cycle import Cycle
 from fe_harvest.families.age.functionals.optimum import Optimum
+from fe_harvest.families.age.games.conditions import EntryConditions, NashConditions
 from fe_harvest.families.age.games.nash import Play, with_stakes
 from fe_harvest.families.age.games.open_access import Entry
 from fe_harvest.families.age.resolution import Resolution
@@ -17,7 +19,7 @@ from fe_harvest.families.age.scheme.scheme import Scheme
 from fe_harvest.families.age.steady.stationary import best_state
 from fe_harvest.model.fishery import Model
 from fe_harvest.model.stakes import players_of
-from fe_harvest.numerics.parallel import Array, Comm, largest
+from fe_harvest.numerics.parallel import Array, Comm, largest, total
 from fe_harvest.problem.outcome import Outcome, Summary
 from fe_harvest.runtime import journal
 
@@ -26,6 +28,7 @@ from fe_harvest.runtime import journal
 class GameBranchSettings:
     """Where an equilibrium is solved, and when free entry has come to rest."""
 
+    #: The points of a sweep, where continuation cannot follow.
     points: int = 11
     #: The age cells, unless the case gives them.
     cells: int = 60
@@ -39,30 +42,27 @@ _SETTINGS = GameBranchSettings()
 UNOWNED = ("shadow_price", "switching", "multiplier", "complementarity", "residual")
 
 
-def branch(model: Model, comm: Comm, parameter: str, to: float, open_access: bool) -> Outcome:
+def branch(model: Model, comm: Comm, parameter: str, to: float, open_access: bool, second: Second | None) -> Outcome:
     model.require_long_run()
     players_of(model, required=not open_access)
     game = with_stakes(model)
     resolution = Resolution(game, comm, model.age_cells or _SETTINGS.cells, 1, not open_access, copies=False)
     scheme_at = resolution.varying(resolution.finest(), parameter)
     rest_of = _entry_at_rest() if open_access else _nash_at_rest()
-    latest: dict[str, Array] = {}
-    frames = []
+    left_out = (*UNOWNED, "limits") if open_access else UNOWNED
 
-    def state_at(value: float) -> Summary:
-        scheme = scheme_at(value)
-        summary, record = describe.state_summary(rest_of(scheme), scheme.model.discount)
+    def described(state: Optimum) -> tuple[Summary, Frame]:
+        summary, record = describe.state_summary(state, state.functional.scheme.model.discount)
         fields = {name: each for name, each in record.fields.items() if not name.startswith(UNOWNED)}
-        latest.update({name: each.mean(axis=0, keepdims=True) for name, each in fields.items()})
-        left_out = (*UNOWNED, "limits") if open_access else UNOWNED
-        return {key: each for key, each in summary.items() if not key.startswith(left_out)}
+        return {key: each for key, each in summary.items() if not key.startswith(left_out)}, fields
 
-    values = np.linspace(model.parameters[parameter], to, _SETTINGS.points)
-    outcome = describe_sweep(values, state_at, keep=lambda: frames.append(latest.copy()))
-    scheme = scheme_at(model.parameters[parameter])
-    stacked = {name: np.concatenate([frame[name] for frame in frames]) for name in frames[0]}
-    outcome.fields["branch-0"] = describe.as_fields(scheme, np.arange(len(frames)), stacked, "point")
-    outcome.summary |= {"mesh": describe.resolution(scheme), "game": "open access" if open_access else "nash"}
+    diagram = Diagram(rest_of(scheme_at(model.parameters[parameter])), scheme_at, parameter, to, described)
+    outcome = None
+    # A race keeps the limits of an open fishery, and has no equations at rest.
+    if not (open_access and model.limits):
+        outcome = diagram.continued(EntryConditions if open_access else NashConditions, second)
+    outcome = outcome or diagram.swept(rest_of, _SETTINGS.points)
+    outcome.summary["game"] = "open access" if open_access else "nash"
     if not open_access:
         journal.note("No player gains by a small change. Run `compete` to try quite other efforts.")
     return outcome
@@ -102,10 +102,21 @@ def _entry_at_rest() -> Callable[[Scheme], Optimum]:
                 cycle = Cycle(scheme)
                 # The race keeps the limits, so they have no price.
                 cycle.limits = None
-                return Optimum(cycle, [array[-scheme.period_steps :] for array in efforts], np.nan, 0.0, 0, 1.0)
+                at_rest = [array[-scheme.period_steps :] for array in efforts]
+                return Optimum(cycle, at_rest, np.nan, 0.0, 0, _profit_in_play(scheme))
         raise SolverError(
             f"under free entry the stock still changes by {max(changes):.1%} in a lifetime, after "
             f"{_SETTINGS.lifetimes} of them. It may cycle for ever, which `compete --open-access` shows"
         )
 
     return rest_of
+
+
+def _profit_in_play(scheme: Scheme) -> float:
+    """Return what the controls' units would earn from the initial stock. Free entry itself leaves no profit."""
+    conditions = EntryConditions(scheme)
+    cycle = conditions.cycle
+    idle = cycle.layout.start(guessed=False)
+    cycle.unknowns = scheme.guess(cycle.window, scheme.seed_stocks(), idle)
+    margins = zip(conditions.margins(idle), cycle.layout.blocks, strict=True)
+    return float(total(scheme.comm, sum(abs(margin).sum() * block.unit for margin, block in margins))) or 1.0

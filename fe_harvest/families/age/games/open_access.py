@@ -14,14 +14,14 @@ import numpy as np
 
 from fe_harvest.errors import InputError
 from fe_harvest.families.age.functionals.controls import ControlBlock
+from fe_harvest.families.age.functionals.earnings import Earnings
 from fe_harvest.families.age.functionals.trajectory import Policy, Trajectory, WindowStep
 from fe_harvest.families.age.scheme.scheme import Scheme
-from fe_harvest.families.age.scheme.terms import averaged
 from fe_harvest.model.restating.formulas import totals_following
-from fe_harvest.model.stakes import require_free_entry, stake
+from fe_harvest.model.stakes import require_free_entry
 from fe_harvest.numerics.arrays import TINY
-from fe_harvest.numerics.kernel import Kernel, Values, derivative
-from fe_harvest.numerics.parallel import Array, anywhere, largest, total
+from fe_harvest.numerics.kernel import Values
+from fe_harvest.numerics.parallel import Array, anywhere, largest
 from fe_harvest.solvers.best_replies import settled_replies
 
 
@@ -29,8 +29,7 @@ from fe_harvest.solvers.best_replies import settled_replies
 class EntrySettings:
     """How the efforts of a step are placed. All are shares of a control's unit."""
 
-    #: What one unit of effort earns is taken at no less than this effort, and its slope over this change.
-    least_effort: float = 1e-9
+    #: The slope of what one unit of effort earns is taken over this change.
     difference: float = 1e-5
     #: The efforts have settled once none moves by more than this.
     tolerance: float = 1e-6
@@ -55,11 +54,7 @@ class Entry(Trajectory):
         require_free_entry(model, scheme.comm, scheme.probe())
         for control in (control for control in model.controls if "time" not in control.varies):
             raise InputError(f"controls.{control.name} is the same at all times, and free entry follows the stock")
-        variable = {*scheme.names, *model.totals, *model.integrals, *(each.name for each in model.controls)}
-        self._earnings = [
-            Kernel([averaged(derivative(term, stake(each.name)), variable) for term in (each.profit, each.cost)])
-            for each in model.controls
-        ]
+        self._earnings = Earnings(scheme)
         #: The symbols in this step under the efforts of the last, and how much of each limit its period has left.
         self._unchanged: Values = {}
         self._left = np.zeros(len(model.limits))
@@ -145,29 +140,13 @@ class Entry(Trajectory):
         return np.asarray(slacks)
 
     def _margin(self, number: int, block: ControlBlock, step: WindowStep, arrays: list[Array]) -> Array:
-        """Return what one unit of a control earns, summed over the axes that it does not vary with."""
-        scheme = self.scheme
+        """Return what one unit of a control earns, if the change of the stock since the last efforts counts twice."""
         assert step.evaluation is not None
         values = dict(step.evaluation.values)
         self._unchanged = self._unchanged or step.evaluation.values
-        for name in scheme.names:
+        for name in self.scheme.names:
             values[name] = np.maximum(2 * values[name] - self._unchanged[name], 0.0)
-        ages = scheme.age_rule(1.0).weights
-        shape = (1, scheme.nodes, len(ages))
-
-        def over_age(density: Array) -> Array:
-            return (np.broadcast_to(density, shape) @ ages)[..., None]
-
-        values |= scheme.totals(values, over_age)
-        effort = np.maximum(arrays[number], _SETTINGS.least_effort * block.unit)
-        profit, cost = self._earnings[number](values | {block.control.name: effort})
-        margin = np.broadcast_to(profit / effort, shape)
-        if "age" not in block.control.varies:
-            margin = over_age(margin) - cost / effort
-        shares = scheme.habitat.shares[block.control.on][:, None]
-        if "space" in block.control.varies:
-            return np.asarray(margin * (shares > 0))
-        return np.asarray(total(self.comm, scheme.habitat.volumes @ (margin * shares))[:, None])
+        return self._earnings.of_one_unit(number, block, values, arrays[number])
 
 
 def _of_step(bound: Array | float, step: int) -> Array:

@@ -16,7 +16,9 @@ from fe_harvest.errors import InputError, SolverError
 from fe_harvest.families.spatial.branching import cycles
 from fe_harvest.families.spatial.branching.kept import KeptFamily
 from fe_harvest.families.spatial.long_run import LongRun
+from fe_harvest.families.spatial.optimisation.barrier_solve import interior_point
 from fe_harvest.families.spatial.optimisation.infeasibility import Infeasible
+from fe_harvest.families.spatial.optimisation.local_solve import last_barrier, solved
 from fe_harvest.families.spatial.optimisation.steps import followed
 from fe_harvest.families.spatial.solutions import describe, variation
 from fe_harvest.families.spatial.solutions.solution import Solution
@@ -33,6 +35,8 @@ from fe_harvest.solvers.continuation.branch_following import BranchFollower
 #: The points of a branch that is swept in even steps, and the most of one with corners.
 _SWEPT_POINTS = 21
 _MOST_CORNERED_POINTS = 200
+#: A branch of stairs is followed at this barrier, which rounds them. Its ordinary points are then solved without it.
+_ROUNDING_BARRIER = 1e-3
 
 type _Frames = list[list[dict[str, Array]]]
 
@@ -62,16 +66,21 @@ def diagram(origin: LongRun, course: Course) -> Outcome:
     return outcome
 
 
+def _has_stairs(state: Solution) -> bool:
+    """Return whether a linear control jumps from node to node or from time to time as a parameter moves."""
+    return bool(state.problem.magnitudes.linear and (state.problem.space.dimension or state.closure.grid))
+
+
 def _with_corners(origin: LongRun, course: Course) -> tuple[Outcome, _Frames]:
     solution = origin.solution
     problem = solution.problem
     if moves_parts(problem.model, course.parameter):
         reason = f"{course.parameter} moves a part of the water"
-    elif problem.magnitudes.linear and (problem.space.dimension or solution.closure.grid):
-        reason = "a linear control jumps from node to node or from time to time, which makes a branch of stairs"
     else:
-        kept = KeptFamily(solution, course.parameter)
         try:
+            if _has_stairs(solution):
+                solution = interior_point(solution, _ROUNDING_BARRIER)
+            kept = KeptFamily(solution, course.parameter)
             return _continued(kept, kept.start, course)
         except SolverError as error:
             reason = str(error).removesuffix(". End it before that value")
@@ -104,7 +113,7 @@ def _continued(family: SteadyFamily | KeptFamily, start: Array, course: Course) 
         # The time steps of a cycle are those of the start, so the answer at the end gets its own.
         if solution.closure.grid and point.state[-1] == float(begin < course.to):
             return followed(solution)
-        return solution
+        return solved(solution, last_barrier(solution)) if _has_stairs(solution) and not point.kind else solution
 
     def measure(number: int, point: Point) -> Summary:
         solution = solution_at(point)
@@ -114,6 +123,8 @@ def _continued(family: SteadyFamily | KeptFamily, start: Array, course: Course) 
         return describe.state_summary(solution, point.index if family.has_spectrum else None)
 
     outcome = describe_branches(tracer, main, sides, measure)
+    if outcome.summary["points"] and isinstance(family, KeptFamily) and _has_stairs(family.origin):
+        journal.note("The jumps of the linear control were rounded, so the special points have about three digits.")
     if course.second:
         add_curves(outcome, tracer, main, course.second)
     if course.switch and (hopf_points := [point for point in main.points if point.kind == "hopf"]):
