@@ -56,7 +56,17 @@ def test_a_fault_at_the_water_is_refused_and_lone_points_are_noted(tmp_path):
     zone = drawn(tmp_path / "zone.geojson", square, [[-9.5, 42.35], [-9.1, 42.45], [-9.1, 42.35], [-9.5, 42.42]])
     case = fh.load(FILES / "zone-points-dropped/case.toml")
     assert "has a fault" in refusal(fh.mesh, case.set({"domain.zones.reserve": {"file": zone}}))
-    assert any("1 points of z.geojson" in note for note in fh.mesh(case).summary["notes"])
+    marked = json.loads((FILES / "zone-points-dropped/z.geojson").read_text())
+    del marked["features"][1]["properties"]["REP_AREA"]
+    zone.write_text(json.dumps(marked))
+    notes = fh.mesh(case.set({"domain.zones.reserve": {"file": zone}})).summary["notes"]
+    assert any("1 points of zone.geojson lie in none" in note for note in notes)
+
+
+def test_a_reserve_that_is_a_point_with_a_reported_area_is_a_circle_of_that_area():
+    summary = fh.mesh(FILES / "zone-points-dropped/case.toml").summary
+    assert summary["zones"]["reserve"] == pytest.approx(area_of(-9.4, 42.1, -9.2, 42.3) + 50, rel=5e-3)
+    assert any("circles of their REP_AREA" in note for note in summary["notes"])
 
 
 def bay_files(folder):

@@ -108,7 +108,7 @@ def test_a_limit_on_parameters_alone_binds_the_search_of_a_plan(case):
 
 @pytest.mark.slow
 def test_a_reserve_of_a_fifth_of_a_lake_is_placed_where_fishing_is_dearest_and_no_larger():
-    case = fh.Case(
+    stated = dict(
         model="spatial",
         parameters={"east": 0.0, "radius": 4.0},
         domain={
@@ -122,8 +122,13 @@ def test_a_reserve_of_a_fifth_of_a_lake_is_placed_where_fishing_is_dearest_and_n
         totals={"closed": {"formula": 1, "on": "reserve"}},
         limits={"closed": {"min": LAKE_AREA / 5}},
     )
+    case = fh.Case(**stated)
     best = fh.steady(case, optimise=[("east", -8, 12), ("radius", 2, 9)]).summary
     chosen = best["optimised"]["parameters"]
-    print(chosen, best["profit"], best["totals"])
     assert fh.mesh(case.set(chosen)).summary["zones"]["reserve"] == pytest.approx(LAKE_AREA / 5, rel=5e-3)
-    assert chosen["east"] > 8
+    free = fh.Case(**{key: value for key, value in stated.items() if key != "limits"})
+    # These reserves are a fifth of the lake too, or a little less. All that hold its eastern end earn much the same.
+    assert best["profit"] > fh.steady(free.set({"east": 6.45, "radius": 3.72})).summary["profit"]
+    assert best["profit"] == pytest.approx(
+        fh.steady(free.set({"east": 12, "radius": 7.08})).summary["profit"], rel=4e-3
+    )

@@ -1,17 +1,16 @@
 """`optimise`: choosing parameters too, for the highest steady profit or the highest value of a plan."""
 
-import functools
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
-from fe_harvest.api.families import Choices, SpatialFamily, family_of
+from fe_harvest.api.families import Choices, ContinuousFamily, SpatialFamily, family_of
 from fe_harvest.api.varying import as_parameter
 from fe_harvest.case.case import Case, without
 from fe_harvest.errors import InputError, LimitNotMet, SolverError
-from fe_harvest.model.fishery import Limit
+from fe_harvest.model.fishery import Limit, moves_parts
 from fe_harvest.numerics.kernel import names_in
 from fe_harvest.numerics.parallel import Array, Comm
 from fe_harvest.problem.outcome import Outcome, Summary, Table
@@ -33,6 +32,9 @@ class ParameterSearch:
     most_steps: int = 40
     #: It has converged once two steps running are shorter than this. A mesh that follows a zone allows no less.
     least_step: float = 2e-3
+    #: Where a parameter moves a zone: the first radius of COBYQA's trust region, and its most solves for each.
+    first_radius: float = 0.15
+    most_solves_for_each: int = 60
     #: The step of a difference, where the adjoint gives no derivative.
     difference: float = 5e-3
     #: A limit on the parameters may be missed by this share of its level.
@@ -40,6 +42,8 @@ class ParameterSearch:
 
 
 _SETTINGS = ParameterSearch()
+#: The loss where the limits on the efforts cannot be met.
+_WORST = np.finfo(float).max ** 0.25
 
 
 def at_best_parameters(
@@ -89,10 +93,13 @@ class _Search:
         self.names = names
         self.low, self.high = ends.T
         self.plans = plans
-        self.stated = case
+        self._summaries: dict[tuple[float, ...], Summary] = {}
+        self._known_slacks: dict[tuple[float, ...], Array] = {}
         self.limits: list[Limit] = []
-        if case._checked.model == "spatial":
-            model = SpatialFamily(case, comm).model
+        family = family_of(case, comm)
+        self.moves_parts = isinstance(family, ContinuousFamily) and any(moves_parts(family.model, n) for n in names)
+        if isinstance(family, SpatialFamily):
+            model = family.model
             fixed = {*model.parameters, *model.measured, "@x", "@y", "@z"}
             for limit in (limit for limit in model.limits if not limit.per_period):
                 if names_in(limit.level, *(share.density for share in model.integrals[limit.total])) <= fixed:
@@ -116,67 +123,85 @@ class _Search:
         return list(self.low + np.clip(shares, 0, 1) * (self.high - self.low))
 
     def _slacks(self, shares: Array) -> Array:
+        if (key := tuple(shares)) not in self._known_slacks:
+            self._known_slacks[key] = self._slacks_at(self._values(shares))
+        return self._known_slacks[key]
+
+    def _slacks_at(self, values: list[float]) -> Array:
         with journal.trial():
-            family = SpatialFamily(self.case_at(self._values(shares)), self.comm)
+            family = SpatialFamily(self.case_at(values), self.comm)
             totals = family.fixed_totals()
         levels = np.array([family.model.number(limit.level) for limit in self.limits])
         excesses = np.array([totals[limit.total] for limit in self.limits]) - levels
         signs = [1 if limit.side == "min" else -1 for limit in self.limits]
         return np.asarray(signs * excesses / np.where(levels, abs(levels), 1.0))
 
-    def best(self, start: Array) -> tuple[list[float], Table]:
-        from scipy.optimize import minimize
-        from scipy.stats import qmc
-
-        tried: dict[tuple[float, ...], float] = {}
-
-        @functools.cache
-        def solved(shares: tuple[float, ...]) -> Summary:
+    def _solved(self, shares: Array) -> Summary:
+        if (key := tuple(shares)) not in self._summaries:
             values = self._values(shares)
             places = ", ".join(f"{value:.6g}" for value in values)
             try:
-                summary = self.summary(values, True)
+                self._summaries[key] = self.summary(values, not self.moves_parts)
             except SolverError as error:
                 raise SolverError(f"at the parameter values {places}: {error}") from error
-            tried[shares] = self.objective(summary)
-            journal.say(f"at {places} it earns {tried[shares]:.8g}", routine=True)
-            return summary
+            journal.say(f"at {places} it earns {self.objective(self._summaries[key]):.8g}", routine=True)
+        return self._summaries[key]
 
-        def value(shares: Array) -> float:
-            try:
-                return self.objective(solved(tuple(shares)))
-            except LimitNotMet:
-                return -np.inf
+    def _value(self, shares: Array) -> float:
+        try:
+            return self.objective(self._solved(shares))
+        except LimitNotMet:
+            return -np.inf
 
-        def gradient(shares: Array) -> Array:
-            summary = solved(tuple(shares))
-            # The sensitivities of a steady state are those of its profit for ever.
-            factor = 1.0 if self.plans or not summary.get("value") else summary["profit"] / summary["value"]
-            slopes = np.array([summary.get("sensitivities", {}).get(name) for name in self.names], dtype=float)
-            slopes *= factor * (self.high - self.low)
-            for axis in np.flatnonzero(np.isnan(slopes)):
-                slopes[axis] = _difference(value, shares, int(axis))
-            return slopes
+    def _gradient(self, shares: Array) -> Array:
+        summary = self._solved(shares)
+        # The sensitivities of a steady state are those of its profit for ever.
+        factor = 1.0 if self.plans or not summary.get("value") else summary["profit"] / summary["value"]
+        slopes = np.array([summary.get("sensitivities", {}).get(name) for name in self.names], dtype=float)
+        slopes *= factor * (self.high - self.low)
+        for axis in np.flatnonzero(np.isnan(slopes)):
+            slopes[axis] = _difference(self._value, shares, int(axis))
+        return slopes
+
+    def _slack_slopes(self, shares: Array) -> Array:
+        return np.array([_difference(self._slacks, shares, axis) for axis in range(len(shares))]).T
+
+    def _is_allowed(self, shares: Array) -> bool:
+        return not self.limits or bool(self._slacks(shares).min() > -_SETTINGS.grace)
+
+    @property
+    def _constraints(self) -> list[dict[str, object]]:
+        return [{"type": "ineq", "fun": self._slacks, "jac": self._slack_slopes}] if self.limits else []
+
+    def _best_start(self, start: Array) -> Array:
+        from scipy.optimize import minimize
+        from scipy.stats import qmc
 
         count = len(self.names)
         known = np.clip((start - self.low) / (self.high - self.low), 0, 1)
         points = [known, *qmc.Halton(count, scramble=False).random(1 + _SETTINGS.starts_for_each * count)[1:]]
-        constraints = []
         if self.limits:
-            slacks = functools.cache(lambda shares: self._slacks(np.array(shares)))
-
-            def slopes(shares: Array) -> Array:
-                return np.array([_difference(lambda x: slacks(tuple(x)), shares, axis) for axis in range(count)]).T
-
-            constraints = [{"type": "ineq", "fun": lambda x: slacks(tuple(x)), "jac": slopes}]
             # Each start moves to the nearest point that keeps the limits.
-            nearest = {"method": "SLSQP", "bounds": [(0, 1)] * count, "constraints": constraints, "tol": 1e-3}
+            nearest = {"method": "SLSQP", "bounds": [(0, 1)] * count, "constraints": self._constraints, "tol": 1e-3}
             points = [minimize(lambda x, p=point: np.sum((x - p) ** 2), point, **nearest).x for point in points]
-            points = [point for point in points if slacks(tuple(point)).min() > -_SETTINGS.grace]
+            points = list(filter(self._is_allowed, points))
             if not points:
                 raise LimitNotMet(f"limits.{self.limits[0].total} cannot be met within the ranges of the parameters")
-        path = [max(points, key=value)]
-        scale = 10 * np.linalg.norm(gradient(path[0])) or 1.0
+        return max(points, key=self._value)
+
+    def _by_gradients(self, first: Array) -> None:
+        """Climb by SLSQP, with the adjoint's gradient."""
+        from scipy.optimize import minimize, nnls
+
+        # The first step is the gradient. It is scaled to a tenth of the ranges, along the limits that bind: the
+        # slope across a limit may be far the greater, and steps along it would then seem to have settled.
+        ascent = self._gradient(first)
+        if self.limits:
+            binding = self._slack_slopes(first)[self._slacks(first) < _SETTINGS.grace]
+            if 0 < len(binding) < len(first):
+                ascent = ascent + binding.T @ nnls(binding.T, -ascent)[0]
+        scale = 10 * np.linalg.norm(ascent) or 1.0
+        path = [first]
 
         def has_settled() -> bool:
             return len(path) > 2 and bool(abs(np.diff(path[-3:], axis=0)).max() < _SETTINGS.least_step)
@@ -187,20 +212,48 @@ class _Search:
                 raise StopIteration
 
         found = minimize(
-            lambda x: min(-value(x) / scale, np.finfo(float).max ** 0.25),
-            path[0],
-            jac=lambda x: -gradient(x) / scale,
+            lambda x: min(-self._value(x) / scale, _WORST),
+            first,
+            jac=lambda x: -self._gradient(x) / scale,
             method="SLSQP",
-            bounds=[(0, 1)] * count,
-            constraints=constraints,
+            bounds=[(0, 1)] * len(first),
+            constraints=self._constraints,
             callback=after_step,
             options={"maxiter": _SETTINGS.most_steps, "ftol": 1e-8},
         )
         if not (found.success or has_settled()):
             raise SolverError(f"the search for the best parameters did not converge: {found.message}")
-        allowed = [each for each in tried if not self.limits or slacks(each).min() > -_SETTINGS.grace]
-        columns = np.column_stack([[self._values(each) for each in allowed], [tried[each] for each in allowed]]).T
-        return self._values(max(allowed, key=tried.__getitem__)), dict(zip([*self.names, ""], columns, strict=True))
+
+    def _by_values(self, first: Array) -> None:
+        """Climb by COBYQA, which fits quadratics to values.
+
+        A mesh follows a zone in jumps, so slopes are good to a few percent. Along a limit that can be all there is.
+        """
+        from scipy.optimize import NonlinearConstraint, minimize
+
+        scale = abs(self._value(first)) or 1.0
+        found = minimize(
+            lambda x: min(-self._value(x) / scale, _WORST),
+            first,
+            method="COBYQA",
+            bounds=[(0, 1)] * len(first),
+            constraints=[NonlinearConstraint(self._slacks, 0, np.inf)] if self.limits else [],
+            options={
+                "initial_tr_radius": _SETTINGS.first_radius,
+                "final_tr_radius": _SETTINGS.least_step,
+                "feasibility_tol": _SETTINGS.grace,
+                "maxfev": _SETTINGS.most_solves_for_each * len(first),
+            },
+        )
+        if not found.success:
+            raise SolverError(f"the search for the best parameters did not converge: {found.message}")
+
+    def best(self, start: Array) -> tuple[list[float], Table]:
+        """Return the best values, and all that were tried within the limits with what they earn."""
+        (self._by_values if self.moves_parts else self._by_gradients)(self._best_start(start))
+        allowed = list(filter(self._is_allowed, map(np.array, self._summaries)))
+        columns = np.array([[*self._values(each), self._value(each)] for each in allowed]).T
+        return self._values(max(allowed, key=self._value)), dict(zip([*self.names, ""], columns, strict=True))
 
 
 def _difference[T: (float, Array)](function: Callable[[Array], T], shares: Array, axis: int) -> T:

@@ -94,6 +94,8 @@ class Result:
     def sample(self, name: str, points: "ArrayLike | None" = None, *, series: str | None = None) -> Array:
         """Return a field at rows of coordinates, shaped (point, age, frame); NaN outside the water.
 
+        An effort is 0 outside its zone or boundary.
+
         Args:
             name: One of `axes()["names"]`.
             points: As on the maps, so in km on a shoreline. A model without a domain needs none.
@@ -104,9 +106,8 @@ class Result:
             return fields.values[name]
         if points is None:
             raise InputError("this field varies in space: give the points at which to sample it")
-        return Probe(self._comm, fields, np.reshape(points, (-1, fields.patch.dimension)).astype(float))(
-            fields.values[name]
-        )
+        places = np.reshape(points, (-1, fields.patch.dimension)).astype(float)
+        return Probe(self._comm, fields.shown(), places).field(name)
 
     def function(
         self,
@@ -129,6 +130,7 @@ class Result:
         from dolfinx import fem
 
         fields = self._named(name, series)
+        fields = fields if space is None else fields.shown()
         if not fields.patch.dimension or (space or fields.functions) is None:
             raise InputError("this result has no function space: give one with space=…, or use `sample`")
         values = over_age(fields, name)[:, frame]
@@ -195,7 +197,7 @@ class Result:
         fields = self._fields(series)
         name = name or min(fields.values, key=lambda name: not name.startswith("stock_"))
         with failing_as_one(self._comm):
-            return render(self._comm, fields, name, frame, self._run.words, window)
+            return render(self._comm, fields.shown(), name, frame, self._run.words, window)
 
     def _write(self, images: "list[Image]", file: str | Path | None, kind: str, **options: object) -> None:
         def write() -> None:

@@ -115,7 +115,7 @@ class SpatialControl(_Control):
     varies: list[Literal["space", "time"]] | None = key("What it may vary with; by default both", None)
 
 
-class Total(Section):
+class Total(_Named):
     """A bare formula stands for `formula`."""
 
     formula: Term = key("What is integrated")
@@ -129,7 +129,7 @@ def _total(value: Any) -> Any:
 Totals = dict[str, Annotated[Total, BeforeValidator(_total, json_schema_input_type=Total | str)]]
 
 
-class AgeTotal(Section):
+class AgeTotal(_Named):
     """A bare formula stands for `formula`."""
 
     formula: Term = key("What is integrated over age")

@@ -4,7 +4,8 @@ import basix
 import numpy as np
 
 from fe_harvest.geometry.spaces.space import Space
-from fe_harvest.problem.outcome import Fields, Outcome
+from fe_harvest.geometry.spaces.zone_cuts import fields_on
+from fe_harvest.problem.outcome import Outcome
 
 
 def describe_mesh(space: Space) -> Outcome:
@@ -30,13 +31,9 @@ def describe_mesh(space: Space) -> Outcome:
         "mesh": space.facts(),
     }
     table = {"name": parts, "kind": list(kinds.values()), "measure": [space.measure(name) for name in parts]}
-    fields = Fields(
-        space.patch,
-        np.zeros(1),
-        {n: v[:, None, None] for n, v in values.items()},
-        "state",
-        None,
-        outlines,
-        space.functions,
+    confined = {f"{kinds[name]}_{name}": name for name in parts if kinds[name] == "zone"}
+    fields = fields_on(
+        space, np.zeros(1), {name: each[:, None, None] for name, each in values.items()}, "state", confined
     )
+    fields.outlines = outlines
     return Outcome(summary, {"parts": table}, {"mesh": fields})

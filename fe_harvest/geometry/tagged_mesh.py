@@ -1,5 +1,6 @@
 """A distributed mesh with named boundaries and zones."""
 
+from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from itertools import product
 from typing import Any
@@ -90,6 +91,14 @@ class TaggedMesh:
         if name not in self._selected:
             self._selected[name] = self._select(name)
         return self._selected[name]
+
+    def drawn_parts(self) -> dict[str, Part]:
+        """Return the named parts, without putting them in use. One that is faulty is left out: no model uses it."""
+        found = {name: part for name, part in self.groups.items() if name not in ("domain", "shore")}
+        for name in (*self.domain.boundaries, *self.domain.zones):
+            with suppress(InputError):
+                found[name] = self._selected.get(name) or self._select(name)
+        return found
 
     def _select(self, name: str) -> Part:
         """Cut cells count by their share, so a part's measure does not depend on the mesh."""

@@ -115,3 +115,8 @@ class Halo:
 
 
 _HALO_TAG = 7311
+
+
+def gathered(comm: Comm, local: Array) -> Array:
+    """Return the rows of all ranks on rank 0, for a picture or a file. The others keep their own."""
+    return np.concatenate(unlimited(comm).gather(local) or [local])

@@ -12,6 +12,12 @@ import numpy as np
 
 from fe_harvest.numerics.parallel import Array, Comm, total, unlimited
 
+#: A target lies in a cell unless one of its barycentric coordinates is below minus this.
+_INSIDE = 1e-9
+#: Most targets lie in one of so many cells with the nearest centres.
+_NEAREST = 4
+_TARGETS_AT_ONCE = 5000
+
 
 class Numbering(NamedTuple):
     """The numbers that one rank's points have among those of all ranks."""
@@ -59,31 +65,42 @@ class Patch:
             return self._locate_on_line(targets)
         from scipy.spatial import KDTree
 
-        tree = KDTree(self.points[self.cells].mean(axis=1), balanced_tree=False)
-        nodes = np.zeros((len(targets), self.dimension + 1), dtype=np.int64)
-        weights = np.zeros(nodes.shape)
-        depth = np.full(len(targets), -np.inf)
-        reach = np.ptp(self.points[self.cells], axis=1).max() * self.dimension**0.5
-        nearest = np.zeros(len(targets))
-        for first, last in ((1, 1), (2, 4), (5, 6 * self.dimension**2)):
-            missing = np.flatnonzero((depth < -1e-9) & (nearest <= reach))
-            ranks = list(range(first, min(last, len(self.cells)) + 1))
-            if not len(missing) or not ranks:
-                break
-            distance, nearby = tree.query(targets[missing], ranks)
-            nearest[missing] = distance[:, 0]
-            for column in range(len(ranks)):
-                hopeful = (depth[missing] < -1e-9) & ((distance[:, column] <= reach) | (first == 1))
-                rows = missing[hopeful]
-                corners = self.cells[nearby[hopeful, column]]
-                candidate = _barycentric(self.points[corners], targets[rows])
-                better = candidate.min(axis=1) > depth[rows]
-                rows = rows[better]
-                nodes[rows] = corners[better]
-                weights[rows] = candidate[better]
-                depth[rows] = candidate[better].min(axis=1)
+        corners = self.points[self.cells]
+        centres = corners.mean(axis=1)
+        radii = np.linalg.norm(corners - centres[:, None], axis=2).max(axis=1)
+        tree = KDTree(centres, balanced_tree=False)
+        distances, found = tree.query(targets)
+        weights = _barycentric(corners[found], targets)
+
+        def consider(rows: Array, cells: Array) -> None:
+            """Keep the cell that a target lies deepest in. Of several for one target the last assigned counts."""
+            candidates = _barycentric(corners[cells], targets[rows])
+            depths = candidates.min(axis=1)
+            better = np.flatnonzero(depths > weights[rows].min(axis=1))
+            better = better[np.argsort(depths[better], kind="stable")]
+            found[rows[better]] = cells[better]
+            weights[rows[better]] = candidates[better]
+
+        def missing() -> Array:
+            return np.flatnonzero((weights.min(axis=1) < -_INSIDE) & (distances <= 2 * radii.max()))
+
+        if len(self.cells) > 1 and len(rows := missing()):
+            for cells in tree.query(targets[rows], list(range(2, min(_NEAREST, len(self.cells)) + 1)))[1].T:
+                is_missing = weights[rows].min(axis=1) < -_INSIDE
+                consider(rows[is_missing], cells[is_missing])
+        # Beside small cells a large one is not among the nearest. So each size is searched as far as it can reach.
+        sizes = np.floor(np.log2(radii))
+        for size in np.unique(sizes)[::-1]:
+            if len(rows := missing()):
+                cells = np.flatnonzero(sizes == size)
+                alike = tree if len(cells) == len(sizes) else KDTree(centres[cells], balanced_tree=False)
+                for some in np.array_split(rows, len(rows) // _TARGETS_AT_ONCE + 1):
+                    reach = (1 + 2 * _INSIDE) * radii[cells].max()
+                    pairs = KDTree(targets[some]).sparse_distance_matrix(alike, reach, output_type="ndarray")
+                    consider(some[pairs["i"]], cells[pairs["j"]])
+        is_inside = weights.min(axis=1) >= -_INSIDE
         weights[weights < 1e-10] = 0
-        return nodes, weights / weights.sum(axis=1, keepdims=True), depth >= -1e-9
+        return self.cells[found].astype(np.int64), weights / weights.sum(axis=1, keepdims=True), is_inside
 
     def _locate_on_line(self, targets: Array) -> tuple[Array, Array, Array]:
         ends = np.sort(self.points[self.cells, 0], axis=1)
@@ -92,7 +109,7 @@ class Patch:
         borders = (ends[order[:-1], 1] + ends[order[1:], 0]) / 2
         nodes = self.cells[order[np.searchsorted(borders, targets[:, 0])]]
         weights = _barycentric(self.points[nodes], targets)
-        inside = weights.min(axis=1) >= -1e-9
+        inside = weights.min(axis=1) >= -_INSIDE
         weights[weights < 1e-10] = 0
         return nodes, weights / weights.sum(axis=1, keepdims=True), inside
 

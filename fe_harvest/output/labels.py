@@ -1,9 +1,10 @@
 """Numbers, names and units as a report words them."""
 
+import math
 from collections.abc import Iterable
 from dataclasses import dataclass
 
-from fe_harvest.output.stated_case import Named, StatedCase, StatedLimit
+from fe_harvest.output.stated_case import Named, StatedCase, StatedLimit, Term
 
 #: What a column or a field is called, by the prefix of its header. The user's name fills the gap.
 KINDS = {
@@ -35,6 +36,10 @@ KINDS = {
 }
 #: Units of time that have a singular and a plural. Any other is written as it was given.
 _CALENDAR = ("year", "season", "month", "week", "day", "hour")
+#: How many of some of them make a year.
+_IN_A_YEAR = {"year": 1.0, "yr": 1.0, "month": 12.0, "week": 52.0, "day": 365.0}
+#: A period within this share of a year is one.
+_LEAP = 0.01
 #: The ways to write the power of a length, by dimension.
 _POWERS = ((), ("",), ("²", "^2", "2"), ("³", "^3", "3"))
 
@@ -68,6 +73,11 @@ def number(value: object, digits: int = 4) -> str:
     return f"{value:,.0f}" if 10 ** (digits - 1) <= abs(value) < 1e12 else f"{value:.{digits}g}"
 
 
+def rounded(value: float, digits: int) -> str:
+    """Write a number with no more than these digits, however large it is."""
+    return number(float(f"{value:.{digits}g}"), digits)
+
+
 def percent(share: float, sign: str = "") -> str:
     return f"{100 * share:{sign}.{2 if abs(share) < 0.995 else 3}g}%" if abs(share) < 9.99 else f"{share:{sign},.0%}"
 
@@ -77,14 +87,11 @@ def listed(items: Iterable[str]) -> str:
     return f"{', '.join(others)} and {last}" if others else last
 
 
-def bounded(name: str, limit: StatedLimit) -> str:
-    """Return a limit as an inequality."""
-    summed = f"{name} summed over each period" if "per" in limit else name
-    least = number(limit.get("min"), 7)
-    most = number(limit.get("max", "∞"), 7)
-    if "min" in limit and "max" in limit:
-        return f"{least} ≤ {summed} ≤ {most}"
-    return f"{summed} ≥ {least}" if "min" in limit else f"{summed} ≤ {most}"
+def significant(value: float, error: float | None, most: int = 7) -> int:
+    """Return the digits of a value, down to the first of its error."""
+    if not (error and value and math.isfinite(value / error)):
+        return most
+    return min(max(math.floor(math.log10(abs(value))) - math.floor(math.log10(abs(error))) + 1, 2), most)
 
 
 def _with(text: str, unit: str) -> str:
@@ -104,7 +111,9 @@ class Wording:
     first_year: float | None = None
 
     def _named(self, name: str) -> Named:
-        return self.case.get("species", {}).get(name) or self.case.get("controls", {}).get(name) or {}
+        total = self.case.get("totals", {}).get(name)
+        named = self.case.get("species", {}).get(name) or self.case.get("controls", {}).get(name)
+        return named or (total if isinstance(total, dict) else {})
 
     def name(self, name: str) -> str:
         """In a game, a species may be followed by the player or the control that a price of it is for."""
@@ -145,17 +154,65 @@ class Wording:
         return "a year" if self.model == "cohort" else f"per {self._time(False) or 'unit of time'}"
 
     @property
+    def year(self) -> float | None:
+        """How long a year is, if the case says."""
+        is_yearly = self.model == "cohort" or (self.first_year is not None and not self._time(False))
+        return 1.0 if is_yearly else _IN_A_YEAR.get(self._time(False).lower())
+
+    @property
+    def _period_length(self) -> Term | None:
+        stated = self.case.get("period", 1)
+        return self.case.get("parameters", {}).get(stated) if isinstance(stated, str) else stated
+
+    @property
     def period(self) -> str:
         """What one period is called."""
-        is_unit = self.case.get("period") == 1
-        return (
-            "year"
-            if self.model == "cohort"
-            else (is_unit and self._time(False) in _CALENDAR and self._time(False)) or "period"
-        )
+        length = self._period_length
+        if self.year and isinstance(length, int | float) and abs(length / self.year - 1) < _LEAP:
+            return "year"
+        return self._time(False) if length == 1 and self._time(False) in _CALENDAR else "period"
+
+    def total(self, name: str) -> str:
+        """Return what a total, or another subject of a limit, is called."""
+        is_own = name in self.case.get("totals", {}) or split(name)[0] not in KINDS
+        return self.name(name) if is_own else self.label(name)
+
+    def _total_unit(self, name: str) -> str:
+        """Return a total's own unit, or that of the catch or the stock that it integrates."""
+        total = self.case.get("totals", {}).get(name)
+        formula = total.get("formula") if isinstance(total, dict) else total
+        if own := self._named(name).get("unit"):
+            return own
+        for species in self.case.get("species", {}) if self.model == "spatial" and formula else ():
+            if formula == species:
+                return self._biomass_unit(species)
+            if any(each.get("removal", {}).get(species) == formula for each in self.case.get("controls", {}).values()):
+                return self.unit(f"catch_{species}")
+        return ""
+
+    def of_total(self, name: str, value: object, digits: int = 4) -> str:
+        return _with(number(value, digits), self._total_unit(name))
+
+    def limit(self, name: str, limit: StatedLimit) -> str:
+        """Return a limit in words: "landings (at most 40 t per year)"."""
+        unit = self._total_unit(name)
+        if "per" in limit:
+            unit = _with(unit.removesuffix(f" {self.per_time}"), f"per {self.period}").strip()
+        least = number(limit.get("min"), 7)
+        most = number(limit.get("max"), 7)
+        bounds = f"at most {most}" if "min" not in limit else f"at least {least}"
+        bounds = f"between {least} and {most}" if "min" in limit and "max" in limit else bounds
+        return f"{self.total(name)} ({_with(bounds, unit)})"
+
+    def easing(self, name: str) -> str:
+        return f"easing it by {self.of_total(name, 1)}"
+
+    def money_within(self, value: float, error: float | None) -> str:
+        """Word an amount with the digits that its estimated error leaves."""
+        return self.money(value, significant(value, error))
 
     def money(self, value: float, digits: int = 4) -> str:
-        return _with(number(value, digits), self._money)
+        return _with(rounded(value, digits), self._money)
 
     def duration(self, value: float, digits: int = 3) -> str:
         return _with(number(value, digits), self._time(number(value, digits) != "1"))
@@ -182,6 +239,8 @@ class Wording:
             return kind_words(kind)
         if kind == "effort" and (name == kind or self.name(name) != name):
             return self.name(name)
+        if kind == "total" and self.name(name) != name:
+            return self.name(name)
         return KINDS[kind].format(self.name(name))
 
     def unit(self, header: str) -> str:
@@ -192,6 +251,8 @@ class Wording:
         biomass = self._biomass_unit(name)
         if kind == "effort" or (kind == "stock" and (self.model == "spatial" or not in_space)):
             return own
+        if kind == "total":
+            return self._total_unit(name)
         if kind in ("catch", "profit", "earnings"):
             amount = biomass if kind == "catch" else self._money
             return amount and f"{amount} {self.per_time}"

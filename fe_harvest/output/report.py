@@ -17,8 +17,9 @@ from fe_harvest.output.figures.maps import pictures
 from fe_harvest.output.figures.panels import Panel
 from fe_harvest.output.run import Run
 from fe_harvest.output.words import comparison
-from fe_harvest.output.words.answer import answer
+from fe_harvest.output.words.answer import in_parts
 from fe_harvest.output.words.listings import listings
+from fe_harvest.output.words.outlook import Outlook
 from fe_harvest.output.words.scenario import Scenario
 from fe_harvest.runtime.storage import replacing
 
@@ -72,13 +73,15 @@ def report_html(comm: Comm, run: Run) -> str:
     is_well_mixed = run.summary["model"] == "spatial" and "domain" not in run.case
     figures = panels(comm, run)
     maps = explorer(comm, run)
+    outlook = Outlook.of(run)
     return _page(
         comm,
         "report.html.jinja",
         figures,
         summary=run.summary,
         model="well-mixed" if is_well_mixed else run.summary["model"],
-        answer=answer(run),
+        answer=in_parts(run),
+        outlook=outlook.listings() if outlook else [],
         listings=listings(run),
         equations=model_equations(run),
         conditions=conditions(run),

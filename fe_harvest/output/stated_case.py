@@ -40,7 +40,7 @@ class StatedControl(Named, total=False):
     discard_selectivity: dict[str, Term]
 
 
-class StatedTotal(TypedDict, total=False):
+class StatedTotal(Named, total=False):
     formula: Term
     on: str
 
@@ -78,6 +78,7 @@ class StatedCase(TypedDict, total=False):
     totals: dict[str, Term | StatedTotal]
     #: By total. A cohort's `min_ssb` and its cap on the change in catch are numbers.
     limits: dict[str, StatedLimit | Term]
+    last: dict[str, Term]
     rule: dict[str, Term | dict[str, str]]
     discount_factor: Term
     cost: Term

@@ -1,13 +1,14 @@
 """What a verb found, in a form that all model families share and the output layer draws."""
 
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple, TypedDict
 
 import numpy as np
 
 from fe_harvest.numerics.parallel import Array, Comm
 from fe_harvest.numerics.patch import Numbering, Patch
+from fe_harvest.numerics.subdivision import Subdivision
 
 #: Columns by header, as a family writes them: arrays or lists, of numbers or text.
 type Table = dict[str, Any]
@@ -40,11 +41,33 @@ class Fields:
     #: What a frame is: "time", "state", "point" or "phase".
     axis: str = "time"
     ages: Array | None = None
-    #: In 2D, the segments (pairs of nodes) of the shore and of each field that lives on it.
+    #: In 2D, the segments (pairs of nodes) of the shore, of each field that lives on it, and of each boundary_NAME.
     outlines: dict[str, Array] = field(default_factory=dict)
     #: The DOLFINx function space of the nodes, until the fields are stored.
     functions: Any = None
     facts: Facts = field(default_factory=Facts)
+    #: The zone or boundary that a field is confined to, and the patch as it is cut along the zones' edges.
+    parts: dict[str, str] = field(default_factory=dict)
+    subdivision: Subdivision | None = None
+
+    def shown(self) -> "Fields":
+        """Return the fields on the cut patch, where each is 0 outside its zone.
+
+        The nodal values themselves run on to the far corners of a cut cell, since a later run may start from them.
+        """
+        cut = self.subdivision
+        if cut is None or not cut.zones or cut.cells is self.patch.cells:
+            return self
+        count = cut.interpolation.shape[0]
+        values = {}
+        for name, nodal in self.values.items():
+            flat = nodal.reshape(len(nodal), int(np.prod(nodal.shape[1:])))
+            values[name] = (cut.interpolation @ flat).reshape(count, *nodal.shape[1:])
+            if (zone := cut.zones.get(self.parts.get(name, ""))) is not None:
+                values[name][~zone] = 0
+        patch = Patch(cut.interpolation @ self.patch.points, cut.cells, cut.numbering)
+        outlines = {name: cut.originals[segments] for name, segments in self.outlines.items()}
+        return replace(self, patch=patch, values=values, outlines=outlines, functions=None)
 
 
 @dataclass(eq=False)

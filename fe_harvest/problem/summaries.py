@@ -114,6 +114,8 @@ class StateSummary(_Yield, total=False):
     period: float
     switches: dict[str, list[Switch]]
     # Age models.
+    #: Summed over age and over the water.
+    stocks: dict[str, float]
     harvest_ages: dict[str, list[list[float]]]
     multipliers: dict[str, Spread]
     complementarity: float

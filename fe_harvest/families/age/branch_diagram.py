@@ -17,7 +17,7 @@ from fe_harvest.families.age.steady.branches import StationaryFamily
 from fe_harvest.families.age.steady.conditions import MakeConditions, OwnersConditions
 from fe_harvest.families.age.steady.stationary import best_state
 from fe_harvest.families.age.steady.switching import with_jumps_resolved
-from fe_harvest.model.fishery import Model
+from fe_harvest.model.fishery import Model, moves_parts
 from fe_harvest.numerics.parallel import Array, Comm
 from fe_harvest.problem.outcome import Outcome, Summary
 from fe_harvest.runtime import journal
@@ -94,6 +94,9 @@ class Diagram:
         scheme = self.origin.functional.scheme
         stacked = {name: np.concatenate([frame[name] for frame in frames]) for name in frames[0]}
         outcome.fields["branch-0"] = describe.as_fields(scheme, np.arange(len(frames)), stacked, "point")
+        if moves_parts(scheme.model, self.parameter):
+            # The zones of one point are not those of the next.
+            outcome.fields["branch-0"].subdivision = None
         outcome.summary["mesh"] = describe.resolution(scheme)
         return outcome
 

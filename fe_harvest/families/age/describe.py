@@ -9,6 +9,7 @@ from fe_harvest.families.age.functionals.optimum import Optimum, recorded
 from fe_harvest.families.age.functionals.record import Record
 from fe_harvest.families.age.functionals.trajectory import Trajectory
 from fe_harvest.families.age.scheme.scheme import Scheme
+from fe_harvest.geometry.spaces.zone_cuts import fields_on
 from fe_harvest.numerics.arrays import TINY
 from fe_harvest.numerics.parallel import Array, largest, smallest, total
 from fe_harvest.problem.outcome import Fields, Summary, Table
@@ -76,6 +77,7 @@ def state_summary(state: Optimum, discount: float) -> tuple[Summary, Record]:
         weights = scheme.step * np.exp(-discount * state.functional.times)
         value = float(weights @ record.columns["profit"] / -np.expm1(-discount * model.period)) if discount else None
         summary |= {"period": model.period, "value": value}
+    summary["stocks"] = {name: float(record.columns[f"stock_{name}"].mean()) for name in scheme.names}
     summary["catch"] = {name: float(record.columns[f"catch_{name}"].mean()) for name in scheme.names}
     summary["multipliers"] = {name: spread(f"multiplier_{name}") for name in scheme.capped.values()}
     summary["harvest_ages"] = {
@@ -136,16 +138,11 @@ def as_fields(scheme: Scheme, frames: ArrayLike, fields: dict[str, Array], axis:
     habitat = scheme.habitat
     space = scheme.habitat.space
     values = {name: habitat.halo.fill(fields.pop(name).transpose(1, 2, 0)) for name in sorted(fields)}
-    outlines = space.outlines(_parts(scheme)) if space else {}
-    return Fields(
-        habitat.patch,
-        np.asarray(frames, dtype=float),
-        values,
-        axis,
-        scheme.age_rule(1.0).ages,
-        outlines,
-        space and space.functions,
-    )
+    times = np.asarray(frames, dtype=float)
+    ages = scheme.age_rule(1.0).ages
+    if space is None:
+        return Fields(habitat.patch, times, values, axis, ages)
+    return fields_on(space, times, values, axis, _parts(scheme), ages)
 
 
 def history(record: Record, times: Array) -> Table:

@@ -52,6 +52,22 @@ def history(years: Years) -> Table:
     }
 
 
+def numbers_at_age(years: Years, count: int | None = None) -> Table:
+    """Return for the first `count` years a row for each stock and age: its numbers at the start, and its F."""
+    fishery = years.fishery
+    numbers = years.numbers[:count, 0]
+    calendar = (fishery.first_year or 0) + years.times[:count]
+    ages = np.concatenate([stock.ages for stock in fishery.stocks])
+    names = [stock.name for stock in fishery.stocks for _ in stock.ages]
+    return {
+        "year": np.repeat(calendar if np.any(calendar % 1) else calendar.astype(int), len(ages)),
+        **({} if fishery.is_plain else {"species": names * len(numbers)}),
+        "age": np.tile(ages, len(numbers)),
+        "numbers": numbers.ravel(),
+        "fishing_mortality": (years.efforts @ years.table.exposure)[:count, 0].ravel(),
+    }
+
+
 def by_total(fishery: Fishery, prices: Array) -> dict[str, Array]:
     """Return the prices of the limits, which make the last axis, summed for each total."""
     names = np.array([limit.name for limit in fishery.limits])

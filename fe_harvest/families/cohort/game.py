@@ -181,7 +181,7 @@ def _nash(fishery: Fishery, players: Sequence[Player]) -> tuple[Outcome, Years, 
         "deviation_gain": max(gains),
         "checks": [Check(name="deviation", holds=True, says=says)],
     }
-    return Outcome(summary, {"path": path}), years, plan.weights
+    return Outcome(summary, {"path": path, "numbers": describe.numbers_at_age(years)}), years, plan.weights
 
 
 def _open_access(fishery: Fishery) -> tuple[Outcome, Years, Array]:
@@ -192,4 +192,4 @@ def _open_access(fishery: Fishery) -> tuple[Outcome, Years, Array]:
     # Free entry leaves no profit but rounding, which must not pass for a value.
     of_entry = _SETTINGS.tolerance * float(weights @ abs(fishery.layout.of(years.results[:, 0], "revenue")))
     summary = {"errors": {"horizon": of_tail, "entry": of_entry}, "target": None}
-    return Outcome(summary, {"path": shown(years)}), years, weights
+    return Outcome(summary, shown(years)), years, weights

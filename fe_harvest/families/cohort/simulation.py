@@ -10,7 +10,7 @@ from fe_harvest.families.cohort import describe
 from fe_harvest.families.cohort.fishery import Fishery
 from fe_harvest.families.cohort.years import Start, Years, discounts, memory_of, today, trend_years
 from fe_harvest.numerics.parallel import Array
-from fe_harvest.problem.outcome import Outcome
+from fe_harvest.problem.outcome import Outcome, Table
 from fe_harvest.runtime import journal
 
 #: Gives the efforts of some years, shaped (year, fleet).
@@ -72,11 +72,12 @@ def simulate(fishery: Fishery, policy: Policy) -> Outcome:
                 f"{describe.calendar_year(fishery, cut[0]):g}. Uncut it is worth {summary['value_without_limits']:.7g}."
             )
         note_broken_limits(run, "This policy")
-    return Outcome({"value": float(weights @ run.profit[:, 0]), **summary}, {"path": shown(run)})
+    return Outcome({"value": float(weights @ run.profit[:, 0]), **summary}, shown(run))
 
 
-def shown(years: Years) -> dict[str, Array]:
-    return {header: column[: _SETTINGS.shown_years] for header, column in describe.history(years).items()}
+def shown(years: Years) -> dict[str, Table]:
+    path = {header: column[: _SETTINGS.shown_years] for header, column in describe.history(years).items()}
+    return {"path": path, "numbers": describe.numbers_at_age(years, _SETTINGS.shown_years)}
 
 
 def _grace(years: Years) -> Array:

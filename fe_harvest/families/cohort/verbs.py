@@ -186,8 +186,9 @@ def solve(fishery: Fishery, varied: Varied | None, quick: bool = False) -> Outco
         "sensitivities": sensitivities(envelope) if envelope else {},
         "target": _target(fishery),
     }
-    path = describe.history(model.plan.years(best.unknowns))
-    return Outcome(summary, {"path": path | {f"limit_price_{name}": price for name, price in prices.items()}})
+    years = model.plan.years(best.unknowns)
+    path = describe.history(years) | {f"limit_price_{name}": price for name, price in prices.items()}
+    return Outcome(summary, {"path": path, "numbers": describe.numbers_at_age(years)})
 
 
 def _target(fishery: Fishery) -> Summary | None:

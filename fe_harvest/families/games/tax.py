@@ -132,7 +132,6 @@ def taxes(shared: Solution) -> tuple[dict[str, Taxes], Table, Fields]:
             summary[name]["effort"] = levels
         values[header] = charge[:, None]
         outlined[header] = part
-    fields = describe.as_fields(problem, times, values, "time")
-    fields.outlines = space.outlines(outlined)
+    fields = describe.as_fields(problem, times, values, "time", outlined)
     fields.facts = {"edges": grid.edges, "discount": grid.discount}
     return summary, table, fields

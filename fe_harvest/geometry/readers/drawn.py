@@ -8,10 +8,10 @@ import shapely
 from shapely import Geometry
 
 from fe_harvest.errors import InputError
-from fe_harvest.geometry.crs import Projection, converted, metres_per_unit, on_earth, parsed, water_crs
+from fe_harvest.geometry.crs import DEGREES, Projection, converted, metres_per_unit, on_earth, parsed, water_crs
 from fe_harvest.geometry.domain import FeatureChoice
 from fe_harvest.geometry.readers import outlines
-from fe_harvest.geometry.readers.gisfiles import chosen, parts_of, read_features
+from fe_harvest.geometry.readers.gisfiles import Feature, chosen, parts_of, read_features
 from fe_harvest.geometry.readers.lakes import drawing_of
 from fe_harvest.numerics.parallel import Array
 from fe_harvest.runtime import journal
@@ -23,6 +23,9 @@ _PIECES = 0.01
 #: It is at most this long, and shapes count only so far from the water's centre.
 _LONGEST_KM = 10.0
 _NEAR_KM = 4000.0
+#: The World Database on Protected Areas gives a reserve of unknown outline as a point, with its km² in this column.
+_AREA = "REP_AREA"
+_CIRCLE_SIDES = 128
 #: Rounding, as a share of the extent.
 _ROUNDING = 1e-7
 
@@ -110,6 +113,27 @@ class DrawnShapes:
         return shapely.union_all([*strips, *(area.buffer(margin) for area in parts_of(shapes, 2))])
 
 
+def _circles(feature: Feature) -> list[Geometry]:
+    """Return circles round a feature's points that together have its reported area, or none if it has none."""
+    area = next((value for column, value in feature.attributes if column.upper() == _AREA), None)
+    crs = on_earth(feature.crs)
+    points = parts_of(feature.geometry, 0)
+    if isinstance(area, str | None) or not (0 < area < np.inf and crs and points) or feature.geometry.area:
+        return []
+    turns = np.exp(2j * np.pi * np.arange(_CIRCLE_SIDES) / _CIRCLE_SIDES)
+    ring = np.column_stack([turns.real, turns.imag])
+    ring *= np.sqrt(area / len(points) / shapely.Polygon(ring).area)
+    circles = []
+    for longitude, latitude in converted(shapely.get_coordinates(points), crs, DEGREES):
+        corners = converted(ring, Projection(longitude, latitude).definition, crs)
+        if parsed(crs).is_geographic:
+            corners[:, 0] = longitude + (corners[:, 0] - longitude + 180) % 360 - 180
+        if not (np.isfinite(corners).all() and (circle := shapely.Polygon(corners)).is_valid):
+            return []
+        circles.append(circle)
+    return circles
+
+
 def read_shapes(
     key: str, path: Path, wanted: FeatureChoice | None, crs: str | None, is_zone: bool, has_radius: bool
 ) -> tuple[list[Geometry], str | None, list[tuple[Geometry, str]]]:
@@ -144,6 +168,10 @@ def read_shapes(
     elif is_zone and sum(line.length for line in lines) > outlines.SMALL_GAP * sum(area.length for area in areas):
         raise InputError(f"{key}: {path} has lines that do not close. Close them, choose a feature, or give a radius")
     else:
+        circles = [circle for feature in features for circle in _circles(feature)]
+        if circles:
+            journal.note(f"{key}: {len(circles)} points of {path.name} were taken as circles of their {_AREA}.")
+        areas += circles
         # Points beside an outline are its labels.
         shapes = areas if is_zone else [*areas, *lines]
         if loose := sum(not any(area.intersects(point) for area in areas) for point in points) * bool(shapes):

@@ -72,10 +72,10 @@ class Space:
     def outlines(self, parts: dict[str, str]) -> dict[str, Array]:
         """Return the shore of a 2D water and each of `parts` that is a boundary, as pairs of nodes."""
         parts = {"shore": "shore", **parts} if self.tagged.dimension == 2 else {}
-        return {label: self._outline(part) for label, part in parts.items() if self.tagged.part(part).is_boundary}
+        return {label: self.outline(self.tagged.part(name)) for label, name in parts.items() if self.is_boundary(name)}
 
-    def _outline(self, name: str) -> Array:
-        cells, sides = self.tagged.sides(self.tagged.part(name).entities)
+    def outline(self, boundary: Part) -> Array:
+        cells, sides = self.tagged.sides(boundary.entities)
         segments = [np.zeros((0, 2), dtype=np.int32)]
         for side, closure in enumerate(self.element.entity_closure_dofs[1]):
             along = [closure[0], *closure[2:], closure[1]]

@@ -11,7 +11,7 @@ import numpy as np
 
 from fe_harvest.errors import InputError
 from fe_harvest.geometry.crs import DEGREES, converted
-from fe_harvest.numerics.parallel import Array, Comm, on_root, unlimited
+from fe_harvest.numerics.parallel import Comm, gathered, on_root
 from fe_harvest.output.export.gridded import on_grid, placement_of
 from fe_harvest.output.grids import over_age
 from fe_harvest.output.run import Run
@@ -112,16 +112,14 @@ def _geopackage(comm: Comm, run: Run, fields: Fields, file: Path) -> None:
     import shapely
 
     crs, scale = placement_of(run)
+    fields = fields.shown()
     in_water = [name for name in fields.values if name not in fields.outlines]
     layers = {"water": (fields.patch.cells, in_water)}
     layers |= {name: (edges, [name] * (name in fields.values)) for name, edges in sorted(fields.outlines.items())}
 
-    def gathered(local: Array) -> Array:
-        return np.concatenate(unlimited(comm).gather(local) or [local])
-
-    corners = {layer: gathered(scale * fields.patch.points[nodes]) for layer, (nodes, _) in layers.items()}
+    corners = {layer: gathered(comm, scale * fields.patch.points[nodes]) for layer, (nodes, _) in layers.items()}
     columns = {
-        layer: [gathered(fields.values[name][nodes, 0, 0].mean(axis=1)) for name in names]
+        layer: [gathered(comm, fields.values[name][nodes, 0, 0].mean(axis=1)) for name in names]
         for layer, (nodes, names) in layers.items()
     }
 

@@ -37,6 +37,7 @@ def on_grid(comm: Comm, run: Run, fields: Fields, cells: int) -> "xarray.Dataset
     if cells < 2:
         raise InputError("`cells` must be at least 2")
     crs, scale = placement_of(run)
+    fields = fields.shown()
     box = np.array([[end(comm, axis) for end in (smallest, largest)] for axis in fields.patch.points.T]).reshape(-1, 2)
     step = np.ptp(box, axis=1).max(initial=0.0) / cells
     axes = {
@@ -51,7 +52,7 @@ def on_grid(comm: Comm, run: Run, fields: Fields, cells: int) -> "xarray.Dataset
     if axes:
         points = np.column_stack([each.ravel() for each in np.meshgrid(*axes.values(), indexing="ij")])
         probe = Probe(comm, fields, points)
-        kept = {name: probe(values) for name, values in kept.items()}
+        kept = {name: probe.field(name) for name in kept}
     first_year = run.words.first_year if fields.axis == "time" else None
     coordinates: dict[str, Any] = {name: scale * each for name, each in axes.items()} | {fields.axis: fields.frames}
     coordinates |= {} if first_year is None else {"year": (fields.axis, first_year + fields.frames)}

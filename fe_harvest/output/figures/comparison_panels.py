@@ -5,10 +5,11 @@ from dataclasses import replace
 
 import numpy as np
 
-from fe_harvest.numerics.parallel import Comm
+from fe_harvest.numerics.parallel import Comm, gathered
 from fe_harvest.numerics.patch import transfer
 from fe_harvest.output.figures.maps import Pictures
 from fe_harvest.output.figures.panels import Line, Panel
+from fe_harvest.output.figures.probe import Probe
 from fe_harvest.output.figures.time_charts import path_axis
 from fe_harvest.output.labels import capital, split
 from fe_harvest.output.words.scenario import KINDS, Scenario
@@ -80,10 +81,18 @@ def _differences(first: Scenario, base: Pictures, scenario: Scenario, other: Pic
         on_shore = name in fields.outlines
         if name not in theirs.values or on_shore != (name in theirs.outlines):
             continue
-        change = transfer(base.comm, theirs.patch, scenario.field(name), fields.patch.points) - first.field(name)
-        # The two may fish different stretches of the shore.
-        outlines = {"shore": fields.outlines["shore"]} if "shore" in fields.outlines else {}
-        outlines |= {name: fields.outlines["shore"]} if on_shore else {}
-        difference = replace(fields, frames=np.zeros(1), values={name: change[:, None, None]}, outlines=outlines)
-        panel = Pictures(base.comm, difference, base.words).map(name, 0, f": {scenario.name} less {first.name}")
-        yield replace(panel, is_signed=True, scale_label=f"change in {panel.scale_label}")
+        panel = base.map(name, 0, f": {scenario.name} less {first.name}")
+        if on_shore:
+            # The two may fish different stretches of the shore.
+            shore = fields.outlines["shore"]
+            change = transfer(base.comm, theirs.patch, scenario.field(name), fields.patch.points) - first.field(name)
+            panel.coloured = (
+                gathered(base.comm, fields.patch.points[shore]),
+                gathered(base.comm, change[shore].mean(axis=1)),
+            )
+        else:
+            # Each run is read on its own cells, since their zones may differ.
+            (x, y), probe = base.raster
+            change = Probe(base.comm, theirs, probe.points)(scenario.field(name)) - probe(first.field(name))
+            panel.image = (x, y, change.reshape(len(x), len(y)).T)
+        yield replace(panel, is_signed=True, closed=None, scale_label=f"change in {panel.scale_label}")

@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
+from fe_harvest.output.figures.map_layers import draw_in_water, draw_parts
 from fe_harvest.output.figures.panels import COLOURS, Panel, colour_range_of
 
 if TYPE_CHECKING:
@@ -21,7 +22,8 @@ _LONGEST_NAME = 16
 _LONGEST_ROW = 22
 _MARKERS = {"fold": "o", "branch": "s", "hopf": "^", "limit": "D", "cusp": "v"}
 #: The colours behind stretches of an axis, by their labels.
-_SHADES = {"at its min": "#dcefdc", "at its max": "#fbe2d2", "singular": "#e3e9f7", "closed": "#e2e2e2"}
+_SHADES = {"at its min": "#dcefdc", "at its max": "#fbe2d2", "singular": "#e3e9f7"}
+_SHADES |= dict.fromkeys(["closed", "closed season"], "#e2e2e2")
 _STYLE = {
     # Users' names must not be read as mathematics.
     "text.parse_math": False,
@@ -132,7 +134,8 @@ class _Sheet:
 
     def _empty(self) -> None:
         axes = self.axes
-        for artist in (*axes.lines, *axes.patches, *axes.collections, *filter(None, [axes.get_legend()])):
+        drawn = (*axes.lines, *axes.patches, *axes.collections, *axes.images, *axes.texts)
+        for artist in (*drawn, *filter(None, [axes.get_legend()])):
             artist.remove()
         axes.containers.clear()
         axes.relim()
@@ -162,7 +165,10 @@ def _draw_picture(axes: "Axes", panel: Panel) -> "ScalarMappable | None":
     margin = max(0.0, 1e-3 * max(abs(low), abs(high), 1e-9) - (high - low))
     limits = (low - margin, high + margin)
     if panel.image:
-        shown = axes.pcolormesh(*panel.image, shading="nearest", cmap=colours, clim=limits, rasterized=True)
+        if panel.regions:
+            shown = draw_in_water(axes, panel.image, panel.regions.water, colours, limits)
+        else:
+            shown = axes.pcolormesh(*panel.image, shading="nearest", cmap=colours, clim=limits, rasterized=True)
     for segments, width, colour in ((panel.edges, 0.25, "#7a99ad"), (panel.shore, 0.8, "#33414a")):
         if segments is not None:
             axes.add_collection(LineCollection(list(segments), linewidths=width, colors=colour))
@@ -178,6 +184,7 @@ def _draw_picture(axes: "Axes", panel: Panel) -> "ScalarMappable | None":
         )
         shown = axes.add_collection(lines)
     if panel.is_map:
+        draw_parts(axes, panel)
         axes.use_sticky_edges = False
         axes.autoscale_view()
         axes.set_aspect("equal", adjustable="datalim")

@@ -7,17 +7,22 @@ import hashlib
 import importlib.util
 from contextlib import suppress
 from pathlib import Path
-from typing import Literal, NamedTuple, TypedDict
+from typing import TYPE_CHECKING, Literal, NamedTuple, NotRequired, TypedDict
 
 import numpy as np
 
 from fe_harvest.errors import StorageError
-from fe_harvest.numerics.parallel import Array, Comm
-from fe_harvest.output.figures.frames import series_of, slider_frames
+from fe_harvest.numerics.parallel import Array, Comm, gathered
+from fe_harvest.output.figures.frames import first_stop, series_of, slider_frames
+from fe_harvest.output.figures.map_layers import MOST_NAMED, named_stretches
 from fe_harvest.output.figures.maps import Pictures
+from fe_harvest.output.figures.regions import label_place, rings_of
 from fe_harvest.output.labels import capital, split
 from fe_harvest.output.run import Run
 from fe_harvest.runtime.storage import cache_folder, write_text
+
+if TYPE_CHECKING:
+    from shapely import Geometry
 
 #: The values of all maps at all times. At under three bytes each in the page, they keep it well below 5 MB.
 _MOST_VALUES = 400_000
@@ -45,16 +50,34 @@ class Field(TypedDict):
     #: In base 64: a byte for each point or pixel that is 1 in the water; and 16 bits for each frame and such point.
     wet: str
     steps: str
+    #: Where the field's gear is forbidden: its outline, and a byte for each pixel as in `wet`.
+    closed: NotRequired["Outline"]
+    closed_pixels: NotRequired[str]
+
+
+#: The x and the y of some lines, with None between them.
+type Outline = list[list[float | None]]
+
+
+class NamedPart(TypedDict):
+    name: str
+    is_zone: bool
+    outline: Outline
+    #: Where its name is written.
+    place: list[float]
 
 
 class Explorer(TypedDict):
     captions: list[str]
-    #: The stop at which the slider begins: the best state, or else the middle.
+    #: The stop at which the slider begins.
     first: int
     x_label: str
     y_label: str
-    #: The shore's x and y, with None between its stretches.
-    outline: list[list[float | None]]
+    length_unit: str
+    #: The shore, and the land round it as far as the pixels reach.
+    outline: Outline
+    land: Outline
+    parts: list[NamedPart]
     fields: list[Field]
 
 
@@ -112,9 +135,10 @@ def explorer(comm: Comm, run: Run) -> Explorer | None:
         return None
     if not comm.bcast(_library_file() is not None):
         return None
-    fields = run.fields[series]
     words = run.words
-    pictures = Pictures(comm, fields, words)
+    pictures = Pictures(comm, run.fields[series], words)
+    fields = pictures.fields
+    extent = float(np.ptp(pictures.box, axis=1).max())
     frames, captions = slider_frames(run, series)
     names = [name for name in pictures.names if fields.ages is None or split(name)[0] != "switching"]
     names = list(filter(pictures.acts_in_water, names))
@@ -126,16 +150,22 @@ def explorer(comm: Comm, run: Run) -> Explorer | None:
         segments = pictures.segments(name)
         if segments is None:
             found.append(_field(pictures, name, "map" if len(axes) > 1 else "line", axes, probe(values)))
-        elif len(ends := pictures.gathered(values[fields.outlines[name]])):
+            if (closed := pictures.closed_to(name)) is not None and fields.subdivision:
+                is_closed = probe(1.0 * fields.subdivision.zones[fields.parts[name]]) < 0.5
+                found[-1].update(closed=_outline(closed, extent), closed_pixels=_base64(is_closed.tobytes()))
+        elif len(ends := gathered(comm, values[fields.outlines[name]])):
             places, along = _evenly_along(segments, ends)
             found.append(_field(pictures, name, "shore", list(places.T), along))
-    outline = _outline(pictures.segments("shore"))
+    regions = pictures.regions
     return Explorer(
         captions=captions,
-        first=0 if fields.axis == "state" else len(frames) // 2,
+        first=first_stop(run, series, frames),
         x_label=words.axis("x"),
         y_label=words.axis("y"),
-        outline=outline,
+        length_unit=words.length,
+        outline=_outline(regions.water, extent) if regions else [[], []],
+        land=_outline(_around(axes) - regions.water, extent) if regions else [[], []],
+        parts=_parts(pictures, extent),
         fields=found,
     )
 
@@ -183,12 +213,28 @@ def _evenly_along(segments: Array, ends: Array) -> tuple[Array, Array]:
     return places, values
 
 
-def _outline(segments: Array | None) -> list[list[float | None]]:
-    if segments is None or not len(segments):
-        return [[], []]
+def _around(axes: list[Array]) -> "Geometry":
     import shapely
 
-    shore = shapely.line_merge(shapely.multilinestrings(segments.round(9)))
-    tolerance = float(np.ptp(segments, axis=(0, 1)).max()) / _OUTLINE_PARTS
-    stretches = [shapely.get_coordinates(part) for part in shapely.get_parts(shapely.simplify(shore, tolerance))]
-    return [[value for points in stretches for value in (*_rounded(points[:, axis]), None)] for axis in (0, 1)]
+    x, y = axes
+    return shapely.box(2 * x[0] - x[1], 2 * y[0] - y[1], 2 * x[-1] - x[-2], 2 * y[-1] - y[-2])
+
+
+def _joined(lines: list[Array]) -> Outline:
+    return [[value for points in lines for value in (*_rounded(points[:, axis]), None)] for axis in (0, 1)]
+
+
+def _outline(region: "Geometry", extent: float) -> Outline:
+    return _joined(rings_of(region.simplify(extent / _OUTLINE_PARTS)))
+
+
+def _parts(pictures: Pictures, extent: float) -> list[NamedPart]:
+    zones = [each for each in (pictures.regions.zones if pictures.regions else {}).items() if each[1].area]
+    found = [
+        NamedPart(name=name, is_zone=True, outline=_outline(zone, extent), place=_rounded(label_place(zone)))
+        for name, zone in zones[:MOST_NAMED]
+    ]
+    return found + [
+        NamedPart(name=name, is_zone=False, outline=_joined(list(pictures.boundaries[name])), place=_rounded(place))
+        for name, place in named_stretches(pictures.boundaries).items()
+    ]

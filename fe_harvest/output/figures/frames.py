@@ -2,14 +2,18 @@
 
 import numpy as np
 
+from fe_harvest.numerics.parallel import Array
 from fe_harvest.output.figures.time_charts import path_axis
 from fe_harvest.output.grids import thinned
-from fe_harvest.output.labels import number
-from fe_harvest.output.run import Run
+from fe_harvest.output.labels import listed, number
+from fe_harvest.output.run import Run, of_kind
+from fe_harvest.output.seasons import closed_at
 
 #: The most steady states that are drawn, and the most stops of a slider.
 _MOST_STATES = 8
 _MOST_STOPS = 48
+#: An effort is at work above this share of its highest.
+_AT_WORK = 0.05
 
 
 def series_of(run: Run) -> str | None:
@@ -30,7 +34,29 @@ def still_frames(run: Run, series: str) -> tuple[list[int], list[str]]:
     if fields.axis == "state":
         return _captioned(run, series, list(range(min(last + 1, _MOST_STATES))))
     wanted = _moments(run, series, *time_axis(run, series))
-    return _captioned(run, series, sorted({int(np.argmin(abs(fields.frames - time))) for time in wanted}), 2)
+    # A map of a time without fishing is blank.
+    fished = _fished(run, series) if fields.patch.dimension > 1 else np.arange(last + 1)
+    return _captioned(run, series, sorted({int(fished[np.argmin(abs(fields.frames[fished] - t))]) for t in wanted}), 2)
+
+
+def _fished(run: Run, series: str) -> Array:
+    """Return the frames in which some effort is at work, or all if there are none."""
+    times = run.fields[series].frames
+    table = run.tables.get(series, {})
+    efforts = [abs(each) for each in of_kind(table, "effort").values()] if "time" in table else []
+    at_work = [np.interp(times, table["time"], each) > _AT_WORK * each.max() for each in efforts]
+    return np.flatnonzero(np.any(at_work, axis=0)) if np.any(at_work) else np.arange(len(times))
+
+
+def first_stop(run: Run, series: str, frames: list[int]) -> int:
+    """Return where a slider begins: at the best state, or with fishing in the middle of next year or of all."""
+    fields = run.fields[series]
+    if fields.axis in ("state", "point"):
+        return 0 if fields.axis == "state" else len(frames) // 2
+    times = fields.frames[frames]
+    year = run.period or run.words.year
+    distances = abs(times - (min(year, times[-1]) / 2 if year else times[len(frames) // 2]))
+    return int(np.lexsort((distances, ~np.isin(frames, _fished(run, series))))[0])
 
 
 def slider_frames(run: Run, series: str) -> tuple[list[int], list[str]]:
@@ -65,6 +91,11 @@ def _captioned(run: Run, series: str, frames: list[int], digits: int = 3) -> tup
         told = [place + f", point {frame}" * (places.count(place) > 1) for frame, place in enumerate(places)]
         return frames, [told[frame] + mean for frame in frames]
     if fields.axis != "state":
-        return frames, [run.words.time(float(fields.frames[frame]), digits) for frame in frames]
+        words = run.words
+        times = fields.frames[frames]
+        seasons = (
+            f", closed season for {listed(map(words.name, each))}" * bool(each) for each in closed_at(run, times)
+        )
+        return frames, [words.time(float(time), digits) + season for time, season in zip(times, seasons, strict=True)]
     states = summary.get("states", []) if summary["verb"] == "steady" else []
     return frames, [f"state {frame}, defect {states[frame].get('defect')}" if states else "" for frame in frames]

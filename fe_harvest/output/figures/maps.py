@@ -2,23 +2,28 @@
 
 import functools
 from collections.abc import Iterator
+from typing import TYPE_CHECKING
 
 import numpy as np
 
-from fe_harvest.numerics.parallel import Array, Comm, largest, smallest, total, unlimited
+from fe_harvest.numerics.parallel import Array, Comm, gathered, largest, smallest, total, unlimited
 from fe_harvest.output.figures.frames import series_of, still_frames, time_axis
 from fe_harvest.output.figures.panels import Line, Panel, Span, on_one_scale
 from fe_harvest.output.figures.probe import Probe
+from fe_harvest.output.figures.regions import Regions, regions_of
 from fe_harvest.output.grids import over_age, thinned
 from fe_harvest.output.labels import Wording, capital, number, split
 from fe_harvest.output.run import Columns, Run
 from fe_harvest.problem.outcome import Fields
 
+if TYPE_CHECKING:
+    from shapely import Geometry
+
 
 class Pictures:
     def __init__(self, comm: Comm, fields: Fields, words: Wording) -> None:
         self.comm = comm
-        self.fields = fields
+        self.fields = fields = fields.shown()
         self.dimension = fields.patch.dimension
         self.words = words
         points = fields.patch.points
@@ -37,12 +42,28 @@ class Pictures:
     def raster(self) -> tuple[list[Array], Probe]:
         return self.raster_of(240)
 
-    def gathered(self, local: Array) -> Array:
-        return np.concatenate(unlimited(self.comm).gather(local) or [local])
+    @functools.cached_property
+    def regions(self) -> Regions | None:
+        if self.dimension != 2 or "shore" not in self.fields.outlines:
+            return None
+        return regions_of(self.comm, self.fields, float(np.ptp(self.box, axis=1).max()))
+
+    @functools.cached_property
+    def boundaries(self) -> dict[str, Array]:
+        """The segments of the stretches of shore that the case names."""
+        outlines = {name: each for name, each in self.fields.outlines.items() if name.startswith("boundary_")}
+        points = self.fields.patch.points
+        return {name.removeprefix("boundary_"): gathered(self.comm, points[each]) for name, each in outlines.items()}
+
+    def closed_to(self, name: str) -> "Geometry | None":
+        """Return the water outside the zone that a field is confined to."""
+        regions = self.regions
+        zone = regions.zones.get(self.fields.parts.get(name, "")) if regions and not name.startswith("zone_") else None
+        return regions.water - zone if regions and zone is not None else None
 
     def segments(self, name: str) -> Array | None:
         outline = self.fields.outlines.get(name)
-        return None if outline is None else self.gathered(self.fields.patch.points[outline])
+        return None if outline is None else gathered(self.comm, self.fields.patch.points[outline])
 
     def mapped(self, name: str) -> Array:
         """Return a field as it is mapped, shaped (node, frame).
@@ -68,9 +89,12 @@ class Pictures:
             scale_label=self.words.axis(name),
             is_map=True,
             is_signed=split(name)[0] == "switching",
+            regions=self.regions,
+            closed=self.closed_to(name),
+            boundaries={} if "cells" in self.fields.outlines else self.boundaries,
         )
         if (segments := self.segments(name)) is not None:
-            panel.coloured = (segments, self.gathered(values[self.fields.outlines[name]].mean(axis=1)))
+            panel.coloured = (segments, gathered(self.comm, values[self.fields.outlines[name]].mean(axis=1)))
         else:
             (x, y), probe = self.raster
             panel.image = (x, y, probe(values).reshape(len(x), len(y)).T)
@@ -80,6 +104,8 @@ class Pictures:
         """Return whether a field is more than an effort at the ends of an interval, or on a box's face."""
         if split(name)[0] not in ("effort", "switching", "tax", "fee") or self.dimension == 2:
             return True
+        if (cut := self.fields.subdivision) and name in self.fields.parts:
+            return self.fields.parts[name] not in cut.boundaries
         corners = self.fields.values[name].any(axis=(1, 2))[self.fields.patch.cells]
         return self.comm.allreduce(int(corners.all(axis=1).sum())) > 0
 
@@ -90,6 +116,8 @@ class Pictures:
         if not self.dimension:
             return values[0]
         cells = self.fields.outlines.get(name, patch.cells)
+        if (cut := self.fields.subdivision) and (zone := cut.zones.get(self.fields.parts.get(name, ""))) is not None:
+            cells = cells[zone[cells[:, 0]]]
         edges = patch.points[cells[:, 1:]] - patch.points[cells[:, :1]]
         sizes = np.sqrt(abs(np.linalg.det(edges @ edges.swapaxes(1, 2))))
         weights = np.bincount(cells.ravel(), np.repeat(sizes, cells.shape[1]), len(values))
@@ -216,12 +244,12 @@ class Pictures:
             shore=self.segments("shore"),
         )
         if self.comm.allreduce(len(patch.cells)) <= 60_000:
-            panel.edges = self.gathered(patch.points[self.fields.outlines["cells"], :2])
+            panel.edges = gathered(self.comm, patch.points[self.fields.outlines["cells"], :2])
         # The longest first, or a union would hide its parts.
         lengths = {n: self.comm.allreduce(len(self.fields.outlines[n])) for n in parts if n in self.fields.outlines}
         for name in sorted(lengths, key=lambda name: -lengths[name]):
             ends = np.pad(
-                self.gathered(patch.points[self.fields.outlines[name]]),
+                gathered(self.comm, patch.points[self.fields.outlines[name]]),
                 ((0, 0), (0, 1), (0, 0)),
                 constant_values=np.nan,
             )

@@ -2,11 +2,15 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
-from typing import NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
 from fe_harvest.numerics.parallel import Array
+from fe_harvest.output.figures.regions import Regions
+
+if TYPE_CHECKING:
+    from shapely import Geometry
 
 COLOURS = ("#1f6f9f", "#d9652b", "#3c8d4f", "#9a4f9e", "#b8961e", "#5d6b75", "#c2405a", "#2aa5a5")
 FORMATS = ("pdf", "svg", "png")
@@ -55,6 +59,10 @@ class Panel:
     shore: Array | None = None
     edges: Array | None = None
     coloured: tuple[Array, Array] | None = None
+    #: On a map: the water and its zones, where the effort that is shown is forbidden, and the named boundaries.
+    regions: Regions | None = None
+    closed: "Geometry | None" = None
+    boundaries: dict[str, Array] = field(default_factory=dict)
     scale_label: str = ""
     colour_range: tuple[float, float] | None = None
     #: Whether the colours are centred on zero.
@@ -65,6 +73,8 @@ class Panel:
     #: Below this the x axis is linear and above it logarithmic, if it is set.
     log_from: float | None = None
     y_range: tuple[float, float] | None = None
+    #: Whether it holds a total against its limit.
+    shows_limit: bool = False
 
 
 def colour_range_of(panels: list[Panel]) -> tuple[float, float]:

@@ -1,6 +1,6 @@
 """The curves of a path or a cycle in continuous time."""
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import replace
 from itertools import pairwise
 
@@ -10,7 +10,9 @@ from fe_harvest.numerics.parallel import Array
 from fe_harvest.output.figures.panels import Line, Panel, Span
 from fe_harvest.output.labels import Wording, capital, kind_words, split
 from fe_harvest.output.run import Columns, Run, of_kind
+from fe_harvest.output.seasons import closed_seasons, evaluated
 from fe_harvest.output.words.arcs import Arc, arcs
+from fe_harvest.output.yearly import by_year
 
 #: An endless path is shown for twice the time that its stocks and efforts take to come within this share of their last.
 _SETTLED = 0.01
@@ -84,16 +86,45 @@ def time_charts(run: Run) -> Iterator[Panel]:
         times = path["time"]
         end, log_from = path_axis(run)
         is_cut = bool(run.period) and end < times[-1]
-        span = f"in the first {_PERIODS} periods" if is_cut else "over time"
+        span = f"in the first {_PERIODS} {run.words.period}s" if is_cut else "over time"
         for panel in _panels(run, _rows(path, times <= end), span, arcs(run)):
             yield on_time_axis(run, panel, log_from)
+        yield from _yearly_sums(run)
         if is_cut and run.period:
             last = _rows(path, times >= times[-1] - run.period)
             for kind in ("effort", "stock"):
-                panels = by_kind(run.words, last, "time", kind, "{} in the last period computed")
+                panels = by_kind(run.words, last, "time", kind, f"{{}} in the last {run.words.period} computed")
                 yield from (on_time_axis(run, panel, None) for panel in panels)
     if "time" in run.tables.get("cycle", {}):
         yield from _panels(run, _without_overshoots(run, "cycle"), "through one cycle", arcs(run))
+
+
+def _yearly_sums(run: Run) -> Iterator[Panel]:
+    """With seasons a rate says little of a year, and may rightly pass a limit on the year's sum."""
+    if not (run.period and (years := by_year(run))):
+        return
+    words = run.words
+    limited = [f"total_{name}" for name, limit in run.limits.items() if "per" in limit]
+    for header in (*limited, "profit"):
+        label = "earnings" if header == "profit" else words.total(split(header)[1])
+        unit = words.unit(header).removesuffix(f" {words.per_time}")
+        lines = [Line(years.names, years.columns[header], label, "bars")]
+        limit = run.limits.get(split(header)[1], {})
+        for side, term in (("lower", limit.get("min")), ("upper", limit.get("max"))):
+            if term is not None and (levels := evaluated(run, term, np.zeros(2))) is not None:
+                lines.append(Line(years.names[[0, -1]] + [-0.5, 0.5], levels, f"{side} limit", "--"))
+        title = f"{capital(label)} in each {words.period}"
+        yield Panel(title, words.period, label + f" ({unit})" * bool(unit), lines, shows_limit=header in limited)
+
+
+def _closures(run: Run, names: Iterable[str], end: float) -> list[Span]:
+    """Return the closed seasons that these controls all have, up to a time."""
+    seasons = closed_seasons(run)
+    own = [seasons.get(name, np.zeros((0, 2))).tolist() for name in names]
+    if not (own and run.period) or any(each != own[0] for each in own):
+        return []
+    starts = np.arange(0, end, run.period)
+    return [Span(t + a, min(t + b, end), "closed season") for t in starts for a, b in own[0] if t + a < end]
 
 
 def on_time_axis(run: Run, panel: Panel, log_from: float | None) -> Panel:
@@ -158,7 +189,9 @@ def _panels(run: Run, table: Columns, span: str, linear: dict[str, list[Arc]]) -
             title = f"Where {words.name(name)} is at a bound {span}"
             yield Panel(title, words.axis("time"), f"% of {words.part(name)}", lines, y_range=(-2, 102))
     for kind in ("effort", "switching"):
-        yield from curves(kind, [f"{kind}_{name}" for name in of_kind(table, kind) if name not in linear])
+        smooth = [name for name in of_kind(table, kind) if name not in linear]
+        for panel in curves(kind, [f"{kind}_{name}" for name in smooth]):
+            yield replace(panel, spans=_closures(run, smooth, times[-1]))
     yield from curves("catch", [f"catch_{name}" for name, catch in of_kind(table, "catch").items() if catch.any()])
     for kind in ("profit", "stock"):
         yield from curves(kind)
@@ -167,5 +200,7 @@ def _panels(run: Run, table: Columns, span: str, linear: dict[str, list[Arc]]) -
         for header in (f"limit_{side}_{name}" for side in ("min", "max")):
             if header in table:
                 panel.lines.append(Line(times, table[header], words.label(header), "--"))
-        yield panel
+                panel.shows_limit = True
+        if "per" not in run.limits.get(name, {}):
+            yield panel
         yield from curves("limit_price", [f"limit_price_{name}"] * (f"limit_price_{name}" in table))

@@ -30,11 +30,14 @@ def year_charts(run: Run) -> Iterator[Panel]:
             elif floor := _stored_floor(run):
                 panel.lines[0].label = "spawning biomass"
                 panel.lines.append(Line(table["year"][[0, -1]], [floor, floor], "the floor", "--"))
+            panel.shows_limit = any(line.style == "--" for line in panel.lines)
             yield panel
         for total, column in of_kind(table, "total").items():
             levels = [header for header in (f"limit_min_{total}", f"limit_max_{total}") if header in table]
             lines = [Line(table["year"], table[header], words.label(header), "--") for header in levels]
-            yield Panel(title.format(f"Total {total}"), "year", total, [Line(table["year"], column, total), *lines])
+            label = words.total(total)
+            lines = [Line(table["year"], column, label), *lines]
+            yield Panel(title.format(f"Total {label}"), "year", label, lines, shows_limit=bool(levels))
         for total, price in of_kind(table, "limit_price").items():
             label = words.label(f"limit_price_{total}")
             yield Panel(title.format(f"The {label}"), "year", label, [Line(table["year"], price, style="bars")])

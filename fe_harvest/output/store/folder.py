@@ -16,6 +16,7 @@ import tomli_w
 from fe_harvest.errors import InputError, Interrupted, StorageError
 from fe_harvest.numerics.parallel import Comm, on_root, together
 from fe_harvest.numerics.patch import Patch, merge
+from fe_harvest.numerics.subdivision import Subdivision
 from fe_harvest.output.report import report_html
 from fe_harvest.output.run import Run
 from fe_harvest.output.stated_case import StatedCase
@@ -122,7 +123,7 @@ class RunFolder:
         try:
             for name, fields in outcome.fields.items():
                 _store(Store(comm, draft / "data"), name, fields)
-                write_series(comm, draft / "fields", name, fields, write_whole)
+                write_series(comm, draft / "fields", name, fields.shown(), write_whole)
             journal.poll(comm)
             page = report_html(comm, Run.of(outcome, case)) if report else None
             on_root(comm, lambda: self._finish(draft, outcome, case, page))
@@ -160,6 +161,9 @@ def _store(store: Store, name: str, fields: Fields) -> None:
     facts = {"frames": fields.frames, "axis": fields.axis, "ages": fields.ages, "facts": fields.facts}
     facts |= {"values": list(fields.values), "outlines": list(fields.outlines)}
     arrays = {f"{kind}_{i}": a for kind in ("values", "outlines") for i, a in enumerate(getattr(fields, kind).values())}
+    if cut := fields.subdivision:
+        facts |= {"parts": fields.parts, "zones": list(cut.zones), "boundaries": list(cut.boundaries)}
+        arrays |= cut.arrays()
     store.put(name, facts, fields.patch, **arrays)
 
 
@@ -184,7 +188,11 @@ def _restore(store: Store, name: str) -> Fields:
     }
     patch, _ = merge([(patch, np.zeros(0)) for patch, _ in pieces])
     ages = None if facts["ages"] is None else np.array(facts["ages"])
-    return Fields(patch, np.array(facts["frames"]), values, facts["axis"], ages, outlines, facts=facts["facts"])
+    fields = Fields(patch, np.array(facts["frames"]), values, facts["axis"], ages, outlines, facts=facts["facts"])
+    if "parts" in facts:
+        fields.parts = facts["parts"]
+        fields.subdivision = Subdivision.of_pieces([each for _, each in pieces], facts["zones"], facts["boundaries"])
+    return fields
 
 
 def read_run(comm: Comm, path: Path) -> tuple[Outcome, StatedCase]:

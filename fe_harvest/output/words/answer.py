@@ -1,18 +1,20 @@
 """The answer of a run in plain words. It opens the report, and the command prints it."""
 
 from collections.abc import Iterator
-from typing import cast
+from typing import NamedTuple, cast
 
 import numpy as np
 
 from fe_harvest.output.labels import listed, number
 from fe_harvest.output.run import Run
+from fe_harvest.output.seasons import closed_seasons
 from fe_harvest.output.words.answer_branches import branch
 from fe_harvest.output.words.answer_fits import fit
 from fe_harvest.output.words.answer_games import compete
 from fe_harvest.output.words.answer_paths import solve, worth
 from fe_harvest.output.words.answer_rules import ruled
 from fe_harvest.output.words.answer_states import earns, policy, steady
+from fe_harvest.output.words.outlook import Outlook
 from fe_harvest.problem.summaries import (
     Check,
     MeshSummary,
@@ -27,6 +29,7 @@ from fe_harvest.problem.summaries import (
 _UNCUT = 1e-9
 #: The verbs whose efforts are chosen.
 _CHOOSING = ("solve", "steady", "compete")
+_QUICK = "This is a quick run: the first local optimum, with no check or error estimate. A better may exist."
 #: What it means to pass each check.
 _PASSED = {
     "rivals": "no other plan found earns more",
@@ -39,15 +42,36 @@ _PASSED = {
 }
 
 
+class Answer(NamedTuple):
+    """The sentences of an answer, in the order in which they are read."""
+
+    #: Warnings, and what happens next year.
+    lead: list[str]
+    policy: list[str]
+    evidence: list[str]
+
+
 def answer(run: Run) -> list[str]:
+    return [sentence for part in in_parts(run) for sentence in part]
+
+
+def in_parts(run: Run) -> Answer:
     checks = run.summary.get("checks", [])
-    return [
+    outlook = Outlook.of(run)
+    lead = [
         *(f"Warning: the check '{each['name']}' failed. {each['says']}" for each in checks if each["holds"] is False),
+        *[_QUICK] * bool(run.summary.get("is_quick")),
         *(f"The best {name} is {number(at)}." for name, at in run.optimised.items()),
-        *_of_verb(run),
-        *_negative_efforts(run),
-        *_checks(checks),
+        *(outlook.sentences() if outlook else ()),
     ]
+    return Answer(lead, [*_of_verb(run), *_closed_seasons(run), *_negative_efforts(run)], list(_checks(checks)))
+
+
+def _closed_seasons(run: Run) -> Iterator[str]:
+    words = run.words
+    for name, spans in closed_seasons(run).items():
+        times = listed(f"from {words.time_of_cycle(start)} to {words.duration(end)}" for start, end in spans.tolist())
+        yield f"In each {words.period} the season for {words.name(name)} is closed {times}."
 
 
 def _checks(checks: list[Check]) -> Iterator[str]:

@@ -29,7 +29,8 @@ def branch(run: Run, summary: BranchSummary) -> Iterator[str]:
         f"towards {number(summary['to'])}.{turned * (main['ended'] != 'limit')}"
     )
     if main["ended"] == "limit":
-        yield f"The branch ends at {name} = {number(main['to'], 6)}, beyond which {main['limit']} cannot be met."
+        limit = _limit(run, main["limit"])
+        yield f"The branch ends at {name} = {number(main['to'], 6)}, beyond which {limit} cannot be met."
     for best in summary.get("best", ()):
         yield _best(run, summary, best)
     if not any(best["at"] == end["at"] for best in summary.get("best", ())):
@@ -37,7 +38,7 @@ def branch(run: Run, summary: BranchSummary) -> Iterator[str]:
         yield from details(run, end, "There, ")
     elif summary["best"][-1]["at"] != start:
         yield from details(run, summary["best"][-1], "There, ")
-    yield from _special_points(summary)
+    yield from _special_points(run, summary)
     yield from _curves(summary)
     yield from _cycles(run, summary)
 
@@ -61,7 +62,16 @@ def _unreached(summary: BranchSummary) -> str:
     return "the fleets do not settle in it" if "game" in summary else "optimal paths do not end in it"
 
 
-def _special_points(summary: BranchSummary) -> Iterator[str]:
+def _limit(run: Run, key: str) -> str:
+    """Word a key such as limits.landings.max."""
+    table, _, rest = key.partition(".")
+    name, _, side = rest.rpartition(".")
+    if table != "limits" or side not in ("min", "max"):
+        return key
+    return f"the {'lower' if side == 'min' else 'upper'} limit on {run.words.total(name)}"
+
+
+def _special_points(run: Run, summary: BranchSummary) -> Iterator[str]:
     name = summary["parameter"]
     on_main = [point for point in summary["points"] if point["branch"] == 0]
     for kind, meaning in _MEANINGS.items():
@@ -69,7 +79,7 @@ def _special_points(summary: BranchSummary) -> Iterator[str]:
             yield f"{meaning} {name} = {listed(places)}."
     for point in (point for point in on_main if point["kind"] == "limit"):
         at = number(point["at"], 4 if summary.get("swept") else 6)
-        yield f"{point['limit']} {'starts' if point['binds'] else 'stops'} binding at {name} = {at}."
+        yield f"At {name} = {at} {_limit(run, point['limit'])} {'starts' if point['binds'] else 'stops'} binding."
     if len(summary["branches"]) > 1:
         kinds = Counter(point["kind"] for point in summary["points"] if point["branch"])
         yield (

@@ -33,14 +33,15 @@ def compete(run: Run, summary: CompeteSummary) -> Iterator[str]:
         """Rounding errors must not be passed off as a value."""
         return value if abs(value) > summary["error_estimate"] else 0.0
 
+    error = summary["error_estimate"]
     yield (
-        f"The fishery {worth(shown(summary['value']), is_mean, words)}, "
-        f"with an estimated error of {words.money(summary['error_estimate'], 2)}."
+        f"The fishery {worth(shown(summary['value']), is_mean, words, error)}, "
+        f"with an estimated error of {words.money(error, 1)}."
     )
     for name, player in summary["players"].items():
         yield (
-            f"The part of {name} {worth(shown(player['value']), is_mean, words)}, against "
-            f"{words.money(player['value_together'], 7)} under a sole owner's policy."
+            f"The part of {name} {worth(shown(player['value']), is_mean, words, error)}, against "
+            f"{words.money_within(player['value_together'], error)} under a sole owner's policy."
         )
     yield from _against_together(summary, words)
     yield from _taxes(run, summary)

@@ -5,12 +5,12 @@ from collections.abc import Iterator
 import numpy as np
 
 from fe_harvest.numerics.parallel import Array
-from fe_harvest.output.labels import Wording, bounded, listed, number, percent
+from fe_harvest.output.labels import Wording, capital, listed, number, percent
 from fe_harvest.output.run import Columns, Run, of_kind
 from fe_harvest.output.words import answer_states as states
 from fe_harvest.output.words import answer_years as years
+from fe_harvest.output.yearly import Years, by_year
 from fe_harvest.problem.summaries import CompeteSummary, ConstantEffort, SolveSummary
-from fe_harvest.problem.time_grid import TimeGrid
 
 #: An effort is off below this share of the highest effort.
 _UNFISHED = 1e-3
@@ -22,11 +22,8 @@ _NO_GAIN = 1e-9
 _NO_VALUE = 1e-6
 #: The error of a gain is named if it is above this share of it.
 _SHARP = 0.02
-#: The periods of a seasonal path whose mean efforts are named, and the times in each that a mean is taken over.
+#: The periods of a seasonal path whose mean efforts are named.
 _FIRST_PERIODS = 4
-_SAMPLES = 1000
-#: A plan that is short of a whole number of periods by less than this lasts that many.
-_ROUNDING = 1e-6
 
 
 def solve(run: Run, summary: SolveSummary) -> Iterator[str]:
@@ -34,8 +31,6 @@ def solve(run: Run, summary: SolveSummary) -> Iterator[str]:
     path = run.tables["path"]
     efforts = of_kind(path, "effort")
     is_quick = summary.get("is_quick", False)
-    if is_quick:
-        yield "This is a quick run: the first local optimum, with no check or error estimate. A better may exist."
     if summary["model"] == "cohort":
         yield from years.efforts_by_year(run)
         yield from years.worth_of_plan(run, summary)
@@ -52,27 +47,29 @@ def solve(run: Run, summary: SolveSummary) -> Iterator[str]:
         yield from states.ties(run)
         yield from states.switching(run)
         included = ", the stock left at the end included" * ("terminal" in run.case)
-        error = "" if is_quick else f", with an estimated error of {words.money(summary['error_estimate'], 2)}"
-        yield f"This policy {worth(summary['value'], summary.get('is_mean', False), words)}{included}{error}."
+        error = "" if is_quick else f", with an estimated error of {words.money(summary['error_estimate'], 1)}"
+        amount = worth(summary["value"], summary.get("is_mean", False), words, summary["error_estimate"])
+        yield f"This policy {amount}{included}{error}."
         yield from states.mixing(run)
     yield from _exhaustion(summary, words)
     if summary["best_constant"]:
         yield _against_constant(summary, summary["best_constant"], words)
     if "limits" in summary:
         cost = words.money(summary["limits"]["cost"])
-        without = words.money(summary["limits"]["value_without"], 7)
+        without = words.money_within(summary["limits"]["value_without"], summary["error_estimate"])
         yield f"The limits cost {cost}, out of {without} without them."
     yield from limits_on_path(run)
     # A cohort's plan may pulse for ever, and never come near its stationary optimum.
     if summary["target"] and not summary.get("exhausts") and summary["model"] != "cohort":
         yield from states.details(run, summary["target"], "In the long run ")
     if rivals := [rival["value"] for rival in summary.get("rivals", ()) if rival["value"] is not None]:
-        yield f"Paths to other steady states are worth {listed(words.money(value, 7) for value in rivals)}."
+        amounts = (words.money_within(value, summary["error_estimate"]) for value in rivals)
+        yield f"Paths to other steady states are worth {listed(amounts)}."
     yield from states.sensitivities(run, summary)
 
 
-def worth(value: float, is_mean: bool, words: Wording) -> str:
-    amount = words.money(value, 7)
+def worth(value: float, is_mean: bool, words: Wording, error: float | None = None) -> str:
+    amount = words.money_within(value, error)
     return f"earns {amount} {words.per_time} in the long run" if is_mean else f"is worth {amount}"
 
 
@@ -90,8 +87,9 @@ def course(run: Run, summary: SolveSummary | CompeteSummary, efforts: Columns, f
         )
 
     start = f"{f'{fleets} start' if fleets else 'Start'} with {levels(0, True)}"
-    if not target and run.period and summary["horizon"] >= run.period:
-        return f"{_period_means(run, run.period, efforts)}."
+    seasons = by_year(run) if run.period else None
+    if not target and seasons:
+        return f"{_period_means(words, seasons)}."
     if not target:
         ending = (
             "end"
@@ -102,8 +100,8 @@ def course(run: Run, summary: SolveSummary | CompeteSummary, efforts: Columns, f
         )
         return f"{start}, and {ending} at {words.time(summary['horizon'], 4)} with {levels(-1, False)}."
     if "period" in target:
-        cycle = f"a cycle of period {words.duration(target['period'])} with {states.policy(target, words)}"
-        opening = _period_means(run, target["period"], efforts)
+        cycle = f"a {states.cycle_of(target, words)} with {states.policy(target, words)}"
+        opening = _period_means(words, seasons) if seasons else start
         move = f"{fleets} move" if fleets else "Move"
         return f"{opening}. {move} into {cycle}. The cycle {states.earns(target, words)}."
     if summary.get("exhausts") and all(spread["max"] == 0 for spread in target["controls"].values()):
@@ -120,24 +118,15 @@ def course(run: Run, summary: SolveSummary | CompeteSummary, efforts: Columns, f
     return f"{start}, and move towards {states.policy(target, words)}{when}."
 
 
-def _period_means(run: Run, period: float, efforts: Columns) -> str:
+def _period_means(words: Wording, seasons: Years) -> str:
     """With seasons the effort at time 0 says little: it may be a closed season."""
-    words = run.words
-    facts = run.fields["path"].facts
-    times = run.tables["path"]["time"]
     phrases = []
-    count = int(np.clip((times[-1] + times[0]) / period + _ROUNDING, 1, _FIRST_PERIODS))
-    samples = period * (np.arange(count * _SAMPLES) + 0.5) / _SAMPLES
-    for name, effort in efforts.items():
-        if "edges" in facts:
-            # The table's first row, time 0, is no time of the grid.
-            sampled = TimeGrid(np.asarray(facts["edges"]), facts["discount"]).interpolation(samples) @ effort[1:]
-        else:
-            sampled = effort[np.searchsorted((times[1:] + times[:-1]) / 2, samples)]
-        *means, last = sampled.reshape(count, _SAMPLES).mean(axis=1)
+    count = min(len(seasons.names), _FIRST_PERIODS)
+    for name, effort in of_kind(seasons.columns, "effort").items():
+        *means, last = effort[:count]
         levels = listed([*(number(float(mean), 2) for mean in means), words.amount(name, float(last), 2)])
         phrases.append(f"{words.name(name)}{states.where(words, name)} averages {levels}")
-    return f"In the first {f'{count} periods' if count > 1 else 'period'}, {'; '.join(phrases)}"
+    return f"In the first {f'{count} {words.period}s' if count > 1 else words.period}, {'; '.join(phrases)}"
 
 
 def _swinging(times: Array, efforts: Columns, words: Wording) -> list[str]:
@@ -169,8 +158,9 @@ def _exhaustion(summary: SolveSummary, words: Wording) -> Iterator[str]:
     if (keeping := summary.get("keeping_value")) is not None:
         share = summary.get("keeping_share")
         kept = f"at least {percent(share)} of today's stock" if share else "the stock"
+        amount = worth(keeping, summary.get("is_mean", False), words, summary["error_estimate"])
         yield (
-            f"The best policy found that keeps {kept} {worth(keeping, summary.get('is_mean', False), words)}, "
+            f"The best policy found that keeps {kept} {amount}, "
             f"which is {words.money(summary['value'] - keeping, 3)} less."
         )
     elif "keeping_value" in summary:
@@ -178,7 +168,7 @@ def _exhaustion(summary: SolveSummary, words: Wording) -> Iterator[str]:
 
 
 def _against_constant(summary: SolveSummary, constant: ConstantEffort, words: Wording) -> str:
-    levels = listed(f"{words.name(name)} = {words.amount(name, at, 3)}" for name, at in constant["controls"].items())
+    levels = listed(f"{words.name(name)} at {words.amount(name, at, 3)}" for name, at in constant["controls"].items())
     rival = f"the best constant effort found ({levels})"
     rival += ", which exhausts the stock" * constant.get("exhausts", False)
     rival += ", which ignores the limits" * ("limits" in summary)
@@ -188,9 +178,9 @@ def _against_constant(summary: SolveSummary, constant: ConstantEffort, words: Wo
     if -summary["error_estimate"] * ("limits" not in summary) <= gain <= _NO_GAIN * abs(summary["value"]):
         return f"{lead} no more than {rival}."
     if abs(gain) <= (error := constant.get("error_estimate", 0.0)):
-        return f"{lead} about as much as {rival}: the difference is within its error of {words.money(error, 2)}."
+        return f"{lead} about as much as {rival}: the difference is within its error of {words.money(error, 1)}."
     share = f" ({abs(gain / constant['value']):.1%})" if abs(constant["value"]) > _NO_VALUE * abs(gain) else ""
-    margin = f" That gain has an estimated error of {words.money(error, 2)}." if error > _SHARP * abs(gain) else ""
+    margin = f" That gain has an estimated error of {words.money(error, 1)}." if error > _SHARP * abs(gain) else ""
     return f"{lead} {words.money(abs(gain), 3)}{share} {'more' if gain > 0 else 'less'} than {rival}.{margin}"
 
 
@@ -201,7 +191,7 @@ def limits_on_path(run: Run) -> Iterator[str]:
         yield from years.limits_by_year(run)
         return
     for name, price in of_kind(path, "limit_price").items():
-        limit = f"On this path the limit {bounded(name, run.limits[name])}"
+        limit = f"On this path the limit on {words.limit(name, run.limits[name])}"
         binding = np.flatnonzero(price > 0)
         if not len(binding):
             yield f"{limit} never binds."
@@ -211,5 +201,5 @@ def limits_on_path(run: Run) -> Iterator[str]:
         span += f" until about {last}" if binding[-1] < len(price) - 1 else " on" * bool(binding[0])
         verdict = f"{limit} binds {'at times ' * bool(np.any(np.diff(binding) > 1))}{span}"
         typical = f"{words.money(float(np.median(price[binding])), 3)} {words.per_time}"
-        means = "Its price to every fleet is then" if run.is_game else "One more unit of slack then earns"
+        means = "Its price to every fleet is then" if run.is_game else f"{capital(words.easing(name))} then earns"
         yield f"{verdict}." if run.state else f"{verdict}. {means} typically {typical}."

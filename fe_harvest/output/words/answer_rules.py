@@ -4,7 +4,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from fe_harvest.output.labels import bounded, listed, number, percent
+from fe_harvest.output.labels import listed, number, percent
 from fe_harvest.output.run import Run, of_kind
 from fe_harvest.output.words.answer_paths import worth
 from fe_harvest.problem.summaries import Performance, RuleSummary
@@ -83,7 +83,7 @@ def _risks(run: Run, performance: Performance) -> Iterator[str]:
     table = run.tables["futures"]
     period = run.words.period
     for name, risk in performance["limits"].items():
-        limit = bounded(name, run.limits[name])
+        limit = f"on {run.words.limit(name, run.limits[name])}"
         if not risk["worst_risk"]:
             yield f"The limit {limit} always holds."
             continue

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator
 
-from fe_harvest.output.labels import Wording, bounded, listed, number, percent
+from fe_harvest.output.labels import Wording, listed, number, percent, significant
 from fe_harvest.output.run import Run
 from fe_harvest.output.words.arcs import REGIMES, arcs, cycle_arcs
 from fe_harvest.problem.summaries import SolveSummary, StateSummary, SteadySummary
@@ -44,12 +44,18 @@ def policy(state: StateSummary, words: Wording) -> str:
     return listed(phrases)
 
 
-def earns(state: StateSummary, words: Wording) -> str:
-    earned = f"earns {words.money(state['profit'], 6)} {words.per_time}"
+def cycle_of(state: StateSummary, words: Wording) -> str:
+    return "yearly cycle" if words.period == "year" else f"cycle of period {words.duration(state['period'])}"
+
+
+def earns(state: StateSummary, words: Wording, error: float | None = None) -> str:
+    """`error` is that of the profit."""
+    digits = significant(state["profit"], error, 6)
+    earned = f"earns {words.money(state['profit'], digits)} {words.per_time}"
     if "period" in state:
         return f"{earned} on average"
     value = state.get("value")
-    worth = "" if value is None else f", which is worth {words.money(value, 6)} for ever"
+    worth = "" if value is None else f", which is worth {words.money(value, digits)} for ever"
     return f"lands {number(state['yield'], 6)} and {earned}{worth}" if "effort" in state else earned + worth
 
 
@@ -58,9 +64,9 @@ def steady(run: Run, state: SteadySummary) -> Iterator[str]:
     error = state.get("profit_error_estimate")
     opening = "In the steady state, hold"
     if "period" in state:
-        opening = f"The best cycle, of period {words.duration(state['period'])}, has"
-    yield f"{opening} {policy(state, words)}. That {earns(state, words)}." + (
-        f" The estimated error of the profit is {words.money(error, 2)}." if error else ""
+        opening = f"The best {cycle_of(state, words)} has"
+    yield f"{opening} {policy(state, words)}. That {earns(state, words, error)}." + (
+        f" The estimated error of the profit is {words.money(error, 1)}." if error else ""
     )
     yield from mixing(run)
     yield from ties(run)
@@ -119,7 +125,13 @@ def switching(run: Run) -> Iterator[str]:
     """Yield the arcs of each linear control."""
     words = run.words
     of_cycle = cycle_arcs(run)
-    subject = "It" if not of_cycle else "In each period it" if run.summary["verb"] == "steady" else "In that cycle it"
+    subject = (
+        "It"
+        if not of_cycle
+        else f"In each {words.period} it"
+        if run.summary["verb"] == "steady"
+        else "In that cycle it"
+    )
     time = words.time_of_cycle if of_cycle else words.time
     for name, found in (of_cycle or arcs(run)).items():
         phrases = [f"{REGIMES[arc.regime]} until {time(arc.end)}" for arc in found[:-1]][:_MOST_NAMED]
@@ -157,7 +169,7 @@ def details(run: Run, state: StateSummary, lead: str = "") -> Iterator[str]:
         how = "is best left as a reserve, with no {}" if is_closed else "has {} at its min"
         yield sentence(
             f"{percent(reserve['share'])} of {words.part(name)} {how.format(words.name(name))}"
-            f"{' all through the period' * is_cycle}{places}"
+            f"{f' all through the {words.period}' * is_cycle}{places}"
         )
     for name, shares in () if is_cycle else state.get("regimes", {}).items():
         held = {"min": shares["min"], "max": shares["max"], "singular": shares["singular"]}
@@ -173,13 +185,17 @@ def details(run: Run, state: StateSummary, lead: str = "") -> Iterator[str]:
     if run.summary["model"] == "age":
         totals = {name: spread for name, spread in totals.items() if name in run.limits}
     if totals:
-        levels = listed(f"{name} = {number(spread['mean'])}" for name, spread in totals.items())
-        yield sentence(f"the {'mean ' * is_cycle}total{'s are' if len(totals) > 1 else ' is'} {levels}")
+        verb = "averages" if is_cycle else "is"
+        levels = (
+            f"the total of {words.total(name)} {verb} {words.of_total(name, spread['mean'])}"
+            for name, spread in totals.items()
+        )
+        yield sentence(listed(levels))
     for name, limit in state.get("limits", {}).items():
         price = f"{words.money(limit['price'])} {words.per_time}{' on average' * is_cycle}"
-        means = "its price to every fleet is" if run.is_game else "one more unit of slack would earn"
+        means = "its price to every fleet is" if run.is_game else f"{words.easing(name)} would earn"
         verdict = f"binds: {means} {price}" if limit["price"] > 0 else "does not bind"
-        yield sentence(f"the limit {bounded(name, run.limits[name])} {verdict}")
+        yield sentence(f"the limit on {words.limit(name, run.limits[name])} {verdict}")
 
 
 def valued(summary: SolveSummary | SteadySummary) -> str:

@@ -5,7 +5,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from fe_harvest.numerics.parallel import Array
-from fe_harvest.output.labels import bounded, listed, number, percent
+from fe_harvest.output.labels import capital, listed, number, percent
 from fe_harvest.output.run import Run, of_kind
 from fe_harvest.problem.summaries import Rotation, SolveSummary
 
@@ -39,8 +39,8 @@ def efforts_by_year(run: Run) -> Iterator[str]:
     words = run.words
     path = {header: column[:_YEARS] for header, column in run.tables["path"].items()}
     years = path["year"]
-    first_year = "this year" if words.first_year is None else f"in {years[0]:g}"
-    counting = "Counting this year as 0, the" if words.first_year is None else "The"
+    first_year = "in year 0" if words.first_year is None else f"in {years[0]:g}"
+    counting = "Counting next year as 0, the" if words.first_year is None else "The"
     if not run.has_fleets:
         efforts = path["effort"]
         fished = np.flatnonzero(_is_fished(efforts))
@@ -69,18 +69,18 @@ def efforts_by_year(run: Run) -> Iterator[str]:
     if len(fleets) > _MOST_FLEETS:
         yield f"The report and tables/path.csv show all {len(fleets)} fleets."
     if words.first_year is None:
-        yield "This year counts as 0."
+        yield "Next year counts as 0."
 
 
 def limits_by_year(run: Run) -> Iterator[str]:
     words = run.words
     path = run.tables["path"]
     for name, price in of_kind(path, "limit_price").items():
-        limit = f"The limit {bounded(name, run.limits[name])}"
+        limit = f"The limit on {words.limit(name, run.limits[name])}"
         if not (binds := price > 0).any():
             yield f"{limit} never binds."
             continue
-        means = "Its price to every fleet is then" if run.is_game else "One more unit of slack then earns"
+        means = "Its price to every fleet is then" if run.is_game else f"{capital(words.easing(name))} then earns"
         typical = words.money(float(np.median(price[binds])), 3)
         first = path["year"][binds][0]
         when = (
@@ -96,7 +96,7 @@ def worth_of_plan(run: Run, summary: SolveSummary) -> Iterator[str]:
     words = run.words
     error = summary["error_estimate"]
     more = f" Varying the effort in the far future could add up to about {words.money(error, 2)}." if error else ""
-    yield f"The best plan found is worth {words.money(summary['value'], 7)}.{more}"
+    yield f"The best plan found is worth {words.money_within(summary['value'], error)}.{more}"
     if "rotation" in summary:
         yield _rotation(run, summary["value"], summary["rotation"])
 

@@ -54,7 +54,7 @@ def _flat(table: Mapping[str, object], prefix: str = "") -> Iterator[tuple[str, 
     for key, value in table.items():
         if isinstance(value, Mapping):
             yield from _flat(value, "" if key == "parameters" and not prefix else f"{prefix}{key}.")
-        elif key not in _WORDING or not prefix.startswith(("species.", "controls.")):
+        elif key not in _WORDING or not prefix.startswith(("species.", "controls.", "totals.")):
             yield f"{prefix}{key}", value if isinstance(value, int | float) else str(value)
 
 
@@ -108,7 +108,7 @@ def verdicts(scenarios: list[Scenario]) -> Iterator[str]:
     words = scenarios[0].run.words
     for other in scenarios[1:]:
         if unlike := _unlike(first, other):
-            yield f"{other.name} and {first.name} are not measured alike: their {listed(unlike)} differ."
+            yield f"The runs '{other.name}' and '{first.name}' are not measured alike: their {listed(unlike)} differ."
             continue
         if first.value is not None and other.value is not None:
             base = first.value
@@ -122,10 +122,10 @@ def verdicts(scenarios: list[Scenario]) -> Iterator[str]:
             rate = f" {words.per_time}"
         share = f" ({percent(abs(own / base - 1))})" if base else ""
         change = f"{words.money(abs(own - base), 3)}{share} {'less' if own < base else 'more'}{rate} than"
-        yield f"{other.name} {verb} {change if own != base else 'the same as'} {first.name}."
+        yield f"The run '{other.name}' {verb} {change if own != base else 'the same as'} the run '{first.name}'."
         # Each error belongs to the value, if there is one.
         are_alike = (first.value is None) == (other.value is None)
         if are_alike and 0 < abs(own - base) <= (first.error or 0) + (other.error or 0):
-            yield f"The difference between {other.name} and {first.name} is within their estimated errors."
+            yield "That difference is within their estimated errors."
     if all(each.value is not None and each.run.summary["verb"] == "steady" for each in scenarios):
         yield "Each value is that of a stock which has settled. Compare runs of `solve` to count the way there too."

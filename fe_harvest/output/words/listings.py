@@ -3,7 +3,7 @@
 from collections.abc import Iterable, Iterator, Sequence
 from typing import NamedTuple
 
-from fe_harvest.output.labels import bounded, number, percent, split
+from fe_harvest.output.labels import number, percent, split
 from fe_harvest.output.run import Columns, Run
 from fe_harvest.output.words.answer_fits import DERIVED
 from fe_harvest.output.words.answer_states import elasticities, valued
@@ -121,10 +121,10 @@ def _of_state(run: Run, state: StateSummary) -> Iterator[Listing]:
         for name, reserve in state.get("reserves", {}).items()
     )
     yield _listing(f"Reserves{when}", ("control", "at its min on", words.axis("x", "where")), reserves)
-    prices = ((bounded(name, run.limits[name]), limit["price"]) for name, limit in state.get("limits", {}).items())
-    means = "each fleet would pay for one more unit of slack" if run.is_game else "one more unit of slack would earn"
+    prices = ((words.limit(name, run.limits[name]), each["price"]) for name, each in state.get("limits", {}).items())
+    means = "each fleet would pay to ease it by one unit" if run.is_game else "easing the limit by one unit would earn"
     remark = f"A price is what {means} per unit of time. It is 0 if the limit does not bind."
-    yield _listing(f"Limits{when}", ("limit", words.axis("profit", "price")), prices, 5, remark)
+    yield _listing(f"Limits{when}", ("limit on", words.axis("profit", "price")), prices, 5, remark)
 
 
 def _of_verb(run: Run) -> Iterator[Listing]:

@@ -1,6 +1,6 @@
 """A run as one of several that are compared: its value, and the levels that it holds in the long run."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Literal, cast
 
 import numpy as np
@@ -111,9 +111,10 @@ class Scenario:
         return next((name for name in names if name in self.run.fields), None)
 
     def field(self, name: str) -> Array:
-        """Return the level of a field of `series`, at this rank's nodes."""
+        """Return the level of a field of `series`, at this rank's nodes as they are `shown`."""
         assert self.series is not None
         fields = self.run.fields[self.series]
+        fields = replace(fields, values={name: fields.values[name]}).shown()
         values = over_age(fields, name)
         if fields.axis in ("state", "point"):
             return values[:, 0 if fields.axis == "state" else -1]

@@ -61,7 +61,10 @@ def diagram(origin: LongRun, course: Course) -> Outcome:
         else:
             outcome, frames = _with_corners(origin, course)
     for number, values in enumerate(frames):
-        outcome.fields[f"branch-{number}"] = describe.stacked(problem, values, "point")
+        outcome.fields[f"branch-{number}"] = fields = describe.stacked(problem, values, "point")
+        if moves_parts(problem.model, course.parameter):
+            # The zones of one point are not those of the next.
+            fields.subdivision = None
     outcome.summary["mesh"] = problem.space.facts()
     return outcome
 

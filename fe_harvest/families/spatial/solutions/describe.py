@@ -12,6 +12,7 @@ from fe_harvest.families.spatial.solutions import switching
 from fe_harvest.families.spatial.solutions.barrier import barrier_residual
 from fe_harvest.families.spatial.solutions.solution import Solution
 from fe_harvest.geometry.spaces.points import Points
+from fe_harvest.geometry.spaces.zone_cuts import fields_on
 from fe_harvest.model.spatial_form import ACCRUAL
 from fe_harvest.numerics.kernel import evaluate, is_zero, names_in
 from fe_harvest.numerics.parallel import Array, largest, smallest, total
@@ -112,13 +113,12 @@ def state_summary(state: Solution, defect: int | None) -> Summary:
     return summary
 
 
-def as_fields(problem: DiscreteProblem, frames: Array, values: dict[str, Array], axis: str) -> Fields:
-    space = problem.space
-    parts = {f"{kind}_{c.name}": c.on for c in problem.model.stated.controls for kind in ("effort", "switching")}
-    outlines = space.outlines({name: part for name, part in parts.items() if name in values})
-    return Fields(
-        space.patch, np.asarray(frames, dtype=float), values, axis, outlines=outlines, functions=space.functions
-    )
+def as_fields(
+    problem: DiscreteProblem, frames: Array, values: dict[str, Array], axis: str, parts: dict[str, str] | None = None
+) -> Fields:
+    """`parts` says where a field lives, if it is no effort or switching function."""
+    own = {f"{kind}_{c.name}": c.on for c in problem.model.stated.controls for kind in ("effort", "switching")}
+    return fields_on(problem.space, frames, values, axis, own | (parts or {}))
 
 
 def mean_values(state: Solution) -> dict[str, Array]:
