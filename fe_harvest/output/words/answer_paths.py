@@ -103,7 +103,8 @@ def course(run: Run, summary: SolveSummary | CompeteSummary, efforts: Columns, f
         cycle = f"a {states.cycle_of(target, words)} with {states.policy(target, words)}"
         opening = _period_means(words, seasons) if seasons else start
         move = f"{fleets} move" if fleets else "Move"
-        return f"{opening}. {move} into {cycle}. The cycle {states.earns(target, words)}."
+        error = abs(target["profit"] * (summary["error_estimate"] or 0.0) / (summary["value"] or np.inf))
+        return f"{opening}. {move} into {cycle}. The cycle {states.earns(target, words, error)}."
     if summary.get("exhausts") and all(spread["max"] == 0 for spread in target["controls"].values()):
         fished = np.flatnonzero(np.any([abs(e) > _UNFISHED * abs(e).max() for e in efforts.values()], axis=0))
         if fished[-1] < len(times) - 1:

@@ -82,7 +82,8 @@ class Outlook:
         long_run = self._long_run
         for header in (header for header in self._of_kinds(*_STOCKS) if len(self.columns[header]) > 1):
             after = self._amount(header, self.columns[header][1])
-            far = f", and to {self._amount(header, long_run[header])} in the long run" if header in long_run else ""
+            level = "a mean of " * bool(run.period) + self._amount(header, long_run.get(header, 0.0))
+            far = f", and to {level} in the long run" * (header in long_run)
             yield f"The {words.label(header)} goes from {first[header]} today to {after} a {self.year} later{far}."
         if "profit" in long_run:
             yield f"In the long run a {self.year} earns {self._amount('profit', long_run['profit'])}."
@@ -104,10 +105,11 @@ class Outlook:
         headers = ["", "today", self.first, *["long run"] * bool(long_run)]
         means = " Efforts are means over the time and over where they act." * (self.run.summary["model"] != "cohort")
         remark = f"Catches and earnings are those of one {self.year}, and are not discounted.{means}"
+        ends = "The stocks are those at its end" + ", and in the long run their means" * bool(long_run) + "."
         shown = enumerate(self.names[:_MOST_YEARS])
         years = [[f"{name:g}", *(cell(column[row]) for column in self.columns.values())] for row, name in shown]
         return [
-            Listing(capital(self.first), headers, rows, f"{remark} The stocks are those at its end."),
+            Listing(capital(self.first), headers, rows, f"{remark} {ends}"),
             Listing(
                 f"{capital(self.year)} by {self.year}",
                 [self.year, *map(self._label, self.columns)],
