@@ -160,6 +160,14 @@ def baseline() -> dict[str, Any]:
     return found
 
 
+def quick(case: str, changes: dict[str, Any]) -> dict[str, Any]:
+    """The second of two quick runs, so that everything is imported."""
+    for _ in range(2):
+        start = time.perf_counter()
+        value = fh.solve(fh.load(case, changes), quick=True).value
+    return {"value": value, "seconds": time.perf_counter() - start}
+
+
 if __name__ == "__main__":
     result = globals()[sys.argv[1]](*json.loads(sys.argv[2]))
     if WORLD.rank == 0:

@@ -1,13 +1,17 @@
 """Timing whole processes, with the memory of all their ranks."""
 
+import compileall
+import io
 import json
 import os
 import subprocess
 import sys
+import tarfile
 import tempfile
 import threading
 import time
-from contextlib import suppress
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -27,6 +31,17 @@ class Measured:
 
 def launcher(ranks: int) -> list[str]:
     return [str(Path(sys.executable).with_name("mpirun")), "-n", str(ranks)] if ranks > 1 else []
+
+
+@contextmanager
+def release(commit: str) -> Iterator[dict[str, str]]:
+    """Yield the environment in which Python runs the package as it was at a commit."""
+    with tempfile.TemporaryDirectory() as folder:
+        git = ["git", "-C", str(Path(__file__).parent.parent), "archive", commit, "fe_harvest"]
+        with tarfile.open(fileobj=io.BytesIO(subprocess.run(git, check=True, capture_output=True).stdout)) as archive:
+            archive.extractall(folder, filter="data")
+        compileall.compile_dir(folder, quiet=1)
+        yield {"PYTHONPATH": folder, "PYTHONSAFEPATH": "1"}
 
 
 def measure(words: list[Any], ranks: int = 1, limit: float = 900, env: dict[str, str] | None = None) -> Measured:

@@ -6,6 +6,7 @@ and the catch as the control, which makes the cost smooth and convex.
 
 import json
 import sys
+import time
 
 import casadi
 import numpy as np
@@ -51,4 +52,7 @@ def solve(file: str) -> float:
 
 
 if __name__ == "__main__":
-    print(json.dumps({"value": solve(sys.argv[1])}))
+    # IPOPT is loaded on demand, and that is no part of a solve.
+    casadi.load_nlpsol("ipopt")
+    start = time.perf_counter()
+    print(json.dumps({"value": solve(sys.argv[1]), "seconds": time.perf_counter() - start}))

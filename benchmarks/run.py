@@ -8,11 +8,13 @@ import tempfile
 from pathlib import Path
 from typing import Any
 
-from measure import Measured, measure, once, product
+from measure import Measured, measure, once, product, release
 
 HERE = Path(__file__).parent
 CASES = HERE.parent / "tests/cases"
 CONSTANCE = CASES / "constance.toml"
+#: The release that times are held against.
+EARLIER = "2ac557e"
 SHORELINES = HERE.parent.parent / "shared/data/lakes"
 
 
@@ -43,7 +45,30 @@ def against_peer(name: str, case: str, changes: dict[str, Any]) -> None:
     show(name, product("solve", case, changes))
     with tempfile.TemporaryDirectory() as folder:
         inside("export", case, changes, f"{folder}/problem.npz")
-        show(f"{name}, CasADi + IPOPT", measure([HERE / "peer.py", f"{folder}/problem.npz"], limit=100))
+        peer = measure([HERE / "peer.py", f"{folder}/problem.npz"], limit=300)
+    show(f"{name}, CasADi + IPOPT", peer)
+    ours = inside("quick", case, changes).output
+    if peer.output and ours:
+        ratio = peer.output["seconds"] / ours["seconds"]
+        print(f"{name}, quick and imported: {ours['seconds']:.2f} s, {ratio:.3g} times as fast as the peer", flush=True)
+
+
+def speedups() -> None:
+    with release(EARLIER) as earlier:
+        for case in ("perch", "lake", HERE / "plain-ages.toml"):
+            then, now = (product("solve", case, {}, env=env) for env in (earlier, None))
+            show(f"solve {Path(case).stem}, at {EARLIER}", then)
+            show(f"solve {Path(case).stem}, {then.seconds / now.seconds:.2f} times as fast", now)
+
+
+def two_ranks() -> None:
+    one, two = (product("solve", "lake", lake(0.125, degree=2), count) for count in (1, 2))
+    show("lake path, 70,000 nodes, on 1", one)
+    show(f"on 2, {one.seconds / two.seconds:.2f} times as fast", two)
+
+
+def seasons_on_a_lake() -> None:
+    show("perch, 20,000 nodes, on 2", product("solve", "perch", {"domain.size": 0.14}, ranks=2, limit=3600))
 
 
 def start() -> None:
@@ -100,6 +125,12 @@ def games() -> None:
 
 def fits() -> None:
     show("fit surveyed", product("fit", "surveyed", {}))
+    with tempfile.TemporaryDirectory() as folder:
+        measure([HERE / "lake_survey.py", folder])
+        show("fit to 500 hauls on a lake, 2 ranks", product("fit", f"{folder}/lake.toml", {}, ranks=2))
+
+
+def sweeps() -> None:
     show("sweep of 100 steady states", product("sweep steady", "coast", {}, own="--vary c=0.1:0.3:100"))
 
 
@@ -167,6 +198,8 @@ def ranks() -> None:
 JOBS = (
     start,
     peers,
+    speedups,
+    two_ranks,
     examples,
     textbook,
     lakes,
@@ -178,12 +211,13 @@ JOBS = (
     steady,
     ranks,
     fits,
+    sweeps,
     rules,
     rules_on_a_lake,
     quick,
 )
-#: These take a quarter of an hour and most of 24 GB each, and run only if they are named.
-LARGE_JOBS = (million, crowd)
+#: These take a quarter of an hour and many GB each, and run only if they are named.
+LARGE_JOBS = (million, crowd, seasons_on_a_lake)
 BENCHMARKS = {job.__name__: job for job in (*JOBS, *LARGE_JOBS)}
 
 if __name__ == "__main__":

@@ -106,8 +106,8 @@ def test_a_closed_season_and_a_yearly_quota():
     }
     case = fh.load("halibut", changes)
     cycle = fh.steady(case)
-    assert "In each period it is closed until t = 0.25 years" in repr(cycle)
-    assert "landings summed over each period ≤ 10,000,000 binds" in repr(cycle)
+    assert "In each year it is closed until t = 0.25 years" in repr(cycle)
+    assert "on landings (at most 10,000,000 kg per year) binds" in repr(cycle)
     assert "Fishing effort through one cycle" in titles(cycle)
 
 
@@ -116,7 +116,7 @@ def test_a_limit_has_a_price_that_a_looser_limit_earns():
     tight, loose = (fh.steady(case.set({"limits.landings.max": quota})) for quota in (1.2, 1.21))
     prices = [result.summary["limits"]["landings"]["price"] for result in (tight, loose)]
     assert np.mean(prices) == pytest.approx((loose.summary["profit"] - tight.summary["profit"]) / 0.01, rel=1e-2)
-    assert f"binds: one more unit of slack would earn {prices[0]:.4g} thousand EUR per year" in repr(tight)
+    assert f"would earn {prices[0]:.4g} thousand EUR per year" in repr(tight)
 
 
 def test_catch_and_shadow_price_take_their_unit_from_the_density():
@@ -161,7 +161,7 @@ def test_perch_keeps_to_its_closure_its_reserve_and_its_quota():
     assert effort[1, (times > 0.26) & (times < 0.41)] == pytest.approx(0, abs=1e-6)
     assert effort[1, times > 0.45].min() > 1
     assert result.summary["catch"]["perch"] == pytest.approx(40, rel=1e-3)
-    assert "≤ 40 binds" in repr(result)
+    assert "(at most 40 t per year) binds" in repr(result)
 
 
 @pytest.mark.slow

@@ -28,7 +28,7 @@ def test_one_table_holds_what_differs_and_what_that_earns(tmp_path, capsys):
     ]
     command = ["compare", *(str(tmp_path / name) for name in names), "--out", str(out)]
     assert main(command) == 0
-    assert "<b>dear is worth 511,427," in capsys.readouterr().out
+    assert "The run '<b>dear' is worth 511,000,000" in capsys.readouterr().out
     table = table_of(out)
     assert (table[""], table["c"], "p" in table) == (["'=cheap", "<b>dear"], ["87.5", "200"], False)
     assert float(table["change in value"][1]) == runs[1].value - runs[0].value

@@ -58,7 +58,7 @@ def test_a_fault_at_the_water_is_refused_and_lone_points_are_noted(tmp_path):
     assert "has a fault" in refusal(fh.mesh, case.set({"domain.zones.reserve": {"file": zone}}))
     marked = json.loads((FILES / "zone-points-dropped/z.geojson").read_text())
     del marked["features"][1]["properties"]["REP_AREA"]
-    zone.write_text(json.dumps(marked))
+    (tmp_path / "zone.geojson").write_text(json.dumps(marked))
     notes = fh.mesh(case.set({"domain.zones.reserve": {"file": zone}})).summary["notes"]
     assert any("1 points of zone.geojson lie in none" in note for note in notes)
 

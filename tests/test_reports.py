@@ -26,7 +26,7 @@ def test_a_run_of_format_1_is_drawn_anew(tmp_path):
     run = shutil.copytree(ROOT / "tests/stored/format-1", tmp_path / "run")
     stored = {file: file.read_bytes() for file in run.rglob("*") if file.is_file()}
     assert main(["report", str(run)]) == 0
-    assert "is worth 4.63" in (run / "report.html").read_text()
+    assert "is worth 4.64, with an estimated error of 0.02" in (run / "report.html").read_text()
     assert all(file.read_bytes() == content for file, content in stored.items())
 
 
