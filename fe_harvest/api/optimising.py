@@ -96,10 +96,9 @@ class _Search:
         self._summaries: dict[tuple[float, ...], Summary] = {}
         self._known_slacks: dict[tuple[float, ...], Array] = {}
         self.limits: list[Limit] = []
-        family = family_of(case, comm)
-        self.moves_parts = isinstance(family, ContinuousFamily) and any(moves_parts(family.model, n) for n in names)
-        if isinstance(family, SpatialFamily):
-            model = family.model
+        model = None if case._checked.model == "cohort" else ContinuousFamily(case, comm).model
+        self.moves_parts = model is not None and any(moves_parts(model, name) for name in names)
+        if model and not model.has_ages:
             fixed = {*model.parameters, *model.measured, "@x", "@y", "@z"}
             for limit in (limit for limit in model.limits if not limit.per_period):
                 if names_in(limit.level, *(share.density for share in model.integrals[limit.total])) <= fixed:
