@@ -96,6 +96,15 @@ def test_amounts_have_the_digits_that_their_error_leaves():
     assert [words.money_within(584_731.26, error) for error in (6223, 31, 0.2)] == ["585,000", "584,730", "584731.3"]
 
 
+@pytest.mark.slow
+def test_a_cohort_plan_has_a_long_run_only_if_it_settles():
+    said = [
+        " ".join(Outlook.of(fh.solve(fh.load("hake", {"cost": cost}))._run).sentences())
+        for cost in (0, "1e5 * effort^2")
+    ]
+    assert ["In the long run" in each for each in said] == [False, True]
+
+
 def test_a_cohort_run_gives_numbers_at_age_that_decay_as_they_are_fished():
     at_age = {"age": [1, 2, 3], "weight": [1, 2, 3], "selectivity": [0.5, 1, 1], "mortality": 0.2, "maturity": 1}
     at_age |= {"price": 1, "abundance": [100, 50, 20]}

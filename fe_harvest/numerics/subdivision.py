@@ -17,6 +17,7 @@ class Subdivision:
 
     #: It takes values at the patch's nodes to values at these.
     interpolation: sparse.csr_array
+    #: Without zones nothing is cut, and there are none.
     cells: Array
     #: Where each node of the patch is among these.
     originals: Array

@@ -1,5 +1,6 @@
 """Zones and stretches of shore that a GIS file draws."""
 
+from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 
@@ -115,10 +116,12 @@ class DrawnShapes:
 
 def _circles(feature: Feature) -> list[Geometry]:
     """Return circles round a feature's points that together have its reported area, or none if it has none."""
-    area = next((value for column, value in feature.attributes if column.upper() == _AREA), None)
+    area = 0.0
+    with suppress(ValueError):
+        area = next((float(value) for column, value in feature.attributes if column.upper() == _AREA), 0.0)
     crs = on_earth(feature.crs)
     points = parts_of(feature.geometry, 0)
-    if isinstance(area, str | None) or not (0 < area < np.inf and crs and points) or feature.geometry.area:
+    if not (0 < area < np.inf and crs and points) or feature.geometry.area:
         return []
     turns = np.exp(2j * np.pi * np.arange(_CIRCLE_SIDES) / _CIRCLE_SIDES)
     ring = np.column_stack([turns.real, turns.imag])

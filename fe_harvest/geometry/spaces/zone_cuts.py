@@ -50,8 +50,14 @@ def fields_on(
     if zones or boundaries:
         fields.parts = parts
         size = max(int(np.prod(each.shape[1:])) for each in values.values())
-        fields.subdivision = _subdivided(space, zones, boundaries, size)
+        fields.subdivision = _subdivided(space, zones, boundaries, size) if zones else _uncut(space, boundaries)
     return fields
+
+
+def _uncut(space: Space, boundaries: list[str]) -> Subdivision:
+    nodes = np.arange(space.halo.size)
+    members = {name: np.isin(nodes, np.asarray(space.nodes(name).nodes)) for name in boundaries}
+    return Subdivision(sparse.eye_array(len(nodes), format="csr"), space.patch.cells[:0], nodes, {}, members)
 
 
 class _Cutter:
@@ -119,7 +125,7 @@ def _subdivided(space: Space, zones: list[str], boundaries: list[str], values_a_
 
     # The solver's own samples may have met a feature between these.
     is_cut = are_cut(np.arange(len(cutter.cells))) | np.isin(cutter.owners, np.flatnonzero(space.tagged.cut_cells()))
-    while zones and space.comm.allreduce(len(cutter.cells)) * values_a_node < _SETTINGS.most_values:
+    while space.comm.allreduce(len(cutter.cells)) * values_a_node < _SETTINGS.most_values:
         edges = np.unique(edges_of(cutter.cells[is_cut]))
         lengths = np.linalg.norm(np.diff(cutter.points[ends_of(edges)], axis=1), axis=(1, 2))
         if largest(space.comm, lengths) <= finest:
@@ -129,18 +135,19 @@ def _subdivided(space: Space, zones: list[str], boundaries: list[str], values_a_
     for zone in zones:
         is_cut = is_cut[cutter.cut(zone, np.flatnonzero(is_cut), corners)]
     rows = np.arange(len(cutter.cells))
-    inside = np.column_stack([np.zeros((len(rows), 0), dtype=bool), *(cutter.inside(z, rows, centre) for z in zones)])
-    return _parted(space, cutter, dict(zip(zones, inside.T, strict=True)), boundaries)
+    return _parted(space, cutter, {zone: cutter.inside(zone, rows, centre)[:, 0] for zone in zones}, boundaries)
 
 
 def _parted(space: Space, cutter: _Cutter, inside: dict[str, Array], boundaries: list[str]) -> Subdivision:
     """Give a node one copy for each region round it. A region is the cells that lie in the same zones."""
     comm = space.comm
     halo = space.halo
-    memberships = np.column_stack([np.ones(len(cutter.cells), dtype=bool), *inside.values()])
-    own_kinds, regions = np.unique(memberships, axis=0, return_inverse=True)
+    regions = np.zeros(len(cutter.cells), dtype=np.int64)
+    for is_inside in inside.values():
+        _, first, regions = np.unique(2 * regions + is_inside, return_index=True, return_inverse=True)
+    own_kinds = np.column_stack([is_inside[first] for is_inside in inside.values()])
     kinds = np.unique(np.concatenate(comm.allgather(own_kinds)), axis=0)
-    regions = (own_kinds[:, None] == kinds).all(axis=2).argmax(axis=1)[regions.ravel()]
+    regions = (own_kinds[:, None] == kinds).all(axis=2).argmax(axis=1)[regions]
     touches = np.zeros((len(cutter.points), len(kinds)))
     touches[cutter.cells, regions[:, None]] = 1
     # Every rank lets the same copy stand for a node of the space, so that their shares still join.
@@ -162,7 +169,7 @@ def _parted(space: Space, cutter: _Cutter, inside: dict[str, Array], boundaries:
         interpolation,
         order[np.searchsorted(listed, copies, sorter=order)].astype(np.int32),
         order[np.searchsorted(listed, originals, sorter=order)],
-        dict(zip(inside, kinds[regions, 1:].T, strict=True)),
+        dict(zip(inside, kinds[regions].T, strict=True)),
         {name: on(name) for name in boundaries},
         _numbering(space, len(added)),
     )

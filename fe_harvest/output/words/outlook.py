@@ -1,5 +1,6 @@
 """What a manager asks first: next year beside today and the long run, and the plan year by year."""
 
+import re
 from collections.abc import Iterator
 from typing import cast
 
@@ -19,6 +20,8 @@ _MOST_NAMED = 4
 _MOST_YEARS = 10
 #: A level below this share of its column's greatest is an error of the grids, and is written as 0.
 _NEGLIGIBLE = 1e-5
+#: A cohort's efforts have settled within this share of the greatest stationary one.
+_SETTLED = 0.2
 
 
 class Outlook:
@@ -45,11 +48,17 @@ class Outlook:
 
     @property
     def _long_run(self) -> dict[str, float]:
-        """A cohort's plan may pulse for ever, so its stationary optimum is not named as its long run."""
         run = self.run
-        if not (state := run.state) or run.summary["model"] == "cohort":
+        if not (state := run.state):
             return {}
         levels = state_row(cast(Summary, state))
+        if run.summary["model"] == "cohort":
+            levels = {re.sub("^catch_", "yield_", header): level for header, level in levels.items()}
+            levels |= {key: cast(float, state.get(key)) for key in ("effort", "yield", "ssb") if key in state}
+            # A plan may pulse for ever, and never come near its stationary optimum.
+            efforts = [header for header in self.columns if split(header)[0] == "effort"]
+            gap = max(abs(self.columns[header][-_MOST_YEARS:] - levels[header]).max() for header in efforts)
+            return levels if gap <= _SETTLED * max(levels[header] for header in efforts) else {}
         if run.summary["model"] == "age":
             levels = {header: level for header, level in levels.items() if split(header)[0] != "stock"}
             levels |= {f"stock_{name}": stock for name, stock in state.get("stocks", {}).items()}
