@@ -7,40 +7,21 @@ where μ solves (∂G/∂c)ᵀ μ = ∂J/∂c.
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
-from functools import partial
 from itertools import pairwise
 from typing import Any, NamedTuple
 
 import numpy as np
 
+from fe_harvest.analyses.given_totals import Broyden, solved_each
 from fe_harvest.analyses.policies import INTENSITY, LAST, OTHERS, Policies, level
-from fe_harvest.errors import SolverError
 from fe_harvest.numerics.arrays import TINY
 from fe_harvest.numerics.formulas import Formulas, add_to
 from fe_harvest.numerics.kernel import Values, names_in
-from fe_harvest.numerics.parallel import Array, Comm, total
+from fe_harvest.numerics.parallel import Array, total
 from fe_harvest.numerics.timeline import ELAPSED
 from fe_harvest.problem.dynamics import INSIDE, TERMINAL, Drive, Dynamics, Period, Simulator, reading
 from fe_harvest.runtime import journal
-from fe_harvest.runtime.tasks import TaskPool
 
-
-@dataclass(frozen=True)
-class TargetSettings:
-    """How the factor for a given total is found. Sizes are those of logarithms."""
-
-    first_factor: float = 1e-6
-    most_steps: int = 40
-    #: A step is at most this long once the total answers to the factor less than `proportional` does.
-    longest_step: float = 1.5
-    proportional: float = 0.9
-    #: Below this answer the total cannot be reached: the effort is at a bound, or takes next to all that there is.
-    unreachable: float = 0.02
-    #: The total is met to so many times the drive's tolerance.
-    tolerance: float = 30.0
-
-
-_SETTINGS = TargetSettings()
 #: A mesh of up to so many nodes is copied to each rank, and the ranks share the simulations instead.
 COPIED_NODES = 3000
 
@@ -169,7 +150,7 @@ class Periods:
         count = len(self.policies.targets)
         misses, factors = np.zeros((2, self.count, count, inputs.batch))
         course = Course({}, {}, {}, state, misses, factors, [], [])
-        broyden = _Broyden(count, inputs.batch)
+        broyden = Broyden(count, inputs.batch)
         last = self._first_last(inputs, state)
         pieces = []
         for number in range(self.count):
@@ -205,7 +186,7 @@ class Periods:
             last |= {name: seen[name.removeprefix(LAST)] for name in missing}
         return last
 
-    def period(self, state: Array, number: int, values: Values, last: Values, broyden: "_Broyden | None") -> _Record:
+    def period(self, state: Array, number: int, values: Values, last: Values, broyden: Broyden | None) -> _Record:
         """Simulate one period. Factors that the inputs give are taken as they are."""
         dynamics = self.dynamics
         batch = state.shape[-1]
@@ -227,7 +208,7 @@ class Periods:
             latest[:] = [dynamics.advance(state, number, driven, *latest)]
             return np.array([weights @ latest[0].readings[each.total] for each in targets])
 
-        sums, is_met = broyden.solve(sums_under, amounts, _SETTINGS.tolerance * self.drive.tolerance)
+        sums, is_met = broyden.solve(sums_under, amounts, self.drive.tolerance)
         if np.isnan(sums).any():
             latest[0].state[..., np.isnan(sums).any(axis=0)] = np.nan
         return _Record(latest[0], known | held, from_seen, sums, amounts, is_met)
@@ -305,79 +286,12 @@ class Periods:
         )
         gains = np.array([pulled.get(target.factor, np.zeros(batch)) for target in targets])
         matrices = np.where(record.is_met[:, None] & record.is_met, slopes, np.eye(len(targets))[..., None])
-        prices = _solved(matrices, np.where(record.is_met, gains, 0.0))
+        prices = solved_each(matrices, np.where(record.is_met, gains, 0.0))
         for target, price, (of_state, of_inputs) in zip(targets, prices, of_sums, strict=True):
             before = before - price * of_state
             add_to(pulled, {name: -price * each for name, each in of_inputs.items()})
             add_to(pulled, {target.amount: price})
         return before, pulled
-
-
-def _solved(matrices: Array, sides: Array) -> Array:
-    """Solve a small system for each of a batch. One that is singular gives NaN."""
-    with np.errstate(all="ignore"):
-        if len(sides) == 1:
-            return np.asarray(sides / matrices[0])
-        stacked = np.moveaxis(matrices, -1, 0)
-        is_regular = abs(np.linalg.det(stacked)) > 0
-        stacked = np.where(is_regular[:, None, None], stacked, np.eye(len(sides)))
-        return np.where(is_regular, np.linalg.solve(stacked, sides.T[..., None])[..., 0].T, np.nan)
-
-
-class _Broyden:
-    """The factors of all targets, with what the last period has shown of how the totals answer to them."""
-
-    def __init__(self, count: int, batch: int) -> None:
-        self.factors = np.zeros((count, batch))
-        self._identity = np.eye(count)[..., None] * np.ones(batch)
-        self._slopes = self._identity
-        #: The logarithms of the last factors that were met, and of their sums.
-        self._logs = np.full((count, batch), np.log(_SETTINGS.first_factor))
-        self._sums = np.full((count, batch), np.nan)
-
-    def solve(self, sums_under: Callable[[Array], Array], amounts: Array, tolerance: float) -> tuple[Array, Array]:
-        """Return the sums, and where they are the amounts. The last call of `sums_under` was the solution."""
-        is_wanted = amounts > 0
-        is_free = is_wanted.copy()
-        with np.errstate(all="ignore"):
-            goals = np.log(amounts)
-            logs = self._logs + np.nan_to_num(np.where(is_wanted, goals - self._sums, 0.0)).clip(-5, 1)
-            slopes = self._slopes
-            step = before = None
-            for _ in range(_SETTINGS.most_steps):
-                self.factors = np.where(is_wanted, np.exp(logs), 0.0)
-                sums = sums_under(np.nan_to_num(self.factors))
-                misses = np.where(is_wanted, np.log(np.maximum(sums, TINY)) - goals, 0.0)
-                if step is not None:
-                    answers = (misses - before) / step
-                    is_free &= ~(
-                        (abs(step) > np.sqrt(tolerance)) & (abs(answers) < _SETTINGS.unreachable) & (misses * step < 0)
-                    )
-                    surprise = misses - before - np.einsum("ijb,jb->ib", slopes, step)
-                    is_telling = abs(step).max(axis=0) > tolerance
-                    slopes = slopes + np.where(is_telling, surprise[:, None] * step / (step**2).sum(axis=0), 0.0)
-                is_open = is_free & (abs(misses) > tolerance)
-                if not is_open.any():
-                    break
-                diagonal = np.einsum("iib->ib", slopes)
-                slopes = np.where((diagonal > _SETTINGS.unreachable / 2).all(axis=0), slopes, self._identity / 3)
-                matrices = np.where(is_free[:, None] & is_free, slopes, self._identity)
-                step = -_solved(matrices, np.where(is_free & is_open.any(axis=0), misses, 0.0))
-                # From next to no effort the total is proportional to it, and a long step is safe.
-                is_proportional = (np.einsum("iib->ib", slopes) > _SETTINGS.proportional) & (
-                    misses < -_SETTINGS.longest_step
-                )
-                reach = np.where(is_proportional, np.minimum(-misses - 1, -np.log(_SETTINGS.first_factor)), 0)
-                step = np.clip(step, -3 * _SETTINGS.longest_step, np.maximum(reach, _SETTINGS.longest_step))
-                logs = logs + step
-                before = misses
-            else:
-                sums = np.where(is_open.any(axis=0), np.nan, sums)
-            is_met = is_free & (abs(misses) <= tolerance)
-            self._logs = np.where(is_met, logs, self._logs)
-            self._sums = np.where(is_met, goals, self._sums)
-            self._slopes = np.where(is_met.all(axis=0), slopes, self._identity)
-        return sums, is_met
 
 
 def drive_for(
@@ -390,35 +304,3 @@ def drive_for(
     seen |= {reading("stock", name) for name in vocabulary.species} | {TERMINAL}
     everything = frozenset(inputs | noise | policies.symbols)
     return Drive(policies.efforts, everything, frozenset(local), frozenset(seen), frozenset(noise), tolerance)
-
-
-def in_batches(work: Callable[[slice], Values], count: int, size: int, comm: Comm) -> Values:
-    """Do work on so many simulations in batches, which the ranks share, and join the results along their last axis.
-
-    The batches do not depend on the ranks. One that raises a
-    `SolverError` is halved, and a single simulation that does gives NaN.
-    """
-
-    def halved(columns: slice) -> list[tuple[int, Values]]:
-        width = columns.stop - columns.start
-        try:
-            return [(width, work(columns))]
-        except SolverError:
-            if width == 1:
-                return [(1, {})]
-        middle = columns.start + width // 2
-        return halved(slice(columns.start, middle)) + halved(slice(middle, columns.stop))
-
-    tasks = [partial(halved, slice(first, min(first + size, count))) for first in range(0, count, size)]
-    pieces = []
-    for number, found in enumerate(TaskPool(comm).map(tasks) if len(tasks) > 1 or comm.size > 1 else [tasks[0]()]):
-        if len(tasks) > 2 * comm.size:
-            journal.say(f"{min((number + 1) * size, count)} of {count} simulations", routine=True)
-        pieces += found
-    shapes = {name: each.shape[:-1] for _, results in pieces for name, each in results.items()}
-    return {
-        name: np.concatenate(
-            [results.get(name, np.full((*shape, width), np.nan)) for width, results in pieces], axis=-1
-        )
-        for name, shape in shapes.items()
-    }

@@ -13,8 +13,9 @@ from mpi4py import MPI
 import autograd.numpy as anp
 import numpy as np
 
+from fe_harvest.analyses.fitting.batches import in_batches
 from fe_harvest.analyses.fitting.problem import Coordinates, Estimated, FitProblem
-from fe_harvest.analyses.periods import COPIED_NODES, Course, Inputs, Periods, drive_for, in_batches
+from fe_harvest.analyses.periods import COPIED_NODES, Course, Inputs, Periods, drive_for
 from fe_harvest.analyses.policies import INTENSITY, OTHERS, Policies, level
 from fe_harvest.numerics.kernel import Numbers, Values, names_in
 from fe_harvest.numerics.parallel import Array, Comm

@@ -5,8 +5,8 @@ from contextlib import suppress
 import numpy as np
 
 from fe_harvest.errors import InputError
-from fe_harvest.geometry.meshing.bisection import crossings
 from fe_harvest.geometry.tagged_mesh import Indicator, TaggedMesh
+from fe_harvest.numerics.bisection import crossings
 from fe_harvest.numerics.parallel import Array
 
 #: Each cell is crossed at these two shares of its width. They are not mirror images, or a disc could look straight.

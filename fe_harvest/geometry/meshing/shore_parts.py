@@ -7,9 +7,9 @@ from functools import partial
 import numpy as np
 
 from fe_harvest.geometry.domain import Domain, Drawn, Near
-from fe_harvest.geometry.meshing.bisection import crossings
 from fe_harvest.geometry.readers.shoreline import Shoreline
 from fe_harvest.geometry.tagged_mesh import distances
+from fe_harvest.numerics.bisection import crossings
 from fe_harvest.numerics.parallel import Array
 
 #: Parts may be defined through each other this deep.

@@ -7,7 +7,7 @@ import contourpy
 import numpy as np
 import shapely
 
-from fe_harvest.geometry.meshing.bisection import crossings
+from fe_harvest.numerics.bisection import crossings
 from fe_harvest.numerics.parallel import Array
 
 #: The most samples along an axis.

@@ -6,9 +6,9 @@ from itertools import combinations
 import numpy as np
 from scipy import sparse
 
-from fe_harvest.geometry.meshing.bisection import crossings
 from fe_harvest.geometry.spaces.space import Space
 from fe_harvest.geometry.tagged_mesh import Indicator
+from fe_harvest.numerics.bisection import crossings
 from fe_harvest.numerics.parallel import Array, largest
 from fe_harvest.numerics.patch import Numbering
 from fe_harvest.numerics.subdivision import Subdivision, edges_of, ends_of, split_edges

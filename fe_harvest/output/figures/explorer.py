@@ -152,7 +152,8 @@ def explorer(comm: Comm, run: Run) -> Explorer | None:
             found.append(_field(pictures, name, "map" if len(axes) > 1 else "line", axes, probe(values)))
             if (closed := pictures.closed_to(name)) is not None and fields.subdivision:
                 is_closed = probe(1.0 * fields.subdivision.zones[fields.parts[name]]) < 0.5
-                found[-1].update(closed=_outline(closed, extent), closed_pixels=_base64(is_closed.tobytes()))
+                found[-1]["closed"] = _outline(closed, extent)
+                found[-1]["closed_pixels"] = _base64(is_closed.tobytes())
         elif len(ends := gathered(comm, values[fields.outlines[name]])):
             places, along = _evenly_along(segments, ends)
             found.append(_field(pictures, name, "shore", list(places.T), along))

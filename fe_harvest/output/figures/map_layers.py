@@ -49,8 +49,8 @@ def draw_parts(axes: "Axes", panel: Panel) -> None:
     def name_at(name: str, place: Array, colour: str = "#1d2a32", side: str = "center") -> None:
         box = {"facecolor": "white", "alpha": 0.8, "linewidth": 0, "boxstyle": "round,pad=0.15"}
         text = name if len(name) <= _LONGEST_NAME else f"{name[: _LONGEST_NAME - 1]}…"
-        lifted = {"xytext": (0, 4 * (side == "bottom")), "textcoords": "offset points"}
-        axes.annotate(text, tuple(place), fontsize=8, ha="center", va=side, color=colour, bbox=box, zorder=5, **lifted)
+        label = axes.annotate(text, tuple(place), (0, 4 * (side == "bottom")), textcoords="offset points", bbox=box)
+        label.set(fontsize=8, ha="center", va=side, color=colour, zorder=5)
 
     if panel.closed is not None and panel.closed.area:
         style = {"facecolor": "#f1f1f1", "edgecolor": "#8a949b", "hatch": "////", "linewidth": 0}
