@@ -74,14 +74,16 @@ class AgeDiscretisation(Discretisation[AgePath]):
     ) -> Iterator[Starts[AgePath]]:
         """Yield the simple rivals if they give cause for doubt. An ascent from each is too dear to be the rule.
 
-        There is cause if one beats the plan, if pulses beat the constant effort, or if the plan earns nothing.
+        There is cause if one beats the plan, if pulses beat the constant effort, or if the plan earns nothing. So
+        there is if no constant effort pays: all that the plan earns then comes from its timing, which has many optima.
         """
         tasks = self.tasks_on(best)
         noise = tolerance_for(best.trajectory) * best.value_scale
         rivals = tasks.once(partial(simple_rivals, best.trajectory, constant["controls"], is_wide=False))
         pulses_gain = max(rivals[name].value for name in rivals if name.startswith(PULSES)) - rivals[CONSTANT].value
         is_beaten = max(rival.value for rival in rivals.values()) > best.value + noise
-        if not (self._thorough or is_beaten or pulses_gain > noise or abs(best.value) <= noise):
+        earns_nothing = abs(best.value) <= noise or not any(constant["controls"].values())
+        if not (self._thorough or is_beaten or pulses_gain > noise or earns_nothing):
             search.remark = f"These simple policies earn less: {', '.join(rivals)}. Add --all to ascend from them too."
             return
         rivals = tasks.once(partial(simple_rivals, best.trajectory, constant["controls"], is_wide=True))

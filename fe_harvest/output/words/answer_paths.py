@@ -19,7 +19,7 @@ _SETTLED = 0.05
 _LEAST = 0.1
 #: A gain below this share of the value is rounding, and a value below this share of the gain has no percentage.
 _NO_GAIN = 1e-9
-_NO_VALUE = 1e-6
+_NO_VALUE = 0.01
 #: The error of a gain is named if it is above this share of it.
 _SHARP = 0.02
 #: The periods of a seasonal path whose mean efforts are named.
