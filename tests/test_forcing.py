@@ -205,3 +205,18 @@ def test_a_staggered_roms_grid_is_turned_by_its_own_angle():
         expected = complex(along * np.exp(1j * data.angle[row, column]))
         there = Projection(float(data.lon_rho[row, column]), float(data.lat_rho[row, column]))
     assert complex(*flow_of(path, there, [[0.0, 0.0]], 0.0)[:, 0]) == pytest.approx(expected, rel=0.03)
+
+
+@pytest.mark.slow
+def test_the_memory_guard_counts_the_times_of_a_seasonal_plan(monkeypatch):
+    case = fh.Case(
+        model="spatial",
+        horizon=30,
+        period=1,
+        domain={"interval": [0, 1], "size": 0.005, "degree": 1},
+        species={"v": {"diffusion": 1, "growth": "v * (1 + sin(2 * pi * t) - v)", "initial": 1}},
+        controls={"e": {"min": 0, "removal": {"v": "e * v"}, "profit": "e * v - e^2"}},
+    )
+    # That is enough for a smooth path on these 201 nodes.
+    monkeypatch.setenv("FE_HARVEST_MEMORY_GB", "0.01")
+    assert "times, with its seasons, bounds and limits, would need about" in refusal(fh.solve, case)

@@ -25,6 +25,7 @@ from fe_harvest.problem import closure as closures
 from fe_harvest.problem.grids import Changes, Grids, Hold
 from fe_harvest.problem.time_grid import STAGES, TimeGrid
 from fe_harvest.runtime import journal
+from fe_harvest.runtime.resources import require_memory
 from fe_harvest.runtime.tasks import TaskPool
 from fe_harvest.solvers.refinement import with_horizon_settled
 
@@ -48,6 +49,8 @@ class EndSettings:
 
 
 _SETTINGS = EndSettings()
+#: The least that an unknown at one node and time was measured to take, with the vectors and factors of its solve.
+_BYTES_AN_UNKNOWN = 150
 
 
 @dataclass
@@ -112,6 +115,11 @@ class SpatialGrids(Grids[Solution]):
     ) -> Solution:
         times = f" × {len(plan.closure.times)} times" if plan.closure.grid else ""
         journal.say(f"refining to {space.size} nodes{times}")
+        if self.keeps or plan.closure.period:
+            # The meshes were planned for a smooth path, which has few times and no multipliers.
+            needed = _BYTES_AN_UNKNOWN * space.size * np.prod(plan.unknowns.shape[1:], dtype=float)
+            what = f"a plan on {space.size} nodes{times}, with its seasons, bounds and limits,"
+            require_memory(space.comm, needed, what, "Raise domain.size.")
         guess = self._guess_on(plan, space)
         barrier = min(last_barrier(guess), self._most_barrier) if is_answer else None
 
