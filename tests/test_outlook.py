@@ -1,5 +1,7 @@
 """What the answer and the report say of next year, and of each year after it."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 
@@ -8,6 +10,7 @@ from fe_harvest.output.figures.frames import first_stop, slider_frames, still_fr
 from fe_harvest.output.labels import Wording
 from fe_harvest.output.report import panels
 from fe_harvest.output.words.answer import answer
+from fe_harvest.output.words.answer_states import cycle_of
 from fe_harvest.output.words.outlook import Outlook
 from fe_harvest.output.yearly import by_year
 
@@ -89,6 +92,13 @@ def test_maps_open_on_a_time_with_fishing_and_name_a_closed_season():
     assert all(efforts[still_frames(run, "path")[0]] > 0)
     away = abs(abs(run.fields["path"].frames[frames] % 1 - 0.5) - 0.25) > 1e-3
     assert list(np.array(["closed season" in each for each in captions])[away]) == list(efforts[frames][away] == 0)
+
+
+def test_the_period_of_an_optimal_cycle_is_not_taken_for_a_year():
+    run = fh.solve(fh.Case(**PLAIN))._run
+    cycling = replace(run, summary=run.summary | {"target": {"profit": 1.0, "period": 1.5, "controls": {}}})
+    assert by_year(cycling).columns["effort_e"] == pytest.approx([1.5, 2.5, 3.5])
+    assert cycle_of(cycling.state, run.words) == "cycle of period 1.5 years"
 
 
 def test_amounts_have_the_digits_that_their_error_leaves():

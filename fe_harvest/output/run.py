@@ -68,12 +68,21 @@ class Run:
 
     @property
     def period(self) -> float | None:
-        """The period of the seasons, if the run or the case gives it as a number."""
+        """The period of the seasons or of the optimal cycle, if the run or the case gives it as a number."""
         if self.state and "period" in self.state:
             return self.state["period"]
         stated = self.case.get("period")
         stated = self.parameters.get(stated) if isinstance(stated, str) else stated
         return None if isinstance(stated, str) else stated
+
+    @property
+    def seasons(self) -> float | None:
+        """The `period` if the case has seasons. An optimal cycle's own period is no year."""
+        return self.period if "period" in self.case else None
+
+    @property
+    def period_name(self) -> str:
+        return self.words.period if "period" in self.case else "period"
 
     @property
     def parameters(self) -> dict[str, Term]:

@@ -25,8 +25,8 @@ def evaluated(run: Run, term: Term, times: Array) -> Array | None:
 def closed_seasons(run: Run) -> dict[str, Array]:
     """Return for each control that has any the times of the period, as rows (from, until), when its `max` is 0."""
     found = {}
-    edges = np.linspace(0, run.period or 0, _PARTS + 1)
-    for name, control in run.case.get("controls", {}).items() if run.period else ():
+    edges = np.linspace(0, run.seasons or 0, _PARTS + 1)
+    for name, control in run.case.get("controls", {}).items() if run.seasons else ():
         upper = evaluated(run, control["max"], (edges[1:] + edges[:-1]) / 2) if "max" in control else None
         if upper is not None and np.any(upper == 0) and np.any(upper > 0):
             found[name] = edges[np.flatnonzero(np.diff(np.r_[False, upper == 0, False]))].reshape(-1, 2)
@@ -36,6 +36,6 @@ def closed_seasons(run: Run) -> dict[str, Array]:
 def closed_at(run: Run, times: Array) -> list[list[str]]:
     """Return for each time the controls whose season is closed. A frame at a jump belongs to the step before it."""
     seasons = closed_seasons(run)
-    moments = (np.maximum(times - (run.period or 0) / _PARTS / 2, 0) % (run.period or 1))[:, None]
+    moments = (np.maximum(times - (run.seasons or 0) / _PARTS / 2, 0) % (run.seasons or 1))[:, None]
     is_closed = {name: ((spans[:, 0] <= moments) & (moments < spans[:, 1])).any(1) for name, spans in seasons.items()}
     return [[name for name in seasons if is_closed[name][row]] for row in range(len(times))]

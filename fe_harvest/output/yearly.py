@@ -36,7 +36,7 @@ def by_year(run: Run) -> Years | None:
     if run.summary["model"] == "cohort" and path:
         columns = {header: path[header][: _MOST_YEARS + (split(header)[0] in _STOCKS)] for header in kept}
         return Years(path["year"][:_MOST_YEARS], columns)
-    length = run.period or words.year
+    length = run.seasons or words.year
     facts = run.fields["path"].facts if "path" in run.fields else {}
     if not (length and "time" in path and ("edges" in facts or run.summary["model"] == "age")):
         return None

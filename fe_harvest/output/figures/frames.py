@@ -54,7 +54,7 @@ def first_stop(run: Run, series: str, frames: list[int]) -> int:
     if fields.axis in ("state", "point"):
         return 0 if fields.axis == "state" else len(frames) // 2
     times = fields.frames[frames]
-    year = run.period or run.words.year
+    year = run.seasons or run.words.year
     distances = abs(times - (min(year, times[-1]) / 2 if year else times[len(frames) // 2]))
     return int(np.lexsort((distances, ~np.isin(frames, _fished(run, series))))[0])
 

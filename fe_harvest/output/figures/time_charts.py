@@ -86,14 +86,14 @@ def time_charts(run: Run) -> Iterator[Panel]:
         times = path["time"]
         end, log_from = path_axis(run)
         is_cut = bool(run.period) and end < times[-1]
-        span = f"in the first {_PERIODS} {run.words.period}s" if is_cut else "over time"
+        span = f"in the first {_PERIODS} {run.period_name}s" if is_cut else "over time"
         for panel in _panels(run, _rows(path, times <= end), span, arcs(run)):
             yield on_time_axis(run, panel, log_from)
         yield from _yearly_sums(run)
         if is_cut and run.period:
             last = _rows(path, times >= times[-1] - run.period)
             for kind in ("effort", "stock"):
-                panels = by_kind(run.words, last, "time", kind, f"{{}} in the last {run.words.period} computed")
+                panels = by_kind(run.words, last, "time", kind, f"{{}} in the last {run.period_name} computed")
                 yield from (on_time_axis(run, panel, None) for panel in panels)
     if "time" in run.tables.get("cycle", {}):
         yield from _panels(run, _without_overshoots(run, "cycle"), "through one cycle", arcs(run))
@@ -101,7 +101,7 @@ def time_charts(run: Run) -> Iterator[Panel]:
 
 def _yearly_sums(run: Run) -> Iterator[Panel]:
     """With seasons a rate says little of a year, and may rightly pass a limit on the year's sum."""
-    if not (run.period and (years := by_year(run))):
+    if not (run.seasons and (years := by_year(run))):
         return
     words = run.words
     limited = [f"total_{name}" for name, limit in run.limits.items() if "per" in limit]

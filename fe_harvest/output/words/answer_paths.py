@@ -87,7 +87,7 @@ def course(run: Run, summary: SolveSummary | CompeteSummary, efforts: Columns, f
         )
 
     start = f"{f'{fleets} start' if fleets else 'Start'} with {levels(0, True)}"
-    seasons = by_year(run) if run.period else None
+    seasons = by_year(run) if run.seasons else None
     if not target and seasons:
         return f"{_period_means(words, seasons)}."
     if not target:

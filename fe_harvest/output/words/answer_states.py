@@ -45,7 +45,8 @@ def policy(state: StateSummary, words: Wording) -> str:
 
 
 def cycle_of(state: StateSummary, words: Wording) -> str:
-    return "yearly cycle" if words.period == "year" else f"cycle of period {words.duration(state['period'])}"
+    is_yearly = "period" in words.case and words.period == "year"
+    return "yearly cycle" if is_yearly else f"cycle of period {words.duration(state['period'])}"
 
 
 def earns(state: StateSummary, words: Wording, error: float | None = None) -> str:
@@ -128,7 +129,7 @@ def switching(run: Run) -> Iterator[str]:
     subject = (
         "It"
         if not of_cycle
-        else f"In each {words.period} it"
+        else f"In each {run.period_name} it"
         if run.summary["verb"] == "steady"
         else "In that cycle it"
     )
@@ -169,7 +170,7 @@ def details(run: Run, state: StateSummary, lead: str = "") -> Iterator[str]:
         how = "is best left as a reserve, with no {}" if is_closed else "has {} at its min"
         yield sentence(
             f"{percent(reserve['share'])} of {words.part(name)} {how.format(words.name(name))}"
-            f"{f' all through the {words.period}' * is_cycle}{places}"
+            f"{f' all through the {run.period_name}' * is_cycle}{places}"
         )
     for name, shares in () if is_cycle else state.get("regimes", {}).items():
         held = {"min": shares["min"], "max": shares["max"], "singular": shares["singular"]}

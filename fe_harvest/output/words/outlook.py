@@ -8,6 +8,7 @@ import numpy as np
 
 from fe_harvest.output.labels import capital, listed, rounded, split
 from fe_harvest.output.run import Run
+from fe_harvest.output.stated_case import Term
 from fe_harvest.output.words.listings import Listing
 from fe_harvest.output.yearly import Years, by_year, is_summed
 from fe_harvest.problem.outcome import Summary, state_row
@@ -38,7 +39,11 @@ class Outlook:
             size = abs(run.tables["path"][header]).max()
             if size or split(header)[0] != "catch":
                 self.columns[header] = np.where(abs(column) > _NEGLIGIBLE * size, column, 0.0)
-        self.year = words.period if run.period else "year"
+        summary = cast(Summary, run.summary)
+        if summary.get("open_access") and abs(summary["value"]) <= summary["error_estimate"]:
+            # Free entry leaves no profit but rounding.
+            self.columns["profit"] = np.zeros(len(self.names))
+        self.year = words.period if run.seasons else "year"
         self.first = "next year" if self.year == "year" else f"in the first {self.year}"
 
     @classmethod
@@ -62,7 +67,7 @@ class Outlook:
         if run.summary["model"] == "age":
             levels = {header: level for header, level in levels.items() if split(header)[0] != "stock"}
             levels |= {f"stock_{name}": stock for name, stock in state.get("stocks", {}).items()}
-        length = run.period or self.words.year or 1.0
+        length = run.seasons or self.words.year or 1.0
         return {header: level * (length if is_summed(run, header) else 1) for header, level in levels.items()}
 
     def _unit(self, header: str) -> str:
@@ -86,30 +91,31 @@ class Outlook:
         verb = "is" if run.summary["model"] == "cohort" else "averages"
         phrases = [f"{words.label(header)} {verb} {first[header]}" for header in self._of_kinds("effort")]
         phrases += [f"the {words.label(header)} is {first[header]}" for header in self._of_kinds("catch", "yield")]
-        when = capital(self.first) + f" ({self.names[0]:g})" * (words.first_year is not None and self.year == "year")
+        when = capital(self.first) + f" ({self.names[0]:g})" * bool(self.names[0] == words.first_year)
         yield f"{when}, {listed([*phrases, f'earnings are {first["profit"]}'])}."
         long_run = self._long_run
         for header in (header for header in self._of_kinds(*_STOCKS) if len(self.columns[header]) > 1):
             after = self._amount(header, self.columns[header][1])
-            level = "a mean of " * bool(run.period) + self._amount(header, long_run.get(header, 0.0))
+            level = "a mean of " * bool(run.seasons) + self._amount(header, long_run.get(header, 0.0))
             far = f", and to {level} in the long run" * (header in long_run)
             yield f"The {words.label(header)} goes from {first[header]} today to {after} a {self.year} later{far}."
         if "profit" in long_run:
             yield f"In the long run a {self.year} earns {self._amount('profit', long_run['profit'])}."
+
+    def _last(self, header: str) -> Term | None:
+        """Return the level of the year before the plan, if `[last]` gives it under the name that a rule uses."""
+        kind, name = split(header)
+        keys = {"effort": name or kind, "total": name, "yield": f"catch_{name}" if name else "catch"}
+        return self.run.case.get("last", {}).get(keys.get(kind, header))
 
     def listings(self) -> list[Listing]:
         def cell(level: object) -> str:
             return rounded(level, _DIGITS) if isinstance(level, int | float) else "–"
 
         long_run = self._long_run
-        last = self.run.case.get("last", {})
         rows = []
         for header, column in self.columns.items():
-            kind, name = split(header)
-            today = last.get(
-                {"effort": name or kind, "total": name, "yield": f"catch_{name}".rstrip("_")}.get(kind, header)
-            )
-            levels = [*column[:2], None][:2] if kind in _STOCKS else [today, column[0]]
+            levels = [*column[:2], None][:2] if split(header)[0] in _STOCKS else [self._last(header), column[0]]
             rows.append([self._label(header), *map(cell, levels), *[cell(long_run.get(header))] * bool(long_run)])
         headers = ["", "today", self.first, *["long run"] * bool(long_run)]
         means = " Efforts are means over the time and over where they act." * (self.run.summary["model"] != "cohort")
