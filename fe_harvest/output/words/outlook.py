@@ -89,7 +89,9 @@ class Outlook:
         words = self.words
         first = {header: self._amount(header, column[0]) for header, column in self.columns.items()}
         verb = "is" if run.summary["model"] == "cohort" else "averages"
-        phrases = [f"{words.label(header)} {verb} {first[header]}" for header in self._of_kinds("effort")]
+        # An effort without a label has only its key, which is no noun by itself.
+        efforts = {each: re.sub("^effort ", "the effort of ", words.label(each)) for each in self._of_kinds("effort")}
+        phrases = [f"{label} {verb} {first[header]}" for header, label in efforts.items()]
         phrases += [f"the {words.label(header)} is {first[header]}" for header in self._of_kinds("catch", "yield")]
         when = capital(self.first) + f" ({self.names[0]:g})" * bool(self.names[0] == words.first_year)
         yield f"{when}, {listed([*phrases, f'earnings are {first["profit"]}'])}."
