@@ -59,6 +59,10 @@ def kind_words(kind: str) -> str:
     return KINDS[kind].removesuffix(" {}").removesuffix(" of").removesuffix(" on").format("the control")
 
 
+def shortened(name: str, most: int) -> str:
+    return name if len(name) <= most else f"{name[: most - 1]}…"
+
+
 def capital(text: str) -> str:
     return text[:1].upper() + text[1:]
 
@@ -197,7 +201,7 @@ class Wording:
         """Return a limit in words: "landings (at most 40 t per year)"."""
         unit = self._total_unit(name)
         if "per" in limit:
-            unit = _with(unit.removesuffix(f" {self.per_time}"), f"per {self.period}").strip()
+            unit = _with(self.unit_of_sum(f"total_{name}"), f"per {self.period}").strip()
         least = number(limit.get("min"), 7)
         most = number(limit.get("max"), 7)
         bounds = f"at most {most}" if "min" not in limit else f"at least {least}"
@@ -261,6 +265,10 @@ class Wording:
         if header in ("time", "age", "period"):
             return self._time(True) if time else ""
         return {"x": self.length, "y": self.length, "z": self.length, "value": self._money}.get(header, "")
+
+    def unit_of_sum(self, header: str) -> str:
+        """Return the unit of a rate that is summed over some time."""
+        return self.unit(header).removesuffix(f" {self.per_time}")
 
     def axis(self, header: str, text: str | None = None) -> str:
         """Return a column's label, or `text`, with the column's unit."""

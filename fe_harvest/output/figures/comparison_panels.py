@@ -48,7 +48,7 @@ def in_space(comm: Comm, scenarios: list[Scenario]) -> tuple[list[Panel], list[s
         return list(_profiles(scenarios, drawn)), []
     found: list[Panel] = []
     notes = []
-    reach = _SAME_EXTENT * np.ptp(base.box, axis=1).max()
+    reach = _SAME_EXTENT * base.extent
     for scenario, other in zip(scenarios[1:], drawn[1:], strict=True):
         if other and other.dimension == base.dimension and np.allclose(other.box, base.box, rtol=0, atol=reach):
             found += _differences(scenarios[0], base, scenario, other)

@@ -9,6 +9,7 @@ import numpy as np
 
 from fe_harvest.output.figures.map_layers import draw_in_water, draw_parts
 from fe_harvest.output.figures.panels import COLOURS, Panel, colour_range_of
+from fe_harvest.output.labels import shortened
 
 if TYPE_CHECKING:
     from matplotlib.artist import Artist
@@ -115,7 +116,7 @@ class _Sheet:
         if panel.ranking:
             _draw_ranking(axes, panel.ranking)
         if panel.rows:
-            names = [name if len(name) <= _LONGEST_ROW else f"{name[: _LONGEST_ROW - 1]}…" for name in panel.rows]
+            names = [shortened(name, _LONGEST_ROW) for name in panel.rows]
             axes.set_yticks(range(len(names)), names, fontsize=8)
             axes.set(ylim=(len(names) - 0.5, -0.5), position=(0.27, 0.145, 0.52, 0.79))
 
@@ -143,7 +144,7 @@ class _Sheet:
 
 
 def _draw_ranking(axes: "Axes", ranking: dict[str, float]) -> None:
-    names = [name if len(name) <= _LONGEST_NAME else f"{name[: _LONGEST_NAME - 1]}…" for name in ranking]
+    names = [shortened(name, _LONGEST_NAME) for name in ranking]
     colours = [COLOURS[value < 0] for value in ranking.values()]
     bars = axes.barh(range(len(names)), list(ranking.values()), height=0.6, color=colours, tick_label=names)
     axes.bar_label(bars, fmt="{:+.2g}", padding=3, fontsize=8)

@@ -138,7 +138,7 @@ def explorer(comm: Comm, run: Run) -> Explorer | None:
     words = run.words
     pictures = Pictures(comm, run.fields[series], words)
     fields = pictures.fields
-    extent = float(np.ptp(pictures.box, axis=1).max())
+    extent = pictures.extent
     frames, captions = slider_frames(run, series)
     names = [name for name in pictures.names if fields.ages is None or split(name)[0] != "switching"]
     names = list(filter(pictures.acts_in_water, names))

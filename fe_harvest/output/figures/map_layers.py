@@ -7,6 +7,7 @@ import numpy as np
 from fe_harvest.numerics.parallel import Array
 from fe_harvest.output.figures.panels import Panel
 from fe_harvest.output.figures.regions import label_place, rings_of
+from fe_harvest.output.labels import shortened
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -48,7 +49,7 @@ def draw_parts(axes: "Axes", panel: Panel) -> None:
 
     def name_at(name: str, place: Array, colour: str = "#1d2a32", side: str = "center") -> None:
         box = {"facecolor": "white", "alpha": 0.8, "linewidth": 0, "boxstyle": "round,pad=0.15"}
-        text = name if len(name) <= _LONGEST_NAME else f"{name[: _LONGEST_NAME - 1]}…"
+        text = shortened(name, _LONGEST_NAME)
         label = axes.annotate(text, tuple(place), (0, 4 * (side == "bottom")), textcoords="offset points", bbox=box)
         label.set(fontsize=8, ha="center", va=side, color=colour, zorder=5)
 

@@ -31,6 +31,10 @@ class Pictures:
         self.names = sorted(fields.values, key=lambda name: (split(name)[0] != "effort", split(name)[0] != "switching"))
         self.names = [name for name in self.names if split(name)[0] not in ("total", "multiplier")]
 
+    @property
+    def extent(self) -> float:
+        return float(np.ptp(self.box, axis=1).max())
+
     def raster_of(self, pixels: int) -> tuple[list[Array], Probe]:
         """Return the raster of the water, which in 3D is the section half-way along z."""
         longest = max(high - low for low, high in self.box[:2])
@@ -46,7 +50,7 @@ class Pictures:
     def regions(self) -> Regions | None:
         if self.dimension != 2 or "shore" not in self.fields.outlines:
             return None
-        return regions_of(self.comm, self.fields, float(np.ptp(self.box, axis=1).max()))
+        return regions_of(self.comm, self.fields, self.extent)
 
     @functools.cached_property
     def boundaries(self) -> dict[str, Array]:

@@ -107,7 +107,7 @@ def _yearly_sums(run: Run) -> Iterator[Panel]:
     limited = [f"total_{name}" for name, limit in run.limits.items() if "per" in limit]
     for header in (*limited, "profit"):
         label = "earnings" if header == "profit" else words.total(split(header)[1])
-        unit = words.unit(header).removesuffix(f" {words.per_time}")
+        unit = words.unit_of_sum(header)
         lines = [Line(years.names, years.columns[header], label, "bars")]
         limit = run.limits.get(split(header)[1], {})
         for side, term in (("lower", limit.get("min")), ("upper", limit.get("max"))):

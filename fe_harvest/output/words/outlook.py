@@ -71,8 +71,7 @@ class Outlook:
         return {header: level * (length if is_summed(run, header) else 1) for header, level in levels.items()}
 
     def _unit(self, header: str) -> str:
-        unit = self.words.unit(header)
-        return unit.removesuffix(f" {self.words.per_time}") if is_summed(self.run, header) else unit
+        return self.words.unit_of_sum(header) if is_summed(self.run, header) else self.words.unit(header)
 
     def _amount(self, header: str, level: float) -> str:
         return f"{rounded(level, _DIGITS)} {self._unit(header)}".rstrip()
