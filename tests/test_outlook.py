@@ -94,6 +94,12 @@ def test_maps_open_on_a_time_with_fishing_and_name_a_closed_season():
     assert list(np.array(["closed season" in each for each in captions])[away]) == list(efforts[frames][away] == 0)
 
 
+def test_the_last_map_of_a_plan_without_seasons_is_its_end_however_low_the_effort_has_fallen():
+    case = PLAIN | {"domain": {"rectangle": [[0, 0], [1, 1]], "size": 1, "degree": 1}}
+    run = fh.simulate(fh.Case(**case), {"e": "exp(-5 * t)"})._run
+    assert run.fields["path"].frames[still_frames(run, "path")[0][-1]] == pytest.approx(3)
+
+
 def test_the_period_of_an_optimal_cycle_is_not_taken_for_a_year():
     run = fh.solve(fh.Case(**PLAIN))._run
     cycling = replace(run, summary=run.summary | {"target": {"profit": 1.0, "period": 1.5, "controls": {}}})

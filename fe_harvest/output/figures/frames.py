@@ -34,8 +34,8 @@ def still_frames(run: Run, series: str) -> tuple[list[int], list[str]]:
     if fields.axis == "state":
         return _captioned(run, series, list(range(min(last + 1, _MOST_STATES))))
     wanted = _moments(run, series, *time_axis(run, series))
-    # A map of a time without fishing is blank.
-    fished = _fished(run, series) if fields.patch.dimension > 1 else np.arange(last + 1)
+    # A map of a season without fishing is blank. Without seasons, a low effort may well be the long run's.
+    fished = _fished(run, series) if fields.patch.dimension > 1 and run.seasons else np.arange(last + 1)
     return _captioned(run, series, sorted({int(fished[np.argmin(abs(fields.frames[fished] - t))]) for t in wanted}), 2)
 
 
