@@ -147,3 +147,19 @@ def test_a_point_is_found_in_a_large_cell_beside_many_small_ones():
     nodes, weights, is_inside = Patch(points, Delaunay(points).simplices).locate(targets)
     assert is_inside.all()
     assert combine(points, nodes, weights) == pytest.approx(targets)
+
+
+@pytest.mark.slow
+def test_an_on_off_effort_by_time_in_a_zone_has_the_same_value_on_one_rank_and_on_two():
+    gear = {"on": "open", "varies": ["time"], "min": 0, "max": 2, "cost": "0.05 * e"}
+    case = {
+        "model": "age",
+        "horizon": 2,
+        "discount": 0.05,
+        "age": {"max": 3, "cells": 12},
+        "domain": {"interval": [0, 1], "size": 0.125, "degree": 1, "zones": {"open": "x > 0.43"}},
+        "species": {"n": {"diffusion": 0.05, "mortality": 0.3, "fertility": "0.5 * a", "initial": "exp(-a)"}},
+        "controls": {"e": gear | {"removal": {"n": "e * n * (a > 1)"}, "profit": "a * e * n * (a > 1)"}},
+    }
+    code = f"import fe_harvest as fh; r = fh.solve(fh.Case(**{case})); r._comm.rank or print(r.value)"
+    assert on_ranks(2, code) == pytest.approx(fh.solve(fh.Case(**case)).value, rel=1e-5)

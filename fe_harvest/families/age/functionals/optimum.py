@@ -180,9 +180,11 @@ def _first_hessian(functional: ReducedFunctional) -> Array | None:
         return None
     if sum(block.shape[0] for block in blocks) > _SETTINGS.most_dense:
         return None
+    # All ranks must ask for the weights, which are summed over the water.
+    own_weights = layout.weights()
     if layout.comm.rank:
         return np.zeros((0, 0))
-    weights = np.split(layout.weights(), np.cumsum([block.shape[0] for block in blocks])[:-1])
+    weights = np.split(own_weights, np.cumsum([block.shape[0] for block in blocks])[:-1])
     memory = _SETTINGS.memory * functional.scheme.oldest
     is_linear = [block.control.name in functional.scheme.terms.linear for block in blocks]
     parts = (
