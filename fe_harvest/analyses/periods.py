@@ -45,6 +45,21 @@ class Inputs:
         state = None if self.state is None else self.state[..., columns]
         return Inputs(len(np.arange(self.batch)[columns]), fixed, by_period, state)
 
+    def zeros(self) -> "Inputs":
+        """Return the same names and shapes, in which to sum derivatives."""
+        fixed, by_period = (
+            {name: np.zeros(each.shape) for name, each in d.items()} for d in (self.fixed, self.by_period)
+        )
+        return Inputs(self.batch, fixed, by_period)
+
+    def add(self, more: Values, number: int | slice) -> None:
+        """Add those of some values in this period that are among these inputs."""
+        for name, each in more.items():
+            if name in self.by_period:
+                self.by_period[name][number] += each
+            elif name in self.fixed:
+                self.fixed[name] += each
+
 
 class _Record(NamedTuple):
     """What the adjoint needs of one period."""
@@ -117,7 +132,7 @@ class Periods:
         """Return the transpose of `by_period`."""
         return np.asarray(weights[:, None] * np.repeat(by_period, [len(each) for each in self.starts], axis=0))
 
-    def _clock(self, number: int) -> Values:
+    def _clock(self, number: Array | int) -> Values:
         elapsed = (number + INSIDE) * self.dynamics.period
         return {ELAPSED: elapsed, "@t": INSIDE * self.dynamics.period if self.simulator.has_seasons else elapsed}
 
@@ -132,7 +147,7 @@ class Periods:
     def last_reading(self, name: str) -> str:
         return reading("effort", name) if name in self.simulator.vocabulary.controls else name
 
-    def values_in(self, inputs: Inputs, number: int) -> Values:
+    def values_in(self, inputs: Inputs, number: int | slice) -> Values:
         """Return the inputs of one period, with the policies as they were stated unless the inputs say otherwise."""
         ones = np.ones(inputs.batch)
         stated = {INTENSITY: ones, OTHERS: ones} | {level(name): 0 * ones for name in self.policies.efforts}
@@ -221,19 +236,9 @@ class Periods:
         journal.WORK["adjoint_sweeps"] += 1
         dynamics = self.dynamics
         of_readings, of_samples, of_final = (dict(weights.get(kind, {})) for kind in ("readings", "samples", "final"))
-        found = Inputs(inputs.batch)
-        found.fixed = {name: np.zeros(each.shape) for name, each in inputs.fixed.items()}
-        found.by_period = {name: np.zeros(each.shape) for name, each in inputs.by_period.items()}
-
-        def collect(pulled: Values, number: int) -> None:
-            for name, each in pulled.items():
-                if name in found.by_period:
-                    found.by_period[name][number] += each
-                elif name in found.fixed:
-                    found.fixed[name] += each
-
+        found = inputs.zeros()
         costate, pulled = self._from_final(of_final)
-        collect(pulled, self.count - 1)
+        found.add(pulled, self.count - 1)
         of_last: Values = {}
         for number, record in reversed(list(enumerate(course.records))):
             journal.poll(dynamics.comm)
@@ -259,10 +264,10 @@ class Periods:
                     from_seen = dynamics.seen(state, 0, self.values_in(inputs, 0))[1]
                 more, through_seen = from_seen(of_seen)
                 costate = costate + more
-                collect(through_seen, number)
-            collect(pulled, number)
+                found.add(through_seen, number)
+            found.add(pulled, number)
         if self._from_start:
-            collect(self._from_start(costate), 0)
+            found.add(self._from_start(costate), 0)
         return found
 
     def _through_targets(

@@ -121,6 +121,10 @@ class Dynamics(ABC):
     def advance(self, state: Array, number: int, inputs: Values, like: Period | None = None) -> Period:
         """Simulate the period of this number, from the state at its start."""
 
+    def advance_through(self, state: Array, count: int, inputs: Values) -> Period | None:
+        """Simulate the first periods as one, if that is quicker. Inputs by period are shaped (period, batch)."""
+        return None
+
     @abstractmethod
     def seen(
         self, state: Array, number: int, inputs: Values

@@ -14,6 +14,7 @@ import autograd.numpy as anp
 import numpy as np
 
 from fe_harvest.analyses.fitting.batches import in_batches
+from fe_harvest.analyses.fitting.open_loop import OpenLoopPeriods
 from fe_harvest.analyses.fitting.problem import Coordinates, Estimated, FitProblem
 from fe_harvest.analyses.periods import COPIED_NODES, Course, Inputs, Periods, drive_for
 from fe_harvest.analyses.policies import INTENSITY, OTHERS, Policies, level
@@ -59,10 +60,10 @@ class Past:
         count = max(problem.periods + reaches_end, 1)
         copies = simulator.mesh_sizes()[mesh] <= COPIED_NODES
         self.dynamics = simulator.dynamics(drive, count, mesh, halvings, copies)
-        self.periods = Periods(simulator, self.dynamics, policies, drive, count, {})
+        self.periods = OpenLoopPeriods(simulator, self.dynamics, policies, drive, count, {})
         self.until_today = self.periods
         if count > max(problem.periods, 1):
-            self.until_today = Periods(simulator, self.dynamics, policies, drive, count - 1, {})
+            self.until_today = OpenLoopPeriods(simulator, self.dynamics, policies, drive, count - 1, {})
         self._latest: tuple[Periods, Array, Course] | None = None
         #: The ranks that share a batch. Without a water one simulation is so quick that each rank makes all.
         self.sharing = comm if simulator.has_space and self.dynamics.comm.size == 1 else MPI.COMM_SELF

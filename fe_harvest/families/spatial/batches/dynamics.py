@@ -54,13 +54,13 @@ class BatchSettings:
     gone: float = 1e-5
 
 
-_SETTINGS = BatchSettings()
+BATCHES = BatchSettings()
 _UNIT_STEP = TimeGrid(np.array([0.0, 1.0]), 0.0)
 #: The start and the stages of a step of length 1, their weights, and the map from their values to the stages' rates.
-_NODES = np.append(0.0, _UNIT_STEP.times)
+NODES = np.append(0.0, _UNIT_STEP.times)
 _WEIGHTS = np.append(0.0, _UNIT_STEP.weights)
-(_DERIVATIVE,) = _UNIT_STEP.step_derivatives
-_EULER = np.diff(np.eye(len(_NODES)), axis=0) / _UNIT_STEP.weights[:, None]
+(DERIVATIVE,) = _UNIT_STEP.step_derivatives
+_EULER = np.diff(np.eye(len(NODES)), axis=0) / _UNIT_STEP.weights[:, None]
 
 
 class _Step(NamedTuple):
@@ -75,9 +75,9 @@ class _Step(NamedTuple):
     def applied(self, product: Callable[[Array], Array]) -> Array:
         """Return a product with each simulation's own map from the stocks to the stages' rates."""
         return (
-            np.where(self.is_euler, product(_EULER), product(_DERIVATIVE))
+            np.where(self.is_euler, product(_EULER), product(DERIVATIVE))
             if self.is_euler.any()
-            else product(_DERIVATIVE)
+            else product(DERIVATIVE)
         )
 
 
@@ -97,22 +97,22 @@ class SpatialDynamics(Dynamics):
         self.known = model.values_at(Points(space, space.x[owned], space.volumes, owned), axes=1)
         self.period = model.period or 1.0
         self.equations = StateEquations(problem, drive)
-        self.batch_size = max(1, _SETTINGS.batch_nodes // (space.size * problem.count**2))
+        self.batch_size = max(1, BATCHES.batch_nodes // (space.size * problem.count**2))
         self._species = self.equations.species
         self._initial = Formulas({each.name: each.initial for each in model.species}, drive.inputs)
         end = periods * self.period
         marks = np.append(landmarks(model, end), self.period * np.arange(periods))
         self._marks = np.concatenate([[0.0], apart(marks, end), [end]])
-        steps = np.clip(np.ceil(self.period * problem.rate / _SETTINGS.longest_step), 1, _SETTINGS.most_steps)
+        steps = np.clip(np.ceil(self.period * problem.rate / BATCHES.longest_step), 1, BATCHES.most_steps)
         self._longest = self.period / steps
         self._halvings = halvings
         self._edges = functools.cache(self._edges_in)
-        self.bytes_kept = 8.0 * len(_NODES) * space.size * (problem.count + 2) * len(self._edges(0))
-        self._least = _SETTINGS.negligible * problem.typical[: problem.count, None]
+        self.bytes_kept = 8.0 * len(NODES) * space.size * (problem.count + 2) * len(self._edges(0))
+        self._least = BATCHES.negligible * problem.typical[: problem.count, None]
         self._is_rooted = np.array([has_root_of(model, name) for name in self._species])[:, None, None]
         self._has_floor = np.array([name in problem.floors for name in self._species])[:, None, None]
         self._least = np.where(
-            self._has_floor[..., 0], _SETTINGS.gone * problem.typical[: problem.count, None], self._least
+            self._has_floor[..., 0], BATCHES.gone * problem.typical[: problem.count, None], self._least
         )
         self._floors = Kernel([ZERO if each.floor is None else each.floor for each in model.species])
         self._solvers: dict[tuple[int, float], StageSolver] = {}
@@ -152,28 +152,28 @@ class SpatialDynamics(Dynamics):
 
         def at(time: float) -> Array:
             step = int(np.clip(np.searchsorted(edges, time + INSIDE * self.period) - 1, 0, len(lengths) - 1))
-            weights = np.zeros((len(lengths), len(_NODES)))
-            weights[step] = lagrange(_NODES, np.array([(time - edges[step]) / lengths[step]]))[0].round(14)
+            weights = np.zeros((len(lengths), len(NODES)))
+            weights[step] = lagrange(NODES, np.array([(time - edges[step]) / lengths[step]]))[0].round(14)
             return weights.ravel()
 
         return Quadrature(
-            (edges[:-1, None] + np.outer(lengths, _NODES)).ravel(), np.outer(lengths, _WEIGHTS).ravel(), at
+            (edges[:-1, None] + np.outer(lengths, NODES)).ravel(), np.outer(lengths, _WEIGHTS).ravel(), at
         )
 
-    def _clock(self, times: Array | float, number: int) -> Values:
+    def _clock(self, times: Array | float, number: Array | int) -> Values:
         return {ELAPSED: times, "@t": times - number * (self.problem.model.period or 0.0), ACCRUAL: 1.0}
 
     def advance(self, state: Array, number: int, inputs: Values, like: Period | None = None) -> Period:
         batch = state.shape[-1]
-        repeated = {name: np.concatenate([each] * len(_NODES), axis=-1) for name, each in inputs.items()}
+        repeated = {name: np.concatenate([each] * len(NODES), axis=-1) for name, each in inputs.items()}
         steps = []
         pieces = []
         with np.errstate(all="ignore"):
             for i, (begin, end) in enumerate(pairwise(self._edges(number))):
                 inside = INSIDE * self.period
-                times = np.clip(begin + (end - begin) * _NODES, begin + inside, end - inside)
+                times = np.clip(begin + (end - begin) * NODES, begin + inside, end - inside)
                 known = repeated | self._clock(np.repeat(times, batch), number)
-                stocks = np.repeat(state[:, :, None], len(_NODES), axis=2)
+                stocks = np.repeat(state[:, :, None], len(NODES), axis=2)
                 if like:
                     guess: Array = like.guesses[i]  # type: ignore[assignment]
                     stocks = np.where(np.isnan(guess), stocks, stocks + guess - guess[:, :, :1])
@@ -191,7 +191,7 @@ class SpatialDynamics(Dynamics):
             pulled: Values = {}
             with np.errstate(all="ignore"):
                 for i, step in reversed(list(enumerate(steps))):
-                    span = slice(i * len(_NODES), (i + 1) * len(_NODES))
+                    span = slice(i * len(NODES), (i + 1) * len(NODES))
                     costate = self._transposed(step, costate, {n: e[..., span, :] for n, e in weights.items()}, pulled)
             return costate, pulled
 
@@ -223,13 +223,13 @@ class SpatialDynamics(Dynamics):
         tolerance = self.drive.tolerance**0.55 if is_exact else self.drive.tolerance
         changes = np.full(step.stocks.shape[-1], np.inf)
         is_slow = False
-        for _ in range(_SETTINGS.most_iterations):
+        for _ in range(BATCHES.most_iterations):
             before = changes
             changes = improve(self._solver(step, inputs, is_slow))
             is_open = (changes > tolerance) & np.isfinite(changes)
             if not is_open.any():
                 break
-            is_slow = not is_slow and bool(np.any(is_open & (changes > _SETTINGS.slow * before)))
+            is_slow = not is_slow and bool(np.any(is_open & (changes > BATCHES.slow * before)))
             is_slow |= bool(step.is_euler.any())
         return np.asarray(~(changes <= tolerance))
 
@@ -254,7 +254,7 @@ class SpatialDynamics(Dynamics):
             moved = stages + change
             if is_limited:
                 # A harvest bends sharply where its stock ends, so Newton's method looks there before it goes below.
-                least = np.where(self._is_rooted, _SETTINGS.least_left * stages, -np.inf)
+                least = np.where(self._is_rooted, BATCHES.least_left * stages, -np.inf)
                 least = np.where(self._has_floor, floors + near, least)
                 moved = np.where(stages > least, np.maximum(moved, least), moved)
             stages[:] = moved

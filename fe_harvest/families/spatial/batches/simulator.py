@@ -6,6 +6,7 @@ from mpi4py import MPI
 
 from fe_harvest.families.assembly.simulator import ContinuousSimulator
 from fe_harvest.families.spatial.batches.dynamics import SpatialDynamics
+from fe_harvest.families.spatial.batches.well_mixed import WellMixedDynamics
 from fe_harvest.families.spatial.discrete.magnitudes import magnitudes
 from fe_harvest.families.spatial.discrete.meshes import PATH_BYTES, Meshes
 from fe_harvest.families.spatial.discrete.problem import DiscreteProblem, check_parts
@@ -47,4 +48,5 @@ class SpatialSimulator(ContinuousSimulator):
         lowered = Formulation(
             model, space.dimension, space.degree, "given", sizes.exhaustible, drive.policy, (), drive.inputs
         )
-        return SpatialDynamics(DiscreteProblem(model, space, lowered, like=sizes), drive, periods, halvings)
+        kind = SpatialDynamics if space.dimension else WellMixedDynamics
+        return kind(DiscreteProblem(model, space, lowered, like=sizes), drive, periods, halvings)

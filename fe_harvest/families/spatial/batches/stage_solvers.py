@@ -19,8 +19,21 @@ class StageSolver(Protocol):
     def close(self) -> None: ...
 
 
+def solved_by_elimination(system: Array) -> Array:
+    """Solve many small systems at once by Gauss–Jordan elimination in place, each entry being one array.
+
+    The right sides are the columns after the matrix, and the solutions take their place.
+    """
+    size = len(system)
+    for k in range(size):
+        scaled = system[k, k + 1 :] / system[k, k]
+        system[:, k + 1 :] -= system[:, k, None] * scaled
+        system[k, k + 1 :] = scaled
+    return system[:, size:]
+
+
 class DenseStages:
-    """For a well-mixed stock: Gauss–Jordan elimination on all matrices at once, each entry being one array."""
+    """For a well-mixed stock."""
 
     def __init__(self, derivative: Array, entries: Iterable[Triplets], shape: tuple[int, ...]) -> None:
         _, species, stages, batch = shape
@@ -31,14 +44,8 @@ class DenseStages:
         for (row, column), _, _, values, _ in entries:
             matrix[row, diagonal, column, diagonal] -= values.reshape(stages, batch)
         size = species * stages
-        self._inverse = inverse = matrix.reshape(size, size, batch)
-        for k in range(size):
-            pivots = inverse[:, k].copy()
-            inverse[:, k] = 0.0
-            inverse[k, k] = 1.0
-            scaled = inverse[k] / pivots[k]
-            inverse -= pivots[:, None] * scaled
-            inverse[k] = scaled
+        identity = np.broadcast_to(np.eye(size)[..., None], (size, size, batch))
+        self._inverse = solved_by_elimination(np.concatenate([matrix.reshape(identity.shape), identity], axis=1))
 
     def solve(self, b: Array, is_transposed: bool = False) -> Array:
         inverse = self._inverse.swapaxes(0, 1) if is_transposed else self._inverse

@@ -106,6 +106,12 @@ class StateEquations:
             found += [(self.problem.parts[part], Formulas(own, self._variables))] if own else []
         return found
 
+    def of_well_mixed(self) -> tuple[Formulas, Formulas]:
+        """Return the rates and the readings of a model without a water, in which the totals are written out."""
+        ((_, rates),) = self._rates
+        ((_, readings),) = self._readings
+        return rates, readings
+
     def _at(self, terms: LocalTerms, stocks: Array, inputs: Values) -> Values:
         """Return all symbols at the nodes of a part."""
         values = inputs | {name: stocks[:, s] for s, name in enumerate(self.species)}
