@@ -123,7 +123,9 @@ def _on_first_mesh(
     for end in (low, high):
         search.look_around(start(end))
     for end in (low, high):
-        ranked = TargetPaths.of(search.completed_near(start(end)), start(end), is_persistent=True).paths
+        ranked = TargetPaths.of(
+            search.completed_near(start(end)), start(end), is_persistent=True, is_checked=True
+        ).paths
         if not ranked:
             raise SolverError(f"no optimal path was found from the stock at {end:g}: choose another end")
         targets.append(next(iter(ranked)))

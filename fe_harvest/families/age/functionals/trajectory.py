@@ -30,6 +30,8 @@ class SweepSettings:
 
     #: A window has up to so many values of a stock. Beyond that, sums outweigh Python's calls, and the cache overflows.
     window_points: int = 35_000
+    #: It lasts at most a lifetime, which has so many parts if it cannot be solved at once.
+    parts: int = 3
     #: The adjoint is solved to this residual, which is far below the optimiser's tolerances.
     adjoint_tolerance: float = 1e-8
     #: A sweep shows its progress only after so long.
@@ -96,7 +98,7 @@ class Trajectory(Simulation[Policy, WindowStep, list[Array]]):
         # Small problems take many steps at once, since each pass costs more in calls than in sums.
         length = 1
         if self.comm.size == 1 and self.joins_steps:
-            length = max(1, min(scheme.cells // 3, _SETTINGS.window_points // points))
+            length = max(1, min(scheme.cells, _SETTINGS.window_points // points))
         middles = (np.arange(full) + 0.5) * scheme.step
         self.windows = [Window(middles[k : k + length], is_long_run=is_long_run) for k in range(0, full, length)]
         if rest > STEP_ROUNDING or not full:
@@ -189,7 +191,7 @@ class Trajectory(Simulation[Policy, WindowStep, list[Array]]):
         else:
             guess = scheme.guess(window, incoming, arrays)
         try:
-            unknowns, evaluation = solve_window(scheme, window, incoming, arrays, guess)
+            unknowns, evaluation = self._solved_window(w, incoming, arrays, guess)
             if anywhere(self.comm, ~np.isfinite(evaluation.profit)):
                 raise SolverError("the profit is not a finite number")
         except SolverError as error:
@@ -201,6 +203,32 @@ class Trajectory(Simulation[Policy, WindowStep, list[Array]]):
             ) from None
         multipliers = earlier.multipliers if earlier else None
         return WindowStep(arriving, unknowns, _accounts(evaluation), multipliers, evaluation=evaluation)
+
+    def _solved_window(
+        self, w: int, incoming: list[Array], arrays: list[Array], guess: list[Array]
+    ) -> tuple[list[Array], Evaluation]:
+        """Where the guess is too far off for a whole lifetime, its parts are solved in turn for a better one."""
+        scheme = self.scheme
+        window = self.windows[w]
+        count = len(window.times)
+        longest = max(1, scheme.cells // _SETTINGS.parts)
+        try:
+            return solve_window(scheme, window, incoming, arrays, guess)
+        except SolverError:
+            if count <= longest:
+                raise
+        pieces = []
+        arriving = incoming
+        for span in (slice(first, first + longest) for first in range(0, count, longest)):
+            part = replace(window, times=window.times[span])
+            controls = [a if len(a) == 1 else a[span] for a in arrays]
+            unknowns, evaluation = solve_window(
+                scheme, part, arriving, controls, scheme.guess(part, arriving, controls)
+            )
+            pieces.append(unknowns)
+            moved = scheme.move(evaluation.leaving, scheme.step, part.times[-1] + scheme.step / 2, self.is_long_run)
+            arriving = [np.maximum(stock, 0.0) for stock in moved]
+        return solve_window(scheme, window, incoming, arrays, list(map(np.concatenate, zip(*pieces, strict=True))))
 
     def objective(self, profits: Array, last: WindowStep) -> float:
         assert last.evaluation is not None

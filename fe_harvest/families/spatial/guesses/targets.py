@@ -42,11 +42,20 @@ class TargetPaths:
 
     paths: dict[SteadyState, Solution] = field(default_factory=dict)
     missed: dict[SteadyState, str] = field(default_factory=dict)
+    #: Whether each path's time steps are checked by halving them. The one that becomes an answer is checked later.
+    is_checked: bool = False
 
     @classmethod
-    def of(cls, search: SteadySearch, start: Array, is_persistent: bool, last_resort: bool = False) -> "TargetPaths":
+    def of(
+        cls,
+        search: SteadySearch,
+        start: Array,
+        is_persistent: bool,
+        last_resort: bool = False,
+        is_checked: bool = False,
+    ) -> "TargetPaths":
         """Seek the paths from this stock. The best comes first."""
-        found = cls()
+        found = cls(is_checked=is_checked)
         # Long steps come first for every target, since one out of reach would take many short ones.
         for target in search.nearest_first(start):
             if target.defect == 0:
@@ -68,7 +77,8 @@ class TargetPaths:
         try:
             with closing(Approach(target, last_resort)) as approach:
                 path = solved(approach.find(start, shortest=shortest))
-            self.paths[target], _ = with_steps_resolved(CollocationSteps.on(path.problem.space), path)
+            steps = CollocationSteps.on(path.problem.space, is_checked=self.is_checked)
+            self.paths[target], _ = with_steps_resolved(steps, path)
             self.missed.pop(target, None)
         except SolverError as error:
             self.missed[target] = str(error)

@@ -64,6 +64,12 @@ class Factorisation(Direct):
         with default_options("", options):
             super().__init__(system.comm, self.matrix, pivot=pivot)
 
+    def is_like(self, jacobian: Jacobian) -> bool:
+        """Return whether these are sound factors of a matrix with the same unknowns, and the same way round."""
+        system = jacobian.system
+        is_alike = system.problem is self._problem and system.packing.shape == self._index.shape
+        return is_alike and self._is_transposed == bool(jacobian.original) and not self.has_failed
+
     def takes(self, jacobian: Jacobian) -> bool:
         """Factorise this Jacobian in the place of the last, if its entries lie in the same places on all ranks."""
         system = jacobian.system
@@ -78,6 +84,7 @@ class Factorisation(Direct):
 
     def _fill(self, jacobian: Jacobian, triplets: list[Triplets]) -> None:
         values = np.empty(sum(rows * columns for rows, columns in self._shapes))
+        self._is_transposed = bool(jacobian.original)
         first = 0
         packing = jacobian.system.packing
         for each, (rows, columns) in zip(triplets, self._shapes, strict=True):

@@ -48,6 +48,8 @@ class InvertibleJacobian(Jacobian):
 
     def _solved(self, b: Array, rtol: float) -> Array:
         if self._solver is None:
+            if (refined := self.policy.solved_by_earlier_factors(self, b, rtol)) is not None:
+                return refined
             self._solver = self.policy.solver(self)
         try:
             return np.asarray(self._solver.solve(b, rtol))

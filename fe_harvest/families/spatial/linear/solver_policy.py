@@ -14,7 +14,7 @@ from fe_harvest.families.spatial.linear.factorisation import Factorisation
 from fe_harvest.families.spatial.linear.sweeps import StageInverse, Sweeps
 from fe_harvest.families.spatial.linear.time_lines import TimeLineMultigrid
 from fe_harvest.geometry.spaces.space import Space
-from fe_harvest.numerics.parallel import Array, total
+from fe_harvest.numerics.parallel import Array, dot, total
 from fe_harvest.solvers.linear.ksp import Direct, Krylov, Linear, Map
 from fe_harvest.solvers.linear.preconditioners import Multigrid, Schwarz, subdomain
 
@@ -22,7 +22,7 @@ _ANY = 10**9
 #: The most unknowns that are factorised whole: at one time, on a path, and on a path with kept controls.
 _DIRECT_STEADY = (_ANY, 10**7, 100_000, 20_000)
 _DIRECT_PATH = (_ANY, 8000, 2000, 2000)
-_DIRECT_KEPT = (_ANY, 15_000, 12_000, 8000)
+_DIRECT_KEPT = (_ANY, 15_000, 6000, 6000)
 #: At one time, if there are many right sides, as for eigenvalues.
 _DIRECT_REUSED = (_ANY, 10**7, 600_000, 40_000)
 #: The most for which a factorisation is tried after GMRES has failed.
@@ -36,6 +36,8 @@ class SolverCosts:
     #: In one dimension, factorising so many unknowns costs as much as `patience_in_a_line` cycles of multigrid.
     cheap_in_a_line: int = 100_000
     patience_in_a_line: int = 8
+    #: New factors of a simulation's step cost about so many refinements with earlier ones.
+    refinements: int = 4
     #: The factors of one step's three stages cost about this many times those of one time.
     step_cost: int = 4
     #: Beyond this many times the factors of a path fill so fast that the limit falls with the cube.
@@ -109,6 +111,30 @@ class SolverPolicy:
 
         size = system.packing.size
         return Krylov(system.comm, size, jacobian.apply, precondition, max_iterations=patience, release=release)
+
+    def solved_by_earlier_factors(self, jacobian: Jacobian, b: Array, rtol: float) -> Array | None:
+        """Return the solution by iterative refinement with the factors of an earlier step, if that converges fast.
+
+        A simulation's Jacobians change little from step to step, and in a plane a solve costs far less than factors.
+        """
+        system = jacobian.system
+        is_step = system.closure.is_one_step and system.problem.formulation.controls == "given"
+        spare = self._spare
+        if not (is_step and system.space.dimension > 1 and spare and spare.is_like(jacobian)):
+            return None
+        x = np.zeros_like(b)
+        residual = b
+        size = first = np.sqrt(dot(system.comm, b, b))
+        for left in reversed(range(_SETTINGS.refinements)):
+            x += spare.solve(residual)
+            residual = b - jacobian.apply(x)
+            before = size
+            size = np.sqrt(dot(system.comm, residual, residual))
+            if size <= rtol * first:
+                return x
+            if not size * (size / before) ** left <= rtol * first:
+                break
+        return None
 
     def _is_small(self, jacobian: Jacobian) -> bool:
         system = jacobian.system

@@ -75,6 +75,7 @@ class TimeLineMultigrid:
         problem = jacobian.system.problem
         self._fields = system.packing.fields
         self._operators = system.operators
+        self._stages = system.closure.steps[0].stop
         self._columns = [c for c, block in enumerate(problem.blocks) if not block.is_pointwise]
         place = {column: i for i, column in enumerate(self._columns)}
         base = {(place[i], place[j]): e for (i, j), e in jacobian.uncondensed.items() if i in place and j in place}
@@ -114,7 +115,7 @@ class TimeLineMultigrid:
         for f in range(self._fields):
             inner[f, f] = inner.get((f, f), 0.0) + diagonals[:, f, None]
         border = {key: entry for key, entry in entries.items() if min(key) < self._fields <= max(key)}
-        return _Smoother(level, BandedLines(mass, self._operators, inner), diagonals, border)
+        return _Smoother(level, BandedLines(mass, self._operators, inner, self._stages), diagonals, border)
 
     def _factorised(self, level: Level, mass: Array, entries: Entries) -> Direct:
         packing = self._packing
