@@ -15,6 +15,9 @@ from fe_harvest.numerics.parallel import Array, total
 #: Products of basis functions are kept for up to so many points, where making them costs more than using them.
 _FEW_POINTS = 2000
 _BLOCK_POINTS = 1024
+#: Beyond so many points × times, work is done in blocks. With few times, a block's overhead would outweigh its sums.
+_CACHED = 500_000
+_LEAST_TIMES = 8
 
 
 class PointBlock(NamedTuple):
@@ -156,6 +159,12 @@ class Points:
     def _touched(self) -> tuple[Array, Any]:
         nodes = np.unique(self.basis.indices)
         return nodes, self.basis[:, nodes].T.tocsr()
+
+    def pieces(self, times: int) -> list[tuple[slice, "Points | PointBlock"]]:
+        """Return all points as one piece, or in blocks if their values at so many times would not fit in the cache."""
+        if len(self.x) * times < _CACHED or times < _LEAST_TIMES:
+            return [(slice(None), self)]
+        return [(block.span, block) for block in self.blocks]
 
     @functools.cached_property
     def blocks(self) -> list["PointBlock"]:

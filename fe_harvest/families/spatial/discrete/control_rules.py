@@ -1,12 +1,14 @@
 """Where the controls at a part's points come from: the control law, a given policy, or the unknowns themselves."""
 
-from dataclasses import dataclass, field
+from collections.abc import Iterator
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from fe_harvest.families.spatial.discrete.local_terms import LocalTerms
+from fe_harvest.families.spatial.discrete.local_terms import LocalTerms, of_points
 from fe_harvest.families.spatial.equations import control_law
 from fe_harvest.families.spatial.equations.hamiltonian import PENALTY, Entries, anchor
+from fe_harvest.geometry.spaces.points import PointBlock, Points
 from fe_harvest.numerics.kernel import Values
 from fe_harvest.numerics.parallel import Array
 
@@ -26,6 +28,15 @@ class Given:
 
     def jacobian(self, values: Values) -> Entries:
         return self.terms.evaluate(self.terms.hamiltonian.jacobian, values)
+
+    def _within(self, span: slice) -> "Given":
+        given = {name: of_points(each, span) for name, each in self.given.items()}
+        return replace(self, terms=self.terms.within(span), given=given)
+
+    def pieces(self, times: int) -> Iterator[tuple[slice, Points | PointBlock, "Given"]]:
+        """Yield the points in pieces that fit in the cache, each with its own rule. Ask for the values of each."""
+        for span, piece in self.terms.points.pieces(times):
+            yield span, piece, self if piece is self.terms.points else self._within(span)
 
 
 @dataclass
@@ -49,6 +60,19 @@ class Maximising(Given):
         with np.errstate(all="ignore"):
             self.last = control_law.maximise(h, values, self.terms.bounds(values), start)
         return values | dict(zip(h.efforts, self.last, strict=True))
+
+    def _within(self, span: slice) -> "Maximising":
+        anchors, last = (arrays and [of_points(each, span) for each in arrays] for arrays in (self.anchors, self.last))
+        return replace(self, terms=self.terms.within(span), anchors=anchors, last=last)
+
+    def pieces(self, times: int) -> Iterator[tuple[slice, Points | PointBlock, Given]]:
+        maxima = []
+        for span, piece, rule in super().pieces(times):
+            yield span, piece, rule
+            if rule is not self and isinstance(rule, Maximising) and rule.last:
+                maxima.append(rule.last)
+        if maxima:
+            self.last = list(map(np.concatenate, zip(*maxima, strict=True)))
 
     def jacobian(self, values: Values) -> Entries:
         h = self.terms.hamiltonian

@@ -10,11 +10,13 @@ from scipy import sparse
 
 from fe_harvest.errors import SolverError
 from fe_harvest.families.spatial.discrete import pointwise
+from fe_harvest.families.spatial.discrete.control_rules import Given
 from fe_harvest.families.spatial.discrete.local_terms import clock
 from fe_harvest.families.spatial.discrete.pointwise import Elimination, Pointwise, Triplets
 from fe_harvest.families.spatial.discrete.system import OptimalitySystem
 from fe_harvest.families.spatial.equations.hamiltonian import Entries
 from fe_harvest.geometry.spaces.points import Points
+from fe_harvest.numerics.kernel import Values
 from fe_harvest.numerics.parallel import Array, anywhere, total
 from fe_harvest.solvers.linear.ksp import from_triplets
 
@@ -33,12 +35,9 @@ class Jacobian:
         problem = system.problem
         #: The Jacobian of which this is the transpose, if it is one.
         self.original: Jacobian | None = None
-        self.pointwise: Pointwise = []
-        for rule, values in problem.evaluated(system.rules, unknowns, system.closure):
-            points = rule.terms.points
-            self.pointwise.append((points, {k: points.weights[:, None] * e for k, e in rule.jacobian(values).items()}))
         local = system.space.halo.fill(unknowns)
         now = clock(system.closure)
+        self.pointwise: Pointwise = [(rule.terms.points, _entries_under(rule, local, now)) for rule in system.rules]
         self.fluxes = [
             (flux, {key: flux.weights * e for key, e in flux.kernels.jacobian(flux.values(local, now)).items()})
             for flux in problem.fluxes
@@ -142,6 +141,21 @@ class Jacobian:
             if row == column < len(transports):
                 transports[row] = transports[row] + sparse.csr_array((values[:, 0], (nodes, others)), (size, size))
         return transports
+
+
+def _entries_under(whole: Given, local: Array, now: Values) -> Entries:
+    """Return the derivatives of one part's rates at its points, times the quadrature weights."""
+    entries: Entries = {}
+    for span, piece, rule in whole.pieces(local.shape[2]):
+        for key, entry in rule.jacobian(rule.values(piece.gather(local), now)).items():
+            weighted = rule.terms.points.weights[:, None] * entry
+            if rule is whole:
+                entries[key] = weighted
+                continue
+            if key not in entries:
+                entries[key] = np.zeros((len(whole.terms.points.x), weighted.shape[1]))
+            entries[key][span] = weighted
+    return entries
 
 
 def _swapped[K](entries: dict[tuple[K, K], Array]) -> dict[tuple[K, K], Array]:

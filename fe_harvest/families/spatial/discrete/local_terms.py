@@ -1,5 +1,6 @@
 """The kernels of a part of the water at its quadrature points, with all that is known there."""
 
+import copy
 from collections.abc import Callable
 
 import numpy as np
@@ -25,6 +26,11 @@ def clock(closure: Closure) -> Values:
     return {"@t": closure.clock, ELAPSED: closure.elapsed, FINAL: closure.final, ACCRUAL: closure.accrual}
 
 
+def of_points(values: Numbers, span: slice) -> Numbers:
+    """Return those at some points, of values that are shaped (point, time) or are the same at all points."""
+    return values[span] if np.ndim(values) == 2 and len(values) > 1 else values
+
+
 class LocalTerms:
     """One part's Hamiltonian. Unknowns come shaped (point, column, time)."""
 
@@ -45,6 +51,15 @@ class LocalTerms:
             aside = (high - low) * _ASIDE[: space.dimension]
             for x in (np.clip(points.x + sign * aside, low + aside, high - aside) for sign in (1, -1)):
                 self._sides.append({name: x[:, axis, None] for axis, name in enumerate(AXES[: space.dimension])})
+
+    def within(self, span: slice) -> "LocalTerms":
+        """Return the terms at some consecutive points. Those serve to evaluate formulas, and read no nodes."""
+        points = self.points
+        part = copy.copy(self)
+        part.points = Points(points.space, points.x[span], points.weights[span])
+        part.known = {name: of_points(each, span) for name, each in self.known.items()}
+        part._sides = [{name: each[span] for name, each in side.items()} for side in self._sides]
+        return part
 
     def values(self, unknowns: Array, now: Values) -> Values:
         return self.known | now | dict(zip(self.hamiltonian.columns, np.swapaxes(unknowns, 0, 1), strict=False))

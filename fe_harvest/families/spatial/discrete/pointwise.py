@@ -16,17 +16,13 @@ from fe_harvest.numerics.parallel import Array
 #: For each part its points, and entries that include the quadrature weights.
 type Pointwise = list[tuple[Points, Entries]]
 
-#: Beyond this many points × times the product is taken in blocks, which stay in the cache.
-_CACHED = 500_000
-
 
 def add_product(pointwise: Pointwise, local: Array, rows: Array) -> None:
     """Add the entries times `local` to `rows`. Both are shaped (node with ghosts, column, time)."""
     for points, entries in pointwise:
         if not entries:
             continue
-        is_short = len(points.x) * rows.shape[2] < _CACHED
-        for span, block in [(slice(None), points)] if is_short else [(each.span, each) for each in points.blocks]:
+        for span, block in points.pieces(rows.shape[2]):
             there = block.gather(local)
             rates = np.zeros((len(there), *rows.shape[1:]))
             for (row, column), entry in entries.items():

@@ -147,13 +147,13 @@ class OptimalitySystem:
         local = self.space.halo.fill(unknowns)
         now = clock(self.closure)
         rows = self.linear_terms(local, with_source=True)
-        for rule in self.rules:
+        for _, piece, rule in (each for whole in self.rules for each in whole.pieces(local.shape[2])):
             terms = rule.terms
-            there = terms.points.gather(local)
+            there = piece.gather(local)
             rates = np.zeros_like(there)
             for column, rate in terms.evaluate(terms.hamiltonian.rates, rule.values(there, now)).items():
                 rates[:, column] = -terms.points.weights[:, None] * rate
-            terms.points.spread(rates, rows)
+            piece.spread(rates, rows)
         for flux in self.problem.fluxes:
             for slot, rate in flux.kernels.rates(flux.values(local, now)).items():
                 flux.spread(slot, -flux.weights * rate, rows)

@@ -40,6 +40,8 @@ class Accuracy:
     #: An answer on at most `polished_nodes` goes on to this residual. On more, that would double the time.
     polished_residual: float = 3e-9
     polished_nodes: int = 3000
+    #: On more, a path that only leads to another ends at this one, which is far below the error of its mesh.
+    residual_on_the_way: float = 2e-5
 
 
 ACCURACY = Accuracy()
@@ -80,7 +82,9 @@ def solved(guess: Solution, barrier: float | None = None, hold: Hold[Solution] |
         if hold:
             hold(lambda: replace(guess, unknowns=system.unpack(flat)))
 
-    is_polished = barrier is not None and problem.space.size <= ACCURACY.polished_nodes
-    newton = NewtonSettings(ACCURACY.polished_residual if is_polished else ACCURACY.residual)
+    if problem.space.size <= ACCURACY.polished_nodes:
+        newton = NewtonSettings(ACCURACY.polished_residual if barrier else ACCURACY.residual)
+    else:
+        newton = NewtonSettings(ACCURACY.residual if barrier else ACCURACY.residual_on_the_way)
     with closing(SolverPolicy(last_resort=True)) as policy:
         return replace(guess, unknowns=root_of(system, guess.unknowns, newton, policy, watch))
