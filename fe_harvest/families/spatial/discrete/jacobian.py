@@ -147,13 +147,16 @@ def _entries_under(whole: Given, local: Array, now: Values) -> Entries:
     """Return the derivatives of one part's rates at its points, times the quadrature weights."""
     entries: Entries = {}
     for span, piece, rule in whole.pieces(local.shape[2]):
-        for key, entry in rule.jacobian(rule.values(piece.gather(local), now)).items():
+        found = rule.jacobian(rule.values(piece.gather(local), now))
+        for key, entry in found.items():
             weighted = rule.terms.points.weights[:, None] * entry
             if rule is whole:
                 entries[key] = weighted
                 continue
             if key not in entries:
-                entries[key] = np.zeros((len(whole.terms.points.x), weighted.shape[1]))
+                # The same formula stands for a stock in its own equation, and for its costate in that one's.
+                twins = (entries[other] for other in entries if found.get(other) is entry)
+                entries[key] = next(twins, np.zeros((len(whole.terms.points.x), weighted.shape[1])))
             entries[key][span] = weighted
     return entries
 
