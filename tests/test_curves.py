@@ -21,7 +21,7 @@ from fe_harvest.families.cohort.plan import EffortPlan
 from fe_harvest.problem.outcome import Outcome
 from fe_harvest.solvers.continuation.arclength import Tracer
 from fe_harvest.solvers.continuation.branch_following import BranchFollower
-from fe_harvest.solvers.continuation.systems import ParametrisedSystem
+from fe_harvest.solvers.continuation.systems import ParametrisedSystem, net_crossings
 
 MUDDY = fh.load(ROOT / "tests/cases/muddy.toml")
 EMISSIONS = fh.load(ROOT / "tests/cases/emissions.toml")
@@ -256,3 +256,107 @@ def test_a_linear_effort_in_a_water_is_continued_to_its_steady_state():
     summary = fh.branch(case, "cost", 0.3).summary
     assert "swept" not in summary
     assert summary["end"]["profit"] == pytest.approx(fh.steady(case.set(cost=0.3)).summary["profit"], rel=1e-6)
+
+
+def on_a_coast(case, *species, size=0.25):
+    """The same stocks, alike all along a coast."""
+    return case.set({"domain.interval": [0, 1], "domain.size": size} | {f"species.{s}.diffusion": 1 for s in species})
+
+
+PREDATORS = fh.Case(
+    model="spatial",
+    discount=0.05,
+    parameters={"K": 1.0},
+    species={
+        "prey": {"growth": "prey * (1 - prey / K) - 2 * prey * cod / (1 + prey)", "initial": 0.5},
+        "cod": {"growth": "2 * prey * cod / (1 + prey) - 0.4 * cod", "initial": 0.4},
+    },
+    controls={"u": {"min": 0, "removal": {"cod": "u * cod"}, "profit": "u * cod - 3 * u^2"}},
+)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("case", [PREDATORS, on_a_coast(PREDATORS, "prey", "cod")], ids=["well mixed", "coast"])
+def test_free_entry_starts_to_cycle_where_the_trace_of_its_jacobian_vanishes(case):
+    def trace(capacity):
+        # Free entry gives u = cod / 3.
+        def cod(prey):
+            return (1 - prey / capacity) * (1 + prey) / 2
+
+        prey = brentq(lambda prey: 2 * prey / (1 + prey) - 0.4 - cod(prey) / 3, 0.01, capacity)
+        return 1 - 2 * prey / capacity - 2 * cod(prey) / (1 + prey) ** 2 - cod(prey) / 3
+
+    (point,) = fh.branch(case, "K", 8, open_access=True).summary["points"]
+    assert (point["kind"], point["at"]) == ("hopf", pytest.approx(brentq(trace, 1, 8), rel=1e-5))
+
+
+def emitter(player):
+    profit = f"(emissions - damage * stock) / 2 - {player} - 300 * {player}^2"
+    return {"guess": 0, "player": player, "removal": {"emissions": player}, "profit": profit}
+
+
+@pytest.mark.slow
+def test_two_players_on_two_ranks_start_to_cycle_where_their_joint_flow_has_imaginary_eigenvalues():
+    code = f"""
+import json, fe_harvest as fh
+from mpi4py import MPI
+coast = {{"domain.interval": [0, 1], "domain.size": 0.25}}
+coast |= {{"species.stock.diffusion": 1, "species.emissions.diffusion": 1}}
+case = fh.load("cases/emissions.toml", coast | {{"controls": { {name: emitter(name) for name in "ab"} }}}, rho=0.2)
+summary = fh.branch(case, "rho", 0.6, compete=True).summary
+if MPI.COMM_WORLD.rank == 0:
+    print(json.dumps(summary["points"]))
+"""
+    (point,) = on_ranks(2, code)
+    rho = point["at"]
+    # By hand, with both players' shadow prices alike. Each has half of the gains and the whole cost of its own change.
+    slope = rho - 0.1 / (0.5 + rho)
+    jacobian = [[0, 0, 1 / 300, 0], [1, slope, 0, 0], [0, 0, rho, -1], [0, 2 * (0.5 + rho), 0, rho - slope]]
+    assert point["kind"] == "hopf"
+    assert abs(np.linalg.eigvals(jacobian).real).min() < 1e-6
+
+
+def test_an_eigenvalue_that_leaves_the_far_end_of_a_spectrum_is_no_crossing():
+    near = np.array([-0.01 + 1j, -0.01 - 1j, 1.5, -2, 3.0])
+    assert net_crossings(np.append(near, -9), np.append(near + 0.005, 9)) == 0
+    assert net_crossings(np.append(near, -9), np.append(near + 0.02, 9)) == 2
+    assert net_crossings(np.array([-1, 0.1, np.inf]), np.array([-1, -0.1, np.inf])) == 1
+
+
+def capped(level, **changes):
+    return EMISSIONS.set({"totals.P": "stock", "limits.P.max": level, **changes})
+
+
+@pytest.mark.slow
+def test_a_limit_that_never_binds_leaves_the_cycles_as_they_are():
+    (cycle,) = fh.branch(capped(3, rho=0.57), "rho", 0.6, switch=True).summary["cycles"]
+    assert (cycle["at"], cycle["defect"]) == (0.57, 1)
+    assert cycle["period"] == pytest.approx(37.165, abs=2e-3)
+
+
+@pytest.mark.slow
+def test_cycles_grow_until_they_meet_a_limit_and_then_keep_it():
+    run = fh.branch(capped(0.77, rho=0.56), "rho", 0.59, switch=True)
+    (cycle,) = run.summary["cycles"]
+    assert "limit" in list(run.tables["cycles-0"]["kind"])
+    assert cycle["species"]["stock"]["max"] == pytest.approx(0.77, abs=1e-5)
+
+
+@pytest.mark.slow
+def test_solve_takes_a_cycle_under_a_limit_as_its_target():
+    run = fh.solve(capped(0.8, rho=0.6))
+    target = run.summary["target"]
+    assert (target["species"]["stock"]["max"], target["defect"]) == (pytest.approx(0.8, abs=1e-5), 0)
+    cycle = run.tables["cycle"]
+    # The stock's own equation, summed over one period.
+    growth = cycle["stock_emissions"] - cycle["stock_stock"] * (1 - cycle["stock_stock"])
+    assert np.trapezoid(growth, cycle["time"]) / target["period"] == pytest.approx(0, abs=1e-4)
+    assert target["species"]["stock"]["min"] < 0.6
+
+
+@pytest.mark.slow
+def test_an_age_model_on_a_uniform_coast_starts_to_swing_where_the_well_mixed_one_does():
+    case = on_a_coast(AGES, "n", size=0.5).set({"controls.e.varies": ["time", "space"]})
+    (point,) = fh.branch(case, "c", 0.147, switch=True).summary["points"]
+    (mixed,) = fh.branch(AGES, "c", 0.147).summary["points"]
+    assert (point["kind"], point["at"]) == ("hopf", pytest.approx(mixed["at"], rel=1e-4))

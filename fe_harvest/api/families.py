@@ -61,7 +61,7 @@ class Family(Protocol):
     def branch(self, parameter: str, to: float, choices: Choices) -> Outcome: ...
     def simulate(self, controls: Controls, choices: Choices) -> Outcome: ...
     def compete(self, open_access: bool, choices: Choices) -> Outcome: ...
-    def equilibrium_branch(self, parameter: str, to: float, open_access: bool, second: Second | None) -> Outcome: ...
+    def equilibrium_branch(self, parameter: str, to: float, open_access: bool, choices: Choices) -> Outcome: ...
 
 
 class ContinuousFamily:
@@ -116,11 +116,11 @@ class SpatialFamily(ContinuousFamily):
 
         return compete(self.model, self.comm, open_access, choices.tolerance, choices.start)
 
-    def equilibrium_branch(self, parameter: str, to: float, open_access: bool, second: Second | None) -> Outcome:
+    def equilibrium_branch(self, parameter: str, to: float, open_access: bool, choices: Choices) -> Outcome:
         from fe_harvest.families.games.verbs import branch
         from fe_harvest.families.spatial.verbs import Course
 
-        return branch(self.model, self.comm, Course(parameter, to, second=second), open_access)
+        return branch(self.model, self.comm, Course(parameter, to, second=choices.second), open_access)
 
     def fixed_totals(self) -> dict[str, float]:
         from fe_harvest.families.spatial.verbs import fixed_totals
@@ -159,7 +159,7 @@ class AgeFamily(ContinuousFamily):
     def branch(self, parameter: str, to: float, choices: Choices) -> Outcome:
         from fe_harvest.families.age.verbs import branch
 
-        return branch(self.model, self.comm, parameter, to, choices.second)
+        return branch(self.model, self.comm, parameter, to, choices.second, choices.switch)
 
     def simulate(self, controls: Controls, choices: Choices) -> Outcome:
         from fe_harvest.families.age.verbs import simulate
@@ -172,10 +172,10 @@ class AgeFamily(ContinuousFamily):
 
         return compete(self.model, self.comm, open_access, choices.start)
 
-    def equilibrium_branch(self, parameter: str, to: float, open_access: bool, second: Second | None) -> Outcome:
+    def equilibrium_branch(self, parameter: str, to: float, open_access: bool, choices: Choices) -> Outcome:
         from fe_harvest.families.age.games.verbs import branch
 
-        return branch(self.model, self.comm, parameter, to, open_access, second)
+        return branch(self.model, self.comm, parameter, to, open_access, choices.second, choices.switch)
 
     def periodic(self, period: float | None, max_period: float | None) -> Outcome:
         from fe_harvest.families.age.verbs import periodic
@@ -243,10 +243,10 @@ class CohortFamily:
 
         return compete(self.fishery, open_access)
 
-    def equilibrium_branch(self, parameter: str, to: float, open_access: bool, second: Second | None) -> Outcome:
+    def equilibrium_branch(self, parameter: str, to: float, open_access: bool, choices: Choices) -> Outcome:
         from fe_harvest.families.cohort.verbs import branch
 
-        return branch(self._changed, parameter, to, second, "open access" if open_access else "nash")
+        return branch(self._changed, parameter, to, choices.second, "open access" if open_access else "nash")
 
     def periodic(
         self, period: float | None, max_period: float | None, along: tuple[str, float, float] | None = None

@@ -152,7 +152,8 @@ def branch(
         case: A `Case`, a case file or an example's name.
         parameter: A parameter's name, or a dotted key that holds one number.
         to: The value that it moves towards, from that in the case.
-        switch: Follow the side branches too, and the cycles from each Hopf point. Spatial models only.
+        switch: In a spatial model, follow the side branches too, and the cycles from each Hopf point. In an age model,
+            seek Hopf points even if its efforts vary by place or age.
         compete: Follow the players' Nash equilibrium instead of the optimum.
         open_access: Follow the rest point of free entry instead.
         second: Follow each fold, branch point and Hopf point in this parameter too.
@@ -163,8 +164,10 @@ def branch(
     """
     case = as_case(case, options)
     require_number("to", to)
-    require_family(case, "branch", "spatial", seed=seed, switch=switch)
-    if (compete or open_access) and (unused := given(switch=switch, seed=seed)):
+    require_family(case, "branch", "spatial", seed=seed)
+    require_family(case, "branch", "spatial", "age", switch=switch)
+    unused = given(switch=switch and case._checked.model == "spatial", seed=seed)
+    if (compete or open_access) and unused:
         raise InputError(f"'{next(iter(unused))}' is for branches of optima, and not for those of an equilibrium")
     require_run_for(state, seed)
     varied, name, begin = as_parameter(case, parameter)
@@ -181,7 +184,7 @@ def branch(
             family_of(varied.set({other.name: other.end}), comm)
             require_effect(family.terms, other.name, str(second))
         if compete or open_access:
-            outcome = family.equilibrium_branch(name, float(to), open_access, other)
+            outcome = family.equilibrium_branch(name, float(to), open_access, Choices(switch=switch, second=other))
         else:
             choices = Choices(switch=switch, seed=saved(seed, case, comm, state), second=other)
             outcome = family.branch(name, float(to), choices)

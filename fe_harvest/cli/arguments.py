@@ -114,7 +114,11 @@ def _own_flags(verb: str, add: Callable[..., object]) -> None:
         add("--second", metavar="NAME", help="follow each special point in this parameter too, from its value")
         add("--second-to", type=float, metavar="VALUE", help="the other end of the second parameter's range")
     if verb == "branch":
-        add("--switch", action="store_true", help="follow the side branches and the cycles too (spatial)")
+        add(
+            "--switch",
+            action="store_true",
+            help="follow side branches and cycles (spatial); seek all Hopf points (age)",
+        )
     if verb == "periodic":
         add("--period", type=float, help="test and optimise this one period")
         add("--max-period", type=float, metavar="PERIOD", help="try periods up to this (default: the greatest age)")

@@ -16,6 +16,7 @@ from fe_harvest.families.age.scheme.scheme import Scheme
 from fe_harvest.families.age.steady.branches import StationaryFamily
 from fe_harvest.families.age.steady.conditions import MakeConditions, OwnersConditions
 from fe_harvest.families.age.steady.stationary import best_state
+from fe_harvest.families.age.steady.swings import can_swing, has_few_efforts
 from fe_harvest.families.age.steady.switching import with_jumps_resolved
 from fe_harvest.model.fishery import Model, moves_parts
 from fe_harvest.numerics.parallel import Array, Comm
@@ -47,13 +48,22 @@ class Diagram:
     def _begin(self) -> float:
         return self.origin.functional.scheme.model.parameters[self.parameter]
 
-    def continued(self, make: MakeConditions, second: Second | None) -> Outcome | None:
-        """Return None, with a note, where continuation cannot follow the states."""
+    def continued(self, make: MakeConditions, second: Second | None, switch: bool) -> Outcome | None:
+        """Return None, with a note, where continuation cannot follow the states.
+
+        Hopf points of efforts that vary by place or age are dear to find, and are sought only with `switch`.
+        """
+        scheme = self.origin.functional.scheme
         if switches(self.origin.functional):
             reason = "an effort is on or off from cell to cell, which makes a branch of stairs"
         else:
             try:
-                return self._continued(StationaryFamily(self.origin, self.scheme_at, make), second)
+                outcome = self._continued(StationaryFamily(self.origin, self.scheme_at, make, switch), second)
+                if can_swing(scheme) and not (switch or has_few_efforts(scheme)):
+                    journal.note(
+                        "Hopf points were not sought. Add --switch to seek them, which takes many times as long."
+                    )
+                return outcome
             except SolverError as error:
                 reason = str(error).removesuffix(". End it before that value")
         journal.note(f"The parameter was swept in even steps, since continuation cannot follow it: {reason}.")
@@ -113,7 +123,9 @@ def _described(state: Optimum) -> tuple[Summary, Frame]:
     return summary if resolved is state else describe.state_summary(resolved, discount)[0], record.fields
 
 
-def branch(model: Model, comm: Comm, parameter: str, to: float, second: Second | None = None) -> Outcome:
+def branch(
+    model: Model, comm: Comm, parameter: str, to: float, second: Second | None = None, switch: bool = False
+) -> Outcome:
     resolution = Resolution.stationary(model, comm)
     origin = checkpointed_state(
         "origin", resolution.finest(), lambda: steady_state(resolution, model.discount, splits=False)[0]
@@ -128,4 +140,4 @@ def branch(model: Model, comm: Comm, parameter: str, to: float, second: Second |
         count += 1
         return latest
 
-    return diagram.continued(OwnersConditions, second) or diagram.swept(from_neighbour, _SWEEP_POINTS)
+    return diagram.continued(OwnersConditions, second, switch) or diagram.swept(from_neighbour, _SWEEP_POINTS)

@@ -1,8 +1,8 @@
 """The best steady states or cycles of a model, by the method that suits it."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
@@ -144,10 +144,18 @@ def _from_guesses(problem: DiscreteProblem, meshes: Meshes, thorough: bool, seed
     )
     search = multistart.search
 
-    def ascend(policies: Sequence[SimplePolicy]) -> None:
-        def optimum(policy: SimplePolicy) -> Solution:
-            return interior_point(first_guess(problem, closure, None, policy), ACCURACY.barrier_on_the_way, COLD)
+    def ascended(policy: SimplePolicy) -> Solution:
+        return interior_point(first_guess(problem, closure, None, policy), ACCURACY.barrier_on_the_way, COLD)
 
+    def rest_point(policy: SimplePolicy) -> Solution:
+        """Under a discount a steady state maximises nothing, so steps towards it need not lead uphill."""
+        guess = first_guess(problem, closure, None, policy)
+        found = interior_point(guess, ACCURACY.barrier_on_the_way, replace(COLD, ascends=False, regularisation=0.0))
+        if canonical_spectrum(found).index % 2:
+            raise SolverError("a steady state was found, but optimal paths lead away from it to either side")
+        return found
+
+    def ascend(policies: Sequence[SimplePolicy], optimum: Callable[[SimplePolicy], Solution] = ascended) -> None:
         multistart.run(Starts([FirstGuess(policy.name, partial(optimum, policy)) for policy in policies], tasks))
 
     def keeping() -> list[Solution]:
@@ -166,7 +174,11 @@ def _from_guesses(problem: DiscreteProblem, meshes: Meshes, thorough: bool, seed
     if thorough or len(rivals) > 1:
         ascend(patterned_guesses(problem, _SETTINGS.patterns))
     if not search.optima:
-        raise no_optimum(search.failures, len(search.tried))
+        failure = no_optimum(search.failures, len(search.tried))
+        if problem.discount and closure.grid is None and not isinstance(failure, Infeasible):
+            ascend(SIMPLE_POLICIES, rest_point)
+        if not search.optima:
+            raise failure
     return search.optima
 
 

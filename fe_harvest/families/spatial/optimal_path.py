@@ -20,7 +20,6 @@ from fe_harvest.families.spatial.sensitivities import sensitivities_of
 from fe_harvest.families.spatial.simulation.valuation import pulsed
 from fe_harvest.families.spatial.solutions import describe, saved, switching
 from fe_harvest.families.spatial.solutions.solution import Solution, exhausted, tail_gap
-from fe_harvest.families.spatial.solutions.structure import has_control_law
 from fe_harvest.model.restating.mixing import shares_of
 from fe_harvest.problem.outcome import Outcome
 from fe_harvest.problem.search import NoSuchPlan
@@ -96,9 +95,8 @@ class OptimalPath:
         """Return the cycle of a period of its own that the path leads to. It is sought on the first mesh."""
         path = self.path
         coarse = self.found.best.coarse
-        if self.model.mean_of or not all(each.problem.formulation.controls == "eliminated" for each in (path, coarse)):
-            return None
-        if not has_control_law(path.problem):
+        model = path.problem.model
+        if self.model.mean_of or model.period or model.trend or model.restatement:
             return None
         cycle = self.model.tasks_on(coarse).once(partial(cycle_reached_by, coarse))
         with suppress(SolverError):

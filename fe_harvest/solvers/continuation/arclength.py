@@ -8,7 +8,7 @@ import numpy as np
 
 from fe_harvest.errors import SolverError
 from fe_harvest.numerics.parallel import Array, dot
-from fe_harvest.solvers.continuation.systems import ParametrisedSystem
+from fe_harvest.solvers.continuation.systems import ParametrisedSystem, net_crossings
 
 FIRST_STEP = 0.02
 LONGEST_STEP = 0.12
@@ -47,6 +47,8 @@ class Point:
     #: At a "limit": its key in the case, and whether it binds from here on.
     limit: str = ""
     binds: bool = False
+    #: The eigenvalues near the imaginary axis. A checkpoint does not keep them.
+    eigenvalues: Array | None = None
 
     @property
     def x(self) -> Array:
@@ -160,7 +162,16 @@ class Tracer:
         tangent = self.tangent(state, heading) if tangent is None else tangent
         spectrum = self.problem.spectrum(state[:-1], self.parameter(state))
         critical = min(spectrum.values, key=lambda value: abs(value.real), default=1.0)
-        return Point(state, tangent, spectrum.index, complex(critical))
+        return Point(state, tangent, spectrum.index, complex(critical), eigenvalues=spectrum.values)
+
+    def crossings(self, a: Point, b: Point) -> int:
+        """Return how many eigenvalues cross the imaginary axis between two points, net of those that cross back."""
+        if not self.problem.compares_eigenvalues:
+            return abs(a.index - b.index)
+        for point in (a, b):
+            if point.eigenvalues is None:
+                point.eigenvalues = self.problem.spectrum(point.x, self.parameter(point.state)).values
+        return net_crossings(np.asarray(a.eigenvalues), np.asarray(b.eigenvalues))
 
     def binding(self, state: Array) -> set[str]:
         """Return the keys of the inequalities that bind."""

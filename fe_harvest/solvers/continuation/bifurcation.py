@@ -20,13 +20,13 @@ _CORNER = 2e-7
 _UPRIGHT = 1e-6
 
 
-def _signature(point: Point) -> tuple[int, bool]:
-    return point.index, bool(point.tangent[-1] > 0)
+def _reverses(a: Point, b: Point) -> bool:
+    return bool((a.tangent[-1] > 0) != (b.tangent[-1] > 0))
 
 
 def _crossing(a: Point, b: Point) -> float:
     """Return the share of the way from `a` to `b` at which their difference is expected to arise."""
-    if _signature(a)[1] != _signature(b)[1]:
+    if _reverses(a, b):
         before = abs(a.tangent[-1])
         after = abs(b.tangent[-1])
     else:
@@ -82,15 +82,17 @@ def _turns(a: Point, b: Point) -> bool:
 def _bifurcations(tracer: Tracer, a: Point, b: Point) -> list[Point]:
     """Return those on a smooth stretch of a branch."""
     is_upright = min(abs(a.tangent[-1]), abs(b.tangent[-1])) < _UPRIGHT and bool(tracer.binding(a.state))
-    if _signature(a) == _signature(b) or is_upright:
+    crossings = tracer.crossings(a, b)
+    if not (crossings or _reverses(a, b)) or is_upright:
         return []
     length = tracer.norm(b.state - a.state)
     share = _crossing(a, b)
     if length <= _BRACKET:
-        return [_classified(tracer, a, b, share)]
+        found = _classified(tracer, a, b, share)
+        return [found] * _is_certain(tracer, found.kind, a, b)
     margin = max(0.06, 0.3 * _BRACKET / length)
     shares = [s for s in (share - margin, share + margin) if margin / 3 < s < 1 - margin / 3]
-    if abs(a.index - b.index) > 1 or not shares:
+    if crossings > 1 or not shares:
         shares = [0.5]
     chord = (b.state - a.state) / length
     inner = []
@@ -100,10 +102,19 @@ def _bifurcations(tracer: Tracer, a: Point, b: Point) -> list[Point]:
     return [p for ends in pairwise([a, *inner, b]) for p in _bifurcations(tracer, *ends)]
 
 
+def _is_certain(tracer: Tracer, kind: str, a: Point, b: Point) -> bool:
+    """Return whether a special point is one. Without a defect, a count may also change far from the imaginary axis."""
+    problem = tracer.problem
+    if problem.has_spectrum or kind == "fold":
+        return True
+    if problem.compares_eigenvalues:
+        return a.critical.real * b.critical.real <= 0
+    return kind == "hopf"
+
+
 def _classified(tracer: Tracer, a: Point, b: Point, share: float) -> Point:
-    crossings = abs(a.index - b.index)
-    turns = _signature(a)[1] != _signature(b)[1]
-    if turns:
+    crossings = tracer.crossings(a, b)
+    if _reverses(a, b):
         # Seen from its side branch a pitchfork turns too, but no eigenvalue crosses.
         kind = "fold" if crossings % 2 or not tracer.problem.has_spectrum else "branch"
     else:

@@ -31,6 +31,24 @@ class Spectrum:
     vectors: Array | None = None
 
 
+def net_crossings(one: Array, other: Array) -> int:
+    """Return by how many the eigenvalues with a positive real part differ between two sets, each nearest a shift first.
+
+    Eigenvalues also come and go at the far end of a set. So both are cut at the same count: in their outer half, where
+    the gap to the next eigenvalue is widest in both. A set that holds all eigenvalues ends with an infinite one.
+    """
+    count = min(len(one), len(other))
+    if count < 2:
+        return 0
+    sizes = np.sort(abs(np.array([one[:count], other[:count]])), axis=1)
+    with np.errstate(all="ignore"):
+        gaps = np.nan_to_num(sizes[:, 1:].min(axis=0) / sizes[:, :-1].max(axis=0), posinf=np.inf)
+    first = (count - 1) // 2
+    kept = 1 + first + int(np.argmax(gaps[first:]))
+    before, after = (int(np.sum(each[np.argsort(abs(each))][:kept].real > 0)) for each in (one, other))
+    return abs(after - before)
+
+
 @dataclass
 class DenseJacobian:
     """That of a few unknowns on one rank."""
@@ -58,8 +76,10 @@ class ParametrisedSystem(ABC):
     weights: Array
     #: The norm of the residual at a solution.
     tolerance: float
-    #: Whether `spectrum` counts eigenvalues. If not, folds are the only bifurcations that show.
+    #: Whether the index of `spectrum` is the defect. If not, it may still change where a pair of eigenvalues crosses.
     has_spectrum = False
+    #: Whether `spectrum` has no index, so that crossings are found by comparing the eigenvalues of two points.
+    compares_eigenvalues = False
 
     @abstractmethod
     def residual(self, x: Array, p: float) -> Array: ...

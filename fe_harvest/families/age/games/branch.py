@@ -42,7 +42,9 @@ _SETTINGS = GameBranchSettings()
 UNOWNED = ("shadow_price", "switching", "multiplier", "complementarity", "residual")
 
 
-def branch(model: Model, comm: Comm, parameter: str, to: float, open_access: bool, second: Second | None) -> Outcome:
+def branch(
+    model: Model, comm: Comm, parameter: str, to: float, open_access: bool, second: Second | None, switch: bool
+) -> Outcome:
     model.require_long_run()
     players_of(model, required=not open_access)
     game = with_stakes(model)
@@ -60,7 +62,7 @@ def branch(model: Model, comm: Comm, parameter: str, to: float, open_access: boo
     outcome = None
     # A race keeps the limits of an open fishery, and has no equations at rest.
     if not (open_access and model.limits):
-        outcome = diagram.continued(EntryConditions if open_access else NashConditions, second)
+        outcome = diagram.continued(EntryConditions if open_access else NashConditions, second, switch)
     outcome = outcome or diagram.swept(rest_of, _SETTINGS.points)
     outcome.summary["game"] = "open access" if open_access else "nash"
     if not open_access:

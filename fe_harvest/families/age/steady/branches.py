@@ -13,8 +13,9 @@ from fe_harvest.families.age.functionals.rows import controls_from_rows, from_ro
 from fe_harvest.families.age.scheme.implicit import PREFIX, Packing
 from fe_harvest.families.age.scheme.scheme import Scheme
 from fe_harvest.families.age.steady.conditions import Conditions, MakeConditions
-from fe_harvest.families.age.steady.swings import RestingState, can_count_swings, has_few_efforts
-from fe_harvest.numerics.parallel import Array, dot
+from fe_harvest.families.age.steady.swinging_maps import projected_spectrum
+from fe_harvest.families.age.steady.swings import RestingState, can_swing, has_few_efforts
+from fe_harvest.numerics.parallel import Array, anywhere, dot
 from fe_harvest.solvers.continuation.lags import uncounted
 from fe_harvest.solvers.continuation.smooth import SmoothSystem
 from fe_harvest.solvers.continuation.systems import DenseJacobian, ParametrisedSystem, Spectrum
@@ -47,8 +48,11 @@ class StationaryFamily(SmoothSystem):
     #: The margins come from an iterative solve, so the residual is known to little better than this.
     tolerance = 1e-8
 
-    def __init__(self, state: Optimum, scheme_at: Callable[..., Scheme], make: MakeConditions) -> None:
-        """`scheme_at` takes the parameter's value, and perhaps the values of others by name."""
+    def __init__(self, state: Optimum, scheme_at: Callable[..., Scheme], make: MakeConditions, projects: bool) -> None:
+        """`scheme_at` takes the parameter's value, and perhaps the values of others by name.
+
+        Unless it `projects`, Hopf points are sought only if each effort is one number.
+        """
         self._scheme_at = scheme_at
         self._make = make
         origin = state.functional
@@ -57,7 +61,8 @@ class StationaryFamily(SmoothSystem):
         assert origin.unknowns is not None
         self._origin = origin
         self.comm = origin.comm
-        self.has_spectrum = can_count_swings(origin.scheme)
+        self.has_spectrum = can_swing(origin.scheme) and has_few_efforts(origin.scheme)
+        self._projects = projects and can_swing(origin.scheme)
         self._index = 0
         self.profit_scale = state.profit_scale
         self.packing = Packing(origin.scheme, origin.unknowns)
@@ -147,18 +152,20 @@ class StationaryFamily(SmoothSystem):
         return next((key for key, price in self.corners(x, p).items() if price > _SETTINGS.unbounded_price), None)
 
     def spectrum(self, x: Array, p: float, vectors: bool = False) -> Spectrum:
-        if not self.has_spectrum:
+        if not (self.has_spectrum or self._projects):
             return super().spectrum(x, p)
         conditions, controls = self._at(x, p)
         layout = conditions.cycle.layout
         lower, upper = layout.bounds()
         is_free = np.minimum(controls - lower, upper - controls) > self.tolerance
-        if not is_free.any():
+        if not anywhere(self.comm, is_free):
             return super().spectrum(x, p)
         state = RestingState(
             conditions, layout.unpack(controls), self._prices(x), self.profit_scale, is_free, self._excesses(x) > 0
         )
-        found = state.spectrum(self._make)
+        if not self.has_spectrum and state.bind.any():
+            return Spectrum(self._index, np.zeros(0))
+        found = state.spectrum(self._make) if self.has_spectrum else projected_spectrum(state, self._make)
         self._index = found.index if found else self._index
         return found or uncounted(self._index)
 

@@ -30,7 +30,7 @@ class SwingSettings:
     inside_mirror: float = 0.01
 
 
-_SETTINGS = SwingSettings()
+SWINGS = SwingSettings()
 
 
 def has_few_efforts(scheme: Scheme) -> bool:
@@ -39,10 +39,10 @@ def has_few_efforts(scheme: Scheme) -> bool:
     return model.domain is None and not model.period and all("age" not in each.varies for each in model.controls)
 
 
-def can_count_swings(scheme: Scheme) -> bool:
-    """A linear effort would swing at frequencies that no cells resolve."""
+def can_swing(scheme: Scheme) -> bool:
+    """A linear effort would swing at frequencies that no cells resolve, and a state with seasons is a cycle already."""
     are_free = all("time" in control.varies for control in scheme.model.controls)
-    return has_few_efforts(scheme) and are_free and not scheme.terms.linear
+    return are_free and not (scheme.terms.linear or scheme.model.period)
 
 
 @dataclass
@@ -64,13 +64,13 @@ class RestingState:
             # A limit answers to swings as a linear effort does, so only the real roots count.
             determinant = (-1) ** self.free.sum() * np.linalg.det(with_prices(lasting, 1.0))
             return Spectrum(int(determinant[0] < 0), determinant)
-        coarse = scheme.on(AgeGrid(scheme.oldest, min(scheme.cells, _SETTINGS.cells)), scheme.is_optimising)
+        coarse = scheme.on(AgeGrid(scheme.oldest, min(scheme.cells, SWINGS.cells)), scheme.is_optimising)
         discount_factor = float(np.exp(-scheme.model.discount * coarse.step))
-        for lifetimes in _SETTINGS.lifetimes:
+        for lifetimes in SWINGS.lifetimes:
             responses = self._responses(make, coarse, 2 * lifetimes * coarse.cells + 1)
             spread = np.exp(-((lags_of(responses) / coarse.cells) ** 2))
             responses += np.multiply.outer(spread / spread.sum(), lasting[0] - responses.sum(axis=0))
-            if found := lag_spectrum(responses, discount_factor, 1 - _SETTINGS.inside_mirror / coarse.cells):
+            if found := lag_spectrum(responses, discount_factor, 1 - SWINGS.inside_mirror / coarse.cells):
                 return found
         return None
 
@@ -97,5 +97,5 @@ class RestingState:
             return np.hstack([(steps * margins * units / self.profit_scale)[:, self.free], slacks[:, self.bind]])
 
         resting = under(0 * units)
-        pulses = _SETTINGS.impulse * np.eye(len(units))[self.free]
-        return np.stack([under(pulse) - resting for pulse in pulses], axis=-1) / _SETTINGS.impulse
+        pulses = SWINGS.impulse * np.eye(len(units))[self.free]
+        return np.stack([under(pulse) - resting for pulse in pulses], axis=-1) / SWINGS.impulse

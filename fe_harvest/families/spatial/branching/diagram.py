@@ -131,14 +131,11 @@ def _continued(family: SteadyFamily | KeptFamily, start: Array, course: Course) 
     if course.second:
         add_curves(outcome, tracer, main, course.second)
     if course.switch and (hopf_points := [point for point in main.points if point.kind == "hopf"]):
-        if not is_smooth:
-            journal.note("Cycles are not followed in a model with limits, floors, or linear or tied controls.")
-        elif problem.model.shape_depends_on(course.parameter):
+        if problem.model.shape_depends_on(course.parameter):
             raise InputError("cycles cannot be followed in a parameter that stretches the water: leave out --switch")
-        else:
-            outcome.summary["cycles"] = []
-            for point in hopf_points:
-                _add_cycles(outcome, solution_at(point), point, course.parameter, tracer, nodes)
+        outcome.summary["cycles"] = []
+        for point in hopf_points:
+            _add_cycles(outcome, solution_at(point), point, course.parameter, tracer, nodes)
     return outcome, frames
 
 

@@ -16,13 +16,15 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from fe_harvest.errors import InputError
+from fe_harvest.errors import InputError, SolverError
 from fe_harvest.families.spatial.discrete.system import OptimalitySystem
 from fe_harvest.families.spatial.solutions import variation
 from fe_harvest.families.spatial.solutions.barrier import barrier_jacobian, barrier_weights, relaxation
 from fe_harvest.families.spatial.solutions.solution import Solution
 from fe_harvest.families.spatial.steady.branches import crossing_spectrum
+from fe_harvest.families.spatial.steady.defect import game_eigenvalues
 from fe_harvest.numerics.parallel import Array, dot, largest
+from fe_harvest.runtime import journal
 from fe_harvest.solvers.continuation.systems import ParametrisedSystem, Spectrum
 
 
@@ -52,12 +54,17 @@ class Inverse:
 class KeptFamily(ParametrisedSystem):
     """Its unknowns are the packed ones of the optimality system, and then the pointwise ones."""
 
-    def __init__(self, origin: Solution, parameter: str) -> None:
+    #: Whether its Jacobians are so nearly singular that only a factorisation bears them.
+    is_nearly_singular = False
+
+    def __init__(self, origin: Solution, parameter: str | None) -> None:
+        """Without a parameter it is one system of equations, whatever value is named."""
         problem = origin.problem
         self.origin = origin
         self.parameter = parameter
         self.comm = problem.comm
         self.has_spectrum = problem.formulation.is_optimisation and origin.closure.grid is None
+        self.compares_eigenvalues = not problem.formulation.is_optimisation and origin.closure.grid is None
         self._multipliers = problem.formulation.columns("multiplier")
         self._price = problem.typical[self._multipliers, None] * barrier_weights(problem)
         self._scales = problem.scales(origin.unknowns)
@@ -83,6 +90,8 @@ class KeptFamily(ParametrisedSystem):
 
         @functools.lru_cache(maxsize=0 if any(map(model.shape_depends_on, model.parameters)) else 4)
         def at(p: float) -> tuple[Solution, OptimalitySystem]:
+            if self.parameter is None:
+                return self.origin, self.origin.system(self._scales)
             if model.at(self.parameter, p).discount < 0:
                 raise InputError(f"the discount rate is negative at {p:g}: end the branch before that")
             there = variation.at_parameter(self.origin, self.parameter, p)
@@ -91,12 +100,16 @@ class KeptFamily(ParametrisedSystem):
         return at
 
     def with_parameter(self, name: str, value: float) -> "KeptFamily":
+        return self.about(variation.at_parameter(self.origin, name, value))
+
+    def about(self, origin: Solution) -> "KeptFamily":
+        """Return the same unknowns, with the problem, closure and barrier of a like solution."""
         other = copy.copy(self)
-        other.origin = variation.at_parameter(self.origin, name, value)
+        other.origin = origin
         other._at = other._cached()
         return other
 
-    def _flat(self, scaled: Array) -> Array:
+    def flat(self, scaled: Array) -> Array:
         pointwise = (scaled * self._exists[..., None])[:, self._pointwise]
         return np.append(self._first.packing.pack(scaled), pointwise)
 
@@ -110,14 +123,14 @@ class KeptFamily(ParametrisedSystem):
         return self._scaled(x)
 
     def from_rows(self, rows: Array) -> Array:
-        return self._flat(rows)
+        return self.flat(rows)
 
     @property
     def start(self) -> Array:
         scaled = self.origin.unknowns / self._units[:, None]
         z = np.where(self._exists[:, self._multipliers, None], scaled[:, self._multipliers] / self._price, 1.0)
         scaled[:, self._multipliers] = np.arcsinh(z - self.origin.barrier / z)
-        return self._flat(scaled)
+        return self.flat(scaled)
 
     def _complementary(self, scaled: Array) -> tuple[Array, Array]:
         """Return the scaled multipliers and slacks. The smaller of each pair comes from their product."""
@@ -147,6 +160,7 @@ class KeptFamily(ParametrisedSystem):
 
     def linearise(self, x: Array, p: float) -> Inverse:
         jacobian = barrier_jacobian(self.solution(x, p), self._scales)
+        jacobian.policy.factorises = self.is_nearly_singular
         system = jacobian.system
         size = system.packing.size
         scaled = self._scaled(x)
@@ -159,11 +173,17 @@ class KeptFamily(ParametrisedSystem):
             rows[:, self._pointwise] = b[size:].reshape(factors.shape) / factors
             step = jacobian.step(-rows, rtol * np.sqrt(dot(self.comm, b, b))) / self._units[:, None]
             step[:, self._multipliers] *= (z + slacks) / (z * self._price * np.cosh(scaled[:, self._multipliers]))
-            return self._flat(step)
+            return self.flat(step)
 
         return Inverse(solve, jacobian.close)
 
     def spectrum(self, x: Array, p: float, vectors: bool = False) -> Spectrum:
+        if self.compares_eigenvalues:
+            try:
+                return Spectrum(0, game_eigenvalues(self.solution(x, p), self._scales))
+            except SolverError as error:
+                self.compares_eigenvalues = False
+                journal.note(f"From {p:.7g} on, Hopf points and branch points would not show: {error}.")
         if not self.has_spectrum:
             return super().spectrum(x, p)
         found = crossing_spectrum(self.solution(x, p), self._scales, vectors)

@@ -13,7 +13,7 @@ from fe_harvest.errors import SolverError
 from fe_harvest.families.spatial.branching.cycles import cycle_closure, floquet_defect, solved_cycle
 from fe_harvest.families.spatial.optimisation.local_solve import solved
 from fe_harvest.families.spatial.solutions.solution import Solution
-from fe_harvest.families.spatial.steady.states import solve_steady
+from fe_harvest.families.spatial.steady.defect import canonical_spectrum
 from fe_harvest.numerics.parallel import Array, total
 from fe_harvest.problem import closure as closures
 from fe_harvest.problem.time_grid import TimeGrid
@@ -39,15 +39,16 @@ _SETTINGS = SpiralSettings()
 
 
 def cycle_reached_by(path: Solution) -> Solution | None:
-    """Return the cycle of defect 0 that an endless path with eliminated controls is found to approach."""
+    """Return the cycle of defect 0 that an endless path is found to approach."""
     with suppress(SolverError):
         problem = path.problem
-        state = solve_steady(problem, path.unknowns @ path.closure.mean)
-        values = state.spectrum.values
+        mean = (path.unknowns @ path.closure.mean)[..., None]
+        state = solved(Solution(problem, closures.steady(problem.discount), mean, barrier=path.barrier))
+        values = canonical_spectrum(state).values
         growing = values[(values.real > 0) & (values.real < problem.discount) & (values.imag > 0)]
         if len(growing):
             journal.say("following the path until it repeats")
-            return _followed(path, state.fields, 2 * np.pi / growing.imag.min())
+            return _followed(path, state.unknowns[..., 0], 2 * np.pi / growing.imag.min())
     return None
 
 
@@ -81,7 +82,7 @@ def _cycle_beside(path: Solution, times: Array, unknowns: Array, period: float) 
     problem = path.problem
     closure = cycle_closure(period, problem.discount)
     weights = np.array([np.interp(closure.times, times, unit) for unit in np.eye(len(times))])
-    guess = Solution(problem, closure, unknowns @ weights)
+    guess = Solution(problem, closure, unknowns @ weights, barrier=path.barrier)
     mean = guess.unknowns @ closure.mean
     with suppress(SolverError):
         cycle = solved_cycle(guess)

@@ -2,11 +2,13 @@
 
 from contextlib import closing
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 
 from fe_harvest.families.spatial.discrete.jacobian import Jacobian
 from fe_harvest.families.spatial.discrete.problem import DiscreteProblem
+from fe_harvest.families.spatial.linear.inversion import InvertibleJacobian
 from fe_harvest.families.spatial.solutions.barrier import barrier_jacobian
 from fe_harvest.families.spatial.solutions.solution import Solution
 from fe_harvest.geometry.spaces.points import multiply
@@ -33,6 +35,8 @@ class SpectrumSettings:
     clear: float = 0.2
     #: Eigenvalues beyond this many times the stock's own rate belong to a singular arc or a limit.
     pinned: float = 1e3
+    #: No more are sought for a game once there are so many.
+    most_of_a_game: int = 64
     #: The dispersion relations are sampled at about this many points.
     sampled_points: int = 40
 
@@ -51,24 +55,18 @@ def canonical_spectrum(
     space = state.problem.space
     centre = problem.discount / 2
     half = _half_width(problem)
-    signs = np.zeros((len(problem.blocks), 1))
-    signs[: 2 * problem.count, 0] = np.repeat([-1.0, 1.0], problem.count)
     count, tolerance, accuracy = _SETTINGS.precise if precise else _SETTINGS.rough
     with closing(barrier_jacobian(replace(state, closure=closures.steady(0.0).shifted(centre)), scales)) as jacobian:
         jacobian.policy.solves_often = True
-        system = jacobian.system
         reach = 1.05 * _fastest_oscillation(jacobian, half)
 
         def enough(values: Array) -> bool:
             outside = abs(values.real - centre) > half
             return bool(abs(values - centre).max() > reach and outside.sum() >= count // 2)
 
-        def shifted_inverse(x: Array) -> Array:
-            stored = space.halo.sum(multiply(space.mass, space.halo.fill(system.unpack(x))))
-            return jacobian.solve(system.weigh(signs * stored), accuracy)
-
-        size = system.packing.size
-        values, modes = eigenvalues_near(problem.comm, size, shifted_inverse, centre, enough, count, tolerance, vectors)
+        size = jacobian.system.packing.size
+        inverse = partial(shifted_inverse, jacobian, accuracy)
+        values, modes = eigenvalues_near(problem.comm, size, inverse, centre, enough, count, tolerance, vectors)
     free = abs(values) < _SETTINGS.pinned * problem.rate if len(problem.blocks) > 2 * problem.count else slice(None)
     values = values[free]
     modes = None if modes is None else modes[free]
@@ -78,6 +76,41 @@ def canonical_spectrum(
     if not precise and (counted or np.any(abs(off - half) < _SETTINGS.doubtful * abs(values - centre))):
         return canonical_spectrum(state, True, vectors, scales)
     return Spectrum((int(np.sum(off <= half)) + 1) // 2, values, modes)
+
+
+def shifted_inverse(jacobian: InvertibleJacobian, accuracy: float, x: Array) -> Array:
+    """Return (A − shift M)⁻¹ M x for the flow M dx/dt = A x, given the Jacobian under a closure that is so shifted."""
+    system = jacobian.system
+    space = system.space
+    signs = np.array([{"stock": -1.0, "costate": 1.0}.get(block.kind, 0.0) for block in system.problem.blocks])
+    stored = space.halo.sum(multiply(space.mass, space.halo.fill(system.unpack(x))))
+    return jacobian.solve(system.weigh(signs[:, None] * stored), accuracy)
+
+
+def game_eigenvalues(state: Solution, scales: Array) -> Array:
+    """Return the least eigenvalues of the flow about a game's steady state, and an infinite one if they are all.
+
+    They have no mirror images, so they tell no defect. The inner half of them reaches beyond all local oscillations.
+    """
+    problem = state.problem
+    centre = problem.discount / 2
+    count, tolerance, accuracy = _SETTINGS.precise
+    with closing(barrier_jacobian(replace(state, closure=closures.steady(0.0).shifted(centre)), scales)) as jacobian:
+        jacobian.policy.solves_often = True
+        local = _local_eigenvalues(jacobian, centre) + centre
+        swings = (abs(local.imag) > abs(local.real)) & (abs(local) < _SETTINGS.pinned * problem.rate)
+        reach = max(largest(problem.comm, abs(local[swings])), 2 * problem.discount)
+
+        def enough(values: Array) -> bool:
+            return bool(np.median(abs(values)) > reach or len(values) >= _SETTINGS.most_of_a_game)
+
+        size = jacobian.system.packing.size
+        inverse = partial(shifted_inverse, jacobian, accuracy)
+        with np.errstate(all="ignore"):
+            values, _ = eigenvalues_near(problem.comm, size, inverse, centre, enough, 2 * count, tolerance)
+    free = values[abs(values) < _SETTINGS.pinned * problem.rate]
+    has_all = len(free) < len(values) or len(values) == problem.comm.allreduce(size)
+    return np.append(free, [np.inf] * has_all)
 
 
 def _half_width(problem: DiscreteProblem) -> float:
@@ -97,31 +130,38 @@ def slowest_decay(spectrum: Spectrum) -> float:
 
 
 def _fastest_oscillation(jacobian: Jacobian, half: float) -> float:
-    """Return how far from discount/2 an eigenvalue that counts may lie, by local dispersion relations."""
+    """Return how far from discount/2 an eigenvalue that counts may lie."""
+    problem = jacobian.system.problem
+    found = _local_eigenvalues(jacobian, half)
+    near = (abs(found.real) <= 1.5 * half) & (abs(found) < _SETTINGS.pinned * problem.rate)
+    return max(half, largest(problem.comm, abs(found[near])))
+
+
+def _local_eigenvalues(jacobian: Jacobian, half: float) -> Array:
+    """Return the eigenvalues less discount/2 that the dispersion relations give, at some of this rank's points."""
     problem = jacobian.system.problem
     points, entries = jacobian.pointwise[0]
     count = problem.count
+    fields = jacobian.system.packing.fields
     sample = slice(None, None, max(1, len(points.x) // _SETTINGS.sampled_points))
     _, values = next(problem.evaluated(jacobian.system.rules[:1], jacobian.unknowns, jacobian.system.closure))
 
     def sampled(values: Array) -> Array:
         return np.broadcast_to(values, (len(points.x), 1))[sample, 0]
 
-    local = np.zeros((len(points.x[sample]), 2 * count, 2 * count), dtype=complex)
+    local = np.zeros((len(points.x[sample]), fields, fields), dtype=complex)
     for (row, column), entry in entries.items():
-        if max(row, column) < 2 * count:
+        if max(row, column) < fields:
             local[:, row, column] = sampled(entry) / points.weights[sample] * (1 if row < count else -1)
     diffusion, speed = np.zeros((2, len(local), count))
     for s, species in enumerate(problem.model.species):
         diffusion[:, s] = sampled(evaluate(species.diffusion, values))
         speed[:, s] = np.sqrt(sum(sampled(evaluate(part, values)) ** 2 for part in species.flow))
     scale = np.sqrt(problem.rate / max(largest(problem.comm, diffusion), 1e-300))
-    reach = half
+    found = []
     for wavenumber in (0.0, *(scale * np.geomspace(0.1, 3, 8))):
         decay = diffusion * wavenumber**2 + half
         drift = 1j * speed * min(wavenumber, 1e100)
-        diagonal = np.concatenate([-decay - drift, decay - drift], axis=1)
-        found = np.linalg.eigvals(local + diagonal[:, :, None] * np.eye(2 * count))
-        near = (abs(found.real) <= 1.5 * half) & (abs(found) < _SETTINGS.pinned * problem.rate)
-        reach = max(reach, np.max(abs(found[near]), initial=0.0))
-    return largest(problem.comm, reach)
+        diagonal = np.concatenate([-decay - drift, *[decay - drift] * (fields // count - 1)], axis=1)
+        found.append(np.linalg.eigvals(local + diagonal[:, :, None] * np.eye(fields)))
+    return np.ravel(found)
