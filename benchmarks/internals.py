@@ -3,6 +3,7 @@
 import json
 import resource
 import sys
+import tempfile
 import time
 from dataclasses import replace
 from typing import Any
@@ -14,6 +15,7 @@ from scipy import sparse
 from scipy.optimize import minimize
 
 import fe_harvest as fh
+from fe_harvest.analyses import best_path
 from fe_harvest.case.continuous import ModelBuilder
 from fe_harvest.families.age.functionals.optimum import optimise
 from fe_harvest.families.age.functionals.trajectory import Trajectory
@@ -166,6 +168,26 @@ def quick(case: str, changes: dict[str, Any]) -> dict[str, Any]:
         start = time.perf_counter()
         value = fh.solve(fh.load(case, changes), quick=True).value
     return {"value": value, "seconds": time.perf_counter() - start}
+
+
+def constant_share(case: str, changes: dict[str, Any]) -> dict[str, Any]:
+    """The share of a whole run, with its imports and its report, that the best constant effort takes."""
+    spent = []
+
+    def timed(function: Any) -> Any:
+        def call(*arguments: Any) -> Any:
+            start = time.process_time()
+            result = function(*arguments)
+            spent.append(time.process_time() - start)
+            return result
+
+        return call
+
+    best_path.best_constant = timed(best_path.best_constant)
+    best_path.beside_answer = timed(best_path.beside_answer)
+    with tempfile.TemporaryDirectory() as folder:
+        summary = fh.solve(fh.load(case, changes), out=f"{folder}/run").summary
+    return {"nodes": summary["mesh"].get("nodes"), "share": round(sum(spent) / time.process_time(), 3)}
 
 
 if __name__ == "__main__":

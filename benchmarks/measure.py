@@ -44,14 +44,24 @@ def release(commit: str) -> Iterator[dict[str, str]]:
         yield {"PYTHONPATH": folder, "PYTHONSAFEPATH": "1"}
 
 
-def measure(words: list[Any], ranks: int = 1, limit: float = 900, env: dict[str, str] | None = None) -> Measured:
-    """Run Python with these arguments. Of short runs, which vary most, take the median of three."""
+def measure(
+    words: list[Any],
+    ranks: int = 1,
+    limit: float = 900,
+    env: dict[str, str] | None = None,
+    repeats: int = 3,
+    is_on_one_core: bool = False,
+) -> Measured:
+    """Run Python with these arguments. Of short runs, which vary most, take the median of so many `repeats`."""
     command = [*launcher(ranks), sys.executable, *map(str, words)]
+    if is_on_one_core:
+        command = ["taskset", "--cpu-list", str(min(os.sched_getaffinity(0))), *command]
     environment = os.environ | {"OPENBLAS_NUM_THREADS": "1"} | (env or {})
     first = once(command, environment, limit)
     if first.seconds > SHORT:
         return first
-    return sorted([first, *(once(command, environment, limit) for _ in range(2))], key=lambda run: run.seconds)[1]
+    runs = [first, *(once(command, environment, limit) for _ in range(repeats - 1))]
+    return sorted(runs, key=lambda run: run.seconds)[repeats // 2]
 
 
 def once(command: list[str], environment: dict[str, str], limit: float = 900) -> Measured:

@@ -56,9 +56,34 @@ def against_peer(name: str, case: str, changes: dict[str, Any]) -> None:
 def speedups() -> None:
     with release(EARLIER) as earlier:
         for case in ("perch", "lake", HERE / "plain-ages.toml"):
-            then, now = (product("solve", case, {}, env=env) for env in (earlier, None))
+            then, now = (product("solve", case, {}, env=env, is_on_one_core=True) for env in (earlier, None))
             show(f"solve {Path(case).stem}, at {EARLIER}", then)
             show(f"solve {Path(case).stem}, {then.seconds / now.seconds:.2f} times as fast", now)
+
+
+def constant_efforts() -> None:
+    cases = [("coast", {}), ("lake", {}), ("perch", {}), ("lake", lake(0.25, degree=2))]
+    for case, changes in [*cases, (str(HERE / "plain-ages.toml"), {})]:
+        show(f"best constant effort of {Path(case).stem}", inside("constant_share", case, changes, repeats=1))
+
+
+def growth() -> None:
+    """Each kind of work at one size and at ten times that."""
+    seasons = CASES / "closed-season.toml"
+    pairs = {
+        "nodes of a path": [("solve", "lake", lake(size, degree=2), 1, "") for size in (0.5, 0.158)],
+        "nodes with seasons and a quota": [("solve", "perch", {"domain.size": size}, 1, "") for size in (1, 0.25)],
+        "years of a path with seasons": [("solve", seasons, {"horizon": years}, 1, "") for years in (5, 50)],
+        "years of a cohort plan": [("solve", "hake", {"horizon": years}, 1, "") for years in (30, 300)],
+        "replicates": [("simulate", "assessed", {"horizon": 100}, 1, f"--replicates {n}") for n in (1000, 10_000)],
+    }
+    for name, pair in pairs.items():
+        small, large = (product(*each, repeats=1) for each in pair)
+        show(name, small)
+        show(
+            f"{large.seconds / small.seconds:.1f} × the time, {large.gigabytes / small.gigabytes:.1f} × the memory",
+            large,
+        )
 
 
 def two_ranks() -> None:
@@ -164,8 +189,7 @@ def paths() -> None:
 
 
 def million() -> None:
-    show("lake path, 250,000 nodes, on 2", product("solve", "lake", lake(0.066, degree=2), ranks=2, limit=1800))
-    show("lake path, 1,000,000 linear nodes, on 2", product("solve", "lake", lake(0.0165), ranks=2, limit=1800))
+    show("lake path, 1,000,000 nodes, on 2", product("solve", "lake", lake(0.0333, degree=2), ranks=2, limit=1800))
 
 
 def space_age() -> None:
@@ -199,6 +223,8 @@ JOBS = (
     start,
     peers,
     speedups,
+    constant_efforts,
+    growth,
     two_ranks,
     examples,
     textbook,

@@ -1,7 +1,10 @@
 """The verbs of the spatial family."""
 
 from collections.abc import Mapping
+from dataclasses import replace
 from functools import partial
+
+import numpy as np
 
 from fe_harvest.analyses.diagram import Second
 from fe_harvest.analyses.restatement import in_unknowns_of, mixtures, optimum_of
@@ -77,23 +80,31 @@ def _steady(model: Model, levels: Meshes, search: bool, seed: Saved | None, curv
         outcome.tables["cycle"], outcome.fields["cycle"] = describe.over_time(best)
     outcome.fields["states"] = describe.states_fields(solutions)
     if not search and model.restatement is None:
-        outcome.onward = partial(_steady_near, best)
+        outcome.onward = partial(_steady_near, best, None)
     return outcome
 
 
-def _steady_near(state: Solution, parameters: Mapping[str, float]) -> Outcome | None:
-    """Solve the state at other parameters from this one, on its mesh."""
+def _steady_near(last: Solution, before: Solution | None, parameters: Mapping[str, float]) -> Outcome | None:
+    """Solve the state at other parameters from the `last`, on its mesh.
+
+    If the step is the same as that from the state `before`, the first guess goes on in a straight line.
+    """
+    state = last
     model = state.problem.model
     if any(moves_parts(model, name) or model.shape_depends_on(name) for name in parameters):
         return None
     for name, value in parameters.items():
         state = variation.at_parameter(state, name, value)
+    if before and state.problem.formulation.controls == "eliminated":
+        steps = np.diff([list(each.problem.model.parameters.values()) for each in (before, last, state)], axis=0)
+        if np.allclose(steps[0], steps[1], atol=0):
+            state = replace(state, unknowns=2 * last.unknowns - before.unknowns)
     found = LongRun.of(followed(state))
     state = found.solution
     is_physical = state.problem.is_physical(state.unknowns) and not breaks_floor(state)
     if found.defect or exhausted(state) or not is_physical or maximum_principle(state)["holds"] is False:
         return None
-    return Outcome(found.summary() | {"mesh": state.problem.space.facts()}, onward=partial(_steady_near, state))
+    return Outcome(found.summary() | {"mesh": state.problem.space.facts()}, onward=partial(_steady_near, state, last))
 
 
 def fixed_totals(model: Model, comm: Comm) -> dict[str, float]:

@@ -81,7 +81,7 @@ class WellMixedDynamics(SpatialDynamics):
                 step = stocks[:, i]
                 step[:] = start[:, None]
                 if like:
-                    (guess,) = like.guesses[i]  # type: ignore[misc]
+                    guess = np.asarray(like.guesses[i])[0]
                     step += np.where(np.isnan(guess), 0.0, guess - guess[:, :1])
                 now = {name: each[i, -_STAGES:] for name, each in by_step.items()}
                 has_failed = self._solve_stages(step, length, values | now)

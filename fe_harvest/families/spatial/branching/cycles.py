@@ -143,7 +143,8 @@ def solved_cycle(guess: Solution) -> Solution:
     """Return the cycle near a guess, with its own period. Under inequalities it passes through all `barriers`."""
     for barrier in _SETTINGS.barriers if _rounded(guess) else (0.0,):
         family = CycleFamily(guess, guess.unknowns - (guess.unknowns @ guess.closure.mean)[..., None], barrier)
-        residual, linearise = (functools.partial(each, p=0.0) for each in (family.residual, family.linearise))
+        residual = functools.partial(family.residual, p=0.0)
+        linearise = functools.partial(family.linearise, p=0.0)
         x, _ = family.root(residual, linearise, family.start, _SETTINGS.newton_steps)
         guess = family.solution(x, 0.0)
     return guess
