@@ -93,7 +93,7 @@ def two_ranks() -> None:
 
 
 def seasons_on_a_lake() -> None:
-    show("perch, 20,000 nodes, on 2", product("solve", "perch", {"domain.size": 0.14}, ranks=2, limit=3600))
+    show("perch, 20,000 nodes, on 2", product("solve", "perch", {"domain.size": 0.12}, ranks=2, limit=3600))
 
 
 def start() -> None:

@@ -14,6 +14,10 @@ from fe_harvest.solvers.linear.ksp import assemble, default_options
 
 #: Coarsening ends at about this many nodes, where all times can be factorised together.
 _COARSEST_NODES = 30
+#: Nodes are joined only along couplings above this share of the diagonal. The thin triangles that fit a zone's edge
+#: couple some nodes far more than others, and joining all alike would double the iterations with each level. In three
+#: dimensions even regular cells have couplings as weak as this.
+_STRONG_IN_A_PLANE = 0.08
 
 
 @dataclass(frozen=True, eq=False)
@@ -47,7 +51,7 @@ class Level:
         return self.matrices[0].halo
 
 
-def coarsened(halo: Halo, laplacian: Any, matrices: Sequence[Any]) -> list[Level]:
+def coarsened(halo: Halo, laplacian: Any, matrices: Sequence[Any], dimension: int) -> list[Level]:
     """Return the levels of Galerkin products of `matrices`, finest first.
 
     All are given as sums over this rank's cells.
@@ -65,6 +69,7 @@ def coarsened(halo: Halo, laplacian: Any, matrices: Sequence[Any]) -> list[Level
         defaults = {
             "pc_gamg_aggressive_coarsening": 0,
             "pc_gamg_coarse_eq_limit": _COARSEST_NODES,
+            "pc_gamg_threshold": _STRONG_IN_A_PLANE * (dimension == 2),
             "mg_levels_ksp_type": "richardson",
         }
         with default_options("lines_", defaults):

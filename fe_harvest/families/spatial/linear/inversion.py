@@ -47,6 +47,8 @@ class InvertibleJacobian(Jacobian):
         return iterations.recalled(comm, method, given, lambda: [self._solved(b, rtol)], accuracy=rtol)[0]
 
     def _solved(self, b: Array, rtol: float) -> Array:
+        if len(b) > _LARGE:
+            return_free_memory()
         if self._solver is None:
             if (refined := self.policy.solved_by_earlier_factors(self, b, rtol)) is not None:
                 return refined
@@ -69,10 +71,13 @@ class InvertibleJacobian(Jacobian):
             for row, entry in below.items():
                 rows[:, row] -= entry * rows[:, column] / pivot
         flat = system.weigh(rows)
+        # On a large mesh each copy of a path counts, and only these rows are needed again.
+        own = {each.column: rows[:, each.column].copy() for each in self.eliminations}
+        del rows
         size = np.sqrt(dot(system.comm, flat, flat))
         step = system.unpack(self.solve(flat, float(np.clip(accuracy / max(size, 1e-300), _FINEST, 0.1))))
         for column, pivot, _, beside in reversed(self.eliminations):
-            step[:, column] = -(rows[:, column] + sum(entry * step[:, j] for j, entry in beside.items())) / pivot
+            step[:, column] = -(own[column] + sum(entry * step[:, j] for j, entry in beside.items())) / pivot
         return step
 
     def release_solver(self) -> None:
@@ -91,8 +96,6 @@ class _InvertedOnce(InvertibleJacobian):
     """The Jacobian of one Newton step, which frees GMRES's basis before the line search needs memory."""
 
     def solve(self, b: Array, rtol: float = 1e-10) -> Array:
-        if len(b) > _LARGE:
-            return_free_memory()
         try:
             return super().solve(b, rtol)
         finally:

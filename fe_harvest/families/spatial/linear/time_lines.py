@@ -88,7 +88,7 @@ class TimeLineMultigrid:
         transports = jacobian.mean_transports()
         mass = system.space.volumes
         transports += [k.T for k in transports] * (self._fields // problem.count - 1)
-        levels = coarsened(system.space.halo, system.space.laplacian, transports)
+        levels = coarsened(system.space.halo, system.space.laplacian, transports, system.space.dimension)
         self._smoothers = []
         for level in levels:
             entries = dict(base)
@@ -136,8 +136,9 @@ class TimeLineMultigrid:
 
     def cycle(self, rows: Array) -> Array:
         WORK["multigrid_cycles"] += 1
+        solved = self._cycle(0, rows[:, self._columns])
         result = np.zeros_like(rows)
-        result[:, self._columns] = self._cycle(0, rows[:, self._columns])
+        result[:, self._columns] = solved
         return result
 
     def _cycle(self, depth: int, b: Array) -> Array:
@@ -159,7 +160,10 @@ class TimeLineMultigrid:
         for (i, j), entry in smoother.border.items():
             if j < fields:
                 residual[:, i] += entry * x[:, j]
-        x += prolongation(self._cycle(depth + 1, prolongation.transposed(residual)))
+        restricted = prolongation.transposed(residual)
+        # On a large mesh each copy of a path counts.
+        del residual, lagged, before
+        x += prolongation(self._cycle(depth + 1, restricted))
         forcing = b[:, :fields].copy()
         for (i, j), entry in smoother.border.items():
             if i < fields:

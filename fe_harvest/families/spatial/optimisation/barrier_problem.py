@@ -188,7 +188,7 @@ class KeptControls:
         diagonal = {column: ratios[:, i] for i, column in enumerate(self.columns)}
         for column, weight in regularisations.items():
             curvature = problem.magnitudes.profit / problem.extents[column] / self.system.scales[column] ** 2
-            diagonal[column] = np.full_like(point.unknowns[:, column], weight * curvature)
+            diagonal[column] = np.array(weight * curvature)
         return InvertibleJacobian(self.system, point.unknowns, diagonal, self.policy)
 
     def direction(self, point: Point, regularisation: float, ascends: bool) -> _Direction | None:
