@@ -189,7 +189,9 @@ def paths() -> None:
 
 
 def million() -> None:
-    show("lake path, 1,000,000 nodes, on 2", product("solve", "lake", lake(0.0333, degree=2), ranks=2, limit=1800))
+    for nodes, size in (("250,000", 0.0666), ("1,000,000", 0.0333)):
+        run = product("solve", "lake", lake(size, degree=2), ranks=2, limit=1800, env={"FE_HARVEST_MEMORY_GB": "18"})
+        show(f"lake path, {nodes} nodes, on 2", run)
 
 
 def space_age() -> None:
