@@ -151,7 +151,7 @@ def games() -> None:
 def fits() -> None:
     show("fit surveyed", product("fit", "surveyed", {}))
     with tempfile.TemporaryDirectory() as folder:
-        measure([HERE / "lake_survey.py", folder])
+        measure([HERE / "lake_survey.py", folder], repeats=1)
         show("fit to 500 hauls on a lake, 2 ranks", product("fit", f"{folder}/lake.toml", {}, ranks=2))
 
 
