@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
@@ -38,6 +39,14 @@ def solved_each(matrices: Array, sides: Array) -> Array:
         return np.where(is_regular, np.linalg.solve(stacked, sides.T[..., None])[..., 0].T, np.nan)
 
 
+class Met(NamedTuple):
+    """The logarithms of some factors and of their sums, and how those answer to them, in one simulation."""
+
+    logs: Array
+    sums: Array
+    slopes: Array
+
+
 class Broyden:
     """The factors of all targets, with what the last period has shown of how the totals answer to them."""
 
@@ -48,6 +57,15 @@ class Broyden:
         #: The logarithms of the last factors that were met, and of their sums.
         self._logs = np.full((count, batch), np.log(_SETTINGS.first_factor))
         self._sums = np.full((count, batch), np.nan)
+
+    @property
+    def met(self) -> Met:
+        """What it knows from the batch's first simulation. That may be set, to start the whole batch from it."""
+        return Met(self._logs[:, :1], self._sums[:, :1], self._slopes[..., :1])
+
+    @met.setter
+    def met(self, known: Met) -> None:
+        self._logs, self._sums, self._slopes = (each * np.ones(self.factors.shape[1]) for each in known)
 
     def solve(self, sums_under: Callable[[Array], Array], amounts: Array, tolerance: float) -> tuple[Array, Array]:
         """Return the sums, and where they are the amounts. The last call of `sums_under` was the solution."""

@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from fe_harvest.analyses.given_totals import Broyden, solved_each
+from fe_harvest.analyses.given_totals import Broyden, Met, solved_each
 from fe_harvest.analyses.policies import INTENSITY, LAST, OTHERS, Policies, level
 from fe_harvest.numerics.arrays import TINY
 from fe_harvest.numerics.formulas import Formulas, add_to
@@ -123,6 +123,8 @@ class Periods:
         self._held = Formulas(policies.held, {*drive.inputs, *drive.seen, *self._last})
         self._first_values = first_values
         self._is_seeing = bool(self._held.names & drive.seen)
+        #: If all simulations will be much alike: by period, the factors with which the last batch met its totals.
+        self.remembered: dict[int, Met] | None = None
 
     def by_period(self, readings: Array, weights: Array) -> Array:
         """Return each period's weighted sum of readings that are shaped (time, batch)."""
@@ -170,7 +172,11 @@ class Periods:
         pieces = []
         for number in range(self.count):
             journal.poll(dynamics.comm)
+            if self.remembered and number in self.remembered:
+                broyden.met = self.remembered[number]
             record = self.period(state, number, self.values_in(inputs, number), last, broyden)
+            if self.remembered is not None and record.is_met.all():
+                self.remembered[number] = broyden.met
             readings = record.period.readings
             state = record.period.state
             with np.errstate(all="ignore"):

@@ -8,6 +8,7 @@ judged, as in continuation.
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
@@ -16,6 +17,8 @@ from fe_harvest.runtime import journal
 
 #: Takes points as columns, and the problem that each belongs to. Gives their values and gradients, or NaN.
 type Objective = Callable[[Array, Array], tuple[Array, Array]]
+
+_LEAST_CURVATURE = 1e-8
 
 
 @dataclass(frozen=True)
@@ -97,7 +100,9 @@ class _Search:
         if is_sound and hessian is None and best.gradient is not None and best.hessian is not None and step.any():
             is_near = value < best.value + 10 * self.expected
             best.hessian = (
-                damped_bfgs(_convex(best.hessian), step, gradient - best.gradient) if is_near else best.hessian
+                damped_bfgs(_Convex.of(best.hessian).matrix, step, gradient - best.gradient)
+                if is_near
+                else best.hessian
             )
         if is_sound and value <= best.value:
             if step.any():
@@ -137,10 +142,10 @@ class _Search:
             return False
         across = np.zeros((len(step), is_free.sum() - 1))
         across[is_free] = np.linalg.svd(step[None, is_free])[2][1:].T
-        curvature = _convex(across.T @ hessian @ across)
+        model = _Convex.of(across.T @ hessian @ across)
         slope = across.T @ gradient
-        move = _within(curvature, slope, float(np.linalg.norm(step)) / 3)
-        if value + slope @ move + move @ curvature @ move / 2 > good + 0.2 * max(value - best.value, self.expected):
+        move = model.minimum(slope, float(np.linalg.norm(step)) / 3)
+        if value + slope @ move + move @ model.matrix @ move / 2 > good + 0.2 * max(value - best.value, self.expected):
             return False
         self.trial = np.clip(self.trial + across @ move, self.lower, self.upper)
         self.corrections += 1
@@ -159,14 +164,14 @@ class _Search:
             best.is_converged = self.gain < settings.noise * settings.tolerance
             self.is_open = False
             return
-        hessian = _convex(best.hessian)
+        spectrum = _Convex(np.maximum(abs(curvatures), _LEAST_CURVATURE), axes)
+        hessian = (_Convex.of(best.hessian) if is_held.any() else spectrum).matrix
         step = np.zeros(len(gradient))
         # An unknown that the step would take beyond a bound stays there, and the others are solved again.
         for _ in gradient:
             free = ~is_held
-            step[free] = _within(
-                hessian[free][:, free], (gradient + hessian[:, is_held] @ step[is_held])[free], self.radius
-            )
+            model = _Convex.of(hessian[free][:, free]) if is_held.any() else spectrum
+            step[free] = model.minimum((gradient + hessian[:, is_held] @ step[is_held])[free], self.radius)
             clipped = np.clip(best.x + step, self.lower, self.upper) - best.x
             is_held |= (crosses := abs(clipped - step) > 1e-14)
             step = clipped
@@ -185,23 +190,31 @@ class _Search:
         )
 
 
-def _convex(hessian: Array) -> Array:
-    curvatures, axes = np.linalg.eigh(hessian)
-    return np.asarray((axes * np.maximum(abs(curvatures), 1e-8)) @ axes.T)
+class _Convex(NamedTuple):
+    """A Hessian whose eigenvalues have been made positive."""
 
+    curvatures: Array
+    axes: Array
 
-def _within(hessian: Array, gradient: Array, radius: float) -> Array:
-    """Return the minimum of a convex model within the radius, by Newton's method on the Levenberg–Marquardt damping."""
-    curvatures, axes = np.linalg.eigh(hessian)
-    curvatures = np.maximum(curvatures, 1e-8)
-    slopes = axes.T @ gradient
-    damping = 0.0
-    for _ in range(30):
-        step = slopes / (curvatures + damping)
-        if (length := np.linalg.norm(step)) < 1.05 * radius:
-            break
-        damping += (length / radius - 1) * length**2 / np.sum(step**2 / (curvatures + damping))
-    return np.asarray(-axes @ step)
+    @classmethod
+    def of(cls, hessian: Array) -> "_Convex":
+        curvatures, axes = np.linalg.eigh(hessian)
+        return cls(np.maximum(abs(curvatures), _LEAST_CURVATURE), axes)
+
+    @property
+    def matrix(self) -> Array:
+        return np.asarray((self.axes * self.curvatures) @ self.axes.T)
+
+    def minimum(self, gradient: Array, radius: float) -> Array:
+        """Return that of the quadratic model within the radius, by Newton's method on Levenberg–Marquardt's damping."""
+        slopes = self.axes.T @ gradient
+        damping = 0.0
+        for _ in range(30):
+            step = slopes / (self.curvatures + damping)
+            if (length := np.linalg.norm(step)) < 1.05 * radius:
+                break
+            damping += (length / radius - 1) * length**2 / np.sum(step**2 / (self.curvatures + damping))
+        return np.asarray(-self.axes @ step)
 
 
 def damped_bfgs(hessian: Array, step: Array, change: Array) -> Array:

@@ -121,6 +121,7 @@ def tightened(relaxed: Optimum, exact: Likelihood) -> Optimum | None:
     coordinates = exact.past.coordinates
     settings = replace(trust_settings(exact), most_steps=_SETTINGS.tightening_steps)
     start = Minimum(relaxed.best.x[: len(coordinates.names)])
+    exact.past.periods.remembered = {}
     (best,) = minimised(whole(exact), [start], coordinates.lower, coordinates.upper, settings)
     return (
         Optimum(exact, best) if best.is_converged and best.value < relaxed.best.value + _SETTINGS.tightening else None
