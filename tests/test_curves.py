@@ -336,10 +336,12 @@ def test_a_limit_that_never_binds_leaves_the_cycles_as_they_are():
 
 @pytest.mark.slow
 def test_cycles_grow_until_they_meet_a_limit_and_then_keep_it():
-    run = fh.branch(capped(0.77, rho=0.56), "rho", 0.59, switch=True)
+    run = fh.branch(capped(0.745, rho=0.57), "rho", 0.59, switch=True)
     (cycle,) = run.summary["cycles"]
     assert "limit" in list(run.tables["cycles-0"]["kind"])
-    assert cycle["species"]["stock"]["max"] == pytest.approx(0.77, abs=1e-5)
+    assert cycle["species"]["stock"]["max"] == pytest.approx(0.745, abs=2e-5)
+    # The steady state, at 0.732, solves the same equations.
+    assert (cycle["species"]["stock"]["min"] < 0.72, cycle["defect"]) == (True, 0)
 
 
 @pytest.mark.slow
@@ -360,3 +362,8 @@ def test_an_age_model_on_a_uniform_coast_starts_to_swing_where_the_well_mixed_on
     (point,) = fh.branch(case, "c", 0.147, switch=True).summary["points"]
     (mixed,) = fh.branch(AGES, "c", 0.147).summary["points"]
     assert (point["kind"], point["at"]) == ("hopf", pytest.approx(mixed["at"], rel=1e-4))
+
+
+def test_a_limit_that_is_slack_leaves_the_steady_state_of_a_stock_without_growth_as_it_is():
+    limited = fh.steady(EMISSIONS.set({"totals.change": "k", "limits.change.max": 0.003})).summary
+    assert limited["species"]["stock"]["mean"] == pytest.approx((1 + 0.5 - 0.2 / 1.5) / 2, rel=1e-6)

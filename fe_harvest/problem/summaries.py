@@ -342,7 +342,7 @@ class CycleBranch(BranchEnd):
     hopf: float
     ended: str
     folds: list[float]
-    period_error_estimate: float
+    period_error_estimate: float | None
 
 
 class BranchSummary(_Head):

@@ -51,6 +51,8 @@ class LongRunSettings:
     most_refined: int = 4
     #: A tail that lies further than this from the steady state found from it does not lead there.
     near_target: float = 0.05
+    #: This keeps the first of Newton's steps to a rest point regular, where a guess has no shadow prices.
+    regularisation: float = 1e-3
     #: On more nodes than this the eigenvalues would cost more than all else.
     large: int = 50_000
 
@@ -150,7 +152,8 @@ def _from_guesses(problem: DiscreteProblem, meshes: Meshes, thorough: bool, seed
     def rest_point(policy: SimplePolicy) -> Solution:
         """Under a discount a steady state maximises nothing, so steps towards it need not lead uphill."""
         guess = first_guess(problem, closure, None, policy)
-        found = interior_point(guess, ACCURACY.barrier_on_the_way, replace(COLD, ascends=False, regularisation=0.0))
+        newton = replace(COLD, ascends=False, regularisation=_SETTINGS.regularisation, is_guess=False)
+        found = interior_point(guess, ACCURACY.barrier_on_the_way, newton)
         if canonical_spectrum(found).index % 2:
             raise SolverError("a steady state was found, but optimal paths lead away from it to either side")
         return found

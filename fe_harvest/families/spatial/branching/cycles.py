@@ -9,7 +9,7 @@ pair 0 and discount belongs to the shift in time, and does not count.
 """
 
 import functools
-from contextlib import closing
+from contextlib import closing, suppress
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -38,9 +38,12 @@ class CycleSettings:
 
     #: The time steps of a period. Their number divides by four, for the shift by a quarter.
     steps: int = 24
-    newton_steps: int = 8
-    #: Under inequalities a branch of cycles is followed at the first of these barriers, and an answer has the last.
-    barriers: tuple[float, ...] = (1e-4, 1e-5, 1e-6, 1e-7)
+    newton_steps: int = 15
+    #: The first barrier rounds the moments at which an inequality starts to bind, along a branch of cycles. A single
+    #: cycle is solved at each in turn. The last is the tolerance too, since rounding allows no less.
+    barriers: tuple[float, ...] = (1e-5, 1e-6, 1e-7)
+    #: A steady state solves the same equations. So a cycle must keep this share of the swing of its guess.
+    least_swing: float = 0.5
     #: The relative step of the difference in the period.
     difference: float = 1e-6
     #: Exponents repeat with each 2π / T along the imaginary axis. Those are counted from this share of it on.
@@ -64,7 +67,7 @@ class CycleFamily(ParametrisedSystem):
         self._steps = len(first.closure.steps)
         self._kept = kept = KeptFamily(first, parameter)
         kept.is_nearly_singular = True
-        self.tolerance = kept.tolerance
+        self.tolerance = max(kept.tolerance, _SETTINGS.barriers[-1] * bool(barrier))
         self.weights = self.joined(kept.weights, 1.0)
         self._scales = problem.scales(first.unknowns)
         self._phase = kept.weights * self._of_stocks(np.roll(swing, STAGES * self._steps // 4, axis=2))
@@ -82,6 +85,11 @@ class CycleFamily(ParametrisedSystem):
         """Return a change of the stocks and costates as one of the unknowns, without the period."""
         is_field = np.array([block.is_field for block in self._kept.origin.problem.blocks])
         return self._kept.flat(change * (is_field / self._scales)[:, None])
+
+    def size_of(self, swing: Array) -> float:
+        """Return the root mean square of a change of the stocks, relative to their sizes."""
+        flat = self._of_stocks(swing)
+        return float(np.sqrt(dot(self.comm, self._kept.weights * flat, flat)))
 
     def heading(self, swing: Array) -> Array:
         """Return the direction in which the stocks and costates swing more, at the same period and parameter."""
@@ -134,20 +142,33 @@ class CycleFamily(ParametrisedSystem):
         return Inverse(solve, jacobian.close)
 
 
-def _rounded(guess: Solution) -> float:
-    """Return the barrier that rounds the moments at which the inequalities of this cycle start to bind."""
-    return _SETTINGS.barriers[0] * bool(guess.problem.formulation.inequalities)
+def _swing(cycle: Solution) -> Array:
+    return np.asarray(cycle.unknowns - (cycle.unknowns @ cycle.closure.mean)[..., None])
+
+
+def _solved_at(guess: Solution, barrier: float) -> Solution:
+    family = CycleFamily(guess, _swing(guess), barrier)
+    residual = functools.partial(family.residual, p=0.0)
+    linearise = functools.partial(family.linearise, p=0.0)
+    x, _ = family.root(residual, linearise, family.start, _SETTINGS.newton_steps)
+    cycle = family.solution(x, 0.0)
+    before, after = (family.size_of(_swing(each)) for each in (guess, cycle))
+    if after < _SETTINGS.least_swing * before:
+        raise SolverError("the cycle shrank to a steady state")
+    return cycle
 
 
 def solved_cycle(guess: Solution) -> Solution:
-    """Return the cycle near a guess, with its own period. Under inequalities it passes through all `barriers`."""
-    for barrier in _SETTINGS.barriers if _rounded(guess) else (0.0,):
-        family = CycleFamily(guess, guess.unknowns - (guess.unknowns @ guess.closure.mean)[..., None], barrier)
-        residual = functools.partial(family.residual, p=0.0)
-        linearise = functools.partial(family.linearise, p=0.0)
-        x, _ = family.root(residual, linearise, family.start, _SETTINGS.newton_steps)
-        guess = family.solution(x, 0.0)
-    return guess
+    """Return the cycle near a guess, with its own period.
+
+    Where a stock only touches its limit, the last barriers may be out of reach. The cycle carries the one that it has.
+    """
+    first, *lower = _SETTINGS.barriers if guess.barrier else (0.0,)
+    cycle = _solved_at(guess, first)
+    with suppress(SolverError):
+        for barrier in lower:
+            cycle = _solved_at(cycle, barrier)
+    return cycle
 
 
 def with_finer_steps(cycle: Solution) -> Solution:
@@ -180,7 +201,7 @@ def from_hopf_point(
         for _ in range(2):
             mode = jacobian.solve(system.weigh((is_field * problem.weights)[..., None] * system.unpack(mode)))
             mode /= np.sqrt(dot(space.comm, mode, mode))
-    family = CycleFamily(resting, system.unpack(mode), _rounded(resting), parameter)
+    family = CycleFamily(resting, system.unpack(mode), _SETTINGS.barriers[0] * bool(state.barrier), parameter)
     tracer = Tracer(family, span.start, span.end)
     heading = family.heading(system.unpack(mode))
     heading /= tracer.norm(heading)

@@ -166,10 +166,19 @@ def _add_cycles(
         rows.append({"parameter": at, "kind": point.kind, "period": summary["period"], **state_row(summary), **swings})
     if branch.ended in UNFINISHED:
         journal.note(f"The cycles from the Hopf point at {begins:.7g} {UNFINISHED[branch.ended]} at {at:.7g}.")
-    finer = cycles.with_finer_steps(cycle) if branch.ended == "range" else cycle
+    if cycle.barrier and "limit" in (point.kind for point in branch.points):
+        journal.note(
+            "The limits were rounded along the cycles, so their table and their folds have two or three digits."
+        )
+    finer = cycle
+    try:
+        finer = cycles.with_finer_steps(cycle) if branch.ended == "range" else cycle
+    except SolverError as error:
+        journal.note(f"The cycle at {at:.7g} was not found again on shorter steps, so its error is unknown: {error}.")
     folds = [row["parameter"] for row in rows if row["kind"] == "fold"]
     end = cycles.cycle_summary(finer) | {"at": at, "hopf": begins, "ended": branch.ended, "folds": folds}
-    outcome.summary["cycles"].append(end | {"period_error_estimate": abs(end["period"] - summary["period"])})
+    of_period = None if finer is cycle else abs(end["period"] - summary["period"])
+    outcome.summary["cycles"].append(end | {"period_error_estimate": of_period})
     outcome.tables[name] = table_of(rows)
     outcome.tables[f"last-of-{name}"], outcome.fields[name] = describe.over_time(finer)
 

@@ -20,6 +20,9 @@ from fe_harvest.problem import closure as closures
 from fe_harvest.problem.closure import Closure
 from fe_harvest.problem.outcome import Fields, Summary, Table
 
+#: The share of the profit in play that a solve may leave.
+_SOLVED_PROFIT = 1e-8
+
 
 def nodal_values(
     problem: DiscreteProblem, unknowns: Array, closure: Closure, rule_for: Callable[[LocalTerms], Given] | None = None
@@ -79,7 +82,7 @@ def state_summary(state: Solution, defect: int | None) -> Summary:
     problem = state.problem
     model = problem.model.stated
     residual = barrier_residual(state)
-    noise = state.barrier_error
+    noise = max(state.barrier_error, _SOLVED_PROFIT * problem.magnitudes.profit)
     state = switching.snapped(state)
     means = state.means
     names = [species.name for species in model.species]
@@ -93,7 +96,7 @@ def state_summary(state: Solution, defect: int | None) -> Summary:
         return {"min": smallest(problem.comm, there), "max": largest(problem.comm, there), "mean": means[header]}
 
     priced = [header.removeprefix("shadow_price_") for header in values if header.startswith("shadow_price_")]
-    # Free entry leaves no profit but the barrier's.
+    # Free entry leaves no profit but the barrier's and the solver's.
     profit = means["profit"] if problem.formulation.looks_ahead or abs(means["profit"]) > noise else 0.0
     summary: Summary = {"profit": profit, "value": profit / problem.discount if problem.discount else None}
     summary |= {} if defect is None else {"defect": defect}
