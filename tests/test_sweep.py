@@ -48,8 +48,8 @@ def test_a_run_that_its_neighbour_misled_is_made_again(case, monkeypatch):
 
     real = verbs._steady_near
 
-    def misled(state, parameters):
-        found = real(state, parameters)
+    def misled(last, before, parameters):
+        found = real(last, before, parameters)
         found.summary["profit"] *= 1 if parameters["c"] < 2.5 else 0.5
         return found
 
