@@ -84,7 +84,7 @@ class WellMixedDynamics(SpatialDynamics):
                     guess = np.asarray(like.guesses[i])[0]
                     step += np.where(np.isnan(guess), 0.0, guess - guess[:, :1])
                 now = {name: each[i, -_STAGES:] for name, each in by_step.items()}
-                has_failed = self._solve_stages(step, length, values | now)
+                has_failed = self._solve_stages(step, length, values | now, least_iterations=1 if like else 2)
                 if has_failed.any():
                     if self._is_rooted.any():
                         return None
@@ -106,7 +106,7 @@ class WellMixedDynamics(SpatialDynamics):
 
         return Period(start[None].copy(), readings, pullback, list(stocks.swapaxes(0, 1)[:, None]))
 
-    def _solve_stages(self, step: Array, length: float, values: Values) -> Array:
+    def _solve_stages(self, step: Array, length: float, values: Values, least_iterations: int) -> Array:
         """Solve a step, shaped (species, time, batch), in place. Return which simulations have failed."""
         count, _, batch = step.shape
         stages = step[:, 1:]
@@ -121,7 +121,7 @@ class WellMixedDynamics(SpatialDynamics):
         is_rooted = self._is_rooted.any()
         # Newton's method squares the error.
         tolerance = self.drive.tolerance**0.55
-        for _ in range(BATCHES.most_iterations):
+        for iteration in range(1, BATCHES.most_iterations + 1):
             system[:, :size] = time_derivative
             sides[:] = to_residual @ step
             for (i, j), entry in self._linearised(values).items():
@@ -135,10 +135,11 @@ class WellMixedDynamics(SpatialDynamics):
                 stages[:] = np.maximum(stages + change, least)
             else:
                 stages += change
-            changes = (abs(change).max(axis=1) / (abs(step).max(axis=1) + self._least)).max(axis=0)
-            if not (changes > tolerance).any():
-                break
-        return np.asarray(~(changes <= tolerance))
+            if iteration >= least_iterations:
+                changes = abs(change).max(axis=1) / (abs(step).max(axis=1) + self._least)
+                if not (changes > tolerance).any():
+                    break
+        return np.asarray(~(changes <= tolerance).all(axis=0))
 
 
 class _Adjoint:

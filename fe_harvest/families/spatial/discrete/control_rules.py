@@ -55,11 +55,27 @@ class Maximising(Given):
         values |= {PENALTY: self.penalty, **dict(zip(map(anchor, h.efforts), anchors, strict=True))}
         if self.penalty == np.inf or not h.efforts:
             return values | dict(zip(h.efforts, anchors, strict=True))
+        if self.last or self.anchors or self.penalty or unknowns.shape[2] > 1:
+            self.last = self._maximum(unknowns, values)
+        else:
+            self.last = self._steady_maximum(unknowns, now, values)
+        return values | dict(zip(h.efforts, self.last, strict=True))
+
+    def _maximum(self, unknowns: Array, values: Values) -> list[Array]:
         start = self.last or self.anchors or self.terms.guess(values, _FIRST_SHARE)
         start = [np.broadcast_to(u, unknowns[:, 0].shape) for u in start]
         with np.errstate(all="ignore"):
-            self.last = control_law.maximise(h, values, self.terms.bounds(values), start)
-        return values | dict(zip(h.efforts, self.last, strict=True))
+            return control_law.maximise(self.terms.hamiltonian, values, self.terms.bounds(values), start)
+
+    def _steady_maximum(self, unknowns: Array, now: Values, values: Values) -> list[Array]:
+        """Each result and each check of a steady state asks for the same controls, with a rule of its own."""
+        if self.terms.solved_from_nothing:
+            earlier, then, controls = self.terms.solved_from_nothing
+            if np.array_equal(earlier, unknowns) and all(np.array_equal(then[name], now[name]) for name in now):
+                return [each.copy() for each in controls]
+        controls = self._maximum(unknowns, values)
+        self.terms.solved_from_nothing = (unknowns.copy(), now, [each.copy() for each in controls])
+        return controls
 
     def _within(self, span: slice) -> "Maximising":
         anchors, last = (arrays and [of_points(each, span) for each in arrays] for arrays in (self.anchors, self.last))

@@ -44,6 +44,8 @@ class LocalTerms:
         space = points.space
         for other in (other for other in model.parts() if share(other) in used):
             self.known[share(other)] = space.share(points, part, other)[:, None]
+        #: The last steady unknowns for which the control law was solved from nothing, with their clock and controls.
+        self.solved_from_nothing: tuple[Array, Values, list[Array]] | None = None
         self._sides: list[Values] = []
         is_placed = space.lumped and space.dimension and hamiltonian.names & set(AXES)
         if is_placed and not model.is_continuous(within_parts=True):
@@ -57,6 +59,7 @@ class LocalTerms:
         points = self.points
         part = copy.copy(self)
         part.points = Points(points.space, points.x[span], points.weights[span])
+        part.solved_from_nothing = None
         part.known = {name: of_points(each, span) for name, each in self.known.items()}
         part._sides = [{name: each[span] for name, each in side.items()} for side in self._sides]
         return part
