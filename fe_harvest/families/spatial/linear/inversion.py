@@ -47,8 +47,6 @@ class InvertibleJacobian(Jacobian):
         return iterations.recalled(comm, method, given, lambda: [self._solved(b, rtol)], accuracy=rtol)[0]
 
     def _solved(self, b: Array, rtol: float) -> Array:
-        if len(b) > _LARGE:
-            return_free_memory()
         if self._solver is None:
             if (refined := self.policy.solved_by_earlier_factors(self, b, rtol)) is not None:
                 return refined
@@ -96,6 +94,8 @@ class _InvertedOnce(InvertibleJacobian):
     """The Jacobian of one Newton step, which frees GMRES's basis before the line search needs memory."""
 
     def solve(self, b: Array, rtol: float = 1e-10) -> Array:
+        if len(b) > _LARGE:
+            return_free_memory()
         try:
             return super().solve(b, rtol)
         finally:

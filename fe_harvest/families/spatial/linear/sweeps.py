@@ -28,7 +28,6 @@ from fe_harvest.numerics.parallel import Array, anywhere, total
 from fe_harvest.problem.closure import Closure
 from fe_harvest.problem.time_grid import one_shift
 from fe_harvest.runtime.journal import WORK
-from fe_harvest.runtime.resources import return_free_memory
 from fe_harvest.solvers.linear.ksp import Map, assemble, from_triplets
 
 #: Takes a problem, a stage's matrix, its shift, and whether it is symmetric.
@@ -45,8 +44,6 @@ class SweepSettings:
     shared_alone: float = 1.5
     #: Without a discount, the least shift as a share of the stock's own rate.
     least_shift: float = 0.01
-    #: With more nodes on a rank, what the set-up of a solver has freed is given back to the system.
-    many_nodes: int = 20_000
 
 
 _SETTINGS = SweepSettings()
@@ -130,8 +127,6 @@ class Sweeps:
         key = (shift, backward and not self._symmetric)
         if key not in self._solvers:
             self._solvers[key] = self._solver_for(self.problem, self._matrix(*key), shift, self._symmetric)
-            if self.space.halo.owned > _SETTINGS.many_nodes:
-                return_free_memory()
         return self._solvers[key]
 
     def _matrix(self, shift: float, transposed: bool) -> Any:
