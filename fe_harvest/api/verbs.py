@@ -153,7 +153,7 @@ def branch(
         parameter: A parameter's name, or a dotted key that holds one number.
         to: The value that it moves towards, from that in the case.
         switch: In a spatial model, follow the side branches too, and the cycles from each Hopf point. In an age model,
-            seek Hopf points even if its efforts vary by place or age.
+            seek Hopf points even if it has a water, or its efforts vary by age.
         compete: Follow the players' Nash equilibrium instead of the optimum.
         open_access: Follow the rest point of free entry instead.
         second: Follow each fold, branch point and Hopf point in this parameter too.

@@ -9,13 +9,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from fe_harvest.families.age.scheme.grid import AgeGrid
 from fe_harvest.families.age.scheme.scheme import Scheme
 from fe_harvest.families.age.steady.conditions import MakeConditions
-from fe_harvest.families.age.steady.swings import SWINGS, RestingState
+from fe_harvest.families.age.steady.swings import SWINGS, RestingState, faded_spectrum
 from fe_harvest.numerics.parallel import Array, total
 from fe_harvest.runtime import journal
-from fe_harvest.solvers.continuation.lags import lag_spectrum
 from fe_harvest.solvers.continuation.systems import Spectrum
 
 
@@ -37,13 +35,9 @@ _SETTINGS = ShapeSettings()
 def projected_spectrum(state: RestingState, make: MakeConditions) -> Spectrum | None:
     """Return None if the stock does not return to this state by itself."""
     scheme = state.conditions.cycle.scheme
-    coarse = scheme.on(AgeGrid(scheme.oldest, min(scheme.cells, _SETTINGS.cells)), scheme.is_optimising)
-    discount_factor = float(np.exp(-scheme.model.discount * coarse.step))
-    for lifetimes in SWINGS.lifetimes:
-        responses = _Pulses(state, make, coarse, 2 * lifetimes * coarse.cells + 1).projected()
-        if found := lag_spectrum(responses, discount_factor, 1 - SWINGS.inside_mirror / coarse.cells):
-            return found
-    return None
+    return faded_spectrum(
+        scheme, _SETTINGS.cells, lambda coarse, steps: _Pulses(state, make, coarse, steps).projected()
+    )
 
 
 class _Pulses:
@@ -98,7 +92,8 @@ class _Pulses:
         norms = np.sqrt(np.diag(self._products(even, even)))
         shapes = even[norms > 0] / norms[norms > 0, None]
         if not len(shapes):
-            return np.eye(5)[2].reshape(-1, 1, 1)
+            # No effort is free, so nothing can swing: this is a response without any memory.
+            return np.reshape(1.0 * (np.arange(self._steps) == self._steps // 2), (-1, 1, 1))
         responses = list(map(self._responses, shapes))
         for _ in range(_SETTINGS.most_added):
             # In the pulse's own step the response is mostly the curvature of the cost, which has no memory.

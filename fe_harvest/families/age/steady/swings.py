@@ -4,6 +4,7 @@ That cycle has few age cells. Its response to a lasting change is then made that
 defect changes exactly at each fold.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -45,6 +46,20 @@ def can_swing(scheme: Scheme) -> bool:
     return are_free and not (scheme.terms.linear or scheme.model.period)
 
 
+def faded_spectrum(scheme: Scheme, most_cells: int, responses_in: Callable[[Scheme, int], Array]) -> Spectrum | None:
+    """Return the spectrum from the first cycle in which the responses fade, or None if they fade in none.
+
+    `responses_in` takes a scheme with at most so many age cells, and the steps of the cycle.
+    """
+    coarse = scheme.on(AgeGrid(scheme.oldest, min(scheme.cells, most_cells)), scheme.is_optimising)
+    discount_factor = float(np.exp(-scheme.model.discount * coarse.step))
+    for lifetimes in SWINGS.lifetimes:
+        responses = responses_in(coarse, 2 * lifetimes * coarse.cells + 1)
+        if found := lag_spectrum(responses, discount_factor, 1 - SWINGS.inside_mirror / coarse.cells):
+            return found
+    return None
+
+
 @dataclass
 class RestingState:
     """A solution of some conditions, with which of its efforts are `free` and which of its limits `bind`."""
@@ -64,15 +79,13 @@ class RestingState:
             # A limit answers to swings as a linear effort does, so only the real roots count.
             determinant = (-1) ** self.free.sum() * np.linalg.det(with_prices(lasting, 1.0))
             return Spectrum(int(determinant[0] < 0), determinant)
-        coarse = scheme.on(AgeGrid(scheme.oldest, min(scheme.cells, SWINGS.cells)), scheme.is_optimising)
-        discount_factor = float(np.exp(-scheme.model.discount * coarse.step))
-        for lifetimes in SWINGS.lifetimes:
-            responses = self._responses(make, coarse, 2 * lifetimes * coarse.cells + 1)
+
+        def responses_in(coarse: Scheme, steps: int) -> Array:
+            responses = self._responses(make, coarse, steps)
             spread = np.exp(-((lags_of(responses) / coarse.cells) ** 2))
-            responses += np.multiply.outer(spread / spread.sum(), lasting[0] - responses.sum(axis=0))
-            if found := lag_spectrum(responses, discount_factor, 1 - SWINGS.inside_mirror / coarse.cells):
-                return found
-        return None
+            return np.asarray(responses + np.multiply.outer(spread / spread.sum(), lasting[0] - responses.sum(axis=0)))
+
+        return faded_spectrum(scheme, SWINGS.cells, responses_in)
 
     def _responses(self, make: MakeConditions, scheme: Scheme, steps: int) -> Array:
         """Return by lag how the free efforts' margins and the binding limits' slacks answer to each free effort."""

@@ -114,6 +114,10 @@ class SpatialDynamics(Dynamics):
         self._least = np.where(
             self._has_floor[..., 0], BATCHES.gone * problem.typical[: problem.count, None], self._least
         )
+        # Newton's method squares the error, but not across the kink at which a catch is cut.
+        is_exact = not (self.patch.dimension or self._has_floor.any())
+        #: The relative change at which a step's iteration ends.
+        self._tolerance = drive.tolerance**0.55 if is_exact else drive.tolerance
         self._floors = Kernel([ZERO if each.floor is None else each.floor for each in model.species])
         self._solvers: dict[tuple[int, float], StageSolver] = {}
 
@@ -160,6 +164,11 @@ class SpatialDynamics(Dynamics):
             (edges[:-1, None] + np.outer(lengths, NODES)).ravel(), np.outer(lengths, _WEIGHTS).ravel(), at
         )
 
+    def _times_within(self, begin: Array | float, end: Array | float) -> Array:
+        """Return the start and the stages of a step, each just inside it, so that a jump at its edge stays outside."""
+        inside = INSIDE * self.period
+        return np.asarray(np.clip(begin + (end - begin) * NODES, begin + inside, end - inside))
+
     def _clock(self, times: Array | float, number: Array | int) -> Values:
         return {ELAPSED: times, "@t": times - number * (self.problem.model.period or 0.0), ACCRUAL: 1.0}
 
@@ -170,9 +179,7 @@ class SpatialDynamics(Dynamics):
         pieces = []
         with np.errstate(all="ignore"):
             for i, (begin, end) in enumerate(pairwise(self._edges(number))):
-                inside = INSIDE * self.period
-                times = np.clip(begin + (end - begin) * NODES, begin + inside, end - inside)
-                known = repeated | self._clock(np.repeat(times, batch), number)
+                known = repeated | self._clock(np.repeat(self._times_within(begin, end), batch), number)
                 stocks = np.repeat(state[:, :, None], len(NODES), axis=2)
                 if like:
                     guess: Array = like.guesses[i]  # type: ignore[assignment]
@@ -218,9 +225,7 @@ class SpatialDynamics(Dynamics):
 
     def _iterate(self, step: _Step, inputs: Values, improve: Callable[[StageSolver], Array]) -> Array:
         """Call `improve` until the relative changes that it returns are small. Return which simulations failed."""
-        # Newton's method squares the error, but not across the kink at which a catch is cut.
-        is_exact = not (self.patch.dimension or self._has_floor.any())
-        tolerance = self.drive.tolerance**0.55 if is_exact else self.drive.tolerance
+        tolerance = self._tolerance
         changes = np.full(step.stocks.shape[-1], np.inf)
         is_slow = False
         for _ in range(BATCHES.most_iterations):

@@ -18,7 +18,7 @@ from fe_harvest.families.spatial.discrete.problem import DiscreteProblem
 from fe_harvest.numerics.formulas import Formulas, add_to, product
 from fe_harvest.numerics.kernel import SparseKernel, Values, derivative
 from fe_harvest.numerics.parallel import Array
-from fe_harvest.problem.dynamics import INSIDE, Drive, Period
+from fe_harvest.problem.dynamics import Drive, Period
 
 _STAGES = len(NODES) - 1
 
@@ -55,8 +55,7 @@ class WellMixedDynamics(SpatialDynamics):
         begins = np.concatenate([each[:-1] for each in edges])[:, None]
         ends = np.concatenate([each[1:] for each in edges])[:, None]
         periods = np.repeat(np.arange(len(edges)), [len(each) - 1 for each in edges])
-        inside = INSIDE * self.period
-        times = np.clip(begins + (ends - begins) * NODES, begins + inside, ends - inside)
+        times = self._times_within(begins, ends)
         clock = self._clock(times[..., None], (numbers.start + periods)[:, None, None])
         return _Steps((ends - begins)[:, 0], periods, np.flatnonzero(np.diff(periods, prepend=-1)), clock)
 
@@ -119,8 +118,6 @@ class WellMixedDynamics(SpatialDynamics):
         time_derivative = self._time_derivative / length
         to_residual = -DERIVATIVE / length
         is_rooted = self._is_rooted.any()
-        # Newton's method squares the error.
-        tolerance = self.drive.tolerance**0.55
         for iteration in range(1, BATCHES.most_iterations + 1):
             system[:, :size] = time_derivative
             sides[:] = to_residual @ step
@@ -137,9 +134,9 @@ class WellMixedDynamics(SpatialDynamics):
                 stages += change
             if iteration >= least_iterations:
                 changes = abs(change).max(axis=1) / (abs(step).max(axis=1) + self._least)
-                if not (changes > tolerance).any():
+                if not (changes > self._tolerance).any():
                     break
-        return np.asarray(~(changes <= tolerance).all(axis=0))
+        return np.asarray(~(changes <= self._tolerance).all(axis=0))
 
 
 class _Adjoint:

@@ -56,8 +56,7 @@ def canonical_spectrum(
     centre = problem.discount / 2
     half = _half_width(problem)
     count, tolerance, accuracy = _SETTINGS.precise if precise else _SETTINGS.rough
-    with closing(barrier_jacobian(replace(state, closure=closures.steady(0.0).shifted(centre)), scales)) as jacobian:
-        jacobian.policy.solves_often = True
+    with closing(_shifted_jacobian(state, scales)) as jacobian:
         reach = 1.05 * _fastest_oscillation(jacobian, half)
 
         def enough(values: Array) -> bool:
@@ -78,6 +77,14 @@ def canonical_spectrum(
     return Spectrum((int(np.sum(off <= half)) + 1) // 2, values, modes)
 
 
+def _shifted_jacobian(state: Solution, scales: Array | None) -> InvertibleJacobian:
+    """Return the Jacobian of the flow about a steady state, shifted by discount/2, for many solves."""
+    shifted = closures.steady(0.0).shifted(state.problem.discount / 2)
+    jacobian = barrier_jacobian(replace(state, closure=shifted), scales)
+    jacobian.policy.solves_often = True
+    return jacobian
+
+
 def shifted_inverse(jacobian: InvertibleJacobian, accuracy: float, x: Array) -> Array:
     """Return (A − shift M)⁻¹ M x for the flow M dx/dt = A x, given the Jacobian under a closure that is so shifted."""
     system = jacobian.system
@@ -95,8 +102,7 @@ def game_eigenvalues(state: Solution, scales: Array) -> Array:
     problem = state.problem
     centre = problem.discount / 2
     count, tolerance, accuracy = _SETTINGS.precise
-    with closing(barrier_jacobian(replace(state, closure=closures.steady(0.0).shifted(centre)), scales)) as jacobian:
-        jacobian.policy.solves_often = True
+    with closing(_shifted_jacobian(state, scales)) as jacobian:
         local = _local_eigenvalues(jacobian, centre) + centre
         swings = (abs(local.imag) > abs(local.real)) & (abs(local) < _SETTINGS.pinned * problem.rate)
         reach = max(largest(problem.comm, abs(local[swings])), 2 * problem.discount)
