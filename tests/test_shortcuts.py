@@ -11,7 +11,7 @@ from fe_harvest.families.spatial.batches.well_mixed import WellMixedDynamics
 from fe_harvest.geometry.spaces import points
 from fe_harvest.problem import closure as closures
 from fe_harvest.problem.time_grid import TimeGrid
-from fe_harvest.solvers.linear.banded import BandedLines
+from fe_harvest.solvers.linear.riccati_lines import RiccatiLines, TimeChain
 
 
 @pytest.mark.parametrize(
@@ -21,20 +21,24 @@ from fe_harvest.solvers.linear.banded import BandedLines
         closures.periodic(TimeGrid(np.linspace(0, 1, 7), 0.04)),
         closures.periodic(TimeGrid(np.linspace(0, 1, 2), 0.04)),
         closures.endless(TimeGrid(np.linspace(0, 4, 9), 0.04, 1)),
+        closures.endless(TimeGrid(np.linspace(0, 4, 9), 0.04)),
+        closures.periodic(TimeGrid(np.linspace(0, 1, 3), 0.04)),
         closures.steady(0.1),
     ],
-    ids=["seasons", "cycle", "one step", "Euler", "steady"],
+    ids=["seasons", "cycle", "one step", "Euler", "tail", "two steps", "steady"],
 )
-def test_time_lines_are_inverted_with_what_ties_their_ends(closure):
+@pytest.mark.parametrize(("stocks", "costates"), [(1, 1), (2, 2), (2, 4), (1, 0)])
+def test_time_lines_are_inverted_with_what_ties_their_ends(closure, stocks, costates):
     random = np.random.default_rng(0)
     times = len(closure.times)
+    fields = range(stocks + costates)
     mass = 1 + random.random(3)
-    entries = {(i, j): random.random((3, times)) + 3 * (i == j) for i in (0, 1) for j in (0, 1)}
-    operators = [closure.forward, closure.adjoint]
-    b = random.random((3, 2, times))
-    x = BandedLines(mass, operators, entries, closure.steps[0].stop).solve(b.copy())
+    entries = {(i, j): random.random((3, times)) + 3 * (i == j) for i in fields for j in fields}
+    operators = [closure.forward] * stocks + [closure.adjoint] * costates
+    b = random.random((3, len(fields), times))
+    x = RiccatiLines(mass, TimeChain(operators, stocks, closure.steps[0].stop), entries).solve(b.copy())
     for f, operator in enumerate(operators):
-        rows = mass[:, None] * (x[:, f] @ operator.T) + entries[f, 0] * x[:, 0] + entries[f, 1] * x[:, 1]
+        rows = mass[:, None] * (x[:, f] @ operator.T) + sum(entries[f, j] * x[:, j] for j in fields)
         assert rows == pytest.approx(b[:, f], abs=1e-11)
 
 

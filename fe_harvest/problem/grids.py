@@ -55,6 +55,9 @@ class Grids[P: Plan](ABC):
         """Return the task that solves a rough optimum on the first level, and the pool for all work on that level."""
         return TaskPool(), lambda: rough
 
+    def starts_from(self, coarse: P) -> None:  # noqa: B027 (most families have no use for it)
+        """Take note of the optimum on the first level, before it is carried to the others."""
+
     def carried(self, plan: P, level: int, hold: Hold[P]) -> P:
         """Return the optimum on this level, from a plan on it or on the level before."""
         raise NotImplementedError

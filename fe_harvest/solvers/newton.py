@@ -9,7 +9,7 @@ import numpy as np
 from petsc4py import PETSc
 
 from fe_harvest.errors import SolverError
-from fe_harvest.numerics.parallel import Array, Comm
+from fe_harvest.numerics.parallel import Array, Comm, anywhere
 from fe_harvest.runtime import iterations, journal
 from fe_harvest.runtime.iteration_log import Iterate
 from fe_harvest.runtime.journal import WORK
@@ -21,6 +21,9 @@ type Limit = Callable[[Array, Array], Array]
 
 #: Is shown each iterate, with the number of its step and the norm of its residual.
 type Watch = Callable[[Array, int, float], None]
+
+#: A linear solve aims at Newton's tolerance if it would otherwise end within this factor of that aim.
+_WITHIN_REACH = 30.0
 
 
 @dataclass(frozen=True)
@@ -47,7 +50,10 @@ class NewtonSettings:
 class _Newton:
     """Lets SNES take its steps from a `Linear`, asking only for the accuracy it can use."""
 
-    def __init__(self, linearise: Callable[[Array], Linear], settings: NewtonSettings, limit: Limit | None) -> None:
+    def __init__(
+        self, comm: Comm, linearise: Callable[[Array], Linear], settings: NewtonSettings, limit: Limit | None
+    ) -> None:
+        self.comm = comm
         self.linearise = linearise
         self.settings = settings
         self.limit = limit
@@ -58,6 +64,8 @@ class _Newton:
         self.linear: Linear | None = None
         self.at = np.empty(0)
         self.norm = 1.0
+        #: The residual that the latest step was solved for, and this rank's sum of that step's squares.
+        self._solved: tuple[Array, float] | None = None
 
     def update(self, snes: Any, x: Any, *_: Any) -> None:
         self.close()
@@ -72,12 +80,24 @@ class _Newton:
             raise SolverError(f"SNES stalled after {len(self.norms) - 1} steps, at a residual of {self.norm:.1e}")
         WORK["newton_steps"] += 1
         self.linear = self.linearise(self.at)
-        wanted = max(min(self.settings.forcing, 10 * self.norm), 0.3 * self.settings.tolerance / self.norm, 1e-6)
         if not self.limit:
             # On a large mesh each copy of a path counts.
             self.at = np.empty(0)
-        step = self.linear.solve(residual, min(wanted, 0.1))
-        return self.at - self.limit(self.at, self.at - step) if self.limit else step
+        step = self.linear.solve(residual, self._linear_accuracy())
+        if self.limit:
+            return np.asarray(self.at - self.limit(self.at, self.at - step))
+        self._solved = (residual, _squares(step))
+        return step
+
+    def _linear_accuracy(self) -> float:
+        """Return the share of the residual that the linear solve may leave."""
+        settings = self.settings
+        wanted = min(settings.forcing, 10 * self.norm)
+        enough = 0.3 * settings.tolerance / self.norm
+        # A little more work on this step saves a whole further one.
+        if wanted < _WITHIN_REACH * enough:
+            wanted = enough
+        return float(np.clip(wanted, 1e-6, 0.1))
 
     def _has_stalled(self) -> bool:
         """Without a line search the residual may rise for a while."""
@@ -86,13 +106,21 @@ class _Newton:
         return len(self.norms) > 2 and self.norm > (1 - self.settings.least_progress) * self.norms[-3]
 
     def apply(self, x: Array) -> Array:
+        """The line search asks for the image of the step, which is the residual as nearly as a slope needs."""
         assert self.linear is not None
+        if self._solved and not anywhere(self.comm, _squares(x) != self._solved[1]):
+            return self._solved[0]
         return self.linear.apply(x)
 
     def close(self) -> None:
         if self.linear is not None:
             self.linear.close()
         self.linear = None
+        self._solved = None
+
+
+def _squares(x: Array) -> float:
+    return float(np.einsum("i,i", x, x))
 
 
 def newton(
@@ -113,7 +141,7 @@ def newton(
     # On a large mesh each copy of a path counts.
     del start
     first = _FirstResidual(residual)
-    steps = _Newton(linearise, settings, limit)
+    steps = _Newton(comm, linearise, settings, limit)
     method = f"Newton, {settings}, {linear_method}, {'limited' if limit else 'with a line search'}"
 
     def given() -> list[Array]:

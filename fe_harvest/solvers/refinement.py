@@ -115,6 +115,7 @@ class Refinement[P: Plan]:
 
     def run(self, rough: P) -> Refined[P]:
         coarse = self._on_first_level(rough)
+        self.grids.starts_from(coarse)
         level, plan = self._resumed() or (0, coarse)
         for finer in range(level + 1, self.grids.count):
             plan = self._on_level(plan, finer)

@@ -3,6 +3,7 @@
 Defaults are set before `setFromOptions`, so that PETSC_OPTIONS overrides them.
 """
 
+import functools
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass
@@ -129,6 +130,14 @@ def from_triplets(comm: Comm, size: int, rows: Array, columns: Array, values: Ar
     return matrix
 
 
+def from_rows(comm: Comm, rows: Any, columns: int, block: int = 1) -> Any:
+    """Return the matrix of which this rank has these SciPy rows, and owns so many columns."""
+    rows.sort_indices()
+    entries = (rows.indptr.astype(PETSc.IntType), rows.indices.astype(PETSc.IntType), rows.data)
+    sizes = ((rows.shape[0], None), (columns, None))
+    return PETSc.Mat().createAIJ(sizes, block if block <= _LARGEST_BLOCK else 1, csr=entries, comm=comm)
+
+
 def with_places(comm: Comm, size: int, rows: Array, columns: Array, block: int = 1) -> Any:
     """Return a matrix like that of `from_triplets`, for `setValuesCOO` to fill as often as needed.
 
@@ -178,30 +187,40 @@ class KspSolver:
         self.matrix = matrix
         self.callbacks = Callbacks(comm)
         self._create_ksp(prefix)
-        self._x, self._b = matrix.createVecs()
 
     def _create_ksp(self, prefix: str) -> None:
         self.ksp = PETSc.KSP().create(self.comm)
         self.ksp.setOptionsPrefix(prefix)
         self.ksp.setOperators(self.matrix)
 
+    @functools.cached_property
+    def _vectors(self) -> tuple[Any, Any]:
+        """A solution and a right side, for solvers that are called too often to make them each time."""
+        x, b = self.matrix.createVecs()
+        return x, b
+
     def apply(self, x: Array) -> Array:
-        self._x.array_w[:] = x
-        self.matrix.mult(self._x, self._b)
+        source, image = self._vectors
+        source.array_w[:] = x
+        self.matrix.mult(source, image)
         self.callbacks.raise_failure()
-        return np.array(self._b.array_r)
+        return np.array(image.array_r)
 
     def solve(self, b: Array, rtol: float = 1e-10) -> Array:
-        self._b.array_w[:] = b
-        self.ksp.solve(self._b, self._x)
+        x, right = self._vectors
+        right.array_w[:] = b
+        self._solve(right, x)
+        return np.array(x.array_r)
+
+    def _solve(self, b: Any, x: Any) -> None:
+        self.ksp.solve(b, x)
         self.callbacks.raise_failure()
         code = self.ksp.getConvergedReason()
         if code < 0:
             raise SolverError(f"a linear solve failed ({reason_name(PETSc.KSP.ConvergedReason, code)})")
-        return np.array(self._x.array_r)
 
     def close(self) -> None:
-        for owned in (self.ksp, self.matrix, self._x, self._b):
+        for owned in (self.ksp, self.matrix, *vars(self).pop("_vectors", ())):
             owned.destroy()
 
 
@@ -241,11 +260,12 @@ class Direct(KspSolver):
         return self._had_workspace()
 
     def solve_transposed(self, b: Array) -> Array:
-        self._b.array_w[:] = b
-        self.ksp.solveTranspose(self._b, self._x)
+        x, right = self._vectors
+        right.array_w[:] = b
+        self.ksp.solveTranspose(right, x)
         if self.ksp.getConvergedReason() < 0:
             raise SolverError("a transposed linear solve failed")
-        return np.array(self._x.array_r)
+        return np.array(x.array_r)
 
     def refactorise(self) -> bool:
         """Factorise after the matrix's values have changed.
@@ -280,15 +300,20 @@ class Krylov(KspSolver):
         restart: int = 60,
         max_iterations: int = 300,
         release: Callable[[], None] | None = None,
+        is_linear: bool = True,
     ) -> None:
-        """`release` frees what the preconditioner holds, when this solver is closed."""
+        """`release` frees what the preconditioner holds, when this solver is closed.
+
+        Unless the preconditioner `is_linear`, each iteration must keep two vectors, and so cycles are half as long.
+        """
         callbacks = Callbacks(comm)
         self._release = release
         super().__init__(comm, shell_matrix(comm, size, apply, callbacks), prefix)
         self.callbacks = callbacks
-        self.ksp.setType("fgmres" if precondition and self.matrix.getSize()[0] <= _SETTINGS.flexible else "gmres")
+        unknowns = max(self.matrix.getSize()[0], 1)
+        self.ksp.setType("fgmres" if precondition and (unknowns <= _SETTINGS.flexible or not is_linear) else "gmres")
         self._short, self._long = (
-            min(restart, max(numbers * comm.size // max(self.matrix.getSize()[0], 1), _SETTINGS.least_restart))
+            min(restart, max(numbers * comm.size // unknowns, _SETTINGS.least_restart) // (1 if is_linear else 2))
             for numbers in (_SETTINGS.short_basis_numbers, _SETTINGS.basis_numbers)
         )
         self.ksp.setGMRESRestart(self._short)
@@ -307,20 +332,34 @@ class Krylov(KspSolver):
         if not self._user_sets_tolerance:
             self.ksp.setTolerances(rtol=rtol)
         WORK["krylov_solves"] += 1
+        # On a large mesh each copy of a path counts, so PETSc works on these arrays themselves.
+        x = np.zeros(len(b))
+        sizes = self.matrix.getSizes()[0]
+        arrays = (np.ascontiguousarray(b, dtype=float), x)
+        vectors = [PETSc.Vec().createWithArray(array, sizes, comm=self.comm) for array in arrays]
+        try:
+            self._in_cycles(*vectors)
+        finally:
+            for vector in vectors:
+                vector.destroy()
+        return x
+
+    def _in_cycles(self, b: Any, x: Any) -> None:
         most = self.ksp.getTolerances()[3]
         if self._short < self._long and _SETTINGS.short_cycles * self._short < most:
             with suppress(SolverError):
-                return self._iterated(b, _SETTINGS.short_cycles * self._short)
+                self._iterate(b, x, _SETTINGS.short_cycles * self._short)
+                return
             self.ksp.setInitialGuessNonzero(self.ksp.getConvergedReason() == PETSc.KSP.ConvergedReason.DIVERGED_MAX_IT)
             self.ksp.setGMRESRestart(self._long)
             self._short = self._long
-        return self._iterated(b, most)
+        self._iterate(b, x, most)
 
-    def _iterated(self, b: Array, iterations: int) -> Array:
+    def _iterate(self, b: Any, x: Any, iterations: int) -> None:
         most = self.ksp.getTolerances()[3]
         self.ksp.setTolerances(max_it=iterations)
         try:
-            return super().solve(b)
+            self._solve(b, x)
         finally:
             WORK["krylov_iterations"] += self.ksp.getIterationNumber()
             self.ksp.setTolerances(max_it=most)

@@ -18,15 +18,18 @@ _FILL_LEVELS = 2
 class Multigrid(KspSolver):
     """One algebraic V-cycle: hypre's BoomerAMG in a plane, if PETSc has it, and otherwise PETSc's own.
 
-    In three dimensions BoomerAMG needs fewer cycles, but dearer ones and more memory.
+    In three dimensions BoomerAMG needs fewer cycles, but dearer ones and more memory. Neither coarsens elements of a
+    degree above 1 well. So with an `interpolation` from those of degree 1, the cycle first goes there, between two
+    symmetric Gauss–Seidel sweeps.
     """
 
-    def __init__(self, comm: Comm, matrix: Any, prefix: str, dimension: int) -> None:
+    def __init__(self, comm: Comm, matrix: Any, prefix: str, dimension: int, interpolation: Any = None) -> None:
         super().__init__(comm, matrix, prefix)
         self.ksp.setType("preonly")
+        pc = self.ksp.getPC()
         uses_hypre = dimension == 2 and PETSc.Sys.hasExternalPackage("hypre")
-        self.ksp.getPC().setType("hypre" if uses_hypre else "gamg")
-        defaults = {
+        defaults: dict[str, object] = {
+            "pc_type": "hypre" if uses_hypre else "gamg",
             "pc_gamg_threshold": 0.02,
             "pc_gamg_aggressive_coarsening": 0,
             "pc_gamg_coarse_eq_limit": 200,
@@ -36,9 +39,18 @@ class Multigrid(KspSolver):
             "pc_hypre_boomeramg_P_max": 4,
             "pc_hypre_boomeramg_no_CF": True,
         }
+        if interpolation is not None:
+            pc.setType("mg")
+            pc.setMGLevels(2)
+            pc.setMGInterpolation(1, interpolation)
+            smoother = {"mg_levels_ksp_type": "richardson", "mg_levels_pc_type": "sor", "mg_levels_ksp_max_it": 1}
+            defaults = {f"mg_coarse_{name}": value for name, value in (defaults | smoother).items()}
+            defaults |= smoother | {"pc_mg_galerkin": "both"}
         with default_options(prefix, defaults):
             self.ksp.setFromOptions()
             self.ksp.setUp()
+            if interpolation is not None:
+                pc.getMGCoarseSolve().setUp()
 
 
 class Schwarz:

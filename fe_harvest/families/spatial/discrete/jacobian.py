@@ -12,6 +12,7 @@ from fe_harvest.errors import SolverError
 from fe_harvest.families.spatial.discrete import pointwise
 from fe_harvest.families.spatial.discrete.control_rules import Given
 from fe_harvest.families.spatial.discrete.local_terms import clock
+from fe_harvest.families.spatial.discrete.packing import Bordered
 from fe_harvest.families.spatial.discrete.pointwise import Elimination, Pointwise, Triplets
 from fe_harvest.families.spatial.discrete.system import OptimalitySystem
 from fe_harvest.families.spatial.equations.hamiltonian import Entries
@@ -66,12 +67,16 @@ class Jacobian:
         shape = system.packing.shape[::2]
         entries = self.uncondensed
         for points, by_key in self.pointwise:
-            for key, values in by_key.items():
-                entries.setdefault(key, np.zeros(shape))[points.nodes] += values
+            while by_key:
+                key, values = by_key.popitem()
+                # Most entries are the same at all times, and are held once.
+                at_nodes = np.zeros((shape[0], values.shape[1]))
+                at_nodes[points.nodes] = values
+                entries[key] = entries[key] + at_nodes if key in entries else at_nodes
         for column in problem.formulation.columns("control"):
             # Where the Hamiltonian is convex in a control, Newton's step would head for its minimum.
             if (column, column) in entries and problem.blocks[column].is_pointwise:
-                self._convex.append((column, np.maximum(entries[column, column], 0)))
+                self._convex.append((column, np.broadcast_to(np.maximum(entries[column, column], 0), shape)))
                 entries[column, column] = -abs(entries[column, column])
         for column, density in diagonal.items():
             for row in (row for row, block in enumerate(problem.blocks) if block.dual == problem.blocks[column].name):
@@ -86,6 +91,8 @@ class Jacobian:
 
     def apply(self, flat: Array) -> Array:
         system = self.system
+        if self.eliminations and system.packing.is_bordered and not self.fluxes:
+            return system.joined_rows(self._times_bordered(system.split(flat)))
         local = system.space.halo.fill(system.unpack(flat))
         rows = system.linear_terms(local)
         local *= -1
@@ -95,6 +102,15 @@ class Jacobian:
             for test in dict.fromkeys(test for test, _ in entries):
                 flux.spread(test, sum(e * there[slot] for (row, slot), e in entries.items() if row == test), rows)
         return system.weigh(system.space.halo.sum(rows))
+
+    def _times_bordered(self, x: Bordered) -> Bordered:
+        """Apply the condensed entries, which lie at the owned nodes, without room for the eliminated columns."""
+        system = self.system
+        halo = system.space.halo
+        rows = halo.sum(system.linear_terms(halo.fill(x.fields)))
+        ((_, entries),) = self.pointwise
+        pointwise.subtract_from_fields(entries, x, rows)
+        return Bordered(rows, -total(system.comm, pointwise.border_rows(entries, x)))
 
     def _flux_triplets(self, reduce: Any = None) -> Iterator[Triplets]:
         for flux, entries in self.fluxes:

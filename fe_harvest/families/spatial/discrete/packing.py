@@ -3,13 +3,14 @@
 import functools
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from fe_harvest.families.spatial.equations.blocks import Block
 from fe_harvest.numerics.parallel import Array, Halo, total
 from fe_harvest.problem.closure import Closure
-from fe_harvest.problem.time_grid import along_time
+from fe_harvest.problem.time_grid import along_time, fastest
 
 
 @dataclass(frozen=True, eq=False)
@@ -21,6 +22,17 @@ class _Piece:
     nodes: Array | None
     groups: Array
     span: slice
+    #: Takes the mean over each group, unless each is one time.
+    averaging: Any
+
+
+class Bordered(NamedTuple):
+    """Unknowns or rows, with the blocks that are the same at all nodes held once."""
+
+    #: Shaped (owned node, field, time).
+    fields: Array
+    #: Shaped (column, time), and the same on all ranks. It is 0 in the columns of fields and pointwise blocks.
+    border: Array
 
 
 class Packing:
@@ -44,7 +56,8 @@ class Packing:
                 nodes = np.flatnonzero(weights[:, column]) if block.varies_in_space else None
                 groups = self.groups(block)
                 count = (self.comm.rank == 0 if nodes is None else len(nodes)) * (groups[-1] + 1)
-                self._pieces.append(_Piece(column, nodes, groups, slice(self.size, self.size + count)))
+                averaging = None if groups[-1] + 1 == len(groups) else fastest(closure.averaging(groups))
+                self._pieces.append(_Piece(column, nodes, groups, slice(self.size, self.size + count), averaging))
                 self.size += int(count)
 
     def groups(self, block: Block) -> Array:
@@ -61,14 +74,44 @@ class Packing:
 
     def _reduced(self, piece: _Piece, rows: Array) -> Array:
         rows = total(self.comm, rows.sum(axis=0))[None] if piece.nodes is None else rows
-        return rows if piece.groups[-1] + 1 == self.shape[2] else along_time(self.closure.averaging(piece.groups), rows)
+        return self._over_groups(piece, rows)
+
+    def _over_groups(self, piece: _Piece, rows: Array) -> Array:
+        return rows if piece.averaging is None else along_time(piece.averaging, rows)
 
     def pack_rows(self, rows: Array) -> Array:
-        flat = [rows[:, : self.fields].ravel()]
+        fields = rows[:, : self.fields].ravel()
+        return np.concatenate([fields, self.beside_fields(rows)]) if self._pieces else fields
+
+    def beside_fields(self, rows: Array, weights: tuple[Array, Array] | None = None) -> Array:
+        """Return the part of the packed rows that follows the fields, after these factors by node and by time."""
+        flat = [np.zeros(0)]
         for piece in self._pieces:
-            reduced = self._reduced(piece, rows[:, piece.column])
+            own = rows[:, piece.column]
+            if weights:
+                own = own * weights[0][:, piece.column] * weights[1][piece.column]
+            reduced = self._reduced(piece, own)
             flat.append(reduced[slice(int(self.comm.rank == 0)) if piece.nodes is None else piece.nodes].ravel())
-        return np.concatenate(flat) if self._pieces else flat[0]
+        return np.concatenate(flat)
+
+    @property
+    def is_bordered(self) -> bool:
+        """Whether each block beside the fields has one value for all nodes, or none in the flat vector."""
+        return all(piece.nodes is None for piece in self._pieces)
+
+    def split(self, flat: Array) -> Bordered:
+        """Return the parts of a flat vector that `is_bordered`. The fields are a view of it."""
+        border = np.zeros(self.shape[1:])
+        for piece in self._pieces if self.comm.rank == 0 else ():
+            border[piece.column] = flat[piece.span][piece.groups]
+        fields = flat[: self._field_size].reshape(self.shape[0], self.fields, self.shape[2])
+        return Bordered(fields, total(self.comm, border) if self._pieces else border)
+
+    def joined(self, parts: Bordered) -> Array:
+        """Undo `split`. A value that holds for several times is the mean of theirs."""
+        pieces = self._pieces if self.comm.rank == 0 else []
+        means = [self._over_groups(piece, parts.border[piece.column]) for piece in pieces]
+        return np.concatenate([parts.fields.ravel(), *means]) if means else parts.fields.ravel()
 
     def picked(self, values: Array) -> Array:
         """Return a flat array of values that repeat as the unknowns do."""

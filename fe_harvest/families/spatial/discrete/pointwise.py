@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from fe_harvest.families.spatial.discrete.packing import Bordered
 from fe_harvest.families.spatial.equations.hamiltonian import Entries
 from fe_harvest.geometry.spaces.points import Points
 from fe_harvest.numerics.kernel import Numbers
@@ -28,6 +29,26 @@ def add_product(pointwise: Pointwise, local: Array, rows: Array) -> None:
             for (row, column), entry in entries.items():
                 rates[:, row] += entry[span] * there[:, column]
             block.spread(rates, rows)
+
+
+def subtract_from_fields(entries: Entries, x: Bordered, rows: Array) -> None:
+    """Take entries at the owned nodes times `x` from the rows of the fields."""
+    fields = rows.shape[1]
+    for (row, column), entry in entries.items():
+        if row < fields:
+            rows[:, row] -= entry * (x.fields[:, column] if column < fields else x.border[column])
+
+
+def border_rows(entries: Entries, x: Bordered) -> Array:
+    """Return the border's rows of entries at the owned nodes times `x`, summed over this rank's nodes."""
+    fields = x.fields.shape[1]
+    rows = np.zeros_like(x.border)
+    for (row, column), entry in entries.items():
+        if row >= fields and column >= fields:
+            rows[row] += entry.sum(axis=0) * x.border[column]
+        elif row >= fields:
+            rows[row] += np.einsum("nt,nt->t", entry, x.fields[:, column])
+    return rows
 
 
 class Elimination(NamedTuple):

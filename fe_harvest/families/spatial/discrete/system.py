@@ -13,7 +13,7 @@ import numpy as np
 
 from fe_harvest.families.spatial.discrete.control_rules import Given
 from fe_harvest.families.spatial.discrete.local_terms import clock
-from fe_harvest.families.spatial.discrete.packing import Packing
+from fe_harvest.families.spatial.discrete.packing import Bordered, Packing
 from fe_harvest.families.spatial.discrete.problem import DiscreteProblem
 from fe_harvest.geometry.spaces.points import multiply
 from fe_harvest.numerics.parallel import Array, total
@@ -102,9 +102,13 @@ class OptimalitySystem:
         return _ROUNDING * edges * float(np.sqrt(squares * self.packing.fields))
 
     def weigh(self, rows: Array) -> Array:
-        weighed = rows * self.row_weights[0]
-        weighed *= self.row_weights[1]
-        return self.packing.pack_rows(weighed)
+        by_node, by_time = self.row_weights
+        fields = self.packing.fields
+        weighed = rows[:, :fields] * by_node[:, :fields]
+        weighed *= by_time[:fields]
+        if fields == rows.shape[1]:
+            return np.ravel(weighed)
+        return np.concatenate([weighed.ravel(), self.packing.beside_fields(rows, self.row_weights)])
 
     def unweigh(self, flat: Array) -> Array:
         by_node, by_time = self.row_weights
@@ -117,6 +121,29 @@ class OptimalitySystem:
 
     def unpack(self, flat: Array) -> Array:
         return self.packing.unpack(flat) * self.scales[:, None]
+
+    def split(self, flat: Array) -> Bordered:
+        """Do as `unpack` does, for a packing that is bordered. So do the next three for the other directions."""
+        fields, border = self.packing.split(flat)
+        return Bordered(fields * self.scales[: fields.shape[1], None], border * self.scales[:, None])
+
+    def joined(self, unknowns: Bordered) -> Array:
+        fields, border = unknowns
+        scales = self.scales[:, None]
+        return self.packing.joined(Bordered(fields / scales[: fields.shape[1]], border / scales))
+
+    def split_rows(self, flat: Array) -> Bordered:
+        by_node, by_time = self.row_weights
+        fields, border = self.packing.split(flat)
+        fields = fields / by_node[:, : fields.shape[1]]
+        fields /= by_time[: fields.shape[1]]
+        return Bordered(fields, border * self.problem.extents[:, None] / by_time)
+
+    def joined_rows(self, rows: Bordered) -> Array:
+        by_node, by_time = self.row_weights
+        fields = rows.fields * by_node[:, : rows.fields.shape[1]]
+        fields *= by_time[: fields.shape[1]]
+        return self.packing.joined(Bordered(fields, rows.border / self.problem.extents[:, None] * by_time))
 
     def mean_square_weights(self) -> Array:
         """Return weights that make Σ weights · x² a mean square of the packed unknowns at one time."""
@@ -186,11 +213,11 @@ class OptimalitySystem:
 
     def norm(self, rows: Array) -> float:
         """Return the norm of a residual, with the equations of the pointwise unknowns."""
-        pointwise = [c for c, block in enumerate(self.problem.blocks) if block.is_pointwise]
         by_node, by_time = self.row_weights
-        squares = np.sum(self.weigh(rows) ** 2) + np.sum(
-            (rows[:, pointwise] * by_node[:, pointwise] * by_time[pointwise]) ** 2
-        )
+        squares = np.sum(self.packing.beside_fields(rows, self.row_weights) ** 2)
+        for c, block in enumerate(self.problem.blocks):
+            if block.is_field or block.is_pointwise:
+                squares += by_node[:, c, 0] ** 2 @ np.square(rows[:, c]) @ by_time[c] ** 2
         return float(np.sqrt(total(self.comm, squares)))
 
     def residual(self, flat: Array) -> Array:

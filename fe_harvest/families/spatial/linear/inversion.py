@@ -50,7 +50,7 @@ class InvertibleJacobian(Jacobian):
         if self._solver is None:
             if (refined := self.policy.solved_by_earlier_factors(self, b, rtol)) is not None:
                 return refined
-            self._solver = self.policy.solver(self)
+            self._solver = self._prepared()
         try:
             return np.asarray(self._solver.solve(b, rtol))
         except SolverError:
@@ -60,6 +60,9 @@ class InvertibleJacobian(Jacobian):
         self._solver.close()
         self._solver = rescue
         return rescue.solve(b)
+
+    def _prepared(self) -> Linear:
+        return self.policy.solver(self)
 
     def step(self, rows: Array, accuracy: float) -> Array:
         """Return the change of all unknowns, pointwise ones too, that takes the residual `rows` down to this norm."""
@@ -92,6 +95,12 @@ class InvertibleJacobian(Jacobian):
 
 class _InvertedOnce(InvertibleJacobian):
     """The Jacobian of one Newton step, which frees GMRES's basis before the line search needs memory."""
+
+    def _prepared(self) -> Linear:
+        solver = super()._prepared()
+        # Only the set-up of sweeps reads them, and on a large mesh each copy of a path counts.
+        self.unknowns = np.empty(0)
+        return solver
 
     def solve(self, b: Array, rtol: float = 1e-10) -> Array:
         if len(b) > _LARGE:

@@ -1,22 +1,18 @@
 """The one place that chooses how a Jacobian is inverted. Limits by dimension are for 0, 1, 2 and 3."""
 
-import math
 from dataclasses import dataclass
-from typing import Any
-from weakref import WeakKeyDictionary
+from functools import partial
 
 import numpy as np
 from petsc4py import PETSc
 
 from fe_harvest.families.spatial.discrete.jacobian import Jacobian
-from fe_harvest.families.spatial.discrete.problem import DiscreteProblem
+from fe_harvest.families.spatial.linear.coarse_correction import CoarseCorrection
 from fe_harvest.families.spatial.linear.factorisation import Factorisation
-from fe_harvest.families.spatial.linear.sweeps import StageInverse, Sweeps
+from fe_harvest.families.spatial.linear.sweeps import Sweeps
 from fe_harvest.families.spatial.linear.time_lines import TimeLineMultigrid
-from fe_harvest.geometry.spaces.space import Space
-from fe_harvest.numerics.parallel import Array, dot, total
-from fe_harvest.solvers.linear.ksp import Direct, Krylov, Linear, Map
-from fe_harvest.solvers.linear.preconditioners import Multigrid, Schwarz, subdomain
+from fe_harvest.numerics.parallel import Array, dot
+from fe_harvest.solvers.linear.ksp import Krylov, Linear
 
 _ANY = 10**9
 #: The most unknowns that are factorised whole: at one time, on a path, and on a path with kept controls.
@@ -42,22 +38,9 @@ class SolverCosts:
     step_cost: int = 4
     #: Beyond this many times the factors of a path fill so fast that the limit falls with the cube.
     short_path: int = 60
-    #: In parallel a V-cycle beats MUMPS at any size. But the ranks' own factors take half its time if a disturbance
-    #: decays within their overlap, which is this many cells.
-    overlap: int = 8
-    #: The overlap may be more, up to this share of a subdomain's width.
-    widest_overlap: float = 0.2
-    #: Beyond so many unknowns on a rank, factors are saved by symmetry and by leaving them incomplete.
-    lean_factors: int = 10_000
-    #: Incomplete factors serve in a step so short that transport is on average below this many times the mass.
-    mass_dominates: float = 15.0
 
 
 _SETTINGS = SolverCosts()
-#: The most unknowns at one time that a sweep factorises on a rank.
-_SWEEP_FACTORISED = (_ANY, 10**7, 200_000, 15_000)
-#: On each space, by the number of unknowns.
-_SUBDOMAINS = WeakKeyDictionary[Space, dict[int, Array]]()
 
 
 @dataclass
@@ -79,6 +62,8 @@ class SolverPolicy:
     solves_often: bool = False
     #: Whether every Jacobian is factorised, however large.
     factorises: bool = False
+    #: Solves for the smooth part of each right side, and leaves the rest to the sweeps.
+    coarse: CoarseCorrection | None = None
     _sweeps: Sweeps | None = None
     _spare: Factorisation | None = None
     _gmres_failed: bool = False
@@ -93,24 +78,21 @@ class SolverPolicy:
         # A user who names a preconditioner needs a matrix for it.
         if self.factorises or self._gmres_failed or PETSc.Options().hasName("pc_type") or self._is_small(jacobian):
             return self._factorised(jacobian)
-        inverse: Map
-        patience = self.patience
+        krylov = partial(Krylov, system.comm, system.packing.size, jacobian.apply, max_iterations=self.patience)
         if system.problem.formulation.controls == "kept":
             multigrid = TimeLineMultigrid(jacobian)
-            inverse = multigrid.cycle
-            release = multigrid.close
-            if system.space.dimension == 1 and _unknowns(jacobian) <= _SETTINGS.cheap_in_a_line:
-                patience = _SETTINGS.patience_in_a_line
-        else:
-            self._sweeps = self._sweeps or Sweeps(self.about or jacobian.original or jacobian, self.for_sweep)
-            inverse = self._sweeps.inverse(system.closure, jacobian.pointwise, bool(jacobian.original))
-            release = None
+            is_cheap = system.space.dimension == 1 and _unknowns(jacobian) <= _SETTINGS.cheap_in_a_line
+            patience = _SETTINGS.patience_in_a_line if is_cheap else self.patience
+            return krylov(multigrid.cycle, max_iterations=patience, release=multigrid.close)
+        self._sweeps = self._sweeps or Sweeps(self.about or jacobian.original or jacobian)
+        inverse = self._sweeps.inverse(system.closure, jacobian.pointwise, bool(jacobian.original))
 
-        def precondition(flat: Array) -> Array:
+        def sweeps(flat: Array) -> Array:
             return system.pack(inverse(system.unweigh(flat)))
 
-        size = system.packing.size
-        return Krylov(system.comm, size, jacobian.apply, precondition, max_iterations=patience, release=release)
+        if self.coarse:
+            return krylov(partial(self.coarse.followed_by, sweeps, jacobian), is_linear=False)
+        return krylov(sweeps)
 
     def solved_by_earlier_factors(self, jacobian: Jacobian, b: Array, rtol: float) -> Array | None:
         """Return the solution by iterative refinement with the factors of an earlier step, if that converges fast.
@@ -184,25 +166,6 @@ class SolverPolicy:
         if not self.shares_sweeps:
             self._drop_sweeps()
 
-    @staticmethod
-    def for_sweep(problem: DiscreteProblem, matrix: Any, shift: float, symmetric: bool) -> StageInverse:
-        """Return the solver of one stage of a sweep, whose matrix holds the mass `shift` times."""
-        comm = problem.comm
-        dimension = problem.space.dimension
-        size = matrix.getSize()[0]
-        limit = PETSc.Options().getInt("harvest_factorised_limit", _SWEEP_FACTORISED[dimension])
-        if dimension < 2 and size <= limit:
-            return Direct(comm, matrix, "sweep_", pivot=False)
-        overlap = _overlap(problem)
-        if size > limit * comm.size or overlap is None or PETSc.Options().hasName("sweep_pc_type"):
-            return Multigrid(comm, matrix, "sweep_", dimension)
-        known = _SUBDOMAINS.setdefault(problem.space, {})
-        if size not in known:
-            known[size] = subdomain(matrix, overlap)
-        is_large = dimension == 2 and size > _SETTINGS.lean_factors * comm.size
-        incomplete = is_large and _nodal_stiffness(problem) < _SETTINGS.mass_dominates * float(shift)
-        return Schwarz(matrix, "sweep_sub_", known[size], symmetric and is_large, incomplete)
-
     def close(self) -> None:
         self._drop_spare()
         self._drop_sweeps()
@@ -221,34 +184,3 @@ class SolverPolicy:
 def _unknowns(jacobian: Jacobian) -> int:
     system = jacobian.system
     return system.space.size * system.packing.fields * len(system.closure.times)
-
-
-def _overlap(problem: DiscreteProblem) -> int | None:
-    """Return the layers of cells by which the ranks' subdomains must overlap, if that is affordable."""
-    space = problem.space
-    if space.comm.size == 1:
-        return 0
-    reach = _reach(problem) if space.dimension == 2 else math.inf
-    widest = _SETTINGS.widest_overlap * math.sqrt(space.size / space.comm.size) / space.degree
-    return max(_SETTINGS.overlap, math.ceil(reach)) if reach <= max(_SETTINGS.overlap, widest) else None
-
-
-def _reach(problem: DiscreteProblem) -> float:
-    """Return over how many cells a disturbance of a stock decays in two dimensions: √(diffusion / rate) / cell size."""
-    if problem.fluxes or any(species.flow for species in problem.model.species):
-        return math.inf
-    # Each node's diagonal entry is about four times the diffusion.
-    stiffness = max(total(problem.comm, transport.diagonal().sum()) for transport in problem.transports) / 4
-    return math.sqrt(stiffness / (problem.rate * problem.space.measure())) / problem.space.degree
-
-
-def _nodal_stiffness(problem: DiscreteProblem) -> float:
-    """Return the mean rate at which a node exchanges its stock with its neighbours.
-
-    It is infinite where terms are not constant.
-    """
-    if problem.fluxes:
-        return math.inf
-    space = problem.space
-    diagonals = space.halo.sum(np.max([abs(transport.diagonal()) for transport in problem.transports], axis=0))
-    return float(total(problem.comm, np.sum(diagonals / space.halo.sum(space.mass.diagonal()))) / space.size)

@@ -4,10 +4,9 @@ The sweeps are about one frozen state. All stages of a step, and all steps of ab
 share a factorisation or a multigrid set-up.
 """
 
-from collections.abc import Callable
 from dataclasses import dataclass
-from itertools import chain
-from typing import Any, NamedTuple, Protocol
+from itertools import chain, product
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import sparse
@@ -20,18 +19,15 @@ from fe_harvest.families.spatial.discrete.pointwise import (
     linear_triplets,
     pointwise_triplets,
 )
-from fe_harvest.families.spatial.discrete.problem import DiscreteProblem
 from fe_harvest.families.spatial.equations.hamiltonian import Entries
 from fe_harvest.families.spatial.linear.feedback import among_costates, feedback, reaction
+from fe_harvest.families.spatial.linear.stage_inverses import StageInverse, StageInverses
 from fe_harvest.geometry.spaces.points import multiply
 from fe_harvest.numerics.parallel import Array, anywhere, total
 from fe_harvest.problem.closure import Closure
 from fe_harvest.problem.time_grid import one_shift
 from fe_harvest.runtime.journal import WORK
 from fe_harvest.solvers.linear.ksp import Map, assemble, from_triplets
-
-#: Takes a problem, a stage's matrix, its shift, and whether it is symmetric.
-type StageSolver = Callable[[DiscreteProblem, Any, float, bool], StageInverse]
 
 
 @dataclass(frozen=True)
@@ -49,11 +45,6 @@ class SweepSettings:
 _SETTINGS = SweepSettings()
 
 
-class StageInverse(Protocol):
-    def solve(self, b: Array) -> Array: ...
-    def close(self) -> None: ...
-
-
 class _Step(NamedTuple):
     times: slice
     shift: float
@@ -65,12 +56,9 @@ class _Step(NamedTuple):
 
 
 class Sweeps:
-    """Frozen about the last time of a Jacobian, or about its mean over the last period.
+    """Frozen about the last time of a Jacobian, or about its mean over the last period."""
 
-    `solver_for` inverts the matrix of one stage.
-    """
-
-    def __init__(self, about: Jacobian, solver_for: StageSolver) -> None:
+    def __init__(self, about: Jacobian) -> None:
         problem = about.system.problem
         closure = about.system.closure
         self.problem = problem
@@ -78,7 +66,6 @@ class Sweeps:
         self.count = problem.count
         self.fields = about.system.packing.fields
         self._transports = about.mean_transports()
-        self._solver_for = solver_for
         last = closure.years == closure.years[-1] if closure.period else np.arange(len(closure.times))[-1:]
 
         def mean(values: Array) -> Array:
@@ -92,12 +79,13 @@ class Sweeps:
         if self.fields > self.count:
             gain = feedback(problem, self._transports, frozen, mean(about.unknowns)[:, self.count : self.fields, 0])
         self._reactions = [reaction(entries, gain) for _, entries in frozen]
-        self._frozen = self._closed_loop(frozen, range(self.count))
+        self._frozen = self._closed_loop(frozen)
         #: In a game the costates' own derivatives are not the transposes of the stocks', and couple the players.
         self._is_game = self.fields > 2 * self.count
         self._of_costates = [(at, among_costates(entries, gain)) for at, entries in frozen] if self._is_game else []
         is_plain = not (problem.model.species[0].flow or problem.fluxes or self._is_game)
         self._symmetric = self.count == 1 and is_plain
+        self._inverses = StageInverses(problem, self._symmetric)
         self._solvers: dict[tuple[float, bool], StageInverse] = {}
         self._shifts: list[float] = []
         #: The latest closure, with its steps.
@@ -106,16 +94,24 @@ class Sweeps:
         self._uncut: dict[bool, tuple[float, Any]] = {}
         self._masses: dict[int, Any] = {}
 
-    def _closed_loop(self, pointwise: Pointwise, rows: range) -> Pointwise:
-        """Return the derivatives in the stocks, feedback included, of the rates of the stocks or of the costates."""
+    def _closed_loop(self, pointwise: Pointwise) -> Pointwise:
+        """Return the derivatives of the stocks' rates in the stocks, feedback included."""
         closed = []
-        first = rows.start
         for (points, entries), added in zip(pointwise, self._reactions, strict=True):
-            keys = sorted((i, j) for i, j in {*entries, *added} if j < self.count and i in rows)
-            closed.append(
-                (points, {(i - first, j): entries.get((i, j), 0.0) + added.get((i, j), 0.0) for i, j in keys})
-            )
+            keys = sorted(key for key in {*entries, *added} if max(key) < self.count)
+            closed.append((points, {key: entries.get(key, 0.0) + added.get(key, 0.0) for key in keys}))
         return closed
+
+    def _coupling(self, pointwise: Pointwise) -> Pointwise:
+        """Return the derivatives of the costates' rates in the stocks. What feedback does not change is not copied."""
+        count = self.count
+        coupling = []
+        for (points, entries), added in zip(pointwise, self._reactions, strict=True):
+            closed = entries | {key: entries.get(key, 0.0) + each for key, each in added.items() if key[0] >= count}
+            coupling.append(
+                (points, {(i - count, j): e for (i, j), e in closed.items() if j < count <= i < self.fields})
+            )
+        return coupling
 
     def _shared(self, shift: float, factor: float) -> float:
         near = min(self._shifts, key=lambda known: abs(np.log(known / shift)), default=np.inf)
@@ -123,10 +119,17 @@ class Sweeps:
             self._shifts.append(near := shift)
         return near
 
+    def _set_up(self, steps: list[_Step], directions: list[bool]) -> None:
+        """Make the solvers before GMRES takes its memory. What they are made from is kept only for lone steps."""
+        for step, is_backward in product(steps, directions):
+            self._solver(step.shift, is_backward)
+        if len(steps) > 1:
+            self._drop_matrices()
+
     def _solver(self, shift: float, backward: bool) -> StageInverse:
         key = (shift, backward and not self._symmetric)
         if key not in self._solvers:
-            self._solvers[key] = self._solver_for(self.problem, self._matrix(*key), shift, self._symmetric)
+            self._solvers[key] = self._inverses.of(self._matrix(*key), shift)
         return self._solvers[key]
 
     def _matrix(self, shift: float, transposed: bool) -> Any:
@@ -179,13 +182,14 @@ class Sweeps:
     def inverse(self, closure: Closure, pointwise: Pointwise, is_transposed: bool = False) -> Map:
         """Return an approximate inverse of the Jacobian with these pointwise terms.
 
-        It leaves out what ties a cycle's ends.
+        It leaves out what ties a cycle's ends, and overwrites the rows that it is given.
         """
         count = self.count
         fields = self.fields
         halo = self.space.halo
         steps = self._steps_of(closure)
-        coupling = self._closed_loop(pointwise, range(count, fields)) if fields > count else []
+        self._set_up(steps, [is_transposed, *([True] if fields > count else [])])
+        coupling = self._coupling(pointwise)
         weights = closure.weights
         to_totals = [(at, {k: e for k, e in entries.items() if k[1] < fields <= k[0]}) for at, entries in pointwise]
 
@@ -193,19 +197,21 @@ class Sweeps:
 
         def apply(rows: Array) -> Array:
             WORK["sweeps"] += 1
-            result = np.zeros_like(rows)
-            result[:, :count] = of_stocks(steps, rows[:, :count])
+            rows[:, :count] = of_stocks(steps, rows[:, :count])
             if fields > count:
                 forcing = np.zeros((halo.size, fields - count, rows.shape[2]))
-                add_product(coupling, halo.fill(result[:, :count]), forcing)
-                forced = (rows[:, count:fields] + halo.sum(forcing)) * weights
-                result[:, count:fields] = self._backward(steps, forced) / weights
+                add_product(coupling, halo.fill(rows[:, :count]), forcing)
+                costates = rows[:, count:fields]
+                costates += halo.sum(forcing)
+                del forcing
+                costates *= weights
+                np.divide(self._backward(steps, costates), weights, out=costates)
             if rows.shape[1] > fields:
                 # Totals and prices follow from the fields, and GMRES makes up for their effect on them.
                 forcing = np.zeros((halo.size, *rows.shape[1:]))
-                add_product(to_totals, halo.fill(result), forcing)
-                result[:, fields:] = total(halo.comm, rows[:, fields:].sum(axis=0) + forcing[:, fields:].sum(axis=0))
-            return result
+                add_product(to_totals, halo.fill(rows), forcing)
+                rows[:, fields:] = total(halo.comm, rows[:, fields:].sum(axis=0) + forcing[:, fields:].sum(axis=0))
+            return rows
 
         return apply
 
@@ -238,13 +244,18 @@ class Sweeps:
             return (space.volumes[:, None] * stocks).ravel()
         return space.halo.sum(multiply(space.mass, space.halo.fill(stocks))).ravel()
 
+    def _drop_matrices(self) -> None:
+        for matrix in (*self._masses.values(), *(matrix for _, matrix in self._uncut.values())):
+            matrix.destroy()
+        self._masses.clear()
+        self._uncut.clear()
+
     def close(self) -> None:
         for solver in self._solvers.values():
             solver.close()
-        for matrix in (*self._masses.values(), *(matrix for _, matrix in self._uncut.values())):
-            matrix.destroy()
-        for held in (self._solvers, self._uncut, self._masses):
-            held.clear()
+        self._solvers.clear()
+        self._inverses.close()
+        self._drop_matrices()
 
 
 def _cut_off(entries: Entries, most: Array | float) -> Entries:

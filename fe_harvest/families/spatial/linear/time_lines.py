@@ -13,18 +13,20 @@ and tied controls are left to the coarsest level, which is factorised.
 from dataclasses import dataclass
 from itertools import chain
 from typing import NamedTuple
+from weakref import WeakKeyDictionary
 
 import numpy as np
 
 from fe_harvest.families.spatial.discrete.jacobian import Jacobian
-from fe_harvest.families.spatial.discrete.packing import Packing
-from fe_harvest.families.spatial.discrete.pointwise import Triplets, indexed
+from fe_harvest.families.spatial.discrete.packing import Bordered, Packing
+from fe_harvest.families.spatial.discrete.pointwise import Triplets, border_rows, indexed, subtract_from_fields
+from fe_harvest.families.spatial.discrete.problem import DiscreteProblem
 from fe_harvest.families.spatial.equations.hamiltonian import Entries
-from fe_harvest.numerics.parallel import Array
+from fe_harvest.numerics.parallel import Array, total
 from fe_harvest.runtime.journal import WORK
 from fe_harvest.solvers.linear.aggregation import Level, RowMatrix, coarsened
-from fe_harvest.solvers.linear.banded import BandedLines
 from fe_harvest.solvers.linear.ksp import Direct, from_triplets
+from fe_harvest.solvers.linear.riccati_lines import RiccatiLines, TimeChain
 
 
 @dataclass(frozen=True)
@@ -37,6 +39,7 @@ class SmootherSettings:
 
 
 _SETTINGS = SmootherSettings()
+_LEVELS = WeakKeyDictionary[DiscreteProblem, list[Level]]()
 
 
 class _RankOne(NamedTuple):
@@ -58,24 +61,39 @@ class _RankOne(NamedTuple):
 @dataclass
 class _Smoother:
     level: Level
-    lines: BandedLines
+    lines: RiccatiLines
     #: Each field's diag K / ω.
     diagonals: Array
     #: The entries between fields and the blocks that have one value for all nodes.
     border: Entries
 
     def lagged(self, x: Array) -> Array:
-        moved = np.stack([matrix(x[:, f]) for f, matrix in enumerate(self.level.matrices)], axis=1)
-        return np.asarray(self.diagonals[..., None] * x - moved)
+        """Return (diag K / ω − K) x."""
+        lagged = self.diagonals[..., None] * x
+        for f, matrix in enumerate(self.level.matrices):
+            lagged[:, f] -= matrix(x[:, f])
+        return np.asarray(lagged)
+
+
+def _levels(jacobian: Jacobian) -> list[Level]:
+    """Return the coarse levels of the transport. They are made once for a problem in which that never changes."""
+    problem = jacobian.system.problem
+    space = problem.space
+    if problem.fluxes or problem not in _LEVELS:
+        transports = jacobian.mean_transports()
+        transports += [k.T for k in transports] * (jacobian.system.packing.fields // problem.count - 1)
+        _LEVELS[problem] = coarsened(space.halo, space.laplacian, transports, space.dimension)
+    return _LEVELS[problem]
 
 
 class TimeLineMultigrid:
     def __init__(self, jacobian: Jacobian) -> None:
         system = jacobian.system
         problem = jacobian.system.problem
+        self._system = system
         self._fields = system.packing.fields
         self._operators = system.operators
-        self._stages = system.closure.steps[0].stop
+        self._chain = TimeChain(system.operators, problem.count, system.closure.steps[0].stop)
         self._columns = [c for c, block in enumerate(problem.blocks) if not block.is_pointwise]
         place = {column: i for i, column in enumerate(self._columns)}
         base = {(place[i], place[j]): e for (i, j), e in jacobian.uncondensed.items() if i in place and j in place}
@@ -85,12 +103,9 @@ class TimeLineMultigrid:
             safe = np.where(weights > 0, weights, 1.0)
             below, beside = ({place[k]: e / safe for k, e in side.items() if k in place} for side in (below, beside))
             updates += [_RankOne(-(weights**2) / pivot, below, beside)] * bool(below and beside)
-        transports = jacobian.mean_transports()
         mass = system.space.volumes
-        transports += [k.T for k in transports] * (self._fields // problem.count - 1)
-        levels = coarsened(system.space.halo, system.space.laplacian, transports, system.space.dimension)
         self._smoothers = []
-        for level in levels:
+        for level in _levels(jacobian):
             entries = dict(base)
             for strength, below, beside in updates:
                 for i, j in ((i, j) for i in below for j in beside):
@@ -115,7 +130,7 @@ class TimeLineMultigrid:
         for f in range(self._fields):
             inner[f, f] = inner.get((f, f), 0.0) + diagonals[:, f, None]
         border = {key: entry for key, entry in entries.items() if min(key) < self._fields <= max(key)}
-        return _Smoother(level, BandedLines(mass, self._operators, inner, self._stages), diagonals, border)
+        return _Smoother(level, RiccatiLines(mass, self._chain, inner), diagonals, border)
 
     def _factorised(self, level: Level, mass: Array, entries: Entries) -> Direct:
         packing = self._packing
@@ -134,43 +149,46 @@ class TimeLineMultigrid:
         matrix = from_triplets(packing.comm, packing.size, *indexed(triplets, packing.index, (factors[0], factors[1])))
         return Direct(packing.comm, matrix, "coarse_")
 
-    def cycle(self, rows: Array) -> Array:
+    def cycle(self, flat: Array) -> Array:
+        """Return the packed unknowns that one V-cycle gives for these packed rows."""
         WORK["multigrid_cycles"] += 1
-        solved = self._cycle(0, rows[:, self._columns])
-        result = np.zeros_like(rows)
-        result[:, self._columns] = solved
-        return result
+        system = self._system
+        rows = system.split_rows(flat)
+        x = self._cycle(0, Bordered(rows.fields, rows.border[self._columns]))
+        border = np.zeros_like(rows.border)
+        border[self._columns] = x.border
+        return system.joined(Bordered(x.fields, border))
 
-    def _cycle(self, depth: int, b: Array) -> Array:
+    def _cycle(self, depth: int, b: Bordered) -> Bordered:
         if depth == len(self._smoothers):
-            left, right = self._factors
-            return np.asarray(self._packing.unpack(self._coarsest.solve(self._packing.pack_rows(b * left))) * right)
+            return self._on_coarsest(b)
         smoother = self._smoothers[depth]
-        fields = self._fields
         prolongation = smoother.level.prolongation
         assert prolongation is not None
-        x = np.zeros_like(b)
-        residual = b.copy()
         lagged = np.zeros(())
         for _ in range(_SETTINGS.rounds):
-            x[:, :fields] = smoother.lines.solve(b[:, :fields] + lagged)
+            x = smoother.lines.solve(b.fields + lagged)
             before = lagged
-            lagged = smoother.lagged(x[:, :fields])
-        residual[:, :fields] = lagged - before
-        for (i, j), entry in smoother.border.items():
-            if j < fields:
-                residual[:, i] += entry * x[:, j]
-        restricted = prolongation.transposed(residual)
+            lagged = smoother.lagged(x)
+        lagged -= before
+        of_border = total(self._system.comm, border_rows(smoother.border, Bordered(x, np.zeros_like(b.border))))
+        residual = Bordered(prolongation.transposed(lagged), b.border + of_border)
         # On a large mesh each copy of a path counts.
-        del residual, lagged, before
-        x += prolongation(self._cycle(depth + 1, restricted))
-        forcing = b[:, :fields].copy()
-        for (i, j), entry in smoother.border.items():
-            if i < fields:
-                forcing[:, i] += entry * x[:, j]
+        del lagged, before
+        coarse, border = self._cycle(depth + 1, residual)
+        x += prolongation(coarse)
+        forcing = b.fields.copy()
+        subtract_from_fields(smoother.border, Bordered(x, -border), forcing)
         for _ in range(_SETTINGS.rounds):
-            x[:, :fields] = smoother.lines.solve(forcing + smoother.lagged(x[:, :fields]))
-        return x
+            x = smoother.lines.solve(forcing + smoother.lagged(x))
+        return Bordered(x, border)
+
+    def _on_coarsest(self, b: Bordered) -> Bordered:
+        fields = self._fields
+        left, right = self._factors
+        flat = self._coarsest.solve(self._packing.joined(Bordered(b.fields * left[:fields], b.border * left)))
+        x = self._packing.split(flat)
+        return Bordered(x.fields * right[:fields], x.border * right)
 
     def close(self) -> None:
         self._coarsest.close()

@@ -72,6 +72,8 @@ class KeptControls:
         self.least_error = 10 * self.system.rounding
 
         self.columns = columns = problem.formulation.columns("multiplier")
+        #: The multipliers are the last columns, and a slice of them is no copy.
+        self._last = slice(len(problem.blocks) - len(columns), None)
         self._weights = problem.weights[:, columns, None]
         is_free = np.array([problem.blocks[c].varies_in_space for c in columns], dtype=bool)[:, None]
         #: Where each inequality applies, and what its summed equation is divided by to give a slack.
@@ -95,7 +97,8 @@ class KeptControls:
         x = self.guess.unknowns.copy()
         # A guess need not repeat what is tied.
         tied = [c for c, block in enumerate(self.problem.blocks) if not block.is_field and not block.is_pointwise]
-        x[:, tied] = self.system.unpack(self.system.pack(x))[:, tied]
+        if tied:
+            x[:, tied] = self.system.unpack(self.system.pack(x))[:, tied]
         slacks = self._centred(x)
         return Point(x, slacks, self.system.rows(x))
 
@@ -111,11 +114,11 @@ class KeptControls:
         return self.at_barrier(point, self.barrier)
 
     def _multipliers(self, x: Array) -> Array:
-        return np.asarray(x[:, self.columns] / self._price)
+        return np.asarray(x[:, self._last] / self._price)
 
     def _gaps(self, rows: Array) -> Array:
         """Return the scaled value g of each inequality."""
-        gaps = -self.system.packing.summed(rows)[:, self.columns] / self._measure / self._size
+        gaps = -self.system.packing.summed(rows)[:, self._last] / self._measure / self._size
         return np.where(self._applies, gaps, 1.0)
 
     def _centred(self, x: Array) -> Array:
@@ -142,7 +145,7 @@ class KeptControls:
             for i, bound in bounds.items():
                 slacks[:, i] = gaps[:, i] + shift * bound.inward
         slacks = np.where(self._applies & (slacks > 0), slacks, 1.0)
-        x[:, self.columns] = self.barrier / slacks * self._price
+        x[:, self._last] = self.barrier / slacks * self._price
         return slacks
 
     def at_barrier(self, point: Point, barrier: float, scales: Array | None = None) -> Point:
@@ -158,7 +161,7 @@ class KeptControls:
         """Return the residual whose multipliers' equations are g + ε z = `slacks`."""
         loosening = self.barrier * self._relaxed * self._multipliers(point.unknowns)
         rows = point.rows.copy()
-        rows[:, self.columns] += self._weights * self._size * (slacks - loosening)
+        rows[:, self._last] += self._weights * self._size * (slacks - loosening)
         return rows
 
     def measures(self, point: Point) -> Measures:
@@ -193,15 +196,19 @@ class KeptControls:
 
     def direction(self, point: Point, regularisation: float, ascends: bool) -> _Direction | None:
         formulation = self.problem.formulation
-        z = self._multipliers(point.unknowns)
-        rows = self._towards(point, self.barrier / z)
+
+        def rows() -> Array:
+            """They are made for each use, since on a large mesh each copy of a path counts."""
+            return self._towards(point, self.barrier / self._multipliers(point.unknowns))
+
         penalties = dict.fromkeys(formulation.columns("control", "stock"), regularisation)
         # A mixture's level that is out of use hardly matters, and Newton's step in it would be wild.
         penalties |= dict.fromkeys(level_columns(self.problem), regularisation + np.sqrt(self.barrier))
         with closing(self._jacobian(point, penalties)) as jacobian:
-            if ascends and formulation.is_optimisation and not self._curves_downwards(jacobian, rows):
+            if ascends and formulation.is_optimisation and not self._curves_downwards(jacobian, rows()):
                 return None
-            step = jacobian.step(rows, _FORCING * self.measures(point).error)
+            step = jacobian.step(rows(), _FORCING * self.measures(point).error)
+        z = self._multipliers(point.unknowns)
         of_slacks = (self.barrier - point.slacks * self._multipliers(step)) / z - point.slacks
         return _Direction(step, np.where(self._applies, of_slacks, 0.0))
 
@@ -235,7 +242,7 @@ class KeptControls:
         problem = self.problem
         column = problem.formulation.column
         x = point.unknowns + length * direction.unknowns
-        x[:, self.columns] = np.maximum(x[:, self.columns], _BOUNDS.least_left * point.unknowns[:, self.columns])
+        x[:, self._last] = np.maximum(x[:, self._last], _BOUNDS.least_left * point.unknowns[:, self._last])
         unprojected = point.slacks + length * direction.slacks
         slacks = np.maximum(unprojected, self._least_left * point.slacks)
         # A control stops short of its bound as its slack does.

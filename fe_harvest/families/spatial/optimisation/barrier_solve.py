@@ -100,6 +100,8 @@ class _Run:
             for point in method.centres(last, before_step):
                 if method.barrier <= method.settings.acceptable_barrier and not problem.infeasibility(point):
                     self.acceptable = problem.solution(point)
+                # On a large mesh each copy of a path counts.
+                del point
             self.acceptable = None
         except LeftBehind as ending:
             self.left_behind = ending.args[0]

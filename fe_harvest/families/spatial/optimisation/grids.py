@@ -75,6 +75,7 @@ class SpatialGrids(Grids[Solution]):
         self._skipped = self.meshes.level_of(self.first.space, self.keeps) if is_own else 0
         self.count = self.meshes.count(self.keeps) - self._skipped
         self._latest_level = self.count - 1
+        self._coarse: Solution | None = None
         self._adaptive: AdaptiveRefinement | None = None
         #: How much further lowering the barrier moved the value than the barrier explains.
         self._drift = 0.0
@@ -107,6 +108,9 @@ class SpatialGrids(Grids[Solution]):
         guess = self._guess_on(plan, self._space(0))
         return self.meshes.tasks_on(guess.problem.space), lambda: plan if guess is plan else solved(guess)
 
+    def starts_from(self, coarse: Solution) -> None:
+        self._coarse = coarse
+
     def carried(self, plan: Solution, level: int, hold: Hold[Solution]) -> Solution:
         return self._solved_on(plan, self._space(level), is_answer=level == self.count - 1, hold=hold)
 
@@ -125,7 +129,7 @@ class SpatialGrids(Grids[Solution]):
 
         def task() -> Solution:
             try:
-                return solved(guess, barrier, hold)
+                return solved(guess, barrier, hold, self._coarse)
             except SolverError:
                 if self.rescue is None:
                     raise

@@ -3,7 +3,8 @@
 Where the controls are kept as unknowns that takes the interior-point method, and where they are eliminated Newton's.
 """
 
-from contextlib import closing, suppress
+from collections.abc import Iterator
+from contextlib import closing, contextmanager, suppress
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -11,7 +12,8 @@ import numpy as np
 from fe_harvest.errors import SolverError
 from fe_harvest.families.spatial.discrete.meshes import Meshes
 from fe_harvest.families.spatial.discrete.problem import DiscreteProblem
-from fe_harvest.families.spatial.linear.inversion import root_of
+from fe_harvest.families.spatial.linear.coarse_correction import CoarseCorrection
+from fe_harvest.families.spatial.linear.inversion import InvertibleJacobian, root_of
 from fe_harvest.families.spatial.linear.solver_policy import SolverPolicy
 from fe_harvest.families.spatial.optimisation.barrier_solve import SEEDED, WARM, interior_point
 from fe_harvest.families.spatial.solutions.solution import Solution
@@ -42,6 +44,10 @@ class Accuracy:
     polished_nodes: int = 3000
     #: On more, a path that only leads to another ends at this one, which is far below the error of its mesh.
     residual_on_the_way: float = 2e-5
+    #: A mesh with this many times the first mesh's nodes on each rank has its linear solves corrected on that one.
+    corrected: float = 10.0
+    #: The relative residual of those corrections.
+    of_coarse_correction: float = 0.03
 
 
 ACCURACY = Accuracy()
@@ -65,8 +71,13 @@ def last_barrier(guess: Solution) -> float:
     return ACCURACY.barrier_of_path if dimension < 1 + has_switches else ACCURACY.barrier_of_lake
 
 
-def solved(guess: Solution, barrier: float | None = None, hold: Hold[Solution] | None = None) -> Solution:
-    """Return the optimum near a guess. With a `barrier` it is an answer, and without one it only leads to another."""
+def solved(
+    guess: Solution, barrier: float | None = None, hold: Hold[Solution] | None = None, coarse: Solution | None = None
+) -> Solution:
+    """Return the optimum near a guess. With a `barrier` it is an answer, and without one it only leads to another.
+
+    The same optimum on the first mesh, `coarse`, speeds up the linear solves on a far finer one.
+    """
     problem = guess.problem
     if problem.formulation.controls == "kept":
         barrier = barrier or min(guess.barrier or np.inf, ACCURACY.barrier_on_the_way)
@@ -80,11 +91,35 @@ def solved(guess: Solution, barrier: float | None = None, hold: Hold[Solution] |
     def watch(flat: Array, step: int, residual: float) -> None:
         journal.say(f"path on {problem.space.size} nodes: Newton step {step}, residual {residual:.1e}", routine=True)
         if hold:
-            hold(lambda: replace(guess, unknowns=system.unpack(flat)))
+            hold(lambda: replace(guess, unknowns=system.unpack(flat)) if step else guess)
 
     if problem.space.size <= ACCURACY.polished_nodes:
         newton = NewtonSettings(ACCURACY.polished_residual if barrier else ACCURACY.residual)
     else:
         newton = NewtonSettings(ACCURACY.residual if barrier else ACCURACY.residual_on_the_way)
-    with closing(SolverPolicy(last_resort=True)) as policy:
+    with _correction(coarse, guess) as correction, closing(SolverPolicy(last_resort=True, coarse=correction)) as policy:
         return replace(guess, unknowns=root_of(system, guess.unknowns, newton, policy, watch))
+
+
+@contextmanager
+def _correction(coarse: Solution | None, fine: Solution) -> Iterator[CoarseCorrection | None]:
+    """Yield the correction on a coarse plan's mesh, if each rank has that whole and solving on it costs little."""
+    if coarse is None or not _can_correct(coarse, fine):
+        yield None
+        return
+    system = coarse.system()
+    policy = SolverPolicy(last_resort=True)
+    jacobian = InvertibleJacobian(system, coarse.unknowns, policy=policy)
+
+    def solve(rows: Array) -> Array:
+        return system.unpack(jacobian.solve(system.weigh(rows), ACCURACY.of_coarse_correction))
+
+    with closing(policy), closing(jacobian):
+        yield CoarseCorrection(system.space, solve, fine.problem.space)
+
+
+def _can_correct(coarse: Solution, fine: Solution) -> bool:
+    first = coarse.problem.space
+    space = fine.problem.space
+    is_alike = coarse.unknowns.shape[1:] == fine.unknowns.shape[1:]
+    return is_alike and first.comm.size == 1 and space.size > ACCURACY.corrected * first.size * space.comm.size

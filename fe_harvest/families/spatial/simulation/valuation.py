@@ -40,7 +40,8 @@ class ValuationSettings:
     #: Newton's tolerance for all times at once, as a share of a step's tolerance, and the most GMRES iterations.
     newton_share: float = 5e-4
     patience: int = 30
-    #: That solution stands if the discounted squared jumps of the stock sum to less than this share of the tolerance.
+    #: That solution stands if no discounted squared jump of the stock, in a step or beyond the horizon, is above this
+    #: share of the tolerance. An adaptive simulation lets each of its steps have at least as much.
     smooth: float = 1 / 300
     #: The path's horizon is lengthened to that of a search, unless it spans fewer discount times than this.
     least_spent: float = 0.02
@@ -96,7 +97,7 @@ class Valuation:
         step = simulation.kept[0]
         path = replace(simulation.guess, unknowns=step.unknowns)
         beyond = np.exp(-_spent(path)) * tail_gap(path) ** 2
-        is_smooth = time_grids.step_errors(path)[1:].sum() + beyond <= _SETTINGS.smooth * self._control.tolerance
+        is_smooth = time_grids.step_errors(path)[1:].max(initial=beyond) <= _SETTINGS.smooth * self._control.tolerance
         if not is_smooth or not problem.is_physical(step.unknowns):
             return None
         simulation.guess = path
