@@ -38,6 +38,8 @@ class KrylovSettings:
     #: A good preconditioner needs no long basis, so this many first cycles keep to `short_basis_numbers`.
     short_cycles: int = 5
     short_basis_numbers: int = 12_500_000
+    #: The length of those cycles under a preconditioner that is itself an iterative solve.
+    conjugate_residuals: int = 2
 
 
 _SETTINGS = KrylovSettings()
@@ -304,18 +306,25 @@ class Krylov(KspSolver):
     ) -> None:
         """`release` frees what the preconditioner holds, when this solver is closed.
 
-        Unless the preconditioner `is_linear`, each iteration must keep two vectors, and so cycles are half as long.
+        Unless the preconditioner `is_linear`, the method must be flexible. Its short cycles are then those of the
+        generalised conjugate residual method, which needs half the vectors of flexible GMRES.
         """
         callbacks = Callbacks(comm)
         self._release = release
         super().__init__(comm, shell_matrix(comm, size, apply, callbacks), prefix)
         self.callbacks = callbacks
         unknowns = max(self.matrix.getSize()[0], 1)
-        self.ksp.setType("fgmres" if precondition and (unknowns <= _SETTINGS.flexible or not is_linear) else "gmres")
+        self._type = "fgmres" if precondition and (unknowns <= _SETTINGS.flexible or not is_linear) else "gmres"
         self._short, self._long = (
-            min(restart, max(numbers * comm.size // unknowns, _SETTINGS.least_restart) // (1 if is_linear else 2))
+            min(restart, max(numbers * comm.size // unknowns, _SETTINGS.least_restart))
             for numbers in (_SETTINGS.short_basis_numbers, _SETTINGS.basis_numbers)
         )
+        options = PETSc.Options(prefix)
+        if options.hasName("ksp_gmres_restart"):
+            self._long = self._short
+        elif not is_linear:
+            self._short = _SETTINGS.conjugate_residuals
+        self.ksp.setType("gcr" if self._short < self._long and not is_linear else self._type)
         self.ksp.setGMRESRestart(self._short)
         self.ksp.setPCSide(PETSc.PC.Side.RIGHT)
         self.ksp.setTolerances(max_it=max_iterations)
@@ -323,10 +332,11 @@ class Krylov(KspSolver):
         pc.setType("python" if precondition else "none")
         if precondition:
             pc.setPythonContext(Shell(precondition, callbacks))
-        self.ksp.setFromOptions()
-        if PETSc.Options(prefix).hasName("ksp_gmres_restart"):
-            self._long = self._short
-        self._user_sets_tolerance = PETSc.Options(prefix).hasName("ksp_rtol")
+        with default_options(prefix, {} if is_linear else {"ksp_gcr_restart": self._short}):
+            self.ksp.setFromOptions()
+        if options.hasName("ksp_type"):
+            self._type = self.ksp.getType()
+        self._user_sets_tolerance = options.hasName("ksp_rtol")
 
     def solve(self, b: Array, rtol: float = 1e-10) -> Array:
         if not self._user_sets_tolerance:
@@ -351,6 +361,7 @@ class Krylov(KspSolver):
                 self._iterate(b, x, _SETTINGS.short_cycles * self._short)
                 return
             self.ksp.setInitialGuessNonzero(self.ksp.getConvergedReason() == PETSc.KSP.ConvergedReason.DIVERGED_MAX_IT)
+            self.ksp.setType(self._type)
             self.ksp.setGMRESRestart(self._long)
             self._short = self._long
         self._iterate(b, x, most)

@@ -43,9 +43,14 @@ class Multigrid(KspSolver):
             pc.setType("mg")
             pc.setMGLevels(2)
             pc.setMGInterpolation(1, interpolation)
+            # A copy lacks what the product keeps for computing it again, which is many times its size.
+            product = matrix.ptap(interpolation)
+            pc.getMGCoarseSolve().setOperators(coarse := product.copy())
+            product.destroy()
+            coarse.destroy()
             smoother = {"mg_levels_ksp_type": "richardson", "mg_levels_pc_type": "sor", "mg_levels_ksp_max_it": 1}
             defaults = {f"mg_coarse_{name}": value for name, value in (defaults | smoother).items()}
-            defaults |= smoother | {"pc_mg_galerkin": "both"}
+            defaults |= smoother
         with default_options(prefix, defaults):
             self.ksp.setFromOptions()
             self.ksp.setUp()

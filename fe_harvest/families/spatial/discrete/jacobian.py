@@ -101,6 +101,7 @@ class Jacobian:
             there = {slot: flux.at_points(slot, local) for slot in dict.fromkeys(slot for _, slot in entries)}
             for test in dict.fromkeys(test for test, _ in entries):
                 flux.spread(test, sum(e * there[slot] for (row, slot), e in entries.items() if row == test), rows)
+        del local
         return system.weigh(system.space.halo.sum(rows))
 
     def _times_bordered(self, x: Bordered) -> Bordered:
