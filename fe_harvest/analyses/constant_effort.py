@@ -1,9 +1,9 @@
 """The best constant effort, against which an optimal path is measured.
 
-Each control is held at one level, and SciPy chooses those few numbers. While the stock changes smoothly that is SLSQP,
-with gradients from the adjoint. Where a stock collapses the value has cliffs that no gradient foretells, and COBYQA's
-trust region takes over. The search runs beside the optimum on the first level, and the gain is measured again on the
-last level only where that matters.
+Each control is held at one level. A lone one is found by the search of `lone_level.py`, and several by SciPy. While the
+stock changes smoothly that is SLSQP, with gradients from the adjoint. Where a stock collapses the value has cliffs that
+no gradient foretells, and COBYQA's trust region takes over. The search runs beside the optimum on the first level,
+and the gain is measured again on the last level only where that matters.
 """
 
 import math
@@ -14,6 +14,8 @@ from functools import partial
 
 import numpy as np
 
+from fe_harvest.analyses import lone_level
+from fe_harvest.analyses.lone_level import LoneLevel
 from fe_harvest.errors import SolverError
 from fe_harvest.numerics.parallel import Array
 from fe_harvest.problem.discretisation import LIMIT_GRACE, ConstantEfforts, Discretisation, Refined, Trial
@@ -34,8 +36,6 @@ class ConstantEffortSettings:
     slack_difference: float = 0.02
     #: The first and the last radius of the trust region, as shares of each level.
     radii: tuple[float, float] = (0.1, 0.01)
-    #: A lone control has no narrow ridge to follow, and ends at this radius.
-    lone_radius: float = 0.02
     #: It also ends once the best trials, so many for each control, agree to this share of the gain over them.
     level_trials: int = 3
     unsought_gain: float = 0.01
@@ -161,12 +161,17 @@ class _Region:
         return self.trials.at(self.levels(x))
 
     def slack(self, x: Array) -> float:
-        """Return the slack of the tightest limit.
+        """Return the slack of the tightest limit."""
+        return self.at(x).slack - _least_slack(self.begun)
 
-        One that the centre only just keeps gives way a little. It may be one that no effort changes, such as a floor at
-        the initial stock.
-        """
-        return self.at(x).slack - min(self.begun.slack - LIMIT_GRACE / 2, 0.0)
+
+def _least_slack(begun: Trial) -> float:
+    """Return the slack that a search from this trial must keep.
+
+    A limit that it only just keeps gives way a little. That may be one that no effort changes, such as a floor at the
+    initial stock.
+    """
+    return min(begun.slack - LIMIT_GRACE / 2, 0.0)
 
 
 class _Cliff(Exception):
@@ -201,11 +206,31 @@ def best_levels(efforts: ConstantEfforts, first: Array, plan: Plan, scans: bool 
 
 def _climb(trials: _Trials, plan: Plan) -> float:
     """Go on from the best trial to a local maximum. Return what may be left between that and a cliff."""
+    if len(trials.efforts.names) == 1:
+        return _along_a_line(trials, plan)
     try:
         _along_gradients(trials, plan.value_scale)
     except (_Cliff, SolverError):
         return _within_trust_region(trials, plan)
     return 0.0
+
+
+def _along_a_line(trials: _Trials, plan: Plan) -> float:
+    """Go on from the best trial of a lone control. Return what may be left to gain."""
+    efforts = trials.efforts
+    least_slack = _least_slack(trials.best()[1])
+    negligible = efforts.accuracy * plan.value_scale
+    low, high = efforts.ranges[0].tolist()
+    for _ in range(_SETTINGS.most_iterations):
+        made = {level: trial for (level,), trial in trials.made.items()}
+        search = LoneLevel(made, trials.best()[0][0], (low, high), efforts.units[0], negligible, least_slack)
+        level = search.next()
+        if level is None or not (search.is_smooth or _level_spread(trials, plan) is None):
+            break
+        trials.at(np.array([level]))
+    if search.is_smooth and level is None:
+        return 0.0
+    return _unresolved(trials, plan, lone_level.SETTINGS.resolution * (abs(search.best) or efforts.units))
 
 
 def _along_gradients(trials: _Trials, scale: float) -> None:
@@ -258,8 +283,6 @@ def _within_trust_region(trials: _Trials, plan: Plan) -> float:
             raise StopIteration
 
     first, last = _SETTINGS.radii
-    if len(levels) == 1:
-        last = _SETTINGS.lone_radius
     minimize(
         loss,
         region.origin,
@@ -273,10 +296,15 @@ def _within_trust_region(trials: _Trials, plan: Plan) -> float:
             "maxiter": _SETTINGS.most_iterations * len(levels),
         },
     )
+    return _unresolved(trials, plan, last * region.units)
+
+
+def _unresolved(trials: _Trials, plan: Plan, resolution: Array | float) -> float:
+    """Return what may be left to gain within so much of each best level."""
     levels, best = trials.best()
     others = ((np.array(each), trial) for each, trial in trials.made.items() if trial is not best)
-    slopes = (abs(best.value - trial.value) / np.linalg.norm((each - levels) / region.units) for each, trial in others)
-    return _level_spread(trials, plan) or last * float(min(filter(math.isfinite, slopes), default=0.0))
+    slopes = (abs(best.value - trial.value) / np.linalg.norm((each - levels) / resolution) for each, trial in others)
+    return _level_spread(trials, plan) or float(min(filter(math.isfinite, slopes), default=0.0))
 
 
 def _level_spread(trials: _Trials, plan: Plan) -> float | None:

@@ -22,8 +22,10 @@ type Map = Callable[[Array], Array]
 
 #: PETSc is told of blocks of unknowns up to this size, which helps its multigrid.
 _LARGEST_BLOCK = 8
-#: Up to this many unknowns MUMPS orders by minimum degree, since nested dissection costs more than it saves.
+#: Up to this many unknowns MUMPS orders by minimum fill, since nested dissection costs more than it saves.
 _QUICK_ORDERING = 50_000
+#: MUMPS's number for that ordering.
+_MINIMUM_FILL = 2
 
 
 @dataclass(frozen=True)
@@ -256,7 +258,9 @@ class Direct(KspSolver):
         pc.setType("lu")
         pc.setFactorSolverType(package)
         is_small = package == "mumps" and self.matrix.getSize()[0] <= _QUICK_ORDERING
-        with default_options(self.ksp.getOptionsPrefix() or "", {"mat_mumps_icntl_7": 0} if is_small else {}):
+        with default_options(
+            self.ksp.getOptionsPrefix() or "", {"mat_mumps_icntl_7": _MINIMUM_FILL} if is_small else {}
+        ):
             self.ksp.setFromOptions()
             self.ksp.setUp()
         return self._had_workspace()

@@ -47,6 +47,8 @@ class Maximising(Given):
     anchors: list[Array] | None = None
     #: The latest maximum, from which the next is sought.
     last: list[Array] | None = None
+    #: The unknowns and the clock at which that was found. A Jacobian asks at those of the residual before it.
+    _found_at: tuple[Array, Values] | None = field(default=None, init=False)
 
     def values(self, unknowns: Array, now: Values) -> Values:
         h = self.terms.hamiltonian
@@ -55,10 +57,13 @@ class Maximising(Given):
         values |= {PENALTY: self.penalty, **dict(zip(map(anchor, h.efforts), anchors, strict=True))}
         if self.penalty == np.inf or not h.efforts:
             return values | dict(zip(h.efforts, anchors, strict=True))
+        if self.last and self._found_at and _is_at(unknowns, now, *self._found_at):
+            return values | dict(zip(h.efforts, self.last, strict=True))
         if self.last or self.anchors or self.penalty or unknowns.shape[2] > 1:
             self.last = self._maximum(unknowns, values)
         else:
             self.last = self._steady_maximum(unknowns, now, values)
+        self._found_at = (unknowns.copy(), now)
         return values | dict(zip(h.efforts, self.last, strict=True))
 
     def _maximum(self, unknowns: Array, values: Values) -> list[Array]:
@@ -71,7 +76,7 @@ class Maximising(Given):
         """Each result and each check of a steady state asks for the same controls, with a rule of its own."""
         if self.terms.solved_from_nothing:
             earlier, then, controls = self.terms.solved_from_nothing
-            if np.array_equal(earlier, unknowns) and all(np.array_equal(then[name], now[name]) for name in now):
+            if _is_at(unknowns, now, earlier, then):
                 return [each.copy() for each in controls]
         controls = self._maximum(unknowns, values)
         self.terms.solved_from_nothing = (unknowns.copy(), now, [each.copy() for each in controls])
@@ -89,6 +94,7 @@ class Maximising(Given):
                 maxima.append(rule.last)
         if maxima:
             self.last = list(map(np.concatenate, zip(*maxima, strict=True)))
+            self._found_at = None
 
     def jacobian(self, values: Values) -> Entries:
         h = self.terms.hamiltonian
@@ -98,3 +104,8 @@ class Maximising(Given):
                 for key, entry in control_law.response(h, values, self.terms.bounds(values)).items():
                     entries[key] = entries.get(key, 0.0) + entry
         return entries
+
+
+def _is_at(unknowns: Array, now: Values, earlier: Array, then: Values) -> bool:
+    is_then = (now[name] is then[name] or np.array_equal(now[name], then[name]) for name in now)
+    return np.array_equal(unknowns, earlier) and all(is_then)

@@ -59,13 +59,12 @@ class Formulation:
             controls, everything
         )
         self.column = {block.name: i for i, block in enumerate(self.blocks)}
-        setting = SymbolicSetting(model, dimension, degree)
         #: By species, the coefficients of the transport that is assembled once.
         self.transports: list[list[dict[tuple[Axes, Axes], Expr]]] = [[] for _ in model.species]
         pointwise = dict.fromkeys(["domain", *(c.on for c in model.controls)], ZERO)
         fluxes = dict[str, Expr]()
         rates = {spatial_form.rate(species.name) for species in model.species}
-        for integrand in setting.lower(spatial_form.lagrangian(model, setting, self.inequalities)):
+        for integrand in _integrands(model, dimension, degree, self.inequalities):
             part = integrand.part
             expression = integrand.expression
             if names_in(expression) & rates:
@@ -115,6 +114,18 @@ class Formulation:
 
     def columns(self, *kinds: str) -> list[int]:
         return [i for i, block in enumerate(self.blocks) if block.kind in kinds]
+
+
+#: The Lagrangian without inequalities, which is the same whether the controls are eliminated or given.
+_PLAIN = weakref.WeakKeyDictionary[Model, dict[tuple[int, int], list[Integrand]]]()
+
+
+def _integrands(model: Model, dimension: int, degree: int, inequalities: Sequence[Inequality]) -> list[Integrand]:
+    known = {} if inequalities else _PLAIN.setdefault(model, {})
+    if (dimension, degree) not in known:
+        setting = SymbolicSetting(model, dimension, degree)
+        known[dimension, degree] = setting.lower(spatial_form.lagrangian(model, setting, inequalities))
+    return known[dimension, degree]
 
 
 def _is_at_fixed_edge(integrand: Integrand) -> bool:

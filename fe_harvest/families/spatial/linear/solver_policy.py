@@ -32,7 +32,7 @@ class SolverCosts:
     #: In one dimension, factorising so many unknowns costs as much as `patience_in_a_line` cycles of multigrid.
     cheap_in_a_line: int = 100_000
     patience_in_a_line: int = 8
-    #: New factors of a simulation's step cost about so many refinements with earlier ones.
+    #: New factors cost about so many refinements with earlier ones.
     refinements: int = 4
     #: The factors of one step's three stages cost about this many times those of one time.
     step_cost: int = 4
@@ -97,12 +97,14 @@ class SolverPolicy:
     def solved_by_earlier_factors(self, jacobian: Jacobian, b: Array, rtol: float) -> Array | None:
         """Return the solution by iterative refinement with the factors of an earlier step, if that converges fast.
 
-        A simulation's Jacobians change little from step to step, and in a plane a solve costs far less than factors.
+        Without a barrier Jacobians change little from step to step. A solve costs far less than factors in a plane, or
+        along a line with many times.
         """
         system = jacobian.system
-        is_step = system.closure.is_one_step and system.problem.formulation.controls == "given"
+        is_dear = system.space.dimension + (len(system.closure.steps) > 1) > 1
+        has_barrier = system.problem.formulation.controls == "kept"
         spare = self._spare
-        if not (is_step and system.space.dimension > 1 and spare and spare.is_like(jacobian)):
+        if has_barrier or not (is_dear and spare and spare.is_like(jacobian)):
             return None
         x = np.zeros_like(b)
         residual = b

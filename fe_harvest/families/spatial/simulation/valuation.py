@@ -166,12 +166,13 @@ class TiedEfforts(ConstantEfforts):
         if like.is_abrupt if like else any(all(levels >= lower) for lower in self._abrupt):
             return in_steps()
         if is_first and not like and valuation.problem.space.dimension > 1:
-            # In a lake a failure to solve all times at once costs more than a simulation, so the first trial decides.
-            simulated = in_steps()
+            # In a lake a failure to solve all times at once is dear, so the first trial decides. Without seasons a
+            # simulation has few steps, and shows for less whether the stock collapses.
+            simulated = None if valuation.problem.model.period else in_steps()
             if not valuation.left_less(_SETTINGS.depleted) and (smooth := valuation.at_once(policy)):
                 return smooth
             self._abrupt.append(self.ranges[:, 0])
-            return simulated
+            return simulated or in_steps()
         if smooth := valuation.at_once(policy):
             return smooth
         self._abrupt.append(levels)

@@ -50,6 +50,8 @@ class SettlingSettings:
     slowest: float = 0.03
     #: The first penalty, in units of the Hamiltonian's own curvature.
     first_penalty: float = 400.0
+    #: The residual at which a step under a penalty ends.
+    on_the_way: float = 1e-5
     #: Below this penalty a step without any is tried.
     small_penalty: float = 10.0
     #: Beyond this one the controls have not moved at all.
@@ -186,20 +188,26 @@ def penalty_continuation(
     """
 
     def penalised(penalty: float) -> list[Maximising]:
-        by_part = zip(problem.parts.values(), efforts, strict=True)
-        return [Maximising(terms, penalty=penalty, anchors=fixed) for terms, fixed in by_part]
+        by_part = zip(problem.parts.values(), efforts, latest, strict=True)
+        return [Maximising(terms, penalty=penalty, anchors=fixed, last=last) for terms, fixed, last in by_part]
 
+    #: The controls of the latest step, from which those of the next are sought.
+    latest: list[list[Array] | None] = [None] * len(efforts)
     fields = problem.starting_from(relax(problem, stock, efforts))
     fields = solve_steady(problem, fields, penalised(np.inf), replace(ROUGH_NEWTON, most_steps=20)).fields
 
     def attempt(penalty: float, reach: float) -> tuple[Array, float] | None:
+        rules = penalised(penalty)
         try:
-            newton = replace(ROUGH_NEWTON, tolerance=10 * ROUGH_NEWTON.tolerance if penalty else EXACT_NEWTON.tolerance)
-            trial = solve_steady(problem, fields, penalised(penalty), newton, policy).fields
+            newton = replace(ROUGH_NEWTON, tolerance=_SETTINGS.on_the_way if penalty else EXACT_NEWTON.tolerance)
+            trial = solve_steady(problem, fields, rules, newton, policy).fields
         except SolverError:
             return None
         change = largest(problem.comm, (abs(trial - fields) / problem.scales(trial, fields))[:, : problem.count])
-        return (trial, change) if change < reach and problem.is_physical(trial) else None
+        if not (change < reach and problem.is_physical(trial)):
+            return None
+        latest[:] = [rule.last for rule in rules]
+        return trial, change
 
     curvature = _curvature(problem, penalised(np.inf), fields)
     penalty = _SETTINGS.first_penalty * curvature
