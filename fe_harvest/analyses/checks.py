@@ -74,7 +74,8 @@ def _rivals[P: Plan](contest: Contest[P], best: Refined[P]) -> Check:
         says += f". One earns {contest.best.plan.value:.6g}, more than this seeded path."
         return Check(name="rivals", holds=False, says=says)
     unrefined = [rough for rough, outcome in contest.outcomes.items() if outcome is None]
-    is_better = {rough: rough.value > best.plan.value + best.error for rough in unrefined}
+    least_values = {rough: rough.value - contest.model.rough_excess(rough) for rough in unrefined}
+    is_better = {rough: value > best.plan.value + best.error for rough, value in least_values.items()}
     if values := [rough.value for rough in unrefined if is_better[rough] or not search.origins[rough].is_accurate]:
         says += f". A rival worth about {max(values) * contest.model.per_value:.6g} could not be refined."
         if not any(is_better.values()):

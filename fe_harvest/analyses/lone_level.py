@@ -111,7 +111,7 @@ class LoneLevel:
                 return self._beside_lone_neighbour(offsets[0])
             # The top is misplaced by about this, since the value is no parabola.
             doubt = abs(offsets[0] * offsets[1]) / self._size
-            if bend * (doubt - max(to_top - step, 0.0)) * doubt <= self.negligible or bend <= 0:
+            if bend <= 0 or bend * (doubt - max(to_top - step, 0.0)) * doubt <= self.negligible:
                 return self._towards_kink(sides)
             step = max(step, math.sqrt(self.negligible / bend))
             side = max(sides, key=lambda each: (min(each.to_limit, each.to_end, step), each is side))

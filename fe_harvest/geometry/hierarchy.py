@@ -38,9 +38,16 @@ class BytesPerNode:
 
     linear: float
     quadratic: float
+    #: Quadratic elements take this many times as much in three dimensions, where they have more quadrature points.
+    in_three_dimensions: float = 1.0
 
     def times(self, factor: float) -> "BytesPerNode":
-        return BytesPerNode(factor * self.linear, factor * self.quadratic)
+        return replace(self, linear=factor * self.linear, quadratic=factor * self.quadratic)
+
+    def of(self, degree: int, dimension: int) -> float:
+        if degree == 1:
+            return self.linear
+        return self.quadratic * (self.in_three_dimensions if dimension == 3 else 1.0)
 
 
 @dataclass(frozen=True)
@@ -150,7 +157,7 @@ class MeshHierarchy:
         if level not in self._meshes:
             if self._counts is not None and self.domain.corners is not None:
                 counts = np.ceil(self._counts * 2.0 ** (level - self.top))
-                self._require(float(np.prod(counts * self.degree + 1)))
+                self._require(float(np.prod(counts * self.degree + 1)), len(counts))
                 require_cells(self.comm, int(np.prod(counts)))
                 self._meshes[level] = shape(self.comm, self.domain, self.domain.corners, counts)
                 self._meshes[level].facts = self._meshes[0].facts if 0 in self._meshes else {}
@@ -184,9 +191,11 @@ class MeshHierarchy:
                 "follow: refine it yourself, and leave out domain.size and tolerance"
             )
         if is_grid(coarse):
-            self._require(coarse.cell_count * (2 * (degree or self.degree)) ** coarse.dimension, degree)
+            self._require(
+                coarse.cell_count * (2 * (degree or self.degree)) ** coarse.dimension, coarse.dimension, degree
+            )
             return halved_grid(coarse)
-        self._require(self._nodes(coarse.cell_count * 2**coarse.dimension, coarse.dimension, degree), degree)
+        self._require_simplices(coarse.cell_count * 2**coarse.dimension, coarse.dimension, degree)
         if not coarse.can_be_refined:
             raise InputError("only meshes of straight triangles or tetrahedra can be refined: give a finer mesh")
         return coarse.refined()
@@ -194,9 +203,11 @@ class MeshHierarchy:
     def _nodes(self, simplices: float, dimension: int, degree: int | None = None) -> float:
         return float(simplices * (degree or self.degree) ** dimension / (1, 2, 5)[dimension - 1])
 
-    def _require(self, nodes: float, degree: int | None = None) -> None:
-        each = self.needs.bytes_per_node
-        needed = nodes * (each.linear if (degree or self.degree) == 1 else each.quadratic)
+    def _require_simplices(self, count: float, dimension: int, degree: int | None = None) -> None:
+        self._require(self._nodes(count, dimension, degree), dimension, degree)
+
+    def _require(self, nodes: float, dimension: int, degree: int | None = None) -> None:
+        needed = nodes * self.needs.bytes_per_node.of(degree or self.degree, dimension)
         require_memory(self.comm, needed, f"a mesh of about {nodes:.2g} nodes", "Raise domain.size.")
 
     def _plan_shape(self, corners: Array) -> int:
@@ -211,7 +222,7 @@ class MeshHierarchy:
         else:
             self._counts = np.maximum(np.ceil(sides / self.domain.size - 1e-9), 1)
         with np.errstate(over="ignore"):
-            self._require(float(np.prod(self._counts * self.degree + 1)))
+            self._require(float(np.prod(self._counts * self.degree + 1)), dimension)
         halvings = max(1, round(np.log2(2 * natural / (self.domain.size or natural))))
         top = halvings = halvings if self._counts.max() > 1 else 0
         while top and are_too_few(self.comm, np.prod(np.ceil(self._counts / 2**top))):
@@ -226,10 +237,10 @@ class MeshHierarchy:
                 f"domain.mesh must have as many coordinates as dimensions: make it with gdim={domain.mesh.topology.dim}"
             )
         tagged = self._take(self._read(domain.file) if domain.file else Distributed(TaggedMesh(domain.mesh, domain)))
-        self._require(self._nodes(tagged.cell_count, tagged.dimension))
+        self._require_simplices(tagged.cell_count, tagged.dimension)
         halvings = self._halvings(tagged)
         growth = 2.0 ** min(halvings * tagged.dimension, 500)
-        self._require(self._nodes(tagged.cell_count * growth, tagged.dimension))
+        self._require_simplices(tagged.cell_count * growth, tagged.dimension)
         return halvings
 
     def _halvings(self, tagged: TaggedMesh) -> int:
@@ -278,7 +289,7 @@ class MeshHierarchy:
         from fe_harvest.geometry.meshing.lake_mesh import mesh_shoreline
 
         def require(triangles: float) -> None:
-            self._require(self._nodes(triangles, 2))
+            self._require_simplices(triangles, 2)
 
         parts = set(self.needs.parts)
         length = self.needs.length

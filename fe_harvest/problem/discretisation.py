@@ -197,6 +197,10 @@ class Discretisation[P: Plan](ABC):
         """Return the optimum with a better value than its rough one, if that costs far less than refining it."""
         return rough
 
+    def rough_excess(self, rough: P) -> float:
+        """Return how much of a rough optimum's value may be owed to its being solved only in part."""
+        return 0.0
+
     def versions(self, plan: P, optima: Sequence[P]) -> list[P]:
         """Return those of the search's optima that are this refined plan on rougher grids."""
         return []

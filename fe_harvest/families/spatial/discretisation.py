@@ -197,6 +197,9 @@ class SpatialDiscretisation(Discretisation[Solution]):
     def sharpened(self, rough: Solution) -> Solution:
         return self.grids(rough)[0].collocated(rough) if rough.problem.space.dimension else rough
 
+    def rough_excess(self, rough: Solution) -> float:
+        return rough.barrier_error
+
     def versions(self, plan: Solution, optima: Sequence[Solution]) -> list[Solution]:
         ascents = (each for each in optima if each.problem.formulation.controls == "kept")
         distances = {each: 0.0 if each is plan else self.direct.distance(plan, each) for each in ascents}

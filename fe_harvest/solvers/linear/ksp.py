@@ -40,7 +40,7 @@ class KrylovSettings:
     #: A good preconditioner needs no long basis, so this many first cycles keep to `short_basis_numbers`.
     short_cycles: int = 5
     short_basis_numbers: int = 12_500_000
-    #: The length of those cycles under a preconditioner that is itself an iterative solve.
+    #: The length of those cycles under a strong preconditioner.
     conjugate_residuals: int = 2
 
 
@@ -306,19 +306,19 @@ class Krylov(KspSolver):
         restart: int = 60,
         max_iterations: int = 300,
         release: Callable[[], None] | None = None,
-        is_linear: bool = True,
+        is_strong: bool = False,
     ) -> None:
         """`release` frees what the preconditioner holds, when this solver is closed.
 
-        Unless the preconditioner `is_linear`, the method must be flexible. Its short cycles are then those of the
-        generalised conjugate residual method, which needs half the vectors of flexible GMRES.
+        A preconditioner that `is_strong` gains about a digit each time, and may be an iterative solve itself. Its short
+        cycles are those of the generalised conjugate residual method, which needs half the vectors of flexible GMRES.
         """
         callbacks = Callbacks(comm)
         self._release = release
         super().__init__(comm, shell_matrix(comm, size, apply, callbacks), prefix)
         self.callbacks = callbacks
         unknowns = max(self.matrix.getSize()[0], 1)
-        self._type = "fgmres" if precondition and (unknowns <= _SETTINGS.flexible or not is_linear) else "gmres"
+        self._type = "fgmres" if precondition and (unknowns <= _SETTINGS.flexible or is_strong) else "gmres"
         self._short, self._long = (
             min(restart, max(numbers * comm.size // unknowns, _SETTINGS.least_restart))
             for numbers in (_SETTINGS.short_basis_numbers, _SETTINGS.basis_numbers)
@@ -326,9 +326,9 @@ class Krylov(KspSolver):
         options = PETSc.Options(prefix)
         if options.hasName("ksp_gmres_restart"):
             self._long = self._short
-        elif not is_linear:
+        elif is_strong and _SETTINGS.short_cycles * _SETTINGS.conjugate_residuals < max_iterations:
             self._short = _SETTINGS.conjugate_residuals
-        self.ksp.setType("gcr" if self._short < self._long and not is_linear else self._type)
+        self.ksp.setType("gcr" if self._short < self._long and is_strong else self._type)
         self.ksp.setGMRESRestart(self._short)
         self.ksp.setPCSide(PETSc.PC.Side.RIGHT)
         self.ksp.setTolerances(max_it=max_iterations)
@@ -336,7 +336,7 @@ class Krylov(KspSolver):
         pc.setType("python" if precondition else "none")
         if precondition:
             pc.setPythonContext(Shell(precondition, callbacks))
-        with default_options(prefix, {} if is_linear else {"ksp_gcr_restart": self._short}):
+        with default_options(prefix, {"ksp_gcr_restart": self._short} if is_strong else {}):
             self.ksp.setFromOptions()
         if options.hasName("ksp_type"):
             self._type = self.ksp.getType()

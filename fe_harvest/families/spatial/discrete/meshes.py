@@ -22,7 +22,7 @@ from fe_harvest.runtime.tasks import TaskPool
 #: Measured on large lakes, for each species.
 MESH_BYTES = BytesPerNode(500, 500)
 STEADY_BYTES = BytesPerNode(3e3, 3e3)
-PATH_BYTES = BytesPerNode(2e4, 3e4)
+PATH_BYTES = BytesPerNode(1.5e4, 1.5e4, in_three_dimensions=2.0)
 
 
 @dataclass(frozen=True)

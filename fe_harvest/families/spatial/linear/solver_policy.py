@@ -83,7 +83,7 @@ class SolverPolicy:
             multigrid = TimeLineMultigrid(jacobian)
             is_cheap = system.space.dimension == 1 and _unknowns(jacobian) <= _SETTINGS.cheap_in_a_line
             patience = _SETTINGS.patience_in_a_line if is_cheap else self.patience
-            return krylov(multigrid.cycle, max_iterations=patience, release=multigrid.close)
+            return krylov(multigrid.cycle, max_iterations=patience, release=multigrid.close, is_strong=True)
         self._sweeps = self._sweeps or Sweeps(self.about or jacobian.original or jacobian)
         inverse = self._sweeps.inverse(system.closure, jacobian.pointwise, bool(jacobian.original))
 
@@ -91,7 +91,7 @@ class SolverPolicy:
             return system.pack(inverse(system.unweigh(flat)))
 
         if self.coarse:
-            return krylov(partial(self.coarse.followed_by, sweeps, jacobian), is_linear=False)
+            return krylov(partial(self.coarse.followed_by, sweeps, jacobian), is_strong=True)
         return krylov(sweeps)
 
     def solved_by_earlier_factors(self, jacobian: Jacobian, b: Array, rtol: float) -> Array | None:

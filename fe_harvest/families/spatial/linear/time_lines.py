@@ -11,7 +11,7 @@ and tied controls are left to the coarsest level, which is factorised.
 """
 
 from dataclasses import dataclass
-from itertools import chain
+from itertools import chain, product
 from typing import NamedTuple
 from weakref import WeakKeyDictionary
 
@@ -56,6 +56,14 @@ class _RankOne(NamedTuple):
             return {key: to_coarse.transposed(abs(self.strength) * e) / size for key, e in entries.items()}
 
         return _RankOne(to_coarse.transposed(self.strength), mean(self.below), mean(self.beside))
+
+
+def _updated(base: Entries, updates: list[_RankOne]) -> Entries:
+    entries = dict(base)
+    for strength, below, beside in updates:
+        for i, j in product(below, beside):
+            entries[i, j] = entries.get((i, j), 0.0) + strength * below[i] * beside[j]
+    return entries
 
 
 @dataclass
@@ -105,11 +113,9 @@ class TimeLineMultigrid:
             updates += [_RankOne(-(weights**2) / pivot, below, beside)] * bool(below and beside)
         mass = system.space.volumes
         self._smoothers = []
+        ((_, condensed),) = jacobian.pointwise
+        entries = {(place[i], place[j]): entry for (i, j), entry in condensed.items()}
         for level in _levels(jacobian):
-            entries = dict(base)
-            for strength, below, beside in updates:
-                for i, j in ((i, j) for i in below for j in beside):
-                    entries[i, j] = entries.get((i, j), 0.0) + strength * below[i] * beside[j]
             if level.prolongation is None:
                 break
             self._smoothers.append(self._smoother(level, mass, entries))
@@ -117,6 +123,7 @@ class TimeLineMultigrid:
             base = {key: restrict(entry) for key, entry in base.items()}
             mass = restrict(mass)
             updates = [update.restricted(level.prolongation) for update in updates]
+            entries = _updated(base, updates)
         blocks = [problem.blocks[c] for c in self._columns]
         self._packing = Packing(level.halo, blocks, system.closure, np.repeat(mass[:, None], len(blocks), axis=1))
         scales = system.scales[self._columns, None]

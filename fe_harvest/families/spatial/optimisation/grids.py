@@ -50,7 +50,7 @@ class EndSettings:
 
 _SETTINGS = EndSettings()
 #: The least that an unknown at one node and time was measured to take, with the vectors and factors of its solve.
-_BYTES_AN_UNKNOWN = 150
+_BYTES_AN_UNKNOWN = 130
 
 
 @dataclass
