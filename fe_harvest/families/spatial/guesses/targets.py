@@ -85,13 +85,16 @@ class TargetPaths:
 
 
 def path_to_first_target(problem: DiscreteProblem, start: Array) -> Solution:
-    """Return the path to the first steady state that is found, if paths can end in that and long steps lead there."""
+    """Return the path to the first steady state that is found, if paths can end in that and long steps lead there.
+
+    Its tail is still the target, since refining it solves it under the endless closure anyway.
+    """
     try:
         target = first_state(problem)
         if target.defect:
             raise SolverError("the first steady state has a positive defect")
         with closing(Approach(target)) as approach:
-            path = solved(approach.find(start, shortest=_SETTINGS.long_step))
+            path = approach.find(start, shortest=_SETTINGS.long_step)
     except SolverError as error:
         raise NoSuchPlan(str(error)) from None
     if breaks_floor(path) or not problem.is_physical(path.unknowns):

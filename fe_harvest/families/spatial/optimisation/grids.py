@@ -129,7 +129,7 @@ class SpatialGrids(Grids[Solution]):
 
         def task() -> Solution:
             try:
-                return solved(guess, barrier, hold, self._coarse)
+                return solved(guess, barrier, hold, self._coarse, polishes=self.estimates)
             except SolverError:
                 if self.rescue is None:
                     raise

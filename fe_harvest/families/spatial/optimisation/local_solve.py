@@ -72,11 +72,16 @@ def last_barrier(guess: Solution) -> float:
 
 
 def solved(
-    guess: Solution, barrier: float | None = None, hold: Hold[Solution] | None = None, coarse: Solution | None = None
+    guess: Solution,
+    barrier: float | None = None,
+    hold: Hold[Solution] | None = None,
+    coarse: Solution | None = None,
+    polishes: bool = True,
 ) -> Solution:
     """Return the optimum near a guess. With a `barrier` it is an answer, and without one it only leads to another.
 
-    The same optimum on the first mesh, `coarse`, speeds up the linear solves on a far finer one.
+    The same optimum on the first mesh, `coarse`, speeds up the linear solves on a far finer one. Unless it `polishes`,
+    an answer on a small mesh ends at the same residual as one on a large mesh.
     """
     problem = guess.problem
     if problem.formulation.controls == "kept":
@@ -94,7 +99,7 @@ def solved(
             hold(lambda: replace(guess, unknowns=system.unpack(flat)) if step else guess)
 
     if problem.space.size <= ACCURACY.polished_nodes:
-        newton = NewtonSettings(ACCURACY.polished_residual if barrier else ACCURACY.residual)
+        newton = NewtonSettings(ACCURACY.polished_residual if barrier and polishes else ACCURACY.residual)
     else:
         newton = NewtonSettings(ACCURACY.residual if barrier else ACCURACY.residual_on_the_way)
     with _correction(coarse, guess) as correction, closing(SolverPolicy(last_resort=True, coarse=correction)) as policy:
