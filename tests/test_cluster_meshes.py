@@ -124,11 +124,14 @@ def test_a_checkpoint_is_not_taken_for_that_of_another_mesh_when_levels_are_left
 def test_the_memory_guard_counts_the_degree(monkeypatch):
     from fe_harvest.families.spatial.discrete.meshes import PATH_BYTES, hierarchy_for
 
-    def planned(degree):
-        domain = {"rectangle": [[0, 0], [1, 1]], "size": degree / 1000, "degree": degree}
+    def planned(dimension, degree):
+        shape = {"rectangle": [[0, 0], [1, 1]]} if dimension == 2 else {"box": [[0, 0, 0], [1, 1, 1]]}
+        domain = shape | {"size": degree / 1e6 ** (1 / dimension), "degree": degree}
         return hierarchy_for(ModelBuilder(fh.load("coast", {"domain": domain})).model, MPI.COMM_SELF, PATH_BYTES)
 
-    # A million nodes fit in this with linear elements, and do not with quadratic ones.
-    monkeypatch.setenv("FE_HARVEST_MEMORY_GB", "23")
-    assert planned(1).top > 0
-    assert "Raise domain.size" in refusal(planned, 2)
+    # A million nodes fit in this, unless they are of quadratic elements in three dimensions.
+    monkeypatch.setenv("FE_HARVEST_MEMORY_GB", "16")
+    assert all(planned(*each).top > 0 for each in [(2, 1), (2, 2), (3, 1)])
+    assert "Raise domain.size" in refusal(planned, 3, 2)
+    monkeypatch.setenv("FE_HARVEST_MEMORY_GB", "12")
+    assert "Raise domain.size" in refusal(planned, 2, 2)

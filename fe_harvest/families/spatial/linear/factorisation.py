@@ -65,9 +65,12 @@ class Factorisation(Direct):
             super().__init__(system.comm, self.matrix, pivot=pivot)
 
     def is_like(self, jacobian: Jacobian) -> bool:
-        """Return whether these are sound factors of a matrix with the same unknowns, and the same way round."""
+        """Return whether these are sound factors of a matrix with the same unknowns, and the same way round.
+
+        All ranks must agree, so the numbers of their own nodes and ghosts are left out of it.
+        """
         system = jacobian.system
-        is_alike = system.problem is self._problem and system.packing.shape == self._index.shape
+        is_alike = system.problem is self._problem and system.packing.shape[1:] == self._index.shape[1:]
         return is_alike and self._is_transposed == bool(jacobian.original) and not self.has_failed
 
     def takes(self, jacobian: Jacobian) -> bool:

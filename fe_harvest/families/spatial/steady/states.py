@@ -50,8 +50,8 @@ class SettlingSettings:
     slowest: float = 0.03
     #: The first penalty, in units of the Hamiltonian's own curvature.
     first_penalty: float = 400.0
-    #: The residual at which a step under a penalty ends. It only leads to the next.
-    on_the_way: float = 1e-3
+    #: The residual at which a step under a penalty ends. A looser one lets patterns drift to a worse state.
+    on_the_way: float = 1e-5
     #: Below this penalty a step without any is tried.
     small_penalty: float = 10.0
     #: Beyond this one the controls have not moved at all.
