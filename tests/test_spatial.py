@@ -284,9 +284,7 @@ def test_a_users_own_mesh_is_never_refined_behind_their_back():
 @pytest.mark.slow
 def test_symmetric_and_incomplete_factors_precondition_a_path_as_well_as_whole_ones(monkeypatch):
     from fe_harvest.case.continuous import ModelBuilder
-
-    pass
-    from fe_harvest.families.spatial.linear import solver_policy
+    from fe_harvest.families.spatial.linear import stage_inverses
 
     def solved():
         model, before = ModelBuilder(fh.load("lake", {"domain.size": 3})).model, WORK["krylov_iterations"]
@@ -294,6 +292,8 @@ def test_symmetric_and_incomplete_factors_precondition_a_path_as_well_as_whole_o
         return path.value, WORK["krylov_iterations"] - before
 
     value, iterations = solved()
-    monkeypatch.setattr(solver_policy, "_SETTINGS", solver_policy.SolverCosts(lean_factors=0))
+    monkeypatch.setattr(stage_inverses, "_SETTINGS", stage_inverses.StageCosts(lean_factors=0))
     assert iterations > 0
-    assert solved() == (pytest.approx(value, rel=1e-9), pytest.approx(iterations, rel=0.1))
+    # Without this, such a matrix of degree 2 would go to multigrid.
+    with default_options("", {"harvest_factorised_limit": 10**6}):
+        assert solved() == (pytest.approx(value, rel=1e-9), pytest.approx(iterations, rel=0.1))
