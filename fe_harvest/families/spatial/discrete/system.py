@@ -102,13 +102,17 @@ class OptimalitySystem:
         return _ROUNDING * edges * float(np.sqrt(squares * self.packing.fields))
 
     def weigh(self, rows: Array) -> Array:
+        fields = self._weighed_fields(rows).ravel()
+        if self.packing.fields == rows.shape[1]:
+            return fields
+        return np.concatenate([fields, self.packing.beside_fields(rows, self.row_weights)])
+
+    def _weighed_fields(self, rows: Array) -> Array:
         by_node, by_time = self.row_weights
         fields = self.packing.fields
-        weighed = rows[:, :fields] * by_node[:, :fields]
+        weighed: Array = rows[:, :fields] * by_node[:, :fields]
         weighed *= by_time[:fields]
-        if fields == rows.shape[1]:
-            return np.ravel(weighed)
-        return np.concatenate([weighed.ravel(), self.packing.beside_fields(rows, self.row_weights)])
+        return weighed
 
     def unweigh(self, flat: Array) -> Array:
         by_node, by_time = self.row_weights
@@ -140,10 +144,8 @@ class OptimalitySystem:
         return Bordered(fields, border * self.problem.extents[:, None] / by_time)
 
     def joined_rows(self, rows: Bordered) -> Array:
-        by_node, by_time = self.row_weights
-        fields = rows.fields * by_node[:, : rows.fields.shape[1]]
-        fields *= by_time[: fields.shape[1]]
-        return self.packing.joined(Bordered(fields, rows.border / self.problem.extents[:, None] * by_time))
+        border = rows.border / self.problem.extents[:, None] * self.row_weights[1]
+        return self.packing.joined(Bordered(self._weighed_fields(rows.fields), border))
 
     def mean_square_weights(self) -> Array:
         """Return weights that make Σ weights · x² a mean square of the packed unknowns at one time."""

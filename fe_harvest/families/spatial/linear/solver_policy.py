@@ -101,7 +101,8 @@ class SolverPolicy:
         along a line with many times.
         """
         system = jacobian.system
-        is_dear = system.space.dimension + (len(system.closure.steps) > 1) > 1
+        dimension = system.space.dimension
+        is_dear = dimension > 1 or (dimension == 1 and len(system.closure.steps) > 1)
         has_barrier = system.problem.formulation.controls == "kept"
         spare = self._spare
         if has_barrier or not (is_dear and spare and spare.is_like(jacobian)):
