@@ -2,12 +2,14 @@
 
 from typing import Any
 
+from mpi4py import MPI
+
 import numpy as np
 from petsc4py import PETSc
 
 from fe_harvest.numerics.parallel import Array, Comm
 from fe_harvest.runtime.journal import WORK
-from fe_harvest.solvers.linear.ksp import KspSolver, default_options
+from fe_harvest.solvers.linear.ksp import Direct, KspSolver, default_options
 
 #: Up to this many unknowns a subdomain is ordered by minimum degree, and beyond by nested dissection.
 _MINIMUM_DEGREE = 20_000
@@ -56,6 +58,39 @@ class Multigrid(KspSolver):
             self.ksp.setUp()
             if interpolation is not None:
                 pc.getMGCoarseSolve().setUp()
+
+
+class WithExactRows:
+    """A solver that is followed by an exact solve of a few rows, for their own unknowns.
+
+    That is one step of block Gauss–Seidel, x_S ← x_S + A_SS⁻¹ (b − A x)_S, with a block S on each rank.
+    """
+
+    def __init__(self, first: KspSolver, rows: Array) -> None:
+        """`rows` count from this rank's first. It takes over the solver."""
+        self._first = first
+        self._own = rows
+        matrix = first.matrix
+        indices = (matrix.getOwnershipRange()[0] + rows).astype(PETSc.IntType)
+        subset = PETSc.IS().createGeneral(indices, first.comm)
+        self._rows = matrix.createSubMatrix(subset)
+        self._x, self._image = self._rows.createVecs()
+        (block,) = matrix.createSubMatrices(subset, subset)
+        self._block = Direct(MPI.COMM_SELF, block, "exact_rows_", pivot=False)
+        subset.destroy()
+
+    def solve(self, b: Array) -> Array:
+        x = self._first.solve(b)
+        self._x.array_w[:] = x
+        self._rows.mult(self._x, self._image)
+        x[self._own] += self._block.solve(b[self._own] - self._image.array_r)
+        return x
+
+    def close(self) -> None:
+        self._first.close()
+        self._block.close()
+        for owned in (self._rows, self._x, self._image):
+            owned.destroy()
 
 
 class Schwarz:

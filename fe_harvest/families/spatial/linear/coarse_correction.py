@@ -5,16 +5,16 @@ stocks and costates answer each other. Those are left to the Jacobian of the sam
 
     x = P J₀⁻¹ Pᵀ b,   x ← x + sweeps (b − J x),
 
-where P interpolates from that mesh. Each rank has the first mesh whole, and solves on it for itself.
+where P interpolates from that mesh. If each rank has the first mesh whole, it solves on it for itself.
 """
 
 from collections.abc import Callable
 
 import numpy as np
-from scipy import sparse
 
 from fe_harvest.errors import SolverError
 from fe_harvest.families.spatial.discrete.jacobian import Jacobian
+from fe_harvest.geometry.spaces.interpolation import interpolation
 from fe_harvest.geometry.spaces.points import multiply
 from fe_harvest.geometry.spaces.space import Space
 from fe_harvest.numerics.parallel import Array, total
@@ -23,17 +23,17 @@ from fe_harvest.solvers.linear.ksp import Map
 
 class CoarseCorrection:
     def __init__(self, coarse: Space, solve: Callable[[Array], Array], fine: Space) -> None:
-        """`solve` applies J₀⁻¹ roughly to rows on the `coarse` space, which lies on one rank."""
+        """`solve` applies J₀⁻¹ roughly to rows on the `coarse` space."""
         self._solve = solve
         self._has_failed = False
-        nodes, weights, _ = coarse.patch.locate(fine.x[: fine.halo.owned])
-        starts = np.arange(len(nodes) + 1) * nodes.shape[1]
-        self._interpolation = sparse.csr_array((weights.ravel(), nodes.ravel(), starts), (len(nodes), coarse.size))
+        self._is_copy = coarse.comm.size < fine.comm.size
+        self._interpolation, self._halo = interpolation(coarse, fine.x[: fine.halo.owned])
 
     def followed_by(self, sweeps: Map, jacobian: Jacobian, b: Array) -> Array:
         """Return about J⁻¹ b for packed unknowns."""
         system = jacobian.system
-        coarse = self._solved(total(system.comm, multiply(self._interpolation.T, system.unweigh(b))))
+        rows = self._halo.sum(multiply(self._interpolation.T, system.unweigh(b)))
+        coarse = self._halo.fill(self._solved(total(system.comm, rows) if self._is_copy else rows))
 
         def smooth_part() -> Array:
             return system.pack(multiply(self._interpolation, coarse))
@@ -45,7 +45,7 @@ class CoarseCorrection:
         return x
 
     def _solved(self, rows: Array) -> Array:
-        """A rank whose solve fails goes on without it, since it cannot tell the others and the sweeps may do alone."""
+        """After a failure the sweeps go on alone. On a copy that is one rank's affair, which cannot tell the others."""
         if not self._has_failed:
             try:
                 return self._solve(rows)

@@ -1,5 +1,6 @@
 """How the matrix of one stage of a sweep is inverted: by factors, or by one cycle of multigrid."""
 
+import functools
 import math
 from dataclasses import dataclass
 from typing import Any, Protocol
@@ -12,9 +13,9 @@ from scipy import sparse
 from fe_harvest.families.spatial.discrete.problem import DiscreteProblem
 from fe_harvest.geometry.spaces.space import Space
 from fe_harvest.geometry.spaces.vertices import from_vertices
-from fe_harvest.numerics.parallel import Array, total
+from fe_harvest.numerics.parallel import Array, anywhere, total
 from fe_harvest.solvers.linear.ksp import Direct, from_rows
-from fe_harvest.solvers.linear.preconditioners import Multigrid, Schwarz, subdomain
+from fe_harvest.solvers.linear.preconditioners import Multigrid, Schwarz, WithExactRows, subdomain
 
 
 @dataclass(frozen=True)
@@ -33,6 +34,9 @@ class StageCosts:
     lean_factors: int = 10_000
     #: Incomplete factors serve in a step so short that transport is on average below this many times the mass.
     mass_dominates: float = 15.0
+    #: A cell is thin if it is over this many times as long as high. At most the share `most_thin` count as such.
+    thin: float = 3.0
+    most_thin: float = 0.1
 
 
 _SETTINGS = StageCosts()
@@ -70,12 +74,31 @@ class StageInverses:
         is_lean = is_large and self._is_symmetric
         prefers_multigrid = is_lean and space.degree > 1 and not PETSc.Options().hasName("harvest_factorised_limit")
         if size > limit * comm.size or overlap is None or prefers_multigrid:
-            return Multigrid(comm, matrix, "sweep_", space.dimension, self._interpolation(size // space.size))
+            return self._multigrid(matrix, size // space.size)
         known = _SUBDOMAINS.setdefault(space, {})
         if size not in known:
             known[size] = subdomain(matrix, overlap)
         incomplete = is_large and _nodal_stiffness(problem) < _SETTINGS.mass_dominates * float(shift)
         return Schwarz(matrix, "sweep_sub_", known[size], is_lean, incomplete)
+
+    def _multigrid(self, matrix: Any, fields: int) -> StageInverse:
+        """Smoothing node by node fails along thin cells, which every real shore has. Their nodes are solved exactly."""
+        space = self._problem.space
+        cycle = Multigrid(space.comm, matrix, "sweep_", space.dimension, self._interpolation(fields))
+        if not anywhere(space.comm, len(self._thin_nodes) > 0):
+            return cycle
+        return WithExactRows(cycle, (self._thin_nodes[:, None] * fields + np.arange(fields)).ravel())
+
+    @functools.cached_property
+    def _thin_nodes(self) -> Array:
+        """The owned nodes of thin cells, in a plane under elements of a degree above 1."""
+        space = self._problem.space
+        is_thin = np.zeros(space.halo.size)
+        if space.dimension == 2 and space.degree > 1 and len(space.cells):
+            ratios = space.tagged.aspect_ratios()
+            least = max(_SETTINGS.thin, np.quantile(ratios, 1 - _SETTINGS.most_thin))
+            is_thin[space.dofs[ratios > least]] = 1
+        return np.flatnonzero(space.halo.sum(is_thin))
 
     def _interpolation(self, fields: int) -> Any:
         space = self._problem.space

@@ -108,7 +108,7 @@ def solved(
 
 @contextmanager
 def _correction(coarse: Solution | None, fine: Solution) -> Iterator[CoarseCorrection | None]:
-    """Yield the correction on a coarse plan's mesh, if each rank has that whole and solving on it costs little."""
+    """Yield the correction on a coarse plan's mesh, if solving on that costs little."""
     if coarse is None or not _can_correct(coarse, fine):
         yield None
         return
@@ -127,4 +127,4 @@ def _can_correct(coarse: Solution, fine: Solution) -> bool:
     first = coarse.problem.space
     space = fine.problem.space
     is_alike = coarse.unknowns.shape[1:] == fine.unknowns.shape[1:]
-    return is_alike and first.comm.size == 1 and space.size > ACCURACY.corrected * first.size * space.comm.size
+    return is_alike and space.size / space.comm.size > ACCURACY.corrected * first.size / first.comm.size
