@@ -180,6 +180,14 @@ class Points:
             found.append(PointBlock(span, nodes, basis, basis.T))
         return found
 
+    def lumped(self, values: Array) -> Array:
+        """Return a diagonal in the place of Σ value · φᵢ φⱼ, for each column of `values`.
+
+        Each value is shared among the nodes as φᵢ² is, which keeps its sum and its sign. That is HRZ lumping.
+        """
+        squares = self.matrix.power(2)
+        return multiply(squares.T, values / squares.sum(axis=1)[:, None])
+
     def products(self, values: Array) -> tuple[Array, Array, Array]:
         """Return the rows, columns and entries of Σ value · φᵢ φⱼ, for each column of `values`. Entries repeat."""
         if self.nodes is not None:

@@ -9,6 +9,7 @@ from itertools import chain, product
 from typing import Any, NamedTuple
 
 import numpy as np
+from petsc4py import PETSc
 from scipy import sparse
 
 from fe_harvest.families.spatial.discrete.jacobian import Jacobian
@@ -90,8 +91,8 @@ class Sweeps:
         self._shifts: list[float] = []
         #: The latest closure, with its steps.
         self._steps: tuple[Closure, list[_Step]] | None = None
-        #: By direction: a shift and its matrix. And by the fields at a node: the mass matrix.
-        self._uncut: dict[bool, tuple[float, Any]] = {}
+        #: By direction: the matrix without a shift. And by the fields at a node: the mass matrix.
+        self._unshifted: dict[bool, Any] = {}
         self._masses: dict[int, Any] = {}
 
     def _closed_loop(self, pointwise: Pointwise) -> Pointwise:
@@ -133,37 +134,45 @@ class Sweeps:
         return self._solvers[key]
 
     def _matrix(self, shift: float, transposed: bool) -> Any:
-        """Those of two shifts differ by a multiple of the mass, unless growth is cut off in one."""
-        count = self.count
+        """Return shift · mass + transport − growth. Growth faster than the step could follow is cut off.
+
+        Without that the sweep would explode. What is cut off goes to the diagonal, so that one assembly serves all.
+        """
         frozen = self._frozen
         transports = self._transports
         if transposed and self._is_game:
-            count = self.fields - count
             frozen = self._of_costates
-            transports = transports * (count // self.count)
-        # Growth faster than the step could follow is cut off, or the sweep would explode.
-        (water, entries), *shores = frozen
-        most = shift / 2 * water.weights[:, None]
-        is_cut = anywhere(self.space.comm, [np.any(e > most) for (i, j), e in entries.items() if i == j])
-        if not is_cut and transposed in self._uncut:
-            known, matrix = self._uncut[transposed]
-            if count not in self._masses:
-                self._masses[count] = assemble(
-                    self.space.halo, sparse.kron(self.space.mass, np.eye(count), "csr"), count
-                )
-            matrix = matrix.copy()
-            matrix.axpy(shift - known, self._masses[count])
-            return matrix
-        tamed = [(water, _cut_off(entries, most)), *((points, _cut_off(own, 0.0)) for points, own in shores)]
-        linear = linear_triplets(self.space.mass, transports, [sparse.csr_array([[shift]])] * count)
+            transports = transports * (self.fields // self.count - 1)
+        count = len(transports)
+        if transposed not in self._unshifted:
+            self._unshifted[transposed] = self._assembled(frozen, transports, transposed)
+        if count not in self._masses:
+            self._masses[count] = assemble(self.space.halo, sparse.kron(self.space.mass, np.eye(count), "csr"), count)
+        matrix = self._unshifted[transposed].copy()
+        matrix.axpy(shift, self._masses[count], PETSc.Mat.Structure.SUBSET_NONZERO_PATTERN)
+        water, entries = frozen[0]
+        excess = np.zeros((len(water.x), count))
+        for s in range(count):
+            excess[:, s, None] = np.maximum(entries.get((s, s), 0.0) - shift / 2 * water.weights[:, None], 0)
+        if anywhere(self.space.comm, excess):
+            diagonal = matrix.createVecLeft()
+            diagonal.array_w[:] = self.space.halo.sum(water.lumped(excess)).ravel()
+            matrix.setDiagonal(diagonal, PETSc.InsertMode.ADD_VALUES)
+            diagonal.destroy()
+        return matrix
+
+    def _assembled(self, frozen: Pointwise, transports: list[Any], transposed: bool) -> Any:
+        """Return transport − growth, with places for the mass. All growth on a shore is cut off."""
+        count = len(transports)
+        water, *shores = frozen
+        tamed = [water, *((points, _without_growth(entries)) for points, entries in shores)]
+        stored_zero = sparse.csr_array(([0.0], [0], [0, 1]))
+        linear = linear_triplets(self.space.mass, transports, [stored_zero] * count)
         halo = self.space.halo
         index = (halo.global_index[:, None] * count + np.arange(count))[..., None]
         rows, columns, values = indexed(chain(linear, pointwise_triplets(tamed)), index)
         rows, columns = (columns, rows) if transposed else (rows, columns)
-        matrix = from_triplets(halo.comm, halo.owned * count, rows, columns, values, count)
-        if not is_cut:
-            self._uncut[transposed] = (shift, matrix.copy())
-        return matrix
+        return from_triplets(halo.comm, halo.owned * count, rows, columns, values, count)
 
     def _steps_of(self, closure: Closure) -> list[_Step]:
         if self._steps and self._steps[0] is closure:
@@ -245,10 +254,10 @@ class Sweeps:
         return space.halo.sum(multiply(space.mass, space.halo.fill(stocks))).ravel()
 
     def _drop_matrices(self) -> None:
-        for matrix in (*self._masses.values(), *(matrix for _, matrix in self._uncut.values())):
+        for matrix in (*self._masses.values(), *self._unshifted.values()):
             matrix.destroy()
         self._masses.clear()
-        self._uncut.clear()
+        self._unshifted.clear()
 
     def close(self) -> None:
         for solver in self._solvers.values():
@@ -258,5 +267,5 @@ class Sweeps:
         self._drop_matrices()
 
 
-def _cut_off(entries: Entries, most: Array | float) -> Entries:
-    return {(i, j): np.minimum(entry, most) if i == j else entry for (i, j), entry in entries.items()}
+def _without_growth(entries: Entries) -> Entries:
+    return {(i, j): np.minimum(entry, 0.0) if i == j else entry for (i, j), entry in entries.items()}
