@@ -5,6 +5,7 @@ from dataclasses import replace
 
 from mpi4py import MPI
 
+import dolfinx
 import numpy as np
 import pytest
 from helpers import on_ranks
@@ -14,13 +15,17 @@ from fe_harvest.case.continuous import ModelBuilder
 from fe_harvest.errors import SolverError
 from fe_harvest.families.spatial.discrete.jacobian import Jacobian
 from fe_harvest.families.spatial.discrete.meshes import MESH_BYTES, Meshes
+from fe_harvest.families.spatial.discrete.problem import DiscreteProblem
 from fe_harvest.families.spatial.guesses.policies import MODEST, first_guess
+from fe_harvest.families.spatial.linear import stage_inverses
 from fe_harvest.families.spatial.linear.coarse_correction import CoarseCorrection
 from fe_harvest.families.spatial.linear.factorisation import Factorisation
 from fe_harvest.families.spatial.optimisation import local_solve
 from fe_harvest.families.spatial.solutions import time_grids
+from fe_harvest.geometry.hierarchy import MeshHierarchy
+from fe_harvest.geometry.spaces.interpolation import interpolation
 from fe_harvest.geometry.spaces.vertices import from_vertices
-from fe_harvest.solvers.linear.ksp import default_options
+from fe_harvest.solvers.linear.ksp import assemble, default_options
 
 SQUARE = {"rectangle": [[0, 0], [4, 4]], "size": 0.5}
 
@@ -123,3 +128,69 @@ def test_the_condensed_jacobian_is_applied_as_it_is_assembled():
     with closing(Factorisation(jacobian)) as assembled:
         image = assembled.apply(x)
     assert jacobian.apply(x) == pytest.approx(image, rel=1e-9, abs=1e-12 * abs(image).max())
+
+
+def test_interpolation_and_its_transpose_need_no_common_partition():
+    assert interpolation_errors() == pytest.approx([0, 0], abs=1e-10)
+    code = "from test_preconditioners import *; x = interpolation_errors(); MPI.COMM_WORLD.rank or print(x)"
+    assert on_ranks(3, code) == pytest.approx([0, 0], abs=1e-10)
+
+
+def interpolation_errors():
+    """Interpolate a linear function at places all over the water, and sum it again by the transpose."""
+    space = meshes_of(river(SQUARE))[1].finest()
+    comm = space.comm
+    # One of three ranks has no target.
+    targets = 4 * np.random.default_rng(comm.rank).random((40 * (comm.rank != 1), 2))
+    matrix, halo = interpolation(space, targets)
+    linear = space.x[: space.halo.owned] @ [1.0, 2.0]
+    forward = abs(matrix @ halo.fill(linear) - targets @ [1.0, 2.0]).sum()
+    backward = halo.sum(matrix.T @ np.ones(len(targets))) @ linear - (targets @ [1.0, 2.0]).sum()
+    return [float(comm.allreduce(each)) for each in (forward, backward)]
+
+
+def contraction_with_thin_cells(thin):
+    """Return by what factor a cycle lowers the worst error, on a mesh with one row of cells twenty times as thin."""
+    water = dolfinx.mesh.create_unit_square(MPI.COMM_WORLD, 16, 16)
+    heights = water.geometry.x[:, 1]
+    heights[heights > 0.51] -= 0.95 / 16
+    model, meshes = meshes_of(river({"mesh": water, "degree": 2}))
+    problem = DiscreteProblem(model, meshes.finest())
+    halo = problem.space.halo
+    local = problem.space.laplacian + problem.space.mass
+    with pytest.MonkeyPatch.context() as patch, default_options("", {"harvest_factorised_limit": 0}):
+        patch.setattr(stage_inverses, "_SETTINGS", replace(stage_inverses._SETTINGS, thin=thin, most_thin=0.3))
+        with closing(stage_inverses.StageInverses(problem, True)) as inverses:
+            cycle = inverses.of(assemble(halo, local, 1), 1.0)
+    error = np.random.default_rng(halo.comm.rank).random(halo.owned)
+    energies = []
+    with closing(cycle):
+        for _ in range(10):
+            image = halo.sum(local @ halo.fill(error))
+            energies.append(halo.comm.allreduce(error @ image))
+            error -= cycle.solve(image)
+    return float(np.sqrt(energies[-1] / energies[-2]))
+
+
+def test_thin_cells_do_not_hold_multigrid_back():
+    assert contraction_with_thin_cells(np.inf) > 0.7
+    assert contraction_with_thin_cells(3.0) < 0.5
+
+
+@pytest.mark.slow
+def test_thin_cells_are_solved_on_several_ranks():
+    code = "from test_preconditioners import *; x = contraction_with_thin_cells(3.0); MPI.COMM_WORLD.rank or print(x)"
+    assert on_ranks(3, code) < 0.7
+
+
+def with_a_distributed_first_mesh():
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(MeshHierarchy, "own_copy", lambda *_: None)
+        return list(fine_path(0.0))
+
+
+@pytest.mark.slow
+def test_the_first_mesh_corrects_even_if_it_is_distributed():
+    code = "from test_preconditioners import *; x = with_a_distributed_first_mesh(); MPI.COMM_WORLD.rank or print(x)"
+    value, iterations = on_ranks(3, code)
+    assert value == pytest.approx(fine_path(np.inf)[0], rel=1e-8) and 0 < iterations <= 10

@@ -1,7 +1,7 @@
 """Reverse-mode derivatives of array code, by autograd."""
 
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from types import SimpleNamespace
 from typing import Any
 
@@ -9,8 +9,11 @@ import autograd.builtins
 import autograd.numpy as anp
 import numpy as np
 from autograd import make_vjp
+from autograd.core import add_outgrads
 from autograd.extend import defvjp, primitive
 from autograd.numpy.numpy_vjps import unbroadcast_f
+from autograd.tracer import isbox
+from autograd.util import toposort
 
 from fe_harvest.numerics.kernel import Numbers, Values
 
@@ -58,3 +61,32 @@ def with_pullback(function: Callable[[Values], Values], inputs: Values) -> tuple
         return dict(zip(names, pulled, strict=True))
 
     return outputs, pullback
+
+
+class PartialPullback:
+    """The map from derivatives in a traced output to those in some of the traced inputs.
+
+    Autograd's own pass visits the whole tape. This one leaves out what does not depend on those inputs.
+    """
+
+    def __init__(self, output: Any, inputs: Sequence[Any]) -> None:
+        self._shapes = [anp.shape(each) for each in inputs]
+        self._inputs = [each._node for each in inputs]
+        self._dependent = set(self._inputs)
+        #: The operations between the inputs and the output, last first.
+        self._nodes: list[Any] = []
+        for node in reversed(list(toposort(output._node))) if isbox(output) else ():
+            if not self._dependent.isdisjoint(node.parents):
+                self._dependent.add(node)
+                self._nodes.append(node)
+        self._nodes.reverse()
+
+    def __call__(self, derivative: Any) -> list[Numbers]:
+        # Autograd pairs each sum with whether it may be overwritten.
+        sums = dict.fromkeys(self._nodes[:1], (derivative, False))
+        for node in self._nodes:
+            for parent, part in zip(node.parents, node.vjp(sums.pop(node)[0]), strict=True):
+                if parent in self._dependent:
+                    sums[parent] = add_outgrads(sums.get(parent), part)
+        pairs = zip(self._inputs, self._shapes, strict=True)
+        return [sums[node][0] if node in sums else np.zeros(shape) for node, shape in pairs]

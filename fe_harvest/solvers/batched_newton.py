@@ -14,6 +14,7 @@ import numpy as np
 
 from fe_harvest.numerics.parallel import Array
 from fe_harvest.runtime import journal
+from fe_harvest.solvers.bfgs import damped_bfgs
 
 #: Takes points as columns, and the problem that each belongs to. Gives their values and gradients, or NaN.
 type Objective = Callable[[Array, Array], tuple[Array, Array]]
@@ -100,7 +101,7 @@ class _Search:
         if is_sound and hessian is None and best.gradient is not None and best.hessian is not None and step.any():
             is_near = value < best.value + 10 * self.expected
             best.hessian = (
-                damped_bfgs(_Convex.of(best.hessian).matrix, step, gradient - best.gradient)
+                damped_bfgs(_Convex.of(best.hessian).matrix, [(step, gradient - best.gradient)])
                 if is_near
                 else best.hessian
             )
@@ -215,16 +216,6 @@ class _Convex(NamedTuple):
                 break
             damping += (length / radius - 1) * length**2 / np.sum(step**2 / (self.curvatures + damping))
         return np.asarray(-self.axes @ step)
-
-
-def damped_bfgs(hessian: Array, step: Array, change: Array) -> Array:
-    """Return the BFGS update with Powell's damping, which keeps the Hessian convex."""
-    expected = hessian @ step
-    curvature = step @ expected
-    if step @ change < 0.2 * curvature:
-        share = 0.8 * curvature / (curvature - step @ change)
-        change = share * change + (1 - share) * expected
-    return np.asarray(hessian - np.outer(expected, expected) / curvature + np.outer(change, change) / (step @ change))
 
 
 def minimised(

@@ -11,7 +11,7 @@ import numpy as np
 
 from fe_harvest.errors import SolverError
 from fe_harvest.numerics.parallel import Array, dot
-from fe_harvest.solvers.batched_newton import damped_bfgs
+from fe_harvest.solvers.bfgs import damped_bfgs
 from fe_harvest.solvers.reduced_space import Ascent, Iterate
 
 
@@ -49,9 +49,7 @@ def dense_steps(ascent: Ascent, first_hessian: Array, count: int) -> None:
         if ascent.converged:
             return
         here = ascent.best
-        hessian = factor * first_hessian
-        for pair in pairs if len(hessian) else ():
-            hessian = damped_bfgs(hessian, *pair)
+        hessian = damped_bfgs(factor * first_hessian, pairs if len(first_hessian) else [])
         step = top_within_bounds(hessian, ascent.weights * here.gradient, ascent.lower - here.x, ascent.upper - here.x)
         if (trial := _along(ascent, step)) is None:
             return

@@ -7,8 +7,6 @@ from typing import Any
 
 import numpy as np
 from scipy import sparse
-from scipy.sparse.linalg import splu
-from scipy.special import gammaln, ive
 
 from fe_harvest.numerics.parallel import Array, Halo, largest
 from fe_harvest.solvers.linear.ksp import assemble
@@ -99,6 +97,9 @@ class Exponential:
 
         Only an exponential that `is_reused` in many steps is worth its factors, or its dense matrix.
         """
+        # SciPy's parts are loaded late, since a model without transport needs none of them.
+        from scipy.sparse.linalg import splu
+
         comm = matrix.halo.comm
         self._most_products = solve_cost * _SETTINGS.resolvent_degree if comm.size == 1 and is_reused else np.inf
         self._factors = functools.cache(
@@ -140,6 +141,8 @@ class Exponential:
 
     def _weights_if_tame(self, time: float) -> Array | None:
         """Return the Chebyshev weights, if on a rough vector that series stays small and is the shorter one."""
+        from scipy.special import ive
+
         halo = self._doubled.halo
         weights = 2 * ive(np.arange(len(self._poisson_weights(time))), time * self._bound / 2)
         weights[0] /= 2
@@ -153,6 +156,8 @@ class Exponential:
         return None
 
     def _poisson_weights(self, time: float) -> Array:
+        from scipy.special import gammaln
+
         mean = self._rate * time
         jumps = np.arange(int(mean + 10 * np.sqrt(mean)) + 20)
         weights = np.exp(jumps * np.log(mean) - mean - gammaln(jumps + 1))
@@ -168,6 +173,8 @@ class Exponential:
         return result
 
     def _chebyshev_series(self, values: Array, time: float) -> Array:
+        from scipy.special import ive
+
         z = time * self._bound / 2
         weights = ive(np.arange(int(8 * np.sqrt(z)) + 12), z)
         weights = weights[: max(2, np.count_nonzero(weights > _SETTINGS.least_chebyshev_weight))]

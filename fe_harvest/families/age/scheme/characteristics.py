@@ -70,6 +70,11 @@ class Characteristics:
     entering: Array | None = None
     leaving: Array | None = None
 
+    @property
+    def only_age(self) -> bool:
+        """Whether cohorts pass from a given start through the steps without moving."""
+        return self.shift is None and self.movement is None
+
     @functools.cached_property
     def diagonals(self) -> Array | None:
         """The step at which each cohort is at each age, if cohorts only age round a cycle."""
@@ -122,6 +127,10 @@ def entering(
         along = np.cumprod(np.concatenate([stock[:, :, :1], along[:, :, :-1]], axis=2), axis=2)
         np.put_along_axis(stock, cohorts.diagonals, along, axis=0)
         return stock
+    if loss is None and cohorts.only_age:
+        for share, here, later in zip(survival[:-1, :, :-1], stock[:-1, :, :-1], stock[1:, :, 1:], strict=True):
+            np.multiply(share, here, out=later)
+        return stock
     if loss is not None:
         loss, supply, exempt = (np.broadcast_to(a, cohorts.shape) for a in (loss, supply, cohorts.exempt))
         if cohorts.diagonals is not None and stock[:, :, 0].size == 1:
@@ -154,6 +163,12 @@ def _swept_back(cohorts: Characteristics, retention: Array, gradient: Array) -> 
     """
     total = np.array(gradient)
     leaving = np.zeros(cohorts.shape)
+    if cohorts.only_age:
+        backwards = (retention[-2::-1, :, :-1], total[-2::-1, :, :-1], total[:0:-1, :, 1:])
+        for share, here, later in zip(*backwards, strict=True):
+            np.add(here, share * later, out=here)
+        leaving[:-1, :, :-1] = total[1:, :, 1:]
+        return total, leaving
     if cohorts.diagonals is None:
         for source, target in reversed(cohorts.slices()):
             leaving[source] = cohorts.backward(total[target], source)

@@ -10,14 +10,13 @@ from dataclasses import dataclass
 import autograd.builtins
 import numpy as np
 from autograd import make_vjp
-from autograd.core import backward_pass
-from autograd.tracer import isbox
 
 from fe_harvest.errors import SolverError
 from fe_harvest.families.age.scheme.scheme import Scheme
 from fe_harvest.families.age.scheme.window import Evaluation, Window
 from fe_harvest.numerics.kernel import Numbers
 from fe_harvest.numerics.parallel import Array, Comm, anywhere, dot, largest, total
+from fe_harvest.numerics.tracing import PartialPullback
 from fe_harvest.solvers.linear.ksp import Krylov, Map, differenced
 from fe_harvest.solvers.newton import NewtonSettings, fixed_point, newton
 
@@ -126,38 +125,36 @@ def adjoint(
     """Return the derivatives of `objective` when the unknowns follow `incoming` and `controls`."""
     packing = Packing(scheme, unknowns)
     latest = []
-    updated = []
+    in_unknowns = []
     first = len(unknowns)
     last = len(unknowns) + len(controls)
 
     def traced(inputs: Numbers) -> Numbers:
         parts = [inputs[i] for i in range(len(inputs))]
         latest.append(scheme.update(window, incoming and parts[last:], parts[:first], parts[first:last], discount))
-        updated.append(autograd.builtins.list(latest[0].unknowns))
-        return autograd.builtins.list([objective(latest[0]), *latest[0].unknowns])
+        updated = autograd.builtins.list(latest[0].unknowns)
+        outputs = autograd.builtins.list([objective(latest[0]), *latest[0].unknowns])
+        in_unknowns.extend(PartialPullback(each, parts[:first]) for each in (outputs, updated))
+        return outputs
 
     with np.errstate(all="ignore"):
         pull_back, _ = make_vjp(traced)([*unknowns, *controls, *(incoming or [])])
+        of_lagrangian, of_update = in_unknowns
         multipliers = guess or [np.zeros(shape) for shape in packing.shapes]
-        gradient = pull_back([1.0, *multipliers])
-        wanted = packing.pack(gradient[:first], dual=True)
+        wanted = packing.pack(of_lagrangian([1.0, *multipliers]), dual=True)
         residual = wanted - packing.pack(multipliers, dual=True)
         allowed = tolerance * dot(scheme.comm, wanted, wanted) ** 0.5
         # Written so that a residual that is not a number goes to the KSP too, which fails on it.
         if not (size := dot(scheme.comm, residual, residual) ** 0.5) <= allowed:
 
             def operator(flat: Array) -> Array:
-                if not isbox(updated[0]):
-                    return flat
-                # From G's own node on the tape, which spares the objective's part of it.
-                pulled = backward_pass(packing.unpack(flat, dual=True), updated[0]._node)
-                return flat - packing.pack(pulled[:first], dual=True)
+                return flat - packing.pack(of_update(packing.unpack(flat, dual=True)), dual=True)
 
             solver = Krylov(scheme.comm, len(residual), operator, prefix=PREFIX, restart=_SETTINGS.restart)
             with closing(solver):
                 correction = solver.solve(residual, min(_SETTINGS.loosest, max(_SETTINGS.tightest, allowed / size)))
             multipliers = [m + c for m, c in zip(multipliers, packing.unpack(correction, dual=True), strict=True)]
-            gradient = pull_back([1.0, *multipliers])
+        gradient = pull_back([1.0, *multipliers])
     return Adjoint(incoming and gradient[last:], gradient[first:last], multipliers, latest[0].untraced())
 
 

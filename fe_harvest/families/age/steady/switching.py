@@ -10,7 +10,6 @@ from contextlib import suppress
 from dataclasses import dataclass, replace
 
 import numpy as np
-from scipy.ndimage import maximum_filter1d
 
 from fe_harvest.errors import SolverError
 from fe_harvest.families.age.functionals.controls import ControlBlock, Layout
@@ -153,6 +152,8 @@ def _profit_errors(state: Optimum) -> Array:
 
 def _split_grid(state: Optimum, errors: Array, allowed: float) -> GradedGrid | None:
     """Return a grid that is finer where the errors are, if there are cells to spare."""
+    from scipy.ndimage import maximum_filter1d
+
     scheme = state.functional.scheme
     grid = scheme.grid
     spans = scheme.grid.rule(1.0).weights
