@@ -26,7 +26,7 @@ from fe_harvest.version import __version__
 LOG_FORMAT = 1
 LOG_FOLDER = "iterations"
 #: Ended solves are written before a checkpoint is due if they take more memory than this.
-_MOST_UNSAVED_BYTES = 2**26
+_MOST_UNSAVED_BYTES = 2**24
 #: Of the files of solves under way, each rank keeps so many. A kill may come when only some ranks have the newest.
 _KEPT_UNDER_WAY = 2
 
