@@ -10,7 +10,7 @@ import tarfile
 import tempfile
 import threading
 import time
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from pathlib import Path
@@ -64,6 +64,12 @@ def measure(
     return sorted(runs, key=lambda run: run.seconds)[repeats // 2]
 
 
+def in_turns(*works: Callable[[], Measured], rounds: int = 3) -> list[Measured]:
+    """Return the median run of each work. They take turns, so that a shared machine's slow minutes fall on all."""
+    runs = [[work() for work in works] for _ in range(rounds)]
+    return [sorted(own, key=lambda run: run.seconds)[rounds // 2] for own in zip(*runs, strict=True)]
+
+
 def once(command: list[str], environment: dict[str, str], limit: float = 900) -> Measured:
     """Memory is the peak of the ranks' summed resident sets."""
     peak = 0
@@ -71,7 +77,7 @@ def once(command: list[str], environment: dict[str, str], limit: float = 900) ->
 
     def watch() -> None:
         nonlocal peak
-        while not ended.wait(0.25):
+        while not ended.wait(0.1):
             with suppress(psutil.Error):
                 parent = psutil.Process(job.pid)
                 family = [parent, *parent.children(recursive=True)]

@@ -5,10 +5,11 @@ import json
 import os
 import sys
 import tempfile
+from functools import partial
 from pathlib import Path
 from typing import Any
 
-from measure import Measured, measure, once, product, release
+from measure import Measured, in_turns, measure, once, product, release
 
 HERE = Path(__file__).parent
 CASES = HERE.parent / "tests/cases"
@@ -41,6 +42,10 @@ def lake(size: float, degree: int = 1) -> dict[str, Any]:
     return {"domain.degree": degree, "domain.size": size, "domain.shore_size": size}
 
 
+def shoreline(name: str) -> str:
+    return str((SHORELINES / f"{name}.geojson").resolve())
+
+
 def against_peer(name: str, case: str, changes: dict[str, Any]) -> None:
     show(name, product("solve", case, changes))
     with tempfile.TemporaryDirectory() as folder:
@@ -56,14 +61,18 @@ def against_peer(name: str, case: str, changes: dict[str, Any]) -> None:
 def speedups() -> None:
     with release(EARLIER) as earlier:
         for case in ("perch", "lake", HERE / "plain-ages.toml"):
-            then, now = (product("solve", case, {}, env=env, is_on_one_core=True) for env in (earlier, None))
+            solve = partial(product, "solve", case, {}, is_on_one_core=True, repeats=1)
+            then, now = in_turns(partial(solve, env=earlier), solve)
             show(f"solve {Path(case).stem}, at {EARLIER}", then)
             show(f"solve {Path(case).stem}, {then.seconds / now.seconds:.2f} times as fast", now)
 
 
 def constant_efforts() -> None:
     cases = [("coast", {}), ("lake", {}), ("perch", {}), ("lake", lake(0.25, degree=2))]
-    for case, changes in [*cases, (str(HERE / "plain-ages.toml"), {})]:
+    cases.append((str(HERE / "plain-ages.toml"), {}))
+    if SHORELINES.exists():
+        cases += [(str(CONSTANCE), changes) for changes in ({}, {"domain.file": shoreline("victoria")})]
+    for case, changes in cases:
         show(f"best constant effort of {Path(case).stem}", inside("constant_share", case, changes, repeats=1))
 
 
@@ -87,7 +96,8 @@ def growth() -> None:
 
 
 def two_ranks() -> None:
-    one, two = (product("solve", "lake", lake(0.125, degree=2), count) for count in (1, 2))
+    solve = partial(product, "solve", "lake", lake(0.125, degree=2), repeats=1)
+    one, two = in_turns(solve, partial(solve, ranks=2))
     show("lake path, 70,000 nodes, on 1", one)
     show(f"on 2, {one.seconds / two.seconds:.2f} times as fast", two)
 
@@ -123,9 +133,10 @@ def examples() -> None:
 
 def lakes() -> None:
     for name, count in (("constance", 1), ("constance", 2), ("saimaa", 2), ("victoria", 2)):
-        shoreline = (SHORELINES / f"{name}.geojson").resolve()
-        if shoreline.exists():
-            show(f"Lake {name.title()}, on {count}", product("solve", CONSTANCE, {"domain.file": shoreline}, count))
+        if SHORELINES.exists():
+            show(
+                f"Lake {name.title()}, on {count}", product("solve", CONSTANCE, {"domain.file": shoreline(name)}, count)
+            )
 
 
 def textbook() -> None:

@@ -9,7 +9,7 @@ import numpy as np
 from petsc4py import PETSc
 
 from fe_harvest.errors import SolverError
-from fe_harvest.numerics.parallel import Array, Comm, anywhere
+from fe_harvest.numerics.parallel import Array, Comm, anywhere, total
 from fe_harvest.runtime import iterations, journal
 from fe_harvest.runtime.iteration_log import Iterate
 from fe_harvest.runtime.journal import WORK
@@ -41,6 +41,8 @@ class NewtonSettings:
     forcing: float = 1e-2
     #: The prefix of its PETSc options.
     prefix: str = ""
+    #: The method also ends at this share of the first residual.
+    reduction: float = 0.0
 
     def hasty(self) -> "NewtonSettings":
         """Return settings that give up as soon as the method crawls, for a caller with something better to try."""
@@ -141,7 +143,6 @@ def newton(
     # On a large mesh each copy of a path counts.
     del start
     first = _FirstResidual(residual)
-    steps = _Newton(comm, linearise, settings, limit)
     method = f"Newton, {settings}, {linear_method}, {'limited' if limit else 'with a line search'}"
 
     def given() -> list[Array]:
@@ -154,6 +155,9 @@ def newton(
         return Iterate(steps.count, arrays, {"norms": steps.norms[: steps.count]})
 
     try:
+        # SNES's own relative tolerance would count from where a resumed solve goes on.
+        reduced = settings.reduction * first.norm(comm, x) if settings.reduction else 0.0
+        steps = _Newton(comm, linearise, replace(settings, tolerance=max(settings.tolerance, reduced)), limit)
         with iterations.logged(comm, method, given) as iteration:
             if earlier := iteration.take_earlier():
                 steps.count = earlier.steps
@@ -180,9 +184,15 @@ class _FirstResidual:
     _at_start: Array | None = None
 
     def ahead(self, start: Any) -> Array:
-        with np.errstate(all="ignore"):
-            self._at_start = self.residual(np.array(start.array_r))
+        if self._at_start is None:
+            with np.errstate(all="ignore"):
+                self._at_start = self.residual(np.array(start.array_r))
         return self._at_start
+
+    def norm(self, comm: Comm, start: Any) -> float:
+        """Return its norm at the start, or 0 if that is not finite."""
+        squares = total(comm, _squares(self.ahead(start)))
+        return float(np.sqrt(squares)) if np.isfinite(squares) else 0.0
 
     def __call__(self, x: Array) -> Array:
         found = self.residual(x) if self._at_start is None else self._at_start

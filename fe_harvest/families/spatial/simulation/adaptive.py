@@ -53,6 +53,8 @@ class StepControl:
     #: Newton's tolerance as a share of the step's. It is loosened with the discount up to `most_loosened` times.
     newton_share: float = 3e-3
     most_loosened: float = 5.0
+    #: It also ends at this share of the guess's residual, which is large only where the step's own error is.
+    newton_reduction: float = 0.0
     #: Without a discount no step is longer than this share of the whole, unless a rough tolerance allows it.
     longest_share: float = 1 / 40
     most_steps: int = 20_000
@@ -233,7 +235,8 @@ class AdaptiveSimulation(Collocation):
         guess = front.state[..., None] + front.trend[..., None] * np.minimum(closure.times - front.time, front.reach)
         guess = _stopping_at_zero(front.state[..., None], guess)
         loosened = min(np.exp(problem.discount * front.time / 2), control.most_loosened)
-        newton = NewtonSettings(control.newton_share * control.tolerance * loosened, most_steps=16)
+        tolerance = control.newton_share * control.tolerance * loosened
+        newton = NewtonSettings(tolerance, most_steps=16, reduction=control.newton_reduction)
         return self.step(system, stock, root_of(system, guess, newton, self.solvers, limit=_stopping_at_zero))
 
     def _error(self, front: "_Front", step: CollocationStep) -> float:

@@ -30,7 +30,7 @@ from fe_harvest.runtime.tasks import TaskPool
 #: The simulation of a value that is reported.
 VALUING = StepControl(tolerance=3e-3)
 #: The simulations of a search. They last as long as a stock may linger before it collapses.
-SEARCHING = StepControl(tolerance=3e-2, discount_times=8.0)
+SEARCHING = StepControl(tolerance=3e-2, discount_times=8.0, newton_reduction=0.1)
 
 
 @dataclass(frozen=True)
