@@ -125,7 +125,7 @@ def adjoint(
     """Return the derivatives of `objective` when the unknowns follow `incoming` and `controls`."""
     packing = Packing(scheme, unknowns)
     latest = []
-    in_unknowns = []
+    in_unknowns: list[PartialPullback] = []
     first = len(unknowns)
     last = len(unknowns) + len(controls)
 

@@ -150,6 +150,8 @@ class TiedEfforts(ConstantEfforts):
         self.grids = f"on {space.size} nodes, {control}"
         #: The levels under which the stock was found to change abruptly. More effort collapses it no less abruptly.
         self._abrupt: list[Array] = []
+        #: The greatest levels under which it changed smoothly.
+        self._smooth: Array | None = None
         self._is_first = True
 
     def _policy(self, levels: Array) -> Policy:
@@ -174,7 +176,11 @@ class TiedEfforts(ConstantEfforts):
             self._abrupt.append(self.ranges[:, 0])
             return simulated or in_steps()
         if smooth := valuation.at_once(policy):
+            self._smooth = levels if self._smooth is None else np.maximum(self._smooth, levels)
             return smooth
+        if self._abrupt and self._smooth is not None:
+            # The search is closing in on a collapse, and beside that a stock lingers for longer than the path lasts.
+            self._abrupt.append(np.nextafter(self._smooth, np.inf))
         self._abrupt.append(levels)
         return in_steps()
 
