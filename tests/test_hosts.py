@@ -143,6 +143,8 @@ def test_doctor_tries_an_exchange_between_the_nodes_of_a_job(under_slurm):
     doctor = ["salloc", "-N2", programs_of("wheel") / "fe-harvest", "doctor"]
     assert "ok    an exchange between hosts: it ends, on hca and hcb" in under_slurm(*doctor).stdout
     hung = under_slurm(*doctor, more={"MPIR_CVAR_CH4_NETMOD": "ucx"})
+    if "ok    an exchange between hosts: it ends" in hung.stdout:
+        pytest.skip("UCX hangs by a race, which did not show this time")
     assert (hung.returncode, "FAIL  an exchange between hosts" in hung.stdout) == (1, True)
     assert "set MPIR_CVAR_CH4_NETMOD=ofi" in hung.stdout
 

@@ -101,7 +101,7 @@ def test_a_run_that_is_stopped_again_and_again_loses_little_each_time(name, tmp_
     elif is_newton:
         assert spent <= unbroken + 3 * stops
     else:
-        # A quasi-Newton method loses its memory too, and each earlier ascent is evaluated at its start and its end.
+        # A quasi-Newton method loses its memory too, and each earlier ascent is evaluated again.
         assert stops <= 10
 
 

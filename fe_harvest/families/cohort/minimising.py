@@ -35,8 +35,12 @@ def minimised(objective: Callable[[Array], tuple[float, Array]], start: Array, m
 
     with iterations.logged(MPI.COMM_SELF, f"{method}, {options}", given) as iteration:
         earlier = iteration.take_earlier() or Iterate(0, {"x": start})
+        first_loss = float(at_start[0][0]) if at_start else None
         if iteration.has_ended and not iteration.failure:
-            return Minimum(earlier.arrays["x"], objective(earlier.arrays["x"])[0], **earlier.facts)
+            facts = earlier.facts
+            # The log also serves a problem that differs by rounding, and the loss must be this one's.
+            loss = facts["loss"] if facts.get("first_loss") == first_loss else objective(earlier.arrays["x"])[0]
+            return Minimum(earlier.arrays["x"], loss, facts["success"], facts["message"])
         steps = earlier.steps
 
         def after_step(x: Array) -> None:
@@ -50,5 +54,6 @@ def minimised(objective: Callable[[Array], tuple[float, Array]], start: Array, m
             loss_and_gradient, first, method=method, jac=True, callback=after_step, options=options, **settings
         )
         ending = {"success": bool(found.success), "message": str(found.message)}
-        iteration.offer(lambda: Iterate(steps, {"x": found.x}, ending))
+        losses = {"first_loss": first_loss, "loss": float(found.fun)}
+        iteration.offer(lambda: Iterate(steps, {"x": found.x}, ending | losses))
     return Minimum(found.x, float(found.fun), bool(found.success), str(found.message))
