@@ -39,7 +39,8 @@ def minimised(objective: Callable[[Array], tuple[float, Array]], start: Array, m
         if iteration.has_ended and not iteration.failure:
             facts = earlier.facts
             # The log also serves a problem that differs by rounding, and the loss must be this one's.
-            loss = facts["loss"] if facts.get("first_loss") == first_loss else objective(earlier.arrays["x"])[0]
+            is_known = facts.get("first_loss") == first_loss and facts["loss"] is not None
+            loss = facts["loss"] if is_known else objective(earlier.arrays["x"])[0]
             return Minimum(earlier.arrays["x"], loss, facts["success"], facts["message"])
         steps = earlier.steps
 
