@@ -73,7 +73,10 @@ def constant_efforts() -> None:
     if SHORELINES.exists():
         cases += [(str(CONSTANCE), changes) for changes in ({}, {"domain.file": shoreline("victoria")})]
     for case, changes in cases:
-        show(f"best constant effort of {Path(case).stem}", inside("constant_share", case, changes, repeats=1))
+        show(
+            f"best constant effort of {Path(str(changes.get('domain.file', case))).stem}",
+            inside("constant_share", case, changes, repeats=1),
+        )
 
 
 def growth() -> None:
@@ -255,7 +258,7 @@ JOBS = (
     rules_on_a_lake,
     quick,
 )
-#: These take a quarter of an hour and many GB each, and run only if they are named.
+#: These take minutes and many GB each, and run only if they are named.
 LARGE_JOBS = (million, crowd, seasons_on_a_lake)
 BENCHMARKS = {job.__name__: job for job in (*JOBS, *LARGE_JOBS)}
 
