@@ -10,7 +10,7 @@ import tarfile
 import tempfile
 import threading
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from pathlib import Path
@@ -61,13 +61,17 @@ def measure(
     if first.seconds > SHORT:
         return first
     runs = [first, *(once(command, environment, limit) for _ in range(repeats - 1))]
-    return sorted(runs, key=lambda run: run.seconds)[repeats // 2]
+    return _median(runs)
+
+
+def _median(runs: Sequence[Measured]) -> Measured:
+    return sorted(runs, key=lambda run: run.seconds)[len(runs) // 2]
 
 
 def in_turns(*works: Callable[[], Measured], rounds: int = 3) -> list[Measured]:
     """Return the median run of each work. They take turns, so that a shared machine's slow minutes fall on all."""
     runs = [[work() for work in works] for _ in range(rounds)]
-    return [sorted(own, key=lambda run: run.seconds)[rounds // 2] for own in zip(*runs, strict=True)]
+    return [_median(own) for own in zip(*runs, strict=True)]
 
 
 def once(command: list[str], environment: dict[str, str], limit: float = 900) -> Measured:

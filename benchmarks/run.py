@@ -73,10 +73,8 @@ def constant_efforts() -> None:
     if SHORELINES.exists():
         cases += [(str(CONSTANCE), changes) for changes in ({}, {"domain.file": shoreline("victoria")})]
     for case, changes in cases:
-        show(
-            f"best constant effort of {Path(str(changes.get('domain.file', case))).stem}",
-            inside("constant_share", case, changes, repeats=1),
-        )
+        name = Path(changes.get("domain.file", case)).stem
+        show(f"best constant effort of {name}", inside("constant_share", case, changes, repeats=1))
 
 
 def growth() -> None:

@@ -183,16 +183,17 @@ class TaggedMesh:
         """Return each own cell's longest edge, and its least height, as the least stretch of the reference cell."""
         cells = self.groups["domain"].entities
         middle = basix.geometry(self.cell_type).mean(axis=0, keepdims=True)
-        ends = self.corners(cells)[:, np.array(basix.topology(self.cell_type)[1])]
-        longest = np.linalg.norm(ends[:, :, 1] - ends[:, :, 0], axis=-1).max(axis=1)
+        longest = self._longest_edges(self.corners(cells))
         return longest, np.linalg.svd(self.jacobians(cells, middle)[:, 0], compute_uv=False)[:, -1]
 
     def aspect_ratios(self) -> Array:
         """Return each own cell's longest edge over its height on that edge, in a plane."""
         corners = self.corners(self.groups["domain"].entities)
+        return np.asarray(self._longest_edges(corners) ** 2 / abs(np.linalg.det(corners[:, 1:3] - corners[:, :1])))
+
+    def _longest_edges(self, corners: Array) -> Array:
         ends = corners[:, np.array(basix.topology(self.cell_type)[1])]
-        squares = np.square(ends[:, :, 1] - ends[:, :, 0]).sum(axis=-1)
-        return np.asarray(squares.max(axis=1) / abs(np.linalg.det(corners[:, 1:3] - corners[:, :1])))
+        return np.asarray(np.linalg.norm(ends[:, :, 1] - ends[:, :, 0], axis=-1).max(axis=1))
 
     def walls(self, open_parts: list[str]) -> Array:
         """Return the sum of the outward normals of each own cell's sides on the shore, but not on these parts."""

@@ -9,7 +9,7 @@ import numpy as np
 from petsc4py import PETSc
 
 from fe_harvest.errors import SolverError
-from fe_harvest.numerics.parallel import Array, Comm, anywhere, total
+from fe_harvest.numerics.parallel import Array, Comm, anywhere, dot
 from fe_harvest.runtime import iterations, journal
 from fe_harvest.runtime.iteration_log import Iterate
 from fe_harvest.runtime.journal import WORK
@@ -191,7 +191,8 @@ class _FirstResidual:
 
     def norm(self, comm: Comm, start: Any) -> float:
         """Return its norm at the start, or 0 if that is not finite."""
-        squares = total(comm, _squares(self.ahead(start)))
+        residual = self.ahead(start)
+        squares = dot(comm, residual, residual)
         return float(np.sqrt(squares)) if np.isfinite(squares) else 0.0
 
     def __call__(self, x: Array) -> Array:
