@@ -2,10 +2,12 @@
 
 import json
 import os
+import selectors
 import signal
 import subprocess
 import sys
 import time
+from contextlib import suppress
 from importlib.metadata import distributions
 from pathlib import Path
 
@@ -40,6 +42,21 @@ def descendants(pid):
     return [pid, *(d for child in children for d in descendants(child))]
 
 
+def kill_and_wait(job):
+    """Kill every process of a job, and wait for each, since a killed rank holds its lock longer than mpirun lives."""
+    processes = [os.pidfd_open(pid) for pid in reversed(descendants(job.pid))]
+    for process in processes:
+        # The launcher ends the other ranks when it sees one die.
+        with suppress(ProcessLookupError):
+            signal.pidfd_send_signal(process, signal.SIGKILL)
+    for process in processes:
+        with selectors.DefaultSelector() as ended:
+            ended.register(process, selectors.EVENT_READ)
+            assert ended.select(timeout=60), "a killed process did not end"
+        os.close(process)
+    job.communicate()
+
+
 def started(words, out, entry, ranks, seconds=0):
     """A running job that has just saved this checkpoint."""
     job = subprocess.Popen(
@@ -72,9 +89,7 @@ def started(words, out, entry, ranks, seconds=0):
 def test_killed_on_two_ranks_and_resumed_on_another_number(words, entry, ranks, tmp_path):
     words = (*words, "--no-report")
     job = started(words, tmp_path / "run", entry, ranks=2)
-    for pid in reversed(descendants(job.pid)):
-        os.kill(pid, signal.SIGKILL)
-    job.communicate()
+    kill_and_wait(job)
     assert not (tmp_path / "run/summary.json").exists()
     again = (*words, "--out", tmp_path / "run", "--resume", "--json")
     done = cli(*again, ranks=ranks) if ranks > 1 else cli_here(*again)
