@@ -176,3 +176,10 @@ def test_pulses_keep_the_mean_effort_to_half_a_slot(shares, slots):
 def test_random_cases_from_the_whole_language(seed):
     verdict = judged(wide(seed), seed)
     assert (verdict.faults, verdict.unsolved) == ([], "")
+
+
+@slow
+@pytest.mark.parametrize("seed", [9035, 9211, 9294, 9309, 9319, 9322, 9361])
+def test_pulses_are_found_where_a_share_and_its_level_make_saddles(seed):
+    verdict = judged(wide(seed), seed)
+    assert (verdict.faults, verdict.unsolved, verdict.warns) == ([], "", False)

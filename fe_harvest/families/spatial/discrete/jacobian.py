@@ -1,7 +1,7 @@
 """The Jacobian of an optimality system, with its pointwise unknowns eliminated."""
 
 import copy
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from itertools import chain
 from typing import Any
 
@@ -23,13 +23,17 @@ from fe_harvest.solvers.linear.ksp import from_triplets
 
 
 class Jacobian:
-    """`diagonal` holds densities that are taken from ∂²L/∂column²: the barrier's terms, and any regularisation."""
+    """`diagonal` holds densities that are taken from ∂²L/∂column²: the barrier's terms, and any regularisation.
+
+    `levels` are the columns of a mixture's levels, if the Jacobian is to give steps uphill and need not be exact.
+    """
 
     def __init__(
         self,
         system: OptimalitySystem,
         unknowns: Array,
         diagonal: dict[int, Array] | None = None,
+        levels: Sequence[int] = (),
     ) -> None:
         self.system = system
         self.unknowns = unknowns
@@ -51,7 +55,7 @@ class Jacobian:
         self.eliminations: list[Elimination] = []
         self._convex: list[tuple[int, Array]] = []
         if problem.formulation.controls == "kept":
-            self._condense(diagonal or {})
+            self._condense(diagonal or {}, levels)
 
     def transpose(self) -> None:
         """Turn the Jacobian of the state equations under a given policy into its transpose."""
@@ -60,7 +64,7 @@ class Jacobian:
         self.pointwise = [(points, _swapped(entries)) for points, entries in self.pointwise]
         self.fluxes = [(flux, _swapped(entries)) for flux, entries in self.fluxes]
 
-    def _condense(self, diagonal: dict[int, Array]) -> None:
+    def _condense(self, diagonal: dict[int, Array], levels: Sequence[int]) -> None:
         """Kept controls live at the nodes, so all parts' entries can be summed there first."""
         system = self.system
         problem = self.system.problem
@@ -83,11 +87,22 @@ class Jacobian:
                 entries[row, column] = entries.get((row, column), 0.0) - problem.weights[:, column, None] * density
         entries = dict(entries)
         # Multipliers go first: their pivots are never zero, and they give a linear control its own.
-        for column in reversed([c for c, block in enumerate(problem.blocks) if block.is_pointwise]):
-            pivot = np.where(problem.weights[:, column, None] > 0, entries.get((column, column), 0.0), 1.0)
-            self.eliminations.append(pointwise.eliminate(entries, column, pivot))
+        self._eliminate(entries, self._pointwise_columns("multiplier"))
+        controls = self._pointwise_columns("control")
+        pointwise.weaken_saddles(entries, controls, levels)
+        self._eliminate(entries, controls)
         owned = np.arange(shape[0])
         self.pointwise = [(Points(system.space, system.space.x[owned], system.space.volumes, owned), entries)]
+
+    def _pointwise_columns(self, kind: str) -> list[int]:
+        problem = self.system.problem
+        return [column for column in problem.formulation.columns(kind) if problem.blocks[column].is_pointwise]
+
+    def _eliminate(self, entries: Entries, columns: list[int]) -> None:
+        weights = self.system.problem.weights
+        for column in reversed(columns):
+            pivot = np.where(weights[:, column, None] > 0, entries.get((column, column), 0.0), 1.0)
+            self.eliminations.append(pointwise.eliminate(entries, column, pivot))
 
     def apply(self, flat: Array) -> Array:
         system = self.system

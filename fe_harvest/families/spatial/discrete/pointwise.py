@@ -11,6 +11,7 @@ import numpy as np
 from fe_harvest.families.spatial.discrete.packing import Bordered
 from fe_harvest.families.spatial.equations.hamiltonian import Entries
 from fe_harvest.geometry.spaces.points import Points
+from fe_harvest.numerics.arrays import TINY
 from fe_harvest.numerics.kernel import Numbers
 from fe_harvest.numerics.parallel import Array
 
@@ -70,6 +71,26 @@ def eliminate(entries: Entries, column: int, pivot: Array) -> Elimination:
         for j, right in beside.items():
             entries[i, j] = entries.get((i, j), 0.0) - left * right / pivot
     return Elimination(column, pivot, below, beside)
+
+
+def weaken_saddles(entries: Entries, controls: Sequence[int], levels: Sequence[int]) -> None:
+    """Weaken the entries between a control and the `levels` after it, wherever together they make a saddle.
+
+    A mixture's Hamiltonian is concave in its share p and in each level u, but in all of them together only if
+
+        r = Σ H_pu² / (H_pp H_uu) < 1.
+
+    Elsewhere Newton's step would head for the saddle. Dividing H_pu by r turns r into 1 / r, and leaves a maximum as it
+    is. Changing H_pp would not do: it freezes the share of a level that a limit holds, which these entries do not show.
+    """
+    for control in controls:
+        coupled = [level for level in levels if level in controls and level > control and (control, level) in entries]
+        ratio: Numbers = 0.0
+        for level in coupled:
+            curvatures = abs(entries[control, control] * entries[level, level])
+            ratio = ratio + entries[control, level] ** 2 / np.maximum(curvatures, TINY)
+        for level in coupled:
+            entries[control, level] = entries[level, control] = entries[control, level] / np.maximum(ratio, 1.0)
 
 
 class Triplets(NamedTuple):

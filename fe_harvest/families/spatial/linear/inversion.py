@@ -1,5 +1,6 @@
 """Solving with the Jacobian of an optimality system, and Newton's method for a system without inequalities."""
 
+from collections.abc import Sequence
 from contextlib import closing
 from dataclasses import replace
 
@@ -30,8 +31,9 @@ class InvertibleJacobian(Jacobian):
         unknowns: Array,
         diagonal: dict[int, Array] | None = None,
         policy: SolverPolicy | None = None,
+        levels: Sequence[int] = (),
     ) -> None:
-        super().__init__(system, unknowns, diagonal)
+        super().__init__(system, unknowns, diagonal, levels)
         self.policy = policy or SolverPolicy()
         self._owns_policy = policy is None
         self._solver: Linear | None = None

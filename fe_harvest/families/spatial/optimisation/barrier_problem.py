@@ -31,7 +31,7 @@ class StepBounds:
     #: A stock that stays positive loses at most this share of itself, or `crossing` of its typical size.
     most_loss: float = 0.8
     crossing: float = 1e-3
-    #: No stock changes by more than this share of its scale.
+    #: No stock, and no level of a mixture, changes by more than this share of its scale.
     trusted: float = 0.3
     #: A guessed control starts at least this share of its size from its bounds.
     room: float = 1e-4
@@ -71,6 +71,7 @@ class KeptControls:
         self.system = replace(guess, barrier=self.barrier).system()
         self.least_error = 10 * self.system.rounding
 
+        self._levels = level_columns(problem)
         self.columns = columns = problem.formulation.columns("multiplier")
         #: The multipliers are the last columns, and a slice of them is no copy.
         self._last = slice(len(problem.blocks) - len(columns), None)
@@ -192,7 +193,7 @@ class KeptControls:
         for column, weight in regularisations.items():
             curvature = problem.magnitudes.profit / problem.extents[column] / self.system.scales[column] ** 2
             diagonal[column] = np.array(weight * curvature)
-        return InvertibleJacobian(self.system, point.unknowns, diagonal, self.policy)
+        return InvertibleJacobian(self.system, point.unknowns, diagonal, self.policy, self._levels)
 
     def direction(self, point: Point, regularisation: float, ascends: bool) -> _Direction | None:
         formulation = self.problem.formulation
@@ -203,7 +204,7 @@ class KeptControls:
 
         penalties = dict.fromkeys(formulation.columns("control", "stock"), regularisation)
         # A mixture's level that is out of use hardly matters, and Newton's step in it would be wild.
-        penalties |= dict.fromkeys(level_columns(self.problem), regularisation + np.sqrt(self.barrier))
+        penalties |= dict.fromkeys(self._levels, regularisation + np.sqrt(self.barrier))
         with closing(self._jacobian(point, penalties)) as jacobian:
             if ascends and formulation.is_optimisation and not self._curves_downwards(jacobian, rows()):
                 return None
@@ -227,6 +228,9 @@ class KeptControls:
         stocks = slice(self.problem.count)
         sizes = np.maximum(self.system.scales[stocks, None], abs(point.unknowns[:, stocks]))
         change = largest(self.comm, abs(direction.unknowns[:, stocks]) / sizes)
+        for column in self._levels:
+            acts = self.problem.weights[:, column] > 0
+            change = max(change, largest(self.comm, abs(direction.unknowns[acts, column])) / self.system.scales[column])
         return _BOUNDS.trusted / max(change, _BOUNDS.trusted)
 
     def longest_length(self, point: Point, direction: _Direction, projects: bool) -> float:
@@ -245,10 +249,7 @@ class KeptControls:
         x[:, self._last] = np.maximum(x[:, self._last], _BOUNDS.least_left * point.unknowns[:, self._last])
         unprojected = point.slacks + length * direction.slacks
         slacks = np.maximum(unprojected, self._least_left * point.slacks)
-        # A control stops short of its bound as its slack does.
-        for i, each in enumerate(problem.formulation.inequalities):
-            if each.is_bound and not self._relaxed[i]:
-                x[:, column[each.subject]] += (slacks[:, i] - unprojected[:, i]) * self._size[i] * each.inward
+        self._stop_at_bounds(x, slacks, slacks - unprojected, point)
         # Collocation may undershoot where a stock collapses, so it may cross zero slowly if its formulas allow.
         magnitudes = problem.magnitudes
         may_cross = () if magnitudes.is_recovered and self.is_guess else magnitudes.regular_at_floor
@@ -259,6 +260,23 @@ class KeptControls:
             fall = np.maximum(_BOUNDS.most_loss * abs(before), least_fall)
             x[:, column[name]] = np.maximum(x[:, column[name]], before - fall)
         return Point(x, slacks, self.system.rows(x))
+
+    def _stop_at_bounds(self, x: Array, slacks: Array, added: Array, before: Point) -> None:
+        """Move each control back by what the projection has `added` to the slack of its bound.
+
+        The slack of its other bound follows. Were it left too large, a later projection would throw the control out of
+        its range.
+        """
+        formulation = self.problem.formulation
+        bounds = {i: each for i, each in enumerate(formulation.inequalities) if each.is_bound}
+        for i, bound in bounds.items():
+            if self._relaxed[i]:
+                continue
+            back = added[:, i] * self._size[i]
+            x[:, formulation.column[bound.subject]] += back * bound.inward
+            for j in (j for j, other in bounds.items() if j != i and other.subject == bound.subject):
+                least = self._least_left[j] * before.slacks[:, j]
+                slacks[:, j] = np.maximum(slacks[:, j] - back / self._size[j], least)
 
     def infeasibility(self, point: Point) -> Infeasible | None:
         """Return the error for an inequality that is out of reach. Only a limit or a floor of the case's can be."""
