@@ -228,6 +228,13 @@ def test_a_stock_that_a_fixed_catch_empties_counts_with_all_that_it_gave(water):
     assert summary["value"] == pytest.approx(0.3, rel=1e-3)
 
 
+def test_a_fixed_cost_ends_with_the_stock_that_a_rule_empties():
+    rate = {"controls.u.removal.v": "u", "controls.u.profit": "u - 0.05 * (u > 0)", "rule.u": "0.2 + 0 * luck"}
+    case = SHORT.set({**rate, "discount": 0, "species.v.growth": 0})
+    # The stock lasts for 1.5 periods, and the cost is paid to the end of the time step in which it runs out.
+    assert fh.simulate(case, replicates=2).value == pytest.approx(0.3 - 0.05 * 1.5, abs=0.05 * 0.25)
+
+
 def test_requests_without_a_meaning_are_refused():
     timeless = fh.load("halibut", {"noise.luck.sd": 0.1})
     assert "no `period`" in refusal(

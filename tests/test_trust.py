@@ -59,6 +59,30 @@ def test_a_simulated_catch_ends_with_the_stock_unless_the_floor_is_lifted():
     assert fh.simulate(mine().set({"species.v.min": -np.inf}), {"h": 0.5}).value == pytest.approx(3.75, rel=1e-6)
 
 
+@pytest.mark.parametrize(
+    "water", [{}, pytest.param({"domain": {"interval": [0, 1], "size": 0.25}, "species.v.diffusion": 0.1}, id="coast")]
+)
+@pytest.mark.parametrize(
+    ("profit", "earned"),
+    [
+        ("h - 0.1 * (h > 0)", lambda h: h - 0.1),
+        ("h - 0.1 * (1 - exp(-h / 0.001))", lambda h: h - 0.1),
+        ("sqrt(h)", np.sqrt),
+    ],
+)
+def test_a_catch_costs_and_earns_nothing_once_the_stock_is_gone(profit, earned, water):
+    case = mine().set({"controls.h.profit": profit, **water})
+    for catch in (0.3, 0.64, 0.81):
+        until_empty = -np.expm1(-0.1 * 2 / catch) / 0.1
+        assert fh.simulate(case, {"h": catch}).value == pytest.approx(earned(catch) * until_empty, rel=5e-4)
+
+
+def test_a_catch_that_is_cut_to_an_inflow_earns_what_that_lesser_catch_does():
+    run = fh.simulate(mine().set({"species.v.growth": 0.1}), {"h": 0.6})
+    until_empty = -np.expm1(-0.1 * 2 / 0.5) / 0.1
+    assert run.value == pytest.approx(0.42 * until_empty + 0.095 * (10 - until_empty), rel=5e-4)
+
+
 @pytest.mark.slow
 def test_fishing_out_is_compared_with_rebuilding():
     summary = fh.solve(fh.load(CASES / "depensation.toml")).summary

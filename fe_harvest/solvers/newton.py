@@ -9,6 +9,7 @@ import numpy as np
 from petsc4py import PETSc
 
 from fe_harvest.errors import SolverError
+from fe_harvest.numerics.arrays import TINY
 from fe_harvest.numerics.parallel import Array, Comm, anywhere, dot
 from fe_harvest.runtime import iterations, journal
 from fe_harvest.runtime.iteration_log import Iterate
@@ -43,6 +44,8 @@ class NewtonSettings:
     prefix: str = ""
     #: The method also ends at this share of the first residual.
     reduction: float = 0.0
+    #: Whether it takes a step even from a start that meets the tolerance.
+    always_steps: bool = False
 
     def hasty(self) -> "NewtonSettings":
         """Return settings that give up as soon as the method crawls, for a caller with something better to try."""
@@ -95,7 +98,7 @@ class _Newton:
         """Return the share of the residual that the linear solve may leave."""
         settings = self.settings
         wanted = min(settings.forcing, 10 * self.norm)
-        enough = 0.3 * settings.tolerance / self.norm
+        enough = 0.3 * settings.tolerance / max(self.norm, TINY)
         # A little more work on this step saves a whole further one.
         if wanted < _WITHIN_REACH * enough:
             wanted = enough
@@ -219,6 +222,7 @@ def _with_steps(comm: Comm, residual: Map, steps: _Newton, x: Any, watch: Watch 
     try:
         snes.setOptionsPrefix(settings.prefix)
         snes.setType("newtonls")
+        snes.setForceIteration(settings.always_steps and not before)
         snes.setJacobian(steps.update, jacobian)
         if steps.limit:
             snes.getLineSearch().setType("none")

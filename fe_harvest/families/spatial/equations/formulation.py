@@ -9,7 +9,7 @@ import ufl
 from fe_harvest.families.assembly.coefficients import bilinear_coefficients
 from fe_harvest.families.spatial.equations.blocks import Block, canonical_blocks, kept_blocks, state_blocks
 from fe_harvest.families.spatial.equations.hamiltonian import FluxKernels, Hamiltonian
-from fe_harvest.families.spatial.equations.scarcity import cut_at_floor, has_root_of, scarce, softened
+from fe_harvest.families.spatial.equations.scarcity import made_at_floor, scarce, softened, with_efforts
 from fe_harvest.model import spatial_form
 from fe_harvest.model.fishery import Control, Model, Species
 from fe_harvest.model.setting import SymbolicSetting
@@ -99,18 +99,19 @@ class Formulation:
         """Put the policy, held within its bounds, in the place of the controls."""
         if self.controls != "given":
             return lambda term: softened(term, model.species) if self.controls == "kept" else term
-        efforts = {}
+        asked = {}
+        made: dict[str, Expr] = {}
         for control in acting:
             effort = ufl.as_ufl(self.policy.get(control.name, symbol(control.name)))
             effort = effort if control.lower is None else ufl.max_value(effort, control.lower)
             effort = effort if control.upper is None else ufl.min_value(effort, control.upper)
+            asked[control.name] = effort
             for species in (s for s in model.species if s.name in self.floors and s.name in control.removal):
                 # Just below its floor a stock would turn a harvest in proportion to it into an addition.
                 held = {species.name: symbol(scarce(species.name)) + ufl.max_value(symbol(species.name), 0)}
                 removal = substitute(control.removal[species.name], held | {control.name: effort})
-                effort = cut_at_floor(effort, removal, species, gives_back=not has_root_of(model, control.name))
-            efforts[control.name] = effort
-        return lambda term: substitute(softened(term, model.species), efforts)
+                made[control.name] = made_at_floor(made.get(control.name, 1.0), effort, removal, species)
+        return lambda term: with_efforts(softened(term, model.species), asked, made)
 
     def columns(self, *kinds: str) -> list[int]:
         return [i for i, block in enumerate(self.blocks) if block.kind in kinds]

@@ -1,15 +1,17 @@
 """Formulas where a stock is nearly gone. Above the level at which it is scarce, nothing here changes them."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 
 import ufl
 from ufl.corealg.traversal import unique_pre_traversal
 
 from fe_harvest.model.fishery import Model, Species
-from fe_harvest.numerics.kernel import ZERO, Expr, names_in, rewrite, substitute, symbol
+from fe_harvest.numerics.kernel import Expr, names_in, rewrite, substitute, symbol
 
 #: Stands for a stock of nothing, where zero itself would divide.
 _NEXT_TO_NOTHING = 1e-200
+#: An effort that is cut to less than this share of itself is a trickle.
+_TRICKLE = 1e-3
 
 
 def scarce(species: str) -> str:
@@ -17,16 +19,36 @@ def scarce(species: str) -> str:
     return f"@scarce {species}"
 
 
-def cut_at_floor(effort: Expr, removal: Expr, species: Species, gives_back: bool) -> Expr:
-    """Cut an effort whose `removal` asks for more than there is: it falls linearly once the stock is scarce.
+def made_at_floor(made: Expr, asked: Expr, removal: Expr, species: Species) -> Expr:
+    """Lower the share of the `asked` effort that is `made`, where its `removal` asks for more than there is.
 
-    Below zero the line may go on, which gives back what a time step has taken in error. An effort that adds to the
-    stock is not cut.
+    The share falls linearly once the stock is scarce. Below zero the line may go on, which gives back what a time step
+    has taken in error. An effort that is negative, or adds to the stock, is not cut.
     """
-    left = symbol(species.name) - (ZERO if species.floor is None else species.floor)
-    left = left if gives_back and species.floor is None else ufl.max_value(left, 0)
-    cut = ufl.max_value(effort, 0) * ufl.max_value(0, 1 - left / symbol(scarce(species.name)))
-    return effort - ufl.conditional(ufl.lt(removal, 0), 0, cut)
+    stock = symbol(species.name)
+    left = stock if species.floor is None else ufl.max_value(stock - species.floor, 0)
+    cut = ufl.max_value(made, 0) * ufl.max_value(0, 1 - left / symbol(scarce(species.name)))
+    return made - ufl.conditional(ufl.Or(ufl.lt(removal, 0), ufl.lt(asked, 0)), 0, cut)
+
+
+def with_efforts(term: Expr, asked: Mapping[str, Expr], made: Mapping[str, Expr]) -> Expr:
+    """Put the efforts u that were `asked` for into a term F. Of those that a floor cuts, the share θ is `made`.
+
+    That gives F(θ u), except for a trickle, which is what rounding and long steps leave where a stock is gone. A fixed
+    cost would be paid for that for ever, and a negative effort is outside what the formulas were written for. So a
+    trickle counts as the whole effort for the share θ of the time: F(0) + θ (F(u) − F(0)). Up to twice a trickle, the
+    one passes into the other.
+    """
+    shares = {name: share for name, share in made.items() if name in names_in(term)}
+    steady = dict(asked)
+    for name, share in shares.items():
+        steady[name] *= ufl.max_value(ufl.min_value(share, 2 * (share - _TRICKLE)), 0)
+    plain = substitute(term, steady)
+    whole = plain
+    for name, share in shares.items():
+        of_time = ufl.min_value(share, ufl.max_value(2 * _TRICKLE - share, 0))
+        whole += of_time * (substitute(term, {**steady, name: asked[name]}) - plain)
+    return whole
 
 
 def _is_fractional_power(node: Expr) -> bool:

@@ -236,7 +236,8 @@ class AdaptiveSimulation(Collocation):
         guess = _stopping_at_zero(front.state[..., None], guess)
         loosened = min(np.exp(problem.discount * front.time / 2), control.most_loosened)
         tolerance = control.newton_share * control.tolerance * loosened
-        newton = NewtonSettings(tolerance, most_steps=16, reduction=control.newton_reduction)
+        # A stock that is too small to show in the residual may still keep up much of a fixed catch, with its costs.
+        newton = NewtonSettings(tolerance, 16, reduction=control.newton_reduction, always_steps=bool(problem.floors))
         return self.step(system, stock, root_of(system, guess, newton, self.solvers, limit=_stopping_at_zero))
 
     def _error(self, front: "_Front", step: CollocationStep) -> float:
