@@ -249,7 +249,10 @@ class KeptControls:
         x[:, self._last] = np.maximum(x[:, self._last], _BOUNDS.least_left * point.unknowns[:, self._last])
         unprojected = point.slacks + length * direction.slacks
         slacks = np.maximum(unprojected, self._least_left * point.slacks)
-        self._stop_at_bounds(x, slacks, slacks - unprojected, point)
+        # A control stops short of its bound as its slack does.
+        for i, each in enumerate(problem.formulation.inequalities):
+            if each.is_bound and not self._relaxed[i]:
+                x[:, column[each.subject]] += (slacks[:, i] - unprojected[:, i]) * self._size[i] * each.inward
         # Collocation may undershoot where a stock collapses, so it may cross zero slowly if its formulas allow.
         magnitudes = problem.magnitudes
         may_cross = () if magnitudes.is_recovered and self.is_guess else magnitudes.regular_at_floor
@@ -260,23 +263,6 @@ class KeptControls:
             fall = np.maximum(_BOUNDS.most_loss * abs(before), least_fall)
             x[:, column[name]] = np.maximum(x[:, column[name]], before - fall)
         return Point(x, slacks, self.system.rows(x))
-
-    def _stop_at_bounds(self, x: Array, slacks: Array, added: Array, before: Point) -> None:
-        """Move each control back by what the projection has `added` to the slack of its bound.
-
-        The slack of its other bound follows. Were it left too large, a later projection would throw the control out of
-        its range.
-        """
-        formulation = self.problem.formulation
-        bounds = {i: each for i, each in enumerate(formulation.inequalities) if each.is_bound}
-        for i, bound in bounds.items():
-            if self._relaxed[i]:
-                continue
-            back = added[:, i] * self._size[i]
-            x[:, formulation.column[bound.subject]] += back * bound.inward
-            for j in (j for j, other in bounds.items() if j != i and other.subject == bound.subject):
-                least = self._least_left[j] * before.slacks[:, j]
-                slacks[:, j] = np.maximum(slacks[:, j] - back / self._size[j], least)
 
     def infeasibility(self, point: Point) -> Infeasible | None:
         """Return the error for an inequality that is out of reach. Only a limit or a floor of the case's can be."""
