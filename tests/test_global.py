@@ -1,5 +1,7 @@
 """Models in which a local method would give a wrong answer: pulses, kinks, pests, empty waters and cycles."""
 
+from mpi4py import MPI
+
 import numpy as np
 import pytest
 from helpers import ROOT, refusal, summary_of
@@ -12,6 +14,9 @@ from scipy.optimize import minimize_scalar
 
 import fe_harvest as fh
 from fe_harvest.analyses.restatement import pulses
+from fe_harvest.case.continuous import ModelBuilder
+from fe_harvest.families.spatial.discrete.meshes import MESH_BYTES, Meshes
+from fe_harvest.families.spatial.restating import restated_on
 
 CASES = ROOT / "tests/cases"
 slow = pytest.mark.slow
@@ -105,6 +110,27 @@ def test_a_limit_on_the_catch_caps_the_high_level_as_a_bound_would(most):
 
 
 @slow
+@pytest.mark.parametrize(
+    ("cost", "is_split"), [("0.4 * max(e - 0.3, 0)", True), ("0.1 * min(e, 0.3)", False), ("0.02 * (e > 0.3)", False)]
+)
+def test_a_capped_level_is_split_at_a_concave_kink_but_not_at_a_rebate_or_a_jump(cost, is_split):
+    catch = "v * e^2 / (0.42 + e^2 / 0.85)"
+    sigmoid = {"controls.e.removal.v": catch, "controls.e.profit": f"{catch} - 0.06 * e - {cost}"}
+    case = fh.load(CASES / "fixed-cost.toml", {**sigmoid, "totals": {"H": catch}, "limits": {"H": {"max": 0.1}}})
+    model = ModelBuilder(case).model
+    names = [control.name for control in restated_on(model, Meshes(model, MPI.COMM_WORLD, MESH_BYTES)).controls]
+    assert ("e (high) (above kink 1)" in names) == is_split
+
+
+@slow
+def test_two_levels_that_a_limit_caps_alike_are_not_advised_as_pulses():
+    run = fh.solve(fh.Case(**wide(9279).case))
+    for mixing in run.summary.get("mixing", {}).values():
+        assert mixing["high"] > 1.05 * mixing["low"]
+    assert run.value > run.summary["best_constant"]["value"] > 1.2
+
+
+@slow
 def test_a_pest_is_reported_as_a_density_and_seeds_another_run():
     run = fh.solve(CASES / "pest.toml")
     target = run.summary["target"]
@@ -179,7 +205,7 @@ def test_random_cases_from_the_whole_language(seed):
 
 
 @slow
-@pytest.mark.parametrize("seed", [9035, 9211, 9294, 9309, 9319, 9322, 9361])
+@pytest.mark.parametrize("seed", [9035, 9211, 9279, 9294, 9309, 9319, 9322, 9361])
 def test_pulses_are_found_where_a_share_and_its_level_make_saddles(seed):
     verdict = judged(wide(seed), seed)
     assert (verdict.faults, verdict.unsolved, verdict.warns) == ([], "", False)

@@ -16,11 +16,15 @@ import ufl
 from fe_harvest.model.fishery import Control, Model, Phase
 from fe_harvest.model.restating.formulas import mapped, restatement_of, with_control_replaced, with_terms_mapped
 from fe_harvest.model.restating.shape import Break, between
-from fe_harvest.numerics.kernel import ZERO, Expr, names_in, substitute, symbol
+from fe_harvest.numerics.kernel import ZERO, Expr, names_in, rewrite, substitute, symbol
 
 
-def split(model: Model, name: str, breaks: list[Break]) -> Model:
-    """Return the model with one control for each stretch between these breaks of the control `name`."""
+def split(model: Model, name: str, breaks: list[Break], only_switches: bool = False) -> Model:
+    """Return the model with one control for each stretch between these breaks of the control `name`.
+
+    Beside a convex stretch an optimum would use u₁ alone. So a mixture's level there has `only_switches` split, such as
+    max(u − k, 0), and the rest of each formula takes u₀ + u₁.
+    """
     control = next(each for each in model.controls if each.name == name)
     levels = [each.level if control.upper is None else ufl.min_value(each.level, control.upper) for each in breaks]
     names = [f"{name} (below its kink)", *(f"{name} (above kink {number})" for number in range(1, len(breaks) + 1))]
@@ -35,8 +39,16 @@ def split(model: Model, name: str, breaks: list[Break]) -> Model:
         start = levels[number - 1]
         return substitute(smooth, {name: start + symbol(names[number])}) - substitute(smooth, {name: start})
 
-    def whole(term: Expr) -> Expr:
+    effort = sum(map(symbol, names), ZERO)
+    switches = {node for each in breaks for node in each.branches}
+
+    def in_pieces(term: Expr) -> Expr:
         return sum((piece(term, number) for number in range(len(names))), ZERO)
+
+    def whole(term: Expr) -> Expr:
+        if not only_switches:
+            return in_pieces(term)
+        return substitute(rewrite(term, lambda node: in_pieces(node) if node in switches else node), {name: effort})
 
     def piece_control(number: int, lower: Expr | None, upper: Expr | None) -> Control:
         own = with_terms_mapped(control, lambda term: piece(term, number))
@@ -47,7 +59,6 @@ def split(model: Model, name: str, breaks: list[Break]) -> Model:
         pieces.append(piece_control(number, ZERO, None if end is None else ufl.max_value(end - start, 0)))
 
     before = restatement_of(model)
-    effort = sum(map(symbol, names), ZERO)
     phases = {
         stated: tuple(phase._replace(effort=substitute(phase.effort, {name: effort})) for phase in own)
         for stated, own in before.phases.items()

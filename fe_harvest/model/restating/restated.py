@@ -5,16 +5,21 @@ from dataclasses import replace
 from functools import partial
 from itertools import combinations
 
-from fe_harvest.model.fishery import Model, Reported
+import ufl
+
+from fe_harvest.model.fishery import Model, Phase, Reported
+from fe_harvest.model.restating.formulas import restatement_of
 from fe_harvest.model.restating.kinks import split
 from fe_harvest.model.restating.mixing import high_level_of, low_level_of, mixed, ranges_for
 from fe_harvest.model.restating.shape import Shape, Typical
-from fe_harvest.numerics.kernel import ZERO
+from fe_harvest.numerics.kernel import ZERO, Expr
 
 type Change = Callable[[Model], Model]
 
 #: The kinds of the columns that describe a mixture: how evenly it is mixed, and that times its share and levels.
 MIXING = ("mixing_weight", "mixing_share", "mixing_low", "mixing_high")
+#: Two levels that differ by less than this share are one.
+_ALIKE = 0.01
 
 
 def restated(model: Model, typical_of: Callable[[Model], Typical], changes: list[Change]) -> Model:
@@ -53,17 +58,29 @@ def _splitting(shape: Shape, is_beyond_bend: bool) -> Change | None:
     """Return the split of a concave control at its kinks, if it has any.
 
     A level that `is_beyond_bend` may begin with the last sliver of that bend. It is steepest there, which is harmless.
+    A level that a limit may cap ranges over the whole bend, and only its kinks need be concave.
     """
     breaks = [each for each in shape.breaks() if each.share > 0]
-    if not breaks or (not is_beyond_bend and shape.bends()[0].any()):
+    if not breaks:
         return None
-    return partial(split, name=shape.control.name, breaks=breaks)
+    if is_beyond_bend or not shape.bends()[0].any():
+        return partial(split, name=shape.control.name, breaks=breaks)
+    is_level = shape.control.name in restatement_of(shape.model).levels
+    if is_level and all(map(shape.is_concave_kink, breaks)):
+        return partial(split, name=shape.control.name, breaks=breaks, only_switches=True)
+    return None
 
 
 def _changed(model: Model, changes: list[Change]) -> Model:
     for change in changes:
         model = change(model)
     return model
+
+
+def _mixing_weight(low: Phase, high: Phase) -> Expr:
+    """Return how evenly two levels share the time, from 0 to 1. It is 0 if they are one, as where a limit caps both."""
+    are_alike = ufl.lt(abs(high.effort - low.effort), _ALIKE * abs(high.effort))
+    return ufl.conditional(are_alike, 0, 4 * low.share * high.share)
 
 
 def _finished(model: Model, stated: Model, changes: list[Change]) -> Model:
@@ -76,7 +93,7 @@ def _finished(model: Model, stated: Model, changes: list[Change]) -> Model:
             mean = sum((phase.share * phase.effort for phase in phases), ZERO)
             reported.append(Reported(f"effort_{control.name}", control.on, mean))
         # However many levels there are, an optimum alternates between two at a time.
-        pairs = [(4 * low.share * high.share, low, high) for low, high in combinations(phases, 2)]
+        pairs = [(_mixing_weight(low, high), low, high) for low, high in combinations(phases, 2)]
         terms = [[weight * each for each in (1, high.share, low.effort, high.effort)] for weight, low, high in pairs]
         for kind, parts in zip(MIXING, zip(*terms, strict=True), strict=False):
             reported.append(Reported(f"{kind}_{control.name}", control.on, sum(parts, ZERO)))

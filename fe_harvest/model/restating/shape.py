@@ -46,6 +46,8 @@ class RangeSampling:
     stocks: tuple[float, ...] = (0.3, 1.0, 2.0)
     #: A change of slope below this share of the curve's mean slope is rounding.
     rounding: float = 1e-6
+    #: The slopes to either side of a break are measured over this share of the range.
+    beside_break: float = 1e-6
 
     @property
     def shares(self) -> Array:
@@ -131,8 +133,18 @@ class Shape:
 
     def bends(self) -> tuple[Array, Array]:
         """Return where the curve is convex and where it is concave, shaped (inner sample, typical case)."""
+        turns = self._turns(SAMPLING.shares)
+        return turns > SAMPLING.rounding, turns < -SAMPLING.rounding
+
+    def is_concave_kink(self, at: Break) -> bool:
+        """Return whether the slope falls abruptly at a break, in all typical cases. At a jump it also rises."""
+        turns = self._turns(at.share + SAMPLING.beside_break * np.array([-2, -1, 1, 2]))
+        return bool(np.all(turns < -np.sqrt(SAMPLING.beside_break)))
+
+    def _turns(self, shares: Array) -> Array:
+        """Return the relative change of the curve's slope at each inner one of these shares, or 0 if it has none."""
         terms = (self.earnings, self.takings, symbol(self.control.name))
-        curves = np.broadcast_arrays(*(self.at(term, SAMPLING.shares) for term in terms))
+        curves = np.broadcast_arrays(*(self.at(term, shares) for term in terms))
         if "age" not in self.control.varies:
             curves = tuple(curve.mean(axis=-1) for curve in curves)
         earned, taken, efforts = (np.diff(curve.reshape(len(curve), -1), axis=0) for curve in curves)
@@ -145,7 +157,7 @@ class Shape:
         # Where the takings stand still or turn back, their changes are lost in rounding.
         moves = abs(taken) > SAMPLING.rounding * np.nanmax(abs(taken) / efforts.clip(1e-300), initial=0) * efforts
         counts = moves[1:] & moves[:-1] & (taken[1:] * taken[:-1] > 0)
-        return counts & (turns > SAMPLING.rounding), counts & (turns < -SAMPLING.rounding)
+        return np.where(counts, turns, 0.0)
 
     def breaks(self) -> list[Break]:
         """Return the levels within the range at which a formula changes its branch, the lowest first."""
