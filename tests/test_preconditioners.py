@@ -74,6 +74,13 @@ def test_multigrid_through_linear_elements_copes_with_a_flow_and_two_species():
     assert work["krylov_iterations"] < 12 * work["krylov_solves"]
 
 
+@pytest.mark.slow
+@pytest.mark.parametrize("size", [1.0, 0.25])
+def test_multigrid_on_time_lines_takes_few_cycles_on_any_mesh(size):
+    work = fh.solve(fh.load("perch", {"domain.size": size}), quick=True).summary["work"]
+    assert work["krylov_solves"] <= work["multigrid_cycles"] < 3 * work["krylov_solves"]
+
+
 def fine_path(corrected):
     """Return the value of a lake's path, and the fine iterations that had a coarse correction."""
     iterations = []
