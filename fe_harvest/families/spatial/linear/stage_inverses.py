@@ -30,7 +30,7 @@ class StageCosts:
     #: The overlap may be more, up to this share of a subdomain's width.
     widest_overlap: float = 0.2
     #: Beyond so many unknowns on a rank, factors are saved by symmetry and by leaving them incomplete. Symmetric
-    #: matrices of a degree above 1, whose factors fill most, then go to multigrid.
+    #: matrices of a degree above 1, whose factors fill most, go to multigrid beyond so many on all ranks together.
     lean_factors: int = 10_000
     #: Incomplete factors serve in a step so short that transport is on average below this many times the mass.
     mass_dominates: float = 15.0
@@ -71,15 +71,16 @@ class StageInverses:
             return Multigrid(comm, matrix, "sweep_", space.dimension)
         overlap = _overlap(problem)
         is_large = space.dimension == 2 and size > _SETTINGS.lean_factors * comm.size
-        is_lean = is_large and self._is_symmetric
-        prefers_multigrid = is_lean and space.degree > 1 and not PETSc.Options().hasName("harvest_factorised_limit")
+        suits_multigrid = space.dimension == 2 and space.degree > 1 and self._is_symmetric
+        is_chosen = PETSc.Options().hasName("harvest_factorised_limit")
+        prefers_multigrid = suits_multigrid and size > _SETTINGS.lean_factors and not is_chosen
         if size > limit * comm.size or overlap is None or prefers_multigrid:
             return self._multigrid(matrix, size // space.size)
         known = _SUBDOMAINS.setdefault(space, {})
         if size not in known:
             known[size] = subdomain(matrix, overlap)
         incomplete = is_large and _nodal_stiffness(problem) < _SETTINGS.mass_dominates * float(shift)
-        return Schwarz(matrix, "sweep_sub_", known[size], is_lean, incomplete)
+        return Schwarz(matrix, "sweep_sub_", known[size], is_large and self._is_symmetric, incomplete)
 
     def _multigrid(self, matrix: Any, fields: int) -> StageInverse:
         """Smoothing node by node fails along thin cells, which every real shore has. Their nodes are solved exactly."""

@@ -45,7 +45,7 @@ class Accuracy:
     #: On more, a path that only leads to another ends at this one, which is far below the error of its mesh.
     residual_on_the_way: float = 2e-5
     #: A mesh with this many times the first mesh's nodes on each rank has its linear solves corrected on that one.
-    corrected: float = 10.0
+    corrected: float = 5.0
     #: The relative residual of those corrections.
     of_coarse_correction: float = 0.03
 
