@@ -109,15 +109,26 @@ def test_a_limit_on_the_catch_caps_the_high_level_as_a_bound_would(most):
     assert not failed_checks(limited)
 
 
+def capped_sigmoid(cost, most):
+    catch = "v * e^2 / (0.42 + e^2 / 0.85)"
+    sigmoid = {"controls.e.removal.v": catch, "controls.e.profit": f"{catch} - 0.06 * e - {cost}"}
+    return fh.load(CASES / "fixed-cost.toml", {**sigmoid, "totals": {"H": catch}, "limits": {"H": {"max": most}}})
+
+
+@slow
+def test_a_kink_in_a_capped_level_costs_the_same_however_it_is_written():
+    costs = ("0.4 * max(e - 0.2, 0)", "0.4 * (e > 0.2) * (e - 0.2)", "0")
+    by_maximum, by_comparison, free = (fh.solve(capped_sigmoid(cost, 0.15)).value for cost in costs)
+    assert by_comparison == pytest.approx(by_maximum, rel=1e-5)
+    assert by_maximum < 0.9 * free
+
+
 @slow
 @pytest.mark.parametrize(
     ("cost", "is_split"), [("0.4 * max(e - 0.3, 0)", True), ("0.1 * min(e, 0.3)", False), ("0.02 * (e > 0.3)", False)]
 )
 def test_a_capped_level_is_split_at_a_concave_kink_but_not_at_a_rebate_or_a_jump(cost, is_split):
-    catch = "v * e^2 / (0.42 + e^2 / 0.85)"
-    sigmoid = {"controls.e.removal.v": catch, "controls.e.profit": f"{catch} - 0.06 * e - {cost}"}
-    case = fh.load(CASES / "fixed-cost.toml", {**sigmoid, "totals": {"H": catch}, "limits": {"H": {"max": 0.1}}})
-    model = ModelBuilder(case).model
+    model = ModelBuilder(capped_sigmoid(cost, 0.1)).model
     names = [control.name for control in restated_on(model, Meshes(model, MPI.COMM_WORLD, MESH_BYTES)).controls]
     assert ("e (high) (above kink 1)" in names) == is_split
 

@@ -16,14 +16,14 @@ import ufl
 from fe_harvest.model.fishery import Control, Model, Phase
 from fe_harvest.model.restating.formulas import mapped, restatement_of, with_control_replaced, with_terms_mapped
 from fe_harvest.model.restating.shape import Break, between
-from fe_harvest.numerics.kernel import ZERO, Expr, names_in, rewrite, substitute, symbol
+from fe_harvest.numerics.kernel import ZERO, Expr, names_in, substitute, symbol
 
 
-def split(model: Model, name: str, breaks: list[Break], only_switches: bool = False) -> Model:
+def split(model: Model, name: str, breaks: list[Break], has_bend: bool = False) -> Model:
     """Return the model with one control for each stretch between these breaks of the control `name`.
 
-    Beside a convex stretch an optimum would use u₁ alone. So a mixture's level there has `only_switches` split, such as
-    max(u − k, 0), and the rest of each formula takes u₀ + u₁.
+    If a mixture's level `has_bend`, an optimum would use u₁ alone and skip that convex stretch. So F_below takes the
+    whole u₀ + u₁ then, and only what the kinks add to it, F − F_below, is split.
     """
     control = next(each for each in model.controls if each.name == name)
     levels = [each.level if control.upper is None else ufl.min_value(each.level, control.upper) for each in breaks]
@@ -40,15 +40,15 @@ def split(model: Model, name: str, breaks: list[Break], only_switches: bool = Fa
         return substitute(smooth, {name: start + symbol(names[number])}) - substitute(smooth, {name: start})
 
     effort = sum(map(symbol, names), ZERO)
-    switches = {node for each in breaks for node in each.branches}
 
     def in_pieces(term: Expr) -> Expr:
         return sum((piece(term, number) for number in range(len(names))), ZERO)
 
     def whole(term: Expr) -> Expr:
-        if not only_switches:
+        if not has_bend:
             return in_pieces(term)
-        return substitute(rewrite(term, lambda node: in_pieces(node) if node in switches else node), {name: effort})
+        below = between(term, breaks, 0)
+        return substitute(below, {name: effort}) + (ZERO if below == term else in_pieces(term - below))
 
     def piece_control(number: int, lower: Expr | None, upper: Expr | None) -> Control:
         own = with_terms_mapped(control, lambda term: piece(term, number))

@@ -67,7 +67,7 @@ def _splitting(shape: Shape, is_beyond_bend: bool) -> Change | None:
         return partial(split, name=shape.control.name, breaks=breaks)
     is_level = shape.control.name in restatement_of(shape.model).levels
     if is_level and all(map(shape.is_concave_kink, breaks)):
-        return partial(split, name=shape.control.name, breaks=breaks, only_switches=True)
+        return partial(split, name=shape.control.name, breaks=breaks, has_bend=True)
     return None
 
 
