@@ -136,8 +136,7 @@ def test_a_capped_level_is_split_at_a_concave_kink_but_not_at_a_rebate_or_a_jump
 @slow
 def test_two_levels_that_a_limit_caps_alike_are_not_advised_as_pulses():
     run = fh.solve(fh.Case(**wide(9279).case))
-    for mixing in run.summary.get("mixing", {}).values():
-        assert mixing["high"] > 1.05 * mixing["low"]
+    assert not run.summary.get("mixing") and "Alternate" not in str(run)
     assert run.value > run.summary["best_constant"]["value"] > 1.2
 
 

@@ -99,11 +99,11 @@ def ranges_for(shape: Shape) -> Ranges | None:
     is_high_free = control.upper is None or concave[ends.min() - 2 :].any()
     # A limit that both levels must keep may push either of them into the convex stretch.
     sides = {limit.side for limit in _limits_on_levels(shape.model, control.name)}
-    may_sink = not starts_at_break or shape.is_concave_kink(breaks[-1])
+    may_sink = "max" in sides and (not starts_at_break or shape.is_concave_kink(breaks[-1]))
     return Ranges(
         shape.upper if "min" in sides else low_end if is_low_free else None,
         high_start if is_high_free or "max" in sides else None,
-        is_capped="max" in sides and may_sink and control.lower is not None,
+        is_capped=may_sink and control.lower is not None,
         mixes_low=has_earlier_bend and "min" not in sides,
     )
 

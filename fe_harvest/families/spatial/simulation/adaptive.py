@@ -237,7 +237,8 @@ class AdaptiveSimulation(Collocation):
         loosened = min(np.exp(problem.discount * front.time / 2), control.most_loosened)
         tolerance = control.newton_share * control.tolerance * loosened
         # A stock that is too small to show in the residual may still keep up much of a fixed catch, with its costs.
-        newton = NewtonSettings(tolerance, 16, reduction=control.newton_reduction, always_steps=bool(problem.floors))
+        has_floor = bool(problem.floors)
+        newton = NewtonSettings(tolerance, most_steps=16, reduction=control.newton_reduction, always_steps=has_floor)
         return self.step(system, stock, root_of(system, guess, newton, self.solvers, limit=_stopping_at_zero))
 
     def _error(self, front: "_Front", step: CollocationStep) -> float:
